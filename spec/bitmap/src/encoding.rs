@@ -1,0 +1,74 @@
+//! The three ways in which a block can list the signers of an aggregate.
+
+use crate::{BitSet, roaring};
+
+/// What a bitmap lists. The discriminant is the `encoding` field of a vote aggregate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Encoding {
+    Signers = 0,
+    /// The active validators that did not sign.
+    Absentees = 1,
+    /// The symmetric difference from the signers of the block's previous aggregate.
+    Difference = 2,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum EncodingError {
+    #[error("{0} is not an encoding")]
+    UnknownEncoding(u8),
+    #[error(transparent)]
+    Roaring(#[from] roaring::Error),
+    #[error("a block's first aggregate has no previous one to differ from")]
+    NoPreviousAggregate,
+    #[error("validator {0} is not active at the target's epoch")]
+    Inactive(usize),
+    #[error("there are no signers")]
+    NoSigners,
+}
+
+impl TryFrom<u8> for Encoding {
+    type Error = EncodingError;
+
+    fn try_from(byte: u8) -> Result<Self, EncodingError> {
+        [Self::Signers, Self::Absentees, Self::Difference]
+            .into_iter()
+            .find(|encoding| *encoding as u8 == byte)
+            .ok_or(EncodingError::UnknownEncoding(byte))
+    }
+}
+
+/// The smallest encoding of `signers`, which must be a subset of `active`.
+pub fn encode_signers(signers: &BitSet, active: &BitSet, previous: Option<&BitSet>) -> (Encoding, Vec<u8>) {
+    let mut best = (Encoding::Signers, roaring::encode(signers));
+    for (encoding, base) in [(Encoding::Absentees, Some(active)), (Encoding::Difference, previous)] {
+        let bytes = base.map(|base| roaring::encode(&signers.symmetric_difference(base)));
+        if let Some(bytes) = bytes.filter(|bytes| bytes.len() < best.1.len()) {
+            best = (encoding, bytes);
+        }
+    }
+    best
+}
+
+/// The signers that `bytes` stands for: some of `active`, whose length is the registry's.
+pub fn decode_signers(
+    encoding: u8,
+    bytes: &[u8],
+    active: &BitSet,
+    previous: Option<&BitSet>,
+) -> Result<BitSet, EncodingError> {
+    let encoding = Encoding::try_from(encoding)?;
+    let listed = roaring::decode(bytes, active.len())?;
+    let signers = match encoding {
+        Encoding::Signers => listed,
+        // An inactive validator listed as absent comes out as a signer, and is refused below.
+        Encoding::Absentees => listed.symmetric_difference(active),
+        Encoding::Difference => {
+            listed.symmetric_difference(previous.ok_or(EncodingError::NoPreviousAggregate)?)
+        }
+    };
+    if let Some(inactive) = signers.difference(active).iter().next() {
+        return Err(EncodingError::Inactive(inactive));
+    }
+    if signers.is_empty() { Err(EncodingError::NoSigners) } else { Ok(signers) }
+}
