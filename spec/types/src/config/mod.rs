@@ -1,0 +1,238 @@
+//! A network's run-time configuration.
+
+mod yaml;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+pub use yaml::ConfigError;
+
+use crate::constants::*;
+use crate::{Address, Epoch, ForkName, Gwei, PresetName, Root, U256, Version};
+
+/// How the slots that a vote covers are counted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum WindowMode {
+    /// A vote covers its slot and the `k - 1` after it.
+    Sliding,
+    /// A vote covers the window that holds its slot, windows being counted from the fork.
+    Fixed,
+}
+
+impl fmt::Display for WindowMode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Sliding => "sliding",
+            Self::Fixed => "fixed",
+        })
+    }
+}
+
+impl FromStr for WindowMode {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "sliding" => Ok(Self::Sliding),
+            "fixed" => Ok(Self::Fixed),
+            _ => Err("the window modes are sliding and fixed".into()),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct BlobParameters {
+    pub epoch: Epoch,
+    pub max_blobs_per_block: u64,
+}
+
+/// Each line is a field, its type, its mainnet value and, if that differs, its minimal value.
+/// The key in `config.yaml` is the field's name in capitals.
+macro_rules! config {
+    ($($(#[$meta:meta])* $field:ident: $type:ty = $mainnet:expr $(, $minimal:expr)?;)*) => {
+        #[derive(Debug, Clone, PartialEq)]
+        #[non_exhaustive]
+        pub struct Config {
+            $($(#[$meta])* pub $field: $type,)*
+            pub blob_schedule: Vec<BlobParameters>,
+        }
+
+        impl Config {
+            /// The preset's own configuration, in which the Wonderboom fork is not scheduled.
+            pub fn of_preset(preset: PresetName) -> Self {
+                let schedule = [(412_672, 15), (419_072, 21)]
+                    .map(|(epoch, max_blobs_per_block)| BlobParameters { epoch: Epoch(epoch), max_blobs_per_block });
+                let mut config = Self { $($field: $mainnet,)* blob_schedule: schedule.into() };
+                if preset == PresetName::Minimal {
+                    $($(config.$field = $minimal;)?)*
+                    config.blob_schedule.clear();
+                }
+                config
+            }
+
+            /// Every value but the blob schedule, as text under its key.
+            pub fn values(&self) -> BTreeMap<String, String> {
+                [$((stringify!($field).to_uppercase(), self.$field.to_string())),*].into()
+            }
+
+            fn set(&mut self, key: &str, text: &str) -> Result<(), String> {
+                match key.to_lowercase().as_str() {
+                    $(stringify!($field) => self.$field = text.parse::<$type>().map_err(|error| error.to_string())?,)*
+                    _ => {}
+                }
+                Ok(())
+            }
+        }
+    };
+}
+
+const NEVER: Epoch = Epoch::FAR_FUTURE;
+
+const fn version(fork: u8, network: u8) -> Version {
+    Version::new([fork, 0, 0, network])
+}
+
+config! {
+    preset_base: PresetName = PresetName::Mainnet, PresetName::Minimal;
+    config_name: String = "mainnet".into(), "minimal".into();
+    slot_duration_ms: u64 = 12_000, 6000;
+
+    genesis_fork_version: Version = version(0, 0), version(0, 1);
+    altair_fork_version: Version = version(1, 0), version(1, 1);
+    altair_fork_epoch: Epoch = Epoch(74_240), NEVER;
+    bellatrix_fork_version: Version = version(2, 0), version(2, 1);
+    bellatrix_fork_epoch: Epoch = Epoch(144_896), NEVER;
+    capella_fork_version: Version = version(3, 0), version(3, 1);
+    capella_fork_epoch: Epoch = Epoch(194_048), NEVER;
+    deneb_fork_version: Version = version(4, 0), version(4, 1);
+    deneb_fork_epoch: Epoch = Epoch(269_568), NEVER;
+    electra_fork_version: Version = version(5, 0), version(5, 1);
+    electra_fork_epoch: Epoch = Epoch(364_032), NEVER;
+    fulu_fork_version: Version = version(6, 0), version(6, 1);
+    fulu_fork_epoch: Epoch = Epoch(411_392), NEVER;
+
+    wonderboom_fork_version: Version = version(0x57, 0), version(0x57, 1);
+    wonderboom_fork_epoch: Epoch = NEVER;
+    /// Whether the validators have the publicly known interop keys.
+    wonderboom_devnet: bool = false;
+    /// The reward window `k`, in slots.
+    wonderboom_window: u64 = 64;
+    wonderboom_window_mode: WindowMode = WindowMode::Sliding;
+    /// The fanout `m`, or zero to let the cost model choose it from the five values below.
+    wonderboom_fanout: u64 = 0;
+    wonderboom_cost_verify_ns: u64 = 1_253_000;
+    wonderboom_cost_add_key_ns: u64 = 350;
+    wonderboom_cost_add_signature_ns: u64 = 1500;
+    wonderboom_cost_hop_ns: u64 = 100_000_000;
+    wonderboom_cost_cores: u64 = 4;
+
+    min_validator_withdrawability_delay: u64 = 256;
+    shard_committee_period: u64 = 256, 64;
+    inactivity_score_bias: u64 = 4;
+    inactivity_score_recovery_rate: u64 = 16;
+    ejection_balance: Gwei = 16_000_000_000;
+    churn_limit_quotient: u64 = 65_536, 32;
+    min_per_epoch_churn_limit_electra: Gwei = 128_000_000_000, 64_000_000_000;
+    max_per_epoch_activation_exit_churn_limit: Gwei = 256_000_000_000, 128_000_000_000;
+    max_blobs_per_block_electra: u64 = 9;
+    proposer_score_boost: u64 = 40;
+    maximum_gossip_clock_disparity: u64 = 500;
+
+    // Nothing reads the rest but the Beacon API, which reports it.
+    deposit_chain_id: u64 = 1, 5;
+    deposit_network_id: u64 = 1, 5;
+    deposit_contract_address: Address =
+        alloy_primitives::address!("00000000219ab540356cBB839Cbe05303d7705Fa"),
+        alloy_primitives::address!("1234567890123456789012345678901234567890");
+    terminal_total_difficulty: U256 =
+        U256::from(58_750_000_000_000_000_000_000u128), U256::MAX.saturating_sub(U256::from(1023));
+    terminal_block_hash: Root = Root::ZERO;
+    terminal_block_hash_activation_epoch: Epoch = NEVER;
+    min_genesis_active_validator_count: u64 = 16_384, 64;
+    min_genesis_time: u64 = 1_606_824_000, 1_578_009_600;
+    genesis_delay: u64 = 604_800, 300;
+    seconds_per_eth1_block: u64 = 14;
+    eth1_follow_distance: u64 = 2048, 16;
+    min_per_epoch_churn_limit: u64 = 4, 2;
+    max_per_epoch_activation_churn_limit: u64 = 8, 4;
+    max_blobs_per_block: u64 = 6;
+}
+
+impl Config {
+    /// The preset's configuration with every fork, Wonderboom included, at genesis, and no blobs.
+    pub fn devnet(preset: PresetName) -> Self {
+        let genesis = Epoch(0);
+        Self {
+            config_name: "wonderboom-devnet".into(),
+            altair_fork_epoch: genesis,
+            bellatrix_fork_epoch: genesis,
+            capella_fork_epoch: genesis,
+            deneb_fork_epoch: genesis,
+            electra_fork_epoch: genesis,
+            fulu_fork_epoch: genesis,
+            wonderboom_fork_epoch: genesis,
+            wonderboom_devnet: true,
+            terminal_total_difficulty: U256::ZERO,
+            deposit_chain_id: 1337,
+            deposit_network_id: 1337,
+            blob_schedule: vec![BlobParameters { epoch: genesis, max_blobs_per_block: 0 }],
+            ..Self::of_preset(preset)
+        }
+    }
+
+    pub fn fork_name_at(&self, epoch: Epoch) -> ForkName {
+        if epoch >= self.wonderboom_fork_epoch { ForkName::Wonderboom } else { ForkName::Fulu }
+    }
+
+    pub fn fork_version_at(&self, epoch: Epoch) -> Version {
+        match self.fork_name_at(epoch) {
+            ForkName::Fulu => self.fulu_fork_version,
+            ForkName::Wonderboom => self.wonderboom_fork_version,
+        }
+    }
+
+    pub fn max_blobs_at(&self, epoch: Epoch) -> u64 {
+        let begun = self.blob_schedule.iter().filter(|entry| entry.epoch <= epoch);
+        begun
+            .max_by_key(|entry| entry.epoch)
+            .map_or(self.max_blobs_per_block_electra, |entry| entry.max_blobs_per_block)
+    }
+
+    /// Refuses values with which the protocol cannot run.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        let rules = [
+            (
+                "WONDERBOOM_FANOUT",
+                self.wonderboom_fanout == 0 || is_valid_fanout(self.wonderboom_fanout),
+                "a fanout is a multiple of 16 from 32 to 4096, or 0 for the cost model's choice",
+            ),
+            (
+                "WONDERBOOM_WINDOW",
+                (1..=MAX_WINDOW).contains(&self.wonderboom_window),
+                "a window is 1 to 256 slots",
+            ),
+            (
+                "SLOT_DURATION_MS",
+                (1000..=3_600_000).contains(&self.slot_duration_ms),
+                "a slot lasts from a second, the unit of payload timestamps, to an hour",
+            ),
+            ("WONDERBOOM_COST_CORES", self.wonderboom_cost_cores > 0, "it must be above zero"),
+            ("CHURN_LIMIT_QUOTIENT", self.churn_limit_quotient > 0, "it must be above zero"),
+            ("INACTIVITY_SCORE_BIAS", self.inactivity_score_bias > 0, "it must be above zero"),
+        ];
+        match rules.into_iter().find(|(_, holds, _)| !holds) {
+            None => Ok(()),
+            Some((key, _, reason)) => Err(ConfigError::BadValue {
+                key: key.into(),
+                value: self.values().remove(key).unwrap_or_default(),
+                reason: reason.into(),
+            }),
+        }
+    }
+}
+
+/// A parent hears 16 representatives from each of at least two committees.
+pub fn is_valid_fanout(fanout: u64) -> bool {
+    (MIN_FANOUT..=MAX_FANOUT).contains(&fanout) && fanout.is_multiple_of(REPRESENTATIVES_PER_COMMITTEE)
+}

@@ -1,0 +1,166 @@
+//! `config.yaml`.
+
+use std::collections::BTreeMap;
+use std::fmt::{self, Write};
+
+use serde::de::{self, Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
+
+use super::{BlobParameters, Config};
+use crate::{Epoch, PresetName};
+
+const BLOB_SCHEDULE: &str = "BLOB_SCHEDULE";
+/// Keys this close to one of the fork's are taken for misspellings of it.
+const MAX_TYPOS: usize = 2;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConfigError {
+    #[error("{0}")]
+    Syntax(String),
+    #[error("PRESET_BASE is missing")]
+    NoPreset,
+    #[error("{key} cannot be '{value}': {reason}")]
+    BadValue { key: String, value: String, reason: String },
+    #[error("{key} is not a known key; did you mean {suggestion}?")]
+    Misspelt { key: String, suggestion: String },
+}
+
+impl Config {
+    /// Missing keys take the preset's values. Unknown keys are ignored, unless they look like
+    /// one of the fork's: a typo there would silently put the node on another chain.
+    pub fn from_yaml(text: &str) -> Result<Self, ConfigError> {
+        let file: File =
+            serde_yaml_ng::from_str(text).map_err(|error| ConfigError::Syntax(error.to_string()))?;
+        let bad_value = |key: &str, value: &str| {
+            let (key, value) = (key.to_owned(), value.to_owned());
+            move |reason| ConfigError::BadValue { key, value, reason }
+        };
+        let preset = file.values.get("PRESET_BASE").ok_or(ConfigError::NoPreset)?;
+        let mut config = Self::of_preset(preset.parse().map_err(bad_value("PRESET_BASE", preset))?);
+        for key in &file.unknown {
+            check_spelling(key, &config)?;
+        }
+        for (key, value) in &file.values {
+            config.set(key, value).map_err(bad_value(key, value))?;
+        }
+        if let Some(schedule) = file.blob_schedule {
+            config.blob_schedule = schedule
+                .into_iter()
+                .map(|entry| BlobParameters {
+                    epoch: entry.epoch,
+                    max_blobs_per_block: entry.max_blobs_per_block,
+                })
+                .collect();
+        }
+        config.validate()?;
+        Ok(config)
+    }
+
+    pub fn to_yaml(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        for (key, value) in self.values() {
+            let _ = match key.as_str() {
+                "CONFIG_NAME" => writeln!(text, "{key}: '{}'", value.replace('\'', "''")),
+                _ => writeln!(text, "{key}: {value}"),
+            };
+        }
+        let _ = writeln!(text, "{BLOB_SCHEDULE}:{}", if self.blob_schedule.is_empty() { " []" } else { "" });
+        for BlobParameters { epoch, max_blobs_per_block } in &self.blob_schedule {
+            let _ = writeln!(text, "  - EPOCH: {epoch}\n    MAX_BLOBS_PER_BLOCK: {max_blobs_per_block}");
+        }
+        text
+    }
+}
+
+fn check_spelling(key: &str, config: &Config) -> Result<(), ConfigError> {
+    let upper = key.to_uppercase();
+    let ours = config.values().into_keys().filter(|known| known.starts_with("WONDERBOOM_"));
+    match ours.map(|known| (strsim::damerau_levenshtein(&upper, &known), known)).min() {
+        Some((typos, suggestion)) if typos <= MAX_TYPOS || upper.starts_with("WONDERBOOM") => {
+            Err(ConfigError::Misspelt { key: key.into(), suggestion })
+        }
+        _ => Ok(()),
+    }
+}
+
+#[derive(serde::Deserialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+struct BlobEntry {
+    epoch: Epoch,
+    #[serde(with = "serde_utils::quoted_u64")]
+    max_blobs_per_block: u64,
+}
+
+/// Scalars are kept as written: YAML's own typing would turn a fork version into a number.
+#[derive(Default)]
+struct File {
+    values: BTreeMap<String, String>,
+    blob_schedule: Option<Vec<BlobEntry>>,
+    unknown: Vec<String>,
+}
+
+impl<'de> Deserialize<'de> for File {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de> Visitor<'de> for File {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("lines of the form KEY: value")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        let known = Config::of_preset(PresetName::Mainnet).values();
+        while let Some(key) = map.next_key::<String>()? {
+            if key == BLOB_SCHEDULE {
+                self.blob_schedule = Some(map.next_value()?);
+            } else if !known.contains_key(&key) {
+                map.next_value::<IgnoredAny>()?;
+                self.unknown.push(key);
+            } else if self.values.insert(key.clone(), map.next_value()?).is_some() {
+                return Err(de::Error::custom(format!("{key} is set twice")));
+            }
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn error(lines: &str) -> String {
+        Config::from_yaml(&format!("PRESET_BASE: minimal\n{lines}")).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_written_config_reads_back() {
+        for preset in [PresetName::Mainnet, PresetName::Minimal] {
+            for config in [Config::of_preset(preset), Config::devnet(preset)] {
+                assert_eq!(Config::from_yaml(&config.to_yaml()).unwrap(), config);
+            }
+        }
+    }
+
+    #[test]
+    fn quotes_hex_case_and_unknown_keys_do_not_matter() {
+        let text =
+            "PRESET_BASE: 'minimal'\nWONDERBOOM_WINDOW: \"8\"\nFULU_FORK_VERSION: 0x000000aB\nLATER: [1, 2]";
+        let config = Config::from_yaml(text).unwrap();
+        assert_eq!((config.wonderboom_window, config.fulu_fork_version.0), (8, [0, 0, 0, 0xab]));
+    }
+
+    #[test]
+    fn errors_name_the_key() {
+        assert!(error("WONDERBOOM_FANOUT: 100").starts_with("WONDERBOOM_FANOUT cannot be '100'"));
+        assert!(error("WONDERBOOM_WINDOW: many").starts_with("WONDERBOOM_WINDOW cannot be 'many'"));
+        assert!(error("WONDERBOM_WINDOW: 8").ends_with("did you mean WONDERBOOM_WINDOW?"));
+        assert!(
+            error("WONDERBOOM_WINDOW: 8\nWONDERBOOM_WINDOW: 9").contains("WONDERBOOM_WINDOW is set twice")
+        );
+    }
+}

@@ -1,0 +1,46 @@
+//! The containers, presets and configuration of Fulu and the Wonderboom fork.
+//!
+//! Names equal the specification's. Wonderboom only appends fields, so [`BeaconState`] and
+//! [`BeaconBlockBody`] are each one struct whose `wonderboom` field is `None` before the fork.
+//! The state's lists are persistent `milhouse` trees: a clone is cheap and shares cached hashes.
+//!
+//! Keys and signatures are held as bytes; nothing here checks them.
+#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+
+#[macro_use]
+mod container;
+
+mod attestation;
+mod block;
+mod config;
+pub mod constants;
+mod execution;
+mod numbers;
+mod operations;
+mod preset;
+mod quoted_list;
+pub mod shuffle;
+mod signing;
+mod state;
+mod sync_committee;
+mod validator;
+mod vote;
+
+pub use alloy_primitives::{Address, B256 as Root, U256};
+pub use attestation::*;
+pub use bitmap::BitSet;
+pub use block::*;
+pub use bls::{PublicKeyBytes, SignatureBytes};
+pub use config::*;
+pub use execution::*;
+pub use numbers::*;
+pub use operations::*;
+pub use preset::*;
+pub use signing::*;
+pub use state::*;
+pub use sync_committee::*;
+pub use validator::*;
+pub use vote::*;
+
+pub type Gwei = u64;
+pub type Version = alloy_primitives::FixedBytes<4>;

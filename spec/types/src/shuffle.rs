@@ -1,0 +1,72 @@
+//! The swap-or-not shuffle.
+
+use ethereum_hashing::hash_fixed;
+
+use crate::Root;
+
+/// One round pairs each index `i` with `pivot - i`, and swaps a pair if a hashed bit says so.
+struct Round {
+    /// The seed, the round number, and the number of a 256-bit bucket.
+    preimage: [u8; 37],
+    bucket: Option<(usize, [u8; 32])>,
+    pivot: usize,
+}
+
+impl Round {
+    fn new(seed: &Root, round: u64, count: usize) -> Self {
+        let mut preimage = [0; 37];
+        preimage[..32].copy_from_slice(seed.as_slice());
+        preimage[32] = round as u8;
+        let [a, b, c, d, e, f, g, h, ..] = hash_fixed(&preimage[..33]);
+        let pivot = usize::from_le_bytes([a, b, c, d, e, f, g, h]).checked_rem(count).unwrap_or(0);
+        Self { preimage, bucket: None, pivot }
+    }
+
+    /// Whether the pair whose higher index is `position` is swapped.
+    fn swaps(&mut self, position: usize) -> bool {
+        let number = position / 256;
+        if self.bucket.as_ref().is_none_or(|(cached, _)| *cached != number) {
+            self.preimage[33..].copy_from_slice(&(number as u32).to_le_bytes());
+            self.bucket = Some((number, hash_fixed(&self.preimage)));
+        }
+        let byte = self.bucket.as_ref().and_then(|(_, bits)| bits.get(position % 256 / 8));
+        byte.is_some_and(|byte| byte >> (position % 8) & 1 == 1)
+    }
+
+    /// Applies the round to a stretch, starting at `offset`, whose pairs mirror about its middle.
+    fn mirror<T: Copy>(&mut self, stretch: &mut [T], offset: usize) {
+        let end = offset.saturating_add(stretch.len());
+        let (low, high) = stretch.split_at_mut(stretch.len() / 2);
+        for ((low, high), position) in low.iter_mut().zip(high.iter_mut().rev()).zip((offset..end).rev()) {
+            // The bit is random, so a branch on it would be mispredicted half the time.
+            (*low, *high) =
+                std::hint::select_unpredictable(self.swaps(position), (*high, *low), (*low, *high));
+        }
+    }
+}
+
+/// The specification's `compute_shuffled_index`; `None` unless `index < count`.
+pub fn compute_shuffled_index(mut index: usize, count: usize, seed: &Root, rounds: u64) -> Option<usize> {
+    if index >= count {
+        return None;
+    }
+    for number in 0..rounds {
+        let mut round = Round::new(seed, number, count);
+        let flip = round.pivot.checked_add(count)?.checked_sub(index)?.checked_rem(count)?;
+        if round.swaps(index.max(flip)) {
+            index = flip;
+        }
+    }
+    Some(index)
+}
+
+/// Reorders `items` so that place `i` holds what was at `compute_shuffled_index(i)`.
+pub fn shuffle<T: Copy>(items: &mut [T], seed: &Root, rounds: u64) {
+    for number in (0..rounds).rev() {
+        let mut round = Round::new(seed, number, items.len());
+        if let Some((up_to_pivot, rest)) = items.split_at_mut_checked(round.pivot.saturating_add(1)) {
+            round.mirror(up_to_pivot, 0);
+            round.mirror(rest, up_to_pivot.len());
+        }
+    }
+}

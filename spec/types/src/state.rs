@@ -1,0 +1,141 @@
+//! The beacon state.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde_utils::quoted_u64;
+use ssz_types::{BitVector, VariableList};
+use typenum::{U4, U1024, U16777216, U134217728, U1099511627776};
+
+use crate::*;
+
+// Pending writes go in a B-tree: milhouse's default allocates up to the highest index written.
+pub type List<T, N> = milhouse::List<T, N, BTreeMap<usize, T>>;
+pub type Vector<T, N> = milhouse::Vector<T, N, BTreeMap<usize, T>>;
+/// A list with an entry for each validator.
+pub type RegistryList<T> = List<T, U1099511627776>;
+
+containers! {
+    #[derive(Copy)]
+    pub struct HistoricalSummary {
+        block_summary_root: Root,
+        state_summary_root: Root,
+    }
+}
+
+forked_container! {
+    /// Call [`BeaconState::apply_updates`] between writing to a list and hashing.
+    pub struct BeaconState<P> {
+        #[serde(with = "quoted_u64")]
+        genesis_time: u64,
+        genesis_validators_root: Root,
+        slot: Slot,
+        fork: Fork,
+        latest_block_header: BeaconBlockHeader,
+        block_roots: Vector<Root, P::SlotsPerHistoricalRoot>,
+        state_roots: Vector<Root, P::SlotsPerHistoricalRoot>,
+        historical_roots: List<Root, U16777216>,
+        eth1_data: Eth1Data,
+        eth1_data_votes: List<Eth1Data, P::SlotsPerEth1VotingPeriod>,
+        #[serde(with = "quoted_u64")]
+        eth1_deposit_index: u64,
+        validators: RegistryList<Validator>,
+        #[serde(with = "quoted_list")]
+        balances: RegistryList<Gwei>,
+        randao_mixes: Vector<Root, P::EpochsPerHistoricalVector>,
+        #[serde(with = "quoted_list")]
+        slashings: Vector<Gwei, P::EpochsPerSlashingsVector>,
+        #[serde(with = "quoted_list")]
+        previous_epoch_participation: RegistryList<u8>,
+        #[serde(with = "quoted_list")]
+        current_epoch_participation: RegistryList<u8>,
+        justification_bits: BitVector<U4>,
+        previous_justified_checkpoint: Checkpoint,
+        current_justified_checkpoint: Checkpoint,
+        finalized_checkpoint: Checkpoint,
+        #[serde(with = "quoted_list")]
+        inactivity_scores: RegistryList<u64>,
+        current_sync_committee: Arc<SyncCommittee<P>>,
+        next_sync_committee: Arc<SyncCommittee<P>>,
+        latest_execution_payload_header: ExecutionPayloadHeader,
+        #[serde(with = "quoted_u64")]
+        next_withdrawal_index: u64,
+        next_withdrawal_validator_index: ValidatorIndex,
+        historical_summaries: List<HistoricalSummary, U16777216>,
+        #[serde(with = "quoted_u64")]
+        deposit_requests_start_index: u64,
+        #[serde(with = "quoted_u64")]
+        deposit_balance_to_consume: Gwei,
+        #[serde(with = "quoted_u64")]
+        exit_balance_to_consume: Gwei,
+        earliest_exit_epoch: Epoch,
+        #[serde(with = "quoted_u64")]
+        consolidation_balance_to_consume: Gwei,
+        earliest_consolidation_epoch: Epoch,
+        pending_deposits: List<PendingDeposit, U134217728>,
+        pending_partial_withdrawals: List<PendingPartialWithdrawal, P::PendingPartialWithdrawalsLimit>,
+        pending_consolidations: List<PendingConsolidation, P::PendingConsolidationsLimit>,
+        proposer_lookahead: Vector<ValidatorIndex, P::ProposerLookaheadSlots>,
+    }
+
+    pub struct WonderboomState<P> {
+        /// The highest justified checkpoints, oldest first. Never empty.
+        justified_slot_checkpoints: VariableList<SlotCheckpoint, P::JustifiedCheckpointsLimit>,
+        finalized_slot_checkpoint: SlotCheckpoint,
+        /// Consecutive slots up to the one before the state's, as far back as a reward can depend.
+        slot_votes: List<SlotVotes, U1024>,
+        /// The first epoch whose window rewards have not been paid.
+        next_unsettled_epoch: Epoch,
+        /// Effective balances, in increments, when the seed of this epoch's trees was fixed.
+        #[serde(with = "quoted_list")]
+        tree_weights: RegistryList<u16>,
+    }
+}
+
+impl<P: Preset> BeaconState<P> {
+    /// Moves pending writes into the trees of the lists.
+    pub fn apply_updates(&mut self) -> Result<(), milhouse::Error> {
+        macro_rules! apply {
+            ($owner:expr, $($list:ident),*) => { $($owner.$list.apply_updates()?;)* };
+        }
+        apply!(self, block_roots, state_roots, historical_roots, eth1_data_votes, validators, balances);
+        apply!(self, randao_mixes, slashings, previous_epoch_participation, current_epoch_participation);
+        apply!(self, inactivity_scores, historical_summaries, pending_deposits, pending_partial_withdrawals);
+        apply!(self, pending_consolidations, proposer_lookahead);
+        if let Some(wonderboom) = &mut self.wonderboom {
+            apply!(wonderboom, slot_votes, tree_weights);
+        }
+        Ok(())
+    }
+
+    pub fn current_epoch(&self) -> Epoch {
+        self.slot.epoch::<P>()
+    }
+
+    pub fn previous_epoch(&self) -> Epoch {
+        self.current_epoch().saturating_sub(1)
+    }
+
+    pub fn get_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
+        let version =
+            if epoch < self.fork.epoch { self.fork.previous_version } else { self.fork.current_version };
+        compute_domain(domain_type, version, self.genesis_validators_root)
+    }
+}
+
+impl<P: Preset> WonderboomState<P> {
+    /// The latest justified checkpoint.
+    pub fn justified(&self) -> SlotCheckpoint {
+        self.justified_slot_checkpoints.last().copied().unwrap_or_default()
+    }
+
+    /// Where `slot` is in `slot_votes`, if it is there.
+    pub fn position_of(&self, slot: Slot) -> Option<usize> {
+        let position = slot.0.checked_sub(self.slot_votes.get(0)?.slot.0)? as usize;
+        (position < self.slot_votes.len()).then_some(position)
+    }
+
+    pub fn votes_at(&self, slot: Slot) -> Option<&SlotVotes> {
+        self.slot_votes.get(self.position_of(slot)?)
+    }
+}

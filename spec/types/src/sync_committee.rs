@@ -1,0 +1,60 @@
+//! Sync committees and their messages.
+
+use serde_utils::quoted_u64;
+use ssz_types::{BitVector, FixedVector};
+
+use crate::{Preset, PublicKeyBytes, Root, SignatureBytes, Slot, ValidatorIndex};
+
+containers! {
+    #[derive(Default)]
+    pub struct SyncCommittee<P> {
+        pubkeys: FixedVector<PublicKeyBytes, P::SyncCommitteeSize>,
+        aggregate_pubkey: PublicKeyBytes,
+    }
+
+    #[derive(Default)]
+    pub struct SyncAggregate<P> {
+        sync_committee_bits: BitVector<P::SyncCommitteeSize>,
+        sync_committee_signature: SignatureBytes,
+    }
+
+    pub struct SyncCommitteeMessage {
+        slot: Slot,
+        beacon_block_root: Root,
+        validator_index: ValidatorIndex,
+        signature: SignatureBytes,
+    }
+
+    pub struct SyncCommitteeContribution<P> {
+        slot: Slot,
+        beacon_block_root: Root,
+        #[serde(with = "quoted_u64")]
+        subcommittee_index: u64,
+        aggregation_bits: BitVector<P::SyncSubcommitteeSize>,
+        signature: SignatureBytes,
+    }
+
+    pub struct ContributionAndProof<P> {
+        aggregator_index: ValidatorIndex,
+        contribution: SyncCommitteeContribution<P>,
+        selection_proof: SignatureBytes,
+    }
+
+    pub struct SignedContributionAndProof<P> {
+        message: ContributionAndProof<P>,
+        signature: SignatureBytes,
+    }
+
+    pub struct SyncAggregatorSelectionData {
+        slot: Slot,
+        #[serde(with = "quoted_u64")]
+        subcommittee_index: u64,
+    }
+}
+
+impl<P: Preset> SyncAggregate<P> {
+    /// The valid aggregate of no one. The SSZ default, with its all-zero signature, is not valid.
+    pub fn empty() -> Self {
+        Self { sync_committee_bits: BitVector::new(), sync_committee_signature: bls::INFINITY_SIGNATURE }
+    }
+}

@@ -1,0 +1,59 @@
+//! A validator's entry in the registry.
+
+use serde_utils::quoted_u64;
+
+use crate::constants::*;
+use crate::{Address, Epoch, Gwei, PublicKeyBytes, Root};
+
+containers! {
+    pub struct Validator {
+        pubkey: PublicKeyBytes,
+        withdrawal_credentials: Root,
+        #[serde(with = "quoted_u64")]
+        effective_balance: Gwei,
+        slashed: bool,
+        activation_eligibility_epoch: Epoch,
+        activation_epoch: Epoch,
+        exit_epoch: Epoch,
+        withdrawable_epoch: Epoch,
+    }
+}
+
+impl Validator {
+    pub fn is_active(&self, epoch: Epoch) -> bool {
+        self.activation_epoch <= epoch && epoch < self.exit_epoch
+    }
+
+    pub fn is_slashable(&self, epoch: Epoch) -> bool {
+        !self.slashed && self.activation_epoch <= epoch && epoch < self.withdrawable_epoch
+    }
+
+    pub fn has_initiated_exit(&self) -> bool {
+        self.exit_epoch != Epoch::FAR_FUTURE
+    }
+
+    pub fn withdrawal_prefix(&self) -> u8 {
+        self.withdrawal_credentials.0[0]
+    }
+
+    pub fn has_compounding_withdrawal_credential(&self) -> bool {
+        self.withdrawal_prefix() == COMPOUNDING_WITHDRAWAL_PREFIX
+    }
+
+    pub fn has_execution_withdrawal_credential(&self) -> bool {
+        matches!(self.withdrawal_prefix(), ETH1_ADDRESS_WITHDRAWAL_PREFIX | COMPOUNDING_WITHDRAWAL_PREFIX)
+    }
+
+    /// The last 20 bytes of the credentials, which are an address unless the prefix is BLS.
+    pub fn withdrawal_address(&self) -> Address {
+        Address::from_word(self.withdrawal_credentials)
+    }
+
+    pub fn max_effective_balance(&self) -> Gwei {
+        if self.has_compounding_withdrawal_credential() {
+            MAX_EFFECTIVE_BALANCE_ELECTRA
+        } else {
+            MIN_ACTIVATION_BALANCE
+        }
+    }
+}

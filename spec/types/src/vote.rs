@@ -1,0 +1,67 @@
+//! Wonderboom's votes, and what the state remembers of them.
+
+use bitmap::BitSet;
+use serde_utils::quoted_u8;
+use ssz_types::VariableList;
+use ssz_types::serde_utils::hex_var_list;
+use typenum::U16777216;
+
+use crate::{IndexedAttestation, Root, SignatureBytes, Slot};
+
+containers! {
+    /// A slot and the latest block at or before it.
+    #[derive(Copy, Default, Eq, PartialOrd, Ord, Hash)]
+    pub struct SlotCheckpoint {
+        slot: Slot,
+        root: Root,
+    }
+
+    #[derive(Copy, Default, Eq, PartialOrd, Ord, Hash)]
+    pub struct VoteData {
+        source: SlotCheckpoint,
+        target: SlotCheckpoint,
+    }
+
+    pub struct VoteAggregate {
+        data: VoteData,
+        /// What `participants` lists: see [`bitmap::Encoding`].
+        #[serde(with = "quoted_u8")]
+        encoding: u8,
+        /// A portable Roaring bitmap of validator indices.
+        #[serde(with = "hex_var_list")]
+        participants: VariableList<u8, U16777216>,
+        signature: SignatureBytes,
+    }
+
+    pub struct VoteSlashing {
+        vote_1: VoteAggregate,
+        vote_2: VoteAggregate,
+    }
+
+    /// Evidence that a vote surrounds an attestation from before the fork.
+    pub struct CrossForkSlashing<P> {
+        vote: VoteAggregate,
+        attestation: IndexedAttestation<P>,
+    }
+
+    /// The votes that this chain has included for one past slot, by validator index.
+    pub struct SlotVotes {
+        slot: Slot,
+        /// The chain's latest justified checkpoint when the slot ended: a matching vote's source.
+        source: SlotCheckpoint,
+        included: BitSet,
+        matching: BitSet,
+    }
+}
+
+impl VoteData {
+    /// Whether signing both is a double vote, or `self` surrounds `other`.
+    pub fn is_slashable_with(&self, other: &Self) -> bool {
+        let double_vote = self != other && self.target.slot == other.target.slot;
+        double_vote || self.surrounds(other.source.slot, other.target.slot)
+    }
+
+    pub fn surrounds(&self, source: Slot, target: Slot) -> bool {
+        self.source.slot < source && target < self.target.slot
+    }
+}
