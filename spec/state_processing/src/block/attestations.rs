@@ -1,0 +1,130 @@
+//! Fulu's attestations. After the fork, those for the last Fulu epoch still pay.
+
+use safe_arith::SafeArith;
+use types::constants::*;
+use types::*;
+
+use crate::error::require;
+use crate::{BlockError, Signatures, Signed, State};
+
+const TIMELY_SOURCE: u8 = 1 << 0;
+pub(crate) const TIMELY_TARGET: u8 = 1 << 1;
+pub(crate) const TIMELY_HEAD: u8 = 1 << 2;
+pub(crate) const FLAG_WEIGHTS: [(u8, u64); 3] = [
+    (TIMELY_SOURCE, TIMELY_SOURCE_WEIGHT),
+    (TIMELY_TARGET, TIMELY_TARGET_WEIGHT),
+    (TIMELY_HEAD, TIMELY_HEAD_WEIGHT),
+];
+
+/// Turns base rewards times flag weights into the proposer's share.
+pub(super) const PROPOSER_REWARD_DENOMINATOR: u64 =
+    (WEIGHT_DENOMINATOR - PROPOSER_WEIGHT) * WEIGHT_DENOMINATOR / PROPOSER_WEIGHT;
+
+pub fn process_attestation<P: Preset>(
+    state: &mut State<P>,
+    attestation: &Attestation<P>,
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    let data = &attestation.data;
+    validate_attestation_data(state, data)?;
+    let attesters = get_attesting_indices(state, attestation)?;
+    let earned = get_participation_flags(state, data)?;
+    add_attestation_signature(state, data, &attestation.signature, &attesters, signatures)?;
+
+    let participation = if data.target.epoch == state.current_epoch() {
+        &mut state.inner.current_epoch_participation
+    } else {
+        &mut state.inner.previous_epoch_participation
+    };
+    let mut numerator = 0u64;
+    for index in attesters {
+        let flags = participation.get_mut(index).ok_or(crate::StateError::UnknownValidator(index.into()))?;
+        for (_, weight) in FLAG_WEIGHTS.into_iter().filter(|(flag, _)| earned & !*flags & flag != 0) {
+            numerator.safe_add_assign(state.stakes.base_reward(index)?.safe_mul(weight)?)?;
+        }
+        *flags |= earned;
+    }
+    Ok(state.increase_balance(state.get_beacon_proposer_index()?, numerator / PROPOSER_REWARD_DENOMINATOR)?)
+}
+
+fn validate_attestation_data<P: Preset>(state: &State<P>, data: &AttestationData) -> Result<(), BlockError> {
+    let (slot, target) = (data.slot, data.target.epoch);
+    let open = target == state.previous_epoch() || target == state.current_epoch();
+    require(open, BlockError::AttestationEpochClosed { target })?;
+    require(
+        state.wonderboom.is_none() || target < state.fork.epoch,
+        BlockError::AttestationAfterFork { target },
+    )?;
+    require(target == slot.epoch::<P>(), BlockError::AttestationEpochMismatch { target, slot })?;
+    require(
+        slot.safe_add(MIN_ATTESTATION_INCLUSION_DELAY)? <= state.slot,
+        BlockError::AttestationTooEarly { slot },
+    )?;
+    require(data.index == 0, BlockError::AttestationIndexNotZero(data.index))
+}
+
+fn get_attesting_indices<P: Preset>(
+    state: &State<P>,
+    attestation: &Attestation<P>,
+) -> Result<Vec<usize>, BlockError> {
+    let committee_count = state.get_committee_count_per_slot(attestation.data.target.epoch)?;
+    let mut bits = attestation.aggregation_bits.iter();
+    let (mut attesters, mut members) = (Vec::new(), 0usize);
+    for (number, _) in (0u64..).zip(attestation.committee_bits.iter()).filter(|(_, named)| *named) {
+        require(number < committee_count, BlockError::UnknownCommittee(number))?;
+        let committee = state.get_beacon_committee(attestation.data.slot, number)?;
+        let before = attesters.len();
+        attesters
+            .extend(committee.iter().zip(&mut bits).filter(|(_, attests)| *attests).map(|(index, _)| *index));
+        require(attesters.len() > before, BlockError::EmptyCommittee(number))?;
+        members.safe_add_assign(committee.len())?;
+    }
+    let bits = attestation.aggregation_bits.len();
+    require(bits == members, BlockError::WrongAggregationBits { bits, members })?;
+    require(!attesters.is_empty(), BlockError::BadAttestingIndices)?;
+    Ok(attesters)
+}
+
+fn get_participation_flags<P: Preset>(state: &State<P>, data: &AttestationData) -> Result<u8, BlockError> {
+    let expected = if data.target.epoch == state.current_epoch() {
+        state.current_justified_checkpoint
+    } else {
+        state.previous_justified_checkpoint
+    };
+    require(data.source == expected, BlockError::WrongAttestationSource { claimed: data.source, expected })?;
+    let delay = state.slot.0.safe_sub(data.slot.0)?;
+    let target = data.target == state.get_checkpoint(data.target.epoch)?;
+    let head = target && data.beacon_block_root == state.get_block_root_at_slot(data.slot)?;
+    let earned = [
+        (TIMELY_SOURCE, delay <= P::SLOTS_PER_EPOCH.isqrt()),
+        (TIMELY_TARGET, target),
+        (TIMELY_HEAD, head && delay == MIN_ATTESTATION_INCLUSION_DELAY),
+    ];
+    Ok(earned.into_iter().filter(|(_, earned)| *earned).fold(0, |flags, (flag, _)| flags | flag))
+}
+
+/// The specification's `is_valid_indexed_attestation`. Returns the attesters.
+pub(super) fn validate_indexed_attestation<P: Preset>(
+    state: &State<P>,
+    attestation: &IndexedAttestation<P>,
+    signatures: &mut Signatures,
+) -> Result<BitSet, BlockError> {
+    let indices = &attestation.attesting_indices;
+    require(indices.is_sorted_by(|a, b| a < b), BlockError::BadAttestingIndices)?;
+    state.validator(*indices.last().ok_or(BlockError::BadAttestingIndices)?)?;
+    let attesters: Vec<_> = indices.iter().map(|index| index.as_usize()).collect();
+    add_attestation_signature(state, &attestation.data, &attestation.signature, &attesters, signatures)?;
+    Ok(BitSet::from_members(state.validators.len(), attesters))
+}
+
+fn add_attestation_signature<P: Preset>(
+    state: &State<P>,
+    data: &AttestationData,
+    signature: &SignatureBytes,
+    attesters: &[usize],
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    let root = compute_signing_root(data, state.get_domain(DomainType::BeaconAttester, data.target.epoch));
+    signatures
+        .add(Signed::Attestation, root, signature, || Ok(state.pubkeys.sum(attesters.iter().copied())?))
+}

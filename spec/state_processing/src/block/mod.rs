@@ -1,0 +1,79 @@
+//! Block processing. The steps are public so that the conformance vectors can run them alone.
+
+mod attestations;
+mod execution;
+mod exits;
+mod header;
+mod requests;
+mod slashings;
+mod sync_aggregate;
+mod votes;
+mod withdrawals;
+
+pub use attestations::process_attestation;
+pub(crate) use attestations::{FLAG_WEIGHTS, TIMELY_HEAD, TIMELY_TARGET};
+pub use execution::process_execution_payload;
+pub use exits::{process_bls_to_execution_change, process_voluntary_exit};
+pub use header::{process_block_header, verify_block_signature};
+pub use requests::{process_consolidation_request, process_deposit_request, process_withdrawal_request};
+pub use slashings::{
+    process_attester_slashing, process_cross_fork_slashing, process_proposer_slashing, process_vote_slashing,
+};
+pub use sync_aggregate::process_sync_aggregate;
+use types::*;
+pub use votes::{
+    bitmap_budget, get_vote_signers, is_matching_vote, process_vote_aggregates, validate_vote_data,
+};
+pub use withdrawals::{get_expected_withdrawals, process_withdrawals};
+
+use crate::error::require;
+use crate::{BlockError, Signatures, State, finality};
+
+/// Applies a block to a state at its slot. The proposer's signature and the state root are not
+/// checked, so this also serves to build a block.
+pub fn process_block<P: Preset>(
+    state: &mut State<P>,
+    block: &BeaconBlock<P>,
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    let body = &block.body;
+    let forks = BlockError::WrongFork { block: body.fork_name(), state: state.fork_name() };
+    require(body.fork_name() == state.fork_name(), forks)?;
+    process_block_header(state, block)?;
+    process_withdrawals(state, &body.execution_payload)?;
+    process_execution_payload(state, body)?;
+    header::process_randao(state, body, signatures)?;
+    header::process_eth1_data(state, body)?;
+    process_operations(state, body, signatures)?;
+    if state.wonderboom.is_some() {
+        finality::process_slot_finality(state)?;
+    }
+    process_sync_aggregate(state, &body.sync_aggregate, signatures)?;
+    Ok(state.inner.apply_updates()?)
+}
+
+fn process_operations<P: Preset>(
+    state: &mut State<P>,
+    body: &BeaconBlockBody<P>,
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    require(body.deposits.is_empty(), BlockError::LegacyDeposits)?;
+    let requests = &body.execution_requests;
+    body.proposer_slashings.iter().try_for_each(|op| process_proposer_slashing(state, op, signatures))?;
+    body.attester_slashings.iter().try_for_each(|op| process_attester_slashing(state, op, signatures))?;
+    body.attestations.iter().try_for_each(|op| process_attestation(state, op, signatures))?;
+    body.voluntary_exits.iter().try_for_each(|op| process_voluntary_exit(state, op, signatures))?;
+    body.bls_to_execution_changes
+        .iter()
+        .try_for_each(|op| process_bls_to_execution_change(state, op, signatures))?;
+    requests.deposits.iter().try_for_each(|op| process_deposit_request(state, op))?;
+    requests.withdrawals.iter().try_for_each(|op| process_withdrawal_request(state, op))?;
+    requests.consolidations.iter().try_for_each(|op| process_consolidation_request(state, op))?;
+
+    let Some(body) = &body.wonderboom else { return Ok(()) };
+    let (bytes, limit) = (body.bitmap_bytes(), bitmap_budget(state));
+    require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
+    body.vote_slashings.iter().try_for_each(|op| process_vote_slashing(state, op, signatures))?;
+    body.cross_fork_slashings.iter().try_for_each(|op| process_cross_fork_slashing(state, op, signatures))?;
+    process_vote_aggregates(state, &body.vote_aggregates, signatures)
+}

@@ -1,0 +1,48 @@
+//! The sync committee's signature on the parent block.
+
+use safe_arith::SafeArith;
+use types::constants::*;
+use types::*;
+
+use crate::{BlockError, Signatures, Signed, State, StateError};
+
+pub fn process_sync_aggregate<P: Preset>(
+    state: &mut State<P>,
+    aggregate: &SyncAggregate<P>,
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    let members: Option<Vec<_>> =
+        state.current_sync_committee.pubkeys.iter().map(|key| state.index_of(key)).collect();
+    let members =
+        members.ok_or(StateError::Inconsistent("a sync committee member is not in the registry"))?;
+    let seats = || members.iter().copied().zip(aggregate.sync_committee_bits.iter());
+
+    let slot = state.slot.saturating_sub(1);
+    let block_root = state.get_block_root_at_slot(slot)?;
+    if *aggregate != SyncAggregate::empty() {
+        let root =
+            compute_signing_root(&block_root, state.get_domain(DomainType::SyncCommittee, slot.epoch::<P>()));
+        let signers = seats().filter(|(_, signed)| *signed).map(|(index, _)| index.as_usize());
+        signatures.add(Signed::SyncAggregate, root, &aggregate.sync_committee_signature, || {
+            Ok(state.pubkeys.sum(signers)?)
+        })?;
+    }
+
+    let increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
+    let per_epoch =
+        state.stakes.base_reward_per_increment.safe_mul(increments)?.safe_mul(SYNC_REWARD_WEIGHT)?;
+    let participant_reward =
+        (per_epoch / WEIGHT_DENOMINATOR).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::SYNC_COMMITTEE_SIZE)?;
+    let proposer_reward =
+        participant_reward.safe_mul(PROPOSER_WEIGHT)?.safe_div(WEIGHT_DENOMINATOR - PROPOSER_WEIGHT)?;
+    let proposer = state.get_beacon_proposer_index()?;
+    for (index, signed) in seats() {
+        if signed {
+            state.increase_balance(index, participant_reward)?;
+            state.increase_balance(proposer, proposer_reward)?;
+        } else {
+            state.decrease_balance(index, participant_reward)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! Vote aggregates.
+
+use bls::KeySum;
+use safe_arith::SafeArith;
+use types::constants::*;
+use types::*;
+
+use super::attestations::PROPOSER_REWARD_DENOMINATOR;
+use crate::error::require;
+use crate::{BlockError, Signatures, Signed, State, StateError};
+
+/// A vote stands for all three of an attestation's flags.
+const VOTE_WEIGHT: u64 = TIMELY_SOURCE_WEIGHT + TIMELY_TARGET_WEIGHT + TIMELY_HEAD_WEIGHT;
+
+/// The bytes that a block's bitmaps may take: room for eight incompressible ones.
+pub fn bitmap_budget<P: Preset>(state: &State<P>) -> usize {
+    (state.validators.len().saturating_mul(9) / 8).max(MIN_BITMAP_BUDGET as usize)
+}
+
+/// Whether votes with this data can go in a block at the state's slot.
+pub fn validate_vote_data<P: Preset>(state: &State<P>, data: &VoteData) -> Result<(), BlockError> {
+    let (source, target, block) = (data.source, data.target.slot, state.slot);
+    require(target.epoch::<P>() >= state.fork.epoch, BlockError::VoteBeforeFork { target })?;
+    let open = target < block && block <= target.saturating_add(P::SLOTS_PER_EPOCH);
+    require(open, BlockError::VoteSlotClosed { target, block })?;
+    require(source.slot < target, BlockError::VoteSourceNotBeforeTarget { from: source.slot, target })?;
+    require(
+        state.votes()?.justified_slot_checkpoints.contains(&source),
+        BlockError::VoteSourceNotJustified(source),
+    )
+}
+
+/// Whether the data is what an honest validator on this chain signed for its open slot.
+pub fn is_matching_vote<P: Preset>(state: &State<P>, data: &VoteData) -> Result<bool, StateError> {
+    let record = state.votes()?.votes_at(data.target.slot).ok_or(NO_RECORD)?;
+    Ok(data.source == record.source && data.target.root == state.get_block_root_at_slot(data.target.slot)?)
+}
+
+/// The signers of each of a block's aggregates. `state` is at the block's slot.
+pub fn get_vote_signers<P: Preset>(
+    state: &State<P>,
+    aggregates: &[VoteAggregate],
+) -> Result<Vec<BitSet>, BlockError> {
+    let mut signers: Vec<BitSet> = Vec::with_capacity(aggregates.len());
+    for aggregate in aggregates {
+        let active = state.active_at(aggregate.data.target.slot.epoch::<P>())?;
+        signers.push(bitmap::decode_signers(
+            aggregate.encoding,
+            &aggregate.participants,
+            active,
+            signers.last(),
+        )?);
+    }
+    Ok(signers)
+}
+
+/// The aggregates of one block go together, since each may be encoded against the one before it.
+pub fn process_vote_aggregates<P: Preset>(
+    state: &mut State<P>,
+    aggregates: &[VoteAggregate],
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    aggregates.iter().try_for_each(|aggregate| validate_vote_data(state, &aggregate.data))?;
+    let signers = get_vote_signers(state, aggregates)?;
+    let mut sums: Vec<(&BitSet, KeySum)> = Vec::new();
+    for (VoteAggregate { data, signature, .. }, signers) in aggregates.iter().zip(&signers) {
+        signatures.add(Signed::VoteAggregate, vote_signing_root(state, data), signature, || {
+            let active = state.active_set(data.target.slot.epoch::<P>())?;
+            let everyone = (&active.members, active.key_sum(&state.pubkeys)?);
+            let sum = state.pubkeys.sum_from_nearest(signers, sums.iter().copied().chain([everyone]))?;
+            sums.push((signers, sum));
+            Ok(sum)
+        })?;
+        apply_votes(state, data, signers)?;
+    }
+    Ok(())
+}
+
+pub(super) fn vote_signing_root<P: Preset>(state: &State<P>, data: &VoteData) -> Root {
+    compute_signing_root(data, state.get_domain(DomainType::Vote, data.target.slot.epoch::<P>()))
+}
+
+const NO_RECORD: StateError = StateError::Inconsistent("an open slot has no vote record");
+
+fn apply_votes<P: Preset>(state: &mut State<P>, data: &VoteData, signers: &BitSet) -> Result<(), StateError> {
+    let matching = is_matching_vote(state, data)?;
+    let votes = state.votes_mut()?;
+    let record =
+        votes.position_of(data.target.slot).and_then(|at| votes.slot_votes.get_mut(at)).ok_or(NO_RECORD)?;
+    let new = signers.difference(&record.included);
+    record.included.union_with(signers);
+    if matching {
+        record.matching.union_with(signers);
+    }
+
+    let increments = state.stake_of(&new)? / EFFECTIVE_BALANCE_INCREMENT;
+    let numerator = increments.safe_mul(state.stakes.base_reward_per_increment)?.safe_mul(VOTE_WEIGHT)?;
+    let reward = numerator.safe_div(PROPOSER_REWARD_DENOMINATOR.safe_mul(P::SLOTS_PER_EPOCH)?)?;
+    state.increase_balance(state.get_beacon_proposer_index()?, reward)
+}

@@ -1,0 +1,213 @@
+//! Rewards, penalties and inactivity scores for an epoch.
+//!
+//! One formula serves both forks. Wonderboom pays for `c` covered slots of `S`; Fulu is the case
+//! of one chance per epoch, `S = 1`, with its own `c` for each flag.
+
+use safe_arith::{ArithError, SafeArith, SafeArithIter};
+use types::constants::*;
+use types::*;
+
+use crate::block::{FLAG_WEIGHTS, TIMELY_HEAD, TIMELY_TARGET};
+use crate::{State, StateError};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Delta {
+    pub reward: Gwei,
+    pub penalty: Gwei,
+}
+
+/// What one validator gains and loses for one epoch.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Deltas {
+    /// For source, target and head.
+    pub flags: [Delta; 3],
+    pub inactivity_penalty: Gwei,
+}
+
+/// How the validators did in one epoch.
+pub(super) struct Performance {
+    /// `S`.
+    pub(super) chances: u64,
+    /// `c`, by flag and validator index. It is zero for a slashed validator.
+    pub(super) covered: [Vec<u8>; 3],
+    pub(super) eligible: BitSet,
+    pub(super) inactive: BitSet,
+}
+
+pub fn process_inactivity_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    if state.current_epoch() == Epoch(0) {
+        return Ok(());
+    }
+    Performance::of_attestations(state)?.update_inactivity_scores(state)
+}
+
+pub fn process_rewards_and_penalties<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    if state.current_epoch() == Epoch(0) {
+        return Ok(());
+    }
+    Performance::of_attestations(state)?.update_balances(state)
+}
+
+/// What the previous epoch's attestations come to, by validator index.
+pub fn get_attestation_deltas<P: Preset>(state: &State<P>) -> Result<Vec<Deltas>, StateError> {
+    Performance::of_attestations(state)?.deltas(state)?.collect()
+}
+
+pub(super) fn get_unslashed_participating_indices<P: Preset>(
+    state: &State<P>,
+    flag: u8,
+    epoch: Epoch,
+) -> Result<BitSet, StateError> {
+    let participation = if epoch == state.current_epoch() {
+        &state.current_epoch_participation
+    } else {
+        &state.previous_epoch_participation
+    };
+    let flagged =
+        participation.iter().enumerate().filter(|(_, flags)| **flags & flag != 0).map(|(index, _)| index);
+    Ok(BitSet::from_members(participation.len(), flagged)
+        .intersection(state.active_at(epoch)?)
+        .difference(&state.slashed))
+}
+
+pub(super) fn get_eligible_validator_indices<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
+    let eligible = state.validators.iter().enumerate().filter(|(_, validator)| {
+        validator.is_active(epoch)
+            || (validator.slashed && epoch.saturating_add(1) < validator.withdrawable_epoch)
+    });
+    BitSet::from_members(state.validators.len(), eligible.map(|(index, _)| index))
+}
+
+impl Performance {
+    fn of_attestations<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
+        let epoch = state.previous_epoch();
+        let eligible = get_eligible_validator_indices(state, epoch);
+        let inactive =
+            eligible.difference(&get_unslashed_participating_indices(state, TIMELY_TARGET, epoch)?);
+        let mut covered: [Vec<u8>; 3] = Default::default();
+        for (covered, (flag, _)) in covered.iter_mut().zip(FLAG_WEIGHTS) {
+            let attesters = get_unslashed_participating_indices(state, flag, epoch)?;
+            covered.extend((0..eligible.len()).map(|index| u8::from(attesters.contains(index))));
+        }
+        Ok(Self { chances: 1, covered, eligible, inactive })
+    }
+
+    pub(super) fn update_inactivity_scores<P: Preset>(&self, state: &mut State<P>) -> Result<(), StateError> {
+        let recovery =
+            if state.is_in_inactivity_leak() { 0 } else { state.config.inactivity_score_recovery_rate };
+        let updated = |(index, score): (usize, &u64)| match index {
+            _ if !self.eligible.contains(index) => Ok(*score),
+            _ if !self.inactive.contains(index) => Ok(score.saturating_sub(1).saturating_sub(recovery)),
+            _ => Ok(score.safe_add(state.config.inactivity_score_bias)?.saturating_sub(recovery)),
+        };
+        let scores = state
+            .inactivity_scores
+            .iter()
+            .enumerate()
+            .map(updated)
+            .collect::<Result<Vec<_>, ArithError>>()?;
+        // On a healthy chain no score changes, and the list keeps its cached hashes.
+        if !scores.iter().eq(&state.inactivity_scores) {
+            state.inner.inactivity_scores = List::new(scores)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn update_balances<P: Preset>(&self, state: &mut State<P>) -> Result<(), StateError> {
+        let updated = |(balance, deltas): (&Gwei, Result<Deltas, StateError>)| {
+            let Deltas { flags, inactivity_penalty } = deltas?;
+            // A balance stops at zero after each step, so the order matters.
+            let step = |balance: Gwei, delta: &Delta| {
+                balance.safe_add(delta.reward).map(|sum| sum.saturating_sub(delta.penalty))
+            };
+            Ok(flags.iter().try_fold(*balance, step)?.saturating_sub(inactivity_penalty))
+        };
+        let balances =
+            state.balances.iter().zip(self.deltas(state)?).map(updated).collect::<Result<_, StateError>>()?;
+        state.inner.balances = List::new(balances)?;
+        Ok(())
+    }
+
+    fn deltas<P: Preset>(
+        &self,
+        state: &State<P>,
+    ) -> Result<impl Iterator<Item = Result<Deltas, StateError>>, StateError> {
+        let mut formulas = Vec::new();
+        for (covered, (flag, weight)) in self.covered.iter().zip(FLAG_WEIGHTS) {
+            formulas.push(FlagFormula::new(state, self.chances, covered, flag, weight)?);
+        }
+        let leak_denominator =
+            state.config.inactivity_score_bias.safe_mul(INACTIVITY_PENALTY_QUOTIENT_BELLATRIX)?;
+        let validators = state.effective_balances().iter().zip(&state.inactivity_scores).enumerate();
+        Ok(validators.map(move |(index, (effective_balance, score))| {
+            let mut deltas = Deltas::default();
+            if self.eligible.contains(index) {
+                let base_reward = state.stakes.base_reward(index)?;
+                for ((delta, formula), covered) in
+                    deltas.flags.iter_mut().zip(&mut formulas).zip(&self.covered)
+                {
+                    *delta = formula.delta(base_reward, covered.get(index).copied().unwrap_or(0))?;
+                }
+            }
+            if self.inactive.contains(index) {
+                deltas.inactivity_penalty = effective_balance.safe_mul(*score)?.safe_div(leak_denominator)?;
+            }
+            Ok(deltas)
+        }))
+    }
+}
+
+/// The reward and penalty of one flag, as a function of the base reward and `c`.
+struct FlagFormula {
+    chances: u64,
+    /// Both of the reward's products can pass 64 bits.
+    reward_factor: u128,
+    reward_denominator: u128,
+    penalty_weight: u64,
+    /// Neighbours mostly have the same inputs, and a 128-bit division is slow.
+    last: Option<((Gwei, u8), Delta)>,
+}
+
+impl FlagFormula {
+    fn new<P: Preset>(
+        state: &State<P>,
+        chances: u64,
+        covered: &[u8],
+        flag: u8,
+        weight: u64,
+    ) -> Result<Self, ArithError> {
+        let increments =
+            state.effective_balances().iter().map(|balance| balance / EFFECTIVE_BALANCE_INCREMENT);
+        let total = increments
+            .zip(covered)
+            .map(|(increments, c)| increments.saturating_mul((*c).into()))
+            .safe_sum()?;
+        let active_increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
+        let reward_weight = if state.is_in_inactivity_leak() { 0 } else { weight };
+        Ok(Self {
+            chances,
+            reward_factor: reward_weight.safe_mul(total)?.into(),
+            reward_denominator: WEIGHT_DENOMINATOR
+                .safe_mul(chances)?
+                .safe_mul(chances)?
+                .safe_mul(active_increments)?
+                .into(),
+            penalty_weight: if flag == TIMELY_HEAD { 0 } else { weight },
+            last: None,
+        })
+    }
+
+    fn delta(&mut self, base_reward: Gwei, c: u8) -> Result<Delta, ArithError> {
+        if let Some((_, delta)) = self.last.filter(|(inputs, _)| *inputs == (base_reward, c)) {
+            return Ok(delta);
+        }
+        let numerator = u128::from(base_reward.safe_mul(c.into())?).checked_mul(self.reward_factor);
+        let reward =
+            numerator.and_then(|numerator| numerator.checked_div(self.reward_denominator)?.try_into().ok());
+        let missed = base_reward.safe_mul(self.penalty_weight)?.safe_mul(self.chances.safe_sub(c.into())?)?;
+        let penalty = missed.safe_div(WEIGHT_DENOMINATOR.safe_mul(self.chances)?)?;
+        let delta = Delta { reward: reward.ok_or(ArithError::Overflow)?, penalty };
+        self.last = Some(((base_reward, c), delta));
+        Ok(delta)
+    }
+}

@@ -1,0 +1,143 @@
+//! Rewards over k-slot windows: which slots a validator's included votes cover.
+
+use std::ops::Range;
+
+use safe_arith::SafeArith;
+use types::*;
+
+use super::rewards::{Performance, get_eligible_validator_indices};
+use crate::{State, StateError};
+
+/// Settles every epoch whose windows can no longer change, and forgets the votes that are spent.
+pub fn process_window_rewards<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let windows = Windows::of(state)?;
+    loop {
+        let epoch = state.votes()?.next_unsettled_epoch;
+        let slots = slots_of::<P>(epoch)?;
+        // A vote for the last slot of the last window can be included for an epoch's worth of slots.
+        let last_vote = windows.covering(slots.end.safe_sub(1)?)?.end.safe_sub(1)?;
+        if last_vote.safe_add(P::SLOTS_PER_EPOCH)? > state.slot.0 {
+            let votes = state.votes_mut()?;
+            let spent = votes
+                .slot_votes
+                .iter()
+                .take_while(|record| record.slot.0.saturating_add(windows.k) <= slots.start);
+            return Ok(votes.slot_votes.pop_front(spent.count())?);
+        }
+        let performance = windows.performance(state, epoch)?;
+        performance.update_inactivity_scores(state)?;
+        performance.update_balances(state)?;
+        state.votes_mut()?.next_unsettled_epoch = epoch.safe_add(1)?;
+    }
+}
+
+fn slots_of<P: Preset>(epoch: Epoch) -> Result<Range<u64>, StateError> {
+    Ok(epoch.start_slot::<P>()?.0..epoch.safe_add(1)?.start_slot::<P>()?.0)
+}
+
+struct Windows {
+    k: u64,
+    mode: WindowMode,
+    fork_slot: u64,
+}
+
+impl Windows {
+    fn of<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
+        let fork_slot = state.fork.epoch.start_slot::<P>()?.0;
+        Ok(Self { k: state.config.wonderboom_window, mode: state.config.wonderboom_window_mode, fork_slot })
+    }
+
+    /// The target slots of the votes that cover `slot`.
+    fn covering(&self, slot: u64) -> Result<Range<u64>, StateError> {
+        Ok(match self.mode {
+            WindowMode::Sliding => {
+                let end = slot.safe_add(1)?;
+                end.saturating_sub(self.k)..end
+            }
+            WindowMode::Fixed => {
+                let start = slot.safe_sub(slot.safe_sub(self.fork_slot)?.safe_rem(self.k)?)?;
+                start..start.safe_add(self.k)?
+            }
+        })
+    }
+
+    /// Whether `slot` is covered without a vote, for a validator that is active in `service`.
+    fn is_excused(&self, slot: u64, window: &Range<u64>, service: &Range<u64>) -> bool {
+        match self.mode {
+            // The slot before its first chance to vote counts as included.
+            WindowMode::Sliding => {
+                slot.saturating_add(1) < service.start.max(self.fork_slot).saturating_add(self.k)
+            }
+            WindowMode::Fixed => service.start > window.start || service.end < window.end,
+        }
+    }
+
+    fn performance<P: Preset>(&self, state: &State<P>, epoch: Epoch) -> Result<Performance, StateError> {
+        let (votes, eligible) = (state.votes()?, get_eligible_validator_indices(state, epoch));
+        // An eligible validator that is not slashed is active in the epoch.
+        let unslashed = eligible.difference(&state.slashed);
+        let covered = self.count_covered(state, epoch, &unslashed)?;
+
+        let (counts, needed) = if state.is_in_inactivity_leak() {
+            let records = slots_of::<P>(epoch)?.filter_map(|slot| votes.votes_at(Slot(slot)));
+            let matching = records.map(|record| record.matching.intersection(&unslashed));
+            (&count_memberships(eligible.len(), matching), P::SLOTS_PER_EPOCH.safe_mul(3)?.div_ceil(4))
+        } else {
+            (&covered, 1)
+        };
+        let inactive =
+            eligible.iter().filter(|index| counts.get(*index).is_none_or(|count| u64::from(*count) < needed));
+        let inactive = BitSet::from_members(eligible.len(), inactive);
+        Ok(Performance {
+            chances: P::SLOTS_PER_EPOCH,
+            covered: [covered.clone(), covered.clone(), covered],
+            eligible,
+            inactive,
+        })
+    }
+
+    /// `c` by validator index. It is counted down, since on a healthy chain few slots are lost.
+    fn count_covered<P: Preset>(
+        &self,
+        state: &State<P>,
+        epoch: Epoch,
+        validators: &BitSet,
+    ) -> Result<Vec<u8>, StateError> {
+        let votes = state.votes()?;
+        let first_slot = |epoch: Epoch| epoch.0.saturating_mul(P::SLOTS_PER_EPOCH);
+        let services: Vec<_> = state
+            .validators
+            .iter()
+            .map(|it| first_slot(it.activation_epoch)..first_slot(it.exit_epoch))
+            .collect();
+        let mut covered: Vec<u8> = (0..services.len())
+            .map(|index| if validators.contains(index) { P::SLOTS_PER_EPOCH as u8 } else { 0 })
+            .collect();
+        for slot in slots_of::<P>(epoch)? {
+            let window = self.covering(slot)?;
+            let mut voters = BitSet::empty(services.len());
+            for record in window.clone().filter_map(|target| votes.votes_at(Slot(target))) {
+                voters.union_with(&record.included);
+            }
+            for index in validators.difference(&voters).iter() {
+                if let Some((c, service)) = covered.get_mut(index).zip(services.get(index)) {
+                    *c = c.saturating_sub(u8::from(!self.is_excused(slot, &window, service)));
+                }
+            }
+        }
+        Ok(covered)
+    }
+}
+
+/// For each number below `len`, how many of the sets hold it.
+fn count_memberships(len: usize, sets: impl Iterator<Item = BitSet>) -> Vec<u8> {
+    let mut counts = vec![0u8; len];
+    for set in sets {
+        for member in set.iter() {
+            if let Some(count) = counts.get_mut(member) {
+                *count = count.saturating_add(1);
+            }
+        }
+    }
+    counts
+}

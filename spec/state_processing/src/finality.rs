@@ -1,0 +1,60 @@
+//! Casper FFG with a checkpoint in every slot.
+
+use std::collections::btree_map::{BTreeMap, Entry};
+
+use safe_arith::SafeArith;
+use types::*;
+
+use crate::{State, StateError};
+
+/// Judges every open slot and link again, so the order in which votes were included cannot matter.
+pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let votes = state.votes()?;
+    let mut justified: BTreeMap<Slot, Root> = votes
+        .justified_slot_checkpoints
+        .iter()
+        .map(|checkpoint| (checkpoint.slot, checkpoint.root))
+        .collect();
+    let mut finalized = votes.finalized_slot_checkpoint;
+
+    // Oldest first: a link looks only at slots before its target, and those are judged by then.
+    let open_slots = state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0;
+    for record in open_slots.filter_map(|slot| votes.votes_at(Slot(slot))) {
+        let (source, target) = (record.source, record.slot);
+        if let Entry::Vacant(entry) = justified.entry(target) {
+            let stake = state.stake_of(&record.matching.difference(&state.slashed))?;
+            if !state.stakes.is_supermajority(stake)? {
+                continue;
+            }
+            entry.insert(state.get_block_root_at_slot(target)?);
+        }
+        if source.slot > finalized.slot {
+            let distance = target.0.safe_sub(source.slot.0)?;
+            if justified.range(source.slot..target).count() as u64 == distance {
+                finalized = source;
+            }
+        }
+    }
+
+    let surplus = justified.len().saturating_sub(P::JUSTIFIED_CHECKPOINTS_LIMIT as usize);
+    let kept: Vec<_> =
+        justified.into_iter().skip(surplus).map(|(slot, root)| SlotCheckpoint { slot, root }).collect();
+    let votes = state.votes_mut()?;
+    votes.justified_slot_checkpoints = kept.try_into()?;
+    votes.finalized_slot_checkpoint = finalized;
+    derive_epoch_checkpoints(state)
+}
+
+/// An epoch's checkpoint is an ancestor of every slot checkpoint in that epoch.
+fn derive_epoch_checkpoints<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let votes = state.votes()?;
+    let (justified, finalized) =
+        (votes.justified().slot.epoch::<P>(), votes.finalized_slot_checkpoint.slot.epoch::<P>());
+    if justified > state.current_justified_checkpoint.epoch {
+        state.inner.current_justified_checkpoint = state.get_checkpoint(justified)?;
+    }
+    if finalized > state.finalized_checkpoint.epoch {
+        state.inner.finalized_checkpoint = state.get_checkpoint(finalized)?;
+    }
+    Ok(())
+}

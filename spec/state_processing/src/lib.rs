@@ -1,0 +1,26 @@
+//! The state transition of Fulu, and of the Wonderboom fork on top of it.
+//!
+//! Functions carry the specification's names and work on a [`State`]: a `BeaconState` with its
+//! configuration and the caches that make it fast. Nothing outside this crate can write to one, so
+//! the caches cannot go stale. After an error the state is half changed: work on a clone, which is
+//! cheap.
+//!
+//! Two things are left to the caller. Signatures are collected in [`Signatures`] and checked in
+//! one batch at the end. And the execution layer is not asked about the payload.
+#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+
+pub mod block;
+pub mod epoch;
+mod error;
+mod finality;
+mod genesis;
+mod signatures;
+mod slot;
+mod state;
+mod upgrade;
+
+pub use error::{BlockError, StateError};
+pub use genesis::{genesis_block, genesis_state};
+pub use signatures::{Signatures, Signed};
+pub use slot::{process_slots, state_transition};
+pub use state::State;

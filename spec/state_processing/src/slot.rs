@@ -1,0 +1,69 @@
+//! The outer loop: slots, then a block.
+
+use std::sync::Arc;
+
+use tree_hash::TreeHash;
+use types::*;
+
+use crate::error::require;
+use crate::state::ring_entry_mut;
+use crate::{BlockError, Signatures, State, StateError, block, epoch, upgrade};
+
+/// Advances the state to the block's slot unless it is there, applies the block, and checks its
+/// signatures (if they are being collected) and its state root.
+pub fn state_transition<P: Preset>(
+    state: &mut State<P>,
+    signed_block: &SignedBeaconBlock<P>,
+    mut signatures: Signatures,
+) -> Result<(), BlockError> {
+    let block = &signed_block.message;
+    if state.slot != block.slot {
+        process_slots(state, block.slot)?;
+    }
+    block::verify_block_signature(state, signed_block, &mut signatures)?;
+    block::process_block(state, block, &mut signatures)?;
+    let (verdict, computed) = rayon::join(|| signatures.verify(), || state.root());
+    let (claimed, computed) = (block.state_root, computed?);
+    verdict.and(require(claimed == computed, BlockError::WrongStateRoot { claimed, computed }))
+}
+
+pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), StateError> {
+    require(state.slot < slot, StateError::SlotNotAhead { state: state.slot, wanted: slot })?;
+    while state.slot < slot {
+        process_slot(state)?;
+        let next = state.slot.safe_add(1)?;
+        if next.epoch::<P>() == state.current_epoch() {
+            state.inner.slot = next;
+            continue;
+        }
+        epoch::process_epoch(state)?;
+        state.inner.slot = next;
+        state.inner.apply_updates()?;
+        state.stakes = Arc::new(state.stakes.next(&state.inner, &state.pubkeys)?);
+        if state.wonderboom.is_none() && state.current_epoch() == state.config.wonderboom_fork_epoch {
+            upgrade::upgrade_to_wonderboom(state)?;
+        }
+    }
+    Ok(state.inner.apply_updates()?)
+}
+
+fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let state_root = state.root()?;
+    let state = &mut state.inner;
+    *ring_entry_mut(&mut state.state_roots, state.slot.0)? = state_root;
+    if state.latest_block_header.state_root.is_zero() {
+        state.latest_block_header.state_root = state_root;
+    }
+    *ring_entry_mut(&mut state.block_roots, state.slot.0)? = state.latest_block_header.tree_hash_root();
+    if let Some(votes) = &mut state.wonderboom {
+        let nobody = BitSet::empty(state.validators.len());
+        let source = votes.justified();
+        votes.slot_votes.push(SlotVotes {
+            slot: state.slot,
+            source,
+            included: nobody.clone(),
+            matching: nobody,
+        })?;
+    }
+    Ok(())
+}

@@ -1,0 +1,149 @@
+//! The specification's getters.
+
+use ethereum_hashing::hash_fixed;
+use safe_arith::{SafeArith, SafeArithIter};
+use types::constants::*;
+use types::*;
+
+use super::stakes::ActiveSet;
+use crate::error::require;
+use crate::{State, StateError};
+
+impl<P: Preset> State<P> {
+    pub fn validator(&self, index: ValidatorIndex) -> Result<&Validator, StateError> {
+        self.validators.get(index.as_usize()).ok_or(StateError::UnknownValidator(index))
+    }
+
+    pub fn balance(&self, index: ValidatorIndex) -> Result<Gwei, StateError> {
+        self.balances.get(index.as_usize()).copied().ok_or(StateError::UnknownValidator(index))
+    }
+
+    /// By validator index.
+    pub fn effective_balances(&self) -> &[Gwei] {
+        &self.stakes.effective_balances
+    }
+
+    pub fn get_total_active_balance(&self) -> Gwei {
+        self.stakes.total_active_balance
+    }
+
+    /// The summed effective balance of `validators`.
+    pub fn stake_of(&self, validators: &BitSet) -> Result<Gwei, StateError> {
+        self.stakes.balance_of(validators)
+    }
+
+    /// The validators that are active in the current or the previous epoch.
+    pub fn active_at(&self, epoch: Epoch) -> Result<&BitSet, StateError> {
+        Ok(&self.active_set(epoch)?.members)
+    }
+
+    pub(crate) fn active_set(&self, epoch: Epoch) -> Result<&ActiveSet, StateError> {
+        match epoch {
+            _ if epoch == self.current_epoch() => Ok(&self.stakes.current),
+            _ if epoch == self.previous_epoch() => Ok(&self.stakes.previous),
+            wanted => Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted }),
+        }
+    }
+
+    pub fn get_block_root_at_slot(&self, slot: Slot) -> Result<Root, StateError> {
+        let remembered = slot < self.slot && self.slot <= slot.saturating_add(P::SLOTS_PER_HISTORICAL_ROOT);
+        require(remembered, StateError::SlotOutOfRange { state: self.slot, wanted: slot })?;
+        ring_entry(&self.block_roots, slot.0).copied()
+    }
+
+    pub(crate) fn get_checkpoint(&self, epoch: Epoch) -> Result<Checkpoint, StateError> {
+        Ok(Checkpoint { epoch, root: self.get_block_root_at_slot(epoch.start_slot::<P>()?)? })
+    }
+
+    pub fn get_randao_mix(&self, epoch: Epoch) -> Result<Root, StateError> {
+        ring_entry(&self.randao_mixes, epoch.0).copied()
+    }
+
+    pub fn get_seed(&self, epoch: Epoch, domain_type: DomainType) -> Result<Root, StateError> {
+        let mix_epoch = epoch.safe_add(P::EPOCHS_PER_HISTORICAL_VECTOR.safe_sub(MIN_SEED_LOOKAHEAD + 1)?)?;
+        let mix = self.get_randao_mix(mix_epoch)?;
+        Ok(hash_fixed(&[&domain_type.to_bytes()[..], &epoch.0.to_le_bytes(), mix.as_slice()].concat()).into())
+    }
+
+    /// The proposer of a slot in the current or the next epoch.
+    pub fn proposer_at(&self, slot: Slot) -> Result<ValidatorIndex, StateError> {
+        let offset = slot.0.checked_sub(self.current_epoch().start_slot::<P>()?.0);
+        let proposer = offset.and_then(|offset| self.proposer_lookahead.get(offset as usize));
+        proposer.copied().ok_or(StateError::SlotOutOfRange { state: self.slot, wanted: slot })
+    }
+
+    pub(crate) fn get_beacon_proposer_index(&self) -> Result<ValidatorIndex, StateError> {
+        self.proposer_at(self.slot)
+    }
+
+    pub fn compute_time_at_slot(&self, slot: Slot) -> Result<u64, StateError> {
+        Ok(self.genesis_time.safe_add(slot.0.safe_mul(self.config.slot_duration_ms)? / 1000)?)
+    }
+
+    /// After the fork, the current epoch's checkpoint can be final: the delay is then zero.
+    pub(crate) fn is_in_inactivity_leak(&self) -> bool {
+        self.previous_epoch().0.saturating_sub(self.finalized_checkpoint.epoch.0)
+            > MIN_EPOCHS_TO_INACTIVITY_PENALTY
+    }
+
+    pub(crate) fn get_pending_balance_to_withdraw(&self, index: ValidatorIndex) -> Result<Gwei, StateError> {
+        let own =
+            self.pending_partial_withdrawals.iter().filter(|withdrawal| withdrawal.validator_index == index);
+        Ok(own.map(|withdrawal| withdrawal.amount).safe_sum()?)
+    }
+
+    fn get_balance_churn_limit(&self) -> Result<Gwei, StateError> {
+        let share = self.get_total_active_balance().safe_div(self.config.churn_limit_quotient)?;
+        Ok(round_to_increment(share.max(self.config.min_per_epoch_churn_limit_electra)))
+    }
+
+    pub(crate) fn get_activation_exit_churn_limit(&self) -> Result<Gwei, StateError> {
+        Ok(self.get_balance_churn_limit()?.min(self.config.max_per_epoch_activation_exit_churn_limit))
+    }
+
+    pub(crate) fn get_consolidation_churn_limit(&self) -> Result<Gwei, StateError> {
+        Ok(self.get_balance_churn_limit()?.safe_sub(self.get_activation_exit_churn_limit()?)?)
+    }
+
+    /// When an activation or exit that begins now takes effect, at the earliest.
+    pub(crate) fn activation_exit_epoch(&self) -> Result<Epoch, StateError> {
+        Ok(self.current_epoch().safe_add(1 + MAX_SEED_LOOKAHEAD)?)
+    }
+
+    /// The weights of the trees of the next epoch, for which this epoch's balances count.
+    pub(crate) fn effective_increments(&self) -> Result<RegistryList<u16>, StateError> {
+        let increments =
+            self.validators.iter().map(|validator| validator.effective_balance / EFFECTIVE_BALANCE_INCREMENT);
+        let increments: Result<Vec<u16>, _> = increments.map(u16::try_from).collect();
+        Ok(List::new(increments.map_err(|_| StateError::Inconsistent("an effective balance is too high"))?)?)
+    }
+
+    /// The validators of the trees of the current or the next epoch, each with its effective
+    /// balance, in increments, from when the epoch's seed was fixed.
+    pub fn tree_members(&self, epoch: Epoch) -> Result<Vec<(ValidatorIndex, u16)>, StateError> {
+        let weights = match epoch.0.checked_sub(self.current_epoch().0) {
+            Some(0) => self.votes()?.tree_weights.clone(),
+            Some(1) => self.effective_increments()?,
+            _ => return Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted: epoch }),
+        };
+        let weighted = self.validators.iter().zip(&weights).enumerate();
+        let active = weighted.filter(|(_, (validator, _))| validator.is_active(epoch));
+        Ok(active.map(|(index, (_, weight))| (index.into(), *weight)).collect())
+    }
+}
+
+pub(crate) fn round_to_increment(balance: Gwei) -> Gwei {
+    balance.saturating_sub(balance % EFFECTIVE_BALANCE_INCREMENT)
+}
+
+/// The entry for a slot or epoch in a vector that wraps around.
+fn ring_entry<T: milhouse::Value, N: Length>(ring: &Vector<T, N>, number: u64) -> Result<&T, StateError> {
+    ring.get(number.safe_rem(N::U64)? as usize).ok_or(StateError::Inconsistent("a vector is too short"))
+}
+
+pub(crate) fn ring_entry_mut<T: milhouse::Value, N: Length>(
+    ring: &mut Vector<T, N>,
+    number: u64,
+) -> Result<&mut T, StateError> {
+    ring.get_mut(number.safe_rem(N::U64)? as usize).ok_or(StateError::Inconsistent("a vector is too short"))
+}

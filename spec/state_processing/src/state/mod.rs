@@ -1,0 +1,104 @@
+//! A beacon state with its configuration and caches.
+
+mod accessors;
+mod committees;
+mod mutators;
+mod pubkeys;
+mod stakes;
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+pub(crate) use accessors::{ring_entry_mut, round_to_increment};
+use bls::KeyTable;
+pub(crate) use pubkeys::Pubkeys;
+pub(crate) use stakes::Stakes;
+use tree_hash::TreeHash;
+use types::*;
+
+use crate::StateError;
+use crate::error::require;
+
+#[derive(Debug, Clone)]
+pub struct State<P: Preset> {
+    pub(crate) inner: BeaconState<P>,
+    pub(crate) config: Arc<Config>,
+    pub(crate) pubkeys: Pubkeys,
+    /// Constant within an epoch: effective balances change only at its end, and activations and
+    /// exits are scheduled epochs ahead.
+    pub(crate) stakes: Arc<Stakes>,
+    pub(crate) slashed: Arc<BitSet>,
+}
+
+impl<P: Preset> State<P> {
+    /// Checks that the state's parts fit together, and decompresses its keys.
+    pub fn new(mut inner: BeaconState<P>, config: Arc<Config>) -> Result<Self, StateError> {
+        inner.apply_updates()?;
+        check_consistency(&inner)?;
+        let mut pubkeys = Pubkeys::default();
+        pubkeys.extend(&inner.validators.iter().map(|validator| validator.pubkey).collect::<Vec<_>>())?;
+        let slashed = inner.validators.iter().enumerate().filter(|(_, validator)| validator.slashed);
+        let slashed = Arc::new(BitSet::from_members(0, slashed.map(|(index, _)| index)));
+        let stakes = Arc::new(Stakes::new(&inner)?);
+        Ok(Self { inner, config, pubkeys, stakes, slashed })
+    }
+
+    pub fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
+    pub fn keys(&self) -> &KeyTable {
+        self.pubkeys.table()
+    }
+
+    pub fn index_of(&self, pubkey: &PublicKeyBytes) -> Option<ValidatorIndex> {
+        self.pubkeys.index_of(pubkey)
+    }
+
+    /// The indices of the slashed validators.
+    pub fn slashed(&self) -> &BitSet {
+        &self.slashed
+    }
+
+    /// The state's hash tree root.
+    pub fn root(&mut self) -> Result<Root, StateError> {
+        self.inner.apply_updates()?;
+        Ok(self.inner.tree_hash_root())
+    }
+
+    /// The fields that the fork added.
+    pub fn votes(&self) -> Result<&WonderboomState<P>, StateError> {
+        self.inner.wonderboom.as_ref().ok_or(StateError::BeforeFork)
+    }
+
+    pub(crate) fn votes_mut(&mut self) -> Result<&mut WonderboomState<P>, StateError> {
+        self.inner.wonderboom.as_mut().ok_or(StateError::BeforeFork)
+    }
+}
+
+impl<P: Preset> Deref for State<P> {
+    type Target = BeaconState<P>;
+
+    fn deref(&self) -> &BeaconState<P> {
+        &self.inner
+    }
+}
+
+fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError> {
+    let lengths = [
+        state.balances.len(),
+        state.previous_epoch_participation.len(),
+        state.current_epoch_participation.len(),
+        state.inactivity_scores.len(),
+    ];
+    let registry_fits = lengths.iter().all(|len| *len == state.validators.len());
+    require(registry_fits, StateError::Inconsistent("its per-validator lists differ in length"))?;
+    let Some(votes) = &state.wonderboom else { return Ok(()) };
+
+    let justified = &votes.justified_slot_checkpoints;
+    let sorted = !justified.is_empty() && justified.is_sorted_by(|a, b| a.slot < b.slot);
+    require(sorted, StateError::Inconsistent("its justified checkpoints are missing or out of order"))?;
+    let slots = votes.slot_votes.iter().map(|record| record.slot.0);
+    let consecutive = slots.eq(state.slot.0.saturating_sub(votes.slot_votes.len() as u64)..state.slot.0);
+    require(consecutive, StateError::Inconsistent("its vote records do not lead up to its slot"))
+}

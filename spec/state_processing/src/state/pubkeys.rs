@@ -1,0 +1,72 @@
+//! The registry's keys as curve points, and the way back from a key to its index.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use bls::{KeySum, KeyTable};
+use types::{BitSet, PublicKeyBytes, ValidatorIndex};
+
+use crate::StateError;
+
+/// New keys go in a small map of their own, so that a deposit does not copy the large one.
+const MAX_RECENT: usize = 4096;
+
+type Indices = Arc<HashMap<PublicKeyBytes, ValidatorIndex>>;
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Pubkeys {
+    table: KeyTable,
+    settled: Indices,
+    recent: Indices,
+}
+
+impl Pubkeys {
+    pub(crate) fn extend(&mut self, keys: &[PublicKeyBytes]) -> Result<(), StateError> {
+        let first = self.table.len();
+        self.table
+            .extend(keys)
+            .map_err(|(index, error)| StateError::InvalidPublicKey(index.into(), error))?;
+        let recent = Arc::make_mut(&mut self.recent);
+        for (key, index) in keys.iter().zip(first..).filter(|(key, _)| !self.settled.contains_key(*key)) {
+            recent.entry(*key).or_insert(index.into());
+        }
+        if recent.len() > MAX_RECENT {
+            Arc::make_mut(&mut self.settled).extend(std::mem::take(recent));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn table(&self) -> &KeyTable {
+        &self.table
+    }
+
+    pub(crate) fn index_of(&self, key: &PublicKeyBytes) -> Option<ValidatorIndex> {
+        self.settled.get(key).or_else(|| self.recent.get(key)).copied()
+    }
+
+    pub(crate) fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, StateError> {
+        self.table.sum(indices).map_err(|error| match error {
+            bls::Error::UnknownKey(index) => StateError::UnknownValidator(index.into()),
+            _ => StateError::Inconsistent("its keys cannot be summed"),
+        })
+    }
+
+    /// The sum for `members`, reached from whichever known sum needs the fewest additions.
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+    pub(crate) fn sum_from_nearest<'a>(
+        &self,
+        members: &BitSet,
+        known: impl IntoIterator<Item = (&'a BitSet, KeySum)>,
+    ) -> Result<KeySum, StateError> {
+        match known
+            .into_iter()
+            .map(|(base, sum)| (members.distance(base), base, sum))
+            .min_by_key(|near| near.0)
+        {
+            Some((distance, base, sum)) if distance < members.count() => Ok(sum
+                + self.sum(members.difference(base).iter())?
+                - self.sum(base.difference(members).iter())?),
+            _ => self.sum(members.iter()),
+        }
+    }
+}

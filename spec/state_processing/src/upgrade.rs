@@ -1,0 +1,24 @@
+//! The change from Fulu to Wonderboom.
+
+use types::*;
+
+use crate::{State, StateError};
+
+/// Runs at the first slot of the fork epoch, after Fulu's epoch processing.
+pub(crate) fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let epoch = state.current_epoch();
+    let as_slot = |checkpoint: Checkpoint| {
+        checkpoint.epoch.start_slot::<P>().map(|slot| SlotCheckpoint { slot, root: checkpoint.root })
+    };
+    state.inner.wonderboom = Some(WonderboomState {
+        justified_slot_checkpoints: vec![as_slot(state.current_justified_checkpoint)?].try_into()?,
+        finalized_slot_checkpoint: as_slot(state.finalized_checkpoint)?,
+        slot_votes: List::empty(),
+        next_unsettled_epoch: epoch,
+        tree_weights: state.effective_increments()?,
+    });
+    let (previous_version, current_version) =
+        (state.fork.current_version, state.config.wonderboom_fork_version);
+    state.inner.fork = Fork { previous_version, current_version, epoch };
+    Ok(())
+}
