@@ -1,0 +1,34 @@
+//! One module for each kind of vector.
+
+pub(crate) mod bls;
+mod epoch_processing;
+mod operations;
+mod rewards;
+mod sanity;
+mod shuffling;
+mod ssz_static;
+
+use anyhow::{Result, anyhow, bail};
+use types::{Preset, with_preset};
+
+use crate::case::Case;
+
+pub(crate) fn run(preset: &str, runner: &str, case: &Case<'_>) -> Result<()> {
+    if (preset, runner) == ("general", "bls") {
+        return bls::run(case);
+    }
+    with_preset!(preset.parse().map_err(|reason| anyhow!("{preset}: {reason}"))?, P => run_in_preset::<P>(runner, case))
+}
+
+fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {
+    match (runner, case.handler) {
+        ("operations", _) => operations::run::<P>(case),
+        ("epoch_processing", _) => epoch_processing::run::<P>(case),
+        ("sanity", "slots") => sanity::run_slots::<P>(case),
+        ("sanity", "blocks") | ("finality" | "random", _) => sanity::run_blocks::<P>(case),
+        ("rewards", _) => rewards::run::<P>(case),
+        ("shuffling", _) => shuffling::run::<P>(case),
+        ("ssz_static", _) => ssz_static::run::<P>(case),
+        (_, handler) => bail!("{runner}/{handler} is neither run nor listed as out of scope"),
+    }
+}

@@ -1,0 +1,25 @@
+use anyhow::{Result, ensure};
+use state_processing::epoch::{Delta, Deltas, get_attestation_deltas};
+use types::{Gwei, Preset};
+
+use crate::case::Case;
+
+#[derive(PartialEq, ssz_derive::Decode)]
+struct Expected {
+    rewards: Vec<Gwei>,
+    penalties: Vec<Gwei>,
+}
+
+pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
+    case.meta()?;
+    let deltas = get_attestation_deltas(&case.state::<P>("pre")?)?;
+    let check = |file: &str, part: fn(&Deltas) -> Delta| {
+        let (rewards, penalties) = deltas.iter().map(part).map(|delta| (delta.reward, delta.penalty)).unzip();
+        ensure!(case.ssz::<Expected>(file)? == Expected { rewards, penalties }, "the {file} differ");
+        Ok(())
+    };
+    check("source_deltas", |deltas| deltas.flags[0])?;
+    check("target_deltas", |deltas| deltas.flags[1])?;
+    check("head_deltas", |deltas| deltas.flags[2])?;
+    check("inactivity_penalty_deltas", |deltas| Delta { reward: 0, penalty: deltas.inactivity_penalty })
+}

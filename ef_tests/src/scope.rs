@@ -1,0 +1,26 @@
+//! The vectors that are not run, and why.
+
+const BLOBS: &str = "blobs and PeerDAS are not supported";
+const LIGHT_CLIENTS: &str = "light clients are not supported";
+
+pub(crate) fn reason_to_skip(preset: &str, fork: &str, runner: &str, handler: &str) -> Option<&'static str> {
+    Some(match (runner, handler) {
+        ("shuffling" | "bls", _) => return None,
+        ("kzg" | "merkle_proof", _) => BLOBS,
+        ("ssz_generic", _) => "generic SSZ is tested by the ethereum_ssz crate",
+        _ if preset != "general" && !matches!(fork, "fulu" | "wonderboom") => {
+            "only Fulu and Wonderboom are supported"
+        }
+        ("light_client", _) => LIGHT_CLIENTS,
+        ("ssz_static", name) if name.starts_with("LightClient") => LIGHT_CLIENTS,
+        ("ssz_static", name) if name.contains("DataColumn") || name == "MatrixEntry" => BLOBS,
+        ("ssz_static", "PowBlock" | "Eth1Block") => "proof-of-work blocks play no part after the merge",
+        ("fork" | "transition", _) if fork == "fulu" => {
+            "the upgrade to Fulu starts from Electra, which is not supported"
+        }
+        ("fork_choice" | "fast_confirmation" | "sync" | "networking", _) if fork == "fulu" => {
+            "the node follows a chain only after the Wonderboom fork"
+        }
+        _ => return None,
+    })
+}
