@@ -1,0 +1,123 @@
+//! The walk from the justified checkpoint to the head.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+
+use bitmap::BitSet;
+use types::{Gwei, Root, Slot};
+
+use crate::{BlockSummary, ForkChoice};
+
+/// Turns voters into weight, by the balances of the justified block's state.
+pub trait Scale {
+    /// The stake of those of `validators` that are active and not slashed.
+    fn weigh(&self, validators: &BitSet) -> Gwei;
+
+    /// The weight lent to a timely block for the length of its slot.
+    fn proposer_boost(&self) -> Gwei;
+}
+
+#[derive(Default)]
+struct Node {
+    /// Votes that name this block, by their slot.
+    votes: Vec<(Slot, Gwei)>,
+    children: Vec<Child>,
+}
+
+#[derive(Clone, Copy)]
+struct Child {
+    slot: Slot,
+    /// Votes for the block and its descendants.
+    weight: Gwei,
+    root: Root,
+    /// Whether the block or a descendant may be the head.
+    leads_to_head: bool,
+}
+
+impl ForkChoice {
+    /// The block to vote for: the heaviest among those that hold the highest justified checkpoint.
+    /// That filter keeps an honest validator's source from moving back.
+    pub fn head(&self, current_slot: Slot, scale: &impl Scale) -> Root {
+        self.walk(current_slot, scale, |block| block.justified == self.justified)
+    }
+
+    /// The heaviest block, whatever checkpoint it holds.
+    ///
+    /// A late block justifies the slot before it, so the filter makes it the [`head`](Self::head)
+    /// even when everyone voted against it. A proposer builds on this block instead, provided that
+    /// its own block then holds a checkpoint as high as [`justified`](Self::justified).
+    pub fn heaviest(&self, current_slot: Slot, scale: &impl Scale) -> Root {
+        self.walk(current_slot, scale, |_| true)
+    }
+
+    fn walk(
+        &self,
+        current_slot: Slot,
+        scale: &impl Scale,
+        may_be_head: impl Fn(&BlockSummary) -> bool,
+    ) -> Root {
+        let nodes = self.weigh_blocks(current_slot, scale, &may_be_head);
+        let (mut root, mut slot) = (self.justified.root, self.justified.slot);
+        while let Some((node, block)) = nodes.get(&root).zip(self.blocks.get(&root)) {
+            match node.heir(slot, may_be_head(block)) {
+                Some(child) => (root, slot) = (child.root, child.slot),
+                None => break,
+            }
+        }
+        root
+    }
+
+    fn weigh_blocks(
+        &self,
+        current_slot: Slot,
+        scale: &impl Scale,
+        may_be_head: impl Fn(&BlockSummary) -> bool,
+    ) -> HashMap<Root, Node> {
+        let mut nodes: HashMap<Root, Node> = HashMap::new();
+        let votes = self
+            .latest_votes
+            .iter()
+            .map(|(target, voters)| (*target, scale.weigh(&voters.difference(&self.equivocating))));
+        let boost = self
+            .boosted
+            .filter(|block| block.slot == current_slot)
+            .map(|block| (block, scale.proposer_boost()));
+        for (target, weight) in votes.chain(boost) {
+            nodes.entry(target.root).or_default().votes.push((target.slot, weight));
+        }
+
+        let mut blocks: Vec<_> = self.blocks.values().collect();
+        blocks.sort_by_key(|block| Reverse(block.slot));
+        for block in blocks {
+            let node = nodes.entry(block.root).or_default();
+            node.children.sort_by_key(|child| (child.slot, Reverse((child.weight, child.root))));
+            let leads_to_head = may_be_head(block) || node.children.iter().any(|child| child.leads_to_head);
+            let child = Child {
+                slot: block.slot,
+                weight: node.weight_from(block.slot),
+                root: block.root,
+                leads_to_head,
+            };
+            nodes.entry(block.parent).or_default().children.push(child);
+        }
+        nodes
+    }
+}
+
+impl Node {
+    /// The weight of the claim that this is still the latest block at `slot`.
+    fn weight_from(&self, slot: Slot) -> Gwei {
+        let direct = self.votes.iter().filter(|(vote_slot, _)| *vote_slot >= slot).map(|(_, weight)| *weight);
+        let later = self.children.iter().filter(|child| child.slot > slot).map(|child| child.weight);
+        direct.chain(later).fold(0, Gwei::saturating_add)
+    }
+
+    /// The first child after `slot` that beats an empty slot. A block wins a tie.
+    fn heir(&self, slot: Slot, may_be_head: bool) -> Option<&Child> {
+        let candidates = || self.children.iter().filter(|child| child.slot > slot && child.leads_to_head);
+        candidates().find(|child| {
+            let can_stay_empty = may_be_head || candidates().any(|other| other.slot > child.slot);
+            !can_stay_empty || child.weight >= self.weight_from(child.slot)
+        })
+    }
+}
