@@ -1,0 +1,130 @@
+//! The seats of one gateway in one slot.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rayon::prelude::*;
+use types::{ValidatorIndex, VoteData};
+
+use crate::inbox::Inbox;
+use crate::post::{Heard, Post, Selected};
+use crate::verifier::Verifier;
+use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Tree};
+
+/// Give it messages and deadlines, and call [`Aggregator::poll`] for what to send.
+///
+/// Its seats in one committee share what they hear, so each distinct aggregate is verified once.
+pub struct Aggregator {
+    verifier: Verifier,
+    /// The committees in which it has seats that have yet to send.
+    waiting: BTreeMap<CommitteeId, Post>,
+    sent: BTreeSet<CommitteeId>,
+    known: BTreeSet<VoteData>,
+    /// Levels below this one are past their deadline.
+    overdue_below: u8,
+}
+
+impl Aggregator {
+    /// Fills the seats of the validators for which `holds` is true, and makes the key sums that
+    /// they will need. `secret` seeds the draws, which must stay unknown to everyone else.
+    pub fn new(tree: Arc<KeyedTree>, holds: impl Fn(ValidatorIndex) -> bool, secret: [u8; 32]) -> Self {
+        let (shape, mut rng) = (tree.tree().shape(), StdRng::from_seed(secret));
+        let mut waiting = BTreeMap::new();
+        for committee in (0..=shape.top_level()).flat_map(|level| shape.level(level)) {
+            let seats = tree.tree().seats_where(committee, &holds);
+            if !seats.is_empty() {
+                waiting.insert(committee, Post::new(shape, committee, seats, &mut rng));
+            }
+        }
+        tree.prepare(waiting.keys().copied());
+        Self {
+            verifier: Verifier::new(tree),
+            waiting,
+            sent: BTreeSet::new(),
+            known: BTreeSet::new(),
+            overdue_below: 0,
+        }
+    }
+
+    /// Notes that `data` is a vote for a block that this operator's node has.
+    pub fn know(&mut self, data: VoteData) {
+        self.known.insert(data);
+    }
+
+    pub fn on_bundle(&mut self, bundle: Bundle) -> Result<(), Refusal> {
+        let committee = CommitteeId::leaf(bundle.group);
+        match self.waiting.get_mut(&committee).map(|post| &mut post.heard) {
+            Some(Heard::Leaf(inbox)) => inbox.accept(self.verifier.tree.tree(), bundle),
+            _ if self.sent.contains(&committee) => Err(Refusal::TooLate),
+            _ => Err(Refusal::NotListening(committee)),
+        }
+    }
+
+    pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {
+        let tree = self.verifier.tree.clone();
+        self.inbox_for(report.committee)?.accept(tree.tree(), report)
+    }
+
+    /// Makes the seats on this level and below send with what they have.
+    pub fn on_deadline(&mut self, level: u8) {
+        self.overdue_below = self.overdue_below.max(level.saturating_add(1));
+    }
+
+    /// The reports of the seats on the lowest level where any has heard from all its children or
+    /// is past its deadline. Call until it returns nothing. This is where signatures are checked.
+    ///
+    /// The reports have been handed to this aggregator's own seats above; the caller sends them
+    /// to everyone else.
+    pub fn poll(&mut self) -> Vec<Report> {
+        let keyed = self.verifier.tree.clone();
+        let tree = keyed.tree();
+        let overdue_below = self.overdue_below;
+        let is_due = |post: &Post| post.committee.level < overdue_below || post.is_complete(tree);
+        let Some(level) = self.waiting.values().find(|post| is_due(post)).map(|post| post.committee.level)
+        else {
+            return Vec::new();
+        };
+        let due = self.waiting.extract_if(.., |committee, post| committee.level == level && is_due(post));
+        let mut posts: Vec<Post> = due.map(|(_, post)| post).collect();
+        for post in &mut posts {
+            self.sent.insert(post.committee);
+            if let Heard::Leaf(inbox) = &mut post.heard {
+                inbox.merge(tree, post.committee);
+            }
+        }
+
+        let known = &self.known;
+        self.verifier.settle(|| posts.iter().flat_map(|post| post.chosen(known)).collect());
+        let selected: Vec<Selected> =
+            posts.par_iter().flat_map_iter(|post| post.select(tree, known)).collect();
+        selected.into_iter().map(|selected| self.hear_own(tree, selected)).collect()
+    }
+
+    fn inbox_for(&mut self, child: CommitteeId) -> Result<&mut Inbox, Refusal> {
+        let parent = self.verifier.tree.tree().shape().parent(child).ok_or(Refusal::NotListening(child))?;
+        match self.waiting.get_mut(&parent).map(|post| &mut post.heard) {
+            Some(Heard::Internal(children)) => {
+                Ok(&mut children.get_mut(&child).ok_or(Refusal::NotListening(child))?.inbox)
+            }
+            _ if self.sent.contains(&parent) => Err(Refusal::TooLate),
+            _ => Err(Refusal::NotListening(child)),
+        }
+    }
+
+    /// Own aggregates need no check, and neither do the equal ones that honest peers send.
+    fn hear_own(&mut self, tree: &Tree, Selected { report, signatures }: Selected) -> Report {
+        if let Ok(inbox) = self.inbox_for(report.committee)
+            && inbox.accept(tree, report.clone()).is_ok()
+        {
+            let lanes = report.votes.iter().flat_map(|lanes| {
+                [&lanes.largest].into_iter().chain(&lanes.random).map(|votes| inbox.find(&lanes.data, votes))
+            });
+            lanes
+                .zip(signatures)
+                .for_each(|(claim, signature)| claim.into_iter().for_each(|claim| claim.trust(signature)));
+        }
+        report
+    }
+}

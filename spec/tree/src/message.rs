@@ -1,0 +1,116 @@
+//! What travels up the tree. Nothing in here has been verified.
+
+use bitmap::BitSet;
+use ssz_derive::{Decode, Encode};
+use types::{SignatureBytes, Slot, VoteData};
+
+use crate::{CommitteeId, REPRESENTATIVES};
+
+/// For how many different `VoteData` a seat forwards aggregates.
+pub const MAX_VOTE_DATA: usize = 4;
+
+/// Validators, named by their places under one committee. Its length is that committee's span.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+#[ssz(struct_behaviour = "transparent")]
+pub struct Positions(pub(crate) BitSet);
+
+impl Positions {
+    pub fn new(len: usize, positions: impl IntoIterator<Item = usize>) -> Self {
+        Self(BitSet::from_members(len, positions))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// Some of a committee's 16 representatives' seats, a bit each.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+#[ssz(struct_behaviour = "transparent")]
+pub struct Seats(u16);
+
+impl Seats {
+    pub const ALL: Self = Self(u16::MAX);
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = u8> {
+        (0..REPRESENTATIVES as u8).filter(move |seat| self.contains(*seat))
+    }
+
+    pub fn contains(self, seat: u8) -> bool {
+        self.0.checked_shr(seat.into()).is_some_and(|bits| bits & 1 == 1)
+    }
+
+    pub fn is_subset(self, other: Self) -> bool {
+        self.0 & !other.0 == 0
+    }
+
+    pub(crate) fn is_disjoint(self, other: Self) -> bool {
+        self.0 & other.0 == 0
+    }
+
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl FromIterator<u8> for Seats {
+    fn from_iter<I: IntoIterator<Item = u8>>(seats: I) -> Self {
+        Self(seats.into_iter().filter_map(|seat| 1u16.checked_shl(seat.into())).fold(0, |all, bit| all | bit))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Aggregate {
+    pub positions: Positions,
+    pub signature: SignatureBytes,
+}
+
+/// The votes of one gateway's validators in one leaf group, as one signature.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Bundle {
+    pub group: u32,
+    pub data: VoteData,
+    pub votes: Aggregate,
+}
+
+/// What a seat forwards for one `VoteData`.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Lanes {
+    pub data: VoteData,
+    pub largest: Aggregate,
+    /// `None` if it equals the largest.
+    pub random: Option<Aggregate>,
+}
+
+/// The one message that a seat sends. Seats of one gateway that have the same to say share one.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Report {
+    pub slot: Slot,
+    pub committee: CommitteeId,
+    pub seats: Seats,
+    pub votes: Vec<Lanes>,
+}
+
+/// Why a message was not taken. None of these needs cryptography to find.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    #[error("it is for slot {0}, not for this tree's")]
+    WrongSlot(Slot),
+    #[error("no seat here listens to {0:?}")]
+    NotListening(CommitteeId),
+    #[error("the seat that it is for has sent already")]
+    TooLate,
+    #[error("a seat or validator that it speaks for has answered already")]
+    Repeated,
+    #[error("it speaks for no seat")]
+    NoSeats,
+    #[error("its positions are empty or do not fit the committee")]
+    BadPositions,
+    #[error("it repeats vote data, or has more than {MAX_VOTE_DATA}")]
+    TooMuchData,
+}

@@ -1,0 +1,156 @@
+//! The seats that one gateway holds in one committee, and the forwarding rule.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bls::Signature;
+use rand::Rng;
+use types::VoteData;
+
+use crate::inbox::{Draw, Inbox, choose_data};
+use crate::leaf::LeafInbox;
+use crate::verifier::{Claim, Verified};
+use crate::{Aggregate, CommitteeId, Lanes, Positions, Report, Seats, Shape, Tree};
+
+pub(crate) struct Post {
+    pub(crate) committee: CommitteeId,
+    seats: Seats,
+    pub(crate) heard: Heard,
+}
+
+pub(crate) enum Heard {
+    Leaf(LeafInbox),
+    Internal(BTreeMap<CommitteeId, Child>),
+}
+
+pub(crate) struct Child {
+    pub(crate) inbox: Inbox,
+    /// One for each of the post's seats.
+    draws: Vec<Draw>,
+}
+
+/// The claims that one seat means to forward for one `VoteData`: in each lane, one for each child.
+struct Choice<'a> {
+    data: VoteData,
+    largest: Vec<&'a Claim>,
+    /// Empty in a leaf committee, which has only one lane.
+    random: Vec<&'a Claim>,
+}
+
+/// A finished report, and the points that its signatures stand for.
+pub(crate) struct Selected {
+    pub(crate) report: Report,
+    pub(crate) signatures: Vec<Signature>,
+}
+
+impl Post {
+    pub(crate) fn new(shape: &Shape, committee: CommitteeId, seats: Seats, rng: &mut impl Rng) -> Self {
+        let mut child =
+            || Child { inbox: Inbox::default(), draws: seats.iter().map(|_| Draw::new(rng)).collect() };
+        let heard = match committee.level {
+            0 => Heard::Leaf(LeafInbox::default()),
+            _ => Heard::Internal(shape.children(committee).map(|id| (id, child())).collect()),
+        };
+        Self { committee, seats, heard }
+    }
+
+    /// The claims that any of the seats means to forward.
+    pub(crate) fn chosen(&self, known: &BTreeSet<VoteData>) -> impl Iterator<Item = &Claim> {
+        let choices = self.choose(known).into_iter().flat_map(|(_, choices)| choices);
+        choices.flat_map(|choice| choice.largest.into_iter().chain(choice.random))
+    }
+
+    pub(crate) fn is_complete(&self, tree: &Tree) -> bool {
+        match &self.heard {
+            Heard::Leaf(inbox) => inbox.is_complete(tree, self.committee),
+            Heard::Internal(children) => children.values().all(|child| child.inbox.is_complete()),
+        }
+    }
+
+    /// The forwarding rule, applied to the claims that are not refuted.
+    fn choose(&self, known: &BTreeSet<VoteData>) -> Vec<(Seats, Vec<Choice<'_>>)> {
+        let is_known = |data: &VoteData| known.contains(data);
+        match &self.heard {
+            Heard::Leaf(inbox) => {
+                let choice = |data| Choice { data, largest: inbox.votes(&data), random: Vec::new() };
+                vec![(self.seats, choose_data(inbox.weights(), is_known).into_iter().map(choice).collect())]
+            }
+            Heard::Internal(children) => {
+                let chosen = choose_data(children.values().flat_map(|child| child.inbox.weights()), is_known);
+                let choice = |draw: usize, data: &VoteData| {
+                    let (largest, random) =
+                        children.values().filter_map(|child| child.lanes(data, draw)).unzip();
+                    Choice { data: *data, largest, random }
+                };
+                let of_seat = |(draw, seat)| {
+                    (Seats::from_iter([seat]), chosen.iter().map(|data| choice(draw, data)).collect())
+                };
+                self.seats.iter().enumerate().map(of_seat).collect()
+            }
+        }
+    }
+
+    /// Builds the reports, once every chosen claim is verified.
+    pub(crate) fn select(&self, tree: &Tree, known: &BTreeSet<VoteData>) -> Vec<Selected> {
+        let mut distinct: Vec<(Seats, Vec<Choice<'_>>)> = Vec::new();
+        for (seats, mut choices) in self.choose(known) {
+            choices.iter_mut().for_each(Choice::replace_subsets);
+            let same = |other: &[Choice<'_>]| {
+                other.iter().zip(&choices).all(|(a, b)| same_claims(&a.random, &b.random))
+            };
+            match distinct.iter_mut().find(|(_, other)| same(other)) {
+                Some((senders, _)) => *senders = senders.union(seats),
+                None => distinct.push((seats, choices)),
+            }
+        }
+        distinct.into_iter().map(|(seats, choices)| self.report(tree, seats, &choices)).collect()
+    }
+
+    fn report(&self, tree: &Tree, seats: Seats, choices: &[Choice<'_>]) -> Selected {
+        let mut signatures = Vec::new();
+        let mut combine = |claims: &[&Claim]| {
+            let parts: Vec<Verified<'_>> = claims.iter().filter_map(|claim| claim.verified()).collect();
+            let signature = Signature::aggregate(parts.iter().map(|part| part.signature));
+            signatures.push(signature);
+            Aggregate { positions: self.join_positions(tree, &parts), signature: signature.to_bytes() }
+        };
+        let lanes = |Choice { data, largest, random }: &Choice<'_>| Lanes {
+            data: *data,
+            largest: combine(largest),
+            random: (!random.is_empty() && !same_claims(largest, random)).then(|| combine(random)),
+        };
+        let votes = choices.iter().map(lanes).collect();
+        Selected { report: Report { slot: tree.slot(), committee: self.committee, seats, votes }, signatures }
+    }
+
+    fn join_positions(&self, tree: &Tree, parts: &[Verified<'_>]) -> Positions {
+        let span = tree.shape().span(self.committee);
+        let shifted = parts.iter().flat_map(|Verified { claim, .. }| {
+            let offset = tree.shape().span(claim.committee).start - span.start;
+            claim.positions.0.iter().map(move |position| position + offset)
+        });
+        Positions::new(span.len(), shifted)
+    }
+}
+
+impl Child {
+    /// The largest claim, and the random lane of the first sender in one seat's draw.
+    fn lanes(&self, data: &VoteData, draw: usize) -> Option<(&Claim, &Claim)> {
+        let largest = self.inbox.largest(data)?;
+        Some((largest, self.inbox.drawn(data, self.draws.get(draw)?).next().unwrap_or(largest)))
+    }
+}
+
+impl Choice<'_> {
+    /// A drawn aggregate that adds nobody to the largest gives way to it.
+    fn replace_subsets(&mut self) {
+        for (random, largest) in self.random.iter_mut().zip(&self.largest) {
+            if random.positions.0.is_subset(&largest.positions.0) {
+                *random = largest;
+            }
+        }
+    }
+}
+
+fn same_claims(left: &[&Claim], right: &[&Claim]) -> bool {
+    left.len() == right.len() && left.iter().zip(right).all(|(left, right)| std::ptr::eq(*left, *right))
+}
