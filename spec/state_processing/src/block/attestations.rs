@@ -44,7 +44,7 @@ pub fn process_attestation<P: Preset>(
         }
         *flags |= earned;
     }
-    Ok(state.increase_balance(state.get_beacon_proposer_index()?, numerator / PROPOSER_REWARD_DENOMINATOR)?)
+    Ok(state.reward_proposer(|rewards| &mut rewards.attestations, numerator / PROPOSER_REWARD_DENOMINATOR)?)
 }
 
 fn validate_attestation_data<P: Preset>(state: &State<P>, data: &AttestationData) -> Result<(), BlockError> {

@@ -29,13 +29,31 @@ pub use withdrawals::{get_expected_withdrawals, process_withdrawals};
 use crate::error::require;
 use crate::{BlockError, Signatures, State, finality};
 
+/// What a proposer earns for a block. Votes count as attestations, and their slashings as attester slashings.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlockRewards {
+    pub attestations: Gwei,
+    pub sync_aggregate: Gwei,
+    pub proposer_slashings: Gwei,
+    pub attester_slashings: Gwei,
+}
+
+impl BlockRewards {
+    pub fn total(&self) -> Gwei {
+        let parts =
+            [self.attestations, self.sync_aggregate, self.proposer_slashings, self.attester_slashings];
+        parts.into_iter().fold(0, Gwei::saturating_add)
+    }
+}
+
 /// Applies a block to a state at its slot. The proposer's signature and the state root are not
 /// checked, so this also serves to build a block.
 pub fn process_block<P: Preset>(
     state: &mut State<P>,
     block: &BeaconBlock<P>,
     signatures: &mut Signatures,
-) -> Result<(), BlockError> {
+) -> Result<BlockRewards, BlockError> {
     let body = &block.body;
     let forks = BlockError::WrongFork { block: body.fork_name(), state: state.fork_name() };
     require(body.fork_name() == state.fork_name(), forks)?;
@@ -49,7 +67,8 @@ pub fn process_block<P: Preset>(
         finality::process_slot_finality(state)?;
     }
     process_sync_aggregate(state, &body.sync_aggregate, signatures)?;
-    Ok(state.inner.apply_updates()?)
+    state.inner.apply_updates()?;
+    Ok(std::mem::take(&mut state.rewards))
 }
 
 fn process_operations<P: Preset>(

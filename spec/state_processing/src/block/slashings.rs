@@ -23,7 +23,7 @@ pub fn process_proposer_slashing<P: Preset>(
         let root = compute_signing_root(&header.message, domain);
         signatures.add_single(state, Signed::SlashedHeader, root, &header.signature, proposer)?;
     }
-    Ok(state.slash_validator(proposer)?)
+    Ok(state.slash_validator(proposer, |rewards| &mut rewards.proposer_slashings)?)
 }
 
 pub fn process_attester_slashing<P: Preset>(
@@ -89,7 +89,7 @@ fn slash_signers_of_both<P: Preset>(
     let mut slashed_any = false;
     for index in first.intersection(second).iter().map(ValidatorIndex::from) {
         if state.validator(index)?.is_slashable(state.current_epoch()) {
-            state.slash_validator(index)?;
+            state.slash_validator(index, |rewards| &mut rewards.attester_slashings)?;
             slashed_any = true;
         }
     }

@@ -35,11 +35,10 @@ pub fn process_sync_aggregate<P: Preset>(
         (per_epoch / WEIGHT_DENOMINATOR).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::SYNC_COMMITTEE_SIZE)?;
     let proposer_reward =
         participant_reward.safe_mul(PROPOSER_WEIGHT)?.safe_div(WEIGHT_DENOMINATOR - PROPOSER_WEIGHT)?;
-    let proposer = state.get_beacon_proposer_index()?;
     for (index, signed) in seats() {
         if signed {
             state.increase_balance(index, participant_reward)?;
-            state.increase_balance(proposer, proposer_reward)?;
+            state.reward_proposer(|rewards| &mut rewards.sync_aggregate, proposer_reward)?;
         } else {
             state.decrease_balance(index, participant_reward)?;
         }

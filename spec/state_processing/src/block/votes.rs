@@ -96,5 +96,5 @@ fn apply_votes<P: Preset>(state: &mut State<P>, data: &VoteData, signers: &BitSe
     let increments = state.stake_of(&new)? / EFFECTIVE_BALANCE_INCREMENT;
     let numerator = increments.safe_mul(state.stakes.base_reward_per_increment)?.safe_mul(VOTE_WEIGHT)?;
     let reward = numerator.safe_div(PROPOSER_REWARD_DENOMINATOR.safe_mul(P::SLOTS_PER_EPOCH)?)?;
-    state.increase_balance(state.get_beacon_proposer_index()?, reward)
+    state.reward_proposer(|rewards| &mut rewards.attestations, reward)
 }

@@ -17,6 +17,7 @@ use tree_hash::TreeHash;
 use types::*;
 
 use crate::StateError;
+use crate::block::BlockRewards;
 use crate::error::require;
 
 #[derive(Debug, Clone)]
@@ -28,6 +29,8 @@ pub struct State<P: Preset> {
     /// exits are scheduled epochs ahead.
     pub(crate) stakes: Arc<Stakes>,
     pub(crate) slashed: Arc<BitSet>,
+    /// What the proposer has been paid so far in the block being processed.
+    pub(crate) rewards: BlockRewards,
 }
 
 impl<P: Preset> State<P> {
@@ -40,7 +43,7 @@ impl<P: Preset> State<P> {
         let slashed = inner.validators.iter().enumerate().filter(|(_, validator)| validator.slashed);
         let slashed = Arc::new(BitSet::from_members(0, slashed.map(|(index, _)| index)));
         let stakes = Arc::new(Stakes::new(&inner)?);
-        Ok(Self { inner, config, pubkeys, stakes, slashed })
+        Ok(Self { inner, config, pubkeys, stakes, slashed, rewards: BlockRewards::default() })
     }
 
     pub fn config(&self) -> &Arc<Config> {

@@ -7,7 +7,10 @@ use types::constants::*;
 use types::*;
 
 use super::ring_entry_mut;
+use crate::block::BlockRewards;
 use crate::{State, StateError};
+
+type RewardKind = fn(&mut BlockRewards) -> &mut Gwei;
 
 impl<P: Preset> State<P> {
     pub(crate) fn validator_mut(&mut self, index: ValidatorIndex) -> Result<&mut Validator, StateError> {
@@ -20,6 +23,12 @@ impl<P: Preset> State<P> {
 
     pub(crate) fn increase_balance(&mut self, index: ValidatorIndex, delta: Gwei) -> Result<(), StateError> {
         Ok(self.balance_mut(index)?.safe_add_assign(delta)?)
+    }
+
+    /// Pays the proposer, and books the amount under the part of its rewards that `kind` picks.
+    pub(crate) fn reward_proposer(&mut self, kind: RewardKind, amount: Gwei) -> Result<(), StateError> {
+        kind(&mut self.rewards).safe_add_assign(amount)?;
+        self.increase_balance(self.get_beacon_proposer_index()?, amount)
     }
 
     pub(crate) fn decrease_balance(&mut self, index: ValidatorIndex, delta: Gwei) -> Result<(), StateError> {
@@ -72,7 +81,11 @@ impl<P: Preset> State<P> {
     }
 
     /// The proposer is always the whistleblower, and so gets both shares of the reward.
-    pub(crate) fn slash_validator(&mut self, index: ValidatorIndex) -> Result<(), StateError> {
+    pub(crate) fn slash_validator(
+        &mut self,
+        index: ValidatorIndex,
+        kind: RewardKind,
+    ) -> Result<(), StateError> {
         let epoch = self.current_epoch();
         self.initiate_validator_exit(index)?;
         let validator = self.validator_mut(index)?;
@@ -83,10 +96,7 @@ impl<P: Preset> State<P> {
         Arc::make_mut(&mut self.slashed).insert(index.as_usize());
         ring_entry_mut(&mut self.inner.slashings, epoch.0)?.safe_add_assign(balance)?;
         self.decrease_balance(index, balance / MIN_SLASHING_PENALTY_QUOTIENT_ELECTRA)?;
-        self.increase_balance(
-            self.get_beacon_proposer_index()?,
-            balance / WHISTLEBLOWER_REWARD_QUOTIENT_ELECTRA,
-        )
+        self.reward_proposer(kind, balance / WHISTLEBLOWER_REWARD_QUOTIENT_ELECTRA)
     }
 }
 
