@@ -1,0 +1,62 @@
+//! Wall-clock time, in slots.
+
+use std::time::{Duration, SystemTime};
+
+use types::Slot;
+
+#[derive(Debug, Clone, Copy)]
+pub struct SlotClock {
+    genesis_ms: u64,
+    slot_ms: u64,
+}
+
+impl SlotClock {
+    pub fn new(genesis_time: u64, slot_duration_ms: u64) -> Self {
+        Self { genesis_ms: genesis_time.saturating_mul(1000), slot_ms: slot_duration_ms.max(1) }
+    }
+
+    /// Milliseconds since 1970.
+    pub fn unix_ms() -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+    }
+
+    /// The current slot, which is 0 before genesis too.
+    pub fn now(&self) -> Slot {
+        Slot(Self::unix_ms().saturating_sub(self.genesis_ms) / self.slot_ms)
+    }
+
+    pub fn slot_ms(&self) -> u64 {
+        self.slot_ms
+    }
+
+    /// A third into the slot: validators that have seen no block by then vote without it.
+    pub fn vote_deadline_ms(&self) -> u64 {
+        self.slot_ms / 3
+    }
+
+    /// Three quarters into the slot. Its tree has finished, and work for the next slot begins.
+    pub fn preparation_ms(&self) -> u64 {
+        self.slot_ms / 4 * 3
+    }
+
+    /// The time until `offset_ms` after the start of `slot`; zero if that has passed.
+    pub fn until(&self, slot: Slot, offset_ms: u64) -> Duration {
+        let moment =
+            slot.0.saturating_mul(self.slot_ms).saturating_add(self.genesis_ms).saturating_add(offset_ms);
+        Duration::from_millis(moment.saturating_sub(Self::unix_ms()))
+    }
+
+    /// Wakes at least once a slot to look at the wall clock again, in case it was set.
+    pub async fn sleep_until(&self, slot: Slot, offset_ms: u64) {
+        while let left @ 1.. = self.until(slot, offset_ms).as_millis() as u64 {
+            tokio::time::sleep(Duration::from_millis(left.min(self.slot_ms))).await;
+        }
+    }
+
+    /// Waits until it is time to prepare the slot after `last`, and returns that slot. If it has
+    /// passed already, returns the current one.
+    pub async fn next_to_prepare(&self, last: Slot) -> Slot {
+        self.sleep_until(last, self.preparation_ms()).await;
+        last.saturating_add(1).max(self.now())
+    }
+}

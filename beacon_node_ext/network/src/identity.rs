@@ -1,0 +1,37 @@
+//! A process's transport key.
+
+use anyhow::Result;
+use libp2p::PeerId;
+use libp2p::identity::{self, ed25519};
+use types::{GatewayKey, GatewaySignature, Root};
+
+#[derive(Clone)]
+pub struct Identity(ed25519::Keypair);
+
+impl Identity {
+    pub fn from_secret(secret: Root) -> Result<Self> {
+        Ok(Self(ed25519::SecretKey::try_from_bytes(secret.0)?.into()))
+    }
+
+    pub fn key(&self) -> GatewayKey {
+        self.0.public().to_bytes().into()
+    }
+
+    pub fn peer_id(&self) -> PeerId {
+        self.keypair().public().to_peer_id()
+    }
+
+    pub(crate) fn keypair(&self) -> identity::Keypair {
+        self.0.clone().into()
+    }
+
+    pub(crate) fn sign(&self, message: &[u8]) -> GatewaySignature {
+        GatewaySignature::from_slice(&self.0.sign(message))
+    }
+}
+
+/// The peer that holds `key`, if it signed `message`.
+pub(crate) fn signer(key: &GatewayKey, message: &[u8], signature: &GatewaySignature) -> Option<PeerId> {
+    let key = ed25519::PublicKey::try_from_bytes(key.as_slice()).ok()?;
+    key.verify(message, signature.as_slice()).then(|| identity::PublicKey::from(key).to_peer_id())
+}
