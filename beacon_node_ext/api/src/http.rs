@@ -1,0 +1,64 @@
+//! Requests, and how they fail.
+
+use std::time::Duration;
+
+use reqwest::{Client, Method, RequestBuilder, Response, Url};
+use serde::de::DeserializeOwned;
+
+use crate::{Data, ErrorBody};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Transport(#[from] reqwest::Error),
+    #[error("the server answered {code}: {message}")]
+    Refused { code: u16, message: String },
+    #[error("the server's answer is malformed: {0}")]
+    Malformed(String),
+    #[error("the beacon node at {0} follows another network")]
+    WrongNetwork(String),
+}
+
+/// Reads a server's URL. A bare `HOST:PORT` is taken to be HTTP.
+pub fn parse_url(text: &str) -> Result<Url, String> {
+    let text = text.trim();
+    let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
+    url.ok().filter(|url| url.scheme() == "http").ok_or_else(|| "a server's URL is http://HOST:PORT".into())
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Server {
+    client: Client,
+    pub(crate) url: String,
+}
+
+impl Server {
+    pub(crate) fn new(url: &Url, timeout: Duration) -> Result<Self, Error> {
+        // These links are private, so a proxy from the environment must not see them.
+        let client = Client::builder().no_proxy().timeout(timeout).build()?;
+        Ok(Self { client, url: url.as_str().trim_end_matches('/').into() })
+    }
+
+    pub(crate) fn get(&self, path: &str) -> RequestBuilder {
+        self.client.request(Method::GET, format!("{}{path}", self.url))
+    }
+
+    pub(crate) fn post(&self, path: &str) -> RequestBuilder {
+        self.client.request(Method::POST, format!("{}{path}", self.url))
+    }
+}
+
+pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
+    let response = request.send().await?;
+    let status = response.status();
+    if !status.is_client_error() && !status.is_server_error() {
+        return Ok(response);
+    }
+    let message = response.json::<ErrorBody>().await.map_or_else(|_| status.to_string(), |body| body.message);
+    Err(Error::Refused { code: status.as_u16(), message })
+}
+
+pub(crate) async fn data<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Error> {
+    Ok(send(request).await?.json::<Data<T>>().await?.data)
+}

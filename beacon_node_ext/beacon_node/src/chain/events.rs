@@ -1,0 +1,84 @@
+//! What the event stream tells of the chain.
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use types::*;
+
+use super::View;
+
+#[derive(Debug, Clone)]
+pub(crate) struct ChainEvent {
+    pub(crate) topic: &'static str,
+    pub(crate) data: Value,
+}
+
+impl ChainEvent {
+    pub(crate) const TOPICS: [&str; 5] = ["block", "head", "chain_reorg", "finalized_checkpoint", "finality"];
+
+    pub(super) fn block(slot: Slot, root: Root) -> Self {
+        Self { topic: "block", data: json!({"slot": slot, "block": root, "execution_optimistic": false}) }
+    }
+
+    pub(super) fn between<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Vec<Self>> {
+        let mut events = Vec::new();
+        if !new.is_canonical(old.head())? {
+            events.push(Self::reorg(old, new)?);
+        }
+        if new.head() != old.head() {
+            events.push(Self::head(old, new)?);
+        }
+        let finalized = new.head_state.finalized_checkpoint;
+        if finalized.epoch > old.head_state.finalized_checkpoint.epoch {
+            let state = state_root(new, finalized.root)?;
+            let data = json!({"block": finalized.root, "state": state, "epoch": finalized.epoch, "execution_optimistic": false});
+            events.push(Self { topic: "finalized_checkpoint", data });
+        }
+        if new.finality != old.finality {
+            events.push(Self { topic: "finality", data: json!(new.finality) });
+        }
+        Ok(events)
+    }
+
+    fn head<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Self> {
+        let (head, epoch) = (new.head(), new.head_state.current_epoch());
+        let data = json!({
+            "slot": head.slot,
+            "block": head.root,
+            "state": state_root(new, head.root)?,
+            "epoch_transition": epoch > old.head_state.current_epoch(),
+            "previous_duty_dependent_root": new.block_before(epoch.saturating_sub(1))?,
+            "current_duty_dependent_root": new.block_before(epoch)?,
+            "execution_optimistic": false,
+        });
+        Ok(Self { topic: "head", data })
+    }
+
+    fn reorg<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Self> {
+        let mut common = old.head();
+        while !new.is_canonical(common)? && common.slot > Slot(0) {
+            common = old.latest_block(common.slot.saturating_sub(1))?;
+        }
+        // The old head may have been deleted, if finality cut it off.
+        let old_state_root = state_processing::State::clone(&old.head_state).root()?;
+        let data = json!({
+            "slot": new.head().slot,
+            "depth": old.head().slot.0.saturating_sub(common.slot.0).to_string(),
+            "old_head_block": old.head().root,
+            "new_head_block": new.head().root,
+            "old_head_state": old_state_root,
+            "new_head_state": state_root(new, new.head().root)?,
+            "epoch": new.head_state.current_epoch(),
+            "execution_optimistic": false,
+        });
+        Ok(Self { topic: "chain_reorg", data })
+    }
+}
+
+fn state_root<P: Preset>(view: &View<P>, block: Root) -> Result<Root> {
+    Ok(view
+        .store()
+        .block(block)?
+        .with_context(|| format!("block {block} is not in the database"))?
+        .message
+        .state_root)
+}

@@ -1,0 +1,78 @@
+//! The API's names for blocks and states. `finalized` and `justified` are the slot checkpoints.
+
+use std::sync::Arc;
+
+use api::server::{ApiError, ApiResult, parse};
+use state_processing::State;
+use types::*;
+
+use crate::Node;
+use crate::chain::View;
+
+pub(super) struct FoundBlock<P: Preset> {
+    pub(super) root: Root,
+    pub(super) block: SignedBeaconBlock<P>,
+    pub(super) canonical: bool,
+    pub(super) finalized: bool,
+}
+
+impl<P: Preset> View<P> {
+    fn named_block(&self, id: &str) -> Option<Root> {
+        match id {
+            "head" => Some(self.head().root),
+            "genesis" => Some(self.genesis_root),
+            "justified" => Some(self.finality.justified.root),
+            "finalized" => Some(self.finality.finalized.root),
+            _ => None,
+        }
+    }
+
+    pub(super) fn find_block(&self, id: &str) -> ApiResult<FoundBlock<P>> {
+        let root = match self.named_block(id) {
+            Some(root) => Some(root),
+            None if id.starts_with("0x") => Some(parse("block id", id)?),
+            None => {
+                let slot = parse("block id", id)?;
+                Some(self.latest_block(slot)?).filter(|block| block.slot == slot).map(|block| block.root)
+            }
+        };
+        root.map(|root| self.block_by_root(root))
+            .transpose()?
+            .flatten()
+            .ok_or_else(|| ApiError::not_found(format!("there is no block {id}")))
+    }
+
+    pub(super) fn block_by_root(&self, root: Root) -> ApiResult<Option<FoundBlock<P>>> {
+        let Some(block) = self.store().block(root)? else { return Ok(None) };
+        let slot = block.message.slot;
+        let canonical = self.is_canonical(SlotCheckpoint { slot, root })?;
+        Ok(Some(FoundBlock { root, block, canonical, finalized: slot <= self.finality.finalized.slot }))
+    }
+
+    fn find_state(&self, id: &str, now: Slot) -> ApiResult<Arc<State<P>>> {
+        let state = match self.named_block(id) {
+            Some(block) => Some(self.state_after(block)),
+            None if id.starts_with("0x") => {
+                self.store().block_with_state(parse("state id", id)?)?.map(|block| self.state_after(block))
+            }
+            None => Some(parse("state id", id)?).filter(|slot| *slot <= now).map(|slot| self.state_at(slot)),
+        };
+        Ok(state.ok_or_else(|| ApiError::not_found(format!("there is no state {id}")))??)
+    }
+}
+
+impl<P: Preset> Node<P> {
+    /// Answers from the state with this id, and whether it is finalized.
+    pub(super) async fn with_state(
+        &self,
+        id: String,
+        answer: impl FnOnce(&State<P>, bool) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        let now = self.clock.now();
+        self.read(move |view| {
+            let state = view.find_state(&id, now)?;
+            answer(&state, state.slot <= view.finality.finalized.slot)
+        })
+        .await?
+    }
+}

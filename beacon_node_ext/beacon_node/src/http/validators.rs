@@ -1,0 +1,166 @@
+//! Validators and their balances.
+
+use std::collections::BTreeSet;
+
+use api::server::{ApiError, ApiResult, parse, parse_json};
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use serde::{Deserialize, Serialize};
+use types::*;
+
+use super::{Params, Shared, values, with_finality};
+use crate::Node;
+
+type ChainState<P> = state_processing::State<P>;
+
+/// A filter may also name the part before the underscore.
+const STATUSES: [&str; 9] = [
+    "pending_initialized",
+    "pending_queued",
+    "active_ongoing",
+    "active_exiting",
+    "active_slashed",
+    "exited_unslashed",
+    "exited_slashed",
+    "withdrawal_possible",
+    "withdrawal_done",
+];
+
+#[derive(Default, Deserialize)]
+pub(super) struct Filter {
+    ids: Option<Vec<String>>,
+    statuses: Option<Vec<String>>,
+}
+
+#[derive(Serialize)]
+struct Balance {
+    index: ValidatorIndex,
+    #[serde(with = "serde_utils::quoted_u64")]
+    balance: Gwei,
+}
+
+#[derive(Serialize)]
+struct Entry<'a> {
+    #[serde(flatten)]
+    balance: Balance,
+    status: &'static str,
+    validator: &'a Validator,
+}
+
+fn status(validator: &Validator, balance: Gwei, epoch: Epoch) -> &'static str {
+    match validator {
+        v if epoch < v.activation_epoch && v.activation_eligibility_epoch == Epoch::FAR_FUTURE => {
+            "pending_initialized"
+        }
+        v if epoch < v.activation_epoch => "pending_queued",
+        v if epoch < v.exit_epoch && v.slashed => "active_slashed",
+        v if epoch < v.exit_epoch && v.has_initiated_exit() => "active_exiting",
+        v if epoch < v.exit_epoch => "active_ongoing",
+        v if epoch < v.withdrawable_epoch && v.slashed => "exited_slashed",
+        v if epoch < v.withdrawable_epoch => "exited_unslashed",
+        _ if balance > 0 => "withdrawal_possible",
+        _ => "withdrawal_done",
+    }
+}
+
+fn is_named(status: &str, name: &str) -> bool {
+    status == name || status.split('_').next() == Some(name)
+}
+
+/// The validators with these indices or keys, or all if none is given. Unknown ones are left out.
+fn entries<'a, P: Preset>(state: &'a ChainState<P>, ids: &[String]) -> ApiResult<Vec<Entry<'a>>> {
+    let entry = |index, validator, balance| Entry {
+        balance: Balance { index, balance },
+        status: status(validator, balance, state.current_epoch()),
+        validator,
+    };
+    if ids.is_empty() {
+        let all = state.validators.iter().zip(&state.balances).enumerate();
+        return Ok(all
+            .map(|(index, (validator, balance))| entry(index.into(), validator, *balance))
+            .collect());
+    }
+    let mut indices = BTreeSet::new();
+    for id in ids {
+        indices.extend(if id.starts_with("0x") {
+            state.index_of(&parse("validator id", id)?)
+        } else {
+            Some(parse("validator id", id)?)
+        });
+    }
+    Ok(indices
+        .into_iter()
+        .filter_map(|index| Some(entry(index, state.validator(index).ok()?, state.balance(index).ok()?)))
+        .collect())
+}
+
+impl<P: Preset> Node<P> {
+    async fn validators(&self, id: String, filter: Filter) -> ApiResult {
+        let (ids, names) = (filter.ids.unwrap_or_default(), filter.statuses.unwrap_or_default());
+        if let Some(name) = names.iter().find(|name| !STATUSES.iter().any(|status| is_named(status, name))) {
+            return Err(ApiError::bad_request(format!("'{name}' is not a validator status")));
+        }
+        self.with_state(id, move |state, finalized| {
+            let mut found = entries(state, &ids)?;
+            found.retain(|entry| names.is_empty() || names.iter().any(|name| is_named(entry.status, name)));
+            with_finality(finalized, found)
+        })
+        .await
+    }
+
+    async fn balances(&self, id: String, ids: Vec<String>) -> ApiResult {
+        self.with_state(id, move |state, finalized| {
+            with_finality(
+                finalized,
+                entries(state, &ids)?.into_iter().map(|entry| entry.balance).collect::<Vec<_>>(),
+            )
+        })
+        .await
+    }
+}
+
+pub(super) async fn list<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    Query(params): Params,
+) -> ApiResult {
+    let given = |name| Some(values(&params, name).map(String::from).collect());
+    node.validators(id, Filter { ids: given("id"), statuses: given("status") }).await
+}
+
+pub(super) async fn list_posted<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    body: Bytes,
+) -> ApiResult {
+    node.validators(id, if body.is_empty() { Filter::default() } else { parse_json(&body)? }).await
+}
+
+pub(super) async fn one<P: Preset>(
+    State(node): Shared<P>,
+    Path((id, validator)): Path<(String, String)>,
+) -> ApiResult {
+    node.with_state(id, move |state, finalized| {
+        match entries(state, std::slice::from_ref(&validator))?.pop() {
+            Some(entry) => with_finality(finalized, entry),
+            None => Err(ApiError::not_found(format!("there is no validator {validator}"))),
+        }
+    })
+    .await
+}
+
+pub(super) async fn balances<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    Query(params): Params,
+) -> ApiResult {
+    node.balances(id, values(&params, "id").map(String::from).collect()).await
+}
+
+pub(super) async fn balances_posted<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    body: Bytes,
+) -> ApiResult {
+    node.balances(id, if body.is_empty() { Vec::new() } else { parse_json(&body)? }).await
+}
