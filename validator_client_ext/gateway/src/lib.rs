@@ -1,1 +1,122 @@
+//! The gateway: the one process of an operator whose address is public.
+//!
+//! It holds a transport key and no validator key. It sends its validator client's bundles to their
+//! leaf committees, fills the seats that the tree gives those validators, and publishes top-level
+//! reports. Its beacon node gives it the registry's keys and each epoch's tree basis over a private
+//! link; on the gossip network the two are strangers.
 
+mod http;
+mod schedule;
+mod seats;
+mod slot;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use api::{BeaconClient, Url};
+use environment::{Environment, SlotClock, Testnet, Worker};
+use network::{Event, Identity, Network, ReportRelay, Role, SignedReport, Ticket, Topic, Verdict};
+use slog::{Logger, debug, info};
+use ssz::Decode;
+use tokio::sync::{Semaphore, mpsc};
+
+use crate::schedule::Slots;
+use crate::slot::Input;
+
+/// The file in the datadir whose contents a validator client must present.
+pub const TOKEN_FILE: &str = "api-token.txt";
+
+/// Gossiped reports that wait to be checked. Past this many, new ones are not relayed.
+const REPORT_QUEUE: usize = 256;
+
+pub struct Options {
+    /// The public address, which goes in the gateway's record.
+    pub address: SocketAddr,
+    pub boot_nodes: Vec<SocketAddr>,
+    /// Where the validator client reaches the gateway.
+    pub http_address: SocketAddr,
+    pub beacon_node: Url,
+}
+
+struct Gateway {
+    testnet: Testnet,
+    clock: SlotClock,
+    network: Network,
+    node: BeaconClient,
+    slots: Slots,
+    relay: Worker<ReportRelay>,
+    log: Logger,
+}
+
+/// Runs until the future is dropped, or something fails for good.
+pub async fn run(env: &Environment, options: Options) -> Result<()> {
+    let Options { address, boot_nodes, http_address, beacon_node } = options;
+    ensure!(
+        !address.ip().is_unspecified(),
+        "a gateway's address goes in its record, so it cannot be {}",
+        address.ip()
+    );
+    let listener = api::server::bind(http_address).await?;
+    let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
+    let options = network::Options { role: Role::Gateway, identity, address, boot_nodes };
+    let (network, events) = Network::start(options, &env.testnet, &env.log).await?;
+    let gateway = Arc::new(Gateway {
+        testnet: env.testnet.clone(),
+        clock: env.clock,
+        network,
+        node: BeaconClient::new(&beacon_node, Duration::from_millis(env.clock.slot_ms() * 2))?,
+        slots: Slots::default(),
+        relay: Worker::spawn("relay", ReportRelay::new(env.testnet.genesis_validators_root))?,
+        log: env.log.clone(),
+    });
+    let routes = http::routes(gateway.clone(), env.datadir.secret(TOKEN_FILE)?);
+    info!(env.log, "Gateway started"; "http" => %listener.local_addr()?);
+    tokio::select! {
+        result = api::server::serve(listener, routes) => result,
+        result = schedule::run(gateway.clone()) => result,
+        () = gateway.clone().follow(events) => anyhow::bail!("the network task has stopped"),
+    }
+}
+
+impl Gateway {
+    async fn follow(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
+        let report_queue = Arc::new(Semaphore::new(REPORT_QUEUE));
+        while let Some(event) = events.recv().await {
+            match event {
+                Event::Tree { peer, message } => {
+                    let slot = message.slot;
+                    let is_gateway = self.network.directory().gateways().any(|gateway| gateway.peer == peer);
+                    if !is_gateway || !self.slots.deliver(slot, Input::Message(peer, message)) {
+                        debug!(self.log, "Dropped a tree message"; "slot" => %slot, "peer" => %peer);
+                    }
+                }
+                Event::Gossip { topic: Topic::Report, bytes, ticket } => {
+                    let (gateway, Ok(place)) = (self.clone(), report_queue.clone().try_acquire_owned())
+                    else {
+                        continue;
+                    };
+                    tokio::spawn(async move {
+                        gateway.relay_report(&bytes, ticket).await;
+                        drop(place);
+                    });
+                }
+                Event::Request { responder, .. } => self.network.respond(responder, Vec::new()),
+                _ => {}
+            }
+        }
+    }
+
+    async fn relay_report(&self, bytes: &[u8], ticket: Ticket) {
+        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else {
+            return self.network.judge(ticket, Verdict::Reject);
+        };
+        let Some(keyed) = self.slots.tree(signed.report.slot) else {
+            return self.network.judge(ticket, Verdict::Ignore);
+        };
+        let (directory, now) = (self.network.directory(), self.clock.now());
+        let verdict = self.relay.call(move |relay| relay.judge(&signed, keyed.tree(), &directory, now)).await;
+        self.network.judge(ticket, verdict.unwrap_or(Verdict::Ignore));
+    }
+}

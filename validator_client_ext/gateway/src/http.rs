@@ -1,0 +1,101 @@
+//! The private API that the validator client uses.
+
+use std::sync::Arc;
+
+use api::server::{ApiError, ApiResult, data, parse, parse_json, parse_ssz};
+use api::{ApprovedRecord, GatewayStatus, LinkStatus, RecordRequest};
+use axum::Router;
+use axum::body::Bytes;
+use axum::extract::{Path, Request, State};
+use axum::http::StatusCode;
+use axum::http::header::AUTHORIZATION;
+use axum::middleware::{self, Next};
+use axum::routing::{get, post};
+use bitmap::roaring;
+use environment::SlotClock;
+use subtle::ConstantTimeEq;
+use types::{GatewayRecord, Root};
+
+use crate::Gateway;
+use crate::slot::Input;
+
+type Shared = State<Arc<Gateway>>;
+
+pub(crate) fn routes(gateway: Arc<Gateway>, token: Root) -> Router {
+    Router::new()
+        .route("/wonderboom/v1/gateway/status", get(status))
+        .route("/wonderboom/v1/gateway/record_requests", post(record_to_sign))
+        .route("/wonderboom/v1/gateway/records", post(publish_record))
+        .route("/wonderboom/v1/gateway/votes/{slot}", post(send_votes))
+        .layer(middleware::from_fn_with_state(token, authenticate))
+        .with_state(gateway)
+}
+
+async fn authenticate(State(token): State<Root>, request: Request, next: Next) -> ApiResult {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let given = header.and_then(|value| value.strip_prefix("Bearer ")?.parse::<Root>().ok());
+    if given.is_some_and(|given| given.as_slice().ct_eq(token.as_slice()).into()) {
+        return Ok(next.run(request).await);
+    }
+    Err(ApiError(
+        StatusCode::UNAUTHORIZED,
+        format!("the bearer token is not the one in the gateway's {}", crate::TOKEN_FILE),
+    ))
+}
+
+async fn status(State(gateway): Shared) -> ApiResult {
+    let network = &gateway.network;
+    let links = network.links().await.into_iter().map(|link| LinkStatus {
+        peer_id: link.peer.to_string(),
+        remote: link.remote,
+        tree_messages_received: link.tree_messages,
+    });
+    data(GatewayStatus {
+        peer_id: network.identity().peer_id().to_string(),
+        address: network.address(),
+        gateways: network.directory().gateways().map(|gateway| gateway.address).collect(),
+        links: links.collect(),
+    })
+}
+
+async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
+    let (network, request) = (&gateway.network, parse_json::<RecordRequest>(&body)?);
+    let validators =
+        roaring::decode(&request.validators, network.key_count()).map_err(|error| match error {
+            roaring::Error::OutOfRange { value, .. } => {
+                ApiError::unavailable(format!("the key of validator {value} is not here yet"))
+            }
+            error => ApiError::bad_request(error),
+        })?;
+    let (directory, me) = (network.directory(), (network.identity().peer_id(), network.address()));
+    let records = || validators.iter().map(|index| directory.gateway_of(index.into()));
+    if records().all(|record| record.is_some_and(|record| (record.peer, record.address) == me)) {
+        return data(None::<GatewayRecord>);
+    }
+    // The time outranks any earlier record that has not reached this gateway.
+    let sequence = records()
+        .flatten()
+        .map(|record| record.sequence().saturating_add(1))
+        .fold(SlotClock::unix_ms(), u64::max);
+    let validators =
+        request.validators.try_into().map_err(|_| ApiError::bad_request("the bitmap is too large"))?;
+    data(GatewayRecord::new(sequence, network.identity().key(), network.address(), validators))
+}
+
+async fn publish_record(State(gateway): Shared, body: Bytes) -> ApiResult<()> {
+    let ApprovedRecord { message, signature } = parse_json(&body)?;
+    if (message.key, message.address()) != (gateway.network.identity().key(), gateway.network.address()) {
+        return Err(ApiError::bad_request("the record is for another gateway"));
+    }
+    gateway.network.publish_record(message, signature).await.map_err(ApiError::bad_request)
+}
+
+async fn send_votes(State(gateway): Shared, Path(slot): Path<String>, body: Bytes) -> ApiResult<()> {
+    let slot = parse("slot", &slot)?;
+    let delivered = gateway.slots.deliver(slot, Input::OwnBundles(parse_ssz(&body)?));
+    if delivered {
+        Ok(())
+    } else {
+        Err(ApiError::unavailable(format!("the gateway is not taking votes for slot {slot}")))
+    }
+}

@@ -1,0 +1,97 @@
+//! Getting each slot ready during the end of the one before.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result, anyhow};
+use api::Trees;
+use bls::KeyTable;
+use environment::compute;
+use slog::warn;
+use tokio::sync::mpsc;
+use tree::KeyedTree;
+use types::{DomainType, Slot};
+
+use crate::Gateway;
+use crate::slot::{self, Input};
+
+/// Messages that wait for one slot's seats. Past this many, new ones are dropped.
+const INPUT_QUEUE: usize = 4096;
+
+struct Entry {
+    inputs: mpsc::Sender<Input>,
+    tree: Option<Arc<KeyedTree>>,
+}
+
+/// The previous, current and next slots.
+#[derive(Default)]
+pub(crate) struct Slots(Mutex<BTreeMap<Slot, Entry>>);
+
+impl Slots {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<Slot, Entry>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// False if the slot is not open, or its queue is full.
+    pub(crate) fn deliver(&self, slot: Slot, input: Input) -> bool {
+        self.lock().get(&slot).is_some_and(|entry| entry.inputs.try_send(input).is_ok())
+    }
+
+    pub(crate) fn tree(&self, slot: Slot) -> Option<Arc<KeyedTree>> {
+        self.lock().get(&slot)?.tree.clone()
+    }
+
+    /// Messages for the slot queue up from now on, while its tree is still being drawn.
+    fn open(&self, slot: Slot) -> mpsc::Receiver<Input> {
+        let (inputs, queue) = mpsc::channel(INPUT_QUEUE);
+        let mut slots = self.lock();
+        slots.retain(|old, _| old.saturating_add(2) >= slot);
+        slots.insert(slot, Entry { inputs, tree: None });
+        queue
+    }
+}
+
+pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
+    gateway.node.wait_until_up(&gateway.testnet, &gateway.log).await?;
+    let mut source = Source { trees: Trees::new(gateway.node.clone()), keys: KeyTable::default() };
+    // Records cannot be checked without the keys, and they are wanted well before the first slot.
+    if let Err(error) = source.update_keys(&gateway).await {
+        warn!(gateway.log, "Could not fetch the validators' keys"; "error" => format!("{error:#}"));
+    }
+    let mut slot = gateway.clock.now();
+    loop {
+        slot = gateway.clock.next_to_prepare(slot).await;
+        let inputs = gateway.slots.open(slot);
+        match source.keyed_tree(&gateway, slot).await {
+            Ok(tree) => {
+                gateway.slots.lock().entry(slot).and_modify(|entry| entry.tree = Some(tree.clone()));
+                tokio::spawn(slot::run(gateway.clone(), tree, inputs));
+            }
+            Err(error) => {
+                warn!(gateway.log, "No tree for this slot"; "slot" => %slot, "error" => format!("{error:#}"))
+            }
+        }
+    }
+}
+
+struct Source {
+    trees: Trees,
+    keys: KeyTable,
+}
+
+impl Source {
+    async fn keyed_tree(&mut self, gateway: &Gateway, slot: Slot) -> Result<Arc<KeyedTree>> {
+        self.update_keys(gateway).await?;
+        let tree = self.trees.draw(slot, gateway.testnet.epoch_of(slot)).await?;
+        Ok(Arc::new(KeyedTree::new(tree, self.keys.clone(), gateway.testnet.domain(DomainType::Vote, slot))))
+    }
+
+    async fn update_keys(&mut self, gateway: &Gateway) -> Result<()> {
+        let (new, mut keys) = (gateway.node.pubkeys(self.keys.len()).await?, self.keys.clone());
+        let extended = compute(move || keys.extend(&new).map(|()| keys)).await;
+        self.keys =
+            extended.map_err(|(index, error)| anyhow!("the key of validator {index} is invalid: {error}"))?;
+        gateway.network.set_keys(self.keys.clone());
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! The aggregator with an address book: whom it listens to, and where its messages go.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use network::{Directory, Gateway, PeerId, TreeMessage};
+use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, Tree};
+use types::ValidatorIndex;
+
+/// What is ready to leave.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    /// One message for each gateway, which is named by one of its validators.
+    pub(crate) direct: BTreeMap<PeerId, (ValidatorIndex, TreeMessage)>,
+    pub(crate) top_level: Vec<Report>,
+}
+
+/// One slot's counts, for the log.
+#[derive(Default, Clone, Copy)]
+pub(crate) struct Tally {
+    pub(crate) own_bundles: usize,
+    pub(crate) heard: usize,
+    pub(crate) late: usize,
+    pub(crate) refused: usize,
+    pub(crate) reports: usize,
+}
+
+pub(crate) struct Seats {
+    keyed: Arc<KeyedTree>,
+    pub(crate) aggregator: Aggregator,
+    me: PeerId,
+    pub(crate) tally: Tally,
+}
+
+impl Seats {
+    pub(crate) fn new(keyed: Arc<KeyedTree>, me: PeerId, directory: &Directory) -> Self {
+        let aggregator =
+            Aggregator::new(keyed.clone(), |holder| directory.speaks_for(&me, holder), rand::random());
+        Self { keyed, aggregator, me, tally: Tally::default() }
+    }
+
+    /// The other gateways that this one will write to.
+    pub(crate) fn destinations<'a>(&self, directory: &'a Directory) -> Vec<&'a Gateway> {
+        let (tree, is_own) = (self.keyed.tree(), |validator| directory.speaks_for(&self.me, validator));
+        let shape = tree.shape();
+        let groups = shape.level(0).filter(|group| !tree.positions_where(*group, is_own).is_empty());
+        let committees = (0..shape.top_level()).flat_map(|level| shape.level(level));
+        let parents = committees
+            .filter(|id| !tree.seats_where(*id, is_own).is_empty())
+            .filter_map(|id| shape.parent(id));
+        let gateways: BTreeMap<_, _> = groups
+            .chain(parents)
+            .flat_map(|id| listeners(tree, id, self.me, directory))
+            .map(|(_, to)| (to.peer, to))
+            .collect();
+        gateways.into_values().collect()
+    }
+
+    /// Bundles from this operator's validator client.
+    pub(crate) fn on_own_bundles(
+        &mut self,
+        bundles: Vec<Bundle>,
+        directory: &Directory,
+        outbox: &mut Outbox,
+    ) {
+        self.tally.own_bundles += bundles.len();
+        for bundle in bundles {
+            self.address(CommitteeId::leaf(bundle.group), directory, outbox, |message| {
+                message.bundles.push(bundle.clone())
+            });
+            // It is refused where this gateway has no seat, which is as it should be.
+            _ = self.aggregator.on_bundle(bundle);
+        }
+    }
+
+    /// Takes only what the sender's record entitles it to say.
+    pub(crate) fn on_message(&mut self, sender: PeerId, message: TreeMessage, directory: &Directory) {
+        let (tree, is_senders) = (self.keyed.tree(), |validator| directory.speaks_for(&sender, validator));
+        for bundle in message.bundles {
+            let entitled =
+                tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions).all(is_senders);
+            self.tally.count(entitled.then(|| self.aggregator.on_bundle(bundle)));
+        }
+        for report in message.reports {
+            let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
+            self.tally.count(entitled.then(|| self.aggregator.on_report(report)));
+        }
+    }
+
+    /// Finishes the lowest level that has seats ready. False if there was none.
+    pub(crate) fn poll(&mut self, directory: &Directory, outbox: &mut Outbox) -> bool {
+        let reports = self.aggregator.poll();
+        self.tally.reports += reports.len();
+        for report in &reports {
+            match self.keyed.tree().shape().parent(report.committee) {
+                Some(parent) => {
+                    self.address(parent, directory, outbox, |message| message.reports.push(report.clone()))
+                }
+                None => outbox.top_level.push(report.clone()),
+            }
+        }
+        !reports.is_empty()
+    }
+
+    fn address(
+        &self,
+        to: CommitteeId,
+        directory: &Directory,
+        outbox: &mut Outbox,
+        add: impl Fn(&mut TreeMessage),
+    ) {
+        let tree = self.keyed.tree();
+        for (holder, gateway) in listeners(tree, to, self.me, directory) {
+            let empty = || (holder, TreeMessage { slot: tree.slot(), ..TreeMessage::default() });
+            add(&mut outbox.direct.entry(gateway.peer).or_insert_with(empty).1);
+        }
+    }
+}
+
+impl Tally {
+    /// `None` stands for a sender that had no right to speak.
+    fn count(&mut self, outcome: Option<Result<(), Refusal>>) {
+        match outcome {
+            Some(Ok(())) => self.heard += 1,
+            Some(Err(Refusal::TooLate)) => self.late += 1,
+            _ => self.refused += 1,
+        }
+    }
+}
+
+/// The other gateways that hold a committee's seats, each once, with one of its holders.
+fn listeners<'a>(
+    tree: &Tree,
+    committee: CommitteeId,
+    me: PeerId,
+    directory: &'a Directory,
+) -> Vec<(ValidatorIndex, &'a Gateway)> {
+    let mut listeners: Vec<(ValidatorIndex, &Gateway)> = Vec::new();
+    for (holder, gateway) in tree
+        .representatives(committee)
+        .iter()
+        .filter_map(|holder| Some((*holder, directory.gateway_of(*holder)?)))
+    {
+        if gateway.peer != me && listeners.iter().all(|(_, listed)| listed.peer != gateway.peer) {
+            listeners.push((holder, gateway));
+        }
+    }
+    listeners
+}
