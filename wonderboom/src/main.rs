@@ -1,1 +1,71 @@
-fn main() {}
+//! The `wonderboom` command.
+
+mod devnet;
+mod fraction;
+mod genesis;
+mod processes;
+mod shutdown;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+/// An Ethereum consensus client in which every validator votes in every slot, and blocks are final after two.
+#[derive(Parser)]
+#[command(name = "wonderboom", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a local network and follow it
+    Devnet(devnet::Args),
+    /// Run a beacon node
+    #[command(visible_alias = "bn")]
+    BeaconNode(processes::BeaconNodeArgs),
+    /// Run a validator client
+    #[command(visible_alias = "vc")]
+    ValidatorClient(processes::ValidatorClientArgs),
+    /// Run a gateway
+    #[command(visible_alias = "gw")]
+    Gateway(processes::GatewayArgs),
+    /// Write a testnet directory, whose validators have the devnet keys
+    Genesis(genesis::Args),
+}
+
+fn main() -> ExitCode {
+    match run(Cli::parse().command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Devnet(args) => block_on(devnet::run(args)),
+        Command::BeaconNode(args) => processes::beacon_node(args),
+        Command::ValidatorClient(args) => processes::validator_client(args),
+        Command::Gateway(args) => processes::gateway(args),
+        Command::Genesis(args) => genesis::run(&args),
+    }
+}
+
+/// The runtime only moves bytes. Everything that takes time runs on the thread pool.
+fn block_on(job: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let outcome = runtime.block_on(job);
+    runtime.shutdown_timeout(Duration::from_secs(2));
+    outcome
+}
+
+/// Ends the process as the argument parser does, for a fault that involves several flags.
+fn usage_error(message: String) -> ! {
+    clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, message + "\n").exit()
+}

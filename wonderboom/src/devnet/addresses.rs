@@ -1,0 +1,77 @@
+//! Loopback addresses and ports that nothing else is using, another devnet included.
+
+use std::io::ErrorKind;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+
+/// Each takes one host number in a /24.
+pub(super) const MAX_OPERATORS: i64 = 254;
+
+/// Below the ports that systems give to outgoing connections, so that a process that restarts finds its own free.
+const PORTS: Range<u16> = 10_000..30_000;
+const PORT_ATTEMPTS: usize = 200;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Addresses {
+    pub(super) beacon_node: SocketAddr,
+    pub(super) gateway: SocketAddr,
+    pub(super) beacon_api: SocketAddr,
+    pub(super) gateway_api: SocketAddr,
+}
+
+pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<Vec<Addresses>> {
+    let (network, subnet) = (rand::random_range(1..=254), rand::random_range(0..=254));
+    let only_localhost = TcpListener::bind((Ipv4Addr::new(127, network, subnet, 1), 0))
+        .is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable);
+    if only_localhost {
+        eprintln!(
+            "This system has no loopback address but 127.0.0.1, so gateways and beacon nodes differ only by port."
+        );
+    }
+    let host = |subnet, number: u8| {
+        if only_localhost { Ipv4Addr::LOCALHOST } else { Ipv4Addr::new(127, network, subnet, number + 1) }
+    };
+
+    // The ports stay bound until all are chosen, so none is chosen twice.
+    let mut reserved = Reserved::default();
+    let api = |number: u8| match first_api_port {
+        Some(first) => reserved.exactly(
+            first.checked_add(number.into()).context("--http-port leaves no room for all operators")?,
+        ),
+        None => reserved.any(Ipv4Addr::LOCALHOST),
+    };
+    let apis: Vec<_> = (0..operators).map(api).collect::<Result<_>>()?;
+    let complete = |(beacon_api, number)| {
+        Ok(Addresses {
+            beacon_node: reserved.any(host(subnet, number))?,
+            gateway: reserved.any(host(subnet + 1, number))?,
+            beacon_api,
+            gateway_api: reserved.any(Ipv4Addr::LOCALHOST)?,
+        })
+    };
+    apis.into_iter().zip(0..operators).map(complete).collect()
+}
+
+#[derive(Default)]
+struct Reserved(Vec<TcpListener>);
+
+impl Reserved {
+    fn take(&mut self, address: SocketAddr) -> Result<SocketAddr> {
+        self.0.push(
+            TcpListener::bind(address)
+                .with_context(|| format!("cannot use port {} on {}", address.port(), address.ip()))?,
+        );
+        Ok(address)
+    }
+
+    fn exactly(&mut self, port: u16) -> Result<SocketAddr> {
+        self.take((Ipv4Addr::LOCALHOST, port).into())
+    }
+
+    fn any(&mut self, ip: Ipv4Addr) -> Result<SocketAddr> {
+        let mut attempt = || self.take((ip, rand::random_range(PORTS)).into());
+        (1..PORT_ATTEMPTS).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+    }
+}

@@ -1,0 +1,126 @@
+//! The devnet's directory: the network's definition, a folder per operator, and `devnet.json`.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use environment::{Testnet, lock_directory, read_text, write_atomically};
+use serde_json::json;
+use slashing_protection::SlashingProtection;
+
+use super::children::Processes;
+use super::operator::{Operator, Role};
+use crate::genesis::NetworkArgs;
+
+const MANIFEST: &str = "devnet.json";
+/// Holds the number of operators. It is written last, so it also says that the set-up was finished.
+const OPERATORS: &str = "operators.txt";
+
+pub(super) struct DevnetDir {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DevnetDir {
+    pub(super) fn lock(path: &Path) -> Result<Self> {
+        // The paths go in command lines, which may be run again from anywhere and are kept as JSON.
+        let path = std::path::absolute(path)
+            .with_context(|| format!("cannot use '{}' as a datadir", path.display()))?;
+        ensure!(path.to_str().is_some(), "the datadir's path {} is not valid UTF-8", path.display());
+        Ok(Self { _lock: lock_directory(&path)?, path })
+    }
+
+    pub(super) fn temporary() -> Result<Self> {
+        let dir = tempfile::Builder::new()
+            .prefix("wonderboom-devnet-")
+            .tempdir()
+            .context("cannot make a temporary directory")?;
+        Self::lock(&dir.keep())
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn testnet_dir(&self) -> PathBuf {
+        self.path.join("testnet")
+    }
+
+    /// Resumes the network that is here if it is the one asked for, and otherwise makes one.
+    pub(super) async fn open_network(
+        &self,
+        network: &NetworkArgs,
+        operators: &[Operator],
+        delay: u64,
+    ) -> Result<Testnet> {
+        let (dir, count_file) = (self.testnet_dir(), self.path.join(OPERATORS));
+        let testnet = if Testnet::exists(&dir) {
+            Testnet::open(&dir)?
+        } else {
+            let used = count_file.exists() || self.path.join("network.txt").exists();
+            ensure!(
+                !used,
+                "the datadir {} is from another network, whose testnet directory is not in it",
+                self.path.display()
+            );
+            eprintln!("Deriving {} validator keys", network.validators);
+            let network = network.clone();
+            tokio::task::spawn_blocking(move || network.create(&dir, delay)).await??
+        };
+        let (found, wanted) = (testnet.config.values(), network.config().values());
+        if let Some(((key, found), wanted)) =
+            found.iter().zip(wanted.values()).find(|((_, found), wanted)| found != wanted)
+        {
+            bail!(
+                "the datadir {} is from another network: its {key} is {found}, not {wanted}",
+                self.path.display()
+            );
+        }
+
+        if count_file.exists() {
+            // With other key ranges, a key would lose sight of its slashing protection.
+            let (found, wanted) = (read_text(&count_file)?, operators.len().to_string());
+            ensure!(
+                found.trim() == wanted,
+                "the datadir {} is from another network: it has {} operators, not {wanted}",
+                self.path.display(),
+                found.trim()
+            );
+        } else {
+            for datadir in operators.iter().map(|operator| operator.datadir(Role::ValidatorClient)) {
+                let cannot = || format!("cannot set up {}", datadir.display());
+                fs::create_dir_all(&datadir).with_context(cannot)?;
+                let file = datadir.join(validator_client::SLASHING_PROTECTION_FILE);
+                SlashingProtection::initialize(&file, testnet.genesis_validators_root)
+                    .with_context(cannot)?;
+            }
+            write_atomically(&count_file, format!("{}\n", operators.len()).as_bytes(), 0o644)?;
+        }
+        // Scripts wait for this file, and must not find the last run's.
+        _ = fs::remove_file(self.path.join(MANIFEST));
+        Ok(testnet)
+    }
+
+    pub(super) fn write_manifest(
+        &self,
+        testnet: &Testnet,
+        operators: &[Operator],
+        processes: Vec<Processes>,
+    ) -> Result<()> {
+        let entry = |(operator, processes): (&Operator, Processes)| {
+            json!({
+                "beacon_api": operator.beacon_api(),
+                "beacon_p2p": operator.addresses.beacon_node,
+                "gateway": operator.addresses.gateway,
+                "gateway_api": operator.gateway_api(),
+                "validators": [operator.validators.start, operator.validators.end],
+                "online_validators": [operator.online.start, operator.online.end],
+                "processes": processes,
+            })
+        };
+        let operators: Vec<_> = operators.iter().zip(processes).map(entry).collect();
+        let manifest =
+            json!({"genesis_time": testnet.genesis_time, "dashboard": null, "operators": operators});
+        write_atomically(&self.path.join(MANIFEST), format!("{manifest:#}\n").as_bytes(), 0o644)
+    }
+}

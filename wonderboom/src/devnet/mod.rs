@@ -1,0 +1,145 @@
+//! `wonderboom devnet`: a network of real processes on this machine.
+//!
+//! The launcher tells each process its own addresses and some beacon nodes to boot from. It never
+//! tells anyone where a gateway is.
+
+mod addresses;
+mod children;
+mod datadir;
+mod follow;
+mod operator;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::value_parser;
+use tree::Shape;
+use types::Slot;
+
+use self::children::Children;
+use self::datadir::DevnetDir;
+use self::follow::Follower;
+use self::operator::Operator;
+use crate::fraction::Fraction;
+use crate::genesis::NetworkArgs;
+use crate::shutdown;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    network: NetworkArgs,
+    /// The number of operators, each with a beacon node, a validator client and a gateway
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u8).range(1..=addresses::MAX_OPERATORS))]
+    nodes: u8,
+    /// The share of validators that neither vote, aggregate nor propose, as 0.25, 25% or 1/4
+    #[arg(long, value_name = "FRACTION", default_value = "0")]
+    offline: Fraction,
+    /// Stop after this slot [default: run until Ctrl-C]
+    #[arg(long, value_name = "SLOT", value_parser = value_parser!(u64).range(1..))]
+    slots: Option<u64>,
+    /// Where to keep the network, its databases and its logs. A network that is there is resumed
+    /// [default: a new temporary directory]
+    #[arg(long, value_name = "DIR")]
+    datadir: Option<PathBuf>,
+    /// The Beacon API port of the first operator; the others count up from it [default: any free ports]
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    http_port: Option<u16>,
+    /// Print a line of JSON for each slot, and nothing else on standard output
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    if u64::from(args.nodes) > args.network.validators {
+        crate::usage_error(format!(
+            "--nodes {} needs at least as many --validators, not {}",
+            args.nodes, args.network.validators
+        ));
+    }
+    let (stop, mut children) = (shutdown::requested()?, Children::default());
+    // The datadir stays locked until every process is gone.
+    let mut dir = None;
+    let outcome = tokio::select! {
+        () = stop => Ok(()),
+        outcome = launch_and_follow(&args, &mut dir, &mut children) => outcome,
+    };
+    children.stop().await;
+    outcome
+}
+
+async fn launch_and_follow(args: &Args, dir: &mut Option<DevnetDir>, children: &mut Children) -> Result<()> {
+    let locked = args.datadir.as_deref().map(DevnetDir::lock).transpose()?;
+    let addresses = addresses::choose(args.nodes, args.http_port)?;
+    let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
+    let operators = Operator::all(dir, addresses, args.network.validators, args.offline);
+    let testnet = dir.open_network(&args.network, &operators, start_up_seconds(args)).await?;
+    let (clock, last) = (testnet.clock(), args.slots.map(Slot));
+    ensure!(
+        last.is_none_or(|last| last > clock.now()),
+        "the network in this datadir is at slot {} already, past --slots",
+        clock.now()
+    );
+    describe(args, &testnet.config, dir, &operators);
+
+    let processes = children.start(dir, &operators)?;
+    let follower = Follower::new(&operators, clock)?;
+    let patience = Duration::from_secs(60 + 10 * start_up_seconds(args));
+    tokio::select! {
+        death = children.next_death() => anyhow::bail!("{death}"),
+        ready = tokio::time::timeout(patience, follower.wait_until_ready()) => {
+            ready.with_context(|| format!("the processes did not find each other; their logs are in {}", dir.path().display()))?;
+        }
+    }
+    dir.write_manifest(&testnet, &operators, processes)?;
+    eprintln!(
+        "All {} processes are up. Slot {} begins in {} s.\n",
+        operators.len() * 3,
+        clock.now().0 + 1,
+        clock.until(clock.now().saturating_add(1), 0).as_secs()
+    );
+
+    tokio::select! {
+        outcome = follower.follow(last, args.json) => outcome,
+        never = children.report_deaths() => match never {},
+    }
+}
+
+/// Time for the validator clients to derive their keys, and for the other processes to decompress them.
+fn start_up_seconds(args: &Args) -> u64 {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from) as u64;
+    let work_us =
+        args.network.validators * (200 + 60 * u64::from(args.nodes)) + 100_000 * u64::from(args.nodes);
+    2 + work_us / cores / 1_000_000
+}
+
+fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[Operator]) {
+    let validators = args.network.validators;
+    let offline = match args.offline.of(validators) {
+        0 => String::new(),
+        count => format!(" ({count} offline)"),
+    };
+    eprintln!(
+        "Network    {validators} validators{offline}, {} preset, {} s slots",
+        config.preset_base,
+        config.slot_duration_ms / 1000
+    );
+    let fanout = tree::choose_fanout(validators as u32, config);
+    if let Some(shape) = Shape::new(validators as u32, fanout) {
+        let widths: Vec<_> = shape.widths().iter().map(u32::to_string).collect();
+        eprintln!(
+            "Tree       fanout {fanout}, depth {}: {} committees, then the proposer",
+            shape.depth(),
+            widths.join(" > ")
+        );
+    }
+    eprintln!("Datadir    {}", dir.path().display());
+    for operator in operators {
+        let Operator { number, validators, addresses, .. } = operator;
+        eprintln!(
+            "Operator {number} API {}, gateway {}, validators {validators:?}",
+            operator.beacon_api(),
+            addresses.gateway
+        );
+    }
+}

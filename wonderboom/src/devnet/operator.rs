@@ -1,0 +1,113 @@
+//! One operator of the devnet, and the command lines of its processes.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use super::addresses::Addresses;
+use super::datadir::DevnetDir;
+use crate::fraction::Fraction;
+
+/// Everyone boots from the same few beacon nodes, so no gateway is closer to its own.
+const BOOT_NODES: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Role {
+    BeaconNode,
+    ValidatorClient,
+    Gateway,
+}
+
+impl Role {
+    pub(super) const ALL: [Self; 3] = [Self::BeaconNode, Self::Gateway, Self::ValidatorClient];
+
+    pub(super) fn command(self) -> &'static str {
+        match self {
+            Self::BeaconNode => "beacon-node",
+            Self::ValidatorClient => "validator-client",
+            Self::Gateway => "gateway",
+        }
+    }
+}
+
+pub(super) struct Operator {
+    pub(super) number: usize,
+    pub(super) validators: Range<u64>,
+    /// The validators whose keys are loaded. The rest of the range is offline.
+    pub(super) online: Range<u64>,
+    pub(super) addresses: Addresses,
+    boot_nodes: String,
+    dir: PathBuf,
+}
+
+impl Operator {
+    pub(super) fn all(
+        dir: &DevnetDir,
+        addresses: Vec<Addresses>,
+        validators: u64,
+        offline: Fraction,
+    ) -> Vec<Self> {
+        let boot_nodes: Vec<_> =
+            addresses.iter().take(BOOT_NODES).map(|it| it.beacon_node.to_string()).collect();
+        let count = addresses.len() as u64;
+        let operator = |(number, addresses)| {
+            let [start, end] = [number, number + 1].map(|number| validators * number as u64 / count);
+            Self {
+                number,
+                validators: start..end,
+                online: start..end - (offline.of(end) - offline.of(start)),
+                addresses,
+                boot_nodes: boot_nodes.join(","),
+                dir: dir.path().join(format!("operator-{number}")),
+            }
+        };
+        addresses.into_iter().enumerate().map(operator).collect()
+    }
+
+    pub(super) fn beacon_api(&self) -> String {
+        format!("http://{}", self.addresses.beacon_api)
+    }
+
+    pub(super) fn gateway_api(&self) -> String {
+        format!("http://{}", self.addresses.gateway_api)
+    }
+
+    pub(super) fn datadir(&self, role: Role) -> PathBuf {
+        self.dir.join(role.command().replace('-', "_"))
+    }
+
+    pub(super) fn gateway_token_file(&self) -> PathBuf {
+        self.datadir(Role::Gateway).join(gateway::TOKEN_FILE)
+    }
+
+    /// Everything after the program's name.
+    pub(super) fn arguments(&self, role: Role, testnet_dir: &Path) -> Vec<String> {
+        let text = |path: &Path| path.display().to_string();
+        let listen = |peers: SocketAddr, api: SocketAddr| {
+            [
+                ("--listen-address", peers.ip().to_string()),
+                ("--port", peers.port().to_string()),
+                ("--http-port", api.port().to_string()),
+                ("--boot-nodes", self.boot_nodes.clone()),
+            ]
+        };
+        let mut flags = vec![("--testnet-dir", text(testnet_dir)), ("--datadir", text(&self.datadir(role)))];
+        match role {
+            Role::BeaconNode => flags.extend(listen(self.addresses.beacon_node, self.addresses.beacon_api)),
+            Role::Gateway => flags.extend(listen(self.addresses.gateway, self.addresses.gateway_api)),
+            Role::ValidatorClient => flags.extend([
+                ("--devnet-keys", format!("{:?}", self.online)),
+                ("--gateway", self.gateway_api()),
+                ("--gateway-token-file", text(&self.gateway_token_file())),
+            ]),
+        }
+        if role != Role::BeaconNode {
+            flags.push(("--beacon-nodes", self.beacon_api()));
+        }
+        [role.command().into()]
+            .into_iter()
+            .chain(flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]))
+            .collect()
+    }
+}

@@ -1,0 +1,145 @@
+//! Defining a new network.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use bls::SecretKey;
+use clap::value_parser;
+use environment::{SlotClock, Testnet};
+use rayon::prelude::*;
+use tree::Shape;
+use types::constants::{MAX_FANOUT, MAX_WINDOW, MIN_FANOUT};
+use types::*;
+
+pub(crate) const MAX_VALIDATORS: u64 = 1 << 24;
+
+/// The depth of the tree in the paper's example and in its analysis.
+const PAPER_DEPTH: usize = 4;
+
+/// What makes one network differ from another.
+#[derive(clap::Args, Clone)]
+pub(crate) struct NetworkArgs {
+    /// The number of validators, each with 32 ETH
+    #[arg(long, value_name = "N", default_value_t = 16384, value_parser = parse_validators)]
+    pub(crate) validators: u64,
+    /// mainnet or minimal
+    #[arg(long, default_value = "mainnet")]
+    preset: PresetName,
+    /// The length of a slot [default: 12 on mainnet, 6 on minimal]
+    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=3600))]
+    slot_seconds: Option<u64>,
+    /// The epoch of the Wonderboom fork. Only 0 is supported
+    #[arg(long, value_name = "EPOCH", default_value = "0", value_parser = parse_fork_epoch)]
+    fork_epoch: Epoch,
+    /// The tree's fanout: a multiple of 16 from 32 to 4096, or `auto` for the paper's cost model
+    /// [default: the smallest power of two that keeps the depth within 4]
+    #[arg(long, value_name = "M", value_parser = parse_fanout)]
+    fanout: Option<u64>,
+    /// The reward window k, in slots
+    #[arg(long, value_name = "K", default_value_t = 64, value_parser = value_parser!(u64).range(1..=MAX_WINDOW))]
+    window: u64,
+    /// sliding or fixed
+    #[arg(long, value_name = "MODE", default_value = "sliding")]
+    window_mode: WindowMode,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to write config.yaml and genesis.ssz
+    #[arg(long, value_name = "DIR")]
+    testnet_dir: PathBuf,
+    /// The time from now to genesis
+    #[arg(long, value_name = "SECONDS", default_value_t = 30)]
+    genesis_delay: u32,
+    #[command(flatten)]
+    network: NetworkArgs,
+}
+
+fn parse_validators(text: &str) -> Result<u64, String> {
+    let count = text.parse().ok().filter(|count| (1..=MAX_VALIDATORS).contains(count));
+    count.ok_or(format!("a network needs at least one validator, and can have up to {MAX_VALIDATORS}"))
+}
+
+fn parse_fork_epoch(text: &str) -> Result<Epoch, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|epoch| *epoch == Epoch(0))
+        .ok_or("the node needs the fork at genesis, in epoch 0")
+}
+
+fn parse_fanout(text: &str) -> Result<u64, &'static str> {
+    let fanout =
+        if text == "auto" { Some(0) } else { text.parse().ok().filter(|fanout| is_valid_fanout(*fanout)) };
+    fanout.ok_or(
+        "a fanout is a multiple of 16 from 32 to 4096, since a parent hears 16 representatives from each of at least two committees",
+    )
+}
+
+impl NetworkArgs {
+    pub(crate) fn config(&self) -> Config {
+        let mut config = Config::devnet(self.preset);
+        config.slot_duration_ms = self.slot_seconds.map_or(config.slot_duration_ms, |seconds| seconds * 1000);
+        config.min_genesis_active_validator_count = self.validators;
+        config.wonderboom_fork_epoch = self.fork_epoch;
+        config.wonderboom_fanout = self.fanout.unwrap_or_else(|| self.default_fanout());
+        config.wonderboom_window = self.window;
+        config.wonderboom_window_mode = self.window_mode;
+        config
+    }
+
+    fn default_fanout(&self) -> u64 {
+        let is_shallow = |fanout: &u64| {
+            Shape::new(self.validators as u32, *fanout).is_some_and(|shape| shape.depth() <= PAPER_DEPTH)
+        };
+        (MIN_FANOUT.ilog2()..MAX_FANOUT.ilog2())
+            .map(|power| 1 << power)
+            .find(is_shallow)
+            .unwrap_or(MAX_FANOUT)
+    }
+
+    /// Genesis is `delay` seconds after the keys have been derived, which is most of the work.
+    pub(crate) fn create(&self, dir: &Path, delay: u64) -> Result<Testnet> {
+        ensure!(!Testnet::exists(dir), "{} already holds a network", dir.display());
+        let pubkeys: Vec<_> = (0..self.validators)
+            .into_par_iter()
+            .map(|index| SecretKey::interop(index).public_key().to_bytes())
+            .collect();
+        let (config, time) = (Arc::new(self.config()), SlotClock::unix_ms().div_ceil(1000) + delay);
+        with_preset!(self.preset, P => {
+            let state = state_processing::genesis_state::<P>(config.clone(), time, &pubkeys, execution::genesis_header::<P>(time))?;
+            Testnet::create(dir, &config, &state)
+        })
+    }
+}
+
+pub(crate) fn run(args: &Args) -> Result<()> {
+    let testnet = args.network.create(&args.testnet_dir, args.genesis_delay.into())?;
+    eprintln!(
+        "Wrote {}. Genesis is at Unix time {}, and the validators have the keys --devnet-keys 0..{}.",
+        args.testnet_dir.display(),
+        testnet.genesis_time,
+        args.network.validators
+    );
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    #[derive(Parser)]
+    struct Cli {
+        #[command(flatten)]
+        network: super::NetworkArgs,
+    }
+
+    #[test]
+    fn the_default_fanout_gives_the_papers_depth() {
+        let fanout =
+            |args: &[&str]| Cli::parse_from([&["test"], args].concat()).network.config().wonderboom_fanout;
+        // 128, 16 and 2 committees; and the paper's 4096, 256 and 16.
+        assert_eq!((fanout(&[]), fanout(&["--validators", "1048576"])), (128, 256));
+        assert_eq!((fanout(&["--fanout", "48"]), fanout(&["--fanout", "auto"])), (48, 0));
+    }
+}
