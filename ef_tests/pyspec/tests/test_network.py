@@ -1,0 +1,73 @@
+"""Gateway records, signed reports and the names on the wire, which have no vectors."""
+
+import re
+
+from Crypto.Signature import eddsa
+
+from wonderboom_spec.case import broken_rule
+from wonderboom_spec.chain import Chain
+from wonderboom_spec.keys import sign
+from wonderboom_spec.loader import Ssz
+
+GATEWAY = eddsa.import_private_key(bytes(32))
+
+
+def gateway_sign(message: bytes) -> bytes:
+    return eddsa.new(GATEWAY, "rfc8032").sign(bytes(message))
+
+
+def signed_record(chain: Chain, sequence: int, validators: set[int]) -> Ssz:
+    spec = chain.spec
+    record = spec.GatewayRecord(
+        sequence=sequence,
+        key=GATEWAY.public_key().export_key(format="raw"),
+        validators=spec.encode_bitmap(validators),
+    )
+    root = spec.compute_record_root(chain.state, record)
+    return spec.SignedGatewayRecord(
+        message=record, signature=sign(validators, root), gateway_signature=gateway_sign(root)
+    )
+
+
+def test_record_needs_validators_and_both_signatures(chain: Chain) -> None:
+    def rule(record: Ssz) -> str | None:
+        return broken_rule(lambda: chain.spec.verify_gateway_record(chain.state, record))
+
+    assert rule(signed_record(chain, 1, {1, 2})) is None
+    assert rule(signed_record(chain, 1, set())) == "NoSigners"
+    for field in ("signature", "gateway_signature"):
+        record = signed_record(chain, 1, {1, 2})
+        setattr(record, field, getattr(signed_record(chain, 2, {1, 2}), field))
+        assert rule(record) == "InvalidSignature"
+
+
+def test_highest_sequence_wins_for_each_validator(chain: Chain) -> None:
+    spec, state = chain.spec, chain.state
+    dead, old, new = (signed_record(chain, n, s).message for n, s in enumerate([{1}, {1, 2}, {2}]))
+    directory = spec.get_directory(state, [new, old, dead])
+    assert directory == {1: old, 2: new}
+    digest = spec.compute_records_digest(state, spec.get_directory(state, [old, new]))
+    assert spec.compute_records_digest(state, directory) == digest
+
+
+def test_report_is_relayed_once_with_its_gateways_signature(chain: Chain) -> None:
+    spec, state = chain.spec, chain.state
+    tree = spec.get_tree(state, 1)
+    directory = spec.get_directory(state, [signed_record(chain, 1, set(range(64))).message])
+    report = spec.Report(slot=1, seats=0b10)
+    message = spec.compute_report_message(state.genesis_validators_root, report)
+    signed = spec.SignedReport(report=report, signature=gateway_sign(message))
+    assert spec.is_relayable_report(state, tree, directory, set(), signed)
+    assert not spec.is_relayable_report(state, tree, directory, {(report.committee, 1)}, signed)
+    assert not spec.is_relayable_report(state, tree, {}, set(), signed)
+    signed.report.seats = 0b11
+    assert not spec.is_relayable_report(state, tree, directory, set(), signed)
+
+
+def test_names_on_the_wire(chain: Chain) -> None:
+    spec, state = chain.spec, chain.state
+    topic = spec.compute_topic(state.genesis_validators_root, "vote_report")
+    assert re.fullmatch("/eth2/[0-9a-f]{8}/vote_report/ssz_snappy", topic)
+    assert len(spec.compute_message_id(topic, b"")) == 20
+    assert re.fullmatch("/wonderboom/[0-9a-f]{8}/sync/1", spec.compute_protocol_id(state, "sync"))
+    assert spec.SyncRequest(selector=0, value=spec.Uint8(0)).encode_bytes() == bytes(2)

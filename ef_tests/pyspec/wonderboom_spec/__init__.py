@@ -1,0 +1,1 @@
+"""Executes the Wonderboom specification and generates test vectors from it."""
