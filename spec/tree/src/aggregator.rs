@@ -88,18 +88,18 @@ impl Aggregator {
         };
         let due = self.waiting.extract_if(.., |committee, post| committee.level == level && is_due(post));
         let mut posts: Vec<Post> = due.map(|(_, post)| post).collect();
-        for post in &mut posts {
-            self.sent.insert(post.committee);
-            if let Heard::Leaf(inbox) = &mut post.heard {
-                inbox.merge(tree, post.committee);
-            }
-        }
-
+        self.sent.extend(posts.iter().map(|post| post.committee));
         let known = &self.known;
-        self.verifier.settle(|| posts.iter().flat_map(|post| post.chosen(known)).collect());
+        settle(&mut self.verifier, posts.iter_mut(), known);
         let selected: Vec<Selected> =
             posts.par_iter().flat_map_iter(|post| post.select(tree, known)).collect();
         selected.into_iter().map(|selected| self.hear_own(tree, selected)).collect()
+    }
+
+    /// Checks what the waiting seats would forward if their deadline came now. Calling this in an
+    /// idle moment leaves only later messages to be checked against the deadline.
+    pub fn verify_ahead(&mut self) {
+        settle(&mut self.verifier, self.waiting.values_mut(), &self.known);
     }
 
     fn inbox_for(&mut self, child: CommitteeId) -> Result<&mut Inbox, Refusal> {
@@ -127,4 +127,19 @@ impl Aggregator {
         }
         report
     }
+}
+
+/// Verifies, in shared batches, until everything that the posts would forward is true.
+fn settle<'a>(
+    verifier: &mut Verifier,
+    posts: impl Iterator<Item = &'a mut Post>,
+    known: &BTreeSet<VoteData>,
+) {
+    let mut posts: Vec<_> = posts.collect();
+    for post in &mut posts {
+        if let Heard::Leaf(inbox) = &mut post.heard {
+            inbox.merge(verifier.tree.tree(), post.committee);
+        }
+    }
+    verifier.settle(|| posts.iter().flat_map(|post| post.chosen(known)).collect());
 }

@@ -12,9 +12,16 @@ use crate::{Bundle, CommitteeId, Positions, Refusal, Tree};
 pub(crate) struct LeafInbox {
     /// A validator gets one answer, valid or not. So bundles never overlap, and their number is bounded.
     answered: BitSet,
-    bundles: BTreeMap<VoteData, Vec<Claim>>,
-    /// All bundles for one `VoteData` as a single claim. If that holds, they need no checks of their own.
-    merged: BTreeMap<VoteData, Claim>,
+    /// Bundles that are in no batch yet.
+    fresh: BTreeMap<VoteData, Vec<Claim>>,
+    batches: BTreeMap<VoteData, Vec<Batch>>,
+}
+
+struct Batch {
+    /// The bundles as a single claim. If that holds, they need no checks of their own.
+    merged: Claim,
+    /// Empty if the batch is one bundle.
+    bundles: Vec<Claim>,
 }
 
 impl LeafInbox {
@@ -33,7 +40,7 @@ impl LeafInbox {
             return Err(Refusal::Repeated);
         }
         self.answered.union_with(&votes.positions.0);
-        self.bundles.entry(data).or_default().push(Claim::new(
+        self.fresh.entry(data).or_default().push(Claim::new(
             tree,
             committee,
             data,
@@ -43,31 +50,27 @@ impl LeafInbox {
         Ok(())
     }
 
-    /// Call once no more bundles will be accepted.
+    /// Batches the bundles that have come since the last call, so that they can be chosen.
     pub(crate) fn merge(&mut self, tree: &Tree, committee: CommitteeId) {
-        for (data, bundles) in self.bundles.iter().filter(|(_, bundles)| bundles.len() > 1) {
+        for (data, bundles) in std::mem::take(&mut self.fresh) {
             let voters = bundles.iter().flat_map(|bundle| bundle.positions.0.iter());
             let positions = Positions::new(tree.shape().span(committee).len(), voters);
             let parts = bundles.iter().flat_map(|bundle| &bundle.parts).copied().collect();
-            self.merged.insert(*data, Claim::new(tree, committee, *data, positions, parts));
+            let merged = Claim::new(tree, committee, data, positions, parts);
+            let bundles = if bundles.len() > 1 { bundles } else { Vec::new() };
+            self.batches.entry(data).or_default().push(Batch { merged, bundles });
         }
     }
 
     /// Disjoint claims that together hold every vote for `data` that is not refuted.
-    pub(crate) fn votes(&self, data: &VoteData) -> Vec<&Claim> {
-        match self.merged.get(data).filter(|merged| !merged.is_refuted()) {
-            Some(merged) => vec![merged],
-            None => {
-                self.bundles.get(data).into_iter().flatten().filter(|bundle| !bundle.is_refuted()).collect()
-            }
-        }
+    pub(crate) fn votes(&self, data: &VoteData) -> impl Iterator<Item = &Claim> + use<'_> {
+        let claims = self.batches.get(data).into_iter().flatten().flat_map(|Batch { merged, bundles }| {
+            if merged.is_refuted() { bundles } else { std::slice::from_ref(merged) }
+        });
+        claims.filter(|claim| !claim.is_refuted())
     }
 
     pub(crate) fn weights(&self) -> impl Iterator<Item = (VoteData, u64)> {
-        self.bundles
-            .values()
-            .flatten()
-            .filter(|bundle| !bundle.is_refuted())
-            .map(|bundle| (bundle.data, bundle.weight))
+        self.batches.keys().flat_map(|data| self.votes(data)).map(|claim| (claim.data, claim.weight))
     }
 }

@@ -71,7 +71,8 @@ impl Post {
         let is_known = |data: &VoteData| known.contains(data);
         match &self.heard {
             Heard::Leaf(inbox) => {
-                let choice = |data| Choice { data, largest: inbox.votes(&data), random: Vec::new() };
+                let choice =
+                    |data| Choice { data, largest: inbox.votes(&data).collect(), random: Vec::new() };
                 vec![(self.seats, choose_data(inbox.weights(), is_known).into_iter().map(choice).collect())]
             }
             Heard::Internal(children) => {

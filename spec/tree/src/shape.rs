@@ -99,10 +99,11 @@ impl Shape {
         boundary(committee.index)..boundary(committee.index + 1)
     }
 
-    /// How long after the slot's start a level's seats must send. The levels share the middle third evenly.
+    /// How long after the slot's start a level's seats must send. The levels share the middle
+    /// third. The leaves get two shares: when a block is missed, the votes are signed in theirs.
     pub fn deadline_ms(&self, level: u8, slot_duration_ms: u64) -> u64 {
-        let levels = self.widths.len() as u64;
-        slot_duration_ms.saturating_mul(levels + u64::from(level) + 1) / (3 * levels)
+        let shares = self.depth() as u64;
+        slot_duration_ms.saturating_mul(shares + u64::from(level) + 2) / (3 * shares)
     }
 }
 

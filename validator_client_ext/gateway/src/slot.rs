@@ -1,6 +1,7 @@
 //! One slot in the life of a gateway: the async shell around its seats.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use environment::compute;
 use network::{Directory, PeerId, SignedReport, Topic, TreeMessage};
@@ -12,6 +13,9 @@ use types::{Slot, VoteData};
 
 use crate::Gateway;
 use crate::seats::{Outbox, Seats, Tally};
+
+/// After this part of a slot without a message, the rest may never come, and checking begins.
+const QUIET_SPELLS_PER_SLOT: u64 = 40;
 
 pub(crate) enum Input {
     OwnBundles(Vec<Bundle>),
@@ -30,18 +34,22 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
 
     // The lowest level whose deadline is still ahead.
     let mut level = 0;
-    let mut busy = false;
+    // Whether seats have just sent, and whether messages have come since the last quiet spell.
+    let (mut busy, mut unverified) = (false, false);
+    let quiet_spell = Duration::from_millis(clock.slot_ms() / QUIET_SPELLS_PER_SLOT);
     while level <= shape.top_level() || busy {
         let deadline = shape.deadline_ms(level, clock.slot_ms());
-        let mut batch = Vec::new();
+        let (mut batch, mut is_quiet) = (Vec::new(), false);
         if !busy {
             tokio::select! {
                 Some(input) = inputs.recv() => batch.push(input),
                 () = clock.sleep_until(slot, deadline) => {}
+                () = tokio::time::sleep(quiet_spell), if unverified => is_quiet = true,
             }
         }
         // What has arrived counts, even if this process is behind with reading it.
         batch.extend(std::iter::from_fn(|| inputs.try_recv().ok()));
+        unverified = !is_quiet && (unverified || !batch.is_empty());
         if !busy && clock.until(slot, deadline).is_zero() {
             seats.aggregator.on_deadline(level);
             level += 1;
@@ -49,6 +57,9 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
         let gateway = gateway.clone();
         (seats, busy) = compute(move || {
             let busy = gateway.step(&mut seats, batch);
+            if is_quiet {
+                seats.aggregator.verify_ahead();
+            }
             (seats, busy)
         })
         .await;
