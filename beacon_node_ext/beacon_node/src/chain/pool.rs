@@ -32,6 +32,11 @@ impl VotePool {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn packer(&mut self, slot: Slot) -> Option<&mut Packer> {
+        self.packers.get_mut(&slot)
+    }
+
     pub(super) fn forget_before(&mut self, slot: Slot) {
         self.packers = self.packers.split_off(&slot);
     }

@@ -1,1 +1,214 @@
+//! The chain with real signatures, a real database and a made-up clock.
 
+use std::ops::Range;
+
+use bls::{Message, SecretKey};
+use state_processing::{BlockError, Signed, genesis_state};
+use tree::{Aggregate, Lanes, Report, Seats};
+
+use super::*;
+
+const VALIDATORS: u64 = 48;
+
+type Block = Arc<SignedBeaconBlock<Minimal>>;
+
+struct Node {
+    chain: Chain<Minimal>,
+    dir: tempfile::TempDir,
+}
+
+fn open(dir: &tempfile::TempDir, genesis_time: u64, now: u64) -> Result<Chain<Minimal>> {
+    let config = Arc::new(Config::devnet(PresetName::Minimal));
+    let pubkeys: Vec<_> =
+        (0..VALIDATORS).map(|index| SecretKey::interop(index).public_key().to_bytes()).collect();
+    let genesis =
+        genesis_state(config.clone(), genesis_time, &pubkeys, execution::genesis_header::<Minimal>(0))?;
+    let log = Logger::root(slog::Discard, slog::o!());
+    Chain::open(Store::open(&dir.path().join("chain"))?, BeaconState::clone(&genesis), config, Slot(now), log)
+}
+
+impl Node {
+    fn new() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        Self { chain: open(&dir, 0, 0).unwrap(), dir }
+    }
+
+    fn sign(
+        &self,
+        signers: impl Iterator<Item = ValidatorIndex>,
+        object: &impl TreeHash,
+        domain: DomainType,
+    ) -> SignatureBytes {
+        let root = compute_signing_root(object, self.chain.view().head_state.get_domain(domain, Epoch(0)));
+        let keys: Vec<_> = signers.map(|index| SecretKey::interop(index.0)).collect();
+        SecretKey::sum(&keys).unwrap().sign(&Message::new(root)).to_bytes()
+    }
+
+    fn seal(&self, message: BeaconBlock<Minimal>) -> Block {
+        let signature = self.sign([message.proposer_index].into_iter(), &message, DomainType::BeaconProposer);
+        Arc::new(SignedBeaconBlock { message, signature })
+    }
+
+    fn propose(&mut self, slot: u64, graffiti: u8) -> Block {
+        let (slot, epoch) = (Slot(slot), Slot(slot).epoch::<Minimal>());
+        let duty =
+            self.chain.proposer_duties(epoch).unwrap().into_iter().find(|duty| duty.slot == slot).unwrap();
+        let reveal = self.sign([duty.validator_index].into_iter(), &epoch, DomainType::Randao);
+        let (block, _) = self.chain.produce_block(slot, reveal, Root::repeat_byte(graffiti)).unwrap();
+        self.seal(block)
+    }
+
+    fn receive(&mut self, block: &Block, origin: Origin, timely: bool) -> Result<(), ImportError> {
+        let now = Moment { slot: block.message.slot.max(self.chain.slot), before_vote_deadline: timely };
+        let proposed = self.chain.check_proposal(block.clone(), origin, now)?;
+        self.chain.import(proposed, now)
+    }
+
+    /// Puts votes for the head in the pool, as the top of the tree would.
+    fn vote(&mut self, slot: u64, voters: Range<u64>) {
+        let data = self.chain.vote_data(Slot(slot)).unwrap();
+        self.chain.prepare(Slot(slot)).unwrap();
+        let tree =
+            tree::Tree::new(self.chain.tree_basis(Slot(slot).epoch::<Minimal>()).unwrap().1, Slot(slot));
+        for committee in tree.shape().level(tree.shape().top_level()) {
+            let positions = tree.positions_where(committee, |index| voters.contains(&index.0));
+            let signature = self.sign(tree.validators_at(committee, &positions), &data, DomainType::Vote);
+            let votes = vec![Lanes { data, largest: Aggregate { positions, signature }, random: None }];
+            self.chain
+                .pool
+                .packer(Slot(slot))
+                .unwrap()
+                .on_report(Report { slot: Slot(slot), committee, seats: Seats::ALL, votes })
+                .unwrap();
+        }
+    }
+
+    fn run(&mut self, slots: Range<u64>, voters: Range<u64>) -> Vec<Block> {
+        let run_slot = |slot| {
+            let block = self.propose(slot, 0);
+            self.receive(&block, Origin::Announced, true).unwrap();
+            self.vote(slot, voters.clone());
+            block
+        };
+        slots.map(run_slot).collect()
+    }
+
+    /// The slots of the head, the justified and the finalized checkpoint.
+    fn slots(&self) -> [u64; 3] {
+        let api::Finality { head, justified, finalized } = self.chain.view().finality;
+        [head, justified, finalized].map(|checkpoint| checkpoint.slot.0)
+    }
+}
+
+#[test]
+fn a_missed_block_delays_finality_until_the_second_block_after_it() {
+    let mut node = Node::new();
+    node.run(1..6, 0..VALIDATORS);
+    assert_eq!(node.slots(), [5, 4, 3]);
+    node.vote(6, 0..VALIDATORS);
+    let block = node.run(7..8, 0..VALIDATORS).remove(0);
+    assert_eq!(block.message.body.wonderboom.as_ref().unwrap().vote_aggregates.len(), 2);
+    assert_eq!(node.slots(), [7, 6, 4]);
+    node.run(8..9, 0..VALIDATORS);
+    assert_eq!(node.slots(), [8, 7, 6]);
+}
+
+#[test]
+fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
+    let mut node = Node::new();
+    let parent = node.run(1..5, 0..VALIDATORS).pop().unwrap().message.tree_hash_root();
+    let late = node.propose(5, 0);
+    node.vote(5, 0..VALIDATORS);
+    node.receive(&late, Origin::Announced, false).unwrap();
+    let mut events = node.chain.events().subscribe();
+    node.chain.on_slot(Slot(6)).unwrap();
+    assert_eq!(node.slots(), [5, 4, 3], "only the late block holds the highest justified checkpoint");
+
+    assert_eq!(node.run(6..7, 0..VALIDATORS)[0].message.parent_root, parent);
+    assert_eq!(node.slots(), [6, 5, 3]);
+    let reorg =
+        std::iter::from_fn(|| events.try_recv().ok()).find(|event| event.topic == "chain_reorg").unwrap();
+    assert_eq!(reorg.data["depth"], "1");
+
+    node.run(7..8, 0..VALIDATORS);
+    assert_eq!(node.slots(), [7, 6, 5]);
+    assert_eq!(node.chain.store.block(late.message.tree_hash_root()).unwrap(), None);
+}
+
+#[test]
+fn a_proposer_that_cannot_match_the_justified_checkpoint_builds_on_the_head() {
+    let (mut node, mut other) = (Node::new(), Node::new());
+    for block in other.run(1..5, 0..VALIDATORS) {
+        node.receive(&block, Origin::Fetched, false).unwrap();
+    }
+    // This node never saw the votes for slot 4, and those against the late block are no quorum.
+    let late = other.propose(5, 0);
+    node.vote(5, 0..VALIDATORS / 2);
+    node.receive(&late, Origin::Announced, false).unwrap();
+    assert_eq!(node.propose(6, 0).message.parent_root, late.message.tree_hash_root());
+}
+
+#[test]
+fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
+    let mut node = Node::new();
+    // Long enough for a second snapshot, and ending in a stretch without finality.
+    let blocks = [node.run(1..270, 0..VALIDATORS), node.run(270..275, 0..VALIDATORS / 2)].concat();
+    let (before, Node { chain, dir }) = (node.chain.view().finality, node);
+    drop(chain);
+    assert!(open(&dir, 1, 275).err().unwrap().to_string().contains("from another network"));
+
+    let mut node = Node { chain: open(&dir, 0, 275).unwrap(), dir };
+    let view = node.chain.view();
+    assert_eq!((view.finality, node.slots()), (before, [274, 269, 268]));
+    assert_eq!(view.store().latest_snapshot(Slot(999)).unwrap().unwrap().slot, Slot(256));
+    assert_eq!(
+        State::clone(&view.state_at(Slot(100)).unwrap()).root().unwrap(),
+        blocks[99].message.state_root
+    );
+    assert!(view.canonical_from(Slot(260), 64).unwrap().iter().map(|block| block.slot.0).eq(260..275));
+    node.run(275..279, 0..VALIDATORS);
+    assert_eq!(node.slots(), [278, 277, 276]);
+}
+
+#[test]
+fn bad_blocks_are_refused_for_their_reason() {
+    let mut node = Node::new();
+    node.run(1..3, 0..VALIDATORS);
+    let (good, twin) = (node.propose(3, 0), node.propose(3, 1));
+    let mut altered = |change: fn(&mut BeaconBlock<Minimal>)| {
+        let mut message = good.message.clone();
+        change(&mut message);
+        node.receive(&node.seal(message), Origin::Fetched, true).unwrap_err().to_string()
+    };
+    assert!(altered(|block| block.state_root = Root::ZERO).contains("claims state root"));
+    assert!(altered(|block| block.parent_root = Root::ZERO).contains("is unknown"));
+    assert!(
+        altered(|block| block.proposer_index.0 = (block.proposer_index.0 + 1) % VALIDATORS)
+            .contains("the proposer is")
+    );
+    assert!(
+        altered(|block| block.body.blob_kzg_commitments.push(Default::default()).unwrap())
+            .contains("has blobs")
+    );
+    let forged_votes = altered(|block| {
+        block.body.wonderboom.as_mut().unwrap().vote_aggregates[0].signature = block.body.randao_reveal
+    });
+    assert_eq!(forged_votes, "the signature of a vote aggregate is invalid");
+
+    let unsigned = Arc::new(SignedBeaconBlock { signature: twin.signature, message: good.message.clone() });
+    let refusal = node.receive(&unsigned, Origin::Announced, true);
+    assert!(matches!(refusal, Err(ImportError::Invalid(BlockError::InvalidSignature(Signed::Block)))));
+    let early = node.chain.check_proposal(
+        good.clone(),
+        Origin::Announced,
+        Moment { slot: Slot(2), before_vote_deadline: false },
+    );
+    assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
+    assert_eq!(node.slots(), [2, 1, 0]);
+
+    node.receive(&good, Origin::Announced, true).unwrap();
+    assert!(matches!(node.receive(&good, Origin::Announced, true), Err(ImportError::Known)));
+    assert!(matches!(node.receive(&twin, Origin::Announced, true), Err(ImportError::SecondProposal)));
+    node.receive(&twin, Origin::Fetched, true).unwrap();
+    assert_eq!(node.chain.view().head().root, good.message.tree_hash_root());
+}

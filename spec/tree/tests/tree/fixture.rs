@@ -1,0 +1,85 @@
+//! A small tree with real keys.
+
+use std::sync::{Arc, LazyLock};
+
+use bls::{KeyTable, Message, SecretKey, Signature};
+use types::*;
+use wonderboom_tree::*;
+
+pub(crate) const SLOT: Slot = Slot(9);
+pub(crate) const VALIDATORS: usize = 256;
+const DOMAIN: Root = Root::repeat_byte(0x57);
+
+static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
+    let mut table = KeyTable::default();
+    table
+        .extend(
+            &(0..VALIDATORS as u64)
+                .map(|i| SecretKey::interop(i).public_key().to_bytes())
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
+    table
+});
+
+pub(crate) fn basis(weights: impl IntoIterator<Item = u16>, fanout: u64) -> Arc<TreeBasis> {
+    let mut config = Config::devnet(PresetName::Minimal);
+    config.wonderboom_fanout = fanout;
+    let members: Vec<_> =
+        weights.into_iter().enumerate().map(|(index, weight)| (index.into(), weight)).collect();
+    Arc::new(TreeBasis::new(Root::repeat_byte(1), 10, &members, &config).unwrap())
+}
+
+/// Leaf groups of 32, under levels of 8, 4 and 2 committees.
+pub(crate) fn keyed(weight: impl Fn(usize) -> u16) -> Arc<KeyedTree> {
+    Arc::new(KeyedTree::new(Tree::new(basis((0..VALIDATORS).map(weight), 32), SLOT), KEYS.clone(), DOMAIN))
+}
+
+pub(crate) fn data(head: u8) -> VoteData {
+    VoteData {
+        source: SlotCheckpoint::default(),
+        target: SlotCheckpoint { slot: SLOT, root: Root::repeat_byte(head) },
+    }
+}
+
+pub(crate) fn at(
+    tree: &Tree,
+    committee: CommitteeId,
+    positions: impl IntoIterator<Item = usize>,
+) -> Positions {
+    Positions::new(tree.shape().span(committee).len(), positions)
+}
+
+pub(crate) fn signed(tree: &Tree, committee: CommitteeId, data: VoteData, positions: Positions) -> Aggregate {
+    let keys: Vec<_> =
+        tree.validators_at(committee, &positions).map(|index| SecretKey::interop(index.0)).collect();
+    let signature = SecretKey::sum(&keys).unwrap().sign(&Message::new(compute_signing_root(&data, DOMAIN)));
+    Aggregate { positions, signature: signature.to_bytes() }
+}
+
+/// A well-formed signature on something else.
+pub(crate) fn forged(tree: &Tree, committee: CommitteeId, positions: Positions) -> Aggregate {
+    signed(tree, committee, data(0xff), positions)
+}
+
+pub(crate) fn report(
+    committee: CommitteeId,
+    seats: impl IntoIterator<Item = u8>,
+    data: VoteData,
+    largest: Aggregate,
+) -> Report {
+    Report {
+        slot: SLOT,
+        committee,
+        seats: seats.into_iter().collect(),
+        votes: vec![Lanes { data, largest, random: None }],
+    }
+}
+
+/// Checks the signature the slow way, one key at a time, and returns the signers.
+pub(crate) fn verified(votes: &VerifiedVotes) -> Vec<usize> {
+    let key = votes.signers.iter().map(|index| KEYS.sum([index]).unwrap()).reduce(|a, b| a + b).unwrap();
+    let message = Message::new(compute_signing_root(&votes.data, DOMAIN));
+    assert!(Signature::from_bytes(&votes.signature).unwrap().verify(&key, &message));
+    votes.signers.iter().collect()
+}

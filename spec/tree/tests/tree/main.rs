@@ -1,0 +1,6 @@
+#![cfg(test)]
+
+mod aggregation;
+mod fixture;
+mod packing;
+mod shape;
