@@ -14,7 +14,7 @@ use super::operator::{Operator, Role};
 use crate::shutdown::SUPERVISED;
 
 /// How long a process has to stop by itself before it is killed.
-const GRACE: Duration = Duration::from_secs(5);
+const GRACE: Duration = Duration::from_secs(3);
 
 #[derive(serde::Serialize)]
 pub(super) struct Process {
@@ -27,7 +27,7 @@ pub(super) type Processes = BTreeMap<Role, Process>;
 #[derive(Default)]
 pub(super) struct Children {
     /// Closing one of these tells its process to stop.
-    leashes: Vec<ChildStdin>,
+    leashes: Vec<(Role, ChildStdin)>,
     /// Each ends, with an account of why, when its process does. Aborting it kills the process.
     watchers: JoinSet<String>,
 }
@@ -50,7 +50,7 @@ impl Children {
         let mut child = child.with_context(|| format!("cannot start {name}"))?;
 
         let (pid, datadir) = (child.id(), operator.datadir(role));
-        self.leashes.extend(child.stdin.take());
+        self.leashes.extend(child.stdin.take().map(|leash| (role, leash)));
         self.watchers.spawn(async move {
             let Ok(output) = child.wait_with_output().await else {
                 return format!("{name} can no longer be watched");
@@ -77,9 +77,19 @@ impl Children {
         }
     }
 
+    /// Beacon nodes go last, or the others would log errors about losing them.
     pub(super) async fn stop(mut self) {
+        self.leashes.retain(|(role, _)| *role == Role::BeaconNode);
+        self.wait_for_the_unleashed().await;
         self.leashes.clear();
-        _ = tokio::time::timeout(GRACE, async { while self.watchers.join_next().await.is_some() {} }).await;
+        self.wait_for_the_unleashed().await;
         self.watchers.shutdown().await;
+    }
+
+    async fn wait_for_the_unleashed(&mut self) {
+        let wait = async {
+            while self.watchers.len() > self.leashes.len() && self.watchers.join_next().await.is_some() {}
+        };
+        _ = tokio::time::timeout(GRACE, wait).await;
     }
 }

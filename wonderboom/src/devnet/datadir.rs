@@ -68,9 +68,10 @@ impl DevnetDir {
             tokio::task::spawn_blocking(move || network.create(&dir, delay)).await??
         };
         let (found, wanted) = (testnet.config.values(), network.config().values());
-        if let Some(((key, found), wanted)) =
-            found.iter().zip(wanted.values()).find(|((_, found), wanted)| found != wanted)
-        {
+        let differences = found.iter().zip(wanted.values()).filter(|((_, found), wanted)| found != wanted);
+        // Many values follow from the preset and the count, so a difference in those is the one to name.
+        let rank = |key: &str| (key != "PRESET_BASE", key != "MIN_GENESIS_ACTIVE_VALIDATOR_COUNT");
+        if let Some(((key, found), wanted)) = differences.min_by_key(|((key, _), _)| rank(key)) {
             bail!(
                 "the datadir {} is from another network: its {key} is {found}, not {wanted}",
                 self.path.display()
@@ -82,7 +83,7 @@ impl DevnetDir {
             let (found, wanted) = (read_text(&count_file)?, operators.len().to_string());
             ensure!(
                 found.trim() == wanted,
-                "the datadir {} is from another network: it has {} operators, not {wanted}",
+                "the datadir {} is from another network: its number of operators is {}, not {wanted}",
                 self.path.display(),
                 found.trim()
             );
