@@ -1,17 +1,35 @@
 //! What fork choice needs to know of a beacon state.
 
 use bitmap::BitSet;
-use state_processing::{State, StateError};
-use types::{Gwei, Preset, Root};
+use state_processing::block::get_vote_signers;
+use state_processing::{BlockError, State};
+use types::{BeaconBlock, Gwei, Preset, Root, Slot};
 
-use crate::{BlockSummary, Scale};
+use crate::{BlockSummary, Error, ForkChoice, Scale};
 
-impl BlockSummary {
-    /// `state` is the post-state of the block with this root.
-    pub fn new<P: Preset>(root: Root, state: &State<P>) -> Result<Self, StateError> {
-        let (header, votes) = (&state.latest_block_header, state.votes()?);
+impl ForkChoice {
+    /// Takes in a valid block with its votes and slashings. Otherwise it is [`Self::on_block`].
+    pub fn on_executed_block<P: Preset>(
+        &mut self,
+        root: Root,
+        block: &BeaconBlock<P>,
+        post_state: &State<P>,
+        timely: bool,
+        current_slot: Slot,
+    ) -> Result<Vec<BlockSummary>, Error> {
+        let votes = post_state.votes().map_err(BlockError::from)?;
+        let aggregates = block.body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
+        let signers = get_vote_signers(post_state, aggregates)?;
         let (justified, finalized) = (votes.justified(), votes.finalized_slot_checkpoint);
-        Ok(Self { root, parent: header.parent_root, slot: header.slot, justified, finalized })
+        let abandoned = self.on_block(
+            BlockSummary { root, parent: block.parent_root, slot: block.slot, justified, finalized },
+            timely,
+        )?;
+        self.on_equivocation(post_state.slashed());
+        for (aggregate, signers) in aggregates.iter().zip(&signers) {
+            self.on_votes(aggregate.data.target, signers, current_slot.max(block.slot));
+        }
+        Ok(abandoned)
     }
 }
 

@@ -27,7 +27,7 @@ pub struct BlockSummary {
     pub finalized: SlotCheckpoint,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     #[error("parent {0} is unknown")]
@@ -36,6 +36,8 @@ pub enum Error {
     NotAfterParent { slot: Slot, parent: Slot },
     #[error("slot {slot} is not after the finalized slot {finalized}")]
     AlreadyFinalized { slot: Slot, finalized: Slot },
+    #[error("the state is not the one after the block: {0}")]
+    WrongState(#[from] state_processing::BlockError),
 }
 
 #[derive(Debug, Clone)]
@@ -160,8 +162,7 @@ impl ForkChoice {
         }
         self.finalized = finalized;
         self.justified = self.blocks.values().map(|block| block.justified).max().unwrap_or(finalized);
-        self.latest_votes
-            .retain(|target, _| target.slot > finalized.slot && self.blocks.contains_key(&target.root));
+        self.latest_votes.retain(|target, _| target.slot > finalized.slot);
         abandoned
     }
 }

@@ -82,7 +82,7 @@ pub enum BlockError {
     #[error("evidence must use encoding 0, not {0}")]
     EvidenceEncoding(u8),
 
-    #[error("the attesting indices are empty, unsorted or repeated")]
+    #[error("the attesting indices are empty, unsorted, repeated or outside the registry")]
     BadAttestingIndices,
     #[error("the attestation targets epoch {target}, which is not the current or previous epoch")]
     AttestationEpochClosed { target: Epoch },
@@ -128,6 +128,19 @@ pub enum BlockError {
     VoteSourceNotBeforeTarget { from: Slot, target: Slot },
     #[error("the vote's source {0:?} is not a justified checkpoint of this chain")]
     VoteSourceNotJustified(SlotCheckpoint),
+}
+
+impl BlockError {
+    /// The name of the broken rule, which for the fork's rules is their name in the specification.
+    pub fn rule(&self) -> String {
+        let variant = match self {
+            Self::State(error) => format!("{error:?}"),
+            Self::Participants(EncodingError::Roaring(error)) => format!("{error:?}"),
+            Self::Participants(error) => format!("{error:?}"),
+            error => format!("{error:?}"),
+        };
+        variant.chars().take_while(char::is_ascii_alphanumeric).collect()
+    }
 }
 
 impl From<ArithError> for StateError {

@@ -1,8 +1,7 @@
 //! Casper FFG with a checkpoint in every slot.
 
-use std::collections::btree_map::{BTreeMap, Entry};
+use std::collections::BTreeMap;
 
-use safe_arith::SafeArith;
 use types::*;
 
 use crate::{State, StateError};
@@ -21,18 +20,16 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
     let open_slots = state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0;
     for record in open_slots.filter_map(|slot| votes.votes_at(Slot(slot))) {
         let (source, target) = (record.source, record.slot);
-        if let Entry::Vacant(entry) = justified.entry(target) {
-            let stake = state.stake_of(&record.matching.difference(&state.slashed))?;
-            if !state.stakes.is_supermajority(stake)? {
-                continue;
-            }
-            entry.insert(state.get_block_root_at_slot(target)?);
+        let is_unbroken =
+            || justified.range(source.slot..target).count() as u64 == target.0.saturating_sub(source.slot.0);
+        let would_finalize = finalized.slot < source.slot && source.slot < target && is_unbroken();
+        // Counting stake is the costly part, so it is skipped where a quorum would change nothing.
+        if !would_finalize && justified.contains_key(&target) {
+            continue;
         }
-        if source.slot > finalized.slot {
-            let distance = target.0.safe_sub(source.slot.0)?;
-            if justified.range(source.slot..target).count() as u64 == distance {
-                finalized = source;
-            }
+        if state.stakes.is_supermajority(state.stake_of(&record.matching.difference(&state.slashed))?)? {
+            justified.insert(target, state.get_block_root_at_slot(target)?);
+            finalized = if would_finalize { source } else { finalized };
         }
     }
 

@@ -22,5 +22,6 @@ mod upgrade;
 pub use error::{BlockError, StateError};
 pub use genesis::{genesis_block, genesis_state};
 pub use signatures::{Signatures, Signed};
-pub use slot::{process_slots, state_transition};
+pub use slot::{apply_block, process_slots, state_transition};
 pub use state::State;
+pub use upgrade::upgrade_to_wonderboom;

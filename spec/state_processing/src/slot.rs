@@ -9,17 +9,23 @@ use crate::error::require;
 use crate::state::ring_entry_mut;
 use crate::{BlockError, Signatures, State, StateError, block, epoch, upgrade};
 
-/// Advances the state to the block's slot unless it is there, applies the block, and checks its
-/// signatures (if they are being collected) and its state root.
+/// Advances the state to the block's slot, and applies the block.
 pub fn state_transition<P: Preset>(
+    state: &mut State<P>,
+    block: &SignedBeaconBlock<P>,
+    signatures: Signatures,
+) -> Result<(), BlockError> {
+    process_slots(state, block.message.slot)?;
+    apply_block(state, block, signatures)
+}
+
+/// Applies a block to a state at its slot. Checks its state root, and its signatures if they are being collected.
+pub fn apply_block<P: Preset>(
     state: &mut State<P>,
     signed_block: &SignedBeaconBlock<P>,
     mut signatures: Signatures,
 ) -> Result<(), BlockError> {
     let block = &signed_block.message;
-    if state.slot != block.slot {
-        process_slots(state, block.slot)?;
-    }
     block::verify_block_signature(state, signed_block, &mut signatures)?;
     block::process_block(state, block, &mut signatures)?;
     let (verdict, computed) = rayon::join(|| signatures.verify(), || state.root());
@@ -56,6 +62,10 @@ fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     }
     *ring_entry_mut(&mut state.block_roots, state.slot.0)? = state.latest_block_header.tree_hash_root();
     if let Some(votes) = &mut state.wonderboom {
+        require(
+            votes.votes_at(state.slot).is_none(),
+            StateError::Inconsistent("its slot has ended already"),
+        )?;
         let nobody = BitSet::empty(state.validators.len());
         let source = votes.justified();
         votes.slot_votes.push(SlotVotes {

@@ -4,8 +4,8 @@ use types::*;
 
 use crate::{State, StateError};
 
-/// Runs at the first slot of the fork epoch, after Fulu's epoch processing.
-pub(crate) fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+/// Runs at the first slot of the fork epoch, after Fulu's epoch processing. `process_slots` calls it.
+pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.current_epoch();
     let as_slot = |checkpoint: Checkpoint| {
         checkpoint.epoch.start_slot::<P>().map(|slot| SlotCheckpoint { slot, root: checkpoint.root })

@@ -58,10 +58,6 @@ impl VoteData {
     /// Whether signing both is a double vote, or `self` surrounds `other`.
     pub fn is_slashable_with(&self, other: &Self) -> bool {
         let double_vote = self != other && self.target.slot == other.target.slot;
-        double_vote || self.surrounds(other.source.slot, other.target.slot)
-    }
-
-    pub fn surrounds(&self, source: Slot, target: Slot) -> bool {
-        self.source.slot < source && target < self.target.slot
+        double_vote || (self.source.slot < other.source.slot && other.target.slot < self.target.slot)
     }
 }

@@ -110,8 +110,8 @@ pub(super) fn validate_indexed_attestation<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<BitSet, BlockError> {
     let indices = &attestation.attesting_indices;
-    require(indices.is_sorted_by(|a, b| a < b), BlockError::BadAttestingIndices)?;
-    state.validator(*indices.last().ok_or(BlockError::BadAttestingIndices)?)?;
+    let in_registry = indices.last().is_some_and(|last| last.as_usize() < state.validators.len());
+    require(in_registry && indices.is_sorted_by(|a, b| a < b), BlockError::BadAttestingIndices)?;
     let attesters: Vec<_> = indices.iter().map(|index| index.as_usize()).collect();
     add_attestation_signature(state, &attestation.data, &attestation.signature, &attesters, signatures)?;
     Ok(BitSet::from_members(state.validators.len(), attesters))

@@ -19,7 +19,7 @@ pub use requests::{process_consolidation_request, process_deposit_request, proce
 pub use slashings::{
     process_attester_slashing, process_cross_fork_slashing, process_proposer_slashing, process_vote_slashing,
 };
-pub use sync_aggregate::process_sync_aggregate;
+pub use sync_aggregate::{get_sync_committee_stakes, process_sync_aggregate};
 use types::*;
 pub use votes::{
     bitmap_budget, get_vote_signers, is_matching_vote, process_vote_aggregates, validate_vote_data,

@@ -57,8 +57,12 @@ pub fn process_cross_fork_slashing<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
     let AttestationData { source, target, .. } = slashing.attestation.data;
+    // An attestation can name a source epoch whose first slot does not fit in 64 bits.
+    let first_slot = |epoch: Epoch| u128::from(epoch.0).saturating_mul(P::SLOTS_PER_EPOCH.into());
+    let vote = &slashing.vote.data;
     let surrounded = target.epoch < state.fork.epoch
-        && slashing.vote.data.surrounds(source.epoch.start_slot::<P>()?, target.epoch.start_slot::<P>()?);
+        && u128::from(vote.source.slot.0) < first_slot(source.epoch)
+        && first_slot(target.epoch) < u128::from(vote.target.slot.0);
     require(surrounded, BlockError::NotSlashableAcrossFork)?;
     let voters = validate_evidence(state, &slashing.vote, signatures)?;
     let attesters = validate_indexed_attestation(state, &slashing.attestation, signatures)?;

@@ -6,15 +6,29 @@ use types::*;
 
 use crate::{BlockError, Signatures, Signed, State, StateError};
 
+/// The current sync committee's members, seat by seat, and what a seat gains by signing or loses by not signing.
+pub fn get_sync_committee_stakes<P: Preset>(
+    state: &State<P>,
+) -> Result<(Vec<ValidatorIndex>, Gwei), StateError> {
+    let members: Option<Vec<_>> =
+        state.current_sync_committee.pubkeys.iter().map(|key| state.index_of(key)).collect();
+    let members =
+        members.ok_or(StateError::Inconsistent("a sync committee member is not in the registry"))?;
+    let increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
+    let per_epoch =
+        state.stakes.base_reward_per_increment.safe_mul(increments)?.safe_mul(SYNC_REWARD_WEIGHT)?;
+    Ok((
+        members,
+        (per_epoch / WEIGHT_DENOMINATOR).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::SYNC_COMMITTEE_SIZE)?,
+    ))
+}
+
 pub fn process_sync_aggregate<P: Preset>(
     state: &mut State<P>,
     aggregate: &SyncAggregate<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let members: Option<Vec<_>> =
-        state.current_sync_committee.pubkeys.iter().map(|key| state.index_of(key)).collect();
-    let members =
-        members.ok_or(StateError::Inconsistent("a sync committee member is not in the registry"))?;
+    let (members, participant_reward) = get_sync_committee_stakes(state)?;
     let seats = || members.iter().copied().zip(aggregate.sync_committee_bits.iter());
 
     let slot = state.slot.saturating_sub(1);
@@ -28,11 +42,6 @@ pub fn process_sync_aggregate<P: Preset>(
         })?;
     }
 
-    let increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
-    let per_epoch =
-        state.stakes.base_reward_per_increment.safe_mul(increments)?.safe_mul(SYNC_REWARD_WEIGHT)?;
-    let participant_reward =
-        (per_epoch / WEIGHT_DENOMINATOR).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::SYNC_COMMITTEE_SIZE)?;
     let proposer_reward =
         participant_reward.safe_mul(PROPOSER_WEIGHT)?.safe_div(WEIGHT_DENOMINATOR - PROPOSER_WEIGHT)?;
     for (index, signed) in seats() {

@@ -5,6 +5,7 @@ mod queues;
 mod registry;
 mod resets;
 mod rewards;
+mod statements;
 mod windows;
 
 pub use justification::process_justification_and_finalization;
@@ -14,8 +15,9 @@ pub use resets::*;
 pub use rewards::{
     Delta, Deltas, get_attestation_deltas, process_inactivity_updates, process_rewards_and_penalties,
 };
+pub use statements::{Settlement, SlotCoverage, get_coverage, get_settlement, get_window_deltas};
 use types::Preset;
-pub use windows::process_window_rewards;
+pub use windows::{get_settlement_slot, process_window_rewards};
 
 use crate::{State, StateError};
 

@@ -128,14 +128,35 @@ impl Performance {
         Ok(())
     }
 
-    fn deltas<P: Preset>(
+    /// What an always-covered validator would get, for each effective balance from one increment up.
+    pub(super) fn ideal_deltas<P: Preset>(
+        &self,
+        state: &State<P>,
+    ) -> Result<Vec<(Gwei, Deltas)>, StateError> {
+        let mut formulas = self.formulas(state)?;
+        let ideal = |increments: u64| {
+            let (mut deltas, base_reward) =
+                (Deltas::default(), increments.safe_mul(state.stakes.base_reward_per_increment)?);
+            for (delta, formula) in deltas.flags.iter_mut().zip(&mut formulas) {
+                *delta = formula.delta(base_reward, self.chances as u8)?;
+            }
+            Ok((increments.safe_mul(EFFECTIVE_BALANCE_INCREMENT)?, deltas))
+        };
+        (1..=MAX_EFFECTIVE_BALANCE_ELECTRA / EFFECTIVE_BALANCE_INCREMENT).map(ideal).collect()
+    }
+
+    fn formulas<P: Preset>(&self, state: &State<P>) -> Result<Vec<FlagFormula>, ArithError> {
+        let flags = self.covered.iter().zip(FLAG_WEIGHTS);
+        flags
+            .map(|(covered, (flag, weight))| FlagFormula::new(state, self.chances, covered, flag, weight))
+            .collect()
+    }
+
+    pub(super) fn deltas<P: Preset>(
         &self,
         state: &State<P>,
     ) -> Result<impl Iterator<Item = Result<Deltas, StateError>>, StateError> {
-        let mut formulas = Vec::new();
-        for (covered, (flag, weight)) in self.covered.iter().zip(FLAG_WEIGHTS) {
-            formulas.push(FlagFormula::new(state, self.chances, covered, flag, weight)?);
-        }
+        let mut formulas = self.formulas(state)?;
         let leak_denominator =
             state.config.inactivity_score_bias.safe_mul(INACTIVITY_PENALTY_QUOTIENT_BELLATRIX)?;
         let validators = state.effective_balances().iter().zip(&state.inactivity_scores).enumerate();

@@ -11,44 +11,60 @@ use crate::{State, StateError};
 /// Settles every epoch whose windows can no longer change, and forgets the votes that are spent.
 pub fn process_window_rewards<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let windows = Windows::of(state)?;
-    loop {
-        let epoch = state.votes()?.next_unsettled_epoch;
-        let slots = slots_of::<P>(epoch)?;
-        // A vote for the last slot of the last window can be included for an epoch's worth of slots.
-        let last_vote = windows.covering(slots.end.safe_sub(1)?)?.end.safe_sub(1)?;
-        if last_vote.safe_add(P::SLOTS_PER_EPOCH)? > state.slot.0 {
-            let votes = state.votes_mut()?;
-            let spent = votes
-                .slot_votes
-                .iter()
-                .take_while(|record| record.slot.0.saturating_add(windows.k) <= slots.start);
-            return Ok(votes.slot_votes.pop_front(spent.count())?);
-        }
-        let performance = windows.performance(state, epoch)?;
-        performance.update_inactivity_scores(state)?;
-        performance.update_balances(state)?;
-        state.votes_mut()?.next_unsettled_epoch = epoch.safe_add(1)?;
+    while get_settlement_slot(state, state.votes()?.next_unsettled_epoch)? <= state.slot {
+        settle_next_epoch(state)?;
     }
+    let votes = state.votes_mut()?;
+    let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
+    let spent =
+        votes.slot_votes.iter().take_while(|record| record.slot.saturating_add(windows.k) <= first_unsettled);
+    Ok(votes.slot_votes.pop_front(spent.count())?)
 }
 
-fn slots_of<P: Preset>(epoch: Epoch) -> Result<Range<u64>, StateError> {
+/// The slot at whose end an epoch is settled: the first to end an epoch once its windows are all closed.
+pub fn get_settlement_slot<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Slot, StateError> {
+    let last_window = Windows::of(state)?.covering(slots_of::<P>(epoch)?.end.safe_sub(1)?)?;
+    Ok(Slot(slots_of::<P>(closing_slot::<P>(&last_window)?.epoch::<P>())?.end.safe_sub(1)?))
+}
+
+pub(super) fn settle_next_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let epoch = state.votes()?.next_unsettled_epoch;
+    let performance = Windows::of(state)?.performance(state, epoch)?;
+    performance.update_inactivity_scores(state)?;
+    performance.update_balances(state)?;
+    state.votes_mut()?.next_unsettled_epoch = epoch.safe_add(1)?;
+    Ok(())
+}
+
+/// The last slot whose block can include a vote for the window.
+pub(super) fn closing_slot<P: Preset>(window: &Range<u64>) -> Result<Slot, StateError> {
+    Ok(Slot(window.end.safe_sub(1)?.safe_add(P::SLOTS_PER_EPOCH)?))
+}
+
+pub(super) fn slots_of<P: Preset>(epoch: Epoch) -> Result<Range<u64>, StateError> {
     Ok(epoch.start_slot::<P>()?.0..epoch.safe_add(1)?.start_slot::<P>()?.0)
 }
 
-struct Windows {
+/// The slots in which a validator is active.
+pub(super) fn service_of<P: Preset>(validator: &Validator) -> Range<u64> {
+    let first_slot = |epoch: Epoch| epoch.0.saturating_mul(P::SLOTS_PER_EPOCH);
+    first_slot(validator.activation_epoch)..first_slot(validator.exit_epoch)
+}
+
+pub(super) struct Windows {
     k: u64,
     mode: WindowMode,
     fork_slot: u64,
 }
 
 impl Windows {
-    fn of<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
+    pub(super) fn of<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
         let fork_slot = state.fork.epoch.start_slot::<P>()?.0;
         Ok(Self { k: state.config.wonderboom_window, mode: state.config.wonderboom_window_mode, fork_slot })
     }
 
     /// The target slots of the votes that cover `slot`.
-    fn covering(&self, slot: u64) -> Result<Range<u64>, StateError> {
+    pub(super) fn covering(&self, slot: u64) -> Result<Range<u64>, StateError> {
         Ok(match self.mode {
             WindowMode::Sliding => {
                 let end = slot.safe_add(1)?;
@@ -62,7 +78,7 @@ impl Windows {
     }
 
     /// Whether `slot` is covered without a vote, for a validator that is active in `service`.
-    fn is_excused(&self, slot: u64, window: &Range<u64>, service: &Range<u64>) -> bool {
+    pub(super) fn is_excused(&self, slot: u64, window: &Range<u64>, service: &Range<u64>) -> bool {
         match self.mode {
             // The slot before its first chance to vote counts as included.
             WindowMode::Sliding => {
@@ -72,7 +88,11 @@ impl Windows {
         }
     }
 
-    fn performance<P: Preset>(&self, state: &State<P>, epoch: Epoch) -> Result<Performance, StateError> {
+    pub(super) fn performance<P: Preset>(
+        &self,
+        state: &State<P>,
+        epoch: Epoch,
+    ) -> Result<Performance, StateError> {
         let (votes, eligible) = (state.votes()?, get_eligible_validator_indices(state, epoch));
         // An eligible validator that is not slashed is active in the epoch.
         let unslashed = eligible.difference(&state.slashed);
@@ -104,12 +124,7 @@ impl Windows {
         validators: &BitSet,
     ) -> Result<Vec<u8>, StateError> {
         let votes = state.votes()?;
-        let first_slot = |epoch: Epoch| epoch.0.saturating_mul(P::SLOTS_PER_EPOCH);
-        let services: Vec<_> = state
-            .validators
-            .iter()
-            .map(|it| first_slot(it.activation_epoch)..first_slot(it.exit_epoch))
-            .collect();
+        let services: Vec<_> = state.validators.iter().map(service_of::<P>).collect();
         let mut covered: Vec<u8> = (0..services.len())
             .map(|index| if validators.contains(index) { P::SLOTS_PER_EPOCH as u8 } else { 0 })
             .collect();

@@ -101,7 +101,15 @@ fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError
     let justified = &votes.justified_slot_checkpoints;
     let sorted = !justified.is_empty() && justified.is_sorted_by(|a, b| a.slot < b.slot);
     require(sorted, StateError::Inconsistent("its justified checkpoints are missing or out of order"))?;
-    let slots = votes.slot_votes.iter().map(|record| record.slot.0);
-    let consecutive = slots.eq(state.slot.0.saturating_sub(votes.slot_votes.len() as u64)..state.slot.0);
-    require(consecutive, StateError::Inconsistent("its vote records do not lead up to its slot"))
+    let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
+    let first = votes.slot_votes.get(0).map_or(state.slot, |record| record.slot);
+    let end = first.safe_add(votes.slot_votes.len() as u64)?;
+    // During epoch processing, the state's own slot has its record too.
+    let is_whole = first <= first_unsettled
+        && (end == state.slot || end == state.slot.safe_add(1)?)
+        && votes.slot_votes.iter().map(|record| record.slot.0).eq(first.0..end.0);
+    require(
+        is_whole,
+        StateError::Inconsistent("its vote records do not run from the first unsettled slot to its own"),
+    )
 }

@@ -1,0 +1,88 @@
+//! Accounts of window rewards, for people. The transition does not depend on them.
+
+use std::ops::Range;
+
+use types::*;
+
+use super::rewards::Deltas;
+use super::windows::{Windows, closing_slot, get_settlement_slot, service_of, settle_next_epoch, slots_of};
+use crate::error::require;
+use crate::{State, StateError};
+
+/// What settling an epoch pays.
+#[derive(Debug, Clone)]
+pub struct Settlement {
+    /// By validator index.
+    pub deltas: Vec<Deltas>,
+    /// For each effective balance, what a validator gets that is covered in every slot.
+    pub ideal: Vec<(Gwei, Deltas)>,
+}
+
+/// How one slot stands for one validator.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct SlotCoverage {
+    pub slot: Slot,
+    pub included: bool,
+    pub matching: bool,
+    /// The slots for which a vote would cover this one.
+    pub window: Range<Slot>,
+    /// `None` while the slot is not covered, but a vote could still cover it.
+    pub covered: Option<bool>,
+}
+
+fn check_unsettled<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<(), StateError> {
+    require(
+        epoch >= state.votes()?.next_unsettled_epoch,
+        StateError::EpochOutOfRange { state: state.current_epoch(), wanted: epoch },
+    )
+}
+
+/// An unsettled epoch's deltas, with the votes and inactivity scores as they are in `state`.
+pub fn get_window_deltas<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Vec<Deltas>, StateError> {
+    check_unsettled(state, epoch)?;
+    Windows::of(state)?.performance(state, epoch)?.deltas(state)?.collect()
+}
+
+/// `state` is at the epoch's settlement slot, after that slot's block if it has one.
+pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settlement, StateError> {
+    check_unsettled(state, epoch)?;
+    let wanted = get_settlement_slot(state, epoch)?;
+    require(state.slot == wanted, StateError::SlotOutOfRange { state: state.slot, wanted })?;
+    // Earlier epochs that are settled in the same step move the inactivity scores first.
+    let mut state = state.clone();
+    while state.votes()?.next_unsettled_epoch < epoch {
+        settle_next_epoch(&mut state)?;
+    }
+    let performance = Windows::of(&state)?.performance(&state, epoch)?;
+    performance.update_inactivity_scores(&mut state)?;
+    let deltas = performance.deltas(&state)?.collect::<Result<_, _>>()?;
+    Ok(Settlement { deltas, ideal: performance.ideal_deltas(&state)? })
+}
+
+/// A validator's slots in an unsettled epoch; none if it is not active then.
+pub fn get_coverage<P: Preset>(
+    state: &State<P>,
+    index: ValidatorIndex,
+    epoch: Epoch,
+) -> Result<Vec<SlotCoverage>, StateError> {
+    check_unsettled(state, epoch)?;
+    let (votes, windows, validator) = (state.votes()?, Windows::of(state)?, state.validator(index)?);
+    let has = |slot: u64, set: fn(&SlotVotes) -> &BitSet| {
+        votes.votes_at(Slot(slot)).is_some_and(|record| set(record).contains(index.as_usize()))
+    };
+    let is_included = |slot| has(slot, |record| &record.included);
+    let coverage = |slot| {
+        let window = windows.covering(slot)?;
+        let earned =
+            window.clone().any(is_included) || windows.is_excused(slot, &window, &service_of::<P>(validator));
+        let is_decided = earned || validator.slashed || closing_slot::<P>(&window)? <= state.slot;
+        Ok(SlotCoverage {
+            slot: Slot(slot),
+            included: is_included(slot),
+            matching: has(slot, |record| &record.matching),
+            window: Slot(window.start)..Slot(window.end),
+            covered: is_decided.then_some(earned && !validator.slashed),
+        })
+    };
+    slots_of::<P>(epoch)?.filter(|_| validator.is_active(epoch)).map(coverage).collect()
+}
