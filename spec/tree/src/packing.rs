@@ -33,6 +33,10 @@ pub fn pack_block<'a>(
         if packed.len() as u64 == MAX_VOTE_AGGREGATES {
             break;
         }
+        // Keys can be made to cancel across committees. Each part is then valid, but the whole would spoil the block.
+        if *signature == bls::INFINITY_SIGNATURE {
+            continue;
+        }
         let Some(active) = active(data.target.slot).filter(|active| signers.is_subset(active)) else {
             continue;
         };

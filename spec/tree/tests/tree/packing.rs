@@ -84,6 +84,18 @@ fn small_offers_cannot_crowd_out_the_best_ones_random_lanes() {
 }
 
 #[test]
+fn an_aggregate_whose_keys_cancel_is_left_out() {
+    let active = BitSet::from_members(0, 0..4);
+    let mut offer = unsigned_offer(1, 1, [BitSet::from_members(4, [0, 1]), BitSet::from_members(4, [2])]);
+    offer.aggregates[0].signature = bls::INFINITY_SIGNATURE;
+    let packed = pack_block(vec![offer], |_| Some(&active), 65_536);
+    assert_eq!(
+        packed.iter().map(|aggregate| aggregate.signature).collect::<Vec<_>>(),
+        [SignatureBytes::ZERO]
+    );
+}
+
+#[test]
 fn bitmaps_stay_within_the_budget() {
     let active = BitSet::from_members(0, 0..60_000);
     // Each is one dense container in any encoding: 16 bytes of headers and 8192 of bits.

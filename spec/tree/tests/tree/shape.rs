@@ -50,8 +50,8 @@ fn the_cost_model_trades_hops_against_checks() {
     // With free hops, checks are fanout times depth: 32 * 16, 48 * 11, 64 * 8, 80 * 7.
     // Of the two with 512, the first adds fewer signatures.
     assert_eq!(fanout(0), 32);
-    // With endless hops, the least fanout of depth 3: m * (m / 16)^2 first reaches 2^20 at 656.
-    assert_eq!(fanout(u64::MAX), 656);
+    // With endless hops, the shallowest tree: one level needs m * (m / 16) to reach 2^20.
+    assert_eq!(fanout(u64::MAX), 4096);
 }
 
 #[test]
