@@ -62,15 +62,19 @@ def test_packing_includes_the_censored_vote(
 
 def test_seat_answers_once(chain: Chain, group: list[int], censored: Inbox) -> None:
     before = dict(censored.answers)
-    chain.spec.on_report(chain.state, censored, leaf_report(chain, group, 1), EVERYONE)
+    with pytest.raises(AssertionError):
+        chain.spec.on_report(chain.state, censored, leaf_report(chain, group, 1), EVERYONE)
     assert censored.answers == before and not chain.spec.is_complete(censored)
 
 
 def test_report_needs_the_seat_holder(chain: Chain, group: list[int], censored: Inbox) -> None:
     report = leaf_report(chain, group, 1)
     holder = chain.spec.get_seat_holder(censored.tree, report.committee, 0)
+    inbox = chain.spec.Inbox(censored.tree, None)
     with pytest.raises(AssertionError):
-        chain.spec.on_report(chain.state, censored, report, EVERYONE - {holder})
+        chain.spec.on_report(chain.state, inbox, report, EVERYONE - {holder})
+    chain.spec.on_report(chain.state, inbox, report, {holder})
+    assert len(inbox.answers) == 1
 
 
 def test_leaf_is_complete_when_everyone_has_voted(chain: Chain, group: list[int]) -> None:
@@ -81,5 +85,5 @@ def test_leaf_is_complete_when_everyone_has_voted(chain: Chain, group: list[int]
 def test_junk_does_not_crowd_out_known_blocks(chain: Chain) -> None:
     data = [chain.vote_data(1, root=bytes([n]) * 32) for n in range(6)]
     weights = {item: 100 - n for n, item in enumerate(data)}
-    selected = chain.spec.select_data(weights, {data[5].target.root})
+    selected = chain.spec.select_data(weights, {data[5]})
     assert selected == [data[0], data[5], data[1], data[2]]
