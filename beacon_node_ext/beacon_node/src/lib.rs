@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
-use environment::{Environment, SlotClock, Worker};
+use environment::{Environment, Process, SlotClock, Worker};
 use network::{Identity, Network, Role};
 use slog::{Logger, info, warn};
 use store::Store;
@@ -40,12 +40,16 @@ struct Node<P: Preset> {
     /// Set while a long run of blocks is being fetched. The head is then no basis for duties.
     syncing: AtomicBool,
     /// Bounds the threads that read the database or rebuild old states for others.
-    readers: Semaphore,
+    readers: Arc<Semaphore>,
     log: Logger,
 }
 
 /// Runs until the future is dropped, or something fails for good.
-pub async fn run(env: &Environment, options: Options) -> Result<()> {
+pub fn run(env: &Environment, options: Options) -> Process<'_> {
+    Box::pin(serve(env, options))
+}
+
+async fn serve(env: &Environment, options: Options) -> Result<()> {
     let fork_epoch = env.testnet.config.wonderboom_fork_epoch;
     ensure!(
         fork_epoch == Epoch(0),
@@ -59,7 +63,7 @@ async fn run_preset<P: Preset>(env: &Environment, options: Options) -> Result<()
     let listener = api::server::bind(http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
     let options = network::Options { role: Role::BeaconNode, identity, address, boot_nodes };
-    let (network, network_events) = Network::start(options, &env.testnet, &env.log).await?;
+    let (network, network_events) = Network::start(options, &env.testnet, &env.log)?;
 
     let (testnet, path, log, now) =
         (env.testnet.clone(), env.datadir.file("chain.redb"), env.log.clone(), env.clock.now());
@@ -79,7 +83,7 @@ async fn run_preset<P: Preset>(env: &Environment, options: Options) -> Result<()
         network,
         leads,
         syncing: AtomicBool::new(false),
-        readers: Semaphore::new(2),
+        readers: Arc::new(Semaphore::new(2)),
         log: env.log.clone(),
     });
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
@@ -110,8 +114,9 @@ impl<P: Preset> Node<P> {
 
     /// Runs a job that reads the chain's history, off both the runtime and the chain's thread.
     async fn read<R: Send + 'static>(&self, job: impl FnOnce(&View<P>) -> R + Send + 'static) -> Result<R> {
-        let (_place, view) = (self.readers.acquire().await?, self.view());
-        Ok(tokio::task::spawn_blocking(move || job(&view)).await?)
+        let (place, view) = (self.readers.clone().acquire_owned().await?, self.view());
+        // The place goes with the job, which runs on even if its caller hangs up.
+        Ok(tokio::task::spawn_blocking(move || (job(&view), drop(place)).0).await?)
     }
 
     async fn keep_time(&self) -> Result<()> {

@@ -112,6 +112,11 @@ impl<P: Preset> Node<P> {
             let range = BlockRange { start: last.saturating_add(1), count: MAX_BLOCKS_PER_REQUEST };
             let blocks = self.fetch(peer, Request::BlocksByRange(range)).await?;
             let end = blocks.last().map(|block| block.message.slot).filter(|end| *end > last);
+            // Duties on a head this old would cross the whole gap again after each imported block.
+            if end.is_some() && self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) < self.clock.now()
+            {
+                self.syncing.store(true, Ordering::Relaxed);
+            }
             match (self.import_fetched(blocks).await, end, fallback.take()) {
                 (Ok(()), Some(end), _) => last = end,
                 (Ok(()), None, Some(finalized)) | (Err(ImportError::Position(_)), _, Some(finalized)) => {
@@ -119,8 +124,10 @@ impl<P: Preset> Node<P> {
                 }
                 (outcome, ..) => return Ok(outcome?),
             }
-            let behind = self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) < self.clock.now();
-            self.syncing.store(behind && last == self.view().head().slot, Ordering::Relaxed);
+            // The peer does not get to hold up duties by being slow with its next answer.
+            if self.clock.now() <= self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) {
+                self.syncing.store(false, Ordering::Relaxed);
+            }
         }
     }
 

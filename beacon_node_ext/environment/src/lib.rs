@@ -18,6 +18,9 @@ use slog::Logger;
 pub use testnet::Testnet;
 pub use workers::{Worker, compute};
 
+/// A running process. It is boxed, or each caller would compile the whole of it again.
+pub type Process<'a> = std::pin::Pin<Box<dyn Future<Output = anyhow::Result<()>> + 'a>>;
+
 /// One process's surroundings. The data directory stays locked, and the log open, while it lives.
 pub struct Environment {
     pub testnet: Testnet,

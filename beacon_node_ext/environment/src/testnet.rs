@@ -27,11 +27,14 @@ impl Testnet {
         dir.join(GENESIS).exists()
     }
 
+    pub fn read_config(dir: &Path) -> Result<Config> {
+        let file = dir.join(CONFIG);
+        Config::from_yaml(&read_text(&file)?).with_context(|| format!("in {}", file.display()))
+    }
+
     /// Reads only the first two fields of the genesis state, which is all that most processes need.
     pub fn open(dir: &Path) -> Result<Self> {
-        let config_file = dir.join(CONFIG);
-        let config = Config::from_yaml(&read_text(&config_file)?)
-            .with_context(|| format!("in {}", config_file.display()))?;
+        let config = Self::read_config(dir)?;
         let genesis_file = dir.join(GENESIS);
         let (mut time, mut root) = ([0; 8], Root::ZERO);
         File::open(&genesis_file)

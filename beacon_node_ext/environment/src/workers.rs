@@ -48,10 +48,14 @@ impl<T: Send + 'static> Worker<T> {
         Ok(Self { jobs, _thread: JoinOnDrop(Some(thread)) })
     }
 
-    /// Fails only if an earlier job panicked.
+    /// A job whose caller gives up before its turn is dropped. Fails only if an earlier job panicked.
     pub async fn call<R: Send + 'static>(&self, job: impl FnOnce(&mut T) -> R + Send + 'static) -> Result<R> {
         let (sender, receiver) = oneshot::channel();
-        _ = self.jobs.send(Box::new(move |value| _ = sender.send(job(value))));
+        _ = self.jobs.send(Box::new(move |value| {
+            if !sender.is_closed() {
+                _ = sender.send(job(value));
+            }
+        }));
         receiver.await.context("a worker thread has stopped")
     }
 }

@@ -13,7 +13,8 @@ use types::{Root, SignedGatewayRecord, ValidatorIndex};
 use crate::identity::signer;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum RecordError {
+#[non_exhaustive]
+pub enum RecordError {
     #[error("its validators are invalid: {0}")]
     Validators(#[from] roaring::Error),
     #[error("it is not the latest record of any validator")]
@@ -70,7 +71,7 @@ impl Directory {
     }
 
     /// This directory with one more record. The cheap checks come first.
-    pub(crate) fn with(
+    pub fn with(
         &self,
         record: SignedGatewayRecord,
         keys: &KeyTable,
@@ -133,7 +134,7 @@ pub(crate) mod tests {
         let root = message.signing_root(Root::ZERO);
         let secrets: Vec<_> = validators.map(|index| SecretKey::interop(index as u64)).collect();
         let signature = SecretKey::sum(&secrets).unwrap().sign(&Message::new(root)).to_bytes();
-        SignedGatewayRecord { message, signature, gateway_signature: identity(gateway).sign(root.as_slice()) }
+        identity(gateway).endorse(message, signature, Root::ZERO)
     }
 
     pub(crate) fn directory(records: &[SignedGatewayRecord]) -> Result<Directory, RecordError> {

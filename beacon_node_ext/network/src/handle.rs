@@ -81,13 +81,9 @@ pub(crate) struct Shared {
 }
 
 impl Network {
-    /// Binds the address and starts tasks that run for as long as the runtime does.
-    pub async fn start(
-        options: Options,
-        testnet: &Testnet,
-        log: &Logger,
-    ) -> Result<(Self, mpsc::Receiver<Event>)> {
-        let tcp = BoundTcp::bind(options.address).await;
+    /// Binds the address and starts tasks on the current runtime, which run for as long as it does.
+    pub fn start(options: Options, testnet: &Testnet, log: &Logger) -> Result<(Self, mpsc::Receiver<Event>)> {
+        let tcp = BoundTcp::bind(options.address);
         let tcp = tcp.with_context(|| format!("cannot listen for peers on {}", options.address))?;
         let (commands, command_queue) = mpsc::unbounded_channel();
         let (events, event_queue) = mpsc::channel(EVENT_QUEUE);

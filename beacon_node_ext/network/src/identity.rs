@@ -3,7 +3,7 @@
 use anyhow::Result;
 use libp2p::PeerId;
 use libp2p::identity::{self, ed25519};
-use types::{GatewayKey, GatewaySignature, Root};
+use types::{GatewayKey, GatewayRecord, GatewaySignature, Root, SignatureBytes, SignedGatewayRecord};
 
 #[derive(Clone)]
 pub struct Identity(ed25519::Keypair);
@@ -19,6 +19,20 @@ impl Identity {
 
     pub fn peer_id(&self) -> PeerId {
         self.keypair().public().to_peer_id()
+    }
+
+    /// Adds the gateway's consent to a record that its validators have signed.
+    pub fn endorse(
+        &self,
+        message: GatewayRecord,
+        signature: SignatureBytes,
+        domain: Root,
+    ) -> SignedGatewayRecord {
+        SignedGatewayRecord {
+            gateway_signature: self.sign(message.signing_root(domain).as_slice()),
+            message,
+            signature,
+        }
     }
 
     pub(crate) fn keypair(&self) -> identity::Keypair {

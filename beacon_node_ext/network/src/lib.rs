@@ -18,7 +18,7 @@ mod reports;
 mod swarm;
 mod transport;
 
-pub use directory::{Directory, Gateway};
+pub use directory::{Directory, Gateway, RecordError};
 pub use gossip::{Ticket, Topic, Verdict};
 pub use handle::{Event, Link, Network, Options, Responder, Role};
 pub use identity::Identity;

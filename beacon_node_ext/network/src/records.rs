@@ -37,8 +37,7 @@ impl Network {
 
     /// Adds this process's own signature to a record that its validators have signed, and spreads it.
     pub async fn publish_record(&self, message: GatewayRecord, signature: SignatureBytes) -> Result<()> {
-        let gateway_signature = self.0.identity.sign(message.signing_root(self.0.record_domain).as_slice());
-        let record = SignedGatewayRecord { message, signature, gateway_signature };
+        let record = self.0.identity.endorse(message, signature, self.0.record_domain);
         let bytes = record.as_ssz_bytes();
         self.learn(record).await.context("the record is refused")?;
         self.publish(Topic::Record, bytes);

@@ -16,6 +16,8 @@ use libp2p::{Multiaddr, Transport};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
+const BACKLOG: u32 = 1024;
+
 pub(crate) fn to_multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
 }
@@ -43,8 +45,12 @@ pub(crate) struct BoundTcp {
 }
 
 impl BoundTcp {
-    pub(crate) async fn bind(address: SocketAddr) -> io::Result<Self> {
-        let listener = TcpListener::bind(address).await?;
+    pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
+        let socket = socket_for(address.ip())?;
+        // Lets a restarted process listen while its old connections linger. A live listener still blocks it.
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let listener = socket.listen(BACKLOG)?;
         Ok(Self { address: listener.local_addr()?, listener, listener_id: None })
     }
 
@@ -53,8 +59,12 @@ impl BoundTcp {
     }
 }
 
+fn socket_for(ip: IpAddr) -> io::Result<TcpSocket> {
+    if ip.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }
+}
+
 async fn connect(from: IpAddr, to: SocketAddr) -> io::Result<Compat<TcpStream>> {
-    let socket = if from.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = socket_for(from)?;
     socket.bind((from, 0).into())?;
     configure(socket.connect(to).await?)
 }

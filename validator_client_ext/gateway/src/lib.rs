@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use api::{BeaconClient, Url};
-use environment::{Environment, SlotClock, Testnet, Worker};
+use environment::{Environment, Process, SlotClock, Testnet, Worker};
 use network::{Event, Identity, Network, ReportRelay, Role, SignedReport, Ticket, Topic, Verdict};
 use slog::{Logger, debug, info};
 use ssz::Decode;
@@ -51,7 +51,11 @@ struct Gateway {
 }
 
 /// Runs until the future is dropped, or something fails for good.
-pub async fn run(env: &Environment, options: Options) -> Result<()> {
+pub fn run(env: &Environment, options: Options) -> Process<'_> {
+    Box::pin(serve(env, options))
+}
+
+async fn serve(env: &Environment, options: Options) -> Result<()> {
     let Options { address, boot_nodes, http_address, beacon_node } = options;
     ensure!(
         !address.ip().is_unspecified(),
@@ -61,7 +65,7 @@ pub async fn run(env: &Environment, options: Options) -> Result<()> {
     let listener = api::server::bind(http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
     let options = network::Options { role: Role::Gateway, identity, address, boot_nodes };
-    let (network, events) = Network::start(options, &env.testnet, &env.log).await?;
+    let (network, events) = Network::start(options, &env.testnet, &env.log)?;
     let gateway = Arc::new(Gateway {
         testnet: env.testnet.clone(),
         clock: env.clock,

@@ -147,3 +147,74 @@ fn listeners<'a>(
     }
     listeners
 }
+
+#[cfg(test)]
+mod tests {
+    use bls::{KeyTable, Message, SecretKey};
+    use network::Identity;
+    use tree::{Aggregate, TreeBasis};
+    use types::*;
+
+    use super::*;
+
+    /// Validator `i` belongs to gateway `i % 3`.
+    const GATEWAYS: u64 = 3;
+    const VALIDATORS: u64 = 96;
+
+    fn identity(gateway: u64) -> Identity {
+        Identity::from_secret(Root::repeat_byte(gateway as u8 + 1)).unwrap()
+    }
+
+    fn network() -> (Arc<KeyedTree>, Directory) {
+        let (mut keys, secrets) =
+            (KeyTable::default(), Vec::from_iter((0..VALIDATORS).map(SecretKey::interop)));
+        keys.extend(&secrets.iter().map(|key| key.public_key().to_bytes()).collect::<Vec<_>>()).unwrap();
+        let register = |directory: Directory, gateway| {
+            let own = BitSet::from_members(0, (gateway as usize..secrets.len()).step_by(GATEWAYS as usize));
+            let bitmap = bitmap::roaring::encode(&own).try_into().unwrap();
+            let record = GatewayRecord::new(1, identity(gateway).key(), ([127, 0, 0, 1], 1).into(), bitmap);
+            let signature = SecretKey::sum(own.iter().map(|index| &secrets[index]))
+                .unwrap()
+                .sign(&Message::new(record.signing_root(Root::ZERO)));
+            directory
+                .with(identity(gateway).endorse(record, signature.to_bytes(), Root::ZERO), &keys, Root::ZERO)
+                .unwrap()
+        };
+        let directory = (0..GATEWAYS).fold(Directory::default(), register);
+        let mut config = Config::devnet(PresetName::Minimal);
+        config.wonderboom_fanout = 32;
+        let members: Vec<_> = (0..VALIDATORS).map(|index| (ValidatorIndex(index), 32)).collect();
+        let tree = Tree::new(Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()), Slot(0));
+        (Arc::new(KeyedTree::new(tree, keys, Root::ZERO)), directory)
+    }
+
+    #[test]
+    fn a_gateway_is_heard_only_for_its_own_validators_and_seats() {
+        let ((keyed, directory), group) = (network(), CommitteeId::leaf(0));
+        let (tree, mut seats) = (keyed.tree(), Seats::new(keyed.clone(), identity(0).peer_id(), &directory));
+        let mut send = |sender, claimed: &[u64]| {
+            let is_claimed = |index: ValidatorIndex| claimed.contains(&(index.0 % GATEWAYS));
+            let votes = Aggregate {
+                positions: tree.positions_where(group, is_claimed),
+                signature: SignatureBytes::ZERO,
+            };
+            let bundles = vec![Bundle { group: 0, data: VoteData::default(), votes }];
+            let reports = vec![Report {
+                slot: Slot(0),
+                committee: group,
+                seats: tree.seats_where(group, is_claimed),
+                votes: Vec::new(),
+            }];
+            seats.on_message(
+                identity(sender).peer_id(),
+                TreeMessage { slot: Slot(0), bundles, reports },
+                &directory,
+            );
+            (seats.tally.heard, seats.tally.refused)
+        };
+        assert_eq!(send(2, &[1]), (0, 2));
+        assert_eq!(send(2, &[1, 2]), (0, 4));
+        assert_eq!(send(9, &[1]), (0, 6), "a peer without a record");
+        assert_eq!(send(1, &[1]), (2, 6), "the impostors did not use up its one answer");
+    }
+}

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use api::{BeaconClient, Url};
-use environment::{Environment, Worker, compute};
+use environment::{Environment, Process, Worker, compute};
 use slashing_protection::SlashingProtection;
 use slog::info;
 
@@ -33,7 +33,11 @@ pub struct Options {
 }
 
 /// Runs until the future is dropped, or something fails for good.
-pub async fn run(env: &Environment, options: Options) -> Result<()> {
+pub fn run(env: &Environment, options: Options) -> Process<'_> {
+    Box::pin(serve(env, options))
+}
+
+async fn serve(env: &Environment, options: Options) -> Result<()> {
     let (testnet, path) = (&env.testnet, env.datadir.file(SLASHING_PROTECTION_FILE));
     ensure!(
         testnet.config.wonderboom_devnet,

@@ -150,3 +150,76 @@ impl Signer {
         Ok(ApprovedRecord { message, signature: signature.context("there are no validators to sign")? })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use tree::TreeBasis;
+
+    use super::*;
+
+    /// Holds validators 2 to 5 of eight.
+    fn signer(dir: &std::path::Path) -> Signer {
+        std::fs::write(dir.join("config.yaml"), Config::devnet(PresetName::Minimal).to_yaml()).unwrap();
+        std::fs::write(dir.join("genesis.ssz"), [0; 40]).unwrap();
+        let (keys, file) = (Keys::interop(2..6), dir.join("protection"));
+        SlashingProtection::initialize(&file, Root::ZERO).unwrap();
+        let protection = SlashingProtection::open(&file, Root::ZERO, keys.public()).unwrap();
+        let mut signer = Signer::new(
+            keys,
+            protection,
+            Testnet::open(dir).unwrap(),
+            Logger::root(slog::Discard, slog::o!()),
+        );
+        signer.search(Keys::interop(0..8).public());
+        signer
+    }
+
+    #[test]
+    fn nothing_slashable_is_signed_even_after_a_restart() {
+        let (dir, members) =
+            (tempfile::tempdir().unwrap(), Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32))));
+        let tree = Tree::new(
+            Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &Config::devnet(PresetName::Minimal)).unwrap()),
+            Slot(5),
+        );
+        let vote = |head| VoteData {
+            target: SlotCheckpoint { slot: Slot(5), root: Root::repeat_byte(head) },
+            ..VoteData::default()
+        };
+        let bundles = signer(dir.path()).sign_votes(&tree, vote(1)).unwrap();
+        assert_eq!(
+            bundles[0].votes.positions,
+            tree.positions_where(CommitteeId::leaf(0), |index| (2..6).contains(&index.0))
+        );
+        assert_eq!(signer(dir.path()).sign_votes(&tree, vote(2)).unwrap(), []);
+
+        let header = BeaconBlockHeader {
+            slot: Slot(5),
+            proposer_index: ValidatorIndex(3),
+            ..BeaconBlockHeader::default()
+        };
+        signer(dir.path()).sign_block(&header).unwrap();
+        let twin =
+            signer(dir.path()).sign_block(&BeaconBlockHeader { body_root: Root::repeat_byte(1), ..header });
+        assert_eq!(twin.unwrap_err().to_string(), "the block is slashable");
+    }
+
+    #[test]
+    fn a_gateway_cannot_get_just_any_record_signed() {
+        let dir = tempfile::tempdir().unwrap();
+        let sign = |sequence, validators: Range<usize>| {
+            let bitmap = roaring::encode(&BitSet::from_members(0, validators)).try_into().unwrap();
+            signer(dir.path())
+                .sign_record(GatewayRecord::new(
+                    sequence,
+                    GatewayKey::ZERO,
+                    ([127, 0, 0, 1], 1).into(),
+                    bitmap,
+                ))
+                .is_ok()
+        };
+        assert_eq!([sign(1, 2..6), sign(1, 2..7), sign(u64::MAX, 2..6)], [true, false, false]);
+    }
+}

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use execution::PayloadError;
-use fork_choice::BlockSummary;
+use fork_choice::ForkChoice;
 use slog::info;
-use state_processing::block::{get_vote_signers, verify_block_signature};
-use state_processing::{BlockError, Signatures, State, state_transition};
+use state_processing::block::verify_block_signature;
+use state_processing::{BlockError, Signatures, State, apply_block, process_slots};
 use tree_hash::TreeHash;
 use types::*;
 
@@ -59,7 +59,7 @@ impl<P: Preset> ProposedBlock<P> {
     fn execute(self, signatures: Signatures) -> Result<ExecutedBlock<P>, ImportError> {
         let Self { block, root, pre_state: mut state } = self;
         execution::check_payload(&state.latest_execution_payload_header, &block.message)?;
-        state_transition(&mut state, &block, signatures)?;
+        apply_block(&mut state, &block, signatures)?;
         Ok(ExecutedBlock { block, root, post_state: state })
     }
 }
@@ -112,9 +112,8 @@ impl<P: Preset> Chain<P> {
         let slot = block.message.slot;
         self.slot = self.slot.max(arrived.slot);
         // Fork choice changes only once the block is on disk, so a failed write loses nothing.
-        let mut fork_choice = self.fork_choice.clone();
-        let abandoned =
-            self.weigh_in(&mut fork_choice, &executed, arrived.slot == slot && arrived.before_vote_deadline)?;
+        let (fork_choice, abandoned) =
+            self.weigh_in(&executed, arrived.slot == slot && arrived.before_vote_deadline)?;
         self.store.put_block(root, &block, &abandoned).context("cannot write to the chain database")?;
         self.adopt(fork_choice, executed);
         _ = self.events.send(ChainEvent::block(slot, root));
@@ -130,24 +129,21 @@ impl<P: Preset> Chain<P> {
         self.states.snapshot_if_due(finalized.root, finalized_block.slot)
     }
 
-    /// Gives fork choice the block and its votes. Returns the blocks that this cuts off.
+    /// Fork choice as it would be with the block, and the blocks that this cuts off.
     fn weigh_in(
         &self,
-        fork_choice: &mut fork_choice::ForkChoice,
         executed: &ExecutedBlock<P>,
         timely: bool,
-    ) -> anyhow::Result<Vec<SlotCheckpoint>> {
-        let ExecutedBlock { block, root, post_state } = executed;
-        let abandoned = fork_choice.on_block(BlockSummary::new(*root, post_state)?, timely)?;
-        fork_choice.on_equivocation(post_state.slashed());
-        let aggregates = block.message.body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
-        for (aggregate, signers) in aggregates.iter().zip(get_vote_signers(post_state, aggregates)?) {
-            fork_choice.on_votes(aggregate.data.target, &signers, self.slot.max(block.message.slot));
-        }
-        Ok(abandoned.iter().map(|block| SlotCheckpoint { slot: block.slot, root: block.root }).collect())
+    ) -> anyhow::Result<(ForkChoice, Vec<SlotCheckpoint>)> {
+        let (mut next, ExecutedBlock { block, root, post_state }) = (self.fork_choice.clone(), executed);
+        let abandoned = next.on_executed_block(*root, &block.message, post_state, timely, self.slot)?;
+        Ok((
+            next,
+            abandoned.iter().map(|block| SlotCheckpoint { slot: block.slot, root: block.root }).collect(),
+        ))
     }
 
-    fn adopt(&mut self, fork_choice: fork_choice::ForkChoice, executed: ExecutedBlock<P>) {
+    fn adopt(&mut self, fork_choice: ForkChoice, executed: ExecutedBlock<P>) {
         self.fork_choice = fork_choice;
         let (justified, finalized) = (self.fork_choice.justified(), self.fork_choice.finalized());
         self.states.insert(
@@ -163,14 +159,14 @@ impl<P: Preset> Chain<P> {
         for SlotCheckpoint { slot, root } in self.store.blocks_from(anchor.saturating_add(1), usize::MAX)? {
             let replay = || -> anyhow::Result<ExecutedBlock<P>> {
                 let block = Arc::new(self.store.block(root)?.context("it is missing")?);
-                let pre_state = State::clone(&*self.states.after(block.message.parent_root)?);
+                let mut pre_state = State::clone(&*self.states.after(block.message.parent_root)?);
+                process_slots(&mut pre_state, slot)?;
                 Ok(ProposedBlock { block, root, pre_state }.execute(Signatures::skip())?)
             };
             let executed = replay().with_context(|| {
                 format!("the block at slot {slot} does not apply; has config.yaml changed?")
             })?;
-            let mut fork_choice = self.fork_choice.clone();
-            self.weigh_in(&mut fork_choice, &executed, false)?;
+            let (fork_choice, _) = self.weigh_in(&executed, false)?;
             self.adopt(fork_choice, executed);
         }
         Ok(())

@@ -160,7 +160,15 @@ impl<P: Preset> Chain<P> {
     fn state_knowing(&mut self, epoch: Epoch) -> Result<State<P>> {
         let first_slot = |epoch: Epoch| Slot(epoch.0.saturating_mul(P::SLOTS_PER_EPOCH));
         let block = self.view().latest_block(first_slot(epoch.saturating_add(1)).saturating_sub(1))?;
-        self.state_at(block.root, first_slot(epoch.saturating_sub(1)))
+        // After a long outage, going back to the epoch's start would mean crossing the whole gap again.
+        let advanced = self
+            .advanced
+            .as_ref()
+            .filter(|(root, state)| *root == block.root && state.current_epoch() <= epoch);
+        self.state_at(
+            block.root,
+            first_slot(epoch.saturating_sub(1)).max(advanced.map_or(Slot(0), |(_, state)| state.slot)),
+        )
     }
 
     /// The state after block `root`, carried forward to `slot` unless it is there or past it.

@@ -171,6 +171,22 @@ fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
 }
 
 #[test]
+fn after_a_long_outage_the_gap_is_crossed_once() {
+    let mut node = Node::new();
+    node.run(1..4, 0..VALIDATORS);
+    node.chain.prepare(Slot(803)).unwrap();
+    for epoch in [100, 101] {
+        assert_eq!(
+            node.chain.state_knowing(Epoch(epoch)).unwrap().slot,
+            Slot(803),
+            "the advanced state is used"
+        );
+    }
+    node.run(803..806, 0..VALIDATORS);
+    assert_eq!(node.slots(), [805, 804, 803]);
+}
+
+#[test]
 fn bad_blocks_are_refused_for_their_reason() {
     let mut node = Node::new();
     node.run(1..3, 0..VALIDATORS);

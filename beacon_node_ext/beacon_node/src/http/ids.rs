@@ -1,4 +1,4 @@
-//! The API's names for blocks and states. `finalized` and `justified` are the slot checkpoints.
+//! The API's names for blocks, states and validators. `finalized` and `justified` are the slot checkpoints.
 
 use std::sync::Arc;
 
@@ -14,6 +14,16 @@ pub(super) struct FoundBlock<P: Preset> {
     pub(super) block: SignedBeaconBlock<P>,
     pub(super) canonical: bool,
     pub(super) finalized: bool,
+}
+
+/// The validator with this index or public key, if the state has it.
+pub(super) fn find_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult<Option<ValidatorIndex>> {
+    let index = if id.starts_with("0x") {
+        state.index_of(&parse("validator id", id)?)
+    } else {
+        Some(parse("validator id", id)?)
+    };
+    Ok(index.filter(|index| state.validator(*index).is_ok()))
 }
 
 impl<P: Preset> View<P> {

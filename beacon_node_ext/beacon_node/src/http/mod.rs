@@ -5,6 +5,7 @@ mod config;
 mod duties;
 mod events;
 mod ids;
+mod rewards;
 mod states;
 mod validators;
 mod votes;
@@ -47,6 +48,10 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/eth/v2/beacon/blocks", post(blocks::publish))
         .nest("/eth/v1/beacon/states/{state}", state_routes)
         .route("/eth/v2/debug/beacon/states/{state}", get(states::whole))
+        .route("/eth/v1/beacon/rewards/blocks/{block}", get(rewards::block))
+        .route("/eth/v1/beacon/rewards/attestations/{epoch}", post(rewards::attestations))
+        .route("/eth/v1/beacon/rewards/sync_committee/{block}", post(rewards::sync_committee))
+        .route("/wonderboom/v1/validators/{validator}/windows/{epoch}", get(rewards::windows))
         .route("/eth/v1/events", get(events::stream))
         .route("/eth/v1/validator/duties/proposer/{epoch}", get(duties::proposers))
         .route("/eth/v3/validator/blocks/{slot}", get(duties::produce_block))

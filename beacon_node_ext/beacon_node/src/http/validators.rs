@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use api::server::{ApiError, ApiResult, parse, parse_json};
+use api::server::{ApiError, ApiResult, parse_json};
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use serde::{Deserialize, Serialize};
 use types::*;
 
+use super::ids::find_validator;
 use super::{Params, Shared, values, with_finality};
 use crate::Node;
 
@@ -82,11 +83,7 @@ fn entries<'a, P: Preset>(state: &'a ChainState<P>, ids: &[String]) -> ApiResult
     }
     let mut indices = BTreeSet::new();
     for id in ids {
-        indices.extend(if id.starts_with("0x") {
-            state.index_of(&parse("validator id", id)?)
-        } else {
-            Some(parse("validator id", id)?)
-        });
+        indices.extend(find_validator(state, id)?);
     }
     Ok(indices
         .into_iter()

@@ -28,13 +28,14 @@ fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummar
     let block_root = (latest.slot == slot).then_some(latest.root);
     let block = block_root.map(|root| view.store().block(root)).transpose()?.flatten();
     let body = block.and_then(|block| block.message.body.wonderboom).unwrap_or_default();
-    let (state, before) = (view.state_at(slot)?, slot.saturating_sub(1));
+    // Empty slots include no vote and move no checkpoint, so the latest block's state will do.
+    let (state, before) = (view.state_after(latest.root)?, slot.saturating_sub(1));
     let votes = state.votes()?;
     Ok(SlotSummary {
         slot,
         block_root,
         included_stake: votes.votes_at(before).map_or(Ok(0), |record| state.stake_of(&record.included))?,
-        active_stake: state.stake_of(state.active_at(before.epoch::<P>())?)?,
+        active_stake: state.stake_of(state.active_at(before.min(state.slot).epoch::<P>())?)?,
         justified_slot: votes.justified().slot,
         finalized_slot: votes.finalized_slot_checkpoint.slot,
         vote_aggregates: body.vote_aggregates.len() as u64,

@@ -1,0 +1,202 @@
+//! Where each Gwei of a balance change came from.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use api::server::{ApiError, ApiResult, data, parse, parse_json};
+use axum::body::Bytes;
+use axum::extract::{Path, State};
+use serde::Serialize;
+use serde_json::json;
+use serde_utils::{quoted_i64, quoted_u64};
+use state_processing::block::{get_sync_committee_stakes, process_block};
+use state_processing::epoch::{Deltas, get_coverage, get_settlement, get_settlement_slot};
+use state_processing::{Signatures, process_slots};
+use types::*;
+
+use super::ids::{FoundBlock, find_validator};
+use super::{Shared, with_finality};
+use crate::chain::View;
+
+type ChainState<P> = state_processing::State<P>;
+
+/// Rewards net of penalties.
+#[derive(Serialize)]
+struct Net {
+    #[serde(with = "quoted_i64")]
+    source: i64,
+    #[serde(with = "quoted_i64")]
+    target: i64,
+    #[serde(with = "quoted_i64")]
+    head: i64,
+    #[serde(with = "quoted_i64")]
+    inactivity: i64,
+}
+
+impl From<&Deltas> for Net {
+    fn from(deltas: &Deltas) -> Self {
+        let [source, target, head] = deltas.flags.map(|delta| delta.reward as i64 - delta.penalty as i64);
+        Self { source, target, head, inactivity: -(deltas.inactivity_penalty as i64) }
+    }
+}
+
+#[derive(Serialize)]
+struct Earned {
+    validator_index: ValidatorIndex,
+    #[serde(flatten)]
+    net: Net,
+}
+
+#[derive(Serialize)]
+struct Ideal {
+    #[serde(with = "quoted_u64")]
+    effective_balance: Gwei,
+    #[serde(flatten)]
+    net: Net,
+}
+
+#[derive(Serialize)]
+struct AttestationRewards {
+    ideal_rewards: Vec<Ideal>,
+    total_rewards: Vec<Earned>,
+}
+
+/// The validators that a request's body names. If it names none, all are meant.
+struct Wanted(BTreeSet<ValidatorIndex>);
+
+impl Wanted {
+    fn parse<P: Preset>(state: &ChainState<P>, body: &[u8]) -> ApiResult<Self> {
+        let ids: Vec<String> = if body.is_empty() { Vec::new() } else { parse_json(body)? };
+        let find = |id: &String| {
+            find_validator(state, id)?
+                .ok_or_else(|| ApiError::bad_request(format!("there is no validator {id}")))
+        };
+        ids.iter().map(find).collect::<ApiResult<_>>().map(Self)
+    }
+
+    fn contains(&self, index: &ValidatorIndex) -> bool {
+        self.0.is_empty() || self.0.contains(index)
+    }
+}
+
+impl<P: Preset> View<P> {
+    /// The block, and the state that it was applied to.
+    fn block_and_pre_state(&self, id: &str) -> ApiResult<(FoundBlock<P>, ChainState<P>)> {
+        let found = self.find_block(id)?;
+        if found.root == self.genesis_root {
+            return Err(ApiError::bad_request("the genesis block pays no rewards"));
+        }
+        let mut state = Arc::unwrap_or_clone(self.state_after(found.block.message.parent_root)?);
+        process_slots(&mut state, found.block.message.slot)?;
+        Ok((found, state))
+    }
+
+    fn settlement_slot(&self, epoch: Epoch, now: Slot) -> ApiResult<Slot> {
+        if epoch > now.epoch::<P>() {
+            return Err(ApiError::not_found(format!("epoch {epoch} has not begun")));
+        }
+        Ok(get_settlement_slot(&self.head_state, epoch)?)
+    }
+}
+
+pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
+    node.read(move |view| {
+        let (FoundBlock { block, finalized, .. }, mut state) = view.block_and_pre_state(&id)?;
+        let rewards = process_block(&mut state, &block.message, &mut Signatures::skip())?;
+        let data = json!({
+            "proposer_index": block.message.proposer_index,
+            "total": rewards.total().to_string(),
+            "attestations": rewards.attestations.to_string(),
+            "sync_aggregate": rewards.sync_aggregate.to_string(),
+            "proposer_slashings": rewards.proposer_slashings.to_string(),
+            "attester_slashings": rewards.attester_slashings.to_string(),
+        });
+        with_finality(finalized, data)
+    })
+    .await?
+}
+
+pub(super) async fn sync_committee<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    body: Bytes,
+) -> ApiResult {
+    node.read(move |view| {
+        let (FoundBlock { block, finalized, .. }, state) = view.block_and_pre_state(&id)?;
+        let (wanted, (members, per_seat)) =
+            (Wanted::parse(&state, &body)?, get_sync_committee_stakes(&state)?);
+        let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
+        for (index, signed) in
+            members.into_iter().zip(block.message.body.sync_aggregate.sync_committee_bits.iter())
+        {
+            *rewards.entry(index).or_default() += if signed { per_seat as i64 } else { -(per_seat as i64) };
+        }
+        let rewards = rewards.iter().filter(|(index, _)| wanted.contains(index));
+        with_finality(
+            finalized,
+            rewards
+                .map(|(index, reward)| json!({"validator_index": index, "reward": reward.to_string()}))
+                .collect::<Vec<_>>(),
+        )
+    })
+    .await?
+}
+
+pub(super) async fn attestations<P: Preset>(
+    State(node): Shared<P>,
+    Path(epoch): Path<String>,
+    body: Bytes,
+) -> ApiResult {
+    let (epoch, now) = (parse("epoch", &epoch)?, node.clock.now());
+    node.read(move |view| {
+        let slot = view.settlement_slot(epoch, now)?;
+        if slot >= now {
+            return Err(ApiError::not_found(format!(
+                "epoch {epoch} is not settled until the end of slot {slot}"
+            )));
+        }
+        let state = view.state_at(slot)?;
+        let (wanted, settlement) = (Wanted::parse(&state, &body)?, get_settlement(&state, epoch)?);
+        let earned = settlement
+            .deltas
+            .iter()
+            .enumerate()
+            .map(|(index, deltas)| Earned { validator_index: index.into(), net: deltas.into() });
+        let rewards = AttestationRewards {
+            ideal_rewards: settlement
+                .ideal
+                .iter()
+                .map(|(balance, deltas)| Ideal { effective_balance: *balance, net: deltas.into() })
+                .collect(),
+            total_rewards: earned.filter(|earned| wanted.contains(&earned.validator_index)).collect(),
+        };
+        with_finality(slot <= view.finality.finalized.slot, rewards)
+    })
+    .await?
+}
+
+pub(super) async fn windows<P: Preset>(
+    State(node): Shared<P>,
+    Path((id, epoch)): Path<(String, String)>,
+) -> ApiResult {
+    let (epoch, now) = (parse("epoch", &epoch)?, node.clock.now());
+    node.read(move |view| {
+        let slot = view.settlement_slot(epoch, now)?;
+        let settled = slot < now.max(view.head().slot);
+        let state = if settled { view.state_at(slot)? } else { view.head_state.clone() };
+        let index = find_validator(&state, &id)?.ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))?;
+        let slots = get_coverage(&state, index, epoch)?;
+        let lost: BTreeSet<_> = slots.iter().filter(|it| it.covered == Some(false)).map(|it| (it.window.start, it.window.end)).collect();
+        let lost = lost.into_iter().map(|(first, end)| json!({"first_slot": first, "last_slot": end.saturating_sub(1)}));
+        let slots = slots.iter().map(|it| json!({"slot": it.slot, "included": it.included, "matching": it.matching, "covered": it.covered}));
+        data(json!({
+            "validator_index": index,
+            "epoch": epoch,
+            "settled": settled,
+            "slashed": state.validator(index)?.slashed,
+            "slots": slots.collect::<Vec<_>>(),
+            "lost_windows": lost.collect::<Vec<_>>(),
+        }))
+    })
+    .await?
+}
