@@ -10,8 +10,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use ssz::{Decode, Encode};
-use state_processing::{Signatures, State};
-use types::{BeaconState, Config, Preset};
+use state_processing::{BlockError, Signatures, State};
+use types::{BeaconState, Config, Epoch, Preset};
 
 /// Says where the case came from, and holds nothing to check.
 const MANIFEST: &str = "manifest.yaml";
@@ -20,6 +20,10 @@ const MANIFEST: &str = "manifest.yaml";
 #[serde(default)]
 pub(crate) struct Meta {
     pub(crate) blocks_count: usize,
+    /// The epoch that a window rewards case settles.
+    pub(crate) epoch: Option<Epoch>,
+    /// The rule that an invalid case breaks. The official vectors do not say.
+    error: Option<String>,
     /// 2 means that the signatures are not real.
     bls_setting: u8,
 }
@@ -85,9 +89,14 @@ impl<'a> Case<'a> {
         [pre, post]: [&str; 2],
         change: impl FnOnce(&mut State<P>) -> Result<()>,
     ) -> Result<()> {
-        let mut state = self.state::<P>(pre)?;
+        let (mut state, expected_rule) = (self.state::<P>(pre)?, self.meta()?.error);
         match (change(&mut state), self.has(&format!("{post}.ssz_snappy"))) {
-            (Err(_), false) => Ok(()),
+            (Err(error), false) => match (expected_rule, error.downcast_ref().map(BlockError::rule)) {
+                (Some(expected), broken) if broken.as_ref() != Some(&expected) => {
+                    bail!("it broke {broken:?}, not {expected}: {error}")
+                }
+                _ => Ok(()),
+            },
             (Err(error), true) => Err(error.context("a valid case was refused")),
             (Ok(()), false) => bail!("an invalid case was accepted"),
             (Ok(()), true) => compare(&mut state, self.ssz(post)?),

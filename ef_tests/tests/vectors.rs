@@ -39,6 +39,29 @@ fn official_vectors() {
 }
 
 #[test]
+fn wonderboom_vectors() {
+    let report = run(&folder("WONDERBOOM_VECTORS", ".cache/wonderboom")).unwrap();
+    expect_success(&report);
+    let passed = |runner| report.passed(&format!("minimal/wonderboom/{runner}"));
+    let protocol = [
+        "tree",
+        "operations",
+        "fork",
+        "transition",
+        "epoch_processing",
+        "rewards",
+        "finality",
+        "fork_choice",
+        "sanity",
+        "random",
+    ];
+    for runner in protocol.into_iter().chain(["ssz_static", "bitmaps"]) {
+        assert!(passed(runner) > 0, "{runner} is missing");
+    }
+    assert!(protocol.map(passed).iter().sum::<usize>() >= 300);
+}
+
+#[test]
 #[ignore = "needs the sets of ethereum/bls12-381-tests in EXTRA_VECTORS/bls"]
 fn bls_sets() {
     let report = run_bls_sets(&folder("EXTRA_VECTORS", ".cache/extra").join("bls")).unwrap();

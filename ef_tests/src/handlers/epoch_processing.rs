@@ -21,9 +21,10 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         "participation_flag_updates" => process_participation_flag_updates,
         "sync_committee_updates" => process_sync_committee_updates,
         "proposer_lookahead" => process_proposer_lookahead,
+        "window_rewards" => process_window_rewards,
+        "tree_weights" => process_tree_weights,
         name => bail!("there is no handler for epoch_processing/{name}"),
     };
-    case.meta()?;
     case.check_transition(["pre", "post"], |state| Ok(step(state)?))?;
     if case.has("pre_epoch.ssz_snappy") {
         case.check_transition::<P>(["pre_epoch", "post_epoch"], |state| Ok(process_epoch(state)?))?;

@@ -1,12 +1,15 @@
 //! One module for each kind of vector.
 
+mod bitmaps;
 pub(crate) mod bls;
 mod epoch_processing;
+mod fork_choice;
 mod operations;
 mod rewards;
 mod sanity;
 mod shuffling;
 mod ssz_static;
+mod tree;
 
 use anyhow::{Result, anyhow, bail};
 use types::{Preset, with_preset};
@@ -25,7 +28,12 @@ fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {
         ("operations", _) => operations::run::<P>(case),
         ("epoch_processing", _) => epoch_processing::run::<P>(case),
         ("sanity", "slots") => sanity::run_slots::<P>(case),
-        ("sanity", "blocks") | ("finality" | "random", _) => sanity::run_blocks::<P>(case),
+        ("sanity", "blocks") | ("finality" | "random" | "transition", _) => sanity::run_blocks::<P>(case),
+        ("fork", "fork") => sanity::run_upgrade::<P>(case),
+        ("fork_choice", _) => fork_choice::run::<P>(case),
+        ("tree", "fanout") => tree::run_fanout::<P>(case),
+        ("tree", "assignment") => tree::run_assignment::<P>(case),
+        ("bitmaps", "decode") => bitmaps::run(case),
         ("rewards", _) => rewards::run::<P>(case),
         ("shuffling", _) => shuffling::run::<P>(case),
         ("ssz_static", _) => ssz_static::run::<P>(case),

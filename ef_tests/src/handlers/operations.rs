@@ -20,6 +20,11 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         "proposer_slashing" => apply::<P, _>(case, name, process_proposer_slashing),
         "voluntary_exit" => apply::<P, _>(case, name, process_voluntary_exit),
         "sync_aggregate" => apply::<P, _>(case, name, process_sync_aggregate),
+        "vote_aggregates" => apply::<P, Vec<_>>(case, name, |state, op, signatures| {
+            process_vote_aggregates(state, op, signatures)
+        }),
+        "vote_slashing" => apply::<P, _>(case, name, process_vote_slashing),
+        "cross_fork_slashing" => apply::<P, _>(case, name, process_cross_fork_slashing),
         "bls_to_execution_change" => apply::<P, _>(case, "address_change", process_bls_to_execution_change),
         "block_header" => apply::<P, _>(case, "block", |state, block, _| process_block_header(state, block)),
         "withdrawals" => {
@@ -36,7 +41,6 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         }
         "execution_payload" => {
             let (body, engine) = (case.ssz("body")?, case.yaml::<Execution>("execution")?);
-            case.meta()?;
             case.check_transition::<P>(["pre", "post"], |state| {
                 process_execution_payload(state, &body)?;
                 ensure!(engine.execution_valid, "the execution layer refused the payload");

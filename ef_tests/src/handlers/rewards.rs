@@ -1,5 +1,5 @@
 use anyhow::{Result, ensure};
-use state_processing::epoch::{Delta, Deltas, get_attestation_deltas};
+use state_processing::epoch::{Delta, Deltas, get_attestation_deltas, get_window_deltas};
 use types::{Gwei, Preset};
 
 use crate::case::Case;
@@ -11,8 +11,11 @@ struct Expected {
 }
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
-    case.meta()?;
-    let deltas = get_attestation_deltas(&case.state::<P>("pre")?)?;
+    let state = case.state::<P>("pre")?;
+    let deltas = case
+        .meta()?
+        .epoch
+        .map_or_else(|| get_attestation_deltas(&state), |epoch| get_window_deltas(&state, epoch))?;
     let check = |file: &str, part: fn(&Deltas) -> Delta| {
         let (rewards, penalties) = deltas.iter().map(part).map(|delta| (delta.reward, delta.penalty)).unzip();
         ensure!(case.ssz::<Expected>(file)? == Expected { rewards, penalties }, "the {file} differ");

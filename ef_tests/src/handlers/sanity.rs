@@ -1,12 +1,11 @@
-use anyhow::{Result, ensure};
-use state_processing::{process_slots, state_transition};
+use anyhow::{Context, Result, ensure};
+use state_processing::{process_slots, state_transition, upgrade_to_wonderboom};
 use types::{Preset, SignedBeaconBlock};
 
 use crate::case::Case;
 
 pub(super) fn run_slots<P: Preset>(case: &Case<'_>) -> Result<()> {
     let slots = case.yaml("slots")?;
-    case.meta()?;
     case.check_transition::<P>(["pre", "post"], |state| {
         Ok(process_slots(state, state.slot.saturating_add(slots))?)
     })
@@ -16,8 +15,18 @@ pub(super) fn run_blocks<P: Preset>(case: &Case<'_>) -> Result<()> {
     let meta = case.meta()?;
     let blocks: Vec<SignedBeaconBlock<P>> =
         (0..meta.blocks_count).map(|number| case.ssz(&format!("blocks_{number}"))).collect::<Result<_>>()?;
-    ensure!(!blocks.is_empty(), "the case has no blocks");
+    let (last, earlier) = blocks.split_last().context("the case has no blocks")?;
+    let mut applied_earlier = false;
     case.check_transition(["pre", "post"], |state| {
-        Ok(blocks.iter().try_for_each(|block| state_transition(state, block, meta.signatures()))?)
-    })
+        earlier.iter().try_for_each(|block| state_transition(state, block, meta.signatures()))?;
+        applied_earlier = true;
+        Ok(state_transition(state, last, meta.signatures())?)
+    })?;
+    // Some official cases put the invalid block first. Ours never do.
+    ensure!(applied_earlier || case.fork != "wonderboom", "a block before the last was refused");
+    Ok(())
+}
+
+pub(super) fn run_upgrade<P: Preset>(case: &Case<'_>) -> Result<()> {
+    case.check_transition::<P>(["pre", "post"], |state| Ok(upgrade_to_wonderboom(state)?))
 }

@@ -32,7 +32,9 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         SignedBeaconBlockHeader, SignedBlsToExecutionChange, SignedContributionAndProof<P>,
         SignedVoluntaryExit, SigningData, SingleAttestation, SyncAggregate<P>, SyncAggregatorSelectionData,
         SyncCommittee<P>, SyncCommitteeContribution<P>, SyncCommitteeMessage, Validator, VoluntaryExit,
-        Withdrawal, WithdrawalRequest
+        Withdrawal, WithdrawalRequest,
+        CrossForkSlashing<P>, GatewayRecord, SignedGatewayRecord, SlotCheckpoint, SlotVotes, VoteAggregate,
+        VoteData, VoteSlashing
     }
 }
 

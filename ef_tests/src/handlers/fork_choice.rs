@@ -1,0 +1,99 @@
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, ensure};
+use fork_choice::ForkChoice;
+use serde::Deserialize;
+use state_processing::{Signatures, State, state_transition};
+use tree_hash::TreeHash;
+use types::*;
+
+use crate::case::Case;
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Step {
+    Tick(u64),
+    Block(String),
+    InvalidBlock(String),
+    Votes(String),
+    Checks(Checks),
+}
+
+/// A step is a map with one key, where YAML's own form of an enum is a tag.
+#[derive(Deserialize)]
+struct Entry(#[serde(with = "serde_yaml_ng::with::singleton_map")] Step);
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Checks {
+    head: Root,
+    heaviest: Root,
+    justified: SlotCheckpoint,
+    finalized: SlotCheckpoint,
+}
+
+struct Node<P: Preset> {
+    store: ForkChoice,
+    states: HashMap<Root, State<P>>,
+    slot_ms: u64,
+    time_ms: u64,
+}
+
+pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
+    let (state, anchor) = (case.state::<P>("anchor_state")?, case.ssz::<BeaconBlock<P>>("anchor_block")?);
+    let (root, slot_ms) = (anchor.tree_hash_root(), state.config().slot_duration_ms);
+    let store = ForkChoice::new(SlotCheckpoint { slot: anchor.slot, root });
+    let mut node = Node { store, states: [(root, state)].into(), slot_ms, time_ms: anchor.slot.0 * slot_ms };
+    for (number, Entry(step)) in case.yaml::<Vec<Entry>>("steps")?.into_iter().enumerate() {
+        node.take(case, step).with_context(|| format!("in step {number}"))?;
+    }
+    Ok(())
+}
+
+impl<P: Preset> Node<P> {
+    fn slot(&self) -> Slot {
+        Slot(self.time_ms / self.slot_ms)
+    }
+
+    fn justified_state(&self) -> Result<&State<P>> {
+        self.states.get(&self.store.justified().root).context("the justified block is unknown")
+    }
+
+    fn take(&mut self, case: &Case<'_>, step: Step) -> Result<()> {
+        match step {
+            Step::Tick(time_ms) => self.time_ms = time_ms,
+            Step::Block(file) => self.import(&case.ssz(&file)?)?,
+            Step::InvalidBlock(file) => {
+                ensure!(self.import(&case.ssz(&file)?).is_err(), "an invalid block was accepted")
+            }
+            Step::Votes(file) => {
+                let votes: VoteAggregate = case.ssz(&file)?;
+                let signers =
+                    bitmap::roaring::decode(&votes.participants, self.justified_state()?.validators.len())?;
+                self.store.on_votes(votes.data.target, &signers, self.slot());
+            }
+            Step::Checks(expected) => {
+                let (store, scale) = (&self.store, self.justified_state()?);
+                let (head, heaviest) = (store.head(self.slot(), scale), store.heaviest(self.slot(), scale));
+                let actual =
+                    Checks { head, heaviest, justified: store.justified(), finalized: store.finalized() };
+                ensure!(actual == expected, "got {actual:?}, not {expected:?}");
+            }
+        }
+        Ok(())
+    }
+
+    fn import(&mut self, signed: &SignedBeaconBlock<P>) -> Result<()> {
+        let (block, now) = (&signed.message, self.slot());
+        ensure!(block.slot <= now, "the block is from the future");
+        let (root, mut state) = (
+            block.tree_hash_root(),
+            self.states.get(&block.parent_root).context("the parent is unknown")?.clone(),
+        );
+        state_transition(&mut state, signed, Signatures::collect())?;
+        let timely = block.slot == now && self.time_ms % self.slot_ms < self.slot_ms / 3;
+        self.store.on_executed_block(root, block, &state, timely, now)?;
+        self.states.insert(root, state);
+        Ok(())
+    }
+}

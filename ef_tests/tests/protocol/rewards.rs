@@ -1,0 +1,272 @@
+use std::collections::BTreeMap;
+
+use rayon::prelude::*;
+use types::*;
+
+use crate::chain::*;
+use crate::ledger::Ledger;
+
+const VALIDATORS: usize = 40;
+/// These have 2048 ETH. The last ten always vote, and keep the chain finalizing.
+const WHALES: std::ops::Range<usize> = 28..VALIDATORS;
+
+const ONCE_PER_WINDOW: usize = 0;
+const ABSENT_K_MINUS_1: usize = 1;
+const ABSENT_K: usize = 2;
+const ABSENT_K_ACROSS_WINDOWS: usize = 3;
+const NEVER_VOTES: usize = 4;
+const JOINS_AND_NEVER_VOTES: usize = 5;
+const LEAVES_AND_NEVER_VOTES: usize = 6;
+const SLASHED: usize = 7;
+const INCLUDED_TWICE: usize = 8;
+const ONCE_PER_WINDOW_AND_LATE: usize = 9;
+const ALWAYS_VOTES: usize = 10;
+const WHALE_ONCE_PER_WINDOW: usize = 28;
+const WHALE_ABSENT_K: usize = 29;
+
+/// One chain on which every case has a validator of its own.
+#[derive(Debug, Clone, Copy)]
+struct Scenario {
+    k: u64,
+    mode: WindowMode,
+    slots_per_epoch: u64,
+    fork_slot: u64,
+}
+
+impl Scenario {
+    /// Where the absences begin: at the start of a fixed window, past the slots that the fork covers.
+    fn gap(&self) -> u64 {
+        self.fork_slot + 12u64.next_multiple_of(self.k)
+    }
+
+    /// The slot at which one validator is activated and another exits.
+    fn turnover(&self) -> u64 {
+        self.fork_slot + 3 * self.slots_per_epoch
+    }
+
+    fn slashing(&self) -> u64 {
+        self.turnover() + 3
+    }
+
+    fn votes(&self, index: usize, slot: u64) -> bool {
+        let (k, gap, since_fork) = (self.k, self.gap(), slot - self.fork_slot);
+        match index {
+            // In fixed mode any slot of a window will do, so it is another one each time.
+            ONCE_PER_WINDOW if self.mode == WindowMode::Fixed => {
+                since_fork % k == (since_fork / k * 5 + 3) % k
+            }
+            ONCE_PER_WINDOW | ONCE_PER_WINDOW_AND_LATE | WHALE_ONCE_PER_WINDOW => since_fork % k == k - 1,
+            ABSENT_K_MINUS_1 => !(gap..gap + k - 1).contains(&slot),
+            ABSENT_K | WHALE_ABSENT_K => !(gap..gap + k).contains(&slot),
+            ABSENT_K_ACROSS_WINDOWS => !(gap + 1..gap + k + 1).contains(&slot),
+            NEVER_VOTES | JOINS_AND_NEVER_VOTES | LEAVES_AND_NEVER_VOTES => false,
+            SLASHED => slot < self.slashing(),
+            _ => true,
+        }
+    }
+
+    fn genesis<P: Preset>(&self) -> Tip<P> {
+        let turnover = Epoch(self.turnover() / self.slots_per_epoch);
+        Tip::genesis(
+            config::<P>(self.k, self.mode, self.fork_slot / self.slots_per_epoch),
+            VALIDATORS,
+            |index, validator| match index {
+                JOINS_AND_NEVER_VOTES => validator.activation_epoch = turnover,
+                LEAVES_AND_NEVER_VOTES => {
+                    (validator.exit_epoch, validator.withdrawable_epoch) =
+                        (turnover, turnover.saturating_add(256))
+                }
+                _ if WHALES.contains(&index) => {
+                    (validator.effective_balance, validator.withdrawal_credentials.0[0]) = (2048 * ETH, 2)
+                }
+                _ => {}
+            },
+        )
+    }
+
+    /// Holds every balance to the ledger after every slot.
+    fn run<P: Preset>(&self) -> Ledger {
+        let mut tip = self.genesis::<P>();
+        let (mut state, mut ledger) = (tip.state.clone(), Ledger::new(&tip.state, tip.state.config()));
+        let mut due: BTreeMap<u64, Vec<Votes>> = BTreeMap::new();
+        while ledger.next_unsettled * self.slots_per_epoch <= self.turnover().max(self.gap()) + 2 * self.k {
+            let slot = state.slot.0 + 1;
+            ledger.on_slot_end(&state);
+            state_processing::process_slots(&mut state, Slot(slot)).unwrap();
+            let votes = due.remove(&slot).unwrap_or_default();
+            let is_last_chance =
+                votes.iter().any(|votes| votes.data.target.slot.0 + self.slots_per_epoch == slot);
+            let proposer_is_slashed =
+                state.slashed().contains(state.proposer_at(state.slot).unwrap().as_usize());
+            if proposer_is_slashed || (slot % 13 == 12 && slot != self.slashing() && !is_last_chance) {
+                assert!(!is_last_chance, "the scenario needs a block at slot {slot}");
+                due.entry(slot + 1).or_default().extend(votes);
+            } else {
+                let slashed = if slot == self.slashing() { &[SLASHED][..] } else { &[] };
+                tip = tip
+                    .build(state.clone(), &votes, |body| {
+                        slashed.iter().for_each(|index| add_double_vote(body, *index))
+                    })
+                    .unwrap();
+                ledger.on_block(&state, &tip.block, &votes, slashed);
+                state = tip.state.clone();
+            }
+            assert_eq!(state.balances.to_vec(), ledger.balances, "{self:?}, slot {slot}");
+            if slot >= self.fork_slot {
+                self.cast_votes(tip.vote(slot), &mut due);
+            }
+        }
+        ledger
+    }
+
+    /// Schedules a slot's votes for the blocks that will include them.
+    fn cast_votes(&self, data: VoteData, due: &mut BTreeMap<u64, Vec<Votes>>) {
+        let slot = data.target.slot.0;
+        let (late, prompt): (Vec<_>, Vec<_>) = (0..VALIDATORS)
+            .filter(|index| self.votes(*index, slot))
+            .partition(|index| *index == ONCE_PER_WINDOW_AND_LATE);
+        for (delay, voters) in [(1, prompt), (2, vec![INCLUDED_TWICE]), (self.slots_per_epoch, late)] {
+            if !voters.is_empty() {
+                due.entry(slot + delay).or_default().push(Votes::new(data, voters));
+            }
+        }
+    }
+
+    /// The slots that each case must lose, worked out from the rule.
+    fn check_losses(&self, ledger: &Ledger) {
+        let (k, gap, fork, turnover) = (self.k, self.gap(), self.fork_slot, self.turnover());
+        let end = ledger.next_unsettled * self.slots_per_epoch;
+        let window_start = |slot: u64| slot - (slot - fork) % k;
+        let next_window = |slot: u64| fork + (slot - fork).next_multiple_of(k);
+        let (absent_k, across, never, joins, leaves) = match self.mode {
+            // The k-th absent slot is the first without a vote in its window.
+            WindowMode::Sliding => (
+                gap + k - 1..gap + k,
+                gap + k..gap + k + 1,
+                fork + k - 1..end,
+                turnover + k - 1..end,
+                fork + k - 1..turnover,
+            ),
+            // An absence costs only if it holds a whole window. So does a window served in full.
+            WindowMode::Fixed => {
+                let across = if k == 1 { gap + 1..gap + 2 } else { 0..0 };
+                (gap..gap + k, across, fork..end, next_window(turnover)..end, fork..window_start(turnover))
+            }
+        };
+        let unharmed = [
+            ONCE_PER_WINDOW,
+            WHALE_ONCE_PER_WINDOW,
+            ONCE_PER_WINDOW_AND_LATE,
+            ABSENT_K_MINUS_1,
+            INCLUDED_TWICE,
+            ALWAYS_VOTES,
+        ];
+        let harmed = [
+            (ABSENT_K, absent_k.clone()),
+            (WHALE_ABSENT_K, absent_k),
+            (ABSENT_K_ACROSS_WINDOWS, across),
+            (NEVER_VOTES, never),
+            (JOINS_AND_NEVER_VOTES, joins),
+            (LEAVES_AND_NEVER_VOTES, leaves),
+        ];
+        for (index, slots) in unharmed.map(|index| (index, 0..0)).into_iter().chain(harmed) {
+            assert_eq!(ledger.lost[index], Vec::from_iter(slots), "{self:?}, validator {index}");
+        }
+        // It loses even the slots that it voted in, if they were not settled when it was slashed.
+        assert!(ledger.lost[SLASHED].contains(&(self.slashing() - 1)), "{self:?}");
+    }
+}
+
+fn add_double_vote<P: Preset>(body: &mut BeaconBlockBody<P>, index: usize) {
+    let vote = |head| {
+        let target = SlotCheckpoint { slot: Slot(1), root: Root::repeat_byte(head) };
+        Votes::new(VoteData { target, ..VoteData::default() }, [index]).aggregate()
+    };
+    body.wonderboom
+        .as_mut()
+        .unwrap()
+        .vote_slashings
+        .push(VoteSlashing { vote_1: vote(1), vote_2: vote(2) })
+        .unwrap();
+}
+
+fn every_window_matches_the_ledger<P: Preset>(mode: WindowMode) {
+    [1, 8, 24, 32, 64, 256].into_par_iter().for_each(|k| {
+        let scenario =
+            Scenario { k, mode, slots_per_epoch: P::SLOTS_PER_EPOCH, fork_slot: 2 * P::SLOTS_PER_EPOCH };
+        scenario.check_losses(&scenario.run::<P>());
+    });
+}
+
+#[test]
+fn sliding_windows_match_the_ledger() {
+    every_window_matches_the_ledger::<Minimal>(WindowMode::Sliding);
+    every_window_matches_the_ledger::<Mainnet>(WindowMode::Sliding);
+}
+
+#[test]
+fn fixed_windows_match_the_ledger() {
+    every_window_matches_the_ledger::<Minimal>(WindowMode::Fixed);
+    every_window_matches_the_ledger::<Mainnet>(WindowMode::Fixed);
+}
+
+#[test]
+fn one_lost_slot_costs_what_the_formula_says() {
+    // 64 validators of 32 ETH: isqrt(2048e9) = 1431083, so an increment's base reward is
+    // 64e9 // 1431083 = 44721, and a validator's is 32 * 44721 = 1431072.
+    let mut tip = Tip::<Minimal>::genesis(config::<Minimal>(2, WindowMode::Sliding, 0), 64, |_, _| {});
+    while tip.state.slot.0 < 23 {
+        // With k = 2, missing slots 10 and 11 leaves slot 11 uncovered.
+        let absent = usize::from([10, 11].contains(&tip.state.slot.0));
+        tip = tip.next(absent..64);
+    }
+    let settled = tip.state_at(24);
+    let change = |index| settled.balances.get(index).unwrap() - tip.state.balances.get(index).unwrap();
+
+    let covered: u64 = 63 * 8 * 32 + 7 * 32;
+    let reward = |weight: u64, c: u64| 1_431_072 * weight * c * covered / (64 * 8 * 8 * 2048);
+    let penalty = |weight: u64| 1_431_072 * weight / (64 * 8);
+    assert_eq!(change(1), reward(14, 8) + reward(26, 8) + reward(14, 8));
+    assert_eq!(change(0), reward(14, 7) + reward(26, 7) + reward(14, 7) - penalty(14) - penalty(26));
+}
+
+/// The next Fulu block, with the attestations of both committees of the slot before.
+fn next_under_fulu(tip: &Tip<Minimal>) -> Tip<Minimal> {
+    let (slot, epoch, state) =
+        (tip.state.slot, tip.state.current_epoch(), tip.state_at(tip.state.slot.0 + 1));
+    let target = Checkpoint { epoch, root: state.get_block_root_at_slot(Slot(epoch.0 * 8)).unwrap() };
+    let attestation = Attestation {
+        // 64 validators make two committees of four in each slot. The ninth bit marks the length.
+        aggregation_bits: ssz::BitList::from_bytes([0xff, 1].as_slice().into()).unwrap(),
+        committee_bits: ssz::BitVector::from_bytes([0b11].as_slice().into()).unwrap(),
+        data: AttestationData {
+            slot,
+            index: 0,
+            beacon_block_root: tip.root,
+            source: tip.state.current_justified_checkpoint,
+            target,
+        },
+        signature: SignatureBytes::ZERO,
+    };
+    tip.build(state, &[], |body| body.attestations.push(attestation).unwrap()).unwrap()
+}
+
+#[test]
+fn full_participation_issues_what_fulu_issues() {
+    // Sixteen epochs, between two points at which fixed windows of 64 slots have just been settled.
+    let issuance = |mode, fork_epoch, next: &dyn Fn(&Tip<Minimal>) -> Tip<Minimal>| {
+        let chain = std::iter::successors(
+            Some(Tip::genesis(config::<Minimal>(64, mode, fork_epoch), 64, |_, _| {})),
+            |tip| Some(next(tip)),
+        );
+        let supply: Vec<u64> = chain.map(|tip| tip.state.balances.iter().sum()).take(201).collect();
+        supply[200] - supply[72]
+    };
+    let fulu = issuance(WindowMode::Sliding, u64::MAX, &next_under_fulu);
+    // All the weights add up to one base reward per validator and epoch.
+    assert!((16 * 64 * 1_431_072u64).abs_diff(fulu) < fulu / 10_000);
+    for mode in [WindowMode::Sliding, WindowMode::Fixed] {
+        // Only the proposer's share is divided differently: by less than a Gwei in each block.
+        assert!(issuance(mode, 0, &|tip| tip.next(0..64)).abs_diff(fulu) < 128, "{mode}");
+    }
+}
