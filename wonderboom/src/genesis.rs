@@ -115,7 +115,7 @@ impl NetworkArgs {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     let testnet = args.network.create(&args.testnet_dir, args.genesis_delay.into())?;
-    eprintln!(
+    say!(
         "Wrote {}. Genesis is at Unix time {}, and the validators have the keys --devnet-keys 0..{}.",
         args.testnet_dir.display(),
         testnet.genesis_time,

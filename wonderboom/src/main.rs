@@ -1,10 +1,18 @@
 //! The `wonderboom` command.
 
+/// Writes a line to standard error. Unlike `eprintln!`, it does not panic if nobody is reading.
+macro_rules! say {
+    ($($arguments:tt)*) => {
+        _ = std::io::Write::write_fmt(&mut std::io::stderr(), format_args!("{}\n", format_args!($($arguments)*)))
+    };
+}
+
 mod devnet;
 mod fraction;
 mod genesis;
 mod processes;
 mod shutdown;
+mod transition;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -35,13 +43,15 @@ enum Command {
     Gateway(processes::GatewayArgs),
     /// Write a testnet directory, whose validators have the devnet keys
     Genesis(genesis::Args),
+    /// Apply signed blocks to a state, checking their signatures and state roots
+    Transition(transition::Args),
 }
 
 fn main() -> ExitCode {
     match run(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            say!("error: {error:#}");
             ExitCode::FAILURE
         }
     }
@@ -54,6 +64,7 @@ fn run(command: Command) -> Result<()> {
         Command::ValidatorClient(args) => processes::validator_client(args),
         Command::Gateway(args) => processes::gateway(args),
         Command::Genesis(args) => genesis::run(&args),
+        Command::Transition(args) => transition::run(&args),
     }
 }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use api::Url;
-use environment::Environment;
+use environment::{Environment, Process};
 use slog::{Level, crit, info};
 
 use crate::genesis::MAX_VALIDATORS;
@@ -112,7 +112,7 @@ pub(crate) fn beacon_node(BeaconNodeArgs { process, listen, port, http_port }: B
         boot_nodes,
         http_address: (http_address, http_port).into(),
     };
-    process.run("beacon_node", async |env| beacon_node::run(env, options).await)
+    process.run("beacon_node", |env| beacon_node::run(env, options))
 }
 
 pub(crate) fn gateway(GatewayArgs { process, listen, port, http_port, node }: GatewayArgs) -> Result<()> {
@@ -122,7 +122,7 @@ pub(crate) fn gateway(GatewayArgs { process, listen, port, http_port, node }: Ga
         http_address: (listen.http_address, http_port).into(),
         beacon_node: node.beacon_nodes,
     };
-    process.run("gateway", async |env| gateway::run(env, options).await)
+    process.run("gateway", |env| gateway::run(env, options))
 }
 
 pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
@@ -141,11 +141,11 @@ pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
         gateway_token_file,
         init_slashing_protection,
     };
-    process.run("validator_client", async |env| validator_client::run(env, options).await)
+    process.run("validator_client", |env| validator_client::run(env, options))
 }
 
 impl ProcessArgs {
-    fn run(self, role: &str, process: impl AsyncFnOnce(&Environment) -> Result<()>) -> Result<()> {
+    fn run(self, role: &str, process: impl FnOnce(&Environment) -> Process<'_>) -> Result<()> {
         let env = Environment::open(
             role,
             &self.testnet_dir,

@@ -21,12 +21,13 @@ pub(super) struct Addresses {
     pub(super) gateway_api: SocketAddr,
 }
 
-pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<Vec<Addresses>> {
+/// The ports stay bound, so that nothing else takes them, until the second result is dropped.
+pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<(Vec<Addresses>, Reserved)> {
     let (network, subnet) = (rand::random_range(1..=254), rand::random_range(0..=254));
     let only_localhost = TcpListener::bind((Ipv4Addr::new(127, network, subnet, 1), 0))
         .is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable);
     if only_localhost {
-        eprintln!(
+        say!(
             "This system has no loopback address but 127.0.0.1, so gateways and beacon nodes differ only by port."
         );
     }
@@ -34,7 +35,6 @@ pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<Vec<A
         if only_localhost { Ipv4Addr::LOCALHOST } else { Ipv4Addr::new(127, network, subnet, number + 1) }
     };
 
-    // The ports stay bound until all are chosen, so none is chosen twice.
     let mut reserved = Reserved::default();
     let api = |number: u8| match first_api_port {
         Some(first) => reserved.exactly(
@@ -51,11 +51,11 @@ pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<Vec<A
             gateway_api: reserved.any(Ipv4Addr::LOCALHOST)?,
         })
     };
-    apis.into_iter().zip(0..operators).map(complete).collect()
+    Ok((apis.into_iter().zip(0..operators).map(complete).collect::<Result<_>>()?, reserved))
 }
 
 #[derive(Default)]
-struct Reserved(Vec<TcpListener>);
+pub(super) struct Reserved(Vec<TcpListener>);
 
 impl Reserved {
     fn take(&mut self, address: SocketAddr) -> Result<SocketAddr> {

@@ -73,7 +73,7 @@ impl Children {
 
     pub(super) async fn report_deaths(&mut self) -> Infallible {
         loop {
-            eprintln!("warning: {}", self.next_death().await);
+            say!("warning: {}", self.next_death().await);
         }
     }
 

@@ -63,7 +63,7 @@ impl DevnetDir {
                 "the datadir {} is from another network, whose testnet directory is not in it",
                 self.path.display()
             );
-            eprintln!("Deriving {} validator keys", network.validators);
+            say!("Deriving {} validator keys", network.validators);
             let network = network.clone();
             tokio::task::spawn_blocking(move || network.create(&dir, delay)).await??
         };

@@ -64,16 +64,17 @@ impl<'a> Follower<'a> {
             .all(|other| other.online.is_empty() || known.contains(&other.addresses.gateway)))
     }
 
-    pub(super) async fn follow(&self, last: Option<Slot>, json: bool) -> Result<()> {
-        // A resumed network is joined where it is now. A new one is shown from its first slot.
-        let first = if self.clock.now() > Slot(8) { self.clock.now().0 } else { 1 };
-        for slot in (first..=last.map_or(u64::MAX, |last| last.0)).map(Slot) {
+    pub(super) async fn follow(&self, first: Slot, last: Option<Slot>, json: bool) -> Result<()> {
+        for slot in (first.0..=last.map_or(u64::MAX, |last| last.0)).map(Slot) {
             match self.summary(slot).await {
                 Ok(summary) => match writeln!(io::stdout(), "{}", format_line(&summary, json)?) {
-                    Err(error) if error.kind() == io::ErrorKind::BrokenPipe => return Ok(()),
+                    // The reader has seen enough. With `--slots`, though, success would claim agreement.
+                    Err(error) if error.kind() == io::ErrorKind::BrokenPipe && last.is_none() => {
+                        return Ok(());
+                    }
                     written => written.context("cannot write to standard output")?,
                 },
-                Err(error) => eprintln!("warning: there is no news of slot {slot}: {error:#}"),
+                Err(error) => say!("warning: there is no news of slot {slot}: {error:#}"),
             }
         }
         self.check_agreement().await
@@ -123,7 +124,7 @@ impl<'a> Follower<'a> {
                 .collect();
             let (_, first) = *views.first().ok_or_else(|| anyhow!("no beacon node is running"))?;
             if let Some(finalized) = first.filter(|_| views.iter().all(|(_, view)| *view == first)) {
-                eprintln!("\nThe {} running nodes agree: slot {} is finalized.", views.len(), finalized.slot);
+                say!("\nThe {} running nodes agree: slot {} is finalized.", views.len(), finalized.slot);
                 return Ok(());
             }
             if Instant::now() > deadline {

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
+use environment::Testnet;
 use tree::Shape;
 use types::Slot;
 
@@ -70,18 +71,21 @@ pub(crate) async fn run(args: Args) -> Result<()> {
 
 async fn launch_and_follow(args: &Args, dir: &mut Option<DevnetDir>, children: &mut Children) -> Result<()> {
     let locked = args.datadir.as_deref().map(DevnetDir::lock).transpose()?;
-    let addresses = addresses::choose(args.nodes, args.http_port)?;
+    let (addresses, reserved) = addresses::choose(args.nodes, args.http_port)?;
     let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
     let operators = Operator::all(dir, addresses, args.network.validators, args.offline);
+    let is_resumed = Testnet::exists(&dir.testnet_dir());
     let testnet = dir.open_network(&args.network, &operators, start_up_seconds(args)).await?;
     let (clock, last) = (testnet.clock(), args.slots.map(Slot));
+    let first = if is_resumed { clock.now().saturating_add(1) } else { Slot(1) };
     ensure!(
-        last.is_none_or(|last| last > clock.now()),
+        last.is_none_or(|last| last >= first),
         "the network in this datadir is at slot {} already, past --slots",
         clock.now()
     );
     describe(args, &testnet.config, dir, &operators);
 
+    drop(reserved);
     let processes = children.start(dir, &operators)?;
     let follower = Follower::new(&operators, clock)?;
     let patience = Duration::from_secs(60 + 10 * start_up_seconds(args));
@@ -92,7 +96,7 @@ async fn launch_and_follow(args: &Args, dir: &mut Option<DevnetDir>, children: &
         }
     }
     dir.write_manifest(&testnet, &operators, processes)?;
-    eprintln!(
+    say!(
         "All {} processes are up. Slot {} begins in {} s.\n",
         operators.len() * 3,
         clock.now().0 + 1,
@@ -100,7 +104,7 @@ async fn launch_and_follow(args: &Args, dir: &mut Option<DevnetDir>, children: &
     );
 
     tokio::select! {
-        outcome = follower.follow(last, args.json) => outcome,
+        outcome = follower.follow(first, last, args.json) => outcome,
         never = children.report_deaths() => match never {},
     }
 }
@@ -119,7 +123,7 @@ fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[O
         0 => String::new(),
         count => format!(" ({count} offline)"),
     };
-    eprintln!(
+    say!(
         "Network    {validators} validators{offline}, {} preset, {} s slots",
         config.preset_base,
         config.slot_duration_ms / 1000
@@ -127,16 +131,16 @@ fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[O
     let fanout = tree::choose_fanout(validators as u32, config);
     if let Some(shape) = Shape::new(validators as u32, fanout) {
         let widths: Vec<_> = shape.widths().iter().map(u32::to_string).collect();
-        eprintln!(
+        say!(
             "Tree       fanout {fanout}, depth {}: {} committees, then the proposer",
             shape.depth(),
             widths.join(" > ")
         );
     }
-    eprintln!("Datadir    {}", dir.path().display());
+    say!("Datadir    {}", dir.path().display());
     for operator in operators {
         let Operator { number, validators, addresses, .. } = operator;
-        eprintln!(
+        say!(
             "Operator {number} API {}, gateway {}, validators {validators:?}",
             operator.beacon_api(),
             addresses.gateway

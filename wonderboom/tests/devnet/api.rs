@@ -61,15 +61,7 @@ fn check_network(devnet: &Devnet) {
 
 fn check_blocks(devnet: &Devnet, line: &Line) {
     let (url, root) = (devnet.text(0, "beacon_api"), line.block_root.as_deref().unwrap());
-    let ssz = |path: &str| {
-        client()
-            .get(format!("{url}{path}"))
-            .header("accept", "application/octet-stream")
-            .send()
-            .unwrap()
-            .bytes()
-            .unwrap()
-    };
+    let ssz = |path: &str| devnet.ssz(path);
     let block =
         SignedBeaconBlock::<Minimal>::from_ssz_bytes(&ssz(&format!("/eth/v2/beacon/blocks/{}", line.slot)))
             .unwrap();

@@ -123,10 +123,7 @@ fn tree_traffic_runs_between_gateway_addresses_only() {
 }
 
 /// What an outside peer of all the beacon nodes hears on gossip, by slot: `true` for a block, `false` for a report.
-async fn overhear(
-    devnet: &Devnet,
-    heard: std::sync::mpsc::Sender<(u64, bool)>,
-) -> tokio::task::JoinHandle<()> {
+fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
     let options = network::Options {
         role: Role::BeaconNode,
         identity: Identity::from_secret([7; 32].into()).unwrap(),
@@ -135,7 +132,7 @@ async fn overhear(
     };
     let (testnet, log) =
         (Testnet::open(&devnet.dir.join("testnet")).unwrap(), slog::Logger::root(slog::Discard, slog::o!()));
-    let (network, mut events) = Network::start(options, &testnet, &log).await.unwrap();
+    let (network, mut events) = Network::start(options, &testnet, &log).unwrap();
     tokio::spawn(async move {
         while let Some(event) = events.recv().await {
             let Event::Gossip { topic, bytes, ticket } = event else { continue };
@@ -148,7 +145,7 @@ async fn overhear(
             network.judge(ticket, Verdict::Ignore);
             _ = heard.send((slot.0, topic == Topic::Block));
         }
-    })
+    });
 }
 
 #[test]
@@ -156,7 +153,7 @@ fn without_gateways_the_beacon_nodes_send_blocks_and_no_vote() {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
     let mut devnet = Devnet::start(dir.path(), SMALL);
     let (runtime, (sender, heard)) = (tokio::runtime::Runtime::new().unwrap(), std::sync::mpsc::channel());
-    let _observer = runtime.block_on(overhear(&devnet, sender));
+    runtime.block_on(async { overhear(&devnet, sender) });
     wait_for("a relayed report", || heard.try_iter().find(|(_, is_block)| !is_block));
 
     (0..OPERATORS).for_each(|operator| devnet.kill(operator, "gateway"));

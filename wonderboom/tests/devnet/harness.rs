@@ -167,6 +167,13 @@ impl Devnet {
         fs::read_to_string(self.dir.join(format!("operator-{operator}/{role}/{role}.log"))).unwrap()
     }
 
+    pub(crate) fn ssz(&self, path: &str) -> Vec<u8> {
+        let request = client()
+            .get(format!("{}{path}", self.text(0, "beacon_api")))
+            .header("accept", "application/octet-stream");
+        request.send().unwrap().error_for_status().unwrap().bytes().unwrap().into()
+    }
+
     /// The `data` of a beacon node's answer, if it gives one.
     pub(crate) fn get(&self, operator: usize, path: &str) -> Option<Value> {
         let response = client().get(format!("{}{path}", self.text(operator, "beacon_api"))).send().ok()?;

@@ -7,3 +7,5 @@ mod bad_input;
 mod connections;
 mod finality;
 mod harness;
+mod rewards;
+mod transition;
