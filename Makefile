@@ -1,0 +1,46 @@
+# `make test` installs what it needs under .cache, and runs every test.
+
+PYTHON ?= python3
+# Optional downloads: consensus-spec-tests.tar.xz, bls/ and roaring/. See docs/testing.md.
+EXTRA_VECTORS ?= ../shared/vectors
+
+VENV := .cache/venv
+BIN := $(abspath $(VENV))/bin
+OFFICIAL := .cache/official
+OURS := .cache/wonderboom
+SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
+HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring))
+
+.PHONY: test lint vectors
+
+# The release profile is the one that `cargo run --release -- devnet` builds, so there is one build.
+test: vectors
+	cd ef_tests/pyspec && $(BIN)/python -m pytest -q
+	EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) cargo test --release --workspace --locked --no-fail-fast \
+		-- $(if $(HAVE_EXTRA),--include-ignored)
+ifeq ($(HAVE_EXTRA),)
+	@echo "WARNING: the bls12-381-tests and RoaringFormatSpec sets were NOT run:" \
+		"they are not in $(EXTRA_VECTORS). See docs/testing.md." >&2
+endif
+
+lint: $(VENV)/installed
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cd ef_tests/pyspec && $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy
+	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec.documents > $(abspath .cache)/spec_blocks.py
+	cd ef_tests/pyspec && $(BIN)/ruff check --stdin-filename spec_blocks.py - < $(abspath .cache)/spec_blocks.py
+	cd ef_tests/pyspec && $(BIN)/ruff format --check --config pyproject.toml ../../spec/wonderboom
+
+vectors: $(OFFICIAL) $(OURS).generated
+
+$(OFFICIAL): | $(VENV)/installed
+	ef_tests/scripts/official_vectors.sh $@ $(VENV) $(EXTRA_VECTORS)/consensus-spec-tests.tar.xz
+
+$(OURS).generated: $(SPEC) $(VENV)/installed
+	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec $(abspath $(OURS))
+	touch $@
+
+$(VENV)/installed: ef_tests/pyspec/requirements.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -r $<
+	touch $@
