@@ -76,6 +76,11 @@ impl BitSet {
         self.0.is_disjoint(&other.0)
     }
 
+    /// The number of members that are in both sets.
+    pub fn overlap(&self, other: &Self) -> usize {
+        self.0.intersection_count(&other.0)
+    }
+
     /// The number of members that are in exactly one of the sets.
     pub fn distance(&self, other: &Self) -> usize {
         self.0.symmetric_difference_count(&other.0)

@@ -40,14 +40,18 @@ impl TryFrom<u8> for Encoding {
 
 /// The smallest encoding of `signers`, which must be a subset of `active`.
 pub fn encode_signers(signers: &BitSet, active: &BitSet, previous: Option<&BitSet>) -> (Encoding, Vec<u8>) {
-    let mut best = (Encoding::Signers, roaring::encode(signers));
-    for (encoding, base) in [(Encoding::Absentees, Some(active)), (Encoding::Difference, previous)] {
-        let bytes = base.map(|base| roaring::encode(&signers.symmetric_difference(base)));
-        if let Some(bytes) = bytes.filter(|bytes| bytes.len() < best.1.len()) {
-            best = (encoding, bytes);
-        }
-    }
-    best
+    let against = |base: &BitSet| roaring::encode(&signers.symmetric_difference(base));
+    let (plain, (absentees, difference)) = rayon::join(
+        || roaring::encode(signers),
+        || rayon::join(|| against(active), || previous.map(against)),
+    );
+    let others = [(Encoding::Absentees, absentees)]
+        .into_iter()
+        .chain(difference.map(|bytes| (Encoding::Difference, bytes)));
+    others.fold(
+        (Encoding::Signers, plain),
+        |best, other| if other.1.len() < best.1.len() { other } else { best },
+    )
 }
 
 /// The signers that `bytes` stands for: some of `active`, whose length is the registry's.

@@ -123,8 +123,46 @@ pub(crate) fn hash_to_g2(message: &[u8], tag: &[u8]) -> g2::Point {
     out
 }
 
+/// The affine forms of `start + step` for each step, with one field inversion for all.
+pub(crate) fn g1_offsets<'a>(
+    start: &g1::Point,
+    steps: impl Iterator<Item = &'a g1::Affine>,
+) -> Vec<g1::Affine> {
+    let add = |step| {
+        let mut out = g1::Point::default();
+        // SAFETY: all arguments are references.
+        unsafe { blst_p1_add_or_double_affine(&mut out, start, ptr::from_ref(step)) };
+        out
+    };
+    let sums: Vec<_> = steps.map(add).collect();
+    if sums.is_empty() { Vec::new() } else { p1_affines::from(&sums).as_slice().to_vec() }
+}
+
+/// How far a signature is from being right. It is one for a valid signature, and the discrepancy
+/// of a sum of signatures is the product of theirs.
+#[derive(Clone, Copy)]
+pub(crate) struct Discrepancy(blst_fp12);
+
+impl Discrepancy {
+    pub(crate) fn is_one(&self) -> bool {
+        // SAFETY: the argument is a reference.
+        unsafe { blst_fp12_is_one(&self.0) }
+    }
+
+    pub(crate) fn divided_by(self, Self(mut divisor): Self) -> Self {
+        // SAFETY: the argument is a reference. The conjugate of a pairing value is its inverse.
+        unsafe { blst_fp12_conjugate(&mut divisor) };
+        Self(self.0 * divisor)
+    }
+}
+
 /// Whether `e(generator, signature)` is the product of `e(key, hash)` over `pairs`.
 pub(crate) fn pairing_check(pairs: &[(g1::Affine, &g2::Affine)], signature: &g2::Affine) -> bool {
+    discrepancy(pairs, signature).is_one()
+}
+
+pub(crate) fn discrepancy(pairs: &[(g1::Affine, &g2::Affine)], signature: &g2::Affine) -> Discrepancy {
+    crate::work::count_pairing_check();
     // SAFETY: blst returns a pointer to a constant.
     let minus_generator = g1::to_affine(&g1_negate(unsafe { *blst_p1_generator() }));
     // The shared Miller loop does not handle the identity, whose pairings are all one.
@@ -135,14 +173,13 @@ pub(crate) fn pairing_check(pairs: &[(g1::Affine, &g2::Affine)], signature: &g2:
         .filter(|(key, hash)| !g1::is_identity(key) && !g2::is_identity(hash))
         .map(|(key, hash)| (ptr::from_ref(key), ptr::from_ref(hash)))
         .unzip();
-    if keys.is_empty() {
-        return true;
-    }
+    // The default is one.
     let mut product = blst_fp12::default();
-    // SAFETY: both lists hold `len` pointers, each from a reference that outlives the call.
-    unsafe { blst_miller_loop_n(&mut product, hashes.as_ptr(), keys.as_ptr(), keys.len()) };
-    // SAFETY: the argument is a reference.
-    unsafe { blst_fp12_is_one(&product.final_exp()) }
+    if !keys.is_empty() {
+        // SAFETY: both lists hold `len` pointers, each from a reference that outlives the call.
+        unsafe { blst_miller_loop_n(&mut product, hashes.as_ptr(), keys.as_ptr(), keys.len()) };
+    }
+    Discrepancy(product.final_exp())
 }
 
 /// A number modulo the group order. blst wipes it on drop.

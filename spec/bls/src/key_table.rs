@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::{Error, KeySum, PublicKey, PublicKeyBytes};
+use crate::{Error, KeySum, PublicKey, PublicKeyBytes, curve};
 
 const PAGE: usize = 4096;
 
@@ -16,6 +16,19 @@ pub struct KeyTable {
 }
 
 impl KeyTable {
+    /// The length of the second argument of [`Self::of_sums`].
+    pub const COLUMNS: usize = PAGE;
+
+    /// A table for simulations, in which key `i` is `rows[i / COLUMNS] + columns[i % COLUMNS]`.
+    /// Adding two keys is a hundred times faster than deriving one from its secret.
+    pub fn of_sums(rows: &[PublicKey], columns: &[PublicKey; PAGE]) -> Self {
+        let page = |row: &PublicKey| {
+            let sums = curve::g1_offsets(&KeySum::from(row).0, columns.iter().map(|column| &column.0));
+            Arc::new(sums.into_iter().map(PublicKey).collect())
+        };
+        Self { pages: rows.par_iter().map(page).collect(), len: rows.len() * PAGE }
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }

@@ -50,7 +50,7 @@ impl fmt::Debug for SecretKey {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct PublicKey(g1::Affine);
+pub struct PublicKey(pub(crate) g1::Affine);
 
 impl PublicKey {
     /// The standard's `KeyValidate`.
@@ -70,12 +70,19 @@ impl PublicKey {
     }
 }
 
+impl From<&PublicKey> for blst::min_pk::PublicKey {
+    fn from(key: &PublicKey) -> Self {
+        key.0.into()
+    }
+}
+
 /// A sum of public keys. The default is the empty sum, against which nothing verifies.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct KeySum(pub(crate) g1::Point);
 
 impl KeySum {
     pub fn of(keys: &[&PublicKey]) -> Self {
+        crate::work::count_key_additions(keys.len());
         let sum = |keys: &[&PublicKey]| Self(g1::sum(keys.iter().map(|key| &key.0)));
         if keys.len() <= KEYS_PER_TASK {
             return sum(keys);

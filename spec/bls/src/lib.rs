@@ -11,15 +11,20 @@
 //! Summing keys is sound only for keys that have a proof of possession, as the registry's do.
 
 mod batch;
+mod bisection;
 mod curve;
 mod key_table;
 mod keys;
+mod sift;
 mod signature;
+mod work;
 
 pub use batch::{SignatureSet, verify_all, verify_each};
 pub use key_table::KeyTable;
 pub use keys::{KeySum, PublicKey, SecretKey};
+pub use sift::sift;
 pub use signature::{Message, Signature, hash_to_curve};
+pub use work::Work;
 
 /// A compressed public key that has not been checked.
 pub type PublicKeyBytes = alloy_primitives::FixedBytes<48>;

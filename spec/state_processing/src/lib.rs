@@ -23,5 +23,5 @@ pub use error::{BlockError, StateError};
 pub use genesis::{genesis_block, genesis_state};
 pub use signatures::{Signatures, Signed};
 pub use slot::{apply_block, process_slots, state_transition};
-pub use state::State;
+pub use state::{State, sum_from_nearest};
 pub use upgrade::upgrade_to_wonderboom;

@@ -9,9 +9,10 @@ use rayon::prelude::*;
 use types::{ValidatorIndex, VoteData};
 
 use crate::inbox::Inbox;
+use crate::leaf::LeafInbox;
 use crate::post::{Heard, Post, Selected};
 use crate::verifier::Verifier;
-use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Tree};
+use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Seats, Tree};
 
 /// Give it messages and deadlines, and call [`Aggregator::poll`] for what to send.
 ///
@@ -30,14 +31,26 @@ impl Aggregator {
     /// Fills the seats of the validators for which `holds` is true, and makes the key sums that
     /// they will need. `secret` seeds the draws, which must stay unknown to everyone else.
     pub fn new(tree: Arc<KeyedTree>, holds: impl Fn(ValidatorIndex) -> bool, secret: [u8; 32]) -> Self {
-        let (shape, mut rng) = (tree.tree().shape(), StdRng::from_seed(secret));
-        let mut waiting = BTreeMap::new();
-        for committee in (0..=shape.top_level()).flat_map(|level| shape.level(level)) {
-            let seats = tree.tree().seats_where(committee, &holds);
-            if !seats.is_empty() {
-                waiting.insert(committee, Post::new(shape, committee, seats, &mut rng));
-            }
-        }
+        let shape = tree.tree().shape();
+        let committees = (0..=shape.top_level()).flat_map(|level| shape.level(level));
+        let seats: Vec<_> =
+            committees.map(|committee| (committee, tree.tree().seats_where(committee, &holds))).collect();
+        Self::with_seats(tree, seats, secret)
+    }
+
+    /// Like [`Self::new`], for just these seats.
+    pub fn with_seats(
+        tree: Arc<KeyedTree>,
+        seats: impl IntoIterator<Item = (CommitteeId, Seats)>,
+        secret: [u8; 32],
+    ) -> Self {
+        let mut rng = StdRng::from_seed(secret);
+        let held = seats
+            .into_iter()
+            .filter(|(committee, seats)| !seats.is_empty() && tree.tree().shape().contains(*committee));
+        let waiting: BTreeMap<_, _> = held
+            .map(|(committee, seats)| (committee, Post::new(tree.tree(), committee, seats, &mut rng)))
+            .collect();
         tree.prepare(waiting.keys().copied());
         Self {
             verifier: Verifier::new(tree),
@@ -136,10 +149,16 @@ fn settle<'a>(
     known: &BTreeSet<VoteData>,
 ) {
     let mut posts: Vec<_> = posts.collect();
-    for post in &mut posts {
-        if let Heard::Leaf(inbox) = &mut post.heard {
-            inbox.merge(verifier.tree.tree(), post.committee);
+    posts.iter_mut().filter_map(|post| post.leaf_inbox()).for_each(LeafInbox::merge);
+    loop {
+        let inboxes: BTreeMap<_, _> = posts.iter().flat_map(|post| post.inboxes()).collect();
+        verifier.settle(
+            |child| inboxes.get(&child).copied(),
+            || posts.iter().flat_map(|post| post.chosen(known)).collect(),
+        );
+        let leaves = posts.par_iter_mut().filter_map(|post| post.leaf_inbox());
+        if leaves.map(|inbox| usize::from(inbox.sift(verifier))).sum::<usize>() == 0 {
+            return;
         }
     }
-    verifier.settle(|| posts.iter().flat_map(|post| post.chosen(known)).collect());
 }

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+use bitmap::BitSet;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use types::VoteData;
@@ -23,16 +24,32 @@ impl Draw {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Inbox {
     answered: Seats,
     /// Each distinct aggregate once, however many seats sent it.
     claims: Vec<Claim>,
-    /// Senders, and the place in `claims` of a random lane of theirs.
-    random_lanes: Vec<(Seats, usize)>,
+    answers: Vec<Answer>,
+    /// For each bit of a weight, the positions whose weight has it. A claim is then weighed a word at a time.
+    weight_bits: Vec<(u32, BitSet)>,
+}
+
+/// The lanes that some seats sent for one `VoteData`, as places in `claims`.
+struct Answer {
+    senders: Seats,
+    largest: usize,
+    random: usize,
 }
 
 impl Inbox {
+    pub(crate) fn new(tree: &Tree, child: CommitteeId) -> Self {
+        Self {
+            answered: Seats::default(),
+            claims: Vec::new(),
+            answers: Vec::new(),
+            weight_bits: tree.weight_bits(child),
+        }
+    }
+
     pub(crate) fn is_complete(&self) -> bool {
         self.answered == Seats::ALL
     }
@@ -44,16 +61,21 @@ impl Inbox {
         }
         self.answered = self.answered.union(report.seats);
         for Lanes { data, largest, random } in report.votes {
-            let largest = self.place_of(tree, report.committee, data, largest);
-            let random = random.map_or(largest, |random| self.place_of(tree, report.committee, data, random));
-            self.random_lanes.push((report.seats, random));
+            let largest = self.place_of(report.committee, data, largest);
+            let random = random.map_or(largest, |random| self.place_of(report.committee, data, random));
+            self.answers.push(Answer { senders: report.seats, largest, random });
         }
         Ok(())
     }
 
-    fn place_of(&mut self, tree: &Tree, committee: CommitteeId, data: VoteData, votes: Aggregate) -> usize {
+    fn place_of(&mut self, committee: CommitteeId, data: VoteData, votes: Aggregate) -> usize {
         self.position(&data, &votes).unwrap_or_else(|| {
-            self.claims.push(Claim::new(tree, committee, data, votes.positions, vec![votes.signature]));
+            let weight = self
+                .weight_bits
+                .iter()
+                .map(|(bit, has_it)| (votes.positions.0.overlap(has_it) as u64) << bit)
+                .sum();
+            self.claims.push(Claim::new(committee, data, votes.positions, weight, vec![votes.signature]));
             self.claims.len() - 1
         })
     }
@@ -69,24 +91,48 @@ impl Inbox {
         self.claims.get(self.position(data, votes)?)
     }
 
-    /// The claim with the most stake. Among equals, one that is already verified costs nothing more.
-    pub(crate) fn largest(&self, data: &VoteData) -> Option<&Claim> {
-        let standing = self.claims.iter().filter(|claim| claim.data == *data && !claim.is_refuted());
-        standing.min_by_key(|claim| (Reverse(claim.weight), claim.verified().is_none()))
+    pub(crate) fn claims(&self) -> &[Claim] {
+        &self.claims
     }
 
-    /// The senders' random lanes that are not refuted, in the order of the draw.
+    /// The senders, with their largest and random lane. One false lane discredits the other.
+    fn standing(&self) -> impl Iterator<Item = (Seats, [&Claim; 2])> {
+        let answers = self
+            .answers
+            .iter()
+            .filter_map(|it| Some((it.senders, [self.claims.get(it.largest)?, self.claims.get(it.random)?])));
+        answers.filter(|(_, lanes)| !lanes.iter().any(|claim| claim.is_refuted()))
+    }
+
+    /// Each standing sender's better lane, best first. Among equals, a verified one costs nothing more.
+    pub(crate) fn contenders(&self, data: &VoteData) -> Vec<&Claim> {
+        let rank = |claim: &&Claim| (Reverse(claim.weight), claim.verified().is_none());
+        let best = self.standing().filter_map(|(_, lanes)| lanes.into_iter().min_by_key(rank));
+        let mut contenders: Vec<_> = best.filter(|claim| claim.data == *data).collect();
+        contenders.sort_by_key(rank);
+        contenders
+    }
+
+    /// The claim with the most stake.
+    pub(crate) fn largest(&self, data: &VoteData) -> Option<&Claim> {
+        self.contenders(data).first().copied()
+    }
+
+    /// The standing senders' random lanes, in the order of the draw.
     pub(crate) fn drawn(&self, data: &VoteData, draw: &Draw) -> impl Iterator<Item = &Claim> {
-        let lanes_of = |seat| self.random_lanes.iter().filter(move |(senders, _)| senders.contains(seat));
-        let claims = draw.0.into_iter().flat_map(lanes_of).filter_map(|(_, place)| self.claims.get(*place));
-        let data = *data;
-        claims.filter(move |claim| claim.data == data && !claim.is_refuted())
+        let (data, lanes_of) =
+            (*data, |seat| self.standing().filter(move |(senders, _)| senders.contains(seat)));
+        draw.0
+            .into_iter()
+            .flat_map(lanes_of)
+            .map(|(_, [_, random])| random)
+            .filter(move |claim| claim.data == data)
     }
 
     /// For each `VoteData`, the weight of its largest claim.
     pub(crate) fn weights(&self) -> BTreeMap<VoteData, u64> {
         let mut weights = BTreeMap::new();
-        for claim in self.claims.iter().filter(|claim| !claim.is_refuted()) {
+        for claim in self.standing().flat_map(|(_, lanes)| lanes) {
             let weight = weights.entry(claim.data).or_default();
             *weight = claim.weight.max(*weight);
         }

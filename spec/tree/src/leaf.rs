@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bitmap::BitSet;
 use types::VoteData;
 
-use crate::verifier::Claim;
+use crate::verifier::{Claim, Verifier};
 use crate::{Bundle, CommitteeId, Positions, Refusal, Tree};
 
 #[derive(Default)]
@@ -20,7 +20,7 @@ pub(crate) struct LeafInbox {
 struct Batch {
     /// The bundles as a single claim. If that holds, they need no checks of their own.
     merged: Claim,
-    /// Empty if the batch is one bundle.
+    /// Empty once they are sifted, and if the batch is one bundle.
     bundles: Vec<Claim>,
 }
 
@@ -40,37 +40,77 @@ impl LeafInbox {
             return Err(Refusal::Repeated);
         }
         self.answered.union_with(&votes.positions.0);
+        let weight = tree.weight_at(committee, &votes.positions);
         self.fresh.entry(data).or_default().push(Claim::new(
-            tree,
             committee,
             data,
             votes.positions,
+            weight,
             vec![votes.signature],
         ));
         Ok(())
     }
 
     /// Batches the bundles that have come since the last call, so that they can be chosen.
-    pub(crate) fn merge(&mut self, tree: &Tree, committee: CommitteeId) {
+    pub(crate) fn merge(&mut self) {
         for (data, bundles) in std::mem::take(&mut self.fresh) {
-            let voters = bundles.iter().flat_map(|bundle| bundle.positions.0.iter());
-            let positions = Positions::new(tree.shape().span(committee).len(), voters);
-            let parts = bundles.iter().flat_map(|bundle| &bundle.parts).copied().collect();
-            let merged = Claim::new(tree, committee, data, positions, parts);
+            let Some(merged) = merge(bundles.iter()) else { continue };
             let bundles = if bundles.len() > 1 { bundles } else { Vec::new() };
             self.batches.entry(data).or_default().push(Batch { merged, bundles });
         }
     }
 
+    /// Cuts each refuted batch down to its valid bundles. False if there was none to cut.
+    pub(crate) fn sift(&mut self, verifier: &Verifier) -> bool {
+        let mut any = false;
+        for Batch { merged, bundles } in
+            self.batches.values_mut().flatten().filter(|batch| batch.merged.is_refuted())
+        {
+            any |= !bundles.is_empty();
+            if let Some(valid) = valid_part(&std::mem::take(bundles), verifier) {
+                *merged = valid;
+            }
+        }
+        any
+    }
+
     /// Disjoint claims that together hold every vote for `data` that is not refuted.
     pub(crate) fn votes(&self, data: &VoteData) -> impl Iterator<Item = &Claim> + use<'_> {
-        let claims = self.batches.get(data).into_iter().flatten().flat_map(|Batch { merged, bundles }| {
-            if merged.is_refuted() { bundles } else { std::slice::from_ref(merged) }
-        });
-        claims.filter(|claim| !claim.is_refuted())
+        self.batches
+            .get(data)
+            .into_iter()
+            .flatten()
+            .map(|batch| &batch.merged)
+            .filter(|claim| !claim.is_refuted())
     }
 
     pub(crate) fn weights(&self) -> impl Iterator<Item = (VoteData, u64)> {
         self.batches.keys().flat_map(|data| self.votes(data)).map(|claim| (claim.data, claim.weight))
     }
+}
+
+fn merge<'a>(bundles: impl Iterator<Item = &'a Claim> + Clone) -> Option<Claim> {
+    let first = bundles.clone().next()?;
+    let positions =
+        Positions::new(first.positions.0.len(), bundles.clone().flat_map(|bundle| bundle.positions.0.iter()));
+    let weight = bundles.clone().map(|bundle| bundle.weight).sum();
+    Some(Claim::new(
+        first.committee,
+        first.data,
+        positions,
+        weight,
+        bundles.flat_map(|bundle| &bundle.parts).copied().collect(),
+    ))
+}
+
+fn valid_part(bundles: &[Claim], verifier: &Verifier) -> Option<Claim> {
+    let part = |bundle: &Claim| {
+        Some((verifier.tree.key_of(bundle.committee, &bundle.positions.0)?, *bundle.parts.first()?))
+    };
+    let (bundles, parts): (Vec<_>, Vec<_>) =
+        bundles.iter().filter_map(|bundle| Some((bundle, part(bundle)?))).unzip();
+    let (kept, signature) = bls::sift(verifier.message(&bundles.first()?.data)?, &parts)?;
+    let valid = merge(kept.iter().filter_map(|place| bundles.get(*place).copied()))?;
+    valid.trust(signature);
+    Some(valid)
 }

@@ -15,6 +15,7 @@
 mod aggregator;
 mod basis;
 mod inbox;
+mod key_sums;
 mod leaf;
 mod message;
 mod packer;
@@ -26,12 +27,12 @@ mod verifier;
 
 pub use aggregator::Aggregator;
 pub use basis::{BasisError, TreeBasis};
+pub use key_sums::KeyedTree;
 pub use message::{Aggregate, Bundle, Lanes, MAX_VOTE_DATA, Positions, Refusal, Report, Seats};
 pub use packer::{Included, Offer, Packer, VerifiedVotes};
 pub use packing::pack_block;
 pub use shape::{CommitteeId, Shape, choose_fanout};
 pub use tree::Tree;
-pub use verifier::KeyedTree;
 
 /// The seats of a committee that aggregate and forward.
 pub const REPRESENTATIVES: usize = types::constants::REPRESENTATIVES_PER_COMMITTEE as usize;

@@ -24,6 +24,18 @@ impl Positions {
     }
 }
 
+impl From<BitSet> for Positions {
+    fn from(set: BitSet) -> Self {
+        Self(set)
+    }
+}
+
+impl From<Positions> for BitSet {
+    fn from(positions: Positions) -> Self {
+        positions.0
+    }
+}
+
 /// Some of a committee's 16 representatives' seats, a bit each.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 #[ssz(struct_behaviour = "transparent")]

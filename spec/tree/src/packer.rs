@@ -7,11 +7,12 @@ use bitmap::BitSet;
 use bls::Signature;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use rayon::prelude::*;
 use types::constants::MAX_VOTE_AGGREGATES;
 use types::{SignatureBytes, VoteData};
 
 use crate::inbox::{Draw, Inbox, choose_data};
-use crate::verifier::{Claim, Verifier};
+use crate::verifier::{Claim, Verified, Verifier};
 use crate::{CommitteeId, KeyedTree, Positions, Refusal, Report, Tree};
 
 /// An aggregate whose signature has been checked, by validator index.
@@ -51,7 +52,7 @@ impl Packer {
     pub fn new(tree: Arc<KeyedTree>, secret: [u8; 32]) -> Self {
         let shape = tree.tree().shape();
         let inboxes: BTreeMap<_, _> =
-            shape.level(shape.top_level()).map(|id| (id, Inbox::default())).collect();
+            shape.level(shape.top_level()).map(|id| (id, Inbox::new(tree.tree(), id))).collect();
         tree.prepare(inboxes.keys().copied());
         Self { verifier: Verifier::new(tree), inboxes, rng: StdRng::from_seed(secret) }
     }
@@ -86,29 +87,34 @@ impl Packer {
                 inboxes.values().flat_map(Inbox::weights).filter(|(data, _)| standing(data).is_some());
             choose_data(weights, |data| standing(data) == Some(true))
         };
-        self.verifier
-            .settle(|| choose().into_iter().flat_map(|data| largest_claims(inboxes, data)).collect());
+        self.verifier.settle(
+            |child| inboxes.get(&child),
+            || choose().into_iter().flat_map(|data| largest_claims(inboxes, data)).collect(),
+        );
         choose()
     }
 
     fn offer(&mut self, data: VoteData, included: &BitSet) -> Option<Offer> {
         let keyed = self.verifier.tree.clone();
         let tree = keyed.tree();
-        let source = |(committee, inbox): (&CommitteeId, _)| {
+        let source = |((committee, inbox), draw): ((&CommitteeId, _), _)| {
             let missing =
                 tree.positions_where(*committee, |validator| !included.contains(validator.as_usize()));
-            Source { inbox, draw: Draw::new(&mut self.rng), missing }
+            Source { inbox, draw, missing }
         };
-        let mut sources: Vec<Source<'_>> = self.inboxes.iter().map(source).collect();
+        let draws: Vec<_> = self.inboxes.iter().map(|entry| (entry, Draw::new(&mut self.rng))).collect();
+        let mut sources: Vec<Source<'_>> = draws.into_par_iter().map(source).collect();
 
         let mut offer = Offer { aggregates: Vec::new(), gain: 0 };
         for round in 0..MAX_VOTE_AGGREGATES {
             let is_random = round > 0;
-            self.verifier
-                .settle(|| sources.iter().filter_map(|source| source.pick(&data, is_random)).collect());
+            self.verifier.settle(
+                |child| self.inboxes.get(&child),
+                || sources.iter().filter_map(|source| source.pick(&data, is_random)).collect(),
+            );
             let picks: Vec<_> = sources.iter().map(|source| source.pick(&data, is_random)).collect();
             let gains: Vec<_> = sources
-                .iter_mut()
+                .par_iter_mut()
                 .zip(&picks)
                 .filter_map(|(source, pick)| source.take(tree, (*pick)?))
                 .collect();
@@ -158,14 +164,19 @@ fn largest_claims(inboxes: &BTreeMap<CommitteeId, Inbox>, data: VoteData) -> imp
 /// Joins verified claims from different committees, and turns positions into validator indices.
 fn join<'a>(tree: &Tree, data: VoteData, claims: impl Iterator<Item = &'a Claim>) -> VerifiedVotes {
     let parts: Vec<_> = claims.filter_map(Claim::verified).collect();
-    let signers =
-        parts.iter().flat_map(|part| tree.validators_at(part.claim.committee, &part.claim.positions));
+    let mark = |mut signers: BitSet, Verified { claim, .. }: &Verified<'_>| {
+        tree.validators_at(claim.committee, &claim.positions)
+            .for_each(|validator| signers.insert(validator.as_usize()));
+        signers
+    };
+    let nobody = || BitSet::empty(tree.basis().index_limit());
+    let unite = |mut left: BitSet, right: BitSet| {
+        left.union_with(&right);
+        left
+    };
     VerifiedVotes {
         data,
-        signers: BitSet::from_members(
-            tree.basis().index_limit(),
-            signers.map(|validator| validator.as_usize()),
-        ),
+        signers: parts.par_iter().fold(nobody, mark).reduce(nobody, unite),
         signature: Signature::aggregate(parts.iter().map(|part| part.signature)).to_bytes(),
     }
 }

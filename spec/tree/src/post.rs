@@ -9,7 +9,7 @@ use types::VoteData;
 use crate::inbox::{Draw, Inbox, choose_data};
 use crate::leaf::LeafInbox;
 use crate::verifier::{Claim, Verified};
-use crate::{Aggregate, CommitteeId, Lanes, Positions, Report, Seats, Shape, Tree};
+use crate::{Aggregate, CommitteeId, Lanes, Positions, Report, Seats, Tree};
 
 pub(crate) struct Post {
     pub(crate) committee: CommitteeId,
@@ -43,20 +43,42 @@ pub(crate) struct Selected {
 }
 
 impl Post {
-    pub(crate) fn new(shape: &Shape, committee: CommitteeId, seats: Seats, rng: &mut impl Rng) -> Self {
+    pub(crate) fn new(tree: &Tree, committee: CommitteeId, seats: Seats, rng: &mut impl Rng) -> Self {
         let mut child =
-            || Child { inbox: Inbox::default(), draws: seats.iter().map(|_| Draw::new(rng)).collect() };
+            |id| Child { inbox: Inbox::new(tree, id), draws: seats.iter().map(|_| Draw::new(rng)).collect() };
         let heard = match committee.level {
             0 => Heard::Leaf(LeafInbox::default()),
-            _ => Heard::Internal(shape.children(committee).map(|id| (id, child())).collect()),
+            _ => Heard::Internal(tree.shape().children(committee).map(|id| (id, child(id))).collect()),
         };
         Self { committee, seats, heard }
     }
 
-    /// The claims that any of the seats means to forward.
-    pub(crate) fn chosen(&self, known: &BTreeSet<VoteData>) -> impl Iterator<Item = &Claim> {
+    /// The claims that any of the seats means to forward. The largest come first and alone: checking
+    /// them discredits most false senders, whose random lanes then need no check.
+    pub(crate) fn chosen(&self, known: &BTreeSet<VoteData>) -> Vec<&Claim> {
         let choices = self.choose(known).into_iter().flat_map(|(_, choices)| choices);
-        choices.flat_map(|choice| choice.largest.into_iter().chain(choice.random))
+        let (largest, random): (Vec<_>, Vec<_>) =
+            choices.map(|choice| (choice.largest, choice.random)).unzip();
+        if largest.iter().flatten().all(|claim| claim.verified().is_some()) {
+            random.concat()
+        } else {
+            largest.concat()
+        }
+    }
+
+    pub(crate) fn inboxes(&self) -> impl Iterator<Item = (CommitteeId, &Inbox)> {
+        let children = match &self.heard {
+            Heard::Leaf(_) => None,
+            Heard::Internal(children) => Some(children),
+        };
+        children.into_iter().flatten().map(|(id, child)| (*id, &child.inbox))
+    }
+
+    pub(crate) fn leaf_inbox(&mut self) -> Option<&mut LeafInbox> {
+        match &mut self.heard {
+            Heard::Leaf(inbox) => Some(inbox),
+            Heard::Internal(_) => None,
+        }
     }
 
     pub(crate) fn is_complete(&self, tree: &Tree) -> bool {

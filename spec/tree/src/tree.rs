@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ethereum_hashing::hash_fixed;
 use types::constants::SEATS_PER_COMMITTEE;
 use types::shuffle::shuffle;
-use types::{Root, Slot, ValidatorIndex};
+use types::{BitSet, Root, Slot, ValidatorIndex};
 
 use crate::basis::Member;
 use crate::{CommitteeId, Positions, REPRESENTATIVES, Seats, Shape, TreeBasis};
@@ -106,6 +106,23 @@ impl Tree {
 
     pub(crate) fn weight_at(&self, committee: CommitteeId, positions: &Positions) -> u64 {
         self.members_at(committee, positions.0.iter()).map(|member| u64::from(member.weight)).sum()
+    }
+
+    /// For each bit that any weight under the committee has, the positions whose weight has it.
+    pub(crate) fn weight_bits(&self, committee: CommitteeId) -> Vec<(u32, BitSet)> {
+        let stretch = self.stretch(committee);
+        let used = stretch.iter().fold(0, |used, member| used | member.weight);
+        let having = |bit| {
+            stretch
+                .iter()
+                .enumerate()
+                .filter(move |(_, member)| member.weight >> bit & 1u16 == 1)
+                .map(|(position, _)| position)
+        };
+        (0..u16::BITS)
+            .filter(|bit| used >> bit & 1 == 1)
+            .map(|bit| (bit, BitSet::from_members(stretch.len(), having(bit))))
+            .collect()
     }
 
     fn stretch(&self, committee: CommitteeId) -> &[Member] {

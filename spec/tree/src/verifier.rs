@@ -3,67 +3,15 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
 
-use bls::{KeySum, KeyTable, Message, Signature, SignatureSet};
+use bls::{KeySum, Message, Signature, SignatureSet};
 use rayon::prelude::*;
-use types::{Root, SignatureBytes, VoteData, compute_signing_root};
+use types::{SignatureBytes, VoteData, compute_signing_root};
 
-use crate::{Aggregate, CommitteeId, Positions, Refusal, Tree};
+use crate::inbox::Inbox;
+use crate::{Aggregate, CommitteeId, KeyedTree, Positions, Refusal, Tree};
 
-/// A tree with what it takes to verify its votes: keys, their sums, and the signing domain.
-pub struct KeyedTree {
-    tree: Tree,
-    keys: KeyTable,
-    domain: Root,
-    /// The sum of all keys under each committee, by level, made on first use.
-    sums: Vec<Vec<OnceLock<Option<KeySum>>>>,
-}
-
-impl KeyedTree {
-    /// `keys` is by validator index. An aggregate that names a validator without a key is invalid.
-    pub fn new(tree: Tree, keys: KeyTable, vote_domain: Root) -> Self {
-        let sums = tree.shape().widths().iter().map(|width| vec![OnceLock::new(); *width as usize]).collect();
-        Self { tree, keys, domain: vote_domain, sums }
-    }
-
-    pub fn tree(&self) -> &Tree {
-        &self.tree
-    }
-
-    /// Makes the key sums for these committees now, so that they are not made against a deadline.
-    pub(crate) fn prepare(&self, committees: impl Iterator<Item = CommitteeId>) {
-        committees.collect::<Vec<_>>().into_par_iter().for_each(|committee| _ = self.sum_under(committee));
-    }
-
-    fn sum_under(&self, committee: CommitteeId) -> Option<KeySum> {
-        let cell = self.sums.get(usize::from(committee.level))?.get(committee.index as usize)?;
-        // Not `get_or_init`: it would block a rayon thread that has stolen a job needing this sum.
-        if let Some(sum) = cell.get() {
-            return *sum;
-        }
-        let sum = if committee.level == 0 {
-            self.sum_at(committee, 0..self.tree.shape().span(committee).len())
-        } else {
-            let children: Vec<_> = self.tree.shape().children(committee).collect();
-            children
-                .into_par_iter()
-                .map(|child| self.sum_under(child))
-                .try_reduce(KeySum::default, |a, b| Some(a + b))
-        };
-        *cell.get_or_init(|| sum)
-    }
-
-    fn sum_at(&self, committee: CommitteeId, positions: impl Iterator<Item = usize>) -> Option<KeySum> {
-        self.keys.sum(self.tree.members_at(committee, positions).map(|member| member.index as usize)).ok()
-    }
-
-    /// Adds the signers or subtracts the absentees, whichever are fewer.
-    fn key_of(&self, committee: CommitteeId, Positions(signers): &Positions) -> Option<KeySum> {
-        if signers.count() * 2 <= signers.len() {
-            return self.sum_at(committee, signers.iter());
-        }
-        Some(self.sum_under(committee)? - self.sum_at(committee, signers.absent())?)
-    }
-}
+/// Decoding this many signatures costs about as much as the pairing check that a batch would save.
+const MAX_PARTS_IN_A_BATCH: usize = 24;
 
 /// An aggregate as its sender claims it to be. It is verified at most once, and only if chosen.
 #[derive(Debug)]
@@ -74,6 +22,8 @@ pub(crate) struct Claim {
     pub(crate) weight: u64,
     /// The claimed signature is the sum of these.
     pub(crate) parts: Vec<SignatureBytes>,
+    /// `None` inside if a signer has no key.
+    pub(crate) key: OnceLock<Option<KeySum>>,
     verdict: OnceLock<Option<Signature>>,
 }
 
@@ -101,20 +51,13 @@ impl Claim {
     }
 
     pub(crate) fn new(
-        tree: &Tree,
         committee: CommitteeId,
         data: VoteData,
         positions: Positions,
+        weight: u64,
         parts: Vec<SignatureBytes>,
     ) -> Self {
-        Self {
-            committee,
-            data,
-            weight: tree.weight_at(committee, &positions),
-            positions,
-            parts,
-            verdict: OnceLock::new(),
-        }
+        Self { committee, data, positions, weight, parts, key: OnceLock::new(), verdict: OnceLock::new() }
     }
 
     /// Marks the claim as true, for an aggregate that was put together here from verified parts.
@@ -141,37 +84,68 @@ impl Verifier {
         Self { tree, messages: HashMap::new() }
     }
 
+    /// The point that votes with this data sign, once a claim for it has been judged.
+    pub(crate) fn message(&self, data: &VoteData) -> Option<&Message> {
+        self.messages.get(data)
+    }
+
     /// Calls `choose` until all the claims that it picks are true. `choose` must pass over
     /// refuted claims; each round gives a verdict on at least one more, so this ends.
-    pub(crate) fn settle<'a>(&mut self, choose: impl Fn() -> Vec<&'a Claim>) {
+    /// `inbox_of` gives a committee's other claims, whose keys can be summed together.
+    pub(crate) fn settle<'a>(
+        &mut self,
+        inbox_of: impl Fn(CommitteeId) -> Option<&'a Inbox> + Sync,
+        choose: impl Fn() -> Vec<&'a Claim>,
+    ) {
+        let mut under_attack = false;
         loop {
             let mut open = choose();
             open.retain(|claim| claim.verdict.get().is_none());
             // Several seats may have picked the same claim.
-            open.sort_by_key(|claim| std::ptr::from_ref::<Claim>(claim));
+            open.sort_by_key(|claim| (claim.committee, std::ptr::from_ref::<Claim>(claim)));
             open.dedup_by_key(|claim| std::ptr::from_ref::<Claim>(claim));
             if open.is_empty() {
                 return;
             }
-            self.judge(&open);
+            open.par_chunk_by(|a, b| a.committee == b.committee).for_each(|claims| {
+                for claim in claims {
+                    let inbox = inbox_of(claim.committee);
+                    let rivals = || inbox.map(|inbox| inbox.contenders(&claim.data)).unwrap_or_default();
+                    self.tree.assign_key(claim, inbox.into_iter().flat_map(Inbox::claims), rivals);
+                }
+            });
+            self.judge(&open, under_attack);
+            under_attack = open.iter().filter(|claim| claim.is_refuted()).count() * 2 > open.len();
         }
     }
 
-    fn judge(&mut self, claims: &[&Claim]) {
-        let tree = &self.tree;
+    /// After a round in which most claims were false, a batch would only be a wasted check.
+    fn judge(&mut self, claims: &[&Claim], one_by_one: bool) {
         let unhashed: BTreeSet<_> =
             claims.iter().map(|claim| claim.data).filter(|data| !self.messages.contains_key(data)).collect();
-        let hash = |data: VoteData| (data, Message::new(compute_signing_root(&data, tree.domain)));
-        self.messages.par_extend(unhashed.into_par_iter().map(hash));
+        let domain = self.tree.domain;
+        self.messages.par_extend(
+            unhashed.into_par_iter().map(|data| (data, Message::new(compute_signing_root(&data, domain)))),
+        );
 
         let decode = |claim: &&Claim| {
-            let signature = Signature::aggregate_bytes(&claim.parts).ok()?;
-            let key = tree.key_of(claim.committee, &claim.positions)?;
-            Some(SignatureSet { key, message: self.messages.get(&claim.data)?, signature })
+            // Many parts go straight to sifting, which checks their sum first and decodes them only once.
+            let parts = Some(&claim.parts).filter(|parts| parts.len() <= MAX_PARTS_IN_A_BATCH)?;
+            let signature = Signature::aggregate_bytes(parts).ok()?;
+            Some(SignatureSet {
+                key: (*claim.key.get()?)?,
+                message: self.messages.get(&claim.data)?,
+                signature,
+            })
         };
         let decoded: Vec<_> = claims.par_iter().map(decode).collect();
-        let mut verdicts =
-            bls::verify_each(&decoded.iter().flatten().copied().collect::<Vec<_>>()).into_iter();
+        let sets: Vec<_> = decoded.iter().flatten().copied().collect();
+        let verdicts = if one_by_one {
+            sets.par_iter().map(|set| set.signature.verify(&set.key, set.message)).collect()
+        } else {
+            bls::verify_each(&sets)
+        };
+        let mut verdicts = verdicts.into_iter();
         for (claim, set) in claims.iter().zip(decoded) {
             _ = claim.verdict.set(set.filter(|_| verdicts.next() == Some(true)).map(|set| set.signature));
         }

@@ -62,7 +62,7 @@ impl VotePool {
         };
         let offers =
             self.packers.range_mut(..state.slot).flat_map(|(_, packer)| packer.offers(included)).collect();
-        pack_block(offers, active, bitmap_budget(state))
+        pack_block(offers, active, bitmap_budget(state.validators.len()))
     }
 }
 

@@ -90,7 +90,7 @@ fn process_operations<P: Preset>(
     requests.consolidations.iter().try_for_each(|op| process_consolidation_request(state, op))?;
 
     let Some(body) = &body.wonderboom else { return Ok(()) };
-    let (bytes, limit) = (body.bitmap_bytes(), bitmap_budget(state));
+    let (bytes, limit) = (body.bitmap_bytes(), bitmap_budget(state.validators.len()));
     require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
     body.vote_slashings.iter().try_for_each(|op| process_vote_slashing(state, op, signatures))?;
     body.cross_fork_slashings.iter().try_for_each(|op| process_cross_fork_slashing(state, op, signatures))?;

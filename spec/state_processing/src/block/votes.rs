@@ -13,8 +13,8 @@ use crate::{BlockError, Signatures, Signed, State, StateError};
 const VOTE_WEIGHT: u64 = TIMELY_SOURCE_WEIGHT + TIMELY_TARGET_WEIGHT + TIMELY_HEAD_WEIGHT;
 
 /// The bytes that a block's bitmaps may take: room for eight incompressible ones.
-pub fn bitmap_budget<P: Preset>(state: &State<P>) -> usize {
-    (state.validators.len().saturating_mul(9) / 8).max(MIN_BITMAP_BUDGET as usize)
+pub fn bitmap_budget(validators: usize) -> usize {
+    (validators.saturating_mul(9) / 8).max(MIN_BITMAP_BUDGET as usize)
 }
 
 /// Whether votes with this data can go in a block at the state's slot.
@@ -67,7 +67,7 @@ pub fn process_vote_aggregates<P: Preset>(
         signatures.add(Signed::VoteAggregate, vote_signing_root(state, data), signature, || {
             let active = state.active_set(data.target.slot.epoch::<P>())?;
             let everyone = (&active.members, active.key_sum(&state.pubkeys)?);
-            let sum = state.pubkeys.sum_from_nearest(signers, sums.iter().copied().chain([everyone]))?;
+            let sum = crate::sum_from_nearest(state.keys(), signers, sums.iter().copied().chain([everyone]))?;
             sums.push((signers, sum));
             Ok(sum)
         })?;

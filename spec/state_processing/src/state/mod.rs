@@ -12,6 +12,7 @@ use std::sync::Arc;
 pub(crate) use accessors::{ring_entry_mut, round_to_increment};
 use bls::KeyTable;
 pub(crate) use pubkeys::Pubkeys;
+pub use pubkeys::sum_from_nearest;
 pub(crate) use stakes::Stakes;
 use tree_hash::TreeHash;
 use types::*;

@@ -45,28 +45,28 @@ impl Pubkeys {
     }
 
     pub(crate) fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, StateError> {
-        self.table.sum(indices).map_err(|error| match error {
-            bls::Error::UnknownKey(index) => StateError::UnknownValidator(index.into()),
-            _ => StateError::Inconsistent("its keys cannot be summed"),
-        })
+        sum(&self.table, indices)
     }
+}
 
-    /// The sum for `members`, reached from whichever known sum needs the fewest additions.
-    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
-    pub(crate) fn sum_from_nearest<'a>(
-        &self,
-        members: &BitSet,
-        known: impl IntoIterator<Item = (&'a BitSet, KeySum)>,
-    ) -> Result<KeySum, StateError> {
-        match known
-            .into_iter()
-            .map(|(base, sum)| (members.distance(base), base, sum))
-            .min_by_key(|near| near.0)
-        {
-            Some((distance, base, sum)) if distance < members.count() => Ok(sum
-                + self.sum(members.difference(base).iter())?
-                - self.sum(base.difference(members).iter())?),
-            _ => self.sum(members.iter()),
-        }
+fn sum(keys: &KeyTable, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, StateError> {
+    keys.sum(indices).map_err(|error| match error {
+        bls::Error::UnknownKey(index) => StateError::UnknownValidator(index.into()),
+        _ => StateError::Inconsistent("its keys cannot be summed"),
+    })
+}
+
+/// The sum of the keys of `members`, reached from whichever known sum needs the fewest additions.
+#[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+pub fn sum_from_nearest<'a>(
+    keys: &KeyTable,
+    members: &BitSet,
+    known: impl IntoIterator<Item = (&'a BitSet, KeySum)>,
+) -> Result<KeySum, StateError> {
+    match known.into_iter().map(|(base, sum)| (members.distance(base), base, sum)).min_by_key(|near| near.0) {
+        Some((distance, base, start)) if distance < members.count() => Ok(start
+            + sum(keys, members.difference(base).iter())?
+            - sum(keys, base.difference(members).iter())?),
+        _ => sum(keys, members.iter()),
     }
 }

@@ -56,7 +56,8 @@ impl Stakes {
         let mut current = ActiveSet::new(state, state.current_epoch());
         if let Some(sum) = self.current.key_sum.get() {
             current.key_sum =
-                pubkeys.sum_from_nearest(&current.members, [(&self.current.members, *sum)])?.into();
+                super::sum_from_nearest(pubkeys.table(), &current.members, [(&self.current.members, *sum)])?
+                    .into();
         }
         Self::with_sets(state, self.current.clone(), current)
     }

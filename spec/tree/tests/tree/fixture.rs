@@ -10,14 +10,15 @@ pub(crate) const SLOT: Slot = Slot(9);
 pub(crate) const VALIDATORS: usize = 256;
 const DOMAIN: Root = Root::repeat_byte(0x57);
 
+/// Keys repeat, so that sums meet equal points.
+fn secret(index: u64) -> SecretKey {
+    SecretKey::interop(index % 100)
+}
+
 static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
     let mut table = KeyTable::default();
     table
-        .extend(
-            &(0..VALIDATORS as u64)
-                .map(|i| SecretKey::interop(i).public_key().to_bytes())
-                .collect::<Vec<_>>(),
-        )
+        .extend(&(0..VALIDATORS as u64).map(|i| secret(i).public_key().to_bytes()).collect::<Vec<_>>())
         .unwrap();
     table
 });
@@ -51,8 +52,7 @@ pub(crate) fn at(
 }
 
 pub(crate) fn signed(tree: &Tree, committee: CommitteeId, data: VoteData, positions: Positions) -> Aggregate {
-    let keys: Vec<_> =
-        tree.validators_at(committee, &positions).map(|index| SecretKey::interop(index.0)).collect();
+    let keys: Vec<_> = tree.validators_at(committee, &positions).map(|index| secret(index.0)).collect();
     let signature = SecretKey::sum(&keys).unwrap().sign(&Message::new(compute_signing_root(&data, DOMAIN)));
     Aggregate { positions, signature: signature.to_bytes() }
 }

@@ -2,5 +2,6 @@
 
 mod aggregation;
 mod fixture;
+mod hostile;
 mod packing;
 mod shape;
