@@ -56,7 +56,7 @@ pub(crate) struct Args {
     network: NetworkArgs,
 }
 
-fn parse_validators(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_validators(text: &str) -> Result<u64, String> {
     let count = text.parse().ok().filter(|count| (1..=MAX_VALIDATORS).contains(count));
     count.ok_or(format!("a network needs at least one validator, and can have up to {MAX_VALIDATORS}"))
 }
@@ -68,12 +68,19 @@ fn parse_fork_epoch(text: &str) -> Result<Epoch, &'static str> {
         .ok_or("the node needs the fork at genesis, in epoch 0")
 }
 
-fn parse_fanout(text: &str) -> Result<u64, &'static str> {
+pub(crate) fn parse_fanout(text: &str) -> Result<u64, &'static str> {
     let fanout =
         if text == "auto" { Some(0) } else { text.parse().ok().filter(|fanout| is_valid_fanout(*fanout)) };
     fanout.ok_or(
         "a fanout is a multiple of 16 from 32 to 4096, since a parent hears 16 representatives from each of at least two committees",
     )
+}
+
+pub(crate) fn default_fanout(validators: u64) -> u64 {
+    let is_shallow = |fanout: &u64| {
+        Shape::new(validators as u32, *fanout).is_some_and(|shape| shape.depth() <= PAPER_DEPTH)
+    };
+    (MIN_FANOUT.ilog2()..MAX_FANOUT.ilog2()).map(|power| 1 << power).find(is_shallow).unwrap_or(MAX_FANOUT)
 }
 
 impl NetworkArgs {
@@ -82,20 +89,10 @@ impl NetworkArgs {
         config.slot_duration_ms = self.slot_seconds.map_or(config.slot_duration_ms, |seconds| seconds * 1000);
         config.min_genesis_active_validator_count = self.validators;
         config.wonderboom_fork_epoch = self.fork_epoch;
-        config.wonderboom_fanout = self.fanout.unwrap_or_else(|| self.default_fanout());
+        config.wonderboom_fanout = self.fanout.unwrap_or_else(|| default_fanout(self.validators));
         config.wonderboom_window = self.window;
         config.wonderboom_window_mode = self.window_mode;
         config
-    }
-
-    fn default_fanout(&self) -> u64 {
-        let is_shallow = |fanout: &u64| {
-            Shape::new(self.validators as u32, *fanout).is_some_and(|shape| shape.depth() <= PAPER_DEPTH)
-        };
-        (MIN_FANOUT.ilog2()..MAX_FANOUT.ilog2())
-            .map(|power| 1 << power)
-            .find(is_shallow)
-            .unwrap_or(MAX_FANOUT)
     }
 
     /// Genesis is `delay` seconds after the keys have been derived, which is most of the work.

@@ -12,6 +12,7 @@ mod fraction;
 mod genesis;
 mod processes;
 mod shutdown;
+mod simulate;
 mod transition;
 
 use std::process::ExitCode;
@@ -45,6 +46,8 @@ enum Command {
     Genesis(genesis::Args),
     /// Apply signed blocks to a state, checking their signatures and state roots
     Transition(transition::Args),
+    /// Time one slot's aggregation, at any scale
+    Simulate(simulate::Args),
 }
 
 fn main() -> ExitCode {
@@ -65,6 +68,7 @@ fn run(command: Command) -> Result<()> {
         Command::Gateway(args) => processes::gateway(args),
         Command::Genesis(args) => genesis::run(&args),
         Command::Transition(args) => transition::run(&args),
+        Command::Simulate(args) => simulate::run(&args),
     }
 }
 

@@ -1,0 +1,210 @@
+//! Times one slot's aggregation, from a block's arrival to the next proposer's packed result.
+//!
+//! One seat of each role runs in turn, on real signatures and encoded messages. What all other
+//! validators send is fabricated, and each seat's output is among the next one's input.
+
+mod paper;
+mod transition;
+mod tuned;
+mod workload;
+mod world;
+
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use bls::Work;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use serde::Serialize;
+pub use transition::{TransitionTimes, time_state_transition};
+use types::{BitSet, VoteAggregate};
+pub use world::World;
+
+use crate::workload::{Role, Workload};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Engine {
+    /// The node's own code.
+    Tuned,
+    /// The paper's algorithms: every message and lane is verified once.
+    Paper,
+    /// The same checks on Ethereum's 2048 subcommittees, all in one slot.
+    Ethereum,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Options {
+    pub engine: Engine,
+    /// How many validators send a valid vote.
+    pub present: usize,
+    pub fanout: u64,
+    pub threads: usize,
+    pub latency_ms: u64,
+    pub seed: u64,
+    pub runs: usize,
+}
+
+/// Each figure is the median of the runs.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Outcome {
+    pub validators: usize,
+    pub fanout: u64,
+    pub depth: usize,
+    pub included: usize,
+    pub compute_ms: f64,
+    pub total_ms: f64,
+    pub prepare_ms: f64,
+    pub pairing_checks: u64,
+    pub key_additions: u64,
+    pub roles: Vec<RoleTime>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct RoleTime {
+    pub name: String,
+    pub compute_ms: f64,
+}
+
+/// One seat of each role, prepared for a slot. Messages come and go as SSZ.
+trait Seats: Send {
+    fn check_block(&mut self, aggregates: &[u8]) -> Result<()>;
+
+    /// The report of the seat on this level.
+    fn aggregate(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<u8>>;
+
+    fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>>;
+
+    /// A count that only grows.
+    fn work(&self) -> Work;
+}
+
+/// `progress` is told what is being done.
+pub fn simulate(world: &World, options: &Options, progress: impl Fn(&str)) -> Result<Outcome> {
+    ensure!(
+        (1..=world.len()).contains(&options.present),
+        "at least one validator must vote, and at most all"
+    );
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(options.threads).build()?;
+    let mut runs = Vec::new();
+    for run in 0..options.runs {
+        let say = |step| progress(&format!("Run {} of {}: {step}", run + 1, options.runs));
+        say("fabricating messages");
+        let mut rng = StdRng::seed_from_u64(options.seed.wrapping_add(run as u64));
+        let workload = Workload::new(world, options, &mut rng)?;
+        let present = workload.present.clone();
+        say("aggregating");
+        let (mut outcome, packed) = pool.install(|| run_slot(world, options, workload))?;
+        say("verifying the result");
+        outcome.included = verify(world, &packed, &present)?;
+        runs.push(outcome);
+    }
+    medians(&runs).context("there must be at least one run")
+}
+
+fn timed<T>(job: impl FnOnce() -> T) -> (T, f64) {
+    let start = Instant::now();
+    (job(), start.elapsed().as_secs_f64() * 1000.0)
+}
+
+fn run_slot(
+    world: &World,
+    options: &Options,
+    mut workload: Workload,
+) -> Result<(Outcome, Vec<VoteAggregate>)> {
+    let (seats, prepare_ms) = timed(|| -> Result<Box<dyn Seats>> {
+        Ok(match options.engine {
+            Engine::Tuned => Box::new(tuned::Tuned::new(world, &workload)?),
+            Engine::Paper | Engine::Ethereum => Box::new(paper::Paper::new(world, &workload)?),
+        })
+    });
+    let (mut seats, mut roles, depth) = (seats?, Vec::new(), workload.roles.len());
+    let before = seats.work();
+    let (checked, compute_ms) = timed(|| seats.check_block(&workload.block));
+    checked?;
+    roles.push(RoleTime { name: "validator".into(), compute_ms });
+
+    let (mut own_report, mut packed) = (None, Vec::new());
+    for (level, Role { messages, .. }) in workload.roles.iter_mut().enumerate() {
+        if let Some((first, own)) = messages.first_mut().zip(own_report.take()) {
+            *first = own;
+        }
+        let (name, (done, compute_ms)) = match level {
+            _ if level + 1 == depth => {
+                ("proposer".into(), timed(|| seats.pack(messages).map(|result| packed = result)))
+            }
+            _ => {
+                let name = if level == 0 {
+                    "leaf aggregator".into()
+                } else {
+                    format!("internal aggregator {level}")
+                };
+                (name, timed(|| seats.aggregate(level, messages).map(|report| own_report = Some(report))))
+            }
+        };
+        done?;
+        roles.push(RoleTime { name, compute_ms });
+    }
+
+    let (after, compute_ms) = (seats.work(), roles.iter().map(|role| role.compute_ms).sum());
+    let outcome = Outcome {
+        validators: world.len(),
+        fanout: workload.fanout,
+        depth,
+        included: 0,
+        compute_ms,
+        total_ms: compute_ms + depth as f64 * options.latency_ms as f64,
+        prepare_ms,
+        pairing_checks: after.pairing_checks - before.pairing_checks,
+        key_additions: after.key_additions - before.key_additions,
+        roles,
+    };
+    Ok((outcome, packed))
+}
+
+/// Checks each aggregate with blst's ordinary calls, adding every signer's key. Returns how many signed any.
+fn verify(world: &World, packed: &[VoteAggregate], present: &BitSet) -> Result<usize> {
+    let (mut included, mut previous) = (BitSet::default(), None);
+    for aggregate in packed {
+        let signers = bitmap::decode_signers(
+            aggregate.encoding,
+            &aggregate.participants,
+            &world.everyone,
+            previous.as_ref(),
+        )?;
+        let key = paper::add_keys(world, &signers.iter().collect::<Vec<_>>())?;
+        ensure!(
+            paper::verify(&aggregate.signature, &aggregate.data, &key).is_some(),
+            "the packed result has an invalid signature"
+        );
+        included.union_with(&signers);
+        previous = Some(signers);
+    }
+    ensure!(included.is_subset(present), "the packed result names a validator that did not vote");
+    Ok(included.count())
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    let at = |place: usize| values.get(place).copied().unwrap_or_default();
+    at(values.len().saturating_sub(1) / 2).midpoint(at(values.len() / 2))
+}
+
+fn medians(runs: &[Outcome]) -> Option<Outcome> {
+    let median = |figure: &dyn Fn(&Outcome) -> f64| median(runs.iter().map(figure).collect());
+    let mut outcome = runs.first()?.clone();
+    for (place, role) in outcome.roles.iter_mut().enumerate() {
+        role.compute_ms = median(&|run| run.roles.get(place).map_or(0.0, |role| role.compute_ms));
+    }
+    Some(Outcome {
+        included: median(&|run| run.included as f64) as usize,
+        compute_ms: median(&|run| run.compute_ms),
+        total_ms: median(&|run| run.total_ms),
+        prepare_ms: median(&|run| run.prepare_ms),
+        pairing_checks: median(&|run| run.pairing_checks as f64) as u64,
+        key_additions: median(&|run| run.key_additions as f64) as u64,
+        ..outcome
+    })
+}

@@ -1,0 +1,230 @@
+//! The paper's Algorithms 1 to 3, on blst's ordinary calls.
+//!
+//! Every message and lane is verified once, on all threads. Absentees are subtracted from sums that
+//! were made before the slot, unless the signers are fewer.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bls::Work;
+use blst::BLST_ERROR::BLST_SUCCESS;
+use blst::min_pk::{AggregatePublicKey, AggregateSignature, PublicKey, Signature};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rayon::prelude::*;
+use ssz::Encode;
+use tree::{Aggregate, Bundle, CommitteeId, Lanes, Report, Tree};
+use types::*;
+
+use crate::workload::{Workload, decode, row_of};
+use crate::world::{DOMAIN, World};
+
+const TAG: &[u8] = b"BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_";
+const KEYS_PER_TASK: usize = 8192;
+
+/// A child committee's stretch of the row, and the sum of its keys.
+type Child = (Range<usize>, AggregatePublicKey);
+
+pub(crate) struct Paper<'a> {
+    world: &'a World,
+    data: VoteData,
+    row: Vec<u32>,
+    everyone: AggregatePublicKey,
+    /// For each role, its children.
+    children: Vec<Vec<Child>>,
+    rng: StdRng,
+    pairing_checks: AtomicU64,
+    key_additions: AtomicU64,
+}
+
+/// A verified aggregate, with the place in the row where its positions begin.
+struct Valid {
+    start: usize,
+    positions: BitSet,
+    signature: Signature,
+}
+
+fn nobody() -> AggregatePublicKey {
+    blst::blst_p1::default().into()
+}
+
+pub(crate) fn add_keys(world: &World, validators: &[usize]) -> Result<AggregatePublicKey> {
+    let add = |indices: &[usize]| {
+        // Copying the keys out first lets their cache misses overlap, as they do in the tuned engine.
+        let keys: Vec<PublicKey> =
+            indices.iter().map(|index| Ok(world.keys.get(*index)?.into())).collect::<Result<_>>()?;
+        AggregatePublicKey::aggregate(&keys.iter().collect::<Vec<_>>(), false)
+            .map_err(|error| anyhow!("{error:?}"))
+    };
+    let join = |mut left: AggregatePublicKey, right| {
+        left.add_aggregate(&right);
+        Ok(left)
+    };
+    validators.par_chunks(KEYS_PER_TASK).map(add).try_reduce(nobody, join)
+}
+
+pub(crate) fn verify(
+    signature: &SignatureBytes,
+    data: &VoteData,
+    key: &AggregatePublicKey,
+) -> Option<Signature> {
+    let (signature, root) =
+        (Signature::uncompress(signature.as_slice()).ok()?, compute_signing_root(data, DOMAIN));
+    (signature.verify(true, root.as_slice(), TAG, &[], &key.to_public_key(), false) == BLST_SUCCESS)
+        .then_some(signature)
+}
+
+impl<'a> Paper<'a> {
+    pub(crate) fn new(world: &'a World, workload: &Workload) -> Result<Self> {
+        let row = row_of(&Tree::new(workload.basis.clone(), workload.data.target.slot));
+        let child = |span: &Range<usize>| {
+            let validators: Vec<_> =
+                row.get(span.clone()).unwrap_or_default().iter().map(|index| *index as usize).collect();
+            Ok((span.clone(), add_keys(world, &validators)?))
+        };
+        let children: Vec<Vec<Child>> = workload
+            .roles
+            .iter()
+            .map(|role| role.children.par_iter().map(child).collect())
+            .collect::<Result<_>>()?;
+        let mut everyone = nobody();
+        children.last().into_iter().flatten().for_each(|(_, sum)| everyone.add_aggregate(sum));
+        let (rng, pairing_checks, key_additions) = (StdRng::from_seed(workload.secret), 0.into(), 0.into());
+        Ok(Self { world, data: workload.data, row, everyone, children, rng, pairing_checks, key_additions })
+    }
+
+    /// `validator_at` turns a member of `signers` into a validator index.
+    fn check(
+        &self,
+        (signers, all): (&BitSet, &AggregatePublicKey),
+        validator_at: impl Fn(usize) -> Option<usize>,
+        data: &VoteData,
+        signature: &SignatureBytes,
+    ) -> Option<Signature> {
+        let subtract = signers.count() * 2 > signers.len();
+        let listed: Vec<_> = if subtract {
+            signers.absent().filter_map(validator_at).collect()
+        } else {
+            signers.iter().filter_map(validator_at).collect()
+        };
+        self.key_additions.fetch_add(listed.len() as u64, Relaxed);
+        self.pairing_checks.fetch_add(1, Relaxed);
+        let (mut key, sum) = (*all, add_keys(self.world, &listed).ok()?);
+        key.sub_aggregate(&sum);
+        verify(signature, data, if subtract { &key } else { &sum })
+    }
+
+    fn check_lane(
+        &self,
+        (span, all): &Child,
+        Aggregate { positions, signature }: Aggregate,
+    ) -> Option<Valid> {
+        let (positions, validator_at) = (BitSet::from(positions), |position| {
+            self.row.get(span.start + position).map(|index| *index as usize)
+        });
+        Some(Valid {
+            signature: self.check((&positions, all), validator_at, &self.data, &signature)?,
+            start: span.start,
+            positions,
+        })
+    }
+
+    /// The largest and the random lane, each as positions from the start of the row and a signature.
+    fn lanes(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<(BitSet, SignatureBytes)>> {
+        let children = self.children.get(level).context("there is no such level")?;
+        let len = children.last().map_or(0, |(span, _)| span.end);
+        let check = |bytes: &Vec<u8>| -> Result<(usize, Vec<Valid>)> {
+            let (child, lanes) = if level == 0 {
+                (0, vec![decode::<Bundle>(bytes)?.votes])
+            } else {
+                let Report { committee, votes, .. } = decode(bytes)?;
+                (
+                    committee.index as usize,
+                    votes
+                        .into_iter()
+                        .flat_map(|lanes| [lanes.largest].into_iter().chain(lanes.random))
+                        .collect(),
+                )
+            };
+            let sender = children.get(child).context("there is no such child")?;
+            Ok((child, lanes.into_iter().filter_map(|lane| self.check_lane(sender, lane)).collect()))
+        };
+        let mut senders: Vec<_> = messages.par_iter().with_max_len(1).map(check).collect::<Result<_>>()?;
+        senders.retain(|(_, lanes)| !lanes.is_empty());
+
+        let (mut largest, mut random) = (Vec::new(), Vec::new());
+        for committee in senders.chunk_by(|a, b| a.0 == b.0) {
+            let lanes = committee.iter().flat_map(|(_, lanes)| lanes);
+            if level == 0 {
+                largest.extend(lanes);
+            } else {
+                largest.extend(lanes.max_by_key(|lane| lane.positions.count()));
+                random.extend(committee.choose(&mut self.rng).and_then(|(_, lanes)| lanes.last()));
+            }
+        }
+        Ok([largest, random].into_par_iter().filter_map(|parts| join(len, &parts)).collect())
+    }
+}
+
+fn join(len: usize, parts: &[&Valid]) -> Option<(BitSet, SignatureBytes)> {
+    let signature =
+        AggregateSignature::aggregate(&parts.iter().map(|part| &part.signature).collect::<Vec<_>>(), false)
+            .ok()?;
+    let positions = parts.iter().flat_map(|part| part.positions.iter().map(|position| part.start + position));
+    Some((BitSet::from_members(len, positions), signature.to_signature().compress().into()))
+}
+
+impl crate::Seats for Paper<'_> {
+    fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
+        let mut previous = None;
+        for VoteAggregate { data, encoding, participants, signature } in decode::<Vec<_>>(aggregates)? {
+            let signers =
+                bitmap::decode_signers(encoding, &participants, &self.world.everyone, previous.as_ref())?;
+            ensure!(
+                self.check((&signers, &self.everyone), Some, &data, &signature).is_some(),
+                "the block's aggregates are invalid"
+            );
+            previous = Some(signers);
+        }
+        Ok(())
+    }
+
+    fn aggregate(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<u8>> {
+        let mut lanes = self
+            .lanes(level, messages)?
+            .into_iter()
+            .map(|(positions, signature)| Aggregate { positions: positions.into(), signature });
+        let votes = lanes
+            .next()
+            .map(|largest| Lanes { data: self.data, largest, random: lanes.next() })
+            .into_iter()
+            .collect();
+        let committee = CommitteeId { level: level as u8, index: 0 };
+        Ok(Report { slot: self.data.target.slot, committee, seats: [0].into_iter().collect(), votes }
+            .as_ssz_bytes())
+    }
+
+    fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>> {
+        let pack = |paper: &Self, (positions, signature): (BitSet, _)| {
+            let signers =
+                positions.iter().filter_map(|position| paper.row.get(position)).map(|index| *index as usize);
+            let (encoding, bytes) = bitmap::encode_signers(
+                &BitSet::from_members(paper.row.len(), signers),
+                &paper.world.everyone,
+                None,
+            );
+            let participants = bytes.try_into().ok().context("the bitmap is too large")?;
+            Ok(VoteAggregate { data: paper.data, encoding: encoding as u8, participants, signature })
+        };
+        self.lanes(self.children.len() - 1, messages)?.into_par_iter().map(|lane| pack(self, lane)).collect()
+    }
+
+    fn work(&self) -> Work {
+        Work {
+            pairing_checks: self.pairing_checks.load(Relaxed),
+            key_additions: self.key_additions.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Times the state transition on a state that holds all of a world's validators.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use bls::Message;
+use blst::min_pk::{AggregatePublicKey, PublicKey};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use state_processing::block::process_block;
+use state_processing::{Signatures, State, genesis_state, process_slots, state_transition};
+use tree::{Tree, TreeBasis};
+use tree_hash::TreeHash;
+use types::*;
+
+use crate::workload::{lost_in_transit, scattered};
+use crate::world::{World, sign};
+use crate::{median, timed};
+
+const RUNS: usize = 5;
+
+/// Medians, in milliseconds. An import includes the slot's advance, every signature and the state root.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct TransitionTimes {
+    /// `AggregatePublicKey::aggregate` over all keys, which takes one thread.
+    pub plain_aggregation_ms: f64,
+    /// Two aggregates, from 99% of the validators.
+    pub import_ms: f64,
+    /// Sixteen aggregates that share no key sums: each has half of the validators, in its own random runs.
+    pub costliest_votes_ms: f64,
+    /// With its state root. Nearly all votes of the settled epoch are missing, which is the slow case.
+    pub epoch_ms: f64,
+    pub tree_ms: f64,
+}
+
+fn measure<T>(mut job: impl FnMut() -> Result<T>) -> Result<f64> {
+    let times = (0..RUNS).map(|_| timed(&mut job)).map(|(outcome, ms)| outcome.map(|_| ms));
+    Ok(median(times.collect::<Result<_>>()?))
+}
+
+pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
+    let (count, mut rng) = (world.len(), StdRng::seed_from_u64(0));
+    let keys: Vec<PublicKey> =
+        (0..count).map(|index| Ok(world.keys.get(index)?.into())).collect::<Result<_>>()?;
+    let (all_keys, pubkeys): (Vec<_>, Vec<PublicKeyBytes>) =
+        keys.iter().map(|key| (key, PublicKeyBytes::new(key.compress()))).unzip();
+    let mut state = genesis_state::<Mainnet>(
+        Arc::new(Config::devnet(PresetName::Mainnet)),
+        0,
+        &pubkeys,
+        Default::default(),
+    )?;
+    process_slots(&mut state, Slot(1))?;
+    let import = |block: &SignedBeaconBlock<Mainnet>| {
+        measure(|| Ok(state_transition(&mut state.clone(), block, Signatures::collect())?))
+    };
+
+    let present = scattered(count, count / 100, &mut rng);
+    let usual = next_block(
+        world,
+        &state,
+        &[(); 2].map(|()| present.difference(&lost_in_transit(&present, 256, &mut rng))),
+    )?;
+    // Runs of 32 on average take about a sixteenth of a byte per validator, so sixteen just fit the budget.
+    let half_in_runs = |()| {
+        BitSet::from_members(
+            count,
+            (0..count).step_by(16).filter(|_| rng.random()).flat_map(|first| first..count.min(first + 16)),
+        )
+    };
+    let costliest = next_block(world, &state, &[(); 16].map(half_in_runs))?;
+
+    let mut late = state.clone();
+    state_transition(&mut late, &usual, Signatures::skip())?;
+    process_slots(&mut late, Slot(95))?;
+    let (seed, members) = (state.get_seed(Epoch(0), DomainType::Vote)?, state.tree_members(Epoch(0))?);
+    let basis = Arc::new(TreeBasis::new(seed, Mainnet::SHUFFLE_ROUND_COUNT as u8, &members, state.config())?);
+    Ok(TransitionTimes {
+        plain_aggregation_ms: measure(|| {
+            AggregatePublicKey::aggregate(&all_keys, false).map_err(|error| anyhow!("{error:?}"))
+        })?,
+        import_ms: import(&usual)?,
+        costliest_votes_ms: import(&costliest)?,
+        epoch_ms: measure(|| {
+            let mut state = late.clone();
+            process_slots(&mut state, Slot(96))?;
+            Ok(state.root()?)
+        })?,
+        tree_ms: measure(|| Ok(Tree::new(basis.clone(), Slot(1))))?,
+    })
+}
+
+/// A valid block for the slot after the state's, with an aggregate for that slot from each set of signers.
+fn next_block(
+    world: &World,
+    parent: &State<Mainnet>,
+    lanes: &[BitSet],
+) -> Result<SignedBeaconBlock<Mainnet>> {
+    let (mut state, slot) = (parent.clone(), parent.slot.saturating_add(1));
+    process_slots(&mut state, slot)?;
+    let (parent_root, proposer_index) =
+        (state.get_block_root_at_slot(parent.slot)?, state.proposer_at(slot)?);
+    let proposer = BitSet::from_members(0, [proposer_index.as_usize()]);
+    let sign_as = |signers: &BitSet, root: Root, domain| {
+        sign(
+            world.secret_of(signers.iter()),
+            &Message::new(compute_signing_root(&root, parent.get_domain(domain, Epoch(0)))),
+        )
+    };
+
+    let data = VoteData {
+        source: state.votes()?.justified(),
+        target: SlotCheckpoint { slot: parent.slot, root: parent_root },
+    };
+    let (mut votes, mut previous) = (WonderboomBody::default(), None);
+    for signers in lanes {
+        let (encoding, bytes) = bitmap::encode_signers(signers, &world.everyone, previous.replace(signers));
+        let (participants, signature) = (
+            bytes.try_into().ok().context("the bitmap is too large")?,
+            sign_as(signers, data.tree_hash_root(), DomainType::Vote)?,
+        );
+        votes
+            .vote_aggregates
+            .push(VoteAggregate { data, encoding: encoding as u8, participants, signature })
+            .ok()
+            .context("too many lanes")?;
+    }
+    let body = BeaconBlockBody {
+        randao_reveal: sign_as(&proposer, Epoch(0).tree_hash_root(), DomainType::Randao)?,
+        sync_aggregate: SyncAggregate::empty(),
+        execution_payload: ExecutionPayload {
+            timestamp: state.compute_time_at_slot(slot)?,
+            ..ExecutionPayload::default()
+        },
+        wonderboom: Some(votes),
+        ..BeaconBlockBody::default()
+    };
+    let mut message = BeaconBlock { slot, proposer_index, parent_root, state_root: Root::ZERO, body };
+    process_block(&mut state, &message, &mut Signatures::skip())?;
+    message.state_root = state.root()?;
+    Ok(SignedBeaconBlock {
+        signature: sign_as(&proposer, message.tree_hash_root(), DomainType::BeaconProposer)?,
+        message,
+    })
+}

@@ -1,0 +1,91 @@
+//! The node's own code, driven as the gateway and the beacon node drive it.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use bls::{KeySum, Message, Signature, SignatureSet, Work};
+use ssz::Encode;
+use state_processing::block::bitmap_budget;
+use state_processing::sum_from_nearest;
+use tree::{Aggregator, CommitteeId, Included, KeyedTree, Packer, Tree, pack_block};
+use types::*;
+
+use crate::workload::{Workload, decode};
+use crate::world::{DOMAIN, World};
+
+pub(crate) struct Tuned<'a> {
+    world: &'a World,
+    everyone: KeySum,
+    /// By level. They share nothing but the key sums, as seats on different machines would not.
+    seats: Vec<Aggregator>,
+    packer: Packer,
+}
+
+impl<'a> Tuned<'a> {
+    pub(crate) fn new(world: &'a World, workload: &Workload) -> Result<Self> {
+        let tree = Tree::new(workload.basis.clone(), workload.data.target.slot);
+        let keyed = Arc::new(KeyedTree::new(tree, world.keys.clone(), DOMAIN));
+        let seat = |level| {
+            Aggregator::with_seats(
+                keyed.clone(),
+                [(CommitteeId { level, index: 0 }, [0].into_iter().collect())],
+                workload.secret,
+            )
+        };
+        let (packer, everyone) =
+            (Packer::new(keyed.clone(), workload.secret), world.keys.sum(world.everyone.iter())?);
+        Ok(Self {
+            world,
+            everyone,
+            packer,
+            seats: (0..=workload.basis.shape().top_level()).map(seat).collect(),
+        })
+    }
+}
+
+impl crate::Seats for Tuned<'_> {
+    /// The steps of `process_vote_aggregates` that do not need a state.
+    fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
+        let (aggregates, active) = (decode::<Vec<VoteAggregate>>(aggregates)?, &self.world.everyone);
+        let message = Message::new(compute_signing_root(
+            &aggregates.first().context("the block is empty")?.data,
+            DOMAIN,
+        ));
+        let (mut sums, mut sets): (Vec<(BitSet, KeySum)>, _) = (Vec::new(), Vec::new());
+        for VoteAggregate { encoding, participants, signature, .. } in &aggregates {
+            let signers = bitmap::decode_signers(
+                *encoding,
+                participants,
+                active,
+                sums.last().map(|(signers, _)| signers),
+            )?;
+            let known = sums.iter().map(|(signers, sum)| (signers, *sum)).chain([(active, self.everyone)]);
+            let key = sum_from_nearest(&self.world.keys, &signers, known)?;
+            sets.push(SignatureSet { key, message: &message, signature: Signature::from_bytes(signature)? });
+            sums.push((signers, key));
+        }
+        ensure!(bls::verify_each(&sets).into_iter().all(|valid| valid), "the block's aggregates are invalid");
+        Ok(())
+    }
+
+    fn aggregate(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<u8>> {
+        let seat = self.seats.get_mut(level).context("there is no such level")?;
+        for bytes in messages {
+            if level == 0 { seat.on_bundle(decode(bytes)?) } else { seat.on_report(decode(bytes)?) }?;
+        }
+        Ok(seat.poll().first().context("the seat did not send")?.as_ssz_bytes())
+    }
+
+    fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>> {
+        for bytes in messages {
+            self.packer.on_report(decode(bytes)?)?;
+        }
+        let nobody = BitSet::default();
+        let offers = self.packer.offers(|_| Some(Included { validators: &nobody, matching: true }));
+        Ok(pack_block(offers, |_| Some(&self.world.everyone), bitmap_budget(self.world.len())))
+    }
+
+    fn work(&self) -> Work {
+        Work::so_far()
+    }
+}

@@ -1,0 +1,239 @@
+//! The worst case: what every other validator sends in one slot.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use bls::Message;
+use rand::rngs::StdRng;
+use rand::seq::{IteratorRandom, index::sample};
+use rand::{Rng, SeedableRng};
+use rayon::prelude::*;
+use ssz::Encode;
+use tree::*;
+use types::*;
+
+use crate::world::{DOMAIN, World, sign};
+use crate::{Engine, Options};
+
+/// Ethereum has 64 committees in each of an epoch's 32 slots.
+const SUBCOMMITTEES: usize = 32 * 64;
+
+/// One seat, and what it hears.
+pub(crate) struct Role {
+    /// The stretches of the row that its child committees cover. A leaf seat has one: its group.
+    pub(crate) children: Vec<Range<usize>>,
+    pub(crate) messages: Vec<Vec<u8>>,
+}
+
+pub(crate) struct Workload {
+    pub(crate) basis: Arc<TreeBasis>,
+    pub(crate) fanout: u64,
+    pub(crate) data: VoteData,
+    /// The validators whose vote is valid.
+    pub(crate) present: BitSet,
+    /// The two aggregates in the block that starts the slot.
+    pub(crate) block: Vec<u8>,
+    /// From the leaf seat up to the proposer. Each is seat 0 of its level's first committee.
+    pub(crate) roles: Vec<Role>,
+    pub(crate) secret: [u8; 32],
+}
+
+/// The validator at each position.
+pub(crate) fn row_of(tree: &Tree) -> Vec<u32> {
+    let members = |group| {
+        tree.validators_at(group, &tree.positions_where(group, |_| true))
+            .map(|index| index.0 as u32)
+            .collect::<Vec<_>>()
+    };
+    tree.shape().level(0).flat_map(members).collect()
+}
+
+pub(crate) fn scattered(len: usize, absent: usize, rng: &mut StdRng) -> BitSet {
+    BitSet::from_members(len, BitSet::from_members(len, sample(rng, len, absent)).absent())
+}
+
+fn vote_for(slot: u64, rng: &mut StdRng) -> VoteData {
+    VoteData {
+        source: SlotCheckpoint::default(),
+        target: SlotCheckpoint { slot: Slot(slot), root: Root::new(rng.random()) },
+    }
+}
+
+impl Workload {
+    pub(crate) fn new(world: &World, options: &Options, rng: &mut StdRng) -> Result<Self> {
+        let (count, mut config) = (world.len(), Config::devnet(PresetName::Mainnet));
+        config.wonderboom_fanout = options.fanout;
+        let members: Vec<_> = (0..count).map(|index| (index.into(), 32)).collect();
+        let basis = Arc::new(TreeBasis::new(
+            Root::new(rng.random()),
+            Mainnet::SHUFFLE_ROUND_COUNT as u8,
+            &members,
+            &config,
+        )?);
+        drop(members);
+        let (data, present) = (vote_for(2, rng), scattered(count, count - options.present, rng));
+        let (row, shape) = (row_of(&Tree::new(basis.clone(), data.target.slot)), basis.shape());
+
+        // For each role above the leaf seat, the stretches of its children.
+        let (fanout, families): (_, Vec<Vec<_>>) = if options.engine == Engine::Ethereum {
+            let groups = SUBCOMMITTEES.min(count);
+            (
+                count.div_ceil(groups) as u64,
+                vec![(0..groups).map(|group| count * group / groups..count * (group + 1) / groups).collect()],
+            )
+        } else {
+            let family = |level| {
+                let siblings = shape
+                    .level(level)
+                    .take_while(|id| shape.parent(*id).is_none_or(|parent| parent.index == 0));
+                siblings.map(|id| shape.span(id)).collect()
+            };
+            (choose_fanout(count as u32, &config), (0..=shape.top_level()).map(family).collect())
+        };
+        let forger = Forger {
+            world,
+            row: &row,
+            present: &present,
+            data,
+            message: Message::new(compute_signing_root(&data, DOMAIN)),
+            group_size: fanout as usize,
+            absent: count - options.present,
+            two_lanes: options.engine != Engine::Ethereum,
+            seed: rng.random(),
+        };
+        let group = families.first().and_then(|family| family.first()).context("the tree is empty")?.clone();
+        let mut roles = vec![Role { messages: forger.votes(group.len())?, children: vec![group] }];
+        for (level, children) in (0..).zip(families) {
+            let reports = children
+                .par_iter()
+                .enumerate()
+                .map(|(index, span)| forger.reports(CommitteeId { level, index: index as u32 }, span));
+            roles.push(Role { messages: reports.collect::<Result<Vec<_>>>()?.concat(), children });
+        }
+        let block = previous_block(world, options, rng)?;
+        Ok(Self { basis, fanout, data, present, block, roles, secret: rng.random() })
+    }
+}
+
+/// One signer out of each `group_size` positions, where that leaves another.
+pub(crate) fn lost_in_transit(signers: &BitSet, group_size: usize, rng: &mut StdRng) -> BitSet {
+    let starts = (0..signers.len()).step_by(group_size);
+    let lose = |start: usize| {
+        let voters = || (start..start + group_size).filter(|position| signers.contains(*position));
+        voters().nth(1).and_then(|_| voters().choose(rng))
+    };
+    BitSet::from_members(signers.len(), starts.filter_map(lose))
+}
+
+fn previous_block(world: &World, options: &Options, rng: &mut StdRng) -> Result<Vec<u8>> {
+    let (data, present) = (vote_for(1, rng), scattered(world.len(), world.len() - options.present, rng));
+    let (message, mut previous, mut aggregates) =
+        (Message::new(compute_signing_root(&data, DOMAIN)), None, Vec::new());
+    for _lane in ["largest", "random"] {
+        let signers = present.difference(&lost_in_transit(&present, 256, rng));
+        let (encoding, bytes) = bitmap::encode_signers(&signers, &world.everyone, previous.as_ref());
+        let (participants, signature) = (
+            bytes.try_into().ok().context("the bitmap is too large")?,
+            sign(world.secret_of(signers.iter()), &message)?,
+        );
+        aggregates.push(VoteAggregate { data, encoding: encoding as u8, participants, signature });
+        previous = Some(signers);
+    }
+    Ok(aggregates.as_ssz_bytes())
+}
+
+struct Forger<'a> {
+    world: &'a World,
+    row: &'a [u32],
+    present: &'a BitSet,
+    data: VoteData,
+    message: Message,
+    group_size: usize,
+    absent: usize,
+    two_lanes: bool,
+    seed: u64,
+}
+
+impl Forger<'_> {
+    fn is_present(&self, position: usize) -> bool {
+        self.row.get(position).is_some_and(|index| self.present.contains(*index as usize))
+    }
+
+    fn secret_at(&self, start: usize, positions: &BitSet) -> u128 {
+        self.world.secret_of(
+            positions
+                .iter()
+                .filter_map(|position| self.row.get(start + position))
+                .map(|index| *index as usize),
+        )
+    }
+
+    /// A single vote from everyone in the first group. An absent validator's has a wrong signature.
+    fn votes(&self, group_size: usize) -> Result<Vec<Vec<u8>>> {
+        let vote = |position| {
+            let secret = self.secret_at(0, &BitSet::from_members(0, [position]))
+                * if self.is_present(position) { 1 } else { 2 };
+            let votes = Aggregate {
+                positions: Positions::new(group_size, [position]),
+                signature: sign(secret, &self.message)?,
+            };
+            Ok(Bundle { group: 0, data: self.data, votes }.as_ssz_bytes())
+        };
+        (0..group_size).into_par_iter().map(vote).collect()
+    }
+
+    /// A committee's 16 reports. No two lanes are alike.
+    fn reports(&self, committee: CommitteeId, span: &Range<usize>) -> Result<Vec<Vec<u8>>> {
+        let mut rng = StdRng::seed_from_u64(
+            self.seed ^ (u64::from(committee.level) << 32 | u64::from(committee.index)),
+        );
+        let voters = BitSet::from_members(
+            span.len(),
+            (0..span.len()).filter(|position| self.is_present(span.start + position)),
+        );
+        let secret = self.secret_at(span.start, &voters);
+        // A share of 16 is rarely whole, so the remainder is carried from one committee to the next.
+        let faulty_before =
+            |index: u32| (index as usize * REPRESENTATIVES * self.absent).div_ceil(self.row.len());
+        let honest = REPRESENTATIVES
+            .saturating_sub(faulty_before(committee.index + 1) - faulty_before(committee.index))
+            .max(1);
+
+        let mut lane = |is_honest: bool| -> Result<Aggregate> {
+            let (signers, secret) = if is_honest {
+                let lost = lost_in_transit(&voters, self.group_size, &mut rng);
+                (voters.difference(&lost), secret - self.secret_at(span.start, &lost))
+            } else {
+                // More than any honest lane has, in a pattern that is far from all others.
+                (
+                    scattered(span.len(), (span.len() - voters.count()).saturating_sub(1), &mut rng),
+                    u128::from(rng.random::<u64>()) + 1,
+                )
+            };
+            Ok(Aggregate { positions: signers.into(), signature: sign(secret, &self.message)? })
+        };
+        let mut report = |seat: usize| {
+            let mut votes = Vec::new();
+            if seat >= honest || !voters.is_empty() {
+                votes.push(Lanes {
+                    data: self.data,
+                    largest: lane(seat < honest)?,
+                    random: self.two_lanes.then(|| lane(seat < honest)).transpose()?,
+                });
+            }
+            Ok(Report {
+                slot: self.data.target.slot,
+                committee,
+                seats: [seat as u8].into_iter().collect(),
+                votes,
+            }
+            .as_ssz_bytes())
+        };
+        (0..REPRESENTATIVES).map(&mut report).collect()
+    }
+}
+
+pub(crate) fn decode<T: ssz::Decode>(bytes: &[u8]) -> Result<T> {
+    T::from_ssz_bytes(bytes).map_err(|error| anyhow::anyhow!("a message is malformed: {error:?}"))
+}
