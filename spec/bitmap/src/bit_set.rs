@@ -19,6 +19,23 @@ impl BitSet {
         Self(FixedBitSet::with_capacity(len))
     }
 
+    pub fn full(len: usize) -> Self {
+        let mut set = Self::empty(len);
+        set.insert_range(0..len);
+        set
+    }
+
+    /// A set over `0..len` whose bits, least significant first, come from `word`.
+    pub fn from_words(len: usize, word: impl FnMut() -> u64) -> Self {
+        let words = std::iter::repeat_with(word).map(|word| word as usize);
+        let mut set = FixedBitSet::with_capacity(len);
+        set.as_mut_slice().iter_mut().zip(words).for_each(|(to, from)| *to = from);
+        if let (used @ 1.., Some(last)) = (len % 64, set.as_mut_slice().last_mut()) {
+            *last &= !(usize::MAX << used);
+        }
+        Self(set)
+    }
+
     /// A set over `0..len`, or longer if a member needs it.
     pub fn from_members(len: usize, members: impl IntoIterator<Item = usize>) -> Self {
         let mut set = Self::empty(len);
@@ -27,6 +44,7 @@ impl BitSet {
     }
 
     /// The number of bits, set or not.
+    #[inline]
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -41,11 +59,13 @@ impl BitSet {
         self.0.count_ones(..)
     }
 
+    #[inline]
     pub fn contains(&self, member: usize) -> bool {
         self.0.contains(member)
     }
 
     /// Grows the set if `member` is past its end.
+    #[inline]
     pub fn insert(&mut self, member: usize) {
         self.0.grow_and_insert(member);
     }
@@ -59,11 +79,13 @@ impl BitSet {
     }
 
     /// The members, in increasing order.
+    #[inline]
     pub fn iter(&self) -> impl Iterator<Item = usize> + '_ {
         self.0.ones()
     }
 
     /// The numbers below `len` that are not members, in increasing order.
+    #[inline]
     pub fn absent(&self) -> impl Iterator<Item = usize> + '_ {
         self.0.zeroes()
     }
@@ -91,6 +113,17 @@ impl BitSet {
         self.0.grow(other.0.maximum().map_or(0, |last| last.saturating_add(1)));
         for (word, other) in self.0.as_mut_slice().iter_mut().zip(other.0.as_slice()) {
             *word |= other;
+        }
+    }
+
+    /// Adds the members of `other`, each raised by `offset`. Grows the set if they could go past its end.
+    pub fn union_at(&mut self, offset: usize, other: &Self) {
+        self.0.grow(offset.saturating_add(other.len()));
+        let (shift, mut carry) = ((offset % 64) as u32, 0);
+        let words = self.0.as_mut_slice().iter_mut().skip(offset / 64);
+        for (word, other) in words.zip(other.0.as_slice().iter().chain([&0])) {
+            *word |= other << shift | carry;
+            carry = other.unbounded_shr(64u32.saturating_sub(shift));
         }
     }
 
@@ -124,18 +157,11 @@ impl BitSet {
 
     /// The first `len` bits of `bytes`.
     pub(crate) fn from_bytes(len: usize, bytes: &[u8]) -> Self {
-        let words = bytes.chunks(size_of::<usize>()).map(|chunk| {
-            let mut word = [0; size_of::<usize>()];
-            word.iter_mut().zip(chunk).for_each(|(to, from)| *to = *from);
-            usize::from_le_bytes(word)
-        });
-        let mut set = FixedBitSet::with_capacity(len);
-        set.as_mut_slice().iter_mut().zip(words).for_each(|(to, from)| *to = from);
-        let used = len.checked_rem(usize::BITS as usize).unwrap_or(0);
-        if let (1.., Some(last)) = (used, set.as_mut_slice().last_mut()) {
-            *last &= !(usize::MAX << used);
-        }
-        Self(set)
+        let (whole, rest) = bytes.as_chunks();
+        let mut last = [0; 8];
+        last.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
+        let mut words = whole.iter().chain([&last]).map(|word| u64::from_le_bytes(*word));
+        Self::from_words(len, || words.next().unwrap_or(0))
     }
 }
 

@@ -147,3 +147,18 @@ fn a_bit_set_is_an_ssz_bitlist() {
     }
     assert!(BitSet::from_ssz_bytes(&[1, 0]).is_err());
 }
+
+#[test]
+fn a_set_can_be_added_at_any_offset() {
+    let mut rng = StdRng::seed_from_u64(3);
+    for (offset, len) in [(0, 64), (1, 63), (1, 64), (64, 1), (63, 130), (200, 0), (70, 300)] {
+        let (mut set, other) =
+            (BitSet::from_words(256, || rng.random()), BitSet::from_words(len, || rng.random()));
+        let expected = BitSet::from_members(
+            256.max(offset + len),
+            set.iter().chain(other.iter().map(|member| member + offset)),
+        );
+        set.union_at(offset, &other);
+        assert_eq!(set, expected, "{len} bits at {offset}");
+    }
+}

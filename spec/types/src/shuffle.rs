@@ -22,25 +22,33 @@ impl Round {
         Self { preimage, bucket: None, pivot }
     }
 
-    /// Whether the pair whose higher index is `position` is swapped.
-    fn swaps(&mut self, position: usize) -> bool {
+    /// For the pairs whose higher index is `position` and those below it in its word of 64, whether
+    /// each is swapped. The first is the top bit.
+    fn swaps_down_from(&mut self, position: usize) -> u64 {
         let number = position / 256;
         if self.bucket.as_ref().is_none_or(|(cached, _)| *cached != number) {
             self.preimage[33..].copy_from_slice(&(number as u32).to_le_bytes());
             self.bucket = Some((number, hash_fixed(&self.preimage)));
         }
-        let byte = self.bucket.as_ref().and_then(|(_, bits)| bits.get(position % 256 / 8));
-        byte.is_some_and(|byte| byte >> (position % 8) & 1 == 1)
+        let word = self.bucket.as_ref().and_then(|(_, bits)| bits.as_chunks().0.get(position % 256 / 64));
+        word.map_or(0, |word| u64::from_le_bytes(*word) << (!position % 64))
     }
 
     /// Applies the round to a stretch, starting at `offset`, whose pairs mirror about its middle.
-    fn mirror<T: Copy>(&mut self, stretch: &mut [T], offset: usize) {
-        let end = offset.saturating_add(stretch.len());
-        let (low, high) = stretch.split_at_mut(stretch.len() / 2);
-        for ((low, high), position) in low.iter_mut().zip(high.iter_mut().rev()).zip((offset..end).rev()) {
-            // The bit is random, so a branch on it would be mispredicted half the time.
-            (*low, *high) =
-                std::hint::select_unpredictable(self.swaps(position), (*high, *low), (*low, *high));
+    fn mirror<T: Copy>(&mut self, mut stretch: &mut [T], offset: usize) {
+        let mut end = offset.saturating_add(stretch.len());
+        while let Some(last) = end.checked_sub(1).filter(|_| stretch.len() > 1) {
+            let pairs = (last % 64).saturating_add(1).min(stretch.len() / 2);
+            let (low, rest) = stretch.split_at_mut(pairs);
+            let (middle, high) = rest.split_at_mut(rest.len().saturating_sub(pairs));
+            let mut swaps = self.swaps_down_from(last);
+            for (low, high) in low.iter_mut().zip(high.iter_mut().rev()) {
+                // The bit is random, so a branch on it would be mispredicted half the time.
+                (*low, *high) =
+                    std::hint::select_unpredictable(swaps >> 63 == 1, (*high, *low), (*low, *high));
+                swaps <<= 1;
+            }
+            (stretch, end) = (middle, end.saturating_sub(pairs));
         }
     }
 }
@@ -53,7 +61,7 @@ pub fn compute_shuffled_index(mut index: usize, count: usize, seed: &Root, round
     for number in 0..rounds {
         let mut round = Round::new(seed, number, count);
         let flip = round.pivot.checked_add(count)?.checked_sub(index)?.checked_rem(count)?;
-        if round.swaps(index.max(flip)) {
+        if round.swaps_down_from(index.max(flip)) >> 63 == 1 {
             index = flip;
         }
     }
