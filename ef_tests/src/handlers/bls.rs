@@ -77,11 +77,7 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
                 .zip(list(get("signatures")?, signature)?);
             let sets: Vec<_> =
                 parts.map(|((key, message), signature)| SignatureSet { key, message, signature }).collect();
-            ensure!(
-                verify_all(&sets) == verify_each(&sets).iter().all(|valid| *valid),
-                "the two batch checks disagree"
-            );
-            json!(verify_all(&sets))
+            json!(!verify_each(&sets).contains(&false))
         }
         // The identity is a well-formed point, though not a usable key.
         "deserialization_G1" => {

@@ -60,15 +60,6 @@ fn measure(terms: &[Term<'_>]) -> Discrepancy {
     curve::discrepancy(&pairs, &g2::to_affine(&signature))
 }
 
-/// Whether every set is valid, by one check.
-pub fn verify_all(sets: &[SignatureSet<'_>]) -> bool {
-    sets.iter()
-        .enumerate()
-        .map(Term::new)
-        .collect::<Option<Vec<_>>>()
-        .is_some_and(|terms| measure(&terms).is_one())
-}
-
 /// Tells which sets are valid. One check per thread decides an honest batch; a hostile one costs
 /// at most one check per set.
 pub fn verify_each(sets: &[SignatureSet<'_>]) -> Vec<bool> {

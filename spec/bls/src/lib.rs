@@ -19,7 +19,7 @@ mod sift;
 mod signature;
 mod work;
 
-pub use batch::{SignatureSet, verify_all, verify_each};
+pub use batch::{SignatureSet, verify_each};
 pub use key_table::KeyTable;
 pub use keys::{KeySum, PublicKey, SecretKey};
 pub use sift::sift;

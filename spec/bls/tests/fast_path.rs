@@ -65,9 +65,8 @@ fn subtracting_absentees_gives_the_sum_of_the_signers() {
 fn swapped_signatures_do_not_cancel_in_a_batch() {
     let message = Message::new(b"vote");
     let mut sets: Vec<_> = (0..70).map(|i| honest(i, &message)).collect();
-    assert!(verify_all(&sets));
+    assert!(!verify_each(&sets).contains(&false));
     (sets[3].signature, sets[4].signature) = (sets[4].signature, sets[3].signature);
-    assert!(!verify_all(&sets));
     assert_eq!(verify_each(&sets), (0..70).map(|i| i != 3 && i != 4).collect::<Vec<_>>());
 }
 
@@ -75,7 +74,7 @@ fn swapped_signatures_do_not_cancel_in_a_batch() {
 fn a_batch_may_mix_messages_and_repeat_sets() {
     let messages = [Message::new(b"a"), Message::new(b"b")];
     let mut sets: Vec<_> = (0..12).map(|i| honest(i / 4, &messages[i % 2])).collect();
-    assert!(verify_all(&sets));
+    assert!(!verify_each(&sets).contains(&false));
     sets[5].message = &messages[0];
     assert_eq!(verify_each(&sets), (0..12).map(|i| i != 5).collect::<Vec<_>>());
 }
@@ -87,6 +86,5 @@ fn the_identity_verifies_nothing() {
     let empty = SignatureSet { key: KeySum::default(), message: &message, signature };
     let unsigned = SignatureSet { signature, ..honest(1, &message) };
     assert!(!signature.verify(&KeySum::default(), &message));
-    assert!(!verify_all(&[honest(0, &message), empty]));
     assert_eq!(verify_each(&[empty, honest(0, &message), unsigned]), [false, true, false]);
 }

@@ -92,6 +92,11 @@ impl Epoch {
     pub fn start_slot<P: Preset>(self) -> Result<Slot, ArithError> {
         self.0.safe_mul(P::SLOTS_PER_EPOCH).map(Slot)
     }
+
+    /// For comparisons, in which an epoch that never comes may stand at the last slot.
+    pub fn saturating_start_slot<P: Preset>(self) -> Slot {
+        Slot(self.0.saturating_mul(P::SLOTS_PER_EPOCH))
+    }
 }
 
 // The registry's limit of 2^40 entries needs this too.

@@ -42,7 +42,7 @@ impl<P: Preset> Chain<P> {
     }
 
     pub(crate) fn proposer_duties(&mut self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
-        let (state, first) = (self.state_knowing(epoch)?, Slot(epoch.0.saturating_mul(P::SLOTS_PER_EPOCH)));
+        let (state, first) = (self.state_knowing(epoch)?, epoch.saturating_start_slot::<P>());
         let duty = |slot| {
             let validator_index = state.proposer_at(slot)?;
             Ok(ProposerDuty { pubkey: state.validator(validator_index)?.pubkey, validator_index, slot })

@@ -158,7 +158,7 @@ impl<P: Preset> Chain<P> {
 
     /// A canonical state in `epoch` or the one before. Either knows the epoch's proposers and trees.
     fn state_knowing(&mut self, epoch: Epoch) -> Result<State<P>> {
-        let first_slot = |epoch: Epoch| Slot(epoch.0.saturating_mul(P::SLOTS_PER_EPOCH));
+        let first_slot = Epoch::saturating_start_slot::<P>;
         let block = self.view().latest_block(first_slot(epoch.saturating_add(1)).saturating_sub(1))?;
         // After a long outage, going back to the epoch's start would mean crossing the whole gap again.
         let advanced = self

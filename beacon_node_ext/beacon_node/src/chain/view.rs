@@ -88,7 +88,7 @@ impl<P: Preset> View<P> {
 
     /// The last block before an epoch, or the genesis block.
     pub(crate) fn block_before(&self, epoch: Epoch) -> Result<Root> {
-        Ok(self.latest_block(Slot(epoch.0.saturating_mul(P::SLOTS_PER_EPOCH).saturating_sub(1)))?.root)
+        Ok(self.latest_block(epoch.saturating_start_slot::<P>().saturating_sub(1))?.root)
     }
 
     pub(crate) fn state_after(&self, root: Root) -> Result<Arc<State<P>>> {

@@ -47,8 +47,8 @@ pub(super) fn slots_of<P: Preset>(epoch: Epoch) -> Result<Range<u64>, StateError
 
 /// The slots in which a validator is active.
 pub(super) fn service_of<P: Preset>(validator: &Validator) -> Range<u64> {
-    let first_slot = |epoch: Epoch| epoch.0.saturating_mul(P::SLOTS_PER_EPOCH);
-    first_slot(validator.activation_epoch)..first_slot(validator.exit_epoch)
+    validator.activation_epoch.saturating_start_slot::<P>().0
+        ..validator.exit_epoch.saturating_start_slot::<P>().0
 }
 
 pub(super) struct Windows {
