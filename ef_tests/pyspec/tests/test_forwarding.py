@@ -23,7 +23,7 @@ def leaf_inbox(chain: Chain, voters: list[int]) -> Inbox:
 
 
 def leaf_report(chain: Chain, voters: list[int], seats: int) -> Ssz:
-    report = chain.spec.build_report(leaf_inbox(chain, voters), 0, set(), Random(0))
+    report = chain.spec.build_report(leaf_inbox(chain, voters), 0, None, set(), Random(0))
     report.seats = seats
     return report
 

@@ -6,7 +6,7 @@ from Crypto.Signature import eddsa
 
 from wonderboom_spec.case import broken_rule
 from wonderboom_spec.chain import Chain
-from wonderboom_spec.keys import sign
+from wonderboom_spec.keys import privkey, sign
 from wonderboom_spec.loader import Ssz
 
 GATEWAY = eddsa.import_private_key(bytes(32))
@@ -62,6 +62,18 @@ def test_report_is_relayed_once_with_its_gateways_signature(chain: Chain) -> Non
     assert not spec.is_relayable_report(state, tree, {}, set(), signed)
     signed.report.seats = 0b11
     assert not spec.is_relayable_report(state, tree, directory, set(), signed)
+
+
+def test_secret_report_is_relayed_only_with_its_proof(secret_chain: Chain) -> None:
+    spec, state = secret_chain.spec, secret_chain.state
+    tree, keys = spec.get_tree(state, 1), {index: privkey(index) for index in range(64)}
+    directory = spec.get_directory(state, [signed_record(secret_chain, 1, set(keys)).message])
+    seat, proof = max(spec.get_selecting_proofs(state, tree, spec.CommitteeId(), keys).items())
+    for proofs, is_relayed in (([proof], True), ([], False), ([sign([0], bytes(32))], False)):
+        report = spec.Report(slot=1, seats=1 << seat, proofs=proofs)
+        message = spec.compute_report_message(state.genesis_validators_root, report)
+        signed = spec.SignedReport(report=report, signature=gateway_sign(message))
+        assert spec.is_relayable_report(state, tree, directory, set(), signed) == is_relayed
 
 
 def test_names_on_the_wire(chain: Chain) -> None:

@@ -21,7 +21,7 @@ PRESETS = ("mainnet", "minimal")
 IMPORTS = """\
 from itertools import accumulate
 from random import Random
-from eth_consensus_specs.utils.ssz.ssz_typing import Uint16, Union
+from eth_consensus_specs.utils.ssz.ssz_typing import Uint16, Uint128, Union
 from wonderboom_spec.ed25519 import ed25519_verify
 """
 

@@ -26,7 +26,7 @@ def run_tree(
         inbox = spec.Inbox(tree, committee)
         children = spec.get_children(tree, committee)
         for child in children:
-            report = spec.build_report(fill_inbox(child), 0, set(), rng)
+            report = spec.build_report(fill_inbox(child), 0, None, set(), rng)
             report.seats = 2**16 - 1
             spec.on_report(state, inbox, report, everyone)
         for bundle in bundles:

@@ -17,6 +17,7 @@ TYPES = (
     "VoteSlashing",
     "CrossForkSlashing",
     "SlotVotes",
+    "SeatSelection",
     "GatewayRecord",
     "SignedGatewayRecord",
     "BeaconBlockBody",
