@@ -1,4 +1,4 @@
-"""The forwarding and packing rules, which use private randomness and so have no vectors."""
+"""The forwarding rule, which uses private randomness and so has no vectors."""
 
 from random import Random
 
@@ -43,9 +43,14 @@ def censored(chain: Chain, group: list[int]) -> Inbox:
 
 
 def test_random_lane_is_drawn_by_seat(chain: Chain, group: list[int], censored: Inbox) -> None:
-    largest, *drawn = chain.spec.select_lanes(censored, chain.vote_data(1), 16, Random(0))
-    assert largest.signers == set(group[1:])
-    assert sum(group[0] in lane.signers for lane in drawn) == 12
+    (choices,) = chain.spec.get_choices(censored, chain.vote_data(1), Random(0))
+    assert choices.largest.signers == set(group[1:])
+    assert sum(group[0] in lane.signers for lane in choices.drawn) == 12
+
+    data, rng = chain.vote_data(1), Random(0)
+    selected = [chain.spec.select_lanes(censored, data, rng) for _ in range(100)]
+    assert all(largest == choices.largest for largest, _ in selected)
+    assert 65 <= sum(group[0] in random.signers for _, random in selected) <= 85
 
 
 def test_packing_includes_the_censored_vote(
@@ -53,9 +58,10 @@ def test_packing_includes_the_censored_vote(
 ) -> None:
     spec, state = chain.spec, chain.state.copy()
     offers = spec.get_offers(censored, Random(0))
-    aggregates = spec.pack_votes(state, offers, 1000)
+    aggregates = spec.pack_votes(state, offers, [], 1000, Random(0))
     assert len(aggregates) == 2 and aggregates[1].encoding == DIFFERENCE
-    assert spec.pack_votes(state, offers, len(aggregates[0].participants)) == aggregates[:1]
+    budget = len(aggregates[0].participants)
+    assert spec.pack_votes(state, offers, [], budget, Random(0)) == aggregates[:1]
     spec.process_vote_aggregates(state, aggregates)
     assert spec.get_set_bits(spec.get_slot_votes(state, 1).matching) == set(group)
 

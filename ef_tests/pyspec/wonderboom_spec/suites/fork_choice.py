@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from random import Random
 
 from wonderboom_spec.case import Case, Job
 from wonderboom_spec.chain import DIFFERENCE, UNKNOWN_ROOT, Chain, healthy_chain
@@ -197,9 +198,10 @@ def late_block_is_head_but_not_heaviest(s: Scenario, chain: Chain) -> None:
     s.expect(head=late, heaviest=parent)
 
     quorum = chain.votes(5)
-    offers = [s.spec.Offer(quorum.data, [s.spec.Votes(set(range(64)), quorum.signature)])]
-    assert s.spec.get_proposal_parent(s.store, []) == root_of(late)
-    assert s.spec.get_proposal_parent(s.store, offers) == root_of(parent)
+    lane = s.spec.Votes(set(range(64)), quorum.signature)
+    offers = [s.spec.Offer(quorum.data, [s.spec.Choices(lane, [lane])])]
+    assert s.spec.get_proposal_parent(s.store, [], [], Random(0)) == root_of(late)
+    assert s.spec.get_proposal_parent(s.store, offers, [], Random(0)) == root_of(parent)
     s.blocks(chain.skip().propose([quorum]))
     s.expect(chain.blocks[-1])
 

@@ -95,7 +95,8 @@ def packed_from_tree() -> Iterator[Case]:
     data, rng = chain.vote_data(2), Random(0)
     votes = {data: range(60), chain.vote_data(2, root=UNKNOWN_ROOT): range(60, 70)}
     offers = spec.get_offers(run_tree(spec, chain.state, 2, votes, rng), rng)
-    chain.propose(spec.pack_votes(chain.state, offers, spec.get_bitmap_budget(chain.state)))
+    budget = spec.get_bitmap_budget(chain.state)
+    chain.propose(spec.pack_votes(chain.state, offers, [], budget, rng))
     assert chain.justified == 2 and all(spec.get_slot_votes(chain.post, 2).included)
     yield _blocks(chain, "split_votes_packed_from_tree")
 
