@@ -16,6 +16,8 @@ NAMES = (
     "validator",
     "p2p-interface",
 )
+# Documents that apply on top of the fork, each with the configuration key that turns it on.
+FEATURES = {"regions": "WONDERBOOM_REGIONS"}
 PRESETS = ("mainnet", "minimal")
 # What the documents use that Fulu does not import.
 IMPORTS = """\
@@ -60,12 +62,22 @@ def python_blocks(name: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _definitions(source: str) -> set[str]:
+    nodes = ast.parse(source).body
+    return {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+
+
 def standalone_source() -> str:
     """All documents as one module, which imports the names that it takes from Fulu."""
-    body = IMPORTS + "".join(constants(name) + python_blocks(name) for name in NAMES)
-    tree = ast.parse(body)
-    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-    defined = {node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    body = "from types import SimpleNamespace\n" + IMPORTS
+    body += "".join(constants(name) + python_blocks(name) for name in NAMES)
+    for name in FEATURES:
+        # A linter would take a replacement for an accidental second definition.
+        replaced = sorted(_definitions(body) & _definitions(python_blocks(name)))
+        body += "base = SimpleNamespace(**globals())\n" + "".join(f"del {n}\n" for n in replaced)
+        body += constants(name) + python_blocks(name)
+    used = {node.id for node in ast.walk(ast.parse(body)) if isinstance(node, ast.Name)}
+    defined = _definitions(body)
     fulu = "eth_consensus_specs.fulu.minimal"
     inherited = sorted((used - defined) & set(vars(import_module(fulu))))
     header = "".join(f"from {fulu} import {name}\n" for name in inherited)

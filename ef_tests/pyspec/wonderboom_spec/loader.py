@@ -52,10 +52,14 @@ def load_spec(preset: str, **overrides: int | str) -> Spec:
     exec(documents.IMPORTS, names)
 
     config = fulu.config._asdict()
-    for name in documents.NAMES:
-        exec(documents.constants(name), names)
+    for name in (*documents.NAMES, *documents.FEATURES):
         for key, expression in documents.config_defaults(name, preset).items():
             config[key] = eval(expression, names)
+        if switch := documents.FEATURES.get(name):
+            if not overrides.get(switch, config[switch]):
+                continue
+            spec.base = SimpleNamespace(**names)
+        exec(documents.constants(name), names)
         exec(_document_code(name), names)
 
     spec.config_changes = {key: value for key, value in overrides.items() if value != config[key]}

@@ -112,6 +112,25 @@ def withdrawal(chain: Chain, index: int, amount: int) -> Ssz:
     )
 
 
+def region_change(
+    chain: Chain,
+    region: int,
+    validators: Iterable[int],
+    *,
+    epoch: int | None = None,
+    bitmap: bytes | None = None,
+) -> Ssz:
+    """Signed by `validators`, and for them in the current epoch unless the keywords differ."""
+    spec, signers = chain.spec, set(validators)
+    message = spec.RegionChange(
+        epoch=spec.compute_epoch_at_slot(chain.slot) if epoch is None else epoch,
+        region=region,
+        validators=spec.encode_bitmap(signers) if bitmap is None else bitmap,
+    )
+    signature = sign(signers, spec.compute_region_change_root(chain.state, message))
+    return spec.SignedRegionChange(message=message, signature=signature)
+
+
 def sync_aggregate(chain: Chain, bits: Sequence[bool]) -> Ssz:
     spec, state = chain.spec, chain.state
     indices = {pubkey(index): index for index in range(len(state.validators))}
