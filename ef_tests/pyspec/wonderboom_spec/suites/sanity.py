@@ -139,7 +139,7 @@ def invalid_blocks() -> Iterator[Case]:
     yield _invalid(fresh, "source_before_judging", error, vote_aggregates=[fresh.votes(33), early])
 
 
-def _sized(chain: Chain, aggregate: Ssz, size: int) -> Ssz:
+def sized_votes(chain: Chain, aggregate: Ssz, size: int) -> Ssz:
     """The same vote, from as many validators as make an array bitmap of `size` bytes."""
     spec = chain.spec
     header, run_keys = (9, set[int]()) if size % 2 else (16, None)
@@ -165,13 +165,13 @@ def bitmap_budget(name: str, registry: int, budget: int) -> Iterator[Case]:
         "cross_fork_slashings": [operations.surround_across_fork(chain, [6])],
     }
     votes = chain.votes(16)
-    aggregates = [_sized(chain, votes, budget // 16)] * 15
+    aggregates = [sized_votes(chain, votes, budget // 16)] * 15
     left = budget - spec.count_bitmap_bytes(
         spec.BeaconBlockBody(vote_aggregates=aggregates, **evidence)
     )
-    over = [*aggregates, _sized(chain, votes, left + 1)]
+    over = [*aggregates, sized_votes(chain, votes, left + 1)]
     yield _invalid(chain, f"{name}_exceeded", "BitmapsTooLarge", vote_aggregates=over, **evidence)
-    chain.propose([*aggregates, _sized(chain, votes, left)], **evidence)
+    chain.propose([*aggregates, sized_votes(chain, votes, left)], **evidence)
     yield _blocks(chain, f"{name}_filled")
 
 

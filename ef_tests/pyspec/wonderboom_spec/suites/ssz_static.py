@@ -25,10 +25,11 @@ TYPES = (
     "SignedBeaconBlock",
     "BeaconState",
 )
+REGION_TYPES = ("RegionChange", "SignedRegionChange")
 
 
 def values(name: str) -> Iterator[Case]:
-    spec = load_spec("minimal")
+    spec = load_spec("minimal", WONDERBOOM_REGIONS=name in REGION_TYPES)
     container = getattr(spec, name)
     # Bit lists should reach past one 256-bit chunk.
     max_list_length = 600 if name == "SlotVotes" else 10
@@ -43,4 +44,4 @@ def values(name: str) -> Iterator[Case]:
             yield Case(spec, f"ssz_static/{name}", f"case_{number}", files, suite, has_config=False)
 
 
-JOBS: list[Job] = [partial(values, name) for name in TYPES]
+JOBS: list[Job] = [partial(values, name) for name in TYPES + REGION_TYPES]

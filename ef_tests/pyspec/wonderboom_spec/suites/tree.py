@@ -55,7 +55,7 @@ def fanouts() -> Iterator[Case]:
             yield _fanout(spec, f"{name}_{count}", count)
 
 
-def _assignment(spec: Spec, name: str, state: State, slot: int, widths: list[int]) -> Case:
+def assignment_case(spec: Spec, name: str, state: State, slot: int, widths: list[int]) -> Case:
     tree = spec.get_tree(state, slot)
     members = spec.get_active_validator_indices(state, spec.compute_epoch_at_slot(slot))
     assert tree.widths == widths and sorted(tree.row) == members, name
@@ -92,7 +92,9 @@ def depths() -> Iterator[Case]:
         spec = load_spec("minimal", WONDERBOOM_FORK_EPOCH=0, WONDERBOOM_FANOUT=fanout)
         state = genesis_state(spec, (MIXED * 5)[:count])
         for when, slot in (("current", 3), ("next", 15)):
-            yield _assignment(spec, f"fanout_{fanout}_of_{count}_{when}_epoch", state, slot, widths)
+            yield assignment_case(
+                spec, f"fanout_{fanout}_of_{count}_{when}_epoch", state, slot, widths
+            )
 
 
 def changing_registry() -> Iterator[Case]:
@@ -105,11 +107,11 @@ def changing_registry() -> Iterator[Case]:
     assert spec.get_tree(early, 12) == spec.get_tree(late, 12)
     assert [spec.get_tree(late, slot).weights[0] for slot in (12, 16)] == [2048, 40]
     assert spec.get_tree(late, 16).weights[20] == 0
-    yield _assignment(spec, "before_activations", early, 7, [2])
-    yield _assignment(spec, "activations_seen_an_epoch_ahead", early, 12, [3, 2])
-    yield _assignment(spec, "current_epoch_keeps_old_weights", late, 12, [3, 2])
-    yield _assignment(spec, "past_slot_of_current_epoch", late, 8, [3, 2])
-    yield _assignment(spec, "next_epoch_has_new_weights", late, 16, [3, 2])
+    yield assignment_case(spec, "before_activations", early, 7, [2])
+    yield assignment_case(spec, "activations_seen_an_epoch_ahead", early, 12, [3, 2])
+    yield assignment_case(spec, "current_epoch_keeps_old_weights", late, 12, [3, 2])
+    yield assignment_case(spec, "past_slot_of_current_epoch", late, 8, [3, 2])
+    yield assignment_case(spec, "next_epoch_has_new_weights", late, 16, [3, 2])
 
 
 def live_chains() -> Iterator[Case]:
@@ -119,7 +121,7 @@ def live_chains() -> Iterator[Case]:
         ("after_blocks", healthy_chain(4, preset="mainnet", balances=MIXED)),
     ):
         for when, slot in (("current", 0), ("next", int(chain.spec.SLOTS_PER_EPOCH))):
-            yield _assignment(
+            yield assignment_case(
                 chain.spec, f"{name}_{when}_epoch", chain.state, chain.slot + slot, [2]
             )
 
