@@ -148,14 +148,19 @@ def region_updates() -> Iterator[Case]:
     yield _updates(spec, "runs_of_patience", _epoch_with_gaps(spec, gaps), {0, 1, 2, 3})
     short = {0: [0, 1, 2], 1: [4, 5, 6], 2: [0, 1, 2, 4, 5, 6], 3: [0, 2, 4, 6]}
     yield _updates(spec, "shorter_runs", _epoch_with_gaps(spec, short), set())
-    everyone = dict.fromkeys(range(64), range(3, 7))
-    yield _updates(spec, "outage", _epoch_with_gaps(spec, everyone), set(range(8)))
 
     silent = dict.fromkeys(range(4), range(7))
     state = _epoch_with_gaps(spec, silent, tree_regions=[0, FRANCE, 0])
     yield _updates(spec, "only_with_a_region_in_the_tree", state, {1})
     state = _epoch_with_gaps(spec, silent, regions=[JAPAN, 0, FRANCE, SPAIN, *[FRANCE] * 6])
-    yield _updates(spec, "newer_registration_is_cleared", state, {0, 1, 2, 3})
+    yield _updates(spec, "newer_registration_is_kept", state, {2})
+    state = _epoch_with_gaps(spec, silent, regions=[PARIS, EUROPE, *[FRANCE] * 8])
+    yield _updates(spec, "move_inward_or_outward_is_kept", state, {2, 3})
+    # Validator 0 moved in the last epoch. So did 1, which has moved back.
+    state = _epoch_with_gaps(
+        spec, silent, regions=[JAPAN, *[FRANCE] * 9], next_tree_regions=[JAPAN] * 2 + [FRANCE] * 8
+    )
+    yield _updates(spec, "next_tree_regions_play_no_part", state, {1, 2, 3})
 
     # A validator that joined the registry in this epoch has no bit in its records.
     state = _epoch_with_gaps(spec, {}, regions=[FRANCE] * 64, tree_regions=[FRANCE] * 64)
@@ -178,6 +183,27 @@ def region_updates() -> Iterator[Case]:
     mainnet = _spec("mainnet")
     gaps = {0: range(1, 9), 1: range(1, 8), 2: range(23, 31), 3: range(24, 31)}
     yield _updates(mainnet, "runs_of_patience", _epoch_with_gaps(mainnet, gaps, epoch=0), {0, 2})
+
+
+def outages() -> Iterator[Case]:
+    spec = _spec()
+
+    def case(
+        name: str, outage: Sequence[int], gaps: Mapping[int, Sequence[int]], cleared: set[int]
+    ) -> Case:
+        missed = {index: [*outage, *gaps.get(index, ())] for index in range(64)}
+        return _updates(spec, name, _epoch_with_gaps(spec, missed), cleared)
+
+    yield case("outage", range(3, 7), {}, set())
+    yield case("outage_of_the_whole_epoch", range(7), {}, set())
+    yield case("outage_does_not_add_to_a_run", [3], {0: [0, 1, 2], 1: [2, 4, 5]}, set())
+    gaps = {0: [0, 1, 4, 5], 1: [1, 4, 5, 6], 2: [1, 4, 5], 3: [0, 1, 5, 6]}
+    yield case("outage_does_not_break_a_run", [2, 3], gaps, {0, 1})
+    yield case("outages_leave_exactly_patience", [1, 3, 5], {0: range(7), 1: range(6)}, {0})
+    yield case("outages_leave_less_than_patience", [0, 2, 4, 6], {0: range(7)}, set())
+    # The only voter has no region.
+    others = {index: range(3, 7) for index in range(64) if index != 20}
+    yield case("one_vote_is_no_outage", [], others, set(range(8)))
 
 
 def _scattered(counts: Mapping[int, int], total: int) -> list[int]:
@@ -295,6 +321,18 @@ def chains() -> Iterator[Case]:
     yield _blocks(censored, "fall_back")
     yield _tree(spec, "after_fall_back", censored.post, 32, [0, 0])
 
+    # The same ten miss slots 16 to 19, and two of them move before the epoch ends.
+    moved = chain.branch().extend(4, signers=range(10, 64))
+    moved.propose([moved.votes(20)], region_changes=[region_change(moved, LYON, [0, 1])])
+    moved.extend(3)
+    assert list(moved.post.regions) == [LYON] * 2 + [0] * 8 + [PARIS] * 30
+    yield _blocks(moved, "move_before_fall_back")
+
+    # No block has votes for slots 16 to 20.
+    halted = chain.branch().skip(5).extend(3)
+    assert halted.post.slot == 24 and list(halted.post.regions) == [PARIS] * 40
+    yield _blocks(halted, "outage")
+
     forged = region_change(chain, JAPAN, [1], bitmap=spec.encode_bitmap({2}))
     body = {"region_changes": [region_change(chain, JAPAN, [1]), forged]}
     yield _invalid(chain.branch(), "second_signature", "InvalidSignature", **body)
@@ -336,6 +374,7 @@ JOBS: list[Job] = [
     valid_changes,
     invalid_changes,
     region_updates,
+    outages,
     trees,
     chains,
     upgrades,
