@@ -30,6 +30,13 @@ def offer(chain: Chain, data: Ssz, *lanes: Iterable[int]) -> Offer:
     return chain.spec.Offer(data, [choices(chain, data, lanes)])
 
 
+def cancelled(chain: Chain, data: Ssz, *lanes: Iterable[int]) -> Offer:
+    """The first lane's signature is the point at infinity, as if its signers' keys cancelled."""
+    result = offer(chain, data, *lanes)
+    result.committees[0].drawn[0].signature = chain.spec.G2_POINT_AT_INFINITY
+    return result
+
+
 def pack(
     chain: Chain,
     offers: Sequence[Offer],
@@ -53,11 +60,23 @@ def slots(lanes: Sequence[Lane]) -> list[int]:
 
 def test_next_lane_is_chosen_for_each_committee(idle: Chain) -> None:
     spec, data = idle.spec, idle.vote_data(7)
-    left, right = choices(idle, data, [[0], [1], [0, 2]]), choices(idle, data, [[10], [10, 11]])
+    left, right = choices(idle, data, [[0], [1], [0, 2]]), choices(idle, data, [[12], [10, 11]])
     both = spec.Offer(data, [left, right])
-    assert spec.get_next_lane(both, {0}).signers == {1, 10}
-    assert spec.get_next_lane(both, {0, 10, 11}).signers == {1, 10, 11}
-    assert spec.get_next_lane(both, {0, 1, 2, 10, 11}) is None
+    assert spec.get_next_lane(both, {0}).signers == {1, 12}
+    assert spec.get_next_lane(both, {0, 10, 11, 12}).signers == {1, 10, 11}
+    assert spec.get_next_lane(both, {0, 1, 2, 10, 11, 12}) is None
+
+
+def test_largest_replaces_a_drawn_lane_that_it_contains(idle: Chain) -> None:
+    spec, data = idle.spec, idle.vote_data(7)
+    left = choices(idle, data, [[0], [3], [0, 1, 2]])
+    right = choices(idle, data, [[10, 13], [10, 11, 12]])
+    both = spec.Offer(data, [left, right])
+    lane = spec.get_next_lane(both, set())
+    assert lane.signers == {0, 1, 2, 10, 13}
+    assert lane.signature == idle.aggregate(data, lane.signers).signature
+    # Only the first lane that adds a validator is compared, and with all of its signers.
+    assert spec.get_next_lane(both, {0, 13}).signers == {3, 10, 13}
 
 
 def test_largest_is_the_next_lane_when_no_random_lane_adds(idle: Chain) -> None:
@@ -129,11 +148,29 @@ def test_dropped_lane_closes_its_offer(idle: Chain) -> None:
 def test_packing_stops_after_four_dropped_lanes(
     idle: Chain, dropped: int, expected: list[int]
 ) -> None:
-    # The signers' keys do not matter: a lane is dropped for its signature.
-    offers = [offer(idle, idle.vote_data(7 - n), [0]) for n in range(dropped)]
-    for cancelled in offers:
-        cancelled.committees[0].largest.signature = idle.spec.G2_POINT_AT_INFINITY
-    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(1), [0])])) == expected
+    offers = [offer(idle, idle.vote_data(7 - n), range(0, 64, 2)) for n in range(dropped)]
+    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(1), [0])], budget=40)) == expected
+
+
+@pytest.mark.parametrize("signers", [[0], range(0, 64, 2)], ids=["fits", "does_not_fit"])
+def test_lane_at_infinity_does_not_count_as_dropped(idle: Chain, signers: Sequence[int]) -> None:
+    offers = [cancelled(idle, idle.vote_data(slot), signers) for slot in range(2, 8)]
+    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(1), [0])], budget=40)) == [1]
+
+
+def test_lane_at_infinity_closes_its_offer(idle: Chain) -> None:
+    lead = cancelled(idle, idle.vote_data(7), [0, 1], [2])
+    # A round would draw the valid lane first.
+    lead.committees[0].drawn.reverse()
+    assert pack(idle, [lead]) == []
+
+
+def test_lane_at_infinity_uses_the_turn_of_its_slot(idle: Chain) -> None:
+    own = [idle.vote_data(slot, root=bytes([n]) * 32) for n, slot in enumerate((7, 7, 6))]
+    offers = [cancelled(idle, own[0], [0]), offer(idle, own[1], [1]), offer(idle, own[2], [2])]
+    # If slot 7 draws the cancelled offer first, its other one waits for the second round.
+    orders = {tuple(slots(pack(idle, offers, own, seed=seed))) for seed in range(8)}
+    assert orders == {(7, 6), (6, 7)}
 
 
 def test_lane_is_charged_against_its_own_offer(idle: Chain) -> None:
