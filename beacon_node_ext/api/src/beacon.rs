@@ -55,6 +55,11 @@ impl BeaconClient {
         decode(&send(self.0.get(&format!("/wonderboom/v1/pubkeys/{first}"))).await?.bytes().await?)
     }
 
+    /// The regions in the head state, by validator index. A validator past the end has none.
+    pub async fn regions(&self) -> Result<Vec<Region>, Error> {
+        decode(&send(self.0.get("/wonderboom/v1/regions")).await?.bytes().await?)
+    }
+
     /// The basis with its tag, or `None` if the tag is still `known`.
     pub(crate) async fn tree_basis(
         &self,

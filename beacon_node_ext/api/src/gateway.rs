@@ -5,8 +5,8 @@ use std::time::Duration;
 use reqwest::Url;
 use reqwest::header::CONTENT_TYPE;
 use ssz::Encode;
-use tree::Bundle;
-use types::{GatewayRecord, Root, Slot};
+use tree::{Bundle, SeatProof};
+use types::{GatewayRecord, Root, SignedRegionChange, Slot};
 
 use crate::http::{Server, data, send};
 use crate::*;
@@ -38,9 +38,24 @@ impl GatewayClient {
             .map(drop)
     }
 
+    pub async fn publish_region_change(&self, change: &SignedRegionChange) -> Result<(), Error> {
+        send(self.server.post("/wonderboom/v1/gateway/region_changes").bearer_auth(self.token).json(change))
+            .await
+            .map(drop)
+    }
+
+    /// Tells the gateway which of its seats are secret representatives.
+    pub async fn send_seats(&self, slot: Slot, selected: Vec<SeatProof>) -> Result<(), Error> {
+        self.post_ssz(&format!("/wonderboom/v1/gateway/seats/{slot}"), selected.as_ssz_bytes()).await
+    }
+
     pub async fn send_votes(&self, slot: Slot, bundles: Vec<Bundle>) -> Result<(), Error> {
-        let request =
-            self.server.post(&format!("/wonderboom/v1/gateway/votes/{slot}")).bearer_auth(self.token);
-        send(request.header(CONTENT_TYPE, SSZ).body(bundles.as_ssz_bytes())).await.map(drop)
+        self.post_ssz(&format!("/wonderboom/v1/gateway/votes/{slot}"), bundles.as_ssz_bytes()).await
+    }
+
+    async fn post_ssz(&self, path: &str, body: Vec<u8>) -> Result<(), Error> {
+        send(self.server.post(path).bearer_auth(self.token).header(CONTENT_TYPE, SSZ).body(body))
+            .await
+            .map(drop)
     }
 }

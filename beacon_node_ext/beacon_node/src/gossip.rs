@@ -7,7 +7,7 @@ use network::{Event, SignedReport, Ticket, Topic, Verdict};
 use slog::{debug, error, warn};
 use ssz::{Decode, Encode};
 use tokio::sync::{Semaphore, mpsc};
-use types::{Preset, SignedBeaconBlock};
+use types::{Preset, SignedBeaconBlock, SignedRegionChange};
 
 use crate::Node;
 use crate::chain::{ImportError, Origin};
@@ -28,6 +28,9 @@ impl<P: Preset> Node<P> {
                     }
                     Event::Gossip { topic: Topic::Report, bytes, ticket } => {
                         node.network.judge(ticket, node.on_report(&bytes).await)
+                    }
+                    Event::Gossip { topic: Topic::RegionChange, bytes, ticket } => {
+                        node.network.judge(ticket, node.on_region_change(&bytes).await)
                     }
                     Event::Request { request, responder } => {
                         node.network.respond(responder, node.answer(request).await)
@@ -51,6 +54,17 @@ impl<P: Preset> Node<P> {
                 Verdict::Ignore
             },
         )
+    }
+
+    async fn on_region_change(&self, bytes: &[u8]) -> Verdict {
+        let Ok(change) = SignedRegionChange::from_ssz_bytes(bytes) else { return Verdict::Reject };
+        if let Err(error) = self.network.admit_region_change(change.clone()).await {
+            return error.verdict();
+        }
+        self.chain
+            .call(|chain| chain.on_region_change(change))
+            .await
+            .map_or(Verdict::Ignore, |()| Verdict::Accept)
     }
 
     async fn on_block(&self, bytes: &[u8], ticket: Ticket) {
@@ -83,6 +97,10 @@ impl<P: Preset> Node<P> {
 
     /// Spreads and imports a block from this node's validator client.
     pub(crate) async fn publish_block(&self, block: Arc<SignedBeaconBlock<P>>) -> Result<(), ImportError> {
+        let Some(release_ms) = self.proposer.release_ms(self.clock.slot_ms()) else { return Ok(()) };
+        if block.message.slot <= self.clock.now() {
+            self.clock.sleep_until(block.message.slot, release_ms).await;
+        }
         self.import_announced(block.clone(), || self.network.publish(Topic::Block, block.as_ssz_bytes()))
             .await
     }

@@ -7,6 +7,7 @@
 mod chain;
 mod gossip;
 mod http;
+mod proposer;
 mod sync;
 
 use std::net::SocketAddr;
@@ -22,12 +23,14 @@ use tokio::sync::{Semaphore, broadcast, mpsc, watch};
 use types::{Epoch, Preset, with_preset};
 
 use crate::chain::{Chain, ChainEvent, Moment, View};
+pub use crate::proposer::{HonestProposer, Proposer};
 
 pub struct Options {
     /// Where to listen for peers. It is in no record, and is known only to those who are told.
     pub address: SocketAddr,
     pub boot_nodes: Vec<SocketAddr>,
     pub http_address: SocketAddr,
+    pub proposer: Arc<dyn Proposer>,
 }
 
 struct Node<P: Preset> {
@@ -36,6 +39,7 @@ struct Node<P: Preset> {
     events: broadcast::Sender<ChainEvent>,
     clock: SlotClock,
     network: Network,
+    proposer: Arc<dyn Proposer>,
     leads: mpsc::Sender<sync::Lead<P>>,
     /// Set while a long run of blocks is being fetched. The head is then no basis for duties.
     syncing: AtomicBool,
@@ -59,7 +63,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
 }
 
 async fn run_preset<P: Preset>(env: &Environment, options: Options) -> Result<()> {
-    let Options { address, boot_nodes, http_address } = options;
+    let Options { address, boot_nodes, http_address, proposer } = options;
     let listener = api::server::bind(http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
     let options = network::Options { role: Role::BeaconNode, identity, address, boot_nodes };
@@ -73,7 +77,8 @@ async fn run_preset<P: Preset>(env: &Environment, options: Options) -> Result<()
         Chain::<P>::open(store, testnet.genesis_state()?, testnet.config.clone(), now, log)
             .with_context(cannot_use)
     };
-    let chain = tokio::task::spawn_blocking(open).await??;
+    let mut chain = tokio::task::spawn_blocking(open).await??;
+    chain.proposer = proposer.clone();
     let (leads, lead_queue) = mpsc::channel(sync::LEAD_QUEUE);
     let node = Arc::new(Node {
         view: chain.watch(),
@@ -81,6 +86,7 @@ async fn run_preset<P: Preset>(env: &Environment, options: Options) -> Result<()
         chain: Worker::spawn("chain", chain)?,
         clock: env.clock,
         network,
+        proposer,
         leads,
         syncing: AtomicBool::new(false),
         readers: Arc::new(Semaphore::new(2)),
@@ -106,10 +112,9 @@ impl<P: Preset> Node<P> {
 
     fn now(&self) -> Moment {
         let slot = self.clock.now();
-        Moment {
-            slot,
-            before_vote_deadline: !self.clock.until(slot, self.clock.vote_deadline_ms()).is_zero(),
-        }
+        let is_before = |offset_ms| !self.clock.until(slot, offset_ms).is_zero();
+        let deadline = self.clock.vote_deadline_ms();
+        Moment { slot, before_vote_deadline: is_before(deadline), is_early: is_before(deadline / 2) }
     }
 
     /// Runs a job that reads the chain's history, off both the runtime and the chain's thread.

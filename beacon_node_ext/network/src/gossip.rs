@@ -20,6 +20,7 @@ pub enum Topic {
     Block,
     Report,
     Record,
+    RegionChange,
 }
 
 impl Topic {
@@ -28,6 +29,7 @@ impl Topic {
             Self::Block => "beacon_block",
             Self::Report => "vote_report",
             Self::Record => "gateway_record",
+            Self::RegionChange => "region_change",
         };
         let (current_version, genesis_validators_root) =
             (testnet.config.wonderboom_fork_version, testnet.genesis_validators_root);

@@ -10,11 +10,11 @@ use libp2p::PeerId;
 use libp2p::request_response::ResponseChannel;
 use slog::{Logger, info};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
-use types::Root;
 
+use crate::regions::RegionRelay;
 use crate::swarm::{Command, Driver};
 use crate::transport::BoundTcp;
-use crate::{Directory, Gateway, Identity, Request, Ticket, Topic, TreeMessage, Verdict};
+use crate::{Directory, Identity, Request, Ticket, Topic, TreeMessage, Verdict};
 
 /// Events that wait for the process. Past this many, new ones are dropped.
 const EVENT_QUEUE: usize = 1024;
@@ -37,7 +37,7 @@ pub struct Options {
 
 #[non_exhaustive]
 pub enum Event {
-    /// A decompressed block or report, which waits for [`Network::judge`].
+    /// A decompressed block, report or region change, which waits for [`Network::judge`].
     Gossip {
         topic: Topic,
         bytes: Vec<u8>,
@@ -73,10 +73,11 @@ pub(crate) struct Shared {
     commands: mpsc::UnboundedSender<Command>,
     address: SocketAddr,
     pub(crate) identity: Identity,
-    pub(crate) record_domain: Root,
     pub(crate) directory: watch::Sender<Arc<Directory>>,
     pub(crate) directory_update: Mutex<()>,
     pub(crate) keys: watch::Sender<KeyTable>,
+    pub(crate) region_relay: Mutex<RegionRelay>,
+    pub(crate) testnet: Testnet,
     pub(crate) log: Logger,
 }
 
@@ -91,10 +92,11 @@ impl Network {
             commands,
             address: tcp.address(),
             identity: options.identity.clone(),
-            record_domain: testnet.record_domain(),
             directory: watch::Sender::default(),
             directory_update: Mutex::new(()),
             keys: watch::Sender::default(),
+            region_relay: Mutex::default(),
+            testnet: testnet.clone(),
             log: log.clone(),
         }));
         info!(log, "Listening for peers"; "address" => %tcp.address(), "peer_id" => %options.identity.peer_id());
@@ -130,13 +132,13 @@ impl Network {
     }
 
     /// Opens a link ahead of need, unless there is one.
-    pub fn connect(&self, gateway: &Gateway) {
-        self.send(Command::Connect(gateway.peer, gateway.address));
+    pub fn connect(&self, peer: PeerId, address: SocketAddr) {
+        self.send(Command::Connect(peer, address));
     }
 
     /// Sends once, without waiting. A seat that misses a message goes on at its deadline.
-    pub fn send_tree_message(&self, gateway: &Gateway, message: TreeMessage) {
-        self.send(Command::Tree(gateway.peer, gateway.address, message));
+    pub fn send_tree_message(&self, peer: PeerId, address: SocketAddr, message: TreeMessage) {
+        self.send(Command::Tree(peer, address, message));
     }
 
     pub async fn links(&self) -> Vec<Link> {

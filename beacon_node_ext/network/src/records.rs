@@ -37,7 +37,7 @@ impl Network {
 
     /// Adds this process's own signature to a record that its validators have signed, and spreads it.
     pub async fn publish_record(&self, message: GatewayRecord, signature: SignatureBytes) -> Result<()> {
-        let record = self.0.identity.endorse(message, signature, self.0.record_domain);
+        let record = self.0.identity.endorse(message, signature, self.0.testnet.record_domain());
         let bytes = record.as_ssz_bytes();
         self.learn(record).await.context("the record is refused")?;
         self.publish(Topic::Record, bytes);
@@ -47,7 +47,7 @@ impl Network {
     async fn learn(&self, record: SignedGatewayRecord) -> Result<(), RecordError> {
         let _one_at_a_time = self.0.directory_update.lock().await;
         let (directory, keys, domain) =
-            (self.directory(), self.0.keys.borrow().clone(), self.0.record_domain);
+            (self.directory(), self.0.keys.borrow().clone(), self.0.testnet.record_domain());
         let (address, sequence) = (record.message.address(), record.message.sequence);
         let directory = compute(move || directory.with(record, &keys, domain)).await?;
         self.0.directory.send_replace(Arc::new(directory));

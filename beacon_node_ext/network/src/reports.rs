@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use tree::{CommitteeId, Tree};
+use tree::{CommitteeId, KeyedTree};
 use types::{Root, Slot};
 
 use crate::identity::signer;
 use crate::messages::signed_bytes;
 use crate::{Directory, SignedReport, Verdict};
 
-/// Checks a report's seats and its gateway's signature, and lets one report through for each seat
+/// Checks a report's seats, its gateway's signature and any selection proofs, and lets one report through for each seat
 /// and slot. The aggregates in it are left to whoever uses them.
 pub struct ReportRelay {
     genesis_validators_root: Root,
@@ -26,9 +26,15 @@ impl ReportRelay {
         now.saturating_sub(1) <= slot && slot <= now.saturating_add(1)
     }
 
-    /// `tree` is that of the report's slot.
-    pub fn judge(&mut self, signed: &SignedReport, tree: &Tree, directory: &Directory, now: Slot) -> Verdict {
-        let report = &signed.report;
+    /// `keyed` is the tree of the report's slot.
+    pub fn judge(
+        &mut self,
+        signed: &SignedReport,
+        keyed: &KeyedTree,
+        directory: &Directory,
+        now: Slot,
+    ) -> Verdict {
+        let (report, tree) = (&signed.report, keyed.tree());
         self.seen.retain(|(slot, ..)| Self::is_current(*slot, now));
         let seats = || report.seats.iter().map(|seat| (report.slot, report.committee, seat));
         if report.slot != tree.slot()
@@ -41,7 +47,7 @@ impl ReportRelay {
             .seats
             .iter()
             .next()
-            .and_then(|seat| tree.representatives(report.committee).get(usize::from(seat)));
+            .and_then(|seat| tree.candidates(report.committee).get(usize::from(seat)));
         let Some(first_holder) = first_holder.filter(|_| report.committee.level == tree.shape().top_level())
         else {
             return Verdict::Reject;
@@ -52,6 +58,7 @@ impl ReportRelay {
         let message = || signed_bytes(report, self.genesis_validators_root);
         if !report.seats.is_subset(held)
             || signer(&gateway.record.message.key, &message(), &signed.signature).is_none()
+            || keyed.are_proven(std::slice::from_ref(report)) != [true]
         {
             return Verdict::Ignore;
         }
@@ -64,7 +71,7 @@ impl ReportRelay {
 mod tests {
     use std::sync::Arc;
 
-    use tree::{Report, Seats, TreeBasis};
+    use tree::{Report, Seats, Tree, TreeBasis};
     use types::{Config, PresetName};
 
     use super::*;
@@ -74,14 +81,14 @@ mod tests {
     fn only_the_holder_of_a_seat_is_relayed_and_only_once() {
         let members: Vec<_> = (0..VALIDATORS).map(|index| (index.into(), 32)).collect();
         let basis = TreeBasis::new(Root::ZERO, 10, &members, &Config::devnet(PresetName::Minimal)).unwrap();
-        let tree = Tree::new(Arc::new(basis), Slot(5));
+        let tree = KeyedTree::new(Tree::new(Arc::new(basis), Slot(5)), Default::default(), |_| Root::ZERO);
         let directory = directory(&[record(1, 1, 0..16), record(2, 1, 16..32)]).unwrap();
         let committee = CommitteeId::leaf(0);
-        let own = tree.seats_where(committee, |holder| holder.0 < 16);
+        let own = tree.tree().seats_where(committee, |holder| holder.0 < 16);
 
         let mut relay = ReportRelay::new(Root::ZERO);
         let mut judge = |gateway, committee, seats, now| {
-            let report = Report { slot: Slot(5), committee, seats, votes: Vec::new() };
+            let report = Report { slot: Slot(5), committee, seats, proofs: Vec::new(), votes: Vec::new() };
             relay.judge(
                 &SignedReport::new(report, &identity(gateway), Root::ZERO),
                 &tree,
@@ -90,7 +97,7 @@ mod tests {
             )
         };
         assert_eq!(judge(2, committee, own, 5), Verdict::Ignore);
-        assert_eq!(judge(1, committee, Seats::ALL, 5), Verdict::Ignore);
+        assert_eq!(judge(1, committee, Seats::PUBLIC, 5), Verdict::Ignore);
         assert_eq!(judge(1, committee, own, 7), Verdict::Ignore);
         assert_eq!(judge(1, committee, Seats::default(), 5), Verdict::Reject);
         assert_eq!(judge(1, CommitteeId::leaf(1), own, 5), Verdict::Reject);

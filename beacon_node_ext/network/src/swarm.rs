@@ -85,7 +85,8 @@ impl Driver {
             Role::BeaconNode => (&[Topic::Block, Topic::Report, Topic::Record], None),
             Role::Gateway => (&[Topic::Report, Topic::Record], Some(protocol("tree", testnet)?)),
         };
-        let topics: Vec<_> = topics.iter().map(|topic| (*topic, topic.on(testnet))).collect();
+        let optional = testnet.config.wonderboom_regions.then_some(&Topic::RegionChange);
+        let topics: Vec<_> = topics.iter().chain(optional).map(|topic| (*topic, topic.on(testnet))).collect();
         let mut protocols = Protocols {
             gossip: gossip::behaviour()?,
             sync: rpc::Behaviour::new([protocol("sync", testnet)?], rpc::Config::default()),

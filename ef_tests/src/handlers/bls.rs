@@ -135,5 +135,5 @@ fn key(value: &Value) -> Result<KeySum> {
 }
 
 fn key_sum(value: &Value) -> Result<KeySum> {
-    Ok(KeySum::of(&list(value, public_key)?.iter().collect::<Vec<_>>()))
+    Ok(KeySum::of(&list(value, public_key)?))
 }

@@ -23,6 +23,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         "proposer_lookahead" => process_proposer_lookahead,
         "window_rewards" => process_window_rewards,
         "tree_weights" => process_tree_weights,
+        "region_updates" => process_region_updates,
         name => bail!("there is no handler for epoch_processing/{name}"),
     };
     case.check_transition(["pre", "post"], |state| Ok(step(state)?))?;

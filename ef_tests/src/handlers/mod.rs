@@ -33,6 +33,7 @@ fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {
         ("fork_choice", _) => fork_choice::run::<P>(case),
         ("tree", "fanout") => tree::run_fanout::<P>(case),
         ("tree", "assignment") => tree::run_assignment::<P>(case),
+        ("tree", "selection") => tree::run_selection::<P>(case),
         ("bitmaps", "decode") => bitmaps::run(case),
         ("rewards", _) => rewards::run::<P>(case),
         ("shuffling", _) => shuffling::run::<P>(case),

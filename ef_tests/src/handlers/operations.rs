@@ -23,6 +23,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         "vote_aggregates" => apply::<P, Vec<_>>(case, name, |state, op, signatures| {
             process_vote_aggregates(state, op, signatures)
         }),
+        "region_change" => apply::<P, _>(case, name, process_region_change),
         "vote_slashing" => apply::<P, _>(case, name, process_vote_slashing),
         "cross_fork_slashing" => apply::<P, _>(case, name, process_cross_fork_slashing),
         "bls_to_execution_change" => apply::<P, _>(case, "address_change", process_bls_to_execution_change),

@@ -2,8 +2,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use tree::{CommitteeId, Shape, Tree, TreeBasis, choose_fanout};
-use types::{DomainType, Preset, Slot, ValidatorIndex};
+use state_processing::State;
+use tree::{CommitteeId, KeyedTree, SeatProof, Shape, Tree, TreeBasis, choose_fanout};
+use types::{Preset, SignatureBytes, Slot, ValidatorIndex};
 
 use crate::case::Case;
 
@@ -33,6 +34,51 @@ struct Committee {
     seats: Vec<ValidatorIndex>,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Selection {
+    slot: Slot,
+    seats: Vec<Seat>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Seat {
+    level: u8,
+    index: u32,
+    seat: u8,
+    holder: ValidatorIndex,
+    proof: SignatureBytes,
+    selected: bool,
+    valid: bool,
+}
+
+fn tree_at<P: Preset>(state: &State<P>, slot: Slot) -> Result<Tree> {
+    Ok(Tree::new(Arc::new(TreeBasis::of_state(state, slot.epoch::<P>())?), slot))
+}
+
+pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
+    let (state, Selection { slot, seats }) = (case.state::<P>("pre")?, case.yaml("data")?);
+    let keyed = KeyedTree::new(tree_at(&state, slot)?, state.keys().clone(), |kind| {
+        state.get_domain(kind, slot.epoch::<P>())
+    });
+    let proof = |&Seat { level, index, seat, proof, .. }: &Seat| SeatProof {
+        committee: CommitteeId { level, index },
+        seat,
+        proof,
+    };
+    let proofs: Vec<_> = seats.iter().map(proof).collect();
+    for ((expected, proof), is_genuine) in seats.iter().zip(&proofs).zip(keyed.are_genuine(&proofs)) {
+        let holder = keyed.tree().seats(proof.committee).nth(proof.seat.into());
+        let found = (holder, proof.selects(), is_genuine);
+        ensure!(
+            found == (Some(expected.holder), expected.selected, expected.valid),
+            "{proof:?} gives {found:?}"
+        );
+    }
+    Ok(())
+}
+
 pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
     let (config, expected) = (case.config::<P>()?, case.yaml::<Fanout>("data")?);
     let fanout = choose_fanout(expected.validators, &config);
@@ -46,26 +92,16 @@ pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
 
 pub(super) fn run_assignment<P: Preset>(case: &Case<'_>) -> Result<()> {
     let (state, expected) = (case.state::<P>("pre")?, case.yaml::<Assignment>("data")?);
-    let epoch = expected.slot.epoch::<P>();
-    let (seed, members) = (state.get_seed(epoch, DomainType::Vote)?, state.tree_members(epoch)?);
-    let tree = Tree::new(
-        Arc::new(TreeBasis::new(seed, P::SHUFFLE_ROUND_COUNT as u8, &members, state.config())?),
-        expected.slot,
-    );
+    let tree = tree_at(&state, expected.slot)?;
     let shape = tree.shape();
 
-    let members_of =
-        |group| tree.validators_at(group, &tree.positions_where(group, |_| true)).collect::<Vec<_>>();
-    ensure!(shape.level(0).flat_map(members_of).eq(expected.row), "the validators stand in another order");
+    ensure!(tree.row().eq(expected.row), "the validators stand in another order");
     let committee = |id @ CommitteeId { level, index }| Committee {
         level,
         index,
         span: (shape.span(id).start, shape.span(id).end),
         seats: tree.seats(id).collect(),
     };
-    ensure!(
-        (0..=shape.top_level()).flat_map(|level| shape.level(level)).map(committee).eq(expected.committees),
-        "the committees differ"
-    );
+    ensure!(shape.committees().map(committee).eq(expected.committees), "the committees differ");
     Ok(())
 }

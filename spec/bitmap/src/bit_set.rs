@@ -70,6 +70,14 @@ impl BitSet {
         self.0.grow_and_insert(member);
     }
 
+    /// Adds or removes a member. Does nothing past the end.
+    #[inline]
+    pub fn toggle(&mut self, member: usize) {
+        if member < self.len() {
+            self.0.toggle(member);
+        }
+    }
+
     /// Grows the set if `members` go past its end.
     pub fn insert_range(&mut self, members: Range<usize>) {
         if !members.is_empty() {

@@ -45,7 +45,7 @@ mod tests {
             (SecretKey::interop(0).public_key(), Message::new(b"vote"), AtomicUsize::new(0));
         let valid = find_valid(items, |group| {
             count.fetch_add(1, Relaxed);
-            let missing = KeySum::of(&vec![&key; group.iter().filter(|ok| !**ok).count()]);
+            let missing = KeySum::of(&vec![key; group.iter().filter(|ok| !**ok).count()]);
             Some(discrepancy(&[(g1::to_affine(&missing.0), &message.affine)], &g2::Affine::default()))
         });
         assert!(valid.iter().all(|ok| **ok));

@@ -7,6 +7,8 @@ use rayon::prelude::*;
 use crate::{Error, KeySum, PublicKey, PublicKeyBytes, curve};
 
 const PAGE: usize = 4096;
+/// Keys per task when a sum is spread over threads: under a millisecond of work, and within the second-level cache.
+const KEYS_PER_TASK: usize = 2048;
 
 /// An append-only list of keys. Clones share their full pages, so every state can own one.
 #[derive(Debug, Clone, Default)]
@@ -58,7 +60,18 @@ impl KeyTable {
     }
 
     pub fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, Error> {
-        let keys: Vec<_> = indices.into_iter().map(|index| self.get(index)).collect::<Result<_, _>>()?;
-        Ok(KeySum::of(&keys))
+        let sum = |indices: &[usize]| {
+            // A loop that only copies lets the cache misses overlap, which they cannot among the additions.
+            let mut keys = Vec::with_capacity(indices.len());
+            for index in indices {
+                keys.push(*self.get(*index)?);
+            }
+            Ok(KeySum::of(&keys))
+        };
+        let indices: Vec<_> = indices.into_iter().collect();
+        if indices.len() <= KEYS_PER_TASK {
+            return sum(&indices);
+        }
+        indices.par_chunks(KEYS_PER_TASK).map(sum).try_reduce(KeySum::default, |a, b| Ok(a + b))
     }
 }

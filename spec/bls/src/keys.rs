@@ -3,13 +3,8 @@
 use std::fmt;
 use std::ops::{Add, Sub};
 
-use rayon::prelude::*;
-
 use crate::curve::{self, Scalar, g1, g2};
 use crate::{Error, Message, PublicKeyBytes, Signature};
-
-/// Keys per task when a sum is spread over threads: about 3 ms of work.
-const KEYS_PER_TASK: usize = 8192;
 
 #[derive(Clone)]
 pub struct SecretKey(Scalar);
@@ -81,13 +76,9 @@ impl From<&PublicKey> for blst::min_pk::PublicKey {
 pub struct KeySum(pub(crate) g1::Point);
 
 impl KeySum {
-    pub fn of(keys: &[&PublicKey]) -> Self {
+    pub fn of(keys: &[PublicKey]) -> Self {
         crate::work::count_key_additions(keys.len());
-        let sum = |keys: &[&PublicKey]| Self(g1::sum(keys.iter().map(|key| &key.0)));
-        if keys.len() <= KEYS_PER_TASK {
-            return sum(keys);
-        }
-        keys.par_chunks(KEYS_PER_TASK).map(sum).reduce(Self::default, Add::add)
+        Self(g1::sum(keys.iter().map(|key| &key.0)))
     }
 
     pub fn to_bytes(&self) -> PublicKeyBytes {
@@ -97,7 +88,7 @@ impl KeySum {
 
 impl From<&PublicKey> for KeySum {
     fn from(key: &PublicKey) -> Self {
-        Self::of(&[key])
+        Self::of(&[*key])
     }
 }
 

@@ -45,6 +45,8 @@ pub enum BlockError {
 
     #[error("the block is a {block} block, but the state is a {state} state")]
     WrongFork { block: ForkName, state: ForkName },
+    #[error("a block must have region changes, even if none, exactly if the state has regions")]
+    WrongRegionFields,
     #[error("the block is for slot {block}, but the state is at slot {state}")]
     WrongSlot { block: Slot, state: Slot },
     #[error("slot {block} is not after the parent's slot {parent}")]
@@ -128,12 +130,17 @@ pub enum BlockError {
     VoteSourceNotBeforeTarget { from: Slot, target: Slot },
     #[error("the vote's source {0:?} is not a justified checkpoint of this chain")]
     VoteSourceNotJustified(SlotCheckpoint),
+    #[error("a region change for epoch {change} cannot be included in epoch {block}")]
+    RegionChangeWrongEpoch { change: Epoch, block: Epoch },
+    #[error("region {0} goes on after a zero")]
+    MalformedRegion(Region),
 }
 
 impl BlockError {
     /// The name of the broken rule, which for the fork's rules is their name in the specification.
     pub fn rule(&self) -> String {
         let variant = match self {
+            Self::WrongRegionFields => "WrongFork".into(),
             Self::State(error) => format!("{error:?}"),
             Self::Participants(EncodingError::Roaring(error)) => format!("{error:?}"),
             Self::Participants(error) => format!("{error:?}"),

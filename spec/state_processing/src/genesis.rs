@@ -18,15 +18,28 @@ pub fn genesis_state<P: Preset>(
     pubkeys: &[PublicKeyBytes],
     payload_header: ExecutionPayloadHeader,
 ) -> Result<State<P>, StateError> {
-    let validators: RegistryList<_> = List::try_from_iter(pubkeys.iter().map(genesis_validator))?;
+    consolidated_genesis_state(config, genesis_time, pubkeys, 0, payload_header)
+}
+
+/// Like [`genesis_state`], but the first `consolidated` validators have 2048 ETH, and compound.
+pub fn consolidated_genesis_state<P: Preset>(
+    config: Arc<Config>,
+    genesis_time: u64,
+    pubkeys: &[PublicKeyBytes],
+    consolidated: usize,
+    payload_header: ExecutionPayloadHeader,
+) -> Result<State<P>, StateError> {
+    let validators =
+        pubkeys.iter().enumerate().map(|(index, pubkey)| genesis_validator(pubkey, index < consolidated));
+    let validators: RegistryList<_> = List::try_from_iter(validators)?;
     let version = config.fulu_fork_version;
     let inner = BeaconState {
         genesis_time,
         genesis_validators_root: validators.tree_hash_root(),
         fork: Fork { previous_version: version, current_version: version, epoch: Epoch(0) },
         eth1_data: Eth1Data { block_hash: payload_header.block_hash, ..Eth1Data::default() },
+        balances: List::try_from_iter(validators.iter().map(|validator| validator.effective_balance))?,
         validators,
-        balances: List::repeat(MIN_ACTIVATION_BALANCE, pubkeys.len())?,
         randao_mixes: Vector::from_elem(payload_header.block_hash)?,
         previous_epoch_participation: List::repeat(0, pubkeys.len())?,
         current_epoch_participation: List::repeat(0, pubkeys.len())?,
@@ -62,17 +75,23 @@ pub fn genesis_block<P: Preset>(state: &mut State<P>) -> Result<SignedBeaconBloc
 }
 
 fn empty_body<P: Preset>(state: &State<P>) -> BeaconBlockBody<P> {
-    let wonderboom = state.wonderboom.is_some().then(WonderboomBody::default);
+    let regional = state.regional().map(|_| RegionalBody::default());
+    let wonderboom =
+        state.wonderboom.is_some().then(|| WonderboomBody { regional, ..WonderboomBody::default() });
     BeaconBlockBody { wonderboom, ..BeaconBlockBody::default() }
 }
 
-fn genesis_validator(pubkey: &PublicKeyBytes) -> Validator {
+fn genesis_validator(pubkey: &PublicKeyBytes, is_consolidated: bool) -> Validator {
     let mut credentials = hash_fixed(pubkey.as_slice());
-    credentials[0] = BLS_WITHDRAWAL_PREFIX;
+    credentials[0] = if is_consolidated { COMPOUNDING_WITHDRAWAL_PREFIX } else { BLS_WITHDRAWAL_PREFIX };
     Validator {
         pubkey: *pubkey,
         withdrawal_credentials: credentials.into(),
-        effective_balance: MIN_ACTIVATION_BALANCE,
+        effective_balance: if is_consolidated {
+            MAX_EFFECTIVE_BALANCE_ELECTRA
+        } else {
+            MIN_ACTIVATION_BALANCE
+        },
         slashed: false,
         activation_eligibility_epoch: Epoch(0),
         activation_epoch: Epoch(0),

@@ -14,14 +14,15 @@ pub mod epoch;
 mod error;
 mod finality;
 mod genesis;
+mod regions;
 mod signatures;
 mod slot;
 mod state;
 mod upgrade;
 
 pub use error::{BlockError, StateError};
-pub use genesis::{genesis_block, genesis_state};
+pub use genesis::{consolidated_genesis_state, genesis_block, genesis_state};
 pub use signatures::{Signatures, Signed};
 pub use slot::{apply_block, process_slots, state_transition};
-pub use state::{State, sum_from_nearest};
+pub use state::{KeySums, State};
 pub use upgrade::upgrade_to_wonderboom;

@@ -22,6 +22,7 @@ pub enum Signed {
     BlsToExecutionChange,
     SyncAggregate,
     VoteAggregate,
+    RegionChange,
 }
 
 impl fmt::Display for Signed {
@@ -35,6 +36,7 @@ impl fmt::Display for Signed {
             Self::BlsToExecutionChange => "a credential change",
             Self::SyncAggregate => "the sync aggregate",
             Self::VoteAggregate => "a vote aggregate",
+            Self::RegionChange => "a region change",
         })
     }
 }

@@ -16,6 +16,7 @@ pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), Stat
         slot_votes: List::empty(),
         next_unsettled_epoch: epoch,
         tree_weights: state.effective_increments()?,
+        regional: state.config.wonderboom_regions.then(RegionalState::default),
     });
     let (previous_version, current_version) =
         (state.fork.current_version, state.config.wonderboom_fork_version);

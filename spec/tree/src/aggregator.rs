@@ -10,9 +10,9 @@ use types::{ValidatorIndex, VoteData};
 
 use crate::inbox::Inbox;
 use crate::leaf::LeafInbox;
-use crate::post::{Heard, Post, Selected};
+use crate::post::{Heard, Policy, Post, Selected};
 use crate::verifier::Verifier;
-use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Seats, Tree};
+use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Rule, Seats, Tree};
 
 /// Give it messages and deadlines, and call [`Aggregator::poll`] for what to send.
 ///
@@ -22,17 +22,17 @@ pub struct Aggregator {
     /// The committees in which it has seats that have yet to send.
     waiting: BTreeMap<CommitteeId, Post>,
     sent: BTreeSet<CommitteeId>,
-    known: BTreeSet<VoteData>,
+    policy: Policy,
     /// Levels below this one are past their deadline.
     overdue_below: u8,
+    rng: StdRng,
 }
 
 impl Aggregator {
     /// Fills the seats of the validators for which `holds` is true, and makes the key sums that
     /// they will need. `secret` seeds the draws, which must stay unknown to everyone else.
     pub fn new(tree: Arc<KeyedTree>, holds: impl Fn(ValidatorIndex) -> bool, secret: [u8; 32]) -> Self {
-        let shape = tree.tree().shape();
-        let committees = (0..=shape.top_level()).flat_map(|level| shape.level(level));
+        let committees = tree.tree().shape().committees();
         let seats: Vec<_> =
             committees.map(|committee| (committee, tree.tree().seats_where(committee, &holds))).collect();
         Self::with_seats(tree, seats, secret)
@@ -44,26 +44,44 @@ impl Aggregator {
         seats: impl IntoIterator<Item = (CommitteeId, Seats)>,
         secret: [u8; 32],
     ) -> Self {
-        let mut rng = StdRng::from_seed(secret);
-        let held = seats
-            .into_iter()
-            .filter(|(committee, seats)| !seats.is_empty() && tree.tree().shape().contains(*committee));
-        let waiting: BTreeMap<_, _> = held
-            .map(|(committee, seats)| (committee, Post::new(tree.tree(), committee, seats, &mut rng)))
-            .collect();
-        tree.prepare(waiting.keys().copied());
-        Self {
+        let mut aggregator = Self {
             verifier: Verifier::new(tree),
-            waiting,
+            waiting: BTreeMap::new(),
             sent: BTreeSet::new(),
-            known: BTreeSet::new(),
+            policy: Policy::default(),
             overdue_below: 0,
+            rng: StdRng::from_seed(secret),
+        };
+        aggregator.take_seats(seats);
+        aggregator
+    }
+
+    /// Adds seats, in committees where it has had none. Secret representatives are known only
+    /// once their proofs are signed.
+    pub fn take_seats(&mut self, seats: impl IntoIterator<Item = (CommitteeId, Seats)>) {
+        let keyed = &self.verifier.tree;
+        for (committee, seats) in seats {
+            if !seats.is_empty()
+                && keyed.tree().shape().contains(committee)
+                && !self.sent.contains(&committee)
+            {
+                self.waiting
+                    .entry(committee)
+                    .or_insert_with(|| Post::new(keyed.tree(), committee, seats, &mut self.rng));
+            }
         }
+        keyed.prepare(self.waiting.keys().copied());
+    }
+
+    #[must_use]
+    pub fn with_rule(mut self, rule: Rule) -> Self {
+        self.policy.rule = rule;
+        self
     }
 
     /// Notes that `data` is a vote for a block that this operator's node has.
     pub fn know(&mut self, data: VoteData) {
-        self.known.insert(data);
+        self.policy.known.insert(data);
     }
 
     pub fn on_bundle(&mut self, bundle: Bundle) -> Result<(), Refusal> {
@@ -75,6 +93,13 @@ impl Aggregator {
         }
     }
 
+    /// Whether [`Self::on_report`] would take the report, which is cheap to find out.
+    pub fn awaits(&mut self, report: &Report) -> Result<(), Refusal> {
+        let tree = self.verifier.tree.clone();
+        self.inbox_for(report.committee)?.check(tree.tree(), report)
+    }
+
+    /// The report's selection proofs are the caller's to check, with [`KeyedTree::are_proven`].
     pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {
         let tree = self.verifier.tree.clone();
         self.inbox_for(report.committee)?.accept(tree.tree(), report)
@@ -102,17 +127,17 @@ impl Aggregator {
         let due = self.waiting.extract_if(.., |committee, post| committee.level == level && is_due(post));
         let mut posts: Vec<Post> = due.map(|(_, post)| post).collect();
         self.sent.extend(posts.iter().map(|post| post.committee));
-        let known = &self.known;
-        settle(&mut self.verifier, posts.iter_mut(), known);
+        let policy = &self.policy;
+        settle(&mut self.verifier, posts.iter_mut(), policy);
         let selected: Vec<Selected> =
-            posts.par_iter().flat_map_iter(|post| post.select(tree, known)).collect();
+            posts.par_iter().flat_map_iter(|post| post.select(&keyed, policy)).collect();
         selected.into_iter().map(|selected| self.hear_own(tree, selected)).collect()
     }
 
     /// Checks what the waiting seats would forward if their deadline came now. Calling this in an
     /// idle moment leaves only later messages to be checked against the deadline.
     pub fn verify_ahead(&mut self) {
-        settle(&mut self.verifier, self.waiting.values_mut(), &self.known);
+        settle(&mut self.verifier, self.waiting.values_mut(), &self.policy);
     }
 
     fn inbox_for(&mut self, child: CommitteeId) -> Result<&mut Inbox, Refusal> {
@@ -143,18 +168,14 @@ impl Aggregator {
 }
 
 /// Verifies, in shared batches, until everything that the posts would forward is true.
-fn settle<'a>(
-    verifier: &mut Verifier,
-    posts: impl Iterator<Item = &'a mut Post>,
-    known: &BTreeSet<VoteData>,
-) {
+fn settle<'a>(verifier: &mut Verifier, posts: impl Iterator<Item = &'a mut Post>, policy: &Policy) {
     let mut posts: Vec<_> = posts.collect();
     posts.iter_mut().filter_map(|post| post.leaf_inbox()).for_each(LeafInbox::merge);
     loop {
         let inboxes: BTreeMap<_, _> = posts.iter().flat_map(|post| post.inboxes()).collect();
         verifier.settle(
             |child| inboxes.get(&child).copied(),
-            || posts.iter().flat_map(|post| post.chosen(known)).collect(),
+            || posts.iter().flat_map(|post| post.chosen(policy)).collect(),
         );
         let leaves = posts.par_iter_mut().filter_map(|post| post.leaf_inbox());
         if leaves.map(|inbox| usize::from(inbox.sift(verifier))).sum::<usize>() == 0 {

@@ -1,11 +1,14 @@
 //! What an epoch's trees are drawn from.
 
 use ssz::{Decode, Encode};
-use types::{Config, Root, ValidatorIndex};
+use types::constants::SEATS_PER_COMMITTEE;
+use types::{BitSet, Config, Region, Representatives, Root, ValidatorIndex};
 
-use crate::{Shape, choose_fanout};
+use crate::lottery::Lottery;
+use crate::regions::Regions;
+use crate::{REPRESENTATIVES, Shape, choose_fanout};
 
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BasisError {
     #[error("a tree needs a validator with stake")]
@@ -16,6 +19,8 @@ pub enum BasisError {
     BadFanout(u64),
     #[error("the bytes are not a tree basis: {0}")]
     Malformed(String),
+    #[error(transparent)]
+    State(#[from] state_processing::StateError),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ssz_derive::Encode, ssz_derive::Decode)]
@@ -30,15 +35,20 @@ pub(crate) struct Inputs {
     pub(crate) seed: Root,
     pub(crate) shuffle_rounds: u8,
     fanout: u64,
+    is_secret: bool,
     pub(crate) members: Vec<Member>,
+    /// By validator index. A validator past the end has none.
+    regions: Vec<Region>,
 }
 
 #[derive(Debug, PartialEq)]
 pub struct TreeBasis {
     pub(crate) inputs: Inputs,
     shape: Shape,
-    /// For each member, the total weight up to and including it.
-    running_weights: Vec<u64>,
+    /// The members' indices.
+    pub(crate) everyone: BitSet,
+    pub(crate) lottery: Lottery,
+    pub(crate) regions: Regions,
 }
 
 impl TreeBasis {
@@ -58,25 +68,40 @@ impl TreeBasis {
             seed,
             shuffle_rounds,
             fanout: choose_fanout(members.len() as u32, config),
+            is_secret: config.wonderboom_representatives == Representatives::Secret,
             members,
+            regions: Vec::new(),
         })
+    }
+
+    /// `regions` is by validator index. A validator past its end has none.
+    pub fn with_regions(self, regions: Vec<Region>) -> Self {
+        Self {
+            regions: Regions::new(&self.inputs.members, &regions),
+            inputs: Inputs { regions, ..self.inputs },
+            ..self
+        }
     }
 
     fn checked(inputs: Inputs) -> Result<Self, BasisError> {
         if !inputs.members.is_sorted_by(|a, b| a.index < b.index) {
             return Err(BasisError::BadIndices);
         }
-        let add = |total: &mut u64, member: &Member| {
-            *total += u64::from(member.weight);
-            Some(*total)
-        };
-        let running_weights: Vec<_> = inputs.members.iter().scan(0, add).collect();
-        if running_weights.last().is_none_or(|total| *total == 0) {
+        if inputs.members.iter().all(|member| member.weight == 0) {
             return Err(BasisError::NoStake);
         }
         let shape = Shape::new(inputs.members.len() as u32, inputs.fanout)
             .ok_or(BasisError::BadFanout(inputs.fanout))?;
-        Ok(Self { inputs, shape, running_weights })
+        Ok(Self {
+            shape,
+            everyone: BitSet::from_members(
+                0,
+                inputs.members.iter().rev().map(|member| member.index as usize),
+            ),
+            lottery: Lottery::new(inputs.members.iter().copied()),
+            regions: Regions::new(&inputs.members, &inputs.regions),
+            inputs,
+        })
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
@@ -93,15 +118,17 @@ impl TreeBasis {
         &self.shape
     }
 
-    /// One more than the highest validator index.
-    pub fn index_limit(&self) -> usize {
-        self.inputs.members.last().map_or(0, |member| member.index as usize + 1)
+    /// Whether the representatives are chosen among all seats, by selection proofs.
+    pub fn is_secret(&self) -> bool {
+        self.inputs.is_secret
     }
 
-    /// The member on whose share of the total weight `random` falls.
-    pub(crate) fn draw(&self, random: u64) -> ValidatorIndex {
-        let point = random % self.running_weights.last().copied().unwrap_or(1);
-        let member = self.inputs.members.get(self.running_weights.partition_point(|total| *total <= point));
-        ValidatorIndex(member.map_or(0, |member| member.index.into()))
+    /// How many of a committee's seats may turn out to be representatives.
+    pub(crate) fn candidates(&self) -> usize {
+        if self.is_secret() { SEATS_PER_COMMITTEE as usize } else { REPRESENTATIVES }
+    }
+
+    pub(crate) fn region_of(&self, member: &Member) -> Region {
+        self.inputs.regions.get(member.index as usize).copied().unwrap_or_default()
     }
 }

@@ -2,23 +2,23 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-use bitmap::BitSet;
 use rand::Rng;
 use rand::seq::SliceRandom;
 use types::VoteData;
 
 use crate::verifier::Claim;
-use crate::{Aggregate, CommitteeId, Lanes, MAX_VOTE_DATA, REPRESENTATIVES, Refusal, Report, Seats, Tree};
+use crate::{Aggregate, CommitteeId, Lanes, MAX_VOTE_DATA, Refusal, Report, Rule, Seats, Tree};
 
 /// A private, uniformly random order of a committee's seats. The first valid sender in it is a
 /// uniform draw by seat. A draw among distinct aggregates would favour an attacker, since the
 /// honest ones are equal.
-pub(crate) struct Draw([u8; REPRESENTATIVES]);
+pub(crate) struct Draw(Vec<u8>);
 
 impl Draw {
-    pub(crate) fn new(rng: &mut impl Rng) -> Self {
-        let mut seats = std::array::from_fn(|seat| seat as u8);
+    pub(crate) fn new(tree: &Tree, rng: &mut impl Rng) -> Self {
+        let mut seats: Vec<_> = (0..tree.basis().candidates()).map(|seat| seat as u8).collect();
         seats.shuffle(rng);
         Self(seats)
     }
@@ -29,8 +29,8 @@ pub(crate) struct Inbox {
     /// Each distinct aggregate once, however many seats sent it.
     claims: Vec<Claim>,
     answers: Vec<Answer>,
-    /// For each bit of a weight, the positions whose weight has it. A claim is then weighed a word at a time.
-    weight_bits: Vec<(u32, BitSet)>,
+    /// For each seat, its places in `answers`.
+    by_seat: Vec<Range<usize>>,
 }
 
 /// The lanes that some seats sent for one `VoteData`, as places in `claims`.
@@ -42,39 +42,45 @@ struct Answer {
 
 impl Inbox {
     pub(crate) fn new(tree: &Tree, child: CommitteeId) -> Self {
+        // Made now, and not against a deadline.
+        tree.weight_bits(child);
         Self {
             answered: Seats::default(),
             claims: Vec::new(),
             answers: Vec::new(),
-            weight_bits: tree.weight_bits(child),
+            by_seat: vec![0..0; tree.basis().candidates()],
         }
     }
 
-    pub(crate) fn is_complete(&self) -> bool {
-        self.answered == Seats::ALL
+    /// With secret representatives this is never so: the seats that were not selected stay silent.
+    pub(crate) fn is_complete(&self, tree: &Tree) -> bool {
+        self.answered.count() == tree.basis().candidates()
+    }
+
+    pub(crate) fn check(&self, tree: &Tree, report: &Report) -> Result<(), Refusal> {
+        check_form(tree, report)?;
+        if self.answered.is_disjoint(report.seats) { Ok(()) } else { Err(Refusal::Repeated) }
     }
 
     pub(crate) fn accept(&mut self, tree: &Tree, report: Report) -> Result<(), Refusal> {
-        check_form(tree, &report)?;
-        if !self.answered.is_disjoint(report.seats) {
-            return Err(Refusal::Repeated);
-        }
+        self.check(tree, &report)?;
         self.answered = self.answered.union(report.seats);
+        for seat in report.seats.iter() {
+            if let Some(places) = self.by_seat.get_mut(usize::from(seat)) {
+                *places = self.answers.len()..self.answers.len() + report.votes.len();
+            }
+        }
         for Lanes { data, largest, random } in report.votes {
-            let largest = self.place_of(report.committee, data, largest);
-            let random = random.map_or(largest, |random| self.place_of(report.committee, data, random));
+            let largest = self.place_of(tree, report.committee, data, largest);
+            let random = random.map_or(largest, |random| self.place_of(tree, report.committee, data, random));
             self.answers.push(Answer { senders: report.seats, largest, random });
         }
         Ok(())
     }
 
-    fn place_of(&mut self, committee: CommitteeId, data: VoteData, votes: Aggregate) -> usize {
+    fn place_of(&mut self, tree: &Tree, committee: CommitteeId, data: VoteData, votes: Aggregate) -> usize {
         self.position(&data, &votes).unwrap_or_else(|| {
-            let weight = self
-                .weight_bits
-                .iter()
-                .map(|(bit, has_it)| (votes.positions.0.overlap(has_it) as u64) << bit)
-                .sum();
+            let weight = tree.weight_at(committee, &votes.positions);
             self.claims.push(Claim::new(committee, data, votes.positions, weight, vec![votes.signature]));
             self.claims.len() - 1
         })
@@ -97,54 +103,81 @@ impl Inbox {
 
     /// The senders, with their largest and random lane. One false lane discredits the other.
     fn standing(&self) -> impl Iterator<Item = (Seats, [&Claim; 2])> {
-        let answers = self
-            .answers
-            .iter()
-            .filter_map(|it| Some((it.senders, [self.claims.get(it.largest)?, self.claims.get(it.random)?])));
-        answers.filter(|(_, lanes)| !lanes.iter().any(|claim| claim.is_refuted()))
+        self.answers.iter().filter_map(|answer| Some((answer.senders, self.lanes_of(answer)?)))
     }
 
-    /// Each standing sender's better lane, best first. Among equals, a verified one costs nothing more.
+    fn lanes_of(&self, answer: &Answer) -> Option<[&Claim; 2]> {
+        Some([self.claims.get(answer.largest)?, self.claims.get(answer.random)?])
+            .filter(|lanes| !lanes.iter().any(|claim| claim.is_refuted()))
+    }
+
+    fn better_lanes(&self, data: VoteData) -> impl Iterator<Item = &Claim> {
+        let better = self.standing().filter_map(|(_, lanes)| lanes.into_iter().min_by_key(rank));
+        better.filter(move |claim| claim.data == data)
+    }
+
+    /// Each standing sender's better lane, best first.
     pub(crate) fn contenders(&self, data: &VoteData) -> Vec<&Claim> {
-        let rank = |claim: &&Claim| (Reverse(claim.weight), claim.verified().is_none());
-        let best = self.standing().filter_map(|(_, lanes)| lanes.into_iter().min_by_key(rank));
-        let mut contenders: Vec<_> = best.filter(|claim| claim.data == *data).collect();
+        let mut contenders: Vec<_> = self.better_lanes(*data).collect();
         contenders.sort_by_key(rank);
         contenders
     }
 
     /// The claim with the most stake.
     pub(crate) fn largest(&self, data: &VoteData) -> Option<&Claim> {
-        self.contenders(data).first().copied()
+        self.better_lanes(*data).min_by_key(rank)
     }
 
     /// The standing senders' random lanes, in the order of the draw.
-    pub(crate) fn drawn(&self, data: &VoteData, draw: &Draw) -> impl Iterator<Item = &Claim> {
-        let (data, lanes_of) =
-            (*data, |seat| self.standing().filter(move |(senders, _)| senders.contains(seat)));
-        draw.0
-            .into_iter()
-            .flat_map(lanes_of)
-            .map(|(_, [_, random])| random)
-            .filter(move |claim| claim.data == data)
+    pub(crate) fn drawn<'a, 'b>(
+        &'a self,
+        largest: &Claim,
+        draw: &'b Draw,
+        rule: Rule,
+    ) -> impl Iterator<Item = &'a Claim> + use<'a, 'b> {
+        let left_out = match rule {
+            Rule::Paper if largest.committee.level == 0 => {
+                let sent_it = self.standing().find(|(_, [claim, _])| std::ptr::eq(*claim, largest));
+                sent_it.and_then(|(senders, _)| senders.iter().next())
+            }
+            _ => None,
+        };
+        let seats = draw.0.iter().filter(move |seat| rule != Rule::LargestOnly && Some(**seat) != left_out);
+        let data = largest.data;
+        seats.filter_map(move |seat| {
+            let answers = self.answers.get(self.by_seat.get(usize::from(*seat))?.clone())?;
+            answers
+                .iter()
+                .filter_map(|answer| self.lanes_of(answer))
+                .map(|[_, random]| random)
+                .find(|claim| claim.data == data)
+        })
     }
 
     /// For each `VoteData`, the weight of its largest claim.
-    pub(crate) fn weights(&self) -> BTreeMap<VoteData, u64> {
-        let mut weights = BTreeMap::new();
-        for claim in self.standing().flat_map(|(_, lanes)| lanes) {
-            let weight = weights.entry(claim.data).or_default();
-            *weight = claim.weight.max(*weight);
+    pub(crate) fn weights(&self) -> Vec<(VoteData, u64)> {
+        let mut weights: Vec<(VoteData, u64)> = Vec::new();
+        for (_, [largest, random]) in self.standing() {
+            let heavier = largest.weight.max(random.weight);
+            match weights.iter_mut().find(|(data, _)| *data == largest.data) {
+                Some((_, weight)) => *weight = heavier.max(*weight),
+                None => weights.push((largest.data, heavier)),
+            }
         }
         weights
     }
+}
+
+/// The heaviest comes first. Among equals, a verified one costs nothing more.
+fn rank(claim: &&Claim) -> (Reverse<u64>, bool) {
+    (Reverse(claim.weight), claim.verified().is_none())
 }
 
 fn check_form(tree: &Tree, report: &Report) -> Result<(), Refusal> {
     if report.slot != tree.slot() {
         return Err(Refusal::WrongSlot(report.slot));
     }
-    if report.seats.is_empty() {
+    if report.seats.is_empty() || !(tree.basis().is_secret() || report.seats.is_subset(Seats::PUBLIC)) {
         return Err(Refusal::NoSeats);
     }
     for (number, lanes) in report.votes.iter().enumerate() {

@@ -1,55 +1,38 @@
 //! The keys of claims, summed with as few additions as can be found.
 
-use std::sync::OnceLock;
-
 use bitmap::BitSet;
-use bls::{KeySum, KeyTable};
+use bls::KeySum;
 use rayon::prelude::*;
-use types::Root;
 
 use crate::verifier::Claim;
-use crate::{CommitteeId, Tree};
+use crate::{CommitteeId, KeyedTree};
 
 /// Claims that can share one pass over the keys: a position's class is a byte, with a bit for each.
 const MAX_SHARING: usize = 8;
 /// Below this many positions per class, combining the classes costs more than sharing saves.
 const MIN_CLASS_SIZE: usize = 32;
 
-/// A tree with what it takes to verify its votes: keys, their sums, and the signing domain.
-pub struct KeyedTree {
-    tree: Tree,
-    keys: KeyTable,
-    pub(crate) domain: Root,
-    /// The sum of all keys under each committee, by level, made on first use.
-    sums: Vec<Vec<OnceLock<Option<KeySum>>>>,
-}
-
 impl KeyedTree {
-    /// `keys` is by validator index. An aggregate that names a validator without a key is invalid.
-    pub fn new(tree: Tree, keys: KeyTable, vote_domain: Root) -> Self {
-        let sums = tree.shape().widths().iter().map(|width| vec![OnceLock::new(); *width as usize]).collect();
-        Self { tree, keys, domain: vote_domain, sums }
-    }
-
-    pub fn tree(&self) -> &Tree {
-        &self.tree
-    }
-
     /// Makes the key sums for these committees now, so that they are not made against a deadline.
     pub(crate) fn prepare(&self, committees: impl Iterator<Item = CommitteeId>) {
-        committees.collect::<Vec<_>>().into_par_iter().for_each(|committee| _ = self.sum_under(committee));
+        if self.scheme.is_none() {
+            committees
+                .collect::<Vec<_>>()
+                .into_par_iter()
+                .for_each(|committee| _ = self.sum_under(committee));
+        }
     }
 
     fn sum_under(&self, committee: CommitteeId) -> Option<KeySum> {
-        let cell = self.sums.get(usize::from(committee.level))?.get(committee.index as usize)?;
+        let cell = self.sums.get(committee)?;
         // Not `get_or_init`: it would block a rayon thread that has stolen a job needing this sum.
         if let Some(sum) = cell.get() {
             return *sum;
         }
         let sum = if committee.level == 0 {
-            self.sum_at(committee, 0..self.tree.shape().span(committee).len())
+            self.sum_at(committee, 0..self.tree().shape().span(committee).len())
         } else {
-            let children: Vec<_> = self.tree.shape().children(committee).collect();
+            let children: Vec<_> = self.tree().shape().children(committee).collect();
             children
                 .into_par_iter()
                 .map(|child| self.sum_under(child))
@@ -59,7 +42,7 @@ impl KeyedTree {
     }
 
     fn sum_at(&self, committee: CommitteeId, positions: impl Iterator<Item = usize>) -> Option<KeySum> {
-        self.keys.sum(self.tree.members_at(committee, positions).map(|member| member.index as usize)).ok()
+        self.keys.sum(self.tree().members_at(committee, positions).map(|member| member.index as usize)).ok()
     }
 
     /// Adds the signers or subtracts the absentees, whichever are fewer.
@@ -77,11 +60,13 @@ impl KeyedTree {
         summed: impl Iterator<Item = &'a Claim>,
         rivals: impl FnOnce() -> Vec<&'a Claim>,
     ) {
+        if claim.key.get().is_some() {
+            return;
+        }
         let (committee, signers) = (claim.committee, &claim.positions.0);
         let starts = summed.filter_map(|other| Some((&other.positions.0, (*other.key.get()?)?)));
         let nearest = starts.map(|(base, key)| (signers.distance(base), base, key)).min_by_key(|near| near.0);
         let key = match nearest {
-            _ if claim.key.get().is_some() => return,
             Some((distance, base, key)) if distance < additions(signers) => {
                 let (added, removed) = (signers.difference(base), base.difference(signers));
                 self.sum_at(committee, added.iter())

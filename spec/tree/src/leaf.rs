@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use bitmap::BitSet;
 use types::VoteData;
 
+use crate::keyed::Proven;
 use crate::verifier::{Claim, Verifier};
-use crate::{Bundle, CommitteeId, Positions, Refusal, Tree};
+use crate::{Bundle, CommitteeId, Refusal, Tree};
 
 #[derive(Default)]
 pub(crate) struct LeafInbox {
@@ -91,8 +92,8 @@ impl LeafInbox {
 
 fn merge<'a>(bundles: impl Iterator<Item = &'a Claim> + Clone) -> Option<Claim> {
     let first = bundles.clone().next()?;
-    let positions =
-        Positions::new(first.positions.0.len(), bundles.clone().flat_map(|bundle| bundle.positions.0.iter()));
+    let mut positions = first.positions.clone();
+    bundles.clone().for_each(|bundle| positions.0.union_with(&bundle.positions.0));
     let weight = bundles.clone().map(|bundle| bundle.weight).sum();
     Some(Claim::new(
         first.committee,
@@ -104,6 +105,10 @@ fn merge<'a>(bundles: impl Iterator<Item = &'a Claim> + Clone) -> Option<Claim> 
 }
 
 fn valid_part(bundles: &[Claim], verifier: &Verifier) -> Option<Claim> {
+    if let Some(scheme) = &verifier.tree.scheme {
+        bundles.iter().for_each(|bundle| bundle.judge_by(&**scheme));
+        return merge(bundles.iter().filter(|bundle| !bundle.is_refuted()));
+    }
     let part = |bundle: &Claim| {
         Some((verifier.tree.key_of(bundle.committee, &bundle.positions.0)?, *bundle.parts.first()?))
     };
@@ -111,6 +116,6 @@ fn valid_part(bundles: &[Claim], verifier: &Verifier) -> Option<Claim> {
         bundles.iter().filter_map(|bundle| Some((bundle, part(bundle)?))).unzip();
     let (kept, signature) = bls::sift(verifier.message(&bundles.first()?.data)?, &parts)?;
     let valid = merge(kept.iter().filter_map(|place| bundles.get(*place).copied()))?;
-    valid.trust(signature);
+    valid.trust(Proven::Bls(signature));
     Some(valid)
 }

@@ -6,7 +6,7 @@
 //!
 //! Votes enter as [`Bundle`]s and climb as [`Report`]s. An [`Aggregator`] fills all the seats of one
 //! gateway for one slot (the paper's Algorithms 2 and 3). A [`Packer`] is the proposer's seat, and
-//! [`pack_block`] fits its offers into a block. None of them has a socket or a clock: the caller
+//! [`pack_block`] shares a block's space among the open slots. None of them has a socket or a clock: the caller
 //! brings messages and deadlines, and must have checked who sent each message.
 //!
 //! Verification is lazy. A seat first chooses what to forward as if every claim were true, checks
@@ -14,25 +14,48 @@
 
 mod aggregator;
 mod basis;
+mod cost;
+mod from_state;
 mod inbox;
 mod key_sums;
+mod keyed;
 mod leaf;
+mod lottery;
 mod message;
 mod packer;
 mod packing;
 mod post;
+mod regions;
+mod selection;
 mod shape;
 mod tree;
 mod verifier;
 
 pub use aggregator::Aggregator;
 pub use basis::{BasisError, TreeBasis};
-pub use key_sums::KeyedTree;
+pub use cost::choose_fanout;
+pub use from_state::StateLedger;
+pub use keyed::{KeyedTree, SignatureScheme};
 pub use message::{Aggregate, Bundle, Lanes, MAX_VOTE_DATA, Positions, Refusal, Report, Seats};
-pub use packer::{Included, Offer, Packer, VerifiedVotes};
-pub use packing::pack_block;
-pub use shape::{CommitteeId, Shape, choose_fanout};
+pub use packer::{Packer, VerifiedVotes};
+pub use packing::{Included, Ledger, pack_block};
+pub use selection::SeatProof;
+pub use shape::{CommitteeId, Shape};
 pub use tree::Tree;
 
-/// The seats of a committee that aggregate and forward.
+/// The seats of a committee that aggregate and forward; on average, if they are secret.
 pub const REPRESENTATIVES: usize = types::constants::REPRESENTATIVES_PER_COMMITTEE as usize;
+
+/// What seats forward and proposers pack. Nodes follow [`Rule::Full`]; the others are for comparison.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    /// Algorithm 3 as printed: the largest aggregate alone.
+    LargestOnly,
+    /// The largest and a random one, which among a leaf committee's is never the largest. A block
+    /// has these two for the slot before it.
+    Paper,
+    /// The largest and a random one, drawn among all. A block has as many as fit, for any open slot.
+    #[default]
+    Full,
+}

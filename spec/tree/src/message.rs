@@ -4,7 +4,7 @@ use bitmap::BitSet;
 use ssz_derive::{Decode, Encode};
 use types::{SignatureBytes, Slot, VoteData};
 
-use crate::{CommitteeId, REPRESENTATIVES};
+use crate::CommitteeId;
 
 /// For how many different `VoteData` a seat forwards aggregates.
 pub const MAX_VOTE_DATA: usize = 4;
@@ -22,6 +22,10 @@ impl Positions {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
+
+    pub fn as_set(&self) -> &BitSet {
+        &self.0
+    }
 }
 
 impl From<BitSet> for Positions {
@@ -36,20 +40,26 @@ impl From<Positions> for BitSet {
     }
 }
 
-/// Some of a committee's 16 representatives' seats, a bit each.
+/// Some of a committee's 128 seats, a bit each.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 #[ssz(struct_behaviour = "transparent")]
-pub struct Seats(u16);
+pub struct Seats(u128);
 
 impl Seats {
-    pub const ALL: Self = Self(u16::MAX);
+    /// The first 16, which are the representatives unless those are secret.
+    pub const PUBLIC: Self = Self(u16::MAX as u128);
 
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
+    pub fn count(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
     pub fn iter(self) -> impl Iterator<Item = u8> {
-        (0..REPRESENTATIVES as u8).filter(move |seat| self.contains(*seat))
+        let rests = std::iter::successors(Some(self.0), |bits| Some(bits & bits.wrapping_sub(1)));
+        rests.take_while(|bits| *bits != 0).map(|bits| bits.trailing_zeros() as u8)
     }
 
     pub fn contains(self, seat: u8) -> bool {
@@ -71,7 +81,9 @@ impl Seats {
 
 impl FromIterator<u8> for Seats {
     fn from_iter<I: IntoIterator<Item = u8>>(seats: I) -> Self {
-        Self(seats.into_iter().filter_map(|seat| 1u16.checked_shl(seat.into())).fold(0, |all, bit| all | bit))
+        Self(
+            seats.into_iter().filter_map(|seat| 1u128.checked_shl(seat.into())).fold(0, |all, bit| all | bit),
+        )
     }
 }
 
@@ -104,6 +116,8 @@ pub struct Report {
     pub slot: Slot,
     pub committee: CommitteeId,
     pub seats: Seats,
+    /// A selection proof for each seat if representatives are secret. The sender adds them.
+    pub proofs: Vec<SignatureBytes>,
     pub votes: Vec<Lanes>,
 }
 
@@ -119,7 +133,7 @@ pub enum Refusal {
     TooLate,
     #[error("a seat or validator that it speaks for has answered already")]
     Repeated,
-    #[error("it speaks for no seat")]
+    #[error("it speaks for no seat, or for one that cannot be a representative")]
     NoSeats,
     #[error("its positions are empty or do not fit the committee")]
     BadPositions,

@@ -1,19 +1,17 @@
 //! The proposer's seat: the parent of the top-level committees.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bitmap::BitSet;
-use bls::Signature;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rayon::prelude::*;
-use types::constants::MAX_VOTE_AGGREGATES;
 use types::{SignatureBytes, VoteData};
 
 use crate::inbox::{Draw, Inbox, choose_data};
-use crate::verifier::{Claim, Verified, Verifier};
-use crate::{CommitteeId, KeyedTree, Positions, Refusal, Report, Tree};
+use crate::verifier::{Claim, Verifier};
+use crate::{CommitteeId, KeyedTree, Positions, Refusal, Report, Rule};
 
 /// An aggregate whose signature has been checked, by validator index.
 #[derive(Debug, Clone, PartialEq)]
@@ -23,28 +21,38 @@ pub struct VerifiedVotes {
     pub signature: SignatureBytes,
 }
 
-/// What the chain already has for a `VoteData` that the block could include.
-pub struct Included<'a> {
-    /// The validators whose vote would add nothing.
-    pub validators: &'a BitSet,
-    /// Whether votes with this data can justify.
-    pub matching: bool,
-}
-
-/// The aggregates worth including for one `VoteData`. Each adds validators to those before it.
-#[derive(Debug, Clone)]
-pub struct Offer {
-    /// The largest first, unless the chain has it already, and then random lanes.
-    pub aggregates: Vec<VerifiedVotes>,
-    /// The weight that the first of them adds.
-    pub gain: u64,
-}
-
 /// Holds one slot's top-level reports for as long as their votes can be included.
 pub struct Packer {
     verifier: Verifier,
     inboxes: BTreeMap<CommitteeId, Inbox>,
-    rng: StdRng,
+    expected: BTreeSet<VoteData>,
+    pub(crate) rng: StdRng,
+}
+
+/// How far one block has got with the votes for one `VoteData`.
+pub(crate) struct Offer {
+    data: VoteData,
+    /// One for each top-level committee.
+    sources: Vec<Source>,
+    /// The signers of the lane taken last.
+    latest: Option<BitSet>,
+}
+
+struct Source {
+    draw: Draw,
+    /// The validators that neither the chain nor the lanes taken so far have.
+    missing: BitSet,
+    /// This committee's part of the lane taken last.
+    latest: BitSet,
+}
+
+/// Which aggregate of each top-level committee goes in a lane.
+#[derive(Clone, Copy)]
+pub(crate) enum Lane {
+    Largest,
+    /// The first drawn that adds a validator, or under the paper's rule just the first. Where there
+    /// is none, or it is a subset of the largest, the largest takes its place.
+    Random(Rule),
 }
 
 impl Packer {
@@ -54,11 +62,26 @@ impl Packer {
         let inboxes: BTreeMap<_, _> =
             shape.level(shape.top_level()).map(|id| (id, Inbox::new(tree.tree(), id))).collect();
         tree.prepare(inboxes.keys().copied());
-        Self { verifier: Verifier::new(tree), inboxes, rng: StdRng::from_seed(secret) }
+        Self {
+            verifier: Verifier::new(tree),
+            inboxes,
+            expected: BTreeSet::new(),
+            rng: StdRng::from_seed(secret),
+        }
     }
 
-    pub fn tree(&self) -> &Tree {
-        self.verifier.tree.tree()
+    pub fn keyed_tree(&self) -> &KeyedTree {
+        &self.verifier.tree
+    }
+
+    /// Notes that honest validators may have voted for `data`. Such votes get block space before others.
+    pub fn expect(&mut self, data: VoteData) {
+        self.expected.insert(data);
+    }
+
+    /// Notes that the slot's block came so early that honest validators voted for nothing but `data`.
+    pub fn expect_only(&mut self, data: VoteData) {
+        self.expected = [data].into();
     }
 
     pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {
@@ -68,115 +91,134 @@ impl Packer {
 
     /// The largest aggregate for each of the heaviest `VoteData` that pass `wanted`.
     pub fn largest(&mut self, wanted: impl Fn(&VoteData) -> bool) -> Vec<VerifiedVotes> {
-        let chosen = self.settle_largest(|data| wanted(data).then_some(false));
-        chosen.into_iter().map(|data| join(self.tree(), data, largest_claims(&self.inboxes, data))).collect()
-    }
-
-    /// What this slot's votes could add to a chain. `included` gives `None` for data that the
-    /// block could not include.
-    pub fn offers<'a>(&mut self, included: impl Fn(&VoteData) -> Option<Included<'a>>) -> Vec<Offer> {
-        let chosen = self.settle_largest(|data| included(data).map(|included| included.matching));
-        chosen.into_iter().filter_map(|data| self.offer(data, included(&data)?.validators)).collect()
-    }
-
-    /// Chooses among the data for which `standing` is some answer to whether it is known.
-    fn settle_largest(&mut self, standing: impl Fn(&VoteData) -> Option<bool>) -> Vec<VoteData> {
-        let inboxes = &self.inboxes;
-        let choose = || {
-            let weights =
-                inboxes.values().flat_map(Inbox::weights).filter(|(data, _)| standing(data).is_some());
-            choose_data(weights, |data| standing(data) == Some(true))
+        let chosen = self.heaviest(wanted).into_iter();
+        let largest = |data| {
+            let mut offer = self.offer(data, &BitSet::default());
+            self.take(&mut offer, Lane::Largest)
         };
-        self.verifier.settle(
-            |child| inboxes.get(&child),
-            || choose().into_iter().flat_map(|data| largest_claims(inboxes, data)).collect(),
-        );
+        chosen.filter_map(largest).collect()
+    }
+
+    pub(crate) fn is_expected(&self, data: &VoteData) -> bool {
+        self.expected.contains(data)
+    }
+
+    /// Every `VoteData` that a report claims votes for, truly or not.
+    pub(crate) fn claimed(&self) -> BTreeSet<VoteData> {
+        self.inboxes.values().flat_map(|inbox| inbox.weights()).map(|(data, _)| data).collect()
+    }
+
+    /// The few heaviest `VoteData` that pass `wanted`, by their verified weights.
+    pub(crate) fn heaviest(&mut self, wanted: impl Fn(&VoteData) -> bool) -> Vec<VoteData> {
+        let (inboxes, expected) = (&self.inboxes, &self.expected);
+        let choose = || {
+            let weights = inboxes.values().flat_map(Inbox::weights).filter(|(data, _)| wanted(data));
+            choose_data(weights, |data| expected.contains(data))
+        };
+        let largest = |data| inboxes.values().filter_map(move |inbox| inbox.largest(&data));
+        self.verifier
+            .settle(|child| inboxes.get(&child), || choose().into_iter().flat_map(largest).collect());
         choose()
     }
 
-    fn offer(&mut self, data: VoteData, included: &BitSet) -> Option<Offer> {
-        let keyed = self.verifier.tree.clone();
-        let tree = keyed.tree();
-        let source = |((committee, inbox), draw): ((&CommitteeId, _), _)| {
-            let missing =
-                tree.positions_where(*committee, |validator| !included.contains(validator.as_usize()));
-            Source { inbox, draw, missing }
+    /// `included` are the validators whose vote for `data` would add nothing.
+    pub(crate) fn offer(&mut self, data: VoteData, included: &BitSet) -> Offer {
+        let (tree, is_untouched) = (self.verifier.tree.tree(), included.is_empty());
+        let source = |(committee, draw)| {
+            let missing = match is_untouched {
+                true => BitSet::full(tree.shape().span(committee).len()),
+                false => {
+                    tree.positions_where(committee, |validator| !included.contains(validator.as_usize())).0
+                }
+            };
+            Source { draw, latest: BitSet::empty(missing.len()), missing }
         };
-        let draws: Vec<_> = self.inboxes.iter().map(|entry| (entry, Draw::new(&mut self.rng))).collect();
-        let mut sources: Vec<Source<'_>> = draws.into_par_iter().map(source).collect();
+        let draws: Vec<_> =
+            self.inboxes.keys().map(|committee| (*committee, Draw::new(tree, &mut self.rng))).collect();
+        Offer { data, sources: draws.into_par_iter().map(source).collect(), latest: None }
+    }
 
-        let mut offer = Offer { aggregates: Vec::new(), gain: 0 };
-        for round in 0..MAX_VOTE_AGGREGATES {
-            let is_random = round > 0;
-            self.verifier.settle(
-                |child| self.inboxes.get(&child),
-                || sources.iter().filter_map(|source| source.pick(&data, is_random)).collect(),
-            );
-            let picks: Vec<_> = sources.iter().map(|source| source.pick(&data, is_random)).collect();
-            let gains: Vec<_> = sources
-                .par_iter_mut()
-                .zip(&picks)
-                .filter_map(|(source, pick)| source.take(tree, (*pick)?))
-                .collect();
-            match (gains.is_empty(), is_random) {
-                (true, true) => break,
-                (true, false) => continue,
-                (false, _) if offer.aggregates.is_empty() => offer.gain = gains.iter().sum(),
-                (false, _) => {}
-            }
-            offer.aggregates.push(join(tree, data, picks.into_iter().flatten()));
+    /// The weight that the offer's largest lane would add.
+    pub(crate) fn gain(&mut self, offer: &Offer) -> u64 {
+        let tree = self.verifier.tree.tree().clone();
+        let picks = pick(&mut self.verifier, &self.inboxes, offer, Lane::Largest);
+        let gain =
+            |(source, claim): (&Source, Option<&Claim>)| {
+                Some(tree.weight_at(
+                    claim?.committee,
+                    &Positions(source.missing.intersection(&claim?.positions.0)),
+                ))
+            };
+        offer.sources.iter().zip(picks).filter_map(gain).sum()
+    }
+
+    /// The offer's next lane; `None` if it would add nobody.
+    pub(crate) fn take(&mut self, offer: &mut Offer, lane: Lane) -> Option<VerifiedVotes> {
+        let keyed = self.verifier.tree.clone();
+        let (tree, picks) = (keyed.tree(), pick(&mut self.verifier, &self.inboxes, offer, lane));
+        if !offer
+            .sources
+            .iter()
+            .zip(&picks)
+            .any(|(source, claim)| claim.is_some_and(|claim| source.adds(claim)))
+        {
+            return None;
         }
-        (!offer.aggregates.is_empty()).then_some(offer)
+        // Positions become validator indices one by one, so this starts from a set that is close.
+        let everyone = &tree.basis().everyone;
+        let count: usize = picks.iter().flatten().map(|claim| claim.positions.0.count()).sum();
+        let mut signers = match offer.latest.take() {
+            Some(latest) => latest,
+            None if count * 2 <= everyone.count() => BitSet::empty(everyone.len()),
+            None => {
+                offer.sources.iter_mut().for_each(|source| source.latest = BitSet::full(source.latest.len()));
+                everyone.clone()
+            }
+        };
+        for ((source, claim), committee) in offer.sources.iter_mut().zip(&picks).zip(self.inboxes.keys()) {
+            let part =
+                claim.map_or_else(|| BitSet::empty(source.latest.len()), |claim| claim.positions.0.clone());
+            let changed = part.symmetric_difference(&source.latest);
+            tree.members_at(*committee, changed.iter())
+                .for_each(|member| signers.toggle(member.index as usize));
+            (source.missing, source.latest) = (source.missing.difference(&part), part);
+        }
+        offer.latest = Some(signers.clone());
+        let parts = picks.iter().flatten().filter_map(|claim| Some(claim.verified()?.signature));
+        Some(VerifiedVotes { data: offer.data, signers, signature: keyed.aggregate(parts).to_bytes() })
     }
 }
 
-/// One top-level committee, while an offer is being made.
-struct Source<'a> {
-    inbox: &'a Inbox,
-    draw: Draw,
-    /// The validators that neither the chain nor the offer has yet.
-    missing: Positions,
-}
-
-impl<'a> Source<'a> {
-    /// With no random lane left that adds anyone, the largest fills in. That keeps the aggregate
-    /// close to the one before it, and so its bitmap small.
-    fn pick(&self, data: &VoteData, is_random: bool) -> Option<&'a Claim> {
-        let adds = |claim: &&Claim| !claim.positions.0.is_disjoint(&self.missing.0);
-        is_random
-            .then(|| self.inbox.drawn(data, &self.draw).find(adds))
-            .flatten()
-            .or_else(|| self.inbox.largest(data))
+impl Source {
+    fn adds(&self, claim: &Claim) -> bool {
+        !claim.positions.0.is_disjoint(&self.missing)
     }
 
-    /// The weight that the claim adds; `None` if it adds nobody.
-    fn take(&mut self, tree: &Tree, claim: &Claim) -> Option<u64> {
-        let added = Positions(self.missing.0.intersection(&claim.positions.0));
-        self.missing.0 = self.missing.0.difference(&added.0);
-        (!added.is_empty()).then(|| tree.weight_at(claim.committee, &added))
+    fn pick<'a>(&self, inbox: &'a Inbox, data: &VoteData, lane: Lane) -> Option<&'a Claim> {
+        let largest = inbox.largest(data)?;
+        let Lane::Random(rule) = lane else { return Some(largest) };
+        let drawn = match rule {
+            Rule::Full => inbox.drawn(largest, &self.draw, rule).find(|claim| self.adds(claim)),
+            _ => inbox.drawn(largest, &self.draw, rule).next(),
+        };
+        drawn.filter(|drawn| !drawn.positions.0.is_subset(&largest.positions.0)).or(Some(largest))
     }
 }
 
-fn largest_claims(inboxes: &BTreeMap<CommitteeId, Inbox>, data: VoteData) -> impl Iterator<Item = &Claim> {
-    inboxes.values().filter_map(move |inbox| inbox.largest(&data))
-}
-
-/// Joins verified claims from different committees, and turns positions into validator indices.
-fn join<'a>(tree: &Tree, data: VoteData, claims: impl Iterator<Item = &'a Claim>) -> VerifiedVotes {
-    let parts: Vec<_> = claims.filter_map(Claim::verified).collect();
-    let mark = |mut signers: BitSet, Verified { claim, .. }: &Verified<'_>| {
-        tree.validators_at(claim.committee, &claim.positions)
-            .for_each(|validator| signers.insert(validator.as_usize()));
-        signers
+/// A verified claim from each committee that has one.
+fn pick<'a>(
+    verifier: &mut Verifier,
+    inboxes: &'a BTreeMap<CommitteeId, Inbox>,
+    offer: &Offer,
+    lane: Lane,
+) -> Vec<Option<&'a Claim>> {
+    let picks = || {
+        offer
+            .sources
+            .iter()
+            .zip(inboxes.values())
+            .map(|(source, inbox)| source.pick(inbox, &offer.data, lane))
     };
-    let nobody = || BitSet::empty(tree.basis().index_limit());
-    let unite = |mut left: BitSet, right: BitSet| {
-        left.union_with(&right);
-        left
-    };
-    VerifiedVotes {
-        data,
-        signers: parts.par_iter().fold(nobody, mark).reduce(nobody, unite),
-        signature: Signature::aggregate(parts.iter().map(|part| part.signature)).to_bytes(),
-    }
+    verifier.settle(|child| inboxes.get(&child), || picks().flatten().collect());
+    picks().collect()
 }

@@ -1,55 +1,232 @@
-//! Fitting the offers of all open slots into one block.
+//! Sharing a block's space among the votes of all open slots.
+//!
+//! An attacker can make every lane cost a whole bitmap and add a few faulty votes, so that a block
+//! holds eight and no slot ever runs dry. It could then starve any slot under a ranking by added
+//! stake. So after the quorum the slots simply take turns, and each turn is a fresh chance for a
+//! censored vote.
 
 use std::cmp::Reverse;
 
 use bitmap::{BitSet, encode_signers};
+use rand::seq::IteratorRandom;
 use types::constants::MAX_VOTE_AGGREGATES;
-use types::{Slot, VoteAggregate};
+use types::{Slot, VoteAggregate, VoteData};
 
-use crate::{Offer, VerifiedVotes};
+use crate::packer::{Lane, Offer};
+use crate::{Packer, Rule, VerifiedVotes};
 
-/// Offers past this many wait until the random lanes of the best ones are in. Otherwise a few
-/// votes for junk data in each slot would fill the block. The budget always holds eight bitmaps.
-const LEADING_OFFERS: usize = 8;
+/// A lane is verified before its size is known, so the search for one that still fits must end.
+const MAX_MISFITS: usize = 4;
 
-/// A block's vote aggregates, each in its smallest encoding, within `budget` bytes of bitmaps.
-/// `active` gives the validators that are active in a slot's epoch.
+/// The chain that a block is being built on.
+pub trait Ledger {
+    /// The block's slot.
+    fn slot(&self) -> Slot;
+
+    /// The bytes that the block's bitmaps may take.
+    fn budget(&self) -> usize;
+
+    /// The validators that could vote in a slot.
+    fn active(&self, slot: Slot) -> Option<&BitSet>;
+
+    /// `None` for data that the block cannot include.
+    fn included(&self, data: &VoteData) -> Option<Included<'_>>;
+}
+
+/// What the chain already has for a `VoteData`.
+pub struct Included<'a> {
+    /// The validators whose vote would add nothing.
+    pub validators: &'a BitSet,
+    /// Whether votes with this data can justify.
+    pub matching: bool,
+}
+
+/// A block's vote aggregates, each in its smallest encoding. `packers` are those of the open slots.
 pub fn pack_block<'a>(
-    mut offers: Vec<Offer>,
-    active: impl Fn(Slot) -> Option<&'a BitSet>,
-    budget: usize,
+    packers: impl IntoIterator<Item = &'a mut Packer>,
+    ledger: &impl Ledger,
+    rule: Rule,
 ) -> Vec<VoteAggregate> {
-    offers.sort_by_key(|offer| {
-        Reverse((offer.gain, offer.aggregates.first().map(|votes| votes.data.target.slot)))
-    });
-    let (leading, trailing) = offers.split_at(offers.len().min(LEADING_OFFERS));
-    // The best offer's largest aggregate comes right before its random lanes, which differ little from it.
-    let firsts = leading.iter().rev().filter_map(|offer| offer.aggregates.first());
-    let random_lanes = leading.iter().flat_map(|offer| offer.aggregates.iter().skip(1));
-    let candidates = firsts.chain(random_lanes).chain(trailing.iter().flat_map(|offer| &offer.aggregates));
-
-    let (mut packed, mut previous, mut room) = (Vec::new(), None, budget);
-    for VerifiedVotes { data, signers, signature } in candidates {
-        if packed.len() as u64 == MAX_VOTE_AGGREGATES {
-            break;
+    let mut slots: Vec<_> = packers.into_iter().map(|packer| OpenSlot::new(packer, ledger)).collect();
+    slots.sort_by_key(|open| Reverse(open.slot()));
+    let mut block = Block { ledger, runs: Vec::new(), room: ledger.budget(), misfits: 0 };
+    if rule == Rule::Full {
+        block.take_quorum(&mut slots);
+        block.take_turns(&mut slots);
+        if block.has_room() {
+            slots.iter_mut().for_each(|open| open.offer_the_unexpected(ledger));
+            block.take_turns(&mut slots);
         }
-        // Keys can be made to cancel across committees. Each part is then valid, but the whole would spoil the block.
-        if *signature == bls::INFINITY_SIGNATURE {
-            continue;
-        }
-        let Some(active) = active(data.target.slot).filter(|active| signers.is_subset(active)) else {
-            continue;
-        };
-        let (encoding, bytes) = encode_signers(signers, active, previous);
-        if let Some((left, participants)) = room.checked_sub(bytes.len()).zip(bytes.try_into().ok()) {
-            packed.push(VoteAggregate {
-                data: *data,
-                encoding: encoding as u8,
-                participants,
-                signature: *signature,
-            });
-            (previous, room) = (Some(signers), left);
+    } else if let Some(open) = slots.first_mut().filter(|open| open.slot().saturating_add(1) == ledger.slot())
+    {
+        for (offer, lane) in
+            (0..open.offers.len()).flat_map(|offer| [(offer, Lane::Largest), (offer, Lane::Random(rule))])
+        {
+            block.take(open, offer, lane);
         }
     }
-    packed
+    block.finish()
+}
+
+struct OpenSlot<'a> {
+    packer: &'a mut Packer,
+    /// Each offer is set up on first use, since a crowded block never gets to most of them.
+    offers: Vec<(VoteData, Option<Offer>)>,
+}
+
+impl<'a> OpenSlot<'a> {
+    /// Starts with an offer for each `VoteData` that honest validators may have signed.
+    fn new(packer: &'a mut Packer, ledger: &impl Ledger) -> Self {
+        let expected =
+            packer.claimed().into_iter().filter(|data| is_expected(packer, ledger, data) == Some(true));
+        Self { offers: expected.map(|data| (data, None)).collect(), packer }
+    }
+
+    fn slot(&self) -> Slot {
+        self.packer.keyed_tree().tree().slot()
+    }
+
+    fn offer_the_unexpected(&mut self, ledger: &impl Ledger) {
+        let mut others = self.packer.claimed();
+        others.retain(|data| is_expected(self.packer, ledger, data) == Some(false));
+        self.offers =
+            self.packer.heaviest(|data| others.contains(data)).into_iter().map(|data| (data, None)).collect();
+    }
+
+    fn offer(&mut self, place: usize, ledger: &impl Ledger) -> Option<(&mut Packer, &mut Offer)> {
+        let (data, offer) = self.offers.get_mut(place)?;
+        let included = ledger.included(data)?.validators;
+        let offer = offer.get_or_insert_with(|| self.packer.offer(*data, included));
+        Some((self.packer, offer))
+    }
+}
+
+/// `None` if the block cannot include the data, or the chain has everyone's vote already.
+fn is_expected(packer: &Packer, ledger: &impl Ledger, data: &VoteData) -> Option<bool> {
+    let Included { validators, matching } = ledger.included(data)?;
+    (!ledger.active(data.target.slot)?.is_subset(validators)).then(|| matching || packer.is_expected(data))
+}
+
+struct Block<'a, L> {
+    ledger: &'a L,
+    runs: Vec<Run>,
+    room: usize,
+    misfits: usize,
+}
+
+/// The lanes of one offer. They stand together, since each may differ little from the one before.
+struct Run {
+    first: VerifiedVotes,
+    last: BitSet,
+    aggregates: Vec<VoteAggregate>,
+}
+
+enum Outcome {
+    Packed,
+    NothingToAdd,
+    Dropped,
+}
+
+impl<L: Ledger> Block<'_, L> {
+    fn has_room(&self) -> bool {
+        let count: usize = self.runs.iter().map(|run| run.aggregates.len()).sum();
+        (count as u64) < MAX_VOTE_AGGREGATES && self.misfits < MAX_MISFITS
+    }
+
+    /// The newest matching votes, unless older ones add twice the stake: those are then only the first few to arrive.
+    fn take_quorum(&mut self, slots: &mut [OpenSlot<'_>]) {
+        let is_matching =
+            |(data, _): &(VoteData, _)| self.ledger.included(data).is_some_and(|included| included.matching);
+        let mut gains = Vec::new();
+        for open in slots {
+            let Some(place) = open.offers.iter().position(is_matching) else { continue };
+            let gain = open.offer(place, self.ledger).map_or(0, |(packer, offer)| packer.gain(offer));
+            let is_majority = gain * 2 > open.packer.keyed_tree().tree().basis().lottery.total();
+            gains.push((gain, place, open));
+            // Nothing can add twice as much as this.
+            if is_majority && gains.len() == 1 {
+                break;
+            }
+        }
+        let best = gains.iter().map(|(gain, ..)| *gain).max().unwrap_or(0);
+        if let Some((_, place, open)) = gains.into_iter().find(|(gain, ..)| gain * 2 > best)
+            && let Outcome::Dropped = self.take(open, place, Lane::Largest)
+        {
+            open.offers.swap_remove(place);
+        }
+    }
+
+    fn take_turns(&mut self, slots: &mut [OpenSlot<'_>]) {
+        while self.has_room() && slots.iter().any(|open| !open.offers.is_empty()) {
+            slots.iter_mut().for_each(|open| self.take_turn(open));
+        }
+    }
+
+    fn take_turn(&mut self, open: &mut OpenSlot<'_>) {
+        while let Some(place) =
+            (0..open.offers.len()).choose(&mut open.packer.rng).filter(|_| self.has_room())
+        {
+            match self.take(open, place, Lane::Random(Rule::Full)) {
+                Outcome::Packed => return,
+                Outcome::NothingToAdd => drop(open.offers.swap_remove(place)),
+                Outcome::Dropped => return drop(open.offers.swap_remove(place)),
+            }
+        }
+    }
+
+    fn take(&mut self, open: &mut OpenSlot<'_>, offer: usize, lane: Lane) -> Outcome {
+        let Some(votes) = open.offer(offer, self.ledger).and_then(|(packer, offer)| packer.take(offer, lane))
+        else {
+            return Outcome::NothingToAdd;
+        };
+        let run = self.runs.iter_mut().find(|run| run.first.data == votes.data);
+        let Some(aggregate) = encode(&votes, run.as_ref().map(|run| &run.last), self.ledger) else {
+            return Outcome::Dropped;
+        };
+        if aggregate.participants.len() > self.room {
+            self.misfits += 1;
+            return Outcome::Dropped;
+        }
+        self.room -= aggregate.participants.len();
+        match run {
+            Some(run) => {
+                run.last = votes.signers;
+                run.aggregates.push(aggregate);
+            }
+            None => {
+                self.runs.push(Run { last: votes.signers.clone(), first: votes, aggregates: vec![aggregate] })
+            }
+        }
+        Outcome::Packed
+    }
+
+    /// Only now is it known what comes before each run, which may make its first bitmap smaller.
+    fn finish(self) -> Vec<VoteAggregate> {
+        let (mut packed, mut previous) = (Vec::new(), None);
+        for Run { first, last, aggregates } in self.runs {
+            let again =
+                previous.replace(last).and_then(|previous| encode(&first, Some(&previous), self.ledger));
+            let rest = aggregates.into_iter().skip(usize::from(again.is_some()));
+            packed.extend(again.into_iter().chain(rest));
+        }
+        packed
+    }
+}
+
+/// `None` for votes that would make the block invalid.
+fn encode(
+    VerifiedVotes { data, signers, signature }: &VerifiedVotes,
+    previous: Option<&BitSet>,
+    ledger: &impl Ledger,
+) -> Option<VoteAggregate> {
+    // Keys can be made to cancel across committees. Each part is then valid, but the whole is not.
+    let is_valid = |active: &&BitSet| *signature != bls::INFINITY_SIGNATURE && signers.is_subset(active);
+    let (encoding, bytes) =
+        encode_signers(signers, ledger.active(data.target.slot).filter(is_valid)?, previous);
+    Some(VoteAggregate {
+        data: *data,
+        encoding: encoding as u8,
+        participants: bytes.try_into().ok()?,
+        signature: *signature,
+    })
 }

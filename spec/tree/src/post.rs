@@ -2,14 +2,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use bls::Signature;
+use bitmap::BitSet;
 use rand::Rng;
 use types::VoteData;
 
 use crate::inbox::{Draw, Inbox, choose_data};
+use crate::keyed::Proven;
 use crate::leaf::LeafInbox;
 use crate::verifier::{Claim, Verified};
-use crate::{Aggregate, CommitteeId, Lanes, Positions, Report, Seats, Tree};
+use crate::{Aggregate, CommitteeId, KeyedTree, Lanes, Positions, Report, Rule, Seats, Tree};
+
+/// What the choices of all of a gateway's seats depend on, besides what they hear.
+#[derive(Default)]
+pub(crate) struct Policy {
+    pub(crate) rule: Rule,
+    /// Votes for blocks that the operator's node has.
+    pub(crate) known: BTreeSet<VoteData>,
+}
 
 pub(crate) struct Post {
     pub(crate) committee: CommitteeId,
@@ -39,13 +48,15 @@ struct Choice<'a> {
 /// A finished report, and the points that its signatures stand for.
 pub(crate) struct Selected {
     pub(crate) report: Report,
-    pub(crate) signatures: Vec<Signature>,
+    pub(crate) signatures: Vec<Proven>,
 }
 
 impl Post {
     pub(crate) fn new(tree: &Tree, committee: CommitteeId, seats: Seats, rng: &mut impl Rng) -> Self {
-        let mut child =
-            |id| Child { inbox: Inbox::new(tree, id), draws: seats.iter().map(|_| Draw::new(rng)).collect() };
+        let mut child = |id| Child {
+            inbox: Inbox::new(tree, id),
+            draws: seats.iter().map(|_| Draw::new(tree, rng)).collect(),
+        };
         let heard = match committee.level {
             0 => Heard::Leaf(LeafInbox::default()),
             _ => Heard::Internal(tree.shape().children(committee).map(|id| (id, child(id))).collect()),
@@ -55,8 +66,8 @@ impl Post {
 
     /// The claims that any of the seats means to forward. The largest come first and alone: checking
     /// them discredits most false senders, whose random lanes then need no check.
-    pub(crate) fn chosen(&self, known: &BTreeSet<VoteData>) -> Vec<&Claim> {
-        let choices = self.choose(known).into_iter().flat_map(|(_, choices)| choices);
+    pub(crate) fn chosen(&self, policy: &Policy) -> Vec<&Claim> {
+        let choices = self.choose(policy).into_iter().flat_map(|(_, choices)| choices);
         let (largest, random): (Vec<_>, Vec<_>) =
             choices.map(|choice| (choice.largest, choice.random)).unzip();
         if largest.iter().flatten().all(|claim| claim.verified().is_some()) {
@@ -84,13 +95,13 @@ impl Post {
     pub(crate) fn is_complete(&self, tree: &Tree) -> bool {
         match &self.heard {
             Heard::Leaf(inbox) => inbox.is_complete(tree, self.committee),
-            Heard::Internal(children) => children.values().all(|child| child.inbox.is_complete()),
+            Heard::Internal(children) => children.values().all(|child| child.inbox.is_complete(tree)),
         }
     }
 
     /// The forwarding rule, applied to the claims that are not refuted.
-    fn choose(&self, known: &BTreeSet<VoteData>) -> Vec<(Seats, Vec<Choice<'_>>)> {
-        let is_known = |data: &VoteData| known.contains(data);
+    fn choose(&self, policy: &Policy) -> Vec<(Seats, Vec<Choice<'_>>)> {
+        let is_known = |data: &VoteData| policy.known.contains(data);
         match &self.heard {
             Heard::Leaf(inbox) => {
                 let choice =
@@ -99,13 +110,26 @@ impl Post {
             }
             Heard::Internal(children) => {
                 let chosen = choose_data(children.values().flat_map(|child| child.inbox.weights()), is_known);
-                let choice = |draw: usize, data: &VoteData| {
-                    let (largest, random) =
-                        children.values().filter_map(|child| child.lanes(data, draw)).unzip();
-                    Choice { data: *data, largest, random }
+                let largest_of = |data: VoteData| -> (_, Vec<_>) {
+                    (
+                        data,
+                        children
+                            .values()
+                            .filter_map(|child| Some((child, child.inbox.largest(&data)?)))
+                            .collect(),
+                    )
                 };
+                let chosen: Vec<_> = chosen.into_iter().map(largest_of).collect();
                 let of_seat = |(draw, seat)| {
-                    (Seats::from_iter([seat]), chosen.iter().map(|data| choice(draw, data)).collect())
+                    let choices = chosen.iter().map(|(data, largest)| Choice {
+                        data: *data,
+                        largest: largest.iter().map(|(_, claim)| *claim).collect(),
+                        random: largest
+                            .iter()
+                            .map(|(child, claim)| child.random(claim, draw, policy.rule))
+                            .collect(),
+                    });
+                    (Seats::from_iter([seat]), choices.collect())
                 };
                 self.seats.iter().enumerate().map(of_seat).collect()
             }
@@ -113,9 +137,9 @@ impl Post {
     }
 
     /// Builds the reports, once every chosen claim is verified.
-    pub(crate) fn select(&self, tree: &Tree, known: &BTreeSet<VoteData>) -> Vec<Selected> {
+    pub(crate) fn select(&self, keyed: &KeyedTree, policy: &Policy) -> Vec<Selected> {
         let mut distinct: Vec<(Seats, Vec<Choice<'_>>)> = Vec::new();
-        for (seats, mut choices) in self.choose(known) {
+        for (seats, mut choices) in self.choose(policy) {
             choices.iter_mut().for_each(Choice::replace_subsets);
             let same = |other: &[Choice<'_>]| {
                 other.iter().zip(&choices).all(|(a, b)| same_claims(&a.random, &b.random))
@@ -125,14 +149,14 @@ impl Post {
                 None => distinct.push((seats, choices)),
             }
         }
-        distinct.into_iter().map(|(seats, choices)| self.report(tree, seats, &choices)).collect()
+        distinct.into_iter().map(|(seats, choices)| self.report(keyed, seats, &choices)).collect()
     }
 
-    fn report(&self, tree: &Tree, seats: Seats, choices: &[Choice<'_>]) -> Selected {
-        let mut signatures = Vec::new();
+    fn report(&self, keyed: &KeyedTree, seats: Seats, choices: &[Choice<'_>]) -> Selected {
+        let (tree, mut signatures) = (keyed.tree(), Vec::new());
         let mut combine = |claims: &[&Claim]| {
             let parts: Vec<Verified<'_>> = claims.iter().filter_map(|claim| claim.verified()).collect();
-            let signature = Signature::aggregate(parts.iter().map(|part| part.signature));
+            let signature = keyed.aggregate(parts.iter().map(|part| part.signature));
             signatures.push(signature);
             Aggregate { positions: self.join_positions(tree, &parts), signature: signature.to_bytes() }
         };
@@ -142,24 +166,25 @@ impl Post {
             random: (!random.is_empty() && !same_claims(largest, random)).then(|| combine(random)),
         };
         let votes = choices.iter().map(lanes).collect();
-        Selected { report: Report { slot: tree.slot(), committee: self.committee, seats, votes }, signatures }
+        let report =
+            Report { slot: tree.slot(), committee: self.committee, seats, proofs: Vec::new(), votes };
+        Selected { report, signatures }
     }
 
     fn join_positions(&self, tree: &Tree, parts: &[Verified<'_>]) -> Positions {
         let span = tree.shape().span(self.committee);
-        let shifted = parts.iter().flat_map(|Verified { claim, .. }| {
-            let offset = tree.shape().span(claim.committee).start - span.start;
-            claim.positions.0.iter().map(move |position| position + offset)
-        });
-        Positions::new(span.len(), shifted)
+        let mut joined = BitSet::empty(span.len());
+        for Verified { claim, .. } in parts {
+            joined.union_at(tree.shape().span(claim.committee).start - span.start, &claim.positions.0);
+        }
+        Positions(joined)
     }
 }
 
 impl Child {
-    /// The largest claim, and the random lane of the first sender in one seat's draw.
-    fn lanes(&self, data: &VoteData, draw: usize) -> Option<(&Claim, &Claim)> {
-        let largest = self.inbox.largest(data)?;
-        Some((largest, self.inbox.drawn(data, self.draws.get(draw)?).next().unwrap_or(largest)))
+    /// The random lane of the first sender in one seat's draw.
+    fn random<'a>(&'a self, largest: &'a Claim, draw: usize, rule: Rule) -> &'a Claim {
+        self.draws.get(draw).and_then(|draw| self.inbox.drawn(largest, draw, rule).next()).unwrap_or(largest)
     }
 }
 

@@ -2,9 +2,6 @@
 
 use std::ops::Range;
 
-use types::Config;
-use types::constants::{MAX_FANOUT, MIN_FANOUT};
-
 use crate::REPRESENTATIVES;
 
 /// Level 0 holds the leaf committees, one for each leaf group.
@@ -46,6 +43,15 @@ impl Shape {
         })
     }
 
+    pub fn validators(&self) -> u32 {
+        self.validators
+    }
+
+    /// The most messages that a public representative receives.
+    pub fn fanout(&self) -> u64 {
+        u64::from(self.arity) * REPRESENTATIVES as u64
+    }
+
     /// The number of committees on each level, leaves first.
     pub fn widths(&self) -> &[u32] {
         &self.widths
@@ -73,6 +79,11 @@ impl Shape {
         (0..self.width(level)).map(move |index| CommitteeId { level, index })
     }
 
+    /// Every committee, leaves first.
+    pub fn committees(&self) -> impl Iterator<Item = CommitteeId> {
+        (0..=self.top_level()).flat_map(|level| self.level(level))
+    }
+
     /// `None` on the top level.
     pub fn parent(&self, CommitteeId { level, index }: CommitteeId) -> Option<CommitteeId> {
         (level < self.top_level()).then(|| CommitteeId { level: level + 1, index: index / self.arity })
@@ -86,17 +97,22 @@ impl Shape {
         (first..end).map(move |index| CommitteeId { level, index })
     }
 
-    /// The stretch of the shuffled validators that a committee covers; empty if there is no such committee.
-    pub fn span(&self, committee: CommitteeId) -> Range<usize> {
+    /// The leaf groups that a committee covers; none if there is no such committee.
+    pub fn groups_under(&self, committee: CommitteeId) -> Range<u32> {
         if !self.contains(committee) {
             return 0..0;
         }
-        let (groups, groups_below) =
-            (u64::from(self.width(0)), u64::from(self.arity).pow(committee.level.into()));
-        let boundary = |index: u32| {
-            (u64::from(self.validators) * groups.min(u64::from(index) * groups_below) / groups) as usize
-        };
+        let each = u64::from(self.arity).pow(committee.level.into());
+        let boundary = |index: u32| u64::from(self.width(0)).min(u64::from(index) * each) as u32;
         boundary(committee.index)..boundary(committee.index + 1)
+    }
+
+    /// The stretch of the shuffled validators that a committee covers; empty if there is no such committee.
+    pub fn span(&self, committee: CommitteeId) -> Range<usize> {
+        let boundary =
+            |group: u32| (u64::from(self.validators) * u64::from(group) / u64::from(self.width(0))) as usize;
+        let groups = self.groups_under(committee);
+        boundary(groups.start)..boundary(groups.end)
     }
 
     /// How long after the slot's start a level's seats must send. The levels share the middle
@@ -107,35 +123,16 @@ impl Shape {
     }
 }
 
-/// The configured fanout or, if that is zero, the one that is fastest in the paper's cost model.
-pub fn choose_fanout(validators: u32, config: &Config) -> u64 {
-    if config.wonderboom_fanout != 0 {
-        return config.wonderboom_fanout;
-    }
-    let fanouts = (MIN_FANOUT..=MAX_FANOUT).step_by(REPRESENTATIVES);
-    let costs =
-        fanouts.filter_map(|fanout| Some((modelled_ns(&Shape::new(validators, fanout)?, config), fanout)));
-    costs.min().map_or(MIN_FANOUT, |(_, fanout)| fanout)
-}
+/// A value for each committee of a tree.
+#[derive(Debug, Default)]
+pub(crate) struct PerCommittee<T>(Vec<Vec<T>>);
 
-/// The time from a block's arrival to the next proposer's result, if every seat verifies every
-/// message. With 64-bit costs and a 32-bit count, no term comes near 128 bits.
-fn modelled_ns(shape: &Shape, config: &Config) -> u128 {
-    let [verify, add_key, add_signature, hop, cores] = [
-        config.wonderboom_cost_verify_ns,
-        config.wonderboom_cost_add_key_ns,
-        config.wonderboom_cost_add_signature_ns,
-        config.wonderboom_cost_hop_ns,
-        config.wonderboom_cost_cores.max(1),
-    ]
-    .map(u128::from);
-    let (validators, arity, seats) =
-        (u128::from(shape.validators), u128::from(shape.arity), REPRESENTATIVES as u128);
-    let fanout = arity * seats;
-    let block_check = validators * add_key + verify;
-    let leaf = fanout * (verify + add_signature);
-    let above = (1..shape.depth() as u32).map(|height| {
-        fanout * verify + arity * add_signature + validators.min(fanout * arity.pow(height)) * seats * add_key
-    });
-    (block_check + leaf + above.sum::<u128>()) / cores + hop * shape.depth() as u128
+impl<T> PerCommittee<T> {
+    pub(crate) fn new(shape: &Shape, value: impl Fn(CommitteeId) -> T) -> Self {
+        Self((0..=shape.top_level()).map(|level| shape.level(level).map(&value).collect()).collect())
+    }
+
+    pub(crate) fn get(&self, CommitteeId { level, index }: CommitteeId) -> Option<&T> {
+        self.0.get(usize::from(level))?.get(index as usize)
+    }
 }

@@ -1,14 +1,18 @@
 //! One slot's tree: who stands where, and who holds which seat.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use ethereum_hashing::hash_fixed;
 use types::constants::SEATS_PER_COMMITTEE;
 use types::shuffle::shuffle;
-use types::{BitSet, Root, Slot, ValidatorIndex};
+use types::{BitSet, Region, Root, Slot, ValidatorIndex};
 
 use crate::basis::Member;
-use crate::{CommitteeId, Positions, REPRESENTATIVES, Seats, Shape, TreeBasis};
+use crate::shape::PerCommittee;
+use crate::{CommitteeId, Positions, Seats, Shape, TreeBasis, regions};
+
+/// For each bit of a weight, the positions whose weight has it. A set is then weighed a word at a time.
+type WeightBits = Vec<(u32, BitSet)>;
 
 #[derive(Debug)]
 pub struct Tree {
@@ -17,8 +21,11 @@ pub struct Tree {
     seed: Root,
     /// The members in shuffled order.
     row: Vec<Member>,
-    /// By level and committee, 16 at a time.
-    representatives: Vec<Vec<ValidatorIndex>>,
+    /// The regions of the first leaf groups. The others have none.
+    regions: Vec<Region>,
+    candidates: PerCommittee<Vec<ValidatorIndex>>,
+    /// Made on first use.
+    weight_bits: PerCommittee<OnceLock<WeightBits>>,
 }
 
 impl Tree {
@@ -26,11 +33,12 @@ impl Tree {
         let seed = hash_fixed(&[basis.inputs.seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
         let mut row = basis.inputs.members.clone();
         shuffle(&mut row, &seed, basis.inputs.shuffle_rounds.into());
-        let mut tree = Self { basis, slot, seed, row, representatives: Vec::new() };
-        let on_level =
-            |level| tree.shape().level(level).flat_map(|id| tree.seats(id).take(REPRESENTATIVES)).collect();
-        tree.representatives = (0..=tree.shape().top_level()).map(on_level).collect();
-        tree
+        let regions = regions::gather(&basis, &mut row);
+        let weight_bits = PerCommittee::new(basis.shape(), |_| OnceLock::new());
+        let tree = Self { basis, slot, seed, row, regions, candidates: PerCommittee::default(), weight_bits };
+        let candidates =
+            PerCommittee::new(tree.shape(), |id| tree.seats(id).take(tree.basis.candidates()).collect());
+        Self { candidates, ..tree }
     }
 
     pub fn slot(&self) -> Slot {
@@ -45,32 +53,37 @@ impl Tree {
         self.basis.shape()
     }
 
+    /// The validator at each place, from the first leaf group to the last.
+    pub fn row(&self) -> impl Iterator<Item = ValidatorIndex> {
+        self.row.iter().map(|member| ValidatorIndex(member.index.into()))
+    }
+
+    /// The region that a leaf group was formed in. Higher committees have none.
+    pub fn region(&self, CommitteeId { level, index }: CommitteeId) -> Region {
+        self.regions.get(index as usize).copied().filter(|_| level == 0).unwrap_or_default()
+    }
+
     /// The holders of a committee's 128 seats. Each is drawn by stake, apart from the others, so
     /// one validator may hold several.
-    pub fn seats(&self, CommitteeId { level, index }: CommitteeId) -> impl Iterator<Item = ValidatorIndex> {
-        (0..SEATS_PER_COMMITTEE / 4).flat_map(move |round| {
-            let numbers = [level.into(), index.into(), round].map(u64::to_le_bytes);
+    pub fn seats(&self, committee: CommitteeId) -> impl Iterator<Item = ValidatorIndex> {
+        let (region, TreeBasis { regions, lottery, .. }) = (self.region(committee), &*self.basis);
+        let words = (0..SEATS_PER_COMMITTEE / 4).flat_map(move |round| {
+            let numbers = [committee.level.into(), committee.index.into(), round].map(u64::to_le_bytes);
             let bytes = hash_fixed(&[self.seed.as_slice(), numbers.as_flattened()].concat());
-            bytes
-                .as_chunks()
-                .0
-                .iter()
-                .map(|word| self.basis.draw(u64::from_le_bytes(*word)))
-                .collect::<Vec<_>>()
-        })
+            bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect::<Vec<_>>()
+        });
+        words.filter_map(move |word| regions.draw(region, word).or_else(|| lottery.draw(word)))
     }
 
-    /// The holders of a committee's first 16 seats; none if there is no such committee.
-    pub fn representatives(&self, committee: CommitteeId) -> &[ValidatorIndex] {
-        let level = self.representatives.get(usize::from(committee.level));
-        level
-            .and_then(|level| level.chunks(REPRESENTATIVES).nth(committee.index as usize))
-            .unwrap_or_default()
+    /// The holders of the seats that senders write to: the first 16, which are the representatives,
+    /// or all 128 if those are secret. None if there is no such committee.
+    pub fn candidates(&self, committee: CommitteeId) -> &[ValidatorIndex] {
+        self.candidates.get(committee).map_or(&[], Vec::as_slice)
     }
 
-    /// The representatives' seats in a committee whose holders pass a test.
+    /// The candidates' seats in a committee whose holders pass a test.
     pub fn seats_where(&self, committee: CommitteeId, test: impl Fn(ValidatorIndex) -> bool) -> Seats {
-        let holders = self.representatives(committee).iter().zip(0..);
+        let holders = self.candidates(committee).iter().zip(0..);
         holders.filter(|(holder, _)| test(**holder)).map(|(_, seat)| seat).collect()
     }
 
@@ -81,9 +94,7 @@ impl Tree {
         test: impl Fn(ValidatorIndex) -> bool,
     ) -> Positions {
         let stretch = self.stretch(committee);
-        let chosen =
-            stretch.iter().enumerate().filter(|(_, member)| test(ValidatorIndex(member.index.into())));
-        Positions::new(stretch.len(), chosen.map(|(position, _)| position))
+        Positions(members_where(stretch, |member| test(ValidatorIndex(member.index.into()))))
     }
 
     /// The validators at some positions under a committee.
@@ -104,28 +115,32 @@ impl Tree {
         positions.map_while(|position| stretch.get(position))
     }
 
-    pub(crate) fn weight_at(&self, committee: CommitteeId, positions: &Positions) -> u64 {
-        self.members_at(committee, positions.0.iter()).map(|member| u64::from(member.weight)).sum()
+    /// The stake at some positions under a committee, in increments.
+    pub fn weight_at(&self, committee: CommitteeId, positions: &Positions) -> u64 {
+        self.weight_bits(committee)
+            .iter()
+            .map(|(bit, has_it)| (positions.0.overlap(has_it) as u64) << bit)
+            .sum()
     }
 
-    /// For each bit that any weight under the committee has, the positions whose weight has it.
-    pub(crate) fn weight_bits(&self, committee: CommitteeId) -> Vec<(u32, BitSet)> {
-        let stretch = self.stretch(committee);
-        let used = stretch.iter().fold(0, |used, member| used | member.weight);
-        let having = |bit| {
-            stretch
-                .iter()
-                .enumerate()
-                .filter(move |(_, member)| member.weight >> bit & 1u16 == 1)
-                .map(|(position, _)| position)
+    pub(crate) fn weight_bits(&self, committee: CommitteeId) -> &[(u32, BitSet)] {
+        let make = || {
+            let stretch = self.stretch(committee);
+            let used = stretch.iter().fold(0, |used, member| used | member.weight);
+            let bits = (0..u16::BITS).filter(|bit| used >> bit & 1 == 1);
+            bits.map(|bit| (bit, members_where(stretch, |member| member.weight >> bit & 1 == 1))).collect()
         };
-        (0..u16::BITS)
-            .filter(|bit| used >> bit & 1 == 1)
-            .map(|bit| (bit, BitSet::from_members(stretch.len(), having(bit))))
-            .collect()
+        self.weight_bits.get(committee).map_or(&[], |bits| bits.get_or_init(make))
     }
 
     fn stretch(&self, committee: CommitteeId) -> &[Member] {
         self.row.get(self.shape().span(committee)).unwrap_or_default()
     }
+}
+
+fn members_where(stretch: &[Member], test: impl Fn(&Member) -> bool) -> BitSet {
+    let word =
+        |members: &[Member]| members.iter().rfold(0, |word, member| word << 1 | u64::from(test(member)));
+    let mut words = stretch.chunks(64).map(word);
+    BitSet::from_words(stretch.len(), || words.next().unwrap_or(0))
 }

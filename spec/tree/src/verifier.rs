@@ -8,7 +8,8 @@ use rayon::prelude::*;
 use types::{SignatureBytes, VoteData, compute_signing_root};
 
 use crate::inbox::Inbox;
-use crate::{Aggregate, CommitteeId, KeyedTree, Positions, Refusal, Tree};
+use crate::keyed::Proven;
+use crate::{Aggregate, CommitteeId, KeyedTree, Positions, Refusal, SignatureScheme, Tree};
 
 /// Decoding this many signatures costs about as much as the pairing check that a batch would save.
 const MAX_PARTS_IN_A_BATCH: usize = 24;
@@ -24,14 +25,14 @@ pub(crate) struct Claim {
     pub(crate) parts: Vec<SignatureBytes>,
     /// `None` inside if a signer has no key.
     pub(crate) key: OnceLock<Option<KeySum>>,
-    verdict: OnceLock<Option<Signature>>,
+    verdict: OnceLock<Option<Proven>>,
 }
 
 /// A claim that has turned out to be true.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Verified<'a> {
     pub(crate) claim: &'a Claim,
-    pub(crate) signature: &'a Signature,
+    pub(crate) signature: &'a Proven,
 }
 
 impl Claim {
@@ -61,8 +62,14 @@ impl Claim {
     }
 
     /// Marks the claim as true, for an aggregate that was put together here from verified parts.
-    pub(crate) fn trust(&self, signature: Signature) {
+    pub(crate) fn trust(&self, signature: Proven) {
         _ = self.verdict.set(Some(signature));
+    }
+
+    pub(crate) fn judge_by(&self, scheme: &dyn SignatureScheme) {
+        let signature = scheme.aggregate(&mut self.parts.iter());
+        let is_valid = scheme.verify(self.committee, &self.positions, &self.data, &signature);
+        _ = self.verdict.set(is_valid.then_some(Proven::Other(signature)));
     }
 
     pub(crate) fn is_refuted(&self) -> bool {
@@ -107,6 +114,10 @@ impl Verifier {
             if open.is_empty() {
                 return;
             }
+            if let Some(scheme) = &self.tree.scheme {
+                open.iter().for_each(|claim| claim.judge_by(&**scheme));
+                continue;
+            }
             open.par_chunk_by(|a, b| a.committee == b.committee).for_each(|claims| {
                 for claim in claims {
                     let inbox = inbox_of(claim.committee);
@@ -123,7 +134,7 @@ impl Verifier {
     fn judge(&mut self, claims: &[&Claim], one_by_one: bool) {
         let unhashed: BTreeSet<_> =
             claims.iter().map(|claim| claim.data).filter(|data| !self.messages.contains_key(data)).collect();
-        let domain = self.tree.domain;
+        let domain = self.tree.vote_domain;
         self.messages.par_extend(
             unhashed.into_par_iter().map(|data| (data, Message::new(compute_signing_root(&data, domain)))),
         );
@@ -147,7 +158,9 @@ impl Verifier {
         };
         let mut verdicts = verdicts.into_iter();
         for (claim, set) in claims.iter().zip(decoded) {
-            _ = claim.verdict.set(set.filter(|_| verdicts.next() == Some(true)).map(|set| set.signature));
+            _ = claim
+                .verdict
+                .set(set.filter(|_| verdicts.next() == Some(true)).map(|set| Proven::Bls(set.signature)));
         }
     }
 }

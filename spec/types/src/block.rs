@@ -2,7 +2,7 @@
 
 use ssz_types::VariableList;
 use tree_hash::TreeHash;
-use typenum::{U1, U8, U16, U4096};
+use typenum::{U1, U4, U8, U16, U4096};
 
 use crate::*;
 
@@ -29,6 +29,10 @@ forked_container! {
         vote_aggregates: VariableList<VoteAggregate, U16>,
         vote_slashings: VariableList<VoteSlashing, U1>,
         cross_fork_slashings: VariableList<CrossForkSlashing<P>, U1>,
+    }
+
+    pub struct RegionalBody {
+        region_changes: VariableList<SignedRegionChange, U4>,
     }
 }
 
@@ -75,15 +79,13 @@ impl<P: Preset> BeaconBlock<P> {
 }
 
 impl<P: Preset> WonderboomBody<P> {
-    /// The size of all the block's bitmaps, evidence included.
+    /// The size of all the block's bitmaps, evidence and region changes included.
     pub fn bitmap_bytes(&self) -> usize {
         let evidence = self.vote_slashings.iter().flat_map(|slashing| [&slashing.vote_1, &slashing.vote_2]);
         let cross_fork = self.cross_fork_slashings.iter().map(|slashing| &slashing.vote);
-        self.vote_aggregates
-            .iter()
-            .chain(evidence)
-            .chain(cross_fork)
-            .map(|vote| vote.participants.len())
-            .sum()
+        let votes =
+            self.vote_aggregates.iter().chain(evidence).chain(cross_fork).map(|vote| &vote.participants);
+        let changes = self.regional.iter().flat_map(|regional| &regional.region_changes);
+        votes.chain(changes.map(|change| &change.message.validators)).map(|bitmap| bitmap.len()).sum()
     }
 }

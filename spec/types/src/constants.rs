@@ -60,6 +60,7 @@ constants! {
     MAX_VOTE_AGGREGATES = 16;
     MAX_VOTE_SLASHINGS = 1;
     MAX_CROSS_FORK_SLASHINGS = 1;
+    MAX_REGION_CHANGES = 4;
     MAX_PARTICIPANTS_BYTES = 1 << 24;
     /// The least that a block's bitmaps may take in all, however small the registry.
     MIN_BITMAP_BUDGET = 65536;

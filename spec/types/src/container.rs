@@ -15,10 +15,10 @@ macro_rules! containers {
     )*};
 }
 
-/// A variable-length container to which Wonderboom appends fields.
+/// A variable-length container to which Wonderboom appends fields, and its regions option some more.
 ///
-/// Its first offset gives the length of its fixed part, and so tells the fork: decoding needs no
-/// context. Whether that fork is the right one for the slot is for the state transition to check.
+/// Its first offset gives the length of its fixed part, and so tells which fields it has: decoding
+/// needs no context. Whether those are the right ones is for the state transition to check.
 macro_rules! forked_container {
     (
         $(#[$meta:meta])* pub struct $name:ident<$preset:ident> {
@@ -26,6 +26,9 @@ macro_rules! forked_container {
         }
         $(#[$added_meta:meta])* pub struct $added:ident $(<$added_preset:ident>)? {
             $($(#[$new_meta:meta])* $new:ident: $new_type:ty,)*
+        }
+        $(#[$option_meta:meta])* pub struct $option:ident {
+            $($(#[$extra_meta:meta])* $extra:ident: $extra_type:ty,)*
         }
     ) => {
         #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -43,11 +46,24 @@ macro_rules! forked_container {
         $(#[$added_meta])*
         pub struct $added $(<$added_preset: crate::Preset>)? {
             $($(#[$new_meta])* pub $new: $new_type,)*
+            /// `None` unless the network has `WONDERBOOM_REGIONS`.
+            #[serde(flatten)]
+            pub regional: Option<$option>,
+        }
+
+        #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+        $(#[$option_meta])*
+        pub struct $option {
+            $($(#[$extra_meta])* pub $extra: $extra_type,)*
         }
 
         impl<$preset: crate::Preset> $name<$preset> {
             pub fn fork_name(&self) -> crate::ForkName {
                 if self.wonderboom.is_some() { crate::ForkName::Wonderboom } else { crate::ForkName::Fulu }
+            }
+
+            pub fn regional(&self) -> Option<&$option> {
+                self.wonderboom.as_ref()?.regional.as_ref()
             }
         }
 
@@ -59,16 +75,21 @@ macro_rules! forked_container {
             fn ssz_bytes_len(&self) -> usize {
                 use crate::container::field_len;
                 let added = self.wonderboom.iter().flat_map(|added| [$(field_len(&added.$new)),*]);
-                [$(field_len(&self.$field)),*].into_iter().chain(added).sum()
+                let extra = self.regional().into_iter().flat_map(|extra| [$(field_len(&extra.$extra)),*]);
+                [$(field_len(&self.$field)),*].into_iter().chain(added).chain(extra).sum()
             }
 
             fn ssz_append(&self, buf: &mut Vec<u8>) {
                 let added = self.wonderboom.iter().flat_map(|_| [$(<$new_type as ssz::Encode>::ssz_fixed_len()),*]);
-                let fixed = [$(<$type as ssz::Encode>::ssz_fixed_len()),*].into_iter().chain(added).sum();
+                let extra = self.regional().into_iter().flat_map(|_| [$(<$extra_type as ssz::Encode>::ssz_fixed_len()),*]);
+                let fixed = [$(<$type as ssz::Encode>::ssz_fixed_len()),*].into_iter().chain(added).chain(extra).sum();
                 let mut encoder = ssz::SszEncoder::container(buf, fixed);
                 $(encoder.append(&self.$field);)*
                 if let Some(added) = &self.wonderboom {
                     $(encoder.append(&added.$new);)*
+                }
+                if let Some(extra) = self.regional() {
+                    $(encoder.append(&extra.$extra);)*
                 }
                 encoder.finalize();
             }
@@ -80,21 +101,32 @@ macro_rules! forked_container {
             }
 
             fn from_ssz_bytes(bytes: &[u8]) -> Result<Self, ssz::DecodeError> {
-                let split = |forked: bool| {
+                let split = |forked: bool, regional: bool| {
                     let mut builder = ssz::SszDecoderBuilder::new(bytes);
                     $(builder.register_type::<$type>()?;)*
                     if forked {
                         $(builder.register_type::<$new_type>()?;)*
                     }
-                    builder.build()
+                    if regional {
+                        $(builder.register_type::<$extra_type>()?;)*
+                    }
+                    builder.build().map(|decoder| (decoder, forked, regional))
                 };
-                let (forked, mut decoder) = match split(false) {
-                    Err(ssz::DecodeError::OffsetSkipsVariableBytes(_)) => (true, split(true)?),
-                    fulu => (false, fulu?),
+                let if_longer = |error, regional| match error {
+                    ssz::DecodeError::OffsetSkipsVariableBytes(_) => split(true, regional),
+                    error => Err(error),
                 };
+                let (mut decoder, forked, regional) =
+                    split(false, false).or_else(|error| if_longer(error, false)).or_else(|error| if_longer(error, true))?;
                 Ok(Self {
                     $($field: decoder.decode_next()?,)*
-                    wonderboom: if forked { Some($added { $($new: decoder.decode_next()?,)* }) } else { None },
+                    wonderboom: match forked {
+                        false => None,
+                        true => Some($added {
+                            $($new: decoder.decode_next()?,)*
+                            regional: if regional { Some($option { $($extra: decoder.decode_next()?,)* }) } else { None },
+                        }),
+                    },
                 })
             }
         }
@@ -116,6 +148,9 @@ macro_rules! forked_container {
                 let mut roots = vec![$(self.$field.tree_hash_root().0),*];
                 if let Some(added) = &self.wonderboom {
                     roots.extend([$(added.$new.tree_hash_root().0),*]);
+                }
+                if let Some(extra) = self.regional() {
+                    roots.extend([$(extra.$extra.tree_hash_root().0),*]);
                 }
                 tree_hash::merkle_root(roots.as_flattened(), 0)
             }

@@ -53,6 +53,8 @@ domain_types! {
     BlsToExecutionChange as DOMAIN_BLS_TO_EXECUTION_CHANGE = 0x0a,
     Vote as DOMAIN_VOTE = 0x57,
     GatewayRecord as DOMAIN_GATEWAY_RECORD = 0x58,
+    SeatSelection as DOMAIN_SEAT_SELECTION = 0x59,
+    RegionChange as DOMAIN_REGION_CHANGE = 0x5a,
 }
 
 impl DomainType {

@@ -90,6 +90,17 @@ forked_container! {
         #[serde(with = "quoted_list")]
         tree_weights: RegistryList<u16>,
     }
+
+    /// Each validator's [`Region`], as a number. A validator past a list's end has none.
+    pub struct RegionalState {
+        #[serde(with = "quoted_list")]
+        regions: RegistryList<u32>,
+        /// As they stood when the seed of the next epoch's trees was fixed.
+        #[serde(with = "quoted_list")]
+        next_tree_regions: RegistryList<u32>,
+        #[serde(with = "quoted_list")]
+        tree_regions: RegistryList<u32>,
+    }
 }
 
 impl<P: Preset> BeaconState<P> {
@@ -104,6 +115,9 @@ impl<P: Preset> BeaconState<P> {
         apply!(self, pending_consolidations, proposer_lookahead);
         if let Some(wonderboom) = &mut self.wonderboom {
             apply!(wonderboom, slot_votes, tree_weights);
+            if let Some(regional) = &mut wonderboom.regional {
+                apply!(regional, regions, next_tree_regions, tree_regions);
+            }
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Wonderboom's votes, and what the state remembers of them.
 
 use bitmap::BitSet;
-use serde_utils::quoted_u8;
+use serde_utils::{quoted_u8, quoted_u64};
 use ssz_types::VariableList;
 use ssz_types::serde_utils::hex_var_list;
 use typenum::U16777216;
@@ -31,6 +31,16 @@ containers! {
         #[serde(with = "hex_var_list")]
         participants: VariableList<u8, U16777216>,
         signature: SignatureBytes,
+    }
+
+    /// What the holder of a seat signs to learn whether it is a secret representative of this committee.
+    #[derive(Copy)]
+    pub struct SeatSelection {
+        slot: Slot,
+        #[serde(with = "quoted_u64")]
+        level: u64,
+        #[serde(with = "quoted_u64")]
+        index: u64,
     }
 
     pub struct VoteSlashing {

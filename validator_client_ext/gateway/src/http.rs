@@ -13,8 +13,10 @@ use axum::middleware::{self, Next};
 use axum::routing::{get, post};
 use bitmap::roaring;
 use environment::SlotClock;
+use network::Topic;
+use ssz::Encode;
 use subtle::ConstantTimeEq;
-use types::{GatewayRecord, Root};
+use types::{GatewayRecord, Root, SignedRegionChange};
 
 use crate::Gateway;
 use crate::slot::Input;
@@ -27,6 +29,8 @@ pub(crate) fn routes(gateway: Arc<Gateway>, token: Root) -> Router {
         .route("/wonderboom/v1/gateway/record_requests", post(record_to_sign))
         .route("/wonderboom/v1/gateway/records", post(publish_record))
         .route("/wonderboom/v1/gateway/votes/{slot}", post(send_votes))
+        .route("/wonderboom/v1/gateway/seats/{slot}", post(take_seats))
+        .route("/wonderboom/v1/gateway/region_changes", post(publish_region_change))
         .layer(middleware::from_fn_with_state(token, authenticate))
         .with_state(gateway)
 }
@@ -90,12 +94,30 @@ async fn publish_record(State(gateway): Shared, body: Bytes) -> ApiResult<()> {
     gateway.network.publish_record(message, signature).await.map_err(ApiError::bad_request)
 }
 
+async fn publish_region_change(State(gateway): Shared, body: Bytes) -> ApiResult<()> {
+    if !gateway.testnet.config.wonderboom_regions {
+        return Err(ApiError::bad_request("this network does not set WONDERBOOM_REGIONS"));
+    }
+    let change: SignedRegionChange = parse_json(&body)?;
+    let bytes = change.as_ssz_bytes();
+    gateway.network.admit_region_change(change).await.map_err(ApiError::bad_request)?;
+    gateway.network.publish(Topic::RegionChange, bytes);
+    Ok(())
+}
+
+async fn take_seats(State(gateway): Shared, Path(slot): Path<String>, body: Bytes) -> ApiResult<()> {
+    deliver(&gateway, &slot, Input::Selected(parse_ssz(&body)?))
+}
+
 async fn send_votes(State(gateway): Shared, Path(slot): Path<String>, body: Bytes) -> ApiResult<()> {
-    let slot = parse("slot", &slot)?;
-    let delivered = gateway.slots.deliver(slot, Input::OwnBundles(parse_ssz(&body)?));
-    if delivered {
+    deliver(&gateway, &slot, Input::OwnBundles(parse_ssz(&body)?))
+}
+
+fn deliver(gateway: &Gateway, slot: &str, input: Input) -> ApiResult<()> {
+    let slot = parse("slot", slot)?;
+    if gateway.slots.deliver(slot, input) {
         Ok(())
     } else {
-        Err(ApiError::unavailable(format!("the gateway is not taking votes for slot {slot}")))
+        Err(ApiError::unavailable(format!("the gateway is not taking messages for slot {slot}")))
     }
 }

@@ -5,6 +5,7 @@
 //! reports. Its beacon node gives it the registry's keys and each epoch's tree basis over a private
 //! link; on the gossip network the two are strangers.
 
+mod courier;
 mod http;
 mod schedule;
 mod seats;
@@ -17,19 +18,21 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use api::{BeaconClient, Url};
 use environment::{Environment, Process, SlotClock, Testnet, Worker};
-use network::{Event, Identity, Network, ReportRelay, Role, SignedReport, Ticket, Topic, Verdict};
+use network::{Event, Identity, Network, ReportRelay, Role, SignedReport, Topic, Verdict};
 use slog::{Logger, debug, info};
 use ssz::Decode;
 use tokio::sync::{Semaphore, mpsc};
+use types::SignedRegionChange;
 
+pub use crate::courier::{Courier, Couriers, HonestCourier};
 use crate::schedule::Slots;
 use crate::slot::Input;
 
 /// The file in the datadir whose contents a validator client must present.
 pub const TOKEN_FILE: &str = "api-token.txt";
 
-/// Gossiped reports that wait to be checked. Past this many, new ones are not relayed.
-const REPORT_QUEUE: usize = 256;
+/// Gossiped messages that wait to be checked. Past this many, new ones are not relayed.
+const RELAY_QUEUE: usize = 256;
 
 pub struct Options {
     /// The public address, which goes in the gateway's record.
@@ -38,6 +41,7 @@ pub struct Options {
     /// Where the validator client reaches the gateway.
     pub http_address: SocketAddr,
     pub beacon_node: Url,
+    pub couriers: Couriers,
 }
 
 struct Gateway {
@@ -46,6 +50,9 @@ struct Gateway {
     network: Network,
     node: BeaconClient,
     slots: Slots,
+    couriers: Couriers,
+    /// For starting tasks from the thread pool.
+    runtime: tokio::runtime::Handle,
     relay: Worker<ReportRelay>,
     log: Logger,
 }
@@ -56,7 +63,7 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 }
 
 async fn serve(env: &Environment, options: Options) -> Result<()> {
-    let Options { address, boot_nodes, http_address, beacon_node } = options;
+    let Options { address, boot_nodes, http_address, beacon_node, couriers } = options;
     ensure!(
         !address.ip().is_unspecified(),
         "a gateway's address goes in its record, so it cannot be {}",
@@ -72,6 +79,8 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         network,
         node: BeaconClient::new(&beacon_node, Duration::from_millis(env.clock.slot_ms() * 2))?,
         slots: Slots::default(),
+        couriers,
+        runtime: tokio::runtime::Handle::current(),
         relay: Worker::spawn("relay", ReportRelay::new(env.testnet.genesis_validators_root))?,
         log: env.log.clone(),
     });
@@ -86,7 +95,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
 
 impl Gateway {
     async fn follow(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
-        let report_queue = Arc::new(Semaphore::new(REPORT_QUEUE));
+        let relay_queue = Arc::new(Semaphore::new(RELAY_QUEUE));
         while let Some(event) = events.recv().await {
             match event {
                 Event::Tree { peer, message } => {
@@ -96,13 +105,16 @@ impl Gateway {
                         debug!(self.log, "Dropped a tree message"; "slot" => %slot, "peer" => %peer);
                     }
                 }
-                Event::Gossip { topic: Topic::Report, bytes, ticket } => {
-                    let (gateway, Ok(place)) = (self.clone(), report_queue.clone().try_acquire_owned())
-                    else {
+                Event::Gossip { topic, bytes, ticket } => {
+                    let (gateway, Ok(place)) = (self.clone(), relay_queue.clone().try_acquire_owned()) else {
                         continue;
                     };
                     tokio::spawn(async move {
-                        gateway.relay_report(&bytes, ticket).await;
+                        let verdict = match topic {
+                            Topic::RegionChange => gateway.judge_region_change(&bytes).await,
+                            _ => gateway.judge_report(&bytes).await,
+                        };
+                        gateway.network.judge(ticket, verdict);
                         drop(place);
                     });
                 }
@@ -112,15 +124,19 @@ impl Gateway {
         }
     }
 
-    async fn relay_report(&self, bytes: &[u8], ticket: Ticket) {
-        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else {
-            return self.network.judge(ticket, Verdict::Reject);
-        };
-        let Some(keyed) = self.slots.tree(signed.report.slot) else {
-            return self.network.judge(ticket, Verdict::Ignore);
-        };
+    async fn judge_report(&self, bytes: &[u8]) -> Verdict {
+        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Verdict::Reject };
+        let Some(keyed) = self.slots.tree(signed.report.slot) else { return Verdict::Ignore };
         let (directory, now) = (self.network.directory(), self.clock.now());
-        let verdict = self.relay.call(move |relay| relay.judge(&signed, keyed.tree(), &directory, now)).await;
-        self.network.judge(ticket, verdict.unwrap_or(Verdict::Ignore));
+        let verdict = self.relay.call(move |relay| relay.judge(&signed, &keyed, &directory, now)).await;
+        verdict.unwrap_or(Verdict::Ignore)
+    }
+
+    async fn judge_region_change(&self, bytes: &[u8]) -> Verdict {
+        let Ok(change) = SignedRegionChange::from_ssz_bytes(bytes) else { return Verdict::Reject };
+        self.network
+            .admit_region_change(change)
+            .await
+            .map_or_else(|error| error.verdict(), |()| Verdict::Accept)
     }
 }

@@ -10,7 +10,7 @@ use environment::compute;
 use slog::warn;
 use tokio::sync::mpsc;
 use tree::KeyedTree;
-use types::{DomainType, Slot};
+use types::Slot;
 
 use crate::Gateway;
 use crate::slot::{self, Input};
@@ -83,7 +83,9 @@ impl Source {
     async fn keyed_tree(&mut self, gateway: &Gateway, slot: Slot) -> Result<Arc<KeyedTree>> {
         self.update_keys(gateway).await?;
         let tree = self.trees.draw(slot, gateway.testnet.epoch_of(slot)).await?;
-        Ok(Arc::new(KeyedTree::new(tree, self.keys.clone(), gateway.testnet.domain(DomainType::Vote, slot))))
+        Ok(Arc::new(KeyedTree::new(tree, self.keys.clone(), |domain_type| {
+            gateway.testnet.domain(domain_type, slot)
+        })))
     }
 
     async fn update_keys(&mut self, gateway: &Gateway) -> Result<()> {

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use network::{Directory, Gateway, PeerId, TreeMessage};
-use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, Tree};
-use types::ValidatorIndex;
+use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, SeatProof, Tree};
+use types::{SignatureBytes, ValidatorIndex};
+
+use crate::Courier;
 
 /// What is ready to leave.
 #[derive(Default)]
@@ -21,6 +23,7 @@ pub(crate) struct Tally {
     pub(crate) own_bundles: usize,
     pub(crate) heard: usize,
     pub(crate) late: usize,
+    pub(crate) unneeded: usize,
     pub(crate) refused: usize,
     pub(crate) reports: usize,
 }
@@ -28,18 +31,42 @@ pub(crate) struct Tally {
 pub(crate) struct Seats {
     keyed: Arc<KeyedTree>,
     pub(crate) aggregator: Aggregator,
+    /// For the seats that are secret representatives.
+    proofs: BTreeMap<(CommitteeId, u8), SignatureBytes>,
+    pub(crate) courier: Box<dyn Courier>,
     me: PeerId,
     pub(crate) tally: Tally,
 }
 
 impl Seats {
-    pub(crate) fn new(keyed: Arc<KeyedTree>, me: PeerId, directory: &Directory) -> Self {
-        let aggregator =
-            Aggregator::new(keyed.clone(), |holder| directory.speaks_for(&me, holder), rand::random());
-        Self { keyed, aggregator, me, tally: Tally::default() }
+    /// Secret representatives' seats are taken later, once they are known.
+    pub(crate) fn new(
+        keyed: Arc<KeyedTree>,
+        me: PeerId,
+        directory: &Directory,
+        courier: Box<dyn Courier>,
+    ) -> Self {
+        let is_public = !keyed.tree().basis().is_secret();
+        let aggregator = Aggregator::new(
+            keyed.clone(),
+            |holder| is_public && directory.speaks_for(&me, holder),
+            rand::random(),
+        );
+        Self { keyed, aggregator, proofs: BTreeMap::new(), courier, me, tally: Tally::default() }
     }
 
-    /// The other gateways that this one will write to.
+    /// Seats from this operator's validator client.
+    pub(crate) fn on_selected(&mut self, selected: &[SeatProof]) {
+        let mut seats: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for &SeatProof { committee, seat, proof } in selected {
+            seats.entry(committee).or_default().push(seat);
+            self.proofs.insert((committee, seat), proof);
+        }
+        self.aggregator
+            .take_seats(seats.into_iter().map(|(committee, seats)| (committee, seats.into_iter().collect())));
+    }
+
+    /// The other gateways that this one may write to. Were it only the selected seats' parents, dialling would give them away.
     pub(crate) fn destinations<'a>(&self, directory: &'a Directory) -> Vec<&'a Gateway> {
         let (tree, is_own) = (self.keyed.tree(), |validator| directory.speaks_for(&self.me, validator));
         let shape = tree.shape();
@@ -65,6 +92,7 @@ impl Seats {
     ) {
         self.tally.own_bundles += bundles.len();
         for bundle in bundles {
+            self.courier.see_own(&bundle);
             self.address(CommitteeId::leaf(bundle.group), directory, outbox, |message| {
                 message.bundles.push(bundle.clone())
             });
@@ -79,17 +107,31 @@ impl Seats {
         for bundle in message.bundles {
             let entitled =
                 tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions).all(is_senders);
+            if entitled {
+                self.courier.see(&bundle);
+            }
             self.tally.count(entitled.then(|| self.aggregator.on_bundle(bundle)));
         }
+        // Selection proofs cost a pairing, so they are checked last.
+        let mut reports = Vec::new();
         for report in message.reports {
             let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
-            self.tally.count(entitled.then(|| self.aggregator.on_report(report)));
+            match entitled.then(|| self.aggregator.awaits(&report)) {
+                Some(Ok(())) => reports.push(report),
+                refused => self.tally.count(refused),
+            }
+        }
+        for (is_proven, report) in self.keyed.are_proven(&reports).into_iter().zip(reports) {
+            self.tally.count(is_proven.then(|| self.aggregator.on_report(report)));
         }
     }
 
     /// Finishes the lowest level that has seats ready. False if there was none.
     pub(crate) fn poll(&mut self, directory: &Directory, outbox: &mut Outbox) -> bool {
-        let reports = self.aggregator.poll();
+        let mut reports = self.aggregator.poll();
+        for Report { committee, seats, proofs, .. } in &mut reports {
+            proofs.extend(seats.iter().filter_map(|seat| self.proofs.get(&(*committee, seat))));
+        }
         self.tally.reports += reports.len();
         for report in &reports {
             match self.keyed.tree().shape().parent(report.committee) {
@@ -123,6 +165,8 @@ impl Tally {
         match outcome {
             Some(Ok(())) => self.heard += 1,
             Some(Err(Refusal::TooLate)) => self.late += 1,
+            // With secret representatives, senders cannot know that nobody here was selected.
+            Some(Err(Refusal::NotListening(_))) => self.unneeded += 1,
             _ => self.refused += 1,
         }
     }
@@ -136,10 +180,8 @@ fn listeners<'a>(
     directory: &'a Directory,
 ) -> Vec<(ValidatorIndex, &'a Gateway)> {
     let mut listeners: Vec<(ValidatorIndex, &Gateway)> = Vec::new();
-    for (holder, gateway) in tree
-        .representatives(committee)
-        .iter()
-        .filter_map(|holder| Some((*holder, directory.gateway_of(*holder)?)))
+    for (holder, gateway) in
+        tree.candidates(committee).iter().filter_map(|holder| Some((*holder, directory.gateway_of(*holder)?)))
     {
         if gateway.peer != me && listeners.iter().all(|(_, listed)| listed.peer != gateway.peer) {
             listeners.push((holder, gateway));
@@ -185,13 +227,16 @@ mod tests {
         config.wonderboom_fanout = 32;
         let members: Vec<_> = (0..VALIDATORS).map(|index| (ValidatorIndex(index), 32)).collect();
         let tree = Tree::new(Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()), Slot(0));
-        (Arc::new(KeyedTree::new(tree, keys, Root::ZERO)), directory)
+        (Arc::new(KeyedTree::new(tree, keys, |_| Root::ZERO)), directory)
     }
 
     #[test]
     fn a_gateway_is_heard_only_for_its_own_validators_and_seats() {
         let ((keyed, directory), group) = (network(), CommitteeId::leaf(0));
-        let (tree, mut seats) = (keyed.tree(), Seats::new(keyed.clone(), identity(0).peer_id(), &directory));
+        let (tree, mut seats) = (
+            keyed.tree(),
+            Seats::new(keyed.clone(), identity(0).peer_id(), &directory, Box::new(crate::HonestCourier)),
+        );
         let mut send = |sender, claimed: &[u64]| {
             let is_claimed = |index: ValidatorIndex| claimed.contains(&(index.0 % GATEWAYS));
             let votes = Aggregate {
@@ -203,6 +248,7 @@ mod tests {
                 slot: Slot(0),
                 committee: group,
                 seats: tree.seats_where(group, is_claimed),
+                proofs: Vec::new(),
                 votes: Vec::new(),
             }];
             seats.on_message(

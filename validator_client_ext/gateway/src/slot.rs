@@ -1,5 +1,6 @@
 //! One slot in the life of a gateway: the async shell around its seats.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,16 +9,17 @@ use network::{Directory, PeerId, SignedReport, Topic, TreeMessage};
 use slog::{debug, info};
 use ssz::Encode;
 use tokio::sync::mpsc;
-use tree::{Bundle, KeyedTree, Shape};
+use tree::{Bundle, KeyedTree, Report, SeatProof, Shape};
 use types::{Slot, VoteData};
 
-use crate::Gateway;
 use crate::seats::{Outbox, Seats, Tally};
+use crate::{Courier, Gateway};
 
 /// After this part of a slot without a message, the rest may never come, and checking begins.
 const QUIET_SPELLS_PER_SLOT: u64 = 40;
 
 pub(crate) enum Input {
+    Selected(Vec<SeatProof>),
     OwnBundles(Vec<Bundle>),
     Message(PeerId, TreeMessage),
     Known(Vec<VoteData>),
@@ -65,17 +67,18 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
         .await;
     }
 
-    let Tally { own_bundles, heard, late, refused, reports } = seats.tally;
+    let Tally { own_bundles, heard, late, unneeded, refused, reports } = seats.tally;
     info!(gateway.log, "Slot done";
-        "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late, "refused" => refused, "reports" => reports);
+        "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late, "unneeded" => unneeded, "refused" => refused, "reports" => reports);
 }
 
 impl Gateway {
     /// Makes the slot's key sums and opens its links.
     fn take_seats(&self, keyed: Arc<KeyedTree>) -> Seats {
         let directory = self.network.directory();
-        let seats = Seats::new(keyed, self.network.identity().peer_id(), &directory);
-        seats.destinations(&directory).into_iter().for_each(|gateway| self.network.connect(gateway));
+        let courier = (self.couriers)(keyed.tree().clone());
+        let seats = Seats::new(keyed, self.network.identity().peer_id(), &directory, courier);
+        seats.destinations(&directory).into_iter().for_each(|to| self.network.connect(to.peer, to.address));
         seats
     }
 
@@ -95,29 +98,54 @@ impl Gateway {
     }
 
     /// True if seats sent something, so that the level above may now be ready.
-    fn step(&self, seats: &mut Seats, inputs: Vec<Input>) -> bool {
+    fn step(self: &Arc<Self>, seats: &mut Seats, inputs: Vec<Input>) -> bool {
         let (directory, mut outbox) = (self.network.directory(), Outbox::default());
         for input in inputs {
             match input {
+                Input::Selected(selected) => seats.on_selected(&selected),
                 Input::OwnBundles(bundles) => seats.on_own_bundles(bundles, &directory, &mut outbox),
                 Input::Message(sender, message) => seats.on_message(sender, message, &directory),
                 Input::Known(known) => known.into_iter().for_each(|data| seats.aggregator.know(data)),
             }
         }
         // Own votes leave before any signature is checked.
-        self.send(std::mem::take(&mut outbox), &directory);
+        self.send(std::mem::take(&mut outbox), &mut *seats.courier, &directory);
         let busy = seats.poll(&directory, &mut outbox);
-        self.send(outbox, &directory);
+        self.send(outbox, &mut *seats.courier, &directory);
         busy
     }
 
-    fn send(&self, outbox: Outbox, directory: &Directory) {
-        for (holder, message) in outbox.direct.into_values() {
-            if let Some(gateway) = directory.gateway_of(holder) {
-                self.network.send_tree_message(gateway, message);
+    fn send(self: &Arc<Self>, outbox: Outbox, courier: &mut dyn Courier, directory: &Directory) {
+        let addressed =
+            |(holder, message)| directory.gateway_of(holder).map(|to| (Some((to.peer, to.address)), message));
+        let for_gossip = |report: Report| {
+            (None, TreeMessage { slot: report.slot, bundles: Vec::new(), reports: vec![report] })
+        };
+        for (to, message) in outbox
+            .direct
+            .into_values()
+            .filter_map(addressed)
+            .chain(outbox.top_level.into_iter().map(for_gossip))
+        {
+            for (message, not_before_ms) in courier.carry(message, to.map(|(peer, _)| peer)) {
+                if not_before_ms == 0 {
+                    self.transmit(message, to);
+                    continue;
+                }
+                let gateway = self.clone();
+                self.runtime.spawn(async move {
+                    gateway.clock.sleep_until(message.slot, not_before_ms).await;
+                    gateway.transmit(message, to);
+                });
             }
         }
-        for report in outbox.top_level {
+    }
+
+    fn transmit(&self, message: TreeMessage, to: Option<(PeerId, SocketAddr)>) {
+        if let Some((peer, address)) = to {
+            return self.network.send_tree_message(peer, address, message);
+        }
+        for report in message.reports {
             let signed =
                 SignedReport::new(report, self.network.identity(), self.testnet.genesis_validators_root);
             self.network.publish(Topic::Report, signed.as_ssz_bytes());

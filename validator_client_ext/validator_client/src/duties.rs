@@ -8,21 +8,22 @@ use api::{BeaconClient, GatewayClient, ProposerDuty, RecordRequest, Trees};
 use bitmap::roaring;
 use environment::{Environment, SlotClock, Testnet, Worker, read_secret};
 use slog::{Logger, info, warn};
+use tree::Tree;
 use types::*;
 
 use crate::Options;
 use crate::signer::Signer;
 
-/// How soon to try again while the gateway has no record for the validators.
-const REGISTRATION_RETRY: Duration = Duration::from_millis(200);
+/// How soon to try again while the gateway is not ready.
+const GATEWAY_RETRY: Duration = Duration::from_millis(200);
 
 pub(crate) struct Duties {
     testnet: Testnet,
-    clock: SlotClock,
-    signer: Worker<Signer>,
-    node: BeaconClient,
+    pub(crate) clock: SlotClock,
+    pub(crate) signer: Worker<Signer>,
+    pub(crate) node: BeaconClient,
     options: Options,
-    log: Logger,
+    pub(crate) log: Logger,
 }
 
 impl Duties {
@@ -44,6 +45,9 @@ impl Duties {
 
     pub(crate) async fn run(self: Arc<Self>) -> Result<()> {
         tokio::spawn(self.clone().stay_registered());
+        if let Some(region) = self.options.region {
+            tokio::spawn(self.clone().register_region(region));
+        }
         let mut trees = Trees::new(self.node.clone());
         let mut slot = self.clock.now();
         loop {
@@ -53,27 +57,43 @@ impl Duties {
             tokio::spawn(async move { duties.report("Did not propose", slot, duties.propose(slot).await) });
             match trees.draw(slot, self.testnet.epoch_of(slot)).await {
                 Ok(tree) => {
-                    let duties = self.clone();
-                    tokio::spawn(async move { duties.report("Did not vote", slot, duties.vote(tree).await) });
+                    let (duties, tree) = (self.clone(), Arc::new(tree));
+                    tokio::spawn(async move {
+                        duties.report("Did not take seats", slot, duties.prove_seats(tree.clone()).await);
+                        duties.report("Did not vote", slot, duties.vote(tree).await);
+                    });
                 }
                 Err(error) => self.report("Did not vote", slot, Err(error.into())),
             }
         }
     }
 
-    fn report(&self, failure: &str, slot: Slot, outcome: Result<()>) {
+    pub(crate) fn report(&self, failure: &str, slot: Slot, outcome: Result<()>) {
         if let Err(error) = outcome {
             warn!(self.log, "{failure}"; "slot" => %slot, "error" => format!("{error:#}"));
         }
     }
 
     /// The token is read each time: the gateway makes it, and may start later or get a new one.
-    fn gateway(&self) -> Result<GatewayClient> {
+    pub(crate) fn gateway(&self) -> Result<GatewayClient> {
         let token = read_secret(&self.options.gateway_token_file)?;
         Ok(GatewayClient::new(&self.options.gateway, token, Duration::from_millis(self.clock.slot_ms()))?)
     }
 
-    async fn vote(&self, tree: tree::Tree) -> Result<()> {
+    async fn prove_seats(&self, tree: Arc<Tree>) -> Result<()> {
+        if tree.basis().is_secret() {
+            let (slot, selected) =
+                (tree.slot(), self.signer.call(move |signer| signer.prove_seats(&tree)).await?);
+            // The gateway opens the slot at the same moment as this process, and may be a little behind.
+            while let Err(error) = self.gateway()?.send_seats(slot, selected.clone()).await {
+                ensure!(!self.clock.until(slot, 0).is_zero(), error);
+                tokio::time::sleep(GATEWAY_RETRY).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn vote(&self, tree: Arc<Tree>) -> Result<()> {
         let slot = tree.slot();
         let data = self.node.vote_data(slot).await?;
         let bundles = self.signer.call(move |signer| signer.sign_votes(&tree, data)).await??;
@@ -134,7 +154,7 @@ impl Duties {
             if failed_in.replace(now).is_some_and(|earlier| earlier < now) {
                 self.report("Not registered with the gateway", now, outcome);
             }
-            tokio::time::sleep(REGISTRATION_RETRY).await;
+            tokio::time::sleep(GATEWAY_RETRY).await;
         }
     }
 

@@ -1,9 +1,10 @@
-//! The validator client: it holds the keys, and signs votes, blocks and its gateway's record.
+//! The validator client: it holds the keys, and signs votes, blocks, selection proofs, its region and its gateway's record.
 //!
 //! It talks to its own beacon node and its own gateway, and listens on no port. Blocks go to the
 //! beacon node; everything else leaves through the gateway.
 
 mod duties;
+mod region;
 mod signer;
 
 use std::ops::Range;
@@ -15,6 +16,7 @@ use api::{BeaconClient, Url};
 use environment::{Environment, Process, Worker, compute};
 use slashing_protection::SlashingProtection;
 use slog::info;
+use types::Region;
 
 use crate::duties::Duties;
 use crate::signer::{Keys, Signer};
@@ -30,6 +32,8 @@ pub struct Options {
     pub gateway_token_file: PathBuf,
     /// Start with an empty slashing-protection database if there is none.
     pub init_slashing_protection: bool,
+    /// The region to register for all the validators.
+    pub region: Option<Region>,
 }
 
 /// Runs until the future is dropped, or something fails for good.
@@ -42,6 +46,10 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     ensure!(
         testnet.config.wonderboom_devnet,
         "devnet keys are public, and this network does not set WONDERBOOM_DEVNET"
+    );
+    ensure!(
+        options.region.is_none() || testnet.config.wonderboom_regions,
+        "--region needs a network that sets WONDERBOOM_REGIONS"
     );
     let cannot_use = || format!("cannot use the slashing protection in {}", path.display());
     if options.init_slashing_protection {

@@ -1,5 +1,6 @@
 //! The keys, and everything that is signed with them. Slashable messages are recorded first.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::ops::Range;
 
@@ -11,7 +12,7 @@ use environment::{SlotClock, Testnet};
 use rayon::prelude::*;
 use slashing_protection::SlashingProtection;
 use slog::{Logger, warn};
-use tree::{Aggregate, Bundle, CommitteeId, Tree};
+use tree::{Aggregate, Bundle, CommitteeId, SeatProof, Tree};
 use types::*;
 
 /// A record's number is a time in milliseconds. One far ahead would bind the validators to this
@@ -118,6 +119,41 @@ impl Signer {
             Some(Bundle { group: group.index, data, votes: Aggregate { positions, signature } })
         };
         Ok(tree.shape().level(0).collect::<Vec<_>>().into_par_iter().filter_map(bundle).collect())
+    }
+
+    /// The proofs for those of its validators' seats that are secret representatives.
+    pub(crate) fn prove_seats(&self, tree: &Tree) -> Vec<SeatProof> {
+        let domain = self.testnet.domain(DomainType::SeatSelection, tree.slot());
+        let in_committee = |committee| {
+            let message = LazyCell::new(move || SeatProof::message(tree.slot(), committee, domain));
+            let mut proofs = HashMap::new();
+            let prove = move |(holder, seat): (&ValidatorIndex, u8)| {
+                let key = self.secret(*holder)?;
+                let proof = *proofs.entry(*holder).or_insert_with(|| key.sign(&message).to_bytes());
+                Some(SeatProof { committee, seat, proof })
+            };
+            tree.candidates(committee).iter().zip(0..).filter_map(prove).filter(SeatProof::selects)
+        };
+        tree.shape().committees().collect::<Vec<_>>().into_par_iter().flat_map_iter(in_committee).collect()
+    }
+
+    /// A change for the validators that have another region in `regions`; `None` if there are none.
+    pub(crate) fn sign_region(
+        &self,
+        region: Region,
+        regions: &[Region],
+        slot: Slot,
+    ) -> Option<SignedRegionChange> {
+        let is_elsewhere = |index: &usize| regions.get(*index).copied().unwrap_or_default() != region;
+        let moving = BitSet::from_members(0, self.validators().iter().filter(is_elsewhere));
+        let validators = roaring::encode(&moving).try_into().ok()?;
+        let message = RegionChange { epoch: self.testnet.epoch_of(slot), region: region.0, validators };
+        let root =
+            Message::new(compute_signing_root(&message, self.testnet.domain(DomainType::RegionChange, slot)));
+        Some(SignedRegionChange {
+            signature: self.sign_together(moving.iter().map(ValidatorIndex::from), &root)?,
+            message,
+        })
     }
 
     pub(crate) fn sign_randao(&self, proposer: ValidatorIndex, slot: Slot) -> Result<SignatureBytes> {

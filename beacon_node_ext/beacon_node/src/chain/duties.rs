@@ -10,7 +10,7 @@ use state_processing::block::{get_expected_withdrawals, process_block};
 use tree::MAX_VOTE_DATA;
 use types::*;
 
-use super::{Chain, View};
+use super::{Chain, View, vote_for};
 
 impl<P: Preset> View<P> {
     /// The votes that this slot could have for the latest blocks here.
@@ -30,15 +30,11 @@ impl<P: Preset> View<P> {
 }
 
 impl<P: Preset> Chain<P> {
-    /// Empty slots change no checkpoint, so the head's own state gives the source.
     pub(crate) fn vote_data(&mut self, slot: Slot) -> Result<VoteData> {
         self.on_slot(slot)?;
         let view = self.view();
         ensure!(view.head().slot <= slot, "the head is at slot {}, past slot {slot}", view.head().slot);
-        Ok(VoteData {
-            source: view.head_state.votes()?.justified(),
-            target: SlotCheckpoint { slot, root: view.head().root },
-        })
+        vote_for(view.head().root, &view.head_state, slot)
     }
 
     pub(crate) fn proposer_duties(&mut self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
@@ -86,15 +82,16 @@ impl<P: Preset> Chain<P> {
                 .map_err(|error| anyhow!("too many withdrawals: {error:?}"))?,
             parent_beacon_block_root: parent_root,
         };
-        let vote_aggregates =
-            self.pool.pack(&state).try_into().map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
+        let mut votes = self.pool.pack(&state)?;
+        votes.vote_aggregates =
+            self.proposer.choose_votes(votes.vote_aggregates.into()).try_into().unwrap_or_default();
         let body = BeaconBlockBody {
             randao_reveal,
             eth1_data: state.eth1_data,
             graffiti,
             sync_aggregate: SyncAggregate::empty(),
             execution_payload: execution::build_payload(&state.latest_execution_payload_header, attributes),
-            wonderboom: Some(WonderboomBody { vote_aggregates, ..WonderboomBody::default() }),
+            wonderboom: Some(votes),
             ..BeaconBlockBody::default()
         };
         let mut block = BeaconBlock { slot, proposer_index, parent_root, state_root: Root::ZERO, body };

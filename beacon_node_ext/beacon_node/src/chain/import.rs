@@ -11,7 +11,7 @@ use state_processing::{BlockError, Signatures, State, apply_block, process_slots
 use tree_hash::TreeHash;
 use types::*;
 
-use super::{Chain, ChainEvent, Moment};
+use super::{Chain, ChainEvent, Moment, vote_for};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ImportError {
@@ -115,9 +115,16 @@ impl<P: Preset> Chain<P> {
         let (fork_choice, abandoned) =
             self.weigh_in(&executed, arrived.slot == slot && arrived.before_vote_deadline)?;
         self.store.put_block(root, &block, &abandoned).context("cannot write to the chain database")?;
+        let vote = vote_for(root, &executed.post_state, slot)?;
         self.adopt(fork_choice, executed);
         _ = self.events.send(ChainEvent::block(slot, root));
         self.update_head()?;
+        let is_undisputed = arrived.is_early && self.view().head().root == root;
+        match self.pool.packer(slot).filter(|_| arrived.slot == slot) {
+            Some(packer) if is_undisputed => packer.expect_only(vote),
+            Some(packer) => packer.expect(vote),
+            None => {}
+        }
 
         let finalized = self.fork_choice.finalized();
         let aggregates = block.message.body.wonderboom.as_ref().map_or(0, |body| body.vote_aggregates.len());

@@ -4,6 +4,7 @@ mod duties;
 mod events;
 mod import;
 mod pool;
+mod region_pool;
 mod states;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ pub(crate) use view::View;
 
 use self::pool::VotePool;
 use self::states::States;
+use crate::{HonestProposer, Proposer};
 
 /// Events that a slow subscriber may fall behind by before its stream ends.
 const EVENT_QUEUE: usize = 256;
@@ -35,6 +37,8 @@ const EVENT_QUEUE: usize = 256;
 pub(crate) struct Moment {
     pub(crate) slot: Slot,
     pub(crate) before_vote_deadline: bool,
+    /// In the first half of the time to that deadline. A block that is here by now reaches everyone before they vote.
+    pub(crate) is_early: bool,
 }
 
 pub(crate) struct Chain<P: Preset> {
@@ -46,6 +50,7 @@ pub(crate) struct Chain<P: Preset> {
     /// A block's state carried forward through empty slots, so that this is done ahead and only once.
     advanced: Option<(Root, State<P>)>,
     pool: VotePool,
+    pub(crate) proposer: Arc<dyn Proposer>,
     /// Gossip passes on one block for each proposer and slot.
     proposals: BTreeSet<(Slot, ValidatorIndex)>,
     slot: Slot,
@@ -99,6 +104,7 @@ impl<P: Preset> Chain<P> {
             pool: VotePool::new(state.genesis_validators_root),
             scale: (anchor.root, state),
             advanced: None,
+            proposer: Arc::new(HonestProposer),
             proposals: BTreeSet::new(),
             slot: now,
             view: watch::Sender::new(Arc::new(view)),
@@ -139,7 +145,12 @@ impl<P: Preset> Chain<P> {
         for votes in self.pool.largest(self.slot.saturating_sub(2)..self.slot, is_known) {
             self.fork_choice.on_votes(votes.data.target, &votes.signers, self.slot);
         }
-        self.update_head()
+        self.update_head()?;
+        let view = self.view();
+        if let Some(packer) = self.pool.packer(self.slot).filter(|_| view.head().slot < self.slot) {
+            packer.expect(vote_for(view.head().root, &view.head_state, self.slot)?);
+        }
+        Ok(())
     }
 
     fn update_head(&mut self) -> Result<()> {
@@ -188,4 +199,9 @@ impl<P: Preset> Chain<P> {
         }
         Ok(state)
     }
+}
+
+/// Empty slots change no checkpoint, so the block's own state gives the source.
+fn vote_for<P: Preset>(root: Root, post_state: &State<P>, slot: Slot) -> Result<VoteData> {
+    Ok(VoteData { source: post_state.votes()?.justified(), target: SlotCheckpoint { slot, root } })
 }

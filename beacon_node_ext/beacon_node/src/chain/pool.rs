@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use network::{Directory, ReportRelay, SignedReport, Verdict};
 use state_processing::State;
-use state_processing::block::{bitmap_budget, is_matching_vote, validate_vote_data};
-use tree::{Included, KeyedTree, Packer, Tree, TreeBasis, VerifiedVotes, pack_block};
+use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
 use types::*;
 
 use super::Chain;
+use super::region_pool::RegionPool;
 
 /// The bases of the current and the next epoch, with room for a reorg.
 const KEPT_BASES: usize = 4;
@@ -21,6 +21,7 @@ pub(super) struct VotePool {
     /// By epoch and by the block that fixed its seed.
     bases: BTreeMap<(Epoch, Root), Arc<TreeBasis>>,
     relay: ReportRelay,
+    region_changes: RegionPool,
 }
 
 impl VotePool {
@@ -29,12 +30,8 @@ impl VotePool {
             packers: BTreeMap::new(),
             bases: BTreeMap::new(),
             relay: ReportRelay::new(genesis_validators_root),
+            region_changes: RegionPool::default(),
         }
-    }
-
-    #[cfg(test)]
-    pub(super) fn packer(&mut self, slot: Slot) -> Option<&mut Packer> {
-        self.packers.get_mut(&slot)
     }
 
     pub(super) fn forget_before(&mut self, slot: Slot) {
@@ -49,20 +46,21 @@ impl VotePool {
         self.packers.range_mut(slots).flat_map(|(_, packer)| packer.largest(&wanted)).collect()
     }
 
-    /// The aggregates for a block on `state`: the last slot's votes, and what earlier proposers left out.
-    pub(super) fn pack<P: Preset>(&mut self, state: &State<P>) -> Vec<VoteAggregate> {
-        let active = |slot: Slot| state.active_at(slot.epoch::<P>()).ok();
-        let included = |data: &VoteData| {
-            validate_vote_data(state, data).ok()?;
-            let (record, matching) =
-                (state.votes().ok()?.votes_at(data.target.slot)?, is_matching_vote(state, data).ok()?);
-            let validators = if matching { &record.matching } else { &record.included };
-            // Once everyone is in, the reports need not be looked at.
-            (!active(data.target.slot)?.is_subset(validators)).then_some(Included { validators, matching })
-        };
-        let offers =
-            self.packers.range_mut(..state.slot).flat_map(|(_, packer)| packer.offers(included)).collect();
-        pack_block(offers, active, bitmap_budget(state.validators.len()))
+    pub(super) fn packer(&mut self, slot: Slot) -> Option<&mut Packer> {
+        self.packers.get_mut(&slot)
+    }
+
+    /// The fork's part of a block on `state`: the last slot's votes, what earlier proposers left
+    /// out, and region changes.
+    pub(super) fn pack<P: Preset>(&mut self, state: &State<P>) -> Result<WonderboomBody<P>> {
+        let regional = state.regional().map(|_| self.region_changes.pack(state));
+        let mut body = WonderboomBody { regional, ..WonderboomBody::default() };
+        let (packers, ledger) =
+            (self.packers.range_mut(..state.slot), StateLedger { state, spent: body.bitmap_bytes() });
+        let aggregates = pack_block(packers.map(|(_, packer)| packer), &ledger, Rule::Full);
+        body.vote_aggregates =
+            aggregates.try_into().map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
+        Ok(body)
     }
 }
 
@@ -73,14 +71,7 @@ impl<P: Preset> Chain<P> {
         if let Some(basis) = self.pool.bases.get(&key) {
             return Ok((key.1, basis.clone()));
         }
-        let state = self.state_knowing(epoch)?;
-        let seed = state.get_seed(epoch, DomainType::Vote)?;
-        let basis = Arc::new(TreeBasis::new(
-            seed,
-            P::SHUFFLE_ROUND_COUNT as u8,
-            &state.tree_members(epoch)?,
-            state.config(),
-        )?);
+        let basis = Arc::new(TreeBasis::of_state(&self.state_knowing(epoch)?, epoch)?);
         if self.pool.bases.len() >= KEPT_BASES {
             self.pool.bases.pop_first();
         }
@@ -91,14 +82,17 @@ impl<P: Preset> Chain<P> {
     pub(super) fn open_pool_for(&mut self, slot: Slot) -> Result<()> {
         if !self.pool.packers.contains_key(&slot) {
             let ((_, basis), state) = (self.tree_basis(slot.epoch::<P>())?, self.view().head_state.clone());
-            let tree = KeyedTree::new(
-                Tree::new(basis, slot),
-                state.keys().clone(),
-                state.get_domain(DomainType::Vote, slot.epoch::<P>()),
-            );
+            let tree = KeyedTree::new(Tree::new(basis, slot), state.keys().clone(), |domain_type| {
+                state.get_domain(domain_type, slot.epoch::<P>())
+            });
             self.pool.packers.insert(slot, Packer::new(Arc::new(tree), rand::random()));
         }
         Ok(())
+    }
+
+    /// `change` has been verified.
+    pub(crate) fn on_region_change(&mut self, change: SignedRegionChange) {
+        self.pool.region_changes.insert(change);
     }
 
     pub(crate) fn on_report(
@@ -113,7 +107,7 @@ impl<P: Preset> Chain<P> {
         }
         self.open_pool_for(slot)?;
         let Some(packer) = self.pool.packers.get_mut(&slot) else { return Ok(Verdict::Ignore) };
-        Ok(match self.pool.relay.judge(&signed, packer.tree(), directory, now) {
+        Ok(match self.pool.relay.judge(&signed, packer.keyed_tree(), directory, now) {
             Verdict::Accept => packer.on_report(signed.report).map_or(Verdict::Ignore, |()| Verdict::Accept),
             verdict => verdict,
         })

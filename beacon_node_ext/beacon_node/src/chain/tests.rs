@@ -59,7 +59,11 @@ impl Node {
     }
 
     fn receive(&mut self, block: &Block, origin: Origin, timely: bool) -> Result<(), ImportError> {
-        let now = Moment { slot: block.message.slot.max(self.chain.slot), before_vote_deadline: timely };
+        let now = Moment {
+            slot: block.message.slot.max(self.chain.slot),
+            before_vote_deadline: timely,
+            is_early: timely,
+        };
         let proposed = self.chain.check_proposal(block.clone(), origin, now)?;
         self.chain.import(proposed, now)
     }
@@ -78,7 +82,13 @@ impl Node {
                 .pool
                 .packer(Slot(slot))
                 .unwrap()
-                .on_report(Report { slot: Slot(slot), committee, seats: Seats::ALL, votes })
+                .on_report(Report {
+                    slot: Slot(slot),
+                    committee,
+                    seats: Seats::PUBLIC,
+                    proofs: Vec::new(),
+                    votes,
+                })
                 .unwrap();
         }
     }
@@ -217,7 +227,7 @@ fn bad_blocks_are_refused_for_their_reason() {
     let early = node.chain.check_proposal(
         good.clone(),
         Origin::Announced,
-        Moment { slot: Slot(2), before_vote_deadline: false },
+        Moment { slot: Slot(2), before_vote_deadline: false, is_early: false },
     );
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);

@@ -61,6 +61,7 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/wonderboom/v1/known_votes/{slot}", get(votes::known_votes))
         .route("/wonderboom/v1/tree_basis/{epoch}", get(votes::tree_basis))
         .route("/wonderboom/v1/pubkeys/{first}", get(votes::pubkeys))
+        .route("/wonderboom/v1/regions", get(votes::regions))
         .with_state(node)
 }
 

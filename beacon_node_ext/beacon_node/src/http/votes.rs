@@ -6,6 +6,7 @@ use axum::extract::{Path, State};
 use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
+use ssz::Encode;
 use types::*;
 
 use super::Shared;
@@ -74,4 +75,11 @@ pub(super) async fn pubkeys<P: Preset>(State(node): Shared<P>, Path(first): Path
             .collect::<Vec<u8>>()
     };
     Ok(([(CONTENT_TYPE, SSZ)], environment::compute(concatenate).await).into_response())
+}
+
+pub(super) async fn regions<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    let regional = node.view().head_state.regional().cloned();
+    let regions =
+        regional.ok_or(ApiError::not_found("this network does not set WONDERBOOM_REGIONS"))?.regions;
+    Ok(([(CONTENT_TYPE, SSZ)], environment::compute(move || regions.as_ssz_bytes()).await).into_response())
 }

@@ -22,11 +22,13 @@ pub use slashings::{
 pub use sync_aggregate::{get_sync_committee_stakes, process_sync_aggregate};
 use types::*;
 pub use votes::{
-    bitmap_budget, get_vote_signers, is_matching_vote, process_vote_aggregates, validate_vote_data,
+    bitmap_budget, decode_vote_signers, get_vote_signers, is_matching_vote, process_vote_aggregates,
+    validate_vote_data,
 };
 pub use withdrawals::{get_expected_withdrawals, process_withdrawals};
 
 use crate::error::require;
+pub use crate::regions::{process_region_change, validate_region_change};
 use crate::{BlockError, Signatures, State, finality};
 
 /// What a proposer earns for a block. Votes count as attestations, and their slashings as attester slashings.
@@ -57,6 +59,7 @@ pub fn process_block<P: Preset>(
     let body = &block.body;
     let forks = BlockError::WrongFork { block: body.fork_name(), state: state.fork_name() };
     require(body.fork_name() == state.fork_name(), forks)?;
+    require(body.regional().is_some() == state.regional().is_some(), BlockError::WrongRegionFields)?;
     process_block_header(state, block)?;
     process_withdrawals(state, &body.execution_payload)?;
     process_execution_payload(state, body)?;
@@ -94,5 +97,7 @@ fn process_operations<P: Preset>(
     require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
     body.vote_slashings.iter().try_for_each(|op| process_vote_slashing(state, op, signatures))?;
     body.cross_fork_slashings.iter().try_for_each(|op| process_cross_fork_slashing(state, op, signatures))?;
-    process_vote_aggregates(state, &body.vote_aggregates, signatures)
+    process_vote_aggregates(state, &body.vote_aggregates, signatures)?;
+    let mut changes = body.regional.iter().flat_map(|regional| &regional.region_changes);
+    changes.try_for_each(|op| process_region_change(state, op, signatures))
 }

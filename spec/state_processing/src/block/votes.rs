@@ -1,13 +1,12 @@
 //! Vote aggregates.
 
-use bls::KeySum;
 use safe_arith::SafeArith;
 use types::constants::*;
 use types::*;
 
 use super::attestations::PROPOSER_REWARD_DENOMINATOR;
 use crate::error::require;
-use crate::{BlockError, Signatures, Signed, State, StateError};
+use crate::{BlockError, KeySums, Signatures, Signed, State, StateError};
 
 /// A vote stands for all three of an attestation's flags.
 const VOTE_WEIGHT: u64 = TIMELY_SOURCE_WEIGHT + TIMELY_TARGET_WEIGHT + TIMELY_HEAD_WEIGHT;
@@ -41,9 +40,17 @@ pub fn get_vote_signers<P: Preset>(
     state: &State<P>,
     aggregates: &[VoteAggregate],
 ) -> Result<Vec<BitSet>, BlockError> {
+    decode_vote_signers(aggregates, |slot| state.active_at(slot.epoch::<P>()))
+}
+
+/// [`get_vote_signers`] without a state. `active_at` gives the validators that could vote in a slot.
+pub fn decode_vote_signers<'a>(
+    aggregates: &[VoteAggregate],
+    active_at: impl Fn(Slot) -> Result<&'a BitSet, StateError>,
+) -> Result<Vec<BitSet>, BlockError> {
     let mut signers: Vec<BitSet> = Vec::with_capacity(aggregates.len());
     for aggregate in aggregates {
-        let active = state.active_at(aggregate.data.target.slot.epoch::<P>())?;
+        let active = active_at(aggregate.data.target.slot)?;
         signers.push(bitmap::decode_signers(
             aggregate.encoding,
             &aggregate.participants,
@@ -62,16 +69,24 @@ pub fn process_vote_aggregates<P: Preset>(
 ) -> Result<(), BlockError> {
     aggregates.iter().try_for_each(|aggregate| validate_vote_data(state, &aggregate.data))?;
     let signers = get_vote_signers(state, aggregates)?;
-    let mut sums: Vec<(&BitSet, KeySum)> = Vec::new();
+    let mut sums = None;
     for (VoteAggregate { data, signature, .. }, signers) in aggregates.iter().zip(&signers) {
         signatures.add(Signed::VoteAggregate, vote_signing_root(state, data), signature, || {
-            let active = state.active_set(data.target.slot.epoch::<P>())?;
-            let everyone = (&active.members, active.key_sum(&state.pubkeys)?);
-            let sum = crate::sum_from_nearest(state.keys(), signers, sums.iter().copied().chain([everyone]))?;
-            sums.push((signers, sum));
-            Ok(sum)
+            let sums = match &mut sums {
+                Some(sums) => sums,
+                None => {
+                    let active = state.active_set(state.current_epoch())?;
+                    sums.insert(KeySums::new(
+                        state.keys(),
+                        [(&active.members, active.key_sum(&state.pubkeys)?)],
+                    ))
+                }
+            };
+            Ok(sums.of(signers)?)
         })?;
-        apply_votes(state, data, signers)?;
+    }
+    for (aggregate, signers) in aggregates.iter().zip(&signers) {
+        apply_votes(state, &aggregate.data, signers)?;
     }
     Ok(())
 }

@@ -19,6 +19,7 @@ pub use statements::{Settlement, SlotCoverage, get_coverage, get_settlement, get
 use types::Preset;
 pub use windows::{get_settlement_slot, process_window_rewards};
 
+pub use crate::regions::process_region_updates;
 use crate::{State, StateError};
 
 /// The state is left at the epoch's last slot, with caches for that epoch. Only `process_slots`
@@ -41,6 +42,9 @@ pub fn process_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> 
     process_pending_consolidations(state)?;
     if forked {
         process_tree_weights(state)?;
+    }
+    if state.regional().is_some() {
+        process_region_updates(state)?;
     }
     process_effective_balance_updates(state)?;
     process_slashings_reset(state)?;

@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 pub(crate) use accessors::{ring_entry_mut, round_to_increment};
 use bls::KeyTable;
+pub use pubkeys::KeySums;
 pub(crate) use pubkeys::Pubkeys;
-pub use pubkeys::sum_from_nearest;
 pub(crate) use stakes::Stakes;
 use tree_hash::TreeHash;
 use types::*;
@@ -39,6 +39,12 @@ impl<P: Preset> State<P> {
     pub fn new(mut inner: BeaconState<P>, config: Arc<Config>) -> Result<Self, StateError> {
         inner.apply_updates()?;
         check_consistency(&inner)?;
+        let regions_fit =
+            inner.wonderboom.is_none() || inner.regional().is_some() == config.wonderboom_regions;
+        require(
+            regions_fit,
+            StateError::Inconsistent("its fields do not fit the config's WONDERBOOM_REGIONS"),
+        )?;
         let mut pubkeys = Pubkeys::default();
         pubkeys.extend(&inner.validators.iter().map(|validator| validator.pubkey).collect::<Vec<_>>())?;
         let slashed = inner.validators.iter().enumerate().filter(|(_, validator)| validator.slashed);

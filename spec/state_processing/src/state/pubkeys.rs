@@ -56,17 +56,29 @@ fn sum(keys: &KeyTable, indices: impl IntoIterator<Item = usize>) -> Result<KeyS
     })
 }
 
-/// The sum of the keys of `members`, reached from whichever known sum needs the fewest additions.
-#[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
-pub fn sum_from_nearest<'a>(
-    keys: &KeyTable,
-    members: &BitSet,
-    known: impl IntoIterator<Item = (&'a BitSet, KeySum)>,
-) -> Result<KeySum, StateError> {
-    match known.into_iter().map(|(base, sum)| (members.distance(base), base, sum)).min_by_key(|near| near.0) {
-        Some((distance, base, start)) if distance < members.count() => Ok(start
-            + sum(keys, members.difference(base).iter())?
-            - sum(keys, base.difference(members).iter())?),
-        _ => sum(keys, members.iter()),
+/// Sums of keys, each reached from whichever earlier one needs the fewest additions.
+pub struct KeySums<'a> {
+    keys: &'a KeyTable,
+    known: Vec<(&'a BitSet, KeySum)>,
+}
+
+impl<'a> KeySums<'a> {
+    /// `known` are sets of validators with the sums of their keys.
+    pub fn new(keys: &'a KeyTable, known: impl IntoIterator<Item = (&'a BitSet, KeySum)>) -> Self {
+        Self { keys, known: known.into_iter().collect() }
+    }
+
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+    pub fn of(&mut self, members: &'a BitSet) -> Result<KeySum, StateError> {
+        let starts = self.known.iter().map(|(base, sum)| (members.distance(base), base, *sum));
+        let key = match starts.min_by_key(|near| near.0) {
+            Some((distance, base, start)) if distance < members.count() => {
+                start + sum(self.keys, members.difference(base).iter())?
+                    - sum(self.keys, base.difference(members).iter())?
+            }
+            _ => sum(self.keys, members.iter())?,
+        };
+        self.known.push((members, key));
+        Ok(key)
     }
 }

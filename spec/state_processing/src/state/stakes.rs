@@ -55,9 +55,9 @@ impl Stakes {
     ) -> Result<Self, StateError> {
         let mut current = ActiveSet::new(state, state.current_epoch());
         if let Some(sum) = self.current.key_sum.get() {
-            current.key_sum =
-                super::sum_from_nearest(pubkeys.table(), &current.members, [(&self.current.members, *sum)])?
-                    .into();
+            current.key_sum = super::KeySums::new(pubkeys.table(), [(&self.current.members, *sum)])
+                .of(&current.members)?
+                .into();
         }
         Self::with_sets(state, self.current.clone(), current)
     }

@@ -49,9 +49,13 @@ fn everywhere(keyed: &Arc<KeyedTree>, secret: u8) -> Aggregator {
 
 /// The reports of `PARENT`, whose first child's seats have sent `reports` and whose own leaf seats are idle.
 fn forwarded(keyed: &Arc<KeyedTree>, secret: u8, reports: &[Report]) -> Vec<Report> {
+    forwarded_under(Rule::Full, keyed, secret, reports)
+}
+
+fn forwarded_under(rule: Rule, keyed: &Arc<KeyedTree>, secret: u8, reports: &[Report]) -> Vec<Report> {
     let tree = keyed.tree();
-    let in_child = |index| tree.representatives(GROUP).contains(&index);
-    let mut seat = Aggregator::new(keyed.clone(), |index| !in_child(index), [secret; 32]);
+    let in_child = |index| tree.candidates(GROUP).contains(&index);
+    let mut seat = Aggregator::new(keyed.clone(), |index| !in_child(index), [secret; 32]).with_rule(rule);
     reports.iter().for_each(|report| seat.on_report(report.clone()).unwrap());
     seat.on_deadline(1);
     std::iter::from_fn(|| Some(seat.poll()).filter(|sent| !sent.is_empty()))
@@ -176,6 +180,23 @@ fn the_random_lane_is_drawn_by_seat_among_valid_senders() {
 }
 
 #[test]
+fn the_papers_rule_never_draws_the_largest_and_the_plain_one_never_draws() {
+    let keyed = keyed(|_| 32);
+    let tree = keyed.tree();
+    let reports = [(0, 0..20), (1, 19..32)].map(|(seat, positions)| {
+        report(GROUP, [seat], data(1), signed(tree, GROUP, data(1), at(tree, GROUP, positions)))
+    });
+    let has_random_lane = |rule| {
+        let sent = (0..4).flat_map(|secret| forwarded_under(rule, &keyed, secret, &reports));
+        Vec::from_iter(std::collections::BTreeSet::from_iter(sent.map(|sent| sent.votes[0].random.is_some())))
+    };
+    assert_eq!(
+        [Rule::LargestOnly, Rule::Paper, Rule::Full].map(has_random_lane),
+        [vec![false], vec![true], vec![false, true]]
+    );
+}
+
+#[test]
 fn malformed_repeated_and_late_messages_are_refused() {
     let keyed = keyed(|_| 32);
     let (tree, mut seat) = (keyed.tree(), everywhere(&keyed, 0));
@@ -202,6 +223,10 @@ fn malformed_repeated_and_late_messages_are_refused() {
         Err(Refusal::NotListening(nowhere))
     );
     assert_eq!(seat.on_report(Report { seats: Seats::default(), ..good.clone() }), Err(Refusal::NoSeats));
+    assert_eq!(
+        seat.on_report(Report { seats: Seats::from_iter([16]), ..good.clone() }),
+        Err(Refusal::NoSeats)
+    );
     assert_eq!(
         seat.on_report(Report { votes: vec![good.votes[0].clone(); 2], ..good.clone() }),
         Err(Refusal::TooMuchData)

@@ -8,14 +8,14 @@ use wonderboom_tree::*;
 
 pub(crate) const SLOT: Slot = Slot(9);
 pub(crate) const VALIDATORS: usize = 256;
-const DOMAIN: Root = Root::repeat_byte(0x57);
+pub(crate) const DOMAIN: Root = Root::repeat_byte(0x57);
 
 /// Keys repeat, so that sums meet equal points.
-fn secret(index: u64) -> SecretKey {
+pub(crate) fn secret(index: u64) -> SecretKey {
     SecretKey::interop(index % 100)
 }
 
-static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
+pub(crate) static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
     let mut table = KeyTable::default();
     table
         .extend(&(0..VALIDATORS as u64).map(|i| secret(i).public_key().to_bytes()).collect::<Vec<_>>())
@@ -33,7 +33,9 @@ pub(crate) fn basis(weights: impl IntoIterator<Item = u16>, fanout: u64) -> Arc<
 
 /// Leaf groups of 32, under levels of 8, 4 and 2 committees.
 pub(crate) fn keyed(weight: impl Fn(usize) -> u16) -> Arc<KeyedTree> {
-    Arc::new(KeyedTree::new(Tree::new(basis((0..VALIDATORS).map(weight), 32), SLOT), KEYS.clone(), DOMAIN))
+    Arc::new(KeyedTree::new(Tree::new(basis((0..VALIDATORS).map(weight), 32), SLOT), KEYS.clone(), |_| {
+        DOMAIN
+    }))
 }
 
 pub(crate) fn data(head: u8) -> VoteData {
@@ -72,6 +74,7 @@ pub(crate) fn report(
         slot: SLOT,
         committee,
         seats: seats.into_iter().collect(),
+        proofs: Vec::new(),
         votes: vec![Lanes { data, largest, random: None }],
     }
 }
@@ -82,4 +85,58 @@ pub(crate) fn verified(votes: &VerifiedVotes) -> Vec<usize> {
     let message = Message::new(compute_signing_root(&votes.data, DOMAIN));
     assert!(Signature::from_bytes(&votes.signature).unwrap().verify(&key, &message));
     votes.signers.iter().collect()
+}
+
+/// A chain on which the votes for `data(1)` are matching, and any vote can be included.
+pub(crate) struct Chain {
+    pub(crate) slot: Slot,
+    pub(crate) active: BitSet,
+    pub(crate) included: BitSet,
+    pub(crate) budget: usize,
+}
+
+impl Chain {
+    pub(crate) fn new(validators: usize) -> Self {
+        Self {
+            slot: SLOT.saturating_add(1),
+            active: BitSet::full(validators),
+            included: BitSet::default(),
+            budget: usize::MAX,
+        }
+    }
+
+    /// What a block would hold.
+    pub(crate) fn pack<'a>(
+        &self,
+        packers: impl IntoIterator<Item = &'a mut Packer>,
+        rule: Rule,
+    ) -> Vec<VerifiedVotes> {
+        let (packed, mut lanes) = (pack_block(packers, self, rule), Vec::<VerifiedVotes>::new());
+        assert!(packed.iter().map(|aggregate| aggregate.participants.len()).sum::<usize>() <= self.budget);
+        for VoteAggregate { data, encoding, participants, signature } in packed {
+            let previous = lanes.last().map(|lane| &lane.signers);
+            let signers = bitmap::decode_signers(encoding, &participants, &self.active, previous).unwrap();
+            assert_eq!(participants.len(), bitmap::encode_signers(&signers, &self.active, previous).1.len());
+            lanes.push(VerifiedVotes { data, signers, signature });
+        }
+        lanes
+    }
+}
+
+impl Ledger for Chain {
+    fn slot(&self) -> Slot {
+        self.slot
+    }
+
+    fn budget(&self) -> usize {
+        self.budget
+    }
+
+    fn active(&self, _: Slot) -> Option<&BitSet> {
+        Some(&self.active)
+    }
+
+    fn included(&self, vote: &VoteData) -> Option<Included<'_>> {
+        Some(Included { validators: &self.included, matching: vote.target.root == data(1).target.root })
+    }
 }

@@ -35,7 +35,7 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
     for seed in 0..40 {
         let (mut rng, mut seat) = (
             StdRng::seed_from_u64(seed),
-            Aggregator::with_seats(keyed.clone(), [(group, Seats::ALL)], [0; 32]),
+            Aggregator::with_seats(keyed.clone(), [(group, Seats::PUBLIC)], [0; 32]),
         );
         // Stretches of one to three positions, which often overlap.
         let stretches = (0..30)
@@ -105,11 +105,14 @@ fn the_proposer_finds_the_heaviest_valid_lane_and_then_every_valid_vote() {
             }
             packer.on_report(report(top, [seat], data(1), votes)).unwrap();
         }
-        let nobody = BitSet::default();
-        let offer = packer.offers(|_| Some(Included { validators: &nobody, matching: true })).remove(0);
-        assert_eq!(offer.gain, heaviest, "seed {seed}");
+        let lanes = Chain::new(VALIDATORS).pack([&mut packer], Rule::Full);
+        assert_eq!(
+            lanes[0].signers.iter().map(|index| u64::from(weight(index))).sum::<u64>(),
+            heaviest,
+            "seed {seed}"
+        );
         assert!(
-            BitSet::from_members(0, offer.aggregates.iter().flat_map(verified)).iter().eq(all_valid.iter()),
+            BitSet::from_members(0, lanes.iter().flat_map(verified)).iter().eq(all_valid.iter()),
             "seed {seed}"
         );
     }

@@ -4,4 +4,5 @@ mod aggregation;
 mod fixture;
 mod hostile;
 mod packing;
+mod selection;
 mod shape;

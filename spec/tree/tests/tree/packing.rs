@@ -1,6 +1,7 @@
 use std::ops::Range;
+use std::sync::Arc;
 
-use bitmap::decode_signers;
+use rand::{Rng, SeedableRng, rngs::StdRng};
 use types::*;
 use wonderboom_tree::*;
 
@@ -8,8 +9,8 @@ use crate::fixture::*;
 
 const TOP: CommitteeId = CommitteeId { level: 2, index: 0 };
 
-/// The offer, as counts of signers, when each seat of one top committee has sent one stretch of its 128 validators.
-fn offer(stretches: &[Range<usize>], included: Range<usize>) -> Vec<usize> {
+/// The block, as counts of signers, when each seat of one top committee has sent one stretch of its 128 validators.
+fn block(rule: Rule, stretches: &[Range<usize>], included: Range<usize>) -> Vec<usize> {
     let keyed = keyed(|_| 32);
     let (tree, mut packer) = (keyed.tree(), Packer::new(keyed.clone(), [1; 32]));
     for (seat, positions) in (0..).zip(stretches) {
@@ -27,81 +28,123 @@ fn offer(stretches: &[Range<usize>], included: Range<usize>) -> Vec<usize> {
         0,
         tree.validators_at(TOP, &at(tree, TOP, included)).map(ValidatorIndex::as_usize),
     );
-    assert!(packer.offers(|_| None).is_empty());
-    let offers = packer.offers(|_| Some(Included { validators: &included, matching: true }));
-    offers.iter().flat_map(|offer| &offer.aggregates).map(|votes| verified(votes).len()).collect()
+    Chain { included, ..Chain::new(VALIDATORS) }
+        .pack([&mut packer], rule)
+        .iter()
+        .map(|votes| verified(votes).len())
+        .collect()
 }
 
 #[test]
 fn random_lanes_follow_the_largest_while_they_add_validators() {
-    let mut sizes = offer(&[0..100, 10..50, 90..110, 90..110, 120..125], 0..0);
+    let stretches = [0..100, 10..50, 90..110, 90..110, 120..125];
+    let mut sizes = block(Rule::Full, &stretches, 0..0);
     sizes[1..].sort();
     assert_eq!(sizes, [100, 5, 20]);
+    assert_eq!(block(Rule::LargestOnly, &stretches, 0..0), [100]);
+    assert!(block(Rule::Paper, &stretches, 0..0).len() <= 2);
 }
 
 #[test]
 fn a_later_proposer_offers_only_what_was_left_out() {
-    assert_eq!(offer(&[0..100, 90..110], 0..100), [20]);
-    assert!(offer(&[0..100, 90..110], 0..110).is_empty());
+    assert_eq!(block(Rule::Full, &[0..100, 90..110], 0..100), [20]);
+    assert!(block(Rule::Full, &[0..100, 90..110], 0..110).is_empty());
 }
 
-fn unsigned_offer(slot: u64, gain: u64, signers: impl IntoIterator<Item = BitSet>) -> Offer {
-    let data =
-        VoteData { target: SlotCheckpoint { slot: Slot(slot), root: Root::ZERO }, ..VoteData::default() };
-    Offer {
-        gain,
-        aggregates: signers
-            .into_iter()
-            .map(|signers| VerifiedVotes { data, signers, signature: SignatureBytes::ZERO })
-            .collect(),
+/// Takes every signature, and gives the first part as the aggregate.
+struct Credulous;
+
+impl SignatureScheme for Credulous {
+    fn verify(&self, _: CommitteeId, _: &Positions, _: &VoteData, _: &SignatureBytes) -> bool {
+        true
+    }
+
+    fn aggregate(&self, parts: &mut dyn Iterator<Item = &SignatureBytes>) -> SignatureBytes {
+        *parts.next().unwrap()
     }
 }
 
-#[test]
-fn small_offers_cannot_crowd_out_the_best_ones_random_lanes() {
-    let active = BitSet::from_members(0, 0..20_000);
-    let lane = |extra: usize| BitSet::from_members(20_000, (0..20_000).step_by(2).chain([extra]));
-    let mut offers: Vec<_> =
-        (1..30).map(|slot| unsigned_offer(slot, 1, [BitSet::from_members(20_000, [7])])).collect();
-    offers.push(unsigned_offer(30, 1000, [1, 3, 5].map(lane)));
+/// One Roaring container's worth, under 16 top-level committees.
+const MANY: usize = 1 << 16;
 
-    let packed = pack_block(offers, |_| Some(&active), 65_536);
-    assert_eq!(packed.len(), 16);
-    let mut previous = None;
-    let mut best = Vec::new();
-    for aggregate in packed {
-        previous = Some(
-            decode_signers(aggregate.encoding, &aggregate.participants, &active, previous.as_ref()).unwrap(),
-        );
-        best.extend(
-            previous
-                .clone()
-                .filter(|_| aggregate.data.target.slot == Slot(30))
-                .map(|signers| (signers, aggregate.encoding)),
-        );
+/// A slot in which every seat sends, for each of these heads, its own random share of its committee.
+fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Packer {
+    let (tree, mut rng) =
+        (Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot))), StdRng::seed_from_u64(slot));
+    let mut packer =
+        Packer::new(Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(Credulous))), rng.random());
+    for (committee, seat) in tree.shape().level(1).flat_map(|id| (0..16).map(move |seat| (id, seat))) {
+        let lanes = |(head, share): &(u8, f64)| Lanes {
+            data: vote(slot, *head),
+            largest: Aggregate {
+                positions: at(&tree, committee, (0..4096).filter(|_| rng.random_bool(*share))),
+                signature,
+            },
+            random: None,
+        };
+        let votes = heads.iter().map(lanes).collect();
+        packer
+            .on_report(Report {
+                slot: Slot(slot),
+                committee,
+                seats: Seats::from_iter([seat]),
+                proofs: Vec::new(),
+                votes,
+            })
+            .unwrap();
     }
-    assert_eq!(best, [(lane(1), 0), (lane(3), 2), (lane(5), 2)]);
+    packer
+}
+
+fn vote(slot: u64, head: u8) -> VoteData {
+    VoteData { target: SlotCheckpoint { slot: Slot(slot), ..data(head).target }, ..data(head) }
+}
+
+/// The slot and head of each aggregate in a block with the real budget: eight incompressible bitmaps.
+fn crowded_block(packers: &mut [Packer]) -> Vec<(u64, u8)> {
+    let lanes = Chain { slot: Slot(21), budget: 9 * MANY / 8, ..Chain::new(MANY) }.pack(packers, Rule::Full);
+    lanes.iter().map(|lane| (lane.data.target.slot.0, lane.data.target.root[0])).collect()
 }
 
 #[test]
-fn an_aggregate_whose_keys_cancel_is_left_out() {
-    let active = BitSet::from_members(0, 0..4);
-    let mut offer = unsigned_offer(1, 1, [BitSet::from_members(4, [0, 1]), BitSet::from_members(4, [2])]);
-    offer.aggregates[0].signature = bls::INFINITY_SIGNATURE;
-    let packed = pack_block(vec![offer], |_| Some(&active), 65_536);
+fn in_a_crowded_block_the_newest_slots_get_a_lane_each_whatever_they_add() {
+    // Older slots and junk would add more.
+    let heads = |slot| [(1, if slot == 17 { 0.2 } else { 0.8 - slot as f64 / 100.0 }), (9, 0.9)];
+    let mut packers: Vec<_> =
+        (10..=20).map(|slot| noisy_slot(slot, &heads(slot), SignatureBytes::ZERO)).collect();
+    assert_eq!(crowded_block(&mut packers), [20, 20, 19, 18, 17, 16, 15, 14].map(|slot| (slot, 1)));
+}
+
+#[test]
+fn expected_votes_share_their_slots_turns_and_others_get_what_is_left() {
+    let heads = |expected: &[u8], only| {
+        let mut packer = noisy_slot(20, &[(1, 0.3), (2, 0.3), (9, 0.3)], SignatureBytes::ZERO);
+        expected.iter().for_each(|head| packer.expect(vote(20, *head)));
+        if only {
+            packer.expect_only(vote(20, 1));
+        }
+        let mut heads: Vec<_> = crowded_block(&mut [packer]).into_iter().map(|(_, head)| head).collect();
+        heads.dedup();
+        heads
+    };
+    assert_eq!([heads(&[], false), heads(&[2], false), heads(&[2], true)], [vec![1], vec![1, 2], vec![1]]);
+    // Full lanes leave nothing to add after the first.
     assert_eq!(
-        packed.iter().map(|aggregate| aggregate.signature).collect::<Vec<_>>(),
-        [SignatureBytes::ZERO]
+        crowded_block(&mut [noisy_slot(20, &[(1, 1.0), (9, 1.0)], SignatureBytes::ZERO)]),
+        [(20, 1), (20, 9)]
     );
 }
 
 #[test]
-fn bitmaps_stay_within_the_budget() {
-    let active = BitSet::from_members(0, 0..60_000);
-    // Each is one dense container in any encoding: 16 bytes of headers and 8192 of bits.
-    let offers = (2..12).map(|step| {
-        unsigned_offer(step, 100 - step, [BitSet::from_members(60_000, (0..60_000).step_by(step as usize))])
-    });
-    let packed = pack_block(offers.collect(), |_| Some(&active), 8 * 8208 + 8207);
-    assert_eq!(packed.iter().map(|aggregate| aggregate.participants.len()).collect::<Vec<_>>(), [8208; 8]);
+fn the_quorum_is_not_spent_on_the_first_few_votes_of_a_slot() {
+    let mut packers =
+        [(19, 0.7), (20, 0.3)].map(|(slot, share)| noisy_slot(slot, &[(1, share)], SignatureBytes::ZERO));
+    assert_eq!(crowded_block(&mut packers)[0], (19, 1));
+}
+
+#[test]
+fn aggregates_whose_keys_cancel_are_left_out_and_do_not_end_the_packing() {
+    let signature = |slot| if slot == 10 { SignatureBytes::ZERO } else { bls::INFINITY_SIGNATURE };
+    let mut packers: Vec<_> = (10..=20).map(|slot| noisy_slot(slot, &[(1, 1.0)], signature(slot))).collect();
+    assert_eq!(crowded_block(&mut packers), [(10, 1)]);
 }

@@ -78,5 +78,5 @@ fn seats_follow_stake_and_not_head_count() {
     // The mean is 2987, and the standard deviation 32.
     assert!(seats.iter().filter(|holder| holder.0 < 32).count().abs_diff(2987) < 4 * 32);
     assert!(seats.iter().all(|holder| holder.0 < 32 + 1024));
-    assert_eq!(tree.representatives(CommitteeId::leaf(0)), &seats[..16]);
+    assert_eq!(tree.candidates(CommitteeId::leaf(0)), &seats[..16]);
 }

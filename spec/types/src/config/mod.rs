@@ -11,34 +11,50 @@ pub use yaml::ConfigError;
 use crate::constants::*;
 use crate::{Address, Epoch, ForkName, Gwei, PresetName, Root, U256, Version};
 
-/// How the slots that a vote covers are counted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum WindowMode {
-    /// A vote covers its slot and the `k - 1` after it.
-    Sliding,
-    /// A vote covers the window that holds its slot, windows being counted from the fork.
-    Fixed,
-}
-
-impl fmt::Display for WindowMode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Sliding => "sliding",
-            Self::Fixed => "fixed",
-        })
-    }
-}
-
-impl FromStr for WindowMode {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text {
-            "sliding" => Ok(Self::Sliding),
-            "fixed" => Ok(Self::Fixed),
-            _ => Err("the window modes are sliding and fixed".into()),
+/// An enum whose variants have names in `config.yaml`. After `else` comes the error for any other.
+macro_rules! choices {
+    ($($(#[$meta:meta])* $name:ident { $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)* } else $error:literal;)*) => {$(
+        $(#[$meta])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$variant_meta])* $variant,)*
         }
-    }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(match self { $(Self::$variant => $text,)* })
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                match text {
+                    $($text => Ok(Self::$variant),)*
+                    _ => Err($error.into()),
+                }
+            }
+        }
+    )*};
+}
+
+choices! {
+    /// How the slots that a vote covers are counted.
+    WindowMode {
+        /// A vote covers its slot and the `k - 1` after it.
+        Sliding = "sliding",
+        /// A vote covers the window that holds its slot, windows being counted from the fork.
+        Fixed = "fixed",
+    } else "the window modes are sliding and fixed";
+
+    /// Which of a committee's 128 seats aggregate.
+    Representatives {
+        /// The first 16.
+        Public = "public",
+        /// Each with probability 1/8, by a selection proof.
+        Secret = "secret",
+    } else "representatives are public or secret";
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -119,6 +135,11 @@ config! {
     /// The reward window `k`, in slots.
     wonderboom_window: u64 = 64;
     wonderboom_window_mode: WindowMode = WindowMode::Sliding;
+    wonderboom_representatives: Representatives = Representatives::Public;
+    /// Whether validators can register a region, and share a leaf group with their neighbours.
+    wonderboom_regions: bool = false;
+    /// After this many slots in a row without an included vote, a validator loses its region.
+    wonderboom_region_patience: u64 = 8, 4;
     /// The fanout `m`, or zero to let the cost model choose it from the five values below.
     wonderboom_fanout: u64 = 0;
     wonderboom_cost_verify_ns: u64 = 1_253_000;
@@ -211,6 +232,12 @@ impl Config {
                 "WONDERBOOM_WINDOW",
                 (1..=MAX_WINDOW).contains(&self.wonderboom_window),
                 "a window is 1 to 256 slots",
+            ),
+            (
+                "WONDERBOOM_REGION_PATIENCE",
+                (1..crate::with_preset!(self.preset_base, P => <P as crate::Preset>::SLOTS_PER_EPOCH))
+                    .contains(&self.wonderboom_region_patience),
+                "it must be at least one slot, and less than an epoch",
             ),
             (
                 "SLOT_DURATION_MS",

@@ -1,0 +1,48 @@
+//! The paper's cost model, in integers so that all nodes agree on the fanout.
+
+use types::Config;
+use types::constants::{MAX_FANOUT, MIN_FANOUT};
+
+use crate::{REPRESENTATIVES, Shape};
+
+/// The configured fanout or, if that is zero, the one that is fastest in the paper's cost model.
+pub fn choose_fanout(validators: u32, config: &Config) -> u64 {
+    if config.wonderboom_fanout != 0 {
+        return config.wonderboom_fanout;
+    }
+    let shapes = Shape::all(validators).map(|shape| (shape.modelled_ns(config), shape.fanout()));
+    shapes.min().map_or(MIN_FANOUT, |(_, fanout)| fanout)
+}
+
+impl Shape {
+    /// The tree for each fanout, smallest first.
+    pub fn all(validators: u32) -> impl Iterator<Item = Self> {
+        (MIN_FANOUT..=MAX_FANOUT)
+            .step_by(REPRESENTATIVES)
+            .filter_map(move |fanout| Self::new(validators, fanout))
+    }
+
+    /// The time from a block's arrival to the next proposer's result, if every seat verifies every
+    /// message. With 64-bit costs and a 32-bit count, no term comes near 128 bits.
+    pub fn modelled_ns(&self, config: &Config) -> u128 {
+        let [verify, add_key, add_signature, hop, cores] = [
+            config.wonderboom_cost_verify_ns,
+            config.wonderboom_cost_add_key_ns,
+            config.wonderboom_cost_add_signature_ns,
+            config.wonderboom_cost_hop_ns,
+            config.wonderboom_cost_cores.max(1),
+        ]
+        .map(u128::from);
+        let (validators, fanout, seats) =
+            (u128::from(self.validators()), u128::from(self.fanout()), REPRESENTATIVES as u128);
+        let arity = fanout / seats;
+        let block_check = validators * add_key + verify;
+        let leaf = fanout * (verify + add_signature);
+        let above = (1..self.depth() as u32).map(|height| {
+            fanout * verify
+                + arity * add_signature
+                + validators.min(fanout * arity.pow(height)) * seats * add_key
+        });
+        (block_check + leaf + above.sum::<u128>()) / cores + hop * self.depth() as u128
+    }
+}
