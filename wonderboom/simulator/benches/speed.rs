@@ -11,7 +11,7 @@ fn main() -> Result<()> {
         let compute_ms = |engine| -> Result<f64> {
             let options =
                 Options { engine, present, fanout: 256, threads: 2, latency_ms: 100, seed: 0, runs: 5 };
-            let outcome = simulate(&world, &options, |_| {})?;
+            let outcome = simulate(&world, &options, None, |_| {})?;
             let roles: Vec<_> = outcome.roles.iter().map(|role| format!("{:.0}", role.compute_ms)).collect();
             println!(
                 "{name} {engine:?}: {:.0} ms ({}), {} pairing checks, {} key additions, {} included, {:.0} ms before the slot",

@@ -152,6 +152,7 @@ impl<'a> Paper<'a> {
             Ok((child, lanes.into_iter().filter_map(|lane| self.check_lane(sender, lane)).collect()))
         };
         let mut senders: Vec<_> = messages.par_iter().with_max_len(1).map(check).collect::<Result<_>>()?;
+        senders.sort_by_key(|(child, _)| *child);
         senders.retain(|(_, lanes)| !lanes.is_empty());
 
         let (mut largest, mut random) = (Vec::new(), Vec::new());
@@ -172,8 +173,9 @@ fn join(len: usize, parts: &[&Valid]) -> Option<(BitSet, SignatureBytes)> {
     let signature =
         AggregateSignature::aggregate(&parts.iter().map(|part| &part.signature).collect::<Vec<_>>(), false)
             .ok()?;
-    let positions = parts.iter().flat_map(|part| part.positions.iter().map(|position| part.start + position));
-    Some((BitSet::from_members(len, positions), signature.to_signature().compress().into()))
+    let mut positions = BitSet::empty(len);
+    parts.iter().for_each(|part| positions.union_at(part.start, &part.positions));
+    Some((positions, signature.to_signature().compress().into()))
 }
 
 impl crate::Seats for Paper<'_> {
@@ -202,8 +204,14 @@ impl crate::Seats for Paper<'_> {
             .into_iter()
             .collect();
         let committee = CommitteeId { level: level as u8, index: 0 };
-        Ok(Report { slot: self.data.target.slot, committee, seats: [0].into_iter().collect(), votes }
-            .as_ssz_bytes())
+        Ok(Report {
+            slot: self.data.target.slot,
+            committee,
+            seats: [0].into_iter().collect(),
+            proofs: Vec::new(),
+            votes,
+        }
+        .as_ssz_bytes())
     }
 
     fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>> {

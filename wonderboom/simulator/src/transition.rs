@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
+use bitmap::Encoding;
 use bls::Message;
 use blst::min_pk::{AggregatePublicKey, PublicKey};
 use rand::rngs::StdRng;
@@ -29,6 +30,8 @@ pub struct TransitionTimes {
     pub import_ms: f64,
     /// Sixteen aggregates that share no key sums: each has half of the validators, in its own random runs.
     pub costliest_votes_ms: f64,
+    /// Those, and evidence that slashes every validator. It can come only once.
+    pub costliest_block_ms: f64,
     /// With its state root. Nearly all votes of the settled epoch are missing, which is the slow case.
     pub epoch_ms: f64,
     pub tree_ms: f64,
@@ -61,6 +64,7 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
         world,
         &state,
         &[(); 2].map(|()| present.difference(&lost_in_transit(&present, 256, &mut rng))),
+        false,
     )?;
     // Runs of 32 on average take about a sixteenth of a byte per validator, so sixteen just fit the budget.
     let half_in_runs = |()| {
@@ -69,19 +73,21 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
             (0..count).step_by(16).filter(|_| rng.random()).flat_map(|first| first..count.min(first + 16)),
         )
     };
-    let costliest = next_block(world, &state, &[(); 16].map(half_in_runs))?;
+    let far_apart = [(); 16].map(half_in_runs);
+    let [costliest_votes, costliest] =
+        [false, true].map(|slashes| next_block(world, &state, &far_apart, slashes));
 
     let mut late = state.clone();
     state_transition(&mut late, &usual, Signatures::skip())?;
     process_slots(&mut late, Slot(95))?;
-    let (seed, members) = (state.get_seed(Epoch(0), DomainType::Vote)?, state.tree_members(Epoch(0))?);
-    let basis = Arc::new(TreeBasis::new(seed, Mainnet::SHUFFLE_ROUND_COUNT as u8, &members, state.config())?);
+    let basis = Arc::new(TreeBasis::of_state(&state, Epoch(0))?);
     Ok(TransitionTimes {
         plain_aggregation_ms: measure(|| {
             AggregatePublicKey::aggregate(&all_keys, false).map_err(|error| anyhow!("{error:?}"))
         })?,
         import_ms: import(&usual)?,
-        costliest_votes_ms: import(&costliest)?,
+        costliest_votes_ms: import(&costliest_votes?)?,
+        costliest_block_ms: import(&costliest?)?,
         epoch_ms: measure(|| {
             let mut state = late.clone();
             process_slots(&mut state, Slot(96))?;
@@ -96,6 +102,7 @@ fn next_block(
     world: &World,
     parent: &State<Mainnet>,
     lanes: &[BitSet],
+    slashes_everyone: bool,
 ) -> Result<SignedBeaconBlock<Mainnet>> {
     let (mut state, slot) = (parent.clone(), parent.slot.saturating_add(1));
     process_slots(&mut state, slot)?;
@@ -114,17 +121,22 @@ fn next_block(
         target: SlotCheckpoint { slot: parent.slot, root: parent_root },
     };
     let (mut votes, mut previous) = (WonderboomBody::default(), None);
+    let aggregate = |data: VoteData, signers, (encoding, bytes): (Encoding, Vec<u8>)| -> Result<_> {
+        let participants = bytes.try_into().ok().context("the bitmap is too large")?;
+        let signature = sign_as(signers, data.tree_hash_root(), DomainType::Vote)?;
+        Ok(VoteAggregate { data, encoding: encoding as u8, participants, signature })
+    };
     for signers in lanes {
-        let (encoding, bytes) = bitmap::encode_signers(signers, &world.everyone, previous.replace(signers));
-        let (participants, signature) = (
-            bytes.try_into().ok().context("the bitmap is too large")?,
-            sign_as(signers, data.tree_hash_root(), DomainType::Vote)?,
-        );
-        votes
-            .vote_aggregates
-            .push(VoteAggregate { data, encoding: encoding as u8, participants, signature })
-            .ok()
-            .context("too many lanes")?;
+        let encoded = bitmap::encode_signers(signers, &world.everyone, previous.replace(signers));
+        votes.vote_aggregates.push(aggregate(data, signers, encoded)?).ok().context("too many lanes")?;
+    }
+    if slashes_everyone {
+        let evidence = |data| {
+            aggregate(data, &world.everyone, (Encoding::Signers, bitmap::roaring::encode(&world.everyone)))
+        };
+        let other = VoteData { target: SlotCheckpoint { root: Root::ZERO, ..data.target }, ..data };
+        let slashing = VoteSlashing { vote_1: evidence(data)?, vote_2: evidence(other)? };
+        votes.vote_slashings.push(slashing).ok().context("too much evidence")?;
     }
     let body = BeaconBlockBody {
         randao_reveal: sign_as(&proposer, Epoch(0).tree_hash_root(), DomainType::Randao)?,

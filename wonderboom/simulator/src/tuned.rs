@@ -5,9 +5,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use bls::{KeySum, Message, Signature, SignatureSet, Work};
 use ssz::Encode;
-use state_processing::block::bitmap_budget;
-use state_processing::sum_from_nearest;
-use tree::{Aggregator, CommitteeId, Included, KeyedTree, Packer, Tree, pack_block};
+use state_processing::KeySums;
+use state_processing::block::{bitmap_budget, decode_vote_signers};
+use tree::{Aggregator, CommitteeId, Included, KeyedTree, Ledger, Packer, Rule, Tree, pack_block};
 use types::*;
 
 use crate::workload::{Workload, decode};
@@ -24,7 +24,7 @@ pub(crate) struct Tuned<'a> {
 impl<'a> Tuned<'a> {
     pub(crate) fn new(world: &'a World, workload: &Workload) -> Result<Self> {
         let tree = Tree::new(workload.basis.clone(), workload.data.target.slot);
-        let keyed = Arc::new(KeyedTree::new(tree, world.keys.clone(), DOMAIN));
+        let keyed = Arc::new(KeyedTree::new(tree, world.keys.clone(), |_| DOMAIN));
         let seat = |level| {
             Aggregator::with_seats(
                 keyed.clone(),
@@ -51,18 +51,11 @@ impl crate::Seats for Tuned<'_> {
             &aggregates.first().context("the block is empty")?.data,
             DOMAIN,
         ));
-        let (mut sums, mut sets): (Vec<(BitSet, KeySum)>, _) = (Vec::new(), Vec::new());
-        for VoteAggregate { encoding, participants, signature, .. } in &aggregates {
-            let signers = bitmap::decode_signers(
-                *encoding,
-                participants,
-                active,
-                sums.last().map(|(signers, _)| signers),
-            )?;
-            let known = sums.iter().map(|(signers, sum)| (signers, *sum)).chain([(active, self.everyone)]);
-            let key = sum_from_nearest(&self.world.keys, &signers, known)?;
-            sets.push(SignatureSet { key, message: &message, signature: Signature::from_bytes(signature)? });
-            sums.push((signers, key));
+        let signers = decode_vote_signers(&aggregates, |_| Ok(active))?;
+        let (mut sums, mut sets) = (KeySums::new(&self.world.keys, [(active, self.everyone)]), Vec::new());
+        for (aggregate, signers) in aggregates.iter().zip(&signers) {
+            let signature = Signature::from_bytes(&aggregate.signature)?;
+            sets.push(SignatureSet { key: sums.of(signers)?, message: &message, signature });
         }
         ensure!(bls::verify_each(&sets).into_iter().all(|valid| valid), "the block's aggregates are invalid");
         Ok(())
@@ -80,12 +73,37 @@ impl crate::Seats for Tuned<'_> {
         for bytes in messages {
             self.packer.on_report(decode(bytes)?)?;
         }
-        let nobody = BitSet::default();
-        let offers = self.packer.offers(|_| Some(Included { validators: &nobody, matching: true }));
-        Ok(pack_block(offers, |_| Some(&self.world.everyone), bitmap_budget(self.world.len())))
+        let slot = self.packer.keyed_tree().tree().slot().saturating_add(1);
+        let ledger = NextBlock { slot, everyone: &self.world.everyone, nobody: BitSet::default() };
+        Ok(pack_block([&mut self.packer], &ledger, Rule::Full))
     }
 
     fn work(&self) -> Work {
         Work::so_far()
+    }
+}
+
+/// A chain that has none of the slot's votes yet.
+struct NextBlock<'a> {
+    slot: Slot,
+    everyone: &'a BitSet,
+    nobody: BitSet,
+}
+
+impl Ledger for NextBlock<'_> {
+    fn slot(&self) -> Slot {
+        self.slot
+    }
+
+    fn budget(&self) -> usize {
+        bitmap_budget(self.everyone.len())
+    }
+
+    fn active(&self, _: Slot) -> Option<&BitSet> {
+        Some(self.everyone)
+    }
+
+    fn included(&self, _: &VoteData) -> Option<Included<'_>> {
+        Some(Included { validators: &self.nobody, matching: true })
     }
 }

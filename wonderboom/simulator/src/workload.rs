@@ -41,12 +41,7 @@ pub(crate) struct Workload {
 
 /// The validator at each position.
 pub(crate) fn row_of(tree: &Tree) -> Vec<u32> {
-    let members = |group| {
-        tree.validators_at(group, &tree.positions_where(group, |_| true))
-            .map(|index| index.0 as u32)
-            .collect::<Vec<_>>()
-    };
-    tree.shape().level(0).flat_map(members).collect()
+    tree.row().map(|index| index.0 as u32).collect()
 }
 
 pub(crate) fn scattered(len: usize, absent: usize, rng: &mut StdRng) -> BitSet {
@@ -226,6 +221,7 @@ impl Forger<'_> {
                 slot: self.data.target.slot,
                 committee,
                 seats: [seat as u8].into_iter().collect(),
+                proofs: Vec::new(),
                 votes,
             }
             .as_ssz_bytes())

@@ -1,0 +1,132 @@
+//! Who is faulty and who is a victim, in the part of a tree that is run.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use rand::Rng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use tree::{CommitteeId, Shape, TreeBasis};
+use types::*;
+
+use crate::attack::Setting;
+use crate::{Conspiracy, Scenario, Victims};
+
+/// A Roaring container's span. In a tree of a multiple of this, bitmaps and their budget are to scale.
+const CONTAINER: u32 = 1 << 16;
+/// Before the attacker arrives, the victims' region holds one honest validator in this many.
+const REGIONS: usize = 16;
+const CROWDED: Region = Region(1 << 24);
+
+pub(crate) struct Cast {
+    scenario: Scenario,
+    /// The victims, then their neighbours, then the rest. The faulty are the last.
+    order: Vec<usize>,
+    victims: usize,
+    neighbours: usize,
+    faulty: usize,
+}
+
+/// The validators under one top-level committee, or a container's worth if that is more. One more
+/// leaf group gives the tree its second top-level committee, and so its full depth.
+fn part_size(validators: u32, fanout: u64) -> Option<usize> {
+    let shape = Shape::new(validators, fanout)?;
+    let groups = shape.groups_under(CommitteeId { level: shape.top_level(), index: 0 }).end;
+    Some((validators as usize).min((groups.max(CONTAINER / fanout as u32) as usize + 1) * fanout as usize))
+}
+
+impl Cast {
+    pub(crate) fn new(scenario: &Scenario, rng: &mut StdRng) -> Result<Self> {
+        let (attack, all) = (
+            scenario.attack,
+            part_size(scenario.validators, scenario.fanout).context("there is no such tree")?,
+        );
+        let faulty = attack.faulty_count(all as u64, scenario.faulty) as usize;
+        let honest = all - faulty;
+        ensure!(honest > 0, "with this share faulty, no honest validator is left to be the victim");
+        let neighbours = if attack.crowds_a_region() { honest.div_ceil(REGIONS) } else { 0 };
+        let victims = match (scenario.victims, attack.reach()) {
+            (Victims::One, _) => 1,
+            _ if neighbours > 0 => neighbours,
+            (_, None) => honest,
+            (_, Some(reach)) => ((reach * scenario.faulty / (1.0 - scenario.faulty) * honest as f64)
+                as usize)
+                .clamp(1, honest),
+        };
+        let mut order: Vec<_> = (0..all).collect();
+        order.shuffle(rng);
+        Ok(Self { scenario: *scenario, order, victims, neighbours, faulty })
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub(crate) fn honest(&self) -> usize {
+        self.len() - self.faulty
+    }
+
+    pub(crate) fn victims(&self) -> &[usize] {
+        self.order.get(..self.victims).unwrap_or_default()
+    }
+
+    /// Whether the same validators are faulty in every epoch.
+    pub(crate) fn is_fixed(&self) -> bool {
+        matches!(self.scenario.attack.setting, Setting::Fixed | Setting::Consolidated)
+    }
+
+    /// Chooses the faulty validators, and only then the seed of the epoch's trees.
+    pub(crate) fn next_epoch(&mut self, rng: &mut StdRng) -> Result<(Arc<Conspiracy>, Arc<TreeBasis>)> {
+        let (all, Scenario { attack, window, fanout, .. }) = (self.len(), self.scenario);
+        if !self.is_fixed() {
+            self.order.get_mut(self.victims.max(self.neighbours)..).unwrap_or_default().shuffle(rng);
+        }
+        let faulty = BitSet::from_members(all, self.order.iter().rev().take(self.faulty).copied());
+
+        let is_large = |index| attack.is_against_the_consolidated() && !faulty.contains(index);
+        let members: Vec<_> =
+            (0..all).map(|index| (index.into(), if is_large(index) { 2048 } else { 32 })).collect();
+        let mut config = Config::devnet(PresetName::Mainnet);
+        config.wonderboom_fanout = fanout;
+        // The roles are dealt at random, so a short shuffle mixes them as well as a long one.
+        let mut basis =
+            TreeBasis::new(Root::new(rng.random()), Minimal::SHUFFLE_ROUND_COUNT as u8, &members, &config)?;
+        if attack.crowds_a_region() {
+            let crowd = BitSet::from_members(
+                all,
+                faulty.iter().chain(self.order.iter().take(self.neighbours).copied()),
+            );
+            basis = basis.with_regions(
+                (0..all).map(|index| if crowd.contains(index) { CROWDED } else { Region::NONE }).collect(),
+            );
+        }
+        let victims = BitSet::from_members(all, self.victims().iter().copied());
+        Ok((Arc::new(Conspiracy { attack, faulty, victims, window }), Arc::new(basis)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_part_is_as_deep_as_the_whole() {
+        assert_eq!(part_size(1 << 20, 256), Some(65_536 + 256));
+        for (validators, fanout) in [
+            (1, 32),
+            (16_384, 128),
+            (1_000_000, 256),
+            (1 << 20, 32),
+            (1 << 20, 4096),
+            (1 << 22, 256),
+            (3_000_000, 48),
+        ] {
+            let depth = |count| Shape::new(count, fanout).unwrap().depth();
+            assert_eq!(
+                depth(part_size(validators, fanout).unwrap() as u32),
+                depth(validators),
+                "{validators} by {fanout}"
+            );
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Running an attack for many slots, against the node's own aggregator and packer.
+
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hasher};
+use std::sync::Arc;
+
+use anyhow::Result;
+use bls::{KeyTable, SecretKey};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use rayon::prelude::*;
+use serde::Serialize;
+use tree::{CommitteeId, KeyedTree, Packer, Rule, Tree, pack_block};
+use types::*;
+
+use crate::cast::Cast;
+use crate::chain::{BLOCK, Chain, Record};
+use crate::stand_in::StandIn;
+use crate::tally::Tally;
+use crate::tree_run::TreeRun;
+use crate::{Adversary, Attack, Conspiracy, InteropKeys, Measurement, Pen, Proposing};
+
+/// An epoch's length, and the time for which a vote can be included.
+const EPOCH: u64 = Mainnet::SLOTS_PER_EPOCH;
+const PARENT: Root = Root::repeat_byte(2);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Victims {
+    One,
+    /// As many as the adversary can reach.
+    Many,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Scenario {
+    pub attack: Attack,
+    pub rule: Rule,
+    pub victims: Victims,
+    pub validators: u32,
+    pub fanout: u64,
+    pub window: u64,
+    /// A share of the stake.
+    pub faulty: f64,
+    pub slots: u64,
+    pub seed: u64,
+    /// BLS in place of the stand-in. The result is the same, and takes a thousand times as long.
+    pub real_signatures: bool,
+}
+
+/// Under the full rule the whole part is run, since all its votes compete for block space. Under the
+/// others a block has just two lanes, so one victim's path is enough.
+pub fn measure(scenario: &Scenario) -> Result<Measurement> {
+    let mut rng = StdRng::seed_from_u64(scenario.seed);
+    let mut cast = Cast::new(scenario, &mut rng)?;
+    let (everyone, is_whole) = (BitSet::full(cast.len()), scenario.rule == Rule::Full);
+    let witness = cast.victims().first().copied().filter(|_| !is_whole);
+    let followed = BitSet::from_members(
+        cast.len(),
+        cast.victims().iter().copied().take(if is_whole { usize::MAX } else { 1 }),
+    );
+    let keys = scenario.real_signatures.then(|| RealKeys::new(&everyone)).transpose()?;
+    let mut chain =
+        Chain { slot: Slot(0), everyone, records: BTreeMap::new(), decisions: DefaultHasher::new() };
+    let (mut packers, mut tally) = (BTreeMap::<Slot, Packer>::new(), Tally::default());
+    let (mut conspiracy, mut basis) = cast.next_epoch(&mut rng)?;
+
+    // The attack goes on until the last measured slot has closed.
+    let open_for = if is_whole { EPOCH } else { 1 };
+    for slot in (0..scenario.slots + open_for).map(Slot) {
+        if slot.0 > 0 && slot.0.is_multiple_of(EPOCH) {
+            (conspiracy, basis) = cast.next_epoch(&mut rng)?;
+        }
+        let is_faulty = rng.random_bool(scenario.faulty) || scenario.attack.is_adaptive();
+        let proposing = if is_faulty { scenario.attack.proposing } else { Proposing::Honest };
+        chain.slot = slot;
+        if proposing == Proposing::Honest {
+            let block = pack_block(packers.values_mut(), &chain, scenario.rule);
+            chain.apply(&block)?;
+        }
+        if let Some((closed, record)) =
+            slot.0.checked_sub(open_for).and_then(|closed| chain.records.remove_entry(&Slot(closed)))
+        {
+            packers.remove(&closed);
+            tally.count(&record, &followed, &conspiracy, &cast);
+        }
+
+        let tree = Arc::new(Tree::new(basis.clone(), slot));
+        let (keyed, pens) = signing(keys.as_ref(), &tree, &conspiracy, Root::new(rng.random()));
+        let [matching, without] = [BLOCK, PARENT]
+            .map(|root| VoteData { target: SlotCheckpoint { slot, root }, ..VoteData::default() });
+        let split = (proposing == Proposing::Late)
+            .then(|| (without, BitSet::from_words(cast.len(), || rng.random())));
+        let committees =
+            witness.map_or_else(|| tree.shape().committees().collect(), |witness| path_of(&tree, witness));
+        let run = TreeRun {
+            keyed: &keyed,
+            conspiracy: &conspiracy,
+            rule: scenario.rule,
+            committees,
+            matching,
+            split,
+        };
+        let adversary = Adversary::new(conspiracy.clone(), tree, pens.faulty, matching, rng.random());
+
+        let mut packer = Packer::new(keyed.clone(), rng.random());
+        run.votes().for_each(|data| packer.expect(data));
+        run.run(&*pens.honest, adversary, &mut rng)
+            .into_iter()
+            .try_for_each(|report| packer.on_report(report))?;
+        packers.insert(slot, packer);
+        chain.records.insert(
+            slot,
+            Record { included: BitSet::empty(cast.len()), matching: BitSet::empty(cast.len()) },
+        );
+    }
+    Ok(tally.conclude(scenario, &cast, chain.decisions.finish()))
+}
+
+fn path_of(tree: &Tree, validator: usize) -> Vec<CommitteeId> {
+    let (shape, place) = (tree.shape(), tree.row().position(|index| index.as_usize() == validator));
+    shape
+        .committees()
+        .filter(|committee| place.is_some_and(|place| shape.span(*committee).contains(&place)))
+        .collect()
+}
+
+struct RealKeys {
+    secret: InteropKeys,
+    public: KeyTable,
+}
+
+impl RealKeys {
+    fn new(everyone: &BitSet) -> Result<Self> {
+        let derive = |index| SecretKey::interop(index).public_key().to_bytes();
+        let (pubkeys, mut public): (Vec<_>, _) =
+            ((0..everyone.len() as u64).into_par_iter().map(derive).collect(), KeyTable::default());
+        public.extend(&pubkeys).map_err(|(_, error)| error)?;
+        Ok(Self { secret: InteropKeys::new(everyone), public })
+    }
+}
+
+struct Pens {
+    honest: Arc<dyn Pen>,
+    faulty: Arc<dyn Pen>,
+}
+
+fn signing(
+    keys: Option<&RealKeys>,
+    tree: &Arc<Tree>,
+    conspiracy: &Conspiracy,
+    secret: Root,
+) -> (Arc<KeyedTree>, Pens) {
+    if let Some(RealKeys { secret, public }) = keys {
+        let [honest, faulty] =
+            [secret, &InteropKeys::new(&conspiracy.faulty)].map(|keys| keys.pen(tree.clone(), Root::ZERO));
+        return (
+            Arc::new(KeyedTree::new(tree.clone(), public.clone(), |_| Root::ZERO)),
+            Pens { honest, faulty },
+        );
+    }
+    let scheme = Arc::new(StandIn::new(tree.clone(), secret));
+    let pens = Pens { faulty: Arc::new(scheme.only_for(&conspiracy.faulty)), honest: scheme.clone() };
+    (Arc::new(KeyedTree::with_scheme(tree.clone(), scheme)), pens)
+}

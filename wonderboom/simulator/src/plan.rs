@@ -1,0 +1,211 @@
+//! The paper's cost model over all fanouts, and the load that a tree puts on each role.
+
+use anyhow::{Context, Result, anyhow};
+use bls::Message;
+use blst::min_pk::{AggregateSignature, Signature};
+use serde::Serialize;
+use ssz::Encode;
+use tree::{Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Seats, Shape};
+use types::*;
+
+use crate::world::{DOMAIN, World, sign};
+use crate::{median, paper, seat_name, timed};
+
+/// On one core.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub struct UnitCosts {
+    pub verify_ns: u64,
+    pub add_key_ns: u64,
+    pub add_signature_ns: u64,
+}
+
+impl Default for UnitCosts {
+    /// Those that nodes choose a fanout by. The paper names the three costs, and gives no values.
+    fn default() -> Self {
+        let config = Config::of_preset(PresetName::Mainnet);
+        Self {
+            verify_ns: config.wonderboom_cost_verify_ns,
+            add_key_ns: config.wonderboom_cost_add_key_ns,
+            add_signature_ns: config.wonderboom_cost_add_signature_ns,
+        }
+    }
+}
+
+impl UnitCosts {
+    /// Times blst's ordinary calls, which are the ones that the paper's model counts.
+    pub fn measure() -> Result<Self> {
+        // Few enough to stay on one thread.
+        const ADDITIONS: usize = 8192;
+        let (world, data) = (World::new(ADDITIONS, 0)?, VoteData::default());
+        let everyone: Vec<_> = world.everyone.iter().collect();
+        let key = paper::add_keys(&world, &everyone)?;
+        let bytes =
+            sign(world.secret_of(world.everyone.iter()), &Message::new(compute_signing_root(&data, DOMAIN)))?;
+        let signature: Signature = paper::verify(&bytes, &data, &key).context("a signature is invalid")?;
+        let add_signatures = || {
+            AggregateSignature::aggregate(&[&signature; ADDITIONS], false)
+                .map_err(|error| anyhow!("{error:?}"))
+        };
+        Ok(Self {
+            verify_ns: nanoseconds_each(1, || paper::verify(&bytes, &data, &key)),
+            add_key_ns: nanoseconds_each(ADDITIONS, || paper::add_keys(&world, &everyone)),
+            add_signature_ns: nanoseconds_each(ADDITIONS, add_signatures),
+        })
+    }
+}
+
+fn nanoseconds_each<T>(operations: usize, job: impl Fn() -> T) -> u64 {
+    let times = (0..15).map(|_| timed(|| std::hint::black_box(job())).1);
+    (median(times.collect()) * 1e6 / operations as f64) as u64
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Plan {
+    pub validators: u32,
+    pub costs: UnitCosts,
+    #[serde(flatten)]
+    pub best: Candidate,
+    /// For the best fanout.
+    pub roles: Vec<RoleLoad>,
+    pub fanouts: Vec<Candidate>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Candidate {
+    pub fanout: u64,
+    pub depth: usize,
+    /// Committees per level, leaves first.
+    pub widths: Vec<u32>,
+    /// Modelled, with the hops.
+    pub total_ms: f64,
+}
+
+/// For one seat in one slot, if every sender is another gateway and every report has two lanes.
+/// Bytes are SSZ before compression. What goes by gossip counts once, and needs no connection.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RoleLoad {
+    pub name: String,
+    pub bytes_in: usize,
+    pub bytes_out: usize,
+    pub connections: usize,
+}
+
+impl Plan {
+    pub fn new(validators: u32, cores: u64, latency_ms: u64, costs: UnitCosts) -> Result<Self> {
+        let mut config = Config::of_preset(PresetName::Mainnet);
+        config.wonderboom_cost_verify_ns = costs.verify_ns;
+        config.wonderboom_cost_add_key_ns = costs.add_key_ns;
+        config.wonderboom_cost_add_signature_ns = costs.add_signature_ns;
+        config.wonderboom_cost_hop_ns = latency_ms.saturating_mul(1_000_000);
+        config.wonderboom_cost_cores = cores;
+        let candidate = |shape: &Shape| Candidate {
+            fanout: shape.fanout(),
+            depth: shape.depth(),
+            widths: shape.widths().into(),
+            total_ms: shape.modelled_ns(&config) as f64 / 1e6,
+        };
+        let best = Shape::new(validators, tree::choose_fanout(validators, &config))
+            .context("a tree needs a validator")?;
+        let fanouts = Shape::all(validators).map(|shape| candidate(&shape)).collect();
+        Ok(Self { validators, costs, best: candidate(&best), roles: loads(&best), fanouts })
+    }
+}
+
+fn loads(shape: &Shape) -> Vec<RoleLoad> {
+    let votes = |committee| Aggregate {
+        positions: Positions::new(shape.span(committee).len(), []),
+        signature: SignatureBytes::ZERO,
+    };
+    let report_bytes = |committee: CommitteeId| {
+        let lanes = Lanes {
+            data: VoteData::default(),
+            largest: votes(committee),
+            random: (committee.level > 0).then(|| votes(committee)),
+        };
+        Report { slot: Slot(0), committee, seats: Seats::PUBLIC, proofs: Vec::new(), votes: vec![lanes] }
+            .ssz_bytes_len()
+    };
+    let from_all_seats = |children: &mut dyn Iterator<Item = CommitteeId>| {
+        REPRESENTATIVES * children.map(report_bytes).sum::<usize>()
+    };
+    let group = CommitteeId::leaf(0);
+    let vote_bytes = Bundle { group: 0, data: VoteData::default(), votes: votes(group) }.ssz_bytes_len();
+
+    let validator = RoleLoad {
+        name: "validator".into(),
+        bytes_in: 0,
+        bytes_out: REPRESENTATIVES * vote_bytes,
+        connections: REPRESENTATIVES,
+    };
+    let seat = |level| {
+        let committee = CommitteeId { level, index: 0 };
+        let (senders, bytes_in) = match level {
+            0 => (shape.span(group).len(), shape.span(group).len() * vote_bytes),
+            _ => (
+                REPRESENTATIVES * shape.children(committee).count(),
+                from_all_seats(&mut shape.children(committee)),
+            ),
+        };
+        let parents = shape.parent(committee).map_or(0, |_| REPRESENTATIVES);
+        let bytes_out = parents.max(1) * report_bytes(committee);
+        RoleLoad {
+            name: seat_name(level.into(), shape.depth()),
+            bytes_in,
+            bytes_out,
+            connections: senders + parents,
+        }
+    };
+    let proposer = RoleLoad {
+        name: "proposer".into(),
+        bytes_in: from_all_seats(&mut shape.level(shape.top_level())),
+        bytes_out: state_processing::block::bitmap_budget(shape.validators() as usize),
+        connections: 0,
+    };
+    [validator].into_iter().chain((0..=shape.top_level()).map(seat)).chain([proposer]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_papers_example_costs_what_its_formula_says() {
+        let costs = UnitCosts { verify_ns: 1_000_000, add_key_ns: 500, add_signature_ns: 2000 };
+        let plan = Plan::new(1 << 20, 4, 100, costs).unwrap();
+        let modelled = plan.fanouts.iter().find(|candidate| candidate.fanout == 256).unwrap().total_ms;
+        let (checks, signatures, keys) =
+            (1 + 4 * 256, 256 + 3 * 16, (1 << 20) + 16 * (4096 + 65_536 + (1 << 20)));
+        let expected =
+            (f64::from(checks) + f64::from(signatures) * 0.002 + f64::from(keys) * 0.0005) / 4.0 + 400.0;
+        assert!((modelled - expected).abs() < 1e-3, "{modelled} against {expected}");
+        assert!(plan.fanouts.iter().all(|candidate| candidate.total_ms >= plan.best.total_ms));
+    }
+
+    #[test]
+    fn loads_follow_from_the_ssz_layout() {
+        // An aggregate is an offset, a signature and a bitlist. A bundle adds 4 + 80 + 4 bytes. A report
+        // adds 8 + 5 + 16 + 4 + 4, an offset for its one entry, and 80 + 4 + 4 + 1 for that entry's lanes.
+        let aggregate = |positions: usize| 100 + positions / 8 + 1;
+        let (vote, leaf, lower, top) = (
+            88 + aggregate(256),
+            130 + aggregate(256),
+            130 + 2 * aggregate(4096),
+            130 + 2 * aggregate(65_536),
+        );
+        let found: Vec<_> = loads(&Shape::new(1 << 20, 256).unwrap())
+            .iter()
+            .map(|role| (role.bytes_in, role.bytes_out, role.connections))
+            .collect();
+        let expected = [
+            (0, 16 * vote, 16),
+            (256 * vote, 16 * leaf, 272),
+            (256 * leaf, 16 * lower, 272),
+            (256 * lower, top, 256),
+            (256 * top, 9 << 17, 0),
+        ];
+        assert_eq!(found, expected);
+    }
+}
