@@ -6,6 +6,10 @@ use std::str::FromStr;
 pub(crate) struct Fraction(f64);
 
 impl Fraction {
+    pub(crate) fn share(self) -> f64 {
+        self.0
+    }
+
     /// This share of `count`, rounded down.
     pub(crate) fn of(self, count: u64) -> u64 {
         // The nudge keeps a whole result whole: 0.29 times 100 is 28.999... in binary.

@@ -42,6 +42,15 @@ pub(crate) struct NetworkArgs {
     /// sliding or fixed
     #[arg(long, value_name = "MODE", default_value = "sliding")]
     window_mode: WindowMode,
+    /// public (16 seats of each committee) or secret (each of its 128 with probability 1/8)
+    #[arg(long, value_name = "MODE", default_value = "public")]
+    representatives: Representatives,
+    /// Let validators register a region, and form leaf groups with their neighbours
+    #[arg(long)]
+    pub(crate) regions: bool,
+    /// How many of the first validators have 2048 ETH
+    #[arg(skip)]
+    pub(crate) consolidated: u64,
 }
 
 #[derive(clap::Args)]
@@ -92,6 +101,8 @@ impl NetworkArgs {
         config.wonderboom_fanout = self.fanout.unwrap_or_else(|| default_fanout(self.validators));
         config.wonderboom_window = self.window;
         config.wonderboom_window_mode = self.window_mode;
+        config.wonderboom_representatives = self.representatives;
+        config.wonderboom_regions = self.regions;
         config
     }
 
@@ -104,7 +115,8 @@ impl NetworkArgs {
             .collect();
         let (config, time) = (Arc::new(self.config()), SlotClock::unix_ms().div_ceil(1000) + delay);
         with_preset!(self.preset, P => {
-            let state = state_processing::genesis_state::<P>(config.clone(), time, &pubkeys, execution::genesis_header::<P>(time))?;
+            let (consolidated, header) = (self.consolidated as usize, execution::genesis_header::<P>(time));
+            let state = state_processing::consolidated_genesis_state::<P>(config.clone(), time, &pubkeys, consolidated, header)?;
             Testnet::create(dir, &config, &state)
         })
     }

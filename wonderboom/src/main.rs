@@ -7,13 +7,21 @@ macro_rules! say {
     };
 }
 
+mod analyze;
+mod attack;
+mod byzantine;
 mod devnet;
+mod experiments;
 mod fraction;
 mod genesis;
+mod links;
+mod output;
+mod plan;
 mod processes;
 mod shutdown;
 mod simulate;
 mod transition;
+mod tree_args;
 
 use std::process::ExitCode;
 use std::time::Duration;
@@ -48,6 +56,14 @@ enum Command {
     Transition(transition::Args),
     /// Time one slot's aggregation, at any scale
     Simulate(simulate::Args),
+    /// Find the best tree in the paper's cost model, and the load on each role
+    Plan(plan::Args),
+    /// Compute the paper's censorship formulas
+    Analyze(analyze::Args),
+    /// Measure censorship by running adversaries against the real aggregator
+    Attack(attack::Args),
+    /// Rerun the paper's experiments, and write JSON and SVG plots
+    Experiments(experiments::Args),
 }
 
 fn main() -> ExitCode {
@@ -69,12 +85,20 @@ fn run(command: Command) -> Result<()> {
         Command::Genesis(args) => genesis::run(&args),
         Command::Transition(args) => transition::run(&args),
         Command::Simulate(args) => simulate::run(&args),
+        Command::Plan(args) => plan::run(&args),
+        Command::Analyze(args) => analyze::run(&args),
+        Command::Attack(args) => attack::run(&args),
+        Command::Experiments(args) => experiments::run(&args),
     }
 }
 
 /// The runtime only moves bytes. Everything that takes time runs on the thread pool.
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()
+}
+
 fn block_on(job: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let runtime = runtime()?;
     let outcome = runtime.block_on(job);
     runtime.shutdown_timeout(Duration::from_secs(2));
     outcome

@@ -3,14 +3,18 @@
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Result;
 use api::Url;
+use censorship::Attack;
 use environment::{Environment, Process};
 use slog::{Level, crit, info};
+use types::Region;
 
+use crate::attack::attack_parser;
 use crate::genesis::MAX_VALIDATORS;
-use crate::shutdown;
+use crate::{byzantine, shutdown};
 
 #[derive(clap::Args)]
 struct ProcessArgs {
@@ -57,6 +61,9 @@ pub(crate) struct BeaconNodeArgs {
     /// The port of the Beacon API
     #[arg(long, value_name = "PORT", default_value_t = 5052)]
     http_port: u16,
+    /// On a devnet, propose as this adversary of `wonderboom attack` does
+    #[arg(long, value_name = "NAME", value_parser = attack_parser(), hide_possible_values = true)]
+    attack: Option<Attack>,
 }
 
 #[derive(clap::Args)]
@@ -73,6 +80,15 @@ pub(crate) struct GatewayArgs {
     http_port: u16,
     #[command(flatten)]
     node: OwnNodeArgs,
+    /// On a devnet, vote and forward as this adversary of `wonderboom attack` does
+    #[arg(long, value_name = "NAME", value_parser = attack_parser(), hide_possible_values = true, requires_all = ["faulty_keys", "victims"])]
+    attack: Option<Attack>,
+    /// The devnet keys that the adversary signs with: its validator client's
+    #[arg(long, value_name = "FROM..TO", value_parser = parse_range, requires = "attack")]
+    faulty_keys: Option<Range<u64>>,
+    /// The validators that the adversary censors
+    #[arg(long, value_name = "FROM..TO", value_parser = parse_range, requires = "attack")]
+    victims: Option<Range<u64>>,
 }
 
 #[derive(clap::Args)]
@@ -93,6 +109,9 @@ pub(crate) struct ValidatorClientArgs {
     /// Start with empty slashing protection if there is none. Safe only for keys that have never signed
     #[arg(long)]
     init_slashing_protection: bool,
+    /// Register the validators in this region, as in 2.7.1, or take them out of theirs with 0
+    #[arg(long)]
+    region: Option<Region>,
 }
 
 fn parse_level(text: &str) -> Result<Level, &'static str> {
@@ -105,24 +124,40 @@ fn parse_range(text: &str) -> Result<Range<u64>, String> {
     range.filter(fits).ok_or(format!("a range is FROM..TO, with FROM <= TO <= {MAX_VALIDATORS}"))
 }
 
-pub(crate) fn beacon_node(BeaconNodeArgs { process, listen, port, http_port }: BeaconNodeArgs) -> Result<()> {
-    let ListenArgs { listen_address, boot_nodes, http_address } = listen;
-    let options = beacon_node::Options {
-        address: (listen_address, port).into(),
-        boot_nodes,
-        http_address: (http_address, http_port).into(),
-    };
-    process.run("beacon_node", |env| beacon_node::run(env, options))
+pub(crate) fn beacon_node(
+    BeaconNodeArgs { process, listen, port, http_port, attack }: BeaconNodeArgs,
+) -> Result<()> {
+    process.run("beacon_node", |env| {
+        let options = beacon_node::Options {
+            address: (listen.listen_address, port).into(),
+            boot_nodes: listen.boot_nodes,
+            http_address: (listen.http_address, http_port).into(),
+            proposer: match attack {
+                Some(attack) => byzantine::proposer(attack, &env.testnet)?,
+                None => Arc::new(beacon_node::HonestProposer),
+            },
+        };
+        Ok(beacon_node::run(env, options))
+    })
 }
 
-pub(crate) fn gateway(GatewayArgs { process, listen, port, http_port, node }: GatewayArgs) -> Result<()> {
-    let options = gateway::Options {
-        address: (listen.listen_address, port).into(),
-        boot_nodes: listen.boot_nodes,
-        http_address: (listen.http_address, http_port).into(),
-        beacon_node: node.beacon_nodes,
-    };
-    process.run("gateway", |env| gateway::run(env, options))
+pub(crate) fn gateway(args: GatewayArgs) -> Result<()> {
+    let GatewayArgs { process, listen, port, http_port, node, attack, faulty_keys, victims } = args;
+    process.run("gateway", |env| {
+        let options = gateway::Options {
+            address: (listen.listen_address, port).into(),
+            boot_nodes: listen.boot_nodes,
+            http_address: (listen.http_address, http_port).into(),
+            beacon_node: node.beacon_nodes,
+            couriers: match attack.zip(faulty_keys.zip(victims)) {
+                Some((attack, (faulty, victims))) => {
+                    byzantine::couriers(attack, faulty, victims, &env.testnet)?
+                }
+                None => Arc::new(|_| Box::new(gateway::HonestCourier)),
+            },
+        };
+        Ok(gateway::run(env, options))
+    })
 }
 
 pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
@@ -133,6 +168,7 @@ pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
         gateway,
         gateway_token_file,
         init_slashing_protection,
+        region,
     } = args;
     let options = validator_client::Options {
         devnet_keys,
@@ -140,12 +176,13 @@ pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
         gateway,
         gateway_token_file,
         init_slashing_protection,
+        region,
     };
-    process.run("validator_client", |env| validator_client::run(env, options))
+    process.run("validator_client", |env| Ok(validator_client::run(env, options)))
 }
 
 impl ProcessArgs {
-    fn run(self, role: &str, process: impl FnOnce(&Environment) -> Process<'_>) -> Result<()> {
+    fn run(self, role: &str, process: impl FnOnce(&Environment) -> Result<Process<'_>>) -> Result<()> {
         let env = Environment::open(
             role,
             &self.testnet_dir,
@@ -156,7 +193,7 @@ impl ProcessArgs {
         let outcome = crate::block_on(async {
             tokio::select! {
                 () = shutdown::requested()? => Ok(()),
-                outcome = process(&env) => outcome,
+                outcome = process(&env)? => outcome,
             }
         });
         match &outcome {

@@ -1,26 +1,21 @@
 //! `wonderboom simulate`.
 
-use std::io::{self, Write};
-
 use anyhow::Result;
 use clap::value_parser;
-use simulator::{Engine, Options, Outcome, World};
+use simulator::{Engine, Links, Options, Outcome, World};
 
 use crate::fraction::Fraction;
-use crate::genesis::{default_fanout, parse_fanout, parse_validators};
+use crate::links::LoopbackLinks;
+use crate::output::OutputArgs;
+use crate::tree_args::TreeArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The number of validators
-    #[arg(long, value_name = "N", default_value_t = 1 << 20, value_parser = parse_validators)]
-    validators: u64,
+    #[command(flatten)]
+    tree: TreeArgs,
     /// The share that sends a valid vote. The rest, and as many representatives, send wrong signatures
     #[arg(long, value_name = "FRACTION", default_value = "2/3")]
     participation: Fraction,
-    /// A multiple of 16 from 32 to 4096, or `auto` for the paper's cost model
-    /// [default: the smallest power of two that keeps the depth within 4]
-    #[arg(long, value_name = "M", value_parser = parse_fanout)]
-    fanout: Option<u64>,
     /// Threads for the timed work [default: one per core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
@@ -36,9 +31,11 @@ pub(crate) struct Args {
     /// The number of slots to take the median of
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u16).range(1..))]
     runs: u16,
-    /// Print JSON, and nothing else on standard output
+    /// Send each role's messages over real gateway links on loopback, and add the time that takes
     #[arg(long)]
-    json: bool,
+    links: bool,
+    #[command(flatten)]
+    output: OutputArgs,
 }
 
 fn parse_engine(text: &str) -> Result<Engine, &'static str> {
@@ -53,8 +50,8 @@ fn parse_engine(text: &str) -> Result<Engine, &'static str> {
 pub(crate) fn run(args: &Args) -> Result<()> {
     let options = Options {
         engine: args.engine,
-        present: args.participation.of(args.validators) as usize,
-        fanout: args.fanout.unwrap_or_else(|| default_fanout(args.validators)),
+        present: args.participation.of(args.tree.validators) as usize,
+        fanout: args.tree.fanout(),
         threads: args.threads.map_or_else(rayon::current_num_threads, usize::from),
         latency_ms: args.latency_ms,
         seed: args.seed,
@@ -63,23 +60,25 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     if options.present == 0 {
         crate::usage_error("with this --participation, no validator votes".into());
     }
-    say!("Deriving {} keys", args.validators);
-    let outcome = simulator::simulate(&World::new(args.validators as usize, args.seed)?, &options, |step| {
-        say!("{step}")
-    })?;
-    let text = if args.json { serde_json::to_string(&outcome)? } else { describe(&outcome, &options) };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    say!("Deriving {} keys", args.tree.validators);
+    let (world, links) = (
+        World::new(args.tree.validators as usize, args.seed)?,
+        args.links.then(LoopbackLinks::open).transpose()?,
+    );
+    let links = links.as_ref().map(|links| links as &dyn Links);
+    let outcome = simulator::simulate(&world, &options, links, |step| say!("{step}"))?;
+    args.output.print(&outcome, |outcome| describe(outcome, &options))
 }
 
 fn describe(outcome: &Outcome, options: &Options) -> String {
     let Outcome { validators, fanout, depth, included, pairing_checks, key_additions, .. } = outcome;
     let hops = format!("with {depth} hops of {} ms", options.latency_ms);
     let roles = outcome.roles.iter().map(|role| (role.name.as_str(), role.compute_ms));
-    let times = roles.chain([
-        ("all roles", outcome.compute_ms),
-        (&hops, outcome.total_ms),
-        ("before the slot", outcome.prepare_ms),
-    ]);
+    let links = Some(("over real links", outcome.transfer_ms)).filter(|(_, ms)| *ms > 0.0);
+    let times = roles
+        .chain([("all roles", outcome.compute_ms)])
+        .chain(links)
+        .chain([(hops.as_str(), outcome.total_ms), ("before the slot", outcome.prepare_ms)]);
     format!(
         "\n{validators} validators, fanout {fanout}, depth {depth}, {} threads\n\n{}\n\
          {included} of {} valid votes included, with {pairing_checks} pairing checks and {key_additions} key additions",

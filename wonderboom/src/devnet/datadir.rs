@@ -78,12 +78,18 @@ impl DevnetDir {
             );
         }
 
+        let division = match operators.last().filter(|last| last.attack.is_some()) {
+            Some(faulty) => {
+                format!("{} (a faulty one has validators {:?})", operators.len(), faulty.validators)
+            }
+            None => operators.len().to_string(),
+        };
         if count_file.exists() {
             // With other key ranges, a key would lose sight of its slashing protection.
-            let (found, wanted) = (read_text(&count_file)?, operators.len().to_string());
+            let found = read_text(&count_file)?;
             ensure!(
-                found.trim() == wanted,
-                "the datadir {} is from another network: its number of operators is {}, not {wanted}",
+                found.trim() == division,
+                "the datadir {} is from another network: its number of operators is {}, not {division}",
                 self.path.display(),
                 found.trim()
             );
@@ -95,7 +101,7 @@ impl DevnetDir {
                 SlashingProtection::initialize(&file, testnet.genesis_validators_root)
                     .with_context(cannot)?;
             }
-            write_atomically(&count_file, format!("{}\n", operators.len()).as_bytes(), 0o644)?;
+            write_atomically(&count_file, format!("{division}\n").as_bytes(), 0o644)?;
         }
         // Scripts wait for this file, and must not find the last run's.
         _ = fs::remove_file(self.path.join(MANIFEST));
@@ -116,6 +122,8 @@ impl DevnetDir {
                 "gateway_api": operator.gateway_api(),
                 "validators": [operator.validators.start, operator.validators.end],
                 "online_validators": [operator.online.start, operator.online.end],
+                "region": operator.region.map(|region| region.to_string()),
+                "attack": operator.attack.as_ref().map(|(attack, _)| attack.name),
                 "processes": processes,
             })
         };

@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use censorship::Attack;
 use clap::value_parser;
 use environment::Testnet;
 use tree::Shape;
@@ -21,7 +22,8 @@ use types::Slot;
 use self::children::Children;
 use self::datadir::DevnetDir;
 use self::follow::Follower;
-use self::operator::Operator;
+use self::operator::{Faction, Operator};
+use crate::attack::attack_parser;
 use crate::fraction::Fraction;
 use crate::genesis::NetworkArgs;
 use crate::shutdown;
@@ -36,6 +38,12 @@ pub(crate) struct Args {
     /// The share of validators that neither vote, aggregate nor propose, as 0.25, 25% or 1/4
     #[arg(long, value_name = "FRACTION", default_value = "0")]
     offline: Fraction,
+    /// The share of the stake that colludes. The last operator holds it, and censors the first
+    #[arg(long, value_name = "FRACTION", default_value = "0")]
+    byzantine: Fraction,
+    /// What the faulty validators do: one of the adversaries of `wonderboom attack` [default: combined]
+    #[arg(long, value_name = "NAME", value_parser = attack_parser(), hide_possible_values = true)]
+    attack: Option<Attack>,
     /// Stop after this slot [default: run until Ctrl-C]
     #[arg(long, value_name = "SLOT", value_parser = value_parser!(u64).range(1..))]
     slots: Option<u64>,
@@ -51,29 +59,64 @@ pub(crate) struct Args {
     json: bool,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
+impl Args {
+    fn faction(&self) -> Result<Option<Faction>, String> {
+        let (attack, validators) = (self.attack.unwrap_or(Attack::STRONGEST), self.network.validators);
+        let (faulty, honest_operators) =
+            (attack.faulty_count(validators, self.byzantine.share()), u64::from(self.nodes) - 1);
+        let fault = match () {
+            () if self.byzantine.share() == 0.0 && self.attack.is_none() => return Ok(None),
+            () if faulty == 0 => "an attack needs a --byzantine share of at least one validator",
+            () if honest_operators == 0 => {
+                "--byzantine needs at least two --nodes: an honest one and the faulty one"
+            }
+            () if validators - faulty < honest_operators => {
+                "--byzantine leaves fewer honest validators than honest operators"
+            }
+            () if attack.is_adaptive() => {
+                "a devnet's faulty validators are fixed, so only `wonderboom attack` can run the adaptive adversary"
+            }
+            () if attack.crowds_a_region() && !self.network.regions => {
+                "--attack crowd-region needs --regions"
+            }
+            () => return Ok(Some(Faction { attack, validators: faulty })),
+        };
+        Err(fault.into())
+    }
+}
+
+pub(crate) async fn run(mut args: Args) -> Result<()> {
     if u64::from(args.nodes) > args.network.validators {
         crate::usage_error(format!(
             "--nodes {} needs at least as many --validators, not {}",
             args.nodes, args.network.validators
         ));
     }
+    let faction = args.faction().unwrap_or_else(|fault| crate::usage_error(fault));
+    if let Some(faction) = faction.filter(|faction| faction.attack.is_against_the_consolidated()) {
+        args.network.consolidated = args.network.validators - faction.validators;
+    }
     let (stop, mut children) = (shutdown::requested()?, Children::default());
     // The datadir stays locked until every process is gone.
     let mut dir = None;
     let outcome = tokio::select! {
         () = stop => Ok(()),
-        outcome = launch_and_follow(&args, &mut dir, &mut children) => outcome,
+        outcome = launch_and_follow(&args, faction, &mut dir, &mut children) => outcome,
     };
     children.stop().await;
     outcome
 }
 
-async fn launch_and_follow(args: &Args, dir: &mut Option<DevnetDir>, children: &mut Children) -> Result<()> {
+async fn launch_and_follow(
+    args: &Args,
+    faction: Option<Faction>,
+    dir: &mut Option<DevnetDir>,
+    children: &mut Children,
+) -> Result<()> {
     let locked = args.datadir.as_deref().map(DevnetDir::lock).transpose()?;
     let (addresses, reserved) = addresses::choose(args.nodes, args.http_port)?;
     let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
-    let operators = Operator::all(dir, addresses, args.network.validators, args.offline);
+    let operators = Operator::all(dir, addresses, &args.network, args.offline, faction);
     let is_resumed = Testnet::exists(&dir.testnet_dir());
     let testnet = dir.open_network(&args.network, &operators, start_up_seconds(args)).await?;
     let (clock, last) = (testnet.clock(), args.slots.map(Slot));
@@ -88,6 +131,7 @@ async fn launch_and_follow(args: &Args, dir: &mut Option<DevnetDir>, children: &
     drop(reserved);
     let processes = children.start(dir, &operators)?;
     let follower = Follower::new(&operators, clock)?;
+    say!("Starting {} processes", operators.len() * 3);
     let patience = Duration::from_secs(60 + 10 * start_up_seconds(args));
     tokio::select! {
         death = children.next_death() => anyhow::bail!("{death}"),
@@ -119,7 +163,7 @@ fn start_up_seconds(args: &Args) -> u64 {
 
 fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[Operator]) {
     let validators = args.network.validators;
-    let offline = match args.offline.of(validators) {
+    let offline = match validators - operators.iter().map(|it| it.online.end - it.online.start).sum::<u64>() {
         0 => String::new(),
         count => format!(" ({count} offline)"),
     };
@@ -140,8 +184,14 @@ fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[O
     say!("Datadir    {}", dir.path().display());
     for operator in operators {
         let Operator { number, validators, addresses, .. } = operator;
+        let region = operator.region.map(|region| format!(", region {region}")).unwrap_or_default();
+        let attack = operator
+            .attack
+            .as_ref()
+            .map(|(attack, _)| format!(", attack {}", attack.name))
+            .unwrap_or_default();
         say!(
-            "Operator {number} API {}, gateway {}, validators {validators:?}",
+            "Operator {number} API {}, gateway {}, validators {validators:?}{region}{attack}",
             operator.beacon_api(),
             addresses.gateway
         );

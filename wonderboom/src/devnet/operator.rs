@@ -4,9 +4,13 @@ use std::net::SocketAddr;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use censorship::Attack;
+use types::Region;
+
 use super::addresses::Addresses;
 use super::datadir::DevnetDir;
 use crate::fraction::Fraction;
+use crate::genesis::NetworkArgs;
 
 /// Everyone boots from the same few beacon nodes, so no gateway is closer to its own.
 const BOOT_NODES: usize = 8;
@@ -37,27 +41,51 @@ pub(super) struct Operator {
     /// The validators whose keys are loaded. The rest of the range is offline.
     pub(super) online: Range<u64>,
     pub(super) addresses: Addresses,
+    pub(super) region: Option<Region>,
+    /// What a faulty operator does, and to which validators.
+    pub(super) attack: Option<(Attack, Range<u64>)>,
     boot_nodes: String,
     dir: PathBuf,
+}
+
+/// The validators that collude, all at the last operator.
+#[derive(Clone, Copy)]
+pub(super) struct Faction {
+    pub(super) attack: Attack,
+    pub(super) validators: u64,
 }
 
 impl Operator {
     pub(super) fn all(
         dir: &DevnetDir,
         addresses: Vec<Addresses>,
-        validators: u64,
+        network: &NetworkArgs,
         offline: Fraction,
+        faction: Option<Faction>,
     ) -> Vec<Self> {
         let boot_nodes: Vec<_> =
             addresses.iter().take(BOOT_NODES).map(|it| it.beacon_node.to_string()).collect();
-        let count = addresses.len() as u64;
+        let honest_operators = addresses.len() - usize::from(faction.is_some());
+        let honest = network.validators - faction.map_or(0, |faction| faction.validators);
+        let share = |number: usize| {
+            honest * number as u64 / honest_operators as u64
+                ..honest * (number as u64 + 1) / honest_operators as u64
+        };
         let operator = |(number, addresses)| {
-            let [start, end] = [number, number + 1].map(|number| validators * number as u64 / count);
+            let attack = faction.filter(|_| number == honest_operators).map(|faction| faction.attack);
+            let Range { start, end } =
+                if attack.is_some() { honest..network.validators } else { share(number) };
+            // Two operators to a continent, each in a country of its own.
+            let home = if attack.is_some_and(|attack| attack.crowds_a_region()) { 0 } else { number as u8 };
             Self {
                 number,
                 validators: start..end,
-                online: start..end - (offline.of(end) - offline.of(start)),
+                online: start..end - if attack.is_some() { 0 } else { offline.of(end) - offline.of(start) },
                 addresses,
+                region: network
+                    .regions
+                    .then(|| Region(u32::from_be_bytes([home / 2 + 1, home % 2 + 1, 0, 0]))),
+                attack: attack.map(|attack| (attack, share(0))),
                 boot_nodes: boot_nodes.join(","),
                 dir: dir.path().join(format!("operator-{number}")),
             }
@@ -101,6 +129,18 @@ impl Operator {
                 ("--gateway", self.gateway_api()),
                 ("--gateway-token-file", text(&self.gateway_token_file())),
             ]),
+        }
+        match (role, &self.attack) {
+            (Role::BeaconNode, Some((attack, _))) => flags.push(("--attack", attack.name.into())),
+            (Role::Gateway, Some((attack, victims))) => flags.extend([
+                ("--attack", attack.name.into()),
+                ("--faulty-keys", format!("{:?}", self.online)),
+                ("--victims", format!("{victims:?}")),
+            ]),
+            (Role::ValidatorClient, _) => {
+                flags.extend(self.region.map(|region| ("--region", region.to_string())))
+            }
+            _ => {}
         }
         if role != Role::BeaconNode {
             flags.push(("--beacon-nodes", self.beacon_api()));

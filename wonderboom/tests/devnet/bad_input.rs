@@ -35,6 +35,13 @@ fn wrong_usage_exits_with_2_and_starts_nothing() {
         ("--window 257", "--window"),
         ("--preset gnosis", "mainnet and minimal"),
         ("--slot-seconds 0", "--slot-seconds"),
+        ("--representatives hidden", "public or secret"),
+        ("--attack paper", "needs a --byzantine share"),
+        ("--byzantine 0.3 --attack papper", "similar value exists: 'paper'"),
+        ("--byzantine 0.3 --nodes 1", "at least two --nodes"),
+        ("--byzantine 1", "fewer honest validators"),
+        ("--byzantine 0.3 --attack adaptive", "faulty validators are fixed"),
+        ("--byzantine 0.3 --attack crowd-region", "needs --regions"),
     ] {
         expect_failure(&mut wonderboom(&format!("devnet {flags}"), dir.path()), 2, cause);
     }

@@ -4,8 +4,10 @@
 
 mod api;
 mod bad_input;
+mod censorship;
 mod connections;
 mod finality;
 mod harness;
 mod rewards;
+mod studies;
 mod transition;

@@ -1,0 +1,36 @@
+//! A command's result, for a person or for a script.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+
+#[derive(clap::Args)]
+pub(crate) struct OutputArgs {
+    /// Print JSON, and nothing else on standard output
+    #[arg(long)]
+    json: bool,
+}
+
+impl OutputArgs {
+    pub(crate) fn print<T: serde::Serialize>(
+        &self,
+        result: &T,
+        describe: impl FnOnce(&T) -> String,
+    ) -> Result<()> {
+        let text = if self.json { serde_json::to_string(result)? } else { describe(result) };
+        match writeln!(io::stdout(), "{text}") {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            written => Ok(written?),
+        }
+    }
+}
+
+/// With enough digits to tell it from zero and from one.
+pub(crate) fn probability(value: f64) -> String {
+    match value {
+        0.0 | 1.0 => value.to_string(),
+        ..0.001 => format!("{value:.3e}"),
+        0.9999.. => format!("1 - {:.3e}", 1.0 - value),
+        _ => format!("{value:.5}"),
+    }
+}
