@@ -1,5 +1,6 @@
 """The forwarding rule, which uses private randomness and so has no vectors."""
 
+from dataclasses import replace
 from random import Random
 
 import pytest
@@ -64,6 +65,21 @@ def test_packing_includes_the_censored_vote(
     assert spec.pack_votes(state, offers, [], budget, Random(0)) == aggregates[:1]
     spec.process_vote_aggregates(state, aggregates)
     assert spec.get_set_bits(spec.get_slot_votes(state, 1).matching) == set(group)
+
+
+def test_rival_heads_are_expected_again_without_a_majority(chain: Chain, censored: Inbox) -> None:
+    spec = chain.spec
+    voted = spec.get_offers(censored, Random(0))[0].data
+    one, other = (chain.vote_data(1, root=bytes([n]) * 32) for n in (1, 2))
+    rivals = spec.get_rivals(spec.SlotView(one, other), censored, Random(0))
+    assert {(int(v.target.slot), v.target.root[0]) for v in rivals} == {(2, 1), (2, 2)}
+    assert spec.get_rivals(spec.SlotView(one), censored, Random(0)) == []
+
+    # The largest lane has 31 of 64 validators, which is a majority in a tree of their group alone.
+    assert len(spec.get_rivals(spec.SlotView(one, voted), censored, Random(0))) == 2
+    weights = {index: int(index in censored.tree.row[:32]) for index in EVERYONE}
+    censored.tree = replace(censored.tree, weights=weights)
+    assert spec.get_rivals(spec.SlotView(one, voted), censored, Random(0)) == []
 
 
 def test_seat_answers_once(chain: Chain, group: list[int], censored: Inbox) -> None:

@@ -101,16 +101,17 @@ def test_slots_take_turns_whatever_they_add(idle: Chain) -> None:
         offer(idle, idle.vote_data(slot), *(range(i * size, (i + 1) * size) for i in range(8)))
         for slot, size in ((3, 8), (5, 1), (6, 1), (7, 1))
     ]
-    # The lead, three whole rounds, and a fourth that ends before slot 3.
-    assert slots(pack(idle, offers)) == [3] * 4 + [7] * 4 + [6] * 4 + [5] * 4
+    # The lead, three whole rounds, and a fourth that ends before slot 7.
+    assert idle.spec.get_turn_order(idle.state) == [0, 4, 2, 6, 1, 5, 3, 7]
+    assert slots(pack(idle, offers)) == [3] * 5 + [6] * 4 + [5] * 4 + [7] * 3
 
 
 def test_unexpected_offers_come_last(idle: Chain) -> None:
-    own, junk = idle.vote_data(2, root=UNKNOWN_ROOT), idle.vote_data(7, root=UNKNOWN_ROOT)
-    for count, expected in ((2, [2, 2, 7]), (16, [2] * 16)):
+    own, junk = idle.vote_data(7, root=UNKNOWN_ROOT), idle.vote_data(2, root=UNKNOWN_ROOT)
+    for count, expected in ((2, [7, 7, 2]), (16, [7] * 16)):
         offers = [offer(idle, junk, range(64)), offer(idle, own, *([i] for i in range(count)))]
         assert slots(pack(idle, offers, [own])) == expected
-        assert slots(pack(idle, offers))[0] == 7
+        assert slots(pack(idle, offers))[0] == 2
 
 
 def test_turn_goes_to_a_random_expected_offer(idle: Chain) -> None:
@@ -144,18 +145,18 @@ def test_dropped_lane_closes_its_offer(idle: Chain) -> None:
     assert slots(pack(idle, offers, budget=40)) == [6]
 
 
-@pytest.mark.parametrize(("dropped", "expected"), [(3, [1]), (4, [])])
+@pytest.mark.parametrize(("dropped", "expected"), [(3, [3]), (4, [])])
 def test_packing_stops_after_four_dropped_lanes(
     idle: Chain, dropped: int, expected: list[int]
 ) -> None:
-    offers = [offer(idle, idle.vote_data(7 - n), range(0, 64, 2)) for n in range(dropped)]
-    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(1), [0])], budget=40)) == expected
+    offers = [offer(idle, idle.vote_data(n), range(0, 64, 2)) for n in (4, 2, 6, 5)[:dropped]]
+    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(3), [0])], budget=40)) == expected
 
 
 @pytest.mark.parametrize("signers", [[0], range(0, 64, 2)], ids=["fits", "does_not_fit"])
 def test_lane_at_infinity_does_not_count_as_dropped(idle: Chain, signers: Sequence[int]) -> None:
-    offers = [cancelled(idle, idle.vote_data(slot), signers) for slot in range(2, 8)]
-    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(1), [0])], budget=40)) == [1]
+    offers = [cancelled(idle, idle.vote_data(slot), signers) for slot in (1, 2, 4, 5, 6, 7)]
+    assert slots(pack(idle, [*offers, offer(idle, idle.vote_data(3), [0])], budget=40)) == [3]
 
 
 def test_lane_at_infinity_closes_its_offer(idle: Chain) -> None:
@@ -166,9 +167,9 @@ def test_lane_at_infinity_closes_its_offer(idle: Chain) -> None:
 
 
 def test_lane_at_infinity_uses_the_turn_of_its_slot(idle: Chain) -> None:
-    own = [idle.vote_data(slot, root=bytes([n]) * 32) for n, slot in enumerate((7, 7, 6))]
+    own = [idle.vote_data(slot, root=bytes([n]) * 32) for n, slot in enumerate((6, 6, 7))]
     offers = [cancelled(idle, own[0], [0]), offer(idle, own[1], [1]), offer(idle, own[2], [2])]
-    # If slot 7 draws the cancelled offer first, its other one waits for the second round.
+    # If slot 6 draws the cancelled offer first, its other one waits for the second round.
     orders = {tuple(slots(pack(idle, offers, own, seed=seed))) for seed in range(8)}
     assert orders == {(7, 6), (6, 7)}
 

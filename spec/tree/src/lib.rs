@@ -38,7 +38,7 @@ pub use from_state::StateLedger;
 pub use keyed::{KeyedTree, SignatureScheme};
 pub use message::{Aggregate, Bundle, Lanes, MAX_VOTE_DATA, Positions, Refusal, Report, Seats};
 pub use packer::{Packer, VerifiedVotes};
-pub use packing::{Included, Ledger, pack_block};
+pub use packing::{Included, Ledger, pack_block, turn_order};
 pub use selection::SeatProof;
 pub use shape::{CommitteeId, Shape};
 pub use tree::Tree;

@@ -7,7 +7,7 @@ use bitmap::BitSet;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rayon::prelude::*;
-use types::{SignatureBytes, VoteData};
+use types::{SignatureBytes, SlotCheckpoint, VoteData};
 
 use crate::inbox::{Draw, Inbox, choose_data};
 use crate::verifier::{Claim, Verifier};
@@ -26,6 +26,8 @@ pub struct Packer {
     verifier: Verifier,
     inboxes: BTreeMap<CommitteeId, Inbox>,
     expected: BTreeSet<VoteData>,
+    has_block: bool,
+    is_undisputed: bool,
     pub(crate) rng: StdRng,
 }
 
@@ -66,6 +68,8 @@ impl Packer {
             verifier: Verifier::new(tree),
             inboxes,
             expected: BTreeSet::new(),
+            has_block: false,
+            is_undisputed: false,
             rng: StdRng::from_seed(secret),
         }
     }
@@ -79,9 +83,30 @@ impl Packer {
         self.expected.insert(data);
     }
 
-    /// Notes that the slot's block came so early that honest validators voted for nothing but `data`.
-    pub fn expect_only(&mut self, data: VoteData) {
-        self.expected = [data].into();
+    /// Expects the vote for the slot's block, and no other if it came so early that it `is_undisputed`.
+    /// Only the first block counts, so that a proposer cannot add expected votes by equivocating.
+    pub fn expect_block(&mut self, data: VoteData, is_undisputed: bool) {
+        if !std::mem::replace(&mut self.has_block, true) {
+            self.is_undisputed = is_undisputed;
+            self.expected.retain(|_| !is_undisputed);
+            self.expected.insert(data);
+        }
+    }
+
+    /// Expects the rival heads of the slot before again, unless one has a majority. Until then, votes
+    /// that an attacker holds back can tip some honest validators to any of them.
+    pub fn expect_rivals(&mut self, previous: &mut Self) {
+        let (rivals, total) =
+            (previous.expected.clone(), previous.keyed_tree().tree().basis().lottery.total());
+        let mut has_majority = |data: &VoteData| {
+            let offer = previous.offer(*data, &BitSet::default());
+            previous.gain(&offer) > total / 2
+        };
+        if !self.is_undisputed && rivals.len() > 1 && !rivals.iter().any(&mut has_majority) {
+            let slot = self.keyed_tree().tree().slot();
+            let again = |data: VoteData| VoteData { target: SlotCheckpoint { slot, ..data.target }, ..data };
+            self.expected.extend(rivals.into_iter().map(again));
+        }
     }
 
     pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {

@@ -41,6 +41,12 @@ pub struct Included<'a> {
     pub matching: bool,
 }
 
+/// Sorts open slots by their age in slots: 32, 16, 24, 8, 28, 12, 20, 4, 30 and so on. However few turns
+/// fit, they are spread over the epoch, so a run of faulty proposers cannot starve a run of slots.
+pub fn turn_order(age: u64) -> u64 {
+    age.wrapping_neg().reverse_bits()
+}
+
 /// A block's vote aggregates, each in its smallest encoding. `packers` are those of the open slots.
 pub fn pack_block<'a>(
     packers: impl IntoIterator<Item = &'a mut Packer>,
@@ -52,6 +58,7 @@ pub fn pack_block<'a>(
     let mut block = Block { ledger, runs: Vec::new(), room: ledger.budget(), misfits: 0 };
     if rule == Rule::Full {
         block.take_quorum(&mut slots);
+        slots.sort_by_key(|open| turn_order(ledger.slot().0.saturating_sub(open.slot().0)));
         block.take_turns(&mut slots);
         if block.has_room() {
             slots.iter_mut().for_each(|open| open.offer_the_unexpected(ledger));

@@ -120,10 +120,8 @@ impl<P: Preset> Chain<P> {
         _ = self.events.send(ChainEvent::block(slot, root));
         self.update_head()?;
         let is_undisputed = arrived.is_early && self.view().head().root == root;
-        match self.pool.packer(slot).filter(|_| arrived.slot == slot) {
-            Some(packer) if is_undisputed => packer.expect_only(vote),
-            Some(packer) => packer.expect(vote),
-            None => {}
+        if let Some(packer) = self.pool.packer(slot).filter(|_| arrived.slot == slot) {
+            packer.expect_block(vote, is_undisputed);
         }
 
         let finalized = self.fork_choice.finalized();

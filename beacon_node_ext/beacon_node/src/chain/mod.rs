@@ -150,6 +150,7 @@ impl<P: Preset> Chain<P> {
         if let Some(packer) = self.pool.packer(self.slot).filter(|_| view.head().slot < self.slot) {
             packer.expect(vote_for(view.head().root, &view.head_state, self.slot)?);
         }
+        self.pool.expect_rivals(self.slot);
         Ok(())
     }
 

@@ -50,6 +50,13 @@ impl VotePool {
         self.packers.get_mut(&slot)
     }
 
+    pub(super) fn expect_rivals(&mut self, slot: Slot) {
+        let mut both = self.packers.range_mut(slot.saturating_sub(1)..=slot);
+        if let (Some((_, previous)), Some((_, packer))) = (both.next(), both.next()) {
+            packer.expect_rivals(previous);
+        }
+    }
+
     /// The fork's part of a block on `state`: the last slot's votes, what earlier proposers left
     /// out, and region changes.
     pub(super) fn pack<P: Preset>(&mut self, state: &State<P>) -> Result<WonderboomBody<P>> {
@@ -92,7 +99,7 @@ impl<P: Preset> Chain<P> {
 
     /// `change` has been verified.
     pub(crate) fn on_region_change(&mut self, change: SignedRegionChange) {
-        self.pool.region_changes.insert(change);
+        self.pool.region_changes.insert(change, &self.view().head_state);
     }
 
     pub(crate) fn on_report(

@@ -6,44 +6,62 @@ use state_processing::State;
 use state_processing::block::{bitmap_budget, validate_region_change};
 use types::*;
 
-/// More than one epoch's blocks can hold. Later changes are dropped, and their senders try again in the next epoch.
+/// More than one epoch's blocks can hold. Past it the smallest changes are dropped, and their senders try
+/// again in the next epoch.
 const MAX_WAITING: usize = 1024;
 /// Votes keep the rest of a block's bitmap budget.
 const BUDGET_SHARE: usize = 8;
 
-/// The changes of one epoch, with verified signatures.
+/// The changes of one epoch, with verified signatures. No two name the same validator.
 #[derive(Default)]
-pub(super) struct RegionPool(Vec<SignedRegionChange>);
+pub(super) struct RegionPool {
+    epoch: Epoch,
+    named: BitSet,
+    /// Each with the number of validators that it moved when it came.
+    waiting: Vec<(usize, SignedRegionChange)>,
+}
+
+/// How many of `validators` have another region than `region`.
+fn count_moves<P: Preset>(state: &State<P>, validators: &BitSet, region: u32) -> usize {
+    let region_of =
+        |index| state.regional().and_then(|regional| regional.regions.get(index).copied()).unwrap_or(0);
+    validators.iter().filter(|index| region_of(*index) != region).count()
+}
+
+/// The most that a Roaring bitmap of these validators can take: a header, and a full container for each 2^16.
+fn largest_bitmap(validators: usize) -> usize {
+    8 + validators.div_ceil(1 << 16) * (8 + (1 << 13))
+}
 
 impl RegionPool {
-    pub(super) fn insert(&mut self, change: SignedRegionChange) {
-        self.0.retain(|old| old.message.epoch >= change.message.epoch);
-        if self.0.len() < MAX_WAITING {
-            self.0.push(change);
+    /// Where two name one validator, the one that came first counts, or they would undo each other block after block.
+    pub(super) fn insert<P: Preset>(&mut self, change: SignedRegionChange, head: &State<P>) {
+        let RegionChange { epoch, region, .. } = change.message;
+        if epoch > self.epoch {
+            *self = Self { epoch, ..Self::default() };
+        }
+        let validators = validate_region_change(&change.message, self.epoch, head.validators.len());
+        let Some(validators) = validators.ok().filter(|named| named.is_disjoint(&self.named)) else { return };
+        self.named.union_with(&validators);
+        if let moves @ 1.. = count_moves(head, &validators, region) {
+            self.waiting.insert(self.waiting.partition_point(|(other, _)| *other >= moves), (moves, change));
+            self.waiting.truncate(MAX_WAITING);
         }
     }
 
-    /// The changes that move the most validators on this chain. Where two name one validator, the
-    /// one that came first counts, or they would undo each other block after block.
+    /// The changes that move the most validators on this chain.
     pub(super) fn pack<P: Preset>(&self, state: &State<P>) -> RegionalBody {
-        let region_of =
-            |index| state.regional().and_then(|regional| regional.regions.get(index).copied()).unwrap_or(0);
-        let mut named = BitSet::default();
-        let moves = |change: &SignedRegionChange| {
-            let validators =
-                validate_region_change(&change.message, state.current_epoch(), state.validators.len())
-                    .ok()?;
-            let is_first = validators.is_disjoint(&named);
-            named.union_with(&validators);
-            let moved = validators.iter().filter(|index| region_of(*index) != change.message.region).count();
-            (is_first && moved > 0).then_some(moved)
+        let count = state.validators.len();
+        let with_moves = |(_, change): &(_, SignedRegionChange)| {
+            let validators = validate_region_change(&change.message, state.current_epoch(), count).ok()?;
+            Some(count_moves(state, &validators, change.message.region)).filter(|moves| *moves > 0)
         };
         let mut useful: Vec<_> =
-            self.0.iter().map(moves).zip(&self.0).filter(|(moved, _)| moved.is_some()).collect();
-        useful.sort_by_key(|(moved, _)| Reverse(*moved));
+            self.waiting.iter().filter_map(|entry| Some((with_moves(entry)?, &entry.1))).collect();
+        useful.sort_by_key(|(moves, _)| Reverse(*moves));
 
         let (mut body, mut room) =
-            (RegionalBody::default(), bitmap_budget(state.validators.len()) / BUDGET_SHARE);
+            (RegionalBody::default(), largest_bitmap(count).max(bitmap_budget(count) / BUDGET_SHARE));
         for (_, change) in useful {
             if let Some(left) = room.checked_sub(change.message.validators.len())
                 && body.region_changes.push(change.clone()).is_ok()
@@ -80,7 +98,6 @@ mod tests {
         let (second_thought, no_move, too_early) = ((0, 6, 0..20), (0, 0, 20..30), (1, 7, 30..40));
         let mut pool = RegionPool::default();
         let changes = [
-            too_early,
             (0, 1, 0..1),
             (0, 2, 1..3),
             (0, 3, 3..6),
@@ -89,9 +106,19 @@ mod tests {
             second_thought,
             no_move,
         ];
-        changes.map(change).into_iter().for_each(|change| pool.insert(change));
+        changes.map(change).into_iter().for_each(|change| pool.insert(change, &state));
         let packed: Vec<_> =
             pool.pack(&state).region_changes.iter().map(|change| change.message.region >> 24).collect();
-        assert_eq!(packed, [5, 4, 3, 2]);
+        assert_eq!((packed, pool.waiting.len()), (vec![5, 4, 3, 2], 5));
+        pool.insert(change(too_early), &state);
+        assert!(pool.pack(&state).region_changes.is_empty());
+    }
+
+    #[test]
+    fn there_is_room_for_any_one_change() {
+        for count in [1 << 16, 2 << 16] {
+            let every_other = BitSet::from_members(0, (0..count).step_by(2));
+            assert_eq!(bitmap::roaring::encode(&every_other).len(), largest_bitmap(count));
+        }
     }
 }

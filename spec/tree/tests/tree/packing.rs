@@ -107,12 +107,13 @@ fn crowded_block(packers: &mut [Packer]) -> Vec<(u64, u8)> {
 }
 
 #[test]
-fn in_a_crowded_block_the_newest_slots_get_a_lane_each_whatever_they_add() {
-    // Older slots and junk would add more.
-    let heads = |slot| [(1, if slot == 17 { 0.2 } else { 0.8 - slot as f64 / 100.0 }), (9, 0.9)];
+fn in_a_crowded_block_slots_all_over_the_epoch_get_a_lane_each_whatever_they_add() {
+    // Other slots and junk would add more.
+    let heads = |slot| [(1, if slot == 13 { 0.2 } else { 0.8 - slot as f64 / 100.0 }), (9, 0.9)];
     let mut packers: Vec<_> =
-        (10..=20).map(|slot| noisy_slot(slot, &heads(slot), SignatureBytes::ZERO)).collect();
-    assert_eq!(crowded_block(&mut packers), [20, 20, 19, 18, 17, 16, 15, 14].map(|slot| (slot, 1)));
+        (5..=20).map(|slot| noisy_slot(slot, &heads(slot), SignatureBytes::ZERO)).collect();
+    // The quorum, then the ages 16, 8, 12, 4, 14, 6 and 10.
+    assert_eq!(crowded_block(&mut packers), [20, 5, 13, 9, 17, 7, 15, 11].map(|slot| (slot, 1)));
 }
 
 #[test]
@@ -120,9 +121,8 @@ fn expected_votes_share_their_slots_turns_and_others_get_what_is_left() {
     let heads = |expected: &[u8], only| {
         let mut packer = noisy_slot(20, &[(1, 0.3), (2, 0.3), (9, 0.3)], SignatureBytes::ZERO);
         expected.iter().for_each(|head| packer.expect(vote(20, *head)));
-        if only {
-            packer.expect_only(vote(20, 1));
-        }
+        packer.expect_block(vote(20, 1), only);
+        packer.expect_block(vote(20, 9), false);
         let mut heads: Vec<_> = crowded_block(&mut [packer]).into_iter().map(|(_, head)| head).collect();
         heads.dedup();
         heads
@@ -133,6 +133,19 @@ fn expected_votes_share_their_slots_turns_and_others_get_what_is_left() {
         crowded_block(&mut [noisy_slot(20, &[(1, 1.0), (9, 1.0)], SignatureBytes::ZERO)]),
         [(20, 1), (20, 9)]
     );
+}
+
+#[test]
+fn rival_heads_are_expected_again_until_one_has_a_majority() {
+    let has_rival = |share, is_undisputed| {
+        let mut previous = noisy_slot(19, &[(1, share), (2, 0.3)], SignatureBytes::ZERO);
+        [1, 2].into_iter().for_each(|head| previous.expect(vote(19, head)));
+        let mut packer = noisy_slot(20, &[(1, 0.3), (2, 0.3)], SignatureBytes::ZERO);
+        packer.expect_block(vote(20, 1), is_undisputed);
+        packer.expect_rivals(&mut previous);
+        crowded_block(&mut [packer]).contains(&(20, 2))
+    };
+    assert_eq!([has_rival(0.45, false), has_rival(0.55, false), has_rival(0.45, true)], [true, false, false]);
 }
 
 #[test]
