@@ -7,7 +7,7 @@ use network::{Event, SignedReport, Ticket, Topic, Verdict};
 use slog::{debug, error, warn};
 use ssz::{Decode, Encode};
 use tokio::sync::{Semaphore, mpsc};
-use types::{Preset, SignedBeaconBlock, SignedRegionChange};
+use types::{Preset, SignedBeaconBlock};
 
 use crate::Node;
 use crate::chain::{ImportError, Origin};
@@ -29,8 +29,8 @@ impl<P: Preset> Node<P> {
                     Event::Gossip { topic: Topic::Report, bytes, ticket } => {
                         node.network.judge(ticket, node.on_report(&bytes).await)
                     }
-                    Event::Gossip { topic: Topic::RegionChange, bytes, ticket } => {
-                        node.network.judge(ticket, node.on_region_change(&bytes).await)
+                    Event::RegionChange(change) => {
+                        _ = node.chain.call(|chain| chain.on_region_change(change)).await
                     }
                     Event::Request { request, responder } => {
                         node.network.respond(responder, node.answer(request).await)
@@ -54,17 +54,6 @@ impl<P: Preset> Node<P> {
                 Verdict::Ignore
             },
         )
-    }
-
-    async fn on_region_change(&self, bytes: &[u8]) -> Verdict {
-        let Ok(change) = SignedRegionChange::from_ssz_bytes(bytes) else { return Verdict::Reject };
-        if let Err(error) = self.network.admit_region_change(change.clone()).await {
-            return error.verdict();
-        }
-        self.chain
-            .call(|chain| chain.on_region_change(change))
-            .await
-            .map_or(Verdict::Ignore, |()| Verdict::Accept)
     }
 
     async fn on_block(&self, bytes: &[u8], ticket: Ticket) {

@@ -10,6 +10,7 @@ use libp2p::PeerId;
 use libp2p::request_response::ResponseChannel;
 use slog::{Logger, info};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
+use types::SignedRegionChange;
 
 use crate::regions::RegionRelay;
 use crate::swarm::{Command, Driver};
@@ -37,12 +38,14 @@ pub struct Options {
 
 #[non_exhaustive]
 pub enum Event {
-    /// A decompressed block, report or region change, which waits for [`Network::judge`].
+    /// A decompressed block or report, which waits for [`Network::judge`].
     Gossip {
         topic: Topic,
         bytes: Vec<u8>,
         ticket: Ticket,
     },
+    /// It has been verified and passed on.
+    RegionChange(SignedRegionChange),
     Request {
         request: Request,
         responder: Responder,

@@ -3,7 +3,7 @@
 //! One task owns the libp2p swarm, and a [`Network`] is a handle to it. Blocks, top-level reports
 //! and gateway records travel by gossipsub. Sync requests and tree messages go point to point;
 //! only gateways speak the tree protocol. Gateway records are dealt with here in full, and the
-//! result is the [`Directory`].
+//! result is the [`Directory`]. Region changes are checked here too.
 //!
 //! Blocks pass through as bytes, so this crate needs no preset.
 

@@ -3,11 +3,12 @@
 use bitmap::{EncodingError, roaring};
 use bls::{KeyTable, Message, Signature};
 use environment::compute;
+use ssz::Decode;
 use state_processing::block::validate_region_change;
 use state_processing::{BlockError, Signed};
 use types::{BitSet, DomainType, Epoch, Root, SignedRegionChange, compute_signing_root};
 
-use crate::{Network, Verdict};
+use crate::{Network, Ticket, Verdict};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
@@ -19,7 +20,7 @@ pub enum RegionError {
 }
 
 impl RegionError {
-    pub fn verdict(&self) -> Verdict {
+    fn verdict(&self) -> Verdict {
         match self {
             // The sender's clock may differ, or its registry be longer.
             Self::Repeated
@@ -75,6 +76,20 @@ impl Network {
         let (epoch, domain) = (testnet.epoch_of(now), testnet.domain(DomainType::RegionChange, now));
         *relay = compute(move || before.with(&change, epoch, &keys, domain)).await?;
         Ok(())
+    }
+
+    /// The change, if it is passed on.
+    pub(crate) async fn on_region_gossip(&self, bytes: &[u8], ticket: Ticket) -> Option<SignedRegionChange> {
+        let admitted = match SignedRegionChange::from_ssz_bytes(bytes) {
+            Ok(change) => self
+                .admit_region_change(change.clone())
+                .await
+                .map(|()| change)
+                .map_err(|error| error.verdict()),
+            Err(_) => Err(Verdict::Reject),
+        };
+        self.judge(ticket, admitted.as_ref().map_or_else(|verdict| *verdict, |_| Verdict::Accept));
+        admitted.ok()
     }
 }
 

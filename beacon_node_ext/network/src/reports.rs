@@ -58,12 +58,16 @@ impl ReportRelay {
         let message = || signed_bytes(report, self.genesis_validators_root);
         if !report.seats.is_subset(held)
             || signer(&gateway.record.message.key, &message(), &signed.signature).is_none()
-            || keyed.are_proven(std::slice::from_ref(report)) != [true]
         {
             return Verdict::Ignore;
         }
+        // A false proof uses up the seats too, or their holder could have any number checked.
         self.seen.extend(seats());
-        Verdict::Accept
+        if keyed.are_proven(std::slice::from_ref(report)) == [true] {
+            Verdict::Accept
+        } else {
+            Verdict::Ignore
+        }
     }
 }
 

@@ -28,6 +28,9 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const IDLE_SLOTS: u64 = 16;
 /// Gossiped records that wait to be checked. Past this many, new ones are dropped and fetched later.
 const RECORD_QUEUE: usize = 64;
+/// The same for region changes, which are sent again in the next epoch. A forged one can cost a sum of
+/// all keys, so they must not wait in the queue that blocks and reports need.
+const REGION_QUEUE: usize = 256;
 
 type Reply = oneshot::Sender<Result<Vec<Vec<u8>>, OutboundFailure>>;
 
@@ -63,6 +66,7 @@ pub(crate) struct Driver {
     links: HashMap<ConnectionId, Link>,
     replies: HashMap<OutboundRequestId, Reply>,
     record_queue: Arc<Semaphore>,
+    region_queue: Arc<Semaphore>,
 }
 
 /// The name holds a digest of the network, so that nodes of different networks cannot sync.
@@ -71,6 +75,15 @@ fn protocol(name: &str, testnet: &Testnet) -> Result<(StreamProtocol, ProtocolSu
     let [a, b, c, d, ..] = hash_fixed(&genesis);
     let name = format!("/wonderboom/{:08x}/{name}/1", u32::from_be_bytes([a, b, c, d]));
     Ok((StreamProtocol::try_from_owned(name)?, ProtocolSupport::Full))
+}
+
+fn spawn_if_room(queue: &Arc<Semaphore>, job: impl Future<Output = ()> + Send + 'static) {
+    if let Ok(place) = queue.clone().try_acquire_owned() {
+        tokio::spawn(async move {
+            job.await;
+            drop(place);
+        });
+    }
 }
 
 impl Driver {
@@ -109,7 +122,6 @@ impl Driver {
 
         let boot_nodes =
             options.boot_nodes.into_iter().filter(|node| *node != address).map(|node| (node, None)).collect();
-        let record_queue = Arc::new(Semaphore::new(RECORD_QUEUE));
         Ok(Self {
             swarm,
             network,
@@ -118,7 +130,8 @@ impl Driver {
             boot_nodes,
             links: HashMap::new(),
             replies: HashMap::new(),
-            record_queue,
+            record_queue: Arc::new(Semaphore::new(RECORD_QUEUE)),
+            region_queue: Arc::new(Semaphore::new(REGION_QUEUE)),
         })
     }
 
@@ -205,17 +218,21 @@ impl Driver {
 
     fn on_gossip(&mut self, message: &gossipsub::Message, ticket: Ticket) {
         let topic = self.topics.iter().find(|(_, name)| name.hash() == message.topic);
+        let network = self.network.clone();
         match (topic, decompress(&message.data)) {
             (Some((Topic::Record, _)), Ok(bytes)) => {
-                let (network, Ok(place)) =
-                    (self.network.clone(), self.record_queue.clone().try_acquire_owned())
-                else {
-                    return;
-                };
-                tokio::spawn(async move {
-                    network.on_record_gossip(&bytes, ticket).await;
-                    drop(place);
-                });
+                spawn_if_room(
+                    &self.record_queue,
+                    async move { network.on_record_gossip(&bytes, ticket).await },
+                )
+            }
+            (Some((Topic::RegionChange, _)), Ok(bytes)) => {
+                let events = self.events.clone();
+                spawn_if_room(&self.region_queue, async move {
+                    if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
+                        _ = events.send(Event::RegionChange(change)).await;
+                    }
+                })
             }
             (Some((topic, _)), Ok(bytes)) => self.emit(Event::Gossip { topic: *topic, bytes, ticket }),
             _ => self.network.judge(ticket, Verdict::Reject),

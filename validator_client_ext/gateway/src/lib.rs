@@ -22,7 +22,6 @@ use network::{Event, Identity, Network, ReportRelay, Role, SignedReport, Topic, 
 use slog::{Logger, debug, info};
 use ssz::Decode;
 use tokio::sync::{Semaphore, mpsc};
-use types::SignedRegionChange;
 
 pub use crate::courier::{Courier, Couriers, HonestCourier};
 use crate::schedule::Slots;
@@ -31,7 +30,7 @@ use crate::slot::Input;
 /// The file in the datadir whose contents a validator client must present.
 pub const TOKEN_FILE: &str = "api-token.txt";
 
-/// Gossiped messages that wait to be checked. Past this many, new ones are not relayed.
+/// Gossiped reports that wait to be checked. Past this many, new ones are not relayed.
 const RELAY_QUEUE: usize = 256;
 
 pub struct Options {
@@ -105,16 +104,12 @@ impl Gateway {
                         debug!(self.log, "Dropped a tree message"; "slot" => %slot, "peer" => %peer);
                     }
                 }
-                Event::Gossip { topic, bytes, ticket } => {
+                Event::Gossip { topic: Topic::Report, bytes, ticket } => {
                     let (gateway, Ok(place)) = (self.clone(), relay_queue.clone().try_acquire_owned()) else {
                         continue;
                     };
                     tokio::spawn(async move {
-                        let verdict = match topic {
-                            Topic::RegionChange => gateway.judge_region_change(&bytes).await,
-                            _ => gateway.judge_report(&bytes).await,
-                        };
-                        gateway.network.judge(ticket, verdict);
+                        gateway.network.judge(ticket, gateway.judge_report(&bytes).await);
                         drop(place);
                     });
                 }
@@ -130,13 +125,5 @@ impl Gateway {
         let (directory, now) = (self.network.directory(), self.clock.now());
         let verdict = self.relay.call(move |relay| relay.judge(&signed, &keyed, &directory, now)).await;
         verdict.unwrap_or(Verdict::Ignore)
-    }
-
-    async fn judge_region_change(&self, bytes: &[u8]) -> Verdict {
-        let Ok(change) = SignedRegionChange::from_ssz_bytes(bytes) else { return Verdict::Reject };
-        self.network
-            .admit_region_change(change)
-            .await
-            .map_or_else(|error| error.verdict(), |()| Verdict::Accept)
     }
 }

@@ -1,6 +1,6 @@
 //! The aggregator with an address book: whom it listens to, and where its messages go.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use network::{Directory, Gateway, PeerId, TreeMessage};
@@ -33,6 +33,8 @@ pub(crate) struct Seats {
     pub(crate) aggregator: Aggregator,
     /// For the seats that are secret representatives.
     proofs: BTreeMap<(CommitteeId, u8), SignatureBytes>,
+    /// The child seats that have had their one answer. A false selection proof uses it up too.
+    answered: BTreeSet<(CommitteeId, u8)>,
     pub(crate) courier: Box<dyn Courier>,
     me: PeerId,
     pub(crate) tally: Tally,
@@ -52,7 +54,8 @@ impl Seats {
             |holder| is_public && directory.speaks_for(&me, holder),
             rand::random(),
         );
-        Self { keyed, aggregator, proofs: BTreeMap::new(), courier, me, tally: Tally::default() }
+        let (proofs, answered, tally) = Default::default();
+        Self { keyed, aggregator, proofs, answered, courier, me, tally }
     }
 
     /// Seats from this operator's validator client.
@@ -117,7 +120,12 @@ impl Seats {
         for report in message.reports {
             let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
             match entitled.then(|| self.aggregator.awaits(&report)) {
-                Some(Ok(())) => reports.push(report),
+                Some(Ok(()))
+                    if report.seats.iter().all(|seat| self.answered.insert((report.committee, seat))) =>
+                {
+                    reports.push(report)
+                }
+                Some(Ok(())) => self.tally.count(Some(Err(Refusal::Repeated))),
                 refused => self.tally.count(refused),
             }
         }
@@ -262,5 +270,19 @@ mod tests {
         assert_eq!(send(2, &[1, 2]), (0, 4));
         assert_eq!(send(9, &[1]), (0, 6), "a peer without a record");
         assert_eq!(send(1, &[1]), (2, 6), "the impostors did not use up its one answer");
+    }
+
+    #[test]
+    fn a_seat_whose_proofs_fail_is_not_heard_again() {
+        let ((keyed, directory), group) = (network(), CommitteeId::leaf(0));
+        let mut seats =
+            Seats::new(keyed.clone(), identity(0).peer_id(), &directory, Box::new(crate::HonestCourier));
+        let own = keyed.tree().seats_where(group, |index| index.0 % GATEWAYS == 1);
+        let report =
+            |proofs| Report { slot: Slot(0), committee: group, seats: own, proofs, votes: Vec::new() };
+        let reports = vec![report(vec![SignatureBytes::ZERO; own.count()]), report(Vec::new())];
+        let message = TreeMessage { slot: Slot(0), bundles: Vec::new(), reports };
+        seats.on_message(identity(1).peer_id(), message, &directory);
+        assert_eq!((seats.tally.heard, seats.tally.refused), (0, 2));
     }
 }

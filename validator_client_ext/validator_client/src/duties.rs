@@ -12,13 +12,14 @@ use tree::Tree;
 use types::*;
 
 use crate::Options;
+use crate::region::Registration;
 use crate::signer::Signer;
 
 /// How soon to try again while the gateway is not ready.
 const GATEWAY_RETRY: Duration = Duration::from_millis(200);
 
 pub(crate) struct Duties {
-    testnet: Testnet,
+    pub(crate) testnet: Testnet,
     pub(crate) clock: SlotClock,
     pub(crate) signer: Worker<Signer>,
     pub(crate) node: BeaconClient,
@@ -43,10 +44,10 @@ impl Duties {
         })
     }
 
-    pub(crate) async fn run(self: Arc<Self>) -> Result<()> {
+    pub(crate) async fn run(self: Arc<Self>, registration: Option<Registration>) -> Result<()> {
         tokio::spawn(self.clone().stay_registered());
-        if let Some(region) = self.options.region {
-            tokio::spawn(self.clone().register_region(region));
+        if let Some(registration) = registration {
+            tokio::spawn(self.clone().register_region(registration));
         }
         let mut trees = Trees::new(self.node.clone());
         let mut slot = self.clock.now();

@@ -19,6 +19,7 @@ use slog::info;
 use types::Region;
 
 use crate::duties::Duties;
+use crate::region::Registration;
 use crate::signer::{Keys, Signer};
 
 /// The slashing-protection database's name in the datadir.
@@ -61,6 +62,11 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         path.display()
     );
 
+    let register = |region| {
+        Registration::open(&env.datadir.file("region.ssz"), region, testnet.epoch_of(env.clock.now()))
+    };
+    let registration = options.region.map(register).transpose()?;
+
     let indices = options.devnet_keys.clone();
     let keys = compute(move || Keys::interop(indices)).await;
     let protection = SlashingProtection::open(&path, testnet.genesis_validators_root, keys.public())
@@ -69,5 +75,5 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     let signer = Worker::spawn("signer", Signer::new(keys, protection, testnet.clone(), env.log.clone()))?;
     let node = BeaconClient::new(&options.beacon_node, Duration::from_millis(env.clock.slot_ms() * 2))?;
     node.wait_until_up(testnet, &env.log).await?;
-    Duties::new(env, signer, node, options).run().await
+    Duties::new(env, signer, node, options).run(registration).await
 }

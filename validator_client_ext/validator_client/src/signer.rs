@@ -137,23 +137,18 @@ impl Signer {
         tree.shape().committees().collect::<Vec<_>>().into_par_iter().flat_map_iter(in_committee).collect()
     }
 
-    /// A change for the validators that have another region in `regions`; `None` if there are none.
     pub(crate) fn sign_region(
         &self,
         region: Region,
-        regions: &[Region],
+        moving: &BitSet,
         slot: Slot,
-    ) -> Option<SignedRegionChange> {
-        let is_elsewhere = |index: &usize| regions.get(*index).copied().unwrap_or_default() != region;
-        let moving = BitSet::from_members(0, self.validators().iter().filter(is_elsewhere));
-        let validators = roaring::encode(&moving).try_into().ok()?;
+    ) -> Result<SignedRegionChange> {
+        let validators = roaring::encode(moving).try_into().ok().context("there are too many validators")?;
         let message = RegionChange { epoch: self.testnet.epoch_of(slot), region: region.0, validators };
         let root =
             Message::new(compute_signing_root(&message, self.testnet.domain(DomainType::RegionChange, slot)));
-        Some(SignedRegionChange {
-            signature: self.sign_together(moving.iter().map(ValidatorIndex::from), &root)?,
-            message,
-        })
+        let signature = self.sign_together(moving.iter().map(ValidatorIndex::from), &root);
+        Ok(SignedRegionChange { message, signature: signature.context("there are no validators to sign")? })
     }
 
     pub(crate) fn sign_randao(&self, proposer: ValidatorIndex, slot: Slot) -> Result<SignatureBytes> {
