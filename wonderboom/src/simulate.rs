@@ -67,7 +67,24 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     );
     let links = links.as_ref().map(|links| links as &dyn Links);
     let outcome = simulator::simulate(&world, &options, links, |step| say!("{step}"))?;
-    args.output.print(&outcome, |outcome| describe(outcome, &options))
+    args.output.print(&Printed { outcome, peak_memory_mib: peak_memory_mib() }, |printed| {
+        let memory = printed.peak_memory_mib.map(|mib| format!("\n{mib} MiB of memory at the peak"));
+        describe(&printed.outcome, &options) + &memory.unwrap_or_default()
+    })
+}
+
+#[derive(serde::Serialize)]
+struct Printed {
+    #[serde(flatten)]
+    outcome: Outcome,
+    peak_memory_mib: Option<u64>,
+}
+
+/// Of the whole process, fabrication included. Only Linux tells.
+fn peak_memory_mib() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    Some(line.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
 }
 
 fn describe(outcome: &Outcome, options: &Options) -> String {

@@ -13,14 +13,21 @@ use rand::{Rng, SeedableRng};
 use tree::{Aggregate, Bundle, CommitteeId, Lanes, MAX_VOTE_DATA, Positions, Report, Seats, Tree};
 use types::{BitSet, Root, SignatureBytes, SlotCheckpoint, VoteData};
 
-use crate::attack::{Forwarding, Voting};
+use crate::attack::{Forwarding, Setting, Voting};
 use crate::{Attack, Pen, Proposing};
 
-/// A faulty validator draws one of these. The first two make it a decoy among the victims' votes,
-/// the next among the other side of a split, and the next six may vote for junk.
+/// A faulty validator draws one of these for its role.
 const LOTS: usize = 24;
-const DECOY_LOTS: usize = 3;
 const JUNK_LOTS: usize = 6;
+/// The most heads that honest votes are split among.
+const SIDES: usize = 3;
+
+#[derive(PartialEq)]
+enum Role {
+    Reserve,
+    Decoy { side: usize },
+    Junk { number: usize },
+}
 
 /// What the faulty validators agree on for more than a slot.
 pub struct Conspiracy {
@@ -37,10 +44,12 @@ pub struct Adversary {
     pen: Arc<dyn Pen>,
     /// What the faulty validators would vote if they were honest.
     own: VoteData,
+    /// A vote that nodes expect though no honest validator casts it.
+    bait: Option<VoteData>,
     seed: u64,
     /// By leaf group.
     groups: Vec<Group>,
-    /// What the victims voted for, and what the other honest validators did if that differs.
+    /// What the victims voted for, and then anything else that honest validators did.
     sides: OnceCell<Vec<VoteData>>,
 }
 
@@ -55,7 +64,7 @@ struct Group {
 struct Roles {
     reserve: BitSet,
     /// By side.
-    decoys: [BitSet; 2],
+    decoys: [BitSet; SIDES],
     junk: [BitSet; JUNK_LOTS],
 }
 
@@ -69,11 +78,23 @@ enum Recipe {
 }
 
 impl Attack {
+    fn role(&self, lot: usize) -> Role {
+        match lot {
+            0 | 1 => Role::Decoy { side: 0 },
+            2 => Role::Decoy { side: 1 },
+            3..9 if self.junk => Role::Junk { number: lot - 3 },
+            // With no honest votes on that side, it takes this many for a bitmap that does not compress.
+            3..12 if self.setting == Setting::Slow => Role::Decoy { side: 1 },
+            12 if self.rivals => Role::Decoy { side: 2 },
+            _ => Role::Reserve,
+        }
+    }
+
     /// The victims' stake that it can displace with one unit of its own; `None` if it displaces nobody.
     pub(crate) fn reach(&self) -> Option<f64> {
         // The reserve must be the heavier under each committee, whatever the luck of the shuffle.
         const MARGIN: f64 = 0.9;
-        let reserve = LOTS - DECOY_LOTS - if self.junk { JUNK_LOTS } else { 0 };
+        let reserve = (0..LOTS).filter(|lot| self.role(*lot) == Role::Reserve).count();
         (!matches!(self.forwarding, Forwarding::Honest | Forwarding::Silent))
             .then_some(MARGIN * reserve as f64 / LOTS as f64)
     }
@@ -88,7 +109,11 @@ impl Adversary {
         seed: u64,
     ) -> Self {
         let groups = tree.shape().level(0).map(|_| Group::default()).collect();
-        Self { conspiracy, tree, pen, own, seed, groups, sides: OnceCell::new() }
+        Self { conspiracy, tree, pen, own, bait: None, seed, groups, sides: OnceCell::new() }
+    }
+
+    pub(crate) fn with_bait(self, bait: Option<VoteData>) -> Self {
+        Self { bait, ..self }
     }
 
     /// Takes an honest bundle, whose signature it can then put in its own aggregates.
@@ -251,10 +276,13 @@ impl Adversary {
                 decoys: std::array::from_fn(nobody),
                 junk: std::array::from_fn(nobody),
             };
-            for position in own.iter() {
-                let role = match rng.random_range(0..LOTS) {
-                    lot @ ..DECOY_LOTS => roles.decoys.get_mut(lot / 2),
-                    lot => roles.junk.get_mut(lot - DECOY_LOTS).filter(|_| attack.junk),
+            for (number, position) in own.iter().enumerate() {
+                // Even a small group needs a decoy.
+                let lot = if number == 1 { 0 } else { rng.random_range(0..LOTS) };
+                let role = match attack.role(lot) {
+                    Role::Reserve => None,
+                    Role::Decoy { side } => roles.decoys.get_mut(side),
+                    Role::Junk { number } => roles.junk.get_mut(number),
                 };
                 role.unwrap_or(&mut roles.reserve).insert(position);
             }
@@ -263,20 +291,20 @@ impl Adversary {
         Some(self.groups.get(group as usize)?.roles.get_or_init(deal))
     }
 
-    /// Fixed on first use, so that no faulty validator signs for both.
+    /// Fixed on first use, so that no faulty validator signs for two.
     fn sides(&self) -> &[VoteData] {
         self.sides.get_or_init(|| {
             if self.conspiracy.attack.proposing != Proposing::Late {
                 return vec![self.own];
             }
             let victims = self.groups.iter().find_map(|group| group.victims_vote).unwrap_or(self.own);
-            let others = self
-                .groups
-                .iter()
-                .flat_map(|group| &group.usable)
-                .map(|bundle| bundle.data)
-                .find(|data| *data != victims);
-            [victims].into_iter().chain(others).collect()
+            let (mut sides, honest) = (vec![victims], self.groups.iter().flat_map(|group| &group.usable));
+            for data in honest.map(|bundle| bundle.data).chain(self.bait) {
+                if sides.len() < SIDES && !sides.contains(&data) {
+                    sides.push(data);
+                }
+            }
+            sides
         })
     }
 
@@ -299,6 +327,8 @@ impl Adversary {
     }
 }
 
+/// At least one, since a seat with nothing to send would leave the draw to the honest.
 fn half_of(set: &BitSet, rng: &mut SmallRng) -> BitSet {
-    BitSet::from_words(set.len(), || rng.random()).intersection(set)
+    let half = BitSet::from_words(set.len(), || rng.random()).intersection(set);
+    if half.is_empty() { set.clone() } else { half }
 }

@@ -89,7 +89,7 @@ impl Analysis {
         let (depth, leaf_groups, honest) = (shape.depth(), shape.level(0).count() as u32, 1.0 - faulty);
         let urn = Urn { all: validators.into(), faulty: (f64::from(validators) * faulty + 1e-6) as u64 };
 
-        let no_honest_secret = (1.0 - honest * SELECTED as f64 / SEATS as f64).powi(SEATS as i32);
+        let no_honest_secret = no_honest_secret_representative(faulty);
         let lemma_1 = |members| urn.at_least(members, SEATS - SELECTED) * urn.at_least(1, SELECTED);
         // The proposer is honest, and so is the seat drawn on each level but the first.
         let above_leaves = honest.powi(depth as i32 - 1);
@@ -99,9 +99,7 @@ impl Analysis {
         let censorship_probability = any_of(window_loss_probability, leaf_groups.into());
 
         let ethereum_epochs = (window / Mainnet::SLOTS_PER_EPOCH).max(1);
-        let never_included = faulty.powi(Mainnet::SLOTS_PER_EPOCH as i32);
-        let lost_despite_late_inclusion =
-            no_honest_secret + never_included - no_honest_secret * never_included;
+        let [ethereum_loss, loss_despite_late_inclusion] = ethereum_loss(faulty, window);
         let yearly_loss_share = honest * faulty * faulty;
         Ok(Self {
             parameters,
@@ -123,9 +121,8 @@ impl Analysis {
             censorship_probability,
             smallest_window: smallest_window(inclusion_probability, leaf_groups, target),
             ethereum_epochs,
-            ethereum_resilience: 1.0 - ethereum_loss(faulty, window),
-            ethereum_resilience_with_late_inclusion: 1.0
-                - lost_despite_late_inclusion.powf(ethereum_epochs as f64),
+            ethereum_resilience: 1.0 - ethereum_loss,
+            ethereum_resilience_with_late_inclusion: 1.0 - loss_despite_late_inclusion,
             ethereum_equivalent_epochs: chances_needed(faulty.ln(), censorship_probability),
             ethereum_smallest_epochs: chances_needed(faulty.ln(), 1.0 - target),
             yearly_loss_share,
@@ -136,17 +133,25 @@ impl Analysis {
 }
 
 /// The probability that a vote is left out in each of `window` slots.
-pub fn window_loss(inclusion_probability: f64, window: u64) -> f64 {
+fn window_loss(inclusion_probability: f64, window: u64) -> f64 {
     (window as f64 * (-inclusion_probability).ln_1p()).exp()
 }
 
-/// The same in Ethereum, with one chance for each whole epoch of the window, and at least one.
-pub fn ethereum_loss(faulty: f64, window: u64) -> f64 {
-    faulty.powf((window / Mainnet::SLOTS_PER_EPOCH).max(1) as f64)
+/// The same in Ethereum, over the whole epochs of the window, and at least one: if only the next
+/// proposer can include an attestation, and if any of the next 32 can.
+pub fn ethereum_loss(faulty: f64, window: u64) -> [f64; 2] {
+    let (unaggregated, never_included) =
+        (no_honest_secret_representative(faulty), faulty.powi(Mainnet::SLOTS_PER_EPOCH as i32));
+    [faulty, unaggregated + never_included - unaggregated * never_included]
+        .map(|loss| loss.powf((window / Mainnet::SLOTS_PER_EPOCH).max(1) as f64))
+}
+
+fn no_honest_secret_representative(faulty: f64) -> f64 {
+    (1.0 - (1.0 - faulty) * SELECTED as f64 / SEATS as f64).powi(SEATS as i32)
 }
 
 /// The least `k` with which no leaf group loses a window, with probability `target`.
-pub fn smallest_window(inclusion_probability: f64, leaf_groups: u32, target: f64) -> Option<u64> {
+fn smallest_window(inclusion_probability: f64, leaf_groups: u32, target: f64) -> Option<u64> {
     chances_needed((-inclusion_probability).ln_1p(), -(target.ln() / f64::from(leaf_groups)).exp_m1())
 }
 

@@ -12,6 +12,8 @@ pub struct Attack {
     pub(crate) forwarding: Forwarding,
     /// Whether some faulty validators vote for blocks that do not exist.
     pub(crate) junk: bool,
+    /// Whether the victims are tipped to a head that loses, where two faulty proposers in a row allow that.
+    pub(crate) rivals: bool,
     /// Whether each parent gets a message of its own.
     pub(crate) per_parent: bool,
     /// Whether messages leave so late that only some parents get them in time.
@@ -71,6 +73,8 @@ pub(crate) enum Setting {
     Crowded,
     /// Each proposer is corrupted once it is known.
     Adaptive,
+    /// Honest blocks take over a sixth of the slot to arrive.
+    Slow,
 }
 
 const PAPER: Attack = Attack {
@@ -80,6 +84,7 @@ const PAPER: Attack = Attack {
     voting: Voting::Withheld,
     forwarding: Forwarding::Heavy,
     junk: false,
+    rivals: false,
     per_parent: false,
     last_moment: false,
     setting: Setting::Plain,
@@ -89,12 +94,15 @@ const PROPOSER_ALONE: Attack = Attack { voting: Voting::Honest, forwarding: Forw
 const IDLE: Attack =
     Attack { proposing: Proposing::Honest, forwarding: Forwarding::Silent, setting: Setting::Fixed, ..PAPER };
 
+const COMBINED: Attack = Attack { proposing: Proposing::Late, junk: true, ..NOISY }
+    .named("combined", "wastes space, votes for junk and publishes late, all at once");
+
 impl Attack {
-    pub const STRONGEST: Self = Self { proposing: Proposing::Late, junk: true, ..NOISY }
-        .named("combined", "wastes space, votes for junk and publishes late, all at once");
+    pub const STRONGEST: Self = Self { rivals: true, ..COMBINED }
+        .named("rival-heads", "is combined, and holds votes back to tip the victims to a head that loses");
 
     /// The adversaries within the threat model.
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         PAPER,
         Self { forwarding: Forwarding::Lurking, ..PAPER }.named(
             "errata",
@@ -121,23 +129,27 @@ impl Attack {
             .named("free-riders", "each vote once per window, and fill no seats"),
         Self { voting: Voting::OncePerWindow { together: true }, ..IDLE }
             .named("free-riders-together", "all vote in the same slot of each window"),
+        COMBINED,
         Self::STRONGEST,
     ];
 
     /// Those that the protocol does not claim to withstand.
-    pub const CONTROLS: [Self; 2] = [
+    pub const CONTROLS: [Self; 3] = [
         Self { setting: Setting::Adaptive, ..PROPOSER_ALONE }
             .named("adaptive", "corrupts each proposer once it is known, as in Theorem 1"),
         Self { setting: Setting::Crowded, ..Self::STRONGEST }
-            .named("crowd-region", "is combined, with all faulty stake in the victims' region"),
+            .named("crowd-region", "is rival-heads, with all faulty stake in the victims' region"),
+        Self { setting: Setting::Slow, junk: false, ..Self::STRONGEST }
+            .named("slow-blocks", "is rival-heads, and votes against honest blocks that all come slowly"),
     ];
 
     const fn named(self, name: &'static str, summary: &'static str) -> Self {
         Self { name, summary, ..self }
     }
 
-    pub fn is_adaptive(&self) -> bool {
-        self.setting == Setting::Adaptive
+    /// False if it needs a power over honest nodes that only the harness can grant.
+    pub fn can_run_live(&self) -> bool {
+        !matches!(self.setting, Setting::Adaptive | Setting::Slow)
     }
 
     pub fn crowds_a_region(&self) -> bool {

@@ -14,6 +14,8 @@ use crate::{Conspiracy, Scenario, Victims};
 
 /// A Roaring container's span. In a tree of a multiple of this, bitmaps and their budget are to scale.
 const CONTAINER: u32 = 1 << 16;
+/// Each open slot keeps about a hundred bytes for each validator.
+const MAX_PART: usize = 9 << 17;
 /// Before the attacker arrives, the victims' region holds one honest validator in this many.
 const REGIONS: usize = 16;
 const CROWDED: Region = Region(1 << 24);
@@ -40,6 +42,10 @@ impl Cast {
         let (attack, all) = (
             scenario.attack,
             part_size(scenario.validators, scenario.fanout).context("there is no such tree")?,
+        );
+        ensure!(
+            all <= MAX_PART,
+            "the part of this tree that decides a vote has {all} validators, and at most {MAX_PART} can be run; try a smaller fanout"
         );
         let faulty = attack.faulty_count(all as u64, scenario.faulty) as usize;
         let honest = all - faulty;

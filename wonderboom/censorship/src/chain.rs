@@ -8,8 +8,30 @@ use state_processing::block::{bitmap_budget, decode_vote_signers};
 use tree::{Included, Ledger};
 use types::*;
 
-/// The root that a matching vote names, in any slot.
-pub(crate) const BLOCK: Root = Root::repeat_byte(1);
+/// The vote in `slot` for the block of so many slots before. Every block wins in the end, even a late one.
+pub(crate) fn vote(slot: Slot, blocks_back: u64) -> VoteData {
+    let root = Root::left_padding_from(&slot.0.wrapping_sub(blocks_back).to_be_bytes());
+    VoteData { target: SlotCheckpoint { slot, root }, ..VoteData::default() }
+}
+
+fn is_matching(data: &VoteData) -> bool {
+    *data == vote(data.target.slot, 0)
+}
+
+/// The bytes of a bitmap that has a random half of the validators.
+fn noise_bytes(validators: usize) -> usize {
+    bitmap::roaring::encode(&BitSet::from_members(validators, (0..validators).step_by(2))).len()
+}
+
+/// How many such bitmaps fit in a block.
+pub(crate) fn lanes_per_block(validators: usize) -> usize {
+    bitmap_budget(validators) / noise_bytes(validators)
+}
+
+/// The budget for a part of a tree, with no more room for such bitmaps than the whole has.
+pub(crate) fn scaled_budget(part: usize, validators: usize) -> usize {
+    bitmap_budget(part).min(bitmap_budget(validators) * noise_bytes(part) / noise_bytes(validators))
+}
 
 /// The votes included for one slot.
 pub(crate) struct Record {
@@ -20,6 +42,7 @@ pub(crate) struct Record {
 /// The chain, as far as packing depends on it.
 pub(crate) struct Chain {
     pub(crate) slot: Slot,
+    pub(crate) budget: usize,
     pub(crate) everyone: BitSet,
     pub(crate) records: BTreeMap<Slot, Record>,
     pub(crate) decisions: DefaultHasher,
@@ -31,7 +54,7 @@ impl Ledger for Chain {
     }
 
     fn budget(&self) -> usize {
-        bitmap_budget(self.everyone.len())
+        self.budget
     }
 
     fn active(&self, _: Slot) -> Option<&BitSet> {
@@ -39,7 +62,7 @@ impl Ledger for Chain {
     }
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
-        let (record, matching) = (self.records.get(&data.target.slot)?, data.target.root == BLOCK);
+        let (record, matching) = (self.records.get(&data.target.slot)?, is_matching(data));
         Some(Included { validators: if matching { &record.matching } else { &record.included }, matching })
     }
 }
@@ -53,10 +76,24 @@ impl Chain {
             let record =
                 self.records.get_mut(&data.target.slot).context("a block has a vote for a closed slot")?;
             record.included.union_with(&signers);
-            if data.target.root == BLOCK {
+            if is_matching(data) {
                 record.matching.union_with(&signers);
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_has_room_for_as_many_lanes_as_the_whole() {
+        // 80,000 validators have 90,000 bytes, and two containers of 8200.
+        for (validators, lanes) in [(80_000, 5), (1 << 20, 8)] {
+            assert_eq!(lanes_per_block(validators), lanes);
+            assert_eq!(scaled_budget(65_792, validators) / noise_bytes(65_792), lanes);
+        }
     }
 }

@@ -3,8 +3,6 @@
 use types::constants::*;
 use types::{Mainnet, Preset};
 
-use crate::window_loss;
-
 const Z_95: f64 = 1.96;
 const EPOCHS_PER_YEAR: f64 = 365.25 * 7200.0 / Mainnet::SLOTS_PER_EPOCH as f64;
 
@@ -27,7 +25,7 @@ pub(crate) fn mean_and_interval(shares: &[f64]) -> (f64, [f64; 2]) {
     (mean, [(mean - spread).min(centre - wilson).max(0.0), (mean + spread).max(centre + wilson).min(1.0)])
 }
 
-/// What a year of censorship does to stakes, if slots are independent and rewards do not compound.
+/// What a year of censorship does to stakes, if rewards do not compound.
 pub(crate) struct Drift {
     /// The share of its stake that a victim lacks afterwards, in rewards not paid and in penalties.
     pub(crate) victim_loss: f64,
@@ -37,17 +35,11 @@ pub(crate) struct Drift {
 
 impl Drift {
     /// `faulty` and `victims` are shares of `total_gwei`.
-    pub(crate) fn new(
-        inclusion_probability: f64,
-        window: u64,
-        total_gwei: f64,
-        faulty: f64,
-        victims: f64,
-    ) -> Self {
+    pub(crate) fn new(window_loss: f64, total_gwei: f64, faulty: f64, victims: f64) -> Self {
         let yearly_rate = BASE_REWARD_FACTOR as f64 / total_gwei.sqrt() * EPOCHS_PER_YEAR;
         let at_stake = (2 * (TIMELY_SOURCE_WEIGHT + TIMELY_TARGET_WEIGHT) + TIMELY_HEAD_WEIGHT) as f64
             / WEIGHT_DENOMINATOR as f64;
-        let victim_loss = window_loss(inclusion_probability, window) * yearly_rate * at_stake;
+        let victim_loss = window_loss * yearly_rate * at_stake;
         let missing = victims * victim_loss / (1.0 + yearly_rate);
         Self { victim_loss, faulty_gain: faulty * missing / (1.0 - missing) }
     }
@@ -73,7 +65,7 @@ mod tests {
     #[test]
     fn a_victim_that_is_never_included_loses_its_rewards_and_pays_the_penalties() {
         // With 2^20 validators the base reward is 32 * (64e9 // 183178688) = 11168 Gwei an epoch.
-        let drift = Drift::new(0.0, 64, 2f64.powi(20) * 32e9, 1.0 / 3.0, 0.25);
+        let drift = Drift::new(1.0, 2f64.powi(20) * 32e9, 1.0 / 3.0, 0.25);
         let expected = 11_168.0 * (54.0 + 40.0) / 64.0 * 82_181.25 / 32e9;
         assert!((drift.victim_loss / expected - 1.0).abs() < 2e-3, "{}", drift.victim_loss);
         let grown = 1.0 + 11_168.0 * 82_181.25 / 32e9;

@@ -16,11 +16,13 @@ mod pen;
 mod stand_in;
 mod tally;
 mod tree_run;
+mod windows;
 
 pub use adversary::{Adversary, Conspiracy};
-pub use analysis::{Analysis, Parameters, any_of, ethereum_loss, smallest_window, window_loss};
+pub use analysis::{Analysis, Parameters, any_of, ethereum_loss};
 pub use attack::{Attack, Proposing};
 pub use harness::{Scenario, Victims, measure};
 pub use latency::{Latencies, model_latencies};
 pub use pen::{InteropKeys, Pen};
 pub use tally::{Measurement, Modelled};
+pub use windows::WindowModel;

@@ -7,7 +7,10 @@ use types::BitSet;
 use crate::cast::Cast;
 use crate::chain::Record;
 use crate::estimate::{Drift, mean_and_interval};
-use crate::{Conspiracy, Scenario, Victims, window_loss};
+use crate::{Conspiracy, Scenario, Victims, WindowModel};
+
+/// Longer windows are lost too rarely to be seen in a run.
+const MEASURED_WINDOWS: usize = 12;
 
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -20,6 +23,8 @@ pub struct Measurement {
     /// Of `windows`: the run's consecutive windows, for each victim that is followed.
     pub windows_lost: u64,
     pub windows: u64,
+    /// For each `k` from 1 on, the share of the victims' sliding windows that was lost.
+    pub sliding_window_loss: Vec<f64>,
     /// The victims' share of all stake.
     pub victim_stake: f64,
     /// The share of slots whose matching votes reached two thirds; `None` if only one path was run.
@@ -32,10 +37,12 @@ pub struct Measurement {
     pub decisions: u64,
 }
 
-/// What follows from the measured inclusion probability, if slots are independent.
+/// What follows from the measured inclusion probability.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Modelled {
+    #[serde(skip)]
+    pub windows: WindowModel,
     pub window_loss_probability: f64,
     /// As a share of a victim's stake.
     pub victim_loss_per_year: f64,
@@ -51,6 +58,8 @@ pub(crate) struct Tally {
     justified: u64,
     /// The validators with a vote in the window so far.
     covered: BitSet,
+    /// For each `k` from 1 on, the victims without a vote in the last `k` slots, and the sum of their shares so far.
+    sliding: Vec<(BitSet, f64)>,
     /// Lost, and in all.
     victim_windows: [u64; 2],
     faulty_windows: [u64; 2],
@@ -64,6 +73,15 @@ impl Tally {
         };
         let matching = stake(record.matching.count(), record.matching.overlap(&conspiracy.faulty));
         self.justified += u64::from(3 * matching >= 2 * stake(cast.len(), conspiracy.faulty.count()));
+
+        if self.sliding.len() < MEASURED_WINDOWS {
+            self.sliding.push(Default::default());
+        }
+        let mut shorter = followed.clone();
+        for (left_out, sum) in &mut self.sliding {
+            shorter = std::mem::replace(left_out, shorter.difference(&record.included));
+            *sum += left_out.count() as f64 / followed.count() as f64;
+        }
 
         self.covered.union_with(&record.included);
         if (self.shares.len() as u64).is_multiple_of(conspiracy.window) {
@@ -87,13 +105,11 @@ impl Tally {
                 Victims::One => 1.0 / honest,
                 Victims::Many => cast.victims().len() as f64 / cast.honest() as f64,
             };
-        let drift = Drift::new(
-            inclusion_probability,
-            window,
-            honest * honest_balance / (1.0 - faulty),
-            faulty,
-            victim_stake,
-        );
+        let model = WindowModel::fit(scenario, inclusion_probability);
+        let window_loss_probability = model.window_loss(window);
+        let total_gwei = honest * honest_balance / (1.0 - faulty);
+        let drift = Drift::new(window_loss_probability, total_gwei, faulty, victim_stake);
+        let sliding = self.sliding.iter().zip((1..=self.shares.len()).rev());
         let (is_whole, [windows_lost, windows], [faulty_lost, faulty_all]) =
             (scenario.rule == Rule::Full, self.victim_windows, self.faulty_windows);
         Measurement {
@@ -102,12 +118,14 @@ impl Tally {
             interval,
             windows_lost,
             windows,
+            sliding_window_loss: sliding.map(|((_, sum), windows)| sum / windows as f64).collect(),
             victim_stake,
             justified_share: is_whole.then(|| self.justified as f64 / self.shares.len() as f64),
             faulty_window_loss: (is_whole && cast.is_fixed() && faulty_all > 0)
                 .then(|| faulty_lost as f64 / faulty_all as f64),
             modelled: Modelled {
-                window_loss_probability: window_loss(inclusion_probability, window),
+                windows: model,
+                window_loss_probability,
                 victim_loss_per_year: drift.victim_loss,
                 stake_drift_per_year: drift.faulty_gain,
             },

@@ -18,10 +18,10 @@ pub(crate) struct TreeRun<'a> {
     pub(crate) rule: Rule,
     /// The committees that are run, leaves first. The others send nothing.
     pub(crate) committees: Vec<CommitteeId>,
-    /// The vote for the slot's block.
-    pub(crate) matching: VoteData,
-    /// If the block was late, the vote without it, and the honest validators that cast that.
-    pub(crate) split: Option<(VoteData, BitSet)>,
+    /// The votes for a node's head and its two latest other blocks.
+    pub(crate) known: [VoteData; 3],
+    /// What honest validators vote for, and who does so unless it is a victim. The victims cast the first.
+    pub(crate) sides: Vec<(VoteData, BitSet)>,
 }
 
 impl TreeRun<'_> {
@@ -107,15 +107,10 @@ impl TreeRun<'_> {
             let mut gateway =
                 Aggregator::with_seats(self.keyed.clone(), self.committees.iter().map(seats), rng.random())
                     .with_rule(self.rule);
-            self.votes().for_each(|data| gateway.know(data));
+            self.known.iter().for_each(|data| gateway.know(*data));
             gateway
         };
         (0..count).map(gateway).collect()
-    }
-
-    /// What honest validators vote for.
-    pub(crate) fn votes(&self) -> impl Iterator<Item = VoteData> {
-        [self.matching].into_iter().chain(self.split.iter().map(|(data, _)| *data))
     }
 
     /// The victims' votes come apart from the others, so the adversary can drop just those.
@@ -127,17 +122,13 @@ impl TreeRun<'_> {
         };
         let (faulty, victims) = (among(&self.conspiracy.faulty), among(&self.conspiracy.victims));
         let others = BitSet::full(faulty.len()).difference(&faulty).difference(&victims);
-        let voters = match &self.split {
-            None => vec![(self.matching, victims), (self.matching, others)],
-            Some((without, missed_it)) => {
-                let missed_it = among(missed_it);
-                vec![
-                    (*without, victims),
-                    (*without, others.intersection(&missed_it)),
-                    (self.matching, others.difference(&missed_it)),
-                ]
-            }
-        };
+        let side = |(data, voters): &(VoteData, BitSet)| (*data, others.intersection(&among(voters)));
+        let voters = self
+            .sides
+            .first()
+            .map(|(data, _)| (*data, victims))
+            .into_iter()
+            .chain(self.sides.iter().map(side));
         let bundle = |(data, voters): (VoteData, BitSet)| {
             let positions = voters.into();
             Bundle {
@@ -146,6 +137,6 @@ impl TreeRun<'_> {
                 votes: Aggregate { signature: pen.sign(group, &positions, &data), positions },
             }
         };
-        voters.into_iter().filter(|(_, voters)| !voters.is_empty()).map(bundle).collect()
+        voters.filter(|(_, voters)| !voters.is_empty()).map(bundle).collect()
     }
 }

@@ -45,9 +45,11 @@ fn lemma_2_holds_against_the_papers_attacker_and_not_against_a_better_one() {
 #[test]
 fn the_full_rule_withstands_the_strongest_attack_at_full_scale() {
     let measured =
-        measure(&Scenario { victims: Victims::Many, ..scenario("combined", Rule::Full, PAPER, 256) })
+        measure(&Scenario { victims: Victims::Many, ..scenario("rival-heads", Rule::Full, PAPER, 384) })
             .unwrap();
     assert!((0.65..0.9).contains(&measured.inclusion_probability), "{measured:?}");
+    let against_the_model = measured.sliding_window_loss[3] / measured.modelled.windows.window_loss(4);
+    assert!((0.5..2.0).contains(&against_the_model), "{measured:?}");
 }
 
 #[test]
@@ -71,7 +73,7 @@ fn free_riders_lose_nothing_and_more_than_a_third_of_them_slow_finality_to_once_
 #[test]
 fn crowding_a_region_costs_its_validators_inclusion() {
     let [plain, crowded] =
-        ["combined", "crowd-region"].map(|attack| run(attack, Rule::Full, SMALL, 512).interval);
+        ["rival-heads", "crowd-region"].map(|attack| run(attack, Rule::Full, SMALL, 512).interval);
     assert!(crowded[1] < plain[0], "{crowded:?} against {plain:?}");
 }
 

@@ -73,8 +73,8 @@ impl Args {
             () if validators - faulty < honest_operators => {
                 "--byzantine leaves fewer honest validators than honest operators"
             }
-            () if attack.is_adaptive() => {
-                "a devnet's faulty validators are fixed, so only `wonderboom attack` can run the adaptive adversary"
+            () if !attack.can_run_live() => {
+                "a devnet's faulty validators are fixed and its blocks are prompt, so only `wonderboom attack` can run this control"
             }
             () if attack.crowds_a_region() && !self.network.regions => {
                 "--attack crowd-region needs --regions"

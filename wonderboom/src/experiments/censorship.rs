@@ -7,7 +7,7 @@ use tree::Rule;
 use types::{Config, Mainnet, Preset, PresetName};
 
 use super::Args;
-use super::figure::{Basis, Figure, Series};
+use super::figure::{Basis, Figure, SMALLEST_POWER, Series};
 use crate::attack::{RULES, measure_all};
 use crate::genesis::default_fanout;
 
@@ -45,16 +45,18 @@ fn analysis(args: &Args) -> Result<Analysis> {
     })
 }
 
-/// That any leaf group loses a window of `k`, as in the paper's measure of resilience.
-fn curve(name: String, inclusion_probability: f64, leaf_groups: u32) -> Series {
-    let point = |k| (k as f64, any_of(window_loss(inclusion_probability, k), leaf_groups.into()));
-    Series::new(name, Basis::Modelled, (1..=192).map(point))
+/// That any of so many loses a window of `k`. For leaf groups, it is the paper's measure of resilience.
+fn curve(name: String, model: &WindowModel, victims: u32) -> Series {
+    let points = (1..=192).map(|k| (k as f64, any_of(model.window_loss(k), victims.into())));
+    Series::new(name, Basis::Modelled, points.take_while(|(_, loss)| loss.log10() >= SMALLEST_POWER))
 }
 
 pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
-    let attacks: Vec<_> =
-        Attack::ALL.into_iter().chain(Attack::CONTROLS.into_iter().filter(Attack::is_adaptive)).collect();
-    let (mut figures, mut worst) = (Vec::new(), [1.0; RULES.len()]);
+    let attacks: Vec<_> = Attack::ALL
+        .into_iter()
+        .chain(Attack::CONTROLS.into_iter().filter(|attack| !attack.crowds_a_region()))
+        .collect();
+    let (mut figures, mut worst) = (Vec::new(), RULES.map(|_| None::<Measurement>));
     for (victims, name, words) in
         [(Victims::One, "one", "one victim"), (Victims::Many, "many", "as many victims as it can reach")]
     {
@@ -66,11 +68,9 @@ pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
         for ((((rule, _), measured), worst), offset) in
             RULES.iter().zip(measured.chunks(attacks.len())).zip(&mut worst).zip([-0.15, 0.0, 0.15])
         {
-            *worst = measured
-                .iter()
-                .take(Attack::ALL.len())
-                .map(|it| it.inclusion_probability)
-                .fold(*worst, f64::min);
+            let loss = |it: &Measurement| it.modelled.window_loss_probability;
+            let candidates = measured.iter().take(Attack::ALL.len()).cloned().chain(worst.take());
+            *worst = candidates.max_by(|a, b| loss(a).total_cmp(&loss(b)));
             let points = measured
                 .iter()
                 .rev()
@@ -91,29 +91,67 @@ pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
         });
     }
 
-    let (analysis, [_, paper, full]) = (analysis(args)?, worst);
-    let ethereum = (1..=192).map(|k| (k as f64, ethereum_loss(FAULTY, k)));
-    figures.push(Figure {
+    let [_, paper, full] = worst;
+    let (paper, full) = paper.zip(full).context("no attack was run")?;
+    figures.extend(resilience(&analysis(args)?, &paper, &full));
+    Ok(figures)
+}
+
+/// `paper` and `full` are each rule's worst result.
+fn resilience(analysis: &Analysis, paper: &Measurement, full: &Measurement) -> [Figure; 2] {
+    let (groups, lemma_2) = (analysis.leaf_groups, WindowModel::independent(analysis.inclusion_probability));
+    let [full_name, paper_name] = [("full", full), ("paper", paper)]
+        .map(|(rule, it)| format!("{rule}, p = {:.3}", it.inclusion_probability));
+    let ethereum = |name, loss: fn([f64; 2]) -> f64| {
+        Series::new(name, Basis::Modelled, (1..=192).map(|k| (k as f64, loss(ethereum_loss(FAULTY, k)))))
+    };
+    let summary = |it: &Measurement, window| {
+        json!({
+            "worst_attack": it.name,
+            "window": window,
+            "window_loss_probability": it.modelled.windows.window_loss(window),
+            "smallest_window": it.modelled.windows.smallest_window(groups, TARGET),
+        })
+    };
+    let against_k =
+        || Figure { x_label: "k, in slots", y_label: LOSS, logarithmic: [false, true], ..Figure::default() };
+    let resilience = Figure {
         name: "resilience".into(),
         title: "Resilience against the window k".into(),
-        method: "From each rule's lowest measured inclusion p, if slots are independent: for any leaf group here, and for one validator in Ethereum.".into(),
-        x_label: "k, in slots",
-        y_label: LOSS,
-        logarithmic: [false, true],
+        method: "From each rule's worst measured inclusion p: for any leaf group here, and for one validator in Ethereum.".into(),
         series: vec![
-            curve(format!("full, p = {full:.3}"), full, analysis.leaf_groups),
-            curve(format!("paper, p = {paper:.3}"), paper, analysis.leaf_groups),
-            curve(format!("Lemma 2, p = {:.3}", analysis.inclusion_probability), analysis.inclusion_probability, analysis.leaf_groups),
-            Series::new("Ethereum", Basis::Modelled, ethereum),
+            curve(full_name.clone(), &full.modelled.windows, groups),
+            curve(paper_name.clone(), &paper.modelled.windows, groups),
+            curve(format!("Lemma 2, p = {:.3}", analysis.inclusion_probability), &lemma_2, groups),
+            ethereum("Ethereum, next block", |[once, _]| once),
+            ethereum("Ethereum, any of 32", |[_, late]| late),
         ],
-        details: json!({"target": TARGET, "smallest_window": {
-            "full": smallest_window(full, analysis.leaf_groups, TARGET),
-            "paper": smallest_window(paper, analysis.leaf_groups, TARGET),
-            "lemma_2": analysis.smallest_window,
-        }}),
-        ..Figure::default()
-    });
-    Ok(figures)
+        details: json!({
+            "target": TARGET,
+            "full": summary(full, WINDOW),
+            "paper": summary(paper, 64),
+            "lemma_2": {"window": 64, "window_loss_probability": lemma_2.window_loss(64), "smallest_window": analysis.smallest_window},
+        }),
+        ..against_k()
+    };
+
+    let mut series = Vec::new();
+    for (name, it) in [(full_name, full), (paper_name, paper)] {
+        let measured = (1..).map(f64::from).zip(it.sliding_window_loss.iter().copied());
+        let modelled = (1..=WINDOW).map(|k| (k as f64, it.modelled.windows.window_loss(k)));
+        series.extend([
+            Series::new(&name, Basis::Measured, measured),
+            Series::new(name, Basis::Modelled, modelled),
+        ]);
+    }
+    let windows = Figure {
+        name: "windows".into(),
+        title: "The model of lost windows, against the windows that were lost".into(),
+        method: "Sliding windows of one validator, under each rule's worst attack. The model is fitted at k = 1 alone.".into(),
+        series,
+        ..against_k()
+    };
+    [resilience, windows]
 }
 
 pub(super) fn regions(args: &Args) -> Result<Vec<Figure>> {
@@ -124,22 +162,22 @@ pub(super) fn regions(args: &Args) -> Result<Vec<Figure>> {
     let measured = measure_all(
         &[Attack::STRONGEST, crowding].map(|attack| scenario(args, attack, Rule::Full, Victims::Many)),
     )?;
-    let [plain, crowded] =
-        [measured.first(), measured.last()].map(|it| it.map_or(0.0, |it| it.inclusion_probability));
+    let (plain, crowded) = measured.first().zip(measured.last()).context("no attack was run")?;
 
     // A victim that is left out for long enough is noticed at its epoch's end, and leaves an epoch later.
     let captivity =
         Config::devnet(PresetName::Mainnet).wonderboom_region_patience + 2 * Mainnet::SLOTS_PER_EPOCH;
     let groups = analysis(args)?.leaf_groups;
+    let smallest = |it: &Measurement| it.modelled.windows.smallest_window(groups, TARGET);
     let windows = json!({
-        "random_placement": smallest_window(plain, groups, TARGET),
-        "crowded_region": smallest_window(crowded, groups, TARGET),
-        "captured_region": smallest_window(plain, groups, TARGET).map(|k| k + captivity),
+        "random_placement": smallest(plain),
+        "crowded_region": smallest(crowded),
+        "captured_region": smallest(plain).map(|k| k + captivity),
     });
     say!(
         "Latency with random placement: {random:.1?}\nLatency with regions: {regional:.1?}\nThe smallest k for resilience {TARGET}: {windows}"
     );
-    let mut captured = curve("captured, then placed at random".into(), plain, groups);
+    let mut captured = curve("captured, then at random".into(), &plain.modelled.windows, groups);
     captured.points.iter_mut().for_each(|(k, _)| *k += captivity as f64);
     Ok(vec![Figure {
         name: "regions".into(),
@@ -152,8 +190,12 @@ pub(super) fn regions(args: &Args) -> Result<Vec<Figure>> {
         y_label: LOSS,
         logarithmic: [false, true],
         series: vec![
-            curve(format!("random, p = {plain:.3}"), plain, groups),
-            curve(format!("crowded, p = {crowded:.3}"), crowded, groups),
+            curve(format!("random, p = {:.3}", plain.inclusion_probability), &plain.modelled.windows, groups),
+            curve(
+                format!("crowded, p = {:.3}", crowded.inclusion_probability),
+                &crowded.modelled.windows,
+                groups,
+            ),
             captured,
         ],
         details: json!({"modelled_latency": {"random": random, "regional": regional}, "measured": measured, "target": TARGET, "modelled_smallest_window": windows}),

@@ -18,7 +18,7 @@ const COLOURS: [RGBColor; 6] = [
 ];
 const FONT: &str = "sans-serif";
 /// A logarithmic axis ends here, and what lies below is left out.
-const SMALLEST_POWER: f64 = -18.0;
+pub(super) const SMALLEST_POWER: f64 = -18.0;
 
 #[derive(Default, Serialize)]
 pub(super) struct Figure {
@@ -92,6 +92,7 @@ impl Figure {
         let extent = |values: &mut dyn Iterator<Item = f64>| {
             let (low, high) =
                 values.fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+            let (low, high) = if low <= high { (low, high) } else { (0.0, 0.0) };
             let margin = if high > low { (high - low) / 25.0 } else { 1.0 };
             low - margin..high + margin
         };

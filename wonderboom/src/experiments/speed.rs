@@ -1,6 +1,7 @@
 //! The paper's three experiments, and the check on its cost model.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -27,6 +28,7 @@ type Setting = (&'static str, u64, u64, u64, usize);
 pub(super) struct Bench<'a> {
     args: &'a Args,
     cores: usize,
+    worlds: BTreeMap<u64, World>,
     outcomes: BTreeMap<Setting, Outcome>,
     /// The runs behind the figure that is being made.
     used: Vec<serde_json::Value>,
@@ -34,7 +36,8 @@ pub(super) struct Bench<'a> {
 
 impl<'a> Bench<'a> {
     pub(super) fn new(args: &'a Args) -> Self {
-        Self { args, cores: rayon::current_num_threads(), outcomes: BTreeMap::new(), used: Vec::new() }
+        let cores = rayon::current_num_threads();
+        Self { args, cores, worlds: BTreeMap::new(), outcomes: BTreeMap::new(), used: Vec::new() }
     }
 
     fn sizes(&self) -> [u64; 4] {
@@ -62,10 +65,11 @@ impl<'a> Bench<'a> {
             );
             let (seed, runs) = (self.args.seed, self.args.runs.into());
             let options = Options { engine, present, fanout, threads, latency_ms: LATENCY_MS, seed, runs };
-            self.outcomes.insert(
-                setting,
-                simulator::simulate(&World::new(validators as usize, seed)?, &options, None, |_| {})?,
-            );
+            let world = match self.worlds.entry(validators) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(place) => place.insert(World::new(validators as usize, seed)?),
+            };
+            self.outcomes.insert(setting, simulator::simulate(world, &options, None, |_| {})?);
         }
         let outcome = self.outcomes.get(&setting).cloned().context("a run has no outcome")?;
         self.used.push(json!({"engine": name, "present": present, "threads": threads, "outcome": outcome}));

@@ -79,7 +79,7 @@ fn secret_representatives_and_regional_groups_finalize_in_two_slots() {
     }
     for operator in 0..2 {
         assert!(tally(&devnet, operator, "heard") > 0 && tally(&devnet, operator, "refused") == 0);
-        assert!(devnet.log(operator, "validator_client").contains("The region is on chain"));
+        assert!(devnet.log(operator, "validator_client").contains("The region has been registered"));
     }
     devnet.interrupt();
 }

@@ -63,7 +63,7 @@ fn attack_runs_every_adversary_and_repeats_itself() {
     let outcome = json(flags);
     assert_eq!(outcome, json(&format!("{flags} --attack all")));
     let attacks = outcome["attacks"].as_array().unwrap();
-    assert_eq!(attacks.len(), 14);
+    assert_eq!(attacks.len(), 15);
     for attack in attacks {
         let [low, mean, high] =
             [&attack["interval"][0], &attack["inclusion_probability"], &attack["interval"][1]]
@@ -89,6 +89,7 @@ fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
         "fanouts",
         "attacks-one",
         "attacks-many",
+        "windows",
     ];
     for (name, basis) in measured
         .map(|name| (name, "measured"))
