@@ -23,9 +23,10 @@ ifeq ($(HAVE_EXTRA),)
 		"they are not in $(EXTRA_VECTORS). See docs/testing.md." >&2
 endif
 
+# In the release profile, clippy shares its build scripts and macros with the tests.
 lint: $(VENV)/installed
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	cd ef_tests/pyspec && $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy
 	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec.documents > $(abspath .cache)/spec_blocks.py
 	cd ef_tests/pyspec && $(BIN)/ruff check --stdin-filename spec_blocks.py - < $(abspath .cache)/spec_blocks.py
