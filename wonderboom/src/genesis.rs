@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use bls::SecretKey;
@@ -106,14 +107,17 @@ impl NetworkArgs {
         config
     }
 
-    /// Genesis is `delay` seconds after the keys have been derived, which is most of the work.
-    pub(crate) fn create(&self, dir: &Path, delay: u64) -> Result<Testnet> {
+    /// Genesis is `delay` seconds after the keys have been derived, which is most of the work. It is
+    /// told how long that took.
+    pub(crate) fn create(&self, dir: &Path, delay: impl FnOnce(Duration) -> u64) -> Result<Testnet> {
         ensure!(!Testnet::exists(dir), "{} already holds a network", dir.display());
+        let start = Instant::now();
         let pubkeys: Vec<_> = (0..self.validators)
             .into_par_iter()
             .map(|index| SecretKey::interop(index).public_key().to_bytes())
             .collect();
-        let (config, time) = (Arc::new(self.config()), SlotClock::unix_ms().div_ceil(1000) + delay);
+        let (config, time) =
+            (Arc::new(self.config()), SlotClock::unix_ms().div_ceil(1000) + delay(start.elapsed()));
         with_preset!(self.preset, P => {
             let (consolidated, header) = (self.consolidated as usize, execution::genesis_header::<P>(time));
             let state = state_processing::consolidated_genesis_state::<P>(config.clone(), time, &pubkeys, consolidated, header)?;
@@ -123,7 +127,7 @@ impl NetworkArgs {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let testnet = args.network.create(&args.testnet_dir, args.genesis_delay.into())?;
+    let testnet = args.network.create(&args.testnet_dir, |_| args.genesis_delay.into())?;
     say!(
         "Wrote {}. Genesis is at Unix time {}, and the validators have the keys --devnet-keys 0..{}.",
         args.testnet_dir.display(),

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use environment::{Testnet, lock_directory, read_text, write_atomically};
@@ -51,7 +52,7 @@ impl DevnetDir {
         &self,
         network: &NetworkArgs,
         operators: &[Operator],
-        delay: u64,
+        delay: impl FnOnce(Duration) -> u64 + Send + 'static,
     ) -> Result<Testnet> {
         let (dir, count_file) = (self.testnet_dir(), self.path.join(OPERATORS));
         let testnet = if Testnet::exists(&dir) {

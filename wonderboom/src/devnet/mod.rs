@@ -28,6 +28,9 @@ use crate::fraction::Fraction;
 use crate::genesis::NetworkArgs;
 use crate::shutdown;
 
+/// What deriving a key takes on one slow core.
+const SLOW_KEY: Duration = Duration::from_micros(300);
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
@@ -118,7 +121,9 @@ async fn launch_and_follow(
     let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
     let operators = Operator::all(dir, addresses, &args.network, args.offline, faction);
     let is_resumed = Testnet::exists(&dir.testnet_dir());
-    let testnet = dir.open_network(&args.network, &operators, start_up_seconds(args)).await?;
+    let nodes = args.nodes.into();
+    let testnet =
+        dir.open_network(&args.network, &operators, move |keys| start_up_seconds(nodes, keys)).await?;
     let (clock, last) = (testnet.clock(), args.slots.map(Slot));
     let first = if is_resumed { clock.now().saturating_add(1) } else { Slot(1) };
     ensure!(
@@ -132,7 +137,8 @@ async fn launch_and_follow(
     let processes = children.start(dir, &operators)?;
     let follower = Follower::new(&operators, clock)?;
     say!("Starting {} processes", operators.len() * 3);
-    let patience = Duration::from_secs(60 + 10 * start_up_seconds(args));
+    let patience =
+        Duration::from_secs(60 + 10 * start_up_seconds(nodes, SLOW_KEY * args.network.validators as u32));
     tokio::select! {
         death = children.next_death() => anyhow::bail!("{death}"),
         ready = tokio::time::timeout(patience, follower.wait_until_ready()) => {
@@ -153,12 +159,10 @@ async fn launch_and_follow(
     }
 }
 
-/// Time for the validator clients to derive their keys, and for the other processes to decompress them.
-fn start_up_seconds(args: &Args) -> u64 {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from) as u64;
-    let work_us =
-        args.network.validators * (200 + 60 * u64::from(args.nodes)) + 100_000 * u64::from(args.nodes);
-    2 + work_us / cores / 1_000_000
+/// Time for the validator clients to derive their keys, and for each operator to decompress them all.
+/// `keys` is what deriving them once takes.
+fn start_up_seconds(nodes: u32, keys: Duration) -> u64 {
+    2 + (keys * (125 + 35 * nodes) / 100 + Duration::from_millis(50) * nodes).as_secs()
 }
 
 fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[Operator]) {
