@@ -41,7 +41,12 @@ impl Config {
             check_spelling(key, &config)?;
         }
         for (key, value) in &file.values {
-            config.set(key, value).map_err(bad_value(key, value))?;
+            let text = match value.as_str() {
+                // YAML's other spellings.
+                "True" | "TRUE" | "False" | "FALSE" if key != "CONFIG_NAME" => &value.to_lowercase(),
+                _ => value,
+            };
+            config.set(key, text).map_err(bad_value(key, value))?;
         }
         if let Some(schedule) = file.blob_schedule {
             config.blob_schedule = schedule
@@ -152,6 +157,7 @@ mod tests {
             "PRESET_BASE: 'minimal'\nWONDERBOOM_WINDOW: \"8\"\nFULU_FORK_VERSION: 0x000000aB\nLATER: [1, 2]";
         let config = Config::from_yaml(text).unwrap();
         assert_eq!((config.wonderboom_window, config.fulu_fork_version.0), (8, [0, 0, 0, 0xab]));
+        assert!(Config::from_yaml(&format!("{text}\nWONDERBOOM_REGIONS: TRUE")).unwrap().wonderboom_regions);
     }
 
     #[test]
