@@ -41,7 +41,7 @@ else
     generate general altair altair/bls
     generate minimal phase0 phase0/shuffling
     generate mainnet phase0 phase0/shuffling
-    generate minimal fulu phase0/{ssz_static,finality} {phase0,altair}/rewards \
+    generate minimal fulu phase0/{ssz_static,finality} {phase0,electra}/fork_choice {phase0,altair}/rewards \
         {phase0,altair,bellatrix,capella,deneb,electra}/block_processing \
         {phase0,altair,capella,deneb,electra,fulu}/epoch_processing \
         {phase0,altair,bellatrix,capella,deneb,electra,fulu}/sanity

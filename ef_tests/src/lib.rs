@@ -33,7 +33,13 @@ pub fn run(root: &Path) -> Result<Report> {
     for suite in suites {
         let names: Vec<_> = suite.strip_prefix(root)?.iter().map(|name| name.to_string_lossy()).collect();
         let [preset, fork, runner, handler, _] = names.as_slice() else { continue };
-        let run_case = |folder: &PathBuf| match scope::reason_to_skip(preset, fork, runner, handler) {
+        let run_case = |folder: &PathBuf| match scope::reason_to_skip(
+            preset,
+            fork,
+            runner,
+            handler,
+            &folder.file_name().unwrap_or_default().to_string_lossy(),
+        ) {
             Some(reason) => Outcome::OutOfScope(reason),
             None => {
                 let case = Case::new(folder, fork, handler);

@@ -3,7 +3,13 @@
 const BLOBS: &str = "blobs and PeerDAS are not supported";
 const LIGHT_CLIENTS: &str = "light clients are not supported";
 
-pub(crate) fn reason_to_skip(preset: &str, fork: &str, runner: &str, handler: &str) -> Option<&'static str> {
+pub(crate) fn reason_to_skip(
+    preset: &str,
+    fork: &str,
+    runner: &str,
+    handler: &str,
+    case: &str,
+) -> Option<&'static str> {
     Some(match (runner, handler) {
         ("shuffling" | "bls", _) => return None,
         ("kzg" | "merkle_proof", _) => BLOBS,
@@ -18,8 +24,10 @@ pub(crate) fn reason_to_skip(preset: &str, fork: &str, runner: &str, handler: &s
         ("fork" | "transition", _) if fork == "fulu" => {
             "the upgrade to Fulu starts from Electra, which is not supported"
         }
-        ("fork_choice" | "fast_confirmation" | "sync" | "networking", _) if fork == "fulu" => {
-            "the node follows a chain only after the Wonderboom fork"
+        ("fork_choice", _) if case.starts_with("on_block_peerdas") => BLOBS,
+        ("fast_confirmation", _) => "the fast confirmation rule is not supported",
+        ("sync" | "networking", _) => {
+            "gossip rules and optimistic sync are tested in the beacon node, not by vectors"
         }
         _ => return None,
     })

@@ -31,9 +31,10 @@ fn official_vectors() {
     let both =
         ["fulu/operations", "fulu/epoch_processing", "fulu/sanity", "fulu/ssz_static", "phase0/shuffling"];
     let both = both.into_iter().flat_map(|suite| [format!("minimal/{suite}"), format!("mainnet/{suite}")]);
-    for suite in
-        both.chain(["minimal/fulu/finality", "minimal/fulu/rewards", "general/altair/bls"].map(String::from))
-    {
+    for suite in both.chain(
+        ["minimal/fulu/finality", "minimal/fulu/fork_choice", "minimal/fulu/rewards", "general/altair/bls"]
+            .map(String::from),
+    ) {
         assert!(report.passed(&suite) > 0, "{suite} is missing");
     }
 }

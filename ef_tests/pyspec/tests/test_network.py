@@ -80,6 +80,19 @@ def test_names_on_the_wire(chain: Chain) -> None:
     spec, state = chain.spec, chain.state
     topic = spec.compute_topic(state.genesis_validators_root, "vote_report")
     assert re.fullmatch("/eth2/[0-9a-f]{8}/vote_report/ssz_snappy", topic)
-    assert len(spec.compute_message_id(topic, b"")) == 20
-    assert re.fullmatch("/wonderboom/[0-9a-f]{8}/sync/1", spec.compute_protocol_id(state, "sync"))
-    assert spec.SyncRequest(selector=0, value=spec.Uint8(0)).encode_bytes() == bytes(2)
+    assert re.fullmatch("/wonderboom/[0-9a-f]{8}/tree/1", spec.compute_protocol_id(state, "tree"))
+
+
+def test_sync_bundles_are_relayed_once_for_each_seat(chain: Chain) -> None:
+    spec, state = chain.spec, chain.state
+    pubkeys = [validator.pubkey for validator in state.validators]
+    members = [pubkeys.index(pubkey) for pubkey in state.current_sync_committee.pubkeys]
+    bundle = spec.SyncBundle(slot=state.slot - 1, beacon_block_root=b"\x01" * 32)
+    domain = spec.get_domain(state, spec.DOMAIN_SYNC_COMMITTEE)
+    root = spec.compute_signing_root(bundle.beacon_block_root, domain)
+    bundle.aggregate.sync_committee_signature = sign({members[3]}, root)
+    bundle.aggregate.sync_committee_bits[3] = True
+    assert spec.is_relayable_sync_bundle(state, {2}, bundle)
+    assert not spec.is_relayable_sync_bundle(state, {3}, bundle)
+    bundle.aggregate.sync_committee_bits[4] = True
+    assert not spec.is_relayable_sync_bundle(state, set(), bundle)

@@ -4,6 +4,7 @@ mod bitmaps;
 pub(crate) mod bls;
 mod epoch_processing;
 mod fork_choice;
+mod fulu_fork_choice;
 mod operations;
 mod rewards;
 mod sanity;
@@ -30,6 +31,7 @@ fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {
         ("sanity", "slots") => sanity::run_slots::<P>(case),
         ("sanity", "blocks") | ("finality" | "random" | "transition", _) => sanity::run_blocks::<P>(case),
         ("fork", "fork") => sanity::run_upgrade::<P>(case),
+        ("fork_choice", _) if case.fork == "fulu" => fulu_fork_choice::run::<P>(case),
         ("fork_choice", _) => fork_choice::run::<P>(case),
         ("tree", "fanout") => tree::run_fanout::<P>(case),
         ("tree", "assignment") => tree::run_assignment::<P>(case),

@@ -14,6 +14,13 @@ impl SecretKey {
         Self::checked(curve::scalar_from_big_endian(big_endian))
     }
 
+    /// Big-endian. The key wipes itself when it is dropped; this copy is the caller's to wipe.
+    pub fn to_bytes(&self) -> [u8; 32] {
+        let mut bytes = self.0.b;
+        bytes.reverse();
+        bytes
+    }
+
     /// The well-known interop key of validator `index`. Anyone can compute it: devnets only.
     pub fn interop(index: u64) -> Self {
         let preimage = [index.to_le_bytes(), [0; 8], [0; 8], [0; 8]].concat();

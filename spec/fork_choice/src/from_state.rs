@@ -1,11 +1,44 @@
 //! What fork choice needs to know of a beacon state.
 
 use bitmap::BitSet;
-use state_processing::block::get_vote_signers;
+use state_processing::block::{get_attesting_indices, get_vote_signers};
+use state_processing::epoch::process_justification_and_finalization;
 use state_processing::{BlockError, State};
-use types::{BeaconBlock, Gwei, Preset, Root, Slot};
+use types::{AttestationData, BeaconBlock, Gwei, Preset, Root, Slot};
 
 use crate::{BlockSummary, Error, ForkChoice, Scale};
+
+impl BlockSummary {
+    pub(crate) fn of<P: Preset>(
+        root: Root,
+        block: &BeaconBlock<P>,
+        post_state: &State<P>,
+    ) -> Result<Self, BlockError> {
+        let (justified, finalized) = match &post_state.wonderboom {
+            Some(votes) => (votes.justified(), votes.finalized_slot_checkpoint),
+            None => {
+                let mut pulled_up = post_state.clone();
+                process_justification_and_finalization(&mut pulled_up)?;
+                (
+                    pulled_up.current_justified_checkpoint.as_slot::<P>(),
+                    pulled_up.finalized_checkpoint.as_slot::<P>(),
+                )
+            }
+        };
+        Ok(Self { root, parent: block.parent_root, slot: block.slot, justified, finalized })
+    }
+}
+
+/// Who signed each of the block's attestations.
+pub(crate) fn attesters<P: Preset>(
+    block: &BeaconBlock<P>,
+    post_state: &State<P>,
+) -> Result<Vec<(AttestationData, BitSet)>, BlockError> {
+    let attestations = block.body.attestations.iter();
+    attestations
+        .map(|it| Ok((it.data, BitSet::from_members(0, get_attesting_indices(post_state, it)?))))
+        .collect()
+}
 
 impl ForkChoice {
     /// Takes in a valid block with its votes and slashings. Otherwise it is [`Self::on_block`].
@@ -17,15 +50,13 @@ impl ForkChoice {
         timely: bool,
         current_slot: Slot,
     ) -> Result<Vec<BlockSummary>, Error> {
-        let votes = post_state.votes().map_err(BlockError::from)?;
         let aggregates = block.body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
-        let signers = get_vote_signers(post_state, aggregates)?;
-        let (justified, finalized) = (votes.justified(), votes.finalized_slot_checkpoint);
-        let abandoned = self.on_block(
-            BlockSummary { root, parent: block.parent_root, slot: block.slot, justified, finalized },
-            timely,
-        )?;
+        let (signers, attesters) = (get_vote_signers(post_state, aggregates)?, attesters(block, post_state)?);
+        let abandoned = self.on_block(BlockSummary::of(root, block, post_state)?, timely)?;
         self.on_equivocation(post_state.slashed());
+        for (data, attesters) in attesters {
+            self.on_attestations(data.beacon_block_root, &attesters);
+        }
         for (aggregate, signers) in aggregates.iter().zip(&signers) {
             self.on_votes(aggregate.data.target, signers, current_slot.max(block.slot));
         }

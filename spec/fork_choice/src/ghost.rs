@@ -50,6 +50,11 @@ impl ForkChoice {
         self.walk(current_slot, scale, |_| true)
     }
 
+    /// For each block, the stake that votes for it or for a descendant.
+    pub fn weights(&self, scale: &impl Scale) -> HashMap<Root, Gwei> {
+        self.tree.accumulate(self.votes.weights(scale).map(|(target, weight)| (target.root, weight)))
+    }
+
     fn walk(
         &self,
         current_slot: Slot,
@@ -58,7 +63,7 @@ impl ForkChoice {
     ) -> Root {
         let nodes = self.weigh_blocks(current_slot, scale, &may_be_head);
         let (mut root, mut slot) = (self.justified.root, self.justified.slot);
-        while let Some((node, block)) = nodes.get(&root).zip(self.blocks.get(&root)) {
+        while let Some((node, block)) = nodes.get(&root).zip(self.tree.get(&root)) {
             match node.heir(slot, may_be_head(block)) {
                 Some(child) => (root, slot) = (child.root, child.slot),
                 None => break,
@@ -74,10 +79,7 @@ impl ForkChoice {
         may_be_head: impl Fn(&BlockSummary) -> bool,
     ) -> HashMap<Root, Node> {
         let mut nodes: HashMap<Root, Node> = HashMap::new();
-        let votes = self
-            .latest_votes
-            .iter()
-            .map(|(target, voters)| (*target, scale.weigh(&voters.difference(&self.equivocating))));
+        let votes = self.votes.weights(scale);
         let boost = self
             .boosted
             .filter(|block| block.slot == current_slot)
@@ -86,7 +88,7 @@ impl ForkChoice {
             nodes.entry(target.root).or_default().votes.push((target.slot, weight));
         }
 
-        let mut blocks: Vec<_> = self.blocks.values().collect();
+        let mut blocks: Vec<_> = self.tree.iter().collect();
         blocks.sort_by_key(|block| Reverse(block.slot));
         for block in blocks {
             let node = nodes.entry(block.root).or_default();

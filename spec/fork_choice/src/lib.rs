@@ -6,26 +6,23 @@
 //!
 //! The store holds only block summaries and sets of voters. It knows nothing of threads
 //! or the clock: the caller has verified what it passes in, and says what time it is.
+//!
+//! [`FuluForkChoice`] is the rule before the fork, and turns into a [`ForkChoice`] at it.
 #![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
 
+mod blocks;
 mod from_state;
+mod fulu;
 mod ghost;
-
-use std::collections::{BTreeMap, HashMap, HashSet};
+mod votes;
 
 use bitmap::BitSet;
+pub use blocks::{BlockSummary, BlockTree};
+pub use fulu::FuluForkChoice;
 pub use ghost::Scale;
 use types::{Root, Slot, SlotCheckpoint};
 
-/// A block, with the checkpoints of its post-state.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct BlockSummary {
-    pub root: Root,
-    pub parent: Root,
-    pub slot: Slot,
-    pub justified: SlotCheckpoint,
-    pub finalized: SlotCheckpoint,
-}
+use crate::votes::LatestVotes;
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
@@ -36,20 +33,17 @@ pub enum Error {
     NotAfterParent { slot: Slot, parent: Slot },
     #[error("slot {slot} is not after the finalized slot {finalized}")]
     AlreadyFinalized { slot: Slot, finalized: Slot },
+    #[error("block {0} is final")]
+    Final(Root),
     #[error("the state is not the one after the block: {0}")]
     WrongState(#[from] state_processing::BlockError),
 }
 
 #[derive(Debug, Clone)]
 pub struct ForkChoice {
-    /// The finalized block and its descendants.
-    blocks: HashMap<Root, BlockSummary>,
-    anchor: SlotCheckpoint,
+    tree: BlockTree,
     justified: SlotCheckpoint,
-    finalized: SlotCheckpoint,
-    /// For each target, the validators whose latest vote it is.
-    latest_votes: BTreeMap<SlotCheckpoint, BitSet>,
-    equivocating: BitSet,
+    votes: LatestVotes,
     /// The first block of its slot that came before the voting deadline.
     boosted: Option<SlotCheckpoint>,
 }
@@ -57,17 +51,8 @@ pub struct ForkChoice {
 impl ForkChoice {
     /// Starts from a block that is trusted to be final.
     pub fn new(anchor: SlotCheckpoint) -> Self {
-        let SlotCheckpoint { slot, root } = anchor;
-        let block = BlockSummary { root, parent: Root::ZERO, slot, justified: anchor, finalized: anchor };
-        Self {
-            blocks: [(root, block)].into(),
-            anchor,
-            justified: anchor,
-            finalized: anchor,
-            latest_votes: BTreeMap::new(),
-            equivocating: BitSet::default(),
-            boosted: None,
-        }
+        let tree = BlockTree::new(anchor, anchor.slot);
+        Self { tree, justified: anchor, votes: LatestVotes::default(), boosted: None }
     }
 
     /// The highest justified checkpoint that any block holds.
@@ -76,93 +61,74 @@ impl ForkChoice {
     }
 
     pub fn finalized(&self) -> SlotCheckpoint {
-        self.finalized
+        self.tree.finalized()
+    }
+
+    pub fn tree(&self) -> &BlockTree {
+        &self.tree
     }
 
     pub fn block(&self, root: &Root) -> Option<&BlockSummary> {
-        self.blocks.get(root)
+        self.tree.get(root)
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = &BlockSummary> {
-        self.blocks.values()
+        self.tree.iter()
     }
 
     /// The block and its ancestors, down to the finalized block.
     pub fn ancestry(&self, root: &Root) -> impl Iterator<Item = &BlockSummary> {
-        std::iter::successors(self.blocks.get(root), |block| self.blocks.get(&block.parent))
+        self.tree.ancestry(root)
     }
 
     /// Whether a block with this parent and slot would descend from the finalized checkpoint.
     pub fn validate_block(&self, parent: Root, slot: Slot) -> Result<(), Error> {
-        if slot <= self.finalized.slot {
-            return Err(Error::AlreadyFinalized { slot, finalized: self.finalized.slot });
-        }
-        let parent = self.blocks.get(&parent).ok_or(Error::UnknownParent(parent))?.slot;
-        if slot <= parent { Err(Error::NotAfterParent { slot, parent }) } else { Ok(()) }
+        self.tree.validate_block(parent, slot)
     }
 
     /// `timely` says that the block arrived in its own slot, before the voting deadline.
     /// Returns the blocks that can no longer become canonical, which are forgotten.
-    pub fn on_block(&mut self, mut block: BlockSummary, timely: bool) -> Result<Vec<BlockSummary>, Error> {
-        self.validate_block(block.parent, block.slot)?;
-        // This also stands the genesis block in for the zero root of the first checkpoint.
-        for checkpoint in [&mut block.justified, &mut block.finalized] {
-            if checkpoint.slot <= self.anchor.slot {
-                *checkpoint = self.anchor;
-            }
-        }
-        self.blocks.insert(block.root, block);
-        self.justified = self.justified.max(block.justified);
+    pub fn on_block(&mut self, block: BlockSummary, timely: bool) -> Result<Vec<BlockSummary>, Error> {
+        let block = self.tree.insert(block)?;
         if timely && self.boosted.is_none_or(|boosted| boosted.slot < block.slot) {
-            self.boosted = Some(SlotCheckpoint { slot: block.slot, root: block.root });
+            self.boosted = Some(block.checkpoint());
         }
-        Ok(if block.finalized.slot > self.finalized.slot {
-            self.finalize(block.finalized)
-        } else {
-            Vec::new()
-        })
+        let abandoned = self.tree.finalize(block.finalized);
+        self.choose_justified();
+        Ok(abandoned)
     }
 
     /// Counts votes from a past slot for a known block. Others are ignored, and may be given again later.
     pub fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, current_slot: Slot) {
-        let known = self.blocks.get(&target.root).is_some_and(|block| block.slot <= target.slot);
-        if !known || target.slot >= current_slot || target.slot <= self.finalized.slot {
-            return;
+        let known = self.tree.get(&target.root).is_some_and(|block| block.slot <= target.slot);
+        if known && self.finalized().slot < target.slot && target.slot < current_slot {
+            self.votes.count(target, voters);
         }
-        let later = self.latest_votes.iter().filter(|(other, _)| other.slot >= target.slot);
-        let moved = later.fold(voters.clone(), |moved, (_, staying)| moved.difference(staying));
-        if moved.is_empty() {
-            return;
+    }
+
+    /// Counts Fulu attestations for a block. They say nothing of the slots after it.
+    pub fn on_attestations(&mut self, head: Root, attesters: &BitSet) {
+        if let Some(block) = self.tree.get(&head).filter(|block| block.slot > self.finalized().slot) {
+            self.votes.count(block.checkpoint(), attesters);
         }
-        self.latest_votes.retain(|_, voters| {
-            *voters = voters.difference(&moved);
-            !voters.is_empty()
-        });
-        self.latest_votes.entry(target).or_default().union_with(&moved);
     }
 
     /// Stops counting validators against whom there is evidence.
     pub fn on_equivocation(&mut self, validators: &BitSet) {
-        self.equivocating.union_with(validators);
+        self.votes.equivocating.union_with(validators);
     }
 
-    fn finalize(&mut self, finalized: SlotCheckpoint) -> Vec<BlockSummary> {
-        let ancestors: HashSet<Root> = self.ancestry(&finalized.root).map(|block| block.root).collect();
-        let mut blocks: Vec<_> = self.blocks.drain().map(|(_, block)| block).collect();
-        blocks.sort_by_key(|block| (block.slot, block.root));
-        let mut abandoned = Vec::new();
-        for block in blocks {
-            if block.root == finalized.root
-                || (block.slot > finalized.slot && self.blocks.contains_key(&block.parent))
-            {
-                self.blocks.insert(block.root, block);
-            } else if !ancestors.contains(&block.root) {
-                abandoned.push(block);
-            }
-        }
-        self.finalized = finalized;
-        self.justified = self.blocks.values().map(|block| block.justified).max().unwrap_or(finalized);
-        self.latest_votes.retain(|target, _| target.slot > finalized.slot);
-        abandoned
+    /// Forgets a block whose payload has turned out invalid, and its descendants. Returns them.
+    pub fn on_invalid_block(&mut self, root: Root) -> Result<Vec<BlockSummary>, Error> {
+        let removed = self.tree.remove(root)?;
+        self.choose_justified();
+        Ok(removed)
+    }
+
+    /// Finality, or an invalid payload, can cut off the branch that held it.
+    fn choose_justified(&mut self) {
+        let finalized = self.finalized();
+        self.justified = self.tree.iter().map(|block| block.justified).fold(finalized, SlotCheckpoint::max);
+        self.votes.forget_up_to(finalized.slot);
     }
 }

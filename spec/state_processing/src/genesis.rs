@@ -65,12 +65,17 @@ pub fn consolidated_genesis_state<P: Preset>(
 
 /// The unsigned block whose header a genesis state holds.
 pub fn genesis_block<P: Preset>(state: &mut State<P>) -> Result<SignedBeaconBlock<P>, StateError> {
-    let message =
-        BeaconBlock { state_root: state.root()?, body: empty_body(state), ..BeaconBlock::default() };
-    let header = BeaconBlockHeader { state_root: Root::ZERO, ..message.header() };
-    if state.slot != Slot(0) || state.latest_block_header != header {
-        return Err(StateError::Inconsistent("it is not at slot 0, after an empty block"));
-    }
+    let state_root = state.root()?;
+    // A Fulu genesis state that was upgraded at once still commits to a Fulu body.
+    let candidates = [empty_body(state), BeaconBlockBody::default()];
+    let mut blocks =
+        candidates.into_iter().map(|body| BeaconBlock { state_root, body, ..BeaconBlock::default() });
+    let message = blocks
+        .find(|block| {
+            state.latest_block_header == BeaconBlockHeader { state_root: Root::ZERO, ..block.header() }
+        })
+        .filter(|_| state.slot == Slot(0))
+        .ok_or(StateError::Inconsistent("it is not at slot 0, after an empty block"))?;
     Ok(SignedBeaconBlock { message, signature: SignatureBytes::ZERO })
 }
 

@@ -24,5 +24,5 @@ pub use error::{BlockError, StateError};
 pub use genesis::{consolidated_genesis_state, genesis_block, genesis_state};
 pub use signatures::{Signatures, Signed};
 pub use slot::{apply_block, process_slots, state_transition};
-pub use state::{KeySums, State};
+pub use state::{Committees, KeySums, State};
 pub use upgrade::upgrade_to_wonderboom;

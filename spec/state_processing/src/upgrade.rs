@@ -7,12 +7,9 @@ use crate::{State, StateError};
 /// Runs at the first slot of the fork epoch, after Fulu's epoch processing. `process_slots` calls it.
 pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.current_epoch();
-    let as_slot = |checkpoint: Checkpoint| {
-        checkpoint.epoch.start_slot::<P>().map(|slot| SlotCheckpoint { slot, root: checkpoint.root })
-    };
     state.inner.wonderboom = Some(WonderboomState {
-        justified_slot_checkpoints: vec![as_slot(state.current_justified_checkpoint)?].try_into()?,
-        finalized_slot_checkpoint: as_slot(state.finalized_checkpoint)?,
+        justified_slot_checkpoints: vec![state.current_justified_checkpoint.as_slot::<P>()].try_into()?,
+        finalized_slot_checkpoint: state.finalized_checkpoint.as_slot::<P>(),
         slot_votes: List::empty(),
         next_unsettled_epoch: epoch,
         tree_weights: state.effective_increments()?,

@@ -47,4 +47,5 @@ pub use validator::*;
 pub use vote::*;
 
 pub type Gwei = u64;
+pub type ForkDigest = alloy_primitives::FixedBytes<4>;
 pub type Version = alloy_primitives::FixedBytes<4>;

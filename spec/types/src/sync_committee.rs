@@ -2,7 +2,9 @@
 
 use serde_utils::quoted_u64;
 use ssz_types::{BitVector, FixedVector};
+use typenum::Unsigned;
 
+use crate::constants::TARGET_AGGREGATORS_PER_SYNC_SUBCOMMITTEE;
 use crate::{Preset, PublicKeyBytes, Root, SignatureBytes, Slot, ValidatorIndex};
 
 containers! {
@@ -50,6 +52,23 @@ containers! {
         #[serde(with = "quoted_u64")]
         subcommittee_index: u64,
     }
+
+    /// After the fork: the messages of all of one operator's members, as one signature.
+    pub struct SyncBundle<P> {
+        slot: Slot,
+        beacon_block_root: Root,
+        aggregate: SyncAggregate<P>,
+    }
+}
+
+/// The number of seats that share a subnet.
+pub fn sync_subcommittee_size<P: Preset>() -> usize {
+    P::SyncSubcommitteeSize::USIZE
+}
+
+pub fn is_sync_committee_aggregator<P: Preset>(selection_proof: &SignatureBytes) -> bool {
+    let one_in = P::SyncSubcommitteeSize::U64 / TARGET_AGGREGATORS_PER_SYNC_SUBCOMMITTEE;
+    crate::attestation::is_selected(one_in, selection_proof)
 }
 
 impl<P: Preset> SyncAggregate<P> {

@@ -47,6 +47,17 @@ pub fn process_attestation<P: Preset>(
     Ok(state.reward_proposer(|rewards| &mut rewards.attestations, numerator / PROPOSER_REWARD_DENOMINATOR)?)
 }
 
+/// If attestations with this data can go in a block on `state`: a test of whether a validator's would earn it anything.
+pub fn would_earn<'a, P: Preset>(
+    state: &'a State<P>,
+    data: &AttestationData,
+) -> Result<impl Fn(usize) -> bool + use<'a, P>, BlockError> {
+    validate_attestation_data(state, data)?;
+    let (earned, participation) =
+        (get_participation_flags(state, data)?, state.participation(data.target.epoch)?);
+    Ok(move |index| participation.get(index).is_some_and(|flags| earned & !flags != 0))
+}
+
 fn validate_attestation_data<P: Preset>(state: &State<P>, data: &AttestationData) -> Result<(), BlockError> {
     let (slot, target) = (data.slot, data.target.epoch);
     let open = target == state.previous_epoch() || target == state.current_epoch();
@@ -63,16 +74,17 @@ fn validate_attestation_data<P: Preset>(state: &State<P>, data: &AttestationData
     require(data.index == 0, BlockError::AttestationIndexNotZero(data.index))
 }
 
-fn get_attesting_indices<P: Preset>(
+/// The attesters, committee by committee.
+pub fn get_attesting_indices<P: Preset>(
     state: &State<P>,
     attestation: &Attestation<P>,
 ) -> Result<Vec<usize>, BlockError> {
-    let committee_count = state.get_committee_count_per_slot(attestation.data.target.epoch)?;
+    let committees = state.committees(attestation.data.target.epoch)?;
     let mut bits = attestation.aggregation_bits.iter();
     let (mut attesters, mut members) = (Vec::new(), 0usize);
     for (number, _) in (0u64..).zip(attestation.committee_bits.iter()).filter(|(_, named)| *named) {
-        require(number < committee_count, BlockError::UnknownCommittee(number))?;
-        let committee = state.get_beacon_committee(attestation.data.slot, number)?;
+        let committee =
+            committees.get(attestation.data.slot, number).ok_or(BlockError::UnknownCommittee(number))?;
         let before = attesters.len();
         attesters
             .extend(committee.iter().zip(&mut bits).filter(|(_, attests)| *attests).map(|(index, _)| *index));

@@ -9,15 +9,17 @@ use crate::error::require;
 use crate::state::ring_entry_mut;
 use crate::{BlockError, Signatures, Signed, State};
 
-/// `state` may be any state of the block's fork that has its proposer.
+/// `state` may be any state that has the block's proposer.
 pub fn verify_block_signature<P: Preset>(
     state: &State<P>,
     signed_block: &SignedBeaconBlock<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
     let block = &signed_block.message;
-    let root =
-        compute_signing_root(block, state.get_domain(DomainType::BeaconProposer, block.slot.epoch::<P>()));
+    let root = compute_signing_root(
+        block,
+        state.signing_domain(DomainType::BeaconProposer, block.slot.epoch::<P>()),
+    );
     signatures.add_single(state, Signed::Block, root, &signed_block.signature, block.proposer_index)
 }
 

@@ -10,8 +10,8 @@ mod sync_aggregate;
 mod votes;
 mod withdrawals;
 
-pub use attestations::process_attestation;
 pub(crate) use attestations::{FLAG_WEIGHTS, TIMELY_HEAD, TIMELY_TARGET};
+pub use attestations::{get_attesting_indices, process_attestation, would_earn};
 pub use execution::process_execution_payload;
 pub use exits::{process_bls_to_execution_change, process_voluntary_exit};
 pub use header::{process_block_header, verify_block_signature};

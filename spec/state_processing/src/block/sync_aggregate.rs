@@ -10,10 +10,7 @@ use crate::{BlockError, Signatures, Signed, State, StateError};
 pub fn get_sync_committee_stakes<P: Preset>(
     state: &State<P>,
 ) -> Result<(Vec<ValidatorIndex>, Gwei), StateError> {
-    let members: Option<Vec<_>> =
-        state.current_sync_committee.pubkeys.iter().map(|key| state.index_of(key)).collect();
-    let members =
-        members.ok_or(StateError::Inconsistent("a sync committee member is not in the registry"))?;
+    let members = state.sync_committee(state.current_epoch())?;
     let increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
     let per_epoch =
         state.stakes.base_reward_per_increment.safe_mul(increments)?.safe_mul(SYNC_REWARD_WEIGHT)?;

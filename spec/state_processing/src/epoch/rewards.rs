@@ -58,11 +58,7 @@ pub(super) fn get_unslashed_participating_indices<P: Preset>(
     flag: u8,
     epoch: Epoch,
 ) -> Result<BitSet, StateError> {
-    let participation = if epoch == state.current_epoch() {
-        &state.current_epoch_participation
-    } else {
-        &state.previous_epoch_participation
-    };
+    let participation = state.participation(epoch)?;
     let flagged =
         participation.iter().enumerate().filter(|(_, flags)| **flags & flag != 0).map(|(index, _)| index);
     Ok(BitSet::from_members(participation.len(), flagged)
@@ -79,7 +75,7 @@ pub(super) fn get_eligible_validator_indices<P: Preset>(state: &State<P>, epoch:
 }
 
 impl Performance {
-    fn of_attestations<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
+    pub(super) fn of_attestations<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
         let epoch = state.previous_epoch();
         let eligible = get_eligible_validator_indices(state, epoch);
         let inactive =

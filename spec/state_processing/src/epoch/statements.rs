@@ -1,10 +1,11 @@
-//! Accounts of window rewards, for people. The transition does not depend on them.
+//! Accounts of rewards, for people. The transition does not depend on them.
 
 use std::ops::Range;
 
 use types::*;
 
-use super::rewards::Deltas;
+use super::process_justification_and_finalization;
+use super::rewards::{Deltas, Performance};
 use super::windows::{Windows, closing_slot, get_settlement_slot, service_of, settle_next_epoch, slots_of};
 use crate::error::require;
 use crate::{State, StateError};
@@ -45,15 +46,21 @@ pub fn get_window_deltas<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Ve
 
 /// `state` is at the epoch's settlement slot, after that slot's block if it has one.
 pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settlement, StateError> {
-    check_unsettled(state, epoch)?;
     let wanted = get_settlement_slot(state, epoch)?;
     require(state.slot == wanted, StateError::SlotOutOfRange { state: state.slot, wanted })?;
-    // Earlier epochs that are settled in the same step move the inactivity scores first.
     let mut state = state.clone();
-    while state.votes()?.next_unsettled_epoch < epoch {
-        settle_next_epoch(&mut state)?;
-    }
-    let performance = Windows::of(&state)?.performance(&state, epoch)?;
+    let performance = if epoch < state.fork_epoch() {
+        // This decides whether there is a leak.
+        process_justification_and_finalization(&mut state)?;
+        Performance::of_attestations(&state)?
+    } else {
+        check_unsettled(&state, epoch)?;
+        // Earlier epochs that are settled in the same step move the inactivity scores first.
+        while state.votes()?.next_unsettled_epoch < epoch {
+            settle_next_epoch(&mut state)?;
+        }
+        Windows::of(&state)?.performance(&state, epoch)?
+    };
     performance.update_inactivity_scores(&mut state)?;
     let deltas = performance.deltas(&state)?.collect::<Result<_, _>>()?;
     Ok(Settlement { deltas, ideal: performance.ideal_deltas(&state)? })

@@ -22,8 +22,13 @@ pub fn process_window_rewards<P: Preset>(state: &mut State<P>) -> Result<(), Sta
 }
 
 /// The slot at whose end an epoch is settled: the first to end an epoch once its windows are all closed.
+/// An epoch before the fork is settled at the end of the next.
 pub fn get_settlement_slot<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Slot, StateError> {
-    let last_window = Windows::of(state)?.covering(slots_of::<P>(epoch)?.end.safe_sub(1)?)?;
+    let last_slot = slots_of::<P>(epoch)?.end.safe_sub(1)?;
+    if epoch < state.fork_epoch() {
+        return Ok(Slot(last_slot).safe_add(P::SLOTS_PER_EPOCH)?);
+    }
+    let last_window = Windows::of(state)?.covering(last_slot)?;
     Ok(Slot(slots_of::<P>(closing_slot::<P>(&last_window)?.epoch::<P>())?.end.safe_sub(1)?))
 }
 
@@ -59,7 +64,7 @@ pub(super) struct Windows {
 
 impl Windows {
     pub(super) fn of<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
-        let fork_slot = state.fork.epoch.start_slot::<P>()?.0;
+        let fork_slot = state.fork_epoch().start_slot::<P>()?.0;
         Ok(Self { k: state.config.wonderboom_window, mode: state.config.wonderboom_window_mode, fork_slot })
     }
 

@@ -45,6 +45,24 @@ impl<P: Preset> State<P> {
         }
     }
 
+    /// The flags that attestations for the current or the previous epoch have earned, by validator index.
+    pub fn participation(&self, epoch: Epoch) -> Result<&RegistryList<u8>, StateError> {
+        match epoch {
+            _ if epoch == self.current_epoch() => Ok(&self.current_epoch_participation),
+            _ if epoch == self.previous_epoch() => Ok(&self.previous_epoch_participation),
+            wanted => Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted }),
+        }
+    }
+
+    /// Like `get_domain`, but right even for an epoch after a fork that this state has yet to reach.
+    pub fn signing_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
+        if self.wonderboom.is_none() && epoch >= self.fork_epoch() {
+            compute_domain(domain_type, self.config.wonderboom_fork_version, self.genesis_validators_root)
+        } else {
+            self.get_domain(domain_type, epoch)
+        }
+    }
+
     pub fn get_block_root_at_slot(&self, slot: Slot) -> Result<Root, StateError> {
         let remembered = slot < self.slot && self.slot <= slot.saturating_add(P::SLOTS_PER_HISTORICAL_ROOT);
         require(remembered, StateError::SlotOutOfRange { state: self.slot, wanted: slot })?;

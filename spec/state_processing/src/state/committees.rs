@@ -1,5 +1,7 @@
 //! Who is drawn for what: beacon committees, proposers and sync committees.
 
+use std::sync::{Arc, OnceLock};
+
 use ethereum_hashing::hash_fixed;
 use rayon::prelude::*;
 use safe_arith::SafeArith;
@@ -10,27 +12,75 @@ use types::*;
 use super::stakes::active_indices;
 use crate::{State, StateError};
 
-impl<P: Preset> State<P> {
-    pub(crate) fn get_committee_count_per_slot(&self, epoch: Epoch) -> Result<u64, StateError> {
-        let per_slot = (self.active_at(epoch)?.count() as u64).safe_div(P::SLOTS_PER_EPOCH)?;
-        Ok(per_slot.safe_div(P::TARGET_COMMITTEE_SIZE)?.clamp(1, P::MAX_COMMITTEES_PER_SLOT))
+/// One epoch's beacon committees.
+#[derive(Debug)]
+pub struct Committees {
+    /// The active validators, committee after committee.
+    shuffled: Vec<usize>,
+    first_slot: Slot,
+    slots: u64,
+    per_slot: u64,
+}
+
+impl Committees {
+    pub fn per_slot(&self) -> u64 {
+        self.per_slot
     }
 
-    pub(crate) fn get_beacon_committee(&self, slot: Slot, index: u64) -> Result<&[usize], StateError> {
-        let epoch = slot.epoch::<P>();
-        let (active, seed) = (self.active_set(epoch)?, self.get_seed(epoch, DomainType::BeaconAttester)?);
-        let shuffled = active.shuffled.get_or_init(|| {
-            let mut members: Vec<_> = active.members.iter().collect();
-            shuffle(&mut members, &seed, P::SHUFFLE_ROUND_COUNT);
-            members
-        });
-        let per_slot = self.get_committee_count_per_slot(epoch)?;
-        let number = slot.0.safe_rem(P::SLOTS_PER_EPOCH)?.safe_mul(per_slot)?.safe_add(index)?;
-        let count = per_slot.safe_mul(P::SLOTS_PER_EPOCH)?;
-        let boundary =
-            |number: u64| (shuffled.len() as u64).safe_mul(number)?.safe_div(count).map(|at| at as usize);
-        let committee = shuffled.get(boundary(number)?..boundary(number.safe_add(1)?)?);
-        committee.ok_or(StateError::Inconsistent("a committee lies outside the shuffling"))
+    /// The members' validator indices, if the epoch has such a committee.
+    pub fn get(&self, slot: Slot, index: u64) -> Option<&[usize]> {
+        let offset = slot.0.checked_sub(self.first_slot.0).filter(|_| index < self.per_slot)?;
+        let number = offset.checked_mul(self.per_slot)?.checked_add(index)?;
+        let count = self.per_slot.checked_mul(self.slots).filter(|count| number < *count)?;
+        let boundary = |number: u64| {
+            Some((self.shuffled.len() as u64).checked_mul(number)?.checked_div(count)? as usize)
+        };
+        self.shuffled.get(boundary(number)?..boundary(number.checked_add(1)?)?)
+    }
+
+    /// Each committee's slot, index and members.
+    pub fn iter(&self) -> impl Iterator<Item = (Slot, u64, &[usize])> {
+        let slots = (0..self.slots).map(|offset| self.first_slot.saturating_add(offset));
+        slots.flat_map(move |slot| {
+            (0..self.per_slot).filter_map(move |index| Some((slot, index, self.get(slot, index)?)))
+        })
+    }
+}
+
+impl<P: Preset> State<P> {
+    /// The committees of the previous, current or next epoch. Only the next epoch's are not cached.
+    pub fn committees(&self, epoch: Epoch) -> Result<Arc<Committees>, StateError> {
+        let cached = match self.active_set(epoch) {
+            Ok(active) => &active.committees,
+            Err(_) if epoch == self.current_epoch().safe_add(1)? => &OnceLock::new(),
+            Err(error) => return Err(error),
+        };
+        if let Some(committees) = cached.get() {
+            return Ok(committees.clone());
+        }
+        let mut shuffled: Vec<_> = active_indices(self, epoch).collect();
+        shuffle(&mut shuffled, &self.get_seed(epoch, DomainType::BeaconAttester)?, P::SHUFFLE_ROUND_COUNT);
+        let per_slot =
+            (shuffled.len() as u64).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::TARGET_COMMITTEE_SIZE)?;
+        let committees = Committees {
+            shuffled,
+            first_slot: epoch.start_slot::<P>()?,
+            slots: P::SLOTS_PER_EPOCH,
+            per_slot: per_slot.clamp(1, P::MAX_COMMITTEES_PER_SLOT),
+        };
+        Ok(cached.get_or_init(|| Arc::new(committees)).clone())
+    }
+
+    /// Seat by seat, the sync committee of an epoch in the current or the next period.
+    pub fn sync_committee(&self, epoch: Epoch) -> Result<Vec<ValidatorIndex>, StateError> {
+        let period = |epoch: Epoch| epoch.0.safe_div(P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
+        let committee = match period(epoch)?.checked_sub(period(self.current_epoch())?) {
+            Some(0) => &self.current_sync_committee,
+            Some(1) => &self.next_sync_committee,
+            _ => return Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted: epoch }),
+        };
+        let members: Option<_> = committee.pubkeys.iter().map(|key| self.index_of(key)).collect();
+        members.ok_or(StateError::Inconsistent("a sync committee member is not in the registry"))
     }
 
     pub(crate) fn get_beacon_proposer_indices(

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 pub(crate) use accessors::{ring_entry_mut, round_to_increment};
 use bls::KeyTable;
+pub use committees::Committees;
 pub use pubkeys::KeySums;
 pub(crate) use pubkeys::Pubkeys;
 pub(crate) use stakes::Stakes;
@@ -74,6 +75,11 @@ impl<P: Preset> State<P> {
     pub fn root(&mut self) -> Result<Root, StateError> {
         self.inner.apply_updates()?;
         Ok(self.inner.tree_hash_root())
+    }
+
+    /// The epoch in which Wonderboom began, or will begin.
+    pub(crate) fn fork_epoch(&self) -> Epoch {
+        if self.wonderboom.is_some() { self.fork.epoch } else { self.config.wonderboom_fork_epoch }
     }
 
     /// The fields that the fork added.

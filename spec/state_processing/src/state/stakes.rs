@@ -7,7 +7,7 @@ use safe_arith::{SafeArith, SafeArithIter};
 use types::constants::*;
 use types::*;
 
-use super::Pubkeys;
+use super::{Committees, Pubkeys};
 use crate::StateError;
 
 #[derive(Debug)]
@@ -24,14 +24,13 @@ pub(crate) struct Stakes {
 pub(crate) struct ActiveSet {
     pub(crate) members: BitSet,
     pub(crate) key_sum: OnceLock<KeySum>,
-    /// The members in the order of Fulu's beacon committees.
-    pub(crate) shuffled: OnceLock<Vec<usize>>,
+    pub(crate) committees: OnceLock<Arc<Committees>>,
 }
 
 impl ActiveSet {
     fn new<P: Preset>(state: &BeaconState<P>, epoch: Epoch) -> Self {
         let members = BitSet::from_members(state.validators.len(), active_indices(state, epoch));
-        Self { members, key_sum: OnceLock::new(), shuffled: OnceLock::new() }
+        Self { members, key_sum: OnceLock::new(), committees: OnceLock::new() }
     }
 
     pub(crate) fn key_sum(&self, pubkeys: &Pubkeys) -> Result<KeySum, StateError> {

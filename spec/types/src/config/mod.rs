@@ -6,10 +6,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use ethereum_hashing::hash_fixed;
+use tree_hash::TreeHash;
 pub use yaml::ConfigError;
 
 use crate::constants::*;
-use crate::{Address, Epoch, ForkName, Gwei, PresetName, Root, U256, Version};
+use crate::{Address, Epoch, ForkData, ForkDigest, ForkName, Gwei, PresetName, Root, U256, Version};
 
 /// An enum whose variants have names in `config.yaml`. After `else` comes the error for any other.
 macro_rules! choices {
@@ -94,7 +96,7 @@ macro_rules! config {
 
             fn set(&mut self, key: &str, text: &str) -> Result<(), String> {
                 match key.to_lowercase().as_str() {
-                    $(stringify!($field) => self.$field = text.parse::<$type>().map_err(|error| error.to_string())?,)*
+                    $(stringify!($field) => self.$field = yaml::parse(text)?,)*
                     _ => {}
                 }
                 Ok(())
@@ -158,10 +160,13 @@ config! {
     max_per_epoch_activation_exit_churn_limit: Gwei = 256_000_000_000, 128_000_000_000;
     max_blobs_per_block_electra: u64 = 9;
     proposer_score_boost: u64 = 40;
+    reorg_head_weight_threshold: u64 = 20;
+    reorg_parent_weight_threshold: u64 = 160;
+    reorg_max_epochs_since_finalization: u64 = 2;
     maximum_gossip_clock_disparity: u64 = 500;
+    deposit_chain_id: u64 = 1, 5;
 
     // Nothing reads the rest but the Beacon API, which reports it.
-    deposit_chain_id: u64 = 1, 5;
     deposit_network_id: u64 = 1, 5;
     deposit_contract_address: Address =
         alloy_primitives::address!("00000000219ab540356cBB839Cbe05303d7705Fa"),
@@ -214,10 +219,25 @@ impl Config {
     }
 
     pub fn max_blobs_at(&self, epoch: Epoch) -> u64 {
+        self.get_blob_parameters(epoch).max_blobs_per_block
+    }
+
+    fn get_blob_parameters(&self, epoch: Epoch) -> BlobParameters {
         let begun = self.blob_schedule.iter().filter(|entry| entry.epoch <= epoch);
-        begun
-            .max_by_key(|entry| entry.epoch)
-            .map_or(self.max_blobs_per_block_electra, |entry| entry.max_blobs_per_block)
+        begun.max_by_key(|entry| entry.epoch).copied().unwrap_or(BlobParameters {
+            epoch: self.electra_fork_epoch,
+            max_blobs_per_block: self.max_blobs_per_block_electra,
+        })
+    }
+
+    /// What names the network and its fork in gossip topics, requests and discovery.
+    pub fn compute_fork_digest(&self, genesis_validators_root: Root, epoch: Epoch) -> ForkDigest {
+        let fork = ForkData { current_version: self.fork_version_at(epoch), genesis_validators_root };
+        let blobs = self.get_blob_parameters(epoch);
+        let mask =
+            hash_fixed([blobs.epoch.0, blobs.max_blobs_per_block].map(u64::to_le_bytes).as_flattened());
+        let [a, b, c, d, ..] = fork.tree_hash_root().bit_xor(mask.into()).0;
+        ForkDigest::new([a, b, c, d])
     }
 
     /// Refuses values with which the protocol cannot run.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
+use std::str::FromStr;
 
 use serde::de::{self, Deserialize, Deserializer, IgnoredAny, MapAccess, Visitor};
 
@@ -9,6 +10,8 @@ use super::{BlobParameters, Config};
 use crate::{Epoch, PresetName};
 
 const BLOB_SCHEDULE: &str = "BLOB_SCHEDULE";
+/// The older form of `SLOT_DURATION_MS`. Where a genesis generator writes both, the newer counts, as in Lighthouse.
+const SECONDS_PER_SLOT: &str = "SECONDS_PER_SLOT";
 /// Keys this close to one of the fork's are taken for misspellings of it.
 const MAX_TYPOS: usize = 2;
 
@@ -41,12 +44,13 @@ impl Config {
             check_spelling(key, &config)?;
         }
         for (key, value) in &file.values {
-            let text = match value.as_str() {
-                // YAML's other spellings.
-                "True" | "TRUE" | "False" | "FALSE" if key != "CONFIG_NAME" => &value.to_lowercase(),
-                _ => value,
-            };
-            config.set(key, text).map_err(bad_value(key, value))?;
+            config.set(key, value).map_err(bad_value(key, value))?;
+        }
+        if let Some(text) = file.values.get(SECONDS_PER_SLOT)
+            && !file.values.contains_key("SLOT_DURATION_MS")
+        {
+            let seconds: u64 = parse(text).map_err(bad_value(SECONDS_PER_SLOT, text))?;
+            config.slot_duration_ms = seconds.saturating_mul(1000);
         }
         if let Some(schedule) = file.blob_schedule {
             config.blob_schedule = schedule
@@ -76,6 +80,11 @@ impl Config {
         }
         text
     }
+}
+
+/// YAML has `TRUE` beside `true`, and people write `0X` for `0x`.
+pub(super) fn parse<T: FromStr<Err: fmt::Display>>(text: &str) -> Result<T, String> {
+    text.parse().or_else(|_| text.to_lowercase().parse()).map_err(|error: T::Err| error.to_string())
 }
 
 fn check_spelling(key: &str, config: &Config) -> Result<(), ConfigError> {
@@ -122,8 +131,8 @@ impl<'de> Visitor<'de> for File {
         let known = Config::of_preset(PresetName::Mainnet).values();
         while let Some(key) = map.next_key::<String>()? {
             if key == BLOB_SCHEDULE {
-                self.blob_schedule = Some(map.next_value()?);
-            } else if !known.contains_key(&key) {
+                self.blob_schedule = Some(map.next_value::<Option<_>>()?.unwrap_or_default());
+            } else if !known.contains_key(&key) && key != SECONDS_PER_SLOT {
                 map.next_value::<IgnoredAny>()?;
                 self.unknown.push(key);
             } else if self.values.insert(key.clone(), map.next_value()?).is_some() {
@@ -154,10 +163,27 @@ mod tests {
     #[test]
     fn quotes_hex_case_and_unknown_keys_do_not_matter() {
         let text =
-            "PRESET_BASE: 'minimal'\nWONDERBOOM_WINDOW: \"8\"\nFULU_FORK_VERSION: 0x000000aB\nLATER: [1, 2]";
+            "PRESET_BASE: 'minimal'\nWONDERBOOM_WINDOW: \"8\"\nFULU_FORK_VERSION: 0X000000aB\nLATER: [1, 2]";
         let config = Config::from_yaml(text).unwrap();
         assert_eq!((config.wonderboom_window, config.fulu_fork_version.0), (8, [0, 0, 0, 0xab]));
         assert!(Config::from_yaml(&format!("{text}\nWONDERBOOM_REGIONS: TRUE")).unwrap().wonderboom_regions);
+    }
+
+    #[test]
+    fn a_slot_may_be_given_in_seconds() {
+        let config = Config::from_yaml("PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nBLOB_SCHEDULE:").unwrap();
+        assert_eq!((config.slot_duration_ms, config.blob_schedule), (4000, Vec::new()));
+        let both = Config::from_yaml("PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nSLOT_DURATION_MS: 6000");
+        assert_eq!(both.unwrap().slot_duration_ms, 6000);
+    }
+
+    /// The expected digests are from `compute_fork_digest` of the Python specification.
+    #[test]
+    fn the_fork_digest_follows_the_blob_schedule() {
+        let config = Config::of_preset(PresetName::Mainnet);
+        let digest =
+            |epoch| config.compute_fork_digest(crate::Root::repeat_byte(1), Epoch(epoch)).to_string();
+        assert_eq!([411_392, 412_672, 419_072].map(digest), ["0x69fb8d20", "0x6edacb37", "0x2948b305"]);
     }
 
     #[test]
