@@ -1,26 +1,32 @@
-//! Slashing protection by watermarks: the highest source and target that a key has voted for, and
-//! the highest slot for which it has signed a block.
+//! Slashing protection by watermarks: the highest source and target that a key has voted or attested
+//! for, and the highest slot for which it has signed a block.
 //!
 //! Keys that have always voted together form a cohort and share one vote watermark. So recording a
 //! vote is one small write for all keys, however many there are. An approval is on disk before it
-//! is returned.
+//! is returned. Votes and attestations are checked against each other, an epoch counting as its first slot.
 
-use std::collections::BTreeMap;
+mod cohorts;
+mod interchange;
+mod watermark;
+
 use std::path::Path;
 
+pub use interchange::Interchange;
 use redb::{Database, ReadableTable, TableDefinition, WriteTransaction};
-use types::{PublicKeyBytes, Root, Slot, VoteData};
+use types::{Epoch, PublicKeyBytes, Root, Slot, VoteData};
+
+use crate::cohorts::{Cohort, form_cohorts, vote_watermark};
+use crate::watermark::{Watermark, check, in_slots};
 
 const FORMAT_VERSION: u64 = 1;
 const CACHE_BYTES: usize = 4 << 20;
 
-/// The source slot, target slot and signing root of the latest vote.
-type VoteWatermark = Option<(u64, u64, [u8; 32])>;
-
 const META: TableDefinition<&str, &[u8]> = TableDefinition::new("meta");
 const KEY_COHORTS: TableDefinition<[u8; 48], u64> = TableDefinition::new("key_cohorts");
-/// A cohort's size and watermark.
-const COHORTS: TableDefinition<u64, (u64, VoteWatermark)> = TableDefinition::new("cohorts");
+/// A cohort's size, and its watermark in slots.
+const COHORTS: TableDefinition<u64, (u64, Option<Watermark>)> = TableDefinition::new("cohorts");
+/// In epochs.
+const ATTESTATIONS: TableDefinition<[u8; 48], Watermark> = TableDefinition::new("attestations");
 /// The slot and signing root of a key's latest block.
 const BLOCKS: TableDefinition<[u8; 48], (u64, [u8; 32])> = TableDefinition::new("blocks");
 
@@ -35,6 +41,8 @@ pub enum Error {
     WrongNetwork,
     #[error("it is damaged: a key's history is missing")]
     Damaged,
+    #[error("it is not an EIP-3076 interchange: {0}")]
+    Malformed(String),
 }
 
 impl<E: Into<redb::Error>> From<E> for Error {
@@ -57,17 +65,14 @@ pub enum Unsafe {
 
 pub type Approval = Result<(), Unsafe>;
 
-/// Keys that share a vote watermark.
-#[derive(Debug)]
-pub struct Cohort {
-    id: u64,
-    /// Places in the list of keys that the database was opened with.
-    pub keys: Vec<usize>,
-}
-
 pub struct SlashingProtection {
     db: Database,
+    genesis_validators_root: Root,
+    slots_per_epoch: u64,
+    keys: Vec<PublicKeyBytes>,
     cohorts: Vec<Cohort>,
+    /// The highest source and target epochs of any key. A vote that clears them needs no look at each key's.
+    highest_attestation: Option<Watermark>,
 }
 
 impl SlashingProtection {
@@ -90,10 +95,10 @@ impl SlashingProtection {
         Ok(std::fs::rename(partial, path)?)
     }
 
-    /// Opens an existing database for these distinct keys. Keys that it has not seen start with no history.
-    pub fn open(path: &Path, genesis_validators_root: Root, keys: &[PublicKeyBytes]) -> Result<Self, Error> {
+    /// Opens an existing database, with no keys to vote with yet.
+    pub fn open(path: &Path, genesis_validators_root: Root, slots_per_epoch: u64) -> Result<Self, Error> {
         let db = Database::builder().set_cache_size(CACHE_BYTES).open(path)?;
-        let cohorts = write(&db, |txn| {
+        let highest_attestation = write(&db, |txn| {
             let meta = txn.open_table(META)?;
             let version =
                 meta.get("version")?.and_then(|bytes| bytes.value().try_into().ok()).map(u64::from_le_bytes);
@@ -106,32 +111,84 @@ impl SlashingProtection {
             {
                 return Err(Error::WrongNetwork);
             }
-            form_cohorts(txn, keys)
+            highest_attestation(txn)
         })?;
-        Ok(Self { db, cohorts })
+        Ok(Self {
+            db,
+            genesis_validators_root,
+            slots_per_epoch,
+            keys: Vec::new(),
+            cohorts: Vec::new(),
+            highest_attestation,
+        })
     }
 
-    /// Records a vote for all keys in one write, and says for each cohort whether it may sign.
-    pub fn approve_vote(
-        &mut self,
-        data: &VoteData,
-        signing_root: Root,
-    ) -> Result<Vec<(&Cohort, Approval)>, Error> {
+    /// Names the distinct keys that vote from now on. One that has not been seen starts with no history.
+    pub fn set_keys(&mut self, keys: Vec<PublicKeyBytes>) -> Result<(), Error> {
+        self.cohorts = write(&self.db, |txn| form_cohorts(txn, &keys))?;
+        self.keys = keys;
+        Ok(())
+    }
+
+    /// Records a vote for all keys in one write, and says for each whether it may sign.
+    pub fn approve_vote(&mut self, data: &VoteData, signing_root: Root) -> Result<Vec<Approval>, Error> {
+        let vote = (data.source.slot.0, data.target.slot.0, signing_root.0);
+        let mut approvals = vec![Err(Unsafe::SourceNotBeforeTarget); self.keys.len()];
+        if data.source.slot >= data.target.slot {
+            return Ok(approvals);
+        }
+        let after_attestation =
+            |latest: Option<Watermark>| check(latest.map(|it| in_slots(it, self.slots_per_epoch)), vote);
+        let clears_all = after_attestation(self.highest_attestation).is_ok();
         write(&self.db, |txn| {
-            let mut table = txn.open_table(COHORTS)?;
-            let mut verdicts = Vec::new();
+            let (mut table, attestations) = (txn.open_table(COHORTS)?, txn.open_table(ATTESTATIONS)?);
             for cohort in &self.cohorts {
                 let (size, latest) = table.get(cohort.id)?.ok_or(Error::Damaged)?.value();
-                let verdict = check_vote(latest, data, signing_root);
+                let verdict = check(latest, vote);
                 if verdict.is_ok() {
-                    table.insert(
-                        cohort.id,
-                        (size, Some((data.source.slot.0, data.target.slot.0, signing_root.0))),
-                    )?;
+                    table.insert(cohort.id, (size, Some(vote)))?;
                 }
-                verdicts.push((cohort, verdict));
+                for place in &cohort.keys {
+                    let (approval, key) =
+                        approvals.get_mut(*place).zip(self.keys.get(*place)).ok_or(Error::Damaged)?;
+                    let attested =
+                        if clears_all { None } else { attestations.get(key.0)?.map(|it| it.value()) };
+                    *approval = verdict.and(after_attestation(attested));
+                }
             }
-            Ok(verdicts)
+            Ok(approvals)
+        })
+    }
+
+    /// Records one attestation for all these keys in one write, and says for each whether it may sign.
+    pub fn approve_attestation(
+        &mut self,
+        keys: &[PublicKeyBytes],
+        (source, target): (Epoch, Epoch),
+        signing_root: Root,
+    ) -> Result<Vec<Approval>, Error> {
+        if source > target {
+            return Ok(vec![Err(Unsafe::SourceNotBeforeTarget); keys.len()]);
+        }
+        let (attestation, as_slots) =
+            ((source.0, target.0, signing_root.0), |it| in_slots(it, self.slots_per_epoch));
+        self.highest_attestation = Some(watermark::merge(self.highest_attestation, attestation));
+        write(&self.db, |txn| {
+            let (mut table, key_cohorts, cohorts) =
+                (txn.open_table(ATTESTATIONS)?, txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
+            let approve = |key: &PublicKeyBytes| {
+                let (attested, voted) = (
+                    table.get(key.0)?.map(|it| as_slots(it.value())),
+                    vote_watermark(&key_cohorts, &cohorts, key)?,
+                );
+                let approval =
+                    check(attested, as_slots(attestation)).and(check(voted, as_slots(attestation)));
+                if approval.is_ok() {
+                    table.insert(key.0, attestation)?;
+                }
+                Ok(approval)
+            };
+            keys.iter().map(approve).collect()
         })
     }
 
@@ -144,7 +201,8 @@ impl SlashingProtection {
         write(&self.db, |txn| {
             let mut table = txn.open_table(BLOCKS)?;
             let (block, latest) = ((slot.0, signing_root.0), table.get(key.0)?.map(|latest| latest.value()));
-            if let Some((latest_slot, _)) = latest.filter(|latest| *latest != block && latest.0 >= slot.0) {
+            let is_repeat = latest == Some(block) && block.1 != watermark::UNKNOWN_ROOT;
+            if let Some((latest_slot, _)) = latest.filter(|latest| !is_repeat && latest.0 >= slot.0) {
                 return Ok(Err(Unsafe::NotLater(Slot(latest_slot))));
             }
             table.insert(key.0, block)?;
@@ -160,44 +218,8 @@ fn write<T>(db: &Database, change: impl FnOnce(&WriteTransaction) -> Result<T, E
     Ok(result)
 }
 
-fn check_vote(latest: VoteWatermark, data: &VoteData, signing_root: Root) -> Approval {
-    let (source, target) = (data.source.slot.0, data.target.slot.0);
-    match latest {
-        _ if source >= target => Err(Unsafe::SourceNotBeforeTarget),
-        Some(latest) if latest == (source, target, signing_root.0) => Ok(()),
-        Some((_, latest, _)) if target <= latest => Err(Unsafe::NotLater(Slot(latest))),
-        Some((latest, ..)) if source < latest => Err(Unsafe::SourceMovedBack(Slot(latest))),
-        _ => Ok(()),
-    }
-}
-
-/// Groups the keys by their history. Where only part of a cohort is present, that part leaves it
-/// with a copy of the watermark, so the absent keys keep the history that they really have.
-fn form_cohorts(txn: &WriteTransaction, keys: &[PublicKeyBytes]) -> Result<Vec<Cohort>, Error> {
-    let (mut key_cohorts, mut table) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
-    let mut groups: BTreeMap<Option<u64>, Vec<usize>> = BTreeMap::new();
-    for (place, key) in keys.iter().enumerate() {
-        groups.entry(key_cohorts.get(key.0)?.map(|id| id.value())).or_default().push(place);
-    }
-
-    let mut cohorts = Vec::new();
-    for (old_id, places) in groups {
-        let (present, mut watermark) = (places.len() as u64, None);
-        if let Some(id) = old_id {
-            let (size, latest) = table.get(id)?.ok_or(Error::Damaged)?.value();
-            if size == present {
-                cohorts.push(Cohort { id, keys: places });
-                continue;
-            }
-            table.insert(id, (size.saturating_sub(present), latest))?;
-            watermark = latest;
-        }
-        let id = table.last()?.map_or(0, |(id, _)| id.value().saturating_add(1));
-        table.insert(id, (present, watermark))?;
-        for key in places.iter().filter_map(|place| keys.get(*place)) {
-            key_cohorts.insert(key.0, id)?;
-        }
-        cohorts.push(Cohort { id, keys: places });
-    }
-    Ok(cohorts)
+fn highest_attestation(txn: &WriteTransaction) -> Result<Option<Watermark>, Error> {
+    txn.open_table(ATTESTATIONS)?
+        .iter()?
+        .try_fold(None, |highest, entry| Ok(Some(watermark::merge(highest, entry?.1.value()))))
 }

@@ -1,5 +1,3 @@
-#![cfg(test)]
-
 use std::path::PathBuf;
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -7,10 +5,10 @@ use tempfile::TempDir;
 use types::{PublicKeyBytes, Root, Slot, SlotCheckpoint, VoteData, compute_signing_root};
 use wonderboom_slashing_protection::{Error, SlashingProtection, Unsafe};
 
-struct File(TempDir);
+pub(crate) struct File(TempDir);
 
 impl File {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let file = Self(tempfile::tempdir().unwrap());
         SlashingProtection::initialize(&file.path(), Root::ZERO).unwrap();
         file
@@ -20,24 +18,22 @@ impl File {
         self.0.path().join("db")
     }
 
-    fn open(&self, keys: &[u8]) -> SlashingProtection {
+    pub(crate) fn open(&self, keys: &[u8]) -> SlashingProtection {
         let keys: Vec<_> = keys.iter().copied().map(PublicKeyBytes::repeat_byte).collect();
-        SlashingProtection::open(&self.path(), Root::ZERO, &keys).unwrap()
+        let mut db = SlashingProtection::open(&self.path(), Root::ZERO, 8).unwrap();
+        db.set_keys(keys).unwrap();
+        db
     }
 
     /// Opens the database afresh, and returns the keys that may sign.
-    fn vote(&self, keys: &[u8], data: VoteData) -> Vec<u8> {
+    pub(crate) fn vote(&self, keys: &[u8], data: VoteData) -> Vec<u8> {
         let mut db = self.open(keys);
         let verdicts = db.approve_vote(&data, compute_signing_root(&data, Root::ZERO)).unwrap();
-        let approved =
-            verdicts.iter().filter(|(_, verdict)| verdict.is_ok()).flat_map(|(cohort, _)| &cohort.keys);
-        let mut approved: Vec<_> = approved.map(|place| keys[*place]).collect();
-        approved.sort();
-        approved
+        keys.iter().zip(verdicts).filter(|(_, verdict)| verdict.is_ok()).map(|(key, _)| *key).collect()
     }
 }
 
-fn data(source: u64, target: u64, head: u8) -> VoteData {
+pub(crate) fn data(source: u64, target: u64, head: u8) -> VoteData {
     let at = |slot, root| SlotCheckpoint { slot: Slot(slot), root: Root::repeat_byte(root) };
     VoteData { source: at(source, 0), target: at(target, head) }
 }
@@ -89,14 +85,14 @@ fn a_key_signs_one_block_per_slot() {
             .approve_block(&PublicKeyBytes::repeat_byte(key), Slot(slot), Root::repeat_byte(root))
             .unwrap()
     };
-    assert_eq!([propose(1, 5, 0), propose(1, 5, 0), propose(2, 5, 1), propose(1, 6, 1)], [Ok(()); 4]);
+    assert_eq!([propose(1, 5, 9), propose(1, 5, 9), propose(2, 5, 1), propose(1, 6, 1)], [Ok(()); 4]);
     assert_eq!([propose(1, 6, 2), propose(1, 5, 0)], [Err(Unsafe::NotLater(Slot(6))); 2]);
 }
 
 #[test]
 fn a_missing_foreign_or_garbled_database_does_not_open() {
     let file = File::new();
-    let open = |root| SlashingProtection::open(&file.path(), root, &[]).err();
+    let open = |root| SlashingProtection::open(&file.path(), root, 8).err();
     assert!(matches!(open(Root::repeat_byte(1)), Some(Error::WrongNetwork)));
     for garbled in [&b"not a database"[..], b""] {
         std::fs::write(file.path(), garbled).unwrap();

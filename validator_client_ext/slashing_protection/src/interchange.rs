@@ -1,0 +1,174 @@
+//! EIP-3076, the format in which signing history moves between clients.
+//!
+//! The standard knows only epochs. A key that has voted gets an extra list, `signed_votes`, and an
+//! attestation that covers those votes, so that its history is safe with a tool that drops the list.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use redb::ReadableTable;
+use serde::{Deserialize, Deserializer, Serialize, de};
+use types::{Epoch, PublicKeyBytes, Root, Slot};
+
+use crate::cohorts::{form_cohorts, raise_watermarks, vote_watermark};
+use crate::watermark::{UNKNOWN_ROOT, Watermark, merge};
+use crate::*;
+
+const VERSION: u64 = 5;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Interchange {
+    metadata: Metadata,
+    data: Vec<History>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Metadata {
+    #[serde(with = "serde_utils::quoted_u64")]
+    interchange_format_version: u64,
+    #[serde(deserialize_with = "hex")]
+    genesis_validators_root: Root,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct History {
+    #[serde(deserialize_with = "hex")]
+    pubkey: PublicKeyBytes,
+    signed_blocks: Vec<Block>,
+    signed_attestations: Vec<Attestation>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    signed_votes: Vec<Vote>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Block {
+    slot: Slot,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Attestation {
+    source_epoch: Epoch,
+    target_epoch: Epoch,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Vote {
+    source_slot: Slot,
+    target_slot: Slot,
+}
+
+fn hex<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    String::deserialize(deserializer)?.trim().to_lowercase().parse().map_err(de::Error::custom)
+}
+
+impl Vote {
+    /// Whatever is slashable with the vote is refused under this attestation's watermark too.
+    fn cover(&self, slots_per_epoch: u64) -> Attestation {
+        let [source_epoch, target_epoch] =
+            [self.source_slot, self.target_slot].map(|slot| Epoch(slot.0.div_ceil(slots_per_epoch)));
+        Attestation { source_epoch, target_epoch }
+    }
+}
+
+impl Interchange {
+    pub fn from_json(text: &str) -> Result<Self, Error> {
+        let interchange: Self = serde_json::from_str(text.trim_start_matches('\u{feff}'))
+            .map_err(|error| Error::Malformed(error.to_string()))?;
+        match interchange.metadata.interchange_format_version {
+            VERSION => Ok(interchange),
+            other => Err(Error::Malformed(format!("its format version is {other}, not {VERSION}"))),
+        }
+    }
+
+    pub fn genesis_validators_root(&self) -> Root {
+        self.metadata.genesis_validators_root
+    }
+
+    pub fn keys(&self) -> BTreeSet<PublicKeyBytes> {
+        self.data.iter().map(|history| history.pubkey).collect()
+    }
+}
+
+impl SlashingProtection {
+    /// Raises watermarks and never lowers one. It takes effect whole or not at all.
+    pub fn import(&mut self, interchange: Interchange) -> Result<(), Error> {
+        if interchange.genesis_validators_root() != self.genesis_validators_root {
+            return Err(Error::WrongNetwork);
+        }
+        (self.cohorts, self.highest_attestation) = write(&self.db, |txn| {
+            let (mut blocks, mut attestations) = (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
+            let mut votes: BTreeMap<PublicKeyBytes, Watermark> = BTreeMap::new();
+            for History { pubkey, signed_blocks, mut signed_attestations, signed_votes } in interchange.data {
+                let latest = blocks.get(pubkey.0)?.map(|it| it.value().0);
+                if let Some(slot) =
+                    signed_blocks.iter().map(|block| block.slot.0).max().filter(|slot| Some(*slot) >= latest)
+                {
+                    blocks.insert(pubkey.0, (slot, UNKNOWN_ROOT))?;
+                }
+                for vote in signed_votes {
+                    let cover =
+                        signed_attestations.iter().position(|it| *it == vote.cover(self.slots_per_epoch));
+                    cover.map(|place| signed_attestations.swap_remove(place));
+                    votes.insert(
+                        pubkey,
+                        merge(
+                            votes.get(&pubkey).copied(),
+                            (vote.source_slot.0, vote.target_slot.0, UNKNOWN_ROOT),
+                        ),
+                    );
+                }
+                let latest = attestations.get(pubkey.0)?.map(|it| it.value());
+                let raise = |old, it: &Attestation| {
+                    Some(merge(old, (it.source_epoch.0, it.target_epoch.0, UNKNOWN_ROOT)))
+                };
+                if let Some(watermark) = signed_attestations.iter().fold(latest, raise) {
+                    attestations.insert(pubkey.0, watermark)?;
+                }
+            }
+            drop(attestations);
+            raise_watermarks(txn, votes)?;
+            Ok((form_cohorts(txn, &self.keys)?, highest_attestation(txn)?))
+        })?;
+        Ok(())
+    }
+
+    /// The watermarks of the `wanted` keys that the database knows.
+    pub fn export(&self, wanted: impl Fn(&PublicKeyBytes) -> bool) -> Result<Interchange, Error> {
+        let data = write(&self.db, |txn| {
+            let (blocks, attestations) = (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
+            let (key_cohorts, cohorts) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
+            let keys = blocks.iter()?.map(|entry| entry.map(|it| it.0.value()));
+            let keys = keys.chain(attestations.iter()?.map(|entry| entry.map(|it| it.0.value())));
+            let keys: BTreeSet<_> = keys
+                .chain(key_cohorts.iter()?.map(|entry| entry.map(|it| it.0.value())))
+                .collect::<Result<_, _>>()?;
+            let history = |pubkey: PublicKeyBytes| {
+                let vote = vote_watermark(&key_cohorts, &cohorts, &pubkey)?
+                    .map(|it| Vote { source_slot: Slot(it.0), target_slot: Slot(it.1) });
+                let attested = attestations.get(pubkey.0)?.map(|it| it.value());
+                let attested =
+                    attested.map(|it| Attestation { source_epoch: Epoch(it.0), target_epoch: Epoch(it.1) });
+                Ok(History {
+                    pubkey,
+                    signed_blocks: blocks
+                        .get(pubkey.0)?
+                        .map(|it| Block { slot: Slot(it.value().0) })
+                        .into_iter()
+                        .collect(),
+                    signed_attestations: attested
+                        .into_iter()
+                        .chain(vote.as_ref().map(|it| it.cover(self.slots_per_epoch)))
+                        .collect(),
+                    signed_votes: vote.into_iter().collect(),
+                })
+            };
+            keys.into_iter().map(PublicKeyBytes::new).filter(wanted).map(history).collect()
+        })?;
+        let metadata = Metadata {
+            interchange_format_version: VERSION,
+            genesis_validators_root: self.genesis_validators_root,
+        };
+        Ok(Interchange { metadata, data })
+    }
+}
