@@ -8,10 +8,13 @@ use anyhow::{Result, ensure};
 use bls::SecretKey;
 use clap::value_parser;
 use environment::{SlotClock, Testnet};
+use keystore::{Directories, Keystore};
 use rayon::prelude::*;
 use tree::Shape;
 use types::constants::{MAX_FANOUT, MAX_WINDOW, MIN_FANOUT};
 use types::*;
+
+use crate::engine_args::EngineArgs;
 
 pub(crate) const MAX_VALIDATORS: u64 = 1 << 24;
 
@@ -26,12 +29,12 @@ pub(crate) struct NetworkArgs {
     pub(crate) validators: u64,
     /// mainnet or minimal
     #[arg(long, default_value = "mainnet")]
-    preset: PresetName,
+    pub(crate) preset: PresetName,
     /// The length of a slot [default: 12 on mainnet, 6 on minimal]
     #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=3600))]
     slot_seconds: Option<u64>,
-    /// The epoch of the Wonderboom fork. Only 0 is supported
-    #[arg(long, value_name = "EPOCH", default_value = "0", value_parser = parse_fork_epoch)]
+    /// The epoch of the Wonderboom fork. Until then the chain is an ordinary Fulu one
+    #[arg(long, value_name = "EPOCH", default_value = "0")]
     fork_epoch: Epoch,
     /// The tree's fanout: a multiple of 16 from 32 to 4096, or `auto` for the paper's cost model
     /// [default: the smallest power of two that keeps the depth within 4]
@@ -52,6 +55,11 @@ pub(crate) struct NetworkArgs {
     /// How many of the first validators have 2048 ETH
     #[arg(skip)]
     pub(crate) consolidated: u64,
+    #[command(flatten)]
+    pub(crate) engines: EngineArgs,
+    /// What the external execution clients start from
+    #[arg(skip)]
+    pub(crate) execution: Option<Arc<execution::Genesis>>,
 }
 
 #[derive(clap::Args)]
@@ -62,6 +70,9 @@ pub(crate) struct Args {
     /// The time from now to genesis
     #[arg(long, value_name = "SECONDS", default_value_t = 30)]
     genesis_delay: u32,
+    /// Also write the keys as keystores, in DIR/validators and DIR/secrets
+    #[arg(long, value_name = "DIR")]
+    keys_dir: Option<PathBuf>,
     #[command(flatten)]
     network: NetworkArgs,
 }
@@ -69,13 +80,6 @@ pub(crate) struct Args {
 pub(crate) fn parse_validators(text: &str) -> Result<u64, String> {
     let count = text.parse().ok().filter(|count| (1..=MAX_VALIDATORS).contains(count));
     count.ok_or(format!("a network needs at least one validator, and can have up to {MAX_VALIDATORS}"))
-}
-
-fn parse_fork_epoch(text: &str) -> Result<Epoch, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|epoch| *epoch == Epoch(0))
-        .ok_or("the node needs the fork at genesis, in epoch 0")
 }
 
 pub(crate) fn parse_fanout(text: &str) -> Result<u64, &'static str> {
@@ -104,7 +108,18 @@ impl NetworkArgs {
         config.wonderboom_window_mode = self.window_mode;
         config.wonderboom_representatives = self.representatives;
         config.wonderboom_regions = self.regions;
+        // Otherwise nobody could exit for the first day.
+        config.shard_committee_period = 0;
+        if let Some(execution) = &self.execution {
+            (config.deposit_chain_id, config.deposit_network_id) = (execution.chain_id, execution.chain_id);
+        }
         config
+    }
+
+    /// Asks the external execution clients, if there are any, for their genesis block.
+    pub(crate) async fn ask_engines(&mut self) -> Result<()> {
+        self.execution = self.engines.genesis(self.preset).await?.map(Arc::new);
+        Ok(())
     }
 
     /// Genesis is `delay` seconds after the keys have been derived, which is most of the work. It is
@@ -119,14 +134,31 @@ impl NetworkArgs {
         let (config, time) =
             (Arc::new(self.config()), SlotClock::unix_ms().div_ceil(1000) + delay(start.elapsed()));
         with_preset!(self.preset, P => {
-            let (consolidated, header) = (self.consolidated as usize, execution::genesis_header::<P>(time));
+            let header = self.execution.as_ref().map_or_else(|| execution::genesis_header::<P>(time), |genesis| genesis.header.clone());
+            ensure!(header.timestamp <= time, "the execution client's genesis block is from after this genesis, at Unix time {}", header.timestamp);
+            let consolidated = self.consolidated as usize;
             let state = state_processing::consolidated_genesis_state::<P>(config.clone(), time, &pubkeys, consolidated, header)?;
             Testnet::create(dir, &config, &state)
         })
     }
 }
 
-pub(crate) fn run(args: &Args) -> Result<()> {
+fn write_keystores(dir: &Path, count: u64) -> Result<()> {
+    let dirs = Directories {
+        validators: dir.join("validators"),
+        secrets: Some(dir.join("secrets")),
+        password_file: None,
+    };
+    (0..count).into_par_iter().map(SecretKey::interop).try_for_each(|key| {
+        let password = format!("{:032x}", rand::random::<u128>());
+        dirs.save(&key.public_key().to_bytes(), &Keystore::insecure_json(&key, &password)?, &password)
+    })
+}
+
+pub(crate) async fn run(mut args: Args) -> Result<()> {
+    ensure!(!Testnet::exists(&args.testnet_dir), "{} already holds a network", args.testnet_dir.display());
+    args.network.ask_engines().await?;
+    args.keys_dir.as_ref().map(|dir| write_keystores(dir, args.network.validators)).transpose()?;
     let testnet = args.network.create(&args.testnet_dir, |_| args.genesis_delay.into())?;
     say!(
         "Wrote {}. Genesis is at Unix time {}, and the validators have the keys --devnet-keys 0..{}.",

@@ -38,13 +38,21 @@ impl LoopbackLinks {
             let (identity, address) =
                 (Identity::from_secret(Root::new(rand::random()))?, (Ipv4Addr::LOCALHOST, 0).into());
             let (options, _context) = (
-                network::Options { role: Role::Gateway, identity, address, boot_nodes: Vec::new() },
+                network::Options {
+                    role: Role::Gateway,
+                    identity,
+                    address,
+                    boot_nodes: Vec::new(),
+                    discovery: None,
+                },
                 runtime.enter(),
             );
             Network::start(options, &testnet, &slog::Logger::root(slog::Discard, slog::o!()))
         };
         let (seat, arrivals) = start()?;
-        let senders = (0..REPRESENTATIVES).map(|_| Ok(start()?.0)).collect::<Result<_>>()?;
+        let senders: Vec<_> = (0..REPRESENTATIVES).map(|_| Ok(start()?.0)).collect::<Result<_>>()?;
+        // They have no records, and each stands for many gateways.
+        senders.iter().for_each(|sender| seat.trust(sender.peer_id()));
         let links = Self { senders, seat, arrivals: Mutex::new(arrivals), runtime };
         links.exchange(vec![TreeMessage::default(); REPRESENTATIVES])?;
         Ok(links)

@@ -11,9 +11,11 @@ mod analyze;
 mod attack;
 mod byzantine;
 mod devnet;
+mod engine_args;
 mod experiments;
 mod fraction;
 mod genesis;
+mod interchange;
 mod links;
 mod output;
 mod plan;
@@ -50,8 +52,11 @@ enum Command {
     /// Run a gateway
     #[command(visible_alias = "gw")]
     Gateway(processes::GatewayArgs),
-    /// Write a testnet directory, whose validators have the devnet keys
+    /// Write a testnet directory, and keystores for its devnet keys
     Genesis(genesis::Args),
+    /// Import or export signing history, in the format of EIP-3076
+    #[command(subcommand)]
+    SlashingProtection(interchange::Command),
     /// Apply signed blocks to a state, checking their signatures and state roots
     Transition(transition::Args),
     /// Time one slot's aggregation, at any scale
@@ -82,7 +87,8 @@ fn run(command: Command) -> Result<()> {
         Command::BeaconNode(args) => processes::beacon_node(args),
         Command::ValidatorClient(args) => processes::validator_client(args),
         Command::Gateway(args) => processes::gateway(args),
-        Command::Genesis(args) => genesis::run(&args),
+        Command::Genesis(args) => block_on(genesis::run(args)),
+        Command::SlashingProtection(command) => interchange::run(&command),
         Command::Transition(args) => transition::run(&args),
         Command::Simulate(args) => simulate::run(&args),
         Command::Plan(args) => plan::run(&args),

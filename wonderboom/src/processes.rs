@@ -4,17 +4,24 @@ use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
-use api::Url;
+use api::{OwnGateway, Url};
 use censorship::Attack;
 use environment::{Environment, Process};
+use execution::Execution;
+use network::{BootNode, DiscoveryOptions};
 use slog::{Level, crit, info};
-use types::Region;
+use types::{Address, Region, Root};
+use validator_client::Directories;
 
 use crate::attack::attack_parser;
+use crate::engine_args::EngineArgs;
 use crate::genesis::MAX_VALIDATORS;
 use crate::{byzantine, shutdown};
+
+const GATEWAY_API: &str = "http://127.0.0.1:5072";
 
 #[derive(clap::Args)]
 struct ProcessArgs {
@@ -27,26 +34,44 @@ struct ProcessArgs {
     /// The least important messages to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info", value_parser = parse_level)]
     debug_level: Level,
-}
-
-#[derive(clap::Args)]
-struct ListenArgs {
-    /// The IP address for peers. Outgoing connections come from it too
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
-    listen_address: IpAddr,
-    /// Peers to stay connected to, as IP:PORT or multiaddresses, with commas between
-    #[arg(long, value_name = "ADDRESSES", value_delimiter = ',', value_parser = network::parse_address)]
-    boot_nodes: Vec<SocketAddr>,
     /// The IP address of the HTTP API
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     http_address: IpAddr,
+    /// Serve Prometheus metrics at /metrics
+    #[arg(long)]
+    metrics: bool,
+    /// The IP address of the metrics
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1", requires = "metrics")]
+    metrics_address: IpAddr,
+    /// The port of the metrics [default: 5054 for a beacon node, 5064 for a validator client, 5074 for a gateway]
+    #[arg(long, value_name = "PORT", requires = "metrics")]
+    metrics_port: Option<u16>,
+}
+
+#[derive(clap::Args)]
+struct PeerArgs {
+    /// The IP address for peers. Outgoing connections come from it too
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    listen_address: IpAddr,
+    /// Nodes to start from, beside those in the testnet directory: ENRs, IP:PORT or multiaddresses, with commas between
+    #[arg(long, value_name = "NODES", value_delimiter = ',')]
+    boot_nodes: Vec<BootNode>,
+    /// The UDP port for discovery [default: the number of --port]
+    #[arg(long, value_name = "PORT")]
+    discovery_port: Option<u16>,
+    /// The IP address to advertise in discovery [default: --listen-address]
+    #[arg(long, value_name = "IP")]
+    enr_address: Option<IpAddr>,
+    /// Connect only to boot nodes that are given by address
+    #[arg(long, conflicts_with_all = ["discovery_port", "enr_address"])]
+    disable_discovery: bool,
 }
 
 #[derive(clap::Args)]
 struct OwnNodeArgs {
-    /// The HTTP API of this operator's beacon node
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:5052", value_parser = api::parse_url)]
-    beacon_nodes: Url,
+    /// The HTTP APIs of this operator's beacon nodes, with commas between. The first that works is used
+    #[arg(long, value_name = "URLS", default_value = "http://127.0.0.1:5052", value_delimiter = ',', value_parser = api::parse_url)]
+    beacon_nodes: Vec<Url>,
 }
 
 #[derive(clap::Args)]
@@ -54,13 +79,27 @@ pub(crate) struct BeaconNodeArgs {
     #[command(flatten)]
     process: ProcessArgs,
     #[command(flatten)]
-    listen: ListenArgs,
+    peers: PeerArgs,
     /// The TCP port for peers
     #[arg(long, default_value_t = 9000)]
     port: u16,
     /// The port of the Beacon API
     #[arg(long, value_name = "PORT", default_value_t = 5052)]
     http_port: u16,
+    #[command(flatten)]
+    engine: EngineArgs,
+    /// Who gets the fees of blocks whose validator client names nobody
+    #[arg(long, value_name = "ADDRESS")]
+    suggested_fee_recipient: Option<Address>,
+    /// A trusted node's Beacon API. An empty datadir starts from its finalized state, and not from genesis
+    #[arg(long, value_name = "URL", value_parser = api::parse_url)]
+    checkpoint_sync_url: Option<Url>,
+    /// The HTTP API of this operator's gateway
+    #[arg(long, value_name = "URL", default_value = GATEWAY_API, value_parser = api::parse_url, requires = "gateway_token_file")]
+    gateway: Url,
+    /// The api-token.txt from the gateway's datadir. After the fork, the API's pools take nothing without it
+    #[arg(long, value_name = "FILE")]
+    gateway_token_file: Option<PathBuf>,
     /// On a devnet, propose as this adversary of `wonderboom attack` does
     #[arg(long, value_name = "NAME", value_parser = attack_parser(), hide_possible_values = true)]
     attack: Option<Attack>,
@@ -71,7 +110,7 @@ pub(crate) struct GatewayArgs {
     #[command(flatten)]
     process: ProcessArgs,
     #[command(flatten)]
-    listen: ListenArgs,
+    peers: PeerArgs,
     /// The TCP port for peers
     #[arg(long, default_value_t = 9100)]
     port: u16,
@@ -97,11 +136,20 @@ pub(crate) struct ValidatorClientArgs {
     process: ProcessArgs,
     /// Which of the publicly known devnet keys to use: 0..4096 is the first 4096
     #[arg(long, value_name = "FROM..TO", value_parser = parse_range)]
-    devnet_keys: Range<u64>,
+    devnet_keys: Option<Range<u64>>,
+    /// A directory of EIP-2335 keystores, as the deposit CLI or Lighthouse writes it
+    #[arg(long, value_name = "DIR")]
+    validators_dir: Option<PathBuf>,
+    /// A password file for each of those keys, named 0xPUBKEY [default: `secrets` beside --validators-dir]
+    #[arg(long, value_name = "DIR", requires = "validators_dir")]
+    secrets_dir: Option<PathBuf>,
+    /// The password of every keystore that has none of its own
+    #[arg(long, value_name = "FILE", requires = "validators_dir")]
+    password_file: Option<PathBuf>,
     #[command(flatten)]
     node: OwnNodeArgs,
     /// The HTTP API of this operator's gateway
-    #[arg(long, value_name = "URL", default_value = "http://127.0.0.1:5072", value_parser = api::parse_url)]
+    #[arg(long, value_name = "URL", default_value = GATEWAY_API, value_parser = api::parse_url)]
     gateway: Url,
     /// The api-token.txt from the gateway's datadir, or a copy of it
     #[arg(long, value_name = "FILE")]
@@ -112,6 +160,26 @@ pub(crate) struct ValidatorClientArgs {
     /// Register the validators in this region, as in 2.7.1, or take them out of theirs with 0
     #[arg(long)]
     region: Option<Region>,
+    /// Who gets the fees of these validators' blocks [default: the beacon node's choice]
+    #[arg(long, value_name = "ADDRESS")]
+    suggested_fee_recipient: Option<Address>,
+    /// Up to 32 bytes of text for these validators' blocks
+    #[arg(long, value_name = "TEXT", value_parser = parse_graffiti)]
+    graffiti: Option<Root>,
+    /// Serve the Keymanager API, behind the token in the datadir's api-token.txt
+    #[arg(long)]
+    http: bool,
+    /// The port of the Keymanager API
+    #[arg(long, value_name = "PORT", default_value_t = 5062, requires = "http")]
+    http_port: u16,
+}
+
+fn parse_graffiti(text: &str) -> Result<Root, String> {
+    if text.len() <= 32 {
+        Ok(Root::right_padding_from(text.as_bytes()))
+    } else {
+        Err(format!("it takes {} bytes, and there is room for 32", text.len()))
+    }
 }
 
 fn parse_level(text: &str) -> Result<Level, &'static str> {
@@ -124,15 +192,26 @@ fn parse_range(text: &str) -> Result<Range<u64>, String> {
     range.filter(fits).ok_or(format!("a range is FROM..TO, with FROM <= TO <= {MAX_VALIDATORS}"))
 }
 
-pub(crate) fn beacon_node(
-    BeaconNodeArgs { process, listen, port, http_port, attack }: BeaconNodeArgs,
-) -> Result<()> {
+pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {
+    let BeaconNodeArgs { process, peers, engine, .. } = &args;
+    engine.expect_count(1, "a beacon node drives one execution client");
     process.run("beacon_node", |env| {
+        let gateway = |token_file| {
+            OwnGateway::new(&args.gateway, token_file, Duration::from_millis(env.clock.slot_ms()))
+        };
         let options = beacon_node::Options {
-            address: (listen.listen_address, port).into(),
-            boot_nodes: listen.boot_nodes,
-            http_address: (listen.http_address, http_port).into(),
-            proposer: match attack {
+            address: (peers.listen_address, args.port).into(),
+            boot_nodes: peers.boot_nodes(env)?,
+            discovery: peers.discovery(),
+            http_address: (process.http_address, args.http_port).into(),
+            metrics_address: process.metrics_address(5054),
+            execution: engine
+                .engine(0, Some(env.testnet.config.deposit_chain_id))?
+                .map_or(Execution::Embedded, |it| Execution::Engine(it.into())),
+            fee_recipient: args.suggested_fee_recipient.unwrap_or_default(),
+            gateway: args.gateway_token_file.clone().map(gateway).transpose()?,
+            checkpoint_sync_url: args.checkpoint_sync_url.clone(),
+            proposer: match args.attack {
                 Some(attack) => byzantine::proposer(attack, &env.testnet)?,
                 None => Arc::new(beacon_node::HonestProposer),
             },
@@ -142,13 +221,15 @@ pub(crate) fn beacon_node(
 }
 
 pub(crate) fn gateway(args: GatewayArgs) -> Result<()> {
-    let GatewayArgs { process, listen, port, http_port, node, attack, faulty_keys, victims } = args;
+    let GatewayArgs { process, peers, port, http_port, node, attack, faulty_keys, victims } = args;
     process.run("gateway", |env| {
         let options = gateway::Options {
-            address: (listen.listen_address, port).into(),
-            boot_nodes: listen.boot_nodes,
-            http_address: (listen.http_address, http_port).into(),
-            beacon_node: node.beacon_nodes,
+            address: (peers.listen_address, port).into(),
+            boot_nodes: peers.boot_nodes(env)?,
+            discovery: peers.discovery(),
+            http_address: (process.http_address, http_port).into(),
+            metrics_address: process.metrics_address(5074),
+            beacon_nodes: node.beacon_nodes,
             couriers: match attack.zip(faulty_keys.zip(victims)) {
                 Some((attack, (faulty, victims))) => {
                     byzantine::couriers(attack, faulty, victims, &env.testnet)?
@@ -161,28 +242,44 @@ pub(crate) fn gateway(args: GatewayArgs) -> Result<()> {
 }
 
 pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
-    let ValidatorClientArgs {
-        process,
-        devnet_keys,
-        node,
-        gateway,
-        gateway_token_file,
-        init_slashing_protection,
-        region,
-    } = args;
-    let options = validator_client::Options {
-        devnet_keys,
-        beacon_node: node.beacon_nodes,
-        gateway,
-        gateway_token_file,
-        init_slashing_protection,
-        region,
+    let directories = |validators: PathBuf| Directories {
+        secrets: Some(args.secrets_dir.unwrap_or(validators.join("../secrets"))),
+        password_file: args.password_file,
+        validators,
     };
-    process.run("validator_client", |env| Ok(validator_client::run(env, options)))
+    let options = validator_client::Options {
+        devnet_keys: args.devnet_keys,
+        keystores: args.validators_dir.map(directories),
+        beacon_nodes: args.node.beacon_nodes,
+        gateway: args.gateway,
+        gateway_token_file: args.gateway_token_file,
+        init_slashing_protection: args.init_slashing_protection,
+        region: args.region,
+        fee_recipient: args.suggested_fee_recipient.unwrap_or_default(),
+        graffiti: args.graffiti.unwrap_or_default(),
+        keymanager_address: args.http.then_some((args.process.http_address, args.http_port).into()),
+        metrics_address: args.process.metrics_address(5064),
+    };
+    args.process.run("validator_client", |env| Ok(validator_client::run(env, options)))
+}
+
+impl PeerArgs {
+    fn boot_nodes(&self, env: &Environment) -> Result<Vec<BootNode>> {
+        Ok([self.boot_nodes.clone(), BootNode::listed_in(env.testnet.dir())?].concat())
+    }
+
+    fn discovery(&self) -> Option<DiscoveryOptions> {
+        (!self.disable_discovery)
+            .then_some(DiscoveryOptions { port: self.discovery_port, advertised: self.enr_address })
+    }
 }
 
 impl ProcessArgs {
-    fn run(self, role: &str, process: impl FnOnce(&Environment) -> Result<Process<'_>>) -> Result<()> {
+    fn metrics_address(&self, default_port: u16) -> Option<SocketAddr> {
+        self.metrics.then_some((self.metrics_address, self.metrics_port.unwrap_or(default_port)).into())
+    }
+
+    fn run(&self, role: &str, process: impl FnOnce(&Environment) -> Result<Process<'_>>) -> Result<()> {
         let env = Environment::open(
             role,
             &self.testnet_dir,

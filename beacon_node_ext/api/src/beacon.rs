@@ -1,63 +1,77 @@
-//! The client of a beacon node.
+//! The client of a beacon node. Here are Wonderboom's own routes; `duties` has the standard ones.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use environment::Testnet;
-use reqwest::header::{ACCEPT, CONTENT_TYPE, ETAG, HeaderValue, IF_NONE_MATCH};
+use reqwest::header::{ACCEPT, ETAG, HeaderValue, IF_NONE_MATCH};
 use reqwest::{StatusCode, Url};
+use serde::de::DeserializeOwned;
 use slog::{Logger, info};
-use ssz::{Decode, Encode};
 use types::*;
 
-use crate::http::{Server, data, send};
+use crate::failover::Failover;
+use crate::http::{data_of, ssz_of};
 use crate::*;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 const ATTEMPTS_PER_NOTICE: u64 = 100;
 
 #[derive(Debug, Clone)]
-pub struct BeaconClient(Server);
+pub struct BeaconClient(pub(crate) Arc<Failover>);
 
 impl BeaconClient {
     pub fn new(url: &Url, timeout: Duration) -> Result<Self, Error> {
-        Server::new(url, timeout).map(Self)
+        Self::with_fallbacks(std::slice::from_ref(url), timeout)
     }
 
-    /// Waits for the node to answer. Fails if it follows another network.
+    /// A request that one node cannot serve goes to the next, which is then asked first.
+    pub fn with_fallbacks(urls: &[Url], timeout: Duration) -> Result<Self, Error> {
+        Ok(Self(Arc::new(Failover::new(urls, timeout)?)))
+    }
+
+    pub(crate) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        data_of(self.0.send(|node| node.get(path)).await?).await
+    }
+
+    /// Any route's answer in SSZ.
+    pub async fn get_ssz<T: ssz::Decode>(&self, path: &str) -> Result<T, Error> {
+        ssz_of(self.0.send(|node| node.get(path).header(ACCEPT, SSZ)).await?).await
+    }
+
+    /// Waits for a node to answer. From now on, only nodes of this network are used.
     pub async fn wait_until_up(&self, testnet: &Testnet, log: &Logger) -> Result<(), Error> {
-        let mut attempts = 0u64;
-        let theirs: Genesis = loop {
-            match data(self.0.get("/eth/v1/beacon/genesis")).await {
-                Ok(genesis) => break genesis,
-                Err(error) if attempts.is_multiple_of(ATTEMPTS_PER_NOTICE) => {
+        self.0.network.get_or_init(|| (testnet.genesis_time, testnet.genesis_validators_root));
+        for attempt in 0u64.. {
+            match self.get::<Genesis>("/eth/v1/beacon/genesis").await {
+                Ok(_) => break,
+                Err(error @ Error::WrongNetwork(_)) => return Err(error),
+                Err(error) if attempt.is_multiple_of(ATTEMPTS_PER_NOTICE) => {
                     info!(log, "Waiting for the beacon node"; "error" => %error);
                 }
                 Err(_) => {}
             }
-            attempts += 1;
             tokio::time::sleep(RETRY_INTERVAL).await;
-        };
-        let same = (theirs.genesis_time, theirs.genesis_validators_root)
-            == (testnet.genesis_time, testnet.genesis_validators_root);
-        if same { Ok(()) } else { Err(Error::WrongNetwork(self.0.url.clone())) }
+        }
+        Ok(())
     }
 
     pub async fn finality(&self) -> Result<Finality, Error> {
-        data(self.0.get("/wonderboom/v1/finality")).await
+        self.get("/wonderboom/v1/finality").await
     }
 
     pub async fn slot_summary(&self, slot: Slot) -> Result<SlotSummary, Error> {
-        data(self.0.get(&format!("/wonderboom/v1/slots/{slot}"))).await
+        self.get(&format!("/wonderboom/v1/slots/{slot}")).await
     }
 
     /// The registry's keys from index `first` on.
     pub async fn pubkeys(&self, first: usize) -> Result<Vec<PublicKeyBytes>, Error> {
-        decode(&send(self.0.get(&format!("/wonderboom/v1/pubkeys/{first}"))).await?.bytes().await?)
+        self.get_ssz(&format!("/wonderboom/v1/pubkeys/{first}")).await
     }
 
     /// The regions in the head state, by validator index. A validator past the end has none.
     pub async fn regions(&self) -> Result<Vec<Region>, Error> {
-        decode(&send(self.0.get("/wonderboom/v1/regions")).await?.bytes().await?)
+        self.get_ssz("/wonderboom/v1/regions").await
     }
 
     /// The basis with its tag, or `None` if the tag is still `known`.
@@ -66,9 +80,11 @@ impl BeaconClient {
         epoch: Epoch,
         known: Option<&HeaderValue>,
     ) -> Result<Option<(HeaderValue, Vec<u8>)>, Error> {
-        let request = self.0.get(&format!("/wonderboom/v1/tree_basis/{epoch}"));
-        let response =
-            send(known.into_iter().fold(request, |request, tag| request.header(IF_NONE_MATCH, tag))).await?;
+        let path = format!("/wonderboom/v1/tree_basis/{epoch}");
+        let response = self.0.send(|node| {
+            known.iter().fold(node.get(&path), |request, tag| request.header(IF_NONE_MATCH, *tag))
+        });
+        let response = response.await?;
         if response.status() == StatusCode::NOT_MODIFIED {
             return Ok(None);
         }
@@ -78,36 +94,11 @@ impl BeaconClient {
 
     /// Answers once the node has imported the slot's block, or a third into the slot.
     pub async fn vote_data(&self, slot: Slot) -> Result<VoteData, Error> {
-        data(self.0.get(&format!("/wonderboom/v1/validator/vote_data/{slot}"))).await
+        self.get(&format!("/wonderboom/v1/validator/vote_data/{slot}")).await
     }
 
     /// What a validator could have voted in this slot, for the latest blocks that the node has.
     pub async fn known_votes(&self, slot: Slot) -> Result<Vec<VoteData>, Error> {
-        data(self.0.get(&format!("/wonderboom/v1/known_votes/{slot}"))).await
+        self.get(&format!("/wonderboom/v1/known_votes/{slot}")).await
     }
-
-    pub async fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>, Error> {
-        data(self.0.get(&format!("/eth/v1/validator/duties/proposer/{epoch}"))).await
-    }
-
-    pub async fn produce_block<P: Preset>(
-        &self,
-        slot: Slot,
-        randao_reveal: SignatureBytes,
-    ) -> Result<BeaconBlock<P>, Error> {
-        let request = self.0.get(&format!("/eth/v3/validator/blocks/{slot}?randao_reveal={randao_reveal}"));
-        decode(&send(request.header(ACCEPT, SSZ)).await?.bytes().await?)
-    }
-
-    pub async fn publish_block<P: Preset>(&self, block: &SignedBeaconBlock<P>) -> Result<(), Error> {
-        let request = self
-            .0
-            .post("/eth/v2/beacon/blocks")
-            .header(CONSENSUS_VERSION, block.message.body.fork_name().to_string());
-        send(request.header(CONTENT_TYPE, SSZ).body(block.as_ssz_bytes())).await.map(drop)
-    }
-}
-
-fn decode<T: Decode>(bytes: &[u8]) -> Result<T, Error> {
-    T::from_ssz_bytes(bytes).map_err(|error| Error::Malformed(format!("{error:?}")))
 }

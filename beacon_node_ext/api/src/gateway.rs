@@ -1,5 +1,6 @@
 //! The client of a gateway.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use reqwest::Url;
@@ -10,6 +11,24 @@ use types::{GatewayRecord, Root, SignedRegionChange, Slot};
 
 use crate::http::{Server, data, send};
 use crate::*;
+
+/// Where an operator's other processes find its gateway.
+#[derive(Debug, Clone)]
+pub struct OwnGateway {
+    server: Server,
+    token_file: PathBuf,
+}
+
+impl OwnGateway {
+    pub fn new(url: &Url, token_file: PathBuf, timeout: Duration) -> Result<Self, Error> {
+        Ok(Self { server: Server::new(url, timeout)?, token_file })
+    }
+
+    /// The token is read each time: the gateway makes it, and may start later or get a new one.
+    pub fn client(&self) -> anyhow::Result<GatewayClient> {
+        Ok(GatewayClient { server: self.server.clone(), token: environment::read_secret(&self.token_file)? })
+    }
+}
 
 #[derive(Clone)]
 pub struct GatewayClient {
@@ -51,6 +70,11 @@ impl GatewayClient {
 
     pub async fn send_votes(&self, slot: Slot, bundles: Vec<Bundle>) -> Result<(), Error> {
         self.post_ssz(&format!("/wonderboom/v1/gateway/votes/{slot}"), bundles.as_ssz_bytes()).await
+    }
+
+    /// Has the gateway publish an SSZ message, on the gossip topic with this name.
+    pub async fn gossip(&self, topic: &str, message: Vec<u8>) -> Result<(), Error> {
+        self.post_ssz(&format!("/wonderboom/v1/gateway/gossip/{topic}"), message).await
     }
 
     async fn post_ssz(&self, path: &str, body: Vec<u8>) -> Result<(), Error> {

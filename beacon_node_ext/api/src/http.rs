@@ -18,6 +18,8 @@ pub enum Error {
     Malformed(String),
     #[error("the beacon node at {0} follows another network")]
     WrongNetwork(String),
+    #[error("no beacon node is given")]
+    NoNode,
 }
 
 /// Reads a server's URL. A bare `HOST:PORT` is taken to be HTTP.
@@ -60,5 +62,13 @@ pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
 }
 
 pub(crate) async fn data<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Error> {
-    Ok(send(request).await?.json::<Data<T>>().await?.data)
+    data_of(send(request).await?).await
+}
+
+pub(crate) async fn data_of<T: DeserializeOwned>(response: Response) -> Result<T, Error> {
+    Ok(response.json::<Data<T>>().await?.data)
+}
+
+pub(crate) async fn ssz_of<T: ssz::Decode>(response: Response) -> Result<T, Error> {
+    T::from_ssz_bytes(&response.bytes().await?).map_err(|error| Error::Malformed(format!("{error:?}")))
 }

@@ -2,18 +2,24 @@
 //! for the gateway, and what their servers have in common.
 
 mod beacon;
+mod contents;
+mod duties;
+mod failover;
 mod gateway;
 mod http;
 mod messages;
+pub mod metrics;
 pub mod server;
 mod trees;
 
 pub use beacon::BeaconClient;
-pub use gateway::GatewayClient;
+pub use contents::{Contents, SignedContents};
+pub use gateway::{GatewayClient, OwnGateway};
 pub use http::{Error, parse_url};
 pub use messages::*;
 pub use reqwest::Url;
 pub use trees::Trees;
 
+pub const JSON: &str = "application/json";
 pub const SSZ: &str = "application/octet-stream";
 pub const CONSENSUS_VERSION: &str = "eth-consensus-version";

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
-use serde_utils::{hex_vec, quoted_u64};
+use serde_utils::{hex_vec, quoted_u64, quoted_u64_vec};
 use types::*;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,7 +35,7 @@ pub struct SlotSummary {
     /// The stake whose vote for the slot before had been included.
     #[serde(with = "quoted_u64")]
     pub included_stake: Gwei,
-    /// The stake that could have voted in the slot before.
+    /// The stake that could have voted in the slot before: under Fulu, that slot's committees.
     #[serde(with = "quoted_u64")]
     pub active_stake: Gwei,
     pub justified_slot: Slot,
@@ -51,6 +51,69 @@ pub struct ProposerDuty {
     pub pubkey: PublicKeyBytes,
     pub validator_index: ValidatorIndex,
     pub slot: Slot,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct AttesterDuty {
+    pub pubkey: PublicKeyBytes,
+    pub validator_index: ValidatorIndex,
+    #[serde(with = "quoted_u64")]
+    pub committee_index: u64,
+    #[serde(with = "quoted_u64")]
+    pub committee_length: u64,
+    #[serde(with = "quoted_u64")]
+    pub committees_at_slot: u64,
+    #[serde(with = "quoted_u64")]
+    pub validator_committee_index: u64,
+    pub slot: Slot,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SyncDuty {
+    pub pubkey: PublicKeyBytes,
+    pub validator_index: ValidatorIndex,
+    #[serde(with = "quoted_u64_vec")]
+    pub validator_sync_committee_indices: Vec<u64>,
+}
+
+/// Duties that hold for as long as the chain has the block `dependent_root`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Duties<T> {
+    pub dependent_root: Root,
+    pub execution_optimistic: bool,
+    pub data: Vec<T>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, ssz_derive::Encode, ssz_derive::Decode)]
+pub struct ValidatorIdentity {
+    pub index: ValidatorIndex,
+    pub pubkey: PublicKeyBytes,
+    pub activation_epoch: Epoch,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct ProposerPreparation {
+    pub validator_index: ValidatorIndex,
+    pub fee_recipient: Address,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct CommitteeSubscription {
+    pub validator_index: ValidatorIndex,
+    #[serde(with = "quoted_u64")]
+    pub committee_index: u64,
+    #[serde(with = "quoted_u64")]
+    pub committees_at_slot: u64,
+    pub slot: Slot,
+    pub is_aggregator: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SyncSubscription {
+    pub validator_index: ValidatorIndex,
+    #[serde(with = "quoted_u64_vec")]
+    pub sync_committee_indices: Vec<u64>,
+    pub until_epoch: Epoch,
 }
 
 /// A validator client asks its gateway whether these validators need a new record.

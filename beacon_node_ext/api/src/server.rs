@@ -1,20 +1,26 @@
-//! What the beacon node's and the gateway's servers share.
+//! What the three processes' servers share.
 
 use std::fmt::Display;
 use std::net::SocketAddr;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use anyhow::Context;
-use axum::extract::DefaultBodyLimit;
+use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::http::StatusCode;
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
+use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::serve::ListenerExt;
 use axum::{Json, Router};
 use serde::de::DeserializeOwned;
+use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 
-use crate::{Data, ErrorBody};
+use crate::{Data, ErrorBody, JSON};
 
+/// The file in a datadir that holds the token of that process's API.
+pub const TOKEN_FILE: &str = "api-token.txt";
 const MAX_BODY_BYTES: usize = 32 << 20;
 
 /// A failure, with the Beacon API's error body.
@@ -74,7 +80,45 @@ pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 }
 
 pub async fn serve(listener: TcpListener, routes: Router) -> anyhow::Result<()> {
-    let routes = routes.fallback(async || ApiError::not_found("there is no such route"));
-    let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
-    Ok(axum::serve(listener, routes.layer(DefaultBodyLimit::max(MAX_BODY_BYTES))).await?)
+    let routes = routes
+        .fallback(async || ApiError::not_found("there is no such route"))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(middleware::map_response(give_standard_body));
+    Ok(axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes).await?)
+}
+
+/// The framework's own refusals, such as of a wrong method, come as plain text.
+async fn give_standard_body(response: Response) -> Response {
+    let (status, is_json) =
+        (response.status(), response.headers().get(CONTENT_TYPE).is_some_and(|it| it == JSON));
+    if is_json || !status.is_client_error() {
+        return response;
+    }
+    let text = axum::body::to_bytes(response.into_body(), MAX_BODY_BYTES).await.unwrap_or_default();
+    ApiError(status, if text.is_empty() { status.to_string() } else { String::from_utf8_lossy(&text).into() })
+        .into_response()
+}
+
+/// Refuses every request that does not have this bearer token.
+pub fn behind_token(routes: Router, token: String) -> Router {
+    routes.layer(middleware::from_fn_with_state(Arc::<str>::from(token), authenticate))
+}
+
+async fn authenticate(State(token): State<Arc<str>>, request: Request, next: Next) -> ApiResult {
+    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    match header
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+    {
+        Some((_, given)) if given.trim().as_bytes().ct_eq(token.as_bytes()).into() => {
+            Ok(next.run(request).await)
+        }
+        Some(_) => {
+            Err(ApiError(StatusCode::FORBIDDEN, format!("the bearer token is not the one in {TOKEN_FILE}")))
+        }
+        None => Err(ApiError(
+            StatusCode::UNAUTHORIZED,
+            format!("send the token in {TOKEN_FILE} as a bearer token"),
+        )),
+    }
 }

@@ -1,52 +1,79 @@
-//! What comes in from the network, and the one thing that goes out: this node's own blocks.
+//! What comes in from the network, and blocks on their way in and out.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use network::{Event, SignedReport, Ticket, Topic, Verdict};
+use anyhow::{Result, bail};
+use network::{Event, SignedReport, Ticket, Topic, Verdict, spawn_if_room};
 use slog::{debug, error, warn};
 use ssz::{Decode, Encode};
 use tokio::sync::{Semaphore, mpsc};
 use types::{Preset, SignedBeaconBlock};
 
 use crate::Node;
-use crate::chain::{ImportError, Origin};
+use crate::chain::{ChainEvent, ImportError, Moment, Origin, ProposedBlock};
+use crate::intake::POOL_QUEUE;
+use crate::pools::Message;
 use crate::sync::Lead;
 
-/// Network messages that are being handled at once.
+/// Blocks, peers' requests and other jobs that are in hand at once, of each kind. More are dropped.
 const IN_FLIGHT: usize = 64;
+/// Reports that wait their turn: two slots' worth, at the widest fanout.
+const REPORT_QUEUE: usize = 8192;
+/// Reports that may be ahead of a block in the chain's queue.
+const REPORTS_AT_ONCE: usize = 16;
 
 impl<P: Preset> Node<P> {
-    pub(crate) async fn follow_network(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
-        let places = Arc::new(Semaphore::new(IN_FLIGHT));
-        while let (Ok(place), Some(event)) = (places.clone().acquire_owned().await, events.recv().await) {
-            let node = self.clone();
-            tokio::spawn(async move {
+    /// Each kind of message has its own queue, so that a flood of one cannot crowd out another.
+    pub(crate) async fn follow_network(self: Arc<Self>, mut events: mpsc::Receiver<Event>) -> Result<()> {
+        let [blocks, requests, others, reports, turns] =
+            [IN_FLIGHT, IN_FLIGHT, IN_FLIGHT, REPORT_QUEUE, REPORTS_AT_ONCE]
+                .map(|size| Arc::new(Semaphore::new(size)));
+        let (for_pools, queue) = mpsc::channel(POOL_QUEUE);
+        let dispatch = async {
+            while let Some(event) = events.recv().await {
+                let (node, turns) = (self.clone(), turns.clone());
                 match event {
                     Event::Gossip { topic: Topic::Block, bytes, ticket } => {
-                        node.on_block(&bytes, ticket).await
+                        spawn_if_room(&blocks, async move { node.on_block(&bytes, ticket).await })
+                    }
+                    Event::Gossip { ticket, .. } if self.is_syncing() => {
+                        self.network.judge(ticket, Verdict::Ignore)
                     }
                     Event::Gossip { topic: Topic::Report, bytes, ticket } => {
-                        node.network.judge(ticket, node.on_report(&bytes).await)
+                        spawn_if_room(&reports, async move {
+                            let _turn = turns.acquire().await;
+                            node.network.judge(ticket, node.on_report(&bytes).await)
+                        })
                     }
+                    Event::Gossip { topic, bytes, ticket } => match Message::decode(topic, &bytes) {
+                        Ok(message) => _ = for_pools.try_send((message, ticket)),
+                        Err(_) => self.network.judge(ticket, Verdict::Reject),
+                    },
+                    // These have been verified, and a validator gets one through in an epoch.
                     Event::RegionChange(change) => {
-                        _ = node.chain.call(|chain| chain.on_region_change(change)).await
+                        _ = tokio::spawn(async move {
+                            node.chain.call(|chain| chain.on_region_change(*change)).await
+                        })
                     }
                     Event::Request { request, responder } => {
-                        node.network.respond(responder, node.answer(request).await)
+                        spawn_if_room(&requests, async move { node.answer(request, responder).await })
+                    }
+                    Event::Dialled(peer) => {
+                        spawn_if_room(&others, async move { node.compare_with(peer).await })
                     }
                     _ => {}
                 }
-                drop(place);
-            });
+            }
+        };
+        tokio::select! {
+            () = dispatch => bail!("the network task has stopped"),
+            result = self.clone().fill_pools(queue) => result,
         }
     }
 
     async fn on_report(&self, bytes: &[u8]) -> Verdict {
         let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Verdict::Reject };
-        if self.is_syncing() {
-            return Verdict::Ignore;
-        }
         let (directory, now) = (self.network.directory(), self.clock.now());
         self.chain.call(move |chain| chain.on_report(signed, &directory, now)).await.flatten().unwrap_or_else(
             |error| {
@@ -71,7 +98,7 @@ impl<P: Preset> Node<P> {
             ImportError::Position(fork_choice::Error::UnknownParent(_)) => {
                 _ = self.leads.try_send(Lead::Orphan(peer, block))
             }
-            ImportError::Internal(_) => {
+            ImportError::Internal(_) | ImportError::Engine(_) => {
                 error!(self.log, "Could not import a block"; "slot" => %slot, "error" => %reason)
             }
             _ if invalid => {
@@ -108,6 +135,19 @@ impl<P: Preset> Node<P> {
         let proposed =
             self.chain.call(move |chain| chain.check_proposal(block, Origin::Announced, arrived)).await??;
         pass_on();
-        self.chain.call(move |chain| chain.import(proposed, arrived)).await?
+        _ = self.events.send(ChainEvent::block_gossip(proposed.block.message.slot, proposed.root));
+        self.import(proposed, arrived).await
+    }
+
+    pub(crate) async fn import(
+        &self,
+        proposed: ProposedBlock<P>,
+        arrived: Moment,
+    ) -> Result<(), ImportError> {
+        let payload = self
+            .execution
+            .verify(&proposed.pre_state.latest_execution_payload_header, &proposed.block.message)
+            .await?;
+        self.chain.call(move |chain| chain.import(proposed, payload, arrived)).await?
     }
 }

@@ -1,48 +1,78 @@
 //! The beacon node: it imports blocks, runs fork choice, packs votes and serves the Beacon API.
 //!
-//! The chain lives on one worker thread and has no clock or socket of its own. After each change it
-//! publishes a read-only view, from which the API and peers' requests are answered without
-//! waiting for it.
+//! The chain lives on one worker thread and the pools on another. Neither has a clock or a socket.
+//! After each change the chain publishes a read-only view, from which the API and peers' requests
+//! are answered without waiting for it.
 
 mod chain;
+mod checkpoint;
+mod engine;
 mod gossip;
 mod http;
+mod intake;
+mod metrics;
+mod pools;
+mod production;
 mod proposer;
 mod sync;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use anyhow::{Context, Result, bail, ensure};
-use environment::{Environment, Process, SlotClock, Worker};
-use network::{Identity, Network, Role};
+use anyhow::{Context, Result, bail};
+use api::{OwnGateway, Url};
+use environment::{Environment, Process, SlotClock, Testnet, Worker};
+use execution::Execution;
+use network::{BootNode, DiscoveryOptions, Identity, Network, Role};
 use slog::{Logger, info, warn};
 use store::Store;
 use tokio::sync::{Semaphore, broadcast, mpsc, watch};
-use types::{Epoch, Preset, with_preset};
+use types::{Address, Preset, Slot, with_preset};
 
-use crate::chain::{Chain, ChainEvent, Moment, View};
+use crate::chain::{Chain, ChainEvent, Moment, Phase, Start, View};
+use crate::pools::Pools;
+use crate::production::FeeRecipients;
 pub use crate::proposer::{HonestProposer, Proposer};
 
+/// Events of the pools that a slow subscriber may fall behind by: a slot's attestations on mainnet.
+const POOL_EVENT_QUEUE: usize = 1 << 15;
+
 pub struct Options {
-    /// Where to listen for peers. It is in no record, and is known only to those who are told.
+    /// Where to listen for peers. It is in no gateway record, and tied to no validator.
     pub address: SocketAddr,
-    pub boot_nodes: Vec<SocketAddr>,
+    pub boot_nodes: Vec<BootNode>,
+    pub discovery: Option<DiscoveryOptions>,
     pub http_address: SocketAddr,
+    pub metrics_address: Option<SocketAddr>,
+    pub execution: Execution,
+    /// For proposers whose validator client names none.
+    pub fee_recipient: Address,
+    /// After the fork, it publishes what is posted to the API's pools.
+    pub gateway: Option<OwnGateway>,
+    /// A trusted node whose finalized state an empty database starts from.
+    pub checkpoint_sync_url: Option<Url>,
     pub proposer: Arc<dyn Proposer>,
 }
 
 struct Node<P: Preset> {
     chain: Worker<Chain<P>>,
+    pools: Worker<Pools<P>>,
     view: watch::Receiver<Arc<View<P>>>,
     events: broadcast::Sender<ChainEvent>,
+    pool_events: broadcast::Sender<ChainEvent>,
+    testnet: Testnet,
     clock: SlotClock,
     network: Network,
+    execution: Execution,
+    gateway: Option<OwnGateway>,
     proposer: Arc<dyn Proposer>,
+    fee_recipients: FeeRecipients,
     leads: mpsc::Sender<sync::Lead<P>>,
     /// Set while a long run of blocks is being fetched. The head is then no basis for duties.
     syncing: AtomicBool,
+    /// As of the last slot.
+    peer_count: AtomicU64,
     /// Bounds the threads that read the database or rebuild old states for others.
     readers: Arc<Semaphore>,
     log: Logger,
@@ -50,55 +80,71 @@ struct Node<P: Preset> {
 
 /// Runs until the future is dropped, or something fails for good.
 pub fn run(env: &Environment, options: Options) -> Process<'_> {
-    Box::pin(serve(env, options))
+    with_preset!(env.testnet.config.preset_base, P => Box::pin(serve::<P>(env, options)))
 }
 
-async fn serve(env: &Environment, options: Options) -> Result<()> {
-    let fork_epoch = env.testnet.config.wonderboom_fork_epoch;
-    ensure!(
-        fork_epoch == Epoch(0),
-        "WONDERBOOM_FORK_EPOCH is {fork_epoch}, but the node needs the fork at genesis"
-    );
-    with_preset!(env.testnet.config.preset_base, P => run_preset::<P>(env, options).await)
-}
-
-async fn run_preset<P: Preset>(env: &Environment, options: Options) -> Result<()> {
-    let Options { address, boot_nodes, http_address, proposer } = options;
-    let listener = api::server::bind(http_address).await?;
+async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
+    let Options { address, boot_nodes, discovery, execution, gateway, proposer, .. } = options;
+    let listener = api::server::bind(options.http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
-    let options = network::Options { role: Role::BeaconNode, identity, address, boot_nodes };
-    let (network, network_events) = Network::start(options, &env.testnet, &env.log)?;
+    let network = network::Options { role: Role::BeaconNode, identity, address, boot_nodes, discovery };
+    let (network, network_events) = Network::start(network, &env.testnet, &env.log)?;
 
-    let (testnet, path, log, now) =
-        (env.testnet.clone(), env.datadir.file("chain.redb"), env.log.clone(), env.clock.now());
-    let open = move || {
-        let cannot_use = || format!("cannot use the chain database {}", path.display());
-        let store = Store::open(&path).with_context(cannot_use)?;
-        Chain::<P>::open(store, testnet.genesis_state()?, testnet.config.clone(), now, log)
-            .with_context(cannot_use)
-    };
-    let mut chain = tokio::task::spawn_blocking(open).await??;
-    chain.proposer = proposer.clone();
+    let chain = open_chain::<P>(env, options.checkpoint_sync_url, execution.engine().is_some()).await?;
     let (leads, lead_queue) = mpsc::channel(sync::LEAD_QUEUE);
     let node = Arc::new(Node {
         view: chain.watch(),
         events: chain.events(),
+        pool_events: broadcast::Sender::new(POOL_EVENT_QUEUE),
         chain: Worker::spawn("chain", chain)?,
+        pools: Worker::spawn("pools", Pools::default())?,
+        testnet: env.testnet.clone(),
         clock: env.clock,
         network,
+        execution,
+        gateway,
         proposer,
+        fee_recipients: FeeRecipients::new(options.fee_recipient),
         leads,
         syncing: AtomicBool::new(false),
+        peer_count: AtomicU64::new(0),
         readers: Arc::new(Semaphore::new(2)),
         log: env.log.clone(),
     });
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
+    let measured = node.clone();
     tokio::select! {
         result = api::server::serve(listener, http::routes(node.clone())) => result,
-        result = node.keep_time() => result,
-        () = node.clone().follow_network(network_events) => bail!("the network task has stopped"),
+        result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
+        result = node.clone().keep_time() => result,
+        result = node.drive_engine() => result,
+        result = node.clone().follow_network(network_events) => result,
         () = node.keep_in_sync(lead_queue) => bail!("the sync task has stopped"),
     }
+}
+
+async fn open_chain<P: Preset>(
+    env: &Environment,
+    checkpoint_url: Option<Url>,
+    has_engine: bool,
+) -> Result<Chain<P>> {
+    let path = env.datadir.file("chain.redb");
+    let cannot_use = || format!("cannot use the chain database {}", path.display());
+    let store = Store::open(&path).with_context(cannot_use)?;
+    let is_empty = store.latest_snapshot(Slot(u64::MAX)).with_context(cannot_use)?.is_none();
+    let checkpoint = match checkpoint_url.filter(|_| is_empty) {
+        Some(url) => {
+            checkpoint::fetch(&url).await.with_context(|| format!("cannot get a checkpoint from {url}"))?
+        }
+        None => None,
+    };
+    let (testnet, log, now) = (env.testnet.clone(), env.log.clone(), env.clock.now());
+    let open = move || {
+        let start =
+            Start { store, config: testnet.config.clone(), genesis: testnet.genesis_state()?, checkpoint };
+        Chain::open(start, has_engine, now, log)
+    };
+    tokio::task::spawn_blocking(open).await?.with_context(cannot_use)
 }
 
 impl<P: Preset> Node<P> {
@@ -111,10 +157,10 @@ impl<P: Preset> Node<P> {
     }
 
     fn now(&self) -> Moment {
-        let slot = self.clock.now();
-        let is_before = |offset_ms| !self.clock.until(slot, offset_ms).is_zero();
-        let deadline = self.clock.vote_deadline_ms();
-        Moment { slot, before_vote_deadline: is_before(deadline), is_early: is_before(deadline / 2) }
+        let (slot, deadline) = (self.clock.now(), self.clock.vote_deadline_ms());
+        let mut ends = [(deadline / 2, Phase::Early), (deadline, Phase::Timely)].into_iter();
+        let current = ends.find(|(end_ms, _)| !self.clock.until(slot, *end_ms).is_zero());
+        Moment { slot, phase: current.map_or(Phase::Late, |(_, phase)| phase) }
     }
 
     /// Runs a job that reads the chain's history, off both the runtime and the chain's thread.
@@ -124,18 +170,30 @@ impl<P: Preset> Node<P> {
         Ok(tokio::task::spawn_blocking(move || (job(&view), drop(place)).0).await?)
     }
 
-    async fn keep_time(&self) -> Result<()> {
+    /// Runs a job on the chain, once it has counted all that is known and chosen its head for `slot`.
+    async fn in_slot<R: Send + 'static>(
+        &self,
+        slot: Slot,
+        job: impl FnOnce(&mut Chain<P>) -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        let view = self.view();
+        let news = self.pools.call(move |pools| pools.on_slot(slot, &view)).await??;
+        self.chain.call(move |chain| chain.on_slot(slot, news).and_then(|()| job(chain))).await?
+    }
+
+    async fn keep_time(self: Arc<Self>) -> Result<()> {
         let mut slot = self.clock.now();
         loop {
             self.network.set_keys(self.view().head_state.keys().clone());
             slot = self.clock.next_to_prepare(slot).await;
-            if !self.is_syncing()
-                && let Err(error) = self.chain.call(move |chain| chain.prepare(slot)).await?
-            {
-                warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
+            if !self.is_syncing() {
+                if let Err(error) = self.chain.call(move |chain| chain.prepare(slot)).await? {
+                    warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
+                }
+                tokio::spawn(self.clone().prepare_payload(slot));
             }
             self.clock.sleep_until(slot, 0).await;
-            self.chain.call(move |chain| chain.on_slot(slot)).await??;
+            self.in_slot(slot, |_| Ok(())).await?;
         }
     }
 }

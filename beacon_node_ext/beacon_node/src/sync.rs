@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering;
 use anyhow::{Context, Result, ensure};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use network::{BlockRange, MAX_BLOCKS_PER_REQUEST, PeerId, Request};
+use network::{BlockRequest, PeerId, Responder, Status};
 use rand::seq::IndexedRandom;
 use slog::{debug, info, warn};
 use ssz::{Decode, Encode};
 use tokio::sync::mpsc;
+use types::constants::MAX_REQUEST_BLOCKS_DENEB;
 use types::*;
 
 use crate::Node;
@@ -44,6 +45,43 @@ impl<P: Preset> Node<P> {
         tokio::select! {
             () = follow => {}
             () = self.ask_for_heads() => {}
+            () = self.keep_status() => {}
+        }
+    }
+
+    async fn keep_status(&self) {
+        let mut views = self.view.clone();
+        loop {
+            let view = views.borrow_and_update().clone();
+            let Checkpoint { epoch: finalized_epoch, root: finalized_root } =
+                view.head_state.finalized_checkpoint;
+            let SlotCheckpoint { slot: head_slot, root: head_root } = view.head();
+            let earliest_available_slot = view.earliest_slot;
+            self.network.set_status(Status {
+                finalized_root,
+                finalized_epoch,
+                head_root,
+                head_slot,
+                earliest_available_slot,
+                ..Status::default()
+            });
+            if views.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Exchanges statuses, and follows up if the peer has blocks that this node lacks.
+    pub(crate) async fn compare_with(&self, peer: PeerId) {
+        let Ok(Status { head_root: root, head_slot: slot, earliest_available_slot, .. }) =
+            self.network.status_of(peer).await
+        else {
+            return;
+        };
+        let can_help =
+            earliest_available_slot <= self.view().head().slot.saturating_add(1) && slot <= self.clock.now();
+        if can_help && self.lacks(root, slot) {
+            _ = self.leads.try_send(Lead::Head(peer, SlotCheckpoint { slot, root }));
         }
     }
 
@@ -51,14 +89,14 @@ impl<P: Preset> Node<P> {
     async fn ask_for_heads(&self) {
         let mut slot = self.clock.now();
         loop {
-            let peers: Vec<_> =
-                self.network.peers().await.choose_multiple(&mut rand::rng(), PEERS_ASKED).copied().collect();
-            let ask = |peer| async move {
-                let answer = self.network.request(peer, Request::Head(0)).await.ok()?;
-                let head = SlotCheckpoint::from_ssz_bytes(answer.first()?).ok()?;
-                self.lacks(head.root, head.slot).then(|| self.leads.try_send(Lead::Head(peer, head)).ok())?
-            };
-            let answers = peers.into_iter().map(ask).collect::<FuturesUnordered<_>>().count();
+            let peers = self.network.peers().await;
+            self.peer_count.store(peers.len() as u64, Ordering::Relaxed);
+            let chosen: Vec<_> = peers.choose_multiple(&mut rand::rng(), PEERS_ASKED).copied().collect();
+            let answers = chosen
+                .into_iter()
+                .map(|peer| self.compare_with(peer))
+                .collect::<FuturesUnordered<_>>()
+                .count();
             slot = slot.saturating_add(1).max(self.clock.now());
             // A peer that does not answer must not hold up the next round.
             _ = tokio::time::timeout(self.clock.until(slot, self.clock.slot_ms() / 2), answers).await;
@@ -69,7 +107,7 @@ impl<P: Preset> Node<P> {
     /// Whether a block at this slot could still matter, and is not here.
     fn lacks(&self, root: Root, slot: Slot) -> bool {
         let view = self.view();
-        slot > view.finality.finalized.slot && view.unfinalized().iter().all(|block| block.root != root)
+        slot > view.finality.finalized.slot && view.tree.get(&root).is_none()
     }
 
     async fn follow(&self, lead: Lead<P>) -> Result<()> {
@@ -87,7 +125,7 @@ impl<P: Preset> Node<P> {
                 break;
             }
             let block = self
-                .fetch(peer, Request::BlockByRoot(wanted))
+                .fetch(peer, BlockRequest::Roots(vec![wanted]))
                 .await?
                 .pop()
                 .context("the peer lacks a block of its own chain")?;
@@ -99,62 +137,67 @@ impl<P: Preset> Node<P> {
             branch.push(block);
         }
         if self.lacks(wanted, slot) {
-            self.fetch_ranges(peer).await?;
+            self.fetch_ranges(peer, slot).await?;
         }
         branch.reverse();
-        Ok(self.import_fetched(branch).await?)
+        Ok(self.import_fetched(peer, branch).await?)
     }
 
-    /// Follows the peer's canonical chain from this node's head or, if that is on another branch, from finality.
-    async fn fetch_ranges(&self, peer: PeerId) -> Result<()> {
-        let (mut last, mut fallback) = (self.view().head().slot, Some(self.view().finality.finalized.slot));
-        loop {
-            let range = BlockRange { start: last.saturating_add(1), count: MAX_BLOCKS_PER_REQUEST };
-            let blocks = self.fetch(peer, Request::BlocksByRange(range)).await?;
-            let end = blocks.last().map(|block| block.message.slot).filter(|end| *end > last);
+    /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from finality.
+    async fn fetch_ranges(&self, peer: PeerId, end: Slot) -> Result<()> {
+        let (head, finalized) = (self.view().head().slot, self.view().finality.finalized.slot);
+        let (mut last, mut fallback) = if head < end { (head, Some(finalized)) } else { (finalized, None) };
+        while last < end {
+            let count = MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0);
+            let blocks =
+                self.fetch(peer, BlockRequest::Range { start: last.saturating_add(1), count }).await?;
+            // An answer may stop short of its range.
+            let reached = blocks.last().map_or(last.saturating_add(count), |block| block.message.slot);
+            ensure!(reached > last, "the peer sent blocks that were not asked for");
             // Duties on a head this old would cross the whole gap again after each imported block.
-            if end.is_some() && self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) < self.clock.now()
+            if !blocks.is_empty()
+                && self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) < self.clock.now()
             {
                 self.syncing.store(true, Ordering::Relaxed);
             }
-            match (self.import_fetched(blocks).await, end, fallback.take()) {
-                (Ok(()), Some(end), _) => last = end,
-                (Ok(()), None, Some(finalized)) | (Err(ImportError::Position(_)), _, Some(finalized)) => {
-                    last = finalized
-                }
-                (outcome, ..) => return Ok(outcome?),
-            }
+            last = match (self.import_fetched(peer, blocks).await, fallback) {
+                (Ok(()), _) => reached,
+                (Err(ImportError::Position(_)), Some(_)) => fallback.take().unwrap_or(finalized),
+                (Err(error), _) => return Err(error.into()),
+            };
             // The peer does not get to hold up duties by being slow with its next answer.
             if self.clock.now() <= self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) {
                 self.syncing.store(false, Ordering::Relaxed);
             }
         }
+        Ok(())
     }
 
-    async fn fetch(&self, peer: PeerId, request: Request) -> Result<Vec<Block<P>>> {
-        let answer = self.network.request(peer, request).await?;
-        ensure!(answer.len() as u64 <= MAX_BLOCKS_PER_REQUEST, "the peer sent too many blocks");
-        answer
-            .iter()
-            .map(|bytes| {
-                SignedBeaconBlock::from_ssz_bytes(bytes).ok().map(Arc::new).context("a block is malformed")
-            })
-            .collect()
+    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<Block<P>>> {
+        let answer = self.network.blocks(peer, request).await?;
+        let blocks: Option<_> =
+            answer.iter().map(|bytes| SignedBeaconBlock::from_ssz_bytes(bytes).ok().map(Arc::new)).collect();
+        blocks.context("a block is malformed").inspect_err(|_| self.network.penalize(peer))
     }
 
-    async fn import_fetched(&self, blocks: Vec<Block<P>>) -> Result<(), ImportError> {
+    async fn import_fetched(&self, peer: PeerId, blocks: Vec<Block<P>>) -> Result<(), ImportError> {
         let mut imported = 0;
         for block in blocks {
             let now = self.now();
-            let import = move |chain: &mut crate::chain::Chain<P>| {
-                let proposed = chain.check_proposal(block, Origin::Fetched, now)?;
-                chain.import(proposed, now)
+            let import = async {
+                let proposed =
+                    self.chain.call(move |chain| chain.check_proposal(block, Origin::Fetched, now)).await??;
+                self.import(proposed, now).await
             };
-            match self.chain.call(import).await? {
+            match import.await {
                 Ok(()) => imported += 1,
                 Err(ImportError::Known) => {}
                 Err(error @ ImportError::Position(_)) => return Err(error),
                 Err(error) => {
+                    // An invalid payload is not held against the peer, who may not have verified it either.
+                    if matches!(error, ImportError::Invalid(_)) {
+                        self.network.penalize(peer);
+                    }
                     warn!(self.log, "Could not import a fetched block"; "error" => %error);
                     return Err(error);
                 }
@@ -166,27 +209,29 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    pub(crate) async fn answer(&self, request: Request) -> Vec<Vec<u8>> {
-        if let Request::Head(_) = request {
-            return vec![self.view().head().as_ssz_bytes()];
-        }
-        self.read(move |view| stored_blocks(view, request)).await.flatten().unwrap_or_else(|error| {
+    pub(crate) async fn answer(&self, request: BlockRequest, responder: Responder) {
+        if let Err(error) = self.read(move |view| send_blocks(view, request, responder)).await.flatten() {
             warn!(self.log, "Could not answer a peer"; "error" => format!("{error:#}"));
-            Vec::new()
-        })
+        }
     }
 }
 
-fn stored_blocks<P: Preset>(view: &View<P>, request: Request) -> Result<Vec<Vec<u8>>> {
+/// A range from before this node's history gets no answer, since an empty one would say that its slots were missed.
+fn send_blocks<P: Preset>(view: &View<P>, request: BlockRequest, responder: Responder) -> Result<()> {
     let roots = match request {
-        Request::BlockByRoot(root) => vec![root],
-        Request::BlocksByRange(BlockRange { start, count }) => view
-            .canonical_from(start, count.min(MAX_BLOCKS_PER_REQUEST) as usize)?
-            .iter()
-            .map(|block| block.root)
-            .collect(),
-        _ => Vec::new(),
+        BlockRequest::Roots(roots) => roots,
+        BlockRequest::Range { start, .. } if start < view.earliest_slot => return Ok(()),
+        BlockRequest::Range { start, count } => {
+            let blocks = view.canonical_from(start, count as usize)?.into_iter();
+            blocks
+                .take_while(|block| block.slot < start.saturating_add(count))
+                .map(|block| block.root)
+                .collect()
+        }
     };
+    let mut outcome = Ok(());
     let blocks = roots.into_iter().filter_map(|root| view.store().block(root).transpose());
-    blocks.map(|block| Ok(block?.as_ssz_bytes())).collect()
+    let readable = blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok());
+    responder.respond(readable.map(|block| (block.message.slot, block.as_ssz_bytes())));
+    Ok(outcome?)
 }

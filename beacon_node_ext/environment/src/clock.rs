@@ -1,5 +1,6 @@
 //! Wall-clock time, in slots.
 
+use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
 use types::Slot;
@@ -25,6 +26,13 @@ impl SlotClock {
         Slot(Self::unix_ms().saturating_sub(self.genesis_ms) / self.slot_ms)
     }
 
+    /// The slots that are current for some clock within `disparity_ms` of this one.
+    pub fn now_within(&self, disparity_ms: u64) -> RangeInclusive<Slot> {
+        let slot_at = |unix_ms: u64| Slot(unix_ms.saturating_sub(self.genesis_ms) / self.slot_ms);
+        slot_at(Self::unix_ms().saturating_sub(disparity_ms))
+            ..=slot_at(Self::unix_ms().saturating_add(disparity_ms))
+    }
+
     pub fn slot_ms(&self) -> u64 {
         self.slot_ms
     }
@@ -32,6 +40,11 @@ impl SlotClock {
     /// A third into the slot: validators that have seen no block by then vote without it.
     pub fn vote_deadline_ms(&self) -> u64 {
         self.slot_ms / 3
+    }
+
+    /// Two thirds into the slot: under Fulu, aggregators publish what they have gathered.
+    pub fn aggregation_ms(&self) -> u64 {
+        self.slot_ms / 3 * 2
     }
 
     /// Three quarters into the slot. Its tree has finished, and work for the next slot begins.

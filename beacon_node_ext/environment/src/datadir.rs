@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use types::Root;
+use zeroize::Zeroizing;
 
 use crate::{Testnet, read_text, write_atomically};
 
@@ -46,8 +47,10 @@ impl DataDir {
 
 /// Reads 32 bytes written in hex. An error does not quote the file, which is secret.
 pub fn read_secret(path: &Path) -> Result<Root> {
-    read_text(path)?
+    Zeroizing::new(read_text(path)?)
         .trim()
+        .trim_matches(['"', '\''])
+        .trim_start_matches("0X")
         .parse()
         .ok()
         .with_context(|| format!("{} does not hold 32 bytes in hex", path.display()))

@@ -7,11 +7,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
+use zeroize::Zeroizing;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String> {
-    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    // Every file read here starts with an ASCII character, which in UTF-16 has a zero byte.
+    // It may be a password.
+    let bytes = Zeroizing::new(fs::read(path).with_context(|| format!("cannot read {}", path.display()))?);
+    // Without a mark, UTF-16 is told by the zero byte of a first character that is ASCII.
     let unmarked = match bytes.as_slice() {
         [0, _, ..] => UTF_16BE,
         [_, 0, ..] => UTF_16LE,

@@ -6,6 +6,7 @@ mod clock;
 mod datadir;
 mod files;
 mod logging;
+mod pipeline;
 mod testnet;
 mod workers;
 
@@ -14,6 +15,7 @@ use std::path::Path;
 pub use clock::SlotClock;
 pub use datadir::{DataDir, lock_directory, read_secret};
 pub use files::{read_text, write_atomically};
+pub use pipeline::Pipeline;
 use slog::Logger;
 pub use testnet::Testnet;
 pub use workers::{Worker, compute};

@@ -19,7 +19,7 @@ pub struct Testnet {
     pub config: Arc<Config>,
     pub genesis_time: u64,
     pub genesis_validators_root: Root,
-    genesis_file: PathBuf,
+    dir: PathBuf,
 }
 
 impl Testnet {
@@ -44,7 +44,7 @@ impl Testnet {
             config: Arc::new(config),
             genesis_time: u64::from_le_bytes(time),
             genesis_validators_root: root,
-            genesis_file,
+            dir: dir.into(),
         })
     }
 
@@ -57,11 +57,17 @@ impl Testnet {
         Self::open(dir)
     }
 
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
     pub fn genesis_state<P: Preset>(&self) -> Result<BeaconState<P>> {
-        let path = self.genesis_file.display();
-        let bytes = fs::read(&self.genesis_file).with_context(|| format!("cannot read {path}"))?;
-        BeaconState::from_ssz_bytes(&bytes)
-            .map_err(|error| anyhow!("{path} is not a state of the {} preset: {error:?}", P::NAME))
+        let file = self.dir.join(GENESIS);
+        let path = file.display();
+        let bytes = fs::read(&file).with_context(|| format!("cannot read {path}"))?;
+        BeaconState::from_ssz_bytes(&bytes).map_err(|error| {
+            anyhow!("{path} is not a Fulu or Wonderboom state of the {} preset: {error:?}", P::NAME)
+        })
     }
 
     pub fn clock(&self) -> SlotClock {
@@ -70,6 +76,14 @@ impl Testnet {
 
     pub fn epoch_of(&self, slot: Slot) -> Epoch {
         with_preset!(self.config.preset_base, P => slot.epoch::<P>())
+    }
+
+    pub fn slots_per_epoch(&self) -> u64 {
+        with_preset!(self.config.preset_base, P => P::SLOTS_PER_EPOCH)
+    }
+
+    pub fn fork_digest(&self, epoch: Epoch) -> ForkDigest {
+        self.config.compute_fork_digest(self.genesis_validators_root, epoch)
     }
 
     /// The signing domain for a message that belongs to `slot`.

@@ -1,14 +1,9 @@
-//! The wire form of every message: one SSZ value in raw Snappy.
+//! Raw Snappy, in which gossip, tree messages and records travel.
 
 use std::io;
-use std::marker::PhantomData;
-
-use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use libp2p::{StreamProtocol, request_response};
-use ssz::{Decode, Encode};
 
 /// The limit on a message, both before and after decompression.
-pub(crate) const MAX_MESSAGE_BYTES: usize = 10 << 20;
+pub(crate) const MAX_MESSAGE_BYTES: usize = types::constants::MAX_PAYLOAD_SIZE as usize;
 
 pub(crate) fn compress(bytes: &[u8]) -> io::Result<Vec<u8>> {
     check_size(bytes.len())?;
@@ -29,74 +24,9 @@ fn check_size(len: usize) -> io::Result<()> {
     Ok(())
 }
 
-/// Requests of type `Q`, each answered by a list of byte strings.
-pub(crate) struct Codec<Q>(PhantomData<fn() -> Q>);
-
-impl<Q> Default for Codec<Q> {
-    fn default() -> Self {
-        Self(PhantomData)
-    }
-}
-
-impl<Q> Clone for Codec<Q> {
-    fn clone(&self) -> Self {
-        Self::default()
-    }
-}
-
-async fn read<T: Decode>(stream: impl AsyncRead + Unpin) -> io::Result<T> {
-    let mut bytes = Vec::new();
-    stream.take(MAX_MESSAGE_BYTES as u64).read_to_end(&mut bytes).await?;
-    T::from_ssz_bytes(&decompress(&bytes)?)
-        .map_err(|error| io::Error::other(format!("malformed message: {error:?}")))
-}
-
-impl<Q: Encode + Decode + Send> request_response::Codec for Codec<Q> {
-    type Protocol = StreamProtocol;
-    type Request = Q;
-    type Response = Vec<Vec<u8>>;
-
-    async fn read_request<S: AsyncRead + Unpin + Send>(
-        &mut self,
-        _: &StreamProtocol,
-        stream: &mut S,
-    ) -> io::Result<Q> {
-        read(stream).await
-    }
-
-    async fn read_response<S: AsyncRead + Unpin + Send>(
-        &mut self,
-        _: &StreamProtocol,
-        stream: &mut S,
-    ) -> io::Result<Self::Response> {
-        read(stream).await
-    }
-
-    async fn write_request<S: AsyncWrite + Unpin + Send>(
-        &mut self,
-        _: &StreamProtocol,
-        stream: &mut S,
-        request: Q,
-    ) -> io::Result<()> {
-        let bytes = compress(&request.as_ssz_bytes())?;
-        stream.write_all(&bytes).await
-    }
-
-    async fn write_response<S: AsyncWrite + Unpin + Send>(
-        &mut self,
-        _: &StreamProtocol,
-        stream: &mut S,
-        items: Self::Response,
-    ) -> io::Result<()> {
-        // Items that do not fit are left for the peer's next request.
-        let mut size = 0;
-        let fits = |item: &Vec<u8>| {
-            size += item.len() + ssz::BYTES_PER_LENGTH_OFFSET;
-            snap::raw::max_compress_len(size) <= MAX_MESSAGE_BYTES
-        };
-        let bytes = compress(&items.into_iter().take_while(fits).collect::<Vec<_>>().as_ssz_bytes())?;
-        stream.write_all(&bytes).await
-    }
+pub(crate) fn decode<T: ssz::Decode>(bytes: &[u8]) -> io::Result<T> {
+    T::from_ssz_bytes(bytes)
+        .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, format!("malformed message: {error:?}")))
 }
 
 #[cfg(test)]

@@ -1,24 +1,31 @@
 //! The rest of a process's view of the network.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bls::KeyTable;
+use discv5::Enr;
 use environment::Testnet;
-use libp2p::PeerId;
-use libp2p::request_response::ResponseChannel;
-use slog::{Logger, info};
-use tokio::sync::{Mutex, mpsc, oneshot, watch};
-use types::SignedRegionChange;
+use ethereum_hashing::hash_fixed;
+use futures::AsyncWriteExt;
+use libp2p::{PeerId, StreamProtocol};
+use slog::{Logger, info, warn};
+use tokio::sync::{Mutex, Semaphore, mpsc, oneshot, watch};
+use types::{Epoch, SignedRegionChange};
 
+use crate::discovery::Discovery;
+use crate::quota::{EXCESSIVE, INVALID, Ledger, Quota};
 use crate::regions::RegionRelay;
+use crate::requests::{TIMEOUT, read_to_end};
+use crate::streams::Open;
 use crate::swarm::{Command, Driver};
 use crate::transport::BoundTcp;
-use crate::{Directory, Identity, Request, Ticket, Topic, TreeMessage, Verdict};
+use crate::*;
 
 /// Events that wait for the process. Past this many, new ones are dropped.
-const EVENT_QUEUE: usize = 1024;
+const EVENT_QUEUE: usize = 16384;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -32,32 +39,31 @@ pub struct Options {
     pub identity: Identity,
     /// Where to listen. Outgoing connections come from the same IP address.
     pub address: SocketAddr,
-    /// Peers to stay connected to, for gossip and sync.
-    pub boot_nodes: Vec<SocketAddr>,
+    pub boot_nodes: Vec<BootNode>,
+    pub discovery: Option<DiscoveryOptions>,
 }
 
 #[non_exhaustive]
 pub enum Event {
-    /// A decompressed block or report, which waits for [`Network::judge`].
+    /// A decompressed message, which waits for [`Network::judge`].
     Gossip {
         topic: Topic,
         bytes: Vec<u8>,
         ticket: Ticket,
     },
     /// It has been verified and passed on.
-    RegionChange(SignedRegionChange),
+    RegionChange(Box<SignedRegionChange>),
     Request {
-        request: Request,
+        request: BlockRequest,
         responder: Responder,
     },
     Tree {
         peer: PeerId,
         message: TreeMessage,
     },
+    /// This process has dialled the peer, and so owes it a status.
+    Dialled(PeerId),
 }
-
-/// The way back to a peer that asked something.
-pub struct Responder(pub(crate) ResponseChannel<Vec<Vec<u8>>>);
 
 /// One open connection.
 #[derive(Debug, Clone, Copy)]
@@ -65,6 +71,7 @@ pub struct Link {
     pub peer: PeerId,
     /// The other end, as the socket reports it.
     pub remote: SocketAddr,
+    pub is_outbound: bool,
     /// How many tree messages have come in over it.
     pub tree_messages: u64,
 }
@@ -74,14 +81,44 @@ pub struct Network(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     commands: mpsc::UnboundedSender<Command>,
+    events: mpsc::Sender<Event>,
     address: SocketAddr,
+    peer_id: PeerId,
+    ledger: std::sync::Mutex<Ledger>,
+    pub(crate) role: Role,
     pub(crate) identity: Identity,
+    pub(crate) tree_protocol: StreamProtocol,
+    pub(crate) records_protocol: StreamProtocol,
+    pub(crate) status: watch::Sender<Status>,
+    pub(crate) record: watch::Sender<Option<Enr>>,
     pub(crate) directory: watch::Sender<Arc<Directory>>,
     pub(crate) directory_update: Mutex<()>,
     pub(crate) keys: watch::Sender<KeyTable>,
     pub(crate) region_relay: Mutex<RegionRelay>,
     pub(crate) testnet: Testnet,
+    /// For starting tasks from the thread pool.
+    pub(crate) runtime: tokio::runtime::Handle,
     pub(crate) log: Logger,
+}
+
+/// The name holds a digest of the network, so that nodes of different networks cannot use it.
+fn own_protocol(name: &str, testnet: &Testnet) -> Result<StreamProtocol> {
+    let genesis = [&testnet.genesis_time.to_le_bytes(), testnet.genesis_validators_root.as_slice()].concat();
+    let [a, b, c, d, ..] = hash_fixed(&genesis);
+    Ok(StreamProtocol::try_from_owned(format!(
+        "/wonderboom/{:08x}/{name}/1",
+        u32::from_be_bytes([a, b, c, d])
+    ))?)
+}
+
+/// Starts the job if the queue has a free place, and otherwise drops it.
+pub fn spawn_if_room(queue: &Arc<Semaphore>, job: impl Future<Output = ()> + Send + 'static) {
+    if let Ok(place) = queue.clone().try_acquire_owned() {
+        tokio::spawn(async move {
+            job.await;
+            drop(place);
+        });
+    }
 }
 
 impl Network {
@@ -89,22 +126,36 @@ impl Network {
     pub fn start(options: Options, testnet: &Testnet, log: &Logger) -> Result<(Self, mpsc::Receiver<Event>)> {
         let tcp = BoundTcp::bind(options.address);
         let tcp = tcp.with_context(|| format!("cannot listen for peers on {}", options.address))?;
+        let discovery = options
+            .discovery
+            .map(|discovery| Discovery::new(&options, discovery, tcp.address()))
+            .transpose()?;
         let (commands, command_queue) = mpsc::unbounded_channel();
         let (events, event_queue) = mpsc::channel(EVENT_QUEUE);
         let network = Self(Arc::new(Shared {
             commands,
+            events,
             address: tcp.address(),
-            identity: options.identity.clone(),
+            peer_id: options.identity.keypair(options.role)?.public().to_peer_id(),
+            ledger: Ledger::new(Duration::from_millis(testnet.config.slot_duration_ms)).into(),
+            role: options.role,
+            identity: options.identity,
+            tree_protocol: own_protocol("tree", testnet)?,
+            records_protocol: own_protocol("records", testnet)?,
+            status: watch::Sender::default(),
+            record: watch::Sender::default(),
             directory: watch::Sender::default(),
             directory_update: Mutex::new(()),
             keys: watch::Sender::default(),
             region_relay: Mutex::default(),
             testnet: testnet.clone(),
+            runtime: tokio::runtime::Handle::current(),
             log: log.clone(),
         }));
-        info!(log, "Listening for peers"; "address" => %tcp.address(), "peer_id" => %options.identity.peer_id());
-        tokio::spawn(Driver::new(tcp, options, testnet, network.clone(), events)?.run(command_queue));
+        info!(log, "Listening for peers"; "address" => %tcp.address(), "peer_id" => %network.peer_id());
+        tokio::spawn(Driver::new(tcp, &options.boot_nodes, network.clone())?.run(command_queue));
         tokio::spawn(network.clone().keep_records_complete());
+        discovery.map(|discovery| tokio::spawn(discovery.run(network.clone())));
         Ok((network, event_queue))
     }
 
@@ -116,32 +167,91 @@ impl Network {
         &self.0.identity
     }
 
+    pub fn peer_id(&self) -> PeerId {
+        self.0.peer_id
+    }
+
+    /// This process's ENR and the UDP address in it, if discovery is on.
+    pub fn record(&self) -> Option<(String, Option<SocketAddr>)> {
+        let record = self.0.record.borrow().clone()?;
+        let udp = record.udp4_socket().map(SocketAddr::from).or(record.udp6_socket().map(SocketAddr::from));
+        Some((record.to_base64(), udp))
+    }
+
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.0.testnet.epoch_of(self.0.testnet.clock().now())
+    }
+
     pub fn publish(&self, topic: Topic, bytes: Vec<u8>) {
-        self.send(Command::Publish(topic, bytes));
+        self.send(Command::Publish(topic, bytes, None));
+    }
+
+    /// Fails if there is no peer to give the message to.
+    pub async fn publish_surely(&self, topic: Topic, bytes: Vec<u8>) -> Result<()> {
+        let (reply, outcome) = oneshot::channel();
+        self.send(Command::Publish(topic, bytes, Some(reply)));
+        outcome.await?
     }
 
     pub fn judge(&self, ticket: Ticket, verdict: Verdict) {
+        if verdict == Verdict::Reject {
+            self.penalize(ticket.peer);
+        }
         self.send(Command::Judge(ticket, verdict));
     }
 
-    pub async fn request(&self, peer: PeerId, request: Request) -> Result<Vec<Vec<u8>>> {
-        let (reply, answer) = oneshot::channel();
-        self.send(Command::Request(peer, request, reply));
-        Ok(answer.await??)
+    /// Counts invalid data against its sender. A few times are enough for a ban.
+    pub fn penalize(&self, peer: PeerId) {
+        self.lose_patience(peer, INVALID);
     }
 
-    pub fn respond(&self, responder: Responder, items: Vec<Vec<u8>>) {
-        self.send(Command::Respond(responder, items));
+    fn lose_patience(&self, peer: PeerId, amount: u64) {
+        if !self.ledger().spend(peer, Quota::Patience, amount, Instant::now()) {
+            self.send(Command::Ban(peer));
+        }
+    }
+
+    /// Frees a peer of all quotas and penalties.
+    pub fn trust(&self, peer: PeerId) {
+        self.ledger().trusted.insert(peer);
+    }
+
+    /// False, and counted against the peer, if it is past the quota.
+    pub(crate) fn spend(&self, peer: PeerId, quota: Quota, amount: u64) -> bool {
+        let fits = self.ledger().spend(peer, quota, amount, Instant::now());
+        if !fits {
+            self.lose_patience(peer, EXCESSIVE);
+        }
+        fits
+    }
+
+    pub(crate) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.0.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Writes a request on a new stream, and reads the answer. The peer is dialled only if there is an address.
+    pub(crate) async fn exchange(
+        &self,
+        peer: PeerId,
+        address: Option<SocketAddr>,
+        protocol: StreamProtocol,
+        request: &[u8],
+        limit: usize,
+    ) -> Result<Vec<u8>> {
+        let (reply, stream) = oneshot::channel();
+        self.send(Command::Open(peer, address, Open { protocol, reply }));
+        let exchange = async {
+            let mut stream = stream.await.ok().context("the peer cannot be reached")?;
+            stream.write_all(request).await?;
+            stream.close().await?;
+            Ok(read_to_end(&mut stream, limit).await?)
+        };
+        tokio::time::timeout(TIMEOUT, exchange).await.context("the peer did not answer")?
     }
 
     /// Opens a link ahead of need, unless there is one.
     pub fn connect(&self, peer: PeerId, address: SocketAddr) {
         self.send(Command::Connect(peer, address));
-    }
-
-    /// Sends once, without waiting. A seat that misses a message goes on at its deadline.
-    pub fn send_tree_message(&self, peer: PeerId, address: SocketAddr, message: TreeMessage) {
-        self.send(Command::Tree(peer, address, message));
     }
 
     pub async fn links(&self) -> Vec<Link> {
@@ -158,7 +268,13 @@ impl Network {
     }
 
     /// The driver outlives every caller, except while the runtime shuts down.
-    fn send(&self, command: Command) {
+    pub(crate) fn send(&self, command: Command) {
         _ = self.0.commands.send(command);
+    }
+
+    pub(crate) fn emit(&self, event: Event) {
+        if let Err(mpsc::error::TrySendError::Full(_)) = self.0.events.try_send(event) {
+            warn!(self.0.log, "Dropped a network message, since too many are waiting");
+        }
     }
 }

@@ -2,8 +2,10 @@
 
 use anyhow::Result;
 use libp2p::PeerId;
-use libp2p::identity::{self, ed25519};
+use libp2p::identity::{self, ed25519, secp256k1};
 use types::{GatewayKey, GatewayRecord, GatewaySignature, Root, SignatureBytes, SignedGatewayRecord};
+
+use crate::Role;
 
 #[derive(Clone)]
 pub struct Identity(ed25519::Keypair);
@@ -17,8 +19,9 @@ impl Identity {
         self.0.public().to_bytes().into()
     }
 
+    /// As a gateway.
     pub fn peer_id(&self) -> PeerId {
-        self.keypair().public().to_peer_id()
+        identity::PublicKey::from(self.0.public()).to_peer_id()
     }
 
     /// Adds the gateway's consent to a record that its validators have signed.
@@ -35,8 +38,18 @@ impl Identity {
         }
     }
 
-    pub(crate) fn keypair(&self) -> identity::Keypair {
-        self.0.clone().into()
+    pub(crate) fn secret(&self) -> [u8; 32] {
+        self.0.secret().as_ref().try_into().unwrap_or_default()
+    }
+
+    /// A beacon node has the secp256k1 key that Ethereum's discovery needs.
+    pub(crate) fn keypair(&self, role: Role) -> Result<identity::Keypair> {
+        Ok(match role {
+            Role::BeaconNode => {
+                secp256k1::Keypair::from(secp256k1::SecretKey::try_from_bytes(self.secret())?).into()
+            }
+            Role::Gateway => self.0.clone().into(),
+        })
     }
 
     pub(crate) fn sign(&self, message: &[u8]) -> GatewaySignature {

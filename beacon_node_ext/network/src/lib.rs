@@ -1,30 +1,43 @@
 //! The peer-to-peer layer that beacon nodes and gateways share.
 //!
-//! One task owns the libp2p swarm, and a [`Network`] is a handle to it. Blocks, top-level reports
-//! and gateway records travel by gossipsub. Sync requests and tree messages go point to point;
-//! only gateways speak the tree protocol. Gateway records are dealt with here in full, and the
-//! result is the [`Directory`]. Region changes are checked here too.
+//! One task owns the libp2p swarm, and a [`Network`] is a handle to it. Gossip, block requests and
+//! discovery are Ethereum's standard ones. Tree messages go point to point, and only gateways speak
+//! that protocol. Gateway records are dealt with here in full, and the result is the [`Directory`].
+//! Region changes are checked here too.
 //!
-//! Blocks pass through as bytes, so this crate needs no preset.
+//! Blocks and operations pass through as bytes, so this crate needs no preset.
 
+mod boot_nodes;
+mod chunks;
 mod codec;
 mod directory;
+mod discovery;
+mod gate;
 mod gossip;
 mod handle;
 mod identity;
 mod messages;
+mod quota;
 mod records;
 mod regions;
 mod reports;
+mod requests;
+mod streams;
 mod swarm;
+mod topics;
 mod transport;
+mod tree_links;
 
+pub use boot_nodes::BootNode;
 pub use directory::{Directory, Gateway, RecordError};
-pub use gossip::{Ticket, Topic, Verdict};
-pub use handle::{Event, Link, Network, Options, Responder, Role};
+pub use discovery::DiscoveryOptions;
+pub use gossip::{Ticket, Verdict};
+pub use handle::{Event, Link, Network, Options, Role, spawn_if_room};
 pub use identity::Identity;
 pub use libp2p::PeerId;
-pub use messages::{BlockRange, MAX_BLOCKS_PER_REQUEST, Request, SignedReport, TreeMessage};
+pub use messages::{BlockRequest, Metadata, SignedReport, Status, TreeMessage};
 pub use regions::RegionError;
 pub use reports::ReportRelay;
-pub use transport::parse_address;
+pub use requests::Responder;
+pub use topics::Topic;
+pub use transport::{parse_address, to_multiaddr};

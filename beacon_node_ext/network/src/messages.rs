@@ -1,33 +1,41 @@
 //! What peers say to each other.
 
+use alloy_primitives::FixedBytes;
 use ethereum_hashing::hash_fixed;
 use ssz::Encode;
 use ssz_derive::{Decode, Encode};
 use tree::{Bundle, Report};
-use types::{GatewaySignature, Root, Slot};
+use types::{Epoch, ForkDigest, GatewaySignature, Root, Slot};
 
 use crate::Identity;
 
-pub const MAX_BLOCKS_PER_REQUEST: u64 = 64;
-
-/// The answer to each is a list of SSZ items. A gateway has no blocks, and answers only `Records`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
-#[ssz(enum_behaviour = "union")]
-#[non_exhaustive]
-pub enum Request {
-    /// The slot and root of the peer's head. The byte is zero; a union cannot have an empty option here.
-    Head(u8),
-    BlocksByRange(BlockRange),
-    BlockByRoot(Root),
-    /// The peer's gateway records, unless they have this digest.
-    Records(Root),
+/// A beacon node's chain, in brief.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Status {
+    pub fork_digest: ForkDigest,
+    pub finalized_root: Root,
+    pub finalized_epoch: Epoch,
+    pub head_root: Root,
+    pub head_slot: Slot,
+    pub earliest_available_slot: Slot,
 }
 
-/// The first `count` canonical blocks from slot `start` on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
-pub struct BlockRange {
-    pub start: Slot,
-    pub count: u64,
+pub struct Metadata {
+    pub seq_number: u64,
+    pub attnets: FixedBytes<8>,
+    pub syncnets: FixedBytes<1>,
+    pub custody_group_count: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum BlockRequest {
+    /// The canonical blocks of `count` slots.
+    Range {
+        start: Slot,
+        count: u64,
+    },
+    Roots(Vec<Root>),
 }
 
 /// All that one gateway has for another at one moment. The link authenticates it.

@@ -1,23 +1,30 @@
 //! Spreading gateway records: by gossip when they are new, and by asking peers for any that were missed.
 
+use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bitmap::roaring;
 use bls::KeyTable;
 use environment::compute;
-use libp2p::PeerId;
+use futures::AsyncWriteExt;
+use libp2p::{PeerId, Stream};
 use rand::seq::{IndexedRandom, SliceRandom};
 use slog::{debug, info};
 use ssz::{Decode, Encode};
+use tokio::sync::Semaphore;
 use types::{GatewayRecord, Root, SignatureBytes, SignedGatewayRecord};
 
+use crate::codec::{MAX_MESSAGE_BYTES, compress, decode, decompress};
 use crate::directory::RecordError;
-use crate::{Directory, Network, Request, Ticket, Topic, Verdict};
+use crate::quota::Quota;
+use crate::requests::read_to_end;
+use crate::{Directory, Network, Ticket, Topic, Verdict};
 
 /// How often a random peer is asked. The answer is empty while both have the same records.
 const COMPARE_INTERVAL: Duration = Duration::from_millis(500);
+const PEERS_ASKED_AT_ONCE: usize = 4;
 
 impl Network {
     /// The records as they stand now.
@@ -58,49 +65,73 @@ impl Network {
     pub(crate) async fn on_record_gossip(&self, bytes: &[u8], ticket: Ticket) {
         let verdict = match SignedGatewayRecord::from_ssz_bytes(bytes) {
             Err(_) => Verdict::Reject,
-            Ok(record) => match self.learn(record).await {
-                Ok(()) => Verdict::Accept,
-                // It may name a validator that this node has yet to see.
-                Err(RecordError::Stale | RecordError::Validators(roaring::Error::OutOfRange { .. })) => {
-                    Verdict::Ignore
-                }
-                Err(_) => Verdict::Reject,
-            },
+            Ok(record) => self.learn(record).await.map_or_else(RecordError::verdict, |()| Verdict::Accept),
         };
         self.judge(ticket, verdict);
     }
 
-    /// In random order, so that repeated requests get them all even if they do not fit in one answer.
-    pub(crate) fn records_unless(&self, digest: Root) -> Vec<Vec<u8>> {
-        let directory = self.directory();
+    /// Answers a digest with the records, unless they have that digest. They are in random order,
+    /// so that repeated requests get them all even if they do not fit in one answer.
+    pub(crate) async fn serve_records(&self, peer: PeerId, stream: &mut Stream) -> io::Result<()> {
+        let (digest, directory): (Root, _) =
+            (decode(&read_to_end(stream, size_of::<Root>()).await?)?, self.directory());
+        let mut gateways: Vec<_> = directory.gateways().collect();
         if directory.digest() == digest {
-            return Vec::new();
+            gateways.clear();
         }
-        let mut records: Vec<_> = directory.gateways().map(|gateway| gateway.record.as_ssz_bytes()).collect();
-        records.shuffle(&mut rand::rng());
-        records
+        gateways.shuffle(&mut rand::rng());
+        let mut size = 0;
+        let fits = |record: &&SignedGatewayRecord| {
+            let bytes = record.ssz_bytes_len() + ssz::BYTES_PER_LENGTH_OFFSET;
+            size += bytes;
+            snap::raw::max_compress_len(size) <= MAX_MESSAGE_BYTES
+                && self.ledger().spend(peer, Quota::RecordBytesServed, bytes as u64, Instant::now())
+        };
+        let records: Vec<_> = gateways.iter().map(|gateway| &gateway.record).take_while(fits).collect();
+        let answer = compress(&records.as_ssz_bytes())?;
+        stream.write_all(&answer).await
     }
 
     pub(crate) async fn keep_records_complete(self) {
+        let askers = Arc::new(Semaphore::new(PEERS_ASKED_AT_ONCE));
         loop {
             let peer = self.peers().await.choose(&mut rand::rng()).copied();
-            if let Some(peer) = peer
-                && let Err(error) = self.fetch_records(peer).await
-            {
-                debug!(self.0.log, "Could not fetch gateway records"; "peer" => %peer, "error" => %error);
+            // A peer that does not answer must not hold up the next.
+            if let Some((peer, network)) = peer.map(|peer| (peer, self.clone())) {
+                crate::spawn_if_room(&askers, async move {
+                    if let Err(error) = network.fetch_records(peer).await {
+                        debug!(network.0.log, "Could not fetch gateway records"; "peer" => %peer, "error" => %error);
+                    }
+                });
             }
             tokio::time::sleep(COMPARE_INTERVAL).await;
         }
     }
 
     async fn fetch_records(&self, peer: PeerId) -> Result<()> {
-        for bytes in self.request(peer, Request::Records(self.directory().digest())).await? {
-            let record = SignedGatewayRecord::from_ssz_bytes(&bytes).ok().context("a record is malformed")?;
+        let (protocol, digest) = (self.0.records_protocol.clone(), self.directory().digest());
+        let answer = self.exchange(peer, None, protocol, digest.as_slice(), MAX_MESSAGE_BYTES).await?;
+        for record in decode::<Vec<SignedGatewayRecord>>(&decompress(&answer)?)? {
             match self.learn(record).await {
                 Ok(()) | Err(RecordError::Stale) => {}
-                Err(error) => return Err(error.into()),
+                Err(error) => {
+                    if error.verdict() == Verdict::Reject {
+                        self.penalize(peer);
+                    }
+                    return Err(error.into());
+                }
             }
         }
         Ok(())
+    }
+}
+
+impl RecordError {
+    fn verdict(self) -> Verdict {
+        match self {
+            // It may name a validator that this node has yet to see.
+            Self::Stale | Self::Validators(roaring::Error::OutOfRange { .. }) => Verdict::Ignore,
+            _ => Verdict::Reject,
+        }
     }
 }

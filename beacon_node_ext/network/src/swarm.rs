@@ -1,28 +1,30 @@
 //! The task that owns the libp2p swarm.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use environment::Testnet;
-use ethereum_hashing::hash_fixed;
-use futures::StreamExt;
+use anyhow::{Result, anyhow};
+use futures::{AsyncWriteExt, StreamExt};
 use libp2p::core::upgrade::Version;
-use libp2p::gossipsub::{self, IdentTopic};
-use libp2p::request_response::{self as rpc, OutboundFailure, OutboundRequestId, ProtocolSupport};
+use libp2p::gossipsub::{self, IdentTopic, MessageId, PublishError, TopicHash};
 use libp2p::swarm::dial_opts::DialOpts;
-use libp2p::swarm::{ConnectionId, NetworkBehaviour, SwarmEvent};
-use libp2p::{PeerId, StreamProtocol, Swarm, Transport, noise, yamux};
-use slog::{debug, warn};
+use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
+use libp2p::{PeerId, Swarm, Transport, noise, yamux};
+use slog::{debug, info};
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use types::Epoch;
 
-use crate::codec::{Codec, compress, decompress};
-use crate::transport::{BoundTcp, to_multiaddr, to_socket_address};
+use crate::gate::Gate;
+use crate::quota::Quota;
+use crate::requests::{Method, TIMEOUT};
+use crate::streams::{Incoming, Open, Streams};
+use crate::transport::{BoundTcp, to_socket_address};
 use crate::*;
 
-const REDIAL_INTERVAL: Duration = Duration::from_millis(500);
+const TICK: Duration = Duration::from_millis(500);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Tree links that the next few slots do not use are closed.
 const IDLE_SLOTS: u64 = 16;
@@ -31,27 +33,27 @@ const RECORD_QUEUE: usize = 64;
 /// The same for region changes, which are sent again in the next epoch. A forged one can cost a sum of
 /// all keys, so they must not wait in the queue that blocks and reports need.
 const REGION_QUEUE: usize = 256;
-
-type Reply = oneshot::Sender<Result<Vec<Vec<u8>>, OutboundFailure>>;
+/// Requests that are being answered. Tree messages have their senders' quotas instead.
+const OPEN_REQUESTS: usize = 256;
+/// The memory for blocks that wait for a verdict, and as much again for all other gossip.
+const WAITING_BYTES: usize = 64 << 20;
 
 pub(crate) enum Command {
-    Publish(Topic, Vec<u8>),
+    Publish(Topic, Vec<u8>, Option<oneshot::Sender<Result<()>>>),
     Judge(Ticket, Verdict),
-    Request(PeerId, Request, Reply),
-    Respond(Responder, Vec<Vec<u8>>),
+    Open(PeerId, Option<SocketAddr>, Open),
     Connect(PeerId, SocketAddr),
-    Tree(PeerId, SocketAddr, TreeMessage),
+    Disconnect(PeerId),
+    Ban(PeerId),
     Links(oneshot::Sender<Vec<Link>>),
 }
 
 mod behaviour {
-    use super::{Codec, NetworkBehaviour, Request, TreeMessage, gossipsub, rpc};
-
-    #[derive(NetworkBehaviour)]
+    #[derive(libp2p::swarm::NetworkBehaviour)]
     pub(super) struct Protocols {
-        pub(super) gossip: gossipsub::Behaviour,
-        pub(super) sync: rpc::Behaviour<Codec<Request>>,
-        pub(super) tree: rpc::Behaviour<Codec<TreeMessage>>,
+        pub(super) gate: super::Gate,
+        pub(super) gossip: crate::gossip::Gossip,
+        pub(super) streams: super::Streams,
     }
 }
 use behaviour::{Protocols, ProtocolsEvent};
@@ -59,94 +61,91 @@ use behaviour::{Protocols, ProtocolsEvent};
 pub(crate) struct Driver {
     swarm: Swarm<Protocols>,
     network: Network,
-    events: mpsc::Sender<Event>,
-    topics: Vec<(Topic, IdentTopic)>,
+    topics: HashMap<TopicHash, (Topic, IdentTopic)>,
+    /// The epoch that `topics` is for.
+    epoch: Option<Epoch>,
     /// Each boot node's connection, while it is being dialled or is open.
     boot_nodes: HashMap<SocketAddr, Option<ConnectionId>>,
     links: HashMap<ConnectionId, Link>,
-    replies: HashMap<OutboundRequestId, Reply>,
+    /// Streams to open once their peer has been dialled.
+    waiting: HashMap<PeerId, Vec<Open>>,
     record_queue: Arc<Semaphore>,
     region_queue: Arc<Semaphore>,
-}
-
-/// The name holds a digest of the network, so that nodes of different networks cannot sync.
-fn protocol(name: &str, testnet: &Testnet) -> Result<(StreamProtocol, ProtocolSupport)> {
-    let genesis = [&testnet.genesis_time.to_le_bytes(), testnet.genesis_validators_root.as_slice()].concat();
-    let [a, b, c, d, ..] = hash_fixed(&genesis);
-    let name = format!("/wonderboom/{:08x}/{name}/1", u32::from_be_bytes([a, b, c, d]));
-    Ok((StreamProtocol::try_from_owned(name)?, ProtocolSupport::Full))
-}
-
-fn spawn_if_room(queue: &Arc<Semaphore>, job: impl Future<Output = ()> + Send + 'static) {
-    if let Ok(place) = queue.clone().try_acquire_owned() {
-        tokio::spawn(async move {
-            job.await;
-            drop(place);
-        });
-    }
+    open_requests: Arc<Semaphore>,
+    block_room: Arc<Semaphore>,
+    gossip_room: Arc<Semaphore>,
 }
 
 impl Driver {
-    pub(crate) fn new(
-        tcp: BoundTcp,
-        options: Options,
-        testnet: &Testnet,
-        network: Network,
-        events: mpsc::Sender<Event>,
-    ) -> Result<Self> {
-        let (topics, tree_protocol): (&[Topic], _) = match options.role {
-            Role::BeaconNode => (&[Topic::Block, Topic::Report, Topic::Record], None),
-            Role::Gateway => (&[Topic::Report, Topic::Record], Some(protocol("tree", testnet)?)),
+    pub(crate) fn new(tcp: BoundTcp, boot_nodes: &[BootNode], network: Network) -> Result<Self> {
+        let (shared, address) = (&network.0, tcp.address());
+        let own = [
+            Some(&shared.records_protocol),
+            Some(&shared.tree_protocol).filter(|_| shared.role == Role::Gateway),
+        ];
+        let served = Method::served(shared.role)
+            .iter()
+            .map(|method| method.protocol())
+            .chain(own.into_iter().flatten().cloned());
+        let protocols = Protocols {
+            gate: Gate::new(network.clone()),
+            gossip: gossip::behaviour(&shared.testnet)?,
+            streams: Streams::new(served.collect()),
         };
-        let optional = testnet.config.wonderboom_regions.then_some(&Topic::RegionChange);
-        let topics: Vec<_> = topics.iter().chain(optional).map(|topic| (*topic, topic.on(testnet))).collect();
-        let mut protocols = Protocols {
-            gossip: gossip::behaviour()?,
-            sync: rpc::Behaviour::new([protocol("sync", testnet)?], rpc::Config::default()),
-            tree: rpc::Behaviour::new(tree_protocol, rpc::Config::default()),
-        };
-        for (_, topic) in &topics {
-            protocols.gossip.subscribe(topic)?;
-        }
-
-        let address = tcp.address();
-        let secured =
-            tcp.upgrade(Version::V1Lazy).authenticate(noise::Config::new(&options.identity.keypair())?);
+        let secured = tcp
+            .upgrade(Version::V1Lazy)
+            .authenticate(noise::Config::new(&shared.identity.keypair(shared.role)?)?);
         let transport = secured.multiplex(yamux::Config::default()).timeout(HANDSHAKE_TIMEOUT).boxed();
         let config = libp2p::swarm::Config::with_tokio_executor()
-            .with_idle_connection_timeout(Duration::from_millis(testnet.config.slot_duration_ms * IDLE_SLOTS))
+            .with_idle_connection_timeout(Duration::from_millis(
+                shared.testnet.config.slot_duration_ms * IDLE_SLOTS,
+            ))
             // Saves a round trip on every tree message.
             .with_substream_upgrade_protocol_override(Version::V1Lazy);
-        let mut swarm = Swarm::new(transport, protocols, options.identity.peer_id(), config);
+        let mut swarm = Swarm::new(transport, protocols, network.peer_id(), config);
         swarm.listen_on(to_multiaddr(address))?;
 
-        let boot_nodes =
-            options.boot_nodes.into_iter().filter(|node| *node != address).map(|node| (node, None)).collect();
+        let boot_nodes = boot_nodes.iter().filter_map(|node| match node {
+            BootNode::Address(node) => Some((*node, None)).filter(|_| *node != address),
+            BootNode::Record(_) => None,
+        });
+        let [record_queue, region_queue, open_requests, block_room, gossip_room] =
+            [RECORD_QUEUE, REGION_QUEUE, OPEN_REQUESTS, WAITING_BYTES, WAITING_BYTES]
+                .map(|size| Arc::new(Semaphore::new(size)));
+        let (topics, epoch, links, waiting) = Default::default();
+        let boot_nodes = boot_nodes.collect();
         Ok(Self {
             swarm,
             network,
-            events,
             topics,
+            epoch,
             boot_nodes,
-            links: HashMap::new(),
-            replies: HashMap::new(),
-            record_queue: Arc::new(Semaphore::new(RECORD_QUEUE)),
-            region_queue: Arc::new(Semaphore::new(REGION_QUEUE)),
+            links,
+            waiting,
+            record_queue,
+            region_queue,
+            open_requests,
+            block_room,
+            gossip_room,
         })
     }
 
     pub(crate) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
-        let mut redial = tokio::time::interval(REDIAL_INTERVAL);
+        let mut tick = tokio::time::interval(TICK);
         loop {
             tokio::select! {
-                event = self.swarm.select_next_some() => self.on_swarm_event(event),
+                // What this process has to send comes before what anyone sends to it.
+                biased;
+                _ = tick.tick() => self.on_tick(),
                 Some(command) = commands.recv() => self.on_command(command),
-                _ = redial.tick() => self.dial_boot_nodes(),
+                event = self.swarm.select_next_some() => self.on_swarm_event(event),
             }
         }
     }
 
-    fn dial_boot_nodes(&mut self) {
+    fn on_tick(&mut self) {
+        self.network.ledger().forget_expired(Instant::now());
+        self.update_topics();
         for (address, connection) in self.boot_nodes.iter_mut().filter(|(_, connection)| connection.is_none())
         {
             let dial = DialOpts::from(to_multiaddr(*address));
@@ -155,37 +154,82 @@ impl Driver {
         }
     }
 
+    /// Joins a fork's topics an epoch before it, and leaves the old ones two epochs after.
+    fn update_topics(&mut self) {
+        let (shared, now) = (&self.network.0, self.network.epoch());
+        if self.epoch.replace(now) == Some(now) {
+            return;
+        }
+        let in_epoch = |epoch| {
+            let topics = Topic::followed(shared.role, &shared.testnet, epoch).into_iter();
+            topics.map(move |topic| (topic, topic.on(&shared.testnet, epoch)))
+        };
+        let wanted = (now.saturating_sub(2).0..=now.saturating_add(1).0).map(Epoch).flat_map(in_epoch);
+        let old = std::mem::replace(&mut self.topics, wanted.map(|entry| (entry.1.hash(), entry)).collect());
+        let gossip = &mut self.swarm.behaviour_mut().gossip;
+        old.iter()
+            .filter(|(hash, _)| !self.topics.contains_key(hash))
+            .for_each(|(_, (_, name))| _ = gossip.unsubscribe(name));
+        self.topics.values().for_each(|(_, name)| _ = gossip.subscribe(name));
+    }
+
     fn on_command(&mut self, command: Command) {
-        let protocols = self.swarm.behaviour_mut();
         match command {
-            Command::Publish(topic, bytes) => {
-                if let Err(error) = self.publish(topic, &bytes) {
-                    debug!(self.network.0.log, "Could not publish"; "topic" => ?topic, "error" => %error);
+            Command::Publish(topic, bytes, reply) => match (self.publish(topic, bytes), reply) {
+                (outcome, Some(reply)) => _ = reply.send(outcome),
+                (Err(error), None) => {
+                    debug!(self.network.0.log, "Could not publish"; "topic" => %topic, "error" => %error)
+                }
+                (Ok(()), None) => {}
+            },
+            Command::Judge(ticket, verdict) => {
+                self.swarm.behaviour_mut().gossip.report_message_validation_result(
+                    &ticket.id,
+                    &ticket.peer,
+                    verdict.into(),
+                );
+            }
+            Command::Open(peer, address, open) => {
+                if self.swarm.is_connected(&peer) {
+                    self.swarm.behaviour_mut().streams.open(peer, open);
+                } else if address.is_some_and(|address| self.dial(peer, address)) {
+                    self.waiting.entry(peer).or_default().push(open);
                 }
             }
-            Command::Judge(ticket, verdict) => {
-                protocols.gossip.report_message_validation_result(&ticket.id, &ticket.peer, verdict.into());
-            }
-            Command::Request(peer, request, reply) => {
-                _ = self.replies.insert(protocols.sync.send_request(&peer, request), reply)
-            }
-            Command::Respond(responder, items) => _ = protocols.sync.send_response(responder.0, items),
-            // This fails, as it should, if the peer is connected or being dialled.
-            Command::Connect(peer, address) => {
-                _ = self.swarm.dial(DialOpts::peer_id(peer).addresses(vec![to_multiaddr(address)]).build())
-            }
-            Command::Tree(peer, address, message) => {
-                protocols.tree.send_request_with_addresses(&peer, message, vec![to_multiaddr(address)]);
-            }
+            Command::Connect(peer, address) => _ = self.dial(peer, address),
+            Command::Disconnect(peer) => _ = self.swarm.disconnect_peer_id(peer),
+            Command::Ban(peer) => self.ban(peer),
             Command::Links(reply) => _ = reply.send(self.links.values().copied().collect()),
         }
     }
 
-    fn publish(&mut self, topic: Topic, bytes: &[u8]) -> Result<()> {
-        let name = self.topics.iter().find(|(ours, _)| *ours == topic).map(|(_, name)| name.hash());
-        let name = name.ok_or_else(|| anyhow::anyhow!("the topic is not for this kind of process"))?;
-        self.swarm.behaviour_mut().gossip.publish(name, compress(bytes)?)?;
-        Ok(())
+    /// True if the peer is now connected, or being dialled.
+    fn dial(&mut self, peer: PeerId, address: SocketAddr) -> bool {
+        let dial = DialOpts::peer_id(peer).addresses(vec![to_multiaddr(address)]).build();
+        matches!(self.swarm.dial(dial), Ok(()) | Err(DialError::DialPeerConditionFalse(_)))
+    }
+
+    fn ban(&mut self, peer: PeerId) {
+        let mut ledger = self.network.ledger();
+        if !ledger.is_banned(&peer) {
+            let links = self.links.values().filter(|link| link.peer == peer);
+            ledger.ban(peer, links.map(|link| link.remote.ip().to_canonical()), Instant::now());
+            info!(self.network.0.log, "Banned a peer"; "peer" => %peer);
+        }
+        _ = self.swarm.disconnect_peer_id(peer);
+    }
+
+    fn publish(&mut self, topic: Topic, bytes: Vec<u8>) -> Result<()> {
+        match self
+            .swarm
+            .behaviour_mut()
+            .gossip
+            .publish(topic.on(&self.network.0.testnet, self.network.epoch()), bytes)
+        {
+            Ok(_) | Err(PublishError::Duplicate) => Ok(()),
+            Err(PublishError::NoPeersSubscribedToTopic) => Err(anyhow!("no peer follows {topic}")),
+            Err(error) => Err(error.into()),
+        }
     }
 
     fn on_swarm_event(&mut self, event: SwarmEvent<ProtocolsEvent>) {
@@ -194,93 +238,104 @@ impl Driver {
                 propagation_source,
                 message_id,
                 message,
-            })) => {
-                self.on_gossip(&message, Ticket { id: message_id, peer: propagation_source });
-            }
-            SwarmEvent::Behaviour(ProtocolsEvent::Sync(event)) => self.on_sync_event(event),
-            SwarmEvent::Behaviour(ProtocolsEvent::Tree(event)) => self.on_tree_event(event),
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
+            })) => self.on_gossip(message, message_id, propagation_source),
+            SwarmEvent::Behaviour(ProtocolsEvent::Streams(incoming)) => self.on_stream(incoming),
+            SwarmEvent::ConnectionEstablished { peer_id: peer, connection_id, endpoint, .. } => {
                 if let Some(remote) = to_socket_address(endpoint.get_remote_address()) {
-                    debug!(self.network.0.log, "Connected"; "peer" => %peer_id, "address" => %remote);
-                    self.links.insert(connection_id, Link { peer: peer_id, remote, tree_messages: 0 });
+                    debug!(self.network.0.log, "Connected"; "peer" => %peer, "address" => %remote);
+                    self.links.insert(
+                        connection_id,
+                        Link { peer, remote, is_outbound: endpoint.is_dialer(), tree_messages: 0 },
+                    );
+                }
+                for open in self.waiting.remove(&peer).into_iter().flatten() {
+                    self.swarm.behaviour_mut().streams.open(peer, open);
+                }
+                if endpoint.is_dialer() {
+                    self.network.emit(Event::Dialled(peer));
                 }
             }
-            SwarmEvent::ConnectionClosed { connection_id, .. }
-            | SwarmEvent::OutgoingConnectionError { connection_id, .. } => {
-                self.links.remove(&connection_id);
-                self.boot_nodes
-                    .values_mut()
-                    .for_each(|connection| _ = connection.take_if(|id| *id == connection_id));
+            SwarmEvent::ConnectionClosed { connection_id, .. } => self.on_closed(connection_id),
+            SwarmEvent::OutgoingConnectionError { connection_id, peer_id, .. } => {
+                self.waiting.retain(|peer, _| Some(*peer) != peer_id);
+                self.on_closed(connection_id);
             }
             _ => {}
         }
     }
 
-    fn on_gossip(&mut self, message: &gossipsub::Message, ticket: Ticket) {
-        let topic = self.topics.iter().find(|(_, name)| name.hash() == message.topic);
-        let network = self.network.clone();
-        match (topic, decompress(&message.data)) {
-            (Some((Topic::Record, _)), Ok(bytes)) => {
+    fn on_closed(&mut self, closed: ConnectionId) {
+        self.links.remove(&closed);
+        self.boot_nodes.values_mut().for_each(|connection| _ = connection.take_if(|id| *id == closed));
+    }
+
+    fn on_gossip(&mut self, message: gossipsub::Message, id: MessageId, peer: PeerId) {
+        let (network, bytes, mut ticket) =
+            (self.network.clone(), message.data, Ticket { id, peer, _room: None });
+        let Some(&(topic, _)) = self.topics.get(&message.topic) else {
+            return network.judge(ticket, Verdict::Ignore);
+        };
+        if bytes.len() > topic.max_bytes() {
+            return network.judge(ticket, Verdict::Reject);
+        }
+        let quota = if matches!(topic, Topic::Attestation(_) | Topic::SyncMessage(_)) {
+            Quota::SubnetMessages
+        } else {
+            Quota::OtherGossip
+        };
+        if network.spend(peer, quota, 1) && network.spend(peer, Quota::GossipBytes, bytes.len() as u64) {
+            let room = if topic == Topic::Block { &self.block_room } else { &self.gossip_room };
+            ticket._room = room.clone().try_acquire_many_owned(bytes.len() as u32).ok();
+        }
+        match topic {
+            _ if ticket._room.is_none() => network.judge(ticket, Verdict::Ignore),
+            Topic::Record => {
                 spawn_if_room(
                     &self.record_queue,
                     async move { network.on_record_gossip(&bytes, ticket).await },
                 )
             }
-            (Some((Topic::RegionChange, _)), Ok(bytes)) => {
-                let events = self.events.clone();
-                spawn_if_room(&self.region_queue, async move {
-                    if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
-                        _ = events.send(Event::RegionChange(change)).await;
-                    }
-                })
-            }
-            (Some((topic, _)), Ok(bytes)) => self.emit(Event::Gossip { topic: *topic, bytes, ticket }),
-            _ => self.network.judge(ticket, Verdict::Reject),
+            Topic::RegionChange => spawn_if_room(&self.region_queue, async move {
+                if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
+                    network.emit(Event::RegionChange(Box::new(change)));
+                }
+            }),
+            topic => network.emit(Event::Gossip { topic, bytes, ticket }),
         }
     }
 
-    fn on_sync_event(&mut self, event: rpc::Event<Request, Vec<Vec<u8>>>) {
-        let (id, outcome) = match event {
-            rpc::Event::Message { message: rpc::Message::Request { request, channel, .. }, .. } => {
-                return match request {
-                    Request::Records(digest) => {
-                        self.network.respond(Responder(channel), self.network.records_unless(digest))
-                    }
-                    request => self.emit(Event::Request { request, responder: Responder(channel) }),
+    /// A stream that is not wanted is dropped unread.
+    fn on_stream(&mut self, Incoming { peer, connection, protocol, mut stream }: Incoming) {
+        let (network, is_tree) = (self.network.clone(), protocol == self.network.0.tree_protocol);
+        if !(if is_tree {
+            network.may_send_tree_message(peer)
+        } else {
+            network.spend(peer, Quota::Requests, 1)
+        }) {
+            return;
+        }
+        let serve = async move {
+            let exchange = async {
+                let outcome = match Method::served(network.0.role)
+                    .iter()
+                    .find(|method| method.protocol() == protocol)
+                {
+                    Some(method) => network.serve_request(peer, *method, &mut stream).await,
+                    None if is_tree => network.receive_tree_message(peer, &mut stream).await,
+                    None => network.serve_records(peer, &mut stream).await,
                 };
-            }
-            rpc::Event::Message { message: rpc::Message::Response { request_id, response }, .. } => {
-                (request_id, Ok(response))
-            }
-            rpc::Event::OutboundFailure { request_id, error, .. } => (request_id, Err(error)),
-            _ => return,
+                if outcome.is_err_and(|error| error.kind() == ErrorKind::InvalidData) {
+                    network.penalize(peer);
+                }
+                stream.close().await
+            };
+            _ = tokio::time::timeout(TIMEOUT, exchange).await;
         };
-        if let Some(reply) = self.replies.remove(&id) {
-            _ = reply.send(outcome);
-        }
-    }
-
-    fn on_tree_event(&mut self, event: rpc::Event<TreeMessage, Vec<Vec<u8>>>) {
-        match event {
-            rpc::Event::Message {
-                peer,
-                connection_id,
-                message: rpc::Message::Request { request, channel, .. },
-            } => {
-                _ = self.swarm.behaviour_mut().tree.send_response(channel, Vec::new());
-                self.links.entry(connection_id).and_modify(|link| link.tree_messages += 1);
-                self.emit(Event::Tree { peer, message: request });
-            }
-            rpc::Event::OutboundFailure { peer, error, .. } => {
-                debug!(self.network.0.log, "A tree message was not delivered"; "peer" => %peer, "error" => %error);
-            }
-            _ => {}
-        }
-    }
-
-    fn emit(&self, event: Event) {
-        if let Err(mpsc::error::TrySendError::Full(_)) = self.events.try_send(event) {
-            warn!(self.network.0.log, "Dropped a network message, since too many are waiting");
+        if is_tree {
+            self.links.entry(connection).and_modify(|link| link.tree_messages += 1);
+            tokio::spawn(serve);
+        } else {
+            spawn_if_room(&self.open_requests, serve);
         }
     }
 }

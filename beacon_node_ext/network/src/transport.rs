@@ -18,7 +18,7 @@ use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 const BACKLOG: u32 = 1024;
 
-pub(crate) fn to_multiaddr(address: SocketAddr) -> Multiaddr {
+pub fn to_multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
 }
 

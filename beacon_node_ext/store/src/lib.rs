@@ -89,15 +89,26 @@ impl<P: Preset> Store<P> {
             blocks.insert((block.message.slot.0, root.0), pack(block)?.as_slice())?;
             slots.insert(root.0, block.message.slot.0)?;
             state_roots.insert(block.message.state_root.0, root.0)?;
-            for SlotCheckpoint { slot, root } in abandoned {
-                slots.remove(root.0)?;
-                if let Some(bytes) = blocks.remove((slot.0, root.0))? {
-                    state_roots
-                        .remove(unpack::<SignedBeaconBlock<P>>(bytes.value())?.message.state_root.0)?;
-                }
-            }
-            Ok(())
+            drop((blocks, slots, state_roots));
+            Self::delete(txn, abandoned)
         })
+    }
+
+    /// Deletes blocks that can no longer become canonical.
+    pub fn delete_blocks(&self, abandoned: &[SlotCheckpoint]) -> Result<(), Error> {
+        if abandoned.is_empty() { Ok(()) } else { self.write(|txn| Self::delete(txn, abandoned)) }
+    }
+
+    fn delete(txn: &WriteTransaction, abandoned: &[SlotCheckpoint]) -> Result<(), Error> {
+        let (mut blocks, mut slots) = (txn.open_table(BLOCKS)?, txn.open_table(BLOCK_SLOTS)?);
+        let mut state_roots = txn.open_table(STATE_ROOTS)?;
+        for SlotCheckpoint { slot, root } in abandoned {
+            slots.remove(root.0)?;
+            if let Some(bytes) = blocks.remove((slot.0, root.0))? {
+                state_roots.remove(unpack::<SignedBeaconBlock<P>>(bytes.value())?.message.state_root.0)?;
+            }
+        }
+        Ok(())
     }
 
     pub fn slot_of(&self, root: Root) -> Result<Option<Slot>, Error> {

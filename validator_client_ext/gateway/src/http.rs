@@ -1,21 +1,17 @@
-//! The private API that the validator client uses.
+//! The private API that the operator's validator client and beacon node use.
 
 use std::sync::Arc;
 
-use api::server::{ApiError, ApiResult, data, parse, parse_json, parse_ssz};
+use api::server::{ApiError, ApiResult, behind_token, data, parse, parse_json, parse_ssz};
 use api::{ApprovedRecord, GatewayStatus, LinkStatus, RecordRequest};
 use axum::Router;
 use axum::body::Bytes;
-use axum::extract::{Path, Request, State};
-use axum::http::StatusCode;
-use axum::http::header::AUTHORIZATION;
-use axum::middleware::{self, Next};
+use axum::extract::{Path, State};
 use axum::routing::{get, post};
 use bitmap::roaring;
 use environment::SlotClock;
 use network::Topic;
 use ssz::Encode;
-use subtle::ConstantTimeEq;
 use types::{GatewayRecord, Root, SignedRegionChange};
 
 use crate::Gateway;
@@ -24,27 +20,15 @@ use crate::slot::Input;
 type Shared = State<Arc<Gateway>>;
 
 pub(crate) fn routes(gateway: Arc<Gateway>, token: Root) -> Router {
-    Router::new()
+    let routes = Router::new()
         .route("/wonderboom/v1/gateway/status", get(status))
         .route("/wonderboom/v1/gateway/record_requests", post(record_to_sign))
         .route("/wonderboom/v1/gateway/records", post(publish_record))
         .route("/wonderboom/v1/gateway/votes/{slot}", post(send_votes))
         .route("/wonderboom/v1/gateway/seats/{slot}", post(take_seats))
         .route("/wonderboom/v1/gateway/region_changes", post(publish_region_change))
-        .layer(middleware::from_fn_with_state(token, authenticate))
-        .with_state(gateway)
-}
-
-async fn authenticate(State(token): State<Root>, request: Request, next: Next) -> ApiResult {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let given = header.and_then(|value| value.strip_prefix("Bearer ")?.parse::<Root>().ok());
-    if given.is_some_and(|given| given.as_slice().ct_eq(token.as_slice()).into()) {
-        return Ok(next.run(request).await);
-    }
-    Err(ApiError(
-        StatusCode::UNAUTHORIZED,
-        format!("the bearer token is not the one in the gateway's {}", crate::TOKEN_FILE),
-    ))
+        .route("/wonderboom/v1/gateway/gossip/{topic}", post(gossip));
+    behind_token(routes.with_state(gateway), token.to_string())
 }
 
 async fn status(State(gateway): Shared) -> ApiResult {
@@ -103,6 +87,11 @@ async fn publish_region_change(State(gateway): Shared, body: Bytes) -> ApiResult
     gateway.network.admit_region_change(change).await.map_err(ApiError::bad_request)?;
     gateway.network.publish(Topic::RegionChange, bytes);
     Ok(())
+}
+
+/// The sender has checked the message, or has made it.
+async fn gossip(State(gateway): Shared, Path(topic): Path<String>, body: Bytes) -> ApiResult<()> {
+    gateway.network.publish_surely(parse("topic", &topic)?, body.into()).await.map_err(ApiError::unavailable)
 }
 
 async fn take_seats(State(gateway): Shared, Path(slot): Path<String>, body: Bytes) -> ApiResult<()> {

@@ -7,6 +7,7 @@
 
 mod courier;
 mod http;
+mod metrics;
 mod schedule;
 mod seats;
 mod slot;
@@ -16,19 +17,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+pub use api::server::TOKEN_FILE;
 use api::{BeaconClient, Url};
 use environment::{Environment, Process, SlotClock, Testnet, Worker};
-use network::{Event, Identity, Network, ReportRelay, Role, SignedReport, Topic, Verdict};
+use network::{
+    BootNode, DiscoveryOptions, Event, Identity, Network, ReportRelay, Role, SignedReport, Topic, Verdict,
+    spawn_if_room,
+};
 use slog::{Logger, debug, info};
 use ssz::Decode;
 use tokio::sync::{Semaphore, mpsc};
 
 pub use crate::courier::{Courier, Couriers, HonestCourier};
+use crate::metrics::Metrics;
 use crate::schedule::Slots;
 use crate::slot::Input;
-
-/// The file in the datadir whose contents a validator client must present.
-pub const TOKEN_FILE: &str = "api-token.txt";
 
 /// Gossiped reports that wait to be checked. Past this many, new ones are not relayed.
 const RELAY_QUEUE: usize = 256;
@@ -36,10 +39,13 @@ const RELAY_QUEUE: usize = 256;
 pub struct Options {
     /// The public address, which goes in the gateway's record.
     pub address: SocketAddr,
-    pub boot_nodes: Vec<SocketAddr>,
+    pub boot_nodes: Vec<BootNode>,
+    pub discovery: Option<DiscoveryOptions>,
     /// Where the validator client reaches the gateway.
     pub http_address: SocketAddr,
-    pub beacon_node: Url,
+    pub metrics_address: Option<SocketAddr>,
+    /// The first that works is used.
+    pub beacon_nodes: Vec<Url>,
     pub couriers: Couriers,
 }
 
@@ -53,6 +59,7 @@ struct Gateway {
     /// For starting tasks from the thread pool.
     runtime: tokio::runtime::Handle,
     relay: Worker<ReportRelay>,
+    metrics: Metrics,
     log: Logger,
 }
 
@@ -62,7 +69,8 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 }
 
 async fn serve(env: &Environment, options: Options) -> Result<()> {
-    let Options { address, boot_nodes, http_address, beacon_node, couriers } = options;
+    let Options { address, boot_nodes, discovery, http_address, metrics_address, beacon_nodes, couriers } =
+        options;
     ensure!(
         !address.ip().is_unspecified(),
         "a gateway's address goes in its record, so it cannot be {}",
@@ -70,23 +78,26 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     );
     let listener = api::server::bind(http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
-    let options = network::Options { role: Role::Gateway, identity, address, boot_nodes };
+    let options = network::Options { role: Role::Gateway, identity, address, boot_nodes, discovery };
     let (network, events) = Network::start(options, &env.testnet, &env.log)?;
     let gateway = Arc::new(Gateway {
         testnet: env.testnet.clone(),
         clock: env.clock,
         network,
-        node: BeaconClient::new(&beacon_node, Duration::from_millis(env.clock.slot_ms() * 2))?,
+        node: BeaconClient::with_fallbacks(&beacon_nodes, Duration::from_millis(env.clock.slot_ms() * 2))?,
         slots: Slots::default(),
         couriers,
         runtime: tokio::runtime::Handle::current(),
         relay: Worker::spawn("relay", ReportRelay::new(env.testnet.genesis_validators_root))?,
+        metrics: Metrics::default(),
         log: env.log.clone(),
     });
     let routes = http::routes(gateway.clone(), env.datadir.secret(TOKEN_FILE)?);
     info!(env.log, "Gateway started"; "http" => %listener.local_addr()?);
+    let measured = gateway.clone();
     tokio::select! {
         result = api::server::serve(listener, routes) => result,
+        result = api::metrics::serve(metrics_address, move |registry| measured.collect_metrics(registry)) => result,
         result = schedule::run(gateway.clone()) => result,
         () = gateway.clone().follow(events) => anyhow::bail!("the network task has stopped"),
     }
@@ -99,21 +110,16 @@ impl Gateway {
             match event {
                 Event::Tree { peer, message } => {
                     let slot = message.slot;
-                    let is_gateway = self.network.directory().gateways().any(|gateway| gateway.peer == peer);
-                    if !is_gateway || !self.slots.deliver(slot, Input::Message(peer, message)) {
+                    if !self.slots.deliver(slot, Input::Message(peer, message)) {
                         debug!(self.log, "Dropped a tree message"; "slot" => %slot, "peer" => %peer);
                     }
                 }
                 Event::Gossip { topic: Topic::Report, bytes, ticket } => {
-                    let (gateway, Ok(place)) = (self.clone(), relay_queue.clone().try_acquire_owned()) else {
-                        continue;
-                    };
-                    tokio::spawn(async move {
-                        gateway.network.judge(ticket, gateway.judge_report(&bytes).await);
-                        drop(place);
+                    let gateway = self.clone();
+                    spawn_if_room(&relay_queue, async move {
+                        gateway.network.judge(ticket, gateway.judge_report(&bytes).await)
                     });
                 }
-                Event::Request { responder, .. } => self.network.respond(responder, Vec::new()),
                 _ => {}
             }
         }

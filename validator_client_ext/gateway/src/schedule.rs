@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Result, anyhow};
 use api::Trees;
 use bls::KeyTable;
-use environment::compute;
+use environment::{Pipeline, compute};
 use slog::warn;
 use tokio::sync::mpsc;
 use tree::KeyedTree;
@@ -54,13 +54,14 @@ impl Slots {
 pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
     gateway.node.wait_until_up(&gateway.testnet, &gateway.log).await?;
     let mut source = Source { trees: Trees::new(gateway.node.clone()), keys: KeyTable::default() };
-    // Records cannot be checked without the keys, and they are wanted well before the first slot.
-    if let Err(error) = source.update_keys(&gateway).await {
-        warn!(gateway.log, "Could not fetch the validators' keys"; "error" => format!("{error:#}"));
-    }
     let mut slot = gateway.clock.now();
+    source.refresh_keys(&gateway).await;
     loop {
         slot = gateway.clock.next_to_prepare(slot).await;
+        if gateway.testnet.pipeline(slot) == Pipeline::Committees {
+            source.refresh_keys(&gateway).await;
+            continue;
+        }
         let inputs = gateway.slots.open(slot);
         match source.keyed_tree(&gateway, slot).await {
             Ok(tree) => {
@@ -86,6 +87,13 @@ impl Source {
         Ok(Arc::new(KeyedTree::new(tree, self.keys.clone(), |domain_type| {
             gateway.testnet.domain(domain_type, slot)
         })))
+    }
+
+    /// Records cannot be checked without the keys, and they are wanted well before the first tree.
+    async fn refresh_keys(&mut self, gateway: &Gateway) {
+        if let Err(error) = self.update_keys(gateway).await {
+            warn!(gateway.log, "Could not fetch the validators' keys"; "error" => format!("{error:#}"));
+        }
     }
 
     async fn update_keys(&mut self, gateway: &Gateway) -> Result<()> {

@@ -15,10 +15,12 @@ pub(crate) struct Outbox {
     /// One message for each gateway, which is named by one of its validators.
     pub(crate) direct: BTreeMap<PeerId, (ValidatorIndex, TreeMessage)>,
     pub(crate) top_level: Vec<Report>,
+    /// The level of each report that was made, whether or not it has to leave this gateway.
+    pub(crate) levels: Vec<u8>,
 }
 
-/// One slot's counts, for the log.
-#[derive(Default, Clone, Copy)]
+/// One slot's counts, for the log and the metrics.
+#[derive(Default)]
 pub(crate) struct Tally {
     pub(crate) own_bundles: usize,
     pub(crate) heard: usize,
@@ -26,10 +28,12 @@ pub(crate) struct Tally {
     pub(crate) unneeded: usize,
     pub(crate) refused: usize,
     pub(crate) reports: usize,
+    /// The four outcomes again, by the level that the message was for.
+    pub(crate) by_level: BTreeMap<(u8, &'static str), u64>,
 }
 
 pub(crate) struct Seats {
-    keyed: Arc<KeyedTree>,
+    pub(crate) keyed: Arc<KeyedTree>,
     pub(crate) aggregator: Aggregator,
     /// For the seats that are secret representatives.
     proofs: BTreeMap<(CommitteeId, u8), SignatureBytes>,
@@ -113,24 +117,28 @@ impl Seats {
             if entitled {
                 self.courier.see(&bundle);
             }
-            self.tally.count(entitled.then(|| self.aggregator.on_bundle(bundle)));
+            self.tally.count(0, entitled.then(|| self.aggregator.on_bundle(bundle)));
         }
         // Selection proofs cost a pairing, so they are checked last.
         let mut reports = Vec::new();
         for report in message.reports {
             let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
+            let level = report.committee.level.saturating_add(1);
             match entitled.then(|| self.aggregator.awaits(&report)) {
                 Some(Ok(()))
                     if report.seats.iter().all(|seat| self.answered.insert((report.committee, seat))) =>
                 {
                     reports.push(report)
                 }
-                Some(Ok(())) => self.tally.count(Some(Err(Refusal::Repeated))),
-                refused => self.tally.count(refused),
+                Some(Ok(())) => self.tally.count(level, Some(Err(Refusal::Repeated))),
+                refused => self.tally.count(level, refused),
             }
         }
         for (is_proven, report) in self.keyed.are_proven(&reports).into_iter().zip(reports) {
-            self.tally.count(is_proven.then(|| self.aggregator.on_report(report)));
+            self.tally.count(
+                report.committee.level.saturating_add(1),
+                is_proven.then(|| self.aggregator.on_report(report)),
+            );
         }
     }
 
@@ -142,6 +150,7 @@ impl Seats {
         }
         self.tally.reports += reports.len();
         for report in &reports {
+            outbox.levels.push(report.committee.level);
             match self.keyed.tree().shape().parent(report.committee) {
                 Some(parent) => {
                     self.address(parent, directory, outbox, |message| message.reports.push(report.clone()))
@@ -169,14 +178,16 @@ impl Seats {
 
 impl Tally {
     /// `None` stands for a sender that had no right to speak.
-    fn count(&mut self, outcome: Option<Result<(), Refusal>>) {
-        match outcome {
-            Some(Ok(())) => self.heard += 1,
-            Some(Err(Refusal::TooLate)) => self.late += 1,
+    fn count(&mut self, level: u8, outcome: Option<Result<(), Refusal>>) {
+        let (total, name) = match outcome {
+            Some(Ok(())) => (&mut self.heard, "heard"),
+            Some(Err(Refusal::TooLate)) => (&mut self.late, "late"),
             // With secret representatives, senders cannot know that nobody here was selected.
-            Some(Err(Refusal::NotListening(_))) => self.unneeded += 1,
-            _ => self.refused += 1,
-        }
+            Some(Err(Refusal::NotListening(_))) => (&mut self.unneeded, "unneeded"),
+            _ => (&mut self.refused, "refused"),
+        };
+        *total += 1;
+        *self.by_level.entry((level, name)).or_default() += 1;
     }
 }
 

@@ -67,7 +67,8 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
         .await;
     }
 
-    let Tally { own_bundles, heard, late, unneeded, refused, reports } = seats.tally;
+    gateway.metrics.on_slot_done(&shape, clock.slot_ms(), &seats.tally);
+    let Tally { own_bundles, heard, late, unneeded, refused, reports, .. } = seats.tally;
     info!(gateway.log, "Slot done";
         "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late, "unneeded" => unneeded, "refused" => refused, "reports" => reports);
 }
@@ -111,6 +112,9 @@ impl Gateway {
         // Own votes leave before any signature is checked.
         self.send(std::mem::take(&mut outbox), &mut *seats.courier, &directory);
         let busy = seats.poll(&directory, &mut outbox);
+        let left = self.clock.until(seats.keyed.tree().slot(), self.clock.slot_ms()).as_millis() as f64
+            / self.clock.slot_ms() as f64;
+        outbox.levels.iter().for_each(|level| self.metrics.on_report(*level, 1.0 - left));
         self.send(outbox, &mut *seats.courier, &directory);
         busy
     }

@@ -1,29 +1,38 @@
-//! What is signed when.
+//! The slot loop, and knowing which validators are ours.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use api::{BeaconClient, GatewayClient, ProposerDuty, RecordRequest, Trees};
-use bitmap::roaring;
-use environment::{Environment, SlotClock, Testnet, Worker, read_secret};
-use slog::{Logger, info, warn};
-use tree::Tree;
+use anyhow::Result;
+use api::metrics::{Counter, Family, Labels, Registry};
+use api::{BeaconClient, OwnGateway, Trees};
+use environment::{Environment, Pipeline, SlotClock, Testnet, Worker};
+use slog::{Logger, warn};
+use tokio::sync::{Mutex, Notify};
 use types::*;
 
 use crate::Options;
+use crate::attesting::AttesterDuties;
 use crate::region::Registration;
 use crate::signer::Signer;
+use crate::sync_committee::SyncDuties;
 
-/// How soon to try again while the gateway is not ready.
-const GATEWAY_RETRY: Duration = Duration::from_millis(200);
+/// Keys that are looked up in one request.
+const KEYS_PER_REQUEST: usize = 1 << 15;
 
 pub(crate) struct Duties {
     pub(crate) testnet: Testnet,
     pub(crate) clock: SlotClock,
     pub(crate) signer: Worker<Signer>,
     pub(crate) node: BeaconClient,
-    options: Options,
+    pub(crate) gateway: OwnGateway,
+    pub(crate) fee_recipient: Address,
+    pub(crate) graffiti: Root,
+    pub(crate) attester_duties: Mutex<AttesterDuties>,
+    pub(crate) sync_duties: Mutex<SyncDuties>,
+    /// Wakes the gateway's registration when validators have been found in the registry.
+    pub(crate) identified: Notify,
+    outcomes: Family<Labels<2>, Counter>,
     pub(crate) log: Logger,
 }
 
@@ -32,150 +41,93 @@ impl Duties {
         env: &Environment,
         signer: Worker<Signer>,
         node: BeaconClient,
-        options: Options,
+        gateway: OwnGateway,
+        options: &Options,
     ) -> Arc<Self> {
         Arc::new(Self {
             testnet: env.testnet.clone(),
             clock: env.clock,
             signer,
             node,
-            options,
+            gateway,
+            fee_recipient: options.fee_recipient,
+            graffiti: options.graffiti,
+            attester_duties: Mutex::default(),
+            sync_duties: Mutex::default(),
+            identified: Notify::new(),
+            outcomes: Family::default(),
             log: env.log.clone(),
         })
     }
 
     pub(crate) async fn run(self: Arc<Self>, registration: Option<Registration>) -> Result<()> {
-        tokio::spawn(self.clone().stay_registered());
-        if let Some(registration) = registration {
-            tokio::spawn(self.clone().register_region(registration));
+        self.node.wait_until_up(&self.testnet, &self.log).await?;
+        self.report("find the validators", self.clock.now(), self.identify().await);
+        tokio::spawn(self.clone().keep_identifying());
+        if Pipeline::fork_slot(&self.testnet.config).is_some() {
+            tokio::spawn(self.clone().stay_registered());
+            registration.map(|registration| tokio::spawn(self.clone().register_region(registration)));
         }
-        let mut trees = Trees::new(self.node.clone());
-        let mut slot = self.clock.now();
+        let (mut trees, mut slot) = (Trees::new(self.node.clone()), self.clock.now());
+        // Slot 0 has no proposer and no votes, but it has committees.
+        if slot == Slot(0) && self.testnet.pipeline(slot) == Pipeline::Committees {
+            tokio::spawn(self.clone().serve_committees(slot));
+        }
         loop {
             slot = self.clock.next_to_prepare(slot).await;
-            // Slot 0 has neither a proposer nor votes, and is never next.
             let duties = self.clone();
-            tokio::spawn(async move { duties.report("Did not propose", slot, duties.propose(slot).await) });
-            match trees.draw(slot, self.testnet.epoch_of(slot)).await {
-                Ok(tree) => {
-                    let (duties, tree) = (self.clone(), Arc::new(tree));
-                    tokio::spawn(async move {
-                        duties.report("Did not take seats", slot, duties.prove_seats(tree.clone()).await);
-                        duties.report("Did not vote", slot, duties.vote(tree).await);
-                    });
-                }
-                Err(error) => self.report("Did not vote", slot, Err(error.into())),
+            tokio::spawn(async move { duties.report("propose", slot, duties.propose(slot).await) });
+            match self.testnet.pipeline(slot) {
+                Pipeline::Committees => _ = tokio::spawn(self.clone().serve_committees(slot)),
+                Pipeline::Tree => match trees.draw(slot, self.testnet.epoch_of(slot)).await {
+                    Ok(tree) => _ = tokio::spawn(self.clone().serve_tree(Arc::new(tree))),
+                    Err(error) => self.report("vote", slot, Err(error.into())),
+                },
             }
         }
     }
 
-    pub(crate) fn report(&self, failure: &str, slot: Slot, outcome: Result<()>) {
+    /// Counts the outcome, and logs a failure.
+    pub(crate) fn report(&self, task: &str, slot: Slot, outcome: Result<()>) {
+        let name = if outcome.is_ok() { "done" } else { "failed" };
+        self.outcomes.get_or_create(&[("task", task.into()), ("outcome", name.into())]).inc();
         if let Err(error) = outcome {
-            warn!(self.log, "{failure}"; "slot" => %slot, "error" => format!("{error:#}"));
+            warn!(self.log, "Did not {task}"; "slot" => %slot, "error" => format!("{error:#}"));
         }
     }
 
-    /// The token is read each time: the gateway makes it, and may start later or get a new one.
-    pub(crate) fn gateway(&self) -> Result<GatewayClient> {
-        let token = read_secret(&self.options.gateway_token_file)?;
-        Ok(GatewayClient::new(&self.options.gateway, token, Duration::from_millis(self.clock.slot_ms()))?)
-    }
-
-    async fn prove_seats(&self, tree: Arc<Tree>) -> Result<()> {
-        if tree.basis().is_secret() {
-            let (slot, selected) =
-                (tree.slot(), self.signer.call(move |signer| signer.prove_seats(&tree)).await?);
-            // The gateway opens the slot at the same moment as this process, and may be a little behind.
-            while let Err(error) = self.gateway()?.send_seats(slot, selected.clone()).await {
-                ensure!(!self.clock.until(slot, 0).is_zero(), error);
-                tokio::time::sleep(GATEWAY_RETRY).await;
-            }
-        }
-        Ok(())
-    }
-
-    async fn vote(&self, tree: Arc<Tree>) -> Result<()> {
-        let slot = tree.slot();
-        let data = self.node.vote_data(slot).await?;
-        let bundles = self.signer.call(move |signer| signer.sign_votes(&tree, data)).await??;
-        let count = bundles.len();
-        if count > 0 {
-            self.gateway()?.send_votes(slot, bundles).await?;
-            info!(self.log, "Voted"; "slot" => %slot, "head" => %data.target.root, "source" => %data.source.slot, "bundles" => count);
-        }
-        Ok(())
-    }
-
-    async fn propose(&self, slot: Slot) -> Result<()> {
-        let duties = self.node.proposer_duties(self.testnet.epoch_of(slot)).await?;
-        let Some(&ProposerDuty { validator_index: proposer, .. }) =
-            duties.iter().find(|duty| duty.slot == slot)
-        else {
-            anyhow::bail!("the beacon node names no proposer");
-        };
-        let reveal = self
-            .signer
-            .call(move |signer| signer.holds(proposer).then(|| signer.sign_randao(proposer, slot)))
-            .await?;
-        let Some(reveal) = reveal.transpose()? else { return Ok(()) };
-        self.clock.sleep_until(slot, 0).await;
-        with_preset!(self.testnet.config.preset_base, P => self.publish_block::<P>(slot, proposer, reveal).await)
-    }
-
-    async fn publish_block<P: Preset>(
-        &self,
-        slot: Slot,
-        proposer: ValidatorIndex,
-        reveal: SignatureBytes,
-    ) -> Result<()> {
-        let message = self.node.produce_block::<P>(slot, reveal).await?;
-        ensure!(
-            (message.slot, message.proposer_index) == (slot, proposer),
-            "the beacon node gave a block for another slot or proposer"
+    pub(crate) fn collect_metrics(&self, registry: &mut Registry) {
+        registry.register(
+            "wonderboom_validator_tasks",
+            "Each slot's tasks, by how they ended",
+            self.outcomes.clone(),
         );
-        let sign = |signer: &mut Signer| {
-            signer.sign_block(&message.header()).map(|signature| SignedBeaconBlock { message, signature })
-        };
-        self.node.publish_block(&self.signer.call(sign).await??).await?;
-        info!(self.log, "Proposed"; "slot" => %slot, "validator" => %proposer);
+    }
+
+    /// Looks up the indices of the keys that have none yet.
+    pub(crate) async fn identify(&self) -> Result<()> {
+        for keys in self.signer.call(|signer| signer.unregistered()).await?.chunks(KEYS_PER_REQUEST) {
+            let identities = self.node.identities(keys).await?;
+            if !identities.is_empty() {
+                self.signer.call(move |signer| signer.identify(&identities)).await?;
+                self.identified.notify_one();
+            }
+        }
         Ok(())
     }
 
-    /// Checks once a slot that the gateway's record stands, as it may have moved or been replaced.
-    async fn stay_registered(self: Arc<Self>) {
-        let mut failed_in = None;
+    async fn keep_identifying(self: Arc<Self>) {
         loop {
-            let (outcome, now) = (self.register().await, self.clock.now());
-            if outcome.is_ok() {
-                failed_in = None;
-                tokio::time::sleep(Duration::from_millis(self.clock.slot_ms())).await;
-                continue;
-            }
-            // A gateway that is still starting is no cause for a warning. One that fails for a slot is.
-            if failed_in.replace(now).is_some_and(|earlier| earlier < now) {
-                self.report("Not registered with the gateway", now, outcome);
-            }
-            tokio::time::sleep(GATEWAY_RETRY).await;
+            tokio::time::sleep(Duration::from_millis(self.clock.slot_ms())).await;
+            self.report("find the validators", self.clock.now(), self.identify().await);
         }
     }
 
-    async fn register(&self) -> Result<()> {
-        if let Some(first) = self.signer.call(|signer| signer.next_to_search()).await? {
-            let pubkeys = self.node.pubkeys(first).await?;
-            self.signer.call(move |signer| signer.search(&pubkeys)).await?;
-        }
-        let validators = self.signer.call(|signer| signer.validators()).await?;
-        if validators.is_empty() {
-            return Ok(());
-        }
-        let gateway = self.gateway()?;
-        if let Some(record) =
-            gateway.record_to_sign(&RecordRequest { validators: roaring::encode(&validators) }).await?
-        {
-            let address = record.address();
-            gateway.publish_record(&self.signer.call(|signer| signer.sign_record(record)).await??).await?;
-            info!(self.log, "Signed a gateway record"; "address" => %address, "validators" => validators.count());
-        }
-        Ok(())
+    pub(crate) async fn validators(&self) -> Result<BitSet> {
+        self.signer.call(|signer| signer.validators()).await
     }
+}
+
+pub(crate) fn indices(validators: &BitSet) -> Vec<ValidatorIndex> {
+    validators.iter().map(ValidatorIndex::from).collect()
 }

@@ -1,40 +1,74 @@
-//! The validator client: it holds the keys, and signs votes, blocks, selection proofs, its region and its gateway's record.
+//! The validator client: it holds the keys, and signs all that its validators say.
 //!
-//! It talks to its own beacon node and its own gateway, and listens on no port. Blocks go to the
-//! beacon node; everything else leaves through the gateway.
+//! It talks to its own beacon nodes and its own gateway. Before the fork it uses only the standard
+//! Beacon API. After it, blocks go to the beacon node and everything else leaves through the gateway.
 
+mod attesting;
 mod duties;
+mod keymanager;
+mod keys;
+mod proposing;
 mod region;
 mod signer;
+mod sync_committee;
+mod voting;
 
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use api::{BeaconClient, Url};
-use environment::{Environment, Process, Worker, compute};
+use api::{BeaconClient, OwnGateway, Url};
+use environment::{Environment, Process, Testnet, Worker};
+pub use keystore::Directories;
 use slashing_protection::SlashingProtection;
-use slog::info;
-use types::Region;
+use slog::{info, warn};
+use types::{Address, Region, Root};
 
 use crate::duties::Duties;
+use crate::keys::{Key, KeyFiles};
 use crate::region::Registration;
-use crate::signer::{Keys, Signer};
+use crate::signer::Signer;
 
 /// The slashing-protection database's name in the datadir.
 pub const SLASHING_PROTECTION_FILE: &str = "slashing_protection.redb";
 
 pub struct Options {
     /// Which of the publicly known interop keys to use.
-    pub devnet_keys: Range<u64>,
-    pub beacon_node: Url,
+    pub devnet_keys: Option<Range<u64>>,
+    /// Keystores to use, beside those that the Keymanager API has put in the datadir.
+    pub keystores: Option<Directories>,
+    /// The first that works is used.
+    pub beacon_nodes: Vec<Url>,
     pub gateway: Url,
     pub gateway_token_file: PathBuf,
     /// Start with an empty slashing-protection database if there is none.
     pub init_slashing_protection: bool,
     /// The region to register for all the validators.
     pub region: Option<Region>,
+    /// Zero leaves it to the beacon node.
+    pub fee_recipient: Address,
+    pub graffiti: Root,
+    pub keymanager_address: Option<SocketAddr>,
+    pub metrics_address: Option<SocketAddr>,
+}
+
+/// Opens the slashing protection in a validator client's datadir. It is made only if `create` is set.
+pub fn open_slashing_protection(env: &Environment, create: bool) -> Result<SlashingProtection> {
+    let (Testnet { genesis_validators_root, .. }, path) =
+        (&env.testnet, env.datadir.file(SLASHING_PROTECTION_FILE));
+    let cannot_use = || format!("cannot use the slashing protection in {}", path.display());
+    if create {
+        SlashingProtection::initialize(&path, *genesis_validators_root).with_context(cannot_use)?;
+    }
+    ensure!(
+        path.exists(),
+        "the slashing protection {} is missing; restore or import it or, if these keys have never signed, pass --init-slashing-protection",
+        path.display()
+    );
+    SlashingProtection::open(&path, *genesis_validators_root, env.testnet.slots_per_epoch())
+        .with_context(cannot_use)
 }
 
 /// Runs until the future is dropped, or something fails for good.
@@ -43,37 +77,58 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 }
 
 async fn serve(env: &Environment, options: Options) -> Result<()> {
-    let (testnet, path) = (&env.testnet, env.datadir.file(SLASHING_PROTECTION_FILE));
+    let (testnet, config) = (&env.testnet, &env.testnet.config);
     ensure!(
-        testnet.config.wonderboom_devnet,
+        options.devnet_keys.is_none() || config.wonderboom_devnet,
         "devnet keys are public, and this network does not set WONDERBOOM_DEVNET"
     );
     ensure!(
-        options.region.is_none() || testnet.config.wonderboom_regions,
+        options.region.is_none() || config.wonderboom_regions,
         "--region needs a network that sets WONDERBOOM_REGIONS"
     );
-    let cannot_use = || format!("cannot use the slashing protection in {}", path.display());
-    if options.init_slashing_protection {
-        SlashingProtection::initialize(&path, testnet.genesis_validators_root).with_context(cannot_use)?;
-    }
-    ensure!(
-        path.exists(),
-        "the slashing protection {} is missing; restore it or, if these keys have never signed, pass --init-slashing-protection",
-        path.display()
+    let mut signer = Signer::new(
+        open_slashing_protection(env, options.init_slashing_protection)?,
+        testnet.clone(),
+        env.log.clone(),
     );
-
+    if options.init_slashing_protection
+        && options
+            .keystores
+            .as_ref()
+            .is_some_and(|dirs| dirs.validators.join("slashing_protection.sqlite").exists())
+    {
+        warn!(
+            env.log,
+            "Lighthouse's slashing protection is beside these keys, and is not read: export it, and import that"
+        );
+    }
     let register = |region| {
         Registration::open(&env.datadir.file("region.ssz"), region, testnet.epoch_of(env.clock.now()))
     };
     let registration = options.region.map(register).transpose()?;
 
-    let indices = options.devnet_keys.clone();
-    let keys = compute(move || Keys::interop(indices)).await;
-    let protection = SlashingProtection::open(&path, testnet.genesis_validators_root, keys.public())
-        .with_context(cannot_use)?;
-    info!(env.log, "Validator client started"; "keys" => keys.public().len());
-    let signer = Worker::spawn("signer", Signer::new(keys, protection, testnet.clone(), env.log.clone()))?;
-    let node = BeaconClient::new(&options.beacon_node, Duration::from_millis(env.clock.slot_ms() * 2))?;
-    node.wait_until_up(testnet, &env.log).await?;
-    Duties::new(env, signer, node, options).run(registration).await
+    let files = KeyFiles::new(&env.datadir.file(""), options.keystores.clone(), config.wonderboom_devnet);
+    let (devnet_keys, stored) = (options.devnet_keys.clone(), files.clone());
+    let load = move || {
+        let mut keys = stored.load()?;
+        keys.extend(Key::devnet(devnet_keys.unwrap_or_default()));
+        signer.change_keys(keys, |_| true).map(|()| signer)
+    };
+    let signer = tokio::task::spawn_blocking(load).await??;
+    ensure!(
+        !signer.keys().is_empty() || options.devnet_keys.is_some() || options.keymanager_address.is_some(),
+        "there are no keys: give --validators-dir or --devnet-keys, or --http to import some"
+    );
+    info!(env.log, "Validator client started"; "keys" => signer.keys().len());
+
+    let slot = Duration::from_millis(env.clock.slot_ms());
+    let node = BeaconClient::with_fallbacks(&options.beacon_nodes, slot * 2)?;
+    let gateway = OwnGateway::new(&options.gateway, options.gateway_token_file.clone(), slot)?;
+    let duties = Duties::new(env, Worker::spawn("signer", signer)?, node, gateway, &options);
+    let measured = duties.clone();
+    tokio::select! {
+        result = keymanager::serve(options.keymanager_address, env, duties.clone(), files) => result,
+        result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
+        result = duties.run(registration) => result,
+    }
 }

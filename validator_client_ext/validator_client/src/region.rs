@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use environment::write_atomically;
+use environment::{Pipeline, write_atomically};
 use slog::info;
 use ssz::{Decode, Encode};
 use types::{BitSet, Epoch, Region};
@@ -73,12 +73,15 @@ impl Duties {
     pub(crate) async fn register_region(self: Arc<Self>, mut registration: Registration) {
         let (mut slot, region) = (self.clock.now(), registration.region);
         loop {
-            // By the first slot, the gateway has peers.
-            slot = slot.saturating_add(1).max(self.clock.now());
+            // By the first slot, the gateway has peers. Before the fork, no block can take a change.
+            slot = slot
+                .saturating_add(1)
+                .max(self.clock.now())
+                .max(Pipeline::fork_slot(&self.testnet.config).unwrap_or_default());
             self.clock.sleep_until(slot, self.clock.vote_deadline_ms()).await;
             match self.try_to_register(&mut registration).await {
                 Ok(true) => return info!(self.log, "The region has been registered"; "region" => %region),
-                outcome => self.report("Did not register the region", slot, outcome.map(drop)),
+                outcome => self.report("register the region", slot, outcome.map(drop)),
             }
         }
     }
@@ -87,14 +90,14 @@ impl Duties {
     async fn try_to_register(&self, registration: &mut Registration) -> Result<bool> {
         let (regions, slot, region) = (self.node.regions().await?, self.clock.now(), registration.region);
         let (validators, all_found) =
-            self.signer.call(|signer| (signer.validators(), signer.next_to_search().is_none())).await?;
+            self.signer.call(|signer| (signer.validators(), signer.unregistered().is_empty())).await?;
         let moving = registration.unplaced(&validators, &regions)?;
         if moving.is_empty() {
             return Ok(all_found);
         }
         if self.testnet.epoch_of(slot) >= registration.first_epoch {
             let change = self.signer.call(move |signer| signer.sign_region(region, &moving, slot)).await??;
-            self.gateway()?.publish_region_change(&change).await?;
+            self.gateway.client()?.publish_region_change(&change).await?;
             registration.first_epoch = change.message.epoch.saturating_add(1);
         }
         Ok(false)

@@ -2,44 +2,41 @@
 
 use std::cell::LazyCell;
 use std::collections::HashMap;
-use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
-use api::ApprovedRecord;
+use api::{ApprovedRecord, AttesterDuty, ValidatorIdentity};
 use bitmap::roaring;
 use bls::{Message, SecretKey};
 use environment::{SlotClock, Testnet};
 use rayon::prelude::*;
-use slashing_protection::SlashingProtection;
+use slashing_protection::{Approval, SlashingProtection};
 use slog::{Logger, warn};
 use tree::{Aggregate, Bundle, CommitteeId, SeatProof, Tree};
+use tree_hash::TreeHash;
 use types::*;
 
+use crate::keys::Key;
+
+/// A beacon node must not be able to make the table of indices take all the memory.
+const MAX_INDEX: u64 = 1 << 26;
 /// A record's number is a time in milliseconds. One far ahead would bind the validators to this
 /// gateway for good, which a compromised gateway must not be able to ask for.
 const MAX_SEQUENCE_LEAD: u64 = 24 * 60 * 60 * 1000;
 
-pub(crate) struct Keys {
-    secret: Vec<SecretKey>,
-    public: Vec<PublicKeyBytes>,
-}
-
-impl Keys {
-    pub(crate) fn interop(indices: Range<u64>) -> Self {
-        let secret: Vec<_> = indices.map(SecretKey::interop).collect();
-        Self { public: secret.par_iter().map(|key| key.public_key().to_bytes()).collect(), secret }
-    }
-
-    pub(crate) fn public(&self) -> &[PublicKeyBytes] {
-        &self.public
-    }
+#[derive(Clone, Copy)]
+pub(crate) enum Harmless {
+    SelectionProof,
+    AggregateAndProof,
+    SyncCommittee,
+    SyncSelectionProof,
+    ContributionAndProof,
 }
 
 pub(crate) struct Signer {
-    keys: Keys,
-    protection: SlashingProtection,
-    /// The place in `keys` of each key that has not been seen in the registry.
-    unregistered: HashMap<PublicKeyBytes, usize>,
+    keys: Vec<Key>,
+    pub(crate) protection: SlashingProtection,
+    /// The place of each key in `keys`.
+    by_public: HashMap<PublicKeyBytes, u32>,
     /// By validator index, the place in `keys` of each of ours.
     places: Vec<Option<u32>>,
     testnet: Testnet,
@@ -47,19 +44,60 @@ pub(crate) struct Signer {
 }
 
 impl Signer {
-    pub(crate) fn new(keys: Keys, protection: SlashingProtection, testnet: Testnet, log: Logger) -> Self {
-        let unregistered = keys.public.iter().copied().zip(0..).collect();
-        Self { keys, protection, unregistered, places: Vec::new(), testnet, log }
+    pub(crate) fn new(protection: SlashingProtection, testnet: Testnet, log: Logger) -> Self {
+        Self { keys: Vec::new(), protection, by_public: HashMap::new(), places: Vec::new(), testnet, log }
     }
 
-    /// The index from which the registry has yet to be searched, unless all keys are found.
-    pub(crate) fn next_to_search(&self) -> Option<usize> {
-        (!self.unregistered.is_empty()).then_some(self.places.len())
+    pub(crate) fn keys(&self) -> &[Key] {
+        &self.keys
     }
 
-    /// Takes the registry's keys from [`Self::next_to_search`] on.
-    pub(crate) fn search(&mut self, pubkeys: &[PublicKeyBytes]) {
-        self.places.extend(pubkeys.iter().map(|key| self.unregistered.remove(key).map(|place| place as u32)));
+    pub(crate) fn key(&self, public: &PublicKeyBytes) -> Option<&Key> {
+        self.keys.get(*self.by_public.get(public)? as usize)
+    }
+
+    /// Adds those of the keys that are new, and drops those that are not `kept`.
+    pub(crate) fn change_keys(
+        &mut self,
+        added: Vec<Key>,
+        kept: impl Fn(&PublicKeyBytes) -> bool,
+    ) -> Result<()> {
+        let mut keys = std::mem::take(&mut self.keys);
+        (self.by_public, self.places) = Default::default();
+        keys.extend(added);
+        keys.retain(|key| {
+            let place = self.by_public.len() as u32;
+            kept(&key.public) && *self.by_public.entry(key.public).or_insert(place) == place
+        });
+        // After a failure nothing is signed, since approvals are given by place.
+        self.protection
+            .set_keys(keys.iter().map(|key| key.public).collect())
+            .context("cannot write the slashing protection")?;
+        let known: Vec<_> = keys.iter().filter_map(|key| Some((key.public, key.index?))).collect();
+        self.keys = keys;
+        self.register(known);
+        Ok(())
+    }
+
+    /// The keys that have not been seen in the registry.
+    pub(crate) fn unregistered(&self) -> Vec<PublicKeyBytes> {
+        self.keys.iter().filter(|key| key.index.is_none()).map(|key| key.public).collect()
+    }
+
+    pub(crate) fn identify(&mut self, identities: &[ValidatorIdentity]) {
+        self.register(identities.iter().filter(|it| it.index.0 < MAX_INDEX).map(|it| (it.pubkey, it.index)));
+    }
+
+    fn register(&mut self, indices: impl IntoIterator<Item = (PublicKeyBytes, ValidatorIndex)>) {
+        for (public, index) in indices {
+            self.places.resize(self.places.len().max(index.as_usize() + 1), None);
+            if let Some(place) = self.by_public.get(&public).copied()
+                && let Some((key, entry)) =
+                    self.keys.get_mut(place as usize).zip(self.places.get_mut(index.as_usize()))
+            {
+                (key.index, *entry) = (Some(index), Some(place));
+            }
+        }
     }
 
     pub(crate) fn validators(&self) -> BitSet {
@@ -78,7 +116,7 @@ impl Signer {
     }
 
     fn secret(&self, validator: ValidatorIndex) -> Option<&SecretKey> {
-        self.keys.secret.get(self.place_of(validator)?)
+        Some(&self.keys.get(self.place_of(validator)?)?.secret)
     }
 
     /// Signing once with the sum of the keys gives the aggregate of their signatures.
@@ -99,26 +137,83 @@ impl Signer {
     pub(crate) fn sign_votes(&mut self, tree: &Tree, data: VoteData) -> Result<Vec<Bundle>> {
         ensure!(data.target.slot == tree.slot(), "the beacon node gave a vote for slot {}", data.target.slot);
         let root = compute_signing_root(&data, self.testnet.domain(DomainType::Vote, data.target.slot));
-        let mut approved = BitSet::default();
-        for (cohort, approval) in
-            self.protection.approve_vote(&data, root).context("cannot write the slashing protection")?
-        {
-            match approval {
-                Ok(()) => cohort.keys.iter().for_each(|place| approved.insert(*place)),
-                Err(reason) => {
-                    warn!(self.log, "Refused to vote"; "slot" => %tree.slot(), "keys" => cohort.keys.len(), "reason" => %reason)
-                }
-            }
-        }
+        let approvals =
+            self.protection.approve_vote(&data, root).context("cannot write the slashing protection")?;
+        self.warn_of_refusals("Refused to vote", tree.slot(), &approvals);
 
         let message = Message::new(root);
-        let may_vote = |validator| self.place_of(validator).is_some_and(|place| approved.contains(place));
+        let may_vote =
+            |validator| self.place_of(validator).is_some_and(|place| approvals.get(place) == Some(&Ok(())));
         let bundle = |group: CommitteeId| {
             let positions = tree.positions_where(group, may_vote);
             let signature = self.sign_together(tree.validators_at(group, &positions), &message)?;
             Some(Bundle { group: group.index, data, votes: Aggregate { positions, signature } })
         };
         Ok(tree.shape().level(0).collect::<Vec<_>>().into_par_iter().filter_map(bundle).collect())
+    }
+
+    fn warn_of_refusals(&self, refusal: &str, slot: Slot, approvals: &[Approval]) {
+        let mut reasons = approvals.iter().filter_map(|approval| approval.err());
+        if let Some(reason) = reasons.next() {
+            warn!(self.log, "{refusal}"; "slot" => %slot, "keys" => 1 + reasons.count(), "reason" => %reason);
+        }
+    }
+
+    /// One write for all the attesters, then one signature each.
+    pub(crate) fn sign_attestations(
+        &mut self,
+        duties: &[AttesterDuty],
+        data: AttestationData,
+    ) -> Result<Vec<SingleAttestation>> {
+        let root = compute_signing_root(&data, self.testnet.domain(DomainType::BeaconAttester, data.slot));
+        let held = |duty: &'_ AttesterDuty| {
+            Some((*duty, self.keys.get(self.place_of(duty.validator_index)?)?.public))
+        };
+        let (duties, keys): (Vec<_>, Vec<_>) = duties.iter().filter_map(held).unzip();
+        let approvals =
+            self.protection.approve_attestation(&keys, (data.source.epoch, data.target.epoch), root);
+        let approvals = approvals.context("cannot write the slashing protection")?;
+        self.warn_of_refusals("Refused to attest", data.slot, &approvals);
+
+        let message = Message::new(root);
+        let sign = |(duty, approval): (&AttesterDuty, Approval)| {
+            let signature = approval.ok().and(self.secret(duty.validator_index))?.sign(&message).to_bytes();
+            Some(SingleAttestation {
+                committee_index: duty.committee_index,
+                attester_index: duty.validator_index,
+                data,
+                signature,
+            })
+        };
+        Ok(duties.par_iter().zip(approvals).filter_map(sign).collect())
+    }
+
+    /// Signs one object with any of the validators, or with several together. Nothing in these domains is slashable.
+    pub(crate) fn pen<T: TreeHash>(
+        &self,
+        object: &T,
+        domain: Harmless,
+        slot: Slot,
+    ) -> impl Fn(&[ValidatorIndex]) -> Option<SignatureBytes> + Sync + use<'_, T> {
+        let domain_type = match domain {
+            Harmless::SelectionProof => DomainType::SelectionProof,
+            Harmless::AggregateAndProof => DomainType::AggregateAndProof,
+            Harmless::SyncCommittee => DomainType::SyncCommittee,
+            Harmless::SyncSelectionProof => DomainType::SyncCommitteeSelectionProof,
+            Harmless::ContributionAndProof => DomainType::ContributionAndProof,
+        };
+        let message = Message::new(compute_signing_root(object, self.testnet.domain(domain_type, slot)));
+        move |validators| self.sign_together(validators.iter().copied(), &message)
+    }
+
+    /// `None` for a key that is not here, or not in the registry.
+    pub(crate) fn sign_exit(&self, public: &PublicKeyBytes, epoch: Epoch) -> Option<SignedVoluntaryExit> {
+        let (key, Testnet { config, genesis_validators_root, .. }) = (self.key(public)?, &self.testnet);
+        let message = VoluntaryExit { epoch, validator_index: key.index? };
+        let domain =
+            compute_domain(DomainType::VoluntaryExit, config.capella_fork_version, *genesis_validators_root);
+        let signature = key.secret.sign(&Message::new(compute_signing_root(&message, domain))).to_bytes();
+        Some(SignedVoluntaryExit { message, signature })
     }
 
     /// The proofs for those of its validators' seats that are secret representatives.
@@ -184,6 +279,7 @@ impl Signer {
 
 #[cfg(test)]
 mod tests {
+    use std::ops::Range;
     use std::sync::Arc;
 
     use tree::TreeBasis;
@@ -194,17 +290,28 @@ mod tests {
     fn signer(dir: &std::path::Path) -> Signer {
         std::fs::write(dir.join("config.yaml"), Config::devnet(PresetName::Minimal).to_yaml()).unwrap();
         std::fs::write(dir.join("genesis.ssz"), [0; 40]).unwrap();
-        let (keys, file) = (Keys::interop(2..6), dir.join("protection"));
+        let file = dir.join("protection");
         SlashingProtection::initialize(&file, Root::ZERO).unwrap();
-        let protection = SlashingProtection::open(&file, Root::ZERO, keys.public()).unwrap();
-        let mut signer = Signer::new(
-            keys,
-            protection,
-            Testnet::open(dir).unwrap(),
+        let (protection, log) = (
+            SlashingProtection::open(&file, Root::ZERO, 8).unwrap(),
             Logger::root(slog::Discard, slog::o!()),
         );
-        signer.search(Keys::interop(0..8).public());
+        let mut signer = Signer::new(protection, Testnet::open(dir).unwrap(), log);
+        signer.change_keys(Key::devnet(2..6), |_| true).unwrap();
+        signer.register(Key::devnet(0..8).iter().map(|key| key.public).zip((0..).map(ValidatorIndex)));
         signer
+    }
+
+    #[test]
+    fn keys_keep_their_indices_while_others_come_and_go() {
+        let (dir, gone) = (tempfile::tempdir().unwrap(), Key::devnet(3..4)[0].public);
+        let mut signer = signer(dir.path());
+        signer.change_keys(Key::devnet(5..7), |key| *key != gone).unwrap();
+        assert_eq!(
+            (Vec::from_iter(signer.validators().iter()), signer.unregistered()),
+            (vec![2, 4, 5], vec![Key::devnet(6..7)[0].public])
+        );
+        assert_eq!(signer.secret(ValidatorIndex(4)).unwrap().to_bytes(), SecretKey::interop(4).to_bytes());
     }
 
     #[test]

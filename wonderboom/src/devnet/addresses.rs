@@ -19,10 +19,16 @@ pub(super) struct Addresses {
     pub(super) gateway: SocketAddr,
     pub(super) beacon_api: SocketAddr,
     pub(super) gateway_api: SocketAddr,
+    /// Those of the beacon node, the gateway and the validator client.
+    pub(super) metrics: Option<[SocketAddr; 3]>,
 }
 
 /// The ports stay bound, so that nothing else takes them, until the second result is dropped.
-pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<(Vec<Addresses>, Reserved)> {
+pub(super) fn choose(
+    operators: u8,
+    first_api_port: Option<u16>,
+    has_metrics: bool,
+) -> Result<(Vec<Addresses>, Reserved)> {
     let (network, subnet) = (rand::random_range(1..=254), rand::random_range(0..=254));
     let only_localhost = TcpListener::bind((Ipv4Addr::new(127, network, subnet, 1), 0))
         .is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable);
@@ -49,6 +55,10 @@ pub(super) fn choose(operators: u8, first_api_port: Option<u16>) -> Result<(Vec<
             gateway: reserved.any(host(subnet + 1, number))?,
             beacon_api,
             gateway_api: reserved.any(Ipv4Addr::LOCALHOST)?,
+            metrics: match has_metrics.then(|| [(); 3].map(|()| reserved.any(Ipv4Addr::LOCALHOST))) {
+                Some([node, gateway, client]) => Some([node?, gateway?, client?]),
+                None => None,
+            },
         })
     };
     Ok((apis.into_iter().zip(0..operators).map(complete).collect::<Result<_>>()?, reserved))

@@ -1,5 +1,6 @@
 //! The devnet's directory: the network's definition, a folder per operator, and `devnet.json`.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -16,6 +17,8 @@ use crate::genesis::NetworkArgs;
 const MANIFEST: &str = "devnet.json";
 /// Holds the number of operators. It is written last, so it also says that the set-up was finished.
 const OPERATORS: &str = "operators.txt";
+/// Holds the genesis hash of the external execution clients, if there are any.
+const EXECUTION: &str = "execution.txt";
 
 pub(super) struct DevnetDir {
     path: PathBuf,
@@ -79,6 +82,23 @@ impl DevnetDir {
             );
         }
 
+        // The embedded execution layer cannot follow an external client's chain, nor the other way round.
+        let (hash_file, hash) = (
+            self.path.join(EXECUTION),
+            network.execution.as_ref().map(|it| it.header.block_hash.to_string()),
+        );
+        if let Some(hash) = hash.as_ref().filter(|_| !count_file.exists()) {
+            write_atomically(&hash_file, format!("{hash}\n").as_bytes(), 0o644)?;
+        }
+        let found = hash_file.exists().then(|| read_text(&hash_file)).transpose()?;
+        let [found, wanted] =
+            [&found, &hash].map(|hash| hash.as_deref().map_or("the embedded one", str::trim));
+        ensure!(
+            found == wanted,
+            "the datadir {} is from another network: its execution genesis is {found}, not {wanted}",
+            self.path.display()
+        );
+
         let division = match operators.last().filter(|last| last.attack.is_some()) {
             Some(faulty) => {
                 format!("{} (a faulty one has validators {:?})", operators.len(), faulty.validators)
@@ -125,6 +145,7 @@ impl DevnetDir {
                 "online_validators": [operator.online.start, operator.online.end],
                 "region": operator.region.map(|region| region.to_string()),
                 "attack": operator.attack.as_ref().map(|(attack, _)| attack.name),
+                "metrics": BTreeMap::from_iter(operator.metrics().map(|(role, address)| (role, format!("http://{address}/metrics")))),
                 "processes": processes,
             })
         };

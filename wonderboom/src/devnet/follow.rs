@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use api::{BeaconClient, GatewayClient, SlotSummary};
-use environment::{SlotClock, read_secret};
+use environment::{Pipeline, SlotClock, Testnet, read_secret};
 use futures::future::{join_all, select_all};
 use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout};
@@ -19,6 +19,7 @@ pub(super) struct Follower<'a> {
     operators: &'a [Operator],
     nodes: Vec<BeaconClient>,
     clock: SlotClock,
+    fork_slot: Option<Slot>,
 }
 
 #[derive(Serialize)]
@@ -32,14 +33,15 @@ struct Line {
 }
 
 impl<'a> Follower<'a> {
-    pub(super) fn new(operators: &'a [Operator], clock: SlotClock) -> Result<Self> {
+    pub(super) fn new(operators: &'a [Operator], testnet: &Testnet) -> Result<Self> {
+        let (clock, fork_slot) = (testnet.clock(), Pipeline::fork_slot(&testnet.config));
         let client = |operator: &Operator| {
             Ok(BeaconClient::new(
                 &operator.beacon_api().parse()?,
                 Duration::from_millis(clock.slot_ms() / 2),
             )?)
         };
-        Ok(Self { operators, nodes: operators.iter().map(client).collect::<Result<_>>()?, clock })
+        Ok(Self { operators, nodes: operators.iter().map(client).collect::<Result<_>>()?, clock, fork_slot })
     }
 
     /// Until every beacon node answers, and every gateway has every other's record.
@@ -58,15 +60,18 @@ impl<'a> Follower<'a> {
             .status()
             .await?
             .gateways;
-        Ok(self
-            .operators
-            .iter()
-            .all(|other| other.online.is_empty() || known.contains(&other.addresses.gateway)))
+        Ok(self.operators.iter().all(|other| {
+            self.fork_slot.is_none() || other.online.is_empty() || known.contains(&other.addresses.gateway)
+        }))
     }
 
     pub(super) async fn follow(&self, first: Slot, last: Option<Slot>, json: bool) -> Result<()> {
         for slot in (first.0..=last.map_or(u64::MAX, |last| last.0)).map(Slot) {
-            match self.summary(slot).await {
+            let summary = self.summary(slot).await;
+            if self.fork_slot == Some(slot) {
+                say!("The fork: from here on, every validator votes in every slot.");
+            }
+            match summary {
                 Ok(summary) => match writeln!(io::stdout(), "{}", format_line(&summary, json)?) {
                     // The reader has seen enough. With `--slots`, though, success would claim agreement.
                     Err(error) if error.kind() == io::ErrorKind::BrokenPipe && last.is_none() => {

@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use censorship::Attack;
 use clap::value_parser;
-use environment::Testnet;
+use environment::{Pipeline, Testnet};
 use tree::Shape;
 use types::Slot;
 
@@ -57,6 +57,9 @@ pub(crate) struct Args {
     /// The Beacon API port of the first operator; the others count up from it [default: any free ports]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     http_port: Option<u16>,
+    /// Serve Prometheus metrics from every process, at the addresses in devnet.json
+    #[arg(long)]
+    metrics: bool,
     /// Print a line of JSON for each slot, and nothing else on standard output
     #[arg(long)]
     json: bool,
@@ -95,10 +98,15 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
             args.nodes, args.network.validators
         ));
     }
+    args.network.engines.expect_count(
+        args.nodes.into(),
+        &format!("each of the {} --nodes needs an execution client of its own", args.nodes),
+    );
     let faction = args.faction().unwrap_or_else(|fault| crate::usage_error(fault));
     if let Some(faction) = faction.filter(|faction| faction.attack.is_against_the_consolidated()) {
         args.network.consolidated = args.network.validators - faction.validators;
     }
+    args.network.ask_engines().await?;
     let (stop, mut children) = (shutdown::requested()?, Children::default());
     // The datadir stays locked until every process is gone.
     let mut dir = None;
@@ -117,7 +125,7 @@ async fn launch_and_follow(
     children: &mut Children,
 ) -> Result<()> {
     let locked = args.datadir.as_deref().map(DevnetDir::lock).transpose()?;
-    let (addresses, reserved) = addresses::choose(args.nodes, args.http_port)?;
+    let (addresses, reserved) = addresses::choose(args.nodes, args.http_port, args.metrics)?;
     let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
     let operators = Operator::all(dir, addresses, &args.network, args.offline, faction);
     let is_resumed = Testnet::exists(&dir.testnet_dir());
@@ -135,7 +143,7 @@ async fn launch_and_follow(
 
     drop(reserved);
     let processes = children.start(dir, &operators)?;
-    let follower = Follower::new(&operators, clock)?;
+    let follower = Follower::new(&operators, &testnet)?;
     say!("Starting {} processes", operators.len() * 3);
     let patience =
         Duration::from_secs(60 + 10 * start_up_seconds(nodes, SLOW_KEY * args.network.validators as u32));
@@ -176,6 +184,9 @@ fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[O
         config.preset_base,
         config.slot_duration_ms / 1000
     );
+    if let Some(slot) = Pipeline::fork_slot(config).filter(|slot| *slot > Slot(0)) {
+        say!("Fork       Fulu until slot {slot}, then Wonderboom");
+    }
     let fanout = tree::choose_fanout(validators as u32, config);
     if let Some(shape) = Shape::new(validators as u32, fanout) {
         let widths: Vec<_> = shape.widths().iter().map(u32::to_string).collect();

@@ -45,6 +45,8 @@ pub(super) struct Operator {
     /// What a faulty operator does, and to which validators.
     pub(super) attack: Option<(Attack, Range<u64>)>,
     boot_nodes: String,
+    /// The URL of its execution client, and the file with their secret.
+    engine: Option<(String, PathBuf)>,
     dir: PathBuf,
 }
 
@@ -87,6 +89,9 @@ impl Operator {
                     .then(|| Region(u32::from_be_bytes([home / 2 + 1, home % 2 + 1, 0, 0]))),
                 attack: attack.map(|attack| (attack, share(0))),
                 boot_nodes: boot_nodes.join(","),
+                engine: network.engines.client(number).map(|(url, secret)| {
+                    (url.to_string(), std::path::absolute(secret).unwrap_or(secret.clone()))
+                }),
                 dir: dir.path().join(format!("operator-{number}")),
             }
         };
@@ -99,6 +104,10 @@ impl Operator {
 
     pub(super) fn gateway_api(&self) -> String {
         format!("http://{}", self.addresses.gateway_api)
+    }
+
+    pub(super) fn metrics(&self) -> impl Iterator<Item = (Role, SocketAddr)> {
+        Role::ALL.into_iter().zip(self.addresses.metrics.into_iter().flatten())
     }
 
     pub(super) fn datadir(&self, role: Role) -> PathBuf {
@@ -124,12 +133,19 @@ impl Operator {
         match role {
             Role::BeaconNode => flags.extend(listen(self.addresses.beacon_node, self.addresses.beacon_api)),
             Role::Gateway => flags.extend(listen(self.addresses.gateway, self.addresses.gateway_api)),
-            Role::ValidatorClient => flags.extend([
-                ("--devnet-keys", format!("{:?}", self.online)),
+            Role::ValidatorClient => flags.extend([("--devnet-keys", format!("{:?}", self.online))]),
+        }
+        if role != Role::Gateway {
+            flags.extend([
                 ("--gateway", self.gateway_api()),
                 ("--gateway-token-file", text(&self.gateway_token_file())),
-            ]),
+            ]);
         }
+        if let Some((url, secret)) = self.engine.as_ref().filter(|_| role == Role::BeaconNode) {
+            flags.extend([("--execution-endpoint", url.clone()), ("--execution-jwt", text(secret))]);
+        }
+        let metrics = self.metrics().find(|(whose, _)| *whose == role);
+        flags.extend(metrics.map(|(_, address)| ("--metrics-port", address.port().to_string())));
         match (role, &self.attack) {
             (Role::BeaconNode, Some((attack, _))) => flags.push(("--attack", attack.name.into())),
             (Role::Gateway, Some((attack, victims))) => flags.extend([
@@ -148,6 +164,7 @@ impl Operator {
         [role.command().into()]
             .into_iter()
             .chain(flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]))
+            .chain(metrics.map(|_| "--metrics".into()))
             .collect()
     }
 }

@@ -5,17 +5,51 @@ use std::cmp::Reverse;
 use anyhow::{Result, anyhow, ensure};
 use api::ProposerDuty;
 use execution::PayloadAttributes;
-use state_processing::Signatures;
 use state_processing::block::{get_expected_withdrawals, process_block};
+use state_processing::{Signatures, State};
 use tree::MAX_VOTE_DATA;
 use types::*;
 
-use super::{Chain, View, vote_for};
+use super::heads::Parent;
+use super::{Chain, Moment, Phase, View};
+use crate::Proposer;
+
+/// A block that has its parent, and nothing else yet.
+#[derive(Clone)]
+pub(crate) struct Draft<P: Preset> {
+    pub(crate) parent: Parent,
+    pub(crate) proposer_index: ValidatorIndex,
+    /// The parent's state at the block's slot.
+    pub(crate) state: State<P>,
+}
+
+impl<P: Preset> Draft<P> {
+    pub(crate) fn payload_attributes(&self, fee_recipient: Address) -> Result<PayloadAttributes<P>> {
+        let state = &self.state;
+        Ok(PayloadAttributes {
+            timestamp: state.compute_time_at_slot(state.slot)?,
+            prev_randao: state.get_randao_mix(state.current_epoch())?,
+            fee_recipient,
+            withdrawals: get_expected_withdrawals(state)?
+                .try_into()
+                .map_err(|error| anyhow!("too many withdrawals: {error:?}"))?,
+            parent_beacon_block_root: self.parent.root,
+        })
+    }
+}
+
+/// What a validator client puts in its block.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Filling {
+    /// `None` for a block that is only to be looked at.
+    pub(crate) randao_reveal: Option<SignatureBytes>,
+    pub(crate) graffiti: Root,
+}
 
 impl<P: Preset> View<P> {
     /// The votes that this slot could have for the latest blocks here.
     pub(crate) fn known_votes(&self, slot: Slot) -> Vec<VoteData> {
-        let mut blocks: Vec<_> = self.unfinalized().iter().filter(|block| block.slot <= slot).collect();
+        let mut blocks: Vec<_> = self.tree.iter().filter(|block| block.slot <= slot).collect();
         blocks.sort_by_key(|block| (block.root != self.head().root, Reverse(block.slot)));
         // On the chain, the first source has the zero root.
         let source = |justified: SlotCheckpoint| {
@@ -30,11 +64,31 @@ impl<P: Preset> View<P> {
 }
 
 impl<P: Preset> Chain<P> {
+    /// The head, which must be fit to sign for in `slot`.
+    fn verified_head(&self, slot: Slot) -> Result<Root> {
+        let (view, head) = (self.view(), self.view().head());
+        ensure!(head.slot <= slot, "the head is at slot {}, past slot {slot}", head.slot);
+        ensure!(!view.is_optimistic(head.root), Unverified);
+        Ok(head.root)
+    }
+
     pub(crate) fn vote_data(&mut self, slot: Slot) -> Result<VoteData> {
-        self.on_slot(slot)?;
-        let view = self.view();
-        ensure!(view.head().slot <= slot, "the head is at slot {}, past slot {slot}", view.head().slot);
-        vote_for(view.head().root, &view.head_state, slot)
+        self.vote_for(self.verified_head(slot)?, slot)
+    }
+
+    pub(crate) fn attestation_data(&mut self, slot: Slot) -> Result<AttestationData> {
+        let (view, epoch) = (self.view(), slot.epoch::<P>());
+        self.verified_head(self.slot)?;
+        let (head, first_slot) = (view.latest_block(slot)?, epoch.saturating_start_slot::<P>());
+        let state = self.state_at(head.root, if head.slot < first_slot { slot } else { head.slot })?;
+        let target = Checkpoint { epoch, root: view.latest_block(first_slot)?.root };
+        Ok(AttestationData {
+            slot,
+            index: 0,
+            beacon_block_root: head.root,
+            source: state.current_justified_checkpoint,
+            target,
+        })
     }
 
     pub(crate) fn proposer_duties(&mut self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
@@ -46,68 +100,54 @@ impl<P: Preset> Chain<P> {
         (0..P::SLOTS_PER_EPOCH).map(|offset| duty(first.saturating_add(offset))).collect()
     }
 
-    pub(crate) fn produce_block(
-        &mut self,
-        slot: Slot,
-        randao_reveal: SignatureBytes,
-        graffiti: Root,
-    ) -> Result<(BeaconBlock<P>, Gwei)> {
-        self.on_slot(slot)?;
-        let (head, heaviest) = (self.view().head().root, self.fork_choice.heaviest(slot, &*self.scale.1));
-        // See `ForkChoice::heaviest`: this is how a late block loses to the votes against it.
-        if heaviest != head
-            && let Ok(built) = self.build_on(heaviest, slot, randao_reveal, graffiti)
-            && built.justified >= self.fork_choice.justified().slot
-        {
-            return Ok((built.block, built.reward));
-        }
-        self.build_on(head, slot, randao_reveal, graffiti).map(|built| (built.block, built.reward))
+    /// What to try to build the block of `slot` on, in turn.
+    pub(crate) fn parents(&mut self, slot: Slot, now: Moment) -> Result<Vec<Parent>> {
+        let (head, scale, view) = (self.verified_head(slot)?, self.scale()?, self.view());
+        let mut parents =
+            self.heads.parents((head, &view.head_state), slot, now.phase == Phase::Early, &scale)?;
+        parents.retain(|parent| !view.is_optimistic(parent.root));
+        Ok(parents)
     }
 
-    fn build_on(
+    pub(crate) fn draft(&mut self, parent: Parent, slot: Slot) -> Result<Draft<P>> {
+        let state = self.state_at(parent.root, slot)?;
+        Ok(Draft { parent, proposer_index: state.proposer_at(slot)?, state })
+    }
+
+    /// Adds the votes to a body that has its payload and operations. Returns the block, and what its proposer earns.
+    pub(crate) fn finish(
         &mut self,
-        parent_root: Root,
-        slot: Slot,
-        randao_reveal: SignatureBytes,
-        graffiti: Root,
-    ) -> Result<Built<P>> {
-        let mut state = self.state_at(parent_root, slot)?;
-        let proposer_index = state.proposer_at(slot)?;
-        let attributes = PayloadAttributes {
-            timestamp: state.compute_time_at_slot(slot)?,
-            prev_randao: state.get_randao_mix(state.current_epoch())?,
-            fee_recipient: Address::ZERO,
-            withdrawals: get_expected_withdrawals(&state)?
-                .try_into()
-                .map_err(|error| anyhow!("too many withdrawals: {error:?}"))?,
-            parent_beacon_block_root: parent_root,
+        Draft { parent, proposer_index, mut state }: Draft<P>,
+        mut body: BeaconBlockBody<P>,
+        filling: Filling,
+        proposer: &dyn Proposer,
+    ) -> Result<(BeaconBlock<P>, Gwei)> {
+        body.randao_reveal = filling.randao_reveal.unwrap_or(bls::INFINITY_SIGNATURE);
+        (body.eth1_data, body.graffiti) = (state.eth1_data, filling.graffiti);
+        if let Some(votes) = &mut body.wonderboom {
+            self.pool.pack(&state, votes)?;
+            votes.vote_aggregates =
+                proposer.choose_votes(votes.vote_aggregates.to_vec()).try_into().unwrap_or_default();
+        }
+        let mut block = BeaconBlock {
+            slot: state.slot,
+            proposer_index,
+            parent_root: parent.root,
+            state_root: Root::ZERO,
+            body,
         };
-        let mut votes = self.pool.pack(&state)?;
-        votes.vote_aggregates =
-            self.proposer.choose_votes(votes.vote_aggregates.into()).try_into().unwrap_or_default();
-        let body = BeaconBlockBody {
-            randao_reveal,
-            eth1_data: state.eth1_data,
-            graffiti,
-            sync_aggregate: SyncAggregate::empty(),
-            execution_payload: execution::build_payload(&state.latest_execution_payload_header, attributes),
-            wonderboom: Some(votes),
-            ..BeaconBlockBody::default()
-        };
-        let mut block = BeaconBlock { slot, proposer_index, parent_root, state_root: Root::ZERO, body };
 
         // A proposer signs one block per slot, so it is checked in full before it is handed out.
-        let mut signatures = Signatures::collect();
+        let mut signatures = filling.randao_reveal.map_or_else(Signatures::skip, |_| Signatures::collect());
         let rewards = process_block(&mut state, &block, &mut signatures)?;
+        let justified = state.wonderboom.as_ref().map_or(Slot(0), |votes| votes.justified().slot);
+        ensure!(justified >= parent.must_justify, "a block on this parent could not become the head");
         signatures.verify()?;
         block.state_root = state.root()?;
-        Ok(Built { block, justified: state.votes()?.justified().slot, reward: rewards.total() })
+        Ok((block, rewards.total()))
     }
 }
 
-struct Built<P: Preset> {
-    block: BeaconBlock<P>,
-    justified: Slot,
-    /// What the proposer earns for the block.
-    reward: Gwei,
-}
+#[derive(Debug, thiserror::Error)]
+#[error("the execution client has not verified the head's payload")]
+pub(crate) struct Unverified;

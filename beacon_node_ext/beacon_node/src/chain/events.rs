@@ -13,24 +13,36 @@ pub(crate) struct ChainEvent {
 }
 
 impl ChainEvent {
-    pub(crate) const TOPICS: [&str; 5] = ["block", "head", "chain_reorg", "finalized_checkpoint", "finality"];
+    pub(crate) const TOPICS: [&str; 6] =
+        ["block", "block_gossip", "head", "chain_reorg", "finalized_checkpoint", "finality"];
 
-    pub(super) fn block(slot: Slot, root: Root) -> Self {
-        Self { topic: "block", data: json!({"slot": slot, "block": root, "execution_optimistic": false}) }
+    pub(crate) fn block_gossip(slot: Slot, root: Root) -> Self {
+        Self { topic: "block_gossip", data: json!({"slot": slot, "block": root}) }
+    }
+
+    pub(super) fn block(slot: Slot, root: Root, is_optimistic: bool) -> Self {
+        Self {
+            topic: "block",
+            data: json!({"slot": slot, "block": root, "execution_optimistic": is_optimistic}),
+        }
     }
 
     pub(super) fn between<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Vec<Self>> {
         let mut events = Vec::new();
-        if !new.is_canonical(old.head())? {
+        if new.reorgs > old.reorgs {
             events.push(Self::reorg(old, new)?);
         }
-        if new.head() != old.head() {
+        if (new.head(), new.is_optimistic(new.head().root))
+            != (old.head(), old.is_optimistic(old.head().root))
+        {
             events.push(Self::head(old, new)?);
         }
         let finalized = new.head_state.finalized_checkpoint;
-        if finalized.epoch > old.head_state.finalized_checkpoint.epoch {
-            let state = state_root(new, finalized.root)?;
-            let data = json!({"block": finalized.root, "state": state, "epoch": finalized.epoch, "execution_optimistic": false});
+        if finalized.epoch > old.head_state.finalized_checkpoint.epoch
+            && let Some(block) = new.store().block(finalized.root)?
+        {
+            let (state, is_optimistic) = (block.message.state_root, new.is_optimistic(finalized.root));
+            let data = json!({"block": finalized.root, "state": state, "epoch": finalized.epoch, "execution_optimistic": is_optimistic});
             events.push(Self { topic: "finalized_checkpoint", data });
         }
         if new.finality != old.finality {
@@ -46,9 +58,9 @@ impl ChainEvent {
             "block": head.root,
             "state": state_root(new, head.root)?,
             "epoch_transition": epoch > old.head_state.current_epoch(),
-            "previous_duty_dependent_root": new.block_before(epoch.saturating_sub(1))?,
-            "current_duty_dependent_root": new.block_before(epoch)?,
-            "execution_optimistic": false,
+            "previous_duty_dependent_root": new.block_before(epoch.saturating_sub(1)),
+            "current_duty_dependent_root": new.block_before(epoch),
+            "execution_optimistic": new.is_optimistic(new.head().root),
         });
         Ok(Self { topic: "head", data })
     }
@@ -68,7 +80,7 @@ impl ChainEvent {
             "old_head_state": old_state_root,
             "new_head_state": state_root(new, new.head().root)?,
             "epoch": new.head_state.current_epoch(),
-            "execution_optimistic": false,
+            "execution_optimistic": new.is_optimistic(new.head().root),
         });
         Ok(Self { topic: "chain_reorg", data })
     }

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use execution::PayloadError;
-use fork_choice::ForkChoice;
+use execution::{EngineError, PayloadError, PayloadStatus};
+use fork_choice::BlockSummary;
 use slog::info;
 use state_processing::block::verify_block_signature;
 use state_processing::{BlockError, Signatures, State, apply_block, process_slots};
 use tree_hash::TreeHash;
 use types::*;
 
-use super::{Chain, ChainEvent, Moment, vote_for};
+use super::heads::Heads;
+use super::{Chain, ChainEvent, Moment, Phase};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ImportError {
@@ -27,6 +28,9 @@ pub(crate) enum ImportError {
     Invalid(#[from] BlockError),
     #[error(transparent)]
     Payload(#[from] PayloadError),
+    /// The block is not imported, and will be fetched again.
+    #[error(transparent)]
+    Engine(#[from] EngineError),
     /// This node's fault, not the block's.
     #[error("{0:#}")]
     Internal(#[from] anyhow::Error),
@@ -42,13 +46,13 @@ pub(crate) enum Origin {
 
 /// Signed by its slot's proposer and on a known parent: fit to be passed on.
 pub(crate) struct ProposedBlock<P: Preset> {
-    block: Arc<SignedBeaconBlock<P>>,
-    root: Root,
+    pub(crate) block: Arc<SignedBeaconBlock<P>>,
+    pub(crate) root: Root,
     /// The parent's state at the block's slot.
-    pre_state: State<P>,
+    pub(crate) pre_state: State<P>,
 }
 
-/// Valid in every respect.
+/// Valid by every consensus rule.
 struct ExecutedBlock<P: Preset> {
     block: Arc<SignedBeaconBlock<P>>,
     root: Root,
@@ -58,7 +62,6 @@ struct ExecutedBlock<P: Preset> {
 impl<P: Preset> ProposedBlock<P> {
     fn execute(self, signatures: Signatures) -> Result<ExecutedBlock<P>, ImportError> {
         let Self { block, root, pre_state: mut state } = self;
-        execution::check_payload(&state.latest_execution_payload_header, &block.message)?;
         apply_block(&mut state, &block, signatures)?;
         Ok(ExecutedBlock { block, root, post_state: state })
     }
@@ -83,7 +86,7 @@ impl<P: Preset> Chain<P> {
         let mut signature = Signatures::collect();
         verify_block_signature(&self.view().head_state, &block, &mut signature)?;
         signature.verify()?;
-        self.fork_choice.validate_block(*parent_root, *slot)?;
+        self.heads.tree().validate_block(*parent_root, *slot)?;
 
         let pre_state = self.state_at(*parent_root, *slot)?;
         let (claimed, expected) = (*proposer_index, pre_state.proposer_at(*slot).map_err(BlockError::from)?);
@@ -97,73 +100,99 @@ impl<P: Preset> Chain<P> {
     }
 
     /// `arrived` is when the block reached this node, which decides the proposer boost.
-    pub(crate) fn import(&mut self, proposed: ProposedBlock<P>, arrived: Moment) -> Result<(), ImportError> {
+    pub(crate) fn import(
+        &mut self,
+        proposed: ProposedBlock<P>,
+        payload: PayloadStatus,
+        arrived: Moment,
+    ) -> Result<(), ImportError> {
+        let BeaconBlock { slot, parent_root, .. } = proposed.block.message;
+        if let PayloadStatus::Invalid { error, latest_valid } = payload {
+            self.on_invalid_child(parent_root, latest_valid)?;
+            return Err(error.into());
+        }
+        self.tick(arrived.slot)?;
         // Another copy, or finality, may have got here since the proposal was checked.
-        if self.fork_choice.block(&proposed.root).is_some() {
+        if self.heads.tree().get(&proposed.root).is_some() {
             return Err(ImportError::Known);
         }
-        self.fork_choice.validate_block(proposed.block.message.parent_root, proposed.block.message.slot)?;
+        self.heads.tree().validate_block(parent_root, slot)?;
         let executed = proposed.execute(Signatures::collect())?;
-        Ok(self.commit(executed, arrived)?)
+        Ok(self.commit(executed, payload == PayloadStatus::Valid, arrived)?)
     }
 
-    fn commit(&mut self, executed: ExecutedBlock<P>, arrived: Moment) -> anyhow::Result<()> {
+    fn commit(
+        &mut self,
+        executed: ExecutedBlock<P>,
+        is_verified: bool,
+        arrived: Moment,
+    ) -> anyhow::Result<()> {
         let (block, root) = (executed.block.clone(), executed.root);
         let slot = block.message.slot;
-        self.slot = self.slot.max(arrived.slot);
         // Fork choice changes only once the block is on disk, so a failed write loses nothing.
-        let (fork_choice, abandoned) =
-            self.weigh_in(&executed, arrived.slot == slot && arrived.before_vote_deadline)?;
+        let (heads, abandoned) =
+            self.weigh_in(&executed, arrived.slot == slot && arrived.phase <= Phase::Timely)?;
+        let abandoned: Vec<_> = abandoned.iter().map(BlockSummary::checkpoint).collect();
         self.store.put_block(root, &block, &abandoned).context("cannot write to the chain database")?;
-        let vote = vote_for(root, &executed.post_state, slot)?;
-        self.adopt(fork_choice, executed);
-        _ = self.events.send(ChainEvent::block(slot, root));
+        self.adopt(heads, executed);
+        if is_verified {
+            self.mark_verified(root);
+        } else {
+            self.unverified.insert(root);
+        }
         self.update_head()?;
-        let is_undisputed = arrived.is_early && self.view().head().root == root;
-        if let Some(packer) = self.pool.packer(slot).filter(|_| arrived.slot == slot) {
-            packer.expect_block(vote, is_undisputed);
+        _ = self.events.send(ChainEvent::block(slot, root, !is_verified));
+        if arrived.slot == slot && self.pool.packer(slot).is_some() {
+            let (vote, is_undisputed) = (
+                self.vote_for(root, slot)?,
+                arrived.phase == Phase::Early && self.view().head().root == root,
+            );
+            self.pool.packer(slot).into_iter().for_each(|packer| packer.expect_block(vote, is_undisputed));
         }
 
-        let finalized = self.fork_choice.finalized();
-        let aggregates = block.message.body.wonderboom.as_ref().map_or(0, |body| body.vote_aggregates.len());
+        let (finalized, body) = (self.heads.tree().finalized(), &block.message.body);
+        let aggregates =
+            body.attestations.len() + body.wonderboom.as_ref().map_or(0, |body| body.vote_aggregates.len());
         info!(self.log, "Imported a block";
-            "slot" => %slot, "root" => %root, "aggregates" => aggregates,
-            "justified" => %self.fork_choice.justified().slot, "finalized" => %finalized.slot);
+            "slot" => %slot, "root" => %root, "aggregates" => aggregates, "optimistic" => !is_verified,
+            "justified" => %self.heads.justified().slot, "finalized" => %finalized.slot);
         let finalized_block =
-            self.fork_choice.block(&finalized.root).context("the finalized block is not in fork choice")?;
+            self.heads.tree().get(&finalized.root).context("the finalized block is not in fork choice")?;
         self.states.snapshot_if_due(finalized.root, finalized_block.slot)
     }
 
     /// Fork choice as it would be with the block, and the blocks that this cuts off.
     fn weigh_in(
-        &self,
+        &mut self,
         executed: &ExecutedBlock<P>,
         timely: bool,
-    ) -> anyhow::Result<(ForkChoice, Vec<SlotCheckpoint>)> {
-        let (mut next, ExecutedBlock { block, root, post_state }) = (self.fork_choice.clone(), executed);
-        let abandoned = next.on_executed_block(*root, &block.message, post_state, timely, self.slot)?;
-        Ok((
-            next,
-            abandoned.iter().map(|block| SlotCheckpoint { slot: block.slot, root: block.root }).collect(),
-        ))
+    ) -> anyhow::Result<(Heads<P>, Vec<BlockSummary>)> {
+        let (mut next, scale, ExecutedBlock { block, root, post_state }) =
+            (self.heads.clone(), self.scale()?, executed);
+        let abandoned = next.on_block((*root, &block.message, post_state), timely, self.slot, &scale)?;
+        Ok((next, abandoned))
     }
 
-    fn adopt(&mut self, fork_choice: ForkChoice, executed: ExecutedBlock<P>) {
-        self.fork_choice = fork_choice;
-        let (justified, finalized) = (self.fork_choice.justified(), self.fork_choice.finalized());
-        self.states.insert(
-            executed.root,
-            Arc::new(executed.post_state),
-            &[self.view().head().root, justified.root, finalized.root],
-        );
+    fn adopt(&mut self, heads: Heads<P>, executed: ExecutedBlock<P>) {
+        self.heads = heads;
+        self.keep_state(executed.root, Arc::new(executed.post_state));
+        let finalized = self.heads.tree().finalized();
         self.proposals.retain(|(slot, _)| *slot > finalized.slot);
     }
 
     /// Brings fork choice up to date with the database. Signatures were checked when the blocks were stored.
     pub(super) fn replay_after(&mut self, anchor: Slot) -> anyhow::Result<()> {
-        for SlotCheckpoint { slot, root } in self.store.blocks_from(anchor.saturating_add(1), usize::MAX)? {
+        for at in self.store.blocks_from(anchor.saturating_add(1), usize::MAX)? {
+            let SlotCheckpoint { slot, root } = at;
+            let block = Arc::new(
+                self.store.block(root)?.with_context(|| format!("the block at slot {slot} is missing"))?,
+            );
+            // Under Fulu, finality can have moved while the node was down.
+            if self.heads.tree().validate_block(block.message.parent_root, slot).is_err() {
+                self.store.delete_blocks(&[at])?;
+                continue;
+            }
             let replay = || -> anyhow::Result<ExecutedBlock<P>> {
-                let block = Arc::new(self.store.block(root)?.context("it is missing")?);
                 let mut pre_state = State::clone(&*self.states.after(block.message.parent_root)?);
                 process_slots(&mut pre_state, slot)?;
                 Ok(ProposedBlock { block, root, pre_state }.execute(Signatures::skip())?)
@@ -171,8 +200,9 @@ impl<P: Preset> Chain<P> {
             let executed = replay().with_context(|| {
                 format!("the block at slot {slot} does not apply; has config.yaml changed?")
             })?;
-            let (fork_choice, _) = self.weigh_in(&executed, false)?;
-            self.adopt(fork_choice, executed);
+            let (heads, abandoned) = self.weigh_in(&executed, false)?;
+            self.delete(&abandoned)?;
+            self.adopt(heads, executed);
         }
         Ok(())
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
+use environment::Pipeline;
 use network::{Directory, ReportRelay, SignedReport, Verdict};
 use state_processing::State;
 use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
@@ -57,28 +58,30 @@ impl VotePool {
         }
     }
 
-    /// The fork's part of a block on `state`: the last slot's votes, what earlier proposers left
-    /// out, and region changes.
-    pub(super) fn pack<P: Preset>(&mut self, state: &State<P>) -> Result<WonderboomBody<P>> {
-        let regional = state.regional().map(|_| self.region_changes.pack(state));
-        let mut body = WonderboomBody { regional, ..WonderboomBody::default() };
+    /// Completes the fork's part of a block on `state`: the last slot's votes, what earlier proposers
+    /// left out, and region changes.
+    pub(super) fn pack<P: Preset>(&mut self, state: &State<P>, body: &mut WonderboomBody<P>) -> Result<()> {
+        body.regional = state.regional().map(|_| self.region_changes.pack(state));
         let (packers, ledger) =
             (self.packers.range_mut(..state.slot), StateLedger { state, spent: body.bitmap_bytes() });
         let aggregates = pack_block(packers.map(|(_, packer)| packer), &ledger, Rule::Full);
         body.vote_aggregates =
             aggregates.try_into().map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
-        Ok(body)
+        Ok(())
     }
 }
 
 impl<P: Preset> Chain<P> {
     /// The basis of an epoch's trees on the canonical chain, and the block that fixed its seed.
     pub(crate) fn tree_basis(&mut self, epoch: Epoch) -> Result<(Root, Arc<TreeBasis>)> {
-        let key = (epoch, self.view().block_before(epoch.saturating_sub(1))?);
+        // The fork epoch's weights are taken at the upgrade, so its trees are not known an epoch ahead.
+        let is_first = Pipeline::in_epoch(&self.config, epoch.saturating_sub(1)) == Pipeline::Committees;
+        let known_in = if is_first { epoch } else { epoch.saturating_sub(1) };
+        let key = (epoch, self.view().block_before(known_in));
         if let Some(basis) = self.pool.bases.get(&key) {
             return Ok((key.1, basis.clone()));
         }
-        let basis = Arc::new(TreeBasis::of_state(&self.state_knowing(epoch)?, epoch)?);
+        let basis = Arc::new(TreeBasis::of_state(&self.state_between(known_in, epoch)?, epoch)?);
         if self.pool.bases.len() >= KEPT_BASES {
             self.pool.bases.pop_first();
         }
@@ -87,10 +90,10 @@ impl<P: Preset> Chain<P> {
     }
 
     pub(super) fn open_pool_for(&mut self, slot: Slot) -> Result<()> {
-        if !self.pool.packers.contains_key(&slot) {
+        if self.pipeline(slot) == Pipeline::Tree && !self.pool.packers.contains_key(&slot) {
             let ((_, basis), state) = (self.tree_basis(slot.epoch::<P>())?, self.view().head_state.clone());
             let tree = KeyedTree::new(Tree::new(basis, slot), state.keys().clone(), |domain_type| {
-                state.get_domain(domain_type, slot.epoch::<P>())
+                state.signing_domain(domain_type, slot.epoch::<P>())
             });
             self.pool.packers.insert(slot, Packer::new(Arc::new(tree), rand::random()));
         }

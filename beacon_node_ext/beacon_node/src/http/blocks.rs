@@ -1,19 +1,17 @@
-//! Blocks and their headers.
+//! Blocks, their headers, and the tree that they form.
 
-use std::sync::Arc;
-
-use api::SSZ;
-use api::server::{ApiError, ApiResult, parse, parse_json, parse_ssz};
-use axum::body::Bytes;
+use api::server::{ApiResult, data};
+use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
-use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
 use serde_json::{Value, json};
 use types::*;
 
+use super::Shared;
+use super::forms::{Params, Standing};
 use super::ids::FoundBlock;
-use super::{Params, Shared, values, versioned, with_finality};
-use crate::chain::{ImportError, View};
+use crate::chain::View;
 
 fn header_json<P: Preset>(found: &FoundBlock<P>) -> Value {
     let header =
@@ -22,18 +20,18 @@ fn header_json<P: Preset>(found: &FoundBlock<P>) -> Value {
 }
 
 pub(super) async fn header<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
-    node.read(move |view| {
-        view.find_block(&id).and_then(|found| with_finality(found.finalized, header_json(&found)))
-    })
-    .await?
+    node.read(move |view| view.find_block(&id).and_then(|found| found.standing.json(header_json(&found))))
+        .await?
 }
 
-pub(super) async fn headers<P: Preset>(State(node): Shared<P>, Query(params): Params) -> ApiResult {
-    let slot = values(&params, "slot").next().map(|text| parse("slot", text)).transpose()?;
-    let parent = values(&params, "parent_root").next().map(|text| parse("parent root", text)).transpose()?;
+pub(super) async fn headers<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
+    let (slot, parent) = (params.optional("slot")?, params.optional("parent_root")?);
     let found = node.read(move |view| matching_blocks(view, slot, parent)).await??;
-    let finalized = !found.is_empty() && found.iter().all(|block| block.finalized);
-    with_finality(finalized, found.iter().map(header_json).collect::<Vec<_>>())
+    let standing = Standing {
+        execution_optimistic: found.iter().any(|block| block.standing.execution_optimistic),
+        finalized: !found.is_empty() && found.iter().all(|block| block.standing.finalized),
+    };
+    standing.json(found.iter().map(header_json).collect::<Vec<_>>())
 }
 
 /// The blocks of any branch with this slot and parent; with neither, the head.
@@ -51,8 +49,7 @@ fn matching_blocks<P: Preset>(
     let is_match = |block_slot, block_parent| {
         slot.is_none_or(|slot| slot == block_slot) && parent.is_none_or(|parent| parent == block_parent)
     };
-    let recent =
-        view.unfinalized().iter().filter(|block| is_match(block.slot, block.parent)).map(|block| block.root);
+    let recent = view.tree.iter().filter(|block| is_match(block.slot, block.parent)).map(|block| block.root);
     let mut found: Vec<FoundBlock<P>> = Vec::new();
     for root in canonical.iter().map(|block| block.root).chain(recent) {
         if found.iter().all(|other| other.root != root) {
@@ -67,7 +64,7 @@ fn matching_blocks<P: Preset>(
 
 pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     let found = node.read(move |view| view.find_block(&id)).await??;
-    with_finality(found.finalized, json!({"root": found.root}))
+    found.standing.json(json!({"root": found.root}))
 }
 
 pub(super) async fn block<P: Preset>(
@@ -76,19 +73,71 @@ pub(super) async fn block<P: Preset>(
     request: HeaderMap,
 ) -> ApiResult {
     let found = node.read(move |view| view.find_block(&id)).await??;
-    versioned(&request, found.block.message.body.fork_name(), found.finalized, &found.block)
+    found.standing.versioned(found.block.message.body.fork_name()).negotiate(&request, &found.block)
 }
 
-/// Takes a bare signed block: without blobs there are no block contents to wrap it in.
-pub(super) async fn publish<P: Preset>(
+pub(super) async fn attestations<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
+    let FoundBlock { block, standing, .. } = node.read(move |view| view.find_block(&id)).await??;
+    standing.versioned(block.message.body.fork_name()).json(&block.message.body.attestations)
+}
+
+/// A block with blobs is never imported.
+pub(super) async fn blobs<P: Preset>(
     State(node): Shared<P>,
+    Path(id): Path<String>,
     request: HeaderMap,
-    body: Bytes,
-) -> ApiResult<()> {
-    let is_ssz = request.get(CONTENT_TYPE).is_some_and(|value| value == SSZ);
-    match node.publish_block(Arc::new(if is_ssz { parse_ssz(&body) } else { parse_json(&body) }?)).await {
-        Ok(()) | Err(ImportError::Known) => Ok(()),
-        Err(ImportError::Internal(error)) => Err(error.into()),
-        Err(reason) => Err(ApiError::bad_request(format!("the block is refused: {reason}"))),
-    }
+) -> ApiResult {
+    node.read(move |view| view.find_block(&id))
+        .await??
+        .standing
+        .envelope()
+        .negotiate(&request, &Vec::<u8>::new())
+}
+
+pub(super) async fn heads<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    let view = node.view();
+    let parents: std::collections::HashSet<_> = view.tree.iter().map(|block| block.parent).collect();
+    let leaves = view.tree.iter().filter(|block| !parents.contains(&block.root));
+    let heads = leaves.map(
+        |it| json!({"root": it.root, "slot": it.slot, "execution_optimistic": view.is_optimistic(it.root)}),
+    );
+    data(heads.collect::<Vec<_>>())
+}
+
+pub(super) async fn fork_choice<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    let weights = node.chain.call(|chain| chain.weights()).await??;
+    node.read(move |view| {
+        let mut blocks: Vec<_> = view.tree.iter().collect();
+        blocks.sort_by_key(|block| block.checkpoint());
+        let describe = |block: &&fork_choice::BlockSummary| {
+            let payload =
+                view.store().block(block.root)?.map(|it| it.message.body.execution_payload.block_hash);
+            Ok(json!({
+                "slot": block.slot,
+                "block_root": block.root,
+                "parent_root": block.parent,
+                "justified_epoch": block.justified.slot.epoch::<P>(),
+                "finalized_epoch": block.finalized.slot.epoch::<P>(),
+                "weight": weights.get(&block.root).unwrap_or(&0).to_string(),
+                "validity": if view.is_optimistic(block.root) { "optimistic" } else { "valid" },
+                "execution_block_hash": payload.unwrap_or_default(),
+                "extra_data": {"justified": block.justified, "finalized": block.finalized},
+            }))
+        };
+        let in_epoch = |checkpoint: SlotCheckpoint| {
+            let epoch = checkpoint.slot.epoch::<P>();
+            Checkpoint {
+                epoch,
+                root: view.latest_block(epoch.saturating_start_slot::<P>()).unwrap_or(checkpoint).root,
+            }
+        };
+        let answer = json!({
+            "justified_checkpoint": in_epoch(view.finality.justified),
+            "finalized_checkpoint": in_epoch(view.finality.finalized),
+            "fork_choice_nodes": blocks.iter().map(describe).collect::<ApiResult<Vec<_>>>()?,
+            "extra_data": view.finality,
+        });
+        Ok(Json(answer).into_response())
+    })
+    .await?
 }

@@ -1,9 +1,8 @@
-//! What the node is, and which network it is on.
+//! Which network the node is on.
 
 use api::Genesis;
 use api::server::{ApiResult, data};
 use axum::extract::State;
-use axum::http::StatusCode;
 use serde_json::{Map, Value, json};
 use types::*;
 
@@ -41,21 +40,28 @@ pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(spec)
 }
 
-pub(super) async fn version() -> ApiResult {
-    data(json!({"version": concat!("Wonderboom/v", env!("CARGO_PKG_VERSION"))}))
+/// Every fork that is scheduled, from the first.
+pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    let config = &node.testnet.config;
+    let fork_epoch = environment::Pipeline::fork_slot(config).map_or(Epoch::FAR_FUTURE, Slot::epoch::<P>);
+    let forks = [
+        (config.genesis_fork_version, Epoch(0)),
+        (config.altair_fork_version, config.altair_fork_epoch),
+        (config.bellatrix_fork_version, config.bellatrix_fork_epoch),
+        (config.capella_fork_version, config.capella_fork_epoch),
+        (config.deneb_fork_version, config.deneb_fork_epoch),
+        (config.electra_fork_version, config.electra_fork_epoch),
+        (config.fulu_fork_version, config.fulu_fork_epoch),
+        (config.wonderboom_fork_version, fork_epoch),
+    ];
+    let link = |previous: &mut Version, (current_version, epoch)| {
+        Some(Fork { previous_version: std::mem::replace(previous, current_version), current_version, epoch })
+    };
+    let linked = forks.into_iter().scan(config.genesis_fork_version, link);
+    data(linked.filter(|fork| fork.epoch != Epoch::FAR_FUTURE).collect::<Vec<_>>())
 }
 
-pub(super) async fn health<P: Preset>(State(node): Shared<P>) -> StatusCode {
-    if node.is_syncing() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK }
-}
-
-pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
-    let head_slot = node.view().head().slot;
-    data(json!({
-        "head_slot": head_slot,
-        "sync_distance": node.clock.now().saturating_sub(head_slot.0),
-        "is_syncing": node.is_syncing(),
-        "is_optimistic": false,
-        "el_offline": false,
-    }))
+pub(super) async fn deposit_contract<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    let config = &node.testnet.config;
+    data(json!({"chain_id": config.deposit_chain_id.to_string(), "address": config.deposit_contract_address}))
 }

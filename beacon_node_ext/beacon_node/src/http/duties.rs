@@ -1,24 +1,21 @@
-//! The routes that a validator client signs from.
+//! Who does what in an epoch.
 
-use api::server::{ApiError, ApiResult, data, parse};
-use api::{CONSENSUS_VERSION, SSZ};
+use api::server::{ApiError, ApiResult, data, parse, parse_json};
+use api::{AttesterDuty, Duties, SyncDuty};
 use axum::Json;
-use axum::extract::{Path, Query, State};
-use axum::http::HeaderMap;
-use axum::http::header::CONTENT_TYPE;
+use axum::body::Bytes;
+use axum::extract::{Path, State};
 use axum::response::IntoResponse;
+use environment::{Pipeline, compute};
+use serde::Serialize;
 use serde_json::json;
-use ssz::Encode;
-use state_processing::BlockError;
 use types::*;
 
-use super::{Params, Shared, prefers_ssz, values};
+use super::{ChainState, Shared, classify};
 use crate::Node;
 
-const WEI_PER_GWEI: u128 = 1_000_000_000;
-
 impl<P: Preset> Node<P> {
-    fn check_synced(&self) -> ApiResult<()> {
+    pub(super) fn check_synced(&self) -> ApiResult<()> {
         if self.is_syncing() { Err(ApiError::unavailable("the node is syncing")) } else { Ok(()) }
     }
 
@@ -34,65 +31,143 @@ impl<P: Preset> Node<P> {
         Ok(epoch)
     }
 
-    /// The current slot, or the next one once it has begun.
-    async fn duty_slot(&self, text: &str) -> ApiResult<Slot> {
+    /// Allows the current slot, and waits for the next one to begin.
+    pub(super) async fn await_duty_slot(&self, slot: Slot) -> ApiResult<()> {
         self.check_synced()?;
-        let (slot, now): (Slot, _) = (parse("slot", text)?, self.clock.now());
-        if slot < now.max(Slot(1)) || slot > now.saturating_add(1) {
+        let now = self.clock.now();
+        if slot < now || slot > now.saturating_add(1) {
             return Err(ApiError::bad_request(format!("slot {slot} has no duties now, in slot {now}")));
         }
         self.clock.sleep_until(slot, 0).await;
-        Ok(slot)
+        Ok(())
+    }
+
+    pub(super) fn expect_pipeline(&self, slot: Slot, expected: Pipeline) -> ApiResult<()> {
+        match self.testnet.pipeline(slot) {
+            actual if actual == expected => Ok(()),
+            Pipeline::Committees => Err(ApiError::bad_request(format!(
+                "slot {slot} is before the fork, and has no votes and no tree"
+            ))),
+            Pipeline::Tree => {
+                Err(ApiError::bad_request(format!("slot {slot} is after the fork, and has no attestations")))
+            }
+        }
+    }
+
+    /// The duties depend on the last block before `decided_by`.
+    fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
+        let view = self.view();
+        let (dependent_root, execution_optimistic) =
+            (view.block_before(decided_by), view.is_optimistic(view.head().root));
+        Ok(Json(Duties { dependent_root, execution_optimistic, data }).into_response())
     }
 }
 
-pub(super) async fn proposers<P: Preset>(State(node): Shared<P>, Path(epoch): Path<String>) -> ApiResult {
+/// Indices past the registry's end have no duties.
+fn wanted<P: Preset>(body: &[u8], state: &ChainState<P>) -> ApiResult<BitSet> {
+    let indices = parse_json::<Vec<ValidatorIndex>>(body)?.into_iter().map(ValidatorIndex::as_usize);
+    Ok(BitSet::from_members(0, indices.filter(|index| *index < state.validators.len())))
+}
+
+/// The two versions of the route differ in how many epochs back their dependent root lies.
+pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
+    State(node): Shared<P>,
+    Path(epoch): Path<String>,
+) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    let duties = node.chain.call(move |chain| chain.proposer_duties(epoch)).await??;
-    let dependent_root = node.view().block_before(epoch)?;
-    Ok(Json(json!({"dependent_root": dependent_root, "execution_optimistic": false, "data": duties}))
+    node.duties(
+        epoch.saturating_sub(LOOKAHEAD),
+        node.chain.call(move |chain| chain.proposer_duties(epoch)).await?.map_err(classify)?,
+    )
+}
+
+/// After the fork there are none.
+pub(super) async fn attesters<P: Preset>(
+    State(node): Shared<P>,
+    Path(epoch): Path<String>,
+    body: Bytes,
+) -> ApiResult {
+    let epoch = node.duty_epoch(&epoch)?;
+    let state = node.chain.call(move |chain| chain.state_knowing(epoch)).await?.map_err(classify)?;
+    let find = move || -> ApiResult<_> {
+        let (wanted, mut duties) = (wanted(&body, &state)?, Vec::new());
+        if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree {
+            return Ok(duties);
+        }
+        let committees = state.committees(epoch)?;
+        for (slot, committee_index, members) in committees.iter() {
+            for (index, seat) in members.iter().zip(0..).filter(|(index, _)| wanted.contains(**index)) {
+                duties.push(AttesterDuty {
+                    pubkey: state.validator((*index).into())?.pubkey,
+                    validator_index: (*index).into(),
+                    committee_index,
+                    committee_length: members.len() as u64,
+                    committees_at_slot: committees.per_slot(),
+                    validator_committee_index: seat,
+                    slot,
+                });
+            }
+        }
+        Ok(duties)
+    };
+    node.duties(epoch.saturating_sub(1), compute(find).await?)
+}
+
+pub(super) async fn sync_committee<P: Preset>(
+    State(node): Shared<P>,
+    Path(epoch): Path<String>,
+    body: Bytes,
+) -> ApiResult {
+    node.check_synced()?;
+    let (epoch, now): (Epoch, _) = (parse("epoch", &epoch)?, node.clock.now().epoch::<P>());
+    // A state knows its own period's committee and the next one's.
+    let period_start = Epoch(now.0 - now.0 % P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
+    let state = match node.view().head_state.clone() {
+        head if head.current_epoch() >= period_start => head,
+        _ => node.chain.call(move |chain| chain.state_between(period_start, now)).await??.into(),
+    };
+    let find = move || -> ApiResult<_> {
+        let (wanted, mut duties) = (wanted(&body, &state)?, std::collections::BTreeMap::new());
+        let members = state.sync_committee(epoch).map_err(ApiError::bad_request)?;
+        for (validator_index, seat) in
+            members.into_iter().zip(0..).filter(|(index, _)| wanted.contains(index.as_usize()))
+        {
+            let duty = SyncDuty {
+                pubkey: state.validator(validator_index)?.pubkey,
+                validator_index,
+                validator_sync_committee_indices: Vec::new(),
+            };
+            duties.entry(validator_index).or_insert(duty).validator_sync_committee_indices.push(seat);
+        }
+        Ok(Vec::from_iter(duties.into_values()))
+    };
+    let (duties, view) = (compute(find).await?, node.view());
+    Ok(Json(json!({"execution_optimistic": view.is_optimistic(view.head().root), "data": duties}))
         .into_response())
 }
 
-pub(super) async fn vote_data<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
-    let (slot, mut view) = (node.duty_slot(&slot).await?, node.view.clone());
-    let block_is_in = async { view.wait_for(|view| view.head().slot >= slot).await.is_ok() };
-    _ = tokio::time::timeout(node.clock.until(slot, node.clock.vote_deadline_ms()), block_is_in).await;
-    data(node.chain.call(move |chain| chain.vote_data(slot)).await??)
-}
-
-/// Gives a bare block: without blobs there are no block contents to wrap it in.
-pub(super) async fn produce_block<P: Preset>(
+/// A validator is live if the head has an attestation or a vote of its for the epoch, or gossip has brought an attestation.
+pub(super) async fn liveness<P: Preset>(
     State(node): Shared<P>,
-    Path(slot): Path<String>,
-    Query(params): Params,
-    request: HeaderMap,
+    Path(epoch): Path<String>,
+    body: Bytes,
 ) -> ApiResult {
-    let reveal = parse("RANDAO reveal", values(&params, "randao_reveal").next().unwrap_or_default())?;
-    let graffiti =
-        values(&params, "graffiti").next().map_or(Ok(Root::ZERO), |text| parse("graffiti", text))?;
-    let slot = node.duty_slot(&slot).await?;
-    let produced = node.chain.call(move |chain| chain.produce_block(slot, reveal, graffiti)).await?;
-    let (block, reward) = produced.map_err(|error| {
-        if error.is::<BlockError>() { ApiError::bad_request(error) } else { error.into() }
-    })?;
-
-    let (fork, value) = (block.body.fork_name(), (u128::from(reward) * WEI_PER_GWEI).to_string());
-    let headers = [
-        (CONSENSUS_VERSION, fork.to_string()),
-        ("eth-execution-payload-blinded", "false".into()),
-        ("eth-execution-payload-value", "0".into()),
-        ("eth-consensus-block-value", value.clone()),
-    ];
-    if prefers_ssz(&request) {
-        return Ok((headers, [(CONTENT_TYPE, SSZ)], block.as_ssz_bytes()).into_response());
-    }
-    let body = json!({
-        "version": fork,
-        "execution_payload_blinded": false,
-        "execution_payload_value": "0",
-        "consensus_block_value": value,
-        "data": block,
-    });
-    Ok((headers, Json(body)).into_response())
+    let (epoch, indices, state) =
+        (node.duty_epoch(&epoch)?, parse_json::<Vec<ValidatorIndex>>(&body)?, node.view().head_state.clone());
+    let judge = move |pools: &mut crate::pools::Pools<P>| {
+        let records = state.wonderboom.iter().flat_map(|votes| &votes.slot_votes);
+        let records: Vec<_> = records.filter(|record| record.slot.epoch::<P>() == epoch).collect();
+        let is_live = |index: ValidatorIndex| {
+            pools.has_attested(epoch, index)
+                || state
+                    .participation(epoch)
+                    .is_ok_and(|flags| flags.get(index.as_usize()).is_some_and(|flags| *flags != 0))
+                || records.iter().any(|record| record.included.contains(index.as_usize()))
+        };
+        indices
+            .into_iter()
+            .map(|index| json!({"index": index, "is_live": is_live(index)}))
+            .collect::<Vec<_>>()
+    };
+    data(node.pools.call(judge).await?)
 }

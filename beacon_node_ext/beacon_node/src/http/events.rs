@@ -7,20 +7,17 @@ use axum::extract::{Query, State};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
 use futures::StreamExt;
+use futures::stream::select_all;
+use tokio::sync::broadcast::Receiver;
 use types::Preset;
 
-use super::{Params, Shared, values};
+use super::Shared;
+use super::forms::Params;
 use crate::chain::ChainEvent;
+use crate::pools::Message;
 
 /// Standard topics that may be subscribed to, but for which this node has nothing to tell.
-const SILENT_TOPICS: [&str; 12] = [
-    "attestation",
-    "single_attestation",
-    "voluntary_exit",
-    "bls_to_execution_change",
-    "proposer_slashing",
-    "attester_slashing",
-    "contribution_and_proof",
+const SILENT_TOPICS: [&str; 5] = [
     "light_client_finality_update",
     "light_client_optimistic_update",
     "blob_sidecar",
@@ -29,21 +26,27 @@ const SILENT_TOPICS: [&str; 12] = [
 ];
 
 /// A subscriber that falls behind has its stream ended, rather than being given one with gaps.
-pub(super) async fn stream<P: Preset>(State(node): Shared<P>, Query(params): Params) -> ApiResult {
-    let topics: Vec<String> = values(&params, "topics").map(String::from).collect();
-    let is_known =
-        |topic: &String| ChainEvent::TOPICS.iter().chain(&SILENT_TOPICS).any(|known| known == topic);
+pub(super) async fn stream<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
+    let (topics, told): (Vec<String>, _) = (
+        params.all("topics").map(String::from).collect(),
+        [&ChainEvent::TOPICS[..], &Message::<P>::EVENTS].concat(),
+    );
+    let is_known = |topic: &String| told.iter().chain(&SILENT_TOPICS).any(|known| known == topic);
     if topics.is_empty() || !topics.iter().all(is_known) {
-        return Err(ApiError::bad_request(format!(
-            "'topics' must be some of {}",
-            ChainEvent::TOPICS.join(", ")
-        )));
+        return Err(ApiError::bad_request(format!("'topics' must be some of {}", told.join(", "))));
     }
-    let events = futures::stream::unfold(node.events.subscribe(), |mut events| async {
-        Some((events.recv().await.ok()?, events))
+    let from_pools = topics.iter().any(|topic| Message::<P>::EVENTS.contains(&topic.as_str()));
+    let follow = |queue| {
+        Box::pin(futures::stream::unfold(queue, async |mut queue: Receiver<_>| {
+            Some((queue.recv().await.ok(), queue))
+        }))
+    };
+    let queues = [Some(node.events.subscribe()), from_pools.then(|| node.pool_events.subscribe())];
+    let events =
+        select_all(queues.into_iter().flatten().map(follow)).scan((), |(), event| std::future::ready(event));
+    let wanted = events.filter(move |event: &ChainEvent| {
+        std::future::ready(topics.iter().any(|topic| topic == event.topic))
     });
-    let wanted =
-        events.filter(move |event| std::future::ready(topics.iter().any(|topic| topic == event.topic)));
     let events = wanted.map(|ChainEvent { topic, data }| {
         Ok::<_, Infallible>(Event::default().event(topic).data(data.to_string()))
     });

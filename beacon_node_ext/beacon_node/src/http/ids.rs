@@ -6,6 +6,8 @@ use api::server::{ApiError, ApiResult, parse};
 use state_processing::State;
 use types::*;
 
+use super::classify;
+use super::forms::Standing;
 use crate::Node;
 use crate::chain::View;
 
@@ -13,7 +15,7 @@ pub(super) struct FoundBlock<P: Preset> {
     pub(super) root: Root,
     pub(super) block: SignedBeaconBlock<P>,
     pub(super) canonical: bool,
-    pub(super) finalized: bool,
+    pub(super) standing: Standing,
 }
 
 /// The validator with this index or public key, if the state has it.
@@ -27,6 +29,19 @@ pub(super) fn find_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult
 }
 
 impl<P: Preset> View<P> {
+    /// Of the block `root`, or of its state at `slot`.
+    pub(super) fn standing(&self, root: Root, slot: Slot) -> Standing {
+        Standing {
+            execution_optimistic: self.is_optimistic(root),
+            finalized: slot <= self.finality.finalized.slot,
+        }
+    }
+
+    /// Of the canonical state at `slot`.
+    pub(super) fn standing_at(&self, slot: Slot) -> ApiResult<Standing> {
+        Ok(self.standing(self.latest_block(slot).map_err(classify)?.root, slot))
+    }
+
     fn named_block(&self, id: &str) -> Option<Root> {
         match id {
             "head" => Some(self.head().root),
@@ -43,7 +58,9 @@ impl<P: Preset> View<P> {
             None if id.starts_with("0x") => Some(parse("block id", id)?),
             None => {
                 let slot = parse("block id", id)?;
-                Some(self.latest_block(slot)?).filter(|block| block.slot == slot).map(|block| block.root)
+                Some(self.latest_block(slot).map_err(classify)?)
+                    .filter(|block| block.slot == slot)
+                    .map(|block| block.root)
             }
         };
         root.map(|root| self.block_by_root(root))
@@ -56,32 +73,36 @@ impl<P: Preset> View<P> {
         let Some(block) = self.store().block(root)? else { return Ok(None) };
         let slot = block.message.slot;
         let canonical = self.is_canonical(SlotCheckpoint { slot, root })?;
-        Ok(Some(FoundBlock { root, block, canonical, finalized: slot <= self.finality.finalized.slot }))
+        Ok(Some(FoundBlock { root, block, canonical, standing: self.standing(root, slot) }))
     }
 
-    fn find_state(&self, id: &str, now: Slot) -> ApiResult<Arc<State<P>>> {
-        let state = match self.named_block(id) {
-            Some(block) => Some(self.state_after(block)),
-            None if id.starts_with("0x") => {
-                self.store().block_with_state(parse("state id", id)?)?.map(|block| self.state_after(block))
+    fn find_state(&self, id: &str, now: Slot) -> ApiResult<(Arc<State<P>>, Standing)> {
+        let missing = || ApiError::not_found(format!("there is no state {id}"));
+        let block = match self.named_block(id) {
+            Some(block) => self.store().slot_of(block)?.map(|_| block),
+            None if id.starts_with("0x") => self.store().block_with_state(parse("state id", id)?)?,
+            None => {
+                let slot = Some(parse("state id", id)?).filter(|slot| *slot <= now).ok_or_else(missing)?;
+                return Ok((self.state_at(slot).map_err(classify)?, self.standing_at(slot)?));
             }
-            None => Some(parse("state id", id)?).filter(|slot| *slot <= now).map(|slot| self.state_at(slot)),
         };
-        Ok(state.ok_or_else(|| ApiError::not_found(format!("there is no state {id}")))??)
+        let block = block.ok_or_else(missing)?;
+        let state = self.state_after(block)?;
+        Ok((state.clone(), self.standing(block, state.slot)))
     }
 }
 
 impl<P: Preset> Node<P> {
-    /// Answers from the state with this id, and whether it is finalized.
+    /// Answers from the state with this id.
     pub(super) async fn with_state(
         &self,
         id: String,
-        answer: impl FnOnce(&State<P>, bool) -> ApiResult + Send + 'static,
+        answer: impl FnOnce(&State<P>, Standing) -> ApiResult + Send + 'static,
     ) -> ApiResult {
         let now = self.clock.now();
         self.read(move |view| {
-            let state = view.find_state(&id, now)?;
-            answer(&state, state.slot <= view.finality.finalized.slot)
+            let (state, standing) = view.find_state(&id, now)?;
+            answer(&state, standing)
         })
         .await?
     }

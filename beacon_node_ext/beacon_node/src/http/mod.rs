@@ -1,117 +1,127 @@
-//! The Beacon API, and the routes under `/wonderboom/v1/`.
+//! The Beacon API, and the routes under `/wonderboom/v1/`, which `openapi.yaml` describes.
 
+mod attesting;
 mod blocks;
 mod config;
 mod duties;
 mod events;
+mod forms;
 mod ids;
+mod node;
+mod pools;
+mod proposing;
 mod rewards;
 mod states;
+mod trees;
 mod validators;
 mod votes;
 
 use std::sync::Arc;
 
-use api::server::ApiResult;
-use api::{CONSENSUS_VERSION, SSZ};
-use axum::http::HeaderMap;
-use axum::http::header::{ACCEPT, CONTENT_TYPE};
-use axum::response::IntoResponse;
+use api::server::ApiError;
+use axum::Router;
 use axum::routing::{get, post};
-use axum::{Json, Router};
-use serde::Serialize;
-use types::{ForkName, Preset};
+use execution::EngineError;
+use state_processing::BlockError;
+use types::Preset;
 
 use crate::Node;
+use crate::chain::{BeforeHistory, Unverified};
 
 type Shared<P> = axum::extract::State<Arc<Node<P>>>;
-type Params = axum::extract::Query<Vec<(String, String)>>;
+type ChainState<P> = state_processing::State<P>;
 
 pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
-    let state_routes = Router::new()
+    let states = Router::new()
         .route("/root", get(states::root))
         .route("/fork", get(states::fork))
         .route("/finality_checkpoints", get(states::finality_checkpoints))
+        .route("/committees", get(states::committees))
+        .route("/sync_committees", get(states::sync_committees))
+        .route("/randao", get(states::randao))
+        .route("/{list}", get(states::list))
         .route("/validators", get(validators::list).post(validators::list_posted))
         .route("/validators/{validator}", get(validators::one))
-        .route("/validator_balances", get(validators::balances).post(validators::balances_posted));
-    Router::new()
-        .route("/eth/v1/beacon/genesis", get(config::genesis))
-        .route("/eth/v1/config/spec", get(config::spec))
-        .route("/eth/v1/node/version", get(config::version))
-        .route("/eth/v1/node/health", get(config::health))
-        .route("/eth/v1/node/syncing", get(config::syncing))
-        .route("/eth/v1/beacon/headers", get(blocks::headers))
-        .route("/eth/v1/beacon/headers/{block}", get(blocks::header))
-        .route("/eth/v1/beacon/blocks/{block}/root", get(blocks::root))
-        .route("/eth/v2/beacon/blocks/{block}", get(blocks::block))
-        .route("/eth/v2/beacon/blocks", post(blocks::publish))
-        .nest("/eth/v1/beacon/states/{state}", state_routes)
-        .route("/eth/v2/debug/beacon/states/{state}", get(states::whole))
-        .route("/eth/v1/beacon/rewards/blocks/{block}", get(rewards::block))
-        .route("/eth/v1/beacon/rewards/attestations/{epoch}", post(rewards::attestations))
-        .route("/eth/v1/beacon/rewards/sync_committee/{block}", post(rewards::sync_committee))
-        .route("/wonderboom/v1/validators/{validator}/windows/{epoch}", get(rewards::windows))
-        .route("/eth/v1/events", get(events::stream))
-        .route("/eth/v1/validator/duties/proposer/{epoch}", get(duties::proposers))
-        .route("/eth/v3/validator/blocks/{slot}", get(duties::produce_block))
-        .route("/wonderboom/v1/validator/vote_data/{slot}", get(duties::vote_data))
-        .route("/wonderboom/v1/finality", get(votes::finality))
-        .route("/wonderboom/v1/slots/{slot}", get(votes::slot_summary))
-        .route("/wonderboom/v1/known_votes/{slot}", get(votes::known_votes))
-        .route("/wonderboom/v1/tree_basis/{epoch}", get(votes::tree_basis))
-        .route("/wonderboom/v1/pubkeys/{first}", get(votes::pubkeys))
-        .route("/wonderboom/v1/regions", get(votes::regions))
-        .with_state(node)
+        .route("/validator_balances", get(validators::balances).post(validators::balances_posted))
+        .route("/validator_identities", post(validators::identities));
+    let standard = Router::new()
+        .route("/v1/node/identity", get(node::identity))
+        .route("/v1/node/peers", get(node::peers))
+        .route("/v1/node/peers/{peer}", get(node::peer))
+        .route("/v1/node/peer_count", get(node::peer_count))
+        .route("/v1/node/version", get(node::version))
+        .route("/v1/node/health", get(node::health))
+        .route("/v1/node/syncing", get(node::syncing))
+        .route("/v1/config/spec", get(config::spec))
+        .route("/v1/config/fork_schedule", get(config::fork_schedule))
+        .route("/v1/config/deposit_contract", get(config::deposit_contract))
+        .route("/v1/beacon/genesis", get(config::genesis))
+        .nest("/v1/beacon/states/{state}", states)
+        .route("/v1/beacon/headers", get(blocks::headers))
+        .route("/v1/beacon/headers/{block}", get(blocks::header))
+        .route("/v1/beacon/blocks/{block}/root", get(blocks::root))
+        .route("/v2/beacon/blocks/{block}", get(blocks::block))
+        .route("/v2/beacon/blocks/{block}/attestations", get(blocks::attestations))
+        .route("/v1/beacon/blobs/{block}", get(blocks::blobs))
+        .route("/v2/beacon/blocks", post(proposing::publish))
+        .route("/v2/beacon/pool/attestations", get(attesting::pooled).post(attesting::submit_attestations))
+        .route("/v1/beacon/pool/sync_committees", post(attesting::submit_sync_messages))
+        .route("/v1/beacon/pool/voluntary_exits", pools::exits())
+        .route("/v1/beacon/pool/bls_to_execution_changes", pools::bls_changes())
+        .route("/v1/beacon/pool/proposer_slashings", pools::proposer_slashings())
+        .route("/v2/beacon/pool/attester_slashings", pools::attester_slashings())
+        .route("/v1/beacon/rewards/blocks/{block}", get(rewards::block))
+        .route("/v1/beacon/rewards/attestations/{epoch}", post(rewards::attestations))
+        .route("/v1/beacon/rewards/sync_committee/{block}", post(rewards::sync_committee))
+        .route("/v2/debug/beacon/states/{state}", get(states::whole))
+        .route("/v2/debug/beacon/heads", get(blocks::heads))
+        .route("/v1/debug/fork_choice", get(blocks::fork_choice))
+        .route("/v1/events", get(events::stream))
+        .route("/v1/validator/duties/proposer/{epoch}", get(duties::proposers::<P, 0>))
+        .route("/v2/validator/duties/proposer/{epoch}", get(duties::proposers::<P, 1>))
+        .route("/v1/validator/duties/attester/{epoch}", post(duties::attesters))
+        .route("/v1/validator/duties/sync/{epoch}", post(duties::sync_committee))
+        .route("/v1/validator/liveness/{epoch}", post(duties::liveness))
+        .route("/v1/validator/prepare_beacon_proposer", post(proposing::prepare))
+        .route("/v3/validator/blocks/{slot}", get(proposing::produce))
+        .route("/v1/validator/attestation_data", get(attesting::attestation_data))
+        .route("/v2/validator/aggregate_attestation", get(attesting::aggregate))
+        .route("/v2/validator/aggregate_and_proofs", post(attesting::submit_aggregates))
+        .route("/v1/validator/sync_committee_contribution", get(attesting::contribution))
+        .route("/v1/validator/contribution_and_proofs", post(attesting::submit_contributions))
+        .route(
+            "/v1/validator/beacon_committee_subscriptions",
+            post(attesting::subscribe::<api::CommitteeSubscription>),
+        )
+        .route(
+            "/v1/validator/sync_committee_subscriptions",
+            post(attesting::subscribe::<api::SyncSubscription>),
+        );
+    let own = Router::new()
+        .route("/openapi.yaml", get(async || include_str!("../../openapi.yaml")))
+        .route("/finality", get(votes::finality))
+        .route("/slots/{slot}", get(votes::slot_summary))
+        .route("/participation/{slot}", get(votes::participation))
+        .route("/trees/{slot}", get(trees::shape))
+        .route("/trees/{slot}/committees/{level}/{index}", get(trees::committee))
+        .route("/validators/{validator}/seats/{slot}", get(trees::seats))
+        .route("/validators/{validator}/windows/{epoch}", get(rewards::windows))
+        .route("/pool/vote_slashings", pools::vote_slashings())
+        .route("/pool/cross_fork_slashings", pools::cross_fork_slashings())
+        .route("/validator/vote_data/{slot}", get(votes::vote_data))
+        .route("/known_votes/{slot}", get(votes::known_votes))
+        .route("/tree_basis/{epoch}", get(trees::basis))
+        .route("/pubkeys/{first}", get(votes::pubkeys))
+        .route("/regions", get(votes::regions));
+    Router::new().nest("/eth", standard).nest("/wonderboom/v1", own).with_state(node)
 }
 
-#[derive(Serialize)]
-struct Envelope<T> {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    version: Option<ForkName>,
-    /// The embedded execution layer gives its verdict at once, so this is never true.
-    execution_optimistic: bool,
-    finalized: bool,
-    data: T,
-}
-
-fn with_finality(finalized: bool, data: impl Serialize) -> ApiResult {
-    Ok(Json(Envelope { version: None, execution_optimistic: false, finalized, data }).into_response())
-}
-
-/// A block or a state, in the form that the client prefers.
-fn versioned(
-    request: &HeaderMap,
-    fork: ForkName,
-    finalized: bool,
-    data: &(impl Serialize + ssz::Encode),
-) -> ApiResult {
-    let version = [(CONSENSUS_VERSION, fork.to_string())];
-    if prefers_ssz(request) {
-        return Ok((version, [(CONTENT_TYPE, SSZ)], data.as_ssz_bytes()).into_response());
+/// Gives the chain's errors the status that the API has for them.
+fn classify(error: anyhow::Error) -> ApiError {
+    match error {
+        _ if error.is::<BlockError>() => ApiError::bad_request(error),
+        _ if error.is::<BeforeHistory>() => ApiError::not_found(error),
+        _ if error.is::<Unverified>() || error.is::<EngineError>() => ApiError::unavailable(error),
+        _ => error.into(),
     }
-    Ok((version, Json(Envelope { version: Some(fork), execution_optimistic: false, finalized, data }))
-        .into_response())
-}
-
-fn prefers_ssz(request: &HeaderMap) -> bool {
-    let accepted = request.get(ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
-    let quality = |wanted: &str| {
-        let mut parts = accepted
-            .split(',')
-            .map(|item| item.split(';').map(str::trim))
-            .find(|parts| parts.clone().next() == Some(wanted))?;
-        Some(parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0f32))
-    };
-    quality(SSZ).is_some_and(|ssz| ssz > 0.0 && ssz >= quality("application/json").unwrap_or(0.0))
-}
-
-/// The values of a query parameter, whether it is repeated or holds a list with commas.
-fn values<'a>(params: &'a [(String, String)], name: &'a str) -> impl Iterator<Item = &'a str> {
-    params
-        .iter()
-        .filter(move |(key, _)| key == name)
-        .flat_map(|(_, list)| list.split(','))
-        .map(str::trim)
-        .filter(|item| !item.is_empty())
 }

@@ -15,10 +15,8 @@ use state_processing::{Signatures, process_slots};
 use types::*;
 
 use super::ids::{FoundBlock, find_validator};
-use super::{Shared, with_finality};
+use super::{ChainState, Shared, classify};
 use crate::chain::View;
-
-type ChainState<P> = state_processing::State<P>;
 
 /// Rewards net of penalties.
 #[derive(Serialize)]
@@ -83,8 +81,8 @@ impl<P: Preset> View<P> {
     /// The block, and the state that it was applied to.
     fn block_and_pre_state(&self, id: &str) -> ApiResult<(FoundBlock<P>, ChainState<P>)> {
         let found = self.find_block(id)?;
-        if found.root == self.genesis_root {
-            return Err(ApiError::bad_request("the genesis block pays no rewards"));
+        if found.block.message.slot == self.earliest_slot {
+            return Err(ApiError::bad_request("there is no state before this node's first block"));
         }
         let mut state = Arc::unwrap_or_clone(self.state_after(found.block.message.parent_root)?);
         process_slots(&mut state, found.block.message.slot)?;
@@ -101,7 +99,7 @@ impl<P: Preset> View<P> {
 
 pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.read(move |view| {
-        let (FoundBlock { block, finalized, .. }, mut state) = view.block_and_pre_state(&id)?;
+        let (FoundBlock { block, standing, .. }, mut state) = view.block_and_pre_state(&id)?;
         let rewards = process_block(&mut state, &block.message, &mut Signatures::skip())?;
         let data = json!({
             "proposer_index": block.message.proposer_index,
@@ -111,7 +109,7 @@ pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<Stri
             "proposer_slashings": rewards.proposer_slashings.to_string(),
             "attester_slashings": rewards.attester_slashings.to_string(),
         });
-        with_finality(finalized, data)
+        standing.json(data)
     })
     .await?
 }
@@ -122,7 +120,7 @@ pub(super) async fn sync_committee<P: Preset>(
     body: Bytes,
 ) -> ApiResult {
     node.read(move |view| {
-        let (FoundBlock { block, finalized, .. }, state) = view.block_and_pre_state(&id)?;
+        let (FoundBlock { block, standing, .. }, state) = view.block_and_pre_state(&id)?;
         let (wanted, (members, per_seat)) =
             (Wanted::parse(&state, &body)?, get_sync_committee_stakes(&state)?);
         let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
@@ -132,8 +130,7 @@ pub(super) async fn sync_committee<P: Preset>(
             *rewards.entry(index).or_default() += if signed { per_seat as i64 } else { -(per_seat as i64) };
         }
         let rewards = rewards.iter().filter(|(index, _)| wanted.contains(index));
-        with_finality(
-            finalized,
+        standing.json(
             rewards
                 .map(|(index, reward)| json!({"validator_index": index, "reward": reward.to_string()}))
                 .collect::<Vec<_>>(),
@@ -155,7 +152,7 @@ pub(super) async fn attestations<P: Preset>(
                 "epoch {epoch} is not settled until the end of slot {slot}"
             )));
         }
-        let state = view.state_at(slot)?;
+        let state = view.state_at(slot).map_err(classify)?;
         let (wanted, settlement) = (Wanted::parse(&state, &body)?, get_settlement(&state, epoch)?);
         let earned = settlement
             .deltas
@@ -170,7 +167,7 @@ pub(super) async fn attestations<P: Preset>(
                 .collect(),
             total_rewards: earned.filter(|earned| wanted.contains(&earned.validator_index)).collect(),
         };
-        with_finality(slot <= view.finality.finalized.slot, rewards)
+        view.standing_at(slot)?.json(rewards)
     })
     .await?
 }
@@ -179,11 +176,13 @@ pub(super) async fn windows<P: Preset>(
     State(node): Shared<P>,
     Path((id, epoch)): Path<(String, String)>,
 ) -> ApiResult {
-    let (epoch, now) = (parse("epoch", &epoch)?, node.clock.now());
+    let (epoch, now): (Epoch, _) = (parse("epoch", &epoch)?, node.clock.now());
+    let first_slot = epoch.saturating_start_slot::<P>();
+    node.expect_pipeline(first_slot, environment::Pipeline::Tree)?;
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;
         let settled = slot < now.max(view.head().slot);
-        let state = if settled { view.state_at(slot)? } else { view.head_state.clone() };
+        let state = view.state_at(if settled { slot } else { view.head().slot.max(first_slot) }).map_err(classify)?;
         let index = find_validator(&state, &id)?.ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))?;
         let slots = get_coverage(&state, index, epoch)?;
         let lost: BTreeSet<_> = slots.iter().filter(|it| it.covered == Some(false)).map(|it| (it.window.start, it.window.end)).collect();

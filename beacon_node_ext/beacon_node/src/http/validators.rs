@@ -2,17 +2,18 @@
 
 use std::collections::BTreeSet;
 
+use api::ValidatorIdentity;
 use api::server::{ApiError, ApiResult, parse_json};
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
+use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use types::*;
 
+use super::forms::Params;
 use super::ids::find_validator;
-use super::{Params, Shared, values, with_finality};
+use super::{ChainState, Shared};
 use crate::Node;
-
-type ChainState<P> = state_processing::State<P>;
 
 /// A filter may also name the part before the underscore.
 const STATUSES: [&str; 9] = [
@@ -33,7 +34,7 @@ pub(super) struct Filter {
     statuses: Option<Vec<String>>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ssz_derive::Encode)]
 struct Balance {
     index: ValidatorIndex,
     #[serde(with = "serde_utils::quoted_u64")]
@@ -97,31 +98,44 @@ impl<P: Preset> Node<P> {
         if let Some(name) = names.iter().find(|name| !STATUSES.iter().any(|status| is_named(status, name))) {
             return Err(ApiError::bad_request(format!("'{name}' is not a validator status")));
         }
-        self.with_state(id, move |state, finalized| {
+        self.with_state(id, move |state, standing| {
             let mut found = entries(state, &ids)?;
             found.retain(|entry| names.is_empty() || names.iter().any(|name| is_named(entry.status, name)));
-            with_finality(finalized, found)
+            standing.json(found)
         })
         .await
     }
 
-    async fn balances(&self, id: String, ids: Vec<String>) -> ApiResult {
-        self.with_state(id, move |state, finalized| {
-            with_finality(
-                finalized,
-                entries(state, &ids)?.into_iter().map(|entry| entry.balance).collect::<Vec<_>>(),
-            )
+    /// One part of each validator's entry, in JSON or SSZ.
+    async fn parts<T>(
+        &self,
+        id: String,
+        ids: Vec<String>,
+        request: HeaderMap,
+        part: fn(Entry<'_>) -> T,
+    ) -> ApiResult
+    where
+        T: Serialize + ssz::Encode + 'static,
+    {
+        self.with_state(id, move |state, standing| {
+            standing
+                .envelope()
+                .negotiate(&request, &entries(state, &ids)?.into_iter().map(part).collect::<Vec<_>>())
         })
         .await
     }
 }
 
+fn posted_ids(body: &[u8]) -> ApiResult<Vec<String>> {
+    if body.is_empty() { Ok(Vec::new()) } else { parse_json(body) }
+}
+
 pub(super) async fn list<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
-    Query(params): Params,
+    Query(params): Query<Params>,
 ) -> ApiResult {
-    let given = |name| Some(values(&params, name).map(String::from).collect());
+    let given = |name| Some(params.all(name).map(String::from).collect());
     node.validators(id, Filter { ids: given("id"), statuses: given("status") }).await
 }
 
@@ -137,9 +151,9 @@ pub(super) async fn one<P: Preset>(
     State(node): Shared<P>,
     Path((id, validator)): Path<(String, String)>,
 ) -> ApiResult {
-    node.with_state(id, move |state, finalized| {
+    node.with_state(id, move |state, standing| {
         match entries(state, std::slice::from_ref(&validator))?.pop() {
-            Some(entry) => with_finality(finalized, entry),
+            Some(entry) => standing.json(entry),
             None => Err(ApiError::not_found(format!("there is no validator {validator}"))),
         }
     })
@@ -149,15 +163,31 @@ pub(super) async fn one<P: Preset>(
 pub(super) async fn balances<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
-    Query(params): Params,
+    Query(params): Query<Params>,
+    request: HeaderMap,
 ) -> ApiResult {
-    node.balances(id, values(&params, "id").map(String::from).collect()).await
+    node.parts(id, params.all("id").map(String::from).collect(), request, |entry| entry.balance).await
 }
 
 pub(super) async fn balances_posted<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
+    request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.balances(id, if body.is_empty() { Vec::new() } else { parse_json(&body)? }).await
+    node.parts(id, posted_ids(&body)?, request, |entry| entry.balance).await
+}
+
+pub(super) async fn identities<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    request: HeaderMap,
+    body: Bytes,
+) -> ApiResult {
+    let identity = |Entry { balance, validator, .. }: Entry<'_>| ValidatorIdentity {
+        index: balance.index,
+        pubkey: validator.pubkey,
+        activation_epoch: validator.activation_epoch,
+    };
+    node.parts(id, posted_ids(&body)?, request, identity).await
 }

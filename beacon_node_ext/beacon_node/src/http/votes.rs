@@ -1,66 +1,140 @@
-//! Slot-level finality, and what gateways and validator clients need to draw the trees.
+//! Slot-level finality and participation, and what validators vote for.
 
 use api::server::{ApiError, ApiResult, data, parse};
 use api::{SSZ, SlotSummary};
 use axum::extract::{Path, State};
-use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use environment::Pipeline;
+use serde_json::json;
 use ssz::Encode;
 use types::*;
 
-use super::Shared;
+use super::{ChainState, Shared, classify};
+use crate::Node;
 use crate::chain::View;
+
+impl<P: Preset> Node<P> {
+    fn past_slot(&self, text: &str) -> ApiResult<Slot> {
+        let slot = parse("slot", text)?;
+        if slot > self.clock.now() {
+            Err(ApiError::not_found(format!("slot {slot} has not begun")))
+        } else {
+            Ok(slot)
+        }
+    }
+}
+
+/// Who could vote or attest in a slot, and who of them a state has heard from.
+#[derive(Default)]
+struct Turnout {
+    expected: BitSet,
+    included: BitSet,
+}
+
+impl Turnout {
+    /// The state is from an epoch after the slot at most.
+    fn of<P: Preset>(state: &ChainState<P>, slot: Slot) -> anyhow::Result<Self> {
+        let epoch = slot.min(state.slot).epoch::<P>();
+        if Pipeline::in_slot::<P>(state.config(), slot) == Pipeline::Tree {
+            let record = state.wonderboom.as_ref().and_then(|votes| votes.votes_at(slot));
+            return Ok(Self {
+                expected: state.active_at(epoch)?.clone(),
+                included: record.map(|it| it.included.clone()).unwrap_or_default(),
+            });
+        }
+        let (committees, flags) = (state.committees(epoch)?, state.participation(epoch)?);
+        let members =
+            || committees.iter().filter(|(at, ..)| *at == slot).flat_map(|(.., members)| members).copied();
+        let attesters = members().filter(|index| flags.get(*index).is_some_and(|flags| *flags != 0));
+        Ok(Self {
+            expected: BitSet::from_members(0, members()),
+            included: BitSet::from_members(0, attesters),
+        })
+    }
+}
 
 pub(super) async fn finality<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(node.view().finality)
 }
 
 pub(super) async fn slot_summary<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
-    let slot = parse("slot", &slot)?;
-    if slot > node.clock.now() {
-        return Err(ApiError::not_found(format!("slot {slot} has not begun")));
-    }
-    data(node.read(move |view| summarize(view, slot)).await??)
+    let slot = node.past_slot(&slot)?;
+    data(node.read(move |view| summarize(view, slot)).await?.map_err(classify)?)
 }
 
 fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
     let latest = view.latest_block(slot)?;
     let block_root = (latest.slot == slot).then_some(latest.root);
-    let block = block_root.map(|root| view.store().block(root)).transpose()?.flatten();
-    let body = block.and_then(|block| block.message.body.wonderboom).unwrap_or_default();
-    // Empty slots include no vote and move no checkpoint, so the latest block's state will do.
-    let (state, before) = (view.state_after(latest.root)?, slot.saturating_sub(1));
-    let votes = state.votes()?;
+    let body = block_root
+        .map(|root| view.store().block(root))
+        .transpose()?
+        .flatten()
+        .map(|it| it.message.body)
+        .unwrap_or_default();
+    // Empty slots include no vote. They move a checkpoint only under Fulu, when an epoch ends.
+    let mut state = view.state_after(latest.root)?;
+    if state.wonderboom.is_none() {
+        state = view.state_at(latest.slot.max(slot.epoch::<P>().saturating_start_slot::<P>()))?;
+    }
+    let (justified, finalized) = match &state.wonderboom {
+        Some(votes) => (votes.justified(), votes.finalized_slot_checkpoint),
+        None => {
+            (state.current_justified_checkpoint.as_slot::<P>(), state.finalized_checkpoint.as_slot::<P>())
+        }
+    };
+    let (turnout, votes) =
+        (Turnout::of(&state, slot.saturating_sub(1))?, body.wonderboom.unwrap_or_default());
+    let attestation_bytes: usize =
+        body.attestations.iter().map(|it| it.aggregation_bits.ssz_bytes_len()).sum();
     Ok(SlotSummary {
         slot,
         block_root,
-        included_stake: votes.votes_at(before).map_or(Ok(0), |record| state.stake_of(&record.included))?,
-        active_stake: state.stake_of(state.active_at(before.min(state.slot).epoch::<P>())?)?,
-        justified_slot: votes.justified().slot,
-        finalized_slot: votes.finalized_slot_checkpoint.slot,
-        vote_aggregates: body.vote_aggregates.len() as u64,
-        vote_bytes: body.bitmap_bytes() as u64,
+        included_stake: state.stake_of(&turnout.included)?,
+        active_stake: state.stake_of(&turnout.expected)?,
+        justified_slot: justified.slot,
+        finalized_slot: finalized.slot,
+        vote_aggregates: (votes.vote_aggregates.len() + body.attestations.len()) as u64,
+        vote_bytes: (votes.bitmap_bytes() + attestation_bytes) as u64,
     })
+}
+
+/// As of an epoch after the slot, when no more of its votes can be included, or else as of now.
+pub(super) async fn participation<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+    let slot = node.past_slot(&slot)?;
+    node.read(move |view| {
+        let as_of = slot.saturating_add(P::SLOTS_PER_EPOCH).min(view.head().slot).max(slot);
+        let state = view.state_at(as_of).map_err(classify)?;
+        let Turnout { expected, included } = Turnout::of(&state, slot)?;
+        data(json!({
+            "slot": slot,
+            "as_of_slot": as_of,
+            "expected_validators": expected.count().to_string(),
+            "expected_stake": state.stake_of(&expected)?.to_string(),
+            "included_validators": included.count().to_string(),
+            "included_stake": state.stake_of(&included)?.to_string(),
+            "included": serde_utils::hex::encode(bitmap::roaring::encode(&included)),
+        }))
+    })
+    .await?
+}
+
+pub(super) async fn vote_data<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+    let (slot, mut views) = (parse("slot", &slot)?, node.view.clone());
+    node.expect_pipeline(slot, Pipeline::Tree)?;
+    if slot == Slot(0) {
+        return Err(ApiError::bad_request("slot 0 has no votes"));
+    }
+    node.await_duty_slot(slot).await?;
+    let block_is_in = async {
+        views.wait_for(|view| view.head().slot >= slot && !view.is_optimistic(view.head().root)).await.is_ok()
+    };
+    _ = tokio::time::timeout(node.clock.until(slot, node.clock.vote_deadline_ms()), block_is_in).await;
+    data(node.in_slot(slot, move |chain| chain.vote_data(slot)).await.map_err(classify)?)
 }
 
 pub(super) async fn known_votes<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
     data(node.view().known_votes(parse("slot", &slot)?))
-}
-
-pub(super) async fn tree_basis<P: Preset>(
-    State(node): Shared<P>,
-    Path(epoch): Path<String>,
-    request: HeaderMap,
-) -> ApiResult {
-    let epoch = node.duty_epoch(&epoch)?;
-    let (dependent_root, basis) = node.chain.call(move |chain| chain.tree_basis(epoch)).await??;
-    let tag = format!("\"{epoch}-{dependent_root}\"");
-    if request.get(IF_NONE_MATCH).is_some_and(|known| *known == tag) {
-        return Ok(StatusCode::NOT_MODIFIED.into_response());
-    }
-    Ok(([(ETAG, tag)], [(CONTENT_TYPE, SSZ)], environment::compute(move || basis.to_bytes()).await)
-        .into_response())
 }
 
 pub(super) async fn pubkeys<P: Preset>(State(node): Shared<P>, Path(first): Path<String>) -> ApiResult {

@@ -1,114 +1,6 @@
-//! The chain with real signatures, a real database and a made-up clock.
-
-use std::ops::Range;
-
-use bls::{Message, SecretKey};
-use state_processing::{BlockError, Signed, genesis_state};
-use tree::{Aggregate, Lanes, Report, Seats};
+use state_processing::{BlockError, Signed};
 
 use super::*;
-
-const VALIDATORS: u64 = 48;
-
-type Block = Arc<SignedBeaconBlock<Minimal>>;
-
-struct Node {
-    chain: Chain<Minimal>,
-    dir: tempfile::TempDir,
-}
-
-fn open(dir: &tempfile::TempDir, genesis_time: u64, now: u64) -> Result<Chain<Minimal>> {
-    let config = Arc::new(Config::devnet(PresetName::Minimal));
-    let pubkeys: Vec<_> =
-        (0..VALIDATORS).map(|index| SecretKey::interop(index).public_key().to_bytes()).collect();
-    let genesis =
-        genesis_state(config.clone(), genesis_time, &pubkeys, execution::genesis_header::<Minimal>(0))?;
-    let log = Logger::root(slog::Discard, slog::o!());
-    Chain::open(Store::open(&dir.path().join("chain"))?, BeaconState::clone(&genesis), config, Slot(now), log)
-}
-
-impl Node {
-    fn new() -> Self {
-        let dir = tempfile::tempdir().unwrap();
-        Self { chain: open(&dir, 0, 0).unwrap(), dir }
-    }
-
-    fn sign(
-        &self,
-        signers: impl Iterator<Item = ValidatorIndex>,
-        object: &impl TreeHash,
-        domain: DomainType,
-    ) -> SignatureBytes {
-        let root = compute_signing_root(object, self.chain.view().head_state.get_domain(domain, Epoch(0)));
-        let keys: Vec<_> = signers.map(|index| SecretKey::interop(index.0)).collect();
-        SecretKey::sum(&keys).unwrap().sign(&Message::new(root)).to_bytes()
-    }
-
-    fn seal(&self, message: BeaconBlock<Minimal>) -> Block {
-        let signature = self.sign([message.proposer_index].into_iter(), &message, DomainType::BeaconProposer);
-        Arc::new(SignedBeaconBlock { message, signature })
-    }
-
-    fn propose(&mut self, slot: u64, graffiti: u8) -> Block {
-        let (slot, epoch) = (Slot(slot), Slot(slot).epoch::<Minimal>());
-        let duty =
-            self.chain.proposer_duties(epoch).unwrap().into_iter().find(|duty| duty.slot == slot).unwrap();
-        let reveal = self.sign([duty.validator_index].into_iter(), &epoch, DomainType::Randao);
-        let (block, _) = self.chain.produce_block(slot, reveal, Root::repeat_byte(graffiti)).unwrap();
-        self.seal(block)
-    }
-
-    fn receive(&mut self, block: &Block, origin: Origin, timely: bool) -> Result<(), ImportError> {
-        let now = Moment {
-            slot: block.message.slot.max(self.chain.slot),
-            before_vote_deadline: timely,
-            is_early: timely,
-        };
-        let proposed = self.chain.check_proposal(block.clone(), origin, now)?;
-        self.chain.import(proposed, now)
-    }
-
-    /// Puts votes for the head in the pool, as the top of the tree would.
-    fn vote(&mut self, slot: u64, voters: Range<u64>) {
-        let data = self.chain.vote_data(Slot(slot)).unwrap();
-        self.chain.prepare(Slot(slot)).unwrap();
-        let tree =
-            tree::Tree::new(self.chain.tree_basis(Slot(slot).epoch::<Minimal>()).unwrap().1, Slot(slot));
-        for committee in tree.shape().level(tree.shape().top_level()) {
-            let positions = tree.positions_where(committee, |index| voters.contains(&index.0));
-            let signature = self.sign(tree.validators_at(committee, &positions), &data, DomainType::Vote);
-            let votes = vec![Lanes { data, largest: Aggregate { positions, signature }, random: None }];
-            self.chain
-                .pool
-                .packer(Slot(slot))
-                .unwrap()
-                .on_report(Report {
-                    slot: Slot(slot),
-                    committee,
-                    seats: Seats::PUBLIC,
-                    proofs: Vec::new(),
-                    votes,
-                })
-                .unwrap();
-        }
-    }
-
-    fn run(&mut self, slots: Range<u64>, voters: Range<u64>) -> Vec<Block> {
-        let run_slot = |slot| {
-            let block = self.propose(slot, 0);
-            self.receive(&block, Origin::Announced, true).unwrap();
-            self.vote(slot, voters.clone());
-            block
-        };
-        slots.map(run_slot).collect()
-    }
-
-    /// The slots of the head, the justified and the finalized checkpoint.
-    fn slots(&self) -> [u64; 3] {
-        let api::Finality { head, justified, finalized } = self.chain.view().finality;
-        [head, justified, finalized].map(|checkpoint| checkpoint.slot.0)
-    }
-}
 
 #[test]
 fn a_missed_block_delays_finality_until_the_second_block_after_it() {
@@ -131,7 +23,7 @@ fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
     node.vote(5, 0..VALIDATORS);
     node.receive(&late, Origin::Announced, false).unwrap();
     let mut events = node.chain.events().subscribe();
-    node.chain.on_slot(Slot(6)).unwrap();
+    node.on_slot(6);
     assert_eq!(node.slots(), [5, 4, 3], "only the late block holds the highest justified checkpoint");
 
     assert_eq!(node.run(6..7, 0..VALIDATORS)[0].message.parent_root, parent);
@@ -163,11 +55,11 @@ fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
     let mut node = Node::new();
     // Long enough for a second snapshot, and ending in a stretch without finality.
     let blocks = [node.run(1..270, 0..VALIDATORS), node.run(270..275, 0..VALIDATORS / 2)].concat();
-    let (before, Node { chain, dir }) = (node.chain.view().finality, node);
+    let (before, Node { chain, dir, .. }) = (node.chain.view().finality, node);
     drop(chain);
-    assert!(open(&dir, 1, 275).err().unwrap().to_string().contains("from another network"));
+    assert!(open(start(&dir, 0, 1), 275).err().unwrap().to_string().contains("from another network"));
 
-    let mut node = Node { chain: open(&dir, 0, 275).unwrap(), dir };
+    let mut node = Node { chain: open(start(&dir, 0, 0), 275).unwrap(), pools: Pools::default(), dir };
     let view = node.chain.view();
     assert_eq!((view.finality, node.slots()), (before, [274, 269, 268]));
     assert_eq!(view.store().latest_snapshot(Slot(999)).unwrap().unwrap().slot, Slot(256));
@@ -214,7 +106,7 @@ fn bad_blocks_are_refused_for_their_reason() {
     );
     assert!(
         altered(|block| block.body.blob_kzg_commitments.push(Default::default()).unwrap())
-            .contains("has blobs")
+            .contains("has 1 blobs")
     );
     let forged_votes = altered(|block| {
         block.body.wonderboom.as_mut().unwrap().vote_aggregates[0].signature = block.body.randao_reveal
@@ -227,7 +119,7 @@ fn bad_blocks_are_refused_for_their_reason() {
     let early = node.chain.check_proposal(
         good.clone(),
         Origin::Announced,
-        Moment { slot: Slot(2), before_vote_deadline: false, is_early: false },
+        Moment { slot: Slot(2), phase: Phase::Late },
     );
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);
@@ -237,4 +129,30 @@ fn bad_blocks_are_refused_for_their_reason() {
     assert!(matches!(node.receive(&twin, Origin::Announced, true), Err(ImportError::SecondProposal)));
     node.receive(&twin, Origin::Fetched, true).unwrap();
     assert_eq!(node.chain.view().head().root, good.message.tree_hash_root());
+}
+
+#[test]
+fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
+    let mut source = Node::forking_at(3);
+    let blocks = source.run(1..29, EVERYONE);
+    let anchor = |slot: usize, state_slot| Anchor {
+        block: SignedBeaconBlock::clone(&blocks[slot - 1]),
+        state: BeaconState::clone(&source.chain.view().state_at(Slot(state_slot)).unwrap()),
+    };
+    // One checkpoint is from before the fork, and one from after it.
+    for slot in [8, 26] {
+        let dir = tempfile::tempdir().unwrap();
+        let from = |genesis_time, anchor| {
+            open(Start { checkpoint: Some(anchor), ..start(&dir, 3, genesis_time) }, 28)
+        };
+        assert!(from(0, anchor(slot, 9)).err().unwrap().to_string().contains("is not its block's"));
+        assert!(from(1, anchor(slot, slot as u64)).err().unwrap().to_string().contains("another network"));
+        let mut node =
+            Node { chain: from(0, anchor(slot, slot as u64)).unwrap(), pools: Pools::default(), dir };
+        blocks[slot..].iter().for_each(|block| node.receive(block, Origin::Fetched, false).unwrap());
+        let mut node = node.restart(28);
+        node.run(29..34, EVERYONE);
+        assert_eq!(node.slots(), [33, 32, 31]);
+        assert!(node.chain.view().latest_block(Slot(7)).unwrap_err().is::<BeforeHistory>());
+    }
 }

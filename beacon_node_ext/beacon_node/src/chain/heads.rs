@@ -1,0 +1,133 @@
+//! The fork choice of the pipeline in force, and the hand-over from one to the other.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use environment::Pipeline;
+use fork_choice::{BlockSummary, BlockTree, Error, ForkChoice, FuluForkChoice};
+use state_processing::State;
+use types::*;
+
+/// The clock decides which. So a node that syncs after the fork weighs Fulu's blocks by Wonderboom's rule too.
+#[derive(Clone)]
+pub(super) enum Heads<P> {
+    Fulu(FuluForkChoice<P>),
+    Wonderboom(ForkChoice),
+}
+
+/// A block to build on.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Parent {
+    pub(crate) root: Root,
+    /// The new block is of use only if it holds a justified checkpoint this high.
+    pub(super) must_justify: Slot,
+}
+
+macro_rules! either {
+    ($heads:expr, $store:ident => $call:expr) => {
+        match $heads {
+            Heads::Fulu($store) => $call,
+            Heads::Wonderboom($store) => $call,
+        }
+    };
+}
+
+impl<P: Preset> Heads<P> {
+    pub(super) fn new(anchor: SlotCheckpoint, config: &Config, now: Slot) -> Self {
+        match Pipeline::in_slot::<P>(config, now.max(anchor.slot)) {
+            Pipeline::Committees => Self::Fulu(FuluForkChoice::new(anchor)),
+            Pipeline::Tree => Self::Wonderboom(ForkChoice::new(anchor)),
+        }
+    }
+
+    pub(super) fn tree(&self) -> &BlockTree {
+        either!(self, store => store.tree())
+    }
+
+    pub(super) fn justified(&self) -> SlotCheckpoint {
+        either!(self, store => store.justified())
+    }
+
+    /// The block whose state weighs the votes, and the slot to which that state is first advanced.
+    pub(super) fn scale(&self) -> SlotCheckpoint {
+        match self {
+            Self::Fulu(store) => store.justified(),
+            Self::Wonderboom(store) => SlotCheckpoint { slot: Slot(0), ..store.justified() },
+        }
+    }
+
+    /// Returns the blocks that can no longer become canonical.
+    pub(super) fn on_tick(&mut self, slot: Slot, config: &Config) -> Vec<BlockSummary> {
+        let Self::Fulu(store) = self else { return Vec::new() };
+        let abandoned = store.on_tick(slot);
+        if Pipeline::in_slot::<P>(config, slot) == Pipeline::Tree {
+            *self = Self::Wonderboom(store.clone().into_wonderboom(slot));
+        }
+        abandoned
+    }
+
+    /// Returns the blocks that can no longer become canonical.
+    pub(super) fn on_block(
+        &mut self,
+        (root, block, post_state): (Root, &BeaconBlock<P>, &State<P>),
+        timely: bool,
+        slot: Slot,
+        scale: &State<P>,
+    ) -> Result<Vec<BlockSummary>, Error> {
+        match self {
+            Self::Fulu(store) => store.on_executed_block(root, block, post_state, timely, scale),
+            Self::Wonderboom(store) => store.on_executed_block(root, block, post_state, timely, slot),
+        }
+    }
+
+    pub(super) fn on_attestations(&mut self, data: &AttestationData, attesters: &BitSet) {
+        match self {
+            Self::Fulu(store) => store.on_attestations(data, attesters),
+            Self::Wonderboom(store) => store.on_attestations(data.beacon_block_root, attesters),
+        }
+    }
+
+    pub(super) fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, slot: Slot) {
+        if let Self::Wonderboom(store) = self {
+            store.on_votes(target, voters, slot);
+        }
+    }
+
+    pub(super) fn on_equivocation(&mut self, validators: &BitSet) {
+        either!(self, store => store.on_equivocation(validators))
+    }
+
+    pub(super) fn on_invalid_block(&mut self, root: Root) -> Result<Vec<BlockSummary>, Error> {
+        either!(self, store => store.on_invalid_block(root))
+    }
+
+    pub(super) fn head(&self, slot: Slot, scale: &State<P>) -> Root {
+        match self {
+            Self::Fulu(store) => store.head(scale),
+            Self::Wonderboom(store) => store.head(slot, scale),
+        }
+    }
+
+    pub(super) fn weights(&self, scale: &State<P>) -> HashMap<Root, Gwei> {
+        match self {
+            Self::Fulu(store) => store.weights(scale, true),
+            Self::Wonderboom(store) => store.weights(scale),
+        }
+    }
+
+    /// What a proposer tries to build on, in turn. Each pipeline has its way to pass over a late block.
+    pub(super) fn parents(
+        &self,
+        (head, head_state): (Root, &State<P>),
+        slot: Slot,
+        on_time: bool,
+        scale: &State<P>,
+    ) -> Result<Vec<Parent>> {
+        let (root, must_justify) = match self {
+            Self::Fulu(store) => (store.proposer_head(head, head_state, scale, on_time)?, Slot(0)),
+            Self::Wonderboom(store) => (store.heaviest(slot, scale), store.justified().slot),
+        };
+        let preferred = Some(Parent { root, must_justify }).filter(|_| root != head);
+        Ok(preferred.into_iter().chain([Parent { root: head, must_justify: Slot(0) }]).collect())
+    }
+}

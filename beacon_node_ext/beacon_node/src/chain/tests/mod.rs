@@ -1,0 +1,220 @@
+//! The chain and the pools with real signatures, a real database and a made-up clock.
+
+mod fork;
+mod payloads;
+mod pools;
+mod votes;
+
+use std::ops::Range;
+
+use execution::PayloadStatus;
+use network::Topic;
+use state_processing::genesis_state;
+use tree::{Aggregate, Lanes, Report, Seats};
+use tree_hash::TreeHash;
+
+use super::*;
+use crate::HonestProposer;
+use crate::pools::{Context, Message, Pools, Refusal, Route};
+
+const VALIDATORS: u64 = 48;
+const EVERYONE: Range<u64> = 0..VALIDATORS;
+
+type Block = Arc<SignedBeaconBlock<Minimal>>;
+
+struct Node {
+    chain: Chain<Minimal>,
+    pools: Pools<Minimal>,
+    dir: tempfile::TempDir,
+}
+
+fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<Minimal> {
+    let mut config = Config::devnet(PresetName::Minimal);
+    (config.wonderboom_fork_epoch, config.shard_committee_period) = (Epoch(fork_epoch), 0);
+    let (config, pubkeys) = (
+        Arc::new(config),
+        Vec::from_iter(EVERYONE.map(|index| bls::SecretKey::interop(index).public_key().to_bytes())),
+    );
+    let genesis =
+        genesis_state(config.clone(), genesis_time, &pubkeys, execution::genesis_header::<Minimal>(0))
+            .unwrap();
+    Start {
+        store: Store::open(&dir.path().join("chain")).unwrap(),
+        config,
+        genesis: BeaconState::clone(&genesis),
+        checkpoint: None,
+    }
+}
+
+fn open(start: Start<Minimal>, now: u64) -> Result<Chain<Minimal>> {
+    Chain::open(start, false, Slot(now), Logger::root(slog::Discard, slog::o!()))
+}
+
+fn root(block: &Block) -> Root {
+    block.message.tree_hash_root()
+}
+
+impl Node {
+    fn new() -> Self {
+        Self::forking_at(0)
+    }
+
+    fn forking_at(fork_epoch: u64) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        Self { chain: open(start(&dir, fork_epoch, 0), 0).unwrap(), pools: Pools::default(), dir }
+    }
+
+    fn restart(self, now: u64) -> Self {
+        let (fork_epoch, Self { chain, dir, .. }) = (self.chain.config.wonderboom_fork_epoch, self);
+        drop(chain);
+        Self { chain: open(start(&dir, fork_epoch.0, 0), now).unwrap(), pools: Pools::default(), dir }
+    }
+
+    fn sign(
+        &self,
+        signers: impl IntoIterator<Item = ValidatorIndex>,
+        object: &impl TreeHash,
+        domain: DomainType,
+        slot: Slot,
+    ) -> SignatureBytes {
+        let version = self.chain.config.fork_version_at(slot.epoch::<Minimal>());
+        self.sign_in(signers, object, domain, version)
+    }
+
+    fn sign_in(
+        &self,
+        signers: impl IntoIterator<Item = ValidatorIndex>,
+        object: &impl TreeHash,
+        domain: DomainType,
+        version: Version,
+    ) -> SignatureBytes {
+        let root = compute_signing_root(
+            object,
+            compute_domain(domain, version, self.chain.view().head_state.genesis_validators_root),
+        );
+        let keys: Vec<_> = signers.into_iter().map(|index| bls::SecretKey::interop(index.0)).collect();
+        bls::SecretKey::sum(&keys).unwrap().sign(&bls::Message::new(root)).to_bytes()
+    }
+
+    fn seal(&self, message: BeaconBlock<Minimal>) -> Block {
+        let signature =
+            self.sign([message.proposer_index], &message, DomainType::BeaconProposer, message.slot);
+        Arc::new(SignedBeaconBlock { message, signature })
+    }
+
+    fn on_slot(&mut self, slot: u64) {
+        let news = self.pools.on_slot(Slot(slot), &self.chain.view()).unwrap();
+        self.chain.on_slot(Slot(slot), news).unwrap();
+    }
+
+    fn propose(&mut self, slot: u64, graffiti: u8) -> Block {
+        self.on_slot(slot);
+        let slot = Slot(slot);
+        let parents = self.chain.parents(slot, Moment { slot, phase: Phase::Early }).unwrap();
+        let build = |parent| {
+            let draft = self.chain.draft(parent, slot).unwrap();
+            let randao_reveal =
+                Some(self.sign([draft.proposer_index], &slot.epoch::<Minimal>(), DomainType::Randao, slot));
+            let attributes = draft.payload_attributes(Address::repeat_byte(graffiti)).unwrap();
+            let execution_payload =
+                execution::build_payload(&draft.state.latest_execution_payload_header, attributes);
+            let body = BeaconBlockBody { execution_payload, ..self.pools.pack(&draft) };
+            self.chain
+                .finish(
+                    draft,
+                    body,
+                    Filling { randao_reveal, graffiti: Root::repeat_byte(graffiti) },
+                    &HonestProposer,
+                )
+                .ok()
+        };
+        let (block, _) = parents.into_iter().find_map(build).unwrap();
+        self.seal(block)
+    }
+
+    fn receive(&mut self, block: &Block, origin: Origin, timely: bool) -> Result<(), ImportError> {
+        self.receive_as(block, origin, timely, PayloadStatus::Valid)
+    }
+
+    fn receive_as(
+        &mut self,
+        block: &Block,
+        origin: Origin,
+        timely: bool,
+        payload: PayloadStatus,
+    ) -> Result<(), ImportError> {
+        let now = Moment {
+            slot: block.message.slot.max(self.chain.slot),
+            phase: if timely { Phase::Early } else { Phase::Late },
+        };
+        let proposed = self.chain.check_proposal(block.clone(), origin, now)?;
+        self.chain.import(proposed, payload, now)
+    }
+
+    fn admit(&mut self, message: impl Into<Message<Minimal>>, route: Route) -> Result<Vec<Topic>, Refusal> {
+        let context = Context { view: self.chain.view(), now: self.chain.slot..=self.chain.slot };
+        self.pools.admit(&[message.into()], route, &context).remove(0)
+    }
+
+    /// What each member of the slot's one committee signs.
+    fn attestations(&mut self, slot: u64) -> Vec<SingleAttestation> {
+        self.on_slot(slot);
+        let data = self.chain.attestation_data(Slot(slot)).unwrap();
+        let committees =
+            self.chain.state_knowing(data.target.epoch).unwrap().committees(data.target.epoch).unwrap();
+        let attest = |index: &usize| {
+            let signature = self.sign([(*index).into()], &data, DomainType::BeaconAttester, data.slot);
+            SingleAttestation { committee_index: 0, attester_index: (*index).into(), data, signature }
+        };
+        committees.get(data.slot, 0).unwrap().iter().map(attest).collect()
+    }
+
+    /// Puts attestations for the head in the pool, or votes as the top of the tree would.
+    fn vote(&mut self, slot: u64, voters: Range<u64>) {
+        if self.chain.pipeline(Slot(slot)) == Pipeline::Committees {
+            for attestation in
+                self.attestations(slot).into_iter().filter(|it| voters.contains(&it.attester_index.0))
+            {
+                self.admit(Message::Attestation(attestation, None), Route::Gossip).unwrap();
+            }
+            return;
+        }
+        self.on_slot(slot);
+        let data = self.chain.vote_data(Slot(slot)).unwrap();
+        self.report(data, voters, Seats::PUBLIC);
+    }
+
+    fn report(&mut self, data: VoteData, voters: Range<u64>, seats: Seats) {
+        let slot = data.target.slot;
+        self.chain.prepare(slot).unwrap();
+        let tree = tree::Tree::new(self.chain.tree_basis(slot.epoch::<Minimal>()).unwrap().1, slot);
+        for committee in tree.shape().level(tree.shape().top_level()) {
+            let positions = tree.positions_where(committee, |index| voters.contains(&index.0));
+            let signature =
+                self.sign(tree.validators_at(committee, &positions), &data, DomainType::Vote, slot);
+            let votes = vec![Lanes { data, largest: Aggregate { positions, signature }, random: None }];
+            self.chain
+                .pool
+                .packer(slot)
+                .unwrap()
+                .on_report(Report { slot, committee, seats, proofs: Vec::new(), votes })
+                .unwrap();
+        }
+    }
+
+    fn run(&mut self, slots: Range<u64>, voters: Range<u64>) -> Vec<Block> {
+        let run_slot = |slot| {
+            let block = self.propose(slot, 0);
+            self.receive(&block, Origin::Announced, true).unwrap();
+            self.vote(slot, voters.clone());
+            block
+        };
+        slots.map(run_slot).collect()
+    }
+
+    /// The slots of the head, the justified and the finalized checkpoint.
+    fn slots(&self) -> [u64; 3] {
+        let api::Finality { head, justified, finalized } = self.chain.view().finality;
+        [head, justified, finalized].map(|checkpoint| checkpoint.slot.0)
+    }
+}

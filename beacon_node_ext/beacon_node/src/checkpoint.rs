@@ -1,0 +1,23 @@
+//! Starting from another node's finalized state, which is taken on trust.
+
+use std::time::Duration;
+
+use api::{BeaconClient, Url};
+use types::*;
+
+use crate::chain::Anchor;
+
+/// A mainnet-sized state is hundreds of megabytes.
+const TIMEOUT: Duration = Duration::from_secs(300);
+
+/// `None` if only the genesis block is final there.
+pub(crate) async fn fetch<P: Preset>(url: &Url) -> Result<Option<Anchor<P>>, api::Error> {
+    let node = BeaconClient::new(url, TIMEOUT)?;
+    let block: SignedBeaconBlock<P> = node.get_ssz("/eth/v2/beacon/blocks/finalized").await?;
+    if block.message.slot == Slot(0) {
+        return Ok(None);
+    }
+    // By its slot and not as `finalized`, which may have moved on by now.
+    let state = node.get_ssz(&format!("/eth/v2/debug/beacon/states/{}", block.message.slot)).await?;
+    Ok(Some(Anchor { block, state }))
+}

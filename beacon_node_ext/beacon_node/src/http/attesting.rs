@@ -1,0 +1,119 @@
+//! Attestations and sync committee messages: what to sign, what has been gathered, and handing them in.
+
+use api::server::{ApiError, ApiResult, data, parse_json};
+use axum::body::Bytes;
+use axum::extract::{Query, State};
+use axum::http::HeaderMap;
+use environment::Pipeline;
+use serde::de::DeserializeOwned;
+use types::*;
+
+use super::forms::{Envelope, Params, read_body};
+use super::{Shared, classify};
+use crate::Node;
+use crate::chain::Unverified;
+use crate::pools::Message;
+
+impl<P: Preset> Node<P> {
+    /// Nobody may be given an aggregate to sign for a block whose payload is unverified.
+    fn check_verified(&self, root: Root) -> ApiResult<()> {
+        if self.view().is_optimistic(root) { Err(ApiError::unavailable(Unverified)) } else { Ok(()) }
+    }
+}
+
+pub(super) async fn attestation_data<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+    request: HeaderMap,
+) -> ApiResult {
+    let (slot, now): (Slot, _) = (params.required("slot")?, node.clock.now());
+    params.optional::<u64>("committee_index")?;
+    node.expect_pipeline(slot, Pipeline::Committees)?;
+    // One that is late can still be included.
+    let due = if slot < now && now <= slot.saturating_add(P::SLOTS_PER_EPOCH) { now } else { slot };
+    node.await_duty_slot(due).await?;
+    Envelope::default().negotiate(
+        &request,
+        &node.in_slot(due, move |chain| chain.attestation_data(slot)).await.map_err(classify)?,
+    )
+}
+
+pub(super) async fn aggregate<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+    request: HeaderMap,
+) -> ApiResult {
+    let wanted: (Root, Slot, u64) = (
+        params.required("attestation_data_root")?,
+        params.required("slot")?,
+        params.required("committee_index")?,
+    );
+    let found = node
+        .pools
+        .call(move |pools| pools.aggregates(|root, data, index| (root, data.slot, index) == wanted))
+        .await?
+        .pop();
+    let aggregate = found.ok_or(ApiError::not_found("there is no such attestation"))?;
+    node.check_verified(aggregate.data.beacon_block_root)?;
+    Envelope::of(ForkName::Fulu).negotiate(&request, &aggregate)
+}
+
+pub(super) async fn pooled<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
+    let (slot, committee): (Option<Slot>, Option<u64>) =
+        (params.optional("slot")?, params.optional("committee_index")?);
+    let is_wanted = move |_, data: &AttestationData, index| {
+        slot.is_none_or(|it| it == data.slot) && committee.is_none_or(|it| it == index)
+    };
+    Envelope::of(ForkName::Fulu).json(node.pools.call(move |pools| pools.aggregates(is_wanted)).await?)
+}
+
+pub(super) async fn contribution<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+) -> ApiResult {
+    let (slot, root, subnet) = (
+        params.required("slot")?,
+        params.required("beacon_block_root")?,
+        params.required("subcommittee_index")?,
+    );
+    node.check_verified(root)?;
+    let found = node.pools.call(move |pools| pools.contribution(slot, root, subnet)).await?;
+    data(found.ok_or(ApiError::not_found("there are no such sync committee messages"))?)
+}
+
+pub(super) async fn submit_attestations<P: Preset>(
+    State(node): Shared<P>,
+    request: HeaderMap,
+    body: Bytes,
+) -> ApiResult {
+    node.submit_list(read_body(&request, &body)?, |it| Message::Attestation(it, None)).await
+}
+
+pub(super) async fn submit_aggregates<P: Preset>(
+    State(node): Shared<P>,
+    request: HeaderMap,
+    body: Bytes,
+) -> ApiResult {
+    node.submit_list(read_body(&request, &body)?, |it| Message::Aggregate(Box::new(it))).await
+}
+
+pub(super) async fn submit_sync_messages<P: Preset>(
+    State(node): Shared<P>,
+    request: HeaderMap,
+    body: Bytes,
+) -> ApiResult {
+    node.submit_list(read_body(&request, &body)?, |it| Message::Sync(it, None)).await
+}
+
+pub(super) async fn submit_contributions<P: Preset>(
+    State(node): Shared<P>,
+    request: HeaderMap,
+    body: Bytes,
+) -> ApiResult {
+    node.submit_list(read_body(&request, &body)?, |it| Message::Contribution(Box::new(it))).await
+}
+
+/// The node is on every subnet already.
+pub(super) async fn subscribe<T: DeserializeOwned>(body: Bytes) -> ApiResult<()> {
+    parse_json::<Vec<T>>(&body).map(drop)
+}

@@ -1,0 +1,226 @@
+//! The Engine API's methods.
+
+use std::collections::BTreeSet;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use alloy_primitives::{Bloom, Bytes, U64};
+use alloy_rpc_types_engine::{
+    self as wire, ExecutionPayloadV3, ForkchoiceState, ForkchoiceUpdated, PayloadId,
+};
+use reqwest::Url;
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::{Value, json};
+use types::*;
+
+use crate::rpc::Rpc;
+use crate::wire::{payload_from_wire, payload_to_wire, requests_from_wire, requests_to_wire};
+use crate::{BuiltPayload, EngineError, Heads, PayloadAttributes, PayloadStatus};
+
+const NEW_PAYLOAD: &str = "engine_newPayloadV4";
+const FORKCHOICE_UPDATED: &str = "engine_forkchoiceUpdatedV3";
+/// Osaka's, then Prague's. They differ only in how they carry blobs.
+const GET_PAYLOAD: [&str; 2] = ["engine_getPayloadV5", "engine_getPayloadV4"];
+const UNSUPPORTED_FORK: i64 = -38005;
+
+/// The API's time-out for the two methods that execute.
+const LONG: Duration = Duration::from_secs(8);
+/// For the rest it gives one second, and allows more.
+const SHORT: Duration = Duration::from_secs(2);
+
+pub struct Engine {
+    rpc: Rpc,
+    chain_id: Option<u64>,
+    /// The versions of `getPayload` that it has. `None` while it is offline: it may come back as another program.
+    negotiated: Mutex<Option<Vec<&'static str>>>,
+    /// The payload that is being built. The lock also keeps updates of the fork choice in order.
+    building: tokio::sync::Mutex<Option<(Root, wire::PayloadAttributes, PayloadId)>>,
+}
+
+/// What a beacon chain's genesis takes from an execution client.
+#[derive(Debug)]
+pub struct Genesis {
+    pub chain_id: u64,
+    pub header: ExecutionPayloadHeader,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Envelope {
+    execution_payload: ExecutionPayloadV3,
+    block_value: U256,
+    blobs_bundle: Blobs,
+    execution_requests: Vec<Bytes>,
+}
+
+#[derive(Deserialize)]
+struct Blobs {
+    commitments: Vec<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Block {
+    hash: Root,
+    miner: Address,
+    state_root: Root,
+    receipts_root: Root,
+    logs_bloom: Bloom,
+    mix_hash: Root,
+    gas_limit: U64,
+    timestamp: U64,
+    extra_data: Bytes,
+    base_fee_per_gas: U256,
+}
+
+impl Engine {
+    /// Sends nothing yet. A client whose chain is not `chain_id` is not used.
+    pub fn new(url: Url, jwt_secret: Root, chain_id: Option<u64>) -> Result<Self, EngineError> {
+        Ok(Self {
+            rpc: Rpc::new(url, jwt_secret)?,
+            chain_id,
+            negotiated: Mutex::default(),
+            building: Default::default(),
+        })
+    }
+
+    fn negotiated(&self) -> MutexGuard<'_, Option<Vec<&'static str>>> {
+        self.negotiated.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether the last call reached it.
+    pub fn is_online(&self) -> bool {
+        self.negotiated().is_some()
+    }
+
+    async fn negotiate(&self) -> Result<Vec<&'static str>, EngineError> {
+        if let Some(versions) = self.negotiated().clone() {
+            return Ok(versions);
+        }
+        let ours = [[NEW_PAYLOAD, FORKCHOICE_UPDATED], GET_PAYLOAD].concat();
+        let theirs: BTreeSet<String> =
+            self.rpc.call("engine_exchangeCapabilities", json!([ours]), SHORT).await?;
+        if let Some(method) =
+            [NEW_PAYLOAD, FORKCHOICE_UPDATED].into_iter().find(|method| !theirs.contains(*method))
+        {
+            return Err(EngineError::Lacks(method));
+        }
+        let versions: Vec<_> = GET_PAYLOAD.into_iter().filter(|method| theirs.contains(*method)).collect();
+        if versions.is_empty() {
+            return Err(EngineError::Lacks("engine_getPayloadV4 and engine_getPayloadV5"));
+        }
+        let theirs = self.rpc.call::<U64>("eth_chainId", json!([]), SHORT).await?.to();
+        if let Some(ours) = self.chain_id.filter(|ours| *ours != theirs) {
+            return Err(EngineError::WrongChain { theirs, ours });
+        }
+        Ok(self.negotiated().insert(versions).clone())
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: Value,
+        timeout: Duration,
+    ) -> Result<T, EngineError> {
+        self.negotiate().await?;
+        let answer = self.rpc.call(method, params, timeout).await;
+        if let Err(EngineError::Timeout(_) | EngineError::Unreachable(_) | EngineError::Unauthorized) = answer
+        {
+            *self.negotiated() = None;
+        }
+        answer
+    }
+
+    pub async fn genesis<P: Preset>(&self) -> Result<Genesis, EngineError> {
+        let block: Block = self.call("eth_getBlockByNumber", json!(["0x0", false]), SHORT).await?;
+        let too_long =
+            |_| EngineError::Malformed("its genesis block has more than 32 bytes of extra data".into());
+        let payload = ExecutionPayload::<P> {
+            fee_recipient: block.miner,
+            state_root: block.state_root,
+            receipts_root: block.receipts_root,
+            logs_bloom: block.logs_bloom.0,
+            prev_randao: block.mix_hash,
+            gas_limit: block.gas_limit.to(),
+            timestamp: block.timestamp.to(),
+            extra_data: block.extra_data.to_vec().try_into().map_err(too_long)?,
+            base_fee_per_gas: block.base_fee_per_gas,
+            block_hash: block.hash,
+            ..ExecutionPayload::default()
+        };
+        Ok(Genesis {
+            chain_id: self.call::<U64>("eth_chainId", json!([]), SHORT).await?.to(),
+            header: payload.header(),
+        })
+    }
+
+    /// The time of the client's own head.
+    pub async fn latest_timestamp(&self) -> Result<u64, EngineError> {
+        Ok(self.call::<Block>("eth_getBlockByNumber", json!(["latest", false]), SHORT).await?.timestamp.to())
+    }
+
+    pub async fn new_payload<P: Preset>(&self, block: &BeaconBlock<P>) -> Result<PayloadStatus, EngineError> {
+        let (payload, requests) = (
+            payload_to_wire(&block.body.execution_payload),
+            requests_to_wire(&block.body.execution_requests),
+        );
+        let params = json!([payload, [], block.parent_root, requests]);
+        Ok(self.call::<wire::PayloadStatus>(NEW_PAYLOAD, params, LONG).await?.into())
+    }
+
+    /// Tells the client its head, and returns that payload's status.
+    pub async fn forkchoice_updated(&self, heads: Heads) -> Result<PayloadStatus, EngineError> {
+        let _in_order = self.building.lock().await;
+        let params = json!([ForkchoiceState::from(heads), null]);
+        Ok(self.call::<ForkchoiceUpdated>(FORKCHOICE_UPDATED, params, LONG).await?.payload_status.into())
+    }
+
+    /// Has the client start on a payload, unless it is at work on this one.
+    pub async fn prepare_payload<P: Preset>(
+        &self,
+        heads: Heads,
+        attributes: &PayloadAttributes<P>,
+    ) -> Result<PayloadId, EngineError> {
+        let (mut building, attributes) =
+            (self.building.lock().await, wire::PayloadAttributes::from(attributes));
+        if let Some((.., id)) =
+            building.as_ref().filter(|(parent, old, _)| *parent == heads.head && *old == attributes)
+        {
+            return Ok(*id);
+        }
+        let params = json!([ForkchoiceState::from(heads), attributes]);
+        let answer: ForkchoiceUpdated = self.call(FORKCHOICE_UPDATED, params, LONG).await?;
+        let id =
+            answer.payload_id.filter(|_| answer.payload_status.is_valid()).ok_or(EngineError::NotBuilding)?;
+        *building = Some((heads.head, attributes, id));
+        Ok(id)
+    }
+
+    pub(crate) async fn get_payload<P: Preset>(
+        &self,
+        heads: Heads,
+        attributes: &PayloadAttributes<P>,
+    ) -> Result<BuiltPayload<P>, EngineError> {
+        let id = self.prepare_payload(heads, attributes).await?;
+        // A client may forget a payload once it has handed it over.
+        *self.building.lock().await = None;
+        let mut answer = Err(EngineError::NotBuilding);
+        for method in self.negotiate().await? {
+            answer = self.call::<Envelope>(method, json!([id]), SHORT).await;
+            // A client that knows Osaka offers its method even on a Prague chain.
+            if !matches!(answer, Err(EngineError::Refused { code: UNSUPPORTED_FORK, .. })) {
+                break;
+            }
+        }
+        let envelope = answer?;
+        if !envelope.blobs_bundle.commitments.is_empty() {
+            return Err(EngineError::Blobs);
+        }
+        Ok(BuiltPayload {
+            payload: payload_from_wire(envelope.execution_payload)?,
+            requests: requests_from_wire(&envelope.execution_requests)?,
+            value: envelope.block_value,
+        })
+    }
+}

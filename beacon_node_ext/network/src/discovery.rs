@@ -1,0 +1,162 @@
+//! Finding beacon nodes by discv5.
+//!
+//! A gateway only asks. Its record has a throwaway key and no TCP port, so it is nobody's find.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_primitives::Bytes;
+use anyhow::{Context, Result, anyhow};
+use discv5::{ConfigBuilder, Discv5, Enr, ListenConfig};
+use enr::{CombinedKey, EnrPublicKey, NodeId};
+use environment::{Pipeline, SlotClock};
+use libp2p::identity::{PublicKey, secp256k1};
+use libp2p::multiaddr::Protocol;
+use libp2p::{Multiaddr, PeerId};
+use ssz::Encode;
+use types::Epoch;
+
+use crate::{BootNode, Network, Options, Role};
+
+/// Searching stops while this many peers have been dialled. Those that dial in do not count, since anyone can.
+const TARGET_PEERS: usize = 16;
+/// The pause between searches doubles from the first to the second.
+const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+
+#[derive(Debug, Clone, Copy)]
+pub struct DiscoveryOptions {
+    /// The UDP port; by default, the number of the TCP port.
+    pub port: Option<u16>,
+    /// The address to advertise; by default the one listened on, or else what peers report.
+    pub advertised: Option<IpAddr>,
+}
+
+pub(crate) struct Discovery {
+    service: Discv5,
+    boot_addresses: Vec<SocketAddr>,
+}
+
+impl Discovery {
+    /// `tcp` is where the process listens for peers.
+    pub(crate) fn new(options: &Options, discovery: DiscoveryOptions, tcp: SocketAddr) -> Result<Self> {
+        let udp = SocketAddr::new(tcp.ip(), discovery.port.unwrap_or(tcp.port()));
+        let socket = std::net::UdpSocket::bind(udp)
+            .with_context(|| format!("cannot listen for discovery on {udp}"))?;
+        socket.set_nonblocking(true)?;
+        let (port, socket) =
+            (socket.local_addr()?.port(), Some(Arc::new(tokio::net::UdpSocket::from_std(socket)?)));
+
+        let (mut record, is_node) = (Enr::builder(), options.role == Role::BeaconNode);
+        let ip = discovery.advertised.or(Some(tcp.ip()).filter(|ip| !ip.is_unspecified()));
+        ip.map(|ip| record.ip(ip));
+        let listen = if tcp.is_ipv4() {
+            is_node.then(|| record.tcp4(tcp.port()));
+            record.udp4(port);
+            ListenConfig::FromSockets { ipv4: socket, ipv6: None }
+        } else {
+            is_node.then(|| record.tcp6(tcp.port()));
+            record.udp6(port);
+            ListenConfig::FromSockets { ipv4: None, ipv6: socket }
+        };
+        let key = if is_node {
+            CombinedKey::secp256k1_from_bytes(&mut options.identity.secret())?
+        } else {
+            CombinedKey::generate_secp256k1()
+        };
+        // The time outranks the record of any earlier run.
+        let record = record.seq(SlotClock::unix_ms()).build(&key)?;
+
+        let mut config = ConfigBuilder::new(listen);
+        ip.map(|_| config.disable_enr_update());
+        let service =
+            Discv5::new(record, key, config.enable_packet_filter().filter_max_nodes_per_ip(None).build())
+                .map_err(|error| anyhow!(error))?;
+        let mut boot_addresses = Vec::new();
+        for node in &options.boot_nodes {
+            match node {
+                BootNode::Address(address) => boot_addresses.push(*address),
+                // This fails for the node's own record, and for one of the other IP version.
+                BootNode::Record(record) => _ = service.add_enr(Enr::clone(record)),
+            }
+        }
+        Ok(Self { service, boot_addresses })
+    }
+
+    pub(crate) async fn run(mut self, network: Network) {
+        self.advertise(&network);
+        if let Err(error) = self.service.start().await {
+            return slog::warn!(network.0.log, "Discovery did not start"; "error" => %error);
+        }
+        let [mut pause, longest] = PAUSES;
+        loop {
+            self.advertise(&network);
+            let links = network.links().await;
+            for link in links.iter().filter(|link| self.boot_addresses.contains(&link.remote)) {
+                self.introduce(link.peer, link.remote).await;
+            }
+            let wanted = TARGET_PEERS.saturating_sub(links.iter().filter(|link| link.is_outbound).count());
+            if wanted > 0 {
+                // A search does not return the nodes that it started from.
+                let mut records = self.service.find_node(NodeId::random()).await.unwrap_or_default();
+                records.extend(self.service.table_entries_enr());
+                let found = records.iter().filter_map(|record| as_peer(record, &network));
+                let new = found.filter(|(peer, _)| links.iter().all(|link| link.peer != *peer));
+                new.take(wanted).for_each(|(peer, address)| network.connect(peer, address));
+            }
+            tokio::time::sleep(pause).await;
+            pause = if links.is_empty() { PAUSES[0] } else { longest.min(pause * 2) };
+        }
+    }
+
+    /// Fetches the record of a boot node that was given by its address.
+    async fn introduce(&self, peer: PeerId, address: SocketAddr) {
+        let is_known = self.service.table_entries_enr().iter().any(|record| peer_id(record) == Some(peer));
+        let udp = Multiaddr::from(address.ip()).with(Protocol::Udp(address.port())).with(Protocol::P2p(peer));
+        if !is_known && let Ok(record) = self.service.request_enr(udp).await {
+            _ = self.service.add_enr(record);
+        }
+    }
+
+    fn advertise(&self, network: &Network) {
+        if network.0.role == Role::BeaconNode {
+            let (testnet, now, metadata) = (&network.0.testnet, network.epoch(), network.metadata());
+            let fork = Pipeline::fork_slot(&testnet.config).map(|slot| testnet.epoch_of(slot));
+            let changes = testnet.config.blob_schedule.iter().map(|entry| entry.epoch).chain(fork);
+            let next = changes.filter(|epoch| *epoch > now).min();
+            let next_version = testnet.config.fork_version_at(next.unwrap_or(now));
+            let fields = [
+                (
+                    "eth2",
+                    (testnet.fork_digest(now), next_version, next.unwrap_or(Epoch::FAR_FUTURE))
+                        .as_ssz_bytes(),
+                ),
+                ("nfd", next.map(|epoch| testnet.fork_digest(epoch)).unwrap_or_default().to_vec()),
+                ("attnets", metadata.attnets.to_vec()),
+                ("syncnets", metadata.syncnets.to_vec()),
+            ];
+            for (key, value) in fields.map(|(key, value)| (key, Bytes::from(value))) {
+                if field(&self.service.local_enr(), key).as_ref() != Some(&value) {
+                    _ = self.service.enr_insert(key, &value);
+                }
+            }
+        }
+        network.0.record.send_replace(Some(self.service.local_enr()));
+    }
+}
+
+fn field(record: &Enr, key: &str) -> Option<Bytes> {
+    record.get_decodable(key)?.ok()
+}
+
+fn peer_id(record: &Enr) -> Option<PeerId> {
+    let key = secp256k1::PublicKey::try_from_bytes(&record.public_key().encode()).ok()?;
+    Some(PublicKey::from(key).to_peer_id())
+}
+
+/// Where to dial the record's node, if it is a beacon node of this network.
+fn as_peer(record: &Enr, network: &Network) -> Option<(PeerId, SocketAddr)> {
+    let address =
+        if network.address().is_ipv4() { record.tcp4_socket()?.into() } else { record.tcp6_socket()?.into() };
+    network.is_current_digest(field(record, "eth2")?.get(..4)?).then_some((peer_id(record)?, address))
+}

@@ -1,0 +1,103 @@
+//! Which connections are let in. An address is judged before the handshake, which costs cryptography.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::task::{Context, Poll};
+
+use libp2p::core::Endpoint;
+use libp2p::core::transport::PortUse;
+use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm, dummy};
+use libp2p::{Multiaddr, PeerId};
+
+use crate::Network;
+use crate::quota::is_shared;
+use crate::transport::to_socket_address;
+
+const CONNECTIONS_PER_ADDRESS: usize = 8;
+/// Addresses that are in a gateway record do not count, so strangers cannot lock the tree out.
+const STRANGERS: usize = 512;
+
+pub(crate) struct Gate {
+    network: Network,
+    /// Incoming connections, open or in their handshake, each with whether it is a stranger's.
+    inbound: HashMap<ConnectionId, (IpAddr, bool)>,
+}
+
+impl Gate {
+    pub(crate) fn new(network: Network) -> Self {
+        Self { network, inbound: HashMap::new() }
+    }
+
+    fn admit(&self, peer: PeerId) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
+        if self.network.ledger().is_banned(&peer) {
+            Err(ConnectionDenied::new("the peer is banned"))
+        } else {
+            Ok(dummy::ConnectionHandler)
+        }
+    }
+}
+
+impl NetworkBehaviour for Gate {
+    type ConnectionHandler = dummy::ConnectionHandler;
+    type ToSwarm = Infallible;
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        _: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        let ip = to_socket_address(remote)
+            .ok_or_else(|| ConnectionDenied::new("it is not TCP"))?
+            .ip()
+            .to_canonical();
+        let is_stranger = self.network.directory().gateways().all(|gateway| gateway.address.ip() != ip);
+        let from_there = self.inbound.values().filter(|(other, _)| *other == ip).count();
+        let strangers = self.inbound.values().filter(|(_, is_stranger)| *is_stranger).count();
+        let is_full = (is_stranger && strangers >= STRANGERS)
+            || (!is_shared(ip) && from_there >= CONNECTIONS_PER_ADDRESS);
+        if is_full || self.network.ledger().is_address_banned(ip) {
+            return Err(ConnectionDenied::new("there is no room for this address"));
+        }
+        self.inbound.insert(id, (ip, is_stranger));
+        Ok(())
+    }
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: &Multiaddr,
+    ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
+        self.admit(peer)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: Endpoint,
+        _: PortUse,
+    ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
+        self.admit(peer)
+    }
+
+    fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
+        match event {
+            FromSwarm::ConnectionClosed(closed) => _ = self.inbound.remove(&closed.connection_id),
+            FromSwarm::ListenFailure(failure) => _ = self.inbound.remove(&failure.connection_id),
+            _ => {}
+        }
+    }
+
+    fn on_connection_handler_event(&mut self, _: PeerId, _: ConnectionId, never: Infallible) {
+        match never {}
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Infallible, Infallible>> {
+        Poll::Pending
+    }
+}

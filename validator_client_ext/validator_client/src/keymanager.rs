@@ -1,0 +1,214 @@
+//! The Keymanager API: listing, importing and deleting keys, and signing an exit.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use api::server::{ApiError, ApiResult, TOKEN_FILE, behind_token, bind, data, parse, parse_json};
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use environment::{Environment, compute, read_text};
+use keystore::{Keystore, Password};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use slashing_protection::Interchange;
+use slog::info;
+use tokio::sync::Mutex;
+use types::{Epoch, PublicKeyBytes};
+
+use crate::duties::Duties;
+use crate::keys::{Key, KeyFiles};
+use crate::signer::Signer;
+
+/// The API's own minimum, for a token that an operator wrote.
+const MIN_TOKEN_LENGTH: usize = 32;
+
+struct Keymanager {
+    duties: Arc<Duties>,
+    /// Changes are made one at a time.
+    files: Mutex<KeyFiles>,
+}
+
+type Shared = State<Arc<Keymanager>>;
+
+pub(crate) async fn serve(
+    address: Option<SocketAddr>,
+    env: &Environment,
+    duties: Arc<Duties>,
+    files: KeyFiles,
+) -> Result<()> {
+    let Some(address) = address else { return std::future::pending().await };
+    let token_file = env.datadir.file(TOKEN_FILE);
+    if !token_file.exists() {
+        env.datadir.secret(TOKEN_FILE)?;
+    }
+    let token = read_text(&token_file)?.trim().to_owned();
+    ensure!(
+        token.len() >= MIN_TOKEN_LENGTH,
+        "the token in {} has fewer than {MIN_TOKEN_LENGTH} characters",
+        token_file.display()
+    );
+    let routes = Router::new()
+        .route("/eth/v1/keystores", get(list).post(import).delete(delete))
+        .route("/eth/v1/remotekeys", get(async || data([(); 0])))
+        .route("/eth/v1/validator/{pubkey}/voluntary_exit", post(sign_exit))
+        .with_state(Arc::new(Keymanager { duties, files: Mutex::new(files) }));
+    let listener = bind(address).await?;
+    info!(env.log, "Keymanager API started"; "http" => %listener.local_addr()?, "token_file" => %token_file.display());
+    api::server::serve(listener, behind_token(routes, token)).await
+}
+
+async fn list(State(manager): Shared) -> ApiResult {
+    let describe = |key: &Key| {
+        let path = key.derivation_path.as_deref();
+        json!({"validating_pubkey": key.public, "derivation_path": path.unwrap_or_default(), "readonly": path.is_none()})
+    };
+    data(
+        manager
+            .duties
+            .signer
+            .call(move |signer| signer.keys().iter().map(describe).collect::<Vec<_>>())
+            .await?,
+    )
+}
+
+#[derive(Deserialize)]
+struct Import {
+    keystores: Vec<String>,
+    passwords: Vec<String>,
+    slashing_protection: Option<String>,
+}
+
+fn status(outcome: Result<&str>) -> Value {
+    outcome.map_or_else(
+        |error| json!({"status": "error", "message": format!("{error:#}")}),
+        |status| json!({"status": status}),
+    )
+}
+
+/// A change runs to its end even if its caller hangs up, so that the files and the signer agree.
+async fn import(State(manager): Shared, body: Bytes) -> ApiResult {
+    // The parser's message could quote a password.
+    let request = parse_json(&body)
+        .map_err(|_| ApiError::bad_request("the body needs keystores and passwords, each a list of strings"));
+    tokio::spawn(manager.import(request?)).await?
+}
+
+#[derive(Deserialize)]
+struct Delete {
+    pubkeys: Vec<String>,
+}
+
+async fn delete(State(manager): Shared, body: Bytes) -> ApiResult {
+    let keys = parse_json::<Delete>(&body)?.pubkeys;
+    let keys = keys.iter().map(|key| parse("public key", &key.to_lowercase())).collect::<ApiResult<_>>()?;
+    tokio::spawn(manager.delete(keys)).await?
+}
+
+impl Keymanager {
+    /// The history goes in first, and no key without it.
+    async fn import(
+        self: Arc<Self>,
+        Import { keystores, passwords, slashing_protection }: Import,
+    ) -> ApiResult {
+        let passwords: Vec<_> = passwords.into_iter().map(Password::new).collect();
+        if passwords.len() != keystores.len() {
+            return Err(ApiError::bad_request(format!(
+                "there are {} keystores and {} passwords",
+                keystores.len(),
+                passwords.len()
+            )));
+        }
+        let (files, signer) = (self.files.lock().await, &self.duties.signer);
+        if let Some(text) = slashing_protection.filter(|text| !text.trim().is_empty()) {
+            let imported =
+                signer.call(move |signer| signer.protection.import(Interchange::from_json(&text)?)).await?;
+            imported.map_err(|error| {
+                ApiError::bad_request(format!("cannot import the slashing protection: {error}"))
+            })?;
+        }
+        let mut held: HashSet<_> =
+            signer.call(|signer| signer.keys().iter().map(|key| key.public).collect()).await?;
+        let (mut statuses, mut added) = (Vec::new(), Vec::new());
+        for (json, password) in keystores.into_iter().zip(passwords) {
+            let checker = files.clone();
+            let open = move || -> Result<_> {
+                let keystore = Keystore::from_json(&json)?;
+                let key = Key::new(keystore.decrypt(&password)?, Some(keystore.derivation_path()));
+                checker.check_private(std::slice::from_ref(&key))?;
+                Ok((key, json, password))
+            };
+            statuses.push(status(compute(open).await.and_then(|(key, json, password)| {
+                if held.contains(&key.public) {
+                    return Ok("duplicate");
+                }
+                files.save(&key.public, &json, &password)?;
+                held.insert(key.public);
+                added.push(key);
+                Ok("imported")
+            })));
+        }
+        info!(self.duties.log, "Imported keys"; "count" => added.len());
+        signer.call(|signer| signer.change_keys(added, |_| true)).await??;
+        data(statuses)
+    }
+
+    /// The history is read after the keys have stopped signing, so it is complete.
+    async fn delete(self: Arc<Self>, keys: Vec<PublicKeyBytes>) -> ApiResult {
+        let guard = self.files.lock().await;
+        let files = guard.clone();
+        let delete = move |signer: &mut Signer| -> Result<_> {
+            let mut gone = HashSet::new();
+            let mut remove = |public: &PublicKeyBytes| {
+                let Some(key) = signer.key(public).filter(|_| !gone.contains(public)) else {
+                    return Ok(false);
+                };
+                ensure!(key.derivation_path.is_some(), "it is one of --devnet-keys");
+                files.delete(public).map(|()| gone.insert(*public))
+            };
+            let outcomes: Vec<_> = keys.iter().map(&mut remove).collect();
+            signer.change_keys(Vec::new(), |key| !gone.contains(key))?;
+            let stopped: HashSet<_> = keys.iter().filter(|key| signer.key(key).is_none()).collect();
+            let history = signer.protection.export(|key| stopped.contains(key))?;
+            let known = history.keys();
+            let name = |key, was_held| {
+                if was_held {
+                    "deleted"
+                } else if known.contains(key) {
+                    "not_active"
+                } else {
+                    "not_found"
+                }
+            };
+            let statuses: Vec<_> = keys
+                .iter()
+                .zip(outcomes)
+                .map(|(key, outcome)| status(outcome.map(|was_held| name(key, was_held))))
+                .collect();
+            Ok(json!({"data": statuses, "slashing_protection": serde_json::to_string(&history)?}))
+        };
+        Ok(Json(self.duties.signer.call(delete).await??).into_response())
+    }
+}
+
+#[derive(Deserialize)]
+struct ExitQuery {
+    epoch: Option<String>,
+}
+
+async fn sign_exit(
+    State(manager): Shared,
+    Path(key): Path<String>,
+    Query(query): Query<ExitQuery>,
+) -> ApiResult {
+    let (key, duties): (PublicKeyBytes, _) = (parse("public key", &key.to_lowercase())?, &manager.duties);
+    let epoch: Epoch =
+        query.epoch.map_or(Ok(duties.testnet.epoch_of(duties.clock.now())), |text| parse("epoch", &text))?;
+    _ = duties.identify().await;
+    let exit = duties.signer.call(move |signer| signer.sign_exit(&key, epoch)).await?;
+    data(exit.ok_or(ApiError::not_found("the key is not here, or is not in the registry"))?)
+}

@@ -1,0 +1,95 @@
+//! A slot after the fork, and the gateway record that it needs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use api::RecordRequest;
+use bitmap::roaring;
+use slog::info;
+use tree::Tree;
+use types::*;
+
+use crate::duties::Duties;
+
+/// How soon to try again while the gateway is not ready.
+const GATEWAY_RETRY: Duration = Duration::from_millis(200);
+
+impl Duties {
+    pub(crate) async fn serve_tree(self: Arc<Self>, tree: Arc<Tree>) {
+        let slot = tree.slot();
+        self.report("take seats", slot, self.prove_seats(tree.clone()).await);
+        let (seats, data) = tokio::join!(self.sync_seats(slot), self.node.vote_data(slot));
+        let data = match data {
+            Ok(data) => data,
+            Err(error) => return self.report("vote", slot, Err(error.into())),
+        };
+        self.report("vote", slot, self.vote(tree, data).await);
+        let bundle = async {
+            with_preset!(self.testnet.config.preset_base, P => self.send_sync_bundle::<P>(seats?, slot, data.target.root).await)
+        };
+        self.report("sign for the sync committee", slot, bundle.await);
+    }
+
+    async fn prove_seats(&self, tree: Arc<Tree>) -> Result<()> {
+        if tree.basis().is_secret() {
+            let (slot, selected) =
+                (tree.slot(), self.signer.call(move |signer| signer.prove_seats(&tree)).await?);
+            // The gateway opens the slot at the same moment as this process, and may be a little behind.
+            while let Err(error) = self.gateway.client()?.send_seats(slot, selected.clone()).await {
+                ensure!(!self.clock.until(slot, 0).is_zero(), error);
+                tokio::time::sleep(GATEWAY_RETRY).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn vote(&self, tree: Arc<Tree>, data: VoteData) -> Result<()> {
+        let (slot, bundles) =
+            (tree.slot(), self.signer.call(move |signer| signer.sign_votes(&tree, data)).await??);
+        let count = bundles.len();
+        if count > 0 {
+            self.gateway.client()?.send_votes(slot, bundles).await?;
+            info!(self.log, "Voted"; "slot" => %slot, "head" => %data.target.root, "source" => %data.source.slot, "bundles" => count);
+        }
+        Ok(())
+    }
+
+    /// Checks once a slot that the gateway's record stands, as it may have moved or been replaced.
+    pub(crate) async fn stay_registered(self: Arc<Self>) {
+        let mut failed_in = None;
+        loop {
+            let (outcome, now) = (self.register().await, self.clock.now());
+            if outcome.is_ok() {
+                failed_in = None;
+                _ = tokio::time::timeout(
+                    Duration::from_millis(self.clock.slot_ms()),
+                    self.identified.notified(),
+                )
+                .await;
+                continue;
+            }
+            // A gateway that is still starting is no cause for a warning. One that fails for a slot is.
+            if failed_in.replace(now).is_some_and(|earlier| earlier < now) {
+                self.report("register with the gateway", now, outcome);
+            }
+            tokio::time::sleep(GATEWAY_RETRY).await;
+        }
+    }
+
+    async fn register(&self) -> Result<()> {
+        let validators = self.validators().await?;
+        if validators.is_empty() {
+            return Ok(());
+        }
+        let gateway = self.gateway.client()?;
+        if let Some(record) =
+            gateway.record_to_sign(&RecordRequest { validators: roaring::encode(&validators) }).await?
+        {
+            let address = record.address();
+            gateway.publish_record(&self.signer.call(|signer| signer.sign_record(record)).await??).await?;
+            info!(self.log, "Signed a gateway record"; "address" => %address, "validators" => validators.count());
+        }
+        Ok(())
+    }
+}
