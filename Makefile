@@ -1,31 +1,34 @@
 # `make test` installs what it needs under .cache, and runs every test.
 
 PYTHON ?= python3
-# Optional downloads: consensus-spec-tests.tar.xz, bls/ and roaring/. See docs/testing.md.
+# Optional downloads. See docs/testing.md.
 EXTRA_VECTORS ?= ../shared/vectors
+API_SPECS ?= ../shared/api-specs
 
 VENV := .cache/venv
 BIN := $(abspath $(VENV))/bin
+TOOLS := wonderboom/tests/tools
 OFFICIAL := .cache/official
 OURS := .cache/wonderboom
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
-HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring))
+HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring),$(wildcard $(EXTRA_VECTORS)/eip3076))
 
-.PHONY: test lint vectors
+.PHONY: test lint vectors tools
 
 # The release profile is the one that `cargo run --release -- devnet` builds, so there is one build.
-test: vectors
+test: vectors tools
 	cd ef_tests/pyspec && $(BIN)/python -m pytest -q
-	EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) cargo test --release --workspace --locked --no-fail-fast \
-		-- $(if $(HAVE_EXTRA),--include-ignored)
+	EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
+		cargo test --release --workspace --locked --no-fail-fast -- $(if $(HAVE_EXTRA),--include-ignored)
 ifeq ($(HAVE_EXTRA),)
-	@echo "WARNING: the bls12-381-tests and RoaringFormatSpec sets were NOT run:" \
+	@echo "WARNING: the bls12-381-tests, RoaringFormatSpec and EIP-3076 sets were NOT run:" \
 		"they are not in $(EXTRA_VECTORS). See docs/testing.md." >&2
 endif
 
 # In the release profile, clippy shares its build scripts and macros with the tests.
-lint: $(VENV)/installed
+lint: $(VENV)/installed tools
 	cargo fmt --all --check
+	cd $(TOOLS) && node_modules/.bin/eslint .
 	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	cd ef_tests/pyspec && $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy
 	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec.documents > $(abspath .cache)/spec_blocks.py
@@ -33,6 +36,12 @@ lint: $(VENV)/installed
 	cd ef_tests/pyspec && $(BIN)/ruff format --check --config pyproject.toml ../../spec/wonderboom
 
 vectors: $(OFFICIAL) $(OURS).generated
+
+tools: $(TOOLS)/node_modules/installed
+
+$(TOOLS)/node_modules/installed: $(TOOLS)/package-lock.json
+	cd $(TOOLS) && npm ci --ignore-scripts --no-audit --no-fund
+	touch $@
 
 $(OFFICIAL): | $(VENV)/installed
 	ef_tests/scripts/official_vectors.sh $@ $(VENV) $(EXTRA_VECTORS)/consensus-spec-tests.tar.xz

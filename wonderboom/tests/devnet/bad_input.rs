@@ -6,7 +6,7 @@ use std::process::Command;
 use crate::harness::*;
 
 #[track_caller]
-fn expect_failure(command: &mut Command, code: i32, cause: &str) {
+pub(crate) fn expect_failure(command: &mut Command, code: i32, cause: &str) {
     let output = command.output().unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(

@@ -32,7 +32,7 @@ fn sockets_of(pid: u64) -> Vec<Socket> {
         rows.filter(|row| inodes.contains(&row[9])).collect::<Vec<_>>()
     };
     assert!(
-        ["tcp6", "udp", "udp6"].into_iter().all(|table| rows(table).is_empty()),
+        ["tcp6", "udp6"].into_iter().all(|table| rows(table).is_empty()),
         "process {pid} has sockets that this test cannot see"
     );
     let address = |text: &str| {
@@ -42,7 +42,8 @@ fn sockets_of(pid: u64) -> Vec<Socket> {
             u16::from_str_radix(port, 16).unwrap(),
         ))
     };
-    rows("tcp")
+    [rows("tcp"), rows("udp")]
+        .concat()
         .iter()
         .map(|row| Socket {
             local: address(&row[1]),
@@ -122,13 +123,16 @@ fn tree_traffic_runs_between_gateway_addresses_only() {
     devnet.interrupt();
 }
 
-/// What an outside peer of all the beacon nodes hears on gossip, by slot: `true` for a block, `false` for a report.
+/// What an outside peer of all the beacon nodes hears on gossip, by slot: `true` for a block, `false` for anything else.
 fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
     let options = network::Options {
         role: Role::BeaconNode,
         identity: Identity::from_secret([7; 32].into()).unwrap(),
         address: (Ipv4Addr::LOCALHOST, 0).into(),
-        boot_nodes: (0..OPERATORS).map(|operator| address(devnet, operator, "beacon_p2p")).collect(),
+        boot_nodes: (0..OPERATORS)
+            .map(|operator| network::BootNode::Address(address(devnet, operator, "beacon_p2p")))
+            .collect(),
+        discovery: None,
     };
     let (testnet, log) =
         (Testnet::open(&devnet.dir.join("testnet")).unwrap(), slog::Logger::root(slog::Discard, slog::o!()));
@@ -139,6 +143,9 @@ fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
             let slot = match topic {
                 Topic::Block => {
                     types::SignedBeaconBlock::<types::Minimal>::from_ssz_bytes(&bytes).unwrap().message.slot
+                }
+                Topic::SyncBundle => {
+                    types::SyncBundle::<types::Minimal>::from_ssz_bytes(&bytes).unwrap().slot
                 }
                 _ => SignedReport::from_ssz_bytes(&bytes).unwrap().report.slot,
             };

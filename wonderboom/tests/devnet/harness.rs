@@ -160,7 +160,7 @@ impl Devnet {
     }
 
     pub(crate) fn restart(&self, operator: usize, role: &str) -> Running {
-        Running(self.command(operator, role).stderr(Stdio::null()).spawn().unwrap())
+        spawn(&mut self.command(operator, role))
     }
 
     pub(crate) fn log(&self, operator: usize, role: &str) -> String {
@@ -176,9 +176,73 @@ impl Devnet {
 
     /// The `data` of a beacon node's answer, if it gives one.
     pub(crate) fn get(&self, operator: usize, path: &str) -> Option<Value> {
-        let response = client().get(format!("{}{path}", self.text(operator, "beacon_api"))).send().ok()?;
-        Some(response.error_for_status().ok()?.json::<Value>().ok()?["data"].take())
+        fetch(&format!("{}{path}", self.text(operator, "beacon_api")))
     }
+
+    pub(crate) fn post(&self, operator: usize, path: &str, body: &impl serde::Serialize) -> (u16, Value) {
+        answer(client().post(format!("{}{path}", self.text(operator, "beacon_api"))).json(body))
+    }
+
+    pub(crate) fn testnet(&self) -> environment::Testnet {
+        environment::Testnet::open(&self.dir.join("testnet")).unwrap()
+    }
+
+    /// A process's command line, with another value for one flag.
+    pub(crate) fn command_with(&self, operator: usize, role: &str, flag: &str, value: &str) -> Command {
+        let old = self.command(operator, role);
+        let mut arguments: Vec<_> = old.get_args().collect();
+        let place = arguments.iter().position(|argument| *argument == flag).unwrap();
+        arguments[place + 1] = value.as_ref();
+        let mut command = Command::new(BINARY);
+        command.args(arguments);
+        command
+    }
+}
+
+/// The status, and the body if it is JSON.
+pub(crate) fn answer(request: reqwest::blocking::RequestBuilder) -> (u16, Value) {
+    let response = request.send().unwrap();
+    (response.status().as_u16(), response.json().unwrap_or_default())
+}
+
+/// The `data` at a URL, if there is any yet.
+pub(crate) fn fetch(url: &str) -> Option<Value> {
+    Some(client().get(url).send().ok()?.error_for_status().ok()?.json::<Value>().ok()?["data"].take())
+}
+
+pub(crate) fn spawn(command: &mut Command) -> Running {
+    Running(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
+}
+
+/// Runs a command to its successful end, and returns its standard output.
+#[track_caller]
+pub(crate) fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The binary, run in `dir`.
+pub(crate) fn wonderboom_in(dir: &Path, arguments: &str) -> Command {
+    let mut command = Command::new(BINARY);
+    command.args(arguments.split_whitespace()).current_dir(dir);
+    command
+}
+
+/// Node.js, run in the folder of the test tools.
+pub(crate) fn node_js(script: &str) -> Command {
+    let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/tools");
+    assert!(tools.join("node_modules").exists(), "the test tools are not installed: run `make tools`");
+    let mut command = Command::new("node");
+    command.arg(script).current_dir(tools);
+    command
+}
+
+/// Ports that are free now, and below those that outgoing connections get.
+pub(crate) fn free_ports<const N: usize>() -> [u16; N] {
+    let first = 30_000 + (std::process::id() % 2000) as u16;
+    let mut listeners = (first..).filter_map(|port| std::net::TcpListener::bind(("127.0.0.1", port)).ok());
+    [(); N].map(|()| listeners.next().unwrap()).map(|listener| listener.local_addr().unwrap().port())
 }
 
 pub(crate) fn client() -> reqwest::blocking::Client {
@@ -189,7 +253,7 @@ pub(crate) fn number(value: &Value) -> u64 {
     value.as_str().unwrap().parse().unwrap()
 }
 
-fn signal(name: &str, target: &str) {
+pub(crate) fn signal(name: &str, target: &str) {
     assert!(
         Command::new("bash")
             .args(["-c", r#"kill -s "$0" -- "$1""#, name, target])

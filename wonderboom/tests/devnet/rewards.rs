@@ -48,7 +48,10 @@ fn reported_changes(devnet: &Devnet, slot: u64) -> Vec<i64> {
     if let Some(block) = devnet.get(0, &format!("/eth/v1/beacon/rewards/blocks/{slot}")) {
         add(&post(devnet, &format!("sync_committee/{slot}"), &[]).unwrap(), &["reward"]);
         changes[number(&block["proposer_index"]) as usize] += signed(&block["total"]);
-        assert_eq!(block["total"], block["attestations"]);
+        assert_eq!(
+            signed(&block["total"]),
+            signed(&block["attestations"]) + signed(&block["sync_aggregate"])
+        );
     }
     changes
 }

@@ -1,0 +1,284 @@
+//! The Beacon API, held to its definition and driven by another team's client.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::{fs, thread};
+
+use serde_json::{Value, json};
+use types::Slot;
+
+use crate::fork::hand_in;
+use crate::harness::*;
+use crate::signing::*;
+
+const FORK_SLOT: u64 = 24;
+
+/// Requests with their answers, to be checked against a definition.
+pub(crate) struct Exchanges {
+    pub(crate) url: String,
+    pub(crate) token: String,
+    pub(crate) recorded: Vec<Value>,
+}
+
+impl Exchanges {
+    pub(crate) fn with(url: &str) -> Self {
+        Self { url: url.into(), token: String::new(), recorded: Vec::new() }
+    }
+
+    #[track_caller]
+    pub(crate) fn send(&mut self, method: &str, path: &str, body: Option<Value>, expected: u16) -> Value {
+        let request = client()
+            .request(method.to_uppercase().parse().unwrap(), format!("{}{path}", self.url))
+            .bearer_auth(&self.token);
+        let (status, body) = answer(body.iter().fold(request, |request, body| request.json(body)));
+        assert_eq!(status, expected, "{path}: {body}");
+        self.recorded.push(json!({"method": method, "path": path, "status": status, "body": body}));
+        body
+    }
+
+    #[track_caller]
+    fn get(&mut self, path: &str) -> Value {
+        self.send("get", path, None, 200)["data"].take()
+    }
+
+    #[track_caller]
+    fn post(&mut self, path: &str, body: Value) -> Value {
+        self.send("post", path, Some(body), 200)["data"].take()
+    }
+
+    /// Returns the definition's routes that were not tried.
+    fn check(&self, definition: &Path) -> String {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, json!(self.recorded).to_string()).unwrap();
+        run(node_js("schemas.js").arg(definition).stdin(fs::File::open(&file).unwrap()))
+    }
+
+    /// The official definitions are an optional download.
+    pub(crate) fn check_standard(&self, file: &str) {
+        match std::env::var_os("API_SPECS")
+            .map(|dir| PathBuf::from(dir).join(file))
+            .filter(|file| file.exists())
+        {
+            Some(definition) => _ = self.check(&definition),
+            None => writeln!(
+                io::stderr(),
+                "WARNING: answers were NOT checked against {file}: it is not in API_SPECS"
+            )
+            .unwrap(),
+        }
+    }
+}
+
+/// A proxy to `target` that tells the path of each request.
+fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
+    let (listener, target, (sender, paths)) =
+        (TcpListener::bind("127.0.0.1:0").unwrap(), target.replace("http://", ""), mpsc::channel());
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    thread::spawn(move || {
+        for mut from in listener.incoming().flatten() {
+            let (Ok(mut to), sender) = (TcpStream::connect(&target), sender.clone()) else { return };
+            _ = (from.set_nodelay(true), to.set_nodelay(true));
+            let (mut answers, mut back) = (to.try_clone().unwrap(), from.try_clone().unwrap());
+            thread::spawn(move || io::copy(&mut answers, &mut back));
+            thread::spawn(move || {
+                let mut buffer = [0; 1 << 16];
+                while let Ok(read @ 1..) = from.read(&mut buffer) {
+                    let text = String::from_utf8_lossy(&buffer[..read]);
+                    if let Some(rest) = text.strip_prefix("GET ").or(text.strip_prefix("POST ")) {
+                        _ = sender.send(rest.split(' ').next().unwrap().to_owned());
+                    }
+                    _ = to.write_all(&buffer[..read]);
+                }
+                to.shutdown(Shutdown::Both)
+            });
+        }
+    });
+    (url, paths)
+}
+
+#[test]
+fn the_standard_api_holds_on_both_sides_of_the_fork() {
+    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let mut devnet = Devnet::start(
+        dir.path(),
+        "--validators 256 --preset minimal --slot-seconds 2 --nodes 2 --fork-epoch 3",
+    );
+    let (url, testnet) = (devnet.text(0, "beacon_api").to_owned(), devnet.testnet());
+    let (proxy, paths) = recording_proxy(devnet.text(1, "beacon_api"));
+    devnet.kill(1, "validator_client");
+    let client = spawn(&mut devnet.command_with(1, "validator_client", "--beacon-nodes", &proxy));
+    let lodestar = |arguments: &[&str]| {
+        run(node_js("lodestar.js").arg(&url).args(arguments).env("LODESTAR_PRESET", "minimal"))
+    };
+
+    devnet.until(10, |line| line.slot > 1 && line.participation == 1.0);
+    lodestar(&["before"]);
+    hand_in(&devnet, 1, &[proposer_slashing(&testnet, 250, Slot(1)), attester_slashing(&testnet, 251)]);
+    let line = devnet.until(20, |line| line.slot > 16 && line.block_root.is_some());
+    let mut standard = Exchanges::with(&url);
+    try_validator_routes(&mut standard, &devnet);
+    let paths: Vec<_> = paths.try_iter().collect();
+    assert!(testnet.clock().now() < Slot(FORK_SLOT - 1), "the machine is too slow for this test");
+    assert!(paths.iter().all(|path| path.starts_with("/eth/")), "{paths:?}");
+    assert!(
+        ["aggregate_and_proofs", "contribution_and_proofs", "/eth/v2/beacon/blocks"]
+            .iter()
+            .all(|end| paths.iter().any(|path| path.ends_with(end)))
+    );
+    try_reading_routes(&mut standard, line.slot);
+    try_errors(&mut standard);
+
+    let after = devnet.until(30, |line| line.slot > FORK_SLOT + 3 && line.is_healthy());
+    let own = try_own_routes(&url, after.slot - 1);
+    lodestar(&["after", &line.slot.to_string()]);
+    drop(client);
+    devnet.interrupt();
+
+    standard.check_standard("beacon/beacon-node-oapi.yaml");
+    let untried =
+        own.check(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../beacon_node_ext/beacon_node/openapi.yaml"));
+    assert_eq!(untried.trim(), "");
+}
+
+fn try_reading_routes(api: &mut Exchanges, slot: u64) {
+    let plain = "v1/beacon/genesis v1/config/spec v1/config/deposit_contract v1/node/version v1/node/syncing v1/node/health \
+        v1/node/identity v1/node/peer_count v1/beacon/headers v2/debug/beacon/heads v1/debug/fork_choice \
+        v1/beacon/pool/voluntary_exits v1/beacon/pool/bls_to_execution_changes v1/beacon/pool/proposer_slashings \
+        v2/beacon/pool/attester_slashings v1/beacon/headers/@ v1/beacon/blocks/@/root v2/beacon/blocks/@ \
+        v2/beacon/blocks/@/attestations v1/beacon/blobs/@ v1/beacon/rewards/blocks/@ v2/debug/beacon/states/@";
+    let of_state = "root fork finality_checkpoints validators validators/3 validator_balances committees sync_committees randao \
+        pending_deposits pending_partial_withdrawals pending_consolidations proposer_lookahead";
+    let of_state = of_state.split_whitespace().map(|part| format!("v1/beacon/states/@/{part}"));
+    for path in plain.split_whitespace().map(String::from).chain(of_state) {
+        api.get(&format!("/eth/{}", path.replace('@', &slot.to_string())));
+    }
+    api.post("/eth/v1/beacon/states/head/validators", json!({"ids": ["1"], "statuses": ["active"]}));
+    for path in
+        ["states/head/validator_balances", "states/head/validator_identities", "rewards/attestations/0"]
+    {
+        api.post(&format!("/eth/v1/beacon/{path}"), json!(["1"]));
+    }
+    api.post(&format!("/eth/v1/beacon/rewards/sync_committee/{slot}"), json!([]));
+    let peers = api.get("/eth/v1/node/peers?state=connected");
+    assert_eq!(api.get(&format!("/eth/v1/node/peers/{}", peers[0]["peer_id"].as_str().unwrap())), peers[0]);
+    let schedule = api.get("/eth/v1/config/fork_schedule");
+    assert_eq!(
+        schedule[7],
+        json!({"previous_version": "0x06000001", "current_version": "0x57000001", "epoch": "3"})
+    );
+}
+
+fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
+    let everyone = json!(Vec::from_iter((0..256).map(|index| index.to_string())));
+    let now = devnet.testnet().clock().now().0;
+    assert_eq!(
+        api.post("/eth/v1/validator/duties/attester/2", everyone.clone()).as_array().unwrap().len(),
+        256
+    );
+    assert_eq!(api.post("/eth/v1/validator/duties/attester/3", everyone.clone()), json!([]));
+    api.post("/eth/v1/validator/duties/sync/2", everyone);
+    assert_eq!(
+        api.post("/eth/v1/validator/liveness/1", json!(["1", "999"])),
+        json!([{"index": "1", "is_live": true}, {"index": "999", "is_live": false}])
+    );
+    assert_eq!(
+        api.get("/eth/v1/validator/duties/proposer/2"),
+        api.get("/eth/v2/validator/duties/proposer/2")
+    );
+    api.get(&format!("/eth/v1/validator/attestation_data?slot={now}&committee_index=0"));
+
+    let aggregate =
+        api.get(&format!("/eth/v2/beacon/pool/attestations?slot={}&committee_index=1", now - 1))[0].take();
+    let data: types::AttestationData = serde_json::from_value(aggregate["data"].clone()).unwrap();
+    let (root, head, slot) = (tree_hash::TreeHash::tree_hash_root(&data), data.beacon_block_root, data.slot);
+    assert_eq!(api.get(&format!("/eth/v2/validator/aggregate_attestation?attestation_data_root={root}&slot={slot}&committee_index=1")), aggregate);
+    api.get(&format!("/eth/v1/validator/sync_committee_contribution?slot={slot}&subcommittee_index=2&beacon_block_root={head}"));
+
+    let forged = json!({"committee_index": "0", "attester_index": "9999", "data": data, "signature": aggregate["signature"]});
+    assert_eq!(
+        api.send("post", "/eth/v2/beacon/pool/attestations", Some(json!([forged])), 400)["failures"][0]["index"],
+        0
+    );
+    // The slot's own proposer may get its block in first.
+    wait_for("a block to look at", || {
+        let slot = devnet.testnet().clock().now().0 + 1;
+        let path = format!(
+            "/eth/v3/validator/blocks/{slot}?skip_randao_verification&randao_reveal={}",
+            bls::INFINITY_SIGNATURE
+        );
+        let (status, body) = answer(client().get(format!("{}{path}", api.url)));
+        (status == 200).then(|| {
+            api.recorded.push(json!({"method": "get", "path": path, "status": status, "body": body}))
+        })
+    });
+}
+
+fn try_errors(api: &mut Exchanges) {
+    for (path, status) in [
+        ("/eth/v1/beacon/states/latest/root", 400),
+        ("/eth/v1/beacon/states/9999/committees", 404),
+        ("/eth/v1/beacon/states/1/committees?epoch=18446744073709551615&slot=1", 400),
+        ("/eth/v1/beacon/states/1/sync_committees?epoch=99", 400),
+        ("/eth/v1/beacon/states/1/randao?epoch=1", 400),
+        ("/eth/v1/node/peers/nobody", 400),
+        ("/eth/v1/validator/attestation_data", 400),
+        ("/eth/v1/validator/attestation_data?slot=18446744073709551615", 400),
+    ] {
+        assert_eq!(api.send("get", path, None, status)["code"], status);
+    }
+    api.send("post", "/eth/v1/beacon/pool/voluntary_exits", Some(json!({})), 400);
+    let url = format!("{}/eth/v2/beacon/blocks", api.url);
+    for (request, status) in [
+        (client().get(format!("{url}/head")).header("accept", "text/html"), 406),
+        (client().post(&url).header("content-type", "text/html").body("<p>"), 415),
+        (client().delete(&url), 405),
+    ] {
+        assert_eq!(answer(request).1["code"], status);
+    }
+}
+
+fn try_own_routes(url: &str, slot: u64) -> Exchanges {
+    let mut api = Exchanges::with(url);
+    let mut get = |path: String| api.get(&format!("/wonderboom/v1/{path}"));
+    let shape = get(format!("trees/{slot}"));
+    assert_eq!(
+        Vec::from_iter(shape["levels"].as_array().unwrap().iter().map(|level| number(&level["committees"]))),
+        [8, 4, 2]
+    );
+    let holder = get(format!("trees/{slot}/committees/1/3"))["seats"][5].take();
+    let own = get(format!("validators/{}/seats/{slot}", number(&holder)));
+    assert!(own["seats"].as_array().unwrap().contains(&json!({"level": "1", "committee": "3", "seat": "5"})));
+    let group = get(format!("trees/{slot}/committees/0/{}", number(&own["leaf_group"])));
+    assert!(group["leaf_group"].as_array().unwrap().contains(&holder));
+    assert_eq!(
+        [get(format!("participation/{slot}")), get("participation/16".into())]
+            .map(|it| number(&it["expected_validators"])),
+        [256, 32]
+    );
+
+    let now = number(&get("finality".into())["head"]["slot"]);
+    for path in [
+        format!("validator/vote_data/{}", now + 1),
+        format!("slots/{slot}"),
+        format!("known_votes/{now}"),
+        "validators/1/windows/3".into(),
+    ] {
+        get(path);
+    }
+    for path in
+        ["tree_basis/3", "pubkeys/0", "openapi.yaml", "pool/vote_slashings", "pool/cross_fork_slashings"]
+    {
+        get(path.into());
+    }
+    for (path, status) in
+        [("regions", 404), ("trees/1", 400), ("trees/9999", 404), ("validators/1/windows/0", 400)]
+    {
+        api.send("get", &format!("/wonderboom/v1/{path}"), None, status);
+    }
+    for pool in ["vote_slashings", "cross_fork_slashings"] {
+        api.send("post", &format!("/wonderboom/v1/pool/{pool}"), Some(json!({})), 400);
+    }
+    api
+}
