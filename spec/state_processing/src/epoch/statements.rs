@@ -6,7 +6,10 @@ use types::*;
 
 use super::process_justification_and_finalization;
 use super::rewards::{Deltas, Performance};
-use super::windows::{Windows, closing_slot, get_settlement_slot, service_of, settle_next_epoch, slots_of};
+use super::windows::{
+    closing_slot, get_settlement_slot, get_window_performance, service_of, settle_next_epoch, slots_of,
+    windows_of,
+};
 use crate::error::require;
 use crate::{State, StateError};
 
@@ -41,7 +44,7 @@ fn check_unsettled<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<(), Stat
 /// An unsettled epoch's deltas, with the votes and inactivity scores as they are in `state`.
 pub fn get_window_deltas<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Vec<Deltas>, StateError> {
     check_unsettled(state, epoch)?;
-    Windows::of(state)?.performance(state, epoch)?.deltas(state)?.collect()
+    get_window_performance(state, epoch)?.deltas(state)?.collect()
 }
 
 /// `state` is at the epoch's settlement slot, after that slot's block if it has one.
@@ -59,7 +62,7 @@ pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settl
         while state.votes()?.next_unsettled_epoch < epoch {
             settle_next_epoch(&mut state)?;
         }
-        Windows::of(&state)?.performance(&state, epoch)?
+        get_window_performance(&state, epoch)?
     };
     performance.update_inactivity_scores(&mut state)?;
     let deltas = performance.deltas(&state)?.collect::<Result<_, _>>()?;
@@ -73,7 +76,7 @@ pub fn get_coverage<P: Preset>(
     epoch: Epoch,
 ) -> Result<Vec<SlotCoverage>, StateError> {
     check_unsettled(state, epoch)?;
-    let (votes, windows, validator) = (state.votes()?, Windows::of(state)?, state.validator(index)?);
+    let (votes, windows, validator) = (state.votes()?, windows_of(state)?, state.validator(index)?);
     let has = |slot: u64, set: fn(&SlotVotes) -> &BitSet| {
         votes.votes_at(Slot(slot)).is_some_and(|record| set(record).contains(index.as_usize()))
     };

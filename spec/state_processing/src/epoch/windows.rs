@@ -4,20 +4,20 @@ use std::ops::Range;
 
 use safe_arith::SafeArith;
 use types::*;
+use windows::Windows;
 
 use super::rewards::{Performance, get_eligible_validator_indices};
 use crate::{State, StateError};
 
 /// Settles every epoch whose windows can no longer change, and forgets the votes that are spent.
 pub fn process_window_rewards<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let windows = Windows::of(state)?;
+    let k = state.config.wonderboom_window;
     while get_settlement_slot(state, state.votes()?.next_unsettled_epoch)? <= state.slot {
         settle_next_epoch(state)?;
     }
     let votes = state.votes_mut()?;
     let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
-    let spent =
-        votes.slot_votes.iter().take_while(|record| record.slot.saturating_add(windows.k) <= first_unsettled);
+    let spent = votes.slot_votes.iter().take_while(|record| record.slot.saturating_add(k) <= first_unsettled);
     Ok(votes.slot_votes.pop_front(spent.count())?)
 }
 
@@ -28,13 +28,13 @@ pub fn get_settlement_slot<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<
     if epoch < state.fork_epoch() {
         return Ok(Slot(last_slot).safe_add(P::SLOTS_PER_EPOCH)?);
     }
-    let last_window = Windows::of(state)?.covering(last_slot)?;
+    let last_window = windows_of(state)?.covering(last_slot)?;
     Ok(Slot(slots_of::<P>(closing_slot::<P>(&last_window)?.epoch::<P>())?.end.safe_sub(1)?))
 }
 
 pub(super) fn settle_next_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.votes()?.next_unsettled_epoch;
-    let performance = Windows::of(state)?.performance(state, epoch)?;
+    let performance = get_window_performance(state, epoch)?;
     performance.update_inactivity_scores(state)?;
     performance.update_balances(state)?;
     state.votes_mut()?.next_unsettled_epoch = epoch.safe_add(1)?;
@@ -56,97 +56,61 @@ pub(super) fn service_of<P: Preset>(validator: &Validator) -> Range<u64> {
         ..validator.exit_epoch.saturating_start_slot::<P>().0
 }
 
-pub(super) struct Windows {
-    k: u64,
-    mode: WindowMode,
-    fork_slot: u64,
+pub(super) fn windows_of<P: Preset>(state: &State<P>) -> Result<Windows, StateError> {
+    let (k, fork_slot) = (state.config.wonderboom_window, state.fork_epoch().start_slot::<P>()?.0);
+    Ok(match state.config.wonderboom_window_mode {
+        WindowMode::Sliding => Windows::sliding(k, fork_slot),
+        WindowMode::Fixed => Windows::fixed(k, fork_slot),
+    })
 }
 
-impl Windows {
-    pub(super) fn of<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
-        let fork_slot = state.fork_epoch().start_slot::<P>()?.0;
-        Ok(Self { k: state.config.wonderboom_window, mode: state.config.wonderboom_window_mode, fork_slot })
-    }
+pub(super) fn get_window_performance<P: Preset>(
+    state: &State<P>,
+    epoch: Epoch,
+) -> Result<Performance, StateError> {
+    let (votes, eligible) = (state.votes()?, get_eligible_validator_indices(state, epoch));
+    // An eligible validator that is not slashed is active in the epoch.
+    let unslashed = eligible.difference(&state.slashed);
+    let covered = count_covered(state, epoch, &unslashed)?;
 
-    /// The target slots of the votes that cover `slot`.
-    pub(super) fn covering(&self, slot: u64) -> Result<Range<u64>, StateError> {
-        Ok(match self.mode {
-            WindowMode::Sliding => {
-                let end = slot.safe_add(1)?;
-                end.saturating_sub(self.k)..end
-            }
-            WindowMode::Fixed => {
-                let start = slot.safe_sub(slot.safe_sub(self.fork_slot)?.safe_rem(self.k)?)?;
-                start..start.safe_add(self.k)?
-            }
-        })
-    }
+    let (counts, needed) = if state.is_in_inactivity_leak() {
+        let records = slots_of::<P>(epoch)?.filter_map(|slot| votes.votes_at(Slot(slot)));
+        let matching = records.map(|record| record.matching.intersection(&unslashed));
+        (&count_memberships(eligible.len(), matching), P::SLOTS_PER_EPOCH.safe_mul(3)?.div_ceil(4))
+    } else {
+        (&covered, 1)
+    };
+    let inactive =
+        eligible.iter().filter(|index| counts.get(*index).is_none_or(|count| u64::from(*count) < needed));
+    let inactive = BitSet::from_members(eligible.len(), inactive);
+    Ok(Performance {
+        chances: P::SLOTS_PER_EPOCH,
+        covered: [covered.clone(), covered.clone(), covered],
+        eligible,
+        inactive,
+    })
+}
 
-    /// Whether `slot` is covered without a vote, for a validator that is active in `service`.
-    pub(super) fn is_excused(&self, slot: u64, window: &Range<u64>, service: &Range<u64>) -> bool {
-        match self.mode {
-            // The slot before its first chance to vote counts as included.
-            WindowMode::Sliding => {
-                slot.saturating_add(1) < service.start.max(self.fork_slot).saturating_add(self.k)
-            }
-            WindowMode::Fixed => service.start > window.start || service.end < window.end,
-        }
-    }
-
-    pub(super) fn performance<P: Preset>(
-        &self,
-        state: &State<P>,
-        epoch: Epoch,
-    ) -> Result<Performance, StateError> {
-        let (votes, eligible) = (state.votes()?, get_eligible_validator_indices(state, epoch));
-        // An eligible validator that is not slashed is active in the epoch.
-        let unslashed = eligible.difference(&state.slashed);
-        let covered = self.count_covered(state, epoch, &unslashed)?;
-
-        let (counts, needed) = if state.is_in_inactivity_leak() {
-            let records = slots_of::<P>(epoch)?.filter_map(|slot| votes.votes_at(Slot(slot)));
-            let matching = records.map(|record| record.matching.intersection(&unslashed));
-            (&count_memberships(eligible.len(), matching), P::SLOTS_PER_EPOCH.safe_mul(3)?.div_ceil(4))
-        } else {
-            (&covered, 1)
-        };
-        let inactive =
-            eligible.iter().filter(|index| counts.get(*index).is_none_or(|count| u64::from(*count) < needed));
-        let inactive = BitSet::from_members(eligible.len(), inactive);
-        Ok(Performance {
-            chances: P::SLOTS_PER_EPOCH,
-            covered: [covered.clone(), covered.clone(), covered],
-            eligible,
-            inactive,
-        })
-    }
-
-    /// `c` by validator index. It is counted down, since on a healthy chain few slots are lost.
-    fn count_covered<P: Preset>(
-        &self,
-        state: &State<P>,
-        epoch: Epoch,
-        validators: &BitSet,
-    ) -> Result<Vec<u8>, StateError> {
-        let votes = state.votes()?;
-        let services: Vec<_> = state.validators.iter().map(service_of::<P>).collect();
-        let mut covered: Vec<u8> = (0..services.len())
-            .map(|index| if validators.contains(index) { P::SLOTS_PER_EPOCH as u8 } else { 0 })
-            .collect();
-        for slot in slots_of::<P>(epoch)? {
-            let window = self.covering(slot)?;
-            let mut voters = BitSet::empty(services.len());
-            for record in window.clone().filter_map(|target| votes.votes_at(Slot(target))) {
-                voters.union_with(&record.included);
-            }
-            for index in validators.difference(&voters).iter() {
-                if let Some((c, service)) = covered.get_mut(index).zip(services.get(index)) {
-                    *c = c.saturating_sub(u8::from(!self.is_excused(slot, &window, service)));
-                }
+/// `c` by validator index. It is counted down, since on a healthy chain few slots are lost.
+fn count_covered<P: Preset>(
+    state: &State<P>,
+    epoch: Epoch,
+    validators: &BitSet,
+) -> Result<Vec<u8>, StateError> {
+    let (votes, windows) = (state.votes()?, windows_of(state)?);
+    let services: Vec<_> = state.validators.iter().map(service_of::<P>).collect();
+    let mut covered: Vec<u8> = (0..services.len())
+        .map(|index| if validators.contains(index) { P::SLOTS_PER_EPOCH as u8 } else { 0 })
+        .collect();
+    let included = |target| votes.votes_at(Slot(target)).map(|record| &record.included);
+    for slot in slots_of::<P>(epoch)? {
+        for index in windows.losers(slot, validators, &services, included)?.iter() {
+            if let Some(c) = covered.get_mut(index) {
+                *c = c.saturating_sub(1);
             }
         }
-        Ok(covered)
     }
+    Ok(covered)
 }
 
 /// For each number below `len`, how many of the sets hold it.

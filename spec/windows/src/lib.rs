@@ -1,0 +1,67 @@
+//! The paper's reward rule: a validator earns a slot if any of its votes in that slot's window was included.
+//!
+//! This crate says which slots are earned, and knows nothing of states, epochs or balances. Slots are
+//! plain numbers, and a validator's *service* is the range of slots in which it is active.
+#![deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)]
+
+use std::ops::Range;
+
+use bitmap::BitSet;
+use safe_arith::{ArithError, SafeArith};
+
+/// Windows of `k` slots, from a first slot on.
+#[derive(Debug, Clone, Copy)]
+pub struct Windows {
+    k: u64,
+    first_slot: u64,
+    is_sliding: bool,
+}
+
+impl Windows {
+    /// A vote covers its slot and the `k - 1` after it.
+    pub fn sliding(k: u64, first_slot: u64) -> Self {
+        Self { k, first_slot, is_sliding: true }
+    }
+
+    /// A vote covers the window that holds its slot, windows being counted from `first_slot`.
+    pub fn fixed(k: u64, first_slot: u64) -> Self {
+        Self { k, first_slot, is_sliding: false }
+    }
+
+    /// The slots whose votes cover `slot`.
+    pub fn covering(&self, slot: u64) -> Result<Range<u64>, ArithError> {
+        if self.is_sliding {
+            let end = slot.safe_add(1)?;
+            return Ok(end.saturating_sub(self.k)..end);
+        }
+        let start = slot.safe_sub(slot.safe_sub(self.first_slot)?.safe_rem(self.k)?)?;
+        Ok(start..start.safe_add(self.k)?)
+    }
+
+    /// Whether `slot`, whose `window` this is, is covered without a vote: nobody loses a window that it served only in part.
+    pub fn is_excused(&self, slot: u64, window: &Range<u64>, service: &Range<u64>) -> bool {
+        if self.is_sliding {
+            // The slot before its first chance to vote counts as included.
+            slot.saturating_add(1) < service.start.max(self.first_slot).saturating_add(self.k)
+        } else {
+            service.start > window.start || service.end < window.end
+        }
+    }
+
+    /// Those of the `validators` that do not earn `slot`. `services` is by validator, and `included`
+    /// gives those whose vote for a slot is on the chain.
+    pub fn losers<'a>(
+        &self,
+        slot: u64,
+        validators: &BitSet,
+        services: &[Range<u64>],
+        included: impl Fn(u64) -> Option<&'a BitSet>,
+    ) -> Result<BitSet, ArithError> {
+        let (window, mut voters) = (self.covering(slot)?, BitSet::empty(services.len()));
+        window.clone().filter_map(included).for_each(|set| voters.union_with(set));
+        let is_due = |index: &usize| {
+            services.get(*index).is_some_and(|service| !self.is_excused(slot, &window, service))
+        };
+        Ok(BitSet::from_members(services.len(), validators.difference(&voters).iter().filter(is_due)))
+    }
+}
