@@ -34,6 +34,20 @@ impl BeaconClient {
         data_of(self.0.send(|node| node.get(path)).await?).await
     }
 
+    /// The `data` of any route's answer. A body makes it a POST.
+    pub async fn ask(
+        &self,
+        path: &str,
+        body: Option<&serde_json::Value>,
+    ) -> Result<serde_json::Value, Error> {
+        data_of(
+            self.0
+                .send(|node| body.map_or_else(|| node.get(path), |body| node.post(path).json(body)))
+                .await?,
+        )
+        .await
+    }
+
     /// Any route's answer in SSZ.
     pub async fn get_ssz<T: ssz::Decode>(&self, path: &str) -> Result<T, Error> {
         ssz_of(self.0.send(|node| node.get(path).header(ACCEPT, SSZ)).await?).await

@@ -54,7 +54,8 @@ impl Failover {
         if let Some(network) = self.network.get().filter(|_| !checked.load(Ordering::Relaxed)) {
             let theirs: Genesis = data(server.get("/eth/v1/beacon/genesis")).await?;
             if (theirs.genesis_time, theirs.genesis_validators_root) != *network {
-                return Err(Error::WrongNetwork(server.url.clone()));
+                // A password comes before the `@`.
+                return Err(Error::WrongNetwork(server.url.rsplit('@').next().unwrap_or_default().into()));
             }
             checked.store(true, Ordering::Relaxed);
         }

@@ -45,6 +45,11 @@ impl GatewayClient {
         data(self.server.get("/wonderboom/v1/gateway/status").bearer_auth(self.token)).await
     }
 
+    /// What its seats have sent in one of the latest slots.
+    pub async fn reports(&self, slot: Slot) -> Result<Vec<crate::ReportSummary>, Error> {
+        data(self.server.get(&format!("/wonderboom/v1/gateway/reports/{slot}")).bearer_auth(self.token)).await
+    }
+
     /// A record for the validators to sign, or `None` if theirs already point to this gateway.
     pub async fn record_to_sign(&self, request: &RecordRequest) -> Result<Option<GatewayRecord>, Error> {
         data(self.server.post("/wonderboom/v1/gateway/record_requests").bearer_auth(self.token).json(request))

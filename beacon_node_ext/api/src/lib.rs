@@ -9,6 +9,7 @@ mod gateway;
 mod http;
 mod messages;
 pub mod metrics;
+mod reports;
 pub mod server;
 mod trees;
 
@@ -17,6 +18,7 @@ pub use contents::{Contents, SignedContents};
 pub use gateway::{GatewayClient, OwnGateway};
 pub use http::{Error, parse_url};
 pub use messages::*;
+pub use reports::{ReportLog, ReportSummary};
 pub use reqwest::Url;
 pub use trees::Trees;
 

@@ -32,6 +32,8 @@ pub struct SlotSummary {
     pub slot: Slot,
     /// `None` for a missed slot.
     pub block_root: Option<Root>,
+    pub proposer_index: Option<ValidatorIndex>,
+    pub graffiti: Option<Root>,
     /// The stake whose vote for the slot before had been included.
     #[serde(with = "quoted_u64")]
     pub included_stake: Gwei,

@@ -132,6 +132,7 @@ impl DevnetDir {
     pub(super) fn write_manifest(
         &self,
         testnet: &Testnet,
+        dashboard: &str,
         operators: &[Operator],
         processes: Vec<Processes>,
     ) -> Result<()> {
@@ -151,7 +152,7 @@ impl DevnetDir {
         };
         let operators: Vec<_> = operators.iter().zip(processes).map(entry).collect();
         let manifest =
-            json!({"genesis_time": testnet.genesis_time, "dashboard": null, "operators": operators});
+            json!({"genesis_time": testnet.genesis_time, "dashboard": dashboard, "operators": operators});
         write_atomically(&self.path.join(MANIFEST), format!("{manifest:#}\n").as_bytes(), 0o644)
     }
 }

@@ -8,6 +8,7 @@ mod children;
 mod datadir;
 mod follow;
 mod operator;
+mod overview;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -57,6 +58,9 @@ pub(crate) struct Args {
     /// The Beacon API port of the first operator; the others count up from it [default: any free ports]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     http_port: Option<u16>,
+    /// The port of the dashboard [default: any free port]
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    dashboard_port: Option<u16>,
     /// Serve Prometheus metrics from every process, at the addresses in devnet.json
     #[arg(long)]
     metrics: bool,
@@ -126,6 +130,8 @@ async fn launch_and_follow(
 ) -> Result<()> {
     let locked = args.datadir.as_deref().map(DevnetDir::lock).transpose()?;
     let (addresses, reserved) = addresses::choose(args.nodes, args.http_port, args.metrics)?;
+    let listener = api::server::bind(([127, 0, 0, 1], args.dashboard_port.unwrap_or(0)).into()).await?;
+    let dashboard = format!("http://{}{}", listener.local_addr()?, dashboard::PATH);
     let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
     let operators = Operator::all(dir, addresses, &args.network, args.offline, faction);
     let is_resumed = Testnet::exists(&dir.testnet_dir());
@@ -140,6 +146,8 @@ async fn launch_and_follow(
         clock.now()
     );
     describe(args, &testnet.config, dir, &operators);
+    say!("Dashboard  {dashboard}");
+    tokio::spawn(api::server::serve(listener, overview::routes(&operators)?));
 
     drop(reserved);
     let processes = children.start(dir, &operators)?;
@@ -153,7 +161,7 @@ async fn launch_and_follow(
             ready.with_context(|| format!("the processes did not find each other; their logs are in {}", dir.path().display()))?;
         }
     }
-    dir.write_manifest(&testnet, &operators, processes)?;
+    dir.write_manifest(&testnet, &dashboard, &operators, processes)?;
     say!(
         "All {} processes are up. Slot {} begins in {} s.\n",
         operators.len() * 3,

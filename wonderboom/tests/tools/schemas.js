@@ -19,11 +19,14 @@ function follow(node, file) {
   return follow(pointer.split("/").filter(Boolean).reduce((parent, key) => parent[key], load(target)), target);
 }
 
+// The definitions fix the lengths of some vectors at mainnet's, and the tests run the minimal preset.
+const isMainnetSize = ([key, value]) => key === "minItems" && value >= 64;
+
 function inline(start, from) {
   const [node, file] = follow(start, from);
   if (Array.isArray(node)) return node.map((item) => inline(item, file));
   if (node === null || typeof node !== "object") return node;
-  return Object.fromEntries(Object.entries(node).map(([key, item]) => [key, inline(item, file)]));
+  return Object.fromEntries(Object.entries(node).filter((entry) => !isMainnetSize(entry)).map(([key, item]) => [key, inline(item, file)]));
 }
 
 const root = resolve(process.argv[2]);

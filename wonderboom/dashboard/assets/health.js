@@ -1,0 +1,37 @@
+// Each operator of a devnet, or else only the node that serves the page.
+
+import { ask } from "./api.js";
+import { count, fill, make, percent, table } from "./page.js";
+
+/**
+ * @typedef {{first: string, end: string, attack: string | null, head_slot: string | null,
+ *   gateway_links: string | null, included: string | null}} Operator
+ */
+
+/** @type {(isGood: boolean, text: string) => HTMLElement} */
+const judged = (isGood, text) => make("span", isGood ? "" : "bad", text);
+
+export async function showOperators() {
+  /** @type {Operator[]} */
+  const operators = await ask("devnet/operators");
+  const rows = operators.map(({ first, end, attack, head_slot, gateway_links, included }, number) => {
+    const share = Number(included) / (Number(end) - Number(first));
+    return [
+      attack ? `${number} (${attack})` : String(number),
+      `${first}..${end}`,
+      judged(head_slot !== null, head_slot === null ? "down" : `slot ${head_slot}`),
+      judged(gateway_links !== null, gateway_links === null ? "down" : `${gateway_links} links`),
+      included === null ? "–" : judged(share > 0.5, percent(share)),
+    ];
+  });
+  fill("health", table(["Operator", "Validators", "Beacon node", "Gateway", "Votes in"], rows));
+}
+
+/** It names no peer: the page may be public. */
+export async function showNode() {
+  /** @type {Record<string, string | boolean>[]} */
+  const [sync, peers] = [await ask("eth/v1/node/syncing"), await ask("eth/v1/node/peer_count")];
+  const execution = sync.el_offline ? "offline" : sync.is_optimistic ? "catching up" : "in step";
+  const row = [judged(!sync.is_syncing, sync.is_syncing ? "syncing" : "synced"), judged(execution === "in step", execution), count(String(peers.connected))];
+  fill("health", table(["This node", "Execution layer", "Peers"], [row]));
+}

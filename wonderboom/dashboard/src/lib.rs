@@ -1,0 +1,35 @@
+//! The dashboard's files. The page asks its own server for everything, through the Beacon API and,
+//! on a devnet, the launcher's routes under `/devnet/`.
+
+use axum::Router;
+use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
+use axum::response::Redirect;
+use axum::routing::get;
+
+pub const PATH: &str = "/dashboard/";
+/// Were a peer's text ever taken for markup, it could still run nothing and call nobody.
+const POLICY: &str = "default-src 'self'; img-src data:";
+const SCRIPT: &str = "text/javascript";
+
+const FILES: [(&str, &str, &str); 9] = [
+    ("", "text/html; charset=utf-8", include_str!("../assets/index.html")),
+    ("style.css", "text/css", include_str!("../assets/style.css")),
+    ("main.js", SCRIPT, include_str!("../assets/main.js")),
+    ("api.js", SCRIPT, include_str!("../assets/api.js")),
+    ("page.js", SCRIPT, include_str!("../assets/page.js")),
+    ("timeline.js", SCRIPT, include_str!("../assets/timeline.js")),
+    ("tree.js", SCRIPT, include_str!("../assets/tree.js")),
+    ("health.js", SCRIPT, include_str!("../assets/health.js")),
+    ("validator.js", SCRIPT, include_str!("../assets/validator.js")),
+];
+
+pub fn routes() -> Router {
+    let redirect = || get(async || Redirect::temporary(PATH));
+    let routes = Router::new().route("/", redirect()).route(PATH.trim_end_matches('/'), redirect());
+    FILES.into_iter().fold(routes, |routes, (name, kind, text)| {
+        routes.route(
+            &format!("{PATH}{name}"),
+            get(async move || ([(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY)], text)),
+        )
+    })
+}

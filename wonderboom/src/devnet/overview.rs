@@ -1,0 +1,127 @@
+//! The devnet's dashboard. The launcher may ask every operator, so its page shows more than a node's.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use api::server::{ApiError, ApiResult, data, parse, parse_json};
+use api::{BeaconClient, OwnGateway, ReportLog};
+use axum::Router;
+use axum::body::Bytes;
+use axum::extract::{Path, State};
+use axum::http::{Method, StatusCode, Uri};
+use axum::routing::{get, post};
+use futures::future::join_all;
+use serde_json::{Value, json};
+use types::BitSet;
+
+use super::operator::Operator;
+
+/// An operator that takes longer counts as down.
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
+const RELAY_TIMEOUT: Duration = Duration::from_secs(30);
+
+struct Overview {
+    any_node: BeaconClient,
+    operators: Vec<Watched>,
+}
+
+struct Watched {
+    validators: Range<u64>,
+    attack: Option<&'static str>,
+    node: BeaconClient,
+    gateway: OwnGateway,
+}
+
+type Shared = State<Arc<Overview>>;
+
+pub(super) fn routes(operators: &[Operator]) -> Result<Router> {
+    let urls = operators.iter().map(|it| it.beacon_api().parse()).collect::<Result<Vec<_>, _>>()?;
+    let watch = |(operator, url): (&Operator, _)| {
+        Ok(Watched {
+            validators: operator.validators.clone(),
+            attack: operator.attack.as_ref().map(|(attack, _)| attack.name),
+            node: BeaconClient::new(url, HEALTH_TIMEOUT)?,
+            gateway: OwnGateway::new(
+                &operator.gateway_api().parse()?,
+                operator.gateway_token_file(),
+                HEALTH_TIMEOUT,
+            )?,
+        })
+    };
+    let operators = operators.iter().zip(&urls).map(watch).collect::<Result<_>>()?;
+    let overview = Overview { any_node: BeaconClient::with_fallbacks(&urls, RELAY_TIMEOUT)?, operators };
+    let routes = Router::new()
+        .route("/devnet/operators", get(health))
+        .route("/devnet/reports/{slot}", get(reports))
+        .route("/wonderboom/v1/{*rest}", get(relay))
+        .route("/eth/v1/{*rest}", get(relay))
+        .route("/eth/v1/beacon/rewards/attestations/{epoch}", post(relay));
+    Ok(routes.with_state(Arc::new(overview)).merge(dashboard::routes()))
+}
+
+async fn relay(State(overview): Shared, method: Method, uri: Uri, body: Bytes) -> ApiResult {
+    let body = (method == Method::POST).then(|| parse_json::<Value>(&body)).transpose()?;
+    data(overview.any_node.ask(uri.path(), body.as_ref()).await.map_err(|error| match error {
+        api::Error::Refused { code, message } => {
+            ApiError(StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY), message)
+        }
+        error => ApiError::unavailable(error),
+    })?)
+}
+
+async fn reports(State(overview): Shared, Path(slot): Path<String>) -> ApiResult {
+    let (slot, merged) = (parse("slot", &slot)?, ReportLog::default());
+    let ask = |operator| async move { Watched::gateway(operator)?.reports(slot).await.ok() };
+    join_all(overview.operators.iter().map(ask))
+        .await
+        .into_iter()
+        .flatten()
+        .flatten()
+        .for_each(|report| merged.add(slot, report));
+    data(merged.in_slot(slot))
+}
+
+async fn health(State(overview): Shared) -> ApiResult {
+    let voters = overview.latest_voters().await;
+    data(join_all(overview.operators.iter().map(|operator| operator.health(voters.as_ref()))).await)
+}
+
+impl Overview {
+    /// Those whose vote for the slot before the head is on the chain.
+    async fn latest_voters(&self) -> Option<BitSet> {
+        let slot = self.any_node.finality().await.ok()?.head.slot.0.checked_sub(1)?;
+        let answer = self.any_node.ask(&format!("/wonderboom/v1/participation/{slot}"), None).await.ok()?;
+        let validators = self.operators.last()?.validators.end;
+        // Before the fork, a slot's committees are only some of each operator's validators.
+        (answer.get("expected_validators")?.as_str()?.parse::<u64>().ok()? > validators / 2).then_some(())?;
+        bitmap::roaring::decode(
+            &serde_utils::hex::decode(answer.get("included")?.as_str()?).ok()?,
+            validators as usize,
+        )
+        .ok()
+    }
+}
+
+impl Watched {
+    fn gateway(&self) -> Option<api::GatewayClient> {
+        self.gateway.client().ok()
+    }
+
+    async fn health(&self, voters: Option<&BitSet>) -> Value {
+        let links = async { Some(self.gateway()?.status().await.ok()?.links.len().to_string()) };
+        let (finality, links) = tokio::join!(self.node.finality(), links);
+        let included = |voters: &BitSet| {
+            self.validators.clone().filter(|index| voters.contains(*index as usize)).count().to_string()
+        };
+        json!({
+            "first": self.validators.start.to_string(),
+            "end": self.validators.end.to_string(),
+            "attack": self.attack,
+            "head_slot": finality.ok().map(|it| it.head.slot),
+            "gateway_links": links,
+            "included": voters.map(included),
+        })
+    }
+}
