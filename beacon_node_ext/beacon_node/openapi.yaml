@@ -59,6 +59,14 @@ paths:
                         anyOf:
                           - { $ref: "#/components/schemas/Root" }
                           - { type: "null" }
+                      proposer_index:
+                        anyOf:
+                          - { $ref: "#/components/schemas/Uint64" }
+                          - { type: "null" }
+                      graffiti:
+                        anyOf:
+                          - { $ref: "#/components/schemas/Root" }
+                          - { type: "null" }
                       included_stake:
                         $ref: "#/components/schemas/Uint64"
                         description: The stake whose vote or attestation for the slot before had been included
@@ -133,6 +141,33 @@ paths:
                             deadline_ms: { $ref: "#/components/schemas/Uint64" }
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+  /wonderboom/v1/trees/{slot}/reports:
+    get:
+      summary: What each top-level committee has claimed on gossip, in one of the last four slots
+      parameters:
+        - { $ref: "#/components/parameters/slot" }
+      responses:
+        "200":
+          description: The highest figures of any of the committee's seats
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [ data ]
+                properties:
+                  data:
+                    type: array
+                    items:
+                      type: object
+                      required: [ level, index, validators, largest, random_adds, at_ms ]
+                      properties:
+                        level: { $ref: "#/components/schemas/Uint64" }
+                        index: { $ref: "#/components/schemas/Uint64" }
+                        validators: { $ref: "#/components/schemas/Uint64", description: Those below the committee }
+                        largest: { $ref: "#/components/schemas/Uint64", description: The votes in the largest lane }
+                        random_adds: { $ref: "#/components/schemas/Uint64", description: Those only in the random lane }
+                        at_ms: { $ref: "#/components/schemas/Uint64", description: How far into the slot it came }
+        "400": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/trees/{slot}/committees/{level}/{index}:
     get:
       summary: One committee of a slot's tree

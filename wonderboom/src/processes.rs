@@ -86,6 +86,9 @@ pub(crate) struct BeaconNodeArgs {
     /// The port of the Beacon API
     #[arg(long, value_name = "PORT", default_value_t = 5052)]
     http_port: u16,
+    /// Serve a live page at /dashboard/, on the port of the Beacon API
+    #[arg(long)]
+    dashboard: bool,
     #[command(flatten)]
     engine: EngineArgs,
     /// Who gets the fees of blocks whose validator client names nobody
@@ -204,6 +207,7 @@ pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {
             boot_nodes: peers.boot_nodes(env)?,
             discovery: peers.discovery(),
             http_address: (process.http_address, args.http_port).into(),
+            extra_routes: args.dashboard.then(dashboard::routes).unwrap_or_default(),
             metrics_address: process.metrics_address(5054),
             execution: engine
                 .engine(0, Some(env.testnet.config.deposit_chain_id))?

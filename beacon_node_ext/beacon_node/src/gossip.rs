@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use api::ReportSummary;
 use network::{Event, SignedReport, Ticket, Topic, Verdict, spawn_if_room};
 use slog::{debug, error, warn};
 use ssz::{Decode, Encode};
@@ -43,7 +44,9 @@ impl<P: Preset> Node<P> {
                     Event::Gossip { topic: Topic::Report, bytes, ticket } => {
                         spawn_if_room(&reports, async move {
                             let _turn = turns.acquire().await;
-                            node.network.judge(ticket, node.on_report(&bytes).await)
+                            if !node.network.is_banned(ticket.peer) {
+                                node.network.judge(ticket, node.on_report(&bytes).await)
+                            }
                         })
                     }
                     Event::Gossip { topic, bytes, ticket } => match Message::decode(topic, &bytes) {
@@ -75,12 +78,15 @@ impl<P: Preset> Node<P> {
     async fn on_report(&self, bytes: &[u8]) -> Verdict {
         let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Verdict::Reject };
         let (directory, now) = (self.network.directory(), self.clock.now());
-        self.chain.call(move |chain| chain.on_report(signed, &directory, now)).await.flatten().unwrap_or_else(
-            |error| {
-                warn!(self.log, "Could not judge a report"; "error" => format!("{error:#}"));
-                Verdict::Ignore
-            },
-        )
+        let slot = signed.report.slot;
+        let summary = ReportSummary { at_ms: self.clock.ms_into(slot), ..ReportSummary::of(&signed.report) };
+        let verdict = self.chain.call(move |chain| chain.on_report(signed, &directory, now)).await.flatten();
+        match &verdict {
+            Ok(Verdict::Accept) => self.heard.add(slot, summary),
+            Err(error) => warn!(self.log, "Could not judge a report"; "error" => format!("{error:#}")),
+            Ok(_) => {}
+        }
+        verdict.unwrap_or(Verdict::Ignore)
     }
 
     async fn on_block(&self, bytes: &[u8], ticket: Ticket) {

@@ -1,4 +1,4 @@
-//! The two ways into the pools: from gossip, and from the API.
+//! The ways into the pools: from gossip, from the API, and from this node's search for offenders.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,10 +7,10 @@ use anyhow::{Context as _, Result};
 use api::server::ApiError;
 use environment::Pipeline;
 use network::{Ticket, Topic, Verdict};
-use slog::debug;
+use slog::{debug, warn};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
-use types::Preset;
+use types::{Preset, Slot};
 
 use crate::Node;
 use crate::pools::{Context, Message, Refusal, Route};
@@ -61,7 +61,15 @@ impl<P: Preset> Node<P> {
             let deadline = Instant::now() + Duration::from_millis(self.clock.slot_ms());
             waiting.extend(new.into_iter().map(|(message, ticket)| (message, ticket, deadline)));
             while !waiting.is_empty() {
-                let batch = waiting.drain(..waiting.len().min(BATCH));
+                // Duties get their turn after each costly message, and a sender that it exposes gets no more.
+                let is_costly = |(message, ..): &(Message<P>, _, _)| matches!(message, Message::Operation(it) if it.is_costly());
+                let len = waiting
+                    .iter()
+                    .take(BATCH)
+                    .position(is_costly)
+                    .map_or(waiting.len().min(BATCH), |place| place + 1);
+                let batch =
+                    waiting.drain(..len).filter(|(_, ticket, _)| !self.network.is_banned(ticket.peer));
                 let (messages, tickets): (_, Vec<_>) =
                     batch.map(|(message, ticket, deadline)| (message, (ticket, deadline))).unzip();
                 for ((message, outcome), (ticket, deadline)) in
@@ -86,10 +94,34 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// Once a slot, when the reports of the slot before have stopped coming.
+    pub(crate) async fn watch_for_offenders(&self) -> Result<()> {
+        let mut next = self.clock.now();
+        loop {
+            next = self.clock.next_to_prepare(next).await;
+            let (slot, head): (Slot, _) = (next.saturating_sub(2), self.view().head_state.clone());
+            let seen = self.chain.call(move |chain| chain.take_seen_votes(slot)).await?;
+            let evidence = self.pools.call(move |pools| pools.find_offences(&seen, &head)).await?;
+            if !evidence.is_empty() {
+                warn!(self.log, "Found slashable votes"; "slot" => %slot, "slashings" => evidence.len());
+                // Without a gateway to spread it, it still goes in this node's blocks.
+                if self.submit(evidence.clone()).await.is_err() {
+                    self.admit(evidence, Route::Gateway).await?;
+                }
+            }
+        }
+    }
+
     /// Checks messages from the API and sends them on. Returns the place and the fault of each that is refused.
     pub(crate) async fn submit(&self, messages: Vec<Message<P>>) -> Result<Vec<(usize, Refusal)>, ApiError> {
         let route = match self.testnet.pipeline(self.clock.now()) {
             Pipeline::Committees => Route::Gossip,
+            // One from Fulu's last slots can still go in a block.
+            Pipeline::Tree
+                if matches!(messages.first(), Some(Message::Attestation(..) | Message::Aggregate(_))) =>
+            {
+                Route::Gossip
+            }
             Pipeline::Tree => Route::Gateway,
         };
         let no_gateway =
@@ -109,7 +141,7 @@ impl<P: Preset> Node<P> {
                         None => self.network.publish(topic, message.encode()),
                         Some(gateway) => {
                             gateway.gossip(&topic.to_string(), message.encode()).await.map_err(|error| {
-                                ApiError::unavailable(format!("the gateway did not publish it: {error}"))
+                                ApiError::unavailable(format!("the gateway did not publish it, though it may go in a block of this node's: {error}"))
                             })?
                         }
                     }

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use anyhow::{Context, Result, bail};
-use api::{OwnGateway, Url};
+use api::{OwnGateway, ReportLog, Url};
 use environment::{Environment, Process, SlotClock, Testnet, Worker};
 use execution::Execution;
 use network::{BootNode, DiscoveryOptions, Identity, Network, Role};
@@ -44,6 +44,8 @@ pub struct Options {
     pub boot_nodes: Vec<BootNode>,
     pub discovery: Option<DiscoveryOptions>,
     pub http_address: SocketAddr,
+    /// Served beside the API.
+    pub extra_routes: axum::Router,
     pub metrics_address: Option<SocketAddr>,
     pub execution: Execution,
     /// For proposers whose validator client names none.
@@ -68,6 +70,7 @@ struct Node<P: Preset> {
     gateway: Option<OwnGateway>,
     proposer: Arc<dyn Proposer>,
     fee_recipients: FeeRecipients,
+    heard: ReportLog,
     leads: mpsc::Sender<sync::Lead<P>>,
     /// Set while a long run of blocks is being fetched. The head is then no basis for duties.
     syncing: AtomicBool,
@@ -105,6 +108,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         gateway,
         proposer,
         fee_recipients: FeeRecipients::new(options.fee_recipient),
+        heard: ReportLog::default(),
         leads,
         syncing: AtomicBool::new(false),
         peer_count: AtomicU64::new(0),
@@ -114,10 +118,11 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
     let measured = node.clone();
     tokio::select! {
-        result = api::server::serve(listener, http::routes(node.clone())) => result,
+        result = api::server::serve(listener, http::routes(node.clone()).merge(options.extra_routes)) => result,
         result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
         result = node.clone().keep_time() => result,
         result = node.drive_engine() => result,
+        result = node.watch_for_offenders() => result,
         result = node.clone().follow_network(network_events) => result,
         () = node.keep_in_sync(lead_queue) => bail!("the sync task has stopped"),
     }
@@ -133,9 +138,9 @@ async fn open_chain<P: Preset>(
     let store = Store::open(&path).with_context(cannot_use)?;
     let is_empty = store.latest_snapshot(Slot(u64::MAX)).with_context(cannot_use)?.is_none();
     let checkpoint = match checkpoint_url.filter(|_| is_empty) {
-        Some(url) => {
-            checkpoint::fetch(&url).await.with_context(|| format!("cannot get a checkpoint from {url}"))?
-        }
+        Some(url) => checkpoint::fetch(&url).await.with_context(|| {
+            format!("cannot get a checkpoint from {}", url.origin().ascii_serialization())
+        })?,
         None => None,
     };
     let (testnet, log, now) = (env.testnet.clone(), env.log.clone(), env.clock.now());

@@ -59,6 +59,11 @@ impl SlotClock {
         Duration::from_millis(moment.saturating_sub(Self::unix_ms()))
     }
 
+    /// The time since the start of `slot`; zero if that is yet to come.
+    pub fn ms_into(&self, slot: Slot) -> u64 {
+        Self::unix_ms().saturating_sub(slot.0.saturating_mul(self.slot_ms).saturating_add(self.genesis_ms))
+    }
+
     /// Wakes at least once a slot to look at the wall clock again, in case it was set.
     pub async fn sleep_until(&self, slot: Slot, offset_ms: u64) {
         while let left @ 1.. = self.until(slot, offset_ms).as_millis() as u64 {

@@ -48,10 +48,17 @@ pub struct Genesis {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Envelope {
-    execution_payload: ExecutionPayloadV3,
+    execution_payload: Lenient,
     block_value: U256,
     blobs_bundle: Blobs,
     execution_requests: Vec<Bytes>,
+}
+
+/// Flattening passes over fields that a client adds, as EthereumJS does with `requestsHash`.
+#[derive(Deserialize)]
+struct Lenient {
+    #[serde(flatten)]
+    known: ExecutionPayloadV3,
 }
 
 #[derive(Deserialize)]
@@ -218,7 +225,7 @@ impl Engine {
             return Err(EngineError::Blobs);
         }
         Ok(BuiltPayload {
-            payload: payload_from_wire(envelope.execution_payload)?,
+            payload: payload_from_wire(envelope.execution_payload.known)?,
             requests: requests_from_wire(&envelope.execution_requests)?,
             value: envelope.block_value,
         })

@@ -32,7 +32,9 @@ pub enum EngineError {
     WrongChain { theirs: u64, ours: u64 },
     #[error("the execution client builds no payload on this parent")]
     NotBuilding,
-    #[error("the execution client built a payload with blobs, which are not supported")]
+    #[error(
+        "the execution client built a payload with blobs, which are not supported: its blobSchedule must allow none"
+    )]
     Blobs,
 }
 

@@ -4,25 +4,31 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use alloy_primitives::Bytes;
 use anyhow::{Context, Result, anyhow};
-use discv5::{ConfigBuilder, Discv5, Enr, ListenConfig};
+use discv5::{ConfigBuilder, Discv5, Enr, ListenConfig, RateLimiterBuilder};
 use enr::{CombinedKey, EnrPublicKey, NodeId};
 use environment::{Pipeline, SlotClock};
 use libp2p::identity::{PublicKey, secp256k1};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
+use rand::seq::SliceRandom;
 use ssz::Encode;
 use types::Epoch;
 
 use crate::{BootNode, Network, Options, Role};
 
-/// Searching stops while this many peers have been dialled. Those that dial in do not count, since anyone can.
+/// Searching stops while this many beacon nodes have been dialled. Those that dial in do not count, since anyone can.
 const TARGET_PEERS: usize = 16;
 /// The pause between searches doubles from the first to the second.
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(30)];
+/// Nodes that were found earlier are dialled again this often, so that a lost link is soon back.
+const REDIAL: Duration = Duration::from_secs(2);
+/// Unsolicited packets a second, from one address and in all. The defaults would ban a network's start.
+const PACKETS: (u64, u64) = (64, 512);
+const BAN: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Clone, Copy)]
 pub struct DiscoveryOptions {
@@ -69,6 +75,13 @@ impl Discovery {
 
         let mut config = ConfigBuilder::new(listen);
         ip.map(|_| config.disable_enr_update());
+        let (second, (each, all)) = (Duration::from_secs(1), PACKETS);
+        let limiter = RateLimiterBuilder::new()
+            .total_n_every(all, second)
+            .node_n_every(each, second)
+            .ip_n_every(each, second)
+            .build();
+        config.filter_rate_limiter(limiter.ok()).ban_duration(Some(BAN));
         let service =
             Discv5::new(record, key, config.enable_packet_filter().filter_max_nodes_per_ip(None).build())
                 .map_err(|error| anyhow!(error))?;
@@ -88,24 +101,30 @@ impl Discovery {
         if let Err(error) = self.service.start().await {
             return slog::warn!(network.0.log, "Discovery did not start"; "error" => %error);
         }
-        let [mut pause, longest] = PAUSES;
+        let ([mut pause, longest], mut next_search) = (PAUSES, Instant::now());
         loop {
             self.advertise(&network);
             let links = network.links().await;
             for link in links.iter().filter(|link| self.boot_addresses.contains(&link.remote)) {
                 self.introduce(link.peer, link.remote).await;
             }
-            let wanted = TARGET_PEERS.saturating_sub(links.iter().filter(|link| link.is_outbound).count());
-            if wanted > 0 {
-                // A search does not return the nodes that it started from.
-                let mut records = self.service.find_node(NodeId::random()).await.unwrap_or_default();
-                records.extend(self.service.table_entries_enr());
-                let found = records.iter().filter_map(|record| as_peer(record, &network));
-                let new = found.filter(|(peer, _)| links.iter().all(|link| link.peer != *peer));
-                new.take(wanted).for_each(|(peer, address)| network.connect(peer, address));
+            let directory = network.directory();
+            let dialled = links
+                .iter()
+                .filter(|link| link.is_outbound && directory.gateways().all(|it| it.peer != link.peer));
+            let (wanted, mut records) = (TARGET_PEERS.saturating_sub(dialled.count()), Vec::new());
+            if wanted > 0 && next_search <= Instant::now() {
+                records = self.service.find_node(NodeId::random()).await.unwrap_or_default();
+                next_search = Instant::now() + pause;
+                pause = if links.is_empty() { PAUSES[0] } else { longest.min(pause * 2) };
             }
-            tokio::time::sleep(pause).await;
-            pause = if links.is_empty() { PAUSES[0] } else { longest.min(pause * 2) };
+            // A search does not return the nodes that it started from.
+            records.extend(self.service.table_entries_enr());
+            records.shuffle(&mut rand::rng());
+            let found = records.iter().filter_map(|record| as_peer(record, &network));
+            let new = found.filter(|(peer, _)| links.iter().all(|link| link.peer != *peer));
+            new.take(wanted).for_each(|(peer, address)| network.connect(peer, address));
+            tokio::time::sleep(pause.min(REDIAL)).await;
         }
     }
 

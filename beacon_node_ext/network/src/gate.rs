@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
@@ -11,7 +12,7 @@ use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour,
 use libp2p::{Multiaddr, PeerId};
 
 use crate::Network;
-use crate::quota::is_shared;
+use crate::quota::source;
 use crate::transport::to_socket_address;
 
 const CONNECTIONS_PER_ADDRESS: usize = 8;
@@ -30,7 +31,7 @@ impl Gate {
     }
 
     fn admit(&self, peer: PeerId) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
-        if self.network.ledger().is_banned(&peer) {
+        if self.network.is_banned(peer) {
             Err(ConnectionDenied::new("the peer is banned"))
         } else {
             Ok(dummy::ConnectionHandler)
@@ -53,11 +54,13 @@ impl NetworkBehaviour for Gate {
             .ip()
             .to_canonical();
         let is_stranger = self.network.directory().gateways().all(|gateway| gateway.address.ip() != ip);
-        let from_there = self.inbound.values().filter(|(other, _)| *other == ip).count();
+        let from_there = self.inbound.values().filter(|(other, _)| source(*other) == source(ip)).count();
         let strangers = self.inbound.values().filter(|(_, is_stranger)| *is_stranger).count();
-        let is_full = (is_stranger && strangers >= STRANGERS)
-            || (!is_shared(ip) && from_there >= CONNECTIONS_PER_ADDRESS);
-        if is_full || self.network.ledger().is_address_banned(ip) {
+        let has_room = |source| {
+            from_there < CONNECTIONS_PER_ADDRESS
+                && self.network.ledger().allows_handshake(source, Instant::now())
+        };
+        if (is_stranger && strangers >= STRANGERS) || !source(ip).is_none_or(has_room) {
             return Err(ConnectionDenied::new("there is no room for this address"));
         }
         self.inbound.insert(id, (ip, is_stranger));

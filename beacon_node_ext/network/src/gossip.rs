@@ -1,5 +1,6 @@
 //! Gossipsub, with Ethereum's settings.
 
+use std::collections::HashMap;
 use std::io;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use libp2p::gossipsub::{
     self, AllowAllSubscriptionFilter, DataTransform, MaxCountSubscriptionFilter, Message, MessageAcceptance,
     MessageAuthenticity, MessageId, RawMessage, TopicHash, ValidationMode,
 };
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use crate::codec::{MAX_MESSAGE_BYTES, compress, decompress};
 
@@ -36,6 +37,8 @@ pub enum Verdict {
     Accept,
     /// Not to be passed on, though an honest peer could have sent it.
     Ignore,
+    /// As `Ignore`, but it cost something to find out, so a flood of them counts against the sender.
+    Suspect,
     /// It counts against the sender.
     Reject,
 }
@@ -44,16 +47,23 @@ impl From<Verdict> for MessageAcceptance {
     fn from(verdict: Verdict) -> Self {
         match verdict {
             Verdict::Accept => Self::Accept,
-            Verdict::Ignore => Self::Ignore,
+            Verdict::Ignore | Verdict::Suspect => Self::Ignore,
             Verdict::Reject => Self::Reject,
         }
     }
 }
 
-pub(crate) struct Snappy;
+/// The largest message on each topic that is followed.
+pub(crate) type TopicLimits = watch::Sender<HashMap<TopicHash, usize>>;
+
+pub(crate) struct Snappy(TopicLimits);
 
 impl DataTransform for Snappy {
     fn inbound_transform(&self, raw: RawMessage) -> io::Result<Message> {
+        let len = snap::raw::decompress_len(&raw.data)?;
+        if self.0.borrow().get(&raw.topic).is_none_or(|limit| len > *limit) {
+            return Err(io::Error::other("the message is too large for its topic, or that is not followed"));
+        }
         Ok(Message {
             source: raw.source,
             data: decompress(&raw.data)?,
@@ -75,7 +85,7 @@ fn message_id(message: &Message) -> MessageId {
     )
 }
 
-pub(crate) fn behaviour(testnet: &Testnet) -> Result<Gossip> {
+pub(crate) fn behaviour(testnet: &Testnet, limits: TopicLimits) -> Result<Gossip> {
     let (heartbeat, epoch_ms) =
         (Duration::from_millis(700), testnet.config.slot_duration_ms * testnet.slots_per_epoch());
     let config = gossipsub::ConfigBuilder::default()
@@ -97,8 +107,13 @@ pub(crate) fn behaviour(testnet: &Testnet) -> Result<Gossip> {
         max_subscribed_topics: MAX_TOPICS_PER_PEER,
         max_subscriptions_per_request: MAX_TOPICS_PER_PEER,
     };
-    Gossip::new_with_subscription_filter_and_transform(MessageAuthenticity::Anonymous, config, filter, Snappy)
-        .map_err(|error| anyhow!(error))
+    Gossip::new_with_subscription_filter_and_transform(
+        MessageAuthenticity::Anonymous,
+        config,
+        filter,
+        Snappy(limits),
+    )
+    .map_err(|error| anyhow!(error))
 }
 
 #[cfg(test)]

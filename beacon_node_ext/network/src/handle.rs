@@ -194,21 +194,36 @@ impl Network {
     }
 
     pub fn judge(&self, ticket: Ticket, verdict: Verdict) {
-        if verdict == Verdict::Reject {
-            self.penalize(ticket.peer);
+        match verdict {
+            Verdict::Reject => self.penalize(ticket.peer),
+            Verdict::Suspect => self.discourage(ticket.peer),
+            Verdict::Accept | Verdict::Ignore => {}
         }
         self.send(Command::Judge(ticket, verdict));
     }
 
     /// Counts invalid data against its sender. A few times are enough for a ban.
     pub fn penalize(&self, peer: PeerId) {
+        self.ledger().blame(peer, 1, Instant::now());
         self.lose_patience(peer, INVALID);
     }
 
+    /// Counts a message that was of no use, though its sender may be honest and on another branch. A flood of them is enough for a ban.
+    pub fn discourage(&self, peer: PeerId) {
+        self.lose_patience(peer, EXCESSIVE);
+    }
+
     fn lose_patience(&self, peer: PeerId, amount: u64) {
-        if !self.ledger().spend(peer, Quota::Patience, amount, Instant::now()) {
-            self.send(Command::Ban(peer));
+        let (mut ledger, now) = (self.ledger(), Instant::now());
+        if !ledger.spend(peer, Quota::Patience, amount, now) && ledger.ban(peer, now) {
+            info!(self.0.log, "Banned a peer"; "peer" => %peer);
+            self.send(Command::Disconnect(peer));
         }
+    }
+
+    /// What such a peer has sent is not worth checking.
+    pub fn is_banned(&self, peer: PeerId) -> bool {
+        self.ledger().is_banned(&peer)
     }
 
     /// Frees a peer of all quotas and penalties.

@@ -12,6 +12,8 @@ mod chunks;
 mod codec;
 mod directory;
 mod discovery;
+#[cfg(test)]
+mod fuzz;
 mod gate;
 mod gossip;
 mod handle;

@@ -1,14 +1,19 @@
 //! How much each peer may send and ask, and what becomes of one that misbehaves.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use libp2p::PeerId;
 
 const BAN: Duration = Duration::from_secs(600);
-/// A peer id is free, so an address that has had this many banned is banned itself.
-const BANS_PER_ADDRESS: u32 = 3;
+/// A peer id is free, so its address is blamed too: once for each invalid message, and more for a ban.
+const BLAME_FOR_A_BAN: u32 = 4;
+const BLAME_PER_ADDRESS: u32 = 24;
+/// What a peer has sent may be judged after it has left.
+const ADDRESS_MEMORY: Duration = Duration::from_secs(60);
+/// How many connections an address may open at once, and the time in which that many come back.
+const HANDSHAKES: (u64, Duration) = (32, Duration::from_secs(8));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Quota {
@@ -50,57 +55,84 @@ pub(crate) struct Ledger {
     slot: Duration,
     /// When all that has been used of a quota will have come back.
     restored_at: HashMap<(PeerId, Quota), Instant>,
+    handshakes: HashMap<IpAddr, Instant>,
     banned_peers: HashMap<PeerId, Instant>,
-    /// How many of an address's peers have been banned, and when that is forgotten.
-    offences: HashMap<IpAddr, (u32, Instant)>,
+    /// Each entry here and in `blame` has the time at which it is forgotten.
+    addresses: HashMap<PeerId, (IpAddr, Instant)>,
+    blame: HashMap<IpAddr, (u32, Instant)>,
     pub(crate) trusted: HashSet<PeerId>,
 }
 
-/// Where a system has only this loopback address, a devnet's processes all share it.
-pub(crate) fn is_shared(ip: IpAddr) -> bool {
-    ip == Ipv4Addr::LOCALHOST
+/// What counts as one address. `None` for 127.0.0.1, which a devnet's processes share where a system has no other.
+pub(crate) fn source(ip: IpAddr) -> Option<IpAddr> {
+    match ip.to_canonical() {
+        IpAddr::V4(Ipv4Addr::LOCALHOST) => None,
+        IpAddr::V6(ip) => Some(Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into()),
+        ip => Some(ip),
+    }
+}
+
+/// False, with nothing used, if there is not this much left.
+fn draw(restored_at: &mut Instant, amount: u64, (allowance, period): (u64, Duration), now: Instant) -> bool {
+    let later = now.max(*restored_at) + period.mul_f64(amount.min(2 * allowance) as f64 / allowance as f64);
+    let fits = later <= now + period;
+    if fits {
+        *restored_at = later;
+    }
+    fits
 }
 
 impl Ledger {
     pub(crate) fn new(slot: Duration) -> Self {
-        let (restored_at, banned_peers, offences, trusted) = Default::default();
-        Self { slot, restored_at, banned_peers, offences, trusted }
+        let (restored_at, handshakes, banned_peers, addresses, blame, trusted) = Default::default();
+        Self { slot, restored_at, handshakes, banned_peers, addresses, blame, trusted }
     }
 
-    /// False, with nothing used, if the peer does not have this much left.
     pub(crate) fn spend(&mut self, peer: PeerId, quota: Quota, amount: u64, now: Instant) -> bool {
-        let (allowance, period) = quota.allowance(self.slot);
         let restored_at = self.restored_at.entry((peer, quota)).or_insert(now);
-        let later =
-            now.max(*restored_at) + period.mul_f64(amount.min(2 * allowance) as f64 / allowance as f64);
-        let fits = later <= now + period;
-        if fits {
-            *restored_at = later;
-        }
-        fits || self.trusted.contains(&peer)
+        draw(restored_at, amount, quota.allowance(self.slot), now) || self.trusted.contains(&peer)
     }
 
-    pub(crate) fn ban(&mut self, peer: PeerId, addresses: impl IntoIterator<Item = IpAddr>, now: Instant) {
-        if self.banned_peers.insert(peer, now + BAN).is_none() {
-            for ip in addresses.into_iter().filter(|ip| !is_shared(*ip)).collect::<HashSet<_>>() {
-                let (count, until) = self.offences.entry(ip).or_insert((0, now));
-                (*count, *until) = (*count + 1, now + BAN);
-            }
+    pub(crate) fn allows_handshake(&mut self, source: IpAddr, now: Instant) -> bool {
+        !self.is_source_banned(source)
+            && draw(self.handshakes.entry(source).or_insert(now), 1, HANDSHAKES, now)
+    }
+
+    pub(crate) fn note_address(&mut self, peer: PeerId, ip: IpAddr, now: Instant) {
+        self.addresses.extend(source(ip).map(|source| (peer, (source, now + ADDRESS_MEMORY))));
+    }
+
+    pub(crate) fn blame(&mut self, peer: PeerId, amount: u32, now: Instant) {
+        if let Some((source, _)) = self.addresses.get(&peer).filter(|_| !self.trusted.contains(&peer)) {
+            let (sum, until) = self.blame.entry(*source).or_insert((0, now));
+            (*sum, *until) = (sum.saturating_add(amount), now + BAN);
         }
+    }
+
+    /// False if the peer was banned already.
+    pub(crate) fn ban(&mut self, peer: PeerId, now: Instant) -> bool {
+        let is_new = self.banned_peers.insert(peer, now + BAN).is_none();
+        if is_new {
+            self.blame(peer, BLAME_FOR_A_BAN, now);
+        }
+        is_new
     }
 
     pub(crate) fn is_banned(&self, peer: &PeerId) -> bool {
         self.banned_peers.contains_key(peer)
+            || self.addresses.get(peer).is_some_and(|(source, _)| self.is_source_banned(*source))
     }
 
-    pub(crate) fn is_address_banned(&self, ip: IpAddr) -> bool {
-        self.offences.get(&ip).is_some_and(|(count, _)| *count >= BANS_PER_ADDRESS)
+    fn is_source_banned(&self, source: IpAddr) -> bool {
+        self.blame.get(&source).is_some_and(|(sum, _)| *sum >= BLAME_PER_ADDRESS)
     }
 
     pub(crate) fn forget_expired(&mut self, now: Instant) {
         self.restored_at.retain(|_, at| *at > now);
+        self.handshakes.retain(|_, at| *at > now);
         self.banned_peers.retain(|_, until| *until > now);
-        self.offences.retain(|_, (_, until)| *until > now);
+        self.addresses.retain(|_, (_, until)| *until > now);
+        self.blame.retain(|_, (_, until)| *until > now);
     }
 }
 
@@ -120,16 +152,18 @@ mod tests {
     }
 
     #[test]
-    fn an_address_is_banned_with_its_third_peer_and_not_for_good() {
-        let (mut ledger, now, ip) =
-            (Ledger::new(Duration::from_secs(1)), Instant::now(), IpAddr::from([127, 0, 0, 9]));
-        let peers = [(); 3].map(|()| PeerId::random());
-        let mut ban = |peer| {
-            ledger.ban(peer, [ip, ip], now);
-            ledger.is_address_banned(ip)
+    fn new_peer_ids_and_ipv6_suffixes_do_not_escape_a_ban_and_it_ends() {
+        let (mut ledger, now) = (Ledger::new(Duration::from_secs(1)), Instant::now());
+        let ip = |suffix: u16| IpAddr::from([0xfd00, 0, 0, 1, 0, 0, 0, suffix]);
+        let offend = |number| {
+            let peer = PeerId::random();
+            ledger.note_address(peer, ip(number), now);
+            ledger.blame(peer, 3, now);
+            ledger.is_banned(&peer)
         };
-        assert_eq!([peers[0], peers[0], peers[1], peers[2]].map(&mut ban), [false, false, false, true]);
+        assert_eq!((1..20).map(offend).position(|is_banned| is_banned), Some(7));
+        assert!(!ledger.allows_handshake(ip(0), now));
         ledger.forget_expired(now + BAN);
-        assert!(!ledger.is_address_banned(ip) && !ledger.is_banned(&peers[0]));
+        assert_eq!((0..100).filter(|_| ledger.allows_handshake(ip(0), now + BAN)).count(), 32);
     }
 }

@@ -130,7 +130,7 @@ impl RecordError {
     fn verdict(self) -> Verdict {
         match self {
             // It may name a validator that this node has yet to see.
-            Self::Stale | Self::Validators(roaring::Error::OutOfRange { .. }) => Verdict::Ignore,
+            Self::Stale | Self::Validators(roaring::Error::OutOfRange { .. }) => Verdict::Suspect,
             _ => Verdict::Reject,
         }
     }

@@ -27,7 +27,7 @@ impl RegionError {
             | Self::Invalid(
                 BlockError::RegionChangeWrongEpoch { .. }
                 | BlockError::Participants(EncodingError::Roaring(roaring::Error::OutOfRange { .. })),
-            ) => Verdict::Ignore,
+            ) => Verdict::Suspect,
             Self::Invalid(_) => Verdict::Reject,
         }
     }
@@ -123,10 +123,10 @@ mod tests {
             )
         };
         assert_eq!(judge(0..4, 0..3, 1, 1), Verdict::Reject);
-        assert_eq!(judge(0..4, 0..4, 2, 1), Verdict::Ignore);
-        assert_eq!(judge(0..9, 0..8, 1, 1), Verdict::Ignore);
+        assert_eq!(judge(0..4, 0..4, 2, 1), Verdict::Suspect);
+        assert_eq!(judge(0..9, 0..8, 1, 1), Verdict::Suspect);
         assert_eq!(judge(0..4, 0..4, 1, 1), Verdict::Accept);
-        assert_eq!(judge(1..3, 1..3, 1, 1), Verdict::Ignore);
+        assert_eq!(judge(1..3, 1..3, 1, 1), Verdict::Suspect);
         assert_eq!(judge(3..5, 3..5, 1, 1), Verdict::Accept);
         assert_eq!(judge(1..3, 1..3, 2, 2), Verdict::Accept);
     }

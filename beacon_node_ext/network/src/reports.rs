@@ -2,12 +2,16 @@
 
 use std::collections::BTreeSet;
 
+use ssz::Encode;
 use tree::{CommitteeId, KeyedTree};
 use types::{Root, Slot};
 
 use crate::identity::signer;
 use crate::messages::signed_bytes;
 use crate::{Directory, SignedReport, Verdict};
+
+/// Room for all of a report but its bitmaps.
+const FIXED_BYTES: usize = 16 << 10;
 
 /// Checks a report's seats, its gateway's signature and any selection proofs, and lets one report through for each seat
 /// and slot. The aggregates in it are left to whoever uses them.
@@ -50,16 +54,20 @@ impl ReportRelay {
             .and_then(|seat| tree.candidates(report.committee).get(usize::from(seat)));
         let Some(first_holder) = first_holder.filter(|_| report.committee.level == tree.shape().top_level())
         else {
-            return Verdict::Reject;
+            // Here and below, a failure may only mean that the sender has another record or another tree.
+            return Verdict::Suspect;
         };
-        // From here on, a failure may only mean that the sender has another record or another tree.
+        // Two bitmaps for each of four votes make a byte for each validator.
+        if report.ssz_bytes_len() > FIXED_BYTES + tree.shape().span(report.committee).len() {
+            return Verdict::Suspect;
+        }
         let Some(gateway) = directory.gateway_of(*first_holder) else { return Verdict::Ignore };
         let held = tree.seats_where(report.committee, |holder| directory.speaks_for(&gateway.peer, holder));
         let message = || signed_bytes(report, self.genesis_validators_root);
         if !report.seats.is_subset(held)
             || signer(&gateway.record.message.key, &message(), &signed.signature).is_none()
         {
-            return Verdict::Ignore;
+            return Verdict::Suspect;
         }
         // A false proof uses up the seats too, or their holder could have any number checked.
         self.seen.extend(seats());
@@ -100,11 +108,11 @@ mod tests {
                 Slot(now),
             )
         };
-        assert_eq!(judge(2, committee, own, 5), Verdict::Ignore);
-        assert_eq!(judge(1, committee, Seats::PUBLIC, 5), Verdict::Ignore);
+        assert_eq!(judge(2, committee, own, 5), Verdict::Suspect);
+        assert_eq!(judge(1, committee, Seats::PUBLIC, 5), Verdict::Suspect);
         assert_eq!(judge(1, committee, own, 7), Verdict::Ignore);
-        assert_eq!(judge(1, committee, Seats::default(), 5), Verdict::Reject);
-        assert_eq!(judge(1, CommitteeId::leaf(1), own, 5), Verdict::Reject);
+        assert_eq!(judge(1, committee, Seats::default(), 5), Verdict::Suspect);
+        assert_eq!(judge(1, CommitteeId::leaf(1), own, 5), Verdict::Suspect);
         assert_eq!(judge(1, committee, own, 5), Verdict::Accept);
         assert_eq!(judge(1, committee, own.iter().take(1).collect(), 6), Verdict::Ignore);
     }

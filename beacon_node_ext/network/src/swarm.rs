@@ -11,10 +11,10 @@ use futures::{AsyncWriteExt, StreamExt};
 use libp2p::core::upgrade::Version;
 use libp2p::gossipsub::{self, IdentTopic, MessageId, PublishError, TopicHash};
 use libp2p::swarm::dial_opts::DialOpts;
-use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
+use libp2p::swarm::{ConnectionError, ConnectionId, DialError, SwarmEvent};
 use libp2p::{PeerId, Swarm, Transport, noise, yamux};
-use slog::{debug, info};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use slog::debug;
+use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
 use types::Epoch;
 
 use crate::gate::Gate;
@@ -35,6 +35,7 @@ const RECORD_QUEUE: usize = 64;
 const REGION_QUEUE: usize = 256;
 /// Requests that are being answered. Tree messages have their senders' quotas instead.
 const OPEN_REQUESTS: usize = 256;
+const OPEN_REQUESTS_PER_PEER: usize = 4;
 /// The memory for blocks that wait for a verdict, and as much again for all other gossip.
 const WAITING_BYTES: usize = 64 << 20;
 
@@ -44,7 +45,6 @@ pub(crate) enum Command {
     Open(PeerId, Option<SocketAddr>, Open),
     Connect(PeerId, SocketAddr),
     Disconnect(PeerId),
-    Ban(PeerId),
     Links(oneshot::Sender<Vec<Link>>),
 }
 
@@ -72,6 +72,10 @@ pub(crate) struct Driver {
     record_queue: Arc<Semaphore>,
     region_queue: Arc<Semaphore>,
     open_requests: Arc<Semaphore>,
+    peers_requests: HashMap<PeerId, Arc<Semaphore>>,
+    /// Records and region changes are checked one at a time, so that a forger is banned before the rest of its turn comes.
+    checking: Arc<Mutex<()>>,
+    topic_limits: gossip::TopicLimits,
     block_room: Arc<Semaphore>,
     gossip_room: Arc<Semaphore>,
 }
@@ -87,9 +91,10 @@ impl Driver {
             .iter()
             .map(|method| method.protocol())
             .chain(own.into_iter().flatten().cloned());
+        let topic_limits = gossip::TopicLimits::default();
         let protocols = Protocols {
             gate: Gate::new(network.clone()),
-            gossip: gossip::behaviour(&shared.testnet)?,
+            gossip: gossip::behaviour(&shared.testnet, topic_limits.clone())?,
             streams: Streams::new(served.collect()),
         };
         let secured = tcp
@@ -125,6 +130,9 @@ impl Driver {
             record_queue,
             region_queue,
             open_requests,
+            peers_requests: HashMap::new(),
+            checking: Arc::default(),
+            topic_limits,
             block_room,
             gossip_room,
         })
@@ -145,6 +153,13 @@ impl Driver {
 
     fn on_tick(&mut self) {
         self.network.ledger().forget_expired(Instant::now());
+        for Link { peer, remote, .. } in self.links.values() {
+            self.network.ledger().note_address(*peer, remote.ip(), Instant::now());
+            if self.network.is_banned(*peer) {
+                _ = self.swarm.disconnect_peer_id(*peer);
+            }
+        }
+        self.peers_requests.retain(|_, open| Arc::strong_count(open) > 1);
         self.update_topics();
         for (address, connection) in self.boot_nodes.iter_mut().filter(|(_, connection)| connection.is_none())
         {
@@ -166,6 +181,9 @@ impl Driver {
         };
         let wanted = (now.saturating_sub(2).0..=now.saturating_add(1).0).map(Epoch).flat_map(in_epoch);
         let old = std::mem::replace(&mut self.topics, wanted.map(|entry| (entry.1.hash(), entry)).collect());
+        self.topic_limits.send_replace(
+            self.topics.iter().map(|(hash, (topic, _))| (hash.clone(), topic.max_bytes())).collect(),
+        );
         let gossip = &mut self.swarm.behaviour_mut().gossip;
         old.iter()
             .filter(|(hash, _)| !self.topics.contains_key(hash))
@@ -198,7 +216,6 @@ impl Driver {
             }
             Command::Connect(peer, address) => _ = self.dial(peer, address),
             Command::Disconnect(peer) => _ = self.swarm.disconnect_peer_id(peer),
-            Command::Ban(peer) => self.ban(peer),
             Command::Links(reply) => _ = reply.send(self.links.values().copied().collect()),
         }
     }
@@ -207,16 +224,6 @@ impl Driver {
     fn dial(&mut self, peer: PeerId, address: SocketAddr) -> bool {
         let dial = DialOpts::peer_id(peer).addresses(vec![to_multiaddr(address)]).build();
         matches!(self.swarm.dial(dial), Ok(()) | Err(DialError::DialPeerConditionFalse(_)))
-    }
-
-    fn ban(&mut self, peer: PeerId) {
-        let mut ledger = self.network.ledger();
-        if !ledger.is_banned(&peer) {
-            let links = self.links.values().filter(|link| link.peer == peer);
-            ledger.ban(peer, links.map(|link| link.remote.ip().to_canonical()), Instant::now());
-            info!(self.network.0.log, "Banned a peer"; "peer" => %peer);
-        }
-        _ = self.swarm.disconnect_peer_id(peer);
     }
 
     fn publish(&mut self, topic: Topic, bytes: Vec<u8>) -> Result<()> {
@@ -243,6 +250,7 @@ impl Driver {
             SwarmEvent::ConnectionEstablished { peer_id: peer, connection_id, endpoint, .. } => {
                 if let Some(remote) = to_socket_address(endpoint.get_remote_address()) {
                     debug!(self.network.0.log, "Connected"; "peer" => %peer, "address" => %remote);
+                    self.network.ledger().note_address(peer, remote.ip(), Instant::now());
                     self.links.insert(
                         connection_id,
                         Link { peer, remote, is_outbound: endpoint.is_dialer(), tree_messages: 0 },
@@ -255,7 +263,14 @@ impl Driver {
                     self.network.emit(Event::Dialled(peer));
                 }
             }
-            SwarmEvent::ConnectionClosed { connection_id, .. } => self.on_closed(connection_id),
+            SwarmEvent::ConnectionClosed { connection_id, peer_id, cause, .. } => {
+                // The peer may have opened another link because it had lost this one, and with it our
+                // subscriptions, which gossipsub sends only on a first link.
+                if matches!(cause, Some(ConnectionError::IO(_))) {
+                    _ = self.swarm.disconnect_peer_id(peer_id);
+                }
+                self.on_closed(connection_id)
+            }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, .. } => {
                 self.waiting.retain(|peer, _| Some(*peer) != peer_id);
                 self.on_closed(connection_id);
@@ -275,9 +290,6 @@ impl Driver {
         let Some(&(topic, _)) = self.topics.get(&message.topic) else {
             return network.judge(ticket, Verdict::Ignore);
         };
-        if bytes.len() > topic.max_bytes() {
-            return network.judge(ticket, Verdict::Reject);
-        }
         let quota = if matches!(topic, Topic::Attestation(_) | Topic::SyncMessage(_)) {
             Quota::SubnetMessages
         } else {
@@ -289,17 +301,22 @@ impl Driver {
         }
         match topic {
             _ if ticket._room.is_none() => network.judge(ticket, Verdict::Ignore),
-            Topic::Record => {
-                spawn_if_room(
-                    &self.record_queue,
-                    async move { network.on_record_gossip(&bytes, ticket).await },
-                )
+            Topic::Record | Topic::RegionChange => {
+                let (queue, checking) = (
+                    if topic == Topic::Record { &self.record_queue } else { &self.region_queue },
+                    self.checking.clone(),
+                );
+                spawn_if_room(queue, async move {
+                    let _turn = checking.lock().await;
+                    if network.is_banned(peer) {
+                        network.judge(ticket, Verdict::Ignore);
+                    } else if topic == Topic::Record {
+                        network.on_record_gossip(&bytes, ticket).await;
+                    } else if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
+                        network.emit(Event::RegionChange(Box::new(change)));
+                    }
+                })
             }
-            Topic::RegionChange => spawn_if_room(&self.region_queue, async move {
-                if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
-                    network.emit(Event::RegionChange(Box::new(change)));
-                }
-            }),
             topic => network.emit(Event::Gossip { topic, bytes, ticket }),
         }
     }
@@ -335,7 +352,13 @@ impl Driver {
             self.links.entry(connection).and_modify(|link| link.tree_messages += 1);
             tokio::spawn(serve);
         } else {
-            spawn_if_room(&self.open_requests, serve);
+            let own = self
+                .peers_requests
+                .entry(peer)
+                .or_insert_with(|| Arc::new(Semaphore::new(OPEN_REQUESTS_PER_PEER)));
+            if let Ok(place) = own.clone().try_acquire_owned() {
+                spawn_if_room(&self.open_requests, async move { (serve.await, drop(place)).0 });
+            }
         }
     }
 }

@@ -7,16 +7,21 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Ready};
 use libp2p::core::transport::{DialOpts, ListenerId, TransportError, TransportEvent};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, Transport};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 const BACKLOG: u32 = 1024;
+/// A link that is silent for this long is closed, and dialled anew. Left to itself, TCP would wait
+/// up to two minutes between tries, and so outlast the partition.
+const SILENCE: Duration = Duration::from_secs(10);
 
 pub fn to_multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
@@ -71,6 +76,10 @@ async fn connect(from: IpAddr, to: SocketAddr) -> io::Result<Compat<TcpStream>> 
 
 fn configure(stream: TcpStream) -> io::Result<Compat<TcpStream>> {
     stream.set_nodelay(true)?;
+    let socket = SockRef::from(&stream);
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(SILENCE / 2).with_interval(SILENCE / 10))?;
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(SILENCE))?;
     Ok(stream.compat())
 }
 

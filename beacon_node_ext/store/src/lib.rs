@@ -6,6 +6,7 @@
 
 use std::marker::PhantomData;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 use ssz::{Decode, Encode};
@@ -33,24 +34,32 @@ pub enum Error {
     Version(u64),
     #[error("it is damaged: {0}")]
     Damaged(String),
+    #[error("{0}")]
+    Unwritable(String),
 }
 
 impl<E: Into<redb::Error>> From<E> for Error {
     fn from(error: E) -> Self {
-        Self::Database(error.into())
+        match error.into() {
+            redb::Error::Corrupted(cause) => Self::Damaged(cause),
+            error => Self::Database(error),
+        }
     }
 }
 
 pub struct Store<P> {
     db: Database,
+    /// Why the first write that failed did. After it, `redb` takes no other.
+    failure: OnceLock<String>,
     preset: PhantomData<P>,
 }
 
 impl<P: Preset> Store<P> {
-    /// Creates the file if there is none.
+    /// Creates the file if there is none. Otherwise reads it all, since `redb` trusts an unchecked file.
     pub fn open(path: &Path) -> Result<Self, Error> {
-        let db = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-        let store = Self { db, preset: PhantomData };
+        let db =
+            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create(path)?;
+        let store = Self { db, failure: OnceLock::new(), preset: PhantomData };
         store.write(|txn| {
             let mut meta = txn.open_table(META)?;
             let version = meta.get("version")?.map_or(FORMAT_VERSION, |version| version.value());
@@ -71,9 +80,17 @@ impl<P: Preset> Store<P> {
     }
 
     fn write(&self, change: impl FnOnce(&WriteTransaction) -> Result<(), Error>) -> Result<(), Error> {
-        let txn = self.db.begin_write()?;
-        change(&txn)?;
-        Ok(txn.commit()?)
+        let write = || {
+            let txn = self.db.begin_write()?;
+            change(&txn)?;
+            Ok(txn.commit()?)
+        };
+        write().inspect_err(|error: &Error| _ = self.failure.set(error.to_string()))
+    }
+
+    /// Fails once any write has, with the same cause.
+    pub fn check_writable(&self) -> Result<(), Error> {
+        self.failure.get().map_or(Ok(()), |cause| Err(Error::Unwritable(cause.clone())))
     }
 
     /// Adds a block and, in the same step, deletes the blocks that it makes impossible.

@@ -22,6 +22,7 @@ type Shared = State<Arc<Gateway>>;
 pub(crate) fn routes(gateway: Arc<Gateway>, token: Root) -> Router {
     let routes = Router::new()
         .route("/wonderboom/v1/gateway/status", get(status))
+        .route("/wonderboom/v1/gateway/reports/{slot}", get(reports))
         .route("/wonderboom/v1/gateway/record_requests", post(record_to_sign))
         .route("/wonderboom/v1/gateway/records", post(publish_record))
         .route("/wonderboom/v1/gateway/votes/{slot}", post(send_votes))
@@ -44,6 +45,10 @@ async fn status(State(gateway): Shared) -> ApiResult {
         gateways: network.directory().gateways().map(|gateway| gateway.address).collect(),
         links: links.collect(),
     })
+}
+
+async fn reports(State(gateway): Shared, Path(slot): Path<String>) -> ApiResult {
+    data(gateway.sent.in_slot(parse("slot", &slot)?))
 }
 
 async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {

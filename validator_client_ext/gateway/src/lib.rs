@@ -18,11 +18,11 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 pub use api::server::TOKEN_FILE;
-use api::{BeaconClient, Url};
+use api::{BeaconClient, ReportLog, Url};
 use environment::{Environment, Process, SlotClock, Testnet, Worker};
 use network::{
-    BootNode, DiscoveryOptions, Event, Identity, Network, ReportRelay, Role, SignedReport, Topic, Verdict,
-    spawn_if_room,
+    BootNode, DiscoveryOptions, Event, Identity, Network, PeerId, ReportRelay, Role, SignedReport, Topic,
+    Verdict, spawn_if_room,
 };
 use slog::{Logger, debug, info};
 use ssz::Decode;
@@ -33,8 +33,8 @@ use crate::metrics::Metrics;
 use crate::schedule::Slots;
 use crate::slot::Input;
 
-/// Gossiped reports that wait to be checked. Past this many, new ones are not relayed.
-const RELAY_QUEUE: usize = 256;
+/// Gossiped reports that wait to be checked: more than a forger gets in before its ban. Past this many, new ones are not relayed.
+const RELAY_QUEUE: usize = 8192;
 
 pub struct Options {
     /// The public address, which goes in the gateway's record.
@@ -60,6 +60,7 @@ struct Gateway {
     runtime: tokio::runtime::Handle,
     relay: Worker<ReportRelay>,
     metrics: Metrics,
+    sent: ReportLog,
     log: Logger,
 }
 
@@ -90,6 +91,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         runtime: tokio::runtime::Handle::current(),
         relay: Worker::spawn("relay", ReportRelay::new(env.testnet.genesis_validators_root))?,
         metrics: Metrics::default(),
+        sent: ReportLog::default(),
         log: env.log.clone(),
     });
     let routes = http::routes(gateway.clone(), env.datadir.secret(TOKEN_FILE)?);
@@ -117,7 +119,8 @@ impl Gateway {
                 Event::Gossip { topic: Topic::Report, bytes, ticket } => {
                     let gateway = self.clone();
                     spawn_if_room(&relay_queue, async move {
-                        gateway.network.judge(ticket, gateway.judge_report(&bytes).await)
+                        let verdict = gateway.judge_report(ticket.peer, &bytes).await;
+                        gateway.network.judge(ticket, verdict)
                     });
                 }
                 _ => {}
@@ -125,11 +128,20 @@ impl Gateway {
         }
     }
 
-    async fn judge_report(&self, bytes: &[u8]) -> Verdict {
+    async fn judge_report(&self, sender: PeerId, bytes: &[u8]) -> Verdict {
         let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Verdict::Reject };
         let Some(keyed) = self.slots.tree(signed.report.slot) else { return Verdict::Ignore };
-        let (directory, now) = (self.network.directory(), self.clock.now());
-        let verdict = self.relay.call(move |relay| relay.judge(&signed, &keyed, &directory, now)).await;
+        let (network, now) = (self.network.clone(), self.clock.now());
+        let verdict = self
+            .relay
+            .call(move |relay| {
+                if network.is_banned(sender) {
+                    Verdict::Ignore
+                } else {
+                    relay.judge(&signed, &keyed, &network.directory(), now)
+                }
+            })
+            .await;
         verdict.unwrap_or(Verdict::Ignore)
     }
 }

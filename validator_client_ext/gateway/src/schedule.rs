@@ -17,6 +17,8 @@ use crate::slot::{self, Input};
 
 /// Messages that wait for one slot's seats. Past this many, new ones are dropped.
 const INPUT_QUEUE: usize = 4096;
+/// Places in that queue that only the operator's own processes can take.
+const OWN_PLACES: usize = 64;
 
 struct Entry {
     inputs: mpsc::Sender<Input>,
@@ -34,7 +36,10 @@ impl Slots {
 
     /// False if the slot is not open, or its queue is full.
     pub(crate) fn deliver(&self, slot: Slot, input: Input) -> bool {
-        self.lock().get(&slot).is_some_and(|entry| entry.inputs.try_send(input).is_ok())
+        let reserved = if matches!(input, Input::Message(..)) { OWN_PLACES } else { 0 };
+        self.lock()
+            .get(&slot)
+            .is_some_and(|entry| entry.inputs.capacity() > reserved && entry.inputs.try_send(input).is_ok())
     }
 
     pub(crate) fn tree(&self, slot: Slot) -> Option<Arc<KeyedTree>> {

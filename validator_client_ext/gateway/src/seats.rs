@@ -3,11 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use api::ReportSummary;
 use network::{Directory, Gateway, PeerId, TreeMessage};
 use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, SeatProof, Tree};
 use types::{SignatureBytes, ValidatorIndex};
 
 use crate::Courier;
+
+/// The rest of a message is not read once this many of its parts have been refused.
+const MAX_REFUSED: usize = 64;
 
 /// What is ready to leave.
 #[derive(Default)]
@@ -15,8 +19,8 @@ pub(crate) struct Outbox {
     /// One message for each gateway, which is named by one of its validators.
     pub(crate) direct: BTreeMap<PeerId, (ValidatorIndex, TreeMessage)>,
     pub(crate) top_level: Vec<Report>,
-    /// The level of each report that was made, whether or not it has to leave this gateway.
-    pub(crate) levels: Vec<u8>,
+    /// Each report that was made, whether or not it has to leave this gateway.
+    pub(crate) made: Vec<ReportSummary>,
 }
 
 /// One slot's counts, for the log and the metrics.
@@ -27,6 +31,8 @@ pub(crate) struct Tally {
     pub(crate) late: usize,
     pub(crate) unneeded: usize,
     pub(crate) refused: usize,
+    /// Those of the refused that no honest gateway sends, whichever tree it has.
+    pub(crate) faulty: usize,
     pub(crate) reports: usize,
     /// The four outcomes again, by the level that the message was for.
     pub(crate) by_level: BTreeMap<(u8, &'static str), u64>,
@@ -111,7 +117,11 @@ impl Seats {
     /// Takes only what the sender's record entitles it to say.
     pub(crate) fn on_message(&mut self, sender: PeerId, message: TreeMessage, directory: &Directory) {
         let (tree, is_senders) = (self.keyed.tree(), |validator| directory.speaks_for(&sender, validator));
+        let too_many = self.tally.refused + MAX_REFUSED;
         for bundle in message.bundles {
+            if self.tally.refused >= too_many {
+                return;
+            }
             let entitled =
                 tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions).all(is_senders);
             if entitled {
@@ -122,6 +132,9 @@ impl Seats {
         // Selection proofs cost a pairing, so they are checked last.
         let mut reports = Vec::new();
         for report in message.reports {
+            if self.tally.refused >= too_many {
+                break;
+            }
             let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
             let level = report.committee.level.saturating_add(1);
             match entitled.then(|| self.aggregator.awaits(&report)) {
@@ -150,7 +163,7 @@ impl Seats {
         }
         self.tally.reports += reports.len();
         for report in &reports {
-            outbox.levels.push(report.committee.level);
+            outbox.made.push(ReportSummary::of(report));
             match self.keyed.tree().shape().parent(report.committee) {
                 Some(parent) => {
                     self.address(parent, directory, outbox, |message| message.reports.push(report.clone()))
@@ -179,6 +192,10 @@ impl Seats {
 impl Tally {
     /// `None` stands for a sender that had no right to speak.
     fn count(&mut self, level: u8, outcome: Option<Result<(), Refusal>>) {
+        self.faulty += usize::from(matches!(
+            outcome,
+            Some(Err(Refusal::Repeated | Refusal::TooMuchData | Refusal::WrongSlot(_)))
+        ));
         let (total, name) = match outcome {
             Some(Ok(())) => (&mut self.heard, "heard"),
             Some(Err(Refusal::TooLate)) => (&mut self.late, "late"),

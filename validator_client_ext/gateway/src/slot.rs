@@ -105,16 +105,28 @@ impl Gateway {
             match input {
                 Input::Selected(selected) => seats.on_selected(&selected),
                 Input::OwnBundles(bundles) => seats.on_own_bundles(bundles, &directory, &mut outbox),
-                Input::Message(sender, message) => seats.on_message(sender, message, &directory),
+                Input::Message(sender, _) if self.network.is_banned(sender) => {}
+                Input::Message(sender, message) => {
+                    let Tally { faulty, refused, .. } = seats.tally;
+                    seats.on_message(sender, message, &directory);
+                    if seats.tally.faulty > faulty {
+                        self.network.penalize(sender);
+                    } else if seats.tally.refused > refused {
+                        self.network.discourage(sender);
+                    }
+                }
                 Input::Known(known) => known.into_iter().for_each(|data| seats.aggregator.know(data)),
             }
         }
         // Own votes leave before any signature is checked.
         self.send(std::mem::take(&mut outbox), &mut *seats.courier, &directory);
         let busy = seats.poll(&directory, &mut outbox);
-        let left = self.clock.until(seats.keyed.tree().slot(), self.clock.slot_ms()).as_millis() as f64
-            / self.clock.slot_ms() as f64;
-        outbox.levels.iter().for_each(|level| self.metrics.on_report(*level, 1.0 - left));
+        let slot = seats.keyed.tree().slot();
+        let at_ms = self.clock.ms_into(slot);
+        for summary in &outbox.made {
+            self.metrics.on_report(summary.level, at_ms as f64 / self.clock.slot_ms() as f64);
+            self.sent.add(slot, api::ReportSummary { at_ms, ..*summary });
+        }
         self.send(outbox, &mut *seats.courier, &directory);
         busy
     }

@@ -41,13 +41,18 @@ pub enum Error {
     WrongNetwork,
     #[error("it is damaged: a key's history is missing")]
     Damaged,
+    #[error("it is damaged: {0}")]
+    Corrupted(String),
     #[error("it is not an EIP-3076 interchange: {0}")]
     Malformed(String),
 }
 
 impl<E: Into<redb::Error>> From<E> for Error {
     fn from(error: E) -> Self {
-        Self::Database(error.into())
+        match error.into() {
+            redb::Error::Corrupted(cause) => Self::Corrupted(cause),
+            error => Self::Database(error),
+        }
     }
 }
 
@@ -97,7 +102,8 @@ impl SlashingProtection {
 
     /// Opens an existing database, with no keys to vote with yet.
     pub fn open(path: &Path, genesis_validators_root: Root, slots_per_epoch: u64) -> Result<Self, Error> {
-        let db = Database::builder().set_cache_size(CACHE_BYTES).open(path)?;
+        let db =
+            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)?;
         let highest_attestation = write(&db, |txn| {
             let meta = txn.open_table(META)?;
             let version =
@@ -212,7 +218,9 @@ impl SlashingProtection {
 }
 
 fn write<T>(db: &Database, change: impl FnOnce(&WriteTransaction) -> Result<T, Error>) -> Result<T, Error> {
-    let txn = db.begin_write()?;
+    let mut txn = db.begin_write()?;
+    // Otherwise damage to the last commit looks like a crash during it, and `redb` quietly goes back to the one before.
+    txn.set_two_phase_commit(true);
     let result = change(&txn)?;
     txn.commit()?;
     Ok(result)

@@ -1,9 +1,9 @@
 //! The slot loop, and knowing which validators are ours.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use api::metrics::{Counter, Family, Labels, Registry};
 use api::{BeaconClient, OwnGateway, Trees};
 use environment::{Environment, Pipeline, SlotClock, Testnet, Worker};
@@ -32,6 +32,8 @@ pub(crate) struct Duties {
     pub(crate) sync_duties: Mutex<SyncDuties>,
     /// Wakes the gateway's registration when validators have been found in the registry.
     pub(crate) identified: Notify,
+    /// Why the slashing protection can no longer be written, which ends the process.
+    failure: OnceLock<String>,
     outcomes: Family<Labels<2>, Counter>,
     pub(crate) log: Logger,
 }
@@ -55,6 +57,7 @@ impl Duties {
             attester_duties: Mutex::default(),
             sync_duties: Mutex::default(),
             identified: Notify::new(),
+            failure: OnceLock::new(),
             outcomes: Family::default(),
             log: env.log.clone(),
         })
@@ -75,6 +78,9 @@ impl Duties {
         }
         loop {
             slot = self.clock.next_to_prepare(slot).await;
+            if let Some(cause) = self.failure.get() {
+                bail!("{cause}");
+            }
             let duties = self.clone();
             tokio::spawn(async move { duties.report("propose", slot, duties.propose(slot).await) });
             match self.testnet.pipeline(slot) {
@@ -92,6 +98,9 @@ impl Duties {
         let name = if outcome.is_ok() { "done" } else { "failed" };
         self.outcomes.get_or_create(&[("task", task.into()), ("outcome", name.into())]).inc();
         if let Err(error) = outcome {
+            if error.is::<slashing_protection::Error>() {
+                _ = self.failure.set(format!("{error:#}"));
+            }
             warn!(self.log, "Did not {task}"; "slot" => %slot, "error" => format!("{error:#}"));
         }
     }

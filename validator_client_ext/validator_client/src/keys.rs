@@ -61,16 +61,19 @@ impl KeyFiles {
         Self { own, given, deleted: datadir.join("deleted_keys"), is_devnet }
     }
 
+    /// As in Lighthouse's layout, where the operator's directory is inside the datadir.
+    fn own_is_given(&self) -> bool {
+        let place = |dirs: &Directories| fs::canonicalize(&dirs.validators).ok();
+        self.given.as_ref().is_some_and(|given| place(given) == place(&self.own))
+    }
+
     pub(crate) fn load(&self) -> Result<Vec<Key>> {
-        let is_given = |dirs: &Directories| {
-            fs::canonicalize(&dirs.validators).ok() == fs::canonicalize(&self.own.validators).ok()
-        };
-        let has_own = self.own.validators.exists() && !self.given.as_ref().is_some_and(is_given);
+        let has_own = self.own.validators.exists() && !self.own_is_given();
         let mut stored = if has_own { self.own.find()? } else { Vec::new() };
         if let Some(given) = &self.given {
             let found = given.find()?;
             ensure!(
-                !found.is_empty() || is_given(given),
+                !found.is_empty() || self.own_is_given(),
                 "there are no keystores in {}",
                 given.validators.display()
             );
@@ -114,6 +117,6 @@ impl KeyFiles {
         fs::create_dir_all(&self.deleted)
             .with_context(|| format!("cannot create {}", self.deleted.display()))?;
         write_atomically(&self.deleted.join(key.to_string()), b"", 0o600)?;
-        self.own.remove(key)
+        if self.own_is_given() { Ok(()) } else { self.own.remove(key) }
     }
 }

@@ -43,6 +43,10 @@ impl Duties {
             (message.slot, message.proposer_index) == (slot, proposer),
             "the beacon node gave a block for another slot or proposer"
         );
+        let paid = message.body.execution_payload.fee_recipient;
+        if !self.fee_recipient.is_zero() && paid != self.fee_recipient {
+            slog::warn!(self.log, "The block's fees go to another address"; "slot" => %slot, "address" => %paid);
+        }
         let sign = |signer: &mut Signer| {
             signer.sign_block(&message.header()).map(|signature| SignedBeaconBlock { message, signature })
         };

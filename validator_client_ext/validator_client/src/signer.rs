@@ -20,8 +20,8 @@ use crate::keys::Key;
 /// A beacon node must not be able to make the table of indices take all the memory.
 const MAX_INDEX: u64 = 1 << 26;
 /// A record's number is a time in milliseconds. One far ahead would bind the validators to this
-/// gateway for good, which a compromised gateway must not be able to ask for.
-const MAX_SEQUENCE_LEAD: u64 = 24 * 60 * 60 * 1000;
+/// gateway until then, which a compromised gateway must not be able to ask for.
+const MAX_SEQUENCE_LEAD: u64 = 60_000;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Harmless {

@@ -108,7 +108,12 @@ impl<P: Preset> Chain<P> {
     ) -> Result<(), ImportError> {
         let BeaconBlock { slot, parent_root, .. } = proposed.block.message;
         if let PayloadStatus::Invalid { error, latest_valid } = payload {
-            self.on_invalid_child(parent_root, latest_valid)?;
+            // A payload on another parent says nothing of this block's ancestors.
+            if proposed.block.message.body.execution_payload.parent_hash
+                == proposed.pre_state.latest_execution_payload_header.block_hash
+            {
+                self.on_invalid_child(parent_root, latest_valid)?;
+            }
             return Err(error.into());
         }
         self.tick(arrived.slot)?;
@@ -134,6 +139,7 @@ impl<P: Preset> Chain<P> {
             self.weigh_in(&executed, arrived.slot == slot && arrived.phase <= Phase::Timely)?;
         let abandoned: Vec<_> = abandoned.iter().map(BlockSummary::checkpoint).collect();
         self.store.put_block(root, &block, &abandoned).context("cannot write to the chain database")?;
+        self.pool.on_block(&block.message.body, &executed.post_state)?;
         self.adopt(heads, executed);
         if is_verified {
             self.mark_verified(root);

@@ -152,6 +152,7 @@ impl<P: Preset> Chain<P> {
 
     /// Counts the latest attestations or votes on gossip, and chooses the head for `slot`.
     pub(crate) fn on_slot(&mut self, slot: Slot, news: News) -> Result<()> {
+        self.store.check_writable().context("cannot write to the chain database")?;
         self.tick(slot)?;
         self.heads.on_equivocation(&news.equivocators);
         for (data, attesters) in &news.attestations {

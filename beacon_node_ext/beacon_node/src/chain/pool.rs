@@ -1,6 +1,6 @@
 //! Top-level reports, kept for as long as their votes can be included.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow};
 use environment::Pipeline;
 use network::{Directory, ReportRelay, SignedReport, Verdict};
 use state_processing::State;
+use state_processing::block::get_vote_signers;
 use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
 use types::*;
 
@@ -16,6 +17,8 @@ use super::region_pool::RegionPool;
 
 /// The bases of the current and the next epoch, with room for a reorg.
 const KEPT_BASES: usize = 4;
+/// Blocks' aggregates that wait to be searched for offenders. In a long sync, only the last are.
+const MAX_UNSEARCHED: usize = 256;
 
 pub(super) struct VotePool {
     packers: BTreeMap<Slot, Packer>,
@@ -23,6 +26,7 @@ pub(super) struct VotePool {
     bases: BTreeMap<(Epoch, Root), Arc<TreeBasis>>,
     relay: ReportRelay,
     region_changes: RegionPool,
+    unsearched: VecDeque<VerifiedVotes>,
 }
 
 impl VotePool {
@@ -32,6 +36,7 @@ impl VotePool {
             bases: BTreeMap::new(),
             relay: ReportRelay::new(genesis_validators_root),
             region_changes: RegionPool::default(),
+            unsearched: VecDeque::new(),
         }
     }
 
@@ -45,6 +50,18 @@ impl VotePool {
         wanted: impl Fn(&VoteData) -> bool,
     ) -> Vec<VerifiedVotes> {
         self.packers.range_mut(slots).flat_map(|(_, packer)| packer.largest(&wanted)).collect()
+    }
+
+    /// Notes the votes in a valid block, whose state this is.
+    pub(super) fn on_block<P: Preset>(&mut self, body: &BeaconBlockBody<P>, state: &State<P>) -> Result<()> {
+        let aggregates = body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
+        for (&VoteAggregate { data, signature, .. }, signers) in
+            aggregates.iter().zip(get_vote_signers(state, aggregates)?)
+        {
+            self.unsearched.push_back(VerifiedVotes { data, signers, signature });
+        }
+        self.unsearched.drain(..self.unsearched.len().saturating_sub(MAX_UNSEARCHED));
+        Ok(())
     }
 
     pub(super) fn packer(&mut self, slot: Slot) -> Option<&mut Packer> {
@@ -98,6 +115,12 @@ impl<P: Preset> Chain<P> {
             self.pool.packers.insert(slot, Packer::new(Arc::new(tree), rand::random()));
         }
         Ok(())
+    }
+
+    /// The aggregates that gossip brought for `slot`, whatever they are for, and those in blocks since the last call.
+    pub(crate) fn take_seen_votes(&mut self, slot: Slot) -> Vec<VerifiedVotes> {
+        let gossiped = self.pool.largest(slot..slot.saturating_add(1), |_| true);
+        self.pool.unsearched.drain(..).chain(gossiped).collect()
     }
 
     /// `change` has been verified.

@@ -34,6 +34,10 @@ impl<P: Preset> Node<P> {
     /// Allows the current slot, and waits for the next one to begin.
     pub(super) async fn await_duty_slot(&self, slot: Slot) -> ApiResult<()> {
         self.check_synced()?;
+        // Its head stands still, so a validator client should turn to its next node.
+        if self.is_engine_offline() {
+            return Err(ApiError::unavailable("the execution client is offline"));
+        }
         let now = self.clock.now();
         if slot < now || slot > now.saturating_add(1) {
             return Err(ApiError::bad_request(format!("slot {slot} has no duties now, in slot {now}")));

@@ -103,6 +103,7 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/slots/{slot}", get(votes::slot_summary))
         .route("/participation/{slot}", get(votes::participation))
         .route("/trees/{slot}", get(trees::shape))
+        .route("/trees/{slot}/reports", get(trees::reports))
         .route("/trees/{slot}/committees/{level}/{index}", get(trees::committee))
         .route("/validators/{validator}/seats/{slot}", get(trees::seats))
         .route("/validators/{validator}/windows/{epoch}", get(rewards::windows))

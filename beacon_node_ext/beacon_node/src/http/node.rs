@@ -14,7 +14,7 @@ use super::forms::Params;
 use crate::Node;
 
 impl<P: Preset> Node<P> {
-    fn is_engine_offline(&self) -> bool {
+    pub(super) fn is_engine_offline(&self) -> bool {
         self.execution.engine().is_some_and(|engine| !engine.is_online())
     }
 

@@ -59,6 +59,10 @@ pub(super) async fn shape<P: Preset>(State(node): Shared<P>, Path(slot): Path<St
     .await
 }
 
+pub(super) async fn reports<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+    data(node.heard.in_slot(parse("slot", &slot)?))
+}
+
 pub(super) async fn committee<P: Preset>(
     State(node): Shared<P>,
     Path((slot, level, index)): Path<(String, String, String)>,

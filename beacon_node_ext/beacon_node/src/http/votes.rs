@@ -66,12 +66,9 @@ pub(super) async fn slot_summary<P: Preset>(State(node): Shared<P>, Path(slot): 
 fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
     let latest = view.latest_block(slot)?;
     let block_root = (latest.slot == slot).then_some(latest.root);
-    let body = block_root
-        .map(|root| view.store().block(root))
-        .transpose()?
-        .flatten()
-        .map(|it| it.message.body)
-        .unwrap_or_default();
+    let block = block_root.map(|root| view.store().block(root)).transpose()?.flatten().map(|it| it.message);
+    let (proposer_index, graffiti) = block.as_ref().map(|it| (it.proposer_index, it.body.graffiti)).unzip();
+    let body = block.map(|it| it.body).unwrap_or_default();
     // Empty slots include no vote. They move a checkpoint only under Fulu, when an epoch ends.
     let mut state = view.state_after(latest.root)?;
     if state.wonderboom.is_none() {
@@ -90,6 +87,8 @@ fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummar
     Ok(SlotSummary {
         slot,
         block_root,
+        proposer_index,
+        graffiti,
         included_stake: state.stake_of(&turnout.included)?,
         active_stake: state.stake_of(&turnout.expected)?,
         justified_slot: justified.slot,

@@ -18,6 +18,8 @@ use super::parts::Parts;
 
 /// The targets of two epochs, with room for rival chains.
 const KEPT_SHUFFLINGS: usize = 8;
+/// In epochs. The state after an older block would have to be rebuilt, and carried across the gap.
+const MAX_TARGET_AGE: u64 = 2;
 
 #[derive(Default)]
 pub(super) struct AttestationPool {
@@ -163,6 +165,14 @@ impl AttestationPool {
     ) -> Result<Arc<Committees>, Refusal> {
         if let Some((_, shuffling)) = self.shufflings.iter().find(|(known, _)| *known == target) {
             return Ok(shuffling.clone());
+        }
+        let oldest = context.view.head().slot.saturating_sub(MAX_TARGET_AGE * P::SLOTS_PER_EPOCH);
+        let is_canonical = || {
+            context.view.tree.ancestor(&context.view.head().root, target.as_slot::<P>().slot)
+                == Some(target.root)
+        };
+        if context.view.tree.get(&target.root).is_none_or(|block| block.slot < oldest) && !is_canonical() {
+            return Err(Refusal::unwanted("its target is far behind the head"));
         }
         valid_if(verify(&[proof]).iter().all(Option::is_some), "its signature is invalid")?;
         let mut state = context.view.state_after(target.root).map_err(Refusal::unwanted)?;

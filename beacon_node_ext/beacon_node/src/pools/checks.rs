@@ -58,9 +58,9 @@ pub(crate) struct Context<P: Preset> {
 
 /// That some validators signed something.
 pub(super) struct Claim {
-    key: KeySum,
-    root: Root,
-    signature: SignatureBytes,
+    pub(super) key: KeySum,
+    pub(super) root: Root,
+    pub(super) signature: SignatureBytes,
 }
 
 impl<P: Preset> Context<P> {

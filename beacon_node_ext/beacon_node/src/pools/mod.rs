@@ -5,6 +5,8 @@
 
 mod attestations;
 mod checks;
+mod evidence;
+mod history;
 mod message;
 mod operations;
 mod parts;
@@ -18,10 +20,12 @@ pub(crate) use checks::{Context, Refusal};
 pub(crate) use message::{Message, Operation};
 use network::Topic;
 use state_processing::State;
+use tree::VerifiedVotes;
 use types::*;
 
 use self::attestations::AttestationPool;
 use self::checks::{Claim, verify};
+use self::history::VoteHistory;
 use self::operations::OperationPool;
 use self::sync::SyncPool;
 use crate::chain::{Draft, News, View};
@@ -40,6 +44,7 @@ pub(crate) struct Pools<P: Preset> {
     attestations: AttestationPool,
     sync: SyncPool,
     operations: OperationPool<P>,
+    history: VoteHistory,
     equivocators: BitSet,
     /// The head's state in the current epoch, with the head's root.
     current: Option<(Root, Arc<State<P>>)>,
@@ -124,6 +129,14 @@ impl<P: Preset> Pools<P> {
             None => context.view.state_at(head.slot.max(epoch.saturating_start_slot::<P>()))?,
         };
         Ok(self.current.insert((head.root, state)).1.clone())
+    }
+
+    /// Evidence against validators that have signed one of these aggregates, and another in conflict with it.
+    pub(crate) fn find_offences(&mut self, seen: &[VerifiedVotes], head: &State<P>) -> Vec<Message<P>> {
+        let mut caught = head.slashed().clone();
+        let evidence =
+            seen.iter().flat_map(|votes| self.history.observe(votes, &mut caught, head.validators.len()));
+        evidence.map(|slashing| Operation::VoteSlashing(slashing).into()).collect()
     }
 
     /// Forgets what has expired, and returns what fork choice can count from this slot on.

@@ -125,6 +125,7 @@ impl<P: Preset> OperationPool<P> {
         let kind = self.kinds.iter_mut().zip(KINDS).find(|(_, (topic, _))| *topic == operation.topic());
         let (kind, subject) =
             (kind.ok_or(Refusal::Known)?.0, operation.subject().map(ValidatorIndex::as_usize));
+        operation.screen(&kind.relayed, state)?;
         let after = match subject {
             // A second one is not checked, so it must not be reported as taken unless it is the same.
             Some(index) if kind.relayed.contains(index) => {
@@ -139,9 +140,12 @@ impl<P: Preset> OperationPool<P> {
         };
         let offenders = after.slashed().difference(state.slashed());
         let key = subject.or(offenders.difference(&kind.relayed).iter().next()).ok_or(Refusal::Known)?;
-        if kind.waiting.len() >= subject.map_or(MAX_SLASHINGS, |_| MAX_OTHERS)
-            && !kind.waiting.contains_key(&key)
-        {
+        let limit = subject.map_or(MAX_SLASHINGS, |_| MAX_OTHERS);
+        // Those that the head has are kept only in case of a reorg.
+        if kind.waiting.len() >= limit {
+            kind.waiting.retain(|_, (operation, offenders)| !operation.is_spent(offenders, state));
+        }
+        if kind.waiting.len() >= limit && !kind.waiting.contains_key(&key) {
             return Err(Refusal::unwanted("the pool is full"));
         }
         if is_relayed {

@@ -1,4 +1,5 @@
 #![cfg(test)]
 
+mod damage;
 mod interchange;
 mod watermarks;

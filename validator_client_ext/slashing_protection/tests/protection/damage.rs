@@ -1,0 +1,39 @@
+//! A damaged file is refused or still whole. It never forgets.
+
+use std::fs;
+
+use types::*;
+use wonderboom_slashing_protection::SlashingProtection;
+
+#[test]
+fn no_flipped_bit_lowers_a_watermark() {
+    let (dir, keys) = (tempfile::tempdir().unwrap(), vec![PublicKeyBytes::repeat_byte(1)]);
+    let (path, copy) = (dir.path().join("live"), dir.path().join("copy"));
+    let vote = |slot| VoteData {
+        target: SlotCheckpoint { slot: Slot(slot), root: Root::ZERO },
+        ..VoteData::default()
+    };
+    SlashingProtection::initialize(&path, Root::ZERO).unwrap();
+    let mut live = SlashingProtection::open(&path, Root::ZERO, 8).unwrap();
+    live.set_keys(keys.clone()).unwrap();
+    live.approve_vote(&vote(1), Root::repeat_byte(1)).unwrap();
+    let earlier = fs::read(&path).unwrap();
+    live.approve_vote(&vote(2), Root::repeat_byte(1)).unwrap();
+
+    // The file as a crash leaves it, and the bytes that the last vote changed in it.
+    let (whole, mut refused) = (fs::read(&path).unwrap(), 0);
+    let changed =
+        Vec::from_iter((0..whole.len()).filter(|at| whole[*at] != earlier.get(*at).copied().unwrap_or(0)));
+    for at in changed.iter().step_by(changed.len().div_ceil(100)) {
+        let mut damaged = whole.clone();
+        damaged[*at] ^= 4;
+        fs::write(&copy, damaged).unwrap();
+        let Ok(mut opened) = SlashingProtection::open(&copy, Root::ZERO, 8).inspect_err(|_| refused += 1)
+        else {
+            continue;
+        };
+        opened.set_keys(keys.clone()).unwrap();
+        assert!(opened.approve_vote(&vote(2), Root::repeat_byte(2)).unwrap()[0].is_err(), "byte {at}");
+    }
+    assert!(refused > 0);
+}
