@@ -13,27 +13,37 @@ OURS := .cache/wonderboom
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
 HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring),$(wildcard $(EXTRA_VECTORS)/eip3076))
 
-.PHONY: test lint vectors tools
+.PHONY: test long-runs dist lint vectors tools
 
 # The release profile is the one that `cargo run --release -- devnet` builds, so there is one build.
 test: vectors tools
 	cd ef_tests/pyspec && $(BIN)/python -m pytest -q
 	EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
-		cargo test --release --workspace --locked --no-fail-fast -- $(if $(HAVE_EXTRA),--include-ignored)
+		cargo test --release --workspace --locked --no-fail-fast -- --skip long_runs $(if $(HAVE_EXTRA),--include-ignored)
 ifeq ($(HAVE_EXTRA),)
 	@echo "WARNING: the bls12-381-tests, RoaringFormatSpec and EIP-3076 sets were NOT run:" \
 		"they are not in $(EXTRA_VECTORS). See docs/testing.md." >&2
 endif
 
+# About two hours, as root. RUNS=kills picks some of them by name.
+long-runs: vectors
+	FUZZ_SCALE=100 cargo test --release --workspace --locked fuzz_ -- --nocapture
+	cargo test --release --workspace --locked --test devnet -- --ignored --nocapture --test-threads 1 $(or $(RUNS),long_runs)
+
 # In the release profile, clippy shares its build scripts and macros with the tests.
 lint: $(VENV)/installed tools
 	cargo fmt --all --check
-	cd $(TOOLS) && node_modules/.bin/eslint .
+	cd wonderboom && ../$(TOOLS)/node_modules/.bin/eslint --config ../$(TOOLS)/eslint.config.js dashboard/assets tests/tools
+	$(TOOLS)/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 wonderboom/dashboard/assets/*.js
 	cargo clippy --release --workspace --all-targets --locked -- -D warnings
 	cd ef_tests/pyspec && $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy
 	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec.documents > $(abspath .cache)/spec_blocks.py
 	cd ef_tests/pyspec && $(BIN)/ruff check --stdin-filename spec_blocks.py - < $(abspath .cache)/spec_blocks.py
 	cd ef_tests/pyspec && $(BIN)/ruff format --check --config pyproject.toml ../../spec/wonderboom
+
+dist:
+	cargo build --release --workspace --locked --bin wonderboom
+	packaging/archive.sh target/release/wonderboom target/dist
 
 vectors: $(OFFICIAL) $(OURS).generated
 

@@ -21,7 +21,7 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
     let start_client = |data: &str| {
         let flags = format!(
             "--gethGenesis genesis.json --discDns=false --discV4=false --maxPeers 0 --extIP 127.0.0.1 --sync none --port {p2p} \
-             --rpc --rpcAddr 127.0.0.1 --rpcPort {rpc} --rpcEngine --rpcEngineAddr 127.0.0.1 --rpcEnginePort {engine} --saveReceipts --logFile=false"
+             --rpc --rpcAddr 127.0.0.1 --rpcPort {rpc} --rpcEngine --rpcEngineAddr 127.0.0.1 --rpcEnginePort {engine} --saveReceipts --isSingleNode"
         );
         let mut command = node_js("node_modules/@ethereumjs/client/dist/esm/bin/cli.js");
         spawn(
@@ -89,7 +89,7 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
     wait_for("the node to notice", || {
         (devnet.get(0, "/eth/v1/node/syncing")?["el_offline"] == true).then_some(())
     });
-    let (_second_client, stopped_at) = (start_client("second"), devnet.testnet().clock().now().0);
+    let (_second_client, stopped_at) = (start_client("second"), devnet.now());
     devnet.until(60, |line| line.finalized_slot > stopped_at && line.is_healthy());
     assert_eq!(quantity(&call("eth_getBalance", json!([recipient, "latest"])).unwrap()), 10u128.pow(18));
     devnet.interrupt();
@@ -186,12 +186,11 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
         dir.path().join("jwt.hex").display()
     );
     let mut devnet = Devnet::start(&dir.path().join("devnet"), &flags);
-    let is_whole = |line: &Line| line.is_healthy() && line.participation == 1.0;
-    devnet.until(10, is_whole);
+    devnet.until(10, Line::is_whole);
 
     for mood in [Mood::Syncing, Mood::Invalid, Mood::Silent] {
         mocks[3].lock().unwrap().mood = mood;
-        let changed_in = devnet.testnet().clock().now().0;
+        let changed_in = devnet.now();
         // The others go on, and a quarter of the stake does not vote for their blocks.
         let line = devnet
             .until(30, |line| line.slot > changed_in + 3 && line.is_healthy() && line.participation == 0.75);
@@ -203,7 +202,7 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
                 wait_for("an optimistic import", || {
                     (answer(client().get(&header)).1["execution_optimistic"] == true).then_some(())
                 });
-                let next = devnet.testnet().clock().now().0 + 1;
+                let next = devnet.now() + 1;
                 let (code, error) = answer(client().get(format!(
                     "{}/wonderboom/v1/validator/vote_data/{next}",
                     devnet.text(3, "beacon_api")
@@ -219,8 +218,8 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
             }
         }
         mocks[3].lock().unwrap().mood = Mood::Valid;
-        let changed_in = devnet.testnet().clock().now().0;
-        devnet.until(60, |line| line.slot > changed_in + 1 && is_whole(line));
+        let changed_in = devnet.now();
+        devnet.until(60, |line| line.slot > changed_in + 1 && line.is_whole());
     }
     devnet.interrupt();
 }

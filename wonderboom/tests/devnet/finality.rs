@@ -1,14 +1,4 @@
-use std::fs;
-
 use crate::harness::*;
-
-fn peak_memory_kib(pid: u32) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok())
-        .unwrap()
-}
 
 #[test]
 fn the_default_devnet_finalizes_in_two_slots_until_ctrl_c() {
@@ -26,7 +16,7 @@ fn the_default_devnet_finalizes_in_two_slots_until_ctrl_c() {
     }
     let processes = processes_using(dir.path());
     assert_eq!(processes.len(), 1 + 4 * 3);
-    assert!(processes.into_iter().map(peak_memory_kib).sum::<u64>() < 2 << 20);
+    assert!(processes.into_iter().map(|pid| memory_kib(pid.into(), "VmHWM")).sum::<u64>() < 2 << 20);
     assert!(devnet.interrupt().contains("depth 4: 128 > 16 > 2 committees"));
 }
 
@@ -57,13 +47,12 @@ fn killed_processes_restart_from_their_argv_and_catch_up() {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
     let mut devnet = Devnet::start(dir.path(), SMALL);
     let before = devnet.until(10, |line| line.slot > 3 && line.is_healthy());
-    let roles = ["beacon_node", "gateway", "validator_client"];
-    roles.iter().for_each(|role| devnet.kill(3, role));
+    ROLES.iter().for_each(|role| devnet.kill(3, role));
 
     // Too many blocks to fetch one by one, and finality goes on with three quarters of the stake.
     let missed = devnet.until(60, |line| line.slot > before.slot + 12 && line.is_healthy());
     assert_eq!(missed.participation, 0.75);
-    let restarted = roles.map(|role| devnet.restart(3, role));
+    let restarted = ROLES.map(|role| devnet.restart(3, role));
     devnet.until(30, |line| line.is_healthy() && line.participation == 1.0);
     for line in [before, missed] {
         let root = devnet.get(3, &format!("/eth/v1/beacon/blocks/{}/root", line.slot)).unwrap();

@@ -15,6 +15,8 @@ pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_wonderboom");
 /// A depth-4 tree that takes little work.
 pub(crate) const SMALL: &str = "--validators 256 --preset minimal --slot-seconds 1";
 
+pub(crate) const ROLES: [&str; 3] = ["beacon_node", "gateway", "validator_client"];
+
 /// Only a test that has failed waits this long.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -47,6 +49,10 @@ pub(crate) struct Line {
 }
 
 impl Line {
+    pub(crate) fn is_whole(&self) -> bool {
+        self.is_healthy() && self.participation == 1.0
+    }
+
     pub(crate) fn is_healthy(&self) -> bool {
         self.block_root.is_some()
             && (self.justified_slot + 1, self.finalized_slot + 2) == (self.slot, self.slot)
@@ -111,6 +117,15 @@ impl Devnet {
             seen.push(line);
         }
         panic!("no line was as expected: {seen:#?}");
+    }
+
+    /// Reads on until everyone has voted in a slot that has yet to begin, and the lag is two.
+    #[track_caller]
+    pub(crate) fn recovers_within(&mut self, slots: u64) {
+        let now = self.now();
+        let line =
+            self.until(200, |line| line.slot > now + 1 + slots || (line.slot > now + 1 && line.is_whole()));
+        assert!(line.is_whole(), "{line:?}");
     }
 
     /// Waits for a successful end that leaves no process. Returns the remaining lines and standard error.
@@ -181,6 +196,27 @@ impl Devnet {
 
     pub(crate) fn post(&self, operator: usize, path: &str, body: &impl serde::Serialize) -> (u16, Value) {
         answer(client().post(format!("{}{path}", self.text(operator, "beacon_api"))).json(body))
+    }
+
+    pub(crate) fn now(&self) -> u64 {
+        self.testnet().clock().now().0
+    }
+
+    pub(crate) fn addresses(&self, field: &str) -> Vec<std::net::SocketAddr> {
+        self.operators().iter().map(|operator| operator[field].as_str().unwrap().parse().unwrap()).collect()
+    }
+
+    pub(crate) fn gateway_status(&self, operator: usize) -> Value {
+        let token =
+            fs::read_to_string(self.dir.join(format!("operator-{operator}/gateway/api-token.txt"))).unwrap();
+        let url = format!("{}/wonderboom/v1/gateway/status", self.text(operator, "gateway_api"));
+        answer(client().get(url).bearer_auth(token.trim())).1["data"].take()
+    }
+
+    pub(crate) fn slashed(&self, operator: usize) -> Vec<u64> {
+        let validators = self.get(operator, "/eth/v1/beacon/states/head/validators").unwrap();
+        let slashed = validators.as_array().unwrap().iter().filter(|it| it["validator"]["slashed"] == true);
+        slashed.map(|it| number(&it["index"])).collect()
     }
 
     pub(crate) fn testnet(&self) -> environment::Testnet {
@@ -261,6 +297,17 @@ pub(crate) fn signal(name: &str, target: &str) {
             .unwrap()
             .success()
     );
+}
+
+/// `field` is a line of `/proc/PID/status`.
+pub(crate) fn memory_kib(pid: u64, field: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    status
+        .lines()
+        .find_map(|line| {
+            line.strip_prefix(field)?.strip_suffix(" kB")?.trim_start_matches([':', ' ', '\t']).parse().ok()
+        })
+        .unwrap()
 }
 
 /// The processes whose command line names this directory.

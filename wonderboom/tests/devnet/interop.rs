@@ -262,6 +262,7 @@ fn try_own_routes(url: &str, slot: u64) -> Exchanges {
     for path in [
         format!("validator/vote_data/{}", now + 1),
         format!("slots/{slot}"),
+        format!("trees/{slot}/reports"),
         format!("known_votes/{now}"),
         "validators/1/windows/3".into(),
     ] {

@@ -1,0 +1,85 @@
+//! Damaged databases, and a full disk.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Command, Stdio};
+
+use crate::bad_input::expect_failure;
+use crate::harness::*;
+use crate::namespaces::{is_root, with_own_mounts};
+
+#[test]
+fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
+    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let mut devnet = Devnet::start(dir.path(), SMALL);
+    let kept = devnet.until(10, |line| line.slot > 3 && line.is_whole());
+    let own = dir.path().join("operator-3");
+    for secret in ["beacon_node/network.key", "gateway/network.key", "gateway/api-token.txt"] {
+        assert_eq!(fs::metadata(own.join(secret)).unwrap().permissions().mode() & 0o77, 0);
+        let text = fs::read_to_string(own.join(secret)).unwrap();
+        assert!(ROLES.iter().all(|role| !devnet.log(3, role).contains(text.trim().trim_start_matches("0x"))));
+    }
+
+    for (role, file) in [("validator_client", "slashing_protection.redb"), ("beacon_node", "chain.redb")] {
+        devnet.kill(3, role);
+        let path = own.join(role).join(file);
+        let whole = fs::read(&path).unwrap();
+        let mut flipped = whole.clone();
+        flipped.iter_mut().skip(4096 + 20).step_by(4096).for_each(|byte| *byte ^= 1);
+        for (damaged, cause) in [
+            (&flipped[..], "it is damaged"),
+            (&whole[..whole.len() / 2 + 100], file),
+            (b"not a database", file),
+        ] {
+            fs::write(&path, damaged).unwrap();
+            expect_failure(&mut devnet.command(3, role), 1, cause);
+            assert_eq!(
+                fs::metadata(&path).unwrap().len(),
+                damaged.len() as u64,
+                "it is left for its owner to look at"
+            );
+        }
+        fs::write(&path, whole).unwrap();
+    }
+
+    if is_root("a full disk") {
+        with_own_mounts(|| {
+            let small = dir.path().join("small");
+            fs::create_dir(&small).unwrap();
+            run(Command::new("mount").args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"]).arg(&small));
+            run(Command::new("cp")
+                .arg("-a")
+                .args([own.join("beacon_node"), own.join("validator_client")])
+                .arg(&small));
+            let command = |devnet: &Devnet, role| {
+                devnet.command_with(3, role, "--datadir", small.join(role).to_str().unwrap())
+            };
+            let client = spawn(&mut command(&devnet, "validator_client"));
+            let mut node = Running(command(&devnet, "beacon_node").stderr(Stdio::piped()).spawn().unwrap());
+            devnet.recovers_within(12);
+
+            assert!(fs::write(small.join("filler"), vec![1; 16 << 20]).is_err());
+            let status = wait_for("the node to stop", || node.0.try_wait().unwrap());
+            let stderr = std::io::read_to_string(node.0.stderr.take().unwrap()).unwrap();
+            let last_words = stderr.lines().next_back().unwrap();
+            assert!(
+                status.code() == Some(1)
+                    && last_words.contains("chain database")
+                    && last_words.contains("No space left"),
+                "{stderr}"
+            );
+            drop(client);
+            let mut new =
+                devnet.command_with(3, "validator_client", "--datadir", small.join("new").to_str().unwrap());
+            expect_failure(new.arg("--init-slashing-protection"), 1, "No space left");
+
+            fs::remove_file(small.join("filler")).unwrap();
+            let _restarted =
+                ["beacon_node", "validator_client"].map(|role| spawn(&mut command(&devnet, role)));
+            devnet.recovers_within(12);
+            let root = devnet.get(3, &format!("/eth/v1/beacon/blocks/{}/root", kept.slot)).unwrap();
+            assert_eq!(root["root"].as_str(), kept.block_root.as_deref());
+        });
+    }
+    devnet.interrupt();
+}
