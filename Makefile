@@ -5,6 +5,7 @@ PYTHON ?= python3
 EXTRA_VECTORS ?= ../shared/vectors
 API_SPECS ?= ../shared/api-specs
 
+TARGET := $(or $(CARGO_TARGET_DIR),target)
 VENV := .cache/venv
 BIN := $(abspath $(VENV))/bin
 TOOLS := wonderboom/tests/tools
@@ -43,7 +44,7 @@ lint: $(VENV)/installed tools
 
 dist:
 	cargo build --release --workspace --locked --bin wonderboom
-	packaging/archive.sh target/release/wonderboom target/dist
+	packaging/archive.sh $(TARGET)/release/wonderboom $(TARGET)/dist
 
 vectors: $(OFFICIAL) $(OURS).generated
 

@@ -9,10 +9,13 @@ name=$("$binary" --version | tr ' ' -)-$(uname -m)-$(uname -s | tr '[:upper:]' '
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 mkdir -p "$out" "$stage/$name"/{completions,systemd}
-cp -r "$binary" README.md LICENSE docs "$stage/$name"
+cp "$binary" "$stage/$name"
+# The manual, and what it links to.
+cp -r --parents README.md LICENSE docs spec/README.md spec/wonderboom ef_tests/README.md \
+    beacon_node_ext/beacon_node/openapi.yaml wonderboom/tests/tools/genesis.json "$stage/$name"
 cp packaging/*.service "$stage/$name/systemd"
-for shell in bash fish zsh; do
-    "$binary" completions $shell > "$stage/$name/completions/wonderboom.$shell"
-done
-tar -czf "$out/$name.tar.gz" -C "$stage" "$name"
+"$binary" completions bash > "$stage/$name/completions/wonderboom"
+"$binary" completions fish > "$stage/$name/completions/wonderboom.fish"
+"$binary" completions zsh > "$stage/$name/completions/_wonderboom"
+tar --owner=0 --group=0 -czf "$out/$name.tar.gz" -C "$stage" "$name"
 echo "$out/$name.tar.gz"

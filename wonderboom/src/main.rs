@@ -20,6 +20,7 @@ mod links;
 mod output;
 mod plan;
 mod processes;
+mod relay;
 mod shutdown;
 mod simulate;
 mod transition;
@@ -55,7 +56,7 @@ enum Command {
     /// Run a validator client
     #[command(visible_alias = "vc")]
     #[command(
-        after_help = "Example:\n  wonderboom vc --testnet-dir net --datadir vc --devnet-keys 0..1024 --gateway-token-file gw/api-token.txt"
+        after_help = "Example:\n  wonderboom vc --testnet-dir net --datadir vc --devnet-keys 0..1024 --gateway-token-file gw/api-token.txt --init-slashing-protection"
     )]
     ValidatorClient(processes::ValidatorClientArgs),
     /// Run a gateway

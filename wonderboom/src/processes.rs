@@ -86,9 +86,15 @@ pub(crate) struct BeaconNodeArgs {
     /// The port of the Beacon API
     #[arg(long, value_name = "PORT", default_value_t = 5052)]
     http_port: u16,
-    /// Serve a live page at /dashboard/, on the port of the Beacon API
+    /// Serve a live page, on a port that gives nothing else of the API
     #[arg(long)]
     dashboard: bool,
+    /// The IP address of the dashboard
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1", requires = "dashboard")]
+    dashboard_address: IpAddr,
+    /// The port of the dashboard
+    #[arg(long, value_name = "PORT", default_value_t = 5053, requires = "dashboard")]
+    dashboard_port: u16,
     #[command(flatten)]
     engine: EngineArgs,
     /// Who gets the fees of blocks whose validator client names nobody
@@ -207,7 +213,6 @@ pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {
             boot_nodes: peers.boot_nodes(env)?,
             discovery: peers.discovery(),
             http_address: (process.http_address, args.http_port).into(),
-            extra_routes: args.dashboard.then(dashboard::routes).unwrap_or_default(),
             metrics_address: process.metrics_address(5054),
             execution: engine
                 .engine(0, Some(env.testnet.config.deposit_chain_id))?
@@ -220,8 +225,18 @@ pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {
                 None => Arc::new(beacon_node::HonestProposer),
             },
         };
-        Ok(beacon_node::run(env, options))
+        let page = args.dashboard.then_some((args.dashboard_address, args.dashboard_port).into());
+        let page = serve_dashboard(page, options.http_address, env);
+        Ok(Box::pin(async { tokio::try_join!(page, beacon_node::run(env, options)).map(drop) }))
     })
+}
+
+async fn serve_dashboard(address: Option<SocketAddr>, node: SocketAddr, env: &Environment) -> Result<()> {
+    let Some(address) = address else { return Ok(()) };
+    anyhow::ensure!(node.port() != 0, "--dashboard needs an --http-port other than 0");
+    let listener = api::server::bind(address).await?;
+    info!(env.log, "Dashboard started"; "url" => format!("http://{}{}", listener.local_addr()?, dashboard::PATH));
+    api::server::serve(listener, crate::relay::routes(&[format!("http://{node}").parse()?])?).await
 }
 
 pub(crate) fn gateway(args: GatewayArgs) -> Result<()> {

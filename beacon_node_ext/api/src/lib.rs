@@ -7,6 +7,7 @@ mod duties;
 mod failover;
 mod gateway;
 mod http;
+mod listener;
 mod messages;
 pub mod metrics;
 mod reports;

@@ -7,8 +7,8 @@ use serde_utils::{hex_vec, quoted_u64, quoted_u64_vec};
 use types::*;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Data<T> {
-    pub data: T,
+pub(crate) struct Data<T> {
+    pub(crate) data: T,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,12 +11,12 @@ use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::serve::ListenerExt;
 use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 
+use crate::listener::Capped;
 use crate::{Data, ErrorBody, JSON};
 
 /// The file in a datadir that holds the token of that process's API.
@@ -84,7 +84,7 @@ pub async fn serve(listener: TcpListener, routes: Router) -> anyhow::Result<()> 
         .fallback(async || ApiError::not_found("there is no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::map_response(give_standard_body));
-    Ok(axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), routes).await?)
+    Ok(axum::serve(Capped::new(listener), routes).await?)
 }
 
 /// The framework's own refusals, such as of a wrong method, come as plain text.

@@ -44,8 +44,6 @@ pub struct Options {
     pub boot_nodes: Vec<BootNode>,
     pub discovery: Option<DiscoveryOptions>,
     pub http_address: SocketAddr,
-    /// Served beside the API.
-    pub extra_routes: axum::Router,
     pub metrics_address: Option<SocketAddr>,
     pub execution: Execution,
     /// For proposers whose validator client names none.
@@ -118,7 +116,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
     let measured = node.clone();
     tokio::select! {
-        result = api::server::serve(listener, http::routes(node.clone()).merge(options.extra_routes)) => result,
+        result = api::server::serve(listener, http::routes(node.clone())) => result,
         result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
         result = node.clone().keep_time() => result,
         result = node.drive_engine() => result,

@@ -65,7 +65,7 @@ pub fn build_payload<P: Preset>(
 }
 
 /// Accepts the block's payload only if it is the empty one that follows `parent`.
-pub fn check_payload<P: Preset>(
+pub(crate) fn check_payload<P: Preset>(
     parent: &ExecutionPayloadHeader,
     block: &BeaconBlock<P>,
 ) -> Result<(), PayloadError> {

@@ -5,7 +5,8 @@ mod engine;
 mod rpc;
 mod wire;
 
-pub use embedded::{PayloadError, build_payload, check_payload, genesis_header};
+use embedded::check_payload;
+pub use embedded::{PayloadError, build_payload, genesis_header};
 pub use engine::{Engine, Genesis};
 pub use rpc::EngineError;
 use types::*;

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use discv5::Enr;
 use environment::read_text;
 
-use crate::parse_address;
+use crate::transport::parse_address;
 
 /// The names that ethpandaops' genesis generator and Lighthouse use in a testnet directory.
 const LISTS: [&str; 3] = ["bootstrap_nodes.txt", "bootstrap_nodes.yaml", "boot_enr.yaml"];

@@ -94,6 +94,7 @@ pub(crate) struct Shared {
     pub(crate) directory: watch::Sender<Arc<Directory>>,
     pub(crate) directory_update: Mutex<()>,
     pub(crate) keys: watch::Sender<KeyTable>,
+    pub(crate) tree_room: Semaphore,
     pub(crate) region_relay: Mutex<RegionRelay>,
     pub(crate) testnet: Testnet,
     /// For starting tasks from the thread pool.
@@ -147,6 +148,7 @@ impl Network {
             directory: watch::Sender::default(),
             directory_update: Mutex::new(()),
             keys: watch::Sender::default(),
+            tree_room: Semaphore::new(crate::tree_links::LARGE_MESSAGE_BYTES),
             region_relay: Mutex::default(),
             testnet: testnet.clone(),
             runtime: tokio::runtime::Handle::current(),
@@ -196,7 +198,7 @@ impl Network {
     pub fn judge(&self, ticket: Ticket, verdict: Verdict) {
         match verdict {
             Verdict::Reject => self.penalize(ticket.peer),
-            Verdict::Suspect => self.discourage(ticket.peer),
+            Verdict::Suspect => _ = self.spend(ticket.peer, Quota::Doubts, 1),
             Verdict::Accept | Verdict::Ignore => {}
         }
         self.send(Command::Judge(ticket, verdict));

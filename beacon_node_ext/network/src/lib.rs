@@ -7,6 +7,7 @@
 //!
 //! Blocks and operations pass through as bytes, so this crate needs no preset.
 
+mod admission;
 mod boot_nodes;
 mod chunks;
 mod codec;
@@ -42,4 +43,4 @@ pub use regions::RegionError;
 pub use reports::ReportRelay;
 pub use requests::Responder;
 pub use topics::Topic;
-pub use transport::{parse_address, to_multiaddr};
+pub use transport::to_multiaddr;

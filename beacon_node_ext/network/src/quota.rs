@@ -19,7 +19,11 @@ const HANDSHAKES: (u64, Duration) = (32, Duration::from_secs(8));
 pub(crate) enum Quota {
     /// Attestations and sync committee messages, which come from every validator.
     SubnetMessages,
+    /// Valid ones can be made without end, so a relay that passes this is not blamed.
+    Records,
     OtherGossip,
+    /// Gossip that an honest peer on another branch could have relayed.
+    Doubts,
     GossipBytes,
     Requests,
     BlocksServed,
@@ -39,6 +43,8 @@ impl Quota {
         let second = Duration::from_secs(1);
         match self {
             Self::SubnetMessages => (1 << 17, slot),
+            Self::Records => (256, slot),
+            Self::Doubts => (1024, slot),
             Self::OtherGossip => (1 << 13, slot),
             Self::GossipBytes => (64 << 20, slot),
             Self::Requests => (128, second * 2),

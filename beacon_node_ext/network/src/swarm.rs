@@ -1,26 +1,24 @@
 //! The task that owns the libp2p swarm.
 
 use std::collections::HashMap;
-use std::io::ErrorKind;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use futures::{AsyncWriteExt, StreamExt};
+use futures::StreamExt;
 use libp2p::core::upgrade::Version;
-use libp2p::gossipsub::{self, IdentTopic, MessageId, PublishError, TopicHash};
+use libp2p::gossipsub::{self, IdentTopic, PublishError, TopicHash};
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionError, ConnectionId, DialError, SwarmEvent};
 use libp2p::{PeerId, Swarm, Transport, noise, yamux};
 use slog::debug;
-use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use types::Epoch;
 
+use crate::admission::Admission;
 use crate::gate::Gate;
-use crate::quota::Quota;
-use crate::requests::{Method, TIMEOUT};
-use crate::streams::{Incoming, Open, Streams};
+use crate::requests::Method;
+use crate::streams::{Open, Streams};
 use crate::transport::{BoundTcp, to_socket_address};
 use crate::*;
 
@@ -28,16 +26,6 @@ const TICK: Duration = Duration::from_millis(500);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Tree links that the next few slots do not use are closed.
 const IDLE_SLOTS: u64 = 16;
-/// Gossiped records that wait to be checked. Past this many, new ones are dropped and fetched later.
-const RECORD_QUEUE: usize = 64;
-/// The same for region changes, which are sent again in the next epoch. A forged one can cost a sum of
-/// all keys, so they must not wait in the queue that blocks and reports need.
-const REGION_QUEUE: usize = 256;
-/// Requests that are being answered. Tree messages have their senders' quotas instead.
-const OPEN_REQUESTS: usize = 256;
-const OPEN_REQUESTS_PER_PEER: usize = 4;
-/// The memory for blocks that wait for a verdict, and as much again for all other gossip.
-const WAITING_BYTES: usize = 64 << 20;
 
 pub(crate) enum Command {
     Publish(Topic, Vec<u8>, Option<oneshot::Sender<Result<()>>>),
@@ -67,17 +55,11 @@ pub(crate) struct Driver {
     /// Each boot node's connection, while it is being dialled or is open.
     boot_nodes: HashMap<SocketAddr, Option<ConnectionId>>,
     links: HashMap<ConnectionId, Link>,
+    opened: HashMap<ConnectionId, Instant>,
     /// Streams to open once their peer has been dialled.
     waiting: HashMap<PeerId, Vec<Open>>,
-    record_queue: Arc<Semaphore>,
-    region_queue: Arc<Semaphore>,
-    open_requests: Arc<Semaphore>,
-    peers_requests: HashMap<PeerId, Arc<Semaphore>>,
-    /// Records and region changes are checked one at a time, so that a forger is banned before the rest of its turn comes.
-    checking: Arc<Mutex<()>>,
     topic_limits: gossip::TopicLimits,
-    block_room: Arc<Semaphore>,
-    gossip_room: Arc<Semaphore>,
+    admission: Admission,
 }
 
 impl Driver {
@@ -114,11 +96,9 @@ impl Driver {
             BootNode::Address(node) => Some((*node, None)).filter(|_| *node != address),
             BootNode::Record(_) => None,
         });
-        let [record_queue, region_queue, open_requests, block_room, gossip_room] =
-            [RECORD_QUEUE, REGION_QUEUE, OPEN_REQUESTS, WAITING_BYTES, WAITING_BYTES]
-                .map(|size| Arc::new(Semaphore::new(size)));
-        let (topics, epoch, links, waiting) = Default::default();
+        let (topics, epoch, links, opened, waiting) = Default::default();
         let boot_nodes = boot_nodes.collect();
+        let admission = Admission::new(network.clone());
         Ok(Self {
             swarm,
             network,
@@ -126,15 +106,10 @@ impl Driver {
             epoch,
             boot_nodes,
             links,
+            opened,
             waiting,
-            record_queue,
-            region_queue,
-            open_requests,
-            peers_requests: HashMap::new(),
-            checking: Arc::default(),
             topic_limits,
-            block_room,
-            gossip_room,
+            admission,
         })
     }
 
@@ -159,7 +134,7 @@ impl Driver {
                 _ = self.swarm.disconnect_peer_id(*peer);
             }
         }
-        self.peers_requests.retain(|_, open| Arc::strong_count(open) > 1);
+        self.admission.forget_idle_peers();
         self.update_topics();
         for (address, connection) in self.boot_nodes.iter_mut().filter(|(_, connection)| connection.is_none())
         {
@@ -245,12 +220,25 @@ impl Driver {
                 propagation_source,
                 message_id,
                 message,
-            })) => self.on_gossip(message, message_id, propagation_source),
-            SwarmEvent::Behaviour(ProtocolsEvent::Streams(incoming)) => self.on_stream(incoming),
+            })) => {
+                let ticket = Ticket { id: message_id, peer: propagation_source, _room: None };
+                match self.topics.get(&message.topic) {
+                    Some((topic, _)) => self.admission.on_gossip(*topic, message.data, ticket),
+                    None => self.network.judge(ticket, Verdict::Ignore),
+                }
+            }
+            SwarmEvent::Behaviour(ProtocolsEvent::Streams(incoming)) => {
+                let is_tree = incoming.protocol == self.network.0.tree_protocol;
+                self.links
+                    .entry(incoming.connection)
+                    .and_modify(|link| link.tree_messages += u64::from(is_tree));
+                self.admission.on_stream(incoming)
+            }
             SwarmEvent::ConnectionEstablished { peer_id: peer, connection_id, endpoint, .. } => {
                 if let Some(remote) = to_socket_address(endpoint.get_remote_address()) {
                     debug!(self.network.0.log, "Connected"; "peer" => %peer, "address" => %remote);
                     self.network.ledger().note_address(peer, remote.ip(), Instant::now());
+                    self.opened.insert(connection_id, Instant::now());
                     self.links.insert(
                         connection_id,
                         Link { peer, remote, is_outbound: endpoint.is_dialer(), tree_messages: 0 },
@@ -266,7 +254,8 @@ impl Driver {
             SwarmEvent::ConnectionClosed { connection_id, peer_id, cause, .. } => {
                 // The peer may have opened another link because it had lost this one, and with it our
                 // subscriptions, which gossipsub sends only on a first link.
-                if matches!(cause, Some(ConnectionError::IO(_))) {
+                if matches!(cause, Some(ConnectionError::IO(_))) && self.was_replaced(connection_id, peer_id)
+                {
                     _ = self.swarm.disconnect_peer_id(peer_id);
                 }
                 self.on_closed(connection_id)
@@ -279,86 +268,15 @@ impl Driver {
         }
     }
 
+    /// Whether the peer has a later link, and not one from the two having dialled each other at once.
+    fn was_replaced(&self, old: ConnectionId, peer: PeerId) -> bool {
+        let since = self.opened.get(&old).map(|opened| *opened + HANDSHAKE_TIMEOUT / 2);
+        self.links.iter().any(|(id, link)| link.peer == peer && self.opened.get(id).copied() > since)
+    }
+
     fn on_closed(&mut self, closed: ConnectionId) {
         self.links.remove(&closed);
+        self.opened.remove(&closed);
         self.boot_nodes.values_mut().for_each(|connection| _ = connection.take_if(|id| *id == closed));
-    }
-
-    fn on_gossip(&mut self, message: gossipsub::Message, id: MessageId, peer: PeerId) {
-        let (network, bytes, mut ticket) =
-            (self.network.clone(), message.data, Ticket { id, peer, _room: None });
-        let Some(&(topic, _)) = self.topics.get(&message.topic) else {
-            return network.judge(ticket, Verdict::Ignore);
-        };
-        let quota = if matches!(topic, Topic::Attestation(_) | Topic::SyncMessage(_)) {
-            Quota::SubnetMessages
-        } else {
-            Quota::OtherGossip
-        };
-        if network.spend(peer, quota, 1) && network.spend(peer, Quota::GossipBytes, bytes.len() as u64) {
-            let room = if topic == Topic::Block { &self.block_room } else { &self.gossip_room };
-            ticket._room = room.clone().try_acquire_many_owned(bytes.len() as u32).ok();
-        }
-        match topic {
-            _ if ticket._room.is_none() => network.judge(ticket, Verdict::Ignore),
-            Topic::Record | Topic::RegionChange => {
-                let (queue, checking) = (
-                    if topic == Topic::Record { &self.record_queue } else { &self.region_queue },
-                    self.checking.clone(),
-                );
-                spawn_if_room(queue, async move {
-                    let _turn = checking.lock().await;
-                    if network.is_banned(peer) {
-                        network.judge(ticket, Verdict::Ignore);
-                    } else if topic == Topic::Record {
-                        network.on_record_gossip(&bytes, ticket).await;
-                    } else if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
-                        network.emit(Event::RegionChange(Box::new(change)));
-                    }
-                })
-            }
-            topic => network.emit(Event::Gossip { topic, bytes, ticket }),
-        }
-    }
-
-    /// A stream that is not wanted is dropped unread.
-    fn on_stream(&mut self, Incoming { peer, connection, protocol, mut stream }: Incoming) {
-        let (network, is_tree) = (self.network.clone(), protocol == self.network.0.tree_protocol);
-        if !(if is_tree {
-            network.may_send_tree_message(peer)
-        } else {
-            network.spend(peer, Quota::Requests, 1)
-        }) {
-            return;
-        }
-        let serve = async move {
-            let exchange = async {
-                let outcome = match Method::served(network.0.role)
-                    .iter()
-                    .find(|method| method.protocol() == protocol)
-                {
-                    Some(method) => network.serve_request(peer, *method, &mut stream).await,
-                    None if is_tree => network.receive_tree_message(peer, &mut stream).await,
-                    None => network.serve_records(peer, &mut stream).await,
-                };
-                if outcome.is_err_and(|error| error.kind() == ErrorKind::InvalidData) {
-                    network.penalize(peer);
-                }
-                stream.close().await
-            };
-            _ = tokio::time::timeout(TIMEOUT, exchange).await;
-        };
-        if is_tree {
-            self.links.entry(connection).and_modify(|link| link.tree_messages += 1);
-            tokio::spawn(serve);
-        } else {
-            let own = self
-                .peers_requests
-                .entry(peer)
-                .or_insert_with(|| Arc::new(Semaphore::new(OPEN_REQUESTS_PER_PEER)));
-            if let Ok(place) = own.clone().try_acquire_owned() {
-                spawn_if_room(&self.open_requests, async move { (serve.await, drop(place)).0 });
-            }
-        }
     }
 }

@@ -37,7 +37,7 @@ pub(crate) fn to_socket_address(address: &Multiaddr) -> Option<SocketAddr> {
 }
 
 /// Reads `IP:PORT`, or a multiaddress that starts with `/ip4/IP/tcp/PORT` or its IPv6 form.
-pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
+pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
     let address = text.parse().ok().or_else(|| to_socket_address(&text.parse().ok()?));
     address.ok_or_else(|| "an address is IP:PORT or /ip4/IP/tcp/PORT".into())

@@ -45,6 +45,8 @@ pub(crate) struct Seats {
     proofs: BTreeMap<(CommitteeId, u8), SignatureBytes>,
     /// The child seats that have had their one answer. A false selection proof uses it up too.
     answered: BTreeSet<(CommitteeId, u8)>,
+    /// The first validator of each bundle that has come, so that a repeat is found even once its group is done.
+    bundled: BTreeSet<ValidatorIndex>,
     pub(crate) courier: Box<dyn Courier>,
     me: PeerId,
     pub(crate) tally: Tally,
@@ -64,8 +66,8 @@ impl Seats {
             |holder| is_public && directory.speaks_for(&me, holder),
             rand::random(),
         );
-        let (proofs, answered, tally) = Default::default();
-        Self { keyed, aggregator, proofs, answered, courier, me, tally }
+        let (proofs, answered, bundled, tally) = Default::default();
+        Self { keyed, aggregator, proofs, answered, bundled, courier, me, tally }
     }
 
     /// Seats from this operator's validator client.
@@ -127,7 +129,13 @@ impl Seats {
             if entitled {
                 self.courier.see(&bundle);
             }
-            self.tally.count(0, entitled.then(|| self.aggregator.on_bundle(bundle)));
+            let first = tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions).next();
+            let take = || match first.is_none_or(|first| self.bundled.insert(first)) {
+                true => self.aggregator.on_bundle(bundle),
+                false => Err(Refusal::Repeated),
+            };
+            let outcome = entitled.then(take);
+            self.tally.count(0, outcome);
         }
         // Selection proofs cost a pairing, so they are checked last.
         let mut reports = Vec::new();

@@ -38,24 +38,25 @@ async function connect() {
 }
 
 const network = await connect();
-const isDevnet = (await fetch("../devnet/operators")).ok;
 const input = /** @type {HTMLInputElement} */ (document.getElementById("validator-id"));
 const step = Math.max(network.slotMs / 12, 250);
-/** @type {(lateMs: number) => number} */
-const slotAt = (lateMs) => Math.max(Math.floor((Date.now() - lateMs - network.genesisMs) / network.slotMs), 0);
-let [head, shown] = [0, ""];
+let [head, now, beganAt, shown] = [0, 0, 0, ""];
 
 repeat("slots", step, async () => {
+  /** The slot is the node's, since the browser's clock may be wrong. @type {Record<"head_slot" | "sync_distance", string>} */
+  const { head_slot, sync_distance } = await ask("eth/v1/node/syncing");
+  const slot = Number(head_slot) + Number(sync_distance);
+  if (slot !== now) [now, beganAt] = [slot, performance.now()];
   /** @type {Finality} */
   const finality = await ask("wonderboom/v1/finality");
   head = Number(finality.head.slot);
   // A slot counts as missed only once it is half over.
-  await showTimeline(network, finality, Math.max(head, slotAt(network.slotMs / 2)));
+  await showTimeline(network, finality, Math.max(head, performance.now() - beganAt > network.slotMs / 2 ? now : now - 1));
 });
-repeat("tree", step, () => showTree(network, slotAt(0), isDevnet));
-repeat("health", Math.max(network.slotMs / 2, 1000), isDevnet ? showOperators : showNode);
+repeat("tree", step, () => showTree(network, now));
+repeat("health", Math.max(network.slotMs / 2, 1000), network.isDevnet ? showOperators : showNode);
 repeat("validator", 250, async () => {
-  const [id, before] = [input.value.trim(), shown];
-  shown = `${id} ${head}`;
-  if (shown !== before) await showValidator(network, id, head);
+  const [id, slot] = [input.value.trim(), head];
+  if (shown !== `${id} ${slot}`) await showValidator(network, id, slot);
+  shown = `${id} ${slot}`;
 });

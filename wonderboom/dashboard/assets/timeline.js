@@ -11,13 +11,13 @@ import { bar, count, fill, make, note, percent, table } from "./page.js";
 
 /** A node has about this many states at hand. An older slot would cost it a replay. */
 const SHOWN = 60;
-/** These are asked for again when the head changes, in case of a reorg. */
-const FRESH = 4;
 const FETCHED_AT_ONCE = 12;
 
-/** @type {Map<number, Summary>} */
+/** A slot from before the node's history has none. @type {Map<number, Summary | undefined>} */
 const summaries = new Map();
-let lastHead = "";
+/** The slots that may have changed since they were fetched. @type {Set<number>} */
+const stale = new Set();
+let [lastHead, lastDrawn] = [{ root: "", finalized: 0 }, ""];
 
 /** @type {(it: Summary) => number} */
 const lag = (it) => Number(it.slot) - Number(it.finalized_slot);
@@ -33,14 +33,23 @@ function graffitiText(hex) {
 /** @type {(network: Network, finality: Finality, latest: number) => Promise<void>} */
 export async function showTimeline(network, finality, latest) {
   const slots = Array.from({ length: SHOWN }, (_, place) => Math.max(latest - SHOWN, 0) + 1 + place);
-  const isStale = (/** @type {number} */ slot) => !summaries.has(slot) || (finality.head.root !== lastHead && slot > latest - FRESH);
-  for (const slot of slots.filter((slot) => slot <= latest && isStale(slot)).slice(-FETCHED_AT_ONCE)) {
-    // A node that started from a checkpoint has no earlier slots.
-    await ask(`wonderboom/v1/slots/${slot}`).then((summary) => summaries.set(slot, summary), () => {});
+  if (finality.head.root !== lastHead.root) {
+    const parent = summaries.get(Number(finality.head.slot) - 1)?.block_root;
+    // Without finality, asking for all that could change would be too much to do for every block.
+    const from = parent === lastHead.root ? Math.max(lastHead.finalized, latest - 4) : lastHead.finalized;
+    slots.filter((slot) => slot > from).forEach((slot) => stale.add(slot));
+    lastHead = { root: finality.head.root, finalized: Number(finality.finalized.slot) };
   }
-  lastHead = finality.head.root;
-  [...summaries.keys()].filter((slot) => slot < slots[0]).forEach((slot) => summaries.delete(slot));
+  for (const slot of slots.filter((slot) => slot <= latest && (stale.has(slot) || !summaries.has(slot))).slice(-FETCHED_AT_ONCE)) {
+    summaries.set(slot, await ask(`wonderboom/v1/slots/${slot}`).catch((error) => (error.cause === 404 ? undefined : Promise.reject(error))));
+    stale.delete(slot);
+  }
+  [...summaries.keys(), ...stale].filter((slot) => slot < slots[0]).forEach((slot) => (summaries.delete(slot), stale.delete(slot)));
   const known = slots.flatMap((slot) => summaries.get(slot) ?? []);
+  // Drawing the same again would close a tooltip.
+  const content = JSON.stringify([finality, latest, known]);
+  if (content === lastDrawn) return;
+  lastDrawn = content;
 
   /** @type {(it: Summary) => string} */
   const status = (it) => {

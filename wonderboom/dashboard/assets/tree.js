@@ -15,6 +15,7 @@ const WIDTH = 1536;
 
 /** A shape holds for an epoch, and costs the node a whole tree. @type {{epoch: number, shape: Shape} | undefined} */
 let cached;
+let lastDrawn = "";
 
 /** @type {(name: string) => string} */
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
@@ -83,8 +84,9 @@ function drawLevel(network, { level, committees, deadline_ms }, reports, verb) {
   );
 }
 
-/** @type {(network: Network, now: number, isDevnet: boolean) => Promise<void>} */
-export async function showTree(network, now, isDevnet) {
+/** @type {(network: Network, now: number) => Promise<void>} */
+export async function showTree(network, now) {
+  const { isDevnet } = network;
   if (now < Math.max(network.forkSlot, 1)) {
     return fill("tree", note(now < network.forkSlot ? "Until the fork, validators attest in beacon committees, once an epoch." : "Waiting for the first slot."));
   }
@@ -94,6 +96,11 @@ export async function showTree(network, now, isDevnet) {
   if (!reports.length && now > Math.max(network.forkSlot, 1)) [slot, reports] = await load(now - 1);
   const epoch = Math.floor(slot / network.slotsPerEpoch);
   if (cached?.epoch !== epoch) cached = { epoch, shape: await ask(`wonderboom/v1/trees/${slot}`) };
+
+  // Drawing the same again would close a tooltip.
+  const content = JSON.stringify([slot, reports, colour("missed")]);
+  if (content === lastDrawn) return;
+  lastDrawn = content;
 
   const { levels, validators, fanout } = cached.shape;
   const drawn = (isDevnet ? levels : levels.slice(-1)).map((level) =>

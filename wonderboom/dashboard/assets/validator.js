@@ -58,15 +58,18 @@ async function describeVotes(network, index, head) {
 /** @type {(network: Network, id: string, head: number) => Promise<void>} */
 export async function showValidator(network, id, head) {
   try {
-    if (!/^(\d+|0x[0-9a-f]{96})$/i.test(id)) throw new Error("Give an index or a public key.");
+    if (!/^(\d+|0x[0-9a-f]{96})$/i.test(id)) throw new Error("Give an index or a public key.", { cause: 400 });
     /** @type {Record<"index" | "balance" | "status", string>} */
     const { index, balance, status } = await ask(`eth/v1/beacon/states/head/validators/${id.toLowerCase()}`);
     const votes = head > network.forkSlot ? await describeVotes(network, index, head) : [];
-    const epoch = Math.floor(head / network.slotsPerEpoch) - 2;
+    // A fixed window can keep an epoch open for longer.
+    let epoch = Math.floor(head / network.slotsPerEpoch) - 2;
+    while (epoch * network.slotsPerEpoch >= network.forkSlot && !(await windowsOf(index, epoch)).settled) epoch--;
     const reward = epoch < 0 ? "none settled yet" : await rewardOf(index, epoch).catch(reason);
     fill("validator", table(["Index", "Status", "Balance", "Vote rewards"], [[index, status, `${(Number(balance) / 1e9).toFixed(6)} ETH`, reward]]), ...votes);
   } catch (error) {
     fill("validator", make("p", "bad", reason(error)));
+    if (![400, 404].includes(Number(/** @type {Error} */ (error).cause))) throw error;
   }
   [...settled.keys()].slice(0, -200).forEach((key) => settled.delete(key));
 }

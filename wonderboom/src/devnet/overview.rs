@@ -5,13 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use api::server::{ApiError, ApiResult, data, parse, parse_json};
+use api::server::{ApiResult, data, parse};
 use api::{BeaconClient, OwnGateway, ReportLog};
 use axum::Router;
-use axum::body::Bytes;
 use axum::extract::{Path, State};
-use axum::http::{Method, StatusCode, Uri};
-use axum::routing::{get, post};
+use axum::routing::get;
 use futures::future::join_all;
 use serde_json::{Value, json};
 use types::BitSet;
@@ -20,7 +18,6 @@ use super::operator::Operator;
 
 /// An operator that takes longer counts as down.
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
-const RELAY_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Overview {
     any_node: BeaconClient,
@@ -51,24 +48,10 @@ pub(super) fn routes(operators: &[Operator]) -> Result<Router> {
         })
     };
     let operators = operators.iter().zip(&urls).map(watch).collect::<Result<_>>()?;
-    let overview = Overview { any_node: BeaconClient::with_fallbacks(&urls, RELAY_TIMEOUT)?, operators };
-    let routes = Router::new()
-        .route("/devnet/operators", get(health))
-        .route("/devnet/reports/{slot}", get(reports))
-        .route("/wonderboom/v1/{*rest}", get(relay))
-        .route("/eth/v1/{*rest}", get(relay))
-        .route("/eth/v1/beacon/rewards/attestations/{epoch}", post(relay));
-    Ok(routes.with_state(Arc::new(overview)).merge(dashboard::routes()))
-}
-
-async fn relay(State(overview): Shared, method: Method, uri: Uri, body: Bytes) -> ApiResult {
-    let body = (method == Method::POST).then(|| parse_json::<Value>(&body)).transpose()?;
-    data(overview.any_node.ask(uri.path(), body.as_ref()).await.map_err(|error| match error {
-        api::Error::Refused { code, message } => {
-            ApiError(StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY), message)
-        }
-        error => ApiError::unavailable(error),
-    })?)
+    let overview = Overview { any_node: BeaconClient::with_fallbacks(&urls, HEALTH_TIMEOUT)?, operators };
+    let routes =
+        Router::new().route("/devnet/operators", get(health)).route("/devnet/reports/{slot}", get(reports));
+    Ok(routes.with_state(Arc::new(overview)).merge(crate::relay::routes(&urls)?))
 }
 
 async fn reports(State(overview): Shared, Path(slot): Path<String>) -> ApiResult {

@@ -14,7 +14,7 @@ use crate::harness::*;
 use crate::namespaces::is_root;
 use crate::wire::*;
 
-const MANUAL: &str = include_str!("../../../docs/hosts.md");
+const MANUAL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/hosts.md");
 
 pub(crate) struct Sites {
     _processes: Vec<Running>,
@@ -26,7 +26,8 @@ pub(crate) struct Sites {
 impl Sites {
     /// The first `operators` sites each run an equal share of the validators.
     pub(crate) fn start(wire: Wire, operators: u8, boot_sites: &[u8], validators: u64, flags: &str) -> Self {
-        let (dir, manual) = (tempfile::tempdir().unwrap(), MANUAL.replace("\\\n", ""));
+        let (dir, manual) =
+            (tempfile::tempdir().unwrap(), fs::read_to_string(MANUAL).unwrap().replace("\\\n", ""));
         run(&mut wonderboom_in(
             dir.path(),
             &format!("genesis --testnet-dir net --preset minimal --validators {validators} {flags}"),
@@ -85,11 +86,11 @@ impl Sites {
             .enter(|| answer(client().get(url).bearer_auth(self.token(site))).1["data"].take())
     }
 
-    /// Waits for the middle of the next slot, and gives that slot and each site's finalized checkpoint.
+    /// Waits until the next slot's block has had time to arrive, and gives that slot and each site's finalized checkpoint.
     pub(crate) fn next_slot(&self, sites: u8) -> (u64, Vec<(u64, Value)>) {
         let clock = self.testnet.clock();
         let slot = clock.now().saturating_add(1);
-        thread::sleep(clock.until(slot, clock.slot_ms() / 2));
+        thread::sleep(clock.until(slot, clock.preparation_ms()));
         let finalized = (0..sites).map(|site| self.get(site, "/wonderboom/v1/finality")["finalized"].take());
         (slot.0, finalized.map(|it| (number(&it["slot"]), it)).collect())
     }

@@ -92,6 +92,7 @@ fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2 {flags}"));
     let (database, stretch) = (dir.path().join("operator-0/beacon_node/chain.redb"), slots / 10);
+    let disk_kib = || std::os::unix::fs::MetadataExt::blocks(&fs::metadata(&database).unwrap()) / 2;
     let (mut samples, mut last) = (vec![[(0, 0); 3]], None);
     println!("slot; KiB and CPU ms a slot of the {ROLES:?}; KiB on disk; lines with a lag of two");
     for end in (1..=10).map(|tenth| tenth * stretch) {
@@ -101,16 +102,19 @@ fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
             ROLES.map(|role| (memory_kib(devnet.pid(0, role), "VmRSS"), cpu_ms(devnet.pid(0, role)))),
         );
         let costs = [0, 1, 2].map(|role| (now[role].0, (now[role].1 - before[role].1) / stretch));
-        let disk = std::os::unix::fs::MetadataExt::blocks(&fs::metadata(&database).unwrap()) / 2;
+        let disk = disk_kib();
         println!("{end}; {costs:?}; {disk}; {}", lines.iter().filter(|line| line.is_healthy()).count());
         samples.push(now);
         last = lines.last().cloned();
     }
     devnet.interrupt();
-    for (early, late) in samples[3].iter().zip(samples[10]) {
-        // The database's cache may fill.
-        assert!(late.0 < early.0 + early.0 / 4 + (16 << 10), "{samples:?}");
+    for role in 0..3 {
+        // The node's database cache may fill.
+        let (at, slack) = (|tenth: usize| samples[tenth][role], if role == 0 { 16 << 10 } else { 0 });
+        assert!(at(10).0 < at(3).0 + at(3).0 / 4 + slack, "{samples:?}");
+        assert!(at(10).1 - at(7).1 < 2 * (at(4).1 - at(1).1), "{samples:?}");
     }
+    assert!(disk_kib() < 256 + 3 * slots);
     let store = store::Store::<Minimal>::open(&database).unwrap();
     let earlier = |slot: &Slot| Some(store.latest_snapshot(Slot(slot.0.checked_sub(1)?)).unwrap()?.slot);
     (last.unwrap(), std::iter::successors(Some(Slot(u64::MAX)), earlier).count() - 1)

@@ -8,6 +8,13 @@ use crate::bad_input::expect_failure;
 use crate::harness::*;
 use crate::namespaces::{is_root, with_own_mounts};
 
+fn expect_last_words(process: &mut Running, causes: [&str; 2]) {
+    let status = wait_for("the process to stop", || process.0.try_wait().unwrap());
+    let stderr = std::io::read_to_string(process.0.stderr.take().unwrap()).unwrap();
+    let last_words = stderr.lines().next_back().unwrap();
+    assert!(status.code() == Some(1) && causes.iter().all(|cause| last_words.contains(cause)), "{stderr}");
+}
+
 #[test]
 fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
@@ -42,6 +49,18 @@ fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
         fs::write(&path, whole).unwrap();
     }
 
+    // A client that can no longer record a vote stops. The shell keeps the limit from killing it outright.
+    let (client, mut shell) = (devnet.command(0, "validator_client"), Command::new("sh"));
+    devnet.kill(0, "validator_client");
+    shell.args(["-c", "trap '' XFSZ; exec \"$0\" \"$@\"", BINARY]).args(client.get_args());
+    let mut client = Running(shell.stderr(Stdio::piped()).spawn().unwrap());
+    let votes = || devnet.log(0, "validator_client").matches("Voted").count();
+    let before = votes();
+    wait_for("a vote", || (votes() > before).then_some(()));
+    run(Command::new("prlimit").args([&format!("--pid={}", client.0.id()), "--fsize=0"]));
+    expect_last_words(&mut client, ["cannot write the slashing protection", "File too large"]);
+    let _client = devnet.restart(0, "validator_client");
+
     if is_root("a full disk") {
         with_own_mounts(|| {
             let small = dir.path().join("small");
@@ -59,15 +78,7 @@ fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
             devnet.recovers_within(12);
 
             assert!(fs::write(small.join("filler"), vec![1; 16 << 20]).is_err());
-            let status = wait_for("the node to stop", || node.0.try_wait().unwrap());
-            let stderr = std::io::read_to_string(node.0.stderr.take().unwrap()).unwrap();
-            let last_words = stderr.lines().next_back().unwrap();
-            assert!(
-                status.code() == Some(1)
-                    && last_words.contains("chain database")
-                    && last_words.contains("No space left"),
-                "{stderr}"
-            );
+            expect_last_words(&mut node, ["chain database", "No space left"]);
             drop(client);
             let mut new =
                 devnet.command_with(3, "validator_client", "--datadir", small.join("new").to_str().unwrap());
@@ -81,5 +92,6 @@ fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
             assert_eq!(root["root"].as_str(), kept.block_root.as_deref());
         });
     }
+    drop(_client);
     devnet.interrupt();
 }

@@ -1,4 +1,4 @@
-// Looks at a devnet's two dashboards in headless Chromium: node dashboard.js DEVNET_JSON
+// Looks at a devnet's two dashboards in headless Chromium: node dashboard.js DEVNET_JSON NODE_PORT
 // The devnet has forked, and its second operator has --dashboard and markup for graffiti.
 // Screenshots go to the folder SCREENSHOTS, if that is set.
 import assert from "node:assert/strict";
@@ -61,7 +61,7 @@ try {
     await page.locator("#validator-id").fill("999");
     await shows("validator", /999/);
   });
-  await look("node", `${devnet.operators[1].beacon_api}/dashboard/`, async () => {
+  await look("node", `http://127.0.0.1:${process.argv[3]}/`, async () => {
     await shows("health", /synced\s+in step\s+\d/);
     const addresses = devnet.operators.flatMap((it) => [it.gateway, it.beacon_p2p]).map((address) => address.split(":")[0]);
     assert.ok(answers.length > 20);

@@ -83,8 +83,13 @@ impl<P: Preset> Chain<P> {
             return Err(ImportError::FutureSlot(*slot));
         }
         // The signature comes first: anything after it costs more, or sets off a search for the parent.
-        let mut signature = Signatures::collect();
-        verify_block_signature(&self.view().head_state, &block, &mut signature)?;
+        let (mut signature, mut registry) = (Signatures::collect(), self.view().head_state.clone());
+        // A node that is behind, or on another branch, may not know the proposer yet.
+        if registry.validator(*proposer_index).is_err() {
+            self.heads.tree().validate_block(*parent_root, *slot)?;
+            registry = self.states.after(*parent_root)?;
+        }
+        verify_block_signature(&registry, &block, &mut signature)?;
         signature.verify()?;
         self.heads.tree().validate_block(*parent_root, *slot)?;
 

@@ -139,7 +139,12 @@ impl<P: Preset> OperationPool<P> {
             _ => try_step(state, |state, signatures| operation.apply(state, signatures)).map_err(refusal)?,
         };
         let offenders = after.slashed().difference(state.slashed());
-        let key = subject.or(offenders.difference(&kind.relayed).iter().next()).ok_or(Refusal::Known)?;
+        // It must not displace evidence against others that shares an offender with it.
+        let new = offenders.difference(&kind.relayed);
+        let is_free =
+            |index: &usize| kind.waiting.get(index).is_none_or(|(_, covered)| covered.is_subset(&offenders));
+        let key = subject.or(new.iter().find(is_free)).or(new.iter().next()).ok_or(Refusal::Known)?;
+        let is_free_key = is_free(&key);
         let limit = subject.map_or(MAX_SLASHINGS, |_| MAX_OTHERS);
         // Those that the head has are kept only in case of a reorg.
         if kind.waiting.len() >= limit {
@@ -152,7 +157,9 @@ impl<P: Preset> OperationPool<P> {
             kind.relayed.insert(key);
             kind.relayed.union_with(&offenders);
         }
-        kind.waiting.insert(key, (operation.clone(), offenders.clone()));
+        if is_free_key {
+            kind.waiting.insert(key, (operation.clone(), offenders.clone()));
+        }
         Ok(offenders)
     }
 

@@ -1,0 +1,53 @@
+//! The dashboard with the few routes of a node that it reads, so that its port can be public.
+
+use api::BeaconClient;
+use api::server::{ApiError, ApiResult, data, parse_json};
+use axum::Router;
+use axum::body::Bytes;
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::{Method, StatusCode, Uri};
+use axum::routing::{get, post};
+use serde_json::{Value, json};
+use types::ValidatorIndex;
+
+/// Drawing the tree of a million validators can keep a request waiting.
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// None of them names a peer or changes anything.
+const READABLE: [&str; 10] = [
+    "/eth/v1/beacon/states/head/validators/{id}",
+    "/eth/v1/config/spec",
+    "/eth/v1/node/peer_count",
+    "/eth/v1/node/syncing",
+    "/wonderboom/v1/finality",
+    "/wonderboom/v1/slots/{slot}",
+    "/wonderboom/v1/trees/{slot}",
+    "/wonderboom/v1/trees/{slot}/reports",
+    "/wonderboom/v1/validators/{id}/seats/{slot}",
+    "/wonderboom/v1/validators/{id}/windows/{epoch}",
+];
+
+/// The first of the nodes that works is asked.
+pub(crate) fn routes(nodes: &[api::Url]) -> anyhow::Result<Router> {
+    let rewards = Router::new()
+        .route("/eth/v1/beacon/rewards/attestations/{epoch}", post(relay).layer(DefaultBodyLimit::max(64)));
+    let routes = READABLE.into_iter().fold(rewards, |routes, path| routes.route(path, get(relay)));
+    Ok(routes.with_state(BeaconClient::with_fallbacks(nodes, TIMEOUT)?).merge(dashboard::routes()))
+}
+
+async fn relay(State(node): State<BeaconClient>, method: Method, uri: Uri, body: Bytes) -> ApiResult {
+    // Dots, backslashes or escapes in a parameter could lead to another route.
+    if !uri.path().chars().all(|letter| letter.is_ascii_alphanumeric() || "/_".contains(letter)) {
+        return Err(ApiError::bad_request("a parameter is a number or a key"));
+    }
+    let one_validator =
+        (method == Method::POST).then(|| parse_json::<[ValidatorIndex; 1]>(&body)).transpose()?;
+    let body: Option<Value> = one_validator.map(|it| json!(it));
+    data(node.ask(uri.path(), body.as_ref()).await.map_err(|error| match error {
+        api::Error::Refused { code, message } => {
+            ApiError(StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY), message)
+        }
+        // The error would name the node's private address.
+        _ => ApiError::unavailable("the beacon node does not answer"),
+    })?)
+}
