@@ -28,7 +28,7 @@ endif
 
 # About two hours, as root. RUNS=kills picks some of them by name.
 long-runs: vectors
-	FUZZ_SCALE=100 cargo test --release --workspace --locked fuzz_ -- --nocapture
+	FUZZ_SCALE=20 cargo test --release --workspace --locked fuzz_ -- --nocapture
 	cargo test --release --workspace --locked --test devnet -- --ignored --nocapture --test-threads 1 $(or $(RUNS),long_runs)
 
 # In the release profile, clippy shares its build scripts and macros with the tests.

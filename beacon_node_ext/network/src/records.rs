@@ -1,5 +1,6 @@
 //! Spreading gateway records: by gossip when they are new, and by asking peers for any that were missed.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -24,6 +25,9 @@ use crate::{Directory, Network, Ticket, Topic, Verdict};
 
 /// How often a random peer is asked. The answer is empty while both have the same records.
 const COMPARE_INTERVAL: Duration = Duration::from_millis(500);
+/// Any other answer has all the records, so the interval grows by as much for each this many, up to a point.
+const RECORDS_PER_INTERVAL: usize = 16;
+const MAX_INTERVALS: usize = 16;
 const PEERS_ASKED_AT_ONCE: usize = 4;
 
 impl Network {
@@ -104,14 +108,18 @@ impl Network {
                     }
                 });
             }
-            tokio::time::sleep(COMPARE_INTERVAL).await;
+            let intervals =
+                self.directory().gateways().count().div_ceil(RECORDS_PER_INTERVAL).clamp(1, MAX_INTERVALS);
+            tokio::time::sleep(COMPARE_INTERVAL * intervals as u32).await;
         }
     }
 
     async fn fetch_records(&self, peer: PeerId) -> Result<()> {
         let (protocol, digest) = (self.0.records_protocol.clone(), self.directory().digest());
         let answer = self.exchange(peer, None, protocol, digest.as_slice(), MAX_MESSAGE_BYTES).await?;
-        for record in decode::<Vec<SignedGatewayRecord>>(&decompress(&answer)?)? {
+        let held: HashSet<_> = self.directory().gateways().map(|gateway| gateway.record.signature).collect();
+        let records = decode::<Vec<SignedGatewayRecord>>(&decompress(&answer)?)?;
+        for record in records.into_iter().filter(|record| !held.contains(&record.signature)) {
             match self.learn(record).await {
                 Ok(()) | Err(RecordError::Stale) => {}
                 Err(error) => {

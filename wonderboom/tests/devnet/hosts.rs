@@ -24,8 +24,14 @@ pub(crate) struct Sites {
 }
 
 impl Sites {
-    /// The first `operators` sites each run an equal share of the validators.
-    pub(crate) fn start(wire: Wire, operators: u8, boot_sites: &[u8], validators: u64, flags: &str) -> Self {
+    /// The first `operators` sites each run an equal share of the validators. They share the beacon nodes of the first `nodes`.
+    pub(crate) fn start(
+        wire: Wire,
+        (operators, nodes): (u8, u8),
+        boot_sites: &[u8],
+        validators: u64,
+        flags: &str,
+    ) -> Self {
         let (dir, manual) =
             (tempfile::tempdir().unwrap(), fs::read_to_string(MANUAL).unwrap().replace("\\\n", ""));
         run(&mut wonderboom_in(
@@ -40,7 +46,7 @@ impl Sites {
             let variables = [
                 ("NODE", text(public(site, NODE))),
                 ("GATEWAY", text(public(site, GATEWAY))),
-                ("NODE_PRIVATE", text(private(site, NODE))),
+                ("NODE_PRIVATE", text(private(site % nodes, NODE))),
                 ("GATEWAY_PRIVATE", text(private(site, GATEWAY))),
                 (
                     "BOOT_NODES",
@@ -50,6 +56,9 @@ impl Sites {
                 ("KEYS", format!("{:?}", u64::from(site) * share..u64::from(site + 1) * share)),
             ];
             for (process, host) in [("gw ", GATEWAY), ("bn ", NODE), ("vc ", NODE)] {
+                if process == "bn " && site >= nodes {
+                    continue;
+                }
                 let line = manual
                     .lines()
                     .find_map(|line| {
@@ -119,7 +128,7 @@ pub(crate) fn partition(calm_slots: usize, cut_slots: usize) {
     }
     let (_turn, wire) = (take_turn(), Wire::new(4, 0.01));
     wire.conditions().capture = Some(Vec::new());
-    let sites = Sites::start(wire, 4, &[0, 1], 256, "--slot-seconds 4 --genesis-delay 6");
+    let sites = Sites::start(wire, (4, 4), &[0, 1], 256, "--slot-seconds 4 --genesis-delay 6");
     sites.slots_to_finalize(4, 10);
     for (slot, finalized) in (0..calm_slots).map(|_| sites.next_slot(4)) {
         assert!(finalized.iter().all(|it| it.0 + 2 == slot), "slot {slot}: {finalized:?}");
@@ -192,7 +201,7 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     }
     let (_turn, wire) = (take_turn(), Wire::new(2, 0.0));
     wire.conditions().is_blocked = |from, to| from[2] == to[2];
-    let sites = Sites::start(wire, 1, &[1], 256, "--slot-seconds 1 --genesis-delay 1");
+    let sites = Sites::start(wire, (1, 1), &[1], 256, "--slot-seconds 1 --genesis-delay 1");
     let (sender, heard) = std::sync::mpsc::channel();
     let (_runtime, observer) = sites.wire.host(1, NODE).enter(|| {
         let runtime = tokio::runtime::Runtime::new().unwrap();

@@ -22,21 +22,23 @@ fn partitions_of_three_epochs() {
 }
 
 #[test]
-#[ignore = "takes three minutes, and runs 192 processes"]
+#[ignore = "takes three minutes, and runs 132 processes"]
 fn sixty_four_gateways() {
     const SITES: u8 = 64;
+    // Two cores cannot carry the gossip of a beacon node for each.
+    const NODES: u8 = 4;
     const SLOTS: usize = 4;
     let _turn = take_turn();
     let sites = Sites::start(
         Wire::new(SITES, 0.0),
-        SITES,
+        (SITES, NODES),
         &[0, 1, 2, 3],
         512,
         "--slot-seconds 20 --genesis-delay 40",
     );
-    sites.slots_to_finalize(SITES, 8);
+    sites.slots_to_finalize(NODES, 8);
     sites.wire.conditions().flows.clear();
-    for (slot, finalized) in (0..SLOTS).map(|_| sites.next_slot(SITES)) {
+    for (slot, finalized) in (0..SLOTS).map(|_| sites.next_slot(NODES)) {
         assert!(finalized.iter().all(|it| it.0 + 2 == slot), "slot {slot}: {finalized:?}");
         println!(
             "slot {}: {} of 512 votes",

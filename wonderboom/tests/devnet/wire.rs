@@ -1,7 +1,7 @@
 //! A simulated Internet between network namespaces: it delays, loses, blocks and records packets.
 //!
-//! Site `n` has the public addresses 10.87.n.1 and 10.87.n.2, on two hosts, which also share the
-//! private network 10.88.n.0/24. A packet for any other address goes nowhere.
+//! Site `n` has the public addresses 10.87.n.1 and 10.87.n.2, on two hosts. They are also 10.88.n.1
+//! and 10.88.n.2 on a private network, which is fast and not recorded. A packet for any other address goes nowhere.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -64,7 +64,7 @@ impl Wire {
             (Arc::new(Mutex::new(conditions)), HashMap::new(), HashMap::new());
         for (site, number) in (0..sites).flat_map(|site| [(site, NODE), (site, GATEWAY)]) {
             let (host, device) =
-                Host::new(&[text(public(site, number)) + "/16", text(private(site, number)) + "/24"]);
+                Host::new(&[text(public(site, number)) + "/16", text(private(site, number)) + "/16"]);
             hosts.insert((site, number), host);
             devices.insert((site, number), Arc::new(device));
         }
@@ -83,7 +83,7 @@ impl Wire {
                     let (packet, [from, to]) =
                         (&buffer[..len], [12, 16].map(|at| Ip::try_from(&buffer[at..at + 4]).unwrap()));
                     match devices.get(&(to[2], to[3])).filter(|_| packet[0] >> 4 == 4) {
-                        Some(next) if to == private(from[2], to[3]) => _ = (&**next).write(packet),
+                        Some(next) if to == private(to[2], to[3]) => _ = (&**next).write(packet),
                         Some(next)
                             if to == public(to[2], to[3])
                                 && conditions.lock().unwrap().carries(from, to, packet) =>
