@@ -18,7 +18,7 @@ HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)
 
 # The release profile is the one that `cargo run --release -- devnet` builds, so there is one build.
 test: vectors tools
-	cd ef_tests/pyspec && $(BIN)/python -m pytest -q
+	cd ef_tests/pyspec && EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) $(BIN)/python -m pytest -q
 	EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
 		cargo test --release --workspace --locked --no-fail-fast -- --skip long_runs $(if $(HAVE_EXTRA),--include-ignored)
 ifeq ($(HAVE_EXTRA),)
