@@ -8,8 +8,8 @@ cd "$(dirname "$0")/.."
 name=$("$binary" --version | tr ' ' -)-$(uname -m)-$(uname -s | tr '[:upper:]' '[:lower:]')
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
-mkdir -p "$out" "$stage/$name"/{completions,systemd}
-cp "$binary" "$stage/$name"
+mkdir -p "$out" "$stage/$name"/{bin,completions,systemd}
+cp "$binary" "$stage/$name/bin"
 # The manual, and what it links to.
 cp -r --parents README.md LICENSE docs spec/README.md spec/wonderboom ef_tests/README.md \
     beacon_node_ext/beacon_node/openapi.yaml wonderboom/tests/tools/genesis.json "$stage/$name"
