@@ -24,7 +24,10 @@ fn the_default_devnet_finalizes_in_two_slots_until_ctrl_c() {
 fn two_devnets_at_once_finalize_with_30_percent_offline_and_not_with_40() {
     let (_turn, dirs) = (take_turn(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
     let launch = |dir: usize, offline| {
-        Devnet::launch(dirs[dir].path(), &format!("{SMALL} --slots 36 --offline {offline}"))
+        // Their slots begin together, so each block has half the processor to meet the voting deadline with.
+        let flags =
+            format!("--validators 256 --preset minimal --slot-seconds 2 --slots 36 --offline {offline}");
+        Devnet::launch(dirs[dir].path(), &flags)
     };
     let [(most, _), (too_few, _)] = [launch(0, "0.3"), launch(1, "40%")].map(Devnet::finish);
 
