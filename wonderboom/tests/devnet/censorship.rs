@@ -60,7 +60,7 @@ fn secret_representatives_and_regional_groups_finalize_in_two_slots() {
         "--validators 128 --preset minimal --slot-seconds 2 --nodes 2 --representatives secret --regions";
     let mut devnet = Devnet::start(dir.path(), flags);
     // The regions are registered in epoch 0, and shape the trees from slot 16 on.
-    devnet.until(30, |line| line.slot > 18 && line.is_healthy() && line.participation == 1.0);
+    devnet.until(30, |line| line.slot > 18 && line.is_whole());
     let slot = number(&devnet.get(0, "/wonderboom/v1/finality").unwrap()["head"]["slot"]);
     let basis =
         TreeBasis::from_bytes(&devnet.ssz(&format!("/wonderboom/v1/tree_basis/{}", slot / 8))).unwrap();

@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use environment::Testnet;
-use network::{Event, Identity, Network, Role, SignedReport, Topic, Verdict};
-use serde_json::Value;
+use network::{Event, Role, SignedReport, Topic, Verdict};
 use ssz::Decode;
 
 use crate::harness::*;
+use crate::peer::join;
 
 const OPERATORS: usize = 4;
 
@@ -58,17 +57,11 @@ fn address(devnet: &Devnet, operator: usize, field: &str) -> SocketAddr {
 
 /// The other end of each connection over which a gateway has received tree messages.
 fn tree_senders(devnet: &Devnet, operator: usize) -> Vec<SocketAddr> {
-    let token =
-        fs::read_to_string(devnet.dir.join(format!("operator-{operator}/gateway/api-token.txt"))).unwrap();
-    let request =
-        || client().get(format!("{}/wonderboom/v1/gateway/status", devnet.text(operator, "gateway_api")));
-    assert_eq!(request().send().unwrap().status(), 401);
-    let status: Value = request().bearer_auth(token.trim()).send().unwrap().json().unwrap();
-    let links = status["data"]["links"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|link| number(&link["tree_messages_received"]) > 0);
+    let url = format!("{}/wonderboom/v1/gateway/status", devnet.text(operator, "gateway_api"));
+    assert_eq!(answer(client().get(url)).0, 401);
+    let status = devnet.gateway_status(operator);
+    let links =
+        status["links"].as_array().unwrap().iter().filter(|link| number(&link["tree_messages_received"]) > 0);
     links.map(|link| link["remote"].as_str().unwrap().parse().unwrap()).collect()
 }
 
@@ -77,9 +70,7 @@ fn tree_traffic_runs_between_gateway_addresses_only() {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
     let mut devnet = Devnet::start(dir.path(), SMALL);
     devnet.until(10, |line| line.slot > 2 && line.participation == 1.0);
-    let addresses =
-        |field| (0..OPERATORS).map(|operator| address(&devnet, operator, field)).collect::<Vec<_>>();
-    let (gateways, nodes) = (addresses("gateway"), addresses("beacon_p2p"));
+    let (gateways, nodes) = (devnet.addresses("gateway"), devnet.addresses("beacon_p2p"));
     let ips: BTreeSet<_> =
         gateways.iter().chain(&nodes).map(SocketAddr::ip).chain([Ipv4Addr::LOCALHOST.into()]).collect();
     assert_eq!(ips.len(), 2 * OPERATORS + 1, "every gateway and beacon node has an address of its own");
@@ -125,18 +116,8 @@ fn tree_traffic_runs_between_gateway_addresses_only() {
 
 /// What an outside peer of all the beacon nodes hears on gossip, by slot: `true` for a block, `false` for anything else.
 fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
-    let options = network::Options {
-        role: Role::BeaconNode,
-        identity: Identity::from_secret([7; 32].into()).unwrap(),
-        address: (Ipv4Addr::LOCALHOST, 0).into(),
-        boot_nodes: (0..OPERATORS)
-            .map(|operator| network::BootNode::Address(address(devnet, operator, "beacon_p2p")))
-            .collect(),
-        discovery: None,
-    };
-    let (testnet, log) =
-        (Testnet::open(&devnet.dir.join("testnet")).unwrap(), slog::Logger::root(slog::Discard, slog::o!()));
-    let (network, mut events) = Network::start(options, &testnet, &log).unwrap();
+    let (network, mut events) =
+        join(&devnet.testnet(), Role::BeaconNode, [127, 0, 0, 1], 0, &devnet.addresses("beacon_p2p"));
     tokio::spawn(async move {
         while let Some(event) = events.recv().await {
             let Event::Gossip { topic, bytes, ticket } = event else { continue };
@@ -164,8 +145,7 @@ fn without_gateways_the_beacon_nodes_send_blocks_and_no_vote() {
     wait_for("a relayed report", || heard.try_iter().find(|(_, is_block)| !is_block));
 
     (0..OPERATORS).for_each(|operator| devnet.kill(operator, "gateway"));
-    let clock = Testnet::open(&dir.path().join("testnet")).unwrap().clock();
-    let last_with_gateways = clock.now().0;
+    let last_with_gateways = devnet.now();
     devnet.until(60, |line| line.slot > last_with_gateways);
     for _ in 0..4 {
         let line = devnet.next_line().unwrap();

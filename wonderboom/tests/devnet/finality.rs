@@ -12,7 +12,7 @@ fn the_default_devnet_finalizes_in_two_slots_until_ctrl_c() {
     for _ in 0..6 {
         let line = devnet.next_line().unwrap();
         // With everyone voting, the one bitmap lists no absentees: a cookie and a count.
-        assert!(line.is_healthy() && line.participation == 1.0 && line.vote_bytes == 8, "{line:?}");
+        assert!(line.is_whole() && line.vote_bytes == 8, "{line:?}");
     }
     let processes = processes_using(dir.path());
     assert_eq!(processes.len(), 1 + 4 * 3);
@@ -56,7 +56,7 @@ fn killed_processes_restart_from_their_argv_and_catch_up() {
     let missed = devnet.until(60, |line| line.slot > before.slot + 12 && line.is_healthy());
     assert_eq!(missed.participation, 0.75);
     let restarted = ROLES.map(|role| devnet.restart(3, role));
-    devnet.until(30, |line| line.is_healthy() && line.participation == 1.0);
+    devnet.until(30, Line::is_whole);
     for line in [before, missed] {
         let root = devnet.get(3, &format!("/eth/v1/beacon/blocks/{}/root", line.slot)).unwrap();
         assert_eq!(root["root"].as_str(), line.block_root.as_deref());
@@ -77,9 +77,7 @@ fn a_devnet_resumes_from_its_datadir_even_after_sigkill() {
 
     // The gateways have new addresses, so they need new records.
     let mut second = Devnet::start(dir.path(), &flags);
-    second.until(40, |line| {
-        line.finalized_slot > old.slot + 2 && line.is_healthy() && line.participation == 1.0
-    });
+    second.until(40, |line| line.finalized_slot > old.slot + 2 && line.is_whole());
     let root = second.get(1, &format!("/eth/v1/beacon/blocks/{}/root", old.slot)).unwrap();
     assert_eq!(root["root"].as_str(), old.block_root.as_deref());
     second.interrupt();

@@ -172,7 +172,7 @@ fn try_reading_routes(api: &mut Exchanges, slot: u64) {
 
 fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
     let everyone = json!(Vec::from_iter((0..256).map(|index| index.to_string())));
-    let now = devnet.testnet().clock().now().0;
+    let now = devnet.now();
     assert_eq!(
         api.post("/eth/v1/validator/duties/attester/2", everyone.clone()).as_array().unwrap().len(),
         256
@@ -203,7 +203,7 @@ fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
     );
     // The slot's own proposer may get its block in first.
     wait_for("a block to look at", || {
-        let slot = devnet.testnet().clock().now().0 + 1;
+        let slot = devnet.now() + 1;
         let path = format!(
             "/eth/v3/validator/blocks/{slot}?skip_randao_verification&randao_reveal={}",
             bls::INFINITY_SIGNATURE
