@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use api::Url;
-use environment::read_secret;
+use environment::Secret;
 use execution::{Engine, Genesis};
 use types::{PresetName, with_preset};
 
@@ -38,7 +38,7 @@ impl EngineArgs {
 
     pub(crate) fn engine(&self, number: usize, chain_id: Option<u64>) -> Result<Option<Engine>> {
         self.client(number)
-            .map(|(url, secret)| Ok(Engine::new(url.clone(), read_secret(secret)?, chain_id)?))
+            .map(|(url, secret)| Ok(Engine::new(url.clone(), Secret::read(secret)?.bytes(), chain_id)?))
             .transpose()
     }
 

@@ -11,7 +11,7 @@ use ssz::{Decode, Encode};
 use tokio::runtime::Runtime;
 use tokio::sync::mpsc;
 use tree::REPRESENTATIVES;
-use types::{BeaconState, Config, Minimal, PresetName, Root};
+use types::{BeaconState, Config, Minimal, PresetName};
 
 /// Messages on their way at once. More would overflow the seat's queue, or a link's limit on streams.
 const IN_FLIGHT: usize = 512;
@@ -36,7 +36,7 @@ impl LoopbackLinks {
         )?;
         let start = || {
             let (identity, address) =
-                (Identity::from_secret(Root::new(rand::random()))?, (Ipv4Addr::LOCALHOST, 0).into());
+                (Identity::from_secret(&rand::random())?, (Ipv4Addr::LOCALHOST, 0).into());
             let (options, _context) = (
                 network::Options {
                     role: Role::Gateway,

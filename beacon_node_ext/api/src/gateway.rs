@@ -3,14 +3,18 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use reqwest::Url;
-use reqwest::header::CONTENT_TYPE;
+use axum::body::Bytes;
+use environment::Secret;
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
+use reqwest::{RequestBuilder, Url};
 use ssz::Encode;
 use tree::{Bundle, SeatProof};
-use types::{GatewayRecord, Root, SignedRegionChange, Slot};
+use types::{GatewayRecord, SignedRegionChange, Slot};
 
 use crate::http::{Server, data, send};
 use crate::*;
+
+const ROUTES: &str = "/wonderboom/v1/gateway";
 
 /// Where an operator's other processes find its gateway.
 #[derive(Debug, Clone)]
@@ -26,65 +30,66 @@ impl OwnGateway {
 
     /// The token is read each time: the gateway makes it, and may start later or get a new one.
     pub fn client(&self) -> anyhow::Result<GatewayClient> {
-        Ok(GatewayClient { server: self.server.clone(), token: environment::read_secret(&self.token_file)? })
+        // The header owns the text, and wipes it with its last clone.
+        let text = Secret::read(&self.token_file)?.hex_between("Bearer ", "");
+        let mut authorization = HeaderValue::from_maybe_shared(Bytes::from_owner(text))?;
+        authorization.set_sensitive(true);
+        Ok(GatewayClient { server: self.server.clone(), authorization })
     }
 }
 
 #[derive(Clone)]
 pub struct GatewayClient {
     server: Server,
-    token: Root,
+    authorization: HeaderValue,
 }
 
 impl GatewayClient {
-    pub fn new(url: &Url, token: Root, timeout: Duration) -> Result<Self, Error> {
-        Ok(Self { server: Server::new(url, timeout)?, token })
+    fn get(&self, route: &str) -> RequestBuilder {
+        self.server.get(&format!("{ROUTES}/{route}")).header(AUTHORIZATION, &self.authorization)
+    }
+
+    fn post(&self, route: &str) -> RequestBuilder {
+        self.server.post(&format!("{ROUTES}/{route}")).header(AUTHORIZATION, &self.authorization)
     }
 
     pub async fn status(&self) -> Result<GatewayStatus, Error> {
-        data(self.server.get("/wonderboom/v1/gateway/status").bearer_auth(self.token)).await
+        data(self.get("status")).await
     }
 
     /// What its seats have sent in one of the latest slots.
     pub async fn reports(&self, slot: Slot) -> Result<Vec<crate::ReportSummary>, Error> {
-        data(self.server.get(&format!("/wonderboom/v1/gateway/reports/{slot}")).bearer_auth(self.token)).await
+        data(self.get(&format!("reports/{slot}"))).await
     }
 
     /// A record for the validators to sign, or `None` if theirs already point to this gateway.
     pub async fn record_to_sign(&self, request: &RecordRequest) -> Result<Option<GatewayRecord>, Error> {
-        data(self.server.post("/wonderboom/v1/gateway/record_requests").bearer_auth(self.token).json(request))
-            .await
+        data(self.post("record_requests").json(request)).await
     }
 
     pub async fn publish_record(&self, record: &ApprovedRecord) -> Result<(), Error> {
-        send(self.server.post("/wonderboom/v1/gateway/records").bearer_auth(self.token).json(record))
-            .await
-            .map(drop)
+        send(self.post("records").json(record)).await.map(drop)
     }
 
     pub async fn publish_region_change(&self, change: &SignedRegionChange) -> Result<(), Error> {
-        send(self.server.post("/wonderboom/v1/gateway/region_changes").bearer_auth(self.token).json(change))
-            .await
-            .map(drop)
+        send(self.post("region_changes").json(change)).await.map(drop)
     }
 
     /// Tells the gateway which of its seats are secret representatives.
     pub async fn send_seats(&self, slot: Slot, selected: Vec<SeatProof>) -> Result<(), Error> {
-        self.post_ssz(&format!("/wonderboom/v1/gateway/seats/{slot}"), selected.as_ssz_bytes()).await
+        self.post_ssz(&format!("seats/{slot}"), selected.as_ssz_bytes()).await
     }
 
     pub async fn send_votes(&self, slot: Slot, bundles: Vec<Bundle>) -> Result<(), Error> {
-        self.post_ssz(&format!("/wonderboom/v1/gateway/votes/{slot}"), bundles.as_ssz_bytes()).await
+        self.post_ssz(&format!("votes/{slot}"), bundles.as_ssz_bytes()).await
     }
 
     /// Has the gateway publish an SSZ message, on the gossip topic with this name.
     pub async fn gossip(&self, topic: &str, message: Vec<u8>) -> Result<(), Error> {
-        self.post_ssz(&format!("/wonderboom/v1/gateway/gossip/{topic}"), message).await
+        self.post_ssz(&format!("gossip/{topic}"), message).await
     }
 
-    async fn post_ssz(&self, path: &str, body: Vec<u8>) -> Result<(), Error> {
-        send(self.server.post(path).bearer_auth(self.token).header(CONTENT_TYPE, SSZ).body(body))
-            .await
-            .map(drop)
+    async fn post_ssz(&self, route: &str, body: Vec<u8>) -> Result<(), Error> {
+        send(self.post(route).header(CONTENT_TYPE, SSZ).body(body)).await.map(drop)
     }
 }

@@ -15,6 +15,7 @@ use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
+use zeroize::Zeroizing;
 
 use crate::listener::Capped;
 use crate::{Data, ErrorBody, JSON};
@@ -100,11 +101,15 @@ async fn give_standard_body(response: Response) -> Response {
 }
 
 /// Refuses every request that does not have this bearer token.
-pub fn behind_token(routes: Router, token: String) -> Router {
-    routes.layer(middleware::from_fn_with_state(Arc::<str>::from(token), authenticate))
+pub fn behind_token(routes: Router, token: Zeroizing<String>) -> Router {
+    routes.layer(middleware::from_fn_with_state(Arc::new(token), authenticate))
 }
 
-async fn authenticate(State(token): State<Arc<str>>, request: Request, next: Next) -> ApiResult {
+async fn authenticate(
+    State(token): State<Arc<Zeroizing<String>>>,
+    request: Request,
+    next: Next,
+) -> ApiResult {
     let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
     match header
         .and_then(|value| value.split_once(' '))

@@ -87,7 +87,7 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     let Options { address, boot_nodes, discovery, execution, gateway, proposer, .. } = options;
     let listener = api::server::bind(options.http_address).await?;
-    let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
+    let identity = Identity::from_secret(env.datadir.secret("network.key")?.bytes())?;
     let network = network::Options { role: Role::BeaconNode, identity, address, boot_nodes, discovery };
     let (network, network_events) = Network::start(network, &env.testnet, &env.log)?;
 

@@ -4,10 +4,8 @@ use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use types::Root;
-use zeroize::Zeroizing;
 
-use crate::{Testnet, read_text, write_atomically};
+use crate::{Secret, Testnet, read_text, write_atomically};
 
 pub struct DataDir {
     path: PathBuf,
@@ -35,25 +33,14 @@ impl DataDir {
         self.path.join(name)
     }
 
-    /// The 32 random bytes in a file that only the owner can read. They are drawn on first use.
-    pub fn secret(&self, name: &str) -> Result<Root> {
+    /// The secret in this file, which is drawn on first use.
+    pub fn secret(&self, name: &str) -> Result<Secret> {
         let path = self.file(name);
         if !path.exists() {
-            write_atomically(&path, format!("{}\n", Root::new(rand::random())).as_bytes(), 0o600)?;
+            Secret::draw(&path)?;
         }
-        read_secret(&path)
+        Secret::read(&path)
     }
-}
-
-/// Reads 32 bytes written in hex. An error does not quote the file, which is secret.
-pub fn read_secret(path: &Path) -> Result<Root> {
-    Zeroizing::new(read_text(path)?)
-        .trim()
-        .trim_matches(['"', '\''])
-        .trim_start_matches("0X")
-        .parse()
-        .ok()
-        .with_context(|| format!("{} does not hold 32 bytes in hex", path.display()))
 }
 
 /// Creates the directory if need be, and keeps other processes out while the returned file is open.

@@ -7,15 +7,17 @@ mod datadir;
 mod files;
 mod logging;
 mod pipeline;
+mod secret;
 mod testnet;
 mod workers;
 
 use std::path::Path;
 
 pub use clock::SlotClock;
-pub use datadir::{DataDir, lock_directory, read_secret};
+pub use datadir::{DataDir, lock_directory};
 pub use files::{read_text, write_atomically};
 pub use pipeline::Pipeline;
+pub use secret::Secret;
 use slog::Logger;
 pub use testnet::Testnet;
 pub use workers::{Worker, compute};

@@ -83,7 +83,7 @@ struct Block {
 
 impl Engine {
     /// Sends nothing yet. A client whose chain is not `chain_id` is not used.
-    pub fn new(url: Url, jwt_secret: Root, chain_id: Option<u64>) -> Result<Self, EngineError> {
+    pub fn new(url: Url, jwt_secret: &[u8; 32], chain_id: Option<u64>) -> Result<Self, EngineError> {
         Ok(Self {
             rpc: Rpc::new(url, jwt_secret)?,
             chain_id,

@@ -8,7 +8,6 @@ use hmac::{Hmac, KeyInit, Mac};
 use reqwest::{Client, StatusCode, Url};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use types::Root;
 use zeroize::Zeroizing;
 
 #[derive(Debug, thiserror::Error)]
@@ -41,7 +40,7 @@ pub enum EngineError {
 pub(crate) struct Rpc {
     client: Client,
     url: Url,
-    secret: Zeroizing<[u8; 32]>,
+    secret: Zeroizing<Vec<u8>>,
 }
 
 #[derive(serde::Deserialize)]
@@ -66,13 +65,13 @@ fn token(secret: &[u8], issued_at: u64) -> Option<String> {
 }
 
 impl Rpc {
-    pub(crate) fn new(url: Url, secret: Root) -> Result<Self, EngineError> {
+    pub(crate) fn new(url: Url, secret: &[u8]) -> Result<Self, EngineError> {
         // The link is private, so a proxy from the environment must not see it.
         let client = Client::builder()
             .no_proxy()
             .build()
             .map_err(|error| EngineError::Unreachable(error.to_string()))?;
-        Ok(Self { client, url, secret: Zeroizing::new(secret.0) })
+        Ok(Self { client, url, secret: Zeroizing::new(secret.into()) })
     }
 
     pub(crate) async fn call<T: DeserializeOwned>(
@@ -88,7 +87,7 @@ impl Rpc {
         };
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs());
         let request = self.client.post(self.url.clone()).timeout(timeout);
-        let request = request.bearer_auth(token(&*self.secret, now).ok_or(EngineError::Unauthorized)?);
+        let request = request.bearer_auth(token(&self.secret, now).ok_or(EngineError::Unauthorized)?);
         let body = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
         let response = request.json(&body).send().await.map_err(failed)?;
         if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {

@@ -120,7 +120,7 @@ pub(crate) mod tests {
     pub(crate) const VALIDATORS: usize = 32;
 
     pub(crate) fn identity(number: u8) -> Identity {
-        Identity::from_secret(Root::repeat_byte(number)).unwrap()
+        Identity::from_secret(&[number; 32]).unwrap()
     }
 
     pub(crate) fn record(gateway: u8, sequence: u64, validators: Range<usize>) -> SignedGatewayRecord {

@@ -4,6 +4,7 @@ use anyhow::Result;
 use libp2p::PeerId;
 use libp2p::identity::{self, ed25519, secp256k1};
 use types::{GatewayKey, GatewayRecord, GatewaySignature, Root, SignatureBytes, SignedGatewayRecord};
+use zeroize::Zeroizing;
 
 use crate::Role;
 
@@ -11,8 +12,8 @@ use crate::Role;
 pub struct Identity(ed25519::Keypair);
 
 impl Identity {
-    pub fn from_secret(secret: Root) -> Result<Self> {
-        Ok(Self(ed25519::SecretKey::try_from_bytes(secret.0)?.into()))
+    pub fn from_secret(secret: &[u8; 32]) -> Result<Self> {
+        Ok(Self(ed25519::SecretKey::try_from_bytes(Zeroizing::new(*secret))?.into()))
     }
 
     pub fn key(&self) -> GatewayKey {
@@ -38,8 +39,8 @@ impl Identity {
         }
     }
 
-    pub(crate) fn secret(&self) -> [u8; 32] {
-        self.0.secret().as_ref().try_into().unwrap_or_default()
+    pub(crate) fn secret(&self) -> Zeroizing<Vec<u8>> {
+        Zeroizing::new(self.0.secret().as_ref().into())
     }
 
     /// A beacon node has the secp256k1 key that Ethereum's discovery needs.

@@ -9,17 +9,17 @@ use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::routing::{get, post};
 use bitmap::roaring;
-use environment::SlotClock;
+use environment::{Secret, SlotClock};
 use network::Topic;
 use ssz::Encode;
-use types::{GatewayRecord, Root, SignedRegionChange};
+use types::{GatewayRecord, SignedRegionChange};
 
 use crate::Gateway;
 use crate::slot::Input;
 
 type Shared = State<Arc<Gateway>>;
 
-pub(crate) fn routes(gateway: Arc<Gateway>, token: Root) -> Router {
+pub(crate) fn routes(gateway: Arc<Gateway>, token: &Secret) -> Router {
     let routes = Router::new()
         .route("/wonderboom/v1/gateway/status", get(status))
         .route("/wonderboom/v1/gateway/reports/{slot}", get(reports))
@@ -29,7 +29,7 @@ pub(crate) fn routes(gateway: Arc<Gateway>, token: Root) -> Router {
         .route("/wonderboom/v1/gateway/seats/{slot}", post(take_seats))
         .route("/wonderboom/v1/gateway/region_changes", post(publish_region_change))
         .route("/wonderboom/v1/gateway/gossip/{topic}", post(gossip));
-    behind_token(routes.with_state(gateway), token.to_string())
+    behind_token(routes.with_state(gateway), token.hex_between("", ""))
 }
 
 async fn status(State(gateway): Shared) -> ApiResult {

@@ -78,7 +78,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         address.ip()
     );
     let listener = api::server::bind(http_address).await?;
-    let identity = Identity::from_secret(env.datadir.secret("network.key")?)?;
+    let identity = Identity::from_secret(env.datadir.secret("network.key")?.bytes())?;
     let options = network::Options { role: Role::Gateway, identity, address, boot_nodes, discovery };
     let (network, events) = Network::start(options, &env.testnet, &env.log)?;
     let gateway = Arc::new(Gateway {
@@ -94,7 +94,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         sent: ReportLog::default(),
         log: env.log.clone(),
     });
-    let routes = http::routes(gateway.clone(), env.datadir.secret(TOKEN_FILE)?);
+    let routes = http::routes(gateway.clone(), &env.datadir.secret(TOKEN_FILE)?);
     info!(env.log, "Gateway started"; "http" => %listener.local_addr()?);
     let measured = gateway.clone();
     tokio::select! {

@@ -248,7 +248,7 @@ mod tests {
     const VALIDATORS: u64 = 96;
 
     fn identity(gateway: u64) -> Identity {
-        Identity::from_secret(Root::repeat_byte(gateway as u8 + 1)).unwrap()
+        Identity::from_secret(&[gateway as u8 + 1; 32]).unwrap()
     }
 
     fn network() -> (Arc<KeyedTree>, Directory) {

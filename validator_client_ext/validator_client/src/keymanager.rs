@@ -19,6 +19,7 @@ use slashing_protection::Interchange;
 use slog::info;
 use tokio::sync::Mutex;
 use types::{Epoch, PublicKeyBytes};
+use zeroize::Zeroizing;
 
 use crate::duties::Duties;
 use crate::keys::{Key, KeyFiles};
@@ -46,7 +47,7 @@ pub(crate) async fn serve(
     if !token_file.exists() {
         env.datadir.secret(TOKEN_FILE)?;
     }
-    let token = read_text(&token_file)?.trim().to_owned();
+    let token = Zeroizing::new(Zeroizing::new(read_text(&token_file)?).trim().to_owned());
     ensure!(
         token.len() >= MIN_TOKEN_LENGTH,
         "the token in {} has fewer than {MIN_TOKEN_LENGTH} characters",

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use api::{BeaconClient, GatewayClient, SlotSummary};
-use environment::{Pipeline, SlotClock, Testnet, read_secret};
+use api::{BeaconClient, OwnGateway, SlotSummary};
+use environment::{Pipeline, SlotClock, Testnet};
 use futures::future::{join_all, select_all};
 use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout};
@@ -55,11 +55,9 @@ impl<'a> Follower<'a> {
     }
 
     async fn knows_all_gateways(&self, operator: &Operator) -> Result<bool> {
-        let token = read_secret(&operator.gateway_token_file())?;
-        let known = GatewayClient::new(&operator.gateway_api().parse()?, token, Duration::from_secs(5))?
-            .status()
-            .await?
-            .gateways;
+        let (url, token_file) = (operator.gateway_api().parse()?, operator.gateway_token_file());
+        let gateway = OwnGateway::new(&url, token_file, Duration::from_secs(5))?;
+        let known = gateway.client()?.status().await?.gateways;
         Ok(self.operators.iter().all(|other| {
             self.fork_slot.is_none() || other.online.is_empty() || known.contains(&other.addresses.gateway)
         }))

@@ -24,7 +24,7 @@ pub(crate) fn join(
 ) -> (Network, Receiver<Event>) {
     let options = network::Options {
         role,
-        identity: Identity::from_secret(Root::left_padding_from(&ip)).unwrap(),
+        identity: Identity::from_secret(&Root::left_padding_from(&ip)).unwrap(),
         address: (ip, port).into(),
         boot_nodes: boot_nodes.iter().copied().map(BootNode::Address).collect(),
         discovery: None,
