@@ -13,7 +13,8 @@ use ssz::{Decode, Encode};
 use types::{BeaconState, Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint};
 
 const FORMAT_VERSION: u64 = 1;
-const CACHE_BYTES: usize = 16 << 20;
+/// Enough for the upper pages of the tables. The system caches the file too, and can take that memory back.
+const CACHE_BYTES: usize = 1 << 20;
 
 type Key = (u64, [u8; 32]);
 

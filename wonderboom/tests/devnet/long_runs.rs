@@ -111,9 +111,8 @@ fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
     }
     devnet.interrupt();
     for role in 0..3 {
-        // The node's database cache may fill.
-        let (at, slack) = (|tenth: usize| samples[tenth][role], if role == 0 { 16 << 10 } else { 0 });
-        assert!(at(10).0 < at(3).0 + at(3).0 / 4 + slack, "{samples:?}");
+        let at = |tenth: usize| samples[tenth][role];
+        assert!(at(10).0 < at(3).0 + at(3).0 / 10, "{samples:?}");
         assert!(at(10).1 - at(7).1 < 2 * (at(4).1 - at(1).1), "{samples:?}");
     }
     assert!(disk_kib() < 256 + 3 * slots);
