@@ -115,10 +115,10 @@ impl Duties {
 
     /// Looks up the indices of the keys that have none yet.
     pub(crate) async fn identify(&self) -> Result<()> {
-        for keys in self.signer.call(|signer| signer.unregistered()).await?.chunks(KEYS_PER_REQUEST) {
+        for keys in self.signer.call(|signer| signer.keys.unregistered()).await?.chunks(KEYS_PER_REQUEST) {
             let identities = self.node.identities(keys).await?;
             if !identities.is_empty() {
-                self.signer.call(move |signer| signer.identify(&identities)).await?;
+                self.signer.call(move |signer| signer.keys.identify(&identities)).await?;
                 self.identified.notify_one();
             }
         }
@@ -133,7 +133,7 @@ impl Duties {
     }
 
     pub(crate) async fn validators(&self) -> Result<BitSet> {
-        self.signer.call(|signer| signer.validators()).await
+        self.signer.call(|signer| signer.keys.validators()).await
     }
 }
 

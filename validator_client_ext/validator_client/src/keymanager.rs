@@ -72,7 +72,7 @@ async fn list(State(manager): Shared) -> ApiResult {
         manager
             .duties
             .signer
-            .call(move |signer| signer.keys().iter().map(describe).collect::<Vec<_>>())
+            .call(move |signer| signer.keys.all().iter().map(describe).collect::<Vec<_>>())
             .await?,
     )
 }
@@ -133,7 +133,7 @@ impl Keymanager {
             })?;
         }
         let mut held: HashSet<_> =
-            signer.call(|signer| signer.keys().iter().map(|key| key.public).collect()).await?;
+            signer.call(|signer| signer.keys.all().iter().map(|key| key.public).collect()).await?;
         let (mut statuses, mut added) = (Vec::new(), Vec::new());
         for (json, password) in keystores.into_iter().zip(passwords) {
             let checker = files.clone();
@@ -165,7 +165,7 @@ impl Keymanager {
         let delete = move |signer: &mut Signer| -> Result<_> {
             let mut gone = HashSet::new();
             let mut remove = |public: &PublicKeyBytes| {
-                let Some(key) = signer.key(public).filter(|_| !gone.contains(public)) else {
+                let Some(key) = signer.keys.key(public).filter(|_| !gone.contains(public)) else {
                     return Ok(false);
                 };
                 ensure!(key.derivation_path.is_some(), "it is one of --devnet-keys");
@@ -173,7 +173,7 @@ impl Keymanager {
             };
             let outcomes: Vec<_> = keys.iter().map(&mut remove).collect();
             signer.change_keys(Vec::new(), |key| !gone.contains(key))?;
-            let stopped: HashSet<_> = keys.iter().filter(|key| signer.key(key).is_none()).collect();
+            let stopped: HashSet<_> = keys.iter().filter(|key| signer.keys.key(key).is_none()).collect();
             let history = signer.protection.export(|key| stopped.contains(key))?;
             let known = history.keys();
             let name = |key, was_held| {

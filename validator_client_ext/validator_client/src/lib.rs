@@ -6,6 +6,7 @@
 mod attesting;
 mod duties;
 mod keymanager;
+mod keyring;
 mod keys;
 mod proposing;
 mod region;
@@ -116,10 +117,12 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     };
     let signer = tokio::task::spawn_blocking(load).await??;
     ensure!(
-        !signer.keys().is_empty() || options.devnet_keys.is_some() || options.keymanager_address.is_some(),
+        !signer.keys.all().is_empty()
+            || options.devnet_keys.is_some()
+            || options.keymanager_address.is_some(),
         "there are no keys: give --validators-dir or --devnet-keys, or --http to import some"
     );
-    info!(env.log, "Validator client started"; "keys" => signer.keys().len());
+    info!(env.log, "Validator client started"; "keys" => signer.keys.all().len());
 
     let slot = Duration::from_millis(env.clock.slot_ms());
     let node = BeaconClient::with_fallbacks(&options.beacon_nodes, slot * 2)?;

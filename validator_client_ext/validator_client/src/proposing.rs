@@ -18,7 +18,7 @@ impl Duties {
             .validator_index;
         let reveal = self
             .signer
-            .call(move |signer| signer.holds(proposer).then(|| signer.sign_randao(proposer, slot)))
+            .call(move |signer| signer.keys.holds(proposer).then(|| signer.sign_randao(proposer, slot)))
             .await?;
         let Some(reveal) = reveal.transpose()? else { return Ok(()) };
         // Without this the block would pay the node's fee recipient, and not the one given here.

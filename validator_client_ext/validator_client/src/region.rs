@@ -89,8 +89,10 @@ impl Duties {
     /// True once every validator has had the region.
     async fn try_to_register(&self, registration: &mut Registration) -> Result<bool> {
         let (regions, slot, region) = (self.node.regions().await?, self.clock.now(), registration.region);
-        let (validators, all_found) =
-            self.signer.call(|signer| (signer.validators(), signer.unregistered().is_empty())).await?;
+        let (validators, all_found) = self
+            .signer
+            .call(|signer| (signer.keys.validators(), signer.keys.unregistered().is_empty()))
+            .await?;
         let moving = registration.unplaced(&validators, &regions)?;
         if moving.is_empty() {
             return Ok(all_found);

@@ -1,12 +1,12 @@
-//! The keys, and everything that is signed with them. Slashable messages are recorded first.
+//! Everything that is signed. Slashable messages are recorded first.
 
 use std::cell::LazyCell;
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
-use api::{ApprovedRecord, AttesterDuty, ValidatorIdentity};
+use api::{ApprovedRecord, AttesterDuty};
 use bitmap::roaring;
-use bls::{Message, SecretKey};
+use bls::Message;
 use environment::{SlotClock, Testnet};
 use rayon::prelude::*;
 use slashing_protection::{Approval, SlashingProtection};
@@ -15,10 +15,9 @@ use tree::{Aggregate, Bundle, CommitteeId, SeatProof, Tree};
 use tree_hash::TreeHash;
 use types::*;
 
+use crate::keyring::Keyring;
 use crate::keys::Key;
 
-/// A beacon node must not be able to make the table of indices take all the memory.
-const MAX_INDEX: u64 = 1 << 26;
 /// A record's number is a time in milliseconds. One far ahead would bind the validators to this
 /// gateway until then, which a compromised gateway must not be able to ask for.
 const MAX_SEQUENCE_LEAD: u64 = 60_000;
@@ -33,27 +32,16 @@ pub(crate) enum Harmless {
 }
 
 pub(crate) struct Signer {
-    keys: Vec<Key>,
+    /// In the order in which `protection` has them.
+    pub(crate) keys: Keyring,
     pub(crate) protection: SlashingProtection,
-    /// The place of each key in `keys`.
-    by_public: HashMap<PublicKeyBytes, u32>,
-    /// By validator index, the place in `keys` of each of ours.
-    places: Vec<Option<u32>>,
     testnet: Testnet,
     log: Logger,
 }
 
 impl Signer {
     pub(crate) fn new(protection: SlashingProtection, testnet: Testnet, log: Logger) -> Self {
-        Self { keys: Vec::new(), protection, by_public: HashMap::new(), places: Vec::new(), testnet, log }
-    }
-
-    pub(crate) fn keys(&self) -> &[Key] {
-        &self.keys
-    }
-
-    pub(crate) fn key(&self, public: &PublicKeyBytes) -> Option<&Key> {
-        self.keys.get(*self.by_public.get(public)? as usize)
+        Self { keys: Keyring::default(), protection, testnet, log }
     }
 
     /// Adds those of the keys that are new, and drops those that are not `kept`.
@@ -62,75 +50,13 @@ impl Signer {
         added: Vec<Key>,
         kept: impl Fn(&PublicKeyBytes) -> bool,
     ) -> Result<()> {
-        let mut keys = std::mem::take(&mut self.keys);
-        (self.by_public, self.places) = Default::default();
-        keys.extend(added);
-        keys.retain(|key| {
-            let place = self.by_public.len() as u32;
-            kept(&key.public) && *self.by_public.entry(key.public).or_insert(place) == place
-        });
         // After a failure nothing is signed, since approvals are given by place.
+        let keys = std::mem::take(&mut self.keys).changed(added, kept);
         self.protection
-            .set_keys(keys.iter().map(|key| key.public).collect())
+            .set_keys(keys.all().iter().map(|key| key.public).collect())
             .context("cannot write the slashing protection")?;
-        let known: Vec<_> = keys.iter().filter_map(|key| Some((key.public, key.index?))).collect();
         self.keys = keys;
-        self.register(known);
         Ok(())
-    }
-
-    /// The keys that have not been seen in the registry.
-    pub(crate) fn unregistered(&self) -> Vec<PublicKeyBytes> {
-        self.keys.iter().filter(|key| key.index.is_none()).map(|key| key.public).collect()
-    }
-
-    pub(crate) fn identify(&mut self, identities: &[ValidatorIdentity]) {
-        self.register(identities.iter().filter(|it| it.index.0 < MAX_INDEX).map(|it| (it.pubkey, it.index)));
-    }
-
-    fn register(&mut self, indices: impl IntoIterator<Item = (PublicKeyBytes, ValidatorIndex)>) {
-        for (public, index) in indices {
-            self.places.resize(self.places.len().max(index.as_usize() + 1), None);
-            if let Some(place) = self.by_public.get(&public).copied()
-                && let Some((key, entry)) =
-                    self.keys.get_mut(place as usize).zip(self.places.get_mut(index.as_usize()))
-            {
-                (key.index, *entry) = (Some(index), Some(place));
-            }
-        }
-    }
-
-    pub(crate) fn validators(&self) -> BitSet {
-        BitSet::from_members(
-            0,
-            self.places.iter().enumerate().filter(|(_, place)| place.is_some()).map(|(index, _)| index),
-        )
-    }
-
-    pub(crate) fn holds(&self, validator: ValidatorIndex) -> bool {
-        self.place_of(validator).is_some()
-    }
-
-    fn place_of(&self, validator: ValidatorIndex) -> Option<usize> {
-        self.places.get(validator.as_usize())?.map(|place| place as usize)
-    }
-
-    fn secret(&self, validator: ValidatorIndex) -> Option<&SecretKey> {
-        Some(&self.keys.get(self.place_of(validator)?)?.secret)
-    }
-
-    /// Signing once with the sum of the keys gives the aggregate of their signatures.
-    fn sign_together(
-        &self,
-        validators: impl Iterator<Item = ValidatorIndex>,
-        message: &Message,
-    ) -> Option<SignatureBytes> {
-        Some(
-            SecretKey::sum(validators.filter_map(|validator| self.secret(validator)))
-                .ok()?
-                .sign(message)
-                .to_bytes(),
-        )
     }
 
     /// One write for all keys, then one signature for each leaf group that has any of them.
@@ -142,11 +68,12 @@ impl Signer {
         self.warn_of_refusals("Refused to vote", tree.slot(), &approvals);
 
         let message = Message::new(root);
-        let may_vote =
-            |validator| self.place_of(validator).is_some_and(|place| approvals.get(place) == Some(&Ok(())));
+        let may_vote = |validator| {
+            self.keys.place_of(validator).is_some_and(|place| approvals.get(place) == Some(&Ok(())))
+        };
         let bundle = |group: CommitteeId| {
             let positions = tree.positions_where(group, may_vote);
-            let signature = self.sign_together(tree.validators_at(group, &positions), &message)?;
+            let signature = self.keys.sign_together(tree.validators_at(group, &positions), &message)?;
             Some(Bundle { group: group.index, data, votes: Aggregate { positions, signature } })
         };
         Ok(tree.shape().level(0).collect::<Vec<_>>().into_par_iter().filter_map(bundle).collect())
@@ -167,7 +94,7 @@ impl Signer {
     ) -> Result<Vec<SingleAttestation>> {
         let root = compute_signing_root(&data, self.testnet.domain(DomainType::BeaconAttester, data.slot));
         let held = |duty: &'_ AttesterDuty| {
-            Some((*duty, self.keys.get(self.place_of(duty.validator_index)?)?.public))
+            Some((*duty, self.keys.all().get(self.keys.place_of(duty.validator_index)?)?.public))
         };
         let (duties, keys): (Vec<_>, Vec<_>) = duties.iter().filter_map(held).unzip();
         let approvals =
@@ -177,7 +104,8 @@ impl Signer {
 
         let message = Message::new(root);
         let sign = |(duty, approval): (&AttesterDuty, Approval)| {
-            let signature = approval.ok().and(self.secret(duty.validator_index))?.sign(&message).to_bytes();
+            let signature =
+                approval.ok().and(self.keys.secret(duty.validator_index))?.sign(&message).to_bytes();
             Some(SingleAttestation {
                 committee_index: duty.committee_index,
                 attester_index: duty.validator_index,
@@ -203,12 +131,12 @@ impl Signer {
             Harmless::ContributionAndProof => DomainType::ContributionAndProof,
         };
         let message = Message::new(compute_signing_root(object, self.testnet.domain(domain_type, slot)));
-        move |validators| self.sign_together(validators.iter().copied(), &message)
+        move |validators| self.keys.sign_together(validators.iter().copied(), &message)
     }
 
     /// `None` for a key that is not here, or not in the registry.
     pub(crate) fn sign_exit(&self, public: &PublicKeyBytes, epoch: Epoch) -> Option<SignedVoluntaryExit> {
-        let (key, Testnet { config, genesis_validators_root, .. }) = (self.key(public)?, &self.testnet);
+        let (key, Testnet { config, genesis_validators_root, .. }) = (self.keys.key(public)?, &self.testnet);
         let message = VoluntaryExit { epoch, validator_index: key.index? };
         let domain =
             compute_domain(DomainType::VoluntaryExit, config.capella_fork_version, *genesis_validators_root);
@@ -223,7 +151,7 @@ impl Signer {
             let message = LazyCell::new(move || SeatProof::message(tree.slot(), committee, domain));
             let mut proofs = HashMap::new();
             let prove = move |(holder, seat): (&ValidatorIndex, u8)| {
-                let key = self.secret(*holder)?;
+                let key = self.keys.secret(*holder)?;
                 let proof = *proofs.entry(*holder).or_insert_with(|| key.sign(&message).to_bytes());
                 Some(SeatProof { committee, seat, proof })
             };
@@ -242,27 +170,28 @@ impl Signer {
         let message = RegionChange { epoch: self.testnet.epoch_of(slot), region: region.0, validators };
         let root =
             Message::new(compute_signing_root(&message, self.testnet.domain(DomainType::RegionChange, slot)));
-        let signature = self.sign_together(moving.iter().map(ValidatorIndex::from), &root);
+        let signature = self.keys.sign_together(moving.iter().map(ValidatorIndex::from), &root);
         Ok(SignedRegionChange { message, signature: signature.context("there are no validators to sign")? })
     }
 
     pub(crate) fn sign_randao(&self, proposer: ValidatorIndex, slot: Slot) -> Result<SignatureBytes> {
         let root =
             compute_signing_root(&self.testnet.epoch_of(slot), self.testnet.domain(DomainType::Randao, slot));
-        self.sign_together([proposer].into_iter(), &Message::new(root))
+        self.keys
+            .sign_together([proposer].into_iter(), &Message::new(root))
             .context("the proposer's key is not here")
     }
 
     pub(crate) fn sign_block(&mut self, header: &BeaconBlockHeader) -> Result<SignatureBytes> {
         let root = compute_signing_root(header, self.testnet.domain(DomainType::BeaconProposer, header.slot));
-        let key = self.secret(header.proposer_index).context("the proposer's key is not here")?.clone();
+        let key = self.keys.secret(header.proposer_index).context("the proposer's key is not here")?.clone();
         let approval = self.protection.approve_block(&key.public_key().to_bytes(), header.slot, root);
         approval.context("cannot write the slashing protection")?.context("the block is slashable")?;
         Ok(key.sign(&Message::new(root)).to_bytes())
     }
 
     pub(crate) fn sign_record(&self, message: GatewayRecord) -> Result<ApprovedRecord> {
-        let validators = self.validators();
+        let validators = self.keys.validators();
         ensure!(
             *message.validators == roaring::encode(&validators),
             "the gateway's record names other validators"
@@ -272,7 +201,7 @@ impl Signer {
             "the gateway's sequence number is too far ahead"
         );
         let root = Message::new(message.signing_root(self.testnet.record_domain()));
-        let signature = self.sign_together(validators.iter().map(ValidatorIndex::from), &root);
+        let signature = self.keys.sign_together(validators.iter().map(ValidatorIndex::from), &root);
         Ok(ApprovedRecord { message, signature: signature.context("there are no validators to sign")? })
     }
 }
@@ -282,6 +211,7 @@ mod tests {
     use std::ops::Range;
     use std::sync::Arc;
 
+    use bls::SecretKey;
     use tree::TreeBasis;
 
     use super::*;
@@ -298,7 +228,7 @@ mod tests {
         );
         let mut signer = Signer::new(protection, Testnet::open(dir).unwrap(), log);
         signer.change_keys(Key::devnet(2..6), |_| true).unwrap();
-        signer.register(Key::devnet(0..8).iter().map(|key| key.public).zip((0..).map(ValidatorIndex)));
+        signer.keys.register(Key::devnet(0..8).iter().map(|key| key.public).zip((0..).map(ValidatorIndex)));
         signer
     }
 
@@ -308,10 +238,13 @@ mod tests {
         let mut signer = signer(dir.path());
         signer.change_keys(Key::devnet(5..7), |key| *key != gone).unwrap();
         assert_eq!(
-            (Vec::from_iter(signer.validators().iter()), signer.unregistered()),
+            (Vec::from_iter(signer.keys.validators().iter()), signer.keys.unregistered()),
             (vec![2, 4, 5], vec![Key::devnet(6..7)[0].public])
         );
-        assert_eq!(signer.secret(ValidatorIndex(4)).unwrap().to_bytes(), SecretKey::interop(4).to_bytes());
+        assert_eq!(
+            signer.keys.secret(ValidatorIndex(4)).unwrap().to_bytes(),
+            SecretKey::interop(4).to_bytes()
+        );
     }
 
     #[test]

@@ -64,7 +64,7 @@ impl Duties {
     ) -> Result<()> {
         let sign = move |signer: &mut Signer| {
             let (seats, signers): (Vec<_>, Vec<_>) =
-                each_seat(&seats).filter(|(_, validator)| signer.holds(*validator)).unzip();
+                each_seat(&seats).filter(|(_, validator)| signer.keys.holds(*validator)).unzip();
             (!seats.is_empty())
                 .then(|| signer.pen(&head, Harmless::SyncCommittee, slot)(&signers))?
                 .zip(Some(seats))
