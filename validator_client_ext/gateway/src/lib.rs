@@ -11,6 +11,7 @@ mod metrics;
 mod schedule;
 mod seats;
 mod slot;
+mod tally;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

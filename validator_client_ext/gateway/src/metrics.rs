@@ -6,7 +6,7 @@ use api::metrics::{Counter, Family, Gauge, Histogram, Labels, Registry, gauge};
 use tree::Shape;
 
 use crate::Gateway;
-use crate::seats::Tally;
+use crate::tally::Tally;
 
 pub(crate) struct Metrics {
     messages: Family<Labels<2>, Counter>,
@@ -39,10 +39,12 @@ impl Metrics {
                 .set(shape.deadline_ms(number, slot_ms) as f64 / slot_ms as f64);
             self.committees.get_or_create(&[level(number)]).set((*width).into());
         }
-        for ((number, outcome), count) in
-            tally.by_level.iter().filter(|((number, _), _)| *number <= shape.top_level())
-        {
-            self.messages.get_or_create(&[level(*number), ("outcome", (*outcome).into())]).inc_by(*count);
+        for (outcome, by_level) in &tally.messages {
+            for (number, count) in by_level.range(..=shape.top_level()) {
+                self.messages
+                    .get_or_create(&[level(*number), ("outcome", outcome.name().into())])
+                    .inc_by(*count);
+            }
         }
     }
 }

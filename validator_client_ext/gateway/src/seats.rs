@@ -9,9 +9,10 @@ use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, SeatProo
 use types::{SignatureBytes, ValidatorIndex};
 
 use crate::Courier;
+use crate::tally::{Outcome, Tally};
 
 /// The rest of a message is not read once this many of its parts have been refused.
-const MAX_REFUSED: usize = 64;
+const MAX_REFUSED: u64 = 64;
 
 /// What is ready to leave.
 #[derive(Default)]
@@ -21,21 +22,6 @@ pub(crate) struct Outbox {
     pub(crate) top_level: Vec<Report>,
     /// Each report that was made, whether or not it has to leave this gateway.
     pub(crate) made: Vec<ReportSummary>,
-}
-
-/// One slot's counts, for the log and the metrics.
-#[derive(Default)]
-pub(crate) struct Tally {
-    pub(crate) own_bundles: usize,
-    pub(crate) heard: usize,
-    pub(crate) late: usize,
-    pub(crate) unneeded: usize,
-    pub(crate) refused: usize,
-    /// Those of the refused that no honest gateway sends, whichever tree it has.
-    pub(crate) faulty: usize,
-    pub(crate) reports: usize,
-    /// The four outcomes again, by the level that the message was for.
-    pub(crate) by_level: BTreeMap<(u8, &'static str), u64>,
 }
 
 pub(crate) struct Seats {
@@ -119,9 +105,9 @@ impl Seats {
     /// Takes only what the sender's record entitles it to say.
     pub(crate) fn on_message(&mut self, sender: PeerId, message: TreeMessage, directory: &Directory) {
         let (tree, is_senders) = (self.keyed.tree(), |validator| directory.speaks_for(&sender, validator));
-        let too_many = self.tally.refused + MAX_REFUSED;
+        let too_many = self.tally.total(Outcome::Refused) + MAX_REFUSED;
         for bundle in message.bundles {
-            if self.tally.refused >= too_many {
+            if self.tally.total(Outcome::Refused) >= too_many {
                 return;
             }
             let entitled =
@@ -140,7 +126,7 @@ impl Seats {
         // Selection proofs cost a pairing, so they are checked last.
         let mut reports = Vec::new();
         for report in message.reports {
-            if self.tally.refused >= too_many {
+            if self.tally.total(Outcome::Refused) >= too_many {
                 break;
             }
             let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
@@ -194,25 +180,6 @@ impl Seats {
             let empty = || (holder, TreeMessage { slot: tree.slot(), ..TreeMessage::default() });
             add(&mut outbox.direct.entry(gateway.peer).or_insert_with(empty).1);
         }
-    }
-}
-
-impl Tally {
-    /// `None` stands for a sender that had no right to speak.
-    fn count(&mut self, level: u8, outcome: Option<Result<(), Refusal>>) {
-        self.faulty += usize::from(matches!(
-            outcome,
-            Some(Err(Refusal::Repeated | Refusal::TooMuchData | Refusal::WrongSlot(_)))
-        ));
-        let (total, name) = match outcome {
-            Some(Ok(())) => (&mut self.heard, "heard"),
-            Some(Err(Refusal::TooLate)) => (&mut self.late, "late"),
-            // With secret representatives, senders cannot know that nobody here was selected.
-            Some(Err(Refusal::NotListening(_))) => (&mut self.unneeded, "unneeded"),
-            _ => (&mut self.refused, "refused"),
-        };
-        *total += 1;
-        *self.by_level.entry((level, name)).or_default() += 1;
     }
 }
 
@@ -300,7 +267,7 @@ mod tests {
                 TreeMessage { slot: Slot(0), bundles, reports },
                 &directory,
             );
-            (seats.tally.heard, seats.tally.refused)
+            (seats.tally.total(Outcome::Heard), seats.tally.total(Outcome::Refused))
         };
         assert_eq!(send(2, &[1]), (0, 2));
         assert_eq!(send(2, &[1, 2]), (0, 4));
@@ -319,6 +286,6 @@ mod tests {
         let reports = vec![report(vec![SignatureBytes::ZERO; own.count()]), report(Vec::new())];
         let message = TreeMessage { slot: Slot(0), bundles: Vec::new(), reports };
         seats.on_message(identity(1).peer_id(), message, &directory);
-        assert_eq!((seats.tally.heard, seats.tally.refused), (0, 2));
+        assert_eq!((seats.tally.total(Outcome::Heard), seats.tally.total(Outcome::Refused)), (0, 2));
     }
 }

@@ -12,7 +12,8 @@ use tokio::sync::mpsc;
 use tree::{Bundle, KeyedTree, Report, SeatProof, Shape};
 use types::{Slot, VoteData};
 
-use crate::seats::{Outbox, Seats, Tally};
+use crate::seats::{Outbox, Seats};
+use crate::tally::Outcome;
 use crate::{Courier, Gateway};
 
 /// After this part of a slot without a message, the rest may never come, and checking begins.
@@ -68,9 +69,12 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
     }
 
     gateway.metrics.on_slot_done(&shape, clock.slot_ms(), &seats.tally);
-    let Tally { own_bundles, heard, late, unneeded, refused, reports, .. } = seats.tally;
+    let (own_bundles, reports) = (seats.tally.own_bundles, seats.tally.reports);
+    let [heard, late, unneeded, refused] =
+        [Outcome::Heard, Outcome::Late, Outcome::Unneeded, Outcome::Refused].map(|it| seats.tally.total(it));
     info!(gateway.log, "Slot done";
-        "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late, "unneeded" => unneeded, "refused" => refused, "reports" => reports);
+        "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late,
+        "unneeded" => unneeded, "refused" => refused, "reports" => reports);
 }
 
 impl Gateway {
@@ -107,11 +111,11 @@ impl Gateway {
                 Input::OwnBundles(bundles) => seats.on_own_bundles(bundles, &directory, &mut outbox),
                 Input::Message(sender, _) if self.network.is_banned(sender) => {}
                 Input::Message(sender, message) => {
-                    let Tally { faulty, refused, .. } = seats.tally;
+                    let (faulty, refused) = (seats.tally.faulty, seats.tally.total(Outcome::Refused));
                     seats.on_message(sender, message, &directory);
                     if seats.tally.faulty > faulty {
                         self.network.penalize(sender);
-                    } else if seats.tally.refused > refused {
+                    } else if seats.tally.total(Outcome::Refused) > refused {
                         self.network.discourage(sender);
                     }
                 }
