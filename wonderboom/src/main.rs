@@ -96,6 +96,7 @@ enum Command {
     )]
     Attack(attack::Args),
     /// Rerun the paper's experiments, and write JSON and SVG plots
+    #[command(after_help = "Example:\n  wonderboom experiments --out results")]
     Experiments(experiments::Args),
     /// Print a shell's completion script
     #[command(

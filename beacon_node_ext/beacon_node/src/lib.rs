@@ -30,7 +30,7 @@ use store::Store;
 use tokio::sync::{Semaphore, broadcast, mpsc, watch};
 use types::{Address, Preset, Slot, with_preset};
 
-use crate::chain::{Chain, ChainEvent, Moment, Phase, Start, View};
+use crate::chain::{Chain, ChainEvent, DrawnTrees, Moment, Phase, Start, View};
 use crate::pools::Pools;
 use crate::production::FeeRecipients;
 pub use crate::proposer::{HonestProposer, Proposer};
@@ -69,6 +69,7 @@ struct Node<P: Preset> {
     proposer: Arc<dyn Proposer>,
     fee_recipients: FeeRecipients,
     heard: ReportLog,
+    trees: Arc<DrawnTrees>,
     leads: mpsc::Sender<sync::Lead<P>>,
     /// Set while a long run of blocks is being fetched. The head is then no basis for duties.
     syncing: AtomicBool,
@@ -107,6 +108,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         proposer,
         fee_recipients: FeeRecipients::new(options.fee_recipient),
         heard: ReportLog::default(),
+        trees: Arc::default(),
         leads,
         syncing: AtomicBool::new(false),
         peer_count: AtomicU64::new(0),

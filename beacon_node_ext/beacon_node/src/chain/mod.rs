@@ -1,5 +1,6 @@
 //! The chain: stored blocks, their states, fork choice and the pool of votes.
 
+mod drawn;
 mod duties;
 mod events;
 mod heads;
@@ -17,6 +18,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+pub(crate) use drawn::DrawnTrees;
 pub(crate) use duties::{Draft, Filling, Unverified};
 use environment::Pipeline;
 pub(crate) use events::ChainEvent;

@@ -28,6 +28,10 @@ pub(super) fn find_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult
     Ok(index.filter(|index| state.validator(*index).is_ok()))
 }
 
+pub(super) fn expect_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult<ValidatorIndex> {
+    find_validator(state, id)?.ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))
+}
+
 impl<P: Preset> View<P> {
     /// Of the block `root`, or of its state at `slot`.
     pub(super) fn standing(&self, root: Root, slot: Slot) -> Standing {

@@ -14,7 +14,7 @@ use state_processing::epoch::{Deltas, get_coverage, get_settlement, get_settleme
 use state_processing::{Signatures, process_slots};
 use types::*;
 
-use super::ids::{FoundBlock, find_validator};
+use super::ids::{FoundBlock, expect_validator, find_validator};
 use super::{ChainState, Shared, classify};
 use crate::chain::View;
 
@@ -182,12 +182,22 @@ pub(super) async fn windows<P: Preset>(
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;
         let settled = slot < now.max(view.head().slot);
-        let state = view.state_at(if settled { slot } else { view.head().slot.max(first_slot) }).map_err(classify)?;
-        let index = find_validator(&state, &id)?.ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))?;
+        let state =
+            view.state_at(if settled { slot } else { view.head().slot.max(first_slot) }).map_err(classify)?;
+        let index = expect_validator(&state, &id)?;
         let slots = get_coverage(&state, index, epoch)?;
-        let lost: BTreeSet<_> = slots.iter().filter(|it| it.covered == Some(false)).map(|it| (it.window.start, it.window.end)).collect();
-        let lost = lost.into_iter().map(|(first, end)| json!({"first_slot": first, "last_slot": end.saturating_sub(1)}));
-        let slots = slots.iter().map(|it| json!({"slot": it.slot, "included": it.included, "matching": it.matching, "covered": it.covered}));
+        let lost: BTreeSet<_> = slots
+            .iter()
+            .filter(|it| it.covered == Some(false))
+            .map(|it| (it.window.start, it.window.end))
+            .collect();
+        let lost = lost
+            .into_iter()
+            .map(|(first, end)| json!({"first_slot": first, "last_slot": end.saturating_sub(1)}));
+        let slots = slots.iter().map(|it| {
+            let (slot, included, matching, covered) = (it.slot, it.included, it.matching, it.covered);
+            json!({"slot": slot, "included": included, "matching": matching, "covered": covered})
+        });
         data(json!({
             "validator_index": index,
             "epoch": epoch,

@@ -1,7 +1,5 @@
 //! A slot's tree: for people to look at, and for gateways and validator clients to draw.
 
-use std::sync::Arc;
-
 use api::SSZ;
 use api::server::{ApiError, ApiResult, data, parse};
 use axum::extract::{Path, State};
@@ -10,15 +8,15 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use environment::Pipeline;
 use serde_json::json;
-use tree::{CommitteeId, Positions, Tree, TreeBasis};
+use tree::{CommitteeId, Positions, Tree};
 use types::*;
 
-use super::ids::find_validator;
+use super::ids::expect_validator;
 use super::{ChainState, Shared, classify};
 use crate::Node;
 
 impl<P: Preset> Node<P> {
-    /// Answers from the tree of any slot up to the end of the next epoch.
+    /// Answers from the tree of any slot up to the end of the next epoch, and the head state.
     async fn with_tree(
         &self,
         slot: &str,
@@ -32,11 +30,9 @@ impl<P: Preset> Node<P> {
         {
             return Err(ApiError::not_found(format!("the tree of slot {slot} is not known yet")));
         }
-        self.read(move |view| {
-            let state = view.state_at(slot.min(now)).map_err(classify)?;
-            answer(&Tree::new(Arc::new(TreeBasis::of_state(&state, epoch)?), slot), &state)
-        })
-        .await?
+        let trees = self.trees.clone();
+        self.read(move |view| answer(&*trees.get(view, slot, now).map_err(classify)?, &view.head_state))
+            .await?
     }
 }
 
@@ -44,8 +40,11 @@ pub(super) async fn shape<P: Preset>(State(node): Shared<P>, Path(slot): Path<St
     node.with_tree(&slot, |tree, state| {
         let (shape, config) = (tree.shape(), state.config());
         let level = |(level, width): (u8, &u32)| {
-            let deadline = shape.deadline_ms(level, config.slot_duration_ms);
-            json!({"level": level.to_string(), "committees": width.to_string(), "deadline_ms": deadline.to_string()})
+            json!({
+                "level": level.to_string(),
+                "committees": width.to_string(),
+                "deadline_ms": shape.deadline_ms(level, config.slot_duration_ms).to_string(),
+            })
         };
         data(json!({
             "slot": tree.slot(),
@@ -96,12 +95,17 @@ pub(super) async fn seats<P: Preset>(
     Path((id, slot)): Path<(String, String)>,
 ) -> ApiResult {
     node.with_tree(&slot, move |tree, state| {
-        let index = find_validator(state, &id)?.ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))?;
+        let index = expect_validator(state, &id)?;
         let place = tree.row().position(|validator| validator == index);
-        let group = place.and_then(|place| tree.shape().level(0).find(|group| tree.shape().span(*group).contains(&place)));
+        let group = place
+            .and_then(|place| tree.shape().level(0).find(|group| tree.shape().span(*group).contains(&place)));
         let in_committee = |id: CommitteeId| {
             let seats = tree.seats_where(id, |holder| holder == index).iter();
-            seats.map(move |seat| json!({"level": id.level.to_string(), "committee": id.index.to_string(), "seat": seat.to_string()}))
+            seats.map(move |seat| {
+                let [level, committee, seat] =
+                    [id.level.into(), id.index, seat.into()].map(|it| it.to_string());
+                json!({"level": level, "committee": committee, "seat": seat})
+            })
         };
         data(json!({
             "validator_index": index,
