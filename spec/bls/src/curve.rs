@@ -149,6 +149,7 @@ impl Discrepancy {
         unsafe { blst_fp12_is_one(&self.0) }
     }
 
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     pub(crate) fn divided_by(self, Self(mut divisor): Self) -> Self {
         // SAFETY: the argument is a reference. The conjugate of a pairing value is its inverse.
         unsafe { blst_fp12_conjugate(&mut divisor) };

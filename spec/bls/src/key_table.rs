@@ -28,7 +28,7 @@ impl KeyTable {
             let sums = curve::g1_offsets(&KeySum::from(row).0, columns.iter().map(|column| &column.0));
             Arc::new(sums.into_iter().map(PublicKey).collect())
         };
-        Self { pages: rows.par_iter().map(page).collect(), len: rows.len() * PAGE }
+        Self { pages: rows.par_iter().map(page).collect(), len: rows.len().saturating_mul(PAGE) }
     }
 
     pub fn len(&self) -> usize {
@@ -42,10 +42,11 @@ impl KeyTable {
     /// Appends keys from a trusted registry, whose deposits proved their subgroup and possession.
     /// An error comes with the index that the key would have had, and appends nothing.
     pub fn extend(&mut self, keys: &[PublicKeyBytes]) -> Result<(), (usize, Error)> {
-        let decompress =
-            |(offset, key)| PublicKey::from_registry(key).map_err(|error| (self.len + offset, error));
+        let decompress = |(offset, key)| {
+            PublicKey::from_registry(key).map_err(|error| (self.len.saturating_add(offset), error))
+        };
         let keys: Vec<_> = keys.par_iter().enumerate().map(decompress).collect::<Result<_, _>>()?;
-        self.len += keys.len();
+        self.len = self.len.saturating_add(keys.len());
         for key in keys {
             match self.pages.last_mut() {
                 Some(page) if page.len() < PAGE => Arc::make_mut(page).push(key),
@@ -59,6 +60,7 @@ impl KeyTable {
         self.pages.get(index / PAGE).and_then(|page| page.get(index % PAGE)).ok_or(Error::UnknownKey(index))
     }
 
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     pub fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, Error> {
         let sum = |indices: &[usize]| {
             // A loop that only copies lets the cache misses overlap, which they cannot among the additions.

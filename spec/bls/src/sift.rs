@@ -29,6 +29,7 @@ pub fn sift(message: &Message, parts: &[(KeySum, SignatureBytes)]) -> Option<(Ve
 }
 
 /// `None` if the parts' sum is outside the subgroup, where the pairing means nothing.
+#[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
 fn measure(message: &Message, parts: &[Part]) -> Option<Discrepancy> {
     let signature = g2::to_affine(&g2::sum(parts.iter().map(|part| &part.signature)));
     let key = || g1::to_affine(&parts.iter().fold(KeySum::default(), |sum, part| sum + part.key).0);

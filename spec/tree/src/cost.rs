@@ -23,7 +23,11 @@ impl Shape {
     }
 
     /// The time from a block's arrival to the next proposer's result, if every seat verifies every
-    /// message. With 64-bit costs and a 32-bit count, no term comes near 128 bits.
+    /// message.
+    #[allow(
+        clippy::arithmetic_side_effects,
+        reason = "64-bit costs and a 32-bit count stay far below 128 bits"
+    )]
     pub fn modelled_ns(&self, config: &Config) -> u128 {
         let [verify, add_key, add_signature, hop, cores] = [
             config.wonderboom_cost_verify_ns,

@@ -67,7 +67,7 @@ impl Inbox {
         self.answered = self.answered.union(report.seats);
         for seat in report.seats.iter() {
             if let Some(places) = self.by_seat.get_mut(usize::from(seat)) {
-                *places = self.answers.len()..self.answers.len() + report.votes.len();
+                *places = self.answers.len()..self.answers.len().saturating_add(report.votes.len());
             }
         }
         for Lanes { data, largest, random } in report.votes {
@@ -80,9 +80,9 @@ impl Inbox {
 
     fn place_of(&mut self, tree: &Tree, committee: CommitteeId, data: VoteData, votes: Aggregate) -> usize {
         self.position(&data, &votes).unwrap_or_else(|| {
-            let weight = tree.weight_at(committee, &votes.positions);
+            let (weight, place) = (tree.weight_at(committee, &votes.positions), self.claims.len());
             self.claims.push(Claim::new(committee, data, votes.positions, weight, vec![votes.signature]));
-            self.claims.len() - 1
+            place
         })
     }
 
@@ -200,7 +200,9 @@ pub(crate) fn choose_data(
     is_known: impl Fn(&VoteData) -> bool,
 ) -> Vec<VoteData> {
     let mut totals: BTreeMap<VoteData, u64> = BTreeMap::new();
-    weights.for_each(|(data, weight)| *totals.entry(data).or_default() += weight);
+    for (data, weight) in weights {
+        totals.entry(data).and_modify(|total| *total = total.saturating_add(weight)).or_insert(weight);
+    }
     let mut ranked: Vec<_> = totals.into_iter().collect();
     ranked.sort_by_key(|(_, weight)| Reverse(*weight));
     if let Some((_heaviest, rest)) = ranked.split_first_mut() {

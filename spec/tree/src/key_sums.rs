@@ -23,6 +23,7 @@ impl KeyedTree {
         }
     }
 
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     fn sum_under(&self, committee: CommitteeId) -> Option<KeySum> {
         let cell = self.sums.get(committee)?;
         // Not `get_or_init`: it would block a rayon thread that has stolen a job needing this sum.
@@ -46,14 +47,16 @@ impl KeyedTree {
     }
 
     /// Adds the signers or subtracts the absentees, whichever are fewer.
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     pub(crate) fn key_of(&self, committee: CommitteeId, signers: &BitSet) -> Option<KeySum> {
-        if signers.count() * 2 <= signers.len() {
+        if signers.count() <= signers.len() / 2 {
             return self.sum_at(committee, signers.iter());
         }
         Some(self.sum_under(committee)? - self.sum_at(committee, signers.absent())?)
     }
 
     /// Gives `claim` its key. `rivals` are the committee's other claims that may be needed, likeliest first.
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     pub(crate) fn assign_key<'a>(
         &self,
         claim: &'a Claim,
@@ -81,6 +84,7 @@ impl KeyedTree {
 
     /// Sorts the positions into classes by which claims lack them, and sums each class once. That
     /// takes at most one addition per position, however many claims there are.
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     fn assign_by_class(&self, claims: &[&Claim]) -> Option<()> {
         let [Claim { committee, positions, .. }, _, ..] = claims else { return None };
         let mut classes = vec![0u8; positions.0.len()];
@@ -108,7 +112,7 @@ impl KeyedTree {
 
 /// The cost of a sum that starts from nobody or from everyone.
 fn additions(signers: &BitSet) -> usize {
-    signers.count().min(signers.len() - signers.count())
+    signers.count().min(signers.len().saturating_sub(signers.count()))
 }
 
 /// The claim, and those rivals that neither it nor each other would be a good start for. Honest

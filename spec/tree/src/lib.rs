@@ -11,6 +11,7 @@
 //!
 //! Verification is lazy. A seat first chooses what to forward as if every claim were true, checks
 //! just those aggregates in one batch, and chooses again if any was false.
+#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
 
 mod aggregator;
 mod basis;

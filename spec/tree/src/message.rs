@@ -62,10 +62,6 @@ impl Seats {
         rests.take_while(|bits| *bits != 0).map(|bits| bits.trailing_zeros() as u8)
     }
 
-    pub fn contains(self, seat: u8) -> bool {
-        self.0.checked_shr(seat.into()).is_some_and(|bits| bits & 1 == 1)
-    }
-
     pub fn is_subset(self, other: Self) -> bool {
         self.0 & !other.0 == 0
     }

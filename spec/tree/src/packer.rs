@@ -194,7 +194,7 @@ impl Packer {
         let count: usize = picks.iter().flatten().map(|claim| claim.positions.0.count()).sum();
         let mut signers = match offer.latest.take() {
             Some(latest) => latest,
-            None if count * 2 <= everyone.count() => BitSet::empty(everyone.len()),
+            None if count <= everyone.count() / 2 => BitSet::empty(everyone.len()),
             None => {
                 offer.sources.iter_mut().for_each(|source| source.latest = BitSet::full(source.latest.len()));
                 everyone.clone()

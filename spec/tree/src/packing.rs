@@ -148,7 +148,7 @@ impl<L: Ledger> Block<'_, L> {
         for open in slots {
             let Some(place) = open.offers.iter().position(is_matching) else { continue };
             let gain = open.offer(place, self.ledger).map_or(0, |(packer, offer)| packer.gain(offer));
-            let is_majority = gain * 2 > open.packer.keyed_tree().tree().basis().lottery.total();
+            let is_majority = gain > open.packer.keyed_tree().tree().basis().lottery.total() / 2;
             gains.push((gain, place, open));
             // Nothing can add twice as much as this.
             if is_majority && gains.len() == 1 {
@@ -156,7 +156,7 @@ impl<L: Ledger> Block<'_, L> {
             }
         }
         let best = gains.iter().map(|(gain, ..)| *gain).max().unwrap_or(0);
-        if let Some((_, place, open)) = gains.into_iter().find(|(gain, ..)| gain * 2 > best)
+        if let Some((_, place, open)) = gains.into_iter().find(|(gain, ..)| *gain > best / 2)
             && let Outcome::Dropped = self.take(open, place, Lane::Largest)
         {
             open.offers.swap_remove(place);
@@ -190,11 +190,11 @@ impl<L: Ledger> Block<'_, L> {
         let Some(aggregate) = encode(&votes, run.as_ref().map(|run| &run.last), self.ledger) else {
             return Outcome::Dropped;
         };
-        if aggregate.participants.len() > self.room {
-            self.misfits += 1;
+        let Some(room) = self.room.checked_sub(aggregate.participants.len()) else {
+            self.misfits = self.misfits.saturating_add(1);
             return Outcome::Dropped;
-        }
-        self.room -= aggregate.participants.len();
+        };
+        self.room = room;
         match run {
             Some(run) => {
                 run.last = votes.signers;
@@ -228,12 +228,6 @@ fn encode(
 ) -> Option<VoteAggregate> {
     // Keys can be made to cancel across committees. Each part is then valid, but the whole is not.
     let is_valid = |active: &&BitSet| *signature != bls::INFINITY_SIGNATURE && signers.is_subset(active);
-    let (encoding, bytes) =
-        encode_signers(signers, ledger.active(data.target.slot).filter(is_valid)?, previous);
-    Some(VoteAggregate {
-        data: *data,
-        encoding: encoding as u8,
-        participants: bytes.try_into().ok()?,
-        signature: *signature,
-    })
+    let encoded = encode_signers(signers, ledger.active(data.target.slot).filter(is_valid)?, previous);
+    VoteAggregate::new(*data, encoded, *signature)
 }

@@ -175,7 +175,8 @@ impl Post {
         let span = tree.shape().span(self.committee);
         let mut joined = BitSet::empty(span.len());
         for Verified { claim, .. } in parts {
-            joined.union_at(tree.shape().span(claim.committee).start - span.start, &claim.positions.0);
+            let offset = tree.shape().span(claim.committee).start.saturating_sub(span.start);
+            joined.union_at(offset, &claim.positions.0);
         }
         Positions(joined)
     }

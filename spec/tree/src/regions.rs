@@ -32,7 +32,7 @@ impl Regions {
         let depth = Some(prefix.depth()).filter(|depth| *depth > 0)?;
         let start = self.sorted.partition_point(|region| *region < prefix);
         let count = self.sorted.get(start..)?.partition_point(|region| region.prefix(depth) == Some(prefix));
-        self.lottery.draw_among(start..start + count, random)
+        self.lottery.draw_among(start..start.checked_add(count)?, random)
     }
 }
 

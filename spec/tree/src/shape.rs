@@ -34,7 +34,7 @@ impl Shape {
         if validators == 0 || !types::is_valid_fanout(fanout) {
             return None;
         }
-        let (fanout, arity) = (fanout as u32, fanout as u32 / REPRESENTATIVES as u32);
+        let (fanout, arity) = (fanout as u32, (fanout as usize / REPRESENTATIVES) as u32);
         let parents = |width: &u32| (*width > arity).then(|| width.div_ceil(arity));
         Some(Self {
             validators,
@@ -49,7 +49,7 @@ impl Shape {
 
     /// The most messages that a public representative receives.
     pub fn fanout(&self) -> u64 {
-        u64::from(self.arity) * REPRESENTATIVES as u64
+        u64::from(self.arity).saturating_mul(REPRESENTATIVES as u64)
     }
 
     /// The number of committees on each level, leaves first.
@@ -59,12 +59,12 @@ impl Shape {
 
     /// The levels of committees, plus the proposer.
     pub fn depth(&self) -> usize {
-        self.widths.len() + 1
+        self.widths.len().saturating_add(1)
     }
 
     /// The level whose committees publish on gossip.
     pub fn top_level(&self) -> u8 {
-        (self.widths.len() - 1) as u8
+        self.widths.len().saturating_sub(1) as u8
     }
 
     fn width(&self, level: u8) -> u32 {
@@ -86,7 +86,8 @@ impl Shape {
 
     /// `None` on the top level.
     pub fn parent(&self, CommitteeId { level, index }: CommitteeId) -> Option<CommitteeId> {
-        (level < self.top_level()).then(|| CommitteeId { level: level + 1, index: index / self.arity })
+        let level = level.checked_add(1).filter(|level| *level <= self.top_level())?;
+        Some(CommitteeId { level, index: index.checked_div(self.arity)? })
     }
 
     /// Empty for a leaf committee.
@@ -102,15 +103,17 @@ impl Shape {
         if !self.contains(committee) {
             return 0..0;
         }
-        let each = u64::from(self.arity).pow(committee.level.into());
-        let boundary = |index: u32| u64::from(self.width(0)).min(u64::from(index) * each) as u32;
-        boundary(committee.index)..boundary(committee.index + 1)
+        let each = u64::from(self.arity).saturating_pow(committee.level.into());
+        let boundary = |index: u32| u64::from(self.width(0)).min(each.saturating_mul(index.into())) as u32;
+        boundary(committee.index)..boundary(committee.index.saturating_add(1))
     }
 
     /// The stretch of the shuffled validators that a committee covers; empty if there is no such committee.
     pub fn span(&self, committee: CommitteeId) -> Range<usize> {
-        let boundary =
-            |group: u32| (u64::from(self.validators) * u64::from(group) / u64::from(self.width(0))) as usize;
+        let boundary = |group: u32| {
+            let scaled = u64::from(self.validators).saturating_mul(group.into());
+            scaled.checked_div(self.width(0).into()).unwrap_or(0) as usize
+        };
         let groups = self.groups_under(committee);
         boundary(groups.start)..boundary(groups.end)
     }
@@ -119,7 +122,8 @@ impl Shape {
     /// third. The leaves get two shares: when a block is missed, the votes are signed in theirs.
     pub fn deadline_ms(&self, level: u8, slot_duration_ms: u64) -> u64 {
         let shares = self.depth() as u64;
-        slot_duration_ms.saturating_mul(shares + u64::from(level) + 2) / (3 * shares)
+        let elapsed = shares.saturating_add(level.into()).saturating_add(2);
+        slot_duration_ms.saturating_mul(elapsed).checked_div(shares.saturating_mul(3)).unwrap_or(0)
     }
 }
 

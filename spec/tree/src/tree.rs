@@ -116,7 +116,7 @@ impl Tree {
     }
 
     /// The stake at some positions under a committee, in increments.
-    pub fn weight_at(&self, committee: CommitteeId, positions: &Positions) -> u64 {
+    pub(crate) fn weight_at(&self, committee: CommitteeId, positions: &Positions) -> u64 {
         self.weight_bits(committee)
             .iter()
             .map(|(bit, has_it)| (positions.0.overlap(has_it) as u64) << bit)

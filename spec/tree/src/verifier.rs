@@ -126,7 +126,7 @@ impl Verifier {
                 }
             });
             self.judge(&open, under_attack);
-            under_attack = open.iter().filter(|claim| claim.is_refuted()).count() * 2 > open.len();
+            under_attack = open.iter().filter(|claim| claim.is_refuted()).count() > open.len() / 2;
         }
     }
 

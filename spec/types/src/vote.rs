@@ -1,6 +1,6 @@
 //! Wonderboom's votes, and what the state remembers of them.
 
-use bitmap::BitSet;
+use bitmap::{BitSet, Encoding};
 use serde_utils::{quoted_u8, quoted_u64};
 use ssz_types::VariableList;
 use ssz_types::serde_utils::hex_var_list;
@@ -61,6 +61,17 @@ containers! {
         source: SlotCheckpoint,
         included: BitSet,
         matching: BitSet,
+    }
+}
+
+impl VoteAggregate {
+    /// `None` if the bitmap is too long for the container.
+    pub fn new(
+        data: VoteData,
+        (encoding, bitmap): (Encoding, Vec<u8>),
+        signature: SignatureBytes,
+    ) -> Option<Self> {
+        Some(Self { data, encoding: encoding as u8, participants: bitmap.try_into().ok()?, signature })
     }
 }
 
