@@ -34,7 +34,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         SyncCommittee<P>, SyncCommitteeContribution<P>, SyncCommitteeMessage, Validator, VoluntaryExit,
         Withdrawal, WithdrawalRequest,
         CrossForkSlashing<P>, GatewayRecord, SignedGatewayRecord, SlotCheckpoint, SlotVotes, VoteAggregate,
-        VoteData, VoteSlashing, RegionChange, SignedRegionChange, SeatSelection
+        VoteData, VoteSlashing, RegionChange, SignedRegionChange, SeatSelection, SyncBundle<P>
     }
 }
 

@@ -111,7 +111,7 @@ impl Network {
         while let Some(at) = node
             .waiting
             .iter()
-            .position(|root| node.store.block(&self.blocks[root].block.parent_root).is_some())
+            .position(|root| node.store.tree().get(&self.blocks[root].block.parent_root).is_some())
         {
             let Tip { root, block, state } = &self.blocks[&node.waiting.swap_remove(at)];
             // It is refused if it conflicts with what this node has finalized.

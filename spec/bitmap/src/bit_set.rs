@@ -1,7 +1,5 @@
 //! A dense set of small integers that is an SSZ `Bitlist[2**40]`.
 
-use std::ops::Range;
-
 use fixedbitset::FixedBitSet;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use ssz::{Decode, DecodeError, Encode};
@@ -9,6 +7,7 @@ use tree_hash::{Hash256, PackedEncoding, TreeHash, TreeHashType};
 
 /// 2^40 bits, the registry's limit, in 256-bit chunks.
 const CHUNK_LIMIT: usize = 1 << 32;
+const _: () = assert!(usize::BITS == u64::BITS, "the word operations need a 64-bit target");
 
 /// A subset of `0..len`. Operations on sets of different lengths treat missing bits as unset.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -21,7 +20,7 @@ impl BitSet {
 
     pub fn full(len: usize) -> Self {
         let mut set = Self::empty(len);
-        set.insert_range(0..len);
+        set.0.insert_range(..);
         set
     }
 
@@ -75,14 +74,6 @@ impl BitSet {
     pub fn toggle(&mut self, member: usize) {
         if member < self.len() {
             self.0.toggle(member);
-        }
-    }
-
-    /// Grows the set if `members` go past its end.
-    pub fn insert_range(&mut self, members: Range<usize>) {
-        if !members.is_empty() {
-            self.0.grow(members.end);
-            self.0.insert_range(members);
         }
     }
 

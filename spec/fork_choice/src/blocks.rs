@@ -79,13 +79,18 @@ impl BlockTree {
             *sum
         };
         weights.for_each(|(root, weight)| _ = add(root, weight));
-        let mut blocks: Vec<_> = self.iter().collect();
-        blocks.sort_by_key(|block| std::cmp::Reverse(block.slot));
-        for block in blocks {
+        for block in self.newest_first() {
             let sum = add(block.root, 0);
             add(block.parent, sum);
         }
         sums
+    }
+
+    /// So children come before their parents.
+    pub(crate) fn newest_first(&self) -> Vec<&BlockSummary> {
+        let mut blocks: Vec<_> = self.iter().collect();
+        blocks.sort_by_key(|block| std::cmp::Reverse(block.slot));
+        blocks
     }
 
     /// Nothing is known before the anchor, so it stands for any earlier checkpoint, and for the zero root of the first.

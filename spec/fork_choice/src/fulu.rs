@@ -3,7 +3,6 @@
 //! A checkpoint is held as its epoch's first slot. Unlike the specification's store, this one
 //! forgets what finality cuts off.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::marker::PhantomData;
 
@@ -201,11 +200,9 @@ impl<P: Preset> FuluForkChoice<P> {
 
     pub fn head(&self, scale: &State<P>) -> Root {
         let weights = self.weights(scale, true);
-        let mut blocks: Vec<_> = self.tree.iter().collect();
-        blocks.sort_by_key(|block| Reverse(block.slot));
         // For each block with children, its best child that leads to a viable leaf, and that leaf.
         let mut best: HashMap<Root, Option<(_, Root)>> = HashMap::new();
-        for block in blocks {
+        for block in self.tree.newest_first() {
             let leaf = match best.get(&block.root) {
                 Some(child) => child.map(|(_, leaf)| leaf),
                 None => self.is_viable(block).then_some(block.root),

@@ -88,9 +88,7 @@ impl ForkChoice {
             nodes.entry(target.root).or_default().votes.push((target.slot, weight));
         }
 
-        let mut blocks: Vec<_> = self.tree.iter().collect();
-        blocks.sort_by_key(|block| Reverse(block.slot));
-        for block in blocks {
+        for block in self.tree.newest_first() {
             let node = nodes.entry(block.root).or_default();
             node.children.sort_by_key(|child| (child.slot, Reverse((child.weight, child.root))));
             let leads_to_head = may_be_head(block) || node.children.iter().any(|child| child.leads_to_head);

@@ -68,24 +68,6 @@ impl ForkChoice {
         &self.tree
     }
 
-    pub fn block(&self, root: &Root) -> Option<&BlockSummary> {
-        self.tree.get(root)
-    }
-
-    pub fn blocks(&self) -> impl Iterator<Item = &BlockSummary> {
-        self.tree.iter()
-    }
-
-    /// The block and its ancestors, down to the finalized block.
-    pub fn ancestry(&self, root: &Root) -> impl Iterator<Item = &BlockSummary> {
-        self.tree.ancestry(root)
-    }
-
-    /// Whether a block with this parent and slot would descend from the finalized checkpoint.
-    pub fn validate_block(&self, parent: Root, slot: Slot) -> Result<(), Error> {
-        self.tree.validate_block(parent, slot)
-    }
-
     /// `timely` says that the block arrived in its own slot, before the voting deadline.
     /// Returns the blocks that can no longer become canonical, which are forgotten.
     pub fn on_block(&mut self, block: BlockSummary, timely: bool) -> Result<Vec<BlockSummary>, Error> {

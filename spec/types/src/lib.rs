@@ -1,12 +1,14 @@
 //! The containers, presets and configuration of Fulu and the Wonderboom fork.
 //!
-//! Names equal the specification's. Wonderboom only appends fields, so [`BeaconState`] and
+//! Containers and fields have the specification's names. Wonderboom only appends fields, so [`BeaconState`] and
 //! [`BeaconBlockBody`] are each one struct whose `wonderboom` field is `None` before the fork.
 //! The state's lists are persistent `milhouse` trees: a clone is cheap and shares cached hashes.
 //!
 //! Keys and signatures are held as bytes; nothing here checks them.
 #![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
 
+#[macro_use]
+mod choices;
 #[macro_use]
 mod container;
 

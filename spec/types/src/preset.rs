@@ -1,7 +1,6 @@
 //! The values that differ between the mainnet and minimal presets. The rest are in `constants`.
 
-use std::fmt::{self, Debug};
-use std::str::FromStr;
+use std::fmt::Debug;
 
 use typenum::{
     U4, U8, U16, U32, U64, U128, U512, U2048, U8192, U65536, U131072, U262144, U134217728, Unsigned,
@@ -12,31 +11,11 @@ pub trait Length: Unsigned + Debug + Eq + Send + Sync + Unpin {}
 
 impl<T: Unsigned + Debug + Eq + Send + Sync + Unpin> Length for T {}
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum PresetName {
-    Mainnet,
-    Minimal,
-}
-
-impl fmt::Display for PresetName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Mainnet => "mainnet",
-            Self::Minimal => "minimal",
-        })
-    }
-}
-
-impl FromStr for PresetName {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text {
-            "mainnet" => Ok(Self::Mainnet),
-            "minimal" => Ok(Self::Minimal),
-            _ => Err("the presets are mainnet and minimal".into()),
-        }
-    }
+choices! {
+    PresetName {
+        Mainnet = "mainnet",
+        Minimal = "minimal",
+    } else "the presets are mainnet and minimal";
 }
 
 /// Evaluates `$body` with `$preset` as the type that the [`PresetName`] `$name` stands for.

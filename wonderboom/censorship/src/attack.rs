@@ -161,9 +161,14 @@ impl Attack {
         self.setting == Setting::Consolidated
     }
 
+    /// An honest validator's balance. A faulty one has 32 ETH.
+    pub(crate) fn honest_eth(&self) -> u16 {
+        if self.is_against_the_consolidated() { 2048 } else { 32 }
+    }
+
     /// How many of `validators` are faulty, if they hold this share of the stake.
     pub fn faulty_count(&self, validators: u64, share: f64) -> u64 {
-        let small_per_honest = if self.is_against_the_consolidated() { 64.0 } else { 1.0 };
+        let small_per_honest = f64::from(self.honest_eth() / 32);
         let by_count = share * small_per_honest / (share * small_per_honest + 1.0 - share);
         // The nudge keeps a whole result whole.
         (validators as f64 * by_count + 1e-6) as u64

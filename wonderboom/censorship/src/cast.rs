@@ -89,9 +89,8 @@ impl Cast {
         }
         let faulty = BitSet::from_members(all, self.order.iter().rev().take(self.faulty).copied());
 
-        let is_large = |index| attack.is_against_the_consolidated() && !faulty.contains(index);
-        let members: Vec<_> =
-            (0..all).map(|index| (index.into(), if is_large(index) { 2048 } else { 32 })).collect();
+        let eth = |index| if faulty.contains(index) { 32 } else { attack.honest_eth() };
+        let members: Vec<_> = (0..all).map(|index| (index.into(), eth(index))).collect();
         let mut config = Config::devnet(PresetName::Mainnet);
         config.wonderboom_fanout = fanout;
         // The roles are dealt at random, so a short shuffle mixes them as well as a long one.

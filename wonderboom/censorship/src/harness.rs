@@ -5,23 +5,21 @@ use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
 use anyhow::Result;
-use bls::{KeyTable, SecretKey};
 use rand::distr::Distribution;
 use rand::distr::weighted::WeightedIndex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use rayon::prelude::*;
 use serde::Serialize;
-use tree::{CommitteeId, KeyedTree, Packer, Rule, Tree, pack_block};
+use tree::{CommitteeId, Packer, Rule, Tree, pack_block};
 use types::*;
 
 use crate::attack::Setting;
 use crate::cast::Cast;
 use crate::chain::{Chain, Record, scaled_budget, vote};
-use crate::stand_in::StandIn;
+use crate::signing::{RealKeys, signing};
 use crate::tally::Tally;
 use crate::tree_run::TreeRun;
-use crate::{Adversary, Attack, Conspiracy, InteropKeys, Measurement, Pen, Proposing};
+use crate::{Adversary, Attack, Measurement, Proposing};
 
 /// An epoch's length, and the time for which a vote can be included.
 const EPOCH: u64 = Mainnet::SLOTS_PER_EPOCH;
@@ -147,43 +145,4 @@ fn path_of(tree: &Tree, validator: usize) -> Vec<CommitteeId> {
         .committees()
         .filter(|committee| place.is_some_and(|place| shape.span(*committee).contains(&place)))
         .collect()
-}
-
-struct RealKeys {
-    secret: InteropKeys,
-    public: KeyTable,
-}
-
-impl RealKeys {
-    fn new(everyone: &BitSet) -> Result<Self> {
-        let derive = |index| SecretKey::interop(index).public_key().to_bytes();
-        let (pubkeys, mut public): (Vec<_>, _) =
-            ((0..everyone.len() as u64).into_par_iter().map(derive).collect(), KeyTable::default());
-        public.extend(&pubkeys).map_err(|(_, error)| error)?;
-        Ok(Self { secret: InteropKeys::new(everyone), public })
-    }
-}
-
-struct Pens {
-    honest: Arc<dyn Pen>,
-    faulty: Arc<dyn Pen>,
-}
-
-fn signing(
-    keys: Option<&RealKeys>,
-    tree: &Arc<Tree>,
-    conspiracy: &Conspiracy,
-    secret: Root,
-) -> (Arc<KeyedTree>, Pens) {
-    if let Some(RealKeys { secret, public }) = keys {
-        let [honest, faulty] =
-            [secret, &InteropKeys::new(&conspiracy.faulty)].map(|keys| keys.pen(tree.clone(), Root::ZERO));
-        return (
-            Arc::new(KeyedTree::new(tree.clone(), public.clone(), |_| Root::ZERO)),
-            Pens { honest, faulty },
-        );
-    }
-    let scheme = Arc::new(StandIn::new(tree.clone(), secret));
-    let pens = Pens { faulty: Arc::new(scheme.only_for(&conspiracy.faulty)), honest: scheme.clone() };
-    (Arc::new(KeyedTree::with_scheme(tree.clone(), scheme)), pens)
 }

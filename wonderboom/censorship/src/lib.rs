@@ -13,6 +13,7 @@ mod estimate;
 mod harness;
 mod latency;
 mod pen;
+mod signing;
 mod stand_in;
 mod tally;
 mod tree_run;

@@ -69,7 +69,7 @@ impl Tally {
     pub(crate) fn count(&mut self, record: &Record, followed: &BitSet, conspiracy: &Conspiracy, cast: &Cast) {
         self.shares.push(followed.overlap(&record.included) as f64 / followed.count() as f64);
         let stake = |all: usize, faulty: usize| {
-            faulty + (all - faulty) * if conspiracy.attack.is_against_the_consolidated() { 64 } else { 1 }
+            faulty + (all - faulty) * usize::from(conspiracy.attack.honest_eth() / 32)
         };
         let matching = stake(record.matching.count(), record.matching.overlap(&conspiracy.faulty));
         self.justified += u64::from(3 * matching >= 2 * stake(cast.len(), conspiracy.faulty.count()));
@@ -99,7 +99,7 @@ impl Tally {
         let Scenario { attack, window, faulty, validators, .. } = *scenario;
         let (inclusion_probability, interval) = mean_and_interval(&self.shares);
         let honest = f64::from(validators) - attack.faulty_count(validators.into(), faulty) as f64;
-        let honest_balance = if attack.is_against_the_consolidated() { 2048e9 } else { 32e9 };
+        let honest_balance = f64::from(attack.honest_eth()) * 1e9;
         let victim_stake = (1.0 - faulty)
             * match scenario.victims {
                 Victims::One => 1.0 / honest,

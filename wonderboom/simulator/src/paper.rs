@@ -178,7 +178,7 @@ fn join(len: usize, parts: &[&Valid]) -> Option<(BitSet, SignatureBytes)> {
     Some((positions, signature.to_signature().compress().into()))
 }
 
-impl crate::Seats for Paper<'_> {
+impl crate::run::Roles for Paper<'_> {
     fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
         let mut previous = None;
         for VoteAggregate { data, encoding, participants, signature } in decode::<Vec<_>>(aggregates)? {
@@ -218,13 +218,12 @@ impl crate::Seats for Paper<'_> {
         let pack = |paper: &Self, (positions, signature): (BitSet, _)| {
             let signers =
                 positions.iter().filter_map(|position| paper.row.get(position)).map(|index| *index as usize);
-            let (encoding, bytes) = bitmap::encode_signers(
+            let encoded = bitmap::encode_signers(
                 &BitSet::from_members(paper.row.len(), signers),
                 &paper.world.everyone,
                 None,
             );
-            let participants = bytes.try_into().ok().context("the bitmap is too large")?;
-            Ok(VoteAggregate { data: paper.data, encoding: encoding as u8, participants, signature })
+            VoteAggregate::new(paper.data, encoded, signature).context("the bitmap is too large")
         };
         self.lanes(self.children.len() - 1, messages)?.into_par_iter().map(|lane| pack(self, lane)).collect()
     }

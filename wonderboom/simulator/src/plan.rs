@@ -1,63 +1,13 @@
 //! The paper's cost model over all fanouts, and the load that a tree puts on each role.
 
-use anyhow::{Context, Result, anyhow};
-use bls::Message;
-use blst::min_pk::{AggregateSignature, Signature};
+use anyhow::{Context, Result};
 use serde::Serialize;
 use ssz::Encode;
 use tree::{Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Seats, Shape};
 use types::*;
 
-use crate::world::{DOMAIN, World, sign};
-use crate::{median, paper, seat_name, timed};
-
-/// On one core.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-pub struct UnitCosts {
-    pub verify_ns: u64,
-    pub add_key_ns: u64,
-    pub add_signature_ns: u64,
-}
-
-impl Default for UnitCosts {
-    /// Those that nodes choose a fanout by. The paper names the three costs, and gives no values.
-    fn default() -> Self {
-        let config = Config::of_preset(PresetName::Mainnet);
-        Self {
-            verify_ns: config.wonderboom_cost_verify_ns,
-            add_key_ns: config.wonderboom_cost_add_key_ns,
-            add_signature_ns: config.wonderboom_cost_add_signature_ns,
-        }
-    }
-}
-
-impl UnitCosts {
-    /// Times blst's ordinary calls, which are the ones that the paper's model counts.
-    pub fn measure() -> Result<Self> {
-        // Few enough to stay on one thread.
-        const ADDITIONS: usize = 8192;
-        let (world, data) = (World::new(ADDITIONS, 0)?, VoteData::default());
-        let everyone: Vec<_> = world.everyone.iter().collect();
-        let key = paper::add_keys(&world, &everyone)?;
-        let bytes =
-            sign(world.secret_of(world.everyone.iter()), &Message::new(compute_signing_root(&data, DOMAIN)))?;
-        let signature: Signature = paper::verify(&bytes, &data, &key).context("a signature is invalid")?;
-        let add_signatures = || {
-            AggregateSignature::aggregate(&[&signature; ADDITIONS], false)
-                .map_err(|error| anyhow!("{error:?}"))
-        };
-        Ok(Self {
-            verify_ns: nanoseconds_each(1, || paper::verify(&bytes, &data, &key)),
-            add_key_ns: nanoseconds_each(ADDITIONS, || paper::add_keys(&world, &everyone)),
-            add_signature_ns: nanoseconds_each(ADDITIONS, add_signatures),
-        })
-    }
-}
-
-fn nanoseconds_each<T>(operations: usize, job: impl Fn() -> T) -> u64 {
-    let times = (0..15).map(|_| timed(|| std::hint::black_box(job())).1);
-    (median(times.collect()) * 1e6 / operations as f64) as u64
-}
+use crate::UnitCosts;
+use crate::run::seat_name;
 
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
@@ -82,7 +32,7 @@ pub struct Candidate {
     pub total_ms: f64,
 }
 
-/// For one seat in one slot, if every sender is another gateway and every report has two lanes.
+/// For one seat in one slot, if every sender is another gateway and reports above the leaves have two lanes.
 /// Bytes are SSZ before compression. What goes by gossip counts once, and needs no connection.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]

@@ -14,9 +14,9 @@ use tree::{Tree, TreeBasis};
 use tree_hash::TreeHash;
 use types::*;
 
+use crate::timing::{median, timed};
 use crate::workload::{lost_in_transit, scattered};
 use crate::world::{World, sign};
-use crate::{median, timed};
 
 const RUNS: usize = 5;
 
@@ -121,10 +121,9 @@ fn next_block(
         target: SlotCheckpoint { slot: parent.slot, root: parent_root },
     };
     let (mut votes, mut previous) = (WonderboomBody::default(), None);
-    let aggregate = |data: VoteData, signers, (encoding, bytes): (Encoding, Vec<u8>)| -> Result<_> {
-        let participants = bytes.try_into().ok().context("the bitmap is too large")?;
+    let aggregate = |data: VoteData, signers, encoded| {
         let signature = sign_as(signers, data.tree_hash_root(), DomainType::Vote)?;
-        Ok(VoteAggregate { data, encoding: encoding as u8, participants, signature })
+        VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")
     };
     for signers in lanes {
         let encoded = bitmap::encode_signers(signers, &world.everyone, previous.replace(signers));

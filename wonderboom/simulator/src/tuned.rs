@@ -43,7 +43,7 @@ impl<'a> Tuned<'a> {
     }
 }
 
-impl crate::Seats for Tuned<'_> {
+impl crate::run::Roles for Tuned<'_> {
     /// The steps of `process_vote_aggregates` that do not need a state.
     fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
         let (aggregates, active) = (decode::<Vec<VoteAggregate>>(aggregates)?, &self.world.everyone);

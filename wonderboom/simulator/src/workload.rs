@@ -127,12 +127,9 @@ fn previous_block(world: &World, options: &Options, rng: &mut StdRng) -> Result<
         (Message::new(compute_signing_root(&data, DOMAIN)), None, Vec::new());
     for _lane in ["largest", "random"] {
         let signers = present.difference(&lost_in_transit(&present, 256, rng));
-        let (encoding, bytes) = bitmap::encode_signers(&signers, &world.everyone, previous.as_ref());
-        let (participants, signature) = (
-            bytes.try_into().ok().context("the bitmap is too large")?,
-            sign(world.secret_of(signers.iter()), &message)?,
-        );
-        aggregates.push(VoteAggregate { data, encoding: encoding as u8, participants, signature });
+        let encoded = bitmap::encode_signers(&signers, &world.everyone, previous.as_ref());
+        let signature = sign(world.secret_of(signers.iter()), &message)?;
+        aggregates.push(VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")?);
         previous = Some(signers);
     }
     Ok(aggregates.as_ssz_bytes())

@@ -32,9 +32,8 @@ impl World {
         };
         let column_keys: Box<[_; KeyTable::COLUMNS]> =
             public(&columns)?.try_into().map_err(|_| anyhow!("a column is missing"))?;
-        let (keys, mut everyone) = (KeyTable::of_sums(&public(&rows)?, &column_keys), BitSet::default());
-        everyone.insert_range(0..validators);
-        Ok(Self { rows, columns, keys, everyone })
+        let keys = KeyTable::of_sums(&public(&rows)?, &column_keys);
+        Ok(Self { rows, columns, keys, everyone: BitSet::full(validators) })
     }
 
     pub(crate) fn len(&self) -> usize {

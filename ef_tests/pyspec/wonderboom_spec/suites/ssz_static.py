@@ -18,6 +18,7 @@ TYPES = (
     "CrossForkSlashing",
     "SlotVotes",
     "SeatSelection",
+    "SyncBundle",
     "GatewayRecord",
     "SignedGatewayRecord",
     "BeaconBlockBody",

@@ -5,6 +5,7 @@ mod committees;
 mod mutators;
 mod pubkeys;
 mod stakes;
+mod tree_inputs;
 
 use std::ops::Deref;
 use std::sync::Arc;

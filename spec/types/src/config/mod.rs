@@ -3,8 +3,6 @@
 mod yaml;
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::str::FromStr;
 
 use ethereum_hashing::hash_fixed;
 use tree_hash::TreeHash;
@@ -12,34 +10,6 @@ pub use yaml::ConfigError;
 
 use crate::constants::*;
 use crate::{Address, Epoch, ForkData, ForkDigest, ForkName, Gwei, PresetName, Root, U256, Version};
-
-/// An enum whose variants have names in `config.yaml`. After `else` comes the error for any other.
-macro_rules! choices {
-    ($($(#[$meta:meta])* $name:ident { $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)* } else $error:literal;)*) => {$(
-        $(#[$meta])*
-        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-        pub enum $name {
-            $($(#[$variant_meta])* $variant,)*
-        }
-
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(match self { $(Self::$variant => $text,)* })
-            }
-        }
-
-        impl FromStr for $name {
-            type Err = String;
-
-            fn from_str(text: &str) -> Result<Self, String> {
-                match text {
-                    $($text => Ok(Self::$variant),)*
-                    _ => Err($error.into()),
-                }
-            }
-        }
-    )*};
-}
 
 choices! {
     /// How the slots that a vote covers are counted.
@@ -241,7 +211,7 @@ impl Config {
     }
 
     /// Refuses values with which the protocol cannot run.
-    pub fn validate(&self) -> Result<(), ConfigError> {
+    fn validate(&self) -> Result<(), ConfigError> {
         let rules = [
             (
                 "WONDERBOOM_FANOUT",
