@@ -144,11 +144,7 @@ impl NetworkArgs {
 }
 
 fn write_keystores(dir: &Path, count: u64) -> Result<()> {
-    let dirs = Directories {
-        validators: dir.join("validators"),
-        secrets: Some(dir.join("secrets")),
-        password_file: None,
-    };
+    let dirs = Directories::under(dir);
     (0..count).into_par_iter().map(SecretKey::interop).try_for_each(|key| {
         let password = format!("{:032x}", rand::random::<u128>());
         dirs.save(&key.public_key().to_bytes(), &Keystore::insecure_json(&key, &password)?, &password)

@@ -63,7 +63,7 @@ impl LoopbackLinks {
         let (count, mut arrived) = (messages.len(), Vec::new());
         let mut unsent = messages.into_iter().zip(self.senders.iter().cycle());
         let send = |(message, sender): (_, &Network)| {
-            sender.send_tree_message(self.seat.identity().peer_id(), self.seat.address(), message)
+            sender.send_tree_message(self.seat.peer_id(), self.seat.address(), message)
         };
         unsent.by_ref().take(IN_FLIGHT).for_each(send);
         while arrived.len() < count {

@@ -8,10 +8,14 @@ use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{Method, StatusCode, Uri};
 use axum::routing::{get, post};
 use serde_json::{Value, json};
+use tokio::sync::Semaphore;
 use types::ValidatorIndex;
 
 /// Drawing the tree of a million validators can keep a request waiting.
 const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// Each relayed request takes one of the node's connections, which its validator client needs too.
+static TURNS: Semaphore = Semaphore::const_new(16);
 
 /// None of them names a peer or changes anything.
 const READABLE: [&str; 10] = [
@@ -43,6 +47,7 @@ async fn relay(State(node): State<BeaconClient>, method: Method, uri: Uri, body:
     let one_validator =
         (method == Method::POST).then(|| parse_json::<[ValidatorIndex; 1]>(&body)).transpose()?;
     let body: Option<Value> = one_validator.map(|it| json!(it));
+    let _turn = TURNS.acquire().await?;
     data(node.ask(uri.path(), body.as_ref()).await.map_err(|error| match error {
         api::Error::Refused { code, message } => {
             ApiError(StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY), message)

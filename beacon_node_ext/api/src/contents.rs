@@ -10,7 +10,7 @@ use types::{BeaconBlock, Preset, SignedBeaconBlock};
 #[serde(bound = "")]
 pub struct Contents<P: Preset> {
     pub block: BeaconBlock<P>,
-    pub kzg_proofs: Vec<u8>,
+    kzg_proofs: Vec<u8>,
     pub blobs: Vec<u8>,
 }
 

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// Under the usual limit of 1,024 open files.
+/// For each server.
 const MAX_CONNECTIONS: usize = 512;
 
 pub(crate) struct Capped {

@@ -1,18 +1,17 @@
-//! What comes in from the network, and blocks on their way in and out.
+//! What comes in from the network.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, bail};
 use api::ReportSummary;
 use network::{Event, SignedReport, Ticket, Topic, Verdict, spawn_if_room};
 use slog::{debug, error, warn};
-use ssz::{Decode, Encode};
+use ssz::Decode;
 use tokio::sync::{Semaphore, mpsc};
 use types::{Preset, SignedBeaconBlock};
 
 use crate::Node;
-use crate::chain::{ChainEvent, ImportError, Moment, Origin, ProposedBlock};
+use crate::chain::ImportError;
 use crate::intake::POOL_QUEUE;
 use crate::pools::Message;
 use crate::sync::Lead;
@@ -115,45 +114,5 @@ impl<P: Preset> Node<P> {
         if let Some(ticket) = ticket {
             self.network.judge(ticket, if invalid { Verdict::Reject } else { Verdict::Ignore });
         }
-    }
-
-    /// Spreads and imports a block from this node's validator client.
-    pub(crate) async fn publish_block(&self, block: Arc<SignedBeaconBlock<P>>) -> Result<(), ImportError> {
-        let Some(release_ms) = self.proposer.release_ms(self.clock.slot_ms()) else { return Ok(()) };
-        if block.message.slot <= self.clock.now() {
-            self.clock.sleep_until(block.message.slot, release_ms).await;
-        }
-        self.import_announced(block.clone(), || self.network.publish(Topic::Block, block.as_ssz_bytes()))
-            .await
-    }
-
-    /// Calls `pass_on` as soon as the block may be spread, which is before it is executed.
-    async fn import_announced(
-        &self,
-        block: Arc<SignedBeaconBlock<P>>,
-        pass_on: impl FnOnce(),
-    ) -> Result<(), ImportError> {
-        let disparity = Duration::from_millis(self.view().head_state.config().maximum_gossip_clock_disparity);
-        if self.clock.until(block.message.slot, 0) <= disparity {
-            self.clock.sleep_until(block.message.slot, 0).await;
-        }
-        let arrived = self.now();
-        let proposed =
-            self.chain.call(move |chain| chain.check_proposal(block, Origin::Announced, arrived)).await??;
-        pass_on();
-        _ = self.events.send(ChainEvent::block_gossip(proposed.block.message.slot, proposed.root));
-        self.import(proposed, arrived).await
-    }
-
-    pub(crate) async fn import(
-        &self,
-        proposed: ProposedBlock<P>,
-        arrived: Moment,
-    ) -> Result<(), ImportError> {
-        let payload = self
-            .execution
-            .verify(&proposed.pre_state.latest_execution_payload_header, &proposed.block.message)
-            .await?;
-        self.chain.call(move |chain| chain.import(proposed, payload, arrived)).await?
     }
 }

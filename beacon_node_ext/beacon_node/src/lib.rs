@@ -4,6 +4,7 @@
 //! After each change the chain publishes a read-only view, from which the API and peers' requests
 //! are answered without waiting for it.
 
+mod blocks;
 mod chain;
 mod checkpoint;
 mod engine;

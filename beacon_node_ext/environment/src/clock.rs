@@ -23,14 +23,17 @@ impl SlotClock {
 
     /// The current slot, which is 0 before genesis too.
     pub fn now(&self) -> Slot {
-        Slot(Self::unix_ms().saturating_sub(self.genesis_ms) / self.slot_ms)
+        self.slot_at(Self::unix_ms())
+    }
+
+    fn slot_at(&self, unix_ms: u64) -> Slot {
+        Slot(unix_ms.saturating_sub(self.genesis_ms) / self.slot_ms)
     }
 
     /// The slots that are current for some clock within `disparity_ms` of this one.
     pub fn now_within(&self, disparity_ms: u64) -> RangeInclusive<Slot> {
-        let slot_at = |unix_ms: u64| Slot(unix_ms.saturating_sub(self.genesis_ms) / self.slot_ms);
-        slot_at(Self::unix_ms().saturating_sub(disparity_ms))
-            ..=slot_at(Self::unix_ms().saturating_add(disparity_ms))
+        let now = Self::unix_ms();
+        self.slot_at(now.saturating_sub(disparity_ms))..=self.slot_at(now.saturating_add(disparity_ms))
     }
 
     pub fn slot_ms(&self) -> u64 {

@@ -8,9 +8,21 @@ use bitmap::{BitSet, roaring};
 use bls::{KeyTable, Message, Signature};
 use ethereum_hashing::hash_fixed;
 use libp2p::PeerId;
-use types::{Root, SignedGatewayRecord, ValidatorIndex};
+use types::{Root, SignatureBytes, SignedGatewayRecord, ValidatorIndex};
 
 use crate::identity::signer;
+
+/// Whether all of these validators have signed `root` together.
+pub(crate) fn is_signed_by(
+    keys: &KeyTable,
+    validators: &BitSet,
+    root: Root,
+    signature: &SignatureBytes,
+) -> bool {
+    Signature::from_bytes(signature).is_ok_and(|signature| {
+        keys.sum(validators.iter()).is_ok_and(|key| signature.verify(&key, &Message::new(root)))
+    })
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -88,9 +100,8 @@ impl Directory {
         }
         let peer = signer(&message.key, root.as_slice(), &record.gateway_signature)
             .ok_or(RecordError::GatewaySignature)?;
-        match (Signature::from_bytes(&record.signature), keys.sum(validators.iter())) {
-            (Ok(signature), Ok(key)) if signature.verify(&key, &Message::new(root)) => {}
-            _ => return Err(RecordError::ValidatorSignature),
+        if !is_signed_by(keys, &validators, root, &record.signature) {
+            return Err(RecordError::ValidatorSignature);
         }
 
         let gateway = Arc::new(Gateway { peer, address: message.address(), record, root });

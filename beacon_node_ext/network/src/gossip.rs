@@ -19,6 +19,8 @@ use crate::codec::{MAX_MESSAGE_BYTES, compress, decompress};
 const MESSAGE_DOMAIN_VALID_SNAPPY: [u8; 4] = [1, 0, 0, 0];
 /// Room for a peer that is on every subnet, data columns included, under two fork digests.
 const MAX_TOPICS_PER_PEER: usize = 512;
+/// Room for all of such a peer's subscriptions, or for the 5,000 message ids that gossipsub offers at once.
+const MAX_CONTROL_BYTES: usize = 128 << 10;
 
 pub(crate) type Gossip = gossipsub::Behaviour<Snappy>;
 
@@ -93,6 +95,7 @@ pub(crate) fn behaviour(testnet: &Testnet, limits: TopicLimits) -> Result<Gossip
         .validate_messages()
         .message_id_fn(message_id)
         .max_transmit_size(snap::raw::max_compress_len(MAX_MESSAGE_BYTES) + 1024)
+        .max_control_message_size(MAX_CONTROL_BYTES)
         .heartbeat_initial_delay(heartbeat)
         .heartbeat_interval(heartbeat)
         .mesh_n(8)

@@ -1,13 +1,14 @@
 //! Which region changes are passed on.
 
 use bitmap::{EncodingError, roaring};
-use bls::{KeyTable, Message, Signature};
+use bls::KeyTable;
 use environment::compute;
 use ssz::Decode;
 use state_processing::block::validate_region_change;
 use state_processing::{BlockError, Signed};
 use types::{BitSet, DomainType, Epoch, Root, SignedRegionChange, compute_signing_root};
 
+use crate::directory::is_signed_by;
 use crate::{Network, Ticket, Verdict};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -56,13 +57,11 @@ impl RegionRelay {
         if validators.is_subset(&self.named) {
             return Err(RegionError::Repeated);
         }
-        let message = Message::new(compute_signing_root(&change.message, domain));
-        match (Signature::from_bytes(&change.signature), keys.sum(validators.iter())) {
-            (Ok(signature), Ok(key)) if signature.verify(&key, &message) => {
-                self.named.union_with(&validators)
-            }
-            _ => return Err(BlockError::InvalidSignature(Signed::RegionChange).into()),
+        if !is_signed_by(keys, &validators, compute_signing_root(&change.message, domain), &change.signature)
+        {
+            return Err(BlockError::InvalidSignature(Signed::RegionChange).into());
         }
+        self.named.union_with(&validators);
         Ok(self)
     }
 }
@@ -97,7 +96,7 @@ impl Network {
 mod tests {
     use std::ops::Range;
 
-    use bls::SecretKey;
+    use bls::{Message, SecretKey};
     use types::RegionChange;
 
     use super::*;

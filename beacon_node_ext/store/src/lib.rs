@@ -1,4 +1,4 @@
-//! The chain database: every block that is or may become canonical, and a few finalized states.
+//! The chain database: every block that is or may become canonical, and periodic finalized states.
 //!
 //! Blocks are ordered by slot. Those that finality cuts off are deleted, so up to the finalized
 //! slot the table is the canonical chain. Any other state is rebuilt by replaying blocks on the

@@ -40,7 +40,7 @@ async fn status(State(gateway): Shared) -> ApiResult {
         tree_messages_received: link.tree_messages,
     });
     data(GatewayStatus {
-        peer_id: network.identity().peer_id().to_string(),
+        peer_id: network.peer_id().to_string(),
         address: network.address(),
         gateways: network.directory().gateways().map(|gateway| gateway.address).collect(),
         links: links.collect(),
@@ -60,7 +60,7 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
             }
             error => ApiError::bad_request(error),
         })?;
-    let (directory, me) = (network.directory(), (network.identity().peer_id(), network.address()));
+    let (directory, me) = (network.directory(), (network.peer_id(), network.address()));
     let records = || validators.iter().map(|index| directory.gateway_of(index.into()));
     if records().all(|record| record.is_some_and(|record| (record.peer, record.address) == me)) {
         return data(None::<GatewayRecord>);

@@ -82,7 +82,7 @@ impl Gateway {
     fn take_seats(&self, keyed: Arc<KeyedTree>) -> Seats {
         let directory = self.network.directory();
         let courier = (self.couriers)(keyed.tree().clone());
-        let seats = Seats::new(keyed, self.network.identity().peer_id(), &directory, courier);
+        let seats = Seats::new(keyed, self.network.peer_id(), &directory, courier);
         seats.destinations(&directory).into_iter().for_each(|to| self.network.connect(to.peer, to.address));
         seats
     }

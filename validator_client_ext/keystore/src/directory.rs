@@ -64,6 +64,11 @@ fn is_voting_keystore(path: &Path) -> bool {
 }
 
 impl Directories {
+    /// `validators` and `secrets`, side by side.
+    pub fn under(dir: &Path) -> Self {
+        Self { validators: dir.join("validators"), secrets: Some(dir.join("secrets")), password_file: None }
+    }
+
     /// Every keystore here that Lighthouse's list does not disable.
     pub fn find(&self) -> Result<Vec<Stored>> {
         let (mut found, mut listed) = (Vec::new(), Vec::new());

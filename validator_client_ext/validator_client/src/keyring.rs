@@ -9,7 +9,7 @@ use types::{BitSet, PublicKeyBytes, SignatureBytes, ValidatorIndex};
 use crate::keys::Key;
 
 /// A beacon node must not be able to make the table of indices take all the memory.
-const MAX_INDEX: u64 = 1 << 26;
+pub(crate) const MAX_INDEX: u64 = 1 << 26;
 
 #[derive(Default)]
 pub(crate) struct Keyring {

@@ -53,11 +53,7 @@ pub(crate) struct KeyFiles {
 
 impl KeyFiles {
     pub(crate) fn new(datadir: &Path, given: Option<Directories>, is_devnet: bool) -> Self {
-        let own = Directories {
-            validators: datadir.join("validators"),
-            secrets: Some(datadir.join("secrets")),
-            password_file: None,
-        };
+        let own = Directories::under(datadir);
         Self { own, given, deleted: datadir.join("deleted_keys"), is_devnet }
     }
 

@@ -11,6 +11,7 @@ use ssz::{Decode, Encode};
 use types::{BitSet, Epoch, Region};
 
 use crate::duties::Duties;
+use crate::keyring::MAX_INDEX;
 
 /// What a restart must not forget. To register again after a return to random placement would put
 /// the validators back where they were censored.
@@ -36,7 +37,8 @@ impl Registration {
         if path.exists() {
             let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
             let damaged = || format!("{} is damaged; delete it to register the region anew", path.display());
-            let stored = Stored::from_ssz_bytes(&bytes).ok().with_context(damaged)?;
+            let is_sound = |stored: &Stored| stored.placed.iter().all(|index| u64::from(*index) < MAX_INDEX);
+            let stored = Stored::from_ssz_bytes(&bytes).ok().filter(is_sound).with_context(damaged)?;
             if stored.region == region {
                 opened.first_epoch = stored.first_epoch;
                 opened.placed =

@@ -32,9 +32,7 @@ impl ChainEvent {
         if new.reorgs > old.reorgs {
             events.push(Self::reorg(old, new)?);
         }
-        if (new.head(), new.is_optimistic(new.head().root))
-            != (old.head(), old.is_optimistic(old.head().root))
-        {
+        if (new.head(), new.is_head_optimistic()) != (old.head(), old.is_head_optimistic()) {
             events.push(Self::head(old, new)?);
         }
         let finalized = new.head_state.finalized_checkpoint;
@@ -60,7 +58,7 @@ impl ChainEvent {
             "epoch_transition": epoch > old.head_state.current_epoch(),
             "previous_duty_dependent_root": new.block_before(epoch.saturating_sub(1)),
             "current_duty_dependent_root": new.block_before(epoch),
-            "execution_optimistic": new.is_optimistic(new.head().root),
+            "execution_optimistic": new.is_head_optimistic(),
         });
         Ok(Self { topic: "head", data })
     }
@@ -80,7 +78,7 @@ impl ChainEvent {
             "old_head_state": old_state_root,
             "new_head_state": state_root(new, new.head().root)?,
             "epoch": new.head_state.current_epoch(),
-            "execution_optimistic": new.is_optimistic(new.head().root),
+            "execution_optimistic": new.is_head_optimistic(),
         });
         Ok(Self { topic: "chain_reorg", data })
     }

@@ -98,7 +98,7 @@ impl<P: Preset> Chain<P> {
         if claimed != expected {
             return Err(BlockError::WrongProposer { claimed, expected }.into());
         }
-        if origin == Origin::Announced && !self.proposals.insert((*slot, claimed)) {
+        if origin == Origin::Announced && *self.proposals.entry((*slot, claimed)).or_insert(root) != root {
             return Err(ImportError::SecondProposal);
         }
         Ok(ProposedBlock { block, root, pre_state })
@@ -188,7 +188,7 @@ impl<P: Preset> Chain<P> {
         self.heads = heads;
         self.keep_state(executed.root, Arc::new(executed.post_state));
         let finalized = self.heads.tree().finalized();
-        self.proposals.retain(|(slot, _)| *slot > finalized.slot);
+        self.proposals.retain(|(slot, _), _| *slot > finalized.slot);
     }
 
     /// Brings fork choice up to date with the database. Signatures were checked when the blocks were stored.

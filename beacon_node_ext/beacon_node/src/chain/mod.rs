@@ -14,7 +14,7 @@ mod states;
 mod tests;
 mod view;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -75,7 +75,7 @@ pub(crate) struct Chain<P: Preset> {
     unverified: HashSet<Root>,
     pool: VotePool,
     /// Gossip passes on one block for each proposer and slot.
-    proposals: BTreeSet<(Slot, ValidatorIndex)>,
+    proposals: BTreeMap<(Slot, ValidatorIndex), Root>,
     slot: Slot,
     view: watch::Sender<Arc<View<P>>>,
     events: broadcast::Sender<ChainEvent>,
@@ -104,7 +104,7 @@ impl<P: Preset> Chain<P> {
             scale: (anchor, state),
             advanced: None,
             unverified: HashSet::new(),
-            proposals: BTreeSet::new(),
+            proposals: BTreeMap::new(),
             slot: Slot(0),
             view: watch::Sender::new(Arc::new(view)),
             events: broadcast::Sender::new(EVENT_QUEUE),

@@ -84,6 +84,10 @@ impl<P: Preset> View<P> {
         })
     }
 
+    pub(crate) fn is_head_optimistic(&self) -> bool {
+        self.is_optimistic(self.head().root)
+    }
+
     pub(crate) fn head(&self) -> SlotCheckpoint {
         self.finality.head
     }

@@ -62,7 +62,7 @@ impl<P: Preset> Node<P> {
     fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
         let view = self.view();
         let (dependent_root, execution_optimistic) =
-            (view.block_before(decided_by), view.is_optimistic(view.head().root));
+            (view.block_before(decided_by), view.is_head_optimistic());
         Ok(Json(Duties { dependent_root, execution_optimistic, data }).into_response())
     }
 }
@@ -146,8 +146,7 @@ pub(super) async fn sync_committee<P: Preset>(
         Ok(Vec::from_iter(duties.into_values()))
     };
     let (duties, view) = (compute(find).await?, node.view());
-    Ok(Json(json!({"execution_optimistic": view.is_optimistic(view.head().root), "data": duties}))
-        .into_response())
+    Ok(Json(json!({"execution_optimistic": view.is_head_optimistic(), "data": duties})).into_response())
 }
 
 /// A validator is live if the head has an attestation or a vote of its for the epoch, or gossip has brought an attestation.

@@ -128,3 +128,8 @@ impl Params {
         self.optional(name)?.ok_or_else(|| ApiError::bad_request(format!("the parameter {name} is missing")))
     }
 }
+
+/// For a JSON body that may be left out.
+pub(super) fn json_or_default<T: Default + serde::de::DeserializeOwned>(body: &[u8]) -> ApiResult<T> {
+    if body.is_empty() { Ok(T::default()) } else { parse_json(body) }
+}

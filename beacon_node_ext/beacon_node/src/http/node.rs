@@ -19,7 +19,7 @@ impl<P: Preset> Node<P> {
     }
 
     fn is_optimistic(&self) -> bool {
-        self.view().is_optimistic(self.view().head().root)
+        self.view().is_head_optimistic()
     }
 
     /// One connection for each peer.

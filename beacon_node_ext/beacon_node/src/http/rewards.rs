@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use api::server::{ApiError, ApiResult, data, parse, parse_json};
+use api::server::{ApiError, ApiResult, data, parse};
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use serde::Serialize;
@@ -14,6 +14,7 @@ use state_processing::epoch::{Deltas, get_coverage, get_settlement, get_settleme
 use state_processing::{Signatures, process_slots};
 use types::*;
 
+use super::forms::json_or_default;
 use super::ids::{FoundBlock, expect_validator, find_validator};
 use super::{ChainState, Shared, classify};
 use crate::chain::View;
@@ -64,7 +65,7 @@ struct Wanted(BTreeSet<ValidatorIndex>);
 
 impl Wanted {
     fn parse<P: Preset>(state: &ChainState<P>, body: &[u8]) -> ApiResult<Self> {
-        let ids: Vec<String> = if body.is_empty() { Vec::new() } else { parse_json(body)? };
+        let ids: Vec<String> = json_or_default(body)?;
         let find = |id: &String| {
             find_validator(state, id)?
                 .ok_or_else(|| ApiError::bad_request(format!("there is no validator {id}")))

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use api::ValidatorIdentity;
-use api::server::{ApiError, ApiResult, parse_json};
+use api::server::{ApiError, ApiResult};
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use types::*;
 
 use super::forms::Params;
+use super::forms::json_or_default;
 use super::ids::find_validator;
 use super::{ChainState, Shared};
 use crate::Node;
@@ -126,10 +127,6 @@ impl<P: Preset> Node<P> {
     }
 }
 
-fn posted_ids(body: &[u8]) -> ApiResult<Vec<String>> {
-    if body.is_empty() { Ok(Vec::new()) } else { parse_json(body) }
-}
-
 pub(super) async fn list<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -144,7 +141,7 @@ pub(super) async fn list_posted<P: Preset>(
     Path(id): Path<String>,
     body: Bytes,
 ) -> ApiResult {
-    node.validators(id, if body.is_empty() { Filter::default() } else { parse_json(&body)? }).await
+    node.validators(id, json_or_default(&body)?).await
 }
 
 pub(super) async fn one<P: Preset>(
@@ -175,7 +172,7 @@ pub(super) async fn balances_posted<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.parts(id, posted_ids(&body)?, request, |entry| entry.balance).await
+    node.parts(id, json_or_default(&body)?, request, |entry| entry.balance).await
 }
 
 pub(super) async fn identities<P: Preset>(
@@ -189,5 +186,5 @@ pub(super) async fn identities<P: Preset>(
         pubkey: validator.pubkey,
         activation_epoch: validator.activation_epoch,
     };
-    node.parts(id, posted_ids(&body)?, request, identity).await
+    node.parts(id, json_or_default(&body)?, request, identity).await
 }

@@ -125,9 +125,8 @@ pub(super) async fn vote_data<P: Preset>(State(node): Shared<P>, Path(slot): Pat
         return Err(ApiError::bad_request("slot 0 has no votes"));
     }
     node.await_duty_slot(slot).await?;
-    let block_is_in = async {
-        views.wait_for(|view| view.head().slot >= slot && !view.is_optimistic(view.head().root)).await.is_ok()
-    };
+    let block_is_in =
+        async { views.wait_for(|view| view.head().slot >= slot && !view.is_head_optimistic()).await.is_ok() };
     _ = tokio::time::timeout(node.clock.until(slot, node.clock.vote_deadline_ms()), block_is_in).await;
     data(node.in_slot(slot, move |chain| chain.vote_data(slot)).await.map_err(classify)?)
 }

@@ -30,15 +30,8 @@ impl VoteHistory {
         let VerifiedVotes { data, signers, signature } = votes;
         let is_new =
             !self.aggregates.iter().rev().any(|old| old.signature == *signature && old.data == *data);
-        let Some(participants) = is_new.then(|| roaring::encode(signers).try_into().ok()).flatten() else {
-            return Vec::new();
-        };
-        let new = VoteAggregate {
-            data: *data,
-            encoding: Encoding::Signers as u8,
-            participants,
-            signature: *signature,
-        };
+        let encoded = || VoteAggregate::new(*data, (Encoding::Signers, roaring::encode(signers)), *signature);
+        let Some(new) = is_new.then(encoded).flatten() else { return Vec::new() };
         let evidence = |old: &VoteAggregate| {
             let (vote_1, vote_2) = [(&new, old), (old, &new)]
                 .into_iter()

@@ -124,6 +124,9 @@ fn bad_blocks_are_refused_for_their_reason() {
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);
 
+    // A copy that got no further, as when the engine is offline, does not make the next an equivocation.
+    let now = Moment { slot: Slot(3), phase: Phase::Early };
+    assert!(node.chain.check_proposal(good.clone(), Origin::Announced, now).is_ok());
     node.receive(&good, Origin::Announced, true).unwrap();
     assert!(matches!(node.receive(&good, Origin::Announced, true), Err(ImportError::Known)));
     assert!(matches!(node.receive(&twin, Origin::Announced, true), Err(ImportError::SecondProposal)));
@@ -155,4 +158,23 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
         assert_eq!(node.slots(), [33, 32, 31]);
         assert!(node.chain.view().latest_block(Slot(7)).unwrap_err().is::<BeforeHistory>());
     }
+}
+
+#[test]
+fn a_kept_tree_serves_only_its_own_slot_and_branch() {
+    let (mut node, mut rival, trees) = (Node::new(), Node::new(), DrawnTrees::default());
+    node.run(1..18, EVERYONE);
+    // One reveal fewer gives another seed.
+    rival.run(2..18, EVERYONE);
+    let row = |node: &Node, slot| {
+        let (view, slot) = (node.chain.view(), Slot(slot));
+        let basis = tree::TreeBasis::of_state(&view.head_state, slot.epoch::<Minimal>()).unwrap();
+        let kept = trees.get(&view, slot, Slot(17)).unwrap();
+        assert!(kept.row().eq(tree::Tree::new(Arc::new(basis), slot).row()), "slot {slot}");
+        kept
+    };
+    let first = row(&node, 17);
+    assert!(!row(&rival, 17).row().eq(first.row()));
+    assert!(Arc::ptr_eq(&row(&node, 17), &first));
+    [16, 24, 17].into_iter().for_each(|slot| drop(row(&node, slot)));
 }
