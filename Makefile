@@ -14,17 +14,39 @@ OURS := .cache/wonderboom
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
 HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring),$(wildcard $(EXTRA_VECTORS)/eip3076))
 
-.PHONY: test long-runs dist lint vectors tools
-
 # The release profile is the one that `cargo run --release -- devnet` builds, so there is one build.
-test: vectors tools
-	cd ef_tests/pyspec && EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) $(BIN)/python -m pytest -q
-	EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
-		cargo test --release --workspace --locked --no-fail-fast -- --skip long_runs $(if $(HAVE_EXTRA),--include-ignored)
+# Cargo is kept from make's job slots, which are for running two targets side by side.
+CARGO_TEST := env -u MAKEFLAGS EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
+	cargo test --release --workspace --locked --no-fail-fast
+FILTER := --skip long_runs $(if $(HAVE_EXTRA),--include-ignored)
+
+.PHONY: test devnet-build devnet-tests background python-tests other-tests long-runs dist lint vectors tools
+
+# The devnet tests mostly wait for the clock, so all the rest runs beside them, at the lowest priority.
+# ALSO names further targets to run there.
+test:
+	$(MAKE) -j2 devnet-build tools $(VENV)/installed
+	$(MAKE) -j2 --keep-going --output-sync=recurse devnet-tests background
 ifeq ($(HAVE_EXTRA),)
 	@echo "WARNING: the bls12-381-tests, RoaringFormatSpec and EIP-3076 sets were NOT run:" \
 		"they are not in $(EXTRA_VECTORS). See docs/testing.md." >&2
 endif
+
+devnet-build:
+	$(CARGO_TEST) --test devnet --no-run
+
+devnet-tests: tools
+	$(CARGO_TEST) --test 'd*' -- $(FILTER)
+
+background:
+	nice -n 19 $(MAKE) -j1 --keep-going python-tests other-tests $(ALSO)
+
+python-tests: $(VENV)/installed
+	cd ef_tests/pyspec && EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) $(BIN)/python -m pytest -q
+
+other-tests: vectors
+	$(CARGO_TEST) --lib --bins --test '[!d]*' -- $(FILTER)
+	$(CARGO_TEST) --doc
 
 # About two hours, as root. RUNS=kills picks some of them by name.
 long-runs: vectors
