@@ -1,5 +1,7 @@
 //! The dashboard with the few routes of a node that it reads, so that its port can be public.
 
+use std::time::Duration;
+
 use api::BeaconClient;
 use api::server::{ApiError, ApiResult, data, parse_json};
 use axum::Router;
@@ -12,10 +14,11 @@ use tokio::sync::Semaphore;
 use types::ValidatorIndex;
 
 /// Drawing the tree of a million validators can keep a request waiting.
-const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Each relayed request takes one of the node's connections, which its validator client needs too.
 static TURNS: Semaphore = Semaphore::const_new(16);
+const WAIT_FOR_TURN: Duration = Duration::from_secs(1);
 
 /// None of them names a peer or changes anything.
 const READABLE: [&str; 10] = [
@@ -47,7 +50,8 @@ async fn relay(State(node): State<BeaconClient>, method: Method, uri: Uri, body:
     let one_validator =
         (method == Method::POST).then(|| parse_json::<[ValidatorIndex; 1]>(&body)).transpose()?;
     let body: Option<Value> = one_validator.map(|it| json!(it));
-    let _turn = TURNS.acquire().await?;
+    let turn = tokio::time::timeout(WAIT_FOR_TURN, TURNS.acquire()).await;
+    let _turn = turn.map_err(|_| ApiError::unavailable("the dashboard has too many visitors"))??;
     data(node.ask(uri.path(), body.as_ref()).await.map_err(|error| match error {
         api::Error::Refused { code, message } => {
             ApiError(StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY), message)

@@ -15,6 +15,7 @@ mod metrics;
 mod pools;
 mod production;
 mod proposer;
+mod readers;
 mod sync;
 
 use std::net::SocketAddr;
@@ -28,13 +29,14 @@ use execution::Execution;
 use network::{BootNode, DiscoveryOptions, Identity, Network, Role};
 use slog::{Logger, info, warn};
 use store::Store;
-use tokio::sync::{Semaphore, broadcast, mpsc, watch};
+use tokio::sync::{broadcast, mpsc, watch};
 use types::{Address, Preset, Slot, with_preset};
 
 use crate::chain::{Chain, ChainEvent, DrawnTrees, Moment, Phase, Start, View};
 use crate::pools::Pools;
 use crate::production::FeeRecipients;
 pub use crate::proposer::{HonestProposer, Proposer};
+use crate::readers::Readers;
 
 /// Events of the pools that a slow subscriber may fall behind by: a slot's attestations on mainnet.
 const POOL_EVENT_QUEUE: usize = 1 << 15;
@@ -76,8 +78,9 @@ struct Node<P: Preset> {
     syncing: AtomicBool,
     /// As of the last slot.
     peer_count: AtomicU64,
-    /// Bounds the threads that read the database or rebuild old states for others.
-    readers: Arc<Semaphore>,
+    api_readers: Readers,
+    /// Apart, so that neither the API's callers nor peers can keep the other waiting.
+    peer_readers: Readers,
     log: Logger,
 }
 
@@ -113,7 +116,8 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         leads,
         syncing: AtomicBool::new(false),
         peer_count: AtomicU64::new(0),
-        readers: Arc::new(Semaphore::new(2)),
+        api_readers: Readers::default(),
+        peer_readers: Readers::default(),
         log: env.log.clone(),
     });
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
@@ -167,13 +171,6 @@ impl<P: Preset> Node<P> {
         let mut ends = [(deadline / 2, Phase::Early), (deadline, Phase::Timely)].into_iter();
         let current = ends.find(|(end_ms, _)| !self.clock.until(slot, *end_ms).is_zero());
         Moment { slot, phase: current.map_or(Phase::Late, |(_, phase)| phase) }
-    }
-
-    /// Runs a job that reads the chain's history, off both the runtime and the chain's thread.
-    async fn read<R: Send + 'static>(&self, job: impl FnOnce(&View<P>) -> R + Send + 'static) -> Result<R> {
-        let (place, view) = (self.readers.clone().acquire_owned().await?, self.view());
-        // The place goes with the job, which runs on even if its caller hangs up.
-        Ok(tokio::task::spawn_blocking(move || (job(&view), drop(place)).0).await?)
     }
 
     /// Runs a job on the chain, once it has counted all that is known and chosen its head for `slot`.

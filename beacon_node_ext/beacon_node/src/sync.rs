@@ -210,7 +210,10 @@ impl<P: Preset> Node<P> {
     }
 
     pub(crate) async fn answer(&self, request: BlockRequest, responder: Responder) {
-        if let Err(error) = self.read(move |view| send_blocks(view, request, responder)).await.flatten() {
+        let view = self.view();
+        if let Err(error) =
+            self.peer_readers.run(move || send_blocks(&view, request, responder)).await.flatten()
+        {
             warn!(self.log, "Could not answer a peer"; "error" => format!("{error:#}"));
         }
     }

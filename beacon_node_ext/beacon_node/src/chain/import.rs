@@ -98,7 +98,9 @@ impl<P: Preset> Chain<P> {
         if claimed != expected {
             return Err(BlockError::WrongProposer { claimed, expected }.into());
         }
-        if origin == Origin::Announced && *self.proposals.entry((*slot, claimed)).or_insert(root) != root {
+        if origin == Origin::Announced
+            && *self.proposals.entry((*slot, claimed)).or_insert(Some(root)) != Some(root)
+        {
             return Err(ImportError::SecondProposal);
         }
         Ok(ProposedBlock { block, root, pre_state })
@@ -111,7 +113,8 @@ impl<P: Preset> Chain<P> {
         payload: PayloadStatus,
         arrived: Moment,
     ) -> Result<(), ImportError> {
-        let BeaconBlock { slot, parent_root, .. } = proposed.block.message;
+        let BeaconBlock { slot, parent_root, proposer_index, .. } = proposed.block.message;
+        self.proposals.entry((slot, proposer_index)).and_modify(|root| *root = None);
         if let PayloadStatus::Invalid { error, latest_valid } = payload {
             // A payload on another parent says nothing of this block's ancestors.
             if proposed.block.message.body.execution_payload.parent_hash

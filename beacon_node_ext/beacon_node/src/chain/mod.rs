@@ -75,7 +75,8 @@ pub(crate) struct Chain<P: Preset> {
     unverified: HashSet<Root>,
     pool: VotePool,
     /// Gossip passes on one block for each proposer and slot.
-    proposals: BTreeMap<(Slot, ValidatorIndex), Root>,
+    /// A block may come again until its payload is judged; its root is then cleared.
+    proposals: BTreeMap<(Slot, ValidatorIndex), Option<Root>>,
     slot: Slot,
     view: watch::Sender<Arc<View<P>>>,
     events: broadcast::Sender<ChainEvent>,

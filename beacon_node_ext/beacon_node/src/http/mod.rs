@@ -18,7 +18,7 @@ mod votes;
 
 use std::sync::Arc;
 
-use api::server::ApiError;
+use api::server::{ApiError, ApiResult};
 use axum::Router;
 use axum::routing::{get, post};
 use execution::EngineError;
@@ -26,7 +26,8 @@ use state_processing::BlockError;
 use types::Preset;
 
 use crate::Node;
-use crate::chain::{BeforeHistory, Unverified};
+use crate::chain::{BeforeHistory, Unverified, View};
+use crate::readers::Busy;
 
 type Shared<P> = axum::extract::State<Arc<Node<P>>>;
 type ChainState<P> = state_processing::State<P>;
@@ -117,12 +118,25 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
     Router::new().nest("/eth", standard).nest("/wonderboom/v1", own).with_state(node)
 }
 
+impl<P: Preset> Node<P> {
+    /// Runs a job that reads the chain's history.
+    async fn read<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&View<P>) -> R + Send + 'static,
+    ) -> ApiResult<R> {
+        let view = self.view();
+        self.api_readers.run(move || job(&view)).await.map_err(classify)
+    }
+}
+
 /// Gives the chain's errors the status that the API has for them.
 fn classify(error: anyhow::Error) -> ApiError {
     match error {
         _ if error.is::<BlockError>() => ApiError::bad_request(error),
         _ if error.is::<BeforeHistory>() => ApiError::not_found(error),
-        _ if error.is::<Unverified>() || error.is::<EngineError>() => ApiError::unavailable(error),
+        _ if error.is::<Unverified>() || error.is::<Busy>() || error.is::<EngineError>() => {
+            ApiError::unavailable(error)
+        }
         _ => error.into(),
     }
 }

@@ -1,0 +1,53 @@
+//! Threads that read the database or rebuild old states for others, off both the runtime and the chain's thread.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use tokio::sync::Semaphore;
+
+const THREADS: usize = 2;
+/// Jobs that run or wait.
+const IN_HAND: usize = 256;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the node has {IN_HAND} requests for its history in hand")]
+pub(crate) struct Busy;
+
+pub(crate) struct Readers {
+    threads: Arc<Semaphore>,
+    in_hand: Semaphore,
+}
+
+impl Default for Readers {
+    fn default() -> Self {
+        Self { threads: Arc::new(Semaphore::new(THREADS)), in_hand: Semaphore::new(IN_HAND) }
+    }
+}
+
+impl Readers {
+    pub(crate) async fn run<R: Send + 'static>(&self, job: impl FnOnce() -> R + Send + 'static) -> Result<R> {
+        let _in_hand = self.in_hand.try_acquire().map_err(|_| Busy)?;
+        let thread = self.threads.clone().acquire_owned().await?;
+        // The thread's place goes with the job, which runs on even if its caller hangs up.
+        Ok(tokio::task::spawn_blocking(move || (job(), drop(thread)).0).await?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_job_past_the_limit_is_refused_at_once_and_the_others_are_done() {
+        let readers = Readers::default();
+        let threads = readers.threads.try_acquire_many(THREADS as u32).unwrap();
+        let mut waiting = Vec::from_iter((0..IN_HAND).map(|number| Box::pin(readers.run(move || number))));
+        assert!(waiting.iter_mut().all(|job| job.now_or_never().is_none()));
+        assert!(readers.run(|| ()).now_or_never().unwrap().unwrap_err().is::<Busy>());
+        drop(threads);
+        assert_eq!(futures::future::try_join_all(waiting).await.unwrap(), Vec::from_iter(0..IN_HAND));
+        assert_eq!(readers.run(|| 7).await.unwrap(), 7);
+    }
+}
