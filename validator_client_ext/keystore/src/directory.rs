@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use bls::{PublicKeyBytes, SecretKey};
 use environment::{read_text, write_atomically};
+use serde::{Deserialize, Deserializer};
 
 use crate::{Keystore, Password};
 
@@ -32,12 +33,17 @@ pub struct Stored {
 }
 
 /// An entry of Lighthouse's list.
-#[derive(serde::Deserialize)]
+#[derive(Deserialize)]
 struct Definition {
     enabled: bool,
     voting_keystore_path: Option<PathBuf>,
     voting_keystore_password_path: Option<PathBuf>,
-    voting_keystore_password: Option<String>,
+    #[serde(default, deserialize_with = "wiped")]
+    voting_keystore_password: Option<Password>,
+}
+
+fn wiped<'de, D: Deserializer<'de>>(text: D) -> Result<Option<Password>, D::Error> {
+    Ok(Option::<String>::deserialize(text)?.map(Password::new))
 }
 
 impl Stored {
@@ -95,7 +101,7 @@ impl Directories {
             if definition.enabled {
                 let password_file = definition.voting_keystore_password_path.filter(|path| path.exists());
                 let password = match definition.voting_keystore_password {
-                    Some(password) => password.into(),
+                    Some(password) => password,
                     None => self.password(&keystore, &file, password_file)?,
                 };
                 found.push(Stored { keystore, file, password });

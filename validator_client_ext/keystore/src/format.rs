@@ -95,7 +95,10 @@ impl Kdf {
     /// The key for the cipher, and the one for the checksum.
     fn derive(&self, password: &str) -> Result<Zeroizing<[[u8; 16]; 2]>, Error> {
         // This also drops the line ending of a password file.
-        let password = Zeroizing::new(password.nfkd().filter(|c| !c.is_control()).collect::<String>());
+        let letters = || password.nfkd().filter(|c| !c.is_control());
+        // A string that grew would leave its old buffer unwiped.
+        let mut password = Zeroizing::new(String::with_capacity(letters().map(char::len_utf8).sum()));
+        password.extend(letters());
         let mut keys = Zeroizing::new([[0; 16]; 2]);
         match self {
             Self::Scrypt { n, r, p, salt } => {

@@ -17,7 +17,8 @@ use zeroize::Zeroizing;
 const DEVNET_KEYS_KNOWN: u64 = 1 << 20;
 
 pub(crate) struct Key {
-    pub(crate) secret: SecretKey,
+    /// Boxed, or a list of keys that grows or shrinks would leave copies that are never wiped.
+    pub(crate) secret: Box<SecretKey>,
     pub(crate) public: PublicKeyBytes,
     /// `None` until it has been seen in the registry.
     pub(crate) index: Option<ValidatorIndex>,
@@ -29,7 +30,7 @@ impl Key {
     pub(crate) fn new(secret: SecretKey, derivation_path: Option<&str>) -> Self {
         Self {
             public: secret.public_key().to_bytes(),
-            secret,
+            secret: Box::new(secret),
             index: None,
             derivation_path: derivation_path.map(Into::into),
         }
