@@ -35,8 +35,10 @@ const BLOCKS: TableDefinition<[u8; 48], (u64, [u8; 32])> = TableDefinition::new(
 pub enum Error {
     #[error("{0}")]
     Database(redb::Error),
-    #[error("it is not a slashing-protection database of format version {FORMAT_VERSION} (it says {0:?})")]
-    Version(Option<u64>),
+    #[error("it is not a slashing-protection database")]
+    Foreign,
+    #[error("it has format version {0}, but this build reads only version {FORMAT_VERSION}")]
+    Version(u64),
     #[error("it is from another network")]
     WrongNetwork,
     #[error("it is damaged: a key's history is missing")]
@@ -108,7 +110,8 @@ impl SlashingProtection {
             let meta = txn.open_table(META)?;
             let version =
                 meta.get("version")?.and_then(|bytes| bytes.value().try_into().ok()).map(u64::from_le_bytes);
-            if version != Some(FORMAT_VERSION) {
+            let version = version.ok_or(Error::Foreign)?;
+            if version != FORMAT_VERSION {
                 return Err(Error::Version(version));
             }
             if meta

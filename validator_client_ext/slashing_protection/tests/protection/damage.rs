@@ -37,3 +37,20 @@ fn no_flipped_bit_lowers_a_watermark() {
     }
     assert!(refused > 0);
 }
+
+#[test]
+fn a_newer_format_is_refused_by_name_and_left_as_it_is() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, meta) = (dir.path().join("newer"), redb::TableDefinition::<&str, &[u8]>::new("meta"));
+    SlashingProtection::initialize(&path, Root::ZERO).unwrap();
+    {
+        let db = redb::Database::open(&path).unwrap();
+        let txn = db.begin_write().unwrap();
+        txn.open_table(meta).unwrap().insert("version", 2u64.to_le_bytes().as_slice()).unwrap();
+        txn.commit().unwrap();
+    }
+    for _ in 0..2 {
+        let refusal = SlashingProtection::open(&path, Root::ZERO, 8).err().unwrap();
+        assert_eq!(refusal.to_string(), "it has format version 2, but this build reads only version 1");
+    }
+}
