@@ -10,7 +10,7 @@ use types::*;
 
 use crate::chunks::*;
 use crate::directory::tests::{VALIDATORS, record};
-use crate::{BootNode, Directory, TreeMessage, codec};
+use crate::{BootNode, Directory, SignedReport, Status, TreeMessage, codec};
 
 fn keys(count: usize) -> KeyTable {
     let mut keys = KeyTable::default();
@@ -36,6 +36,29 @@ fn fuzz_request_codecs() {
     fuzz(20_000, &["127.0.0.1:9000".into(), "/ip6/::1/tcp/9000".into()], |bytes| {
         String::from_utf8_lossy(bytes).parse::<BootNode>().is_ok()
     });
+}
+
+/// SSZ has one encoding for a value, so whatever is read must be written back the same.
+#[test]
+fn fuzz_payloads() {
+    fn round_trips<T: Encode + Decode>(seed: T) {
+        fuzz(5000, &[seed.as_ssz_bytes()], |bytes| {
+            codec::decode::<T>(bytes).inspect(|value| assert_eq!(value.as_ssz_bytes(), bytes)).is_ok()
+        });
+    }
+    let largest = Aggregate { positions: Positions::new(70, [1, 69]), signature: SignatureBytes::ZERO };
+    let report = Report {
+        slot: Slot(1),
+        committee: CommitteeId::leaf(1),
+        seats: [3].into_iter().collect(),
+        proofs: vec![SignatureBytes::ZERO],
+        votes: vec![Lanes { data: VoteData::default(), random: Some(largest.clone()), largest }],
+    };
+    round_trips(SignedReport { report, signature: GatewaySignature::ZERO });
+    round_trips(Status::default());
+    round_trips((Slot(1), 128u64, 1u64));
+    round_trips(vec![Root::ZERO; 3]);
+    round_trips(vec![record(1, 5, 0..8), record(2, 6, 3..4)]);
 }
 
 #[test]

@@ -58,7 +58,8 @@ fn address(devnet: &Devnet, operator: usize, field: &str) -> SocketAddr {
 /// The other end of each connection over which a gateway has received tree messages.
 fn tree_senders(devnet: &Devnet, operator: usize) -> Vec<SocketAddr> {
     let url = format!("{}/wonderboom/v1/gateway/status", devnet.text(operator, "gateway_api"));
-    assert_eq!(answer(client().get(url)).0, 401);
+    assert_eq!(answer(client().get(&url)).0, 401);
+    assert_eq!(answer(client().get(&url).bearer_auth(format!("0x{}", "0".repeat(64)))).0, 403);
     let status = devnet.gateway_status(operator);
     let links =
         status["links"].as_array().unwrap().iter().filter(|link| number(&link["tree_messages_received"]) > 0);

@@ -47,6 +47,7 @@ pub(crate) fn kill_at_random(kills: usize) {
         waits
             .push(devnet.until(12, |line| line.slot > killed_in + 1 && line.is_whole()).slot - 1 - killed_in);
     }
+    assert!(waits.iter().all(|slots| *slots <= 6), "{waits:?}");
     println!("{kills} kills; by the slots until all voted again and the lag was two: {:?}", tally(waits));
     assert_eq!(devnet.slashed(0), [0; 0]);
     drop(restarted);

@@ -1,10 +1,10 @@
-//! A gateway under attack, with a cap on its memory.
+//! A gateway and a beacon node under attack, with a cap on their memory.
 
 use std::net::SocketAddr;
 use std::process::Command;
 use std::time::Duration;
 
-use network::{Network, Role, Topic, TreeMessage};
+use network::{BlockRequest, Network, Role, Topic, TreeMessage};
 use ssz::Encode;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
@@ -14,6 +14,10 @@ use crate::harness::*;
 use crate::peer::*;
 
 const MEMORY_CAP: usize = 256 << 20;
+
+fn cap_memory(pid: u64) {
+    run(Command::new("prlimit").args([format!("--pid={pid}"), format!("--data={MEMORY_CAP}")]));
+}
 
 async fn connect(from: [u8; 4], to: SocketAddr) -> TcpStream {
     let socket = TcpSocket::new_v4().unwrap();
@@ -39,8 +43,7 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
         dir.path(),
         "--validators 256 --preset minimal --slot-seconds 2 --nodes 2 --offline 1/32",
     );
-    run(Command::new("prlimit")
-        .args([format!("--pid={}", devnet.pid(0, "gateway")), format!("--data={MEMORY_CAP}")]));
+    cap_memory(devnet.pid(0, "gateway"));
     let holders = [[124, 252], [125, 253], [126, 254], [127, 255]];
     let insiders = Vec::from_iter(
         holders.iter().zip(1..).map(|(keys, host)| seated(&devnet, &runtime, [127, 0, 61, host], keys)),
@@ -108,5 +111,41 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
     }
     assert_eq!(log.matches("Banned a peer").count(), 8, "no honest peer is banned");
     println!("the gateway's peak memory was {} KiB", memory_kib(devnet.pid(0, "gateway"), "VmHWM"));
+    devnet.interrupt();
+}
+
+#[test]
+fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
+    let (_turn, dir, runtime) =
+        (take_turn(), tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+    let mut devnet =
+        Devnet::start(dir.path(), "--validators 256 --preset minimal --slot-seconds 2 --nodes 2");
+    cap_memory(devnet.pid(0, "beacon_node"));
+    devnet.until(10, Line::is_whole);
+
+    let url = format!("{}/eth/v2/beacon/blocks", devnet.text(0, "beacon_api"));
+    assert_eq!(answer(client().post(url).body(vec![0; (32 << 20) + 1])).0, 413);
+
+    let address = devnet.addresses("beacon_p2p")[0];
+    let (stranger, _events) =
+        runtime.block_on(async { join(&devnet.testnet(), Role::BeaconNode, [127, 0, 65, 1], 0, &[address]) });
+    let victim = wait_for("a link", || runtime.block_on(stranger.peers()).pop());
+    let is_served = || {
+        let blocks = stranger.blocks(victim, BlockRequest::Range { start: Slot(1), count: 128 });
+        runtime.block_on(blocks).is_ok_and(|blocks| !blocks.is_empty())
+    };
+    assert!(is_served());
+    // The quota is 4,096 blocks in two seconds.
+    assert!((0..1000).any(|_| !is_served()));
+    assert_eq!(runtime.block_on(crowd([127, 0, 66, 1], address)).0, 32, "an address gets eight connections");
+
+    let (ban, mut junk) = (format!("Banned a peer, peer: {}", stranger.peer_id()), 0u64..);
+    wait_for("the ban", || {
+        stranger.publish(Topic::Block, junk.next()?.to_le_bytes().repeat(1 << 20));
+        devnet.log(0, "beacon_node").contains(&ban).then_some(())
+    });
+    devnet.recovers_within(1);
+    assert_eq!(devnet.log(0, "beacon_node").matches("Banned a peer").count(), 1, "no honest peer is banned");
+    println!("the node's peak memory was {} KiB", memory_kib(devnet.pid(0, "beacon_node"), "VmHWM"));
     devnet.interrupt();
 }

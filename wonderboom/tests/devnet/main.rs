@@ -15,6 +15,7 @@ mod flood;
 mod fork;
 mod harness;
 mod hosts;
+mod install;
 mod interop;
 mod joining;
 mod long_runs;

@@ -38,6 +38,11 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
         1,
         "holds devnet key",
     );
+    expect_failure(
+        &mut command("vc --testnet-dir net --datadir refused --devnet-keys 0..4 --gateway-token-file none"),
+        1,
+        "devnet keys are public",
+    );
     fs::write(dir.join("net/config.yaml"), format!("\u{feff}{CONFIG}WONDERBOOM_DEVNET: TRUE\r\n")).unwrap();
 
     let start = |role: &str, datadir: &str, flags: String| {

@@ -66,6 +66,17 @@ try {
     const addresses = devnet.operators.flatMap((it) => [it.gateway, it.beacon_p2p]).map((address) => address.split(":")[0]);
     assert.ok(answers.length > 20);
     assert.deepEqual([...addresses, "12D3Koo", "16Uiu2"].filter((secret) => answers.some((text) => text.includes(secret))), []);
+
+    // Honest lanes are equal on a quiet devnet, so the page is given reports in which they are not.
+    await page.evaluate(() => {
+      const { json } = Response.prototype;
+      Response.prototype.json = async function () {
+        const answer = await json.call(this);
+        if (this.url.endsWith("/reports")) answer.data?.forEach((report) => (report.random_adds = report.index));
+        return answer;
+      };
+    });
+    await shows("tree", /2 of 2 committees.*the lanes differ in 1/);
   });
   assert.deepEqual(faults, []);
 } finally {
