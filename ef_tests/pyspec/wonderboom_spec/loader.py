@@ -1,7 +1,7 @@
 """Runs the documents on top of the published Fulu specification."""
 
 import sys
-from functools import cache
+from functools import cache, lru_cache
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
@@ -31,11 +31,25 @@ def _document_code(name: str) -> CodeType:
     return compile(documents.python_blocks(name), documents.document_path(name), "exec")
 
 
-def _fresh_fulu(preset: str) -> Spec:
-    """A copy with globals and caches of its own, which no import of Fulu shares."""
+def _run_fulu(preset: str) -> Spec:
     module = ModuleType(f"{__package__}.copy_{next(_module_numbers)}")
     sys.modules[module.__name__] = module  # `dataclass` looks a class's module up here
     exec(_fulu_code(preset), vars(module))
+    return module
+
+
+@cache
+def _pure_functions(preset: str) -> dict[str, object]:
+    """Costly ones that depend only on their arguments and the preset."""
+    fulu = _run_fulu(preset)
+    names = ("compute_shuffled_permutation", "integer_squareroot")
+    return {name: lru_cache(1 << 14, typed=True)(getattr(fulu, name)) for name in names}
+
+
+def _fresh_fulu(preset: str) -> Spec:
+    """A copy with globals and caches of its own, but for the pure functions."""
+    module = _run_fulu(preset)
+    module.__dict__.update(_pure_functions(preset))
     return module
 
 
