@@ -12,34 +12,33 @@ TOOLS := wonderboom/tests/tools
 OFFICIAL := .cache/official
 OURS := .cache/wonderboom
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
+EXAMPLES := $(basename $(notdir $(wildcard spec/*/examples/*.rs)))
 HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring),$(wildcard $(EXTRA_VECTORS)/eip3076))
 
 # The release profile is the one that `cargo run --release -- devnet` builds, so there is one build.
-# Cargo is kept from make's job slots, which are for running two targets side by side.
-CARGO_TEST := env -u MAKEFLAGS EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
-	cargo test --release --workspace --locked --no-fail-fast
+# Cargo is kept from make's job slots, which are for running targets side by side.
+CARGO := env -u MAKEFLAGS -u MFLAGS cargo
+CARGO_TEST := EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
+	$(CARGO) test --release --workspace --locked --no-fail-fast
 FILTER := --skip long_runs $(if $(HAVE_EXTRA),--include-ignored)
 
-.PHONY: test devnet-build devnet-tests background python-tests other-tests long-runs dist lint vectors tools
+.PHONY: test devnet-tests background python-tests other-tests long-runs dist lint vectors tools
 
 # The devnet tests mostly wait for the clock, so all the rest runs beside them, at the lowest priority.
 # ALSO names further targets to run there.
 test:
-	$(MAKE) -j2 devnet-build tools $(VENV)/installed
-	$(MAKE) -j2 --keep-going --output-sync=recurse devnet-tests background
+	$(MAKE) -j2 tools $(VENV)/installed
+	$(MAKE) -j3 --keep-going devnet-tests background
 ifeq ($(HAVE_EXTRA),)
 	@echo "WARNING: the bls12-381-tests, RoaringFormatSpec and EIP-3076 sets were NOT run:" \
 		"they are not in $(EXTRA_VECTORS). See docs/testing.md." >&2
 endif
 
-devnet-build:
-	$(CARGO_TEST) --test devnet --no-run
-
 devnet-tests: tools
 	$(CARGO_TEST) --test 'd*' -- $(FILTER)
 
 background:
-	nice -n 19 $(MAKE) -j1 --keep-going python-tests other-tests $(ALSO)
+	nice -n 19 $(MAKE) --keep-going --output-sync other-tests python-tests $(ALSO)
 
 python-tests: $(VENV)/installed
 	cd ef_tests/pyspec && EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) $(BIN)/python -m pytest -q
@@ -47,6 +46,7 @@ python-tests: $(VENV)/installed
 other-tests: vectors
 	$(CARGO_TEST) --lib --bins --test '[!d]*' -- $(FILTER)
 	$(CARGO_TEST) --doc
+	for example in $(EXAMPLES); do $(CARGO) run --release --locked --example $$example || exit; done
 
 # About two hours, as root. RUNS=kills picks some of them by name.
 long-runs: vectors
@@ -55,10 +55,10 @@ long-runs: vectors
 
 # In the release profile, clippy shares its build scripts and macros with the tests.
 lint: $(VENV)/installed tools
-	cargo fmt --all --check
+	$(CARGO) fmt --all --check
 	cd wonderboom && ../$(TOOLS)/node_modules/.bin/eslint --config ../$(TOOLS)/eslint.config.js dashboard/assets tests/tools
 	$(TOOLS)/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 wonderboom/dashboard/assets/*.js
-	cargo clippy --release --workspace --all-targets --locked -- -D warnings
+	$(CARGO) clippy --release --workspace --all-targets --locked -- -D warnings
 	cd ef_tests/pyspec && $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy
 	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec.documents > $(abspath .cache)/spec_blocks.py
 	cd ef_tests/pyspec && $(BIN)/ruff check --stdin-filename spec_blocks.py - < $(abspath .cache)/spec_blocks.py

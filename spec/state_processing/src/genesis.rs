@@ -22,6 +22,7 @@ pub fn genesis_state<P: Preset>(
 }
 
 /// Like [`genesis_state`], but the first `consolidated` validators have 2048 ETH, and compound.
+#[inline(never)]
 pub fn consolidated_genesis_state<P: Preset>(
     config: Arc<Config>,
     genesis_time: u64,

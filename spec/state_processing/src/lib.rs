@@ -10,6 +10,7 @@
 #![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
 
 pub mod block;
+mod compiled;
 pub mod epoch;
 mod error;
 mod finality;

@@ -33,6 +33,7 @@ pub fn apply_block<P: Preset>(
     verdict.and(require(claimed == computed, BlockError::WrongStateRoot { claimed, computed }))
 }
 
+#[inline(never)]
 pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), StateError> {
     require(state.slot < slot, StateError::SlotNotAhead { state: state.slot, wanted: slot })?;
     while state.slot < slot {

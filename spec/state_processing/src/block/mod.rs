@@ -51,6 +51,7 @@ impl BlockRewards {
 
 /// Applies a block to a state at its slot. The proposer's signature and the state root are not
 /// checked, so this also serves to build a block.
+#[inline(never)]
 pub fn process_block<P: Preset>(
     state: &mut State<P>,
     block: &BeaconBlock<P>,

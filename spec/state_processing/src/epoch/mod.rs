@@ -24,6 +24,7 @@ use crate::{State, StateError};
 
 /// The state is left at the epoch's last slot, with caches for that epoch. Only `process_slots`
 /// can take it further.
+#[inline(never)]
 pub fn process_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let forked = state.wonderboom.is_some();
     process_justification_and_finalization(state)?;

@@ -48,6 +48,7 @@ pub fn get_window_deltas<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Ve
 }
 
 /// `state` is at the epoch's settlement slot, after that slot's block if it has one.
+#[inline(never)]
 pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settlement, StateError> {
     let wanted = get_settlement_slot(state, epoch)?;
     require(state.slot == wanted, StateError::SlotOutOfRange { state: state.slot, wanted })?;

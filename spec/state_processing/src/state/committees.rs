@@ -49,6 +49,7 @@ impl Committees {
 
 impl<P: Preset> State<P> {
     /// The committees of the previous, current or next epoch. Only the next epoch's are not cached.
+    #[inline(never)]
     pub fn committees(&self, epoch: Epoch) -> Result<Arc<Committees>, StateError> {
         let cached = match self.active_set(epoch) {
             Ok(active) => &active.committees,

@@ -38,6 +38,7 @@ pub struct State<P: Preset> {
 
 impl<P: Preset> State<P> {
     /// Checks that the state's parts fit together, and decompresses its keys.
+    #[inline(never)]
     pub fn new(mut inner: BeaconState<P>, config: Arc<Config>) -> Result<Self, StateError> {
         inner.apply_updates()?;
         check_consistency(&inner)?;
@@ -73,6 +74,7 @@ impl<P: Preset> State<P> {
     }
 
     /// The state's hash tree root.
+    #[inline(never)]
     pub fn root(&mut self) -> Result<Root, StateError> {
         self.inner.apply_updates()?;
         Ok(self.inner.tree_hash_root())

@@ -16,6 +16,7 @@ impl<P: Preset> State<P> {
 
     /// The validators of the trees of the current or the next epoch, each with its effective
     /// balance, in increments, from when the epoch's seed was fixed.
+    #[inline(never)]
     pub fn tree_members(&self, epoch: Epoch) -> Result<Vec<(ValidatorIndex, u16)>, StateError> {
         let weights = match epoch.0.checked_sub(self.current_epoch().0) {
             Some(0) => self.votes()?.tree_weights.clone(),
