@@ -45,10 +45,12 @@ impl VoteHistory {
             self.aggregates.iter().rev().filter_map(evidence).take(MAX_SLASHINGS_AT_ONCE).collect();
 
         self.bytes += new.participants.len();
-        self.aggregates.push_back(new);
-        while self.aggregates.len() > MAX_AGGREGATES || self.bytes > MAX_BYTES {
-            self.bytes -= self.aggregates.pop_front().map_or(self.bytes, |old| old.participants.len());
+        // Room is made first: one too many, even for a moment, would double the queue's memory.
+        while self.aggregates.len() >= MAX_AGGREGATES || self.bytes > MAX_BYTES {
+            let Some(old) = self.aggregates.pop_front() else { break };
+            self.bytes -= old.participants.len();
         }
+        self.aggregates.push_back(new);
         slashings
     }
 }
@@ -95,5 +97,6 @@ mod tests {
             (history.aggregates.len(), history.aggregates[0].data.source.slot),
             (MAX_AGGREGATES, Slot(1))
         );
+        assert!(history.aggregates.capacity() < 2 * MAX_AGGREGATES);
     }
 }
