@@ -24,7 +24,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use anyhow::{Context, Result, bail};
 use api::{OwnGateway, ReportLog, Url};
-use environment::{Environment, Process, SlotClock, Testnet, Worker};
+use environment::{Environment, Pipeline, Process, SlotClock, Testnet, Worker};
 use execution::Execution;
 use network::{BootNode, DiscoveryOptions, Identity, Network, Role};
 use slog::{Logger, info, warn};
@@ -184,15 +184,29 @@ impl<P: Preset> Node<P> {
         self.chain.call(move |chain| chain.on_slot(slot, news).and_then(|()| job(chain))).await?
     }
 
+    /// Work ahead of `slot`, which is done again on demand if it fails.
+    async fn prepare(&self, slot: Slot, work: fn(&mut Chain<P>, Slot) -> Result<()>) -> Result<()> {
+        if !self.is_syncing()
+            && let Err(error) = self.chain.call(move |chain| work(chain, slot)).await?
+        {
+            warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
+        }
+        Ok(())
+    }
+
     async fn keep_time(self: Arc<Self>) -> Result<()> {
         let mut slot = self.clock.now();
         loop {
             self.network.set_keys(self.view().head_state.keys().clone());
+            let next = slot.saturating_add(1);
+            // The last quarter of a slot has no room for an epoch transition, and by the half the votes are signed.
+            if next.epoch::<P>() > slot.epoch::<P>() && self.testnet.pipeline(slot) == Pipeline::Tree {
+                self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
+                self.prepare(next, Chain::prepare_epoch).await?;
+            }
             slot = self.clock.next_to_prepare(slot).await;
+            self.prepare(slot, Chain::prepare).await?;
             if !self.is_syncing() {
-                if let Err(error) = self.chain.call(move |chain| chain.prepare(slot)).await? {
-                    warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
-                }
                 tokio::spawn(self.clone().prepare_payload(slot));
             }
             self.clock.sleep_until(slot, 0).await;

@@ -153,6 +153,16 @@ impl<P: Preset> Chain<P> {
         self.open_pool_for(slot)
     }
 
+    /// Does the costliest part of preparing `first`, an epoch's first slot: the basis of its trees and, if the
+    /// block of the slot before is in, the epoch transition.
+    pub(crate) fn prepare_epoch(&mut self, first: Slot) -> Result<()> {
+        let head = self.view().head();
+        if head.slot.saturating_add(1) == first {
+            self.state_at(head.root, first)?;
+        }
+        self.tree_basis(first.epoch::<P>()).map(drop)
+    }
+
     /// Counts the latest attestations or votes on gossip, and chooses the head for `slot`.
     pub(crate) fn on_slot(&mut self, slot: Slot, news: News) -> Result<()> {
         self.store.check_writable().context("cannot write to the chain database")?;

@@ -178,3 +178,23 @@ fn a_kept_tree_serves_only_its_own_slot_and_branch() {
     assert!(Arc::ptr_eq(&row(&node, 17), &first));
     [16, 24, 17].into_iter().for_each(|slot| drop(row(&node, slot)));
 }
+
+#[test]
+fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
+    let (mut early, mut plain) = (Node::new(), Node::new());
+    let advanced_to = |node: &Node| node.chain.advanced.as_ref().map(|(_, state)| state.slot);
+    let mut blocks = early.run(1..7, EVERYONE);
+    early.chain.prepare_epoch(Slot(8)).unwrap();
+    assert!(advanced_to(&early) < Some(Slot(8)));
+
+    blocks.push(early.propose(7, 0));
+    early.receive(&blocks[6], Origin::Announced, true).unwrap();
+    early.chain.prepare_epoch(Slot(8)).unwrap();
+    assert_eq!(advanced_to(&early), Some(Slot(8)));
+    early.vote(7, EVERYONE);
+    blocks.extend(early.run(8..11, EVERYONE));
+
+    blocks.iter().for_each(|block| plain.receive(block, Origin::Announced, true).unwrap());
+    assert_eq!([early.slots(), plain.slots()], [[10, 9, 8]; 2]);
+    assert_eq!(early.chain.tree_basis(Epoch(1)).unwrap(), plain.chain.tree_basis(Epoch(1)).unwrap());
+}
