@@ -14,6 +14,9 @@ pub(crate) const MAX_INDEX: u64 = 1 << 26;
 #[derive(Default)]
 pub(crate) struct Keyring {
     keys: Vec<Key>,
+    /// Their secrets again, side by side, since every slot adds them all up in a random order.
+    /// It never grows, so it leaves no copies.
+    secrets: Vec<SecretKey>,
     /// The place of each key in `keys`.
     by_public: HashMap<PublicKeyBytes, u32>,
     /// By validator index, the place in `keys` of each of ours.
@@ -30,7 +33,8 @@ impl Keyring {
             kept(&key.public) && *by_public.entry(key.public).or_insert(place) == place
         });
         let known: Vec<_> = keys.iter().filter_map(|key| Some((key.public, key.index?))).collect();
-        let mut keyring = Self { keys, by_public, places: Vec::new() };
+        let secrets = keys.iter().map(|key| SecretKey::clone(&key.secret)).collect();
+        let mut keyring = Self { keys, secrets, by_public, places: Vec::new() };
         keyring.register(known);
         keyring
     }
@@ -80,7 +84,7 @@ impl Keyring {
     }
 
     pub(crate) fn secret(&self, validator: ValidatorIndex) -> Option<&SecretKey> {
-        Some(&self.keys.get(self.place_of(validator)?)?.secret)
+        self.secrets.get(self.place_of(validator)?)
     }
 
     /// Signing once with the sum of the keys gives the aggregate of their signatures.

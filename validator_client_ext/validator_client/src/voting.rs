@@ -19,14 +19,15 @@ impl Duties {
     pub(crate) async fn serve_tree(self: Arc<Self>, tree: Arc<Tree>) {
         let slot = tree.slot();
         self.report("take seats", slot, self.prove_seats(tree.clone()).await);
-        let (seats, data) = tokio::join!(self.sync_seats(slot), self.node.vote_data(slot));
-        let data = match data {
+        let data = match self.node.vote_data(slot).await {
             Ok(data) => data,
             Err(error) => return self.report("vote", slot, Err(error.into())),
         };
         self.report("vote", slot, self.vote(tree, data).await);
+        // Once an epoch, asking for the seats sends every index. The votes do not wait for that.
         let bundle = async {
-            with_preset!(self.testnet.config.preset_base, P => self.send_sync_bundle::<P>(seats?, slot, data.target.root).await)
+            let seats = self.sync_seats(slot).await?;
+            with_preset!(self.testnet.config.preset_base, P => self.send_sync_bundle::<P>(seats, slot, data.target.root).await)
         };
         self.report("sign for the sync committee", slot, bundle.await);
     }
