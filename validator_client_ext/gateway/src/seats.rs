@@ -9,7 +9,7 @@ use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, SeatProo
 use types::{SignatureBytes, ValidatorIndex};
 
 use crate::Courier;
-use crate::tally::{Outcome, Tally};
+use crate::tally::Tally;
 
 /// The rest of a message is not read once this many of its parts have been refused.
 const MAX_REFUSED: u64 = 64;
@@ -105,9 +105,9 @@ impl Seats {
     /// Takes only what the sender's record entitles it to say.
     pub(crate) fn on_message(&mut self, sender: PeerId, message: TreeMessage, directory: &Directory) {
         let (tree, is_senders) = (self.keyed.tree(), |validator| directory.speaks_for(&sender, validator));
-        let too_many = self.tally.total(Outcome::Refused) + MAX_REFUSED;
+        let too_many = self.tally.refused + MAX_REFUSED;
         for bundle in message.bundles {
-            if self.tally.total(Outcome::Refused) >= too_many {
+            if self.tally.refused >= too_many {
                 return;
             }
             let entitled =
@@ -126,7 +126,7 @@ impl Seats {
         // Selection proofs cost a pairing, so they are checked last.
         let mut reports = Vec::new();
         for report in message.reports {
-            if self.tally.total(Outcome::Refused) >= too_many {
+            if self.tally.refused >= too_many {
                 break;
             }
             let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
@@ -209,6 +209,7 @@ mod tests {
     use types::*;
 
     use super::*;
+    use crate::tally::Outcome;
 
     /// Validator `i` belongs to gateway `i % 3`.
     const GATEWAYS: u64 = 3;
@@ -267,7 +268,7 @@ mod tests {
                 TreeMessage { slot: Slot(0), bundles, reports },
                 &directory,
             );
-            (seats.tally.total(Outcome::Heard), seats.tally.total(Outcome::Refused))
+            (seats.tally.total(Outcome::Heard), seats.tally.refused)
         };
         assert_eq!(send(2, &[1]), (0, 2));
         assert_eq!(send(2, &[1, 2]), (0, 4));
@@ -286,6 +287,6 @@ mod tests {
         let reports = vec![report(vec![SignatureBytes::ZERO; own.count()]), report(Vec::new())];
         let message = TreeMessage { slot: Slot(0), bundles: Vec::new(), reports };
         seats.on_message(identity(1).peer_id(), message, &directory);
-        assert_eq!((seats.tally.total(Outcome::Heard), seats.tally.total(Outcome::Refused)), (0, 2));
+        assert_eq!((seats.tally.total(Outcome::Heard), seats.tally.refused), (0, 2));
     }
 }

@@ -111,11 +111,11 @@ impl Gateway {
                 Input::OwnBundles(bundles) => seats.on_own_bundles(bundles, &directory, &mut outbox),
                 Input::Message(sender, _) if self.network.is_banned(sender) => {}
                 Input::Message(sender, message) => {
-                    let (faulty, refused) = (seats.tally.faulty, seats.tally.total(Outcome::Refused));
+                    let (faulty, refused) = (seats.tally.faulty, seats.tally.refused);
                     seats.on_message(sender, message, &directory);
                     if seats.tally.faulty > faulty {
                         self.network.penalize(sender);
-                    } else if seats.tally.total(Outcome::Refused) > refused {
+                    } else if seats.tally.refused > refused {
                         self.network.discourage(sender);
                     }
                 }

@@ -8,6 +8,7 @@ use tree::Refusal;
 pub(crate) struct Tally {
     pub(crate) own_bundles: usize,
     pub(crate) reports: usize,
+    pub(crate) refused: u64,
     /// Those of the refused that no honest gateway sends, whichever tree it has.
     pub(crate) faulty: usize,
     /// For each outcome, the messages by the level that they were for.
@@ -47,6 +48,7 @@ impl Tally {
             Some(Err(Refusal::NotListening(_))) => Outcome::Unneeded,
             _ => Outcome::Refused,
         };
+        self.refused += u64::from(outcome == Outcome::Refused);
         *self.messages.entry(outcome).or_default().entry(level).or_default() += 1;
     }
 
