@@ -10,6 +10,7 @@ set -euo pipefail
 dest=$(realpath -m "$1")
 venv=$(realpath -m "$2")
 archive=${3:-}
+pyspec=$(realpath "$(dirname "$0")/../pyspec")
 
 # Only a complete set is moved to DEST, so an interrupted run starts again.
 work=$dest.partial
@@ -24,7 +25,8 @@ generate() {
         paths+=("$package"/test/$folder)
     done
     echo "generating $preset/$fork vectors: $*"
-    PYTHONPATH=$work/alias "$venv/bin/python" -m pytest -q -p no:sugar -p no:cacheprovider -n auto \
+    PYTHONPATH=$work/alias:$pyspec "$venv/bin/python" -m pytest -q -n auto \
+        -p no:sugar -p no:cacheprovider -p wonderboom_spec.speedups \
         --fork="$fork" --preset="$preset" --reftests --reftests-output="$work/tests" \
         "$package/test/conftest.py" "${paths[@]}"
 }

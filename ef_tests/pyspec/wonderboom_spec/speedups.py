@@ -88,17 +88,23 @@ def _in_range_directly(name: str) -> Patch:
     return operate
 
 
-def _cache_signatures() -> None:
-    """Keys recur in every aggregate, and a block is checked when made and when applied."""
-    bls._valid_pubkey_point = cache(bls._valid_pubkey_point)
-    bls._hash_to_G2 = cache(bls._hash_to_G2)
+def install() -> None:
+    _patch_libraries()
+    # A block is checked when made and when applied.
     bls.Verify, bls.Sign = cache(bls.Verify), cache(bls.Sign)
     verify = cache(bls.FastAggregateVerify)
     bls.FastAggregateVerify = lambda pubkeys, *signed: verify(tuple(pubkeys), *signed)
 
 
-def install() -> None:
-    _cache_signatures()
+def pytest_configure() -> None:
+    """For the official generator. It turns BLS on and off, so its verdicts cannot be cached."""
+    _patch_libraries()
+
+
+def _patch_libraries() -> None:
+    # Keys recur in every aggregate.
+    bls._valid_pubkey_point = cache(bls._valid_pubkey_point)
+    bls._hash_to_G2 = cache(bls._hash_to_G2)
     # Trees make many objects and few cycles.
     gc.set_threshold(200_000)
     # A validator is 41 levels down its list, and the library makes several calls for each level.
