@@ -51,7 +51,8 @@ other-tests: vectors
 # About two hours, as root. RUNS=kills picks some of them by name.
 long-runs: vectors
 	FUZZ_SCALE=20 cargo test --release --workspace --locked fuzz_ -- --nocapture
-	cargo test --release --workspace --locked --test devnet -- --ignored --nocapture --test-threads 1 $(or $(RUNS),long_runs)
+	ulimit -n $$(ulimit -Hn) && cargo test --release --workspace --locked --test devnet -- \
+		--ignored --nocapture --test-threads 1 $(or $(RUNS),long_runs)
 
 # In the release profile, clippy shares its build scripts and macros with the tests.
 lint: $(VENV)/installed tools
