@@ -1,5 +1,5 @@
 //! The trees that the API has drawn last. One takes a shuffle of every validator, and each open
-//! dashboard asks about the same two slots.
+//! dashboard asks about the same two slots. They are drawn from a view, so no request waits on the chain's thread.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};

@@ -10,8 +10,7 @@ use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use types::*;
 
-use super::forms::Params;
-use super::forms::json_or_default;
+use super::forms::{Params, json_or_default};
 use super::ids::find_validator;
 use super::{ChainState, Shared};
 use crate::Node;
