@@ -25,7 +25,7 @@ generate() {
         paths+=("$package"/test/$folder)
     done
     echo "generating $preset/$fork vectors: $*"
-    PYTHONPATH=$work/alias:$pyspec "$venv/bin/python" -m pytest -q -n auto \
+    PYTHONPATH=$work/alias:$pyspec "$venv/bin/python" -m pytest -q -n auto --dist worksteal \
         -p no:sugar -p no:cacheprovider -p wonderboom_spec.speedups \
         --fork="$fork" --preset="$preset" --reftests --reftests-output="$work/tests" \
         "$package/test/conftest.py" "${paths[@]}"
