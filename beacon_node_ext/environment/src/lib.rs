@@ -4,6 +4,7 @@
 
 mod clock;
 mod datadir;
+mod fair_queue;
 mod files;
 mod logging;
 mod pipeline;
@@ -15,6 +16,7 @@ use std::path::Path;
 
 pub use clock::SlotClock;
 pub use datadir::{DataDir, lock_directory};
+pub use fair_queue::FairQueue;
 pub use files::{read_text, write_atomically};
 pub use pipeline::Pipeline;
 pub use secret::Secret;
