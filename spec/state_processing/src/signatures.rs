@@ -25,6 +25,12 @@ pub enum Signed {
     RegionChange,
 }
 
+impl Signed {
+    fn is_aggregate(self) -> bool {
+        matches!(self, Self::Attestation | Self::SyncAggregate | Self::VoteAggregate | Self::RegionChange)
+    }
+}
+
 impl fmt::Display for Signed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
@@ -49,16 +55,25 @@ struct Claim {
 }
 
 #[must_use = "nothing is checked until `verify` is called"]
-pub struct Signatures(Option<Vec<Claim>>);
+pub struct Signatures {
+    claims: Option<Vec<Claim>>,
+    is_eager: bool,
+}
 
 impl Signatures {
     pub fn collect() -> Self {
-        Self(Some(Vec::new()))
+        Self { claims: Some(Vec::new()), is_eager: false }
+    }
+
+    /// For blocks from others. Each aggregate is checked as soon as its keys are summed, with all that came before
+    /// it. So a false one costs one sum of keys, and nothing that it names is slashed, moved or paid.
+    pub fn eager() -> Self {
+        Self { is_eager: true, ..Self::collect() }
     }
 
     /// For blocks whose signatures were checked before.
     pub fn skip() -> Self {
-        Self(None)
+        Self { claims: None, is_eager: false }
     }
 
     /// `key` runs only if signatures are being collected, since summing keys is the costly part.
@@ -69,8 +84,10 @@ impl Signatures {
         signature: &SignatureBytes,
         key: impl FnOnce() -> Result<KeySum, BlockError>,
     ) -> Result<(), BlockError> {
-        if let Some(claims) = &mut self.0 {
-            claims.push(Claim { what, key: key()?, root, signature: *signature });
+        let Some(claims) = &mut self.claims else { return Ok(()) };
+        claims.push(Claim { what, key: key()?, root, signature: *signature });
+        if self.is_eager && what.is_aggregate() {
+            std::mem::replace(self, Self::eager()).verify()?;
         }
         Ok(())
     }
@@ -87,7 +104,7 @@ impl Signatures {
     }
 
     pub fn verify(self) -> Result<(), BlockError> {
-        let claims = self.0.unwrap_or_default();
+        let claims = self.claims.unwrap_or_default();
         let roots: BTreeSet<Root> = claims.iter().map(|claim| claim.root).collect();
         let messages: BTreeMap<_, _> = roots.into_par_iter().map(|root| (root, Message::new(root))).collect();
         let decode = |claim: &Claim| {
