@@ -1,118 +1,210 @@
 //! What comes in from the network.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use api::ReportSummary;
-use network::{Event, SignedReport, Ticket, Topic, Verdict, spawn_if_room};
+use environment::FairQueue;
+use network::{Event, PeerId, SignedReport, Ticket, Topic, Verdict, spawn_if_room};
 use slog::{debug, error, warn};
 use ssz::Decode;
-use tokio::sync::{Semaphore, mpsc};
-use types::{Preset, SignedBeaconBlock};
+use tokio::sync::{Mutex, Semaphore, mpsc};
+use types::{Preset, SignedBeaconBlock, Slot};
 
 use crate::Node;
-use crate::chain::ImportError;
-use crate::intake::POOL_QUEUE;
-use crate::pools::Message;
+use crate::chain::{HashedBlock, ImportError, Origin, SignedBlock};
+use crate::intake::PoolQueue;
 use crate::sync::Lead;
 
-/// Blocks, peers' requests and other jobs that are in hand at once, of each kind. More are dropped.
+/// Blocks of past slots, and greetings of peers, that are in hand at once, of each kind. More are dropped.
 const IN_FLIGHT: usize = 64;
+/// As many as the network lets in.
+const REQUESTS: usize = 256;
+/// Blocks that wait for their first check: room for one from every peer.
+const BLOCK_QUEUE: usize = 1024;
+/// How many of a peer's blocks that have no entitlement get a signature check, in a slot.
+const DOUBTS_PER_SLOT: u32 = 8;
 /// Reports that wait their turn: two slots' worth, at the widest fanout.
 const REPORT_QUEUE: usize = 8192;
-/// Reports that may be ahead of a block in the chain's queue.
+/// Reports that may be ahead of a proposer's or a voter's request in the pool's queue.
 const REPORTS_AT_ONCE: usize = 16;
+
+type Queue = FairQueue<PeerId, (Vec<u8>, Ticket)>;
 
 impl<P: Preset> Node<P> {
     /// Each kind of message has its own queue, so that a flood of one cannot crowd out another.
     pub(crate) async fn follow_network(self: Arc<Self>, mut events: mpsc::Receiver<Event>) -> Result<()> {
-        let [blocks, requests, others, reports, turns] =
-            [IN_FLIGHT, IN_FLIGHT, IN_FLIGHT, REPORT_QUEUE, REPORTS_AT_ONCE]
-                .map(|size| Arc::new(Semaphore::new(size)));
-        let (for_pools, queue) = mpsc::channel(POOL_QUEUE);
+        let [requests, greetings] = [REQUESTS, IN_FLIGHT].map(|size| Arc::new(Semaphore::new(size)));
+        let [blocks, reports] = [BLOCK_QUEUE, REPORT_QUEUE].map(Queue::new);
+        let (for_pools, pool_queue) = PoolQueue::new();
         let dispatch = async {
             while let Some(event) = events.recv().await {
-                let (node, turns) = (self.clone(), turns.clone());
+                let node = self.clone();
                 match event {
                     Event::Gossip { topic: Topic::Block, bytes, ticket } => {
-                        spawn_if_room(&blocks, async move { node.on_block(&bytes, ticket).await })
+                        self.enqueue(&blocks, bytes, ticket)
                     }
                     Event::Gossip { ticket, .. } if self.is_syncing() => {
                         self.network.judge(ticket, Verdict::Ignore)
                     }
                     Event::Gossip { topic: Topic::Report, bytes, ticket } => {
-                        spawn_if_room(&reports, async move {
-                            let _turn = turns.acquire().await;
-                            if !node.network.is_banned(ticket.peer) {
-                                node.network.judge(ticket, node.on_report(&bytes).await)
-                            }
-                        })
+                        self.enqueue(&reports, bytes, ticket)
                     }
-                    Event::Gossip { topic, bytes, ticket } => match Message::decode(topic, &bytes) {
-                        Ok(message) => _ = for_pools.try_send((message, ticket)),
-                        Err(_) => self.network.judge(ticket, Verdict::Reject),
-                    },
+                    Event::Gossip { topic, bytes, ticket } => {
+                        for_pools.push(&self.network, topic, &bytes, ticket)
+                    }
                     // These have been verified, and a validator gets one through in an epoch.
                     Event::RegionChange(change) => {
-                        _ = tokio::spawn(async move {
-                            node.chain.call(|chain| chain.on_region_change(*change)).await
-                        })
+                        let view = self.view();
+                        tokio::spawn(async move {
+                            node.votes.call(move |pool| pool.on_region_change(&view, *change)).await
+                        });
                     }
                     Event::Request { request, responder } => {
                         spawn_if_room(&requests, async move { node.answer(request, responder).await })
                     }
-                    Event::Dialled(peer) => {
-                        spawn_if_room(&others, async move { node.compare_with(peer).await })
-                    }
+                    Event::Dialled(peer) => spawn_if_room(&greetings, async move { node.greet(peer).await }),
                     _ => {}
                 }
             }
         };
         tokio::select! {
             () = dispatch => bail!("the network task has stopped"),
-            result = self.clone().fill_pools(queue) => result,
+            result = self.check_blocks(&blocks) => result,
+            result = self.check_reports(&reports) => result,
+            result = self.clone().fill_pools(pool_queue) => result,
         }
     }
 
-    async fn on_report(&self, bytes: &[u8]) -> Verdict {
-        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Verdict::Reject };
-        let (directory, now) = (self.network.directory(), self.clock.now());
-        let slot = signed.report.slot;
-        let summary = ReportSummary { at_ms: self.clock.ms_into(slot), ..ReportSummary::of(&signed.report) };
-        let verdict = self.chain.call(move |chain| chain.on_report(signed, &directory, now)).await.flatten();
-        match &verdict {
-            Ok(Verdict::Accept) => self.heard.add(slot, summary),
-            Err(error) => warn!(self.log, "Could not judge a report"; "error" => format!("{error:#}")),
-            Ok(_) => {}
+    fn enqueue(&self, queue: &Queue, bytes: Vec<u8>, ticket: Ticket) {
+        if let Some((_, dropped)) = queue.push(ticket.peer, (bytes, ticket)) {
+            self.network.judge(dropped, Verdict::Ignore);
         }
-        verdict.unwrap_or(Verdict::Ignore)
     }
 
-    async fn on_block(&self, bytes: &[u8], ticket: Ticket) {
-        let Ok(block) = SignedBeaconBlock::<P>::from_ssz_bytes(bytes) else {
-            return self.network.judge(ticket, Verdict::Reject);
+    /// `None` if the sender is banned, whose other messages are then dropped too.
+    fn unless_banned(&self, queue: &Queue, next: (PeerId, (Vec<u8>, Ticket))) -> Option<(Vec<u8>, Ticket)> {
+        let (peer, message) = next;
+        if !self.network.is_banned(peer) {
+            return Some(message);
+        }
+        for (_, ticket) in queue.remove(peer).into_iter().chain([message]) {
+            self.network.judge(ticket, Verdict::Ignore);
+        }
+        None
+    }
+
+    async fn check_reports(&self, queue: &Queue) -> Result<()> {
+        loop {
+            let next = std::iter::once(queue.pop().await).chain(std::iter::from_fn(|| queue.try_pop()));
+            let (mut reports, mut tickets) = (Vec::new(), Vec::new());
+            for (bytes, ticket) in
+                next.take(REPORTS_AT_ONCE).filter_map(|next| self.unless_banned(queue, next))
+            {
+                let Ok(signed) = SignedReport::from_ssz_bytes(&bytes) else {
+                    self.network.judge(ticket, Verdict::Reject);
+                    continue;
+                };
+                let slot = signed.report.slot;
+                let summary =
+                    ReportSummary { at_ms: self.clock.ms_into(slot), ..ReportSummary::of(&signed.report) };
+                tickets.push((ticket, slot, summary));
+                reports.push(signed);
+            }
+            let (view, directory, now) = (self.view(), self.network.directory(), self.clock.now());
+            let verdicts = self.votes.call(move |pool| {
+                Vec::from_iter(
+                    reports.into_iter().map(|signed| pool.on_report(&view, signed, &directory, now)),
+                )
+            });
+            for (verdict, (ticket, slot, summary)) in verdicts.await?.into_iter().zip(tickets) {
+                match &verdict {
+                    Ok(Verdict::Accept) => self.heard.add(slot, summary),
+                    Err(error) => {
+                        warn!(self.log, "Could not judge a report"; "error" => format!("{error:#}"))
+                    }
+                    Ok(_) => {}
+                }
+                self.network.judge(ticket, verdict.unwrap_or(Verdict::Ignore));
+            }
+        }
+    }
+
+    /// Checks one block at a time, so that a forger is banned before the rest of its turn comes.
+    /// Those that pass are executed beside that.
+    async fn check_blocks(self: &Arc<Self>, queue: &Queue) -> Result<()> {
+        let (side_room, side_turn) = (Arc::new(Semaphore::new(IN_FLIGHT)), Arc::new(Mutex::new(())));
+        let (mut doubts, mut doubts_slot) = (HashMap::new(), Slot(0));
+        loop {
+            let Some((bytes, ticket)) = self.unless_banned(queue, queue.pop().await) else { continue };
+            let parse = move || SignedBeaconBlock::from_ssz_bytes(&bytes).map(Arc::new).map(HashedBlock::new);
+            let Ok(block) = tokio::task::spawn_blocking(parse).await? else {
+                self.network.judge(ticket, Verdict::Reject);
+                continue;
+            };
+            let (slot, now, peer) = (block.header.slot, self.clock.now(), ticket.peer);
+            if std::mem::replace(&mut doubts_slot, now) != now {
+                doubts.clear();
+            }
+            let doubts = doubts.entry(peer).or_insert(DOUBTS_PER_SLOT);
+            let (node, side_turn) = (self.clone(), side_turn.clone());
+            match self.check(block.clone(), Origin::Announced, doubts).await {
+                // A branch has one of these in a slot.
+                Ok(signed @ SignedBlock::Proposed(_)) if slot >= now => {
+                    tokio::spawn(async move { node.on_signed_block(signed, slot, ticket).await });
+                }
+                // A proposer can save these up, so they take turns and the slot's own block does not wait for them.
+                Ok(signed) => spawn_if_room(&side_room, async move {
+                    let _turn = side_turn.lock().await;
+                    if node.network.is_banned(peer) {
+                        return node.network.judge(ticket, Verdict::Ignore);
+                    }
+                    node.on_signed_block(signed, slot, ticket).await
+                }),
+                Err(reason) => {
+                    if matches!(reason, ImportError::Position(fork_choice::Error::UnknownParent(_))) {
+                        self.sync.add_lead(peer, Lead::Orphan(block));
+                    }
+                    self.network.judge(ticket, self.refusal(&reason, slot, peer));
+                }
+            }
+        }
+    }
+
+    async fn on_signed_block(&self, signed: SignedBlock<P>, slot: Slot, ticket: Ticket) {
+        let (peer, mut ticket) = (ticket.peer, Some(ticket));
+        let pass_on = || {
+            if let Some(ticket) = ticket.take() {
+                self.network.judge(ticket, Verdict::Accept);
+            }
         };
-        let (block, peer, mut ticket) = (Arc::new(block), ticket.peer, Some(ticket));
-        let pass_on =
-            || ticket.take().into_iter().for_each(|ticket| self.network.judge(ticket, Verdict::Accept));
-        let Err(reason) = self.import_announced(block.clone(), pass_on).await else { return };
-
-        let slot = block.message.slot;
-        let invalid = matches!(reason, ImportError::Invalid(_) | ImportError::Payload(_));
-        match &reason {
-            ImportError::Position(fork_choice::Error::UnknownParent(_)) => {
-                _ = self.leads.try_send(Lead::Orphan(peer, block))
+        match self.import_announced(signed, pass_on).await {
+            Ok(()) => self.sync.note_delivery(peer),
+            Err(reason) => {
+                let verdict = self.refusal(&reason, slot, peer);
+                if let Some(ticket) = ticket {
+                    self.network.judge(ticket, verdict);
+                }
             }
-            ImportError::Internal(_) | ImportError::Engine(_) => {
-                error!(self.log, "Could not import a block"; "slot" => %slot, "error" => %reason)
-            }
-            _ if invalid => {
-                warn!(self.log, "Refused an invalid block"; "slot" => %slot, "peer" => %peer, "reason" => %reason)
-            }
-            _ => debug!(self.log, "Ignored a block"; "slot" => %slot, "reason" => %reason),
         }
-        if let Some(ticket) = ticket {
-            self.network.judge(ticket, if invalid { Verdict::Reject } else { Verdict::Ignore });
+    }
+
+    /// Logs why a gossiped block is not imported.
+    fn refusal(&self, reason: &ImportError, slot: Slot, peer: PeerId) -> Verdict {
+        match reason {
+            ImportError::Internal(_) | ImportError::Engine(_) => {
+                error!(self.log, "Could not import a block"; "slot" => %slot, "error" => %reason);
+                Verdict::Ignore
+            }
+            ImportError::Invalid(_) | ImportError::Payload(_) => {
+                warn!(self.log, "Refused an invalid block"; "slot" => %slot, "peer" => %peer, "reason" => %reason);
+                Verdict::Reject
+            }
+            _ => {
+                debug!(self.log, "Ignored a block"; "slot" => %slot, "reason" => %reason);
+                if matches!(reason, ImportError::Known) { Verdict::Ignore } else { Verdict::Suspect }
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use api::server::ApiError;
 use environment::Pipeline;
-use network::{Ticket, Topic, Verdict};
+use network::{Network, Ticket, Topic, Verdict};
 use slog::{debug, warn};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -16,9 +16,26 @@ use crate::Node;
 use crate::pools::{Context, Message, Refusal, Route};
 
 /// Gossip that waits for the pools, and as much again that waits for its block. More is not passed on.
-pub(crate) const POOL_QUEUE: usize = 1 << 15;
+const POOL_QUEUE: usize = 1 << 15;
 /// Messages whose signatures are checked together. A block that is being built waits for one batch.
 const BATCH: usize = 256;
+
+/// Gossip on its way to the pools.
+pub(crate) struct PoolQueue<P: Preset>(mpsc::Sender<(Message<P>, Ticket)>);
+
+impl<P: Preset> PoolQueue<P> {
+    pub(crate) fn new() -> (Self, mpsc::Receiver<(Message<P>, Ticket)>) {
+        let (sender, receiver) = mpsc::channel(POOL_QUEUE);
+        (Self(sender), receiver)
+    }
+
+    pub(crate) fn push(&self, network: &Network, topic: Topic, bytes: &[u8], ticket: Ticket) {
+        match Message::decode(topic, bytes) {
+            Ok(message) => _ = self.0.try_send((message, ticket)),
+            Err(_) => network.judge(ticket, Verdict::Reject),
+        }
+    }
+}
 
 impl<P: Preset> Node<P> {
     async fn admit(
@@ -100,16 +117,24 @@ impl<P: Preset> Node<P> {
         loop {
             next = self.clock.next_to_prepare(next).await;
             let (slot, head): (Slot, _) = (next.saturating_sub(2), self.view().head_state.clone());
-            let seen = self.chain.call(move |chain| chain.take_seen_votes(slot)).await?;
-            let evidence = self.pools.call(move |pools| pools.find_offences(&seen, &head)).await?;
+            let seen = self.take_seen(slot).await?;
+            let evidence = self.pools.call(move |pools| pools.find_offences(&seen.votes, &head)).await?;
             if !evidence.is_empty() {
                 warn!(self.log, "Found slashable votes"; "slot" => %slot, "slashings" => evidence.len());
-                // Without a gateway to spread it, it still goes in this node's blocks.
-                if self.submit(evidence.clone()).await.is_err() {
-                    self.admit(evidence, Route::Gateway).await?;
-                }
+                self.denounce(evidence).await?;
             }
         }
+    }
+
+    /// Pools and publishes evidence that this node has found. It leaves from the node's own address: an offender
+    /// can show each node a different offence, and would learn the node's gateway if that published it.
+    pub(crate) async fn denounce(&self, evidence: Vec<Message<P>>) -> Result<()> {
+        for (message, outcome) in self.admit(evidence, Route::Gossip).await? {
+            for topic in outcome.unwrap_or_default() {
+                self.network.publish(topic, message.encode());
+            }
+        }
+        Ok(())
     }
 
     /// Checks messages from the API and sends them on. Returns the place and the fault of each that is refused.

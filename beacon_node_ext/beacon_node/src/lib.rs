@@ -1,8 +1,8 @@
 //! The beacon node: it imports blocks, runs fork choice, packs votes and serves the Beacon API.
 //!
-//! The chain lives on one worker thread and the pools on another. Neither has a clock or a socket.
-//! After each change the chain publishes a read-only view, from which the API and peers' requests
-//! are answered without waiting for it.
+//! The chain, the votes and the other pools each live on a worker thread. None has a clock or a socket.
+//! After each change the chain publishes a read-only view, from which blocks are checked, and the API
+//! and peers' requests answered, without waiting for it.
 
 mod blocks;
 mod chain;
@@ -16,27 +16,34 @@ mod pools;
 mod production;
 mod proposer;
 mod readers;
+mod seen;
+mod slots;
 mod sync;
+mod votes;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, bail};
 use api::{OwnGateway, ReportLog, Url};
-use environment::{Environment, Pipeline, Process, SlotClock, Testnet, Worker};
+use environment::{Environment, Process, SlotClock, Testnet, Worker};
 use execution::Execution;
 use network::{BootNode, DiscoveryOptions, Identity, Network, Role};
-use slog::{Logger, info, warn};
+use slog::{Logger, info};
 use store::Store;
-use tokio::sync::{broadcast, mpsc, watch};
+use tokio::sync::{Mutex, broadcast, watch};
 use types::{Address, Preset, Slot, with_preset};
 
-use crate::chain::{Chain, ChainEvent, DrawnTrees, Moment, Phase, Start, View};
+use crate::blocks::Imports;
+use crate::chain::{Chain, ChainEvent, DrawnTrees, Start, View};
 use crate::pools::Pools;
 use crate::production::FeeRecipients;
 pub use crate::proposer::{HonestProposer, Proposer};
 use crate::readers::Readers;
+use crate::seen::Unsearched;
+use crate::sync::SyncState;
+use crate::votes::VotePool;
 
 /// Events of the pools that a slow subscriber may fall behind by: a slot's attestations on mainnet.
 const POOL_EVENT_QUEUE: usize = 1 << 15;
@@ -60,6 +67,7 @@ pub struct Options {
 
 struct Node<P: Preset> {
     chain: Worker<Chain<P>>,
+    votes: Worker<VotePool>,
     pools: Worker<Pools<P>>,
     view: watch::Receiver<Arc<View<P>>>,
     events: broadcast::Sender<ChainEvent>,
@@ -73,14 +81,18 @@ struct Node<P: Preset> {
     fee_recipients: FeeRecipients,
     heard: ReportLog,
     trees: Arc<DrawnTrees>,
-    leads: mpsc::Sender<sync::Lead<P>>,
-    /// Set while a long run of blocks is being fetched. The head is then no basis for duties.
-    syncing: AtomicBool,
+    imports: Imports,
+    unsearched: Unsearched<P>,
+    sync: SyncState<P>,
+    /// Held while the head is chosen for a caller, so that at most one such job is ahead of a block.
+    head_turn: Mutex<()>,
+    production_turn: Mutex<()>,
     /// As of the last slot.
     peer_count: AtomicU64,
     api_readers: Readers,
-    /// Apart, so that neither the API's callers nor peers can keep the other waiting.
+    /// Apart, so that none of the API's callers, peers and validators can keep the others waiting.
     peer_readers: Readers,
+    duty_readers: Readers,
     log: Logger,
 }
 
@@ -97,12 +109,12 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     let (network, network_events) = Network::start(network, &env.testnet, &env.log)?;
 
     let chain = open_chain::<P>(env, options.checkpoint_sync_url, execution.engine().is_some()).await?;
-    let (leads, lead_queue) = mpsc::channel(sync::LEAD_QUEUE);
     let node = Arc::new(Node {
         view: chain.watch(),
         events: chain.events(),
         pool_events: broadcast::Sender::new(POOL_EVENT_QUEUE),
         chain: Worker::spawn("chain", chain)?,
+        votes: Worker::spawn("votes", VotePool::new(env.testnet.genesis_validators_root))?,
         pools: Worker::spawn("pools", Pools::default())?,
         testnet: env.testnet.clone(),
         clock: env.clock,
@@ -113,11 +125,15 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         fee_recipients: FeeRecipients::new(options.fee_recipient),
         heard: ReportLog::default(),
         trees: Arc::default(),
-        leads,
-        syncing: AtomicBool::new(false),
+        imports: Imports::new(),
+        unsearched: Unsearched::new(),
+        sync: SyncState::new(env.clock.slot_ms()),
+        head_turn: Mutex::new(()),
+        production_turn: Mutex::new(()),
         peer_count: AtomicU64::new(0),
         api_readers: Readers::default(),
         peer_readers: Readers::default(),
+        duty_readers: Readers::default(),
         log: env.log.clone(),
     });
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
@@ -129,7 +145,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         result = node.drive_engine() => result,
         result = node.watch_for_offenders() => result,
         result = node.clone().follow_network(network_events) => result,
-        () = node.keep_in_sync(lead_queue) => bail!("the sync task has stopped"),
+        () = node.clone().keep_in_sync() => bail!("the sync task has stopped"),
     }
 }
 
@@ -160,57 +176,5 @@ async fn open_chain<P: Preset>(
 impl<P: Preset> Node<P> {
     fn view(&self) -> Arc<View<P>> {
         self.view.borrow().clone()
-    }
-
-    fn is_syncing(&self) -> bool {
-        self.syncing.load(Ordering::Relaxed)
-    }
-
-    fn now(&self) -> Moment {
-        let (slot, deadline) = (self.clock.now(), self.clock.vote_deadline_ms());
-        let mut ends = [(deadline / 2, Phase::Early), (deadline, Phase::Timely)].into_iter();
-        let current = ends.find(|(end_ms, _)| !self.clock.until(slot, *end_ms).is_zero());
-        Moment { slot, phase: current.map_or(Phase::Late, |(_, phase)| phase) }
-    }
-
-    /// Runs a job on the chain, once it has counted all that is known and chosen its head for `slot`.
-    async fn in_slot<R: Send + 'static>(
-        &self,
-        slot: Slot,
-        job: impl FnOnce(&mut Chain<P>) -> Result<R> + Send + 'static,
-    ) -> Result<R> {
-        let view = self.view();
-        let news = self.pools.call(move |pools| pools.on_slot(slot, &view)).await??;
-        self.chain.call(move |chain| chain.on_slot(slot, news).and_then(|()| job(chain))).await?
-    }
-
-    /// Work ahead of `slot`, which is done again on demand if it fails.
-    async fn prepare(&self, slot: Slot, work: fn(&mut Chain<P>, Slot) -> Result<()>) -> Result<()> {
-        if !self.is_syncing()
-            && let Err(error) = self.chain.call(move |chain| work(chain, slot)).await?
-        {
-            warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
-        }
-        Ok(())
-    }
-
-    async fn keep_time(self: Arc<Self>) -> Result<()> {
-        let mut slot = self.clock.now();
-        loop {
-            self.network.set_keys(self.view().head_state.keys().clone());
-            let next = slot.saturating_add(1);
-            // The last quarter of a slot has no room for an epoch transition, and by the half the votes are signed.
-            if next.epoch::<P>() > slot.epoch::<P>() && self.testnet.pipeline(slot) == Pipeline::Tree {
-                self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
-                self.prepare(next, Chain::prepare_epoch).await?;
-            }
-            slot = self.clock.next_to_prepare(slot).await;
-            self.prepare(slot, Chain::prepare).await?;
-            if !self.is_syncing() {
-                tokio::spawn(self.clone().prepare_payload(slot));
-            }
-            self.clock.sleep_until(slot, 0).await;
-            self.in_slot(slot, |_| Ok(())).await?;
-        }
     }
 }

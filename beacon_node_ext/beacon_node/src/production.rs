@@ -10,7 +10,7 @@ use slog::debug;
 use types::*;
 
 use crate::Node;
-use crate::chain::{Draft, Filling};
+use crate::chain::{Draft, Filling, View};
 
 pub(crate) struct Produced<P: Preset> {
     pub(crate) block: BeaconBlock<P>,
@@ -51,10 +51,10 @@ impl<P: Preset> Node<P> {
     pub(crate) async fn prepare_payload(self: Arc<Self>, slot: Slot) {
         let (Some(engine), now) = (self.execution.engine(), self.now()) else { return };
         let prepare = async {
-            let draft = move |chain: &mut crate::chain::Chain<P>| -> Result<_> {
-                chain.parents(slot, now)?.pop().map(|head| chain.draft(head, slot)).transpose()
+            let draft = move |view: &View<P>| {
+                view.parents(slot, now)?.pop().map(|head| view.draft(head, slot)).transpose()
             };
-            if let Some(draft) = self.chain.call(draft).await??
+            if let Some(draft) = self.for_duty(draft).await?
                 && let Some(recipient) = self.fee_recipients.of(draft.proposer_index)
             {
                 engine
@@ -73,9 +73,11 @@ impl<P: Preset> Node<P> {
 
     pub(crate) async fn produce_block(&self, slot: Slot, filling: Filling) -> Result<Produced<P>> {
         let (now, mut outcome) = (self.now(), Err(anyhow!("there is no block to build on")));
-        for parent in self.in_slot(slot, move |chain| chain.parents(slot, now)).await? {
+        // However many callers there are, the pools pack for one at a time.
+        let _turn = self.production_turn.lock().await;
+        for parent in self.in_slot(slot, move |view| view.parents(slot, now)).await? {
             outcome = async {
-                self.fill(self.chain.call(move |chain| chain.draft(parent, slot)).await??, filling).await
+                self.fill(self.for_duty(move |view| view.draft(parent, slot)).await?, filling).await
             }
             .await;
             if outcome.is_ok() {
@@ -89,15 +91,25 @@ impl<P: Preset> Node<P> {
         let recipient = self.fee_recipients.of(draft.proposer_index).unwrap_or(self.fee_recipients.default);
         let (attributes, heads) =
             (draft.payload_attributes(recipient)?, self.view().payload_heads(&draft.state)?);
-        let (for_pools, proposer) = (draft.clone(), self.proposer.clone());
-        let (built, body) = tokio::join!(
-            self.execution.build(&draft.state.latest_execution_payload_header, heads, attributes),
-            self.pools.call(move |pools| pools.pack(&for_pools)),
-        );
+        let parent_payload = &draft.state.latest_execution_payload_header;
+        let (built, body) =
+            tokio::join!(self.execution.build(parent_payload, heads, attributes), self.pack(&draft));
         let BuiltPayload { payload, requests, value } = built?;
         let body = BeaconBlockBody { execution_payload: payload, execution_requests: requests, ..body? };
-        let (block, reward) =
-            self.chain.call(move |chain| chain.finish(draft, body, filling, &*proposer)).await??;
+        let (block, reward) = self.for_duty(move |_| draft.finish(body, filling)).await?;
         Ok(Produced { block, reward, payload_value: value })
+    }
+
+    /// A body with all that the pools have for it.
+    async fn pack(&self, draft: &Draft<P>) -> Result<BeaconBlockBody<P>> {
+        let (for_pools, state) = (draft.clone(), draft.state.clone());
+        let mut body = self.pools.call(move |pools| pools.pack(&for_pools)).await?;
+        if let Some(mut votes) = body.wonderboom.take() {
+            votes = self.votes.call(move |pool| pool.pack(&state, &mut votes).map(|()| votes)).await??;
+            votes.vote_aggregates =
+                self.proposer.choose_votes(votes.vote_aggregates.to_vec()).try_into().unwrap_or_default();
+            body.wonderboom = Some(votes);
+        }
+        Ok(body)
     }
 }

@@ -11,8 +11,7 @@ use tree::MAX_VOTE_DATA;
 use types::*;
 
 use super::heads::Parent;
-use super::{Chain, Moment, Phase, View};
-use crate::Proposer;
+use super::{Moment, Phase, View};
 
 /// A block that has its parent, and nothing else yet.
 #[derive(Clone)]
@@ -35,6 +34,33 @@ impl<P: Preset> Draft<P> {
                 .map_err(|error| anyhow!("too many withdrawals: {error:?}"))?,
             parent_beacon_block_root: self.parent.root,
         })
+    }
+
+    /// Completes a body that has its payload, operations and votes. Returns the block, and what its proposer earns.
+    pub(crate) fn finish(
+        self,
+        mut body: BeaconBlockBody<P>,
+        filling: Filling,
+    ) -> Result<(BeaconBlock<P>, Gwei)> {
+        let Self { parent, proposer_index, mut state } = self;
+        body.randao_reveal = filling.randao_reveal.unwrap_or(bls::INFINITY_SIGNATURE);
+        (body.eth1_data, body.graffiti) = (state.eth1_data, filling.graffiti);
+        let mut block = BeaconBlock {
+            slot: state.slot,
+            proposer_index,
+            parent_root: parent.root,
+            state_root: Root::ZERO,
+            body,
+        };
+
+        // A proposer signs one block per slot, so it is checked in full before it is handed out.
+        let mut signatures = filling.randao_reveal.map_or_else(Signatures::skip, |_| Signatures::collect());
+        let rewards = process_block(&mut state, &block, &mut signatures)?;
+        let justified = state.wonderboom.as_ref().map_or(Slot(0), |votes| votes.justified().slot);
+        ensure!(justified >= parent.must_justify, "a block on this parent could not become the head");
+        signatures.verify()?;
+        block.state_root = state.root()?;
+        Ok((block, rewards.total()))
     }
 }
 
@@ -61,27 +87,58 @@ impl<P: Preset> View<P> {
         });
         votes.take(MAX_VOTE_DATA - 1).collect()
     }
-}
 
-impl<P: Preset> Chain<P> {
+    /// Does ahead of `slot` what does not depend on its block.
+    pub(crate) fn prepare(&self, slot: Slot) -> Result<()> {
+        self.advance(self.head().root, slot).map(drop)
+    }
+
+    /// Does the epoch transition ahead of `first`, an epoch's first slot, if the block of the slot before is in.
+    pub(crate) fn prepare_epoch(&self, first: Slot) -> Result<()> {
+        if self.head().slot.saturating_add(1) == first { self.prepare(first) } else { Ok(()) }
+    }
+
     /// The head, which must be fit to sign for in `slot`.
     fn verified_head(&self, slot: Slot) -> Result<Root> {
-        let (view, head) = (self.view(), self.view().head());
+        let head = self.head();
         ensure!(head.slot <= slot, "the head is at slot {}, past slot {slot}", head.slot);
-        ensure!(!view.is_optimistic(head.root), Unverified);
+        ensure!(!self.is_optimistic(head.root), Unverified);
         Ok(head.root)
     }
 
-    pub(crate) fn vote_data(&mut self, slot: Slot) -> Result<VoteData> {
+    /// An honest validator's vote in `slot`, if its head is `root`.
+    pub(crate) fn vote_for(&self, root: Root, slot: Slot) -> Result<VoteData> {
+        // After the fork, empty slots change no checkpoint. A Fulu block's state has yet to be upgraded.
+        let source = match &self.state_after(root)?.wonderboom {
+            Some(votes) => votes.justified(),
+            None => self.advance(root, slot)?.votes()?.justified(),
+        };
+        Ok(VoteData { source, target: SlotCheckpoint { slot, root } })
+    }
+
+    pub(crate) fn vote_data(&self, slot: Slot) -> Result<VoteData> {
         self.vote_for(self.verified_head(slot)?, slot)
     }
 
-    pub(crate) fn attestation_data(&mut self, slot: Slot) -> Result<AttestationData> {
-        let (view, epoch) = (self.view(), slot.epoch::<P>());
-        self.verified_head(self.slot)?;
-        let (head, first_slot) = (view.latest_block(slot)?, epoch.saturating_start_slot::<P>());
-        let state = self.state_at(head.root, if head.slot < first_slot { slot } else { head.slot })?;
-        let target = Checkpoint { epoch, root: view.latest_block(first_slot)?.root };
+    /// The vote of a node that has had no block of `slot`. A vote for one version of a block would tell its
+    /// proposer which node the voter uses.
+    pub(crate) fn vote_data_without_block(&self, slot: Slot) -> Result<VoteData> {
+        let earlier = self.tree.get(&self.earlier_head).filter(|block| block.slot < slot);
+        let root = match earlier {
+            Some(block) if self.head().slot == slot && !self.is_optimistic(block.root) => block.root,
+            _ => self.latest_block(slot.saturating_sub(1))?.root,
+        };
+        self.verified_head(slot)?;
+        self.vote_for(root, slot)
+    }
+
+    /// `now` is the current slot, which may be later than the attestation's.
+    pub(crate) fn attestation_data(&self, slot: Slot, now: Slot) -> Result<AttestationData> {
+        self.verified_head(now)?;
+        let epoch = slot.epoch::<P>();
+        let (head, first_slot) = (self.latest_block(slot)?, epoch.saturating_start_slot::<P>());
+        let state = self.advance(head.root, first_slot)?;
+        let target = Checkpoint { epoch, root: self.latest_block(first_slot)?.root };
         Ok(AttestationData {
             slot,
             index: 0,
@@ -91,7 +148,7 @@ impl<P: Preset> Chain<P> {
         })
     }
 
-    pub(crate) fn proposer_duties(&mut self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
+    pub(crate) fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
         let (state, first) = (self.state_knowing(epoch)?, epoch.saturating_start_slot::<P>());
         let duty = |slot| {
             let validator_index = state.proposer_at(slot)?;
@@ -101,50 +158,16 @@ impl<P: Preset> Chain<P> {
     }
 
     /// What to try to build the block of `slot` on, in turn.
-    pub(crate) fn parents(&mut self, slot: Slot, now: Moment) -> Result<Vec<Parent>> {
-        let (head, scale, view) = (self.verified_head(slot)?, self.scale()?, self.view());
-        let mut parents =
-            self.heads.parents((head, &view.head_state), slot, now.phase == Phase::Early, &scale)?;
-        parents.retain(|parent| !view.is_optimistic(parent.root));
+    pub(crate) fn parents(&self, slot: Slot, now: Moment) -> Result<Vec<Parent>> {
+        let head = (self.verified_head(slot)?, &*self.head_state);
+        let mut parents = self.heads.parents(head, slot, now.phase == Phase::Early, &self.scale)?;
+        parents.retain(|parent| !self.is_optimistic(parent.root));
         Ok(parents)
     }
 
-    pub(crate) fn draft(&mut self, parent: Parent, slot: Slot) -> Result<Draft<P>> {
-        let state = self.state_at(parent.root, slot)?;
+    pub(crate) fn draft(&self, parent: Parent, slot: Slot) -> Result<Draft<P>> {
+        let state = self.advance(parent.root, slot)?;
         Ok(Draft { parent, proposer_index: state.proposer_at(slot)?, state })
-    }
-
-    /// Adds the votes to a body that has its payload and operations. Returns the block, and what its proposer earns.
-    pub(crate) fn finish(
-        &mut self,
-        Draft { parent, proposer_index, mut state }: Draft<P>,
-        mut body: BeaconBlockBody<P>,
-        filling: Filling,
-        proposer: &dyn Proposer,
-    ) -> Result<(BeaconBlock<P>, Gwei)> {
-        body.randao_reveal = filling.randao_reveal.unwrap_or(bls::INFINITY_SIGNATURE);
-        (body.eth1_data, body.graffiti) = (state.eth1_data, filling.graffiti);
-        if let Some(votes) = &mut body.wonderboom {
-            self.pool.pack(&state, votes)?;
-            votes.vote_aggregates =
-                proposer.choose_votes(votes.vote_aggregates.to_vec()).try_into().unwrap_or_default();
-        }
-        let mut block = BeaconBlock {
-            slot: state.slot,
-            proposer_index,
-            parent_root: parent.root,
-            state_root: Root::ZERO,
-            body,
-        };
-
-        // A proposer signs one block per slot, so it is checked in full before it is handed out.
-        let mut signatures = filling.randao_reveal.map_or_else(Signatures::skip, |_| Signatures::collect());
-        let rewards = process_block(&mut state, &block, &mut signatures)?;
-        let justified = state.wonderboom.as_ref().map_or(Slot(0), |votes| votes.justified().slot);
-        ensure!(justified >= parent.must_justify, "a block on this parent could not become the head");
-        signatures.verify()?;
-        block.state_root = state.root()?;
-        Ok((block, rewards.total()))
     }
 }
 

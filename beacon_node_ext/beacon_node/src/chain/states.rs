@@ -1,12 +1,16 @@
 //! The states after blocks: recent ones from memory, the rest by replay.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use bls::KeyTable;
+use fork_choice::BlockTree;
 use state_processing::{Signatures, State, state_transition};
 use store::Store;
 use types::*;
+
+use super::advances::Advances;
 
 /// States share all that they have in common, so each costs little more than what its block changed.
 const RECENT_STATES: usize = 64;
@@ -19,11 +23,51 @@ pub(crate) struct States<P: Preset> {
     config: Arc<Config>,
     /// Oldest first.
     recent: VecDeque<(Root, Arc<State<P>>)>,
+    /// One for each block in fork choice, so that no state is rebuilt to check a proposal.
+    schedules: HashMap<Root, Arc<Schedule>>,
+    pub(super) advances: Arc<Advances<P>>,
+}
+
+/// Who may propose on a block, in its epoch and the next. Within an epoch, blocks change none of this.
+pub(super) struct Schedule {
+    first_slot: Slot,
+    proposers: Vec<ValidatorIndex>,
+    pub(super) keys: KeyTable,
+}
+
+impl Schedule {
+    pub(super) fn proposer(&self, slot: Slot) -> Option<ValidatorIndex> {
+        self.proposers.get(usize::try_from(slot.0.checked_sub(self.first_slot.0)?).ok()?).copied()
+    }
 }
 
 impl<P: Preset> States<P> {
     pub(super) fn new(store: Arc<Store<P>>, config: Arc<Config>) -> Self {
-        Self { store, config, recent: VecDeque::new() }
+        let advances = Arc::new(Advances::new());
+        Self { store, config, recent: VecDeque::new(), schedules: HashMap::new(), advances }
+    }
+
+    /// `state` is the one after the block `root`.
+    pub(super) fn note_schedule(&mut self, root: Root, state: &State<P>) {
+        let first_slot = state.current_epoch().saturating_start_slot::<P>();
+        let inherited = self.schedules.get(&state.latest_block_header.parent_root);
+        let schedule = match inherited.filter(|parents| parents.first_slot == first_slot) {
+            Some(parents) => parents.clone(),
+            None => Arc::new(Schedule {
+                first_slot,
+                proposers: state.proposer_lookahead.to_vec(),
+                keys: state.keys().clone(),
+            }),
+        };
+        self.schedules.insert(root, schedule);
+    }
+
+    pub(super) fn schedule(&self, root: Root) -> Option<&Schedule> {
+        self.schedules.get(&root).map(Arc::as_ref)
+    }
+
+    pub(super) fn forget_schedules_outside(&mut self, tree: &BlockTree) {
+        self.schedules.retain(|root, _| tree.get(root).is_some());
     }
 
     /// Makes room by forgetting the oldest state that is not after one of the `pinned` blocks.

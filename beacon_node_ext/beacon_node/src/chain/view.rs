@@ -1,10 +1,11 @@
 //! The chain as it stood after its latest change.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use api::Finality;
+use bls::KeyTable;
 use fork_choice::{BlockSummary, BlockTree};
 use state_processing::{State, process_slots};
 use store::Store;
@@ -25,6 +26,11 @@ pub(crate) struct View<P: Preset> {
     pub(crate) reorgs: u64,
     /// The canonical blocks from the head back to the finalized one. Older ones are all canonical.
     recent: Vec<SlotCheckpoint>,
+    /// The head until a block of the present head's slot took its place.
+    pub(super) earlier_head: Root,
+    pub(super) heads: Heads<P>,
+    /// The state whose balances weigh the votes.
+    pub(super) scale: Arc<State<P>>,
     unverified: HashSet<Root>,
     states: States<P>,
 }
@@ -37,42 +43,56 @@ pub(crate) struct BeforeHistory(Slot);
 impl<P: Preset> View<P> {
     pub(super) fn first(heads: &Heads<P>, genesis_root: Root, states: &States<P>) -> Result<Self> {
         let earliest = states.store.blocks_from(Slot(0), 1)?.pop().context("it has no blocks")?;
-        Self::new(heads, heads.justified().root, (genesis_root, earliest.slot), HashSet::new(), states)
+        let anchor = heads.justified();
+        let state = states.after(anchor.root)?;
+        Ok(Self {
+            finality: Finality { head: anchor, justified: anchor, finalized: anchor },
+            head_state: state.clone(),
+            genesis_root,
+            earliest_slot: earliest.slot,
+            tree: heads.tree().clone(),
+            reorgs: 0,
+            recent: vec![anchor],
+            earlier_head: anchor.root,
+            heads: heads.clone(),
+            scale: state,
+            unverified: HashSet::new(),
+            states: states.clone(),
+        })
     }
 
     pub(super) fn next(
         &self,
         heads: &Heads<P>,
         head: Root,
+        scale: Arc<State<P>>,
         unverified: &HashSet<Root>,
-        states: &States<P>,
-    ) -> Result<Self> {
-        let next =
-            Self::new(heads, head, (self.genesis_root, self.earliest_slot), unverified.clone(), states)?;
-        Ok(Self { reorgs: self.reorgs + u64::from(!next.is_canonical(self.head())?), ..next })
-    }
-
-    fn new(
-        heads: &Heads<P>,
-        head: Root,
-        (genesis_root, earliest_slot): (Root, Slot),
-        unverified: HashSet<Root>,
         states: &States<P>,
     ) -> Result<Self> {
         let tree = heads.tree().clone();
         let recent: Vec<_> = tree.ancestry(&head).map(BlockSummary::checkpoint).collect();
         let head = *recent.first().context("the head is not in fork choice")?;
-        Ok(Self {
+        let mut next = Self {
             finality: Finality { head, justified: heads.justified(), finalized: tree.finalized() },
             head_state: states.after(head.root)?,
-            genesis_root,
-            earliest_slot,
+            genesis_root: self.genesis_root,
+            earliest_slot: self.earliest_slot,
             tree,
-            reorgs: 0,
+            reorgs: self.reorgs,
             recent,
-            unverified,
+            earlier_head: if self.head().slot < head.slot { self.head().root } else { self.earlier_head },
+            heads: heads.clone(),
+            scale,
+            unverified: unverified.clone(),
             states: states.clone(),
-        })
+        };
+        next.reorgs += u64::from(!next.is_canonical(self.head())?);
+        Ok(next)
+    }
+
+    /// For each block in fork choice, the stake behind it and its descendants.
+    pub(crate) fn weights(&self) -> HashMap<Root, Gwei> {
+        self.heads.weights(&self.scale)
     }
 
     /// Whether the block's payload is still unverified. Blocks before the finalized one share its status.
@@ -135,10 +155,61 @@ impl<P: Preset> View<P> {
 
     /// The canonical state at `slot`, whether or not that slot has a block.
     pub(crate) fn state_at(&self, slot: Slot) -> Result<Arc<State<P>>> {
-        let mut state = self.state_after(self.latest_block(slot)?.root)?;
+        let block = self.latest_block(slot)?;
+        if block == self.head() && block.slot < slot {
+            return Ok(Arc::new(self.advance(block.root, slot)?));
+        }
+        let mut state = self.state_after(block.root)?;
         if state.slot < slot {
             process_slots(Arc::make_mut(&mut state), slot)?;
         }
         Ok(state)
     }
+
+    /// The state after block `root`, carried forward to `slot` unless it is there or past it. Callers share
+    /// that work and may wait for each other, so this must not be called on the thread pool.
+    pub(crate) fn advance(&self, root: Root, slot: Slot) -> Result<State<P>> {
+        let state = self.state_after(root)?;
+        if state.slot >= slot {
+            return Ok(State::clone(&state));
+        }
+        self.states.advances.carry(root, &state, slot, self.head().root)
+    }
+
+    /// The furthest that the state after block `root` has been carried, if that is not past `slot`.
+    pub(crate) fn advanced(&self, root: Root, slot: Slot) -> Option<State<P>> {
+        self.states.advances.furthest(root, slot)
+    }
+
+    /// A canonical state in `epoch` or the one before. Either knows the epoch's proposers, committees and trees.
+    pub(crate) fn state_knowing(&self, epoch: Epoch) -> Result<State<P>> {
+        self.state_between(epoch.saturating_sub(1), epoch)
+    }
+
+    /// A canonical state in one of the epochs from `first` to `last`.
+    pub(crate) fn state_between(&self, first: Epoch, last: Epoch) -> Result<State<P>> {
+        let (first_slot, last_slot) = (first.saturating_start_slot::<P>(), last_slot_of::<P>(last));
+        let block = self.latest_block(last_slot)?;
+        // After a long outage, going back to the epoch's start would mean crossing the whole gap again.
+        match self.advanced(block.root, last_slot).filter(|state| state.slot >= first_slot) {
+            Some(state) => Ok(state),
+            None => self.advance(block.root, first_slot),
+        }
+    }
+
+    /// Who proposes in `slot` on a block in fork choice, if that takes no work on a state.
+    pub(super) fn proposer_on(&self, parent: Root, slot: Slot) -> Option<ValidatorIndex> {
+        let after_gap =
+            || self.advanced(parent, last_slot_of::<P>(slot.epoch::<P>()))?.proposer_at(slot).ok();
+        self.states.schedule(parent)?.proposer(slot).or_else(after_gap)
+    }
+
+    /// The registry of a block in fork choice.
+    pub(super) fn keys_after(&self, root: Root) -> Option<&KeyTable> {
+        self.states.schedule(root).map(|schedule| &schedule.keys)
+    }
+}
+
+fn last_slot_of<P: Preset>(epoch: Epoch) -> Slot {
+    epoch.saturating_add(1).saturating_start_slot::<P>().saturating_sub(1)
 }

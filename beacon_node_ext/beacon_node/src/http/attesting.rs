@@ -32,9 +32,10 @@ pub(super) async fn attestation_data<P: Preset>(
     // One that is late can still be included.
     let due = if slot < now && now <= slot.saturating_add(P::SLOTS_PER_EPOCH) { now } else { slot };
     node.await_duty_slot(due).await?;
+    node.check_head_is_current()?;
     Envelope::default().negotiate(
         &request,
-        &node.in_slot(due, move |chain| chain.attestation_data(slot)).await.map_err(classify)?,
+        &node.in_slot(due, move |view| view.attestation_data(slot, due)).await.map_err(classify)?,
     )
 }
 

@@ -105,8 +105,8 @@ pub(super) async fn heads<P: Preset>(State(node): Shared<P>) -> ApiResult {
 }
 
 pub(super) async fn fork_choice<P: Preset>(State(node): Shared<P>) -> ApiResult {
-    let weights = node.chain.call(|chain| chain.weights()).await??;
     node.read(move |view| {
+        let weights = view.weights();
         let mut blocks: Vec<_> = view.tree.iter().collect();
         blocks.sort_by_key(|block| block.checkpoint());
         let describe = |block: &&fork_choice::BlockSummary| {

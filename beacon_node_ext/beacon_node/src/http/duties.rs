@@ -19,6 +19,16 @@ impl<P: Preset> Node<P> {
         if self.is_syncing() { Err(ApiError::unavailable("the node is syncing")) } else { Ok(()) }
     }
 
+    /// Blocks are still made when this fails: proposers could have faked it, and an honest block ends that.
+    pub(super) fn check_head_is_current(&self) -> ApiResult<()> {
+        if self.is_behind() {
+            return Err(ApiError::unavailable(
+                "the node is syncing: it lacks the blocks that proposers build on",
+            ));
+        }
+        Ok(())
+    }
+
     /// An epoch whose duties are known, and near enough to the present to be worth the chain's time.
     pub(super) fn duty_epoch(&self, text: &str) -> ApiResult<Epoch> {
         self.check_synced()?;
@@ -81,7 +91,7 @@ pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
     let epoch = node.duty_epoch(&epoch)?;
     node.duties(
         epoch.saturating_sub(LOOKAHEAD),
-        node.chain.call(move |chain| chain.proposer_duties(epoch)).await?.map_err(classify)?,
+        node.for_duty(move |view| view.proposer_duties(epoch)).await.map_err(classify)?,
     )
 }
 
@@ -92,7 +102,7 @@ pub(super) async fn attesters<P: Preset>(
     body: Bytes,
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    let state = node.chain.call(move |chain| chain.state_knowing(epoch)).await?.map_err(classify)?;
+    let state = node.for_duty(move |view| view.state_knowing(epoch)).await.map_err(classify)?;
     let find = move || -> ApiResult<_> {
         let (wanted, mut duties) = (wanted(&body, &state)?, Vec::new());
         if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree {
@@ -128,7 +138,7 @@ pub(super) async fn sync_committee<P: Preset>(
     let period_start = Epoch(now.0 - now.0 % P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
     let state = match node.view().head_state.clone() {
         head if head.current_epoch() >= period_start => head,
-        _ => node.chain.call(move |chain| chain.state_between(period_start, now)).await??.into(),
+        _ => node.for_duty(move |view| view.state_between(period_start, now)).await.map_err(classify)?.into(),
     };
     let find = move || -> ApiResult<_> {
         let (wanted, mut duties) = (wanted(&body, &state)?, std::collections::BTreeMap::new());

@@ -44,7 +44,7 @@ pub(super) async fn health<P: Preset>(
     if while_syncing.as_u16() >= 600 {
         return Err(ApiError::bad_request("syncing_status must be from 100 to 599"));
     }
-    Ok(if node.is_syncing() || node.is_optimistic() || node.is_engine_offline() {
+    Ok(if node.is_behind() || node.is_optimistic() || node.is_engine_offline() {
         while_syncing
     } else {
         StatusCode::OK
@@ -56,7 +56,7 @@ pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(json!({
         "head_slot": head_slot,
         "sync_distance": node.clock.now().saturating_sub(head_slot.0),
-        "is_syncing": node.is_syncing(),
+        "is_syncing": node.is_behind(),
         "is_optimistic": node.is_optimistic(),
         "el_offline": node.is_engine_offline(),
     }))

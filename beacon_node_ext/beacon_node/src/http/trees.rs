@@ -124,8 +124,9 @@ pub(super) async fn basis<P: Preset>(
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
     node.expect_pipeline(epoch.saturating_start_slot::<P>(), Pipeline::Tree)?;
+    let view = node.view();
     let (dependent_root, basis) =
-        node.chain.call(move |chain| chain.tree_basis(epoch)).await?.map_err(classify)?;
+        node.votes.call(move |pool| pool.tree_basis(&view, epoch)).await?.map_err(classify)?;
     let tag = format!("\"{epoch}-{dependent_root}\"");
     if request.get(IF_NONE_MATCH).is_some_and(|known| *known == tag) {
         return Ok(StatusCode::NOT_MODIFIED.into_response());

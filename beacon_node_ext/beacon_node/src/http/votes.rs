@@ -119,16 +119,15 @@ pub(super) async fn participation<P: Preset>(State(node): Shared<P>, Path(slot):
 }
 
 pub(super) async fn vote_data<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
-    let (slot, mut views) = (parse("slot", &slot)?, node.view.clone());
+    let slot = parse("slot", &slot)?;
     node.expect_pipeline(slot, Pipeline::Tree)?;
     if slot == Slot(0) {
         return Err(ApiError::bad_request("slot 0 has no votes"));
     }
     node.await_duty_slot(slot).await?;
-    let block_is_in =
-        async { views.wait_for(|view| view.head().slot >= slot && !view.is_head_optimistic()).await.is_ok() };
-    _ = tokio::time::timeout(node.clock.until(slot, node.clock.vote_deadline_ms()), block_is_in).await;
-    data(node.in_slot(slot, move |chain| chain.vote_data(slot)).await.map_err(classify)?)
+    node.await_block(slot).await;
+    node.check_head_is_current()?;
+    data(node.vote_data(slot).await.map_err(classify)?)
 }
 
 pub(super) async fn known_votes<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {

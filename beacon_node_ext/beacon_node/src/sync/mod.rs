@@ -1,78 +1,138 @@
-//! Fetching the blocks that gossip did not bring, and serving them to others.
+//! Finding the peers that have blocks which gossip did not bring.
 
-use std::sync::Arc;
+mod fetching;
+mod leads;
+mod serving;
+
+use std::collections::HashSet;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use network::{BlockRequest, PeerId, Responder, Status};
+use network::{PeerId, Status};
 use rand::seq::IndexedRandom;
-use slog::{debug, info, warn};
-use ssz::{Decode, Encode};
-use tokio::sync::mpsc;
-use types::constants::MAX_REQUEST_BLOCKS_DENEB;
+use slog::debug;
+use tokio::sync::Notify;
+use tokio::time::Instant;
 use types::*;
 
+use self::leads::Leads;
 use crate::Node;
-use crate::chain::{ImportError, Origin, View};
+use crate::chain::HashedBlock;
 
-/// Leads that wait to be followed. More are dropped: a peer's head is asked for again every slot.
-pub(crate) const LEAD_QUEUE: usize = 8;
-/// Peers asked for their head in each slot. Some of them are gateways, which have none.
+/// Peers asked for their head in each slot: this many in good standing, and as many others.
+/// Some of them are gateways, which have none.
 const PEERS_ASKED: usize = 8;
-/// How far back a branch is followed block by block before whole ranges are asked for.
-const MAX_PARENT_LOOKUPS: u64 = 8;
-
-type Block<P> = Arc<SignedBeaconBlock<P>>;
+/// A peer gets this part of a slot to answer before the next one is asked too.
+const PATIENCE_DIVISOR: u32 = 4;
+/// How long an imported block of a long run keeps the node syncing, unless the run ends sooner.
+const CATCH_UP_MEMORY: Duration = Duration::from_secs(20);
 
 /// A sign that a peer has blocks that this node lacks.
 pub(crate) enum Lead<P: Preset> {
-    Orphan(PeerId, Block<P>),
-    Head(PeerId, SlotCheckpoint),
+    /// Its signature is true.
+    Orphan(HashedBlock<P>),
+    Head(SlotCheckpoint),
+}
+
+pub(crate) struct SyncState<P: Preset> {
+    patience: Duration,
+    leads: Mutex<Leads<Lead<P>>>,
+    has_lead: Notify,
+    /// Who brought the last block of a run that is far behind the clock, and when.
+    catching_up: Mutex<Option<(PeerId, Instant)>>,
+}
+
+impl<P: Preset> SyncState<P> {
+    pub(crate) fn new(slot_ms: u64) -> Self {
+        let patience = Duration::from_millis(slot_ms) / PATIENCE_DIVISOR;
+        Self {
+            patience,
+            leads: Leads::new(patience).into(),
+            has_lead: Notify::new(),
+            catching_up: None.into(),
+        }
+    }
+
+    fn leads(&self) -> MutexGuard<'_, Leads<Lead<P>>> {
+        self.leads.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn catching_up(&self) -> MutexGuard<'_, Option<(PeerId, Instant)>> {
+        self.catching_up.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn add_lead(&self, peer: PeerId, lead: Lead<P>) {
+        self.leads().add(peer, lead);
+        self.has_lead.notify_one();
+    }
+
+    /// The peer has brought a new and valid block.
+    pub(crate) fn note_delivery(&self, peer: PeerId) {
+        self.leads().note_delivery(peer);
+    }
 }
 
 impl<P: Preset> Node<P> {
-    pub(crate) async fn keep_in_sync(&self, mut leads: mpsc::Receiver<Lead<P>>) {
-        let follow = async {
-            while let Some(lead) = leads.recv().await {
-                if let Err(error) = self.follow(lead).await {
-                    debug!(self.log, "Could not fetch blocks"; "error" => format!("{error:#}"));
-                }
-                self.syncing.store(false, Ordering::Relaxed);
-            }
-        };
+    /// Whether a long run of blocks is being imported. The head is then no basis for any duty: each would cross
+    /// the whole gap to the present again. No claim of a peer's can bring this about, only valid blocks.
+    pub(crate) fn is_syncing(&self) -> bool {
+        self.sync.catching_up().is_some_and(|(_, at)| at.elapsed() < CATCH_UP_MEMORY) && self.is_head_old()
+    }
+
+    fn is_head_old(&self) -> bool {
+        self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) < self.clock.now()
+    }
+
+    /// Whether the node knows that its head is stale, even if no peer will give it the blocks.
+    pub(crate) fn is_behind(&self) -> bool {
+        self.is_syncing()
+            || self.imports.verifier.has_seen_later_chain(self.view().head().slot, self.clock.now())
+    }
+
+    pub(crate) async fn keep_in_sync(self: Arc<Self>) {
         tokio::select! {
-            () = follow => {}
+            () = self.follow_leads() => {}
             () = self.ask_for_heads() => {}
             () = self.keep_status() => {}
         }
     }
 
-    async fn keep_status(&self) {
-        let mut views = self.view.clone();
+    async fn follow_leads(self: &Arc<Self>) {
+        let mut attempts = FuturesUnordered::new();
         loop {
-            let view = views.borrow_and_update().clone();
-            let Checkpoint { epoch: finalized_epoch, root: finalized_root } =
-                view.head_state.finalized_checkpoint;
-            let SlotCheckpoint { slot: head_slot, root: head_root } = view.head();
-            let earliest_available_slot = view.earliest_slot;
-            self.network.set_status(Status {
-                finalized_root,
-                finalized_epoch,
-                head_root,
-                head_slot,
-                earliest_available_slot,
-                ..Status::default()
-            });
-            if views.changed().await.is_err() {
-                return;
+            let next = self.sync.leads().start_next(Instant::now());
+            if let Some((peer, lead)) = next {
+                attempts.push(self.attempt(peer, lead));
+                continue;
+            }
+            tokio::select! {
+                () = self.sync.has_lead.notified() => {}
+                Some(()) = attempts.next() => {}
+                () = tokio::time::sleep(self.sync.patience / 4), if !attempts.is_empty() => {}
             }
         }
     }
 
+    async fn attempt(self: &Arc<Self>, peer: PeerId, lead: Lead<P>) {
+        let outcome = self.follow(peer, lead).await;
+        if let Err(error) = &outcome {
+            debug!(self.log, "Could not fetch blocks"; "peer" => %peer, "error" => format!("{error:#}"));
+        }
+        self.sync.leads().finish(peer, outcome.is_err());
+        self.sync.catching_up().take_if(|(bringer, _)| *bringer == peer);
+    }
+
+    /// For a peer that this node has dialled.
+    pub(crate) async fn greet(&self, peer: PeerId) {
+        self.sync.leads().note_dialled(peer);
+        self.compare_with(peer).await;
+    }
+
     /// Exchanges statuses, and follows up if the peer has blocks that this node lacks.
-    pub(crate) async fn compare_with(&self, peer: PeerId) {
+    async fn compare_with(&self, peer: PeerId) {
         let Ok(Status { head_root: root, head_slot: slot, earliest_available_slot, .. }) =
             self.network.status_of(peer).await
         else {
@@ -81,7 +141,7 @@ impl<P: Preset> Node<P> {
         let can_help =
             earliest_available_slot <= self.view().head().slot.saturating_add(1) && slot <= self.clock.now();
         if can_help && self.lacks(root, slot) {
-            _ = self.leads.try_send(Lead::Head(peer, SlotCheckpoint { slot, root }));
+            self.sync.add_lead(peer, Lead::Head(SlotCheckpoint { slot, root }));
         }
     }
 
@@ -91,12 +151,8 @@ impl<P: Preset> Node<P> {
         loop {
             let peers = self.network.peers().await;
             self.peer_count.store(peers.len() as u64, Ordering::Relaxed);
-            let chosen: Vec<_> = peers.choose_multiple(&mut rand::rng(), PEERS_ASKED).copied().collect();
-            let answers = chosen
-                .into_iter()
-                .map(|peer| self.compare_with(peer))
-                .collect::<FuturesUnordered<_>>()
-                .count();
+            let chosen = self.choose_peers(peers).into_iter();
+            let answers = chosen.map(|peer| self.compare_with(peer)).collect::<FuturesUnordered<_>>().count();
             slot = slot.saturating_add(1).max(self.clock.now());
             // A peer that does not answer must not hold up the next round.
             _ = tokio::time::timeout(self.clock.until(slot, self.clock.slot_ms() / 2), answers).await;
@@ -104,137 +160,22 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// No number of strangers can keep the others from being asked.
+    fn choose_peers(&self, connected: Vec<PeerId>) -> Vec<PeerId> {
+        let mut leads = self.sync.leads();
+        let ids: HashSet<_> = connected.iter().copied().collect();
+        leads.keep_only(|peer| ids.contains(peer));
+        let (good, others): (Vec<_>, Vec<_>) =
+            connected.into_iter().partition(|peer| leads.is_in_good_standing(*peer));
+        let choose = |peers: Vec<PeerId>| {
+            Vec::from_iter(peers.choose_multiple(&mut rand::rng(), PEERS_ASKED).copied())
+        };
+        [choose(good), choose(others)].concat()
+    }
+
     /// Whether a block at this slot could still matter, and is not here.
     fn lacks(&self, root: Root, slot: Slot) -> bool {
         let view = self.view();
         slot > view.finality.finalized.slot && view.tree.get(&root).is_none()
     }
-
-    async fn follow(&self, lead: Lead<P>) -> Result<()> {
-        let (peer, mut wanted, slot, mut branch) = match lead {
-            Lead::Orphan(peer, block) => (peer, block.message.parent_root, block.message.slot, vec![block]),
-            Lead::Head(peer, head) => (peer, head.root, head.slot, Vec::new()),
-        };
-        let lookups = if slot <= self.view().head().slot.saturating_add(MAX_PARENT_LOOKUPS) {
-            MAX_PARENT_LOOKUPS
-        } else {
-            0
-        };
-        for _ in 0..lookups {
-            if !self.lacks(wanted, slot) {
-                break;
-            }
-            let block = self
-                .fetch(peer, BlockRequest::Roots(vec![wanted]))
-                .await?
-                .pop()
-                .context("the peer lacks a block of its own chain")?;
-            ensure!(
-                block.message.slot > self.view().finality.finalized.slot,
-                "the peer's chain conflicts with finality"
-            );
-            wanted = block.message.parent_root;
-            branch.push(block);
-        }
-        if self.lacks(wanted, slot) {
-            self.fetch_ranges(peer, slot).await?;
-        }
-        branch.reverse();
-        Ok(self.import_fetched(peer, branch).await?)
-    }
-
-    /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from finality.
-    async fn fetch_ranges(&self, peer: PeerId, end: Slot) -> Result<()> {
-        let (head, finalized) = (self.view().head().slot, self.view().finality.finalized.slot);
-        let (mut last, mut fallback) = if head < end { (head, Some(finalized)) } else { (finalized, None) };
-        while last < end {
-            let count = MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0);
-            let blocks =
-                self.fetch(peer, BlockRequest::Range { start: last.saturating_add(1), count }).await?;
-            // An answer may stop short of its range.
-            let reached = blocks.last().map_or(last.saturating_add(count), |block| block.message.slot);
-            ensure!(reached > last, "the peer sent blocks that were not asked for");
-            // Duties on a head this old would cross the whole gap again after each imported block.
-            if !blocks.is_empty()
-                && self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) < self.clock.now()
-            {
-                self.syncing.store(true, Ordering::Relaxed);
-            }
-            last = match (self.import_fetched(peer, blocks).await, fallback) {
-                (Ok(()), _) => reached,
-                (Err(ImportError::Position(_)), Some(_)) => fallback.take().unwrap_or(finalized),
-                (Err(error), _) => return Err(error.into()),
-            };
-            // The peer does not get to hold up duties by being slow with its next answer.
-            if self.clock.now() <= self.view().head().slot.saturating_add(P::SLOTS_PER_EPOCH) {
-                self.syncing.store(false, Ordering::Relaxed);
-            }
-        }
-        Ok(())
-    }
-
-    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<Block<P>>> {
-        let answer = self.network.blocks(peer, request).await?;
-        let blocks: Option<_> =
-            answer.iter().map(|bytes| SignedBeaconBlock::from_ssz_bytes(bytes).ok().map(Arc::new)).collect();
-        blocks.context("a block is malformed").inspect_err(|_| self.network.penalize(peer))
-    }
-
-    async fn import_fetched(&self, peer: PeerId, blocks: Vec<Block<P>>) -> Result<(), ImportError> {
-        let mut imported = 0;
-        for block in blocks {
-            let now = self.now();
-            let import = async {
-                let proposed =
-                    self.chain.call(move |chain| chain.check_proposal(block, Origin::Fetched, now)).await??;
-                self.import(proposed, now).await
-            };
-            match import.await {
-                Ok(()) => imported += 1,
-                Err(ImportError::Known) => {}
-                Err(error @ ImportError::Position(_)) => return Err(error),
-                Err(error) => {
-                    // An invalid payload is not held against the peer, who may not have verified it either.
-                    if matches!(error, ImportError::Invalid(_)) {
-                        self.network.penalize(peer);
-                    }
-                    warn!(self.log, "Could not import a fetched block"; "error" => %error);
-                    return Err(error);
-                }
-            }
-        }
-        if imported > 0 {
-            info!(self.log, "Fetched missed blocks"; "count" => imported, "head_slot" => %self.view().head().slot);
-        }
-        Ok(())
-    }
-
-    pub(crate) async fn answer(&self, request: BlockRequest, responder: Responder) {
-        let view = self.view();
-        if let Err(error) =
-            self.peer_readers.run(move || send_blocks(&view, request, responder)).await.flatten()
-        {
-            warn!(self.log, "Could not answer a peer"; "error" => format!("{error:#}"));
-        }
-    }
-}
-
-/// A range from before this node's history gets no answer, since an empty one would say that its slots were missed.
-fn send_blocks<P: Preset>(view: &View<P>, request: BlockRequest, responder: Responder) -> Result<()> {
-    let roots = match request {
-        BlockRequest::Roots(roots) => roots,
-        BlockRequest::Range { start, .. } if start < view.earliest_slot => return Ok(()),
-        BlockRequest::Range { start, count } => {
-            let blocks = view.canonical_from(start, count as usize)?.into_iter();
-            blocks
-                .take_while(|block| block.slot < start.saturating_add(count))
-                .map(|block| block.root)
-                .collect()
-        }
-    };
-    let mut outcome = Ok(());
-    let blocks = roots.into_iter().filter_map(|root| view.store().block(root).transpose());
-    let readable = blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok());
-    responder.respond(readable.map(|block| (block.message.slot, block.as_ssz_bytes())));
-    Ok(outcome?)
 }

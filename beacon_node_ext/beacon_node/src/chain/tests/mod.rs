@@ -1,12 +1,14 @@
 //! The chain and the pools with real signatures, a real database and a made-up clock.
 
 mod fork;
+mod hostile_blocks;
 mod payloads;
 mod pools;
 mod votes;
 
 use std::ops::Range;
 
+use environment::Pipeline;
 use execution::PayloadStatus;
 use network::Topic;
 use state_processing::genesis_state;
@@ -14,8 +16,8 @@ use tree::{Aggregate, Lanes, Report, Seats};
 use tree_hash::TreeHash;
 
 use super::*;
-use crate::HonestProposer;
 use crate::pools::{Context, Message, Pools, Refusal, Route};
+use crate::votes::VotePool;
 
 const VALIDATORS: u64 = 48;
 const EVERYONE: Range<u64> = 0..VALIDATORS;
@@ -24,6 +26,8 @@ type Block = Arc<SignedBeaconBlock<Minimal>>;
 
 struct Node {
     chain: Chain<Minimal>,
+    verifier: BlockVerifier,
+    votes: VotePool,
     pools: Pools<Minimal>,
     dir: tempfile::TempDir,
 }
@@ -54,20 +58,48 @@ fn root(block: &Block) -> Root {
     block.message.tree_hash_root()
 }
 
+/// Runs the calling test again in a process of its own, since [`bls::Work`] counts for all threads.
+fn alone(test: impl FnOnce()) {
+    const MARK: &str = "WONDERBOOM_TEST_ALONE";
+    if std::env::var_os(MARK).is_some() {
+        return test();
+    }
+    let mut command = std::process::Command::new(std::env::current_exe().unwrap());
+    let output =
+        command.args(["--exact", std::thread::current().name().unwrap()]).env(MARK, "1").output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && printed.contains(" 1 passed"), "{printed}");
+}
+
+fn work_of(job: impl FnOnce()) -> bls::Work {
+    let before = bls::Work::so_far();
+    job();
+    let after = bls::Work::so_far();
+    bls::Work {
+        pairing_checks: after.pairing_checks - before.pairing_checks,
+        key_additions: after.key_additions - before.key_additions,
+    }
+}
+
 impl Node {
     fn new() -> Self {
         Self::forking_at(0)
     }
 
+    fn with(chain: Chain<Minimal>, dir: tempfile::TempDir) -> Self {
+        let votes = VotePool::new(chain.view().head_state.genesis_validators_root);
+        Self { chain, verifier: BlockVerifier::default(), votes, pools: Pools::default(), dir }
+    }
+
     fn forking_at(fork_epoch: u64) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        Self { chain: open(start(&dir, fork_epoch, 0), 0).unwrap(), pools: Pools::default(), dir }
+        Self::with(open(start(&dir, fork_epoch, 0), 0).unwrap(), dir)
     }
 
     fn restart(self, now: u64) -> Self {
         let (fork_epoch, Self { chain, dir, .. }) = (self.chain.config.wonderboom_fork_epoch, self);
         drop(chain);
-        Self { chain: open(start(&dir, fork_epoch.0, 0), now).unwrap(), pools: Pools::default(), dir }
+        Self::with(open(start(&dir, fork_epoch.0, 0), now).unwrap(), dir)
     }
 
     fn sign(
@@ -104,29 +136,27 @@ impl Node {
 
     fn on_slot(&mut self, slot: u64) {
         let news = self.pools.on_slot(Slot(slot), &self.chain.view()).unwrap();
-        self.chain.on_slot(Slot(slot), news).unwrap();
+        let votes = self.votes.on_slot(&self.chain.view(), Slot(slot));
+        self.chain.on_slot(Slot(slot), news, &votes).unwrap();
+        self.votes.expect_head(&self.chain.view(), Slot(slot)).unwrap();
     }
 
     fn propose(&mut self, slot: u64, graffiti: u8) -> Block {
         self.on_slot(slot);
         let slot = Slot(slot);
-        let parents = self.chain.parents(slot, Moment { slot, phase: Phase::Early }).unwrap();
+        let parents = self.chain.view().parents(slot, Moment { slot, phase: Phase::Early }).unwrap();
         let build = |parent| {
-            let draft = self.chain.draft(parent, slot).unwrap();
+            let draft = self.chain.view().draft(parent, slot).unwrap();
             let randao_reveal =
                 Some(self.sign([draft.proposer_index], &slot.epoch::<Minimal>(), DomainType::Randao, slot));
             let attributes = draft.payload_attributes(Address::repeat_byte(graffiti)).unwrap();
             let execution_payload =
                 execution::build_payload(&draft.state.latest_execution_payload_header, attributes);
-            let body = BeaconBlockBody { execution_payload, ..self.pools.pack(&draft) };
-            self.chain
-                .finish(
-                    draft,
-                    body,
-                    Filling { randao_reveal, graffiti: Root::repeat_byte(graffiti) },
-                    &HonestProposer,
-                )
-                .ok()
+            let mut body = BeaconBlockBody { execution_payload, ..self.pools.pack(&draft) };
+            if let Some(votes) = &mut body.wonderboom {
+                self.votes.pack(&draft.state, votes).unwrap();
+            }
+            draft.finish(body, Filling { randao_reveal, graffiti: Root::repeat_byte(graffiti) }).ok()
         };
         let (block, _) = parents.into_iter().find_map(build).unwrap();
         self.seal(block)
@@ -147,8 +177,21 @@ impl Node {
             slot: block.message.slot.max(self.chain.slot),
             phase: if timely { Phase::Early } else { Phase::Late },
         };
-        let proposed = self.chain.check_proposal(block.clone(), origin, now)?;
-        self.chain.import(proposed, payload, now)
+        let proposed = self.check(block, origin, now.slot)?;
+        let (at, executed) = (proposed.checkpoint(), self.verifier.execute(&self.chain.view(), proposed)?);
+        self.chain.import(executed, payload, now)?;
+        if at.slot == now.slot {
+            self.votes.expect_block(&self.chain.view(), at, timely)?;
+        }
+        Ok(())
+    }
+
+    fn check(&self, block: &Block, origin: Origin, now: Slot) -> Result<ProposedBlock<Minimal>, ImportError> {
+        let view = self.chain.view();
+        match self.verifier.check(&view, HashedBlock::new(block.clone()), origin, now, &mut 1)? {
+            SignedBlock::Proposed(proposed) => Ok(proposed),
+            SignedBlock::AfterGap(block) => self.verifier.cross_gap(&view, block, now),
+        }
     }
 
     fn admit(&mut self, message: impl Into<Message<Minimal>>, route: Route) -> Result<Vec<Topic>, Refusal> {
@@ -159,9 +202,14 @@ impl Node {
     /// What each member of the slot's one committee signs.
     fn attestations(&mut self, slot: u64) -> Vec<SingleAttestation> {
         self.on_slot(slot);
-        let data = self.chain.attestation_data(Slot(slot)).unwrap();
-        let committees =
-            self.chain.state_knowing(data.target.epoch).unwrap().committees(data.target.epoch).unwrap();
+        let data = self.chain.view().attestation_data(Slot(slot), self.chain.slot).unwrap();
+        let committees = self
+            .chain
+            .view()
+            .state_knowing(data.target.epoch)
+            .unwrap()
+            .committees(data.target.epoch)
+            .unwrap();
         let attest = |index: &usize| {
             let signature = self.sign([(*index).into()], &data, DomainType::BeaconAttester, data.slot);
             SingleAttestation { committee_index: 0, attester_index: (*index).into(), data, signature }
@@ -171,7 +219,7 @@ impl Node {
 
     /// Puts attestations for the head in the pool, or votes as the top of the tree would.
     fn vote(&mut self, slot: u64, voters: Range<u64>) {
-        if self.chain.pipeline(Slot(slot)) == Pipeline::Committees {
+        if Pipeline::in_slot::<Minimal>(&self.chain.config, Slot(slot)) == Pipeline::Committees {
             for attestation in
                 self.attestations(slot).into_iter().filter(|it| voters.contains(&it.attester_index.0))
             {
@@ -180,21 +228,22 @@ impl Node {
             return;
         }
         self.on_slot(slot);
-        let data = self.chain.vote_data(Slot(slot)).unwrap();
+        let data = self.chain.view().vote_data(Slot(slot)).unwrap();
         self.report(data, voters, Seats::PUBLIC);
     }
 
     fn report(&mut self, data: VoteData, voters: Range<u64>, seats: Seats) {
         let slot = data.target.slot;
-        self.chain.prepare(slot).unwrap();
-        let tree = tree::Tree::new(self.chain.tree_basis(slot.epoch::<Minimal>()).unwrap().1, slot);
+        let view = self.chain.view();
+        view.prepare(slot).unwrap();
+        self.votes.open(&view, slot).unwrap();
+        let tree = tree::Tree::new(self.votes.tree_basis(&view, slot.epoch::<Minimal>()).unwrap().1, slot);
         for committee in tree.shape().level(tree.shape().top_level()) {
             let positions = tree.positions_where(committee, |index| voters.contains(&index.0));
             let signature =
                 self.sign(tree.validators_at(committee, &positions), &data, DomainType::Vote, slot);
             let votes = vec![Lanes { data, largest: Aggregate { positions, signature }, random: None }];
-            self.chain
-                .pool
+            self.votes
                 .packer(slot)
                 .unwrap()
                 .on_report(Report { slot, committee, seats, proofs: Vec::new(), votes })

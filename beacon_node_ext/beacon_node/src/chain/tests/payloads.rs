@@ -28,12 +28,13 @@ fn nothing_is_signed_for_an_unverified_payload() {
     for fork_epoch in [0, 9] {
         let (mut node, blocks) = optimistic(fork_epoch);
         let sign = |node: &mut Node| match fork_epoch {
-            0 => node.chain.vote_data(Slot(5)).map(|data| data.target.root),
-            _ => node.chain.attestation_data(Slot(5)).map(|data| data.beacon_block_root),
+            0 => node.chain.view().vote_data(Slot(5)).map(|data| data.target.root),
+            _ => node.chain.view().attestation_data(Slot(5), Slot(5)).map(|data| data.beacon_block_root),
         };
         assert!(sign(&mut node).unwrap_err().is::<Unverified>());
         assert!(
             node.chain
+                .view()
                 .parents(Slot(6), Moment { slot: Slot(6), phase: Phase::Early })
                 .unwrap_err()
                 .is::<Unverified>()

@@ -59,7 +59,7 @@ fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
     drop(chain);
     assert!(open(start(&dir, 0, 1), 275).err().unwrap().to_string().contains("from another network"));
 
-    let mut node = Node { chain: open(start(&dir, 0, 0), 275).unwrap(), pools: Pools::default(), dir };
+    let mut node = Node::with(open(start(&dir, 0, 0), 275).unwrap(), dir);
     let view = node.chain.view();
     assert_eq!((view.finality, node.slots()), (before, [274, 269, 268]));
     assert_eq!(view.store().latest_snapshot(Slot(999)).unwrap().unwrap().slot, Slot(256));
@@ -76,10 +76,10 @@ fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
 fn after_a_long_outage_the_gap_is_crossed_once() {
     let mut node = Node::new();
     node.run(1..4, 0..VALIDATORS);
-    node.chain.prepare(Slot(803)).unwrap();
+    node.chain.view().prepare(Slot(803)).unwrap();
     for epoch in [100, 101] {
         assert_eq!(
-            node.chain.state_knowing(Epoch(epoch)).unwrap().slot,
+            node.chain.view().state_knowing(Epoch(epoch)).unwrap().slot,
             Slot(803),
             "the advanced state is used"
         );
@@ -96,6 +96,7 @@ fn bad_blocks_are_refused_for_their_reason() {
     let mut altered = |change: fn(&mut BeaconBlock<Minimal>)| {
         let mut message = good.message.clone();
         change(&mut message);
+        node.verifier = BlockVerifier::default();
         node.receive(&node.seal(message), Origin::Fetched, true).unwrap_err().to_string()
     };
     assert!(altered(|block| block.state_root = Root::ZERO).contains("claims state root"));
@@ -113,20 +114,16 @@ fn bad_blocks_are_refused_for_their_reason() {
     });
     assert_eq!(forged_votes, "the signature of a vote aggregate is invalid");
 
+    node.verifier = BlockVerifier::default();
     let unsigned = Arc::new(SignedBeaconBlock { signature: twin.signature, message: good.message.clone() });
     let refusal = node.receive(&unsigned, Origin::Announced, true);
     assert!(matches!(refusal, Err(ImportError::Invalid(BlockError::InvalidSignature(Signed::Block)))));
-    let early = node.chain.check_proposal(
-        good.clone(),
-        Origin::Announced,
-        Moment { slot: Slot(2), phase: Phase::Late },
-    );
+    let early = node.check(&good, Origin::Announced, Slot(2));
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);
 
     // A copy that got no further, as when the engine is offline, does not make the next an equivocation.
-    let now = Moment { slot: Slot(3), phase: Phase::Early };
-    assert!(node.chain.check_proposal(good.clone(), Origin::Announced, now).is_ok());
+    assert!(node.check(&good, Origin::Announced, Slot(3)).is_ok());
     node.receive(&good, Origin::Announced, true).unwrap();
     assert!(matches!(node.receive(&good, Origin::Announced, true), Err(ImportError::Known)));
     assert!(matches!(node.receive(&twin, Origin::Announced, true), Err(ImportError::SecondProposal)));
@@ -150,8 +147,7 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
         };
         assert!(from(0, anchor(slot, 9)).err().unwrap().to_string().contains("is not its block's"));
         assert!(from(1, anchor(slot, slot as u64)).err().unwrap().to_string().contains("another network"));
-        let mut node =
-            Node { chain: from(0, anchor(slot, slot as u64)).unwrap(), pools: Pools::default(), dir };
+        let mut node = Node::with(from(0, anchor(slot, slot as u64)).unwrap(), dir);
         blocks[slot..].iter().for_each(|block| node.receive(block, Origin::Fetched, false).unwrap());
         let mut node = node.restart(28);
         node.run(29..34, EVERYONE);
@@ -182,19 +178,23 @@ fn a_kept_tree_serves_only_its_own_slot_and_branch() {
 #[test]
 fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
     let (mut early, mut plain) = (Node::new(), Node::new());
-    let advanced_to = |node: &Node| node.chain.advanced.as_ref().map(|(_, state)| state.slot);
+    let advanced_to = |node: &Node| {
+        let view = node.chain.view();
+        view.advanced(view.head().root, Slot(99)).map(|state| state.slot)
+    };
     let mut blocks = early.run(1..7, EVERYONE);
-    early.chain.prepare_epoch(Slot(8)).unwrap();
+    early.chain.view().prepare_epoch(Slot(8)).unwrap();
     assert!(advanced_to(&early) < Some(Slot(8)));
 
     blocks.push(early.propose(7, 0));
     early.receive(&blocks[6], Origin::Announced, true).unwrap();
-    early.chain.prepare_epoch(Slot(8)).unwrap();
+    early.chain.view().prepare_epoch(Slot(8)).unwrap();
     assert_eq!(advanced_to(&early), Some(Slot(8)));
     early.vote(7, EVERYONE);
     blocks.extend(early.run(8..11, EVERYONE));
 
     blocks.iter().for_each(|block| plain.receive(block, Origin::Announced, true).unwrap());
     assert_eq!([early.slots(), plain.slots()], [[10, 9, 8]; 2]);
-    assert_eq!(early.chain.tree_basis(Epoch(1)).unwrap(), plain.chain.tree_basis(Epoch(1)).unwrap());
+    let basis = |mut node: Node| node.votes.tree_basis(&node.chain.view(), Epoch(1)).unwrap();
+    assert_eq!(basis(early), basis(plain));
 }

@@ -1,0 +1,338 @@
+//! A block's way to the chain's thread: its form, its proposer's entitlement, its signature, and only then
+//! any work on a state. Each stage is a type, and only the last can be imported.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use bls::{Message, Signature};
+use execution::{EngineError, PayloadError};
+use state_processing::{BlockError, Signatures, Signed, State, StateError, apply_block};
+use tree_hash::TreeHash;
+use types::*;
+
+use super::View;
+use super::proposals::Proposals;
+
+/// Signed headers are remembered for this many slots behind finality.
+const MEMORY_SLOTS: u64 = 64;
+/// The stored blocks of one slot in which a rival is looked for.
+const STORED_RIVALS: usize = 8;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ImportError {
+    #[error("the block is already known")]
+    Known,
+    #[error("the block has been found invalid before")]
+    KnownInvalid,
+    #[error("its proposer has signed another block for this slot")]
+    SecondProposal,
+    #[error("slot {0} has not begun")]
+    FutureSlot(Slot),
+    /// If the parent is unknown, the signature is true.
+    #[error(transparent)]
+    Position(#[from] fork_choice::Error),
+    #[error("nothing that this node holds shows that validator {0} may propose it")]
+    Unproven(ValidatorIndex),
+    #[error(transparent)]
+    Invalid(#[from] BlockError),
+    #[error(transparent)]
+    Payload(#[from] PayloadError),
+    /// The block is not imported, and will be fetched again.
+    #[error(transparent)]
+    Engine(#[from] EngineError),
+    /// This node's fault, not the block's.
+    #[error("{0:#}")]
+    Internal(#[from] anyhow::Error),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// Gossip, or this node's validator client.
+    Announced,
+    /// Asked for, since a peer's chain builds on it. It may be its proposer's second for the slot.
+    Fetched,
+    /// Fetched, and a later proposer has signed a descendant. It may be any of its proposer's blocks.
+    Vouched,
+}
+
+/// Well formed, and hashed.
+#[derive(Clone)]
+pub(crate) struct HashedBlock<P: Preset> {
+    pub(crate) block: Arc<SignedBeaconBlock<P>>,
+    pub(crate) header: BeaconBlockHeader,
+    pub(crate) root: Root,
+}
+
+/// Signed by the validator that it names, on a known parent.
+pub(crate) enum SignedBlock<P: Preset> {
+    Proposed(ProposedBlock<P>),
+    AfterGap(AfterGap<P>),
+}
+
+/// Its parent is so much older that only epoch transitions can tell who may propose it.
+pub(crate) struct AfterGap<P: Preset>(HashedBlock<P>, Origin);
+
+/// Signed by its slot's proposer: fit to be passed on.
+pub(crate) struct ProposedBlock<P: Preset>(HashedBlock<P>);
+
+/// Valid by every consensus rule.
+pub(crate) struct ExecutedBlock<P: Preset> {
+    pub(crate) block: Arc<SignedBeaconBlock<P>>,
+    pub(crate) root: Root,
+    pub(crate) parent_payload: ExecutionPayloadHeader,
+    pub(crate) post_state: State<P>,
+}
+
+impl<P: Preset> HashedBlock<P> {
+    pub(crate) fn new(block: Arc<SignedBeaconBlock<P>>) -> Self {
+        let header = block.message.header();
+        Self { root: header.tree_hash_root(), header, block }
+    }
+
+    fn signed_header(&self) -> SignedBeaconBlockHeader {
+        SignedBeaconBlockHeader { message: self.header, signature: self.block.signature }
+    }
+}
+
+impl<P: Preset> ProposedBlock<P> {
+    pub(crate) fn checkpoint(&self) -> SlotCheckpoint {
+        SlotCheckpoint { slot: self.0.header.slot, root: self.0.root }
+    }
+}
+
+impl<P: Preset> ExecutedBlock<P> {
+    /// `state` is the parent's, at the block's slot.
+    pub(super) fn new(
+        block: Arc<SignedBeaconBlock<P>>,
+        root: Root,
+        mut state: State<P>,
+        signatures: Signatures,
+    ) -> Result<Self, BlockError> {
+        let parent_payload = state.latest_execution_payload_header.clone();
+        apply_block(&mut state, &block, signatures)?;
+        Ok(Self { block, root, parent_payload, post_state: state })
+    }
+}
+
+/// Takes blocks through the stages, on any thread but the pool's.
+#[derive(Default)]
+pub(crate) struct BlockVerifier(Mutex<Proposals>);
+
+impl BlockVerifier {
+    fn proposals(&self) -> MutexGuard<'_, Proposals> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Costs one signature check at most. A block that has no entitlement gets that only while its sender has
+    /// `doubts` left: it can still convict its signer, or lead to a parent.
+    pub(crate) fn check<P: Preset>(
+        &self,
+        view: &View<P>,
+        block: HashedBlock<P>,
+        origin: Origin,
+        now: Slot,
+        doubts: &mut u32,
+    ) -> Result<SignedBlock<P>, ImportError> {
+        self.check_news(view, &block, origin, now)?;
+        let header = block.header;
+        let entitlement = check_entitlement(view, &header);
+        if !matches!(entitlement, Ok(true)) {
+            if *doubts == 0 {
+                return Err(match entitlement {
+                    Err(invalid @ ImportError::Invalid(_)) => invalid,
+                    _ => ImportError::Unproven(header.proposer_index),
+                });
+            }
+            *doubts -= 1;
+        }
+        verify_proposer_signature(view, &block)?;
+        self.remember(view, &block, matches!(entitlement, Ok(true)))?;
+        match entitlement {
+            Ok(true) => Ok(SignedBlock::Proposed(self.admit(block, origin)?)),
+            Ok(false) => Ok(SignedBlock::AfterGap(AfterGap(block, origin))),
+            Err(error) => {
+                let is_orphan = matches!(error, ImportError::Position(fork_choice::Error::UnknownParent(_)));
+                let expected = view.head_state.proposer_at(header.slot);
+                if is_orphan && expected.ok().is_none_or(|expected| expected == header.proposer_index) {
+                    self.proposals().note_witness(&header);
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn check_news<P: Preset>(
+        &self,
+        view: &View<P>,
+        HashedBlock { header, root, .. }: &HashedBlock<P>,
+        origin: Origin,
+        now: Slot,
+    ) -> Result<(), ImportError> {
+        if view.store().slot_of(*root).map_err(anyhow::Error::from)?.is_some() {
+            return Err(ImportError::Known);
+        }
+        if header.slot > now {
+            return Err(ImportError::FutureSlot(header.slot));
+        }
+        let proposals = self.proposals();
+        if proposals.is_invalid(*root) {
+            return Err(ImportError::KnownInvalid);
+        }
+        if proposals.is_equivocation(header) && !proposals.may_execute(header, *root, origin) {
+            return Err(ImportError::SecondProposal);
+        }
+        Ok(())
+    }
+
+    /// Compares a true signature with those before it, which after a restart are only in the database.
+    fn remember<P: Preset>(
+        &self,
+        view: &View<P>,
+        block: &HashedBlock<P>,
+        is_entitled: bool,
+    ) -> anyhow::Result<()> {
+        let BeaconBlockHeader { slot, proposer_index, .. } = block.header;
+        self.proposals().forget_before(view.finality.finalized.slot.saturating_sub(MEMORY_SLOTS));
+        // The genesis block has no signature.
+        if slot > Slot(0) && !self.proposals().has_seen(&block.header) {
+            for rival in view.store().blocks_from(slot, STORED_RIVALS)?.iter().filter(|it| it.slot == slot) {
+                let stored = view.store().block(rival.root)?;
+                if let Some(stored) = stored.filter(|it| it.message.proposer_index == proposer_index) {
+                    let header = HashedBlock::new(Arc::new(stored)).signed_header();
+                    self.proposals().note_execution(header, rival.root);
+                }
+            }
+        }
+        self.proposals().note(block.signed_header(), is_entitled);
+        Ok(())
+    }
+
+    fn admit<P: Preset>(
+        &self,
+        block: HashedBlock<P>,
+        origin: Origin,
+    ) -> Result<ProposedBlock<P>, ImportError> {
+        let mut proposals = self.proposals();
+        if !proposals.may_execute(&block.header, block.root, origin) {
+            return Err(ImportError::SecondProposal);
+        }
+        proposals.note_execution(block.signed_header(), block.root);
+        Ok(ProposedBlock(block))
+    }
+
+    /// Carries the parent's state over the gap on the signer's word, which a validator may break once in an epoch.
+    pub(crate) fn cross_gap<P: Preset>(
+        &self,
+        view: &View<P>,
+        AfterGap(block, origin): AfterGap<P>,
+        now: Slot,
+    ) -> Result<ProposedBlock<P>, ImportError> {
+        let BeaconBlockHeader { slot, proposer_index: claimed, parent_root, .. } = block.header;
+        // The state may have been carried over while the block waited.
+        if !check_entitlement(view, &block.header)? {
+            if !self.proposals().take_credit(claimed, now.epoch::<P>()) {
+                return Err(ImportError::Unproven(claimed));
+            }
+            let expected = view.advance(parent_root, slot)?.proposer_at(slot).map_err(BlockError::from)?;
+            if claimed != expected {
+                return Err(BlockError::WrongProposer { claimed, expected }.into());
+            }
+        }
+        self.admit(block, origin)
+    }
+
+    /// `branch` starts with a block whose proposer has had its share for the slot. Returns how many of the
+    /// blocks are executed on the word of a later one's signer. Costs one signature check at most.
+    pub(crate) fn find_voucher<P: Preset>(
+        &self,
+        view: &View<P>,
+        branch: &[HashedBlock<P>],
+        now: Slot,
+    ) -> Result<usize, ImportError> {
+        let children = branch.iter().zip(branch.iter().skip(1));
+        let descendants = children.take_while(|(parent, child)| child.header.parent_root == parent.root);
+        let can_vouch = |HashedBlock { header, root, .. }: &HashedBlock<P>| {
+            let proposals = self.proposals();
+            header.slot <= now
+                && proposals.may_execute(header, *root, Origin::Fetched)
+                && proposals.has_credit(header.proposer_index, now.epoch::<P>())
+        };
+        let (place, voucher) = (1..)
+            .zip(descendants.map(|(_, child)| child))
+            .find(|(_, child)| can_vouch(child))
+            .ok_or(ImportError::SecondProposal)?;
+        verify_proposer_signature(view, voucher)?;
+        if self.proposals().take_credit(voucher.header.proposer_index, now.epoch::<P>()) {
+            Ok(place)
+        } else {
+            Err(ImportError::SecondProposal)
+        }
+    }
+
+    /// Stops at the first false signature, before the work that it would have allowed.
+    pub(crate) fn execute<P: Preset>(
+        &self,
+        view: &View<P>,
+        ProposedBlock(HashedBlock { block, header, root }): ProposedBlock<P>,
+    ) -> Result<ExecutedBlock<P>, ImportError> {
+        // Another copy, or finality, may have got here since the proposal was checked.
+        if view.tree.get(&root).is_some() {
+            return Err(ImportError::Known);
+        }
+        if self.proposals().is_invalid(root) {
+            return Err(ImportError::KnownInvalid);
+        }
+        view.tree.validate_block(header.parent_root, header.slot)?;
+        let pre_state = view.advance(header.parent_root, header.slot)?;
+        let executed = ExecutedBlock::new(block, root, pre_state, Signatures::eager());
+        Ok(executed.inspect_err(|_| self.note_invalid(root))?)
+    }
+
+    pub(crate) fn note_invalid(&self, root: Root) {
+        self.proposals().note_invalid(root);
+    }
+
+    /// The double proposals that have been found since the last call.
+    pub(crate) fn take_evidence(&self) -> Vec<ProposerSlashing> {
+        self.proposals().take_evidence()
+    }
+
+    pub(crate) fn is_equivocation(&self, header: &BeaconBlockHeader) -> bool {
+        self.proposals().is_equivocation(header)
+    }
+
+    /// Whether the proposers of the last slots have built on blocks that this node lacks.
+    pub(crate) fn has_seen_later_chain(&self, head: Slot, now: Slot) -> bool {
+        self.proposals().show_later_chain(head, now)
+    }
+}
+
+/// False if nothing at hand tells who proposes.
+fn check_entitlement<P: Preset>(view: &View<P>, header: &BeaconBlockHeader) -> Result<bool, ImportError> {
+    let BeaconBlockHeader { slot, proposer_index: claimed, parent_root, .. } = *header;
+    view.tree.validate_block(parent_root, slot)?;
+    match view.proposer_on(parent_root, slot) {
+        Some(expected) if expected != claimed => Err(BlockError::WrongProposer { claimed, expected }.into()),
+        expected => Ok(expected.is_some()),
+    }
+}
+
+fn verify_proposer_signature<P: Preset>(view: &View<P>, block: &HashedBlock<P>) -> Result<(), ImportError> {
+    let BeaconBlockHeader { slot, proposer_index, parent_root, .. } = block.header;
+    let parents_keys = view.keys_after(parent_root);
+    let Ok(key) = parents_keys.unwrap_or(view.head_state.keys()).get(proposer_index.as_usize()) else {
+        // A node that is behind, or on another branch, may not know the proposer yet.
+        return Err(match parents_keys {
+            None => ImportError::Unproven(proposer_index),
+            Some(_) => BlockError::from(StateError::UnknownValidator(proposer_index)).into(),
+        });
+    };
+    let domain = view.head_state.signing_domain(DomainType::BeaconProposer, slot.epoch::<P>());
+    let message = Message::new(compute_signing_root(&block.header, domain));
+    if Signature::from_bytes(&block.block.signature)
+        .is_ok_and(|signature| signature.verify(&key.into(), &message))
+    {
+        Ok(())
+    } else {
+        Err(BlockError::InvalidSignature(Signed::Block).into())
+    }
+}

@@ -1,0 +1,166 @@
+//! Following one lead: asking its peer for the missing blocks, and importing them.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use network::{BlockRequest, PeerId};
+use slog::{info, warn};
+use ssz::Decode;
+use tokio::time::Instant;
+use types::constants::MAX_REQUEST_BLOCKS_DENEB;
+use types::*;
+
+use super::Lead;
+use crate::Node;
+use crate::chain::{HashedBlock, ImportError, Origin};
+
+/// How far back a branch is followed block by block before whole ranges are asked for.
+const MAX_PARENT_LOOKUPS: u64 = 8;
+
+impl<P: Preset> Node<P> {
+    /// Fails if the node still lacks what the lead promised.
+    pub(super) async fn follow(self: &Arc<Self>, peer: PeerId, lead: Lead<P>) -> Result<()> {
+        ensure!(!self.network.is_banned(peer), "the peer is banned");
+        let (promised, mut wanted, mut branch) = match lead {
+            Lead::Orphan(block) => (
+                SlotCheckpoint { slot: block.header.slot, root: block.root },
+                block.header.parent_root,
+                vec![block],
+            ),
+            Lead::Head(head) => (head, head.root, Vec::new()),
+        };
+        let slot = promised.slot;
+        let is_near = slot <= self.view().head().slot.saturating_add(MAX_PARENT_LOOKUPS);
+        for _ in 0..if is_near { MAX_PARENT_LOOKUPS } else { 0 } {
+            self.imports.settled(wanted).await;
+            if !self.lacks(wanted, slot) {
+                break;
+            }
+            let answer = self.fetch(peer, BlockRequest::Roots(vec![wanted])).await?;
+            let block = answer.into_iter().find(|block| block.root == wanted);
+            let block = block.context("the peer lacks a block of its own chain")?;
+            ensure!(
+                block.header.slot > self.view().finality.finalized.slot,
+                "the peer's chain conflicts with finality"
+            );
+            wanted = block.header.parent_root;
+            branch.push(block);
+        }
+        if self.lacks(wanted, slot) && !self.fetch_ranges(peer, slot).await? {
+            return Ok(());
+        }
+        branch.reverse();
+        self.import_fetched(peer, branch).await?;
+        ensure!(!self.lacks(promised.root, slot), "the peer did not send the block that it named");
+        Ok(())
+    }
+
+    /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from
+    /// finality. False if it stopped because another peer is sending the same blocks sooner.
+    async fn fetch_ranges(self: &Arc<Self>, peer: PeerId, end: Slot) -> Result<bool> {
+        let (head, finalized) = (self.view().head().slot, self.view().finality.finalized.slot);
+        let (mut last, mut fallback) = if head < end { (head, Some(finalized)) } else { (finalized, None) };
+        while last < end {
+            let (count, head_before) =
+                (MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0), self.view().head().slot);
+            let blocks =
+                self.fetch(peer, BlockRequest::Range { start: last.saturating_add(1), count }).await?;
+            // An answer may stop short of its range.
+            let reached = blocks.last().map_or(last.saturating_add(count), |block| block.header.slot);
+            ensure!(
+                last < reached
+                    && reached <= last.saturating_add(count)
+                    && blocks.first().is_none_or(|first| last < first.header.slot)
+                    && blocks.is_sorted_by(|parent, child| child.header.parent_root == parent.root),
+                "the peer sent blocks that were not asked for"
+            );
+            if head_before < reached
+                && blocks.last().is_some_and(|it| !self.lacks(it.root, reached))
+                && reached < end
+            {
+                return Ok(false);
+            }
+            if blocks.is_empty() {
+                self.sync.leads().note_progress(peer, Default::default(), Instant::now());
+            }
+            last = match (self.import_fetched(peer, blocks).await, fallback) {
+                (Ok(()), _) => reached,
+                (Err(ImportError::Position(_)), Some(_)) => fallback.take().unwrap_or(finalized),
+                (Err(error), _) => return Err(error.into()),
+            };
+        }
+        Ok(true)
+    }
+
+    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<HashedBlock<P>>> {
+        let deadline = self.sync.leads().deadline(peer).unwrap_or_else(Instant::now);
+        let answer = tokio::time::timeout_at(deadline, self.network.blocks(peer, request));
+        let answer = answer.await.context("the peer is too slow")??;
+        let parse = move || -> Option<_> {
+            let parse = |bytes: Vec<u8>| SignedBeaconBlock::from_ssz_bytes(&bytes).ok().map(Arc::new);
+            answer.into_iter().map(|bytes| parse(bytes).map(HashedBlock::new)).collect()
+        };
+        let blocks = tokio::task::spawn_blocking(parse).await?;
+        blocks.context("a block is malformed").inspect_err(|_| self.network.penalize(peer))
+    }
+
+    async fn import_fetched(
+        self: &Arc<Self>,
+        peer: PeerId,
+        blocks: Vec<HashedBlock<P>>,
+    ) -> Result<(), ImportError> {
+        let (mut imported, mut vouched_up_to) = (0, 0);
+        for (place, block) in blocks.iter().enumerate() {
+            let start = Instant::now();
+            let origin = if place < vouched_up_to { Origin::Vouched } else { Origin::Fetched };
+            let mut outcome = self.import_one(block.clone(), origin).await;
+            if matches!(outcome, Err(ImportError::SecondProposal)) {
+                let (branch, now) = (Vec::from_iter(blocks.iter().skip(place).cloned()), self.clock.now());
+                let vouch = async {
+                    let count =
+                        self.verify(move |verifier, view| verifier.find_voucher(view, &branch, now)).await?;
+                    vouched_up_to = place + count;
+                    self.import_one(block.clone(), Origin::Vouched).await
+                };
+                outcome = vouch.await;
+            }
+            match outcome {
+                Ok(()) => {
+                    imported += 1;
+                    self.sync.note_delivery(peer);
+                    *self.sync.catching_up() = self.is_head_old().then(|| (peer, Instant::now()));
+                }
+                Err(ImportError::Known) => {}
+                Err(error) => return Err(self.blame(peer, error)),
+            }
+            self.sync.leads().note_progress(peer, start.elapsed(), Instant::now());
+        }
+        if imported > 0 {
+            info!(self.log, "Fetched missed blocks"; "count" => imported, "head_slot" => %self.view().head().slot);
+        }
+        Ok(())
+    }
+
+    async fn import_one(self: &Arc<Self>, block: HashedBlock<P>, origin: Origin) -> Result<(), ImportError> {
+        // The first block that has no entitlement ends the attempt.
+        let signed = self.check(block, origin, &mut 1).await?;
+        self.import(self.prove(signed).await?).await
+    }
+
+    fn blame(&self, peer: PeerId, error: ImportError) -> ImportError {
+        // An invalid payload is not held against the peer, who may not have verified it either.
+        if matches!(error, ImportError::Invalid(_)) {
+            self.network.penalize(peer);
+        }
+        if matches!(
+            error,
+            ImportError::Invalid(_)
+                | ImportError::Payload(_)
+                | ImportError::Engine(_)
+                | ImportError::Internal(_)
+        ) {
+            warn!(self.log, "Could not import a fetched block"; "error" => %error);
+        }
+        error
+    }
+}

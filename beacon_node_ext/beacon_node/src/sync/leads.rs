@@ -1,0 +1,181 @@
+//! Which peer is asked for blocks next. A peer that is slow, silent or lying holds up only its like.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use network::PeerId;
+use tokio::time::Instant;
+
+/// Peers that are fetched from at once. Each may be sending an answer of the largest size.
+const LANES: usize = 8;
+/// The rest are kept for peers in good standing.
+const LANES_FOR_STRANGERS: usize = 4;
+/// Waiting for a peer this long in all, beyond what its blocks have earned it, ends the attempt.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
+/// A peer that sends this many blocks within the patience keeps up.
+const BLOCKS_PER_PATIENCE: u32 = 32;
+
+/// It has no clock, and holds one lead for each peer.
+pub(super) struct Leads<L> {
+    /// How long a peer is waited for before the next one is asked too.
+    patience: Duration,
+    peers: HashMap<PeerId, Peer<L>>,
+    arrivals: u64,
+}
+
+struct Peer<L> {
+    /// This node chose it, or has had a new and valid block from it.
+    is_known: bool,
+    /// Leads that came to nothing, since the last block.
+    failures: u32,
+    /// With its place in the order of arrival.
+    waiting: Option<(u64, L)>,
+    attempt: Option<Attempt>,
+}
+
+#[derive(Clone, Copy)]
+struct Attempt {
+    in_good_standing: bool,
+    /// When the peer will have fallen behind the pace.
+    due: Instant,
+}
+
+impl<L> Peer<L> {
+    fn is_in_good_standing(&self) -> bool {
+        self.is_known && self.failures == 0
+    }
+}
+
+impl<L> Leads<L> {
+    pub(super) fn new(patience: Duration) -> Self {
+        Self { patience, peers: HashMap::new(), arrivals: 0 }
+    }
+
+    fn peer(&mut self, peer: PeerId) -> &mut Peer<L> {
+        self.peers.entry(peer).or_insert(Peer { is_known: false, failures: 0, waiting: None, attempt: None })
+    }
+
+    /// It replaces the peer's earlier lead, and keeps that one's place.
+    pub(super) fn add(&mut self, peer: PeerId, lead: L) {
+        self.arrivals += 1;
+        let arrival = self.arrivals;
+        let waiting = &mut self.peer(peer).waiting;
+        *waiting = Some((waiting.take().map_or(arrival, |(place, _)| place), lead));
+    }
+
+    pub(super) fn note_dialled(&mut self, peer: PeerId) {
+        self.peer(peer).is_known = true;
+    }
+
+    pub(super) fn note_delivery(&mut self, peer: PeerId) {
+        let peer = self.peer(peer);
+        (peer.is_known, peer.failures) = (true, 0);
+    }
+
+    pub(super) fn is_in_good_standing(&self, peer: PeerId) -> bool {
+        self.peers.get(&peer).is_some_and(Peer::is_in_good_standing)
+    }
+
+    /// Starts the attempt that is next, if one may start now.
+    pub(super) fn start_next(&mut self, now: Instant) -> Option<(PeerId, L)> {
+        let attempts: Vec<_> = self.peers.values().filter_map(|peer| peer.attempt).collect();
+        let has_room = |in_good_standing: bool| {
+            let alike = || attempts.iter().filter(|attempt| attempt.in_good_standing == in_good_standing);
+            attempts.len() < LANES
+                && (in_good_standing || alike().count() < LANES_FOR_STRANGERS)
+                && alike().all(|attempt| attempt.due <= now)
+        };
+        let (id, peer) = self
+            .peers
+            .iter_mut()
+            .filter(|(_, peer)| peer.waiting.is_some() && peer.attempt.is_none())
+            .filter(|(_, peer)| has_room(peer.is_in_good_standing()))
+            .min_by_key(|(_, peer)| (peer.failures, !peer.is_known, peer.waiting.as_ref().map(|it| it.0)))?;
+        peer.attempt =
+            Some(Attempt { in_good_standing: peer.is_in_good_standing(), due: now + self.patience });
+        Some((*id, peer.waiting.take()?.1))
+    }
+
+    /// Credits the peer with a block, and with the time that this node spent on it.
+    pub(super) fn note_progress(&mut self, peer: PeerId, spent: Duration, now: Instant) {
+        let patience = self.patience;
+        if let Some(attempt) = &mut self.peer(peer).attempt {
+            attempt.due = (attempt.due + spent + patience / BLOCKS_PER_PATIENCE).min(now + patience);
+        }
+    }
+
+    /// When to stop waiting for the peer's next answer.
+    pub(super) fn deadline(&self, peer: PeerId) -> Option<Instant> {
+        Some(self.peers.get(&peer)?.attempt?.due + GIVE_UP_AFTER)
+    }
+
+    pub(super) fn finish(&mut self, peer: PeerId, has_failed: bool) {
+        let peer = self.peer(peer);
+        peer.attempt = None;
+        peer.failures = peer.failures.saturating_add(has_failed.into());
+    }
+
+    pub(super) fn keep_only(&mut self, is_connected: impl Fn(&PeerId) -> bool) {
+        self.peers.retain(|id, peer| peer.attempt.is_some() || is_connected(id));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(3);
+
+    fn peers<const N: usize>() -> [PeerId; N] {
+        [(); N].map(|()| PeerId::random())
+    }
+
+    /// Lets `seconds` pass in which no attempt ends. Returns who was asked, and when.
+    fn run(leads: &mut Leads<u8>, start: Instant, seconds: std::ops::Range<u64>) -> Vec<(PeerId, u64)> {
+        let at = |second| Some((leads.start_next(start + Duration::from_secs(second))?.0, second));
+        seconds.filter_map(at).collect()
+    }
+
+    #[test]
+    fn silent_strangers_never_delay_a_peer_in_good_standing() {
+        let (mut leads, start, strangers, [honest]) =
+            (Leads::new(PATIENCE), Instant::now(), peers::<100>(), peers());
+        for (stranger, lead) in strangers.iter().cycle().zip(0..=255) {
+            leads.add(*stranger, lead);
+        }
+        let asked = run(&mut leads, start, 0..19);
+        assert_eq!(asked, [(strangers[0], 0), (strangers[1], 3), (strangers[2], 6), (strangers[3], 9)]);
+        leads.note_dialled(honest);
+        leads.add(honest, 7);
+        assert_eq!(leads.start_next(start + Duration::from_secs(19)), Some((honest, 7)));
+    }
+
+    #[test]
+    fn a_silent_peer_costs_the_patience_once_and_then_goes_last() {
+        let (mut leads, start, [silent, honest, stranger]) = (Leads::new(PATIENCE), Instant::now(), peers());
+        for peer in [silent, honest] {
+            leads.note_delivery(peer);
+            leads.add(peer, 0);
+        }
+        assert_eq!(run(&mut leads, start, 0..5), [(silent, 0), (honest, 3)]);
+        leads.finish(honest, false);
+        leads.finish(silent, true);
+        [silent, stranger, honest].into_iter().for_each(|peer| leads.add(peer, 0));
+        assert_eq!(run(&mut leads, start, 30..35), [(honest, 30), (stranger, 31), (silent, 34)]);
+    }
+
+    #[test]
+    fn a_peer_that_keeps_up_is_asked_alone_and_one_that_drips_is_not() {
+        for (blocks_per_second, is_hedged) in [(11, false), (2, true)] {
+            let (mut leads, start, [first, second]) = (Leads::new(PATIENCE), Instant::now(), peers());
+            [first, second].into_iter().for_each(|peer| leads.add(peer, 0));
+            let mut asked = 0;
+            for now in (0..60).map(|second| start + Duration::from_secs(second)) {
+                asked += leads.start_next(now).iter().len();
+                (0..blocks_per_second).for_each(|_| leads.note_progress(first, Duration::ZERO, now));
+            }
+            let is_given_up = leads.deadline(first).unwrap() < start + Duration::from_secs(60);
+            assert_eq!((asked == 2, is_given_up), (is_hedged, is_hedged));
+        }
+    }
+}
