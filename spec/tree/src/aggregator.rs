@@ -175,6 +175,7 @@ fn settle<'a>(verifier: &mut Verifier, posts: impl Iterator<Item = &'a mut Post>
         let inboxes: BTreeMap<_, _> = posts.iter().flat_map(|post| post.inboxes()).collect();
         verifier.settle(
             |child| inboxes.get(&child).copied(),
+            |_| true,
             || posts.iter().flat_map(|post| post.chosen(policy)).collect(),
         );
         let leaves = posts.par_iter_mut().filter_map(|post| post.leaf_inbox());

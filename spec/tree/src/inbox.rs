@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use rand::Rng;
 use rand::seq::SliceRandom;
@@ -28,16 +27,16 @@ pub(crate) struct Inbox {
     answered: Seats,
     /// Each distinct aggregate once, however many seats sent it.
     claims: Vec<Claim>,
-    answers: Vec<Answer>,
-    /// For each seat, its places in `answers`.
-    by_seat: Vec<Range<usize>>,
+    senders: Vec<Sender>,
+    /// For each seat that has answered, its place in `senders`.
+    by_seat: Vec<Option<usize>>,
 }
 
-/// The lanes that some seats sent for one `VoteData`, as places in `claims`.
-struct Answer {
-    senders: Seats,
-    largest: usize,
-    random: usize,
+/// The seats that share one report.
+struct Sender {
+    seats: Seats,
+    /// For each `VoteData`, the largest and the random lane, as places in `claims`.
+    lanes: Vec<[usize; 2]>,
 }
 
 impl Inbox {
@@ -47,8 +46,8 @@ impl Inbox {
         Self {
             answered: Seats::default(),
             claims: Vec::new(),
-            answers: Vec::new(),
-            by_seat: vec![0..0; tree.basis().candidates()],
+            senders: Vec::new(),
+            by_seat: vec![None; tree.basis().candidates()],
         }
     }
 
@@ -66,15 +65,16 @@ impl Inbox {
         self.check(tree, &report)?;
         self.answered = self.answered.union(report.seats);
         for seat in report.seats.iter() {
-            if let Some(places) = self.by_seat.get_mut(usize::from(seat)) {
-                *places = self.answers.len()..self.answers.len().saturating_add(report.votes.len());
+            if let Some(place) = self.by_seat.get_mut(usize::from(seat)) {
+                *place = Some(self.senders.len());
             }
         }
-        for Lanes { data, largest, random } in report.votes {
+        let places = |Lanes { data, largest, random }| {
             let largest = self.place_of(tree, report.committee, data, largest);
-            let random = random.map_or(largest, |random| self.place_of(tree, report.committee, data, random));
-            self.answers.push(Answer { senders: report.seats, largest, random });
-        }
+            [largest, random.map_or(largest, |random| self.place_of(tree, report.committee, data, random))]
+        };
+        let lanes = report.votes.into_iter().map(places).collect();
+        self.senders.push(Sender { seats: report.seats, lanes });
         Ok(())
     }
 
@@ -101,31 +101,31 @@ impl Inbox {
         &self.claims
     }
 
-    /// The senders, with their largest and random lane. One false lane discredits the other.
+    /// For each report, the largest and random lanes that stand.
+    pub(crate) fn reports(&self) -> impl Iterator<Item = impl Iterator<Item = [&Claim; 2]>> {
+        self.senders.iter().map(|sender| self.lanes_of(sender))
+    }
+
     fn standing(&self) -> impl Iterator<Item = (Seats, [&Claim; 2])> {
-        self.answers.iter().filter_map(|answer| Some((answer.senders, self.lanes_of(answer)?)))
+        self.senders.iter().flat_map(|sender| self.lanes_of(sender).map(|lanes| (sender.seats, lanes)))
     }
 
-    fn lanes_of(&self, answer: &Answer) -> Option<[&Claim; 2]> {
-        Some([self.claims.get(answer.largest)?, self.claims.get(answer.random)?])
-            .filter(|lanes| !lanes.iter().any(|claim| claim.is_refuted()))
-    }
-
-    fn better_lanes(&self, data: VoteData) -> impl Iterator<Item = &Claim> {
-        let better = self.standing().filter_map(|(_, lanes)| lanes.into_iter().min_by_key(rank));
-        better.filter(move |claim| claim.data == data)
-    }
-
-    /// Each standing sender's better lane, best first.
-    pub(crate) fn contenders(&self, data: &VoteData) -> Vec<&Claim> {
-        let mut contenders: Vec<_> = self.better_lanes(*data).collect();
-        contenders.sort_by_key(rank);
-        contenders
+    /// An honest seat forwards only what it has verified. So after one false claim, nothing more of a
+    /// report is checked, and only what has been found true still stands.
+    fn lanes_of<'a>(&'a self, sender: &'a Sender) -> impl Iterator<Item = [&'a Claim; 2]> {
+        let all = || {
+            let claims = |[largest, random]: &[usize; 2]| {
+                Some([self.claims.get(*largest)?, self.claims.get(*random)?])
+            };
+            sender.lanes.iter().filter_map(claims)
+        };
+        let is_forger = all().flatten().any(Claim::is_refuted);
+        all().filter(move |lanes| !is_forger || lanes.iter().all(|claim| claim.verified().is_some()))
     }
 
     /// The claim with the most stake.
     pub(crate) fn largest(&self, data: &VoteData) -> Option<&Claim> {
-        self.better_lanes(*data).min_by_key(rank)
+        self.reports().flatten().flatten().filter(|claim| claim.data == *data).min_by_key(rank)
     }
 
     /// The standing senders' random lanes, in the order of the draw.
@@ -145,12 +145,8 @@ impl Inbox {
         let seats = draw.0.iter().filter(move |seat| rule != Rule::LargestOnly && Some(**seat) != left_out);
         let data = largest.data;
         seats.filter_map(move |seat| {
-            let answers = self.answers.get(self.by_seat.get(usize::from(*seat))?.clone())?;
-            answers
-                .iter()
-                .filter_map(|answer| self.lanes_of(answer))
-                .map(|[_, random]| random)
-                .find(|claim| claim.data == data)
+            let sender = self.senders.get((*self.by_seat.get(usize::from(*seat))?)?)?;
+            self.lanes_of(sender).map(|[_, random]| random).find(|claim| claim.data == data)
         })
     }
 

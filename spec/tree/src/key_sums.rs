@@ -5,7 +5,8 @@ use bls::KeySum;
 use rayon::prelude::*;
 
 use crate::verifier::Claim;
-use crate::{CommitteeId, KeyedTree};
+use crate::vetting::Vetting;
+use crate::{CommitteeId, KeyedTree, REPRESENTATIVES};
 
 /// Claims that can share one pass over the keys: a position's class is a byte, with a bit for each.
 const MAX_SHARING: usize = 8;
@@ -49,90 +50,112 @@ impl KeyedTree {
     /// Adds the signers or subtracts the absentees, whichever are fewer.
     #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     pub(crate) fn key_of(&self, committee: CommitteeId, signers: &BitSet) -> Option<KeySum> {
-        if signers.count() <= signers.len() / 2 {
+        if is_sparse(signers) {
             return self.sum_at(committee, signers.iter());
         }
         Some(self.sum_under(committee)? - self.sum_at(committee, signers.absent())?)
     }
 
-    /// Gives `claim` its key. `rivals` are the committee's other claims that may be needed, likeliest first.
-    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
-    pub(crate) fn assign_key<'a>(
-        &self,
-        claim: &'a Claim,
-        summed: impl Iterator<Item = &'a Claim>,
-        rivals: impl FnOnce() -> Vec<&'a Claim>,
-    ) {
-        if claim.key.get().is_some() {
-            return;
-        }
-        let (committee, signers) = (claim.committee, &claim.positions.0);
-        let starts = summed.filter_map(|other| Some((&other.positions.0, (*other.key.get()?)?)));
-        let nearest = starts.map(|(base, key)| (signers.distance(base), base, key)).min_by_key(|near| near.0);
-        let key = match nearest {
-            Some((distance, base, key)) if distance < additions(signers) => {
-                let (added, removed) = (signers.difference(base), base.difference(signers));
-                self.sum_at(committee, added.iter())
-                    .zip(self.sum_at(committee, removed.iter()))
-                    .map(|(added, removed)| key + added - removed)
+    /// Gives a key to each claim that is due, and to those likely ones that can share its pass.
+    pub(crate) fn assign_keys(&self, Vetting { due, likely, all }: &Vetting<'_>) {
+        for claim in due.iter().filter(|claim| claim.key.get().is_none()) {
+            let sharing = far_apart(claim, due.iter().chain(likely).copied(), all);
+            if self.assign_by_class(&sharing).is_none() {
+                _ = claim.key.set(self.key_from_nearest(claim, all));
             }
-            _ if self.assign_by_class(&far_apart(claim, rivals())).is_some() => return,
-            _ => self.key_of(committee, signers),
-        };
-        _ = claim.key.set(key);
+        }
     }
 
-    /// Sorts the positions into classes by which claims lack them, and sums each class once. That
-    /// takes at most one addition per position, however many claims there are.
     #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
-    fn assign_by_class(&self, claims: &[&Claim]) -> Option<()> {
-        let [Claim { committee, positions, .. }, _, ..] = claims else { return None };
+    fn key_from_nearest(&self, claim: &Claim, all: &[Claim]) -> Option<KeySum> {
+        let signers = &claim.positions.0;
+        let Some((_, base, key)) = nearest(signers, all) else {
+            return self.key_of(claim.committee, signers);
+        };
+        let added = self.sum_at(claim.committee, signers.difference(base).iter())?;
+        let removed = self.sum_at(claim.committee, base.difference(signers).iter())?;
+        Some(key + added - removed)
+    }
+
+    /// Sorts the positions into classes by the claims in whose minority they are, and sums each class
+    /// once. That takes at most one addition per position, however many claims there are. Each claim
+    /// comes with what it would cost alone. `None` if sharing saves nothing, or a key is missing.
+    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+    fn assign_by_class(&self, claims: &[(&Claim, usize)]) -> Option<()> {
+        let [(Claim { committee, positions, .. }, _), _, ..] = claims else { return None };
         let mut classes = vec![0u8; positions.0.len()];
-        for (bit, claim) in claims.iter().enumerate() {
-            for position in claim.positions.0.absent() {
-                *classes.get_mut(position)? |= 1 << bit;
+        for (bit, (claim, _)) in claims.iter().enumerate() {
+            let signers = &claim.positions.0;
+            let mut mark = |position: usize| classes.get_mut(position).map(|class| *class |= 1 << bit);
+            match is_sparse(signers) {
+                true => signers.iter().try_for_each(&mut mark)?,
+                false => signers.absent().try_for_each(&mut mark)?,
             }
+        }
+        if classes.iter().filter(|class| **class != 0).count() >= claims.iter().map(|(_, alone)| alone).sum()
+        {
+            return None;
         }
         let mut members = vec![Vec::new(); 1 << claims.len()];
         for (position, class) in classes.into_iter().enumerate().filter(|(_, class)| *class != 0) {
             members.get_mut(usize::from(class))?.push(position);
         }
-        let sums: Vec<_> = members
+        let mut sums: Vec<_> = members
             .into_par_iter()
             .map(|class| self.sum_at(*committee, class.into_iter()))
             .collect::<Option<_>>()?;
-        let everyone = self.sum_under(*committee)?;
-        for (bit, claim) in claims.iter().enumerate() {
-            let lacking = sums.iter().enumerate().filter(|(class, _)| class >> bit & 1 == 1);
-            _ = claim.key.set(Some(lacking.fold(everyone, |key, (_, sum)| key - *sum)));
+        // The upper half of the classes has the last claim's bit. Folding it onto the lower half drops that bit.
+        for (claim, _) in claims.iter().rev() {
+            let upper = sums.split_off(sums.len() / 2);
+            let minority = upper.iter().fold(KeySum::default(), |total, sum| total + *sum);
+            let key =
+                if is_sparse(&claim.positions.0) { minority } else { self.sum_under(*committee)? - minority };
+            _ = claim.key.set(Some(key));
+            sums.iter_mut().zip(upper).for_each(|(lower, upper)| *lower = *lower + upper);
         }
         Some(())
     }
 }
 
+fn is_sparse(signers: &BitSet) -> bool {
+    signers.count() <= signers.len() / 2
+}
+
 /// The cost of a sum that starts from nobody or from everyone.
-fn additions(signers: &BitSet) -> usize {
+pub(crate) fn additions(signers: &BitSet) -> usize {
     signers.count().min(signers.len().saturating_sub(signers.count()))
 }
 
-/// The claim, and those rivals that neither it nor each other would be a good start for. Honest
-/// claims lie close together, so there are such rivals only under attack.
-fn far_apart<'a>(claim: &'a Claim, rivals: Vec<&'a Claim>) -> Vec<&'a Claim> {
+/// The distance, signers and key of the claim that is the best start, if that beats nobody and everyone.
+fn nearest<'a>(signers: &BitSet, all: &'a [Claim]) -> Option<(usize, &'a BitSet, KeySum)> {
+    let starts = all.iter().filter_map(|other| Some((&other.positions.0, (*other.key.get()?)?)));
+    let nearest = starts.map(|(base, key)| (signers.distance(base), base, key)).min_by_key(|near| near.0);
+    nearest.filter(|(distance, ..)| *distance < additions(signers))
+}
+
+/// The claim and those others that have no good start, not even in each other, with what each would cost
+/// alone. Honest claims for one `VoteData` lie close together, so they take one place between them.
+fn far_apart<'a>(
+    claim: &'a Claim,
+    others: impl Iterator<Item = &'a Claim>,
+    all: &[Claim],
+) -> Vec<(&'a Claim, usize)> {
     let len = claim.positions.0.len();
-    // Claims that lack few positions have few in common, so nothing is gained.
-    let is_costly = |claim: &Claim| additions(&claim.positions.0) >= len / 16;
-    let room = if is_costly(claim) {
-        MAX_SHARING.min((len / MIN_CLASS_SIZE).checked_ilog2().unwrap_or(0) as usize)
-    } else {
-        0
-    };
-    let mut chosen = vec![claim];
-    for rival in rivals {
-        let is_far = |other: &&Claim| {
-            rival.positions.0.distance(&other.positions.0) > additions(&rival.positions.0) / 2
-        };
-        if chosen.len() < room && rival.key.get().is_none() && is_costly(rival) && chosen.iter().all(is_far) {
-            chosen.push(rival);
+    let room = MAX_SHARING.min((len / MIN_CLASS_SIZE).checked_ilog2().unwrap_or(0) as usize);
+    let mut chosen: Vec<(&Claim, usize)> = Vec::new();
+    for other in [claim].into_iter().chain(others).filter(|other| other.key.get().is_none()) {
+        if chosen.len() >= room {
+            break;
+        }
+        let signers = &other.positions.0;
+        let start = nearest(signers, all).map_or_else(|| additions(signers), |(distance, ..)| distance);
+        let alone =
+            chosen.iter().map(|(chosen, _)| signers.distance(&chosen.positions.0)).fold(start, usize::min);
+        // Up to a seat's share of one pass, a claim is summed alone.
+        if alone > len / REPRESENTATIVES {
+            chosen.push((other, alone));
+        } else if chosen.is_empty() {
+            break;
         }
     }
     chosen

@@ -10,7 +10,8 @@
 //! brings messages and deadlines, and must have checked who sent each message.
 //!
 //! Verification is lazy. A seat first chooses what to forward as if every claim were true, checks
-//! just those aggregates in one batch, and chooses again if any was false.
+//! just those aggregates in one batch, and chooses again if any was false. One false aggregate
+//! discredits its whole report.
 #![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
 
 mod aggregator;
@@ -31,6 +32,7 @@ mod selection;
 mod shape;
 mod tree;
 mod verifier;
+mod vetting;
 
 pub use aggregator::Aggregator;
 pub use basis::{BasisError, TreeBasis};

@@ -10,6 +10,7 @@ use rayon::prelude::*;
 use types::{SignatureBytes, SlotCheckpoint, VoteData};
 
 use crate::inbox::{Draw, Inbox, choose_data};
+use crate::key_sums::additions;
 use crate::verifier::{Claim, Verifier};
 use crate::{CommitteeId, KeyedTree, Positions, Refusal, Report, Rule};
 
@@ -128,6 +129,12 @@ impl Packer {
         self.expected.contains(data)
     }
 
+    /// The key additions that the claims found false so far would have taken, each by itself.
+    pub(crate) fn wasted(&self) -> usize {
+        let refuted = self.inboxes.values().flat_map(Inbox::claims).filter(|claim| claim.is_refuted());
+        refuted.map(|claim| additions(&claim.positions.0)).sum()
+    }
+
     /// Every `VoteData` that a report claims votes for, truly or not.
     pub(crate) fn claimed(&self) -> BTreeSet<VoteData> {
         self.inboxes.values().flat_map(|inbox| inbox.weights()).map(|(data, _)| data).collect()
@@ -141,8 +148,11 @@ impl Packer {
             choose_data(weights, |data| expected.contains(data))
         };
         let largest = |data| inboxes.values().filter_map(move |inbox| inbox.largest(&data));
-        self.verifier
-            .settle(|child| inboxes.get(&child), || choose().into_iter().flat_map(largest).collect());
+        self.verifier.settle(
+            |child| inboxes.get(&child),
+            &wanted,
+            || choose().into_iter().flat_map(largest).collect(),
+        );
         choose()
     }
 
@@ -244,6 +254,6 @@ fn pick<'a>(
             .zip(inboxes.values())
             .map(|(source, inbox)| source.pick(inbox, &offer.data, lane))
     };
-    verifier.settle(|child| inboxes.get(&child), || picks().flatten().collect());
+    verifier.settle(|child| inboxes.get(&child), |data| *data == offer.data, || picks().flatten().collect());
     picks().collect()
 }

@@ -17,6 +17,11 @@ use crate::{Packer, Rule, VerifiedVotes};
 
 /// A lane is verified before its size is known, so the search for one that still fits must end.
 const MAX_MISFITS: usize = 4;
+/// The passes over the keys that a block spends on false claims. A turn counts for one at most, so
+/// forging leaves a block no fewer turns than incompressible lanes do.
+const MAX_WASTED_PASSES: usize = 8;
+/// A smaller network can afford as much waste as one of this many validators.
+const MIN_PASS: usize = 1 << 16;
 
 /// The chain that a block is being built on.
 pub trait Ledger {
@@ -55,15 +60,20 @@ pub fn pack_block<'a>(
 ) -> Vec<VoteAggregate> {
     let mut slots: Vec<_> = packers.into_iter().map(|packer| OpenSlot::new(packer, ledger)).collect();
     slots.sort_by_key(|open| Reverse(open.slot()));
-    let mut block = Block { ledger, runs: Vec::new(), room: ledger.budget(), misfits: 0 };
+    let patience =
+        slots.iter().map(OpenSlot::pass).fold(MIN_PASS, usize::max).saturating_mul(MAX_WASTED_PASSES);
+    let mut block = Block { ledger, runs: Vec::new(), room: ledger.budget(), misfits: 0, patience };
     if rule == Rule::Full {
         block.take_quorum(&mut slots);
         slots.sort_by_key(|open| turn_order(ledger.slot().0.saturating_sub(open.slot().0)));
         block.take_turns(&mut slots);
-        if block.has_room() {
-            slots.iter_mut().for_each(|open| open.offer_the_unexpected(ledger));
-            block.take_turns(&mut slots);
+        for open in &mut slots {
+            block.charge(open, |block, open| {
+                open.offer_the_unexpected(ledger);
+                block.take_turn(open);
+            });
         }
+        block.take_turns(&mut slots);
     } else if let Some(open) = slots.first_mut().filter(|open| open.slot().saturating_add(1) == ledger.slot())
     {
         for (offer, lane) in
@@ -93,6 +103,11 @@ impl<'a> OpenSlot<'a> {
         self.packer.keyed_tree().tree().slot()
     }
 
+    /// The key additions in one pass over the slot's validators.
+    fn pass(&self) -> usize {
+        self.packer.keyed_tree().tree().shape().validators() as usize
+    }
+
     fn offer_the_unexpected(&mut self, ledger: &impl Ledger) {
         let mut others = self.packer.claimed();
         others.retain(|data| is_expected(self.packer, ledger, data) == Some(false));
@@ -119,6 +134,8 @@ struct Block<'a, L> {
     runs: Vec<Run>,
     room: usize,
     misfits: usize,
+    /// The key additions that false claims may still take.
+    patience: usize,
 }
 
 /// The lanes of one offer. They stand together, since each may differ little from the one before.
@@ -137,7 +154,17 @@ enum Outcome {
 impl<L: Ledger> Block<'_, L> {
     fn has_room(&self) -> bool {
         let count: usize = self.runs.iter().map(|run| run.aggregates.len()).sum();
-        (count as u64) < MAX_VOTE_AGGREGATES && self.misfits < MAX_MISFITS
+        (count as u64) < MAX_VOTE_AGGREGATES && self.misfits < MAX_MISFITS && self.patience > 0
+    }
+
+    /// Runs a slot's turn if there is room, and counts what its false claims took.
+    fn charge(&mut self, open: &mut OpenSlot<'_>, turn: impl FnOnce(&mut Self, &mut OpenSlot<'_>)) {
+        if self.has_room() {
+            let before = open.packer.wasted();
+            turn(self, open);
+            let wasted = open.packer.wasted().saturating_sub(before).min(open.pass());
+            self.patience = self.patience.saturating_sub(wasted);
+        }
     }
 
     /// The newest matching votes, unless older ones add twice the stake: those are then only the first few to arrive.
@@ -165,7 +192,7 @@ impl<L: Ledger> Block<'_, L> {
 
     fn take_turns(&mut self, slots: &mut [OpenSlot<'_>]) {
         while self.has_room() && slots.iter().any(|open| !open.offers.is_empty()) {
-            slots.iter_mut().for_each(|open| self.take_turn(open));
+            slots.iter_mut().for_each(|open| self.charge(open, Self::take_turn));
         }
     }
 

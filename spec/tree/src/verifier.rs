@@ -1,5 +1,6 @@
 //! Claims, and the one place where they are checked.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
 
@@ -9,6 +10,7 @@ use types::{SignatureBytes, VoteData, compute_signing_root};
 
 use crate::inbox::Inbox;
 use crate::keyed::Proven;
+use crate::vetting::Vetting;
 use crate::{Aggregate, CommitteeId, KeyedTree, Positions, Refusal, SignatureScheme, Tree};
 
 /// Decoding this many signatures costs about as much as the pairing check that a batch would save.
@@ -72,6 +74,15 @@ impl Claim {
         _ = self.verdict.set(is_valid.then_some(Proven::Other(signature)));
     }
 
+    /// Tells claims apart without comparing their contents.
+    pub(crate) fn place(&self) -> *const Self {
+        std::ptr::from_ref(self)
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.verdict.get().is_none()
+    }
+
     pub(crate) fn is_refuted(&self) -> bool {
         matches!(self.verdict.get(), Some(None))
     }
@@ -98,35 +109,45 @@ impl Verifier {
 
     /// Calls `choose` until all the claims that it picks are true. `choose` must pass over
     /// refuted claims; each round gives a verdict on at least one more, so this ends.
-    /// `inbox_of` gives a committee's other claims, whose keys can be summed together.
+    /// `inbox_of` gives a committee's reports, and `wanted` the data that `choose` may come to pick.
     pub(crate) fn settle<'a>(
         &mut self,
-        inbox_of: impl Fn(CommitteeId) -> Option<&'a Inbox> + Sync,
+        inbox_of: impl Fn(CommitteeId) -> Option<&'a Inbox>,
+        wanted: impl Fn(&VoteData) -> bool,
         choose: impl Fn() -> Vec<&'a Claim>,
     ) {
+        let mut open = Vec::new();
         let mut under_attack = false;
+        let mut with_forger = BTreeSet::new();
         loop {
-            let mut open = choose();
-            open.retain(|claim| claim.verdict.get().is_none());
-            // Several seats may have picked the same claim.
-            open.sort_by_key(|claim| (claim.committee, std::ptr::from_ref::<Claim>(claim)));
-            open.dedup_by_key(|claim| std::ptr::from_ref::<Claim>(claim));
+            if open.is_empty() {
+                open = choose();
+                open.retain(|claim| claim.is_open());
+                // Several seats may have picked the same claim.
+                open.sort_by_key(|claim| (claim.committee, Reverse(claim.weight), claim.data, claim.place()));
+                open.dedup_by_key(|claim| claim.place());
+            }
             if open.is_empty() {
                 return;
             }
+            let vetting = |open: &'_ [&'a Claim]| {
+                let committee = open.first()?.committee;
+                Some(Vetting::new(inbox_of(committee), open, &wanted, with_forger.contains(&committee)))
+            };
+            let vettings: Vec<_> =
+                open.chunk_by(|a, b| a.committee == b.committee).filter_map(vetting).collect();
+            let due: Vec<_> = vettings.iter().flat_map(|vetting| &vetting.due).copied().collect();
             if let Some(scheme) = &self.tree.scheme {
-                open.iter().for_each(|claim| claim.judge_by(&**scheme));
-                continue;
+                due.iter().for_each(|claim| claim.judge_by(&**scheme));
+            } else {
+                vettings.par_iter().for_each(|vetting| self.tree.assign_keys(vetting));
+                self.judge(&due, under_attack);
             }
-            open.par_chunk_by(|a, b| a.committee == b.committee).for_each(|claims| {
-                for claim in claims {
-                    let inbox = inbox_of(claim.committee);
-                    let rivals = || inbox.map(|inbox| inbox.contenders(&claim.data)).unwrap_or_default();
-                    self.tree.assign_key(claim, inbox.into_iter().flat_map(Inbox::claims), rivals);
-                }
-            });
-            self.judge(&open, under_attack);
-            under_attack = open.iter().filter(|claim| claim.is_refuted()).count() > open.len() / 2;
+            let refuted: Vec<_> = due.iter().filter(|claim| claim.is_refuted()).collect();
+            under_attack = refuted.len() > due.len() / 2;
+            with_forger.extend(refuted.iter().map(|claim| claim.committee));
+            // The choice stands for as long as its claims turn out true.
+            open.retain(|claim| refuted.is_empty() && claim.is_open());
         }
     }
 
