@@ -43,8 +43,7 @@ pub(crate) struct Args {
 }
 
 fn names() -> impl Iterator<Item = PossibleValue> {
-    Attack::ALL
-        .into_iter()
+    Attack::in_threat_model()
         .chain(Attack::CONTROLS)
         .map(|attack| PossibleValue::new(attack.name).help(attack.summary))
 }
@@ -106,8 +105,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         seed,
         real_signatures,
     };
-    let attacks =
-        measure_all(&attacks.unwrap_or(Attack::ALL.into()).into_iter().map(scenario).collect::<Vec<_>>())?;
+    let attacks = attacks.unwrap_or_else(|| Attack::in_threat_model().collect());
+    let attacks = measure_all(&attacks.into_iter().map(scenario).collect::<Vec<_>>())?;
     let depth = Shape::new(validators, fanout).map_or(0, |shape| shape.depth());
     args.output.print(
         &Outcome {

@@ -51,6 +51,8 @@ pub struct Adversary {
     groups: Vec<Group>,
     /// What the victims voted for, and then anything else that honest validators did.
     sides: OnceCell<Vec<VoteData>>,
+    /// A point that passes every check but the pairing.
+    wrong_signature: OnceCell<SignatureBytes>,
 }
 
 #[derive(Default)]
@@ -95,7 +97,7 @@ impl Attack {
         // The reserve must be the heavier under each committee, whatever the luck of the shuffle.
         const MARGIN: f64 = 0.9;
         let reserve = (0..LOTS).filter(|lot| self.role(*lot) == Role::Reserve).count();
-        (!matches!(self.forwarding, Forwarding::Honest | Forwarding::Silent))
+        (!matches!(self.forwarding, Forwarding::Honest | Forwarding::Silent | Forwarding::Stalling))
             .then_some(MARGIN * reserve as f64 / LOTS as f64)
     }
 }
@@ -109,7 +111,17 @@ impl Adversary {
         seed: u64,
     ) -> Self {
         let groups = tree.shape().level(0).map(|_| Group::default()).collect();
-        Self { conspiracy, tree, pen, own, bait: None, seed, groups, sides: OnceCell::new() }
+        Self {
+            conspiracy,
+            tree,
+            pen,
+            own,
+            bait: None,
+            seed,
+            groups,
+            sides: OnceCell::new(),
+            wrong_signature: OnceCell::new(),
+        }
     }
 
     pub(crate) fn with_bait(self, bait: Option<VoteData>) -> Self {
@@ -181,6 +193,11 @@ impl Adversary {
             let light = match attack.forwarding {
                 Forwarding::Honest | Forwarding::Silent => return None,
                 Forwarding::Heavy => None,
+                Forwarding::Stalling => {
+                    votes =
+                        (0..MAX_VOTE_DATA).map(|number| self.made_up(committee, number, &mut rng)).collect();
+                    break;
+                }
                 Forwarding::Forging if seat % 2 == 1 => {
                     votes.extend(self.forgery(committee, *data, &mut rng));
                     continue;
@@ -216,6 +233,18 @@ impl Adversary {
         let signature = self.spoil(self.lane(committee, &data, Recipe::Decoys { side: 0 }, rng)?.signature);
         let positions = BitSet::full(self.tree.shape().span(committee).len()).into();
         Some(Lanes { data, largest: Aggregate { positions, signature }, random: None })
+    }
+
+    /// Every other one names the real block with a made-up source, so that a fork choice asks for it too.
+    fn made_up(&self, committee: CommitteeId, number: usize, rng: &mut SmallRng) -> Lanes {
+        let mut data = self.own;
+        let checkpoint = if number.is_multiple_of(2) { &mut data.target } else { &mut data.source };
+        checkpoint.root = Root::new(rng.random());
+        let everyone = BitSet::full(self.tree.shape().span(committee).len());
+        let sign = || self.spoil(self.pen.sign(committee, &everyone.clone().into(), &self.own));
+        let signature = *self.wrong_signature.get_or_init(sign);
+        let mut forge = || Aggregate { positions: half_of(&everyone, rng).into(), signature };
+        Lanes { data, largest: forge(), random: Some(forge()) }
     }
 
     /// Twice a signature is well-formed and wrong, and is no second vote.

@@ -59,6 +59,8 @@ pub(crate) enum Forwarding {
     Noisy,
     /// Every other seat claims all votes with a wrong signature. The rest lurk.
     Forging,
+    /// Forged lanes for made-up votes that no other seat names, each with a random half of the validators.
+    Stalling,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -101,7 +103,14 @@ impl Attack {
     pub const STRONGEST: Self = Self { rivals: true, ..COMBINED }
         .named("rival-heads", "is combined, and holds votes back to tip the victims to a head that loses");
 
-    /// The adversaries within the threat model.
+    /// It is after the honest nodes' time, and censors nobody.
+    pub const FORGED_REPORTS: Self =
+        Self { proposing: Proposing::Honest, forwarding: Forwarding::Stalling, ..PROPOSER_ALONE }.named(
+            "forged-reports",
+            "fills each of its reports with forged aggregates for four made-up votes, to waste time",
+        );
+
+    /// The adversaries within the threat model that are after votes or rewards.
     pub const ALL: [Self; 15] = [
         PAPER,
         Self { forwarding: Forwarding::Lurking, ..PAPER }.named(
@@ -143,6 +152,11 @@ impl Attack {
             .named("slow-blocks", "is rival-heads, and votes against honest blocks that all come slowly"),
     ];
 
+    /// Every adversary but the controls.
+    pub fn in_threat_model() -> impl Iterator<Item = Self> {
+        Self::ALL.into_iter().chain([Self::FORGED_REPORTS])
+    }
+
     const fn named(self, name: &'static str, summary: &'static str) -> Self {
         Self { name, summary, ..self }
     }
@@ -179,7 +193,7 @@ impl FromStr for Attack {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let all = || Self::ALL.into_iter().chain(Self::CONTROLS);
+        let all = || Self::in_threat_model().chain(Self::CONTROLS);
         let found = all().find(|attack| attack.name == text.trim());
         found.ok_or_else(|| {
             format!("the attacks are {}", all().map(|attack| attack.name).collect::<Vec<_>>().join(", "))

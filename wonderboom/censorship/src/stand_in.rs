@@ -38,6 +38,14 @@ impl StandIn {
         }
     }
 
+    fn has_signed(&self, data: &VoteData) -> bool {
+        self.signatures
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .iter()
+            .any(|(signed, _)| signed == data)
+    }
+
     fn signatures_on(&self, data: &VoteData) -> Arc<Vec<u64>> {
         let mut known = self.signatures.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, numbers)) = known.iter().find(|(signed, _)| signed == data) {
@@ -92,7 +100,8 @@ impl SignatureScheme for StandIn {
         data: &VoteData,
         signature: &SignatureBytes,
     ) -> bool {
-        self.sign(committee, positions, data) == *signature
+        // A forger makes up thousands of votes, whose numbers need not be drawn.
+        self.has_signed(data) && self.sign(committee, positions, data) == *signature
     }
 
     fn aggregate(&self, parts: &mut dyn Iterator<Item = &SignatureBytes>) -> SignatureBytes {

@@ -61,6 +61,14 @@ fn a_censoring_proposer_only_delays_votes_unless_it_is_every_proposer() {
 }
 
 #[test]
+fn forged_reports_cost_no_vote_and_no_justification() {
+    let measured =
+        measure(&Scenario { victims: Victims::Many, ..scenario("forged-reports", Rule::Full, SMALL, 32) })
+            .unwrap();
+    assert_eq!((measured.inclusion_probability, measured.justified_share), (1.0, Some(1.0)));
+}
+
+#[test]
 fn free_riders_lose_nothing_and_more_than_a_third_of_them_slow_finality_to_once_a_window() {
     let ride =
         |attack| measure(&Scenario { faulty: 0.4, ..scenario(attack, Rule::Full, SMALL, 160) }).unwrap();
@@ -79,7 +87,7 @@ fn crowding_a_region_costs_its_validators_inclusion() {
 
 #[test]
 fn real_signatures_lead_to_the_same_decisions() {
-    for (number, attack) in Attack::ALL.into_iter().enumerate() {
+    for (number, attack) in Attack::in_threat_model().enumerate() {
         // The other rules close a slot at once, so they cover every attack in few slots.
         let (rule, slots) = if ["combined", "invalid-signatures"].contains(&attack.name) {
             (Rule::Full, 1)

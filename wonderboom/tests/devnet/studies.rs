@@ -63,7 +63,7 @@ fn attack_runs_every_adversary_and_repeats_itself() {
     let outcome = json(flags);
     assert_eq!(outcome, json(&format!("{flags} --attack all")));
     let attacks = outcome["attacks"].as_array().unwrap();
-    assert_eq!(attacks.len(), 15);
+    assert_eq!(attacks.len(), 16);
     for attack in attacks {
         let [low, mean, high] =
             [&attack["interval"][0], &attack["inclusion_probability"], &attack["interval"][1]]
