@@ -57,7 +57,7 @@ impl Inbox {
     }
 
     pub(crate) fn check(&self, tree: &Tree, report: &Report) -> Result<(), Refusal> {
-        check_form(tree, report)?;
+        tree.check_report(report)?;
         if self.answered.is_disjoint(report.seats) { Ok(()) } else { Err(Refusal::Repeated) }
     }
 
@@ -167,26 +167,6 @@ impl Inbox {
 /// The heaviest comes first. Among equals, a verified one costs nothing more.
 fn rank(claim: &&Claim) -> (Reverse<u64>, bool) {
     (Reverse(claim.weight), claim.verified().is_none())
-}
-
-fn check_form(tree: &Tree, report: &Report) -> Result<(), Refusal> {
-    if report.slot != tree.slot() {
-        return Err(Refusal::WrongSlot(report.slot));
-    }
-    if report.seats.is_empty() || !(tree.basis().is_secret() || report.seats.is_subset(Seats::PUBLIC)) {
-        return Err(Refusal::NoSeats);
-    }
-    for (number, lanes) in report.votes.iter().enumerate() {
-        if number >= MAX_VOTE_DATA
-            || report.votes.iter().take(number).any(|earlier| earlier.data == lanes.data)
-        {
-            return Err(Refusal::TooMuchData);
-        }
-        for votes in [&lanes.largest].into_iter().chain(&lanes.random) {
-            Claim::check_form(tree, report.committee, &lanes.data, votes)?;
-        }
-    }
-    Ok(())
 }
 
 /// The `VoteData` worth forwarding: the heaviest, then the known ones by weight, then the rest.

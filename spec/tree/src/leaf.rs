@@ -30,13 +30,10 @@ impl LeafInbox {
         self.answered.count() == tree.shape().span(committee).len()
     }
 
-    pub(crate) fn accept(
-        &mut self,
-        tree: &Tree,
-        Bundle { group, data, votes }: Bundle,
-    ) -> Result<(), Refusal> {
+    pub(crate) fn accept(&mut self, tree: &Tree, bundle: Bundle) -> Result<(), Refusal> {
+        tree.check_bundle(&bundle)?;
+        let Bundle { group, data, votes } = bundle;
         let committee = CommitteeId::leaf(group);
-        Claim::check_form(tree, committee, &data, &votes)?;
         if !self.answered.is_disjoint(&votes.positions.0) {
             return Err(Refusal::Repeated);
         }

@@ -17,6 +17,7 @@
 mod aggregator;
 mod basis;
 mod cost;
+mod form;
 mod from_state;
 mod inbox;
 mod key_sums;

@@ -11,7 +11,7 @@ use types::{SignatureBytes, VoteData, compute_signing_root};
 use crate::inbox::Inbox;
 use crate::keyed::Proven;
 use crate::vetting::Vetting;
-use crate::{Aggregate, CommitteeId, KeyedTree, Positions, Refusal, SignatureScheme, Tree};
+use crate::{CommitteeId, KeyedTree, Positions, SignatureScheme};
 
 /// Decoding this many signatures costs about as much as the pairing check that a batch would save.
 const MAX_PARTS_IN_A_BATCH: usize = 24;
@@ -38,21 +38,6 @@ pub(crate) struct Verified<'a> {
 }
 
 impl Claim {
-    pub(crate) fn check_form(
-        tree: &Tree,
-        committee: CommitteeId,
-        data: &VoteData,
-        votes: &Aggregate,
-    ) -> Result<(), Refusal> {
-        if data.target.slot != tree.slot() {
-            return Err(Refusal::WrongSlot(data.target.slot));
-        }
-        if votes.positions.is_empty() || votes.positions.0.len() != tree.shape().span(committee).len() {
-            return Err(Refusal::BadPositions);
-        }
-        Ok(())
-    }
-
     pub(crate) fn new(
         committee: CommitteeId,
         data: VoteData,

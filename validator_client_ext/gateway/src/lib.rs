@@ -6,7 +6,9 @@
 //! link; on the gossip network the two are strangers.
 
 mod courier;
+mod door;
 mod http;
+mod inputs;
 mod metrics;
 mod schedule;
 mod seats;

@@ -1,27 +1,24 @@
 //! Getting each slot ready during the end of the one before.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use anyhow::{Result, anyhow};
 use api::Trees;
 use bls::KeyTable;
 use environment::{Pipeline, compute};
+use network::Network;
 use slog::warn;
-use tokio::sync::mpsc;
 use tree::KeyedTree;
 use types::Slot;
 
 use crate::Gateway;
+use crate::inputs::Inputs;
 use crate::slot::{self, Input};
 
-/// Messages that wait for one slot's seats. Past this many, new ones are dropped.
-const INPUT_QUEUE: usize = 4096;
-/// Places in that queue that only the operator's own processes can take.
-const OWN_PLACES: usize = 64;
-
 struct Entry {
-    inputs: mpsc::Sender<Input>,
+    /// Gone once the slot's seats are done, or could not start.
+    inputs: Weak<Inputs>,
     tree: Option<Arc<KeyedTree>>,
 }
 
@@ -34,12 +31,10 @@ impl Slots {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// False if the slot is not open, or its queue is full.
+    /// False if the slot is not open, or does not take the input.
     pub(crate) fn deliver(&self, slot: Slot, input: Input) -> bool {
-        let reserved = if matches!(input, Input::Message(..)) { OWN_PLACES } else { 0 };
-        self.lock()
-            .get(&slot)
-            .is_some_and(|entry| entry.inputs.capacity() > reserved && entry.inputs.try_send(input).is_ok())
+        let inputs = self.lock().get(&slot).and_then(|entry| entry.inputs.upgrade());
+        inputs.is_some_and(|inputs| inputs.push(input))
     }
 
     pub(crate) fn tree(&self, slot: Slot) -> Option<Arc<KeyedTree>> {
@@ -47,12 +42,12 @@ impl Slots {
     }
 
     /// Messages for the slot queue up from now on, while its tree is still being drawn.
-    fn open(&self, slot: Slot) -> mpsc::Receiver<Input> {
-        let (inputs, queue) = mpsc::channel(INPUT_QUEUE);
+    fn open(&self, slot: Slot, network: Network) -> Arc<Inputs> {
+        let inputs = Arc::new(Inputs::new(network));
         let mut slots = self.lock();
         slots.retain(|old, _| old.saturating_add(2) >= slot);
-        slots.insert(slot, Entry { inputs, tree: None });
-        queue
+        slots.insert(slot, Entry { inputs: Arc::downgrade(&inputs), tree: None });
+        inputs
     }
 }
 
@@ -67,7 +62,7 @@ pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
             source.refresh_keys(&gateway).await;
             continue;
         }
-        let inputs = gateway.slots.open(slot);
+        let inputs = gateway.slots.open(slot, gateway.network.clone());
         match source.keyed_tree(&gateway, slot).await {
             Ok(tree) => {
                 gateway.slots.lock().entry(slot).and_modify(|entry| entry.tree = Some(tree.clone()));

@@ -1,18 +1,15 @@
 //! The aggregator with an address book: whom it listens to, and where its messages go.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use api::ReportSummary;
 use network::{Directory, Gateway, PeerId, TreeMessage};
-use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Refusal, Report, SeatProof, Tree};
+use tree::{Aggregator, Bundle, CommitteeId, KeyedTree, Report, SeatProof, Tree};
 use types::{SignatureBytes, ValidatorIndex};
 
 use crate::Courier;
 use crate::tally::Tally;
-
-/// The rest of a message is not read once this many of its parts have been refused.
-const MAX_REFUSED: u64 = 64;
 
 /// What is ready to leave.
 #[derive(Default)]
@@ -29,10 +26,6 @@ pub(crate) struct Seats {
     pub(crate) aggregator: Aggregator,
     /// For the seats that are secret representatives.
     proofs: BTreeMap<(CommitteeId, u8), SignatureBytes>,
-    /// The child seats that have had their one answer. A false selection proof uses it up too.
-    answered: BTreeSet<(CommitteeId, u8)>,
-    /// The first validator of each bundle that has come, so that a repeat is found even once its group is done.
-    bundled: BTreeSet<ValidatorIndex>,
     pub(crate) courier: Box<dyn Courier>,
     me: PeerId,
     pub(crate) tally: Tally,
@@ -52,8 +45,7 @@ impl Seats {
             |holder| is_public && directory.speaks_for(&me, holder),
             rand::random(),
         );
-        let (proofs, answered, bundled, tally) = Default::default();
-        Self { keyed, aggregator, proofs, answered, bundled, courier, me, tally }
+        Self { keyed, aggregator, proofs: BTreeMap::new(), courier, me, tally: Tally::default() }
     }
 
     /// Seats from this operator's validator client.
@@ -102,43 +94,18 @@ impl Seats {
         }
     }
 
-    /// Takes only what the sender's record entitles it to say.
-    pub(crate) fn on_message(&mut self, sender: PeerId, message: TreeMessage, directory: &Directory) {
-        let (tree, is_senders) = (self.keyed.tree(), |validator| directory.speaks_for(&sender, validator));
-        let too_many = self.tally.refused + MAX_REFUSED;
+    /// The message has got past the [`Door`](crate::door::Door).
+    pub(crate) fn on_message(&mut self, message: TreeMessage) {
         for bundle in message.bundles {
-            if self.tally.refused >= too_many {
-                return;
-            }
-            let entitled =
-                tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions).all(is_senders);
-            if entitled {
-                self.courier.see(&bundle);
-            }
-            let first = tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions).next();
-            let take = || match first.is_none_or(|first| self.bundled.insert(first)) {
-                true => self.aggregator.on_bundle(bundle),
-                false => Err(Refusal::Repeated),
-            };
-            let outcome = entitled.then(take);
-            self.tally.count(0, outcome);
+            self.courier.see(&bundle);
+            self.tally.count(0, Some(self.aggregator.on_bundle(bundle)));
         }
         // Selection proofs cost a pairing, so they are checked last.
         let mut reports = Vec::new();
         for report in message.reports {
-            if self.tally.refused >= too_many {
-                break;
-            }
-            let entitled = report.seats.is_subset(tree.seats_where(report.committee, is_senders));
-            let level = report.committee.level.saturating_add(1);
-            match entitled.then(|| self.aggregator.awaits(&report)) {
-                Some(Ok(()))
-                    if report.seats.iter().all(|seat| self.answered.insert((report.committee, seat))) =>
-                {
-                    reports.push(report)
-                }
-                Some(Ok(())) => self.tally.count(level, Some(Err(Refusal::Repeated))),
-                refused => self.tally.count(level, refused),
+            match self.aggregator.awaits(&report) {
+                Ok(()) => reports.push(report),
+                refused => self.tally.count(report.committee.level.saturating_add(1), Some(refused)),
             }
         }
         for (is_proven, report) in self.keyed.are_proven(&reports).into_iter().zip(reports) {
@@ -202,14 +169,13 @@ fn listeners<'a>(
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod fixture {
     use bls::{KeyTable, Message, SecretKey};
     use network::Identity;
     use tree::{Aggregate, TreeBasis};
     use types::*;
 
     use super::*;
-    use crate::tally::Outcome;
 
     /// Validator `i` belongs to gateway `i % 3`.
     const GATEWAYS: u64 = 3;
@@ -219,7 +185,11 @@ mod tests {
         Identity::from_secret(&[gateway as u8 + 1; 32]).unwrap()
     }
 
-    fn network() -> (Arc<KeyedTree>, Directory) {
+    pub(crate) fn peer(gateway: u64) -> PeerId {
+        identity(gateway).peer_id()
+    }
+
+    pub(crate) fn network() -> (Arc<KeyedTree>, Directory) {
         let (mut keys, secrets) =
             (KeyTable::default(), Vec::from_iter((0..VALIDATORS).map(SecretKey::interop)));
         keys.extend(&secrets.iter().map(|key| key.public_key().to_bytes()).collect::<Vec<_>>()).unwrap();
@@ -242,51 +212,45 @@ mod tests {
         (Arc::new(KeyedTree::new(tree, keys, |_| Root::ZERO)), directory)
     }
 
-    #[test]
-    fn a_gateway_is_heard_only_for_its_own_validators_and_seats() {
-        let ((keyed, directory), group) = (network(), CommitteeId::leaf(0));
-        let (tree, mut seats) = (
-            keyed.tree(),
-            Seats::new(keyed.clone(), identity(0).peer_id(), &directory, Box::new(crate::HonestCourier)),
-        );
-        let mut send = |sender, claimed: &[u64]| {
-            let is_claimed = |index: ValidatorIndex| claimed.contains(&(index.0 % GATEWAYS));
-            let votes = Aggregate {
-                positions: tree.positions_where(group, is_claimed),
-                signature: SignatureBytes::ZERO,
-            };
-            let bundles = vec![Bundle { group: 0, data: VoteData::default(), votes }];
-            let reports = vec![Report {
-                slot: Slot(0),
-                committee: group,
-                seats: tree.seats_where(group, is_claimed),
-                proofs: Vec::new(),
-                votes: Vec::new(),
-            }];
-            seats.on_message(
-                identity(sender).peer_id(),
-                TreeMessage { slot: Slot(0), bundles, reports },
-                &directory,
-            );
-            (seats.tally.total(Outcome::Heard), seats.tally.refused)
-        };
-        assert_eq!(send(2, &[1]), (0, 2));
-        assert_eq!(send(2, &[1, 2]), (0, 4));
-        assert_eq!(send(9, &[1]), (0, 6), "a peer without a record");
-        assert_eq!(send(1, &[1]), (2, 6), "the impostors did not use up its one answer");
+    pub(crate) fn message(bundles: Vec<Bundle>, reports: Vec<Report>) -> TreeMessage {
+        TreeMessage { slot: Slot(0), bundles, reports }
     }
+
+    /// For all validators of these gateways in the group, with a false signature.
+    pub(crate) fn bundle(tree: &Tree, group: u32, gateways: &[u64]) -> Bundle {
+        let positions =
+            tree.positions_where(CommitteeId::leaf(group), |index| gateways.contains(&(index.0 % GATEWAYS)));
+        Bundle {
+            group,
+            data: VoteData::default(),
+            votes: Aggregate { positions, signature: SignatureBytes::ZERO },
+        }
+    }
+
+    /// For all seats of these gateways in the group's committee, with no votes.
+    pub(crate) fn report(tree: &Tree, group: u32, gateways: &[u64]) -> Report {
+        let committee = CommitteeId::leaf(group);
+        let seats = tree.seats_where(committee, |index| gateways.contains(&(index.0 % GATEWAYS)));
+        Report { slot: Slot(0), committee, seats, proofs: Vec::new(), votes: Vec::new() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::fixture::{message, network, peer, report};
+    use super::*;
+    use crate::door::Door;
+    use crate::tally::Outcome;
 
     #[test]
     fn a_seat_whose_proofs_fail_is_not_heard_again() {
-        let ((keyed, directory), group) = (network(), CommitteeId::leaf(0));
-        let mut seats =
-            Seats::new(keyed.clone(), identity(0).peer_id(), &directory, Box::new(crate::HonestCourier));
-        let own = keyed.tree().seats_where(group, |index| index.0 % GATEWAYS == 1);
-        let report =
-            |proofs| Report { slot: Slot(0), committee: group, seats: own, proofs, votes: Vec::new() };
-        let reports = vec![report(vec![SignatureBytes::ZERO; own.count()]), report(Vec::new())];
-        let message = TreeMessage { slot: Slot(0), bundles: Vec::new(), reports };
-        seats.on_message(identity(1).peer_id(), message, &directory);
-        assert_eq!((seats.tally.total(Outcome::Heard), seats.tally.refused), (0, 2));
+        let (keyed, directory) = network();
+        let mut door = Door::new(keyed.tree().clone());
+        let mut seats = Seats::new(keyed.clone(), peer(0), &directory, Box::new(crate::HonestCourier));
+        let right = report(keyed.tree(), 0, &[1]);
+        let wrong = Report { proofs: vec![SignatureBytes::ZERO; right.seats.count()], ..right.clone() };
+        seats.on_message(door.admit(peer(1), message(Vec::new(), vec![wrong, right]), &directory).unwrap());
+        seats.tally.add_messages(door.tally);
+        assert_eq!([Outcome::Heard, Outcome::Refused].map(|outcome| seats.tally.total(outcome)), [0, 2]);
     }
 }

@@ -8,10 +8,10 @@ use environment::compute;
 use network::{Directory, PeerId, SignedReport, Topic, TreeMessage};
 use slog::{debug, info};
 use ssz::Encode;
-use tokio::sync::mpsc;
 use tree::{Bundle, KeyedTree, Report, SeatProof, Shape};
 use types::{Slot, VoteData};
 
+use crate::inputs::{Inputs, Peers};
 use crate::seats::{Outbox, Seats};
 use crate::tally::Outcome;
 use crate::{Courier, Gateway};
@@ -26,8 +26,9 @@ pub(crate) enum Input {
     Known(Vec<VoteData>),
 }
 
-pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs: mpsc::Receiver<Input>) {
+pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Arc<Inputs>) {
     let (slot, shape, clock) = (keyed.tree().slot(), keyed.tree().shape().clone(), gateway.clock);
+    inputs.open_door(keyed.tree().clone());
     let mut seats = compute({
         let gateway = gateway.clone();
         move || gateway.take_seats(keyed)
@@ -45,13 +46,13 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
         let (mut batch, mut is_quiet) = (Vec::new(), false);
         if !busy {
             tokio::select! {
-                Some(input) = inputs.recv() => batch.push(input),
+                input = inputs.next() => batch.push(input),
                 () = clock.sleep_until(slot, deadline) => {}
                 () = tokio::time::sleep(quiet_spell), if unverified => is_quiet = true,
             }
         }
         // What has arrived counts, even if this process is behind with reading it.
-        batch.extend(std::iter::from_fn(|| inputs.try_recv().ok()));
+        batch.extend(inputs.drain());
         unverified = !is_quiet && (unverified || !batch.is_empty());
         if !busy && clock.until(slot, deadline).is_zero() {
             seats.aggregator.on_deadline(level);
@@ -68,6 +69,7 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, mut inputs
         .await;
     }
 
+    seats.tally.add_messages(inputs.take_tally());
     gateway.metrics.on_slot_done(&shape, clock.slot_ms(), &seats.tally);
     let (own_bundles, reports) = (seats.tally.own_bundles, seats.tally.reports);
     let [heard, late, unneeded, refused] =
@@ -105,25 +107,22 @@ impl Gateway {
     /// True if seats sent something, so that the level above may now be ready.
     fn step(self: &Arc<Self>, seats: &mut Seats, inputs: Vec<Input>) -> bool {
         let (directory, mut outbox) = (self.network.directory(), Outbox::default());
+        let mut messages = Vec::new();
         for input in inputs {
             match input {
                 Input::Selected(selected) => seats.on_selected(&selected),
                 Input::OwnBundles(bundles) => seats.on_own_bundles(bundles, &directory, &mut outbox),
-                Input::Message(sender, _) if self.network.is_banned(sender) => {}
-                Input::Message(sender, message) => {
-                    let (faulty, refused) = (seats.tally.faulty, seats.tally.refused);
-                    seats.on_message(sender, message, &directory);
-                    if seats.tally.faulty > faulty {
-                        self.network.penalize(sender);
-                    } else if seats.tally.refused > refused {
-                        self.network.discourage(sender);
-                    }
-                }
+                Input::Message(sender, message) => messages.push((sender, message)),
                 Input::Known(known) => known.into_iter().for_each(|data| seats.aggregator.know(data)),
             }
         }
-        // Own votes leave before any signature is checked.
+        // Own votes leave before anything of the others is looked at.
         self.send(std::mem::take(&mut outbox), &mut *seats.courier, &directory);
+        for (sender, message) in messages.into_iter().filter(|(sender, _)| !self.network.is_banned(*sender)) {
+            let before = seats.tally.offences();
+            seats.on_message(message);
+            self.network.blame(sender, before, seats.tally.offences());
+        }
         let busy = seats.poll(&directory, &mut outbox);
         let slot = seats.keyed.tree().slot();
         let at_ms = self.clock.ms_into(slot);

@@ -15,6 +15,13 @@ pub(crate) struct Tally {
     pub(crate) messages: BTreeMap<Outcome, BTreeMap<u8, u64>>,
 }
 
+/// The counts that a sender can be blamed for.
+#[derive(Clone, Copy)]
+pub(crate) struct Offences {
+    pub(crate) refused: u64,
+    pub(crate) faulty: usize,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Outcome {
     Heard,
@@ -50,6 +57,18 @@ impl Tally {
         };
         self.refused += u64::from(outcome == Outcome::Refused);
         *self.messages.entry(outcome).or_default().entry(level).or_default() += 1;
+    }
+
+    pub(crate) fn offences(&self) -> Offences {
+        Offences { refused: self.refused, faulty: self.faulty }
+    }
+
+    pub(crate) fn add_messages(&mut self, other: Self) {
+        for (outcome, by_level) in other.messages {
+            for (level, count) in by_level {
+                *self.messages.entry(outcome).or_default().entry(level).or_default() += count;
+            }
+        }
     }
 
     pub(crate) fn total(&self, outcome: Outcome) -> u64 {
