@@ -10,6 +10,7 @@ mod door;
 mod http;
 mod inputs;
 mod metrics;
+mod relay;
 mod schedule;
 mod seats;
 mod slot;
@@ -22,22 +23,16 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 pub use api::server::TOKEN_FILE;
 use api::{BeaconClient, ReportLog, Url};
-use environment::{Environment, Process, SlotClock, Testnet, Worker};
-use network::{
-    BootNode, DiscoveryOptions, Event, Identity, Network, PeerId, ReportRelay, Role, SignedReport, Topic,
-    Verdict, spawn_if_room,
-};
+use environment::{Environment, Process, SlotClock, Testnet};
+use network::{BootNode, DiscoveryOptions, Event, Identity, Network, Role, Topic};
 use slog::{Logger, debug, info};
-use ssz::Decode;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 
 pub use crate::courier::{Courier, Couriers, HonestCourier};
 use crate::metrics::Metrics;
+use crate::relay::Relay;
 use crate::schedule::Slots;
 use crate::slot::Input;
-
-/// Gossiped reports that wait to be checked: more than a forger gets in before its ban. Past this many, new ones are not relayed.
-const RELAY_QUEUE: usize = 8192;
 
 pub struct Options {
     /// The public address, which goes in the gateway's record.
@@ -61,7 +56,7 @@ struct Gateway {
     couriers: Couriers,
     /// For starting tasks from the thread pool.
     runtime: tokio::runtime::Handle,
-    relay: Worker<ReportRelay>,
+    relay: Relay,
     metrics: Metrics,
     sent: ReportLog,
     log: Logger,
@@ -92,7 +87,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         slots: Slots::default(),
         couriers,
         runtime: tokio::runtime::Handle::current(),
-        relay: Worker::spawn("relay", ReportRelay::new(env.testnet.genesis_validators_root))?,
+        relay: Relay::new(env.testnet.genesis_validators_root)?,
         metrics: Metrics::default(),
         sent: ReportLog::default(),
         log: env.log.clone(),
@@ -104,13 +99,13 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         result = api::server::serve(listener, routes) => result,
         result = api::metrics::serve(metrics_address, move |registry| measured.collect_metrics(registry)) => result,
         result = schedule::run(gateway.clone()) => result,
+        result = gateway.clone().relay_reports() => result,
         () = gateway.clone().follow(events) => anyhow::bail!("the network task has stopped"),
     }
 }
 
 impl Gateway {
     async fn follow(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
-        let relay_queue = Arc::new(Semaphore::new(RELAY_QUEUE));
         while let Some(event) = events.recv().await {
             match event {
                 Event::Tree { peer, message } => {
@@ -119,32 +114,9 @@ impl Gateway {
                         debug!(self.log, "Dropped a tree message"; "slot" => %slot, "peer" => %peer);
                     }
                 }
-                Event::Gossip { topic: Topic::Report, bytes, ticket } => {
-                    let gateway = self.clone();
-                    spawn_if_room(&relay_queue, async move {
-                        let verdict = gateway.judge_report(ticket.peer, &bytes).await;
-                        gateway.network.judge(ticket, verdict)
-                    });
-                }
+                Event::Gossip { topic: Topic::Report, bytes, ticket } => self.queue_report(bytes, ticket),
                 _ => {}
             }
         }
-    }
-
-    async fn judge_report(&self, sender: PeerId, bytes: &[u8]) -> Verdict {
-        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Verdict::Reject };
-        let Some(keyed) = self.slots.tree(signed.report.slot) else { return Verdict::Ignore };
-        let (network, now) = (self.network.clone(), self.clock.now());
-        let verdict = self
-            .relay
-            .call(move |relay| {
-                if network.is_banned(sender) {
-                    Verdict::Ignore
-                } else {
-                    relay.judge(&signed, &keyed, &network.directory(), now)
-                }
-            })
-            .await;
-        verdict.unwrap_or(Verdict::Ignore)
     }
 }
