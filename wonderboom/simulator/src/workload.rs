@@ -1,4 +1,4 @@
-//! The worst case: what every other validator sends in one slot.
+//! What every other validator sends in one slot, with the absent ones forging under the real vote.
 
 use std::ops::Range;
 use std::sync::Arc;

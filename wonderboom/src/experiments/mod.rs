@@ -36,7 +36,7 @@ pub(crate) struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Study {
-    /// The worst case, by validators and cores
+    /// At 2/3 participation, by validators and cores
     Cores,
     /// By participation and cores
     Participation,

@@ -140,7 +140,7 @@ impl<'a> Bench<'a> {
             }
             Ok(self.figure(
                 format!("cores-{name}"),
-                format!("The worst case, by validators and cores: {name} engine"),
+                format!("At 2/3 participation, by validators and cores: {name} engine"),
                 "cores",
                 series,
             ))
