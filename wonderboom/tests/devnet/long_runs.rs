@@ -133,3 +133,10 @@ fn cpu_ms(pid: u64) -> u64 {
         .map(|ticks| ticks.parse::<u64>().unwrap() * 10)
         .sum()
 }
+
+/// The README's devnet, as it is when no flag is given.
+#[test]
+#[ignore = "takes eight minutes"]
+fn all_stalling_attacks_on_the_default_devnet() {
+    crate::stalls::withstand_all::<types::Mainnet>("", 16_384, 34);
+}

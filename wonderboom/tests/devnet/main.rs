@@ -3,6 +3,7 @@
 #![cfg(target_os = "linux")]
 
 mod api;
+mod attackers;
 mod bad_input;
 mod censorship;
 mod connections;
@@ -24,7 +25,9 @@ mod operators;
 mod peer;
 mod rewards;
 mod signing;
+mod stalls;
 mod storage;
 mod studies;
 mod transition;
+mod unmasking;
 mod wire;
