@@ -13,8 +13,8 @@ use types::{Preset, Root, SignedBeaconBlock, Slot};
 
 use crate::Node;
 use crate::chain::{
-    BlockVerifier, ChainEvent, HashedBlock, ImportError, Moment, Origin, Phase, ProposedBlock, SignedBlock,
-    View,
+    BlockVerifier, ChainEvent, DOUBTS_FOR_A_BLOCK, ImportError, Moment, Origin, ParsedBlock, Phase,
+    ProposedBlock, SignedBlock, View,
 };
 use crate::pools::Operation;
 use crate::seen::Seen;
@@ -86,18 +86,17 @@ impl<P: Preset> Node<P> {
         if block.message.slot <= self.clock.now() {
             self.clock.sleep_until(block.message.slot, release_ms).await;
         }
-        let hashed = self.verify(|_, _| Ok(HashedBlock::new(block))).await?;
-        let bytes = hashed.block.as_ssz_bytes();
-        let signed = self.check(hashed, Origin::Announced, &mut 1).await?;
-        self.import_announced(signed, || self.network.publish(Topic::Block, bytes)).await
+        let mut doubts = DOUBTS_FOR_A_BLOCK;
+        let signed = self.check(ParsedBlock::new(block.clone()), Origin::Announced, &mut doubts).await?;
+        self.import_announced(signed, || self.network.publish(Topic::Block, block.as_ssz_bytes())).await
     }
 
     /// Checks a block's proposer and signature, and denounces a second one. See [`BlockVerifier::check`].
     pub(crate) async fn check(
         self: &Arc<Self>,
-        block: HashedBlock<P>,
+        block: ParsedBlock<P>,
         origin: Origin,
-        doubts: &mut u32,
+        doubts: &mut usize,
     ) -> Result<SignedBlock<P>, ImportError> {
         let now = *self.clock.now_within(self.testnet.config.maximum_gossip_clock_disparity).end();
         let mut left = *doubts;

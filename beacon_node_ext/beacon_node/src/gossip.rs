@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, Semaphore, mpsc};
 use types::{Preset, SignedBeaconBlock, Slot};
 
 use crate::Node;
-use crate::chain::{HashedBlock, ImportError, Origin, SignedBlock};
+use crate::chain::{DOUBTS_FOR_A_BLOCK, ImportError, Origin, ParsedBlock, SignedBlock};
 use crate::intake::PoolQueue;
 use crate::sync::Lead;
 
@@ -23,8 +23,6 @@ const IN_FLIGHT: usize = 64;
 const REQUESTS: usize = 256;
 /// Blocks that wait for their first check: room for one from every peer.
 const BLOCK_QUEUE: usize = 1024;
-/// How many of a peer's blocks that have no entitlement get a signature check, in a slot.
-const DOUBTS_PER_SLOT: u32 = 8;
 /// Reports that wait their turn: two slots' worth, at the widest fanout.
 const REPORT_QUEUE: usize = 8192;
 /// Reports that may be ahead of a proposer's or a voter's request in the pool's queue.
@@ -36,7 +34,7 @@ impl<P: Preset> Node<P> {
     /// Each kind of message has its own queue, so that a flood of one cannot crowd out another.
     pub(crate) async fn follow_network(self: Arc<Self>, mut events: mpsc::Receiver<Event>) -> Result<()> {
         let [requests, greetings] = [REQUESTS, IN_FLIGHT].map(|size| Arc::new(Semaphore::new(size)));
-        let [blocks, reports] = [BLOCK_QUEUE, REPORT_QUEUE].map(Queue::new);
+        let [blocks, heavy_blocks, reports] = [BLOCK_QUEUE, BLOCK_QUEUE, REPORT_QUEUE].map(Queue::new);
         let (for_pools, pool_queue) = PoolQueue::new();
         let dispatch = async {
             while let Some(event) = events.recv().await {
@@ -71,7 +69,8 @@ impl<P: Preset> Node<P> {
         };
         tokio::select! {
             () = dispatch => bail!("the network task has stopped"),
-            result = self.check_blocks(&blocks) => result,
+            result = self.check_blocks(&blocks, Some(&heavy_blocks)) => result,
+            result = self.check_blocks(&heavy_blocks, None) => result,
             result = self.check_reports(&reports) => result,
             result = self.clone().fill_pools(pool_queue) => result,
         }
@@ -132,22 +131,27 @@ impl<P: Preset> Node<P> {
     }
 
     /// Checks one block at a time, so that a forger is banned before the rest of its turn comes.
-    /// Those that pass are executed beside that.
-    async fn check_blocks(self: &Arc<Self>, queue: &Queue) -> Result<()> {
+    /// Those that pass are executed beside that. Those that take long to hash are moved to `heavy`.
+    async fn check_blocks(self: &Arc<Self>, queue: &Queue, heavy: Option<&Queue>) -> Result<()> {
         let (side_room, side_turn) = (Arc::new(Semaphore::new(IN_FLIGHT)), Arc::new(Mutex::new(())));
         let (mut doubts, mut doubts_slot) = (HashMap::new(), Slot(0));
         loop {
             let Some((bytes, ticket)) = self.unless_banned(queue, queue.pop().await) else { continue };
-            let parse = move || SignedBeaconBlock::from_ssz_bytes(&bytes).map(Arc::new).map(HashedBlock::new);
-            let Ok(block) = tokio::task::spawn_blocking(parse).await? else {
+            let parse = move || (SignedBeaconBlock::from_ssz_bytes(&bytes), bytes);
+            let (Ok(block), bytes) = tokio::task::spawn_blocking(parse).await? else {
                 self.network.judge(ticket, Verdict::Reject);
                 continue;
             };
-            let (slot, now, peer) = (block.header.slot, self.clock.now(), ticket.peer);
+            let block = ParsedBlock::new(Arc::new(block));
+            if let Some(heavy) = heavy.filter(|_| block.is_heavy()) {
+                self.enqueue(heavy, bytes, ticket);
+                continue;
+            }
+            let (slot, now, peer) = (block.message.slot, self.clock.now(), ticket.peer);
             if std::mem::replace(&mut doubts_slot, now) != now {
                 doubts.clear();
             }
-            let doubts = doubts.entry(peer).or_insert(DOUBTS_PER_SLOT);
+            let doubts = doubts.entry(peer).or_insert(DOUBTS_FOR_A_BLOCK);
             let (node, side_turn) = (self.clone(), side_turn.clone());
             match self.check(block.clone(), Origin::Announced, doubts).await {
                 // A branch has one of these in a slot.

@@ -10,6 +10,7 @@ mod events;
 mod heads;
 mod import;
 mod open;
+mod parsed;
 mod payloads;
 mod proposals;
 mod states;
@@ -27,6 +28,7 @@ pub(crate) use duties::{Draft, Filling, Unverified};
 pub(crate) use events::ChainEvent;
 use fork_choice::BlockSummary;
 pub(crate) use open::{Anchor, Start};
+pub(crate) use parsed::{DOUBTS_FOR_A_BLOCK, ParsedBlock};
 use slog::Logger;
 use state_processing::{State, process_slots};
 use store::Store;
@@ -34,7 +36,7 @@ use tokio::sync::{broadcast, watch};
 use tree::VerifiedVotes;
 use types::*;
 pub(crate) use verification::{
-    BlockVerifier, ExecutedBlock, HashedBlock, ImportError, Origin, ProposedBlock, SignedBlock,
+    BlockVerifier, ExecutedBlock, ImportError, Origin, ProposedBlock, SignedBlock,
 };
 pub(crate) use view::{BeforeHistory, View};
 

@@ -48,6 +48,10 @@ impl Proposals {
         self.seen.contains_key(&proposal(header))
     }
 
+    pub(super) fn has_executed(&self, slot: Slot, proposer: ValidatorIndex) -> bool {
+        self.seen.get(&(slot, proposer)).is_some_and(|seen| !seen.executed.is_empty())
+    }
+
     pub(super) fn is_equivocation(&self, header: &BeaconBlockHeader) -> bool {
         self.seen.get(&proposal(header)).is_some_and(|seen| seen.is_equivocation)
     }

@@ -3,14 +3,13 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use bls::{Message, Signature};
+use bls::{Message, PublicKey, Signature};
 use execution::{EngineError, PayloadError};
 use state_processing::{BlockError, Signatures, Signed, State, StateError, apply_block};
-use tree_hash::TreeHash;
 use types::*;
 
-use super::View;
 use super::proposals::Proposals;
+use super::{ParsedBlock, View};
 
 /// Signed headers are remembered for this many slots behind finality.
 const MEMORY_SLOTS: u64 = 64;
@@ -54,14 +53,6 @@ pub(crate) enum Origin {
     Vouched,
 }
 
-/// Well formed, and hashed.
-#[derive(Clone)]
-pub(crate) struct HashedBlock<P: Preset> {
-    pub(crate) block: Arc<SignedBeaconBlock<P>>,
-    pub(crate) header: BeaconBlockHeader,
-    pub(crate) root: Root,
-}
-
 /// Signed by the validator that it names, on a known parent.
 pub(crate) enum SignedBlock<P: Preset> {
     Proposed(ProposedBlock<P>),
@@ -69,10 +60,10 @@ pub(crate) enum SignedBlock<P: Preset> {
 }
 
 /// Its parent is so much older that only epoch transitions can tell who may propose it.
-pub(crate) struct AfterGap<P: Preset>(HashedBlock<P>, Origin);
+pub(crate) struct AfterGap<P: Preset>(ParsedBlock<P>, Origin);
 
 /// Signed by its slot's proposer: fit to be passed on.
-pub(crate) struct ProposedBlock<P: Preset>(HashedBlock<P>);
+pub(crate) struct ProposedBlock<P: Preset>(ParsedBlock<P>);
 
 /// Valid by every consensus rule.
 pub(crate) struct ExecutedBlock<P: Preset> {
@@ -82,20 +73,9 @@ pub(crate) struct ExecutedBlock<P: Preset> {
     pub(crate) post_state: State<P>,
 }
 
-impl<P: Preset> HashedBlock<P> {
-    pub(crate) fn new(block: Arc<SignedBeaconBlock<P>>) -> Self {
-        let header = block.message.header();
-        Self { root: header.tree_hash_root(), header, block }
-    }
-
-    fn signed_header(&self) -> SignedBeaconBlockHeader {
-        SignedBeaconBlockHeader { message: self.header, signature: self.block.signature }
-    }
-}
-
 impl<P: Preset> ProposedBlock<P> {
     pub(crate) fn checkpoint(&self) -> SlotCheckpoint {
-        SlotCheckpoint { slot: self.0.header.slot, root: self.0.root }
+        SlotCheckpoint { slot: self.0.message.slot, root: self.0.root() }
     }
 }
 
@@ -122,28 +102,33 @@ impl BlockVerifier {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Costs one signature check at most. A block that has no entitlement gets that only while its sender has
-    /// `doubts` left: it can still convict its signer, or lead to a parent.
+    /// Costs hashing the block and one signature check at most. Only a proposer's first block for its slot is entitled
+    /// to that. Another can still convict its signer or lead to a parent, and gets it while its sender has `doubts` left.
     pub(crate) fn check<P: Preset>(
         &self,
         view: &View<P>,
-        block: HashedBlock<P>,
+        block: ParsedBlock<P>,
         origin: Origin,
         now: Slot,
-        doubts: &mut u32,
+        doubts: &mut usize,
     ) -> Result<SignedBlock<P>, ImportError> {
-        self.check_news(view, &block, origin, now)?;
-        let header = block.header;
-        let entitlement = check_entitlement(view, &header);
-        if !matches!(entitlement, Ok(true)) {
-            if *doubts == 0 {
+        let BeaconBlock { slot, proposer_index, .. } = block.message;
+        if slot > now {
+            return Err(ImportError::FutureSlot(slot));
+        }
+        proposer_key(view, &block.message)?;
+        let entitlement = check_entitlement(view, &block.message);
+        if !matches!(entitlement, Ok(true)) || self.proposals().has_executed(slot, proposer_index) {
+            let Some(left) = doubts.checked_sub(block.weight()) else {
                 return Err(match entitlement {
                     Err(invalid @ ImportError::Invalid(_)) => invalid,
-                    _ => ImportError::Unproven(header.proposer_index),
+                    Ok(true) => ImportError::SecondProposal,
+                    _ => ImportError::Unproven(proposer_index),
                 });
-            }
-            *doubts -= 1;
+            };
+            *doubts = left;
         }
+        self.check_news(view, &block, origin)?;
         verify_proposer_signature(view, &block)?;
         self.remember(view, &block, matches!(entitlement, Ok(true)))?;
         match entitlement {
@@ -151,9 +136,9 @@ impl BlockVerifier {
             Ok(false) => Ok(SignedBlock::AfterGap(AfterGap(block, origin))),
             Err(error) => {
                 let is_orphan = matches!(error, ImportError::Position(fork_choice::Error::UnknownParent(_)));
-                let expected = view.head_state.proposer_at(header.slot);
-                if is_orphan && expected.ok().is_none_or(|expected| expected == header.proposer_index) {
-                    self.proposals().note_witness(&header);
+                let expected = view.head_state.proposer_at(slot);
+                if is_orphan && expected.ok().is_none_or(|expected| expected == proposer_index) {
+                    self.proposals().note_witness(&block.header());
                 }
                 Err(error)
             }
@@ -163,21 +148,18 @@ impl BlockVerifier {
     fn check_news<P: Preset>(
         &self,
         view: &View<P>,
-        HashedBlock { header, root, .. }: &HashedBlock<P>,
+        block: &ParsedBlock<P>,
         origin: Origin,
-        now: Slot,
     ) -> Result<(), ImportError> {
-        if view.store().slot_of(*root).map_err(anyhow::Error::from)?.is_some() {
+        let (header, root) = (block.header(), block.root());
+        if view.store().slot_of(root).map_err(anyhow::Error::from)?.is_some() {
             return Err(ImportError::Known);
         }
-        if header.slot > now {
-            return Err(ImportError::FutureSlot(header.slot));
-        }
         let proposals = self.proposals();
-        if proposals.is_invalid(*root) {
+        if proposals.is_invalid(root) {
             return Err(ImportError::KnownInvalid);
         }
-        if proposals.is_equivocation(header) && !proposals.may_execute(header, *root, origin) {
+        if proposals.is_equivocation(&header) && !proposals.may_execute(&header, root, origin) {
             return Err(ImportError::SecondProposal);
         }
         Ok(())
@@ -187,17 +169,17 @@ impl BlockVerifier {
     fn remember<P: Preset>(
         &self,
         view: &View<P>,
-        block: &HashedBlock<P>,
+        block: &ParsedBlock<P>,
         is_entitled: bool,
     ) -> anyhow::Result<()> {
-        let BeaconBlockHeader { slot, proposer_index, .. } = block.header;
+        let BeaconBlock { slot, proposer_index, .. } = block.message;
         self.proposals().forget_before(view.finality.finalized.slot.saturating_sub(MEMORY_SLOTS));
         // The genesis block has no signature.
-        if slot > Slot(0) && !self.proposals().has_seen(&block.header) {
+        if slot > Slot(0) && !self.proposals().has_seen(&block.header()) {
             for rival in view.store().blocks_from(slot, STORED_RIVALS)?.iter().filter(|it| it.slot == slot) {
                 let stored = view.store().block(rival.root)?;
                 if let Some(stored) = stored.filter(|it| it.message.proposer_index == proposer_index) {
-                    let header = HashedBlock::new(Arc::new(stored)).signed_header();
+                    let header = ParsedBlock::new(Arc::new(stored)).signed_header();
                     self.proposals().note_execution(header, rival.root);
                 }
             }
@@ -208,14 +190,14 @@ impl BlockVerifier {
 
     fn admit<P: Preset>(
         &self,
-        block: HashedBlock<P>,
+        block: ParsedBlock<P>,
         origin: Origin,
     ) -> Result<ProposedBlock<P>, ImportError> {
         let mut proposals = self.proposals();
-        if !proposals.may_execute(&block.header, block.root, origin) {
+        if !proposals.may_execute(&block.header(), block.root(), origin) {
             return Err(ImportError::SecondProposal);
         }
-        proposals.note_execution(block.signed_header(), block.root);
+        proposals.note_execution(block.signed_header(), block.root());
         Ok(ProposedBlock(block))
     }
 
@@ -226,9 +208,9 @@ impl BlockVerifier {
         AfterGap(block, origin): AfterGap<P>,
         now: Slot,
     ) -> Result<ProposedBlock<P>, ImportError> {
-        let BeaconBlockHeader { slot, proposer_index: claimed, parent_root, .. } = block.header;
+        let BeaconBlock { slot, proposer_index: claimed, parent_root, .. } = block.message;
         // The state may have been carried over while the block waited.
-        if !check_entitlement(view, &block.header)? {
+        if !check_entitlement(view, &block.message)? {
             if !self.proposals().take_credit(claimed, now.epoch::<P>()) {
                 return Err(ImportError::Unproven(claimed));
             }
@@ -245,15 +227,17 @@ impl BlockVerifier {
     pub(crate) fn find_voucher<P: Preset>(
         &self,
         view: &View<P>,
-        branch: &[HashedBlock<P>],
+        branch: &[ParsedBlock<P>],
         now: Slot,
     ) -> Result<usize, ImportError> {
         let children = branch.iter().zip(branch.iter().skip(1));
-        let descendants = children.take_while(|(parent, child)| child.header.parent_root == parent.root);
-        let can_vouch = |HashedBlock { header, root, .. }: &HashedBlock<P>| {
+        let descendants = children
+            .take_while(|(parent, child)| !child.is_heavy() && child.message.parent_root == parent.root());
+        let can_vouch = |block: &ParsedBlock<P>| {
+            let (header, root) = (block.header(), block.root());
             let proposals = self.proposals();
             header.slot <= now
-                && proposals.may_execute(header, *root, Origin::Fetched)
+                && proposals.may_execute(&header, root, Origin::Fetched)
                 && proposals.has_credit(header.proposer_index, now.epoch::<P>())
         };
         let (place, voucher) = (1..)
@@ -261,7 +245,7 @@ impl BlockVerifier {
             .find(|(_, child)| can_vouch(child))
             .ok_or(ImportError::SecondProposal)?;
         verify_proposer_signature(view, voucher)?;
-        if self.proposals().take_credit(voucher.header.proposer_index, now.epoch::<P>()) {
+        if self.proposals().take_credit(voucher.message.proposer_index, now.epoch::<P>()) {
             Ok(place)
         } else {
             Err(ImportError::SecondProposal)
@@ -272,8 +256,9 @@ impl BlockVerifier {
     pub(crate) fn execute<P: Preset>(
         &self,
         view: &View<P>,
-        ProposedBlock(HashedBlock { block, header, root }): ProposedBlock<P>,
+        ProposedBlock(block): ProposedBlock<P>,
     ) -> Result<ExecutedBlock<P>, ImportError> {
+        let (header, root) = (block.header(), block.root());
         // Another copy, or finality, may have got here since the proposal was checked.
         if view.tree.get(&root).is_some() {
             return Err(ImportError::Known);
@@ -283,7 +268,7 @@ impl BlockVerifier {
         }
         view.tree.validate_block(header.parent_root, header.slot)?;
         let pre_state = view.advance(header.parent_root, header.slot)?;
-        let executed = ExecutedBlock::new(block, root, pre_state, Signatures::eager());
+        let executed = ExecutedBlock::new(block.into_inner(), root, pre_state, Signatures::eager());
         Ok(executed.inspect_err(|_| self.note_invalid(root))?)
     }
 
@@ -307,8 +292,8 @@ impl BlockVerifier {
 }
 
 /// False if nothing at hand tells who proposes.
-fn check_entitlement<P: Preset>(view: &View<P>, header: &BeaconBlockHeader) -> Result<bool, ImportError> {
-    let BeaconBlockHeader { slot, proposer_index: claimed, parent_root, .. } = *header;
+fn check_entitlement<P: Preset>(view: &View<P>, block: &BeaconBlock<P>) -> Result<bool, ImportError> {
+    let BeaconBlock { slot, proposer_index: claimed, parent_root, .. } = *block;
     view.tree.validate_block(parent_root, slot)?;
     match view.proposer_on(parent_root, slot) {
         Some(expected) if expected != claimed => Err(BlockError::WrongProposer { claimed, expected }.into()),
@@ -316,20 +301,23 @@ fn check_entitlement<P: Preset>(view: &View<P>, header: &BeaconBlockHeader) -> R
     }
 }
 
-fn verify_proposer_signature<P: Preset>(view: &View<P>, block: &HashedBlock<P>) -> Result<(), ImportError> {
-    let BeaconBlockHeader { slot, proposer_index, parent_root, .. } = block.header;
-    let parents_keys = view.keys_after(parent_root);
-    let Ok(key) = parents_keys.unwrap_or(view.head_state.keys()).get(proposer_index.as_usize()) else {
+fn proposer_key<'a, P: Preset>(
+    view: &'a View<P>,
+    block: &BeaconBlock<P>,
+) -> Result<&'a PublicKey, ImportError> {
+    let (proposer, parents_keys) = (block.proposer_index, view.keys_after(block.parent_root));
+    parents_keys.unwrap_or(view.head_state.keys()).get(proposer.as_usize()).map_err(|_| match parents_keys {
         // A node that is behind, or on another branch, may not know the proposer yet.
-        return Err(match parents_keys {
-            None => ImportError::Unproven(proposer_index),
-            Some(_) => BlockError::from(StateError::UnknownValidator(proposer_index)).into(),
-        });
-    };
-    let domain = view.head_state.signing_domain(DomainType::BeaconProposer, slot.epoch::<P>());
-    let message = Message::new(compute_signing_root(&block.header, domain));
-    if Signature::from_bytes(&block.block.signature)
-        .is_ok_and(|signature| signature.verify(&key.into(), &message))
+        None => ImportError::Unproven(proposer),
+        Some(_) => BlockError::from(StateError::UnknownValidator(proposer)).into(),
+    })
+}
+
+fn verify_proposer_signature<P: Preset>(view: &View<P>, block: &ParsedBlock<P>) -> Result<(), ImportError> {
+    let key = proposer_key(view, &block.message)?;
+    let domain = view.head_state.signing_domain(DomainType::BeaconProposer, block.message.slot.epoch::<P>());
+    let message = Message::new(compute_signing_root(&block.header(), domain));
+    if Signature::from_bytes(&block.signature).is_ok_and(|signature| signature.verify(&key.into(), &message))
     {
         Ok(())
     } else {

@@ -12,7 +12,7 @@ use types::*;
 
 use super::Lead;
 use crate::Node;
-use crate::chain::{HashedBlock, ImportError, Origin};
+use crate::chain::{DOUBTS_FOR_A_BLOCK, ImportError, Origin, ParsedBlock};
 
 /// How far back a branch is followed block by block before whole ranges are asked for.
 const MAX_PARENT_LOOKUPS: u64 = 8;
@@ -23,8 +23,8 @@ impl<P: Preset> Node<P> {
         ensure!(!self.network.is_banned(peer), "the peer is banned");
         let (promised, mut wanted, mut branch) = match lead {
             Lead::Orphan(block) => (
-                SlotCheckpoint { slot: block.header.slot, root: block.root },
-                block.header.parent_root,
+                SlotCheckpoint { slot: block.message.slot, root: block.root() },
+                block.message.parent_root,
                 vec![block],
             ),
             Lead::Head(head) => (head, head.root, Vec::new()),
@@ -36,14 +36,8 @@ impl<P: Preset> Node<P> {
             if !self.lacks(wanted, slot) {
                 break;
             }
-            let answer = self.fetch(peer, BlockRequest::Roots(vec![wanted])).await?;
-            let block = answer.into_iter().find(|block| block.root == wanted);
-            let block = block.context("the peer lacks a block of its own chain")?;
-            ensure!(
-                block.header.slot > self.view().finality.finalized.slot,
-                "the peer's chain conflicts with finality"
-            );
-            wanted = block.header.parent_root;
+            let Some(block) = self.look_up(peer, wanted).await? else { break };
+            wanted = block.message.parent_root;
             branch.push(block);
         }
         if self.lacks(wanted, slot) && !self.fetch_ranges(peer, slot).await? {
@@ -53,6 +47,22 @@ impl<P: Preset> Node<P> {
         self.import_fetched(peer, branch).await?;
         ensure!(!self.lacks(promised.root, slot), "the peer did not send the block that it named");
         Ok(())
+    }
+
+    /// The block with this root. `None` if its signature cannot be checked before its ancestors are here.
+    async fn look_up(self: &Arc<Self>, peer: PeerId, root: Root) -> Result<Option<ParsedBlock<P>>> {
+        let answer = self.fetch(peer, BlockRequest::Roots(vec![root])).await?.pop();
+        let block = answer.context("the peer lacks a block of its own chain")?;
+        let mut doubts = DOUBTS_FOR_A_BLOCK;
+        match self.check(block.clone(), Origin::Fetched, &mut doubts).await {
+            Ok(_) | Err(ImportError::Known | ImportError::Position(fork_choice::Error::UnknownParent(_))) => {
+            }
+            Err(ImportError::SecondProposal) if !block.is_heavy() => {}
+            Err(ImportError::Unproven(_)) => return Ok(None),
+            Err(error) => return Err(self.blame(peer, error).into()),
+        }
+        ensure!(block.root() == root, "the peer sent a block that was not asked for");
+        Ok(Some(block))
     }
 
     /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from
@@ -66,16 +76,17 @@ impl<P: Preset> Node<P> {
             let blocks =
                 self.fetch(peer, BlockRequest::Range { start: last.saturating_add(1), count }).await?;
             // An answer may stop short of its range.
-            let reached = blocks.last().map_or(last.saturating_add(count), |block| block.header.slot);
+            let reached = blocks.last().map_or(last.saturating_add(count), |block| block.message.slot);
             ensure!(
                 last < reached
                     && reached <= last.saturating_add(count)
-                    && blocks.first().is_none_or(|first| last < first.header.slot)
-                    && blocks.is_sorted_by(|parent, child| child.header.parent_root == parent.root),
+                    && blocks.first().is_none_or(|first| last < first.message.slot)
+                    && blocks.is_sorted_by(|parent, child| parent.message.slot < child.message.slot),
                 "the peer sent blocks that were not asked for"
             );
-            if head_before < reached
-                && blocks.last().is_some_and(|it| !self.lacks(it.root, reached))
+            if !blocks.is_empty()
+                && head_before < reached
+                && reached <= self.view().head().slot
                 && reached < end
             {
                 return Ok(false);
@@ -92,13 +103,13 @@ impl<P: Preset> Node<P> {
         Ok(true)
     }
 
-    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<HashedBlock<P>>> {
+    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<ParsedBlock<P>>> {
         let deadline = self.sync.leads().deadline(peer).unwrap_or_else(Instant::now);
         let answer = tokio::time::timeout_at(deadline, self.network.blocks(peer, request));
         let answer = answer.await.context("the peer is too slow")??;
         let parse = move || -> Option<_> {
             let parse = |bytes: Vec<u8>| SignedBeaconBlock::from_ssz_bytes(&bytes).ok().map(Arc::new);
-            answer.into_iter().map(|bytes| parse(bytes).map(HashedBlock::new)).collect()
+            answer.into_iter().map(|bytes| parse(bytes).map(ParsedBlock::new)).collect()
         };
         let blocks = tokio::task::spawn_blocking(parse).await?;
         blocks.context("a block is malformed").inspect_err(|_| self.network.penalize(peer))
@@ -107,7 +118,7 @@ impl<P: Preset> Node<P> {
     async fn import_fetched(
         self: &Arc<Self>,
         peer: PeerId,
-        blocks: Vec<HashedBlock<P>>,
+        blocks: Vec<ParsedBlock<P>>,
     ) -> Result<(), ImportError> {
         let (mut imported, mut vouched_up_to) = (0, 0);
         for (place, block) in blocks.iter().enumerate() {
@@ -141,9 +152,10 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    async fn import_one(self: &Arc<Self>, block: HashedBlock<P>, origin: Origin) -> Result<(), ImportError> {
+    async fn import_one(self: &Arc<Self>, block: ParsedBlock<P>, origin: Origin) -> Result<(), ImportError> {
         // The first block that has no entitlement ends the attempt.
-        let signed = self.check(block, origin, &mut 1).await?;
+        let mut doubts = DOUBTS_FOR_A_BLOCK;
+        let signed = self.check(block, origin, &mut doubts).await?;
         self.import(self.prove(signed).await?).await
     }
 

@@ -20,7 +20,7 @@ use types::*;
 
 use self::leads::Leads;
 use crate::Node;
-use crate::chain::HashedBlock;
+use crate::chain::ParsedBlock;
 
 /// Peers asked for their head in each slot: this many in good standing, and as many others.
 /// Some of them are gateways, which have none.
@@ -33,7 +33,7 @@ const CATCH_UP_MEMORY: Duration = Duration::from_secs(20);
 /// A sign that a peer has blocks that this node lacks.
 pub(crate) enum Lead<P: Preset> {
     /// Its signature is true.
-    Orphan(HashedBlock<P>),
+    Orphan(ParsedBlock<P>),
     Head(SlotCheckpoint),
 }
 

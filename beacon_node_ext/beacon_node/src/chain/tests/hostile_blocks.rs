@@ -23,8 +23,8 @@ impl Node {
         state.proposer_at(Slot(slot)).unwrap().0
     }
 
-    fn refusal(&self, block: &Block, now: u64, doubts: &mut u32) -> ImportError {
-        let (view, block) = (self.chain.view(), HashedBlock::new(block.clone()));
+    fn refusal(&self, block: &Block, now: u64, doubts: &mut usize) -> ImportError {
+        let (view, block) = (self.chain.view(), ParsedBlock::new(block.clone()));
         self.verifier.check(&view, block, Origin::Announced, Slot(now), doubts).err().unwrap()
     }
 }
@@ -57,6 +57,31 @@ fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
         });
         assert_eq!(work, Work::default());
     });
+}
+
+#[test]
+fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
+    let mut node = Node::new();
+    let parent = root(&node.run(1..3, EVERYONE)[0]);
+    let is_hashed = |slot, proposer: u64, parent_root| {
+        let mut block =
+            SignedBeaconBlock::clone(&node.bare_block(slot, proposer % VALIDATORS, parent_root, 0));
+        block.message.body.execution_payload.transactions =
+            vec![Default::default(); 8192].try_into().unwrap();
+        let (block, mut doubts) = (ParsedBlock::new(Arc::new(block)), DOUBTS_FOR_A_BLOCK);
+        assert!(
+            node.verifier
+                .check(&node.chain.view(), block.clone(), Origin::Fetched, Slot(3), &mut doubts)
+                .is_err()
+        );
+        block.is_hashed()
+    };
+    let [second, third, fourth] = [2, 3, 4].map(|slot| node.proposer_at(slot));
+    assert!(is_hashed(3, third, parent));
+    let (twin, early, orphan) = ((2, second, parent), (4, fourth, parent), (3, third, Root::ZERO));
+    for (slot, proposer, parent_root) in [twin, early, orphan, (3, third + 1, parent)] {
+        assert!(!is_hashed(slot, proposer, parent_root), "slot {slot}");
+    }
 }
 
 #[test]
@@ -139,7 +164,7 @@ fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_i
     other.receive(&versions[2], Origin::Announced, true).unwrap();
     let child = other.propose(2, 0);
     let vouch = |node: &Node, branch: &[&Block]| {
-        let branch = Vec::from_iter(branch.iter().map(|block| HashedBlock::new(Arc::clone(block))));
+        let branch = Vec::from_iter(branch.iter().map(|block| ParsedBlock::new(Arc::clone(block))));
         node.verifier.find_voucher(&node.chain.view(), &branch, Slot(2)).ok()
     };
     let unsigned =

@@ -188,7 +188,7 @@ impl Node {
 
     fn check(&self, block: &Block, origin: Origin, now: Slot) -> Result<ProposedBlock<Minimal>, ImportError> {
         let view = self.chain.view();
-        match self.verifier.check(&view, HashedBlock::new(block.clone()), origin, now, &mut 1)? {
+        match self.verifier.check(&view, ParsedBlock::new(block.clone()), origin, now, &mut 1)? {
             SignedBlock::Proposed(proposed) => Ok(proposed),
             SignedBlock::AfterGap(block) => self.verifier.cross_gap(&view, block, now),
         }
