@@ -154,15 +154,17 @@ impl SlashingProtection {
             for cohort in &self.cohorts {
                 let (size, latest) = table.get(cohort.id)?.ok_or(Error::Damaged)?.value();
                 let verdict = check(latest, vote);
-                if verdict.is_ok() {
-                    table.insert(cohort.id, (size, Some(vote)))?;
-                }
+                let mut is_signed = false;
                 for place in &cohort.keys {
                     let (approval, key) =
                         approvals.get_mut(*place).zip(self.keys.get(*place)).ok_or(Error::Damaged)?;
                     let attested =
                         if clears_all { None } else { attestations.get(key.0)?.map(|it| it.value()) };
                     *approval = verdict.and(after_attestation(attested));
+                    is_signed |= approval.is_ok();
+                }
+                if is_signed {
+                    table.insert(cohort.id, (size, Some(vote)))?;
                 }
             }
             Ok(approvals)

@@ -9,7 +9,7 @@ use bitmap::roaring;
 use bls::Message;
 use environment::{SlotClock, Testnet};
 use rayon::prelude::*;
-use slashing_protection::{Approval, SlashingProtection};
+use slashing_protection::{Approval, SlashingProtection, Unsafe};
 use slog::{Logger, warn};
 use tree::{Aggregate, Bundle, CommitteeId, SeatProof, Tree};
 use tree_hash::TreeHash;
@@ -35,13 +35,15 @@ pub(crate) struct Signer {
     /// In the order in which `protection` has them.
     pub(crate) keys: Keyring,
     pub(crate) protection: SlashingProtection,
+    /// The highest that any key has voted with since this process started.
+    highest_source: SlotCheckpoint,
     testnet: Testnet,
     log: Logger,
 }
 
 impl Signer {
     pub(crate) fn new(protection: SlashingProtection, testnet: Testnet, log: Logger) -> Self {
-        Self { keys: Keyring::default(), protection, testnet, log }
+        Self { keys: Keyring::default(), protection, highest_source: SlotCheckpoint::default(), testnet, log }
     }
 
     /// Adds those of the keys that are new, and drops those that are not `kept`.
@@ -60,13 +62,40 @@ impl Signer {
     }
 
     /// One write for all keys, then one signature for each leaf group that has any of them.
-    pub(crate) fn sign_votes(&mut self, tree: &Tree, data: VoteData) -> Result<Vec<Bundle>> {
+    ///
+    /// Keys that have used a higher source than the head's keep it, and vote for the same target.
+    /// That is how the network learns that they are locked out.
+    pub(crate) fn sign_votes(&mut self, tree: &Tree, mut data: VoteData) -> Result<Vec<Bundle>> {
         ensure!(data.target.slot == tree.slot(), "the beacon node gave a vote for slot {}", data.target.slot);
-        let root = compute_signing_root(&data, self.testnet.domain(DomainType::Vote, data.target.slot));
-        let approvals =
-            self.protection.approve_vote(&data, root).context("cannot write the slashing protection")?;
-        self.warn_of_refusals("Refused to vote", tree.slot(), &approvals);
+        let mut bundles = Vec::new();
+        let mut outcomes = vec![Err(Unsafe::SourceNotBeforeTarget); self.keys.all().len()];
+        loop {
+            let root = compute_signing_root(&data, self.testnet.domain(DomainType::Vote, data.target.slot));
+            let approvals =
+                self.protection.approve_vote(&data, root).context("cannot write the slashing protection")?;
+            bundles.extend(self.sign_bundles(tree, data, root, &approvals));
+            if approvals.contains(&Ok(())) && data.source.slot >= self.highest_source.slot {
+                self.highest_source = data.source;
+            }
+            let used_source = |approval: &Approval| match approval {
+                Err(Unsafe::SourceMovedBack(slot)) => Some(*slot),
+                _ => None,
+            };
+            let next_source = approvals.iter().filter_map(used_source).min();
+            for (outcome, approval) in outcomes.iter_mut().zip(approvals) {
+                *outcome = outcome.or(approval);
+            }
 
+            let Some(slot) = next_source else { break };
+            // The slashing protection keeps no roots, and fork choice reads only the slot.
+            let root = if slot == self.highest_source.slot { self.highest_source.root } else { Root::ZERO };
+            data.source = SlotCheckpoint { slot, root };
+        }
+        self.warn_of_refusals("Refused to vote", tree.slot(), &outcomes);
+        Ok(bundles)
+    }
+
+    fn sign_bundles(&self, tree: &Tree, data: VoteData, root: Root, approvals: &[Approval]) -> Vec<Bundle> {
         let message = Message::new(root);
         let may_vote = |validator| {
             self.keys.place_of(validator).is_some_and(|place| approvals.get(place) == Some(&Ok(())))
@@ -76,7 +105,7 @@ impl Signer {
             let signature = self.keys.sign_together(tree.validators_at(group, &positions), &message)?;
             Some(Bundle { group: group.index, data, votes: Aggregate { positions, signature } })
         };
-        Ok(tree.shape().level(0).collect::<Vec<_>>().into_par_iter().filter_map(bundle).collect())
+        tree.shape().level(0).collect::<Vec<_>>().into_par_iter().filter_map(bundle).collect()
     }
 
     fn warn_of_refusals(&self, refusal: &str, slot: Slot, approvals: &[Approval]) {
@@ -275,6 +304,55 @@ mod tests {
         let twin =
             signer(dir.path()).sign_block(&BeaconBlockHeader { body_root: Root::repeat_byte(1), ..header });
         assert_eq!(twin.unwrap_err().to_string(), "the block is slashable");
+    }
+
+    /// The source and the validators of each bundle, when the head's source is `source`.
+    fn vote_from(signer: &mut Signer, source: SlotCheckpoint, slot: u64) -> Vec<(SlotCheckpoint, Vec<u64>)> {
+        let members = Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32)));
+        let basis = TreeBasis::new(Root::ZERO, 10, &members, &Config::devnet(PresetName::Minimal)).unwrap();
+        let tree = Tree::new(Arc::new(basis), Slot(slot));
+        let target = checkpoint(slot);
+        let describe = |bundle: Bundle| {
+            assert_eq!(bundle.data.target, target);
+            let voters = tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions);
+            let mut voters = Vec::from_iter(voters.map(|index| index.0));
+            voters.sort_unstable();
+            (bundle.data.source, voters)
+        };
+        signer.sign_votes(&tree, VoteData { source, target }).unwrap().into_iter().map(describe).collect()
+    }
+
+    fn checkpoint(slot: u64) -> SlotCheckpoint {
+        SlotCheckpoint { slot: Slot(slot), root: Root::repeat_byte(slot as u8) }
+    }
+
+    #[test]
+    fn only_the_keys_that_have_used_a_higher_source_keep_it() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut running = signer(dir.path());
+        vote_from(&mut running, checkpoint(4), 5);
+        running.change_keys(Key::devnet(6..7), |_| true).unwrap();
+        running.keys.register([(Key::devnet(6..7)[0].public, ValidatorIndex(6))].into_iter());
+        assert_eq!(
+            vote_from(&mut running, checkpoint(2), 6),
+            [(checkpoint(2), vec![6]), (checkpoint(4), vec![2, 3, 4, 5])]
+        );
+        drop(running);
+
+        let mut restarted = signer(dir.path());
+        let rootless = SlotCheckpoint { slot: Slot(4), root: Root::ZERO };
+        assert_eq!(vote_from(&mut restarted, checkpoint(2), 7), [(rootless, vec![2, 3, 4, 5])]);
+        assert_eq!(vote_from(&mut restarted, checkpoint(4), 8), [(checkpoint(4), vec![2, 3, 4, 5])]);
+    }
+
+    #[test]
+    fn the_source_of_an_attestation_is_kept_too() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut signer = signer(dir.path());
+        let keys = Vec::from_iter(Key::devnet(2..6).iter().map(|key| key.public));
+        signer.protection.approve_attestation(&keys, (Epoch(2), Epoch(3)), Root::repeat_byte(1)).unwrap();
+        let rootless = SlotCheckpoint { slot: Slot(16), root: Root::ZERO };
+        assert_eq!(vote_from(&mut signer, checkpoint(8), 32), [(rootless, vec![2, 3, 4, 5])]);
     }
 
     #[test]
