@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Result, anyhow};
 use api::ProposerPreparation;
 use execution::BuiltPayload;
-use slog::debug;
+use slog::{debug, warn};
+use state_processing::State;
 use types::*;
 
 use crate::Node;
@@ -105,11 +106,21 @@ impl<P: Preset> Node<P> {
         let (for_pools, state) = (draft.clone(), draft.state.clone());
         let mut body = self.pools.call(move |pools| pools.pack(&for_pools)).await?;
         if let Some(mut votes) = body.wonderboom.take() {
-            votes = self.votes.call(move |pool| pool.pack(&state, &mut votes).map(|()| votes)).await??;
+            let proof = self.find_proof(state.clone(), votes.bitmap_bytes()).await;
+            votes =
+                self.votes.call(move |pool| pool.pack(&state, proof, &mut votes).map(|()| votes)).await??;
             votes.vote_aggregates =
                 self.proposer.choose_votes(votes.vote_aggregates.to_vec()).try_into().unwrap_or_default();
             body.wonderboom = Some(votes);
         }
         Ok(body)
+    }
+
+    /// A block without the proof is better than none.
+    async fn find_proof(&self, state: State<P>, spent: usize) -> Vec<VoteAggregate> {
+        self.for_duty(move |view| view.proof_for(&state, spent)).await.unwrap_or_else(|error| {
+            warn!(self.log, "Could not read another branch's proof"; "error" => format!("{error:#}"));
+            Vec::new()
+        })
     }
 }

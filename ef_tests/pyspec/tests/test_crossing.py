@@ -24,5 +24,4 @@ def test_the_first_proposer_cannot_reorg_attested_blocks() -> None:
     store = spec.upgrade_store(old, anchor)
     spec.on_block(store, attacker.blocks[0])
     assert spec.get_heaviest(store) == root
-    store.boosted.root = spec.hash_tree_root(attacker.blocks[0].message)
-    assert spec.get_heaviest(store) == store.boosted.root, "a boost would have done it"
+    assert store.boosted.root == spec.Root()

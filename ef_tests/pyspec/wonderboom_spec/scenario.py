@@ -58,6 +58,8 @@ class Scenario:
         store = self.store
         self.head, self.heaviest = self.spec.get_head(store), self.spec.get_heaviest(store)
         checks: dict[str, object] = {"head": to_hex(self.head), "heaviest": to_hex(self.heaviest)}
+        self.source_block = self.spec.get_source_block(store, self.head)
+        checks["source_block"] = to_hex(self.source_block)
         for name, checkpoint in (("justified", store.justified), ("finalized", store.finalized)):
             checks[name] = {"slot": int(checkpoint.slot), "root": to_hex(checkpoint.root)}
         self.steps += [{step: value}, {"checks": checks}]

@@ -28,6 +28,7 @@ struct Entry(#[serde(with = "serde_yaml_ng::with::singleton_map")] Step);
 struct Checks {
     head: Root,
     heaviest: Root,
+    source_block: Root,
     justified: SlotCheckpoint,
     finalized: SlotCheckpoint,
 }
@@ -70,13 +71,19 @@ impl<P: Preset> Node<P> {
                 let votes: VoteAggregate = case.ssz(&file)?;
                 let signers =
                     bitmap::roaring::decode(&votes.participants, self.justified_state()?.validators.len())?;
-                self.store.on_votes(votes.data.target, &signers, self.slot());
+                self.store.on_vote_data(votes.data, &signers, self.slot());
             }
             Step::Checks(expected) => {
                 let (store, scale) = (&self.store, self.justified_state()?);
                 let (head, heaviest) = (store.head(self.slot(), scale), store.heaviest(self.slot(), scale));
-                let actual =
-                    Checks { head, heaviest, justified: store.justified(), finalized: store.finalized() };
+                let source_block = store.source_block(head, self.slot(), scale);
+                let actual = Checks {
+                    head,
+                    heaviest,
+                    source_block,
+                    justified: store.justified(),
+                    finalized: store.finalized(),
+                };
                 ensure!(actual == expected, "got {actual:?}, not {expected:?}");
             }
         }

@@ -24,6 +24,14 @@ impl Votes {
         Self { data, voters: BitSet::from_members(0, voters) }
     }
 
+    /// The opposite of [`Self::aggregate`].
+    pub(crate) fn of(aggregate: &VoteAggregate) -> Self {
+        Self {
+            data: aggregate.data,
+            voters: bitmap::roaring::decode(&aggregate.participants, KEYS.len()).unwrap(),
+        }
+    }
+
     pub(crate) fn aggregate(&self) -> VoteAggregate {
         let participants = bitmap::roaring::encode(&self.voters).try_into().unwrap();
         VoteAggregate { data: self.data, encoding: 0, participants, signature: SignatureBytes::ZERO }
@@ -82,6 +90,10 @@ impl<P: Preset> Tip<P> {
             .votes()
             .map_or_else(|_| self.state_at(slot).votes().unwrap().justified(), WonderboomState::justified);
         VoteData { source, target: SlotCheckpoint { slot: Slot(slot), root: self.root } }
+    }
+
+    pub(crate) fn votes(&self) -> impl Iterator<Item = Votes> {
+        self.block.body.wonderboom.iter().flat_map(|body| &body.vote_aggregates).map(Votes::of)
     }
 
     /// The justified and finalized slots.

@@ -3,6 +3,7 @@
 
 mod chain;
 mod finality;
+mod late_quorum;
 mod leak;
 mod ledger;
 mod network;

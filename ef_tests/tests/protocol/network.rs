@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, HashMap};
 
 use fork_choice::ForkChoice;
-use state_processing::State;
 use state_processing::block::{is_matching_vote, validate_vote_data};
+use state_processing::{State, pack_proof};
 use types::*;
 
 use crate::chain::*;
@@ -28,8 +28,8 @@ pub(crate) struct Node {
     /// Blocks that came before their parent.
     waiting: Vec<Root>,
     pub(crate) signed: Vec<VoteData>,
-    /// Votes that fork choice asked for and slashing protection would refuse.
-    pub(crate) refused: usize,
+    /// The votes in which it kept a higher source than its head's.
+    pub(crate) locked_out: usize,
 }
 
 pub(crate) struct Network {
@@ -37,14 +37,15 @@ pub(crate) struct Network {
     pub(crate) nodes: Vec<Node>,
     in_flight: BTreeMap<u64, Vec<(usize, Message)>>,
     pub(crate) tick: u64,
-    /// Whether proposers try the heaviest block before the head.
-    pub(crate) prefers_heaviest: bool,
 }
 
 impl Network {
     /// A node for each entry of `validators`.
     pub(crate) fn new(count: usize, validators: impl IntoIterator<Item = usize>) -> Self {
-        let genesis = Tip::even(count);
+        Self::starting_from(Tip::even(count), validators)
+    }
+
+    pub(crate) fn starting_from(genesis: Tip<Minimal>, validators: impl IntoIterator<Item = usize>) -> Self {
         let store = ForkChoice::new(SlotCheckpoint { slot: Slot(0), root: genesis.root });
         let node = |validator| Node {
             validator,
@@ -52,7 +53,7 @@ impl Network {
             pool: BTreeMap::new(),
             waiting: Vec::new(),
             signed: Vec::new(),
-            refused: 0,
+            locked_out: 0,
         };
         let nodes = validators.into_iter().map(node).collect();
         Self {
@@ -60,7 +61,6 @@ impl Network {
             nodes,
             in_flight: BTreeMap::new(),
             tick: TICKS_PER_SLOT,
-            prefers_heaviest: true,
         }
     }
 
@@ -125,18 +125,18 @@ impl Network {
         node.pool.retain(|data, _| data.target.slot.0 + 8 >= slot.0);
         // As in the beacon node, fork choice gets gossiped votes for two slots. Later ones come only in blocks.
         let recent = node.pool.iter().filter(|(data, _)| data.target.slot.0 + 2 >= slot.0);
-        recent.for_each(|(data, voters)| node.store.on_votes(data.target, voters, slot));
+        recent.for_each(|(data, voters)| node.store.on_vote_data(*data, voters, slot));
         let scale = &self.blocks[&node.store.justified().root].state;
         [node.store.head(slot, scale), node.store.heaviest(slot, scale)]
     }
 
     fn vote(&mut self, from: usize) -> Option<Message> {
         let [head, _] = self.heads(from);
-        let data = self.blocks[&head].vote(self.slot());
+        let mut data = get_vote(&self.nodes[from].store, &self.blocks, head, self.slot());
         let node = &mut self.nodes[from];
-        if node.signed.last().is_some_and(|last| data.source.slot < last.source.slot) {
-            node.refused += 1;
-            return None;
+        if let Some(last) = node.signed.last().filter(|last| data.source.slot < last.source.slot) {
+            node.locked_out += 1;
+            data.source = last.source;
         }
         node.signed.push(data);
         Some(Message::Vote(data, node.validator))
@@ -145,8 +145,7 @@ impl Network {
     fn propose(&mut self, from: usize) -> Option<Message> {
         let [head, heaviest] = self.heads(from);
         let justified = self.nodes[from].store.justified().slot.0;
-        let on_heaviest =
-            (self.prefers_heaviest && heaviest != head).then(|| self.build_if_due(from, heaviest)).flatten();
+        let on_heaviest = (heaviest != head).then(|| self.build_if_due(from, heaviest)).flatten();
         let tip = on_heaviest
             .filter(|tip| tip.checkpoints().0 >= justified)
             .or_else(|| self.build_if_due(from, head))?;
@@ -160,7 +159,7 @@ impl Network {
         (proposer.as_usize() == self.nodes[from].validator).then(|| self.build(from, parent.root))
     }
 
-    /// A block for this slot with the votes in a node's pool, whoever its proposer is.
+    /// A block for this slot with the votes in a node's pool and any proof that it knows, whoever its proposer is.
     pub(crate) fn build(&self, from: usize, parent: Root) -> Tip<Minimal> {
         let parent = &self.blocks[&parent];
         let state = parent.state_at(self.slot());
@@ -168,7 +167,9 @@ impl Network {
         let mut votes: Vec<_> =
             useful.map(|(data, voters)| Votes { data: *data, voters: voters.clone() }).collect();
         votes.sort_by_key(|votes| std::cmp::Reverse((votes.voters.count(), votes.data.target.slot)));
-        votes.truncate(16);
+        let proof = get_proof(&self.nodes[from].store, &self.blocks, &state);
+        votes.truncate(16 - proof.len());
+        votes.extend(proof);
         // The graffiti makes the blocks of two nodes with one key differ.
         parent.build(state, &votes, |body| body.graffiti = Root::repeat_byte(from as u8)).unwrap()
     }
@@ -185,6 +186,39 @@ impl Network {
             std::iter::successors(self.blocks.get(&root), |tip| self.blocks.get(&tip.block.parent_root));
         SlotCheckpoint { slot, root: chain.find(|tip| tip.block.slot <= slot).unwrap().root }
     }
+}
+
+/// What a validator that is not locked out votes in `slot`, if its head is `root`.
+pub(crate) fn get_vote(
+    store: &ForkChoice,
+    blocks: &HashMap<Root, Tip<Minimal>>,
+    root: Root,
+    slot: u64,
+) -> VoteData {
+    let source_block = store.source_block(root, Slot(slot), &blocks[&store.justified().root].state);
+    VoteData { source: blocks[&source_block].vote(slot).source, ..blocks[&root].vote(slot) }
+}
+
+/// What an honest block on `state` takes over from other branches.
+pub(crate) fn get_proof(
+    store: &ForkChoice,
+    blocks: &HashMap<Root, Tip<Minimal>>,
+    state: &State<Minimal>,
+) -> Vec<Votes> {
+    for (target, holder) in store.tree().justified_after(state.votes().unwrap().justified().slot) {
+        let chain = store.tree().ancestry(&holder).take_while(|block| block.slot > target.slot);
+        let mut lanes: BTreeMap<VoteData, Vec<_>> = BTreeMap::new();
+        for votes in chain.flat_map(|block| blocks[&block.root].votes()).filter(|it| it.data.target == target)
+        {
+            lanes.entry(votes.data).or_default().push((votes.voters, SignatureBytes::ZERO));
+        }
+        let mut proofs =
+            lanes.iter().map(|(data, lanes)| pack_proof(state, data, lanes, usize::MAX).unwrap());
+        if let Some(proof) = proofs.find(|proof| !proof.is_empty()) {
+            return proof.iter().map(Votes::of).collect();
+        }
+    }
+    Vec::new()
 }
 
 fn adds_votes(state: &State<Minimal>, data: &VoteData, voters: &BitSet) -> bool {

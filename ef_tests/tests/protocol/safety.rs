@@ -8,7 +8,7 @@ use state_processing::block::process_vote_slashing;
 use state_processing::{Signatures, State};
 use types::*;
 
-use crate::chain::Votes;
+use crate::chain::*;
 use crate::network::*;
 
 const VALIDATORS: usize = 12;
@@ -16,17 +16,30 @@ const HEALED: u64 = 40;
 const SEEDS: u64 = 60;
 
 /// Runs random weather until `HEALED`. The first `faulty` validators have a second node, at the end of the list.
-fn stormy_network(seed: u64, faulty: usize) -> Network {
-    let (mut rng, mut network) =
-        (StdRng::seed_from_u64(seed), Network::new(VALIDATORS, (0..VALIDATORS).chain(0..faulty)));
+/// In some spells they keep their blocks and votes to themselves, and show each to each node at any later time.
+fn stormy_network(seed: u64, faulty: usize, carries_votes: bool) -> Network {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut config = config::<Minimal>(64, WindowMode::Sliding, 0);
+    config.wonderboom_carried_votes = carries_votes;
+    let genesis = Tip::genesis(config, VALIDATORS, |_, _| {});
+    let mut network = Network::starting_from(genesis, (0..VALIDATORS).chain(0..faulty));
+    let is_faulty = |node: usize| node < faulty || node >= VALIDATORS;
     while network.slot() < HEALED {
         let end = (network.slot() + rng.random_range(2..14)).min(HEALED);
-        let (longest_delay, is_split) = ([0, 0, 1, 3, 10][rng.random_range(0..5)], rng.random_bool(0.6));
+        let longest_delay = [0, 0, 1, 3, 10][rng.random_range(0..5)];
+        let is_split = rng.random_bool(0.6);
+        let withholds = rng.random_bool(0.5);
         let mut sides: Vec<bool> = (0..VALIDATORS).map(|_| is_split && rng.random_bool(0.5)).collect();
         sides.extend((0..faulty).map(|twin| is_split && !sides[twin]).collect::<Vec<_>>());
         network.run_until(end, |now, from, to, _| {
             let sent = if sides[from] == sides[to] { now } else { end * TICKS_PER_SLOT };
-            Some(if from == to { now } else { sent + rng.random_range(0..=longest_delay) })
+            Some(if from == to {
+                now
+            } else if withholds && is_faulty(from) && !is_faulty(to) {
+                rng.random_range(sent..=HEALED * TICKS_PER_SLOT)
+            } else {
+                sent + rng.random_range(0..=longest_delay)
+            })
         });
     }
     network
@@ -44,12 +57,8 @@ fn has_conflict(network: &Network) -> bool {
 /// The validators that the state transition slashes, given only the aggregates in blocks as evidence.
 fn convicted(network: &Network) -> BitSet {
     let mut seen: BTreeMap<VoteData, BitSet> = BTreeMap::new();
-    for aggregate in
-        network.blocks.values().flat_map(|tip| &tip.block.body.wonderboom.as_ref().unwrap().vote_aggregates)
-    {
-        seen.entry(aggregate.data)
-            .or_default()
-            .union_with(&bitmap::roaring::decode(&aggregate.participants, VALIDATORS).unwrap());
+    for votes in network.blocks.values().flat_map(Tip::votes) {
+        seen.entry(votes.data).or_default().union_with(&votes.voters);
     }
     let evidence: Vec<_> =
         seen.into_iter().map(|(data, voters)| Votes { data, voters }.aggregate()).collect();
@@ -71,7 +80,7 @@ fn convicted(network: &Network) -> BitSet {
 fn conflicting_finality_always_convicts_a_third_of_the_stake_and_nobody_honest() {
     let run = |seed| {
         let faulty = [4, 6, 8][seed as usize % 3];
-        let network = stormy_network(seed, faulty);
+        let network = stormy_network(seed, faulty, true);
         let (conflict, convicted) = (has_conflict(&network), convicted(&network));
         assert!(convicted.iter().all(|validator| validator < faulty), "seed {seed}");
         assert!(!conflict || 3 * convicted.count() >= VALIDATORS, "seed {seed}");
@@ -81,34 +90,44 @@ fn conflicting_finality_always_convicts_a_third_of_the_stake_and_nobody_honest()
     assert!(conflicts >= 10, "only {conflicts} runs had a conflict, which tests too little");
 }
 
-#[test]
-fn below_a_third_nothing_conflicts_and_finality_returns_once_the_network_heals() {
-    (0..SEEDS).into_par_iter().for_each(|seed| {
-        let faulty = seed as usize % 4;
-        let mut network = stormy_network(seed, faulty);
-        network.run_until(HEALED + 10, |now, _, _, _| Some(now));
-
-        assert!(!has_conflict(&network), "seed {seed}");
-        for node in &network.nodes[faulty..VALIDATORS] {
-            // Fork choice alone keeps the source from moving back: slashing protection never had to step in.
-            assert_eq!(node.refused, 0, "seed {seed}");
-            assert!(
-                node.signed
-                    .iter()
-                    .all(|first| node.signed.iter().all(|second| !first.is_slashable_with(second))),
-                "seed {seed}"
-            );
-            assert_eq!(node.store.finalized().slot, Slot(HEALED + 9 - 2), "seed {seed}");
-            assert_eq!(node.store.finalized(), network.nodes[faulty].store.finalized(), "seed {seed}");
-        }
+/// Heals the network after a storm, and lets the faulty validators fall silent if `silent`.
+/// Returns whether an honest validator was ever locked out.
+fn heals(seed: u64, carries_votes: bool, silent: bool) -> bool {
+    let faulty = seed as usize % 4;
+    let honest = faulty..VALIDATORS;
+    let mut network = stormy_network(seed, faulty, carries_votes);
+    network.run_until(HEALED + 24, |now, from, to, message| {
+        let is_vote = matches!(message, Message::Vote(..));
+        (honest.contains(&from) || from == to || !(silent && is_vote)).then_some(now)
     });
+
+    assert!(!has_conflict(&network), "seed {seed}");
+    for Node { signed, store, .. } in &network.nodes[honest.clone()] {
+        let is_safe = |first: &VoteData| signed.iter().all(|second| !first.is_slashable_with(second));
+        assert!(signed.iter().all(is_safe), "seed {seed}");
+        assert_eq!(store.finalized().slot, Slot(HEALED + 23 - 2), "seed {seed}");
+        assert_eq!(store.finalized(), network.nodes[faulty].store.finalized(), "seed {seed}");
+    }
+    network.nodes[honest].iter().any(|node| node.locked_out > 0)
+}
+
+#[test]
+fn below_a_third_nothing_conflicts_and_finality_returns_even_without_the_faulty_votes() {
+    let locked = (0..SEEDS).into_par_iter().filter(|seed| heals(*seed, true, true)).count();
+    assert!(locked >= 10, "only {locked} runs locked anyone out, which tests too little");
+}
+
+#[test]
+fn without_carried_votes_nothing_conflicts_and_finality_returns_once_everyone_votes() {
+    let locked = (0..SEEDS).into_par_iter().filter(|seed| heals(*seed, false, false)).count();
+    assert!(locked >= 10, "only {locked} runs locked anyone out, which tests too little");
 }
 
 /// Block 5 arrives after everyone has voted without it, and block 6 is honest and on time. The
-/// proposer of slot 7 then builds on block 4, with the quorum of slot 5. Returns whether block 6 is lost.
-fn reorg_from_votes_against_a_late_block(prefers_heaviest: bool) -> bool {
+/// proposer of slot 7 then builds on block 4, with the quorum of slot 5.
+#[test]
+fn the_votes_against_a_late_block_cannot_be_turned_into_a_reorg() {
     let mut network = Network::new(VALIDATORS, 0..VALIDATORS);
-    network.prefers_heaviest = prefers_heaviest;
     let on_time = |now, _, _, _| Some(now);
     network.run_until(5, on_time);
     let [fourth, _] = network.heads(0);
@@ -126,14 +145,5 @@ fn reorg_from_votes_against_a_late_block(prefers_heaviest: bool) -> bool {
     network.run_until(12, on_time);
     let finalized = network.nodes[0].store.finalized();
     assert!(finalized.slot > Slot(6));
-    network.checkpoint_on(finalized.root, Slot(6)).root != sixth
-}
-
-#[test]
-fn the_votes_against_a_late_block_cannot_be_turned_into_a_reorg() {
-    assert!(
-        reorg_from_votes_against_a_late_block(false),
-        "with the justified filter alone, the attack works"
-    );
-    assert!(!reorg_from_votes_against_a_late_block(true));
+    assert_eq!(network.checkpoint_on(finalized.root, Slot(6)).root, sixth);
 }

@@ -3,7 +3,7 @@
 use bitmap::BitSet;
 use state_processing::block::{get_attesting_indices, get_vote_signers};
 use state_processing::epoch::process_justification_and_finalization;
-use state_processing::{BlockError, State};
+use state_processing::{BlockError, State, last_slot_to_prove};
 use types::{AttestationData, BeaconBlock, Gwei, Preset, Root, Slot};
 
 use crate::{BlockSummary, Error, ForkChoice, Scale};
@@ -52,13 +52,25 @@ impl ForkChoice {
     ) -> Result<Vec<BlockSummary>, Error> {
         let aggregates = block.body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
         let (signers, attesters) = (get_vote_signers(post_state, aggregates)?, attesters(block, post_state)?);
-        let abandoned = self.on_block(BlockSummary::of(root, block, post_state)?, timely)?;
+        let summary = BlockSummary::of(root, block, post_state)?;
+        let inherited = self.tree.get(&block.parent_root).map(|parent| parent.justified.slot);
+        let abandoned = self.on_block(summary, timely)?;
+        let last_chance = last_slot_to_prove::<P>(post_state.config(), summary.justified.slot);
+        if post_state.wonderboom.is_some()
+            && inherited.is_some_and(|inherited| inherited < summary.justified.slot)
+            && last_chance < block.slot.saturating_add(P::SLOTS_PER_EPOCH / 4)
+        {
+            self.fragile.insert(root);
+        }
+        if current_slot > block.slot {
+            self.arrivals.entry(root).or_insert(current_slot);
+        }
         self.on_equivocation(post_state.slashed());
         for (data, attesters) in attesters {
             self.on_attestations(data.beacon_block_root, &attesters);
         }
         for (aggregate, signers) in aggregates.iter().zip(&signers) {
-            self.on_votes(aggregate.data.target, signers, current_slot.max(block.slot));
+            self.on_vote_data(aggregate.data, signers, current_slot.max(block.slot));
         }
         Ok(abandoned)
     }
@@ -75,6 +87,11 @@ impl<P: Preset> Scale for State<P> {
 
     /// A share of a slot's committee, as in Fulu. That committee is now everyone.
     fn proposer_boost(&self) -> Gwei {
-        self.get_total_active_balance().saturating_mul(self.config().proposer_score_boost) / 100
+        self.proposer_boost_among(self.get_total_active_balance())
+    }
+
+    /// If nobody is voting, it still breaks a tie.
+    fn proposer_boost_among(&self, voting: Gwei) -> Gwei {
+        (voting.saturating_mul(self.config().proposer_score_boost) / 100).max(1)
     }
 }

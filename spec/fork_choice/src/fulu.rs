@@ -269,9 +269,9 @@ impl<P: Preset> FuluForkChoice<P> {
         let Self { tree, votes, justified, .. } = self;
         // Attestations keep their weight until votes replace them, but say nothing of empty slots.
         let votes = votes.retarget(|target| tree.get(&target.root).map(BlockSummary::checkpoint));
-        // The first slot's boost counts as taken. At 40% of all stake, it would outweigh many slots of attestations.
+        // The first slot's boost counts as taken. Nobody has voted yet.
         let boosted = Some(SlotCheckpoint { slot: fork_slot, root: Root::ZERO });
-        let mut store = ForkChoice { tree, justified, votes, boosted };
+        let mut store = ForkChoice { boosted, ..ForkChoice::with(tree, justified, votes) };
         store.choose_justified();
         store
     }

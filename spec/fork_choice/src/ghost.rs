@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use bitmap::BitSet;
-use types::{Gwei, Root, Slot};
+use types::{Gwei, Root, Slot, SlotCheckpoint};
 
+use crate::votes::RECENT_SLOTS;
 use crate::{BlockSummary, ForkChoice};
 
 /// Turns voters into weight, by the balances of the justified block's state.
@@ -13,8 +14,13 @@ pub trait Scale {
     /// The stake of those of `validators` that are active and not slashed.
     fn weigh(&self, validators: &BitSet) -> Gwei;
 
-    /// The weight lent to a timely block for the length of its slot.
+    /// The weight lent to a timely block for the length of its slot, if everyone is voting.
     fn proposer_boost(&self) -> Gwei;
+
+    /// The same if only this much stake is. It should be in proportion, or the boost alone can reorg.
+    fn proposer_boost_among(&self, _voting: Gwei) -> Gwei {
+        self.proposer_boost()
+    }
 }
 
 #[derive(Default)]
@@ -35,17 +41,21 @@ struct Child {
 }
 
 impl ForkChoice {
-    /// The block to vote for: the heaviest among those that hold the highest justified checkpoint.
-    /// That filter keeps an honest validator's source from moving back.
+    /// The block to vote for: the [`heaviest`](Self::heaviest), unless its chain has failed to justify
+    /// a source that over a third of the voting stake has used. Then it is the heaviest among the
+    /// blocks that hold the highest justified checkpoint.
     pub fn head(&self, current_slot: Slot, scale: &impl Scale) -> Root {
+        let heaviest = self.heaviest(current_slot, scale);
+        if !self.is_locking_out(heaviest, current_slot, scale) {
+            return heaviest;
+        }
         self.walk(current_slot, scale, |block| block.justified == self.justified)
     }
 
-    /// The heaviest block, whatever checkpoint it holds.
+    /// The heaviest descendant of the [`justified`](Self::justified) checkpoint, whatever checkpoint it holds.
     ///
-    /// A late block justifies the slot before it, so the filter makes it the [`head`](Self::head)
-    /// even when everyone voted against it. A proposer builds on this block instead, provided that
-    /// its own block then holds a checkpoint as high as [`justified`](Self::justified).
+    /// Where this is not the [`head`](Self::head), a proposer still builds on it, provided that its
+    /// own block then holds a checkpoint as high.
     pub fn heaviest(&self, current_slot: Slot, scale: &impl Scale) -> Root {
         self.walk(current_slot, scale, |_| true)
     }
@@ -79,12 +89,12 @@ impl ForkChoice {
         may_be_head: impl Fn(&BlockSummary) -> bool,
     ) -> HashMap<Root, Node> {
         let mut nodes: HashMap<Root, Node> = HashMap::new();
-        let votes = self.votes.weights(scale);
+        let votes: Vec<_> = self.votes.weights(scale).collect();
         let boost = self
             .boosted
             .filter(|block| block.slot == current_slot)
-            .map(|block| (block, scale.proposer_boost()));
-        for (target, weight) in votes.chain(boost) {
+            .map(|block| (block, scale.proposer_boost_among(fullest_recent_slot(&votes, current_slot))));
+        for (target, weight) in votes.into_iter().chain(boost) {
             nodes.entry(target.root).or_default().votes.push((target.slot, weight));
         }
 
@@ -102,6 +112,16 @@ impl ForkChoice {
         }
         nodes
     }
+}
+
+/// The most stake whose latest votes are for one recent slot. `votes` are in order.
+fn fullest_recent_slot(votes: &[(SlotCheckpoint, Gwei)], current_slot: Slot) -> Gwei {
+    let recent_stake = |of_slot: &[(SlotCheckpoint, Gwei)]| {
+        let recent =
+            of_slot.iter().filter(|(target, _)| target.slot.saturating_add(RECENT_SLOTS) >= current_slot);
+        recent.map(|(_, weight)| *weight).fold(0, Gwei::saturating_add)
+    };
+    votes.chunk_by(|a, b| a.0.slot == b.0.slot).map(recent_stake).max().unwrap_or(0)
 }
 
 impl Node {

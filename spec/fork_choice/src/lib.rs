@@ -14,13 +14,16 @@ mod blocks;
 mod from_state;
 mod fulu;
 mod ghost;
+mod late_quorum;
 mod votes;
+
+use std::collections::{HashMap, HashSet};
 
 use bitmap::BitSet;
 pub use blocks::{BlockSummary, BlockTree};
 pub use fulu::FuluForkChoice;
 pub use ghost::Scale;
-use types::{Root, Slot, SlotCheckpoint};
+use types::{Root, Slot, SlotCheckpoint, VoteData};
 
 use crate::votes::LatestVotes;
 
@@ -46,13 +49,20 @@ pub struct ForkChoice {
     votes: LatestVotes,
     /// The first block of its slot that came before the voting deadline.
     boosted: Option<SlotCheckpoint>,
+    /// The slot in which a block came, if that is not its own.
+    arrivals: HashMap<Root, Slot>,
+    /// The blocks that justify a checkpoint which other branches have little time left to prove.
+    fragile: HashSet<Root>,
 }
 
 impl ForkChoice {
     /// Starts from a block that is trusted to be final.
     pub fn new(anchor: SlotCheckpoint) -> Self {
-        let tree = BlockTree::new(anchor, anchor.slot);
-        Self { tree, justified: anchor, votes: LatestVotes::default(), boosted: None }
+        Self::with(BlockTree::new(anchor, anchor.slot), anchor, LatestVotes::default())
+    }
+
+    fn with(tree: BlockTree, justified: SlotCheckpoint, votes: LatestVotes) -> Self {
+        Self { tree, justified, votes, boosted: None, arrivals: HashMap::new(), fragile: HashSet::new() }
     }
 
     /// The highest justified checkpoint that any block holds.
@@ -81,10 +91,22 @@ impl ForkChoice {
     }
 
     /// Counts votes from a past slot for a known block. Others are ignored, and may be given again later.
-    pub fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, current_slot: Slot) {
+    pub fn on_vote_data(
+        &mut self,
+        VoteData { source, target }: VoteData,
+        voters: &BitSet,
+        current_slot: Slot,
+    ) {
         let known = self.tree.get(&target.root).is_some_and(|block| block.slot <= target.slot);
         if known && self.finalized().slot < target.slot && target.slot < current_slot {
-            self.votes.count(target, voters);
+            self.votes.count_with_source(source.slot, target, voters);
+        }
+    }
+
+    /// [`Self::on_vote_data`] for votes whose source is the checkpoint that their target's block holds.
+    pub fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, current_slot: Slot) {
+        if let Some(block) = self.tree.get(&target.root) {
+            self.on_vote_data(VoteData { source: block.justified, target }, voters, current_slot);
         }
     }
 
@@ -112,5 +134,7 @@ impl ForkChoice {
         let finalized = self.finalized();
         self.justified = self.tree.iter().map(|block| block.justified).fold(finalized, SlotCheckpoint::max);
         self.votes.forget_up_to(finalized.slot);
+        self.arrivals.retain(|root, _| self.tree.get(root).is_some());
+        self.fragile.retain(|root| self.tree.get(root).is_some());
     }
 }

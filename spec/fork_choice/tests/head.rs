@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bitmap::BitSet;
-use types::{Root, Slot, SlotCheckpoint};
+use types::{Root, Slot, SlotCheckpoint, VoteData};
 use wonderboom_fork_choice::{BlockSummary, Error, ForkChoice, Scale};
 
 /// A hundred validators of weight one.
@@ -100,15 +100,28 @@ fn the_first_timely_block_is_boosted_for_its_slot() {
 }
 
 #[test]
-fn the_head_holds_the_highest_justified_checkpoint_but_the_heaviest_block_need_not() {
+fn a_late_block_is_not_the_head_for_holding_the_highest_justified_checkpoint() {
     let late = BlockSummary { justified: at(1, 'a'), ..block(2, 'l', 'a') };
     let mut store = store(&[block(1, 'a', 'g'), late]);
     vote(&mut store, at(2, 'a'), 0..100);
-    assert_eq!(head(&store, 3), 'l');
-    assert_eq!(store.heaviest(Slot(3), &Even), root('a'));
+    assert_eq!((store.justified(), head(&store, 3), head(&store, 10)), (at(1, 'a'), 'a', 'a'));
+    assert_eq!(store.tree().justified_after(Slot(0)), [(at(1, 'a'), root('l'))]);
+}
 
-    store.on_block(BlockSummary { justified: at(2, 'a'), ..block(3, 'c', 'a') }, false).unwrap();
-    assert_eq!(head(&store, 3), 'c');
+#[test]
+fn the_head_holds_an_overdue_source_that_over_a_third_of_the_voting_stake_has_used() {
+    let late = BlockSummary { justified: at(1, 'a'), ..block(2, 'l', 'a') };
+    let head_with = |locked: usize, slot: u64| {
+        let mut store = store(&[block(1, 'a', 'g'), late, block(3, 'c', 'a')]);
+        let data = VoteData { source: at(1, 'a'), target: at(slot - 1, 'c') };
+        store.on_vote_data(data, &BitSet::from_members(100, 0..locked), Slot(slot));
+        vote(&mut store, data.target, 0..60);
+        // Those who have stopped voting do not count.
+        vote(&mut store, at(slot - 3, 'c'), 60..100);
+        assert_eq!(store.heaviest(Slot(slot), &Even), root('c'));
+        head(&store, slot)
+    };
+    assert_eq!([head_with(21, 9), head_with(20, 10), head_with(21, 10)], ['c', 'c', 'l']);
 }
 
 #[test]

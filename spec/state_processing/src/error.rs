@@ -134,6 +134,17 @@ pub enum BlockError {
     RegionChangeWrongEpoch { change: Epoch, block: Epoch },
     #[error("region {0} goes on after a zero")]
     MalformedRegion(Region),
+
+    #[error("the block carries votes for closed slots with more than one source or target")]
+    CarriedVotesDiffer,
+    #[error("carried votes must use encoding 0, not {0}")]
+    CarriedEncoding(u8),
+    #[error("the carried votes target slot {target}, which is not after the justified slot {justified}")]
+    CarriedTargetNotAhead { target: Slot, justified: Slot },
+    #[error("the carried votes target slot {target}, whose epoch's block roots the state no longer has")]
+    CarriedTargetForgotten { target: Slot },
+    #[error("the carried votes' target {0:?} is not a checkpoint of this chain")]
+    CarriedTargetNotOnChain(SlotCheckpoint),
 }
 
 impl BlockError {

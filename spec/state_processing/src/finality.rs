@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 
 use types::*;
 
+use crate::proofs::get_proven_checkpoint;
 use crate::{State, StateError};
 
 /// Judges every open slot and link again, so the order in which votes were included cannot matter.
+/// The pending proof is judged first.
 pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let votes = state.votes()?;
     let mut justified: BTreeMap<Slot, Root> = votes
         .justified_slot_checkpoints
         .iter()
+        .chain(&get_proven_checkpoint(state)?)
         .map(|checkpoint| (checkpoint.slot, checkpoint.root))
         .collect();
     let mut finalized = votes.finalized_slot_checkpoint;
@@ -27,7 +30,7 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
         if !would_finalize && justified.contains_key(&target) {
             continue;
         }
-        if state.stakes.is_supermajority(state.stake_of(&record.matching.difference(&state.slashed))?)? {
+        if state.is_quorum(&record.matching)? {
             justified.insert(target, state.get_block_root_at_slot(target)?);
             finalized = if would_finalize { source } else { finalized };
         }

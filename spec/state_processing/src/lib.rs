@@ -15,6 +15,7 @@ pub mod epoch;
 mod error;
 mod finality;
 mod genesis;
+mod proofs;
 mod regions;
 mod signatures;
 mod slot;
@@ -23,6 +24,7 @@ mod upgrade;
 
 pub use error::{BlockError, StateError};
 pub use genesis::{consolidated_genesis_state, genesis_block, genesis_state};
+pub use proofs::{can_prove, last_slot_to_prove, pack_proof};
 pub use signatures::{Signatures, Signed};
 pub use slot::{apply_block, process_slots, state_transition};
 pub use state::{Committees, KeySums, State};

@@ -7,7 +7,7 @@ use types::*;
 
 use crate::error::require;
 use crate::state::ring_entry_mut;
-use crate::{BlockError, Signatures, State, StateError, block, epoch, upgrade};
+use crate::{BlockError, Signatures, State, StateError, block, epoch, proofs, upgrade};
 
 /// Advances the state to the block's slot, and applies the block.
 pub fn state_transition<P: Preset>(
@@ -69,12 +69,12 @@ fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
         )?;
         let nobody = BitSet::empty(state.validators.len());
         let source = votes.justified();
-        votes.slot_votes.push(SlotVotes {
-            slot: state.slot,
-            source,
-            included: nobody.clone(),
-            matching: nobody,
-        })?;
+        let record = SlotVotes { slot: state.slot, source, included: nobody.clone(), matching: nobody };
+        if let Some(proof) = proofs::replace_pending_proof(votes, record)?
+            && proofs::is_provable(votes, state.slot, proof.slot)
+        {
+            votes.slot_votes.push(proof)?;
+        }
     }
     Ok(())
 }

@@ -83,6 +83,7 @@ forked_container! {
         justified_slot_checkpoints: VariableList<SlotCheckpoint, P::JustifiedCheckpointsLimit>,
         finalized_slot_checkpoint: SlotCheckpoint,
         /// Consecutive slots up to the one before the state's, as far back as a reward can depend.
+        /// The [pending proof](WonderboomState::pending_proof) follows them, if there is one.
         slot_votes: List<SlotVotes, U1024>,
         /// The first epoch whose window rewards have not been paid.
         next_unsettled_epoch: Epoch,
@@ -146,7 +147,14 @@ impl<P: Preset> WonderboomState<P> {
     /// Where `slot` is in `slot_votes`, if it is there.
     pub fn position_of(&self, slot: Slot) -> Option<usize> {
         let position = slot.0.checked_sub(self.slot_votes.get(0)?.slot.0)? as usize;
-        (position < self.slot_votes.len()).then_some(position)
+        let records = self.slot_votes.len().saturating_sub(self.pending_proof().is_some().into());
+        (position < records).then_some(position)
+    }
+
+    /// The carried votes for a closed slot so far, in `matching`. Its `included` has length zero.
+    pub fn pending_proof(&self) -> Option<&SlotVotes> {
+        let last = self.slot_votes.get(self.slot_votes.len().checked_sub(1)?)?;
+        matches!(last.included.len(), 0).then_some(last)
     }
 
     pub fn votes_at(&self, slot: Slot) -> Option<&SlotVotes> {

@@ -71,7 +71,11 @@ impl DevnetDir {
             let network = network.clone();
             tokio::task::spawn_blocking(move || network.create(&dir, delay)).await??
         };
-        let (found, wanted) = (testnet.config.values(), network.config().values());
+        let mut wanted = network.config();
+        // No flag sets this, so a directory that lacks the key is still the network asked for.
+        wanted.wonderboom_carried_votes = testnet.config.wonderboom_carried_votes;
+        let found = testnet.config.values();
+        let wanted = wanted.values();
         let differences = found.iter().zip(wanted.values()).filter(|((_, found), wanted)| found != wanted);
         // Many values follow from the preset and the count, so a difference in those is the one to name.
         let rank = |key: &str| (key != "PRESET_BASE", key != "MIN_GENESIS_ACTIVE_VALIDATOR_COUNT");

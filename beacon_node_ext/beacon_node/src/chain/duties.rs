@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use anyhow::{Result, anyhow, ensure};
 use api::ProposerDuty;
 use execution::PayloadAttributes;
+use fork_choice::BlockSummary;
 use state_processing::block::{get_expected_withdrawals, process_block};
 use state_processing::{Signatures, State};
 use tree::MAX_VOTE_DATA;
@@ -78,11 +79,13 @@ impl<P: Preset> View<P> {
         let mut blocks: Vec<_> = self.tree.iter().filter(|block| block.slot <= slot).collect();
         blocks.sort_by_key(|block| (block.root != self.head().root, Reverse(block.slot)));
         // On the chain, the first source has the zero root.
-        let source = |justified: SlotCheckpoint| {
+        let source = |block: &BlockSummary| {
+            let holder = self.heads.source_block(block.root, slot, &self.scale);
+            let justified = self.tree.get(&holder).unwrap_or(block).justified;
             if justified.slot == Slot(0) { SlotCheckpoint::default() } else { justified }
         };
         let votes = blocks.iter().map(|block| VoteData {
-            source: source(block.justified),
+            source: source(block),
             target: SlotCheckpoint { slot, root: block.root },
         });
         votes.take(MAX_VOTE_DATA - 1).collect()
@@ -108,10 +111,11 @@ impl<P: Preset> View<P> {
 
     /// An honest validator's vote in `slot`, if its head is `root`.
     pub(crate) fn vote_for(&self, root: Root, slot: Slot) -> Result<VoteData> {
+        let holder = self.heads.source_block(root, slot, &self.scale);
         // After the fork, empty slots change no checkpoint. A Fulu block's state has yet to be upgraded.
-        let source = match &self.state_after(root)?.wonderboom {
+        let source = match &self.state_after(holder)?.wonderboom {
             Some(votes) => votes.justified(),
-            None => self.advance(root, slot)?.votes()?.justified(),
+            None => self.advance(holder, slot)?.votes()?.justified(),
         };
         Ok(VoteData { source, target: SlotCheckpoint { slot, root } })
     }

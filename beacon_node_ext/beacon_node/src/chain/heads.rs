@@ -87,9 +87,9 @@ impl<P: Preset> Heads<P> {
         }
     }
 
-    pub(super) fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, slot: Slot) {
+    pub(super) fn on_votes(&mut self, data: VoteData, voters: &BitSet, slot: Slot) {
         if let Self::Wonderboom(store) = self {
-            store.on_votes(target, voters, slot);
+            store.on_vote_data(data, voters, slot);
         }
     }
 
@@ -105,6 +105,14 @@ impl<P: Preset> Heads<P> {
         match self {
             Self::Fulu(store) => store.head(scale),
             Self::Wonderboom(store) => store.head(slot, scale),
+        }
+    }
+
+    /// The block whose justified checkpoint is the source of a vote for `root`.
+    pub(super) fn source_block(&self, root: Root, slot: Slot, scale: &State<P>) -> Root {
+        match self {
+            Self::Fulu(_) => root,
+            Self::Wonderboom(store) => store.source_block(root, slot, scale),
         }
     }
 

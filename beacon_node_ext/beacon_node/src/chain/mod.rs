@@ -12,6 +12,7 @@ mod import;
 mod open;
 mod parsed;
 mod payloads;
+mod proofs;
 mod proposals;
 mod states;
 #[cfg(test)]
@@ -148,7 +149,7 @@ impl<P: Preset> Chain<P> {
             self.heads.on_attestations(data, attesters);
         }
         for votes in votes {
-            self.heads.on_votes(votes.data.target, &votes.signers, self.slot);
+            self.heads.on_votes(votes.data, &votes.signers, self.slot);
         }
         self.update_head()
     }

@@ -11,6 +11,7 @@ use anyhow::{Result, anyhow};
 use environment::Pipeline;
 use network::{Directory, ReportRelay, SignedReport, Verdict};
 use state_processing::State;
+use state_processing::block::bitmap_budget;
 use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
 use types::*;
 
@@ -144,12 +145,24 @@ impl VotePool {
     }
 
     /// Completes the fork's part of a block on `state`: the last slot's votes, what earlier proposers
-    /// left out, and region changes.
-    pub(crate) fn pack<P: Preset>(&mut self, state: &State<P>, body: &mut WonderboomBody<P>) -> Result<()> {
+    /// left out, and region changes. `proof` takes the places of the last lanes.
+    pub(crate) fn pack<P: Preset>(
+        &mut self,
+        state: &State<P>,
+        mut proof: Vec<VoteAggregate>,
+        body: &mut WonderboomBody<P>,
+    ) -> Result<()> {
         body.regional = state.regional().map(|_| self.region_changes.pack(state));
-        let (packers, ledger) =
-            (self.packers.range_mut(..state.slot), StateLedger { state, spent: body.bitmap_bytes() });
-        let aggregates = pack_block(packers.map(|(_, packer)| packer), &ledger, Rule::Full);
+        let with_proof = |proof: &[VoteAggregate]| {
+            body.bitmap_bytes() + proof.iter().map(|aggregate| aggregate.participants.len()).sum::<usize>()
+        };
+        // The proof was sized before the region changes were known.
+        while with_proof(&proof) > bitmap_budget(state.validators.len()) && proof.pop().is_some() {}
+        let ledger = StateLedger { state, spent: with_proof(&proof) };
+        let packers = self.packers.range_mut(..state.slot).map(|(_, packer)| packer);
+        let mut aggregates = pack_block(packers, &ledger, Rule::Full);
+        aggregates.truncate((constants::MAX_VOTE_AGGREGATES as usize).saturating_sub(proof.len()));
+        aggregates.extend(proof);
         body.vote_aggregates =
             aggregates.try_into().map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
         Ok(())

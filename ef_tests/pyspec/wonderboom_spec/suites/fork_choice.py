@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from random import Random
 
 from wonderboom_spec.case import Case, Job
 from wonderboom_spec.chain import DIFFERENCE, UNKNOWN_ROOT, Chain, healthy_chain
@@ -152,31 +151,63 @@ def weights_are_from_justified_state(s: Scenario, chain: Chain) -> None:
     s.expect(low_block)
 
 
+def _contest(
+    s: Scenario, chain: Chain, milliseconds: int, pro: int, contra: int
+) -> tuple[Ssz, Ssz]:
+    """Block 5 has `pro` votes and `contra` against it. Block 6 passes it over. Returns both."""
+    early, rival = chain.branch().extend(1), chain.branch().skip().propose()
+    s.tick(6, milliseconds)
+    s.blocks(*early.blocks, rival)
+    _vote(s, early, 5, range(pro))
+    _vote(s, chain, 5, range(pro, pro + contra))
+    return early.blocks[0], rival
+
+
 def boost_lasts_one_slot(s: Scenario, chain: Chain) -> None:
-    early, timely = chain.branch().extend(1), chain.branch().skip().propose()
-    s.tick(6, LATE - 1)
-    s.blocks(*early.blocks, timely)
     # The boost is 40% of 64 validators: 25.6.
-    _vote(s, early, 5, range(25))
+    early, timely = _contest(s, chain, LATE - 1, 44, 20)
     s.expect(timely)
     s.tick(6, 5999)
     s.expect(timely)
     s.tick(7)
-    s.expect(early.blocks[0])
+    s.expect(early)
 
 
 def votes_outweigh_boost(s: Scenario, chain: Chain) -> None:
-    early, timely = chain.branch().extend(1), chain.branch().skip().propose()
-    s.tick(6)
+    early, _ = _contest(s, chain, 0, 45, 19)
+    s.expect(early)
+
+
+def boost_is_a_share_of_the_voting_stake(s: Scenario, chain: Chain) -> None:
+    early, timely = _contest(s, chain, 0, 15, 6)
+    s.expect(early)
+    _vote(s, chain, 5, [63])
+    s.expect(timely)
+
+
+def _boost_after_slot_7(s: Scenario, chain: Chain, others: int) -> None:
+    """Block 7 leads by nine of the 21 votes of its slot. 20 more last voted in slot `others`."""
+    early, timely = chain.branch().skip(2).extend(1, signers=()), chain.branch().skip(3).propose()
+    s.tick(8)
     s.blocks(*early.blocks, timely)
-    _vote(s, early, 5, range(26))
+    _vote(s, early, 7, range(15))
+    _vote(s, chain, 7, range(15, 21))
+    _vote(s, chain, others, range(21, 41))
     s.expect(early.blocks[0])
+    _vote(s, chain, others, range(41, 44))
+    s.expect(timely if others == 6 else early.blocks[0])
+
+
+def boost_follows_the_fullest_recent_slot(s: Scenario, chain: Chain) -> None:
+    _boost_after_slot_7(s, chain, others=6)
+
+
+def old_votes_add_no_boost(s: Scenario, chain: Chain) -> None:
+    _boost_after_slot_7(s, chain, others=5)
 
 
 def no_boost_at_a_third(s: Scenario, chain: Chain) -> None:
-    early, late = chain.branch().propose(), chain.branch().skip().propose()
-    s.tick(6, LATE)
-    s.blocks(late, early)
+    early, _ = _contest(s, chain, LATE, 33, 31)
     s.expect(early)
 
 
@@ -189,20 +220,15 @@ def only_first_timely_block_is_boosted(s: Scenario, chain: Chain) -> None:
     s.expect(high.blocks[0])
 
 
-def late_block_is_head_but_not_heaviest(s: Scenario, chain: Chain) -> None:
+def late_block_with_the_latest_quorum_is_not_the_head(s: Scenario, chain: Chain) -> None:
     parent = chain.propose()
     late = chain.branch().extend(1).blocks[0]
     s.tick(7)
     s.blocks(parent, late)
     _vote(s, chain, 6, range(64))
-    s.expect(head=late, heaviest=parent)
-
-    quorum = chain.votes(5)
-    lane = s.spec.Votes(set(range(64)), quorum.signature)
-    offers = [s.spec.Offer(quorum.data, [s.spec.Choices(lane, [lane])])]
-    assert s.spec.get_proposal_parent(s.store, [], [], Random(0)) == root_of(late)
-    assert s.spec.get_proposal_parent(s.store, offers, [], Random(0)) == root_of(parent)
-    s.blocks(chain.skip().propose([quorum]))
+    s.expect(parent)
+    s.expect_slots(5, 4)
+    s.blocks(chain.skip().propose([chain.votes(5)]))
     s.expect(chain.blocks[-1])
 
 
@@ -328,9 +354,12 @@ SCRIPTS: dict[str, list[Script]] = {
         weights_are_from_justified_state,
         boost_lasts_one_slot,
         votes_outweigh_boost,
+        boost_is_a_share_of_the_voting_stake,
+        boost_follows_the_fullest_recent_slot,
+        old_votes_add_no_boost,
         no_boost_at_a_third,
         only_first_timely_block_is_boosted,
-        late_block_is_head_but_not_heaviest,
+        late_block_with_the_latest_quorum_is_not_the_head,
         head_need_not_be_a_leaf,
         justified_empty_slot_excludes_its_block,
     ],

@@ -6,6 +6,8 @@ use types::*;
 
 use super::attestations::PROPOSER_REWARD_DENOMINATOR;
 use crate::error::require;
+use crate::proofs::{is_carried, record_carried_votes, validate_carried_data};
+use crate::state::active_indices;
 use crate::{BlockError, KeySums, Signatures, Signed, State, StateError};
 
 /// A vote stands for all three of an attestation's flags.
@@ -16,7 +18,7 @@ pub fn bitmap_budget(validators: usize) -> usize {
     (validators.saturating_mul(9) / 8).max(MIN_BITMAP_BUDGET as usize)
 }
 
-/// Whether votes with this data can go in a block at the state's slot.
+/// Whether votes with this data can go in a block at the state's slot, other than as carried votes.
 pub fn validate_vote_data<P: Preset>(state: &State<P>, data: &VoteData) -> Result<(), BlockError> {
     let (source, target, block) = (data.source, data.target.slot, state.slot);
     require(target.epoch::<P>() >= state.fork.epoch, BlockError::VoteBeforeFork { target })?;
@@ -40,7 +42,27 @@ pub fn get_vote_signers<P: Preset>(
     state: &State<P>,
     aggregates: &[VoteAggregate],
 ) -> Result<Vec<BitSet>, BlockError> {
-    decode_vote_signers(aggregates, |slot| state.active_at(slot.epoch::<P>()))
+    // The active set of an old epoch costs a pass over the registry, and carried votes have only one.
+    let old_epoch = get_carried_data(state, aggregates)?
+        .map(|data| data.target.slot.epoch::<P>())
+        .filter(|epoch| *epoch < state.previous_epoch());
+    let old_active =
+        old_epoch.map(|epoch| BitSet::from_members(state.validators.len(), active_indices(state, epoch)));
+    decode_vote_signers(aggregates, |slot| match &old_active {
+        Some(active) if old_epoch == Some(slot.epoch::<P>()) => Ok(active),
+        _ => state.active_at(slot.epoch::<P>()),
+    })
+}
+
+/// What all of a block's carried votes are for.
+fn get_carried_data<P: Preset>(
+    state: &State<P>,
+    aggregates: &[VoteAggregate],
+) -> Result<Option<VoteData>, BlockError> {
+    let mut carried = aggregates.iter().map(|it| it.data).filter(|data| is_carried(state, data));
+    let first = carried.next();
+    require(carried.all(|data| Some(data) == first), BlockError::CarriedVotesDiffer)?;
+    Ok(first)
 }
 
 /// [`get_vote_signers`] without a state. `active_at` gives the validators that could vote in a slot.
@@ -67,7 +89,15 @@ pub fn process_vote_aggregates<P: Preset>(
     aggregates: &[VoteAggregate],
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    aggregates.iter().try_for_each(|aggregate| validate_vote_data(state, &aggregate.data))?;
+    let carried = get_carried_data(state, aggregates)?;
+    for VoteAggregate { data, encoding, .. } in aggregates {
+        if carried == Some(*data) {
+            validate_carried_data(state, data)?;
+            require(*encoding == bitmap::Encoding::Signers as u8, BlockError::CarriedEncoding(*encoding))?;
+        } else {
+            validate_vote_data(state, data)?;
+        }
+    }
     let signers = get_vote_signers(state, aggregates)?;
     let mut sums = None;
     for (VoteAggregate { data, signature, .. }, signers) in aggregates.iter().zip(&signers) {
@@ -86,7 +116,11 @@ pub fn process_vote_aggregates<P: Preset>(
         })?;
     }
     for (aggregate, signers) in aggregates.iter().zip(&signers) {
-        apply_votes(state, &aggregate.data, signers)?;
+        if carried == Some(aggregate.data) {
+            record_carried_votes(state, &aggregate.data, signers)?;
+        } else {
+            apply_votes(state, &aggregate.data, signers)?;
+        }
     }
     Ok(())
 }

@@ -32,6 +32,10 @@ impl<P: Preset> State<P> {
         self.stakes.balance_of(validators)
     }
 
+    pub(crate) fn is_quorum(&self, voters: &BitSet) -> Result<bool, StateError> {
+        self.stakes.is_supermajority(self.stake_of(&voters.difference(&self.slashed))?)
+    }
+
     /// The validators that are active in the current or the previous epoch.
     pub fn active_at(&self, epoch: Epoch) -> Result<&BitSet, StateError> {
         Ok(&self.active_set(epoch)?.members)

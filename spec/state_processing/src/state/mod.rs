@@ -15,7 +15,7 @@ use bls::KeyTable;
 pub use committees::Committees;
 pub use pubkeys::KeySums;
 pub(crate) use pubkeys::Pubkeys;
-pub(crate) use stakes::Stakes;
+pub(crate) use stakes::{Stakes, active_indices};
 use tree_hash::TreeHash;
 use types::*;
 
@@ -119,11 +119,17 @@ fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError
     require(sorted, StateError::Inconsistent("its justified checkpoints are missing or out of order"))?;
     let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
     let first = votes.slot_votes.get(0).map_or(state.slot, |record| record.slot);
-    let end = first.safe_add(votes.slot_votes.len() as u64)?;
+    let records = votes.slot_votes.len().saturating_sub(votes.pending_proof().is_some().into());
+    let end = first.safe_add(records as u64)?;
     // During epoch processing, the state's own slot has its record too.
     let is_whole = first <= first_unsettled
         && (end == state.slot || end == state.slot.safe_add(1)?)
-        && votes.slot_votes.iter().map(|record| record.slot.0).eq(first.0..end.0);
+        && votes.slot_votes.iter().take(records).map(|record| record.slot.0).eq(first.0..end.0);
+    let is_closed = |proof: &SlotVotes| proof.slot.saturating_add(P::SLOTS_PER_EPOCH) < state.slot;
+    require(
+        votes.pending_proof().is_none_or(|proof| records > 0 && is_closed(proof)),
+        StateError::Inconsistent("its pending proof is not for a closed slot"),
+    )?;
     require(
         is_whole,
         StateError::Inconsistent("its vote records do not run from the first unsettled slot to its own"),

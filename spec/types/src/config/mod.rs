@@ -108,6 +108,8 @@ config! {
     wonderboom_window: u64 = 64;
     wonderboom_window_mode: WindowMode = WindowMode::Sliding;
     wonderboom_representatives: Representatives = Representatives::Public;
+    /// Whether a block may carry votes for a closed slot, to justify what another branch has.
+    wonderboom_carried_votes: bool = false;
     /// Whether validators can register a region, and share a leaf group with their neighbours.
     wonderboom_regions: bool = false;
     /// After this many slots in a row without an included vote, a validator loses its region.
@@ -169,6 +171,7 @@ impl Config {
             fulu_fork_epoch: genesis,
             wonderboom_fork_epoch: genesis,
             wonderboom_devnet: true,
+            wonderboom_carried_votes: true,
             terminal_total_difficulty: U256::ZERO,
             deposit_chain_id: 1337,
             deposit_network_id: 1337,

@@ -2,6 +2,7 @@
 
 mod fork;
 mod hostile_blocks;
+mod late_quorum;
 mod payloads;
 mod pools;
 mod votes;
@@ -154,7 +155,8 @@ impl Node {
                 execution::build_payload(&draft.state.latest_execution_payload_header, attributes);
             let mut body = BeaconBlockBody { execution_payload, ..self.pools.pack(&draft) };
             if let Some(votes) = &mut body.wonderboom {
-                self.votes.pack(&draft.state, votes).unwrap();
+                let proof = self.chain.view().proof_for(&draft.state, votes.bitmap_bytes()).unwrap();
+                self.votes.pack(&draft.state, proof, votes).unwrap();
             }
             draft.finish(body, Filling { randao_reveal, graffiti: Root::repeat_byte(graffiti) }).ok()
         };

@@ -24,7 +24,7 @@ fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
     node.receive(&late, Origin::Announced, false).unwrap();
     let mut events = node.chain.events().subscribe();
     node.on_slot(6);
-    assert_eq!(node.slots(), [5, 4, 3], "only the late block holds the highest justified checkpoint");
+    assert_eq!(node.slots(), [4, 4, 3], "only the late block holds the highest justified checkpoint");
 
     assert_eq!(node.run(6..7, 0..VALIDATORS)[0].message.parent_root, parent);
     assert_eq!(node.slots(), [6, 5, 3]);
@@ -38,7 +38,7 @@ fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
 }
 
 #[test]
-fn a_proposer_that_cannot_match_the_justified_checkpoint_builds_on_the_head() {
+fn a_proposer_takes_the_quorum_that_it_missed_from_the_block_that_it_passes_over() {
     let (mut node, mut other) = (Node::new(), Node::new());
     for block in other.run(1..5, 0..VALIDATORS) {
         node.receive(&block, Origin::Fetched, false).unwrap();
@@ -47,7 +47,8 @@ fn a_proposer_that_cannot_match_the_justified_checkpoint_builds_on_the_head() {
     let late = other.propose(5, 0);
     node.vote(5, 0..VALIDATORS / 2);
     node.receive(&late, Origin::Announced, false).unwrap();
-    assert_eq!(node.propose(6, 0).message.parent_root, late.message.tree_hash_root());
+    assert_eq!(node.run(6..7, EVERYONE)[0].message.parent_root, late.message.parent_root);
+    assert_eq!(node.chain.view().head_state.votes().unwrap().justified().slot, Slot(4));
 }
 
 #[test]
