@@ -37,7 +37,7 @@ macro_rules! forked_container {
         pub struct $name<$preset: crate::Preset> {
             $($(#[$field_meta])* pub $field: $type,)*
             /// The fields that the fork appends; `None` under Fulu.
-            #[serde(flatten)]
+            #[serde(flatten, deserialize_with = "crate::container::appended")]
             pub wonderboom: Option<$added $(<$added_preset>)?>,
         }
 
@@ -47,7 +47,7 @@ macro_rules! forked_container {
         pub struct $added $(<$added_preset: crate::Preset>)? {
             $($(#[$new_meta])* pub $new: $new_type,)*
             /// `None` unless the network has `WONDERBOOM_REGIONS`.
-            #[serde(flatten)]
+            #[serde(flatten, deserialize_with = "crate::container::appended")]
             pub regional: Option<$option>,
         }
 
@@ -55,6 +55,14 @@ macro_rules! forked_container {
         $(#[$option_meta])*
         pub struct $option {
             $($(#[$extra_meta])* pub $extra: $extra_type,)*
+        }
+
+        impl $(<$added_preset: crate::Preset>)? crate::container::Appended for $added $(<$added_preset>)? {
+            const FIELDS: &[&str] = &[$(stringify!($new)),*];
+        }
+
+        impl crate::container::Appended for $option {
+            const FIELDS: &[&str] = &[$(stringify!($extra)),*];
         }
 
         impl<$preset: crate::Preset> $name<$preset> {
@@ -156,6 +164,25 @@ macro_rules! forked_container {
             }
         }
     };
+}
+
+/// Fields that a container has only after a fork, or with an option.
+pub(crate) trait Appended {
+    const FIELDS: &[&str];
+}
+
+/// `None` only if the first of the fields is missing. Serde's own flattened `Option` is `None` after any
+/// error, so a container with a faulty field would pass for one of the fork before.
+pub(crate) fn appended<'de, D, T>(deserializer: D) -> Result<Option<T>, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    T: Appended + serde::Deserialize<'de>,
+{
+    let missing = |field: &&'static str| <D::Error as serde::de::Error>::missing_field(field).to_string();
+    match T::deserialize(deserializer) {
+        Err(error) if T::FIELDS.first().map(missing) == Some(error.to_string()) => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
 
 /// The bytes that a field adds to its container, its offset included.

@@ -70,7 +70,7 @@ impl Config {
         // Writing to a string cannot fail.
         for (key, value) in self.values() {
             let _ = match key.as_str() {
-                "CONFIG_NAME" => writeln!(text, "{key}: '{}'", value.replace('\'', "''")),
+                "CONFIG_NAME" => writeln!(text, "{key}: {}", quote(&value)),
                 _ => writeln!(text, "{key}: {value}"),
             };
         }
@@ -80,6 +80,18 @@ impl Config {
         }
         text
     }
+}
+
+/// Single quotes would fold a line break into a space, and cannot hold a control character.
+fn quote(text: &str) -> String {
+    if text.chars().all(|letter| matches!(letter, ' '..='~')) {
+        return format!("'{}'", text.replace('\'', "''"));
+    }
+    let escape = |letter| match letter {
+        ' '..='~' if !matches!(letter, '"' | '\\') => letter.into(),
+        _ => format!("\\U{:08x}", u32::from(letter)),
+    };
+    format!("\"{}\"", text.chars().map(escape).collect::<String>())
 }
 
 /// YAML has `TRUE` beside `true`, and people write `0X` for `0x`.
