@@ -4,6 +4,9 @@ PYTHON ?= python3
 # Optional downloads. See docs/testing.md.
 EXTRA_VECTORS ?= ../shared/vectors
 API_SPECS ?= ../shared/api-specs
+# For `make fuzz`: the time for each target, and which to run.
+FUZZ_SECONDS ?= 600
+FUZZ_TARGETS ?= $(basename $(notdir $(wildcard fuzz/fuzz_targets/*.rs)))
 
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 VENV := .cache/venv
@@ -11,6 +14,7 @@ BIN := $(abspath $(VENV))/bin
 TOOLS := wonderboom/tests/tools
 OFFICIAL := .cache/official
 OURS := .cache/wonderboom
+FUZZ := $(abspath .cache/fuzz)
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
 EXAMPLES := $(basename $(notdir $(wildcard spec/*/examples/*.rs)))
 HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring),$(wildcard $(EXTRA_VECTORS)/eip3076))
@@ -21,8 +25,11 @@ CARGO := env -u MAKEFLAGS -u MFLAGS cargo
 CARGO_TEST := EXTRA_VECTORS=$(abspath $(EXTRA_VECTORS)) API_SPECS=$(abspath $(API_SPECS)) \
 	$(CARGO) test --release --workspace --locked --no-fail-fast
 FILTER := --skip long_runs $(if $(HAVE_EXTRA),--include-ignored)
+# Sanitizers need a nightly compiler. fuzz/.cargo/config.toml has the profile.
+CARGO_FUZZ = cd fuzz && env -u MAKEFLAGS -u MFLAGS $(FUZZ)/bin/cargo-fuzz $(1) \
+	--fuzz-dir . --dev --sanitizer none --features libfuzzer
 
-.PHONY: test devnet-tests background python-tests other-tests long-runs dist lint vectors tools
+.PHONY: test devnet-tests background python-tests other-tests long-runs fuzz fuzz-programs dist lint vectors tools
 
 # The devnet tests mostly wait for the clock, so all the rest runs beside them, at the lowest priority.
 # ALSO names further targets to run there.
@@ -48,18 +55,39 @@ other-tests: vectors
 	$(CARGO_TEST) --doc
 	for example in $(EXAMPLES); do $(CARGO) run --release --locked --example $$example || exit; done
 
-# About two hours, as root. RUNS=kills picks some of them by name.
+# About four hours, as root. RUNS=kills or RUNS=fuzz picks some of them by name.
 long-runs: vectors
-	FUZZ_SCALE=20 cargo test --release --workspace --locked fuzz_ -- --nocapture
-	ulimit -n $$(ulimit -Hn) && cargo test --release --workspace --locked --test devnet -- \
-		--ignored --nocapture --test-threads 1 $(or $(RUNS),long_runs)
+ifneq ($(filter fuzz,$(or $(RUNS),fuzz)),)
+	$(MAKE) --keep-going fuzz
+endif
+ifneq ($(RUNS),fuzz)
+	ulimit -n $$(ulimit -Hn) && $(CARGO) test --release --workspace --locked --test devnet -- \
+		--ignored --nocapture --test-threads 1 $(or $(filter-out fuzz,$(RUNS)),long_runs)
+endif
+
+# With -j, targets run side by side. Several write files for each input, so those go in memory if they can.
+fuzz: $(addprefix fuzz-,$(FUZZ_TARGETS))
+
+fuzz-%: fuzz-programs vectors
+	@export TMPDIR=$(or $(wildcard /dev/shm),/tmp); $(call CARGO_FUZZ,run) $* -- \
+		-max_total_time=$(FUZZ_SECONDS) -timeout=60 -dict=edges.dict -entropic_scale_per_exec_time=1 \
+		-print_final_stats=1 > $(FUZZ)/$*.log 2>&1 \
+		|| { tail -n 60 $(FUZZ)/$*.log | cut -c -300; exit 1; }
+	@echo "$*: $$(grep -w DONE $(FUZZ)/$*.log)"
+
+fuzz-programs: $(FUZZ)/bin/cargo-fuzz
+	$(call CARGO_FUZZ,build)
+
+$(FUZZ)/bin/cargo-fuzz:
+	$(CARGO) install cargo-fuzz --version 0.13.2 --locked --debug --root $(FUZZ)
 
 # In the release profile, clippy shares its build scripts and macros with the tests.
+# It gives `--cfg fuzzing` only to our own crates, so no dependency is checked twice.
 lint: $(VENV)/installed tools
 	$(CARGO) fmt --all --check
 	cd wonderboom && ../$(TOOLS)/node_modules/.bin/eslint --config ../$(TOOLS)/eslint.config.js dashboard/assets tests/tools
 	$(TOOLS)/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 wonderboom/dashboard/assets/*.js
-	$(CARGO) clippy --release --workspace --all-targets --locked -- -D warnings
+	$(CARGO) clippy --release --workspace --all-targets --locked -- -D warnings --cfg fuzzing
 	cd ef_tests/pyspec && $(BIN)/ruff check . && $(BIN)/ruff format --check . && $(BIN)/mypy
 	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec.documents > $(abspath .cache)/spec_blocks.py
 	cd ef_tests/pyspec && $(BIN)/ruff check --stdin-filename spec_blocks.py - < $(abspath .cache)/spec_blocks.py

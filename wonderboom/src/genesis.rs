@@ -15,8 +15,7 @@ use types::constants::{MAX_FANOUT, MAX_WINDOW, MIN_FANOUT};
 use types::*;
 
 use crate::engine_args::EngineArgs;
-
-pub(crate) const MAX_VALIDATORS: u64 = 1 << 24;
+pub(crate) use crate::range::MAX_VALIDATORS;
 
 /// The depth of the tree in the paper's example and in its analysis.
 const PAPER_DEPTH: usize = 4;

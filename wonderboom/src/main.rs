@@ -20,6 +20,7 @@ mod links;
 mod output;
 mod plan;
 mod processes;
+mod range;
 mod relay;
 mod shutdown;
 mod simulate;

@@ -18,7 +18,7 @@ use validator_client::Directories;
 
 use crate::attack::attack_parser;
 use crate::engine_args::EngineArgs;
-use crate::genesis::MAX_VALIDATORS;
+use crate::range::parse_range;
 use crate::{byzantine, shutdown};
 
 const GATEWAY_API: &str = "http://127.0.0.1:5072";
@@ -193,12 +193,6 @@ fn parse_graffiti(text: &str) -> Result<Root, String> {
 
 fn parse_level(text: &str) -> Result<Level, &'static str> {
     text.parse().map_err(|()| "the levels are error, warn, info and debug")
-}
-
-fn parse_range(text: &str) -> Result<Range<u64>, String> {
-    let range = text.split_once("..").and_then(|(from, to)| Some(from.parse().ok()?..to.parse().ok()?));
-    let fits = |range: &Range<u64>| range.start <= range.end && range.end <= MAX_VALIDATORS;
-    range.filter(fits).ok_or(format!("a range is FROM..TO, with FROM <= TO <= {MAX_VALIDATORS}"))
 }
 
 pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {

@@ -37,6 +37,8 @@ use types::{Address, Preset, Slot, with_preset};
 
 use crate::blocks::Imports;
 use crate::chain::{Chain, ChainEvent, DrawnTrees, Start, View};
+#[cfg(fuzzing)]
+pub use crate::http::fuzz;
 use crate::pools::Pools;
 use crate::production::FeeRecipients;
 pub use crate::proposer::{HonestProposer, Proposer};

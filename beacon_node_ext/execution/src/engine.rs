@@ -47,11 +47,11 @@ pub struct Genesis {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Envelope {
+pub(crate) struct Envelope {
     execution_payload: Lenient,
     block_value: U256,
     blobs_bundle: Blobs,
-    execution_requests: Vec<Bytes>,
+    pub(crate) execution_requests: Vec<Bytes>,
 }
 
 /// Flattening passes over fields that a client adds, as EthereumJS does with `requestsHash`.
@@ -68,7 +68,7 @@ struct Blobs {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Block {
+pub(crate) struct Block {
     hash: Root,
     miner: Address,
     state_root: Root,
@@ -79,6 +79,40 @@ struct Block {
     timestamp: U64,
     extra_data: Bytes,
     base_fee_per_gas: U256,
+}
+
+impl Envelope {
+    pub(crate) fn open<P: Preset>(self) -> Result<BuiltPayload<P>, EngineError> {
+        if !self.blobs_bundle.commitments.is_empty() {
+            return Err(EngineError::Blobs);
+        }
+        Ok(BuiltPayload {
+            payload: payload_from_wire(self.execution_payload.known)?,
+            requests: requests_from_wire(&self.execution_requests)?,
+            value: self.block_value,
+        })
+    }
+}
+
+impl Block {
+    pub(crate) fn header<P: Preset>(self) -> Result<ExecutionPayloadHeader, EngineError> {
+        let too_long =
+            |_| EngineError::Malformed("its genesis block has more than 32 bytes of extra data".into());
+        let payload = ExecutionPayload::<P> {
+            fee_recipient: self.miner,
+            state_root: self.state_root,
+            receipts_root: self.receipts_root,
+            logs_bloom: self.logs_bloom.0,
+            prev_randao: self.mix_hash,
+            gas_limit: self.gas_limit.to(),
+            timestamp: self.timestamp.to(),
+            extra_data: self.extra_data.to_vec().try_into().map_err(too_long)?,
+            base_fee_per_gas: self.base_fee_per_gas,
+            block_hash: self.hash,
+            ..ExecutionPayload::default()
+        };
+        Ok(payload.header())
+    }
 }
 
 impl Engine {
@@ -141,25 +175,8 @@ impl Engine {
 
     pub async fn genesis<P: Preset>(&self) -> Result<Genesis, EngineError> {
         let block: Block = self.call("eth_getBlockByNumber", json!(["0x0", false]), SHORT).await?;
-        let too_long =
-            |_| EngineError::Malformed("its genesis block has more than 32 bytes of extra data".into());
-        let payload = ExecutionPayload::<P> {
-            fee_recipient: block.miner,
-            state_root: block.state_root,
-            receipts_root: block.receipts_root,
-            logs_bloom: block.logs_bloom.0,
-            prev_randao: block.mix_hash,
-            gas_limit: block.gas_limit.to(),
-            timestamp: block.timestamp.to(),
-            extra_data: block.extra_data.to_vec().try_into().map_err(too_long)?,
-            base_fee_per_gas: block.base_fee_per_gas,
-            block_hash: block.hash,
-            ..ExecutionPayload::default()
-        };
-        Ok(Genesis {
-            chain_id: self.call::<U64>("eth_chainId", json!([]), SHORT).await?.to(),
-            header: payload.header(),
-        })
+        let header = block.header::<P>()?;
+        Ok(Genesis { chain_id: self.call::<U64>("eth_chainId", json!([]), SHORT).await?.to(), header })
     }
 
     /// The time of the client's own head.
@@ -220,14 +237,6 @@ impl Engine {
                 break;
             }
         }
-        let envelope = answer?;
-        if !envelope.blobs_bundle.commitments.is_empty() {
-            return Err(EngineError::Blobs);
-        }
-        Ok(BuiltPayload {
-            payload: payload_from_wire(envelope.execution_payload.known)?,
-            requests: requests_from_wire(&envelope.execution_requests)?,
-            value: envelope.block_value,
-        })
+        answer?.open()
     }
 }

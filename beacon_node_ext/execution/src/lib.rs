@@ -2,6 +2,8 @@
 
 mod embedded;
 mod engine;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod rpc;
 mod wire;
 

@@ -93,13 +93,18 @@ impl Rpc {
         if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
             return Err(EngineError::Unauthorized);
         }
-        match response.json().await.map_err(failed)? {
-            Answer { error: Some(Failure { code, message }), .. } => {
-                Err(EngineError::Refused { method, code, message })
-            }
-            Answer { result, .. } => serde_json::from_value(result)
-                .map_err(|error| EngineError::Malformed(format!("in {method}: {error}"))),
+        read_answer(method, &response.bytes().await.map_err(failed)?)
+    }
+}
+
+pub(crate) fn read_answer<T: DeserializeOwned>(method: &'static str, body: &[u8]) -> Result<T, EngineError> {
+    match serde_json::from_slice(body) {
+        Err(_) => Err(EngineError::Malformed(format!("{method} did not give JSON-RPC"))),
+        Ok(Answer { error: Some(Failure { code, message }), .. }) => {
+            Err(EngineError::Refused { method, code, message })
         }
+        Ok(Answer { result, .. }) => serde_json::from_value(result)
+            .map_err(|error| EngineError::Malformed(format!("in {method}: {error}"))),
     }
 }
 

@@ -13,8 +13,8 @@ mod chunks;
 mod codec;
 mod directory;
 mod discovery;
-#[cfg(test)]
-mod fuzz;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gate;
 mod gossip;
 mod handle;

@@ -5,6 +5,8 @@
 
 mod attesting;
 mod duties;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod keymanager;
 mod keyring;
 mod keys;

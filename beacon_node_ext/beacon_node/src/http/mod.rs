@@ -6,6 +6,8 @@ mod config;
 mod duties;
 mod events;
 mod forms;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod ids;
 mod node;
 mod pools;

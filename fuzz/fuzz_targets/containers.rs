@@ -1,0 +1,3 @@
+#![no_main]
+
+wonderboom_fuzz::program!(containers);
