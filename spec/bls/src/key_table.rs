@@ -9,6 +9,8 @@ use crate::{Error, KeySum, PublicKey, PublicKeyBytes, curve};
 const PAGE: usize = 4096;
 /// Keys per task when a sum is spread over threads: under a millisecond of work, and within the second-level cache.
 const KEYS_PER_TASK: usize = 2048;
+/// Few enough for the first-level cache.
+const KEYS_PER_FETCH: usize = 128;
 
 /// An append-only list of keys. Clones share their full pages, so every state can own one.
 #[derive(Debug, Clone, Default)]
@@ -63,10 +65,12 @@ impl KeyTable {
     #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
     pub fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, Error> {
         let sum = |indices: &[usize]| {
-            // A loop that only copies lets the cache misses overlap, which they cannot among the additions.
             let mut keys = Vec::with_capacity(indices.len());
-            for index in indices {
-                keys.push(*self.get(*index)?);
+            for indices in indices.chunks(KEYS_PER_FETCH) {
+                let places: Vec<_> =
+                    indices.iter().map(|index| self.get(*index)).collect::<Result<_, _>>()?;
+                fetch(&places);
+                keys.extend(places.into_iter().copied());
             }
             Ok(KeySum::of(&keys))
         };
@@ -76,4 +80,11 @@ impl KeyTable {
         }
         indices.par_chunks(KEYS_PER_TASK).map(sum).try_reduce(KeySum::default, |a, b| Ok(a + b))
     }
+}
+
+/// Reads a word from each cache line of the keys. In so short a loop many cache misses overlap, which they
+/// cannot among the additions, and hardly can while the keys are copied.
+fn fetch(keys: &[&PublicKey]) {
+    let words = keys.iter().map(|PublicKey(point)| point.x.l[0] ^ point.y.l[0] ^ point.y.l[5]);
+    std::hint::black_box(words.fold(0, |all, word| all ^ word));
 }
