@@ -68,6 +68,9 @@ pub fn pack_block<'a>(
         slots.sort_by_key(|open| turn_order(ledger.slot().0.saturating_sub(open.slot().0)));
         block.take_turns(&mut slots);
         for open in &mut slots {
+            if !block.has_room() {
+                break;
+            }
             block.charge(open, |block, open| {
                 open.offer_the_unexpected(ledger);
                 block.take_turn(open);
@@ -157,14 +160,12 @@ impl<L: Ledger> Block<'_, L> {
         (count as u64) < MAX_VOTE_AGGREGATES && self.misfits < MAX_MISFITS && self.patience > 0
     }
 
-    /// Runs a slot's turn if there is room, and counts what its false claims took.
+    /// Runs a slot's turn, and counts what its false claims took.
     fn charge(&mut self, open: &mut OpenSlot<'_>, turn: impl FnOnce(&mut Self, &mut OpenSlot<'_>)) {
-        if self.has_room() {
-            let before = open.packer.wasted();
-            turn(self, open);
-            let wasted = open.packer.wasted().saturating_sub(before).min(open.pass());
-            self.patience = self.patience.saturating_sub(wasted);
-        }
+        let before = open.packer.wasted();
+        turn(self, open);
+        let wasted = open.packer.wasted().saturating_sub(before).min(open.pass());
+        self.patience = self.patience.saturating_sub(wasted);
     }
 
     /// The newest matching votes, unless older ones add twice the stake: those are then only the first few to arrive.
