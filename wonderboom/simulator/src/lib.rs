@@ -4,6 +4,8 @@
 //! validators send is fabricated, and each seat's output is among the next one's input.
 
 mod costs;
+mod forged_slot;
+mod forgeries;
 mod paper;
 mod plan;
 mod run;
@@ -15,10 +17,12 @@ mod world;
 
 use anyhow::Result;
 pub use costs::UnitCosts;
+pub use forged_slot::{Checker, ForgedSlot, ForgeryCost};
+pub use forgeries::Forgery;
 pub use plan::{Candidate, Plan, RoleLoad};
 pub use run::simulate;
 use serde::Serialize;
-pub use transition::{TransitionTimes, time_state_transition};
+pub use transition::{TransitionTimes, time_plain_aggregation, time_state_transition};
 pub use world::World;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

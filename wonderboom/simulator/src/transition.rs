@@ -42,12 +42,20 @@ fn measure<T>(mut job: impl FnMut() -> Result<T>) -> Result<f64> {
     Ok(median(times.collect::<Result<_>>()?))
 }
 
+fn blst_keys(world: &World) -> Result<Vec<PublicKey>> {
+    (0..world.len()).map(|index| Ok(world.keys.get(index)?.into())).collect()
+}
+
+/// The milliseconds that blst's ordinary call takes to add up all keys, on one thread.
+pub fn time_plain_aggregation(world: &World) -> Result<f64> {
+    let keys = blst_keys(world)?;
+    let keys: Vec<_> = keys.iter().collect();
+    measure(|| AggregatePublicKey::aggregate(&keys, false).map_err(|error| anyhow!("{error:?}")))
+}
+
 pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
     let (count, mut rng) = (world.len(), StdRng::seed_from_u64(0));
-    let keys: Vec<PublicKey> =
-        (0..count).map(|index| Ok(world.keys.get(index)?.into())).collect::<Result<_>>()?;
-    let (all_keys, pubkeys): (Vec<_>, Vec<PublicKeyBytes>) =
-        keys.iter().map(|key| (key, PublicKeyBytes::new(key.compress()))).unzip();
+    let pubkeys: Vec<_> = blst_keys(world)?.iter().map(|key| PublicKeyBytes::new(key.compress())).collect();
     let mut state = genesis_state::<Mainnet>(
         Arc::new(Config::devnet(PresetName::Mainnet)),
         0,
@@ -82,9 +90,7 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
     process_slots(&mut late, Slot(95))?;
     let basis = Arc::new(TreeBasis::of_state(&state, Epoch(0))?);
     Ok(TransitionTimes {
-        plain_aggregation_ms: measure(|| {
-            AggregatePublicKey::aggregate(&all_keys, false).map_err(|error| anyhow!("{error:?}"))
-        })?,
+        plain_aggregation_ms: time_plain_aggregation(world)?,
         import_ms: import(&usual)?,
         costliest_votes_ms: import(&costliest_votes?)?,
         costliest_block_ms: import(&costliest?)?,

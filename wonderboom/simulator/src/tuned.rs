@@ -15,6 +15,7 @@ use crate::world::{DOMAIN, World};
 
 pub(crate) struct Tuned<'a> {
     world: &'a World,
+    data: VoteData,
     everyone: KeySum,
     /// By level. They share nothing but the key sums, as seats on different machines would not.
     seats: Vec<Aggregator>,
@@ -36,6 +37,7 @@ impl<'a> Tuned<'a> {
             (Packer::new(keyed.clone(), workload.secret), world.keys.sum(world.everyone.iter())?);
         Ok(Self {
             world,
+            data: workload.data,
             everyone,
             packer,
             seats: (0..=workload.basis.shape().top_level()).map(seat).collect(),
@@ -74,7 +76,7 @@ impl crate::run::Roles for Tuned<'_> {
             self.packer.on_report(decode(bytes)?)?;
         }
         let slot = self.packer.keyed_tree().tree().slot().saturating_add(1);
-        let ledger = NextBlock { slot, everyone: &self.world.everyone, nobody: BitSet::default() };
+        let ledger = NextBlock::new(slot, &self.world.everyone, self.data);
         Ok(pack_block([&mut self.packer], &ledger, Rule::Full))
     }
 
@@ -84,10 +86,17 @@ impl crate::run::Roles for Tuned<'_> {
 }
 
 /// A chain that has none of the slot's votes yet.
-struct NextBlock<'a> {
+pub(crate) struct NextBlock<'a> {
     slot: Slot,
     everyone: &'a BitSet,
     nobody: BitSet,
+    matching: VoteData,
+}
+
+impl<'a> NextBlock<'a> {
+    pub(crate) fn new(slot: Slot, everyone: &'a BitSet, matching: VoteData) -> Self {
+        Self { slot, everyone, nobody: BitSet::default(), matching }
+    }
 }
 
 impl Ledger for NextBlock<'_> {
@@ -103,7 +112,7 @@ impl Ledger for NextBlock<'_> {
         Some(self.everyone)
     }
 
-    fn included(&self, _: &VoteData) -> Option<Included<'_>> {
-        Some(Included { validators: &self.nobody, matching: true })
+    fn included(&self, data: &VoteData) -> Option<Included<'_>> {
+        Some(Included { validators: &self.nobody, matching: *data == self.matching })
     }
 }

@@ -2,6 +2,7 @@
 
 mod aggregation;
 mod fixture;
+mod forgers;
 mod hostile;
 mod packing;
 mod selection;

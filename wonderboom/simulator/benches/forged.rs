@@ -1,0 +1,28 @@
+//! A slot's forged reports at 2^20 validators on two threads, against one plain blst aggregation of all keys.
+
+use anyhow::{Result, ensure};
+use wonderboom_simulator::{Checker, ForgedSlot, Forgery, World, time_plain_aggregation};
+
+fn main() -> Result<()> {
+    rayon::ThreadPoolBuilder::new().num_threads(2).build_global()?;
+    let world = World::new(1 << 20, 0)?;
+    let (slot, plain_ms) = (ForgedSlot::new(&world, 256)?, time_plain_aggregation(&world)?);
+    println!("A plain aggregation takes {plain_ms:.0} ms");
+    let mut worst = 0.0;
+    for forgery in Forgery::ALL {
+        for checker in [Checker::ForkChoice, Checker::Slasher, Checker::Proposer, Checker::Representative] {
+            let cost = slot.cost(forgery, checker, 0)?;
+            let ratio = cost.compute_ms / plain_ms;
+            println!(
+                "{} {checker:?}: {ratio:.2} plain aggregations, {:.2} passes over the keys, {} pairing checks",
+                forgery.name, cost.passes, cost.pairing_checks
+            );
+            if checker != Checker::Proposer {
+                worst = ratio.max(worst);
+            }
+        }
+    }
+    println!("The worst for a node that does not propose is {worst:.2}; the target is 1 at most");
+    ensure!(worst <= 1.0, "the target was missed");
+    Ok(())
+}
