@@ -36,17 +36,22 @@ impl<'a> Vetting<'a> {
             let beats = |other: &&Claim| other.weight < claim.weight || other.data != claim.data;
             claim.is_open() && verified.iter().all(beats) && wanted(&claim.data)
         };
-        // Of each report, the heaviest claim that may yet be the largest for its data.
-        let boldest: Vec<_> = inbox
-            .reports()
-            .map(|lanes| lanes.flatten().filter(contends).min_by_key(|claim| Reverse(claim.weight)))
-            .collect();
+        // Of each report, the heaviest claim that may yet be the largest for its data, and the next for other data.
+        let two_boldest = |lanes| {
+            let mut claims: Vec<&Claim> = Iterator::flatten(lanes).filter(contends).collect();
+            claims.sort_by_key(|claim| Reverse(claim.weight));
+            claims.dedup_by_key(|claim| claim.data);
+            (claims.first().copied(), claims.get(1).copied())
+        };
+        let (boldest, runners_up): (Vec<_>, Vec<_>) = inbox.reports().map(two_boldest).unzip();
         let due = one_for_each_report(inbox, chosen, &boldest);
 
         let mut likely = Vec::new();
         if due.iter().any(contends) {
-            likely.extend(boldest.into_iter().flatten());
-            likely.sort_by_key(|claim| Reverse(claim.weight));
+            for mut claims in [boldest, runners_up] {
+                claims.sort_by_key(|claim| Reverse(claim.map(|claim| claim.weight)));
+                likely.extend(claims.into_iter().flatten());
+            }
         } else if has_forger {
             // The draw is private, so its first lane is mostly true, and then no other is needed.
             let random = inbox.reports().flatten().map(|[_, random]| random);

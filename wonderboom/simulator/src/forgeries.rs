@@ -13,11 +13,15 @@ use crate::world::{DOMAIN, World, sign};
 #[derive(Clone, Copy)]
 pub struct Forgery {
     pub name: &'static str,
+    /// Whether faulty seats put true aggregates of their own among the false ones.
+    pub is_partly_true: bool,
     /// How many heads the honest validators are split among.
     pub(crate) heads: usize,
-    /// What a report has in each of its four places. Of two for the same data, the first counts.
-    pub(crate) lanes: fn(&mut Seat<'_>, usize) -> Result<Lanes>,
+    pub(crate) lanes: Recipe,
 }
+
+/// What a report has in each of its four places. Of two for the same data, the first counts.
+type Recipe = fn(&mut Seat<'_>, usize) -> Result<Lanes>;
 
 impl Forgery {
     pub const ALL: &[Self] = &[
@@ -32,35 +36,45 @@ impl Forgery {
         Self::new("heavy-real-data", 1, |seat, _| seat.forged(seat.head(0), 0.7)),
         // Lighter than the honest aggregate, so only a proposer that wants the rest looks at them.
         Self::new("light-real-data", 1, |seat, _| seat.forged(seat.head(0), 0.5)),
-        Self::new("true-then-junk", 1, |seat, place| match place {
+        Self::new("copy-then-junk", 1, |seat, place| match place {
+            0 => seat.honest(0),
+            _ => seat.forged(seat.own_junk(place), 0.5),
+        }),
+        Self::partly_true("true-then-junk", 1, |seat, place| match place {
             0 => seat.padded(0),
             _ => seat.forged(seat.own_junk(place), 0.5),
         }),
         // These three sign several votes with one key, which is slashable.
-        Self::new("signed-junk", 1, |seat, place| seat.signed(seat.junk(4 * seat.number + place), 0.5)),
-        Self::new("signed-then-forged", 1, |seat, place| {
+        Self::partly_true("signed-junk", 1, |seat, place| {
+            seat.signed(seat.junk(4 * seat.number + place), 0.5)
+        }),
+        Self::partly_true("signed-then-forged", 1, |seat, place| {
             let data = seat.junk(4 * seat.number + (place + seat.committee.index as usize) % 4);
             if place < 3 { seat.signed(data, 0.8 - 0.1 * place as f64) } else { seat.forged(data, 0.15) }
         }),
-        Self::new("true-for-a-while", 1, |seat, place| match place {
+        Self::partly_true("true-for-a-while", 1, |seat, place| match place {
             _ if place > seat.number % 3 => seat.forged(seat.own_junk(place), 0.27),
             0 => seat.padded(0),
             _ => seat.signed(seat.junk(place), 0.88 - 0.02 * place as f64),
         }),
         // Each seat is true for some of the heads, so that its false claim is not the first to be checked.
-        Self::new("split-votes", 3, |seat, place| match place {
+        Self::partly_true("split-votes", 3, |seat, place| match place {
             _ if place < seat.number % 4 => seat.padded(place),
             0..3 => seat.forged(seat.head(place), 0.5),
             _ => seat.forged(seat.own_junk(place), 0.25),
         }),
-        Self::new("split-then-junk", 2, |seat, place| match place {
+        Self::partly_true("split-then-junk", 2, |seat, place| match place {
             0 | 1 => seat.padded(place),
             _ => seat.forged(seat.junk(place), 0.35),
         }),
     ];
 
-    const fn new(name: &'static str, heads: usize, lanes: fn(&mut Seat<'_>, usize) -> Result<Lanes>) -> Self {
-        Self { name, heads, lanes }
+    const fn new(name: &'static str, heads: usize, lanes: Recipe) -> Self {
+        Self { name, is_partly_true: false, heads, lanes }
+    }
+
+    const fn partly_true(name: &'static str, heads: usize, lanes: Recipe) -> Self {
+        Self { is_partly_true: true, ..Self::new(name, heads, lanes) }
     }
 }
 

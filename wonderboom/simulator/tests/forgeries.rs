@@ -3,16 +3,6 @@
 
 use wonderboom_simulator::{Checker, ForgedSlot, Forgery, World};
 
-/// Those in which faulty seats put true aggregates among the false ones.
-const PARTLY_TRUE: [&str; 6] = [
-    "true-then-junk",
-    "signed-junk",
-    "signed-then-forged",
-    "true-for-a-while",
-    "split-votes",
-    "split-then-junk",
-];
-
 #[test]
 fn forged_reports_cost_a_bounded_number_of_passes_and_pairings() {
     // Two top-level committees, whose children are wide enough for eight claims to share a pass.
@@ -21,8 +11,7 @@ fn forged_reports_cost_a_bounded_number_of_passes_and_pairings() {
     for forgery in Forgery::ALL {
         for checker in [Checker::ForkChoice, Checker::Slasher, Checker::Proposer, Checker::Representative] {
             let cost = slot.cost(forgery, checker, 0).unwrap();
-            let is_partly_true = PARTLY_TRUE.contains(&forgery.name);
-            let for_the_largest = if is_partly_true { 2.5 } else { 1.0 };
+            let for_the_largest = if forgery.is_partly_true { 2.5 } else { 1.0 };
             // A proposer goes on to other lanes, and a seat to its random one.
             let for_the_rest = match checker {
                 Checker::Proposer => 1.5,
@@ -31,7 +20,8 @@ fn forged_reports_cost_a_bounded_number_of_passes_and_pairings() {
             };
             assert!(cost.passes <= for_the_largest + for_the_rest, "{} {checker:?}: {cost:?}", forgery.name);
             // A forger is refuted once. The rest is for true aggregates, which share batches.
-            let pairings = if is_partly_true { 3 * cost.faulty_seats } else { cost.faulty_seats + 10 };
+            let pairings =
+                if forgery.is_partly_true { 3 * cost.faulty_seats } else { cost.faulty_seats + 10 };
             assert!(cost.pairing_checks <= pairings as u64, "{} {checker:?}: {cost:?}", forgery.name);
         }
     }
