@@ -108,7 +108,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     let listener = api::server::bind(options.http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?.bytes())?;
     let network = network::Options { role: Role::BeaconNode, identity, address, boot_nodes, discovery };
-    let (network, network_events) = Network::start(network, &env.testnet, &env.log)?;
+    let (network, network_events) = Network::start_in(env, network)?;
 
     let chain = open_chain::<P>(env, options.checkpoint_sync_url, execution.engine().is_some()).await?;
     let node = Arc::new(Node {

@@ -6,88 +6,80 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::AsyncWriteExt;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Semaphore;
 
 use crate::quota::Quota;
 use crate::requests::{Method, TIMEOUT};
+use crate::room::Room;
 use crate::streams::Incoming;
 use crate::{Event, Network, PeerId, Ticket, Topic, Verdict, spawn_if_room};
 
-/// Gossiped records that wait to be checked. Past this many, new ones are dropped and fetched later.
-const RECORD_QUEUE: usize = 64;
-/// The same for region changes, which are sent again in the next epoch. A forged one can cost a sum of
-/// all keys, so they must not wait in the queue that blocks and reports need.
-const REGION_QUEUE: usize = 256;
-/// Requests that are being answered. Tree messages have their senders' quotas instead.
-const OPEN_REQUESTS: usize = 256;
+/// There is no limit on all peers' requests together, or a few of them could hold every place.
 const OPEN_REQUESTS_PER_PEER: usize = 4;
-/// The memory for blocks that wait for a verdict, and as much again for all other gossip.
-const WAITING_BYTES: usize = 64 << 20;
+/// What a message that waits takes beside its bytes.
+const TICKET_BYTES: usize = 512;
+
+pub(crate) struct Rooms {
+    /// For blocks that wait for a verdict.
+    pub(crate) blocks: Room,
+    /// For all other gossip that does.
+    gossip: Room,
+    /// For large tree messages, while they are read and wait.
+    pub(crate) tree: Room,
+    /// For answers that their peers have yet to read.
+    pub(crate) answers: Room,
+}
+
+impl Rooms {
+    /// The room that a gossip message of this length takes.
+    pub(crate) fn bytes_for(len: usize) -> usize {
+        len + TICKET_BYTES
+    }
+}
+
+impl Default for Rooms {
+    fn default() -> Self {
+        Self {
+            blocks: Room::new(64 << 20, 2 << 20),
+            gossip: Room::new(64 << 20, 256 << 10),
+            tree: Room::new(64 << 20, 1 << 20),
+            answers: Room::new(128 << 20, 2 << 20),
+        }
+    }
+}
 
 pub(crate) struct Admission {
     network: Network,
-    record_queue: Arc<Semaphore>,
-    region_queue: Arc<Semaphore>,
-    open_requests: Arc<Semaphore>,
-    peers_requests: HashMap<PeerId, Arc<Semaphore>>,
-    /// Records and region changes are checked one at a time, so that a forger is banned before the rest of its turn comes.
-    checking: Arc<Mutex<()>>,
-    block_room: Arc<Semaphore>,
-    gossip_room: Arc<Semaphore>,
+    open_requests: HashMap<PeerId, Arc<Semaphore>>,
 }
 
 impl Admission {
     pub(crate) fn new(network: Network) -> Self {
-        let [record_queue, region_queue, open_requests, block_room, gossip_room] =
-            [RECORD_QUEUE, REGION_QUEUE, OPEN_REQUESTS, WAITING_BYTES, WAITING_BYTES]
-                .map(|size| Arc::new(Semaphore::new(size)));
-        let (peers_requests, checking) = Default::default();
-        Self {
-            network,
-            record_queue,
-            region_queue,
-            open_requests,
-            peers_requests,
-            checking,
-            block_room,
-            gossip_room,
-        }
+        Self { network, open_requests: HashMap::new() }
     }
 
     pub(crate) fn forget_idle_peers(&mut self) {
-        self.peers_requests.retain(|_, open| Arc::strong_count(open) > 1);
+        self.open_requests.retain(|_, open| Arc::strong_count(open) > 1);
     }
 
-    pub(crate) fn on_gossip(&mut self, topic: Topic, bytes: Vec<u8>, mut ticket: Ticket) {
-        let (network, peer) = (self.network.clone(), ticket.peer);
-        let is_allowed = match topic {
-            Topic::Record => network.ledger().spend(peer, Quota::Records, 1, Instant::now()),
-            Topic::Attestation(_) | Topic::SyncMessage(_) => network.spend(peer, Quota::SubnetMessages, 1),
-            _ => network.spend(peer, Quota::OtherGossip, 1),
+    pub(crate) fn on_gossip(&self, bytes: Vec<u8>, mut ticket: Ticket) {
+        let network = &self.network;
+        let Ticket { peer, topic, .. } = ticket;
+        let mut lease = match topic {
+            Topic::Block => network.0.rooms.blocks.lease(peer),
+            _ => network.0.rooms.gossip.lease(peer),
         };
-        if is_allowed && network.spend(peer, Quota::GossipBytes, bytes.len() as u64) {
-            let room = if topic == Topic::Block { &self.block_room } else { &self.gossip_room };
-            ticket._room = room.clone().try_acquire_many_owned(bytes.len() as u32).ok();
+        if network.is_banned(peer)
+            || (topic == Topic::Record && !network.ledger().spend(peer, Quota::Records, 1, Instant::now()))
+            || !lease.grow(Rooms::bytes_for(bytes.len()))
+        {
+            return network.judge(ticket, Verdict::Ignore);
         }
+        ticket._lease = Some(lease);
         match topic {
-            _ if ticket._room.is_none() => network.judge(ticket, Verdict::Ignore),
-            Topic::Record | Topic::RegionChange => {
-                let (queue, checking) = (
-                    if topic == Topic::Record { &self.record_queue } else { &self.region_queue },
-                    self.checking.clone(),
-                );
-                spawn_if_room(queue, async move {
-                    let _turn = checking.lock().await;
-                    if network.is_banned(peer) {
-                        network.judge(ticket, Verdict::Ignore);
-                    } else if topic == Topic::Record {
-                        network.on_record_gossip(&bytes, ticket).await;
-                    } else if let Some(change) = network.on_region_gossip(&bytes, ticket).await {
-                        network.emit(Event::RegionChange(Box::new(change)));
-                    }
-                })
-            }
-            topic => network.emit(Event::Gossip { topic, bytes, ticket }),
+            Topic::Record => _ = tokio::spawn(network.clone().on_record_gossip(bytes, ticket)),
+            Topic::RegionChange => _ = tokio::spawn(network.clone().on_region_gossip(bytes, ticket)),
+            topic => network.emit(peer, Event::Gossip { topic, bytes, ticket }, None),
         }
     }
 
@@ -125,12 +117,10 @@ impl Admission {
             tokio::spawn(serve);
         } else {
             let own = self
-                .peers_requests
+                .open_requests
                 .entry(peer)
                 .or_insert_with(|| Arc::new(Semaphore::new(OPEN_REQUESTS_PER_PEER)));
-            if let Ok(place) = own.clone().try_acquire_owned() {
-                spawn_if_room(&self.open_requests, async move { (serve.await, drop(place)).0 });
-            }
+            spawn_if_room(own, serve);
         }
     }
 }

@@ -2,7 +2,9 @@
 //!
 //! A gateway only asks. Its record has a throwaway key and no TCP port, so it is nobody's find.
 
+use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,15 +12,15 @@ use alloy_primitives::Bytes;
 use anyhow::{Context, Result, anyhow};
 use discv5::{ConfigBuilder, Discv5, Enr, ListenConfig, RateLimiterBuilder};
 use enr::{CombinedKey, EnrPublicKey, NodeId};
-use environment::{Pipeline, SlotClock};
+use environment::{SlotClock, compute};
 use libp2p::identity::{PublicKey, secp256k1};
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
 use rand::seq::SliceRandom;
-use ssz::Encode;
-use types::Epoch;
+use slog::warn;
 
-use crate::{BootNode, Network, Options, Role};
+use crate::handle::about;
+use crate::{BootNode, Network, Role, node_record};
 
 /// Searching stops while this many beacon nodes have been dialled. Those that dial in do not count, since anyone can.
 const TARGET_PEERS: usize = 16;
@@ -41,11 +43,18 @@ pub struct DiscoveryOptions {
 pub(crate) struct Discovery {
     service: Discv5,
     boot_addresses: Vec<SocketAddr>,
+    /// Where a beacon node keeps its record.
+    record_file: Option<PathBuf>,
 }
 
 impl Discovery {
-    /// `tcp` is where the process listens for peers.
-    pub(crate) fn new(options: &Options, discovery: DiscoveryOptions, tcp: SocketAddr) -> Result<Self> {
+    pub(crate) fn new(
+        network: &Network,
+        discovery: DiscoveryOptions,
+        boot_nodes: &[BootNode],
+        record_file: Option<PathBuf>,
+    ) -> Result<Self> {
+        let tcp = network.address();
         let udp = SocketAddr::new(tcp.ip(), discovery.port.unwrap_or(tcp.port()));
         let socket = std::net::UdpSocket::bind(udp)
             .with_context(|| format!("cannot listen for discovery on {udp}"))?;
@@ -53,7 +62,7 @@ impl Discovery {
         let (port, socket) =
             (socket.local_addr()?.port(), Some(Arc::new(tokio::net::UdpSocket::from_std(socket)?)));
 
-        let (mut record, is_node) = (Enr::builder(), options.role == Role::BeaconNode);
+        let (mut record, is_node) = (Enr::builder(), network.0.role == Role::BeaconNode);
         let ip = discovery.advertised.or(Some(tcp.ip()).filter(|ip| !ip.is_unspecified()));
         ip.map(|ip| record.ip(ip));
         let listen = if tcp.is_ipv4() {
@@ -66,12 +75,22 @@ impl Discovery {
             ListenConfig::FromSockets { ipv4: None, ipv6: socket }
         };
         let key = if is_node {
-            CombinedKey::secp256k1_from_bytes(&mut options.identity.secret())?
+            for (key, value) in node_record::chain_fields(network) {
+                record.add_value(key, &value);
+            }
+            CombinedKey::secp256k1_from_bytes(&mut network.identity().secret())?
         } else {
             CombinedKey::generate_secp256k1()
         };
-        // The time outranks the record of any earlier run.
-        let record = record.seq(SlotClock::unix_ms()).build(&key)?;
+        let mut record = record.build(&key)?;
+        let record_file = record_file.filter(|_| is_node);
+        if let Some(path) = &record_file {
+            node_record::number_after_stored(&mut record, &key, path)?;
+        } else if is_node {
+            // With nothing stored, only the time outranks the record of an earlier run.
+            record.set_seq(SlotClock::unix_ms(), &key)?;
+        }
+        network.0.record.send_replace(Some(record.clone()));
 
         let mut config = ConfigBuilder::new(listen);
         ip.map(|_| config.disable_enr_update());
@@ -86,45 +105,44 @@ impl Discovery {
             Discv5::new(record, key, config.enable_packet_filter().filter_max_nodes_per_ip(None).build())
                 .map_err(|error| anyhow!(error))?;
         let mut boot_addresses = Vec::new();
-        for node in &options.boot_nodes {
+        for node in boot_nodes {
             match node {
                 BootNode::Address(address) => boot_addresses.push(*address),
                 // This fails for the node's own record, and for one of the other IP version.
                 BootNode::Record(record) => _ = service.add_enr(Enr::clone(record)),
             }
         }
-        Ok(Self { service, boot_addresses })
+        Ok(Self { service, boot_addresses, record_file })
     }
 
     pub(crate) async fn run(mut self, network: Network) {
-        self.advertise(&network);
         if let Err(error) = self.service.start().await {
-            return slog::warn!(network.0.log, "Discovery did not start"; "error" => %error);
+            return warn!(network.0.log, "Discovery did not start"; "error" => %error);
         }
         let ([mut pause, longest], mut next_search) = (PAUSES, Instant::now());
         loop {
-            self.advertise(&network);
+            self.advertise(&network).await;
             let links = network.links().await;
             for link in links.iter().filter(|link| self.boot_addresses.contains(&link.remote)) {
                 self.introduce(link.peer, link.remote).await;
             }
             let directory = network.directory();
-            let dialled = links
-                .iter()
-                .filter(|link| link.is_outbound && directory.gateways().all(|it| it.peer != link.peer));
+            let dialled =
+                links.iter().filter(|link| link.is_outbound && directory.validators_behind(&link.peer) == 0);
             let (wanted, mut records) = (TARGET_PEERS.saturating_sub(dialled.count()), Vec::new());
             if wanted > 0 && next_search <= Instant::now() {
                 records = self.service.find_node(NodeId::random()).await.unwrap_or_default();
-                next_search = Instant::now() + pause;
+                next_search = Instant::now() + about(pause);
                 pause = if links.is_empty() { PAUSES[0] } else { longest.min(pause * 2) };
             }
             // A search does not return the nodes that it started from.
             records.extend(self.service.table_entries_enr());
             records.shuffle(&mut rand::rng());
             let found = records.iter().filter_map(|record| as_peer(record, &network));
-            let new = found.filter(|(peer, _)| links.iter().all(|link| link.peer != *peer));
+            let linked: HashSet<_> = links.iter().map(|link| link.peer).collect();
+            let new = found.filter(|(peer, _)| !linked.contains(peer) && !network.is_banned(*peer));
             new.take(wanted).for_each(|(peer, address)| network.connect(peer, address));
-            tokio::time::sleep(pause.min(REDIAL)).await;
+            tokio::time::sleep(about(pause.min(REDIAL))).await;
         }
     }
 
@@ -137,30 +155,22 @@ impl Discovery {
         }
     }
 
-    fn advertise(&self, network: &Network) {
+    async fn advertise(&self, network: &Network) {
         if network.0.role == Role::BeaconNode {
-            let (testnet, now, metadata) = (&network.0.testnet, network.epoch(), network.metadata());
-            let fork = Pipeline::fork_slot(&testnet.config).map(|slot| testnet.epoch_of(slot));
-            let changes = testnet.config.blob_schedule.iter().map(|entry| entry.epoch).chain(fork);
-            let next = changes.filter(|epoch| *epoch > now).min();
-            let next_version = testnet.config.fork_version_at(next.unwrap_or(now));
-            let fields = [
-                (
-                    "eth2",
-                    (testnet.fork_digest(now), next_version, next.unwrap_or(Epoch::FAR_FUTURE))
-                        .as_ssz_bytes(),
-                ),
-                ("nfd", next.map(|epoch| testnet.fork_digest(epoch)).unwrap_or_default().to_vec()),
-                ("attnets", metadata.attnets.to_vec()),
-                ("syncnets", metadata.syncnets.to_vec()),
-            ];
-            for (key, value) in fields.map(|(key, value)| (key, Bytes::from(value))) {
+            for (key, value) in node_record::chain_fields(network) {
                 if field(&self.service.local_enr(), key).as_ref() != Some(&value) {
                     _ = self.service.enr_insert(key, &value);
                 }
             }
         }
-        network.0.record.send_replace(Some(self.service.local_enr()));
+        let record = self.service.local_enr();
+        let before = network.0.record.send_replace(Some(record.clone()));
+        if before.is_none_or(|before| before.seq() != record.seq())
+            && let Some(path) = self.record_file.clone()
+            && let Err(error) = compute(move || node_record::store(&record, &path)).await
+        {
+            warn!(network.0.log, "Could not store the node record"; "error" => format!("{error:#}"));
+        }
     }
 }
 

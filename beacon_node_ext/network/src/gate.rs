@@ -1,6 +1,7 @@
 //! Which connections are let in. An address is judged before the handshake, which costs cryptography.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::task::{Context, Poll};
@@ -10,6 +11,7 @@ use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, ToSwarm, dummy};
 use libp2p::{Multiaddr, PeerId};
+use slog::debug;
 
 use crate::Network;
 use crate::quota::source;
@@ -21,13 +23,26 @@ const STRANGERS: usize = 512;
 
 pub(crate) struct Gate {
     network: Network,
-    /// Incoming connections, open or in their handshake, each with whether it is a stranger's.
-    inbound: HashMap<ConnectionId, (IpAddr, bool)>,
+    /// Incoming connections, open or in their handshake, each with its source and whether it is a stranger's.
+    inbound: HashMap<ConnectionId, (Option<IpAddr>, bool)>,
+    by_source: HashMap<IpAddr, usize>,
+    strangers: usize,
 }
 
 impl Gate {
     pub(crate) fn new(network: Network) -> Self {
-        Self { network, inbound: HashMap::new() }
+        Self { network, inbound: HashMap::new(), by_source: HashMap::new(), strangers: 0 }
+    }
+
+    fn release(&mut self, connection: ConnectionId) {
+        let Some((source, is_stranger)) = self.inbound.remove(&connection) else { return };
+        self.strangers -= usize::from(is_stranger);
+        if let Some(Entry::Occupied(mut count)) = source.map(|source| self.by_source.entry(source)) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
     }
 
     fn admit(&self, peer: PeerId) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
@@ -53,17 +68,20 @@ impl NetworkBehaviour for Gate {
             .ok_or_else(|| ConnectionDenied::new("it is not TCP"))?
             .ip()
             .to_canonical();
-        let is_stranger = self.network.directory().gateways().all(|gateway| gateway.address.ip() != ip);
-        let from_there = self.inbound.values().filter(|(other, _)| source(*other) == source(ip)).count();
-        let strangers = self.inbound.values().filter(|(_, is_stranger)| *is_stranger).count();
+        let is_stranger = !self.network.directory().has_gateway_at(ip);
         let has_room = |source| {
-            from_there < CONNECTIONS_PER_ADDRESS
+            self.by_source.get(&source).is_none_or(|count| *count < CONNECTIONS_PER_ADDRESS)
                 && self.network.ledger().allows_handshake(source, Instant::now())
         };
-        if (is_stranger && strangers >= STRANGERS) || !source(ip).is_none_or(has_room) {
+        if (is_stranger && self.strangers >= STRANGERS) || !source(ip).is_none_or(has_room) {
+            debug!(self.network.0.log, "Refused a connection"; "address" => %ip);
             return Err(ConnectionDenied::new("there is no room for this address"));
         }
-        self.inbound.insert(id, (ip, is_stranger));
+        self.inbound.insert(id, (source(ip), is_stranger));
+        self.strangers += usize::from(is_stranger);
+        if let Some(source) = source(ip) {
+            *self.by_source.entry(source).or_default() += 1;
+        }
         Ok(())
     }
 
@@ -90,8 +108,8 @@ impl NetworkBehaviour for Gate {
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         match event {
-            FromSwarm::ConnectionClosed(closed) => _ = self.inbound.remove(&closed.connection_id),
-            FromSwarm::ListenFailure(failure) => _ = self.inbound.remove(&failure.connection_id),
+            FromSwarm::ConnectionClosed(closed) => self.release(closed.connection_id),
+            FromSwarm::ListenFailure(failure) => self.release(failure.connection_id),
             _ => {}
         }
     }

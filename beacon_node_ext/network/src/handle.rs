@@ -1,31 +1,33 @@
 //! The rest of a process's view of the network.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, MutexGuard, PoisonError};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bls::KeyTable;
 use discv5::Enr;
-use environment::Testnet;
+use environment::{Environment, Testnet};
 use ethereum_hashing::hash_fixed;
 use futures::AsyncWriteExt;
 use libp2p::{PeerId, StreamProtocol};
-use slog::{Logger, info, warn};
-use tokio::sync::{Mutex, Semaphore, mpsc, oneshot, watch};
-use types::{Epoch, SignedRegionChange};
+use slog::{Logger, info};
+use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use types::{Epoch, SignedRegionChange, Slot};
 
+use crate::admission::Rooms;
+use crate::claims::{Lane, Mentions};
 use crate::discovery::Discovery;
-use crate::quota::{EXCESSIVE, INVALID, Ledger, Quota};
+use crate::events::{Events, HANDED_OVER};
+use crate::quota::{BLAME_PER_ADDRESS, EXCESSIVE, INVALID, Ledger, Quota};
 use crate::regions::RegionRelay;
 use crate::requests::{TIMEOUT, read_to_end};
+use crate::score_params::Timing;
 use crate::streams::Open;
 use crate::swarm::{Command, Driver};
 use crate::transport::BoundTcp;
 use crate::*;
-
-/// Events that wait for the process. Past this many, new ones are dropped.
-const EVENT_QUEUE: usize = 16384;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -81,10 +83,10 @@ pub struct Network(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     commands: mpsc::UnboundedSender<Command>,
-    events: mpsc::Sender<Event>,
     address: SocketAddr,
     peer_id: PeerId,
-    ledger: std::sync::Mutex<Ledger>,
+    ledger: Mutex<Ledger>,
+    pub(crate) events: Events,
     pub(crate) role: Role,
     pub(crate) identity: Identity,
     pub(crate) tree_protocol: StreamProtocol,
@@ -94,8 +96,11 @@ pub(crate) struct Shared {
     pub(crate) directory: watch::Sender<Arc<Directory>>,
     pub(crate) directory_update: Mutex<()>,
     pub(crate) keys: watch::Sender<KeyTable>,
-    pub(crate) tree_room: Semaphore,
-    pub(crate) region_relay: Mutex<RegionRelay>,
+    pub(crate) rooms: Rooms,
+    pub(crate) small_claims: Lane,
+    pub(crate) large_claims: Lane,
+    pub(crate) record_mentions: Mentions,
+    pub(crate) region_relay: RegionRelay,
     pub(crate) testnet: Testnet,
     /// For starting tasks from the thread pool.
     pub(crate) runtime: tokio::runtime::Handle,
@@ -112,6 +117,11 @@ fn own_protocol(name: &str, testnet: &Testnet) -> Result<StreamProtocol> {
     ))?)
 }
 
+/// From half to one and a half times as long. A steady beat would show when the process started, for as long as it runs.
+pub(crate) fn about(time: Duration) -> Duration {
+    time.mul_f64(rand::random_range(0.5..1.5))
+}
+
 /// Starts the job if the queue has a free place, and otherwise drops it.
 pub fn spawn_if_room(queue: &Arc<Semaphore>, job: impl Future<Output = ()> + Send + 'static) {
     if let Ok(place) = queue.clone().try_acquire_owned() {
@@ -124,21 +134,34 @@ pub fn spawn_if_room(queue: &Arc<Semaphore>, job: impl Future<Output = ()> + Sen
 
 impl Network {
     /// Binds the address and starts tasks on the current runtime, which run for as long as it does.
+    ///
+    /// A beacon node's ENR is then numbered by the clock, which tells when it started. [`Self::start_in`] hides that.
     pub fn start(options: Options, testnet: &Testnet, log: &Logger) -> Result<(Self, mpsc::Receiver<Event>)> {
+        Self::launch(options, testnet, None, log)
+    }
+
+    /// As [`Self::start`], but a beacon node keeps its ENR in the datadir, and numbers it by its changes.
+    pub fn start_in(env: &Environment, options: Options) -> Result<(Self, mpsc::Receiver<Event>)> {
+        Self::launch(options, &env.testnet, Some(env.datadir.file("enr.txt")), &env.log)
+    }
+
+    fn launch(
+        options: Options,
+        testnet: &Testnet,
+        record_file: Option<PathBuf>,
+        log: &Logger,
+    ) -> Result<(Self, mpsc::Receiver<Event>)> {
         let tcp = BoundTcp::bind(options.address);
         let tcp = tcp.with_context(|| format!("cannot listen for peers on {}", options.address))?;
-        let discovery = options
-            .discovery
-            .map(|discovery| Discovery::new(&options, discovery, tcp.address()))
-            .transpose()?;
         let (commands, command_queue) = mpsc::unbounded_channel();
-        let (events, event_queue) = mpsc::channel(EVENT_QUEUE);
+        let (events, event_queue) = mpsc::channel(HANDED_OVER);
+        let timing = Timing::of(testnet);
         let network = Self(Arc::new(Shared {
             commands,
-            events,
+            events: Events::default(),
             address: tcp.address(),
             peer_id: options.identity.keypair(options.role)?.public().to_peer_id(),
-            ledger: Ledger::new(Duration::from_millis(testnet.config.slot_duration_ms)).into(),
+            ledger: Ledger::new(timing.slot).into(),
             role: options.role,
             identity: options.identity,
             tree_protocol: own_protocol("tree", testnet)?,
@@ -148,14 +171,24 @@ impl Network {
             directory: watch::Sender::default(),
             directory_update: Mutex::new(()),
             keys: watch::Sender::default(),
-            tree_room: Semaphore::new(crate::tree_links::LARGE_MESSAGE_BYTES),
-            region_relay: Mutex::default(),
+            rooms: Rooms::default(),
+            small_claims: Lane::default(),
+            large_claims: Lane::default(),
+            record_mentions: Mentions::new(timing.slot),
+            region_relay: RegionRelay::new(timing.epochs(1)),
             testnet: testnet.clone(),
             runtime: tokio::runtime::Handle::current(),
             log: log.clone(),
         }));
+        let discovery = options
+            .discovery
+            .map(|discovery| Discovery::new(&network, discovery, &options.boot_nodes, record_file))
+            .transpose()?;
         info!(log, "Listening for peers"; "address" => %tcp.address(), "peer_id" => %network.peer_id());
         tokio::spawn(Driver::new(tcp, &options.boot_nodes, network.clone())?.run(command_queue));
+        tokio::spawn(network.clone().hand_over_events(events));
+        tokio::spawn(network.0.small_claims.clone().run(network.clone()));
+        tokio::spawn(network.0.large_claims.clone().run(network.clone()));
         tokio::spawn(network.clone().keep_records_complete());
         discovery.map(|discovery| tokio::spawn(discovery.run(network.clone())));
         Ok((network, event_queue))
@@ -180,8 +213,12 @@ impl Network {
         Some((record.to_base64(), udp))
     }
 
+    pub(crate) fn slot(&self) -> Slot {
+        self.0.testnet.clock().now()
+    }
+
     pub(crate) fn epoch(&self) -> Epoch {
-        self.0.testnet.epoch_of(self.0.testnet.clock().now())
+        self.0.testnet.epoch_of(self.slot())
     }
 
     pub fn publish(&self, topic: Topic, bytes: Vec<u8>) {
@@ -215,12 +252,35 @@ impl Network {
         self.lose_patience(peer, EXCESSIVE);
     }
 
-    fn lose_patience(&self, peer: PeerId, amount: u64) {
-        let (mut ledger, now) = (self.ledger(), Instant::now());
-        if !ledger.spend(peer, Quota::Patience, amount, now) && ledger.ban(peer, now) {
-            info!(self.0.log, "Banned a peer"; "peer" => %peer);
-            self.send(Command::Disconnect(peer));
+    pub(crate) fn lose_patience(&self, peer: PeerId, amount: u64) {
+        let has_patience = self.ledger().spend(peer, Quota::Patience, amount, Instant::now());
+        if !has_patience {
+            self.ban(peer);
         }
+    }
+
+    /// For a forgery that was too costly to let the address try again.
+    pub(crate) fn ban_with_address(&self, peer: PeerId) {
+        if !self.is_trusted(peer) {
+            self.ledger().blame(peer, BLAME_PER_ADDRESS, Instant::now());
+            self.ban(peer);
+        }
+    }
+
+    fn ban(&self, peer: PeerId) {
+        let is_new = self.ledger().ban(peer, Instant::now());
+        if is_new {
+            info!(self.0.log, "Banned a peer"; "peer" => %peer);
+            self.expel(peer);
+        }
+    }
+
+    /// Closes a banned peer's links, and empties its share of each queue.
+    pub(crate) fn expel(&self, peer: PeerId) {
+        self.send(Command::Disconnect(peer));
+        self.forget_events_of(peer);
+        self.0.small_claims.forget(peer);
+        self.0.large_claims.forget(peer);
     }
 
     /// What such a peer has sent is not worth checking.
@@ -231,6 +291,10 @@ impl Network {
     /// Frees a peer of all quotas and penalties.
     pub fn trust(&self, peer: PeerId) {
         self.ledger().trusted.insert(peer);
+    }
+
+    pub(crate) fn is_trusted(&self, peer: PeerId) -> bool {
+        self.ledger().trusted.contains(&peer)
     }
 
     /// False, and counted against the peer, if it is past the quota.
@@ -287,11 +351,5 @@ impl Network {
     /// The driver outlives every caller, except while the runtime shuts down.
     pub(crate) fn send(&self, command: Command) {
         _ = self.0.commands.send(command);
-    }
-
-    pub(crate) fn emit(&self, event: Event) {
-        if let Err(mpsc::error::TrySendError::Full(_)) = self.0.events.try_send(event) {
-            warn!(self.0.log, "Dropped a network message, since too many are waiting");
-        }
     }
 }

@@ -10,9 +10,12 @@
 mod admission;
 mod boot_nodes;
 mod chunks;
+mod claims;
 mod codec;
+mod control;
 mod directory;
 mod discovery;
+mod events;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod gate;
@@ -20,13 +23,21 @@ mod gossip;
 mod handle;
 mod identity;
 mod messages;
+mod node_record;
+mod paged_table;
 mod quota;
 mod records;
 mod regions;
 mod reports;
 mod requests;
+mod room;
+mod score_params;
+mod scoring;
+mod screen;
 mod streams;
 mod swarm;
+#[cfg(test)]
+mod tests;
 mod topics;
 mod transport;
 mod tree_links;

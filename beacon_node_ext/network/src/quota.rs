@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use libp2p::PeerId;
 
-const BAN: Duration = Duration::from_secs(600);
+pub(crate) const BAN: Duration = Duration::from_secs(600);
 /// A peer id is free, so its address is blamed too: once for each invalid message, and more for a ban.
 const BLAME_FOR_A_BAN: u32 = 4;
-const BLAME_PER_ADDRESS: u32 = 24;
+pub(crate) const BLAME_PER_ADDRESS: u32 = 24;
 /// What a peer has sent may be judged after it has left.
 const ADDRESS_MEMORY: Duration = Duration::from_secs(60);
 /// How many connections an address may open at once, and the time in which that many come back.
@@ -17,16 +17,25 @@ const HANDSHAKES: (u64, Duration) = (32, Duration::from_secs(8));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Quota {
-    /// Attestations and sync committee messages, which come from every validator.
-    SubnetMessages,
-    /// Valid ones can be made without end, so a relay that passes this is not blamed.
+    Blocks,
+    BlockBytes,
+    Attestations,
+    SyncMessages,
+    /// Records, region changes, exits and credential changes. They come in bursts, so they have a quota apart.
+    Announcements,
+    /// Those records that are checked. Valid ones can pass this, so the relay is not blamed.
     Records,
+    /// The validators in records and region changes. Nor is a relay blamed for these.
+    NamedValidators,
     OtherGossip,
+    /// Subscriptions, and gossipsub's own messages.
+    ControlBytes,
     /// Gossip that an honest peer on another branch could have relayed.
     Doubts,
     GossipBytes,
     Requests,
     BlocksServed,
+    RecordRequests,
     RecordBytesServed,
     TreeMessages,
     TreeBytes,
@@ -39,16 +48,22 @@ pub(crate) const EXCESSIVE: u64 = 1;
 
 impl Quota {
     /// How much may be used at once, and the time in which that much comes back.
-    fn allowance(self, slot: Duration) -> (u64, Duration) {
+    fn allowance(self, Scale { slot, validators, slots_per_epoch }: Scale) -> (u64, Duration) {
         let second = Duration::from_secs(1);
         match self {
-            Self::SubnetMessages => (1 << 17, slot),
+            Self::Blocks => (256, slot),
+            Self::Attestations => (8192 + 4 * validators / slots_per_epoch, slot),
+            Self::SyncMessages => (4096, slot),
+            Self::Announcements => (1 << 14, second * 8),
+            Self::NamedValidators => (8192 + 2 * validators, slot),
+            Self::ControlBytes => (16 << 20, slot),
             Self::Records => (256, slot),
             Self::Doubts => (1024, slot),
             Self::OtherGossip => (1 << 13, slot),
-            Self::GossipBytes => (64 << 20, slot),
+            Self::BlockBytes | Self::GossipBytes => (64 << 20, slot),
             Self::Requests => (128, second * 2),
             Self::BlocksServed => (4096, second * 2),
+            Self::RecordRequests => (16, second * 2),
             Self::RecordBytesServed => (32 << 20, second * 10),
             Self::TreeMessages => (1024, slot),
             Self::TreeBytes => (32 << 20, slot),
@@ -57,14 +72,22 @@ impl Quota {
     }
 }
 
-pub(crate) struct Ledger {
+/// What honest traffic grows with.
+#[derive(Clone, Copy)]
+struct Scale {
     slot: Duration,
+    validators: u64,
+    slots_per_epoch: u64,
+}
+
+pub(crate) struct Ledger {
+    scale: Scale,
     /// When all that has been used of a quota will have come back.
     restored_at: HashMap<(PeerId, Quota), Instant>,
     handshakes: HashMap<IpAddr, Instant>,
     banned_peers: HashMap<PeerId, Instant>,
     /// Each entry here and in `blame` has the time at which it is forgotten.
-    addresses: HashMap<PeerId, (IpAddr, Instant)>,
+    addresses: HashMap<PeerId, (Option<IpAddr>, Instant)>,
     blame: HashMap<IpAddr, (u32, Instant)>,
     pub(crate) trusted: HashSet<PeerId>,
 }
@@ -91,12 +114,18 @@ fn draw(restored_at: &mut Instant, amount: u64, (allowance, period): (u64, Durat
 impl Ledger {
     pub(crate) fn new(slot: Duration) -> Self {
         let (restored_at, handshakes, banned_peers, addresses, blame, trusted) = Default::default();
-        Self { slot, restored_at, handshakes, banned_peers, addresses, blame, trusted }
+        // Mainnet's, until the registry is known.
+        let scale = Scale { slot, validators: 1 << 20, slots_per_epoch: 32 };
+        Self { scale, restored_at, handshakes, banned_peers, addresses, blame, trusted }
+    }
+
+    pub(crate) fn set_registry(&mut self, validators: u64, slots_per_epoch: u64) {
+        self.scale = Scale { validators, slots_per_epoch, ..self.scale };
     }
 
     pub(crate) fn spend(&mut self, peer: PeerId, quota: Quota, amount: u64, now: Instant) -> bool {
         let restored_at = self.restored_at.entry((peer, quota)).or_insert(now);
-        draw(restored_at, amount, quota.allowance(self.slot), now) || self.trusted.contains(&peer)
+        draw(restored_at, amount, quota.allowance(self.scale), now) || self.trusted.contains(&peer)
     }
 
     pub(crate) fn allows_handshake(&mut self, source: IpAddr, now: Instant) -> bool {
@@ -105,11 +134,16 @@ impl Ledger {
     }
 
     pub(crate) fn note_address(&mut self, peer: PeerId, ip: IpAddr, now: Instant) {
-        self.addresses.extend(source(ip).map(|source| (peer, (source, now + ADDRESS_MEMORY))));
+        self.addresses.insert(peer, (source(ip), now + ADDRESS_MEMORY));
+    }
+
+    /// False for a peer that left so long ago that its address can no longer be blamed for it.
+    pub(crate) fn remembers(&self, peer: &PeerId) -> bool {
+        self.addresses.contains_key(peer)
     }
 
     pub(crate) fn blame(&mut self, peer: PeerId, amount: u32, now: Instant) {
-        if let Some((source, _)) = self.addresses.get(&peer).filter(|_| !self.trusted.contains(&peer)) {
+        if let Some((Some(source), _)) = self.addresses.get(&peer).filter(|_| !self.trusted.contains(&peer)) {
             let (sum, until) = self.blame.entry(*source).or_insert((0, now));
             (*sum, *until) = (sum.saturating_add(amount), now + BAN);
         }
@@ -126,7 +160,10 @@ impl Ledger {
 
     pub(crate) fn is_banned(&self, peer: &PeerId) -> bool {
         self.banned_peers.contains_key(peer)
-            || self.addresses.get(peer).is_some_and(|(source, _)| self.is_source_banned(*source))
+            || self
+                .addresses
+                .get(peer)
+                .is_some_and(|(source, _)| source.is_some_and(|it| self.is_source_banned(it)))
     }
 
     fn is_source_banned(&self, source: IpAddr) -> bool {

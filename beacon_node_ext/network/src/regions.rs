@@ -1,5 +1,8 @@
 //! Which region changes are passed on.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
 use bitmap::{EncodingError, roaring};
 use bls::KeyTable;
 use environment::compute;
@@ -8,8 +11,9 @@ use state_processing::block::validate_region_change;
 use state_processing::{BlockError, Signed};
 use types::{BitSet, DomainType, Epoch, Root, SignedRegionChange, compute_signing_root};
 
+use crate::claims::Mentions;
 use crate::directory::is_signed_by;
-use crate::{Network, Ticket, Verdict};
+use crate::{Event, Network, Ticket, Verdict};
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
@@ -18,6 +22,8 @@ pub enum RegionError {
     Invalid(#[from] BlockError),
     #[error("all its validators have changed their region in this epoch already")]
     Repeated,
+    #[error("one of its validators has signed too many changes lately")]
+    TooFrequent,
 }
 
 impl RegionError {
@@ -29,66 +35,85 @@ impl RegionError {
                 BlockError::RegionChangeWrongEpoch { .. }
                 | BlockError::Participants(EncodingError::Roaring(roaring::Error::OutOfRange { .. })),
             ) => Verdict::Suspect,
+            Self::TooFrequent => Verdict::Ignore,
             Self::Invalid(_) => Verdict::Reject,
         }
     }
 }
 
-#[derive(Default, Clone)]
 pub(crate) struct RegionRelay {
-    epoch: Epoch,
-    /// The validators in the changes that were passed on in that epoch.
-    named: BitSet,
+    /// An epoch, and the validators in the changes that were passed on in it.
+    named: Mutex<(Epoch, BitSet)>,
+    mentions: Mentions,
 }
 
 impl RegionRelay {
-    /// The relay once it has passed the change on. The cheap checks come first.
-    fn with(
-        mut self,
+    pub(crate) fn new(epoch: Duration) -> Self {
+        Self { named: Mutex::default(), mentions: Mentions::new(epoch) }
+    }
+
+    /// Notes that the change is passed on, if it may be. The cheap checks come first.
+    fn admit(
+        &self,
         change: &SignedRegionChange,
         epoch: Epoch,
         keys: &KeyTable,
         domain: Root,
-    ) -> Result<Self, RegionError> {
+    ) -> Result<(), RegionError> {
         let validators = validate_region_change(&change.message, epoch, keys.len())?;
-        if self.epoch != epoch {
-            self = Self { epoch, named: BitSet::default() };
-        }
-        if validators.is_subset(&self.named) {
+        if validators.is_subset(&self.named_in(epoch).1) {
             return Err(RegionError::Repeated);
+        }
+        if !self.mentions.have_room_for(&validators, Instant::now()) {
+            return Err(RegionError::TooFrequent);
         }
         if !is_signed_by(keys, &validators, compute_signing_root(&change.message, domain), &change.signature)
         {
             return Err(BlockError::InvalidSignature(Signed::RegionChange).into());
         }
-        self.named.union_with(&validators);
-        Ok(self)
+        self.mentions.add(&validators, Instant::now());
+        self.named_in(epoch).1.union_with(&validators);
+        Ok(())
+    }
+
+    fn named_in(&self, epoch: Epoch) -> MutexGuard<'_, (Epoch, BitSet)> {
+        let mut named = self.named.lock().unwrap_or_else(PoisonError::into_inner);
+        if named.0 != epoch {
+            *named = (epoch, BitSet::default());
+        }
+        named
     }
 }
 
 impl Network {
     /// Checks a change, and notes that it is being passed on.
     pub async fn admit_region_change(&self, change: SignedRegionChange) -> Result<(), RegionError> {
-        let mut relay = self.0.region_relay.lock().await;
-        let (testnet, keys, before) = (&self.0.testnet, self.0.keys.borrow().clone(), relay.clone());
-        let now = testnet.clock().now();
-        let (epoch, domain) = (testnet.epoch_of(now), testnet.domain(DomainType::RegionChange, now));
-        *relay = compute(move || before.with(&change, epoch, &keys, domain)).await?;
-        Ok(())
+        let network = self.clone();
+        compute(move || {
+            let testnet = &network.0.testnet;
+            let keys = network.0.keys.borrow().clone();
+            let now = network.slot();
+            let domain = testnet.domain(DomainType::RegionChange, now);
+            network.0.region_relay.admit(&change, testnet.epoch_of(now), &keys, domain)
+        })
+        .await
     }
 
-    /// The change, if it is passed on.
-    pub(crate) async fn on_region_gossip(&self, bytes: &[u8], ticket: Ticket) -> Option<SignedRegionChange> {
-        let admitted = match SignedRegionChange::from_ssz_bytes(bytes) {
-            Ok(change) => self
-                .admit_region_change(change.clone())
-                .await
-                .map(|()| change)
-                .map_err(|error| error.verdict()),
-            Err(_) => Err(Verdict::Reject),
+    pub(crate) async fn on_region_gossip(self, bytes: Vec<u8>, ticket: Ticket) {
+        let Ok(change) = SignedRegionChange::from_ssz_bytes(&bytes) else {
+            return self.judge(ticket, Verdict::Reject);
         };
-        self.judge(ticket, admitted.as_ref().map_or_else(|verdict| *verdict, |_| Verdict::Accept));
-        admitted.ok()
+        drop(bytes);
+        let check = async {
+            let outcome = self.admit_region_change(change.clone()).await;
+            outcome.map_or_else(|error| error.verdict(), |()| Verdict::Accept)
+        };
+        let peer = ticket.peer;
+        let checked = self.check_claim(peer, change.message.validators.to_vec(), check).await;
+        self.judge(ticket, checked.verdict);
+        if checked.verdict == Verdict::Accept {
+            self.emit(peer, Event::RegionChange(Box::new(change)), None);
+        }
     }
 }
 
@@ -105,21 +130,15 @@ mod tests {
     fn a_change_is_passed_on_if_it_is_valid_and_names_someone_new() {
         let (secrets, mut keys) = (Vec::from_iter((0..8).map(SecretKey::interop)), KeyTable::default());
         keys.extend(&Vec::from_iter(secrets.iter().map(|key| key.public_key().to_bytes()))).unwrap();
-        let mut relay = RegionRelay::default();
-        let mut judge = |named: Range<usize>, signers: Range<usize>, epoch, now| {
+        let relay = RegionRelay::new(Duration::from_secs(3600));
+        let judge = |named: Range<usize>, signers: Range<usize>, epoch, now| {
             let validators = roaring::encode(&BitSet::from_members(0, named)).try_into().unwrap();
             let message = RegionChange { epoch: Epoch(epoch), region: 1 << 24, validators };
             let root = Message::new(compute_signing_root(&message, Root::ZERO));
             let signature = SecretKey::sum(&secrets[signers]).unwrap().sign(&root).to_bytes();
-            let next =
-                relay.clone().with(&SignedRegionChange { message, signature }, Epoch(now), &keys, Root::ZERO);
-            next.map_or_else(
-                |error| error.verdict(),
-                |next| {
-                    relay = next;
-                    Verdict::Accept
-                },
-            )
+            let outcome =
+                relay.admit(&SignedRegionChange { message, signature }, Epoch(now), &keys, Root::ZERO);
+            outcome.map_or_else(|error| error.verdict(), |()| Verdict::Accept)
         };
         assert_eq!(judge(0..4, 0..3, 1, 1), Verdict::Reject);
         assert_eq!(judge(0..4, 0..4, 2, 1), Verdict::Suspect);
@@ -128,5 +147,8 @@ mod tests {
         assert_eq!(judge(1..3, 1..3, 1, 1), Verdict::Suspect);
         assert_eq!(judge(3..5, 3..5, 1, 1), Verdict::Accept);
         assert_eq!(judge(1..3, 1..3, 2, 2), Verdict::Accept);
+        // Each of these names someone new, and has validator 2's key added once more.
+        let growing = [4, 5, 6].map(|end| judge(2..end, 2..end, 2, 2));
+        assert_eq!(growing, [Verdict::Accept, Verdict::Accept, Verdict::Ignore]);
     }
 }

@@ -39,7 +39,9 @@ impl ReportRelay {
         now: Slot,
     ) -> Verdict {
         let (report, tree) = (&signed.report, keyed.tree());
-        self.seen.retain(|(slot, ..)| Self::is_current(*slot, now));
+        while self.seen.first().is_some_and(|(slot, ..)| slot.saturating_add(1) < now) {
+            self.seen.pop_first();
+        }
         let seats = || report.seats.iter().map(|seat| (report.slot, report.committee, seat));
         if report.slot != tree.slot()
             || !Self::is_current(report.slot, now)

@@ -13,8 +13,9 @@ use types::constants::MAX_REQUEST_BLOCKS_DENEB;
 use types::{Root, Slot};
 
 use crate::chunks::*;
-use crate::codec::decode;
+use crate::codec::{MAX_MESSAGE_BYTES, decode};
 use crate::quota::Quota;
+use crate::room::Lease;
 use crate::swarm::Command;
 use crate::{BlockRequest, Event, Metadata, Network, Role, Status};
 
@@ -63,18 +64,35 @@ impl Method {
     }
 }
 
+/// Each block's slot and SSZ.
+type Blocks = Vec<(Slot, Vec<u8>)>;
+/// Its bytes, and the room that a large one takes until the peer has read it.
+type Answer = (Vec<u8>, Option<Lease>);
+
 /// The way back to a peer that asked for blocks.
-pub struct Responder(oneshot::Sender<Vec<(Slot, Vec<u8>)>>);
+pub struct Responder {
+    reply: oneshot::Sender<(Blocks, Lease)>,
+    lease: Lease,
+}
 
 impl Responder {
     /// Takes each block's slot and SSZ, for as long as the answer has room.
     pub fn respond(self, blocks: impl IntoIterator<Item = (Slot, Vec<u8>)>) {
+        let Self { reply, mut lease } = self;
+        let mut taken = Vec::new();
         let mut size = 0;
-        let fits = |(_, block): &(Slot, Vec<u8>)| {
+        for (slot, block) in blocks {
+            if size >= MAX_ANSWER_BYTES / 2 || reply.is_closed() || !lease.grow(block.len()) {
+                // An empty answer would say that there are no such blocks.
+                if taken.is_empty() {
+                    return;
+                }
+                break;
+            }
             size += block.len();
-            size - block.len() < MAX_ANSWER_BYTES / 2
-        };
-        _ = self.0.send(blocks.into_iter().take_while(fits).collect());
+            taken.push((slot, block));
+        }
+        _ = reply.send((taken, lease));
     }
 }
 
@@ -155,7 +173,11 @@ impl Network {
         max_chunks: usize,
     ) -> Result<Vec<Vec<u8>>> {
         let is_for_blocks = matches!(method, Method::BlocksByRange | Method::BlocksByRoot);
-        let (mut request, limit) = (Vec::new(), if is_for_blocks { MAX_ANSWER_BYTES } else { SMALL_BYTES });
+        let limit = match is_for_blocks {
+            true => MAX_ANSWER_BYTES.min(max_chunks.saturating_mul(2 * MAX_MESSAGE_BYTES)).max(SMALL_BYTES),
+            false => SMALL_BYTES,
+        };
+        let mut request = Vec::new();
         write_payload(&mut request, &ssz)?;
         let answer = self.exchange(peer, None, method.protocol(), &request, limit).await?;
         let read = move || read_chunks(&answer, is_for_blocks, max_chunks, limit);
@@ -175,7 +197,7 @@ impl Network {
         };
         let answer = async { self.answer(peer, method, &read(&mut *stream).await?).await }.await;
         match answer {
-            Ok(answer) => stream.write_all(&answer).await,
+            Ok((answer, _lease)) => stream.write_all(&answer).await,
             Err(error) => {
                 let code = if error.kind() == ErrorKind::InvalidData {
                     INVALID_REQUEST
@@ -188,14 +210,14 @@ impl Network {
         }
     }
 
-    async fn answer(&self, peer: PeerId, method: Method, request: &[u8]) -> io::Result<Vec<u8>> {
+    async fn answer(&self, peer: PeerId, method: Method, request: &[u8]) -> io::Result<Answer> {
         let ssz = match method {
             Method::Status => decode::<Status>(request).map(|_| self.own_status().as_ssz_bytes())?,
             Method::Ping => decode::<u64>(request).map(|_| self.metadata().seq_number.as_ssz_bytes())?,
             Method::Metadata => self.metadata().as_ssz_bytes(),
             Method::Goodbye => {
                 self.send(Command::Disconnect(peer));
-                return Ok(Vec::new());
+                return Ok((Vec::new(), None));
             }
             Method::BlocksByRange => {
                 let (start, count, step): (Slot, u64, u64) = decode(request)?;
@@ -209,20 +231,25 @@ impl Network {
                 return self.fetch_for(peer, BlockRequest::Roots(roots), count).await;
             }
         };
-        chunk(SUCCESS, None, &ssz)
+        Ok((chunk(SUCCESS, None, &ssz)?, None))
     }
 
-    async fn fetch_for(&self, peer: PeerId, request: BlockRequest, count: u64) -> io::Result<Vec<u8>> {
-        let (reply, blocks) = oneshot::channel();
-        if self.spend(peer, Quota::BlocksServed, count) {
-            self.emit(Event::Request { request, responder: Responder(reply) });
-        } else {
-            drop(reply);
+    async fn fetch_for(&self, peer: PeerId, request: BlockRequest, count: u64) -> io::Result<Answer> {
+        if !self.spend(peer, Quota::BlocksServed, count) {
+            return Err(ErrorKind::ResourceBusy.into());
         }
-        let (blocks, testnet) = (blocks.await.map_err(|_| ErrorKind::ResourceBusy)?, self.0.testnet.clone());
+        let (reply, blocks) = oneshot::channel();
+        let responder = Responder { reply, lease: self.0.rooms.answers.lease(peer) };
+        self.emit(peer, Event::Request { request, responder }, None);
+        let (blocks, lease) = blocks.await.map_err(|_| ErrorKind::ResourceBusy)?;
+        let testnet = self.0.testnet.clone();
         let encode = move |(slot, block): (Slot, Vec<u8>)| {
             chunk(SUCCESS, Some(testnet.fork_digest(testnet.epoch_of(slot))), &block)
         };
-        compute(move || Ok(blocks.into_iter().map(encode).collect::<io::Result<Vec<_>>>()?.concat())).await
+        compute(move || {
+            let chunks = blocks.into_iter().map(encode).collect::<io::Result<Vec<_>>>()?;
+            Ok((chunks.concat(), Some(lease)))
+        })
+        .await
     }
 }

@@ -13,11 +13,15 @@ use libp2p::swarm::{ConnectionError, ConnectionId, DialError, SwarmEvent};
 use libp2p::{PeerId, Swarm, Transport, noise, yamux};
 use slog::debug;
 use tokio::sync::{mpsc, oneshot};
-use types::Epoch;
+use types::{Epoch, Slot};
 
 use crate::admission::Admission;
 use crate::gate::Gate;
+use crate::handle::about;
 use crate::requests::Method;
+use crate::score_params::Timing;
+use crate::scoring::Scoring;
+use crate::screen::Screen;
 use crate::streams::{Open, Streams};
 use crate::transport::{BoundTcp, to_socket_address};
 use crate::*;
@@ -26,6 +30,8 @@ const TICK: Duration = Duration::from_millis(500);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Tree links that the next few slots do not use are closed.
 const IDLE_SLOTS: u64 = 16;
+/// As many as yamux lets a peer open. One that had to wait its turn would be buffered unread.
+const NEGOTIATING_STREAMS: usize = 512;
 
 pub(crate) enum Command {
     Publish(Topic, Vec<u8>, Option<oneshot::Sender<Result<()>>>),
@@ -34,13 +40,15 @@ pub(crate) enum Command {
     Connect(PeerId, SocketAddr),
     Disconnect(PeerId),
     Links(oneshot::Sender<Vec<Link>>),
+    #[cfg(test)]
+    Inspect(Box<dyn FnOnce(&gossip::Gossip) + Send>),
 }
 
 mod behaviour {
     #[derive(libp2p::swarm::NetworkBehaviour)]
     pub(super) struct Protocols {
         pub(super) gate: super::Gate,
-        pub(super) gossip: crate::gossip::Gossip,
+        pub(super) screen: super::Screen,
         pub(super) streams: super::Streams,
     }
 }
@@ -58,7 +66,9 @@ pub(crate) struct Driver {
     opened: HashMap<ConnectionId, Instant>,
     /// Streams to open once their peer has been dialled.
     waiting: HashMap<PeerId, Vec<Open>>,
-    topic_limits: gossip::TopicLimits,
+    scoring: Scoring,
+    /// The slot and the number of validators that the topics' scores are set for.
+    tuned_for: Option<(Slot, usize)>,
     admission: Admission,
 }
 
@@ -73,10 +83,9 @@ impl Driver {
             .iter()
             .map(|method| method.protocol())
             .chain(own.into_iter().flatten().cloned());
-        let topic_limits = gossip::TopicLimits::default();
         let protocols = Protocols {
             gate: Gate::new(network.clone()),
-            gossip: gossip::behaviour(&shared.testnet, topic_limits.clone())?,
+            screen: Screen::new(network.clone())?,
             streams: Streams::new(served.collect()),
         };
         let secured = tcp
@@ -87,6 +96,7 @@ impl Driver {
             .with_idle_connection_timeout(Duration::from_millis(
                 shared.testnet.config.slot_duration_ms * IDLE_SLOTS,
             ))
+            .with_max_negotiating_inbound_streams(NEGOTIATING_STREAMS)
             // Saves a round trip on every tree message.
             .with_substream_upgrade_protocol_override(Version::V1Lazy);
         let mut swarm = Swarm::new(transport, protocols, network.peer_id(), config);
@@ -98,6 +108,7 @@ impl Driver {
         });
         let (topics, epoch, links, opened, waiting) = Default::default();
         let boot_nodes = boot_nodes.collect();
+        let scoring = Scoring::new(Timing::of(&shared.testnet));
         let admission = Admission::new(network.clone());
         Ok(Self {
             swarm,
@@ -108,18 +119,23 @@ impl Driver {
             links,
             opened,
             waiting,
-            topic_limits,
+            scoring,
+            tuned_for: None,
             admission,
         })
     }
 
     pub(crate) async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) {
-        let mut tick = tokio::time::interval(TICK);
+        self.on_tick();
+        let mut tick = std::pin::pin!(tokio::time::sleep(about(TICK)));
         loop {
             tokio::select! {
                 // What this process has to send comes before what anyone sends to it.
                 biased;
-                _ = tick.tick() => self.on_tick(),
+                () = &mut tick => {
+                    self.on_tick();
+                    tick.set(tokio::time::sleep(about(TICK)));
+                }
                 Some(command) = commands.recv() => self.on_command(command),
                 event = self.swarm.select_next_some() => self.on_swarm_event(event),
             }
@@ -131,11 +147,12 @@ impl Driver {
         for Link { peer, remote, .. } in self.links.values() {
             self.network.ledger().note_address(*peer, remote.ip(), Instant::now());
             if self.network.is_banned(*peer) {
-                _ = self.swarm.disconnect_peer_id(*peer);
+                self.network.expel(*peer);
             }
         }
         self.admission.forget_idle_peers();
         self.update_topics();
+        self.update_scores();
         for (address, connection) in self.boot_nodes.iter_mut().filter(|(_, connection)| connection.is_none())
         {
             let dial = DialOpts::from(to_multiaddr(*address));
@@ -156,14 +173,27 @@ impl Driver {
         };
         let wanted = (now.saturating_sub(2).0..=now.saturating_add(1).0).map(Epoch).flat_map(in_epoch);
         let old = std::mem::replace(&mut self.topics, wanted.map(|entry| (entry.1.hash(), entry)).collect());
-        self.topic_limits.send_replace(
-            self.topics.iter().map(|(hash, (topic, _))| (hash.clone(), topic.max_bytes())).collect(),
-        );
-        let gossip = &mut self.swarm.behaviour_mut().gossip;
-        old.iter()
-            .filter(|(hash, _)| !self.topics.contains_key(hash))
-            .for_each(|(_, (_, name))| _ = gossip.unsubscribe(name));
-        self.topics.values().for_each(|(_, name)| _ = gossip.subscribe(name));
+        let Screen { gossip, followed, .. } = &mut self.swarm.behaviour_mut().screen;
+        followed.send_replace(self.topics.iter().map(|(hash, (topic, _))| (hash.clone(), *topic)).collect());
+        for (_, (topic, name)) in old.iter().filter(|(hash, _)| !self.topics.contains_key(hash)) {
+            gossip.unsubscribe(name);
+            self.scoring.retire(gossip, *topic, name);
+        }
+        for (topic, name) in self.topics.values() {
+            self.scoring.tune(gossip, &self.network, *topic, name);
+            _ = gossip.subscribe(name);
+        }
+    }
+
+    fn update_scores(&mut self) {
+        let gossip = &mut self.swarm.behaviour_mut().screen.gossip;
+        let now = (self.network.slot(), self.network.key_count());
+        if self.tuned_for.replace(now) != Some(now) {
+            for (topic, name) in self.topics.values() {
+                self.scoring.tune(gossip, &self.network, *topic, name);
+            }
+        }
+        self.scoring.hold_up(gossip, &self.network, self.links.values());
     }
 
     fn on_command(&mut self, command: Command) {
@@ -176,12 +206,16 @@ impl Driver {
                 (Ok(()), None) => {}
             },
             Command::Judge(ticket, verdict) => {
-                self.swarm.behaviour_mut().gossip.report_message_validation_result(
+                if verdict == Verdict::Accept {
+                    self.scoring.on_accepted(ticket.peer, ticket.topic, self.network.slot());
+                }
+                self.swarm.behaviour_mut().screen.gossip.report_message_validation_result(
                     &ticket.id,
                     &ticket.peer,
                     verdict.into(),
                 );
             }
+            Command::Open(_, _, open) if open.reply.is_closed() => {}
             Command::Open(peer, address, open) => {
                 if self.swarm.is_connected(&peer) {
                     self.swarm.behaviour_mut().streams.open(peer, open);
@@ -192,6 +226,8 @@ impl Driver {
             Command::Connect(peer, address) => _ = self.dial(peer, address),
             Command::Disconnect(peer) => _ = self.swarm.disconnect_peer_id(peer),
             Command::Links(reply) => _ = reply.send(self.links.values().copied().collect()),
+            #[cfg(test)]
+            Command::Inspect(look) => look(&self.swarm.behaviour().screen.gossip),
         }
     }
 
@@ -205,6 +241,7 @@ impl Driver {
         match self
             .swarm
             .behaviour_mut()
+            .screen
             .gossip
             .publish(topic.on(&self.network.0.testnet, self.network.epoch()), bytes)
         {
@@ -216,15 +253,15 @@ impl Driver {
 
     fn on_swarm_event(&mut self, event: SwarmEvent<ProtocolsEvent>) {
         match event {
-            SwarmEvent::Behaviour(ProtocolsEvent::Gossip(gossipsub::Event::Message {
+            SwarmEvent::Behaviour(ProtocolsEvent::Screen(gossipsub::Event::Message {
                 propagation_source,
                 message_id,
                 message,
             })) => {
-                let ticket = Ticket { id: message_id, peer: propagation_source, _room: None };
-                match self.topics.get(&message.topic) {
-                    Some((topic, _)) => self.admission.on_gossip(*topic, message.data, ticket),
-                    None => self.network.judge(ticket, Verdict::Ignore),
+                if let Some((topic, _)) = self.topics.get(&message.topic) {
+                    let ticket =
+                        Ticket { id: message_id, topic: *topic, peer: propagation_source, _lease: None };
+                    self.admission.on_gossip(message.data, ticket);
                 }
             }
             SwarmEvent::Behaviour(ProtocolsEvent::Streams(incoming)) => {
@@ -248,7 +285,7 @@ impl Driver {
                     self.swarm.behaviour_mut().streams.open(peer, open);
                 }
                 if endpoint.is_dialer() {
-                    self.network.emit(Event::Dialled(peer));
+                    self.network.emit(peer, Event::Dialled(peer), None);
                 }
             }
             SwarmEvent::ConnectionClosed { connection_id, peer_id, cause, .. } => {

@@ -114,6 +114,8 @@ impl Topic {
             Self::Exit | Self::BlsChange | Self::ProposerSlashing | Self::Attestation(_) => 512,
             Self::SyncMessage(_) | Self::Contribution | Self::SyncBundle => 512,
             Self::Aggregate => 32 << 10,
+            // Two attestations, each with all 131,072 attesters of a slot.
+            Self::AttesterSlashing => (2 << 20) + 512,
             _ => MAX_MESSAGE_BYTES,
         }
     }

@@ -9,7 +9,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::routing::{get, post};
 use bitmap::roaring;
-use environment::{Secret, SlotClock};
+use environment::Secret;
 use network::Topic;
 use ssz::Encode;
 use types::{GatewayRecord, SignedRegionChange};
@@ -65,11 +65,8 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
     if records().all(|record| record.is_some_and(|record| (record.peer, record.address) == me)) {
         return data(None::<GatewayRecord>);
     }
-    // The time outranks any earlier record that has not reached this gateway.
-    let sequence = records()
-        .flatten()
-        .map(|record| record.sequence().saturating_add(1))
-        .fold(SlotClock::unix_ms(), u64::max);
+    // An earlier record that has yet to reach this gateway is outranked once it does.
+    let sequence = records().flatten().map(|record| record.sequence().saturating_add(1)).fold(1, u64::max);
     let validators =
         request.validators.try_into().map_err(|_| ApiError::bad_request("the bitmap is too large"))?;
     data(GatewayRecord::new(sequence, network.identity().key(), network.address(), validators))

@@ -14,6 +14,7 @@ use types::*;
 use crate::Options;
 use crate::attesting::AttesterDuties;
 use crate::region::Registration;
+use crate::registration::LastRecord;
 use crate::signer::Signer;
 use crate::sync_committee::SyncDuties;
 
@@ -63,12 +64,16 @@ impl Duties {
         })
     }
 
-    pub(crate) async fn run(self: Arc<Self>, registration: Option<Registration>) -> Result<()> {
+    pub(crate) async fn run(
+        self: Arc<Self>,
+        last_record: LastRecord,
+        registration: Option<Registration>,
+    ) -> Result<()> {
         self.node.wait_until_up(&self.testnet, &self.log).await?;
         self.report("find the validators", self.clock.now(), self.identify().await);
         tokio::spawn(self.clone().keep_identifying());
         if Pipeline::fork_slot(&self.testnet.config).is_some() {
-            tokio::spawn(self.clone().stay_registered());
+            tokio::spawn(self.clone().keep_record_in_force(last_record));
             registration.map(|registration| tokio::spawn(self.clone().register_region(registration)));
         }
         let (mut trees, mut slot) = (Trees::new(self.node.clone()), self.clock.now());

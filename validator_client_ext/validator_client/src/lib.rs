@@ -12,6 +12,7 @@ mod keyring;
 mod keys;
 mod proposing;
 mod region;
+mod registration;
 mod signer;
 mod sync_committee;
 mod voting;
@@ -32,6 +33,7 @@ use types::{Address, Region, Root};
 use crate::duties::Duties;
 use crate::keys::{Key, KeyFiles};
 use crate::region::Registration;
+use crate::registration::LastRecord;
 use crate::signer::Signer;
 
 /// The slashing-protection database's name in the datadir.
@@ -109,6 +111,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         Registration::open(&env.datadir.file("region.ssz"), region, testnet.epoch_of(env.clock.now()))
     };
     let registration = options.region.map(register).transpose()?;
+    let last_record = LastRecord::open(&env.datadir.file("gateway_record.ssz"))?;
 
     let files = KeyFiles::new(&env.datadir.file(""), options.keystores.clone(), config.wonderboom_devnet);
     let (devnet_keys, stored) = (options.devnet_keys.clone(), files.clone());
@@ -134,6 +137,6 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     tokio::select! {
         result = keymanager::serve(options.keymanager_address, env, duties.clone(), files) => result,
         result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
-        result = duties.run(registration) => result,
+        result = duties.run(last_record, registration) => result,
     }
 }

@@ -4,10 +4,10 @@ use std::cell::LazyCell;
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
-use api::{ApprovedRecord, AttesterDuty};
+use api::AttesterDuty;
 use bitmap::roaring;
 use bls::Message;
-use environment::{SlotClock, Testnet};
+use environment::Testnet;
 use rayon::prelude::*;
 use slashing_protection::{Approval, SlashingProtection, Unsafe};
 use slog::{Logger, warn};
@@ -17,10 +17,6 @@ use types::*;
 
 use crate::keyring::Keyring;
 use crate::keys::Key;
-
-/// A record's number is a time in milliseconds. One far ahead would bind the validators to this
-/// gateway until then, which a compromised gateway must not be able to ask for.
-const MAX_SEQUENCE_LEAD: u64 = 60_000;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Harmless {
@@ -218,26 +214,10 @@ impl Signer {
         approval.context("cannot write the slashing protection")?.context("the block is slashable")?;
         Ok(key.sign(&Message::new(root)).to_bytes())
     }
-
-    pub(crate) fn sign_record(&self, message: GatewayRecord) -> Result<ApprovedRecord> {
-        let validators = self.keys.validators();
-        ensure!(
-            *message.validators == roaring::encode(&validators),
-            "the gateway's record names other validators"
-        );
-        ensure!(
-            message.sequence <= SlotClock::unix_ms() + MAX_SEQUENCE_LEAD,
-            "the gateway's sequence number is too far ahead"
-        );
-        let root = Message::new(message.signing_root(self.testnet.record_domain()));
-        let signature = self.keys.sign_together(validators.iter().map(ValidatorIndex::from), &root);
-        Ok(ApprovedRecord { message, signature: signature.context("there are no validators to sign")? })
-    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::ops::Range;
     use std::sync::Arc;
 
     use bls::SecretKey;
@@ -353,22 +333,5 @@ mod tests {
         signer.protection.approve_attestation(&keys, (Epoch(2), Epoch(3)), Root::repeat_byte(1)).unwrap();
         let rootless = SlotCheckpoint { slot: Slot(16), root: Root::ZERO };
         assert_eq!(vote_from(&mut signer, checkpoint(8), 32), [(rootless, vec![2, 3, 4, 5])]);
-    }
-
-    #[test]
-    fn a_gateway_cannot_get_just_any_record_signed() {
-        let dir = tempfile::tempdir().unwrap();
-        let sign = |sequence, validators: Range<usize>| {
-            let bitmap = roaring::encode(&BitSet::from_members(0, validators)).try_into().unwrap();
-            signer(dir.path())
-                .sign_record(GatewayRecord::new(
-                    sequence,
-                    GatewayKey::ZERO,
-                    ([127, 0, 0, 1], 1).into(),
-                    bitmap,
-                ))
-                .is_ok()
-        };
-        assert_eq!([sign(1, 2..6), sign(1, 2..7), sign(u64::MAX, 2..6)], [true, false, false]);
     }
 }

@@ -1,11 +1,9 @@
-//! A slot after the fork, and the gateway record that it needs.
+//! A slot after the fork.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use api::RecordRequest;
-use bitmap::roaring;
 use slog::info;
 use tree::Tree;
 use types::*;
@@ -52,44 +50,6 @@ impl Duties {
         if count > 0 {
             self.gateway.client()?.send_votes(slot, bundles).await?;
             info!(self.log, "Voted"; "slot" => %slot, "head" => %data.target.root, "source" => %data.source.slot, "bundles" => count);
-        }
-        Ok(())
-    }
-
-    /// Checks once a slot that the gateway's record stands, as it may have moved or been replaced.
-    pub(crate) async fn stay_registered(self: Arc<Self>) {
-        let mut failed_in = None;
-        loop {
-            let (outcome, now) = (self.register().await, self.clock.now());
-            if outcome.is_ok() {
-                failed_in = None;
-                _ = tokio::time::timeout(
-                    Duration::from_millis(self.clock.slot_ms()),
-                    self.identified.notified(),
-                )
-                .await;
-                continue;
-            }
-            // A gateway that is still starting is no cause for a warning. One that fails for a slot is.
-            if failed_in.replace(now).is_some_and(|earlier| earlier < now) {
-                self.report("register with the gateway", now, outcome);
-            }
-            tokio::time::sleep(GATEWAY_RETRY).await;
-        }
-    }
-
-    async fn register(&self) -> Result<()> {
-        let validators = self.validators().await?;
-        if validators.is_empty() {
-            return Ok(());
-        }
-        let gateway = self.gateway.client()?;
-        if let Some(record) =
-            gateway.record_to_sign(&RecordRequest { validators: roaring::encode(&validators) }).await?
-        {
-            let address = record.address();
-            gateway.publish_record(&self.signer.call(|signer| signer.sign_record(record)).await??).await?;
-            info!(self.log, "Signed a gateway record"; "address" => %address, "validators" => validators.count());
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use network::{Event, Role, SignedReport, Topic, Verdict};
+use network::{BootNode, Event, Role, SignedReport, Topic, Verdict};
 use ssz::Decode;
 
 use crate::harness::*;
@@ -112,6 +112,40 @@ fn tree_traffic_runs_between_gateway_addresses_only() {
         let argv = devnet.operators()[me]["processes"].to_string();
         assert!((0..OPERATORS).all(|other| other == me || !argv.contains(&gateways[other].ip().to_string())));
     }
+    devnet.interrupt();
+}
+
+#[test]
+fn no_published_number_tells_operators_or_their_restarts_apart() {
+    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2"));
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let (observer, _events) = runtime.block_on(async {
+        join(&devnet.testnet(), Role::Gateway, [127, 0, 67, 1], 0, &devnet.addresses("beacon_p2p"))
+    });
+    let numbers = |devnet: &Devnet| {
+        let of_node = |operator| {
+            let identity = wait_for("the node", || devnet.get(operator, "/eth/v1/node/identity"));
+            let Ok(BootNode::Record(record)) = identity["enr"].as_str().unwrap().parse() else {
+                panic!("{identity}")
+            };
+            (record.seq(), identity["metadata"].clone())
+        };
+        let of_gateways = wait_for("both records", || {
+            <[u64; 2]>::try_from(Vec::from_iter(observer.directory().gateways().map(|it| it.sequence()))).ok()
+        });
+        ([0, 1].map(of_node), of_gateways)
+    };
+    let before = numbers(&devnet);
+    assert_eq!(before.0[0], before.0[1]);
+    assert_eq!((before.0[0].0, before.1), (1 << 44, [1; 2]));
+
+    ROLES.into_iter().for_each(|role| devnet.kill(1, role));
+    let restarted = ROLES.map(|role| devnet.restart(1, role));
+    let restarted_in = devnet.now();
+    devnet.until(40, |line| line.slot > restarted_in + 1 && line.participation == 1.0);
+    assert_eq!(numbers(&devnet), before);
+    drop(restarted);
     devnet.interrupt();
 }
 

@@ -19,7 +19,10 @@ fn nodes_join_across_the_fork_and_a_moved_gateway_is_found() {
     let stale = runtime.block_on(async {
         join(&testnet, Role::Gateway, [127, 0, 65, 1], 0, &devnet.addresses("gateway")[..2]).0
     });
-    let (message, signature) = record(&testnet, &stale, &Vec::from_iter(170..256));
+    let validators = Vec::from_iter(170..256);
+    let message = types::GatewayRecord { sequence: 1, ..record(&testnet, &stale, &validators).0 };
+    let signature = crate::signing::sign(&validators, &message, testnet.record_domain());
+    wait_for("the first record", || gateway_of(&stale, &devnet, 2));
     devnet.kill(2, "gateway");
     let moved = spawn(&mut devnet.command_with(2, "gateway", "--listen-address", "127.0.65.2"));
     let known = |devnet: &Devnet, operator| devnet.gateway_status(operator)["gateways"].to_string();
