@@ -312,7 +312,7 @@ mod tests {
         let mut running = signer(dir.path());
         vote_from(&mut running, checkpoint(4), 5);
         running.change_keys(Key::devnet(6..7), |_| true).unwrap();
-        running.keys.register([(Key::devnet(6..7)[0].public, ValidatorIndex(6))].into_iter());
+        running.keys.register([(Key::devnet(6..7)[0].public, ValidatorIndex(6))]);
         assert_eq!(
             vote_from(&mut running, checkpoint(2), 6),
             [(checkpoint(2), vec![6]), (checkpoint(4), vec![2, 3, 4, 5])]
