@@ -2,6 +2,7 @@
 //! for the gateway, and what their servers have in common.
 
 mod beacon;
+mod bodies;
 mod contents;
 mod duties;
 mod failover;

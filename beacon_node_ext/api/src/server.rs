@@ -15,14 +15,18 @@ use axum::{Json, Router};
 use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
+use tokio::runtime::{Handle, RuntimeFlavor};
 use zeroize::Zeroizing;
 
-use crate::listener::Capped;
+use crate::bodies::{Room, meter};
+use crate::listener::{Capped, Place};
 use crate::{Data, ErrorBody, JSON};
 
 /// The file in a datadir that holds the token of that process's API.
 pub const TOKEN_FILE: &str = "api-token.txt";
 const MAX_BODY_BYTES: usize = 32 << 20;
+/// A body of this size is parsed in about a millisecond.
+const QUICK_BODY_BYTES: usize = 256 << 10;
 
 /// A failure, with the Beacon API's error body.
 #[derive(Debug)]
@@ -67,13 +71,23 @@ pub fn parse<T: FromStr>(what: &str, text: &str) -> ApiResult<T> {
 }
 
 pub fn parse_json<T: DeserializeOwned>(body: &[u8]) -> ApiResult<T> {
-    serde_json::from_slice(body)
+    aside_if_long(body, serde_json::from_slice)
         .map_err(|error| ApiError::bad_request(format!("the body is malformed: {error}")))
 }
 
 pub fn parse_ssz<T: ssz::Decode>(body: &[u8]) -> ApiResult<T> {
-    T::from_ssz_bytes(body)
+    aside_if_long(body, T::from_ssz_bytes)
         .map_err(|error| ApiError::bad_request(format!("the body is malformed: {error:?}")))
+}
+
+/// While a long body is parsed, another thread takes over this one's other tasks.
+fn aside_if_long<'a, T>(body: &'a [u8], parse: impl FnOnce(&'a [u8]) -> T) -> T {
+    let has_threads = Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::MultiThread);
+    if has_threads && body.len() > QUICK_BODY_BYTES {
+        tokio::task::block_in_place(|| parse(body))
+    } else {
+        parse(body)
+    }
 }
 
 pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
@@ -81,11 +95,16 @@ pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 }
 
 pub async fn serve(listener: TcpListener, routes: Router) -> anyhow::Result<()> {
+    serve_within(Capped::new(listener), routes, Room::default()).await
+}
+
+pub(crate) async fn serve_within(listener: Capped, routes: Router, room: Room) -> anyhow::Result<()> {
     let routes = routes
         .fallback(async || ApiError::not_found("there is no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .layer(middleware::map_response(give_standard_body));
-    Ok(axum::serve(Capped::new(listener), routes).await?)
+        .layer(middleware::map_response(give_standard_body))
+        .layer(middleware::from_fn_with_state(room, meter));
+    Ok(axum::serve(listener, routes.into_make_service_with_connect_info::<Place>()).await?)
 }
 
 /// The framework's own refusals, such as of a wrong method, come as plain text.
