@@ -44,7 +44,7 @@ struct Block {
     slot: Slot,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Attestation {
     source_epoch: Epoch,
     target_epoch: Epoch,
@@ -69,6 +69,13 @@ impl Vote {
             [self.source_slot, self.target_slot].map(|slot| Epoch(slot.0.div_ceil(slots_per_epoch)));
         Attestation { source_epoch, target_epoch }
     }
+}
+
+/// Takes out one attestation for each vote that it stands in for.
+fn remove_covers(attestations: &mut Vec<Attestation>, votes: &[Vote], slots_per_epoch: u64) {
+    let mut covers: BTreeMap<Attestation, usize> = BTreeMap::new();
+    votes.iter().for_each(|vote| *covers.entry(vote.cover(slots_per_epoch)).or_default() += 1);
+    attestations.retain(|it| covers.get_mut(it).filter(|left| **left > 0).map(|left| *left -= 1).is_none());
 }
 
 impl Interchange {
@@ -106,10 +113,8 @@ impl SlashingProtection {
                 {
                     blocks.insert(pubkey.0, (slot, UNKNOWN_ROOT))?;
                 }
+                remove_covers(&mut signed_attestations, &signed_votes, self.slots_per_epoch);
                 for vote in signed_votes {
-                    let cover =
-                        signed_attestations.iter().position(|it| *it == vote.cover(self.slots_per_epoch));
-                    cover.map(|place| signed_attestations.swap_remove(place));
                     votes.insert(
                         pubkey,
                         merge(

@@ -11,13 +11,14 @@ use axum::extract::{Path, Query, State};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use environment::{Environment, compute, read_text};
+use environment::{Environment, read_text};
 use keystore::{Keystore, Password};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use slashing_protection::Interchange;
 use slog::info;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tokio::task::spawn_blocking;
 use types::{Epoch, PublicKeyBytes};
 use zeroize::Zeroizing;
 
@@ -27,11 +28,16 @@ use crate::signer::Signer;
 
 /// The API's own minimum, for a token that an operator wrote.
 const MIN_TOKEN_LENGTH: usize = 32;
+/// Of the bodies of changes that run or wait. They outlive their connections, so the cap on those does not bound them.
+const ROOM_FOR_CHANGES: usize = 128 << 20;
+/// What a change counts for at least, which limits their number to 1,024.
+const LEAST_CHANGE: usize = ROOM_FOR_CHANGES >> 10;
 
 struct Keymanager {
     duties: Arc<Duties>,
     /// Changes are made one at a time.
     files: Mutex<KeyFiles>,
+    room: Arc<Semaphore>,
 }
 
 type Shared = State<Arc<Keymanager>>;
@@ -57,24 +63,28 @@ pub(crate) async fn serve(
         .route("/eth/v1/keystores", get(list).post(import).delete(delete))
         .route("/eth/v1/remotekeys", get(async || data([(); 0])))
         .route("/eth/v1/validator/{pubkey}/voluntary_exit", post(sign_exit))
-        .with_state(Arc::new(Keymanager { duties, files: Mutex::new(files) }));
+        .with_state(Arc::new(Keymanager {
+            duties,
+            files: Mutex::new(files),
+            room: Arc::new(Semaphore::new(ROOM_FOR_CHANGES)),
+        }));
     let listener = bind(address).await?;
     info!(env.log, "Keymanager API started"; "http" => %listener.local_addr()?, "token_file" => %token_file.display());
     api::server::serve(listener, behind_token(routes, token)).await
 }
 
+/// The signer's thread only copies the keys, since duties wait for it.
 async fn list(State(manager): Shared) -> ApiResult {
-    let describe = |key: &Key| {
-        let path = key.derivation_path.as_deref();
-        json!({"validating_pubkey": key.public, "derivation_path": path.unwrap_or_default(), "readonly": path.is_none()})
-    };
-    data(
-        manager
-            .duties
-            .signer
-            .call(move |signer| signer.keys.all().iter().map(describe).collect::<Vec<_>>())
-            .await?,
-    )
+    let copy = |key: &Key| (key.public, key.derivation_path.clone());
+    let keys: Vec<_> =
+        manager.duties.signer.call(move |signer| signer.keys.all().iter().map(copy).collect()).await?;
+    let describe = |(public, path): &(PublicKeyBytes, Option<Box<str>>)| json!({"validating_pubkey": public, "derivation_path": path.as_deref().unwrap_or_default(), "readonly": path.is_none()});
+    spawn_blocking(move || data(keys.iter().map(describe).collect::<Vec<_>>())).await?
+}
+
+fn room_for(room: &Arc<Semaphore>, body: &[u8]) -> ApiResult<OwnedSemaphorePermit> {
+    let room = room.clone().try_acquire_many_owned(body.len().max(LEAST_CHANGE) as u32);
+    room.map_err(|_| ApiError::unavailable("too many changes of keys are waiting"))
 }
 
 #[derive(Deserialize)]
@@ -93,10 +103,11 @@ fn status(outcome: Result<&str>) -> Value {
 
 /// A change runs to its end even if its caller hangs up, so that the files and the signer agree.
 async fn import(State(manager): Shared, body: Bytes) -> ApiResult {
+    let room = room_for(&manager.room, &body)?;
     // The parser's message could quote a password.
     let request = parse_json(&body)
         .map_err(|_| ApiError::bad_request("the body needs keystores and passwords, each a list of strings"));
-    tokio::spawn(manager.import(request?)).await?
+    tokio::spawn(manager.import(request?, room)).await?
 }
 
 #[derive(Deserialize)]
@@ -105,9 +116,10 @@ struct Delete {
 }
 
 async fn delete(State(manager): Shared, body: Bytes) -> ApiResult {
+    let room = room_for(&manager.room, &body)?;
     let keys = parse_json::<Delete>(&body)?.pubkeys;
     let keys = keys.iter().map(|key| parse("public key", &key.to_lowercase())).collect::<ApiResult<_>>()?;
-    tokio::spawn(manager.delete(keys)).await?
+    tokio::spawn(manager.delete(keys, room)).await?
 }
 
 impl Keymanager {
@@ -115,6 +127,7 @@ impl Keymanager {
     async fn import(
         self: Arc<Self>,
         Import { keystores, passwords, slashing_protection }: Import,
+        _room: OwnedSemaphorePermit,
     ) -> ApiResult {
         let passwords: Vec<_> = passwords.into_iter().map(Password::new).collect();
         if passwords.len() != keystores.len() {
@@ -126,8 +139,8 @@ impl Keymanager {
         }
         let (files, signer) = (self.files.lock().await, &self.duties.signer);
         if let Some(text) = slashing_protection.filter(|text| !text.trim().is_empty()) {
-            let imported =
-                signer.call(move |signer| signer.protection.import(Interchange::from_json(&text)?)).await?;
+            let history = spawn_blocking(move || Interchange::from_json(&text)).await?;
+            let imported = signer.call(move |signer| signer.protection.import(history?)).await?;
             imported.map_err(|error| {
                 ApiError::bad_request(format!("cannot import the slashing protection: {error}"))
             })?;
@@ -143,7 +156,8 @@ impl Keymanager {
                 checker.check_private(std::slice::from_ref(&key))?;
                 Ok((key, json, password))
             };
-            statuses.push(status(compute(open).await.and_then(|(key, json, password)| {
+            // A key derivation can take many seconds, in which it would hold one of the threads that sign.
+            statuses.push(status(spawn_blocking(open).await?.and_then(|(key, json, password)| {
                 if held.contains(&key.public) {
                     return Ok("duplicate");
                 }
@@ -159,7 +173,7 @@ impl Keymanager {
     }
 
     /// The history is read after the keys have stopped signing, so it is complete.
-    async fn delete(self: Arc<Self>, keys: Vec<PublicKeyBytes>) -> ApiResult {
+    async fn delete(self: Arc<Self>, keys: Vec<PublicKeyBytes>, _room: OwnedSemaphorePermit) -> ApiResult {
         let guard = self.files.lock().await;
         let files = guard.clone();
         let delete = move |signer: &mut Signer| -> Result<_> {
@@ -212,4 +226,20 @@ async fn sign_exit(
     _ = duties.identify().await;
     let exit = duties.signer.call(move |signer| signer.sign_exit(&key, epoch)).await?;
     data(exit.ok_or(ApiError::not_found("the key is not here, or is not in the registry"))?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waiting_changes_are_bounded_in_number_and_in_size() {
+        let room = Arc::new(Semaphore::new(ROOM_FOR_CHANGES));
+        for (bytes, most) in [(2, 1024), (32 << 20, 4)] {
+            let body = vec![0; bytes];
+            let waiting = Vec::from_iter(std::iter::from_fn(|| room_for(&room, &body).ok()));
+            assert_eq!(waiting.len(), most);
+            assert_eq!(room_for(&room, &body).unwrap_err().0, 503);
+        }
+    }
 }
