@@ -79,6 +79,7 @@ paths:
                       vote_bytes: { $ref: "#/components/schemas/Uint64" }
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/participation/{slot}:
     get:
       summary: Whose votes or attestations for a slot the chain has included
@@ -106,6 +107,7 @@ paths:
                       included: { $ref: "#/components/schemas/Bytes", description: A portable Roaring bitmap of validator indices }
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/trees/{slot}:
     get:
       summary: The shape of a slot's tree, up to the end of the next epoch
@@ -141,6 +143,7 @@ paths:
                             deadline_ms: { $ref: "#/components/schemas/Uint64" }
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/trees/{slot}/reports:
     get:
       summary: What each top-level committee has claimed on gossip, in one of the last four slots
@@ -206,6 +209,7 @@ paths:
                         description: Empty above level 0
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/validators/{validator}/seats/{slot}:
     get:
       summary: A validator's places in a slot's tree
@@ -243,6 +247,7 @@ paths:
                             seat: { $ref: "#/components/schemas/Uint64" }
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/validators/{validator}/windows/{epoch}:
     get:
       summary: A validator's included slots and lost windows
@@ -290,6 +295,7 @@ paths:
                             last_slot: { $ref: "#/components/schemas/Uint64" }
         "400": { $ref: "#/components/responses/Error" }
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/pool/vote_slashings:
     get:
       summary: The evidence that waits for a block
@@ -406,6 +412,7 @@ paths:
           content:
             application/octet-stream: {}
         "400": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/regions:
     get:
       summary: Each validator's region in the head state
@@ -415,6 +422,7 @@ paths:
           content:
             application/octet-stream: {}
         "404": { $ref: "#/components/responses/Error" }
+        "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/openapi.yaml:
     get:
       summary: This file

@@ -71,6 +71,7 @@ struct Node<P: Preset> {
     chain: Worker<Chain<P>>,
     votes: Worker<VotePool>,
     pools: Worker<Pools<P>>,
+    intake: intake::Intake,
     view: watch::Receiver<Arc<View<P>>>,
     events: broadcast::Sender<ChainEvent>,
     pool_events: broadcast::Sender<ChainEvent>,
@@ -92,6 +93,7 @@ struct Node<P: Preset> {
     /// As of the last slot.
     peer_count: AtomicU64,
     api_readers: Readers,
+    head_readers: Readers,
     /// Apart, so that none of the API's callers, peers and validators can keep the others waiting.
     peer_readers: Readers,
     duty_readers: Readers,
@@ -118,6 +120,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         chain: Worker::spawn("chain", chain)?,
         votes: Worker::spawn("votes", VotePool::new(env.testnet.genesis_validators_root))?,
         pools: Worker::spawn("pools", Pools::default())?,
+        intake: intake::Intake::default(),
         testnet: env.testnet.clone(),
         clock: env.clock,
         network,
@@ -134,6 +137,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         production_turn: Mutex::new(()),
         peer_count: AtomicU64::new(0),
         api_readers: Readers::default(),
+        head_readers: Readers::default(),
         peer_readers: Readers::default(),
         duty_readers: Readers::default(),
         log: env.log.clone(),

@@ -31,6 +31,18 @@ impl Readers {
         // The thread's place goes with the job, which runs on even if its caller hangs up.
         Ok(tokio::task::spawn_blocking(move || (job(), drop(thread)).0).await?)
     }
+
+    /// As [`Self::run`], with a quarter of the cores for the job's parallel parts. On the process's thread pool
+    /// they would queue before a block's signatures.
+    pub(crate) async fn run_apart<R: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> R + Send + 'static,
+    ) -> Result<R> {
+        // A pool is one job's alone, since a thread that waits would pick up another that wants the same lock.
+        let pool =
+            || rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads().div_ceil(4)).build();
+        Ok(self.run(move || pool().map(|pool| pool.install(job))).await??)
+    }
 }
 
 #[cfg(test)]
@@ -49,5 +61,15 @@ mod tests {
         drop(threads);
         assert_eq!(futures::future::try_join_all(waiting).await.unwrap(), Vec::from_iter(0..IN_HAND));
         assert_eq!(readers.run(|| 7).await.unwrap(), 7);
+    }
+
+    #[tokio::test]
+    async fn a_job_that_is_run_apart_needs_no_thread_of_the_shared_pool() {
+        let threads = || (std::thread::current().id(), rayon::current_num_threads());
+        let shared = rayon::broadcast(|_| std::thread::current().id());
+        let (own, count) =
+            Readers::default().run_apart(move || rayon::join(threads, threads).1).await.unwrap();
+        assert!(!shared.contains(&own));
+        assert_eq!(count, shared.len().div_ceil(4));
     }
 }

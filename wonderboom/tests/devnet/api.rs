@@ -1,4 +1,5 @@
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 
 use serde_json::{Value, json};
 use ssz::Decode;
@@ -39,6 +40,46 @@ fn the_beacon_api_tells_one_story() {
     let finalized = next("finalized_checkpoint");
     assert_eq!(finalized["epoch"], "1");
     assert_eq!(finalized["block"], devnet.get(1, "/eth/v1/beacon/blocks/8/root").unwrap()["root"]);
+    devnet.interrupt();
+}
+
+#[test]
+fn what_is_unreasonable_is_refused_and_the_node_goes_on_answering() {
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 1 --fork-epoch 100"));
+    devnet.until(10, |line| line.block_root.is_some());
+    let url = devnet.text(0, "beacon_api").to_owned();
+
+    let (status, answer) = devnet.post(0, "/eth/v1/validator/liveness/0", &vec!["1"; 256 + 65_537]);
+    assert_eq!((status, &answer["message"]), (400, &json!("the list has 65793 items, and may have 65792")));
+    let signature = types::SignatureBytes::ZERO;
+    let message = json!({"slot": "1", "beacon_block_root": types::Root::ZERO, "validator_index": "0", "signature": signature});
+    let (status, answer) = devnet.post(0, "/eth/v1/beacon/pool/sync_committees", &vec![message; 4097]);
+    assert_eq!((status, &answer["message"]), (400, &json!("the list has 4097 items, and may have 4096")));
+
+    let data = types::AttestationData { index: 1, ..Default::default() };
+    let invalid =
+        json!({"committee_index": "0", "attester_index": "0", "data": data, "signature": signature});
+    let (status, answer) = devnet.post(0, "/eth/v2/beacon/pool/attestations", &vec![invalid; 1500]);
+    let failures = answer["failures"].as_array().unwrap();
+    let unchecked = failures.iter().filter(|it| it["message"].as_str().unwrap().contains("not checked"));
+    assert_eq!((status, failures.len(), unchecked.count()), (400, 1500, 1500 - 1024));
+
+    let address = url.trim_start_matches("http://");
+    let subscribe = || {
+        let mut stream = TcpStream::connect(address).unwrap();
+        stream.write_all(b"GET /eth/v1/events?topics=chain_reorg HTTP/1.1\r\n\r\n").unwrap();
+        let line = BufReader::new(&stream).lines().next().unwrap().unwrap();
+        assert!(line.contains("200") || line.contains("503"), "{line}");
+        line.contains("200").then_some(stream)
+    };
+    let subscribers = Vec::from_iter(std::iter::from_fn(subscribe).take(200));
+    assert!((120..=128).contains(&subscribers.len()), "the validator client subscribes too");
+    let _idle = Vec::from_iter((0..512).map(|_| TcpStream::connect(address).unwrap()));
+    assert!(devnet.get(0, "/eth/v1/beacon/states/head/validators/7").is_some());
+    let now = devnet.now();
+    devnet.until(40, |line| line.slot > now && line.block_root.is_some());
     devnet.interrupt();
 }
 

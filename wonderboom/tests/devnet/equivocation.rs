@@ -1,10 +1,11 @@
-//! Validators that vote twice, or around an earlier vote.
+//! Validators that vote or attest twice, or around an earlier vote.
 
 use network::TreeMessage;
 use types::*;
 
 use crate::harness::*;
 use crate::peer::*;
+use crate::signing::sign;
 
 #[test]
 fn double_and_surround_voters_are_slashed_and_nobody_else() {
@@ -56,5 +57,29 @@ fn double_and_surround_voters_are_slashed_and_nobody_else() {
     let caught_in = devnet.now();
     devnet.until(40, |line| line.finalized_slot > caught_in);
     assert!((0..4).all(|operator| devnet.slashed(operator) == [60, 61, 127, 190]), "{:?}", devnet.slashed(0));
+    devnet.interrupt();
+}
+
+#[test]
+fn a_double_attester_that_one_node_hears_is_slashed_by_all() {
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2 --fork-epoch 100"));
+    let testnet = devnet.testnet();
+    // The validators attest honestly themselves. These are for a block that nobody has.
+    let slot = Slot(devnet.until(10, |line| line.slot > 1 && line.block_root.is_some()).slot);
+    let target = Checkpoint { epoch: testnet.epoch_of(slot), root: Root::ZERO };
+    let data = AttestationData { slot, target, ..AttestationData::default() };
+    let offenders = [3, 100, 200];
+    let seconds = offenders.map(|index| SingleAttestation {
+        committee_index: 0,
+        attester_index: ValidatorIndex(index),
+        data,
+        signature: sign(&[index], &data, testnet.domain(DomainType::BeaconAttester, slot)),
+    });
+    devnet.post(0, "/eth/v2/beacon/pool/attestations", &seconds);
+
+    wait_for("the slashings", || (devnet.slashed(1).len() >= offenders.len()).then_some(()));
+    assert_eq!(devnet.slashed(1), offenders);
     devnet.interrupt();
 }

@@ -14,6 +14,11 @@ use crate::Node;
 use crate::chain::Unverified;
 use crate::pools::Message;
 
+/// In one request. Each is several slots' worth of all that 2^20 validators sign.
+const MAX_ATTESTATIONS: usize = 1 << 17;
+const MAX_AGGREGATES: usize = 1 << 13;
+const MAX_SYNC_MESSAGES: usize = 1 << 12;
+
 impl<P: Preset> Node<P> {
     /// Nobody may be given an aggregate to sign for a block whose payload is unverified.
     fn check_verified(&self, root: Root) -> ApiResult<()> {
@@ -50,8 +55,7 @@ pub(super) async fn aggregate<P: Preset>(
         params.required("committee_index")?,
     );
     let found = node
-        .pools
-        .call(move |pools| pools.aggregates(|root, data, index| (root, data.slot, index) == wanted))
+        .list_pools(move |pools| pools.aggregates(|root, data, index| (root, data.slot, index) == wanted))
         .await?
         .pop();
     let aggregate = found.ok_or(ApiError::not_found("there is no such attestation"))?;
@@ -62,10 +66,18 @@ pub(super) async fn aggregate<P: Preset>(
 pub(super) async fn pooled<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
     let (slot, committee): (Option<Slot>, Option<u64>) =
         (params.optional("slot")?, params.optional("committee_index")?);
-    let is_wanted = move |_, data: &AttestationData, index| {
-        slot.is_none_or(|it| it == data.slot) && committee.is_none_or(|it| it == index)
-    };
-    Envelope::of(ForkName::Fulu).json(node.pools.call(move |pools| pools.aggregates(is_wanted)).await?)
+    let now = node.clock.now();
+    let mut found = Vec::new();
+    // The pools' thread merges one slot's at a time.
+    for pooled in (now.0.saturating_sub(2 * P::SLOTS_PER_EPOCH)..=now.0.saturating_add(1)).map(Slot) {
+        let is_wanted = move |_, data: &AttestationData, index| {
+            data.slot == pooled && committee.is_none_or(|it| it == index)
+        };
+        if slot.is_none_or(|it| it == pooled) {
+            found.extend(node.list_pools(move |pools| pools.aggregates(is_wanted)).await?);
+        }
+    }
+    node.read_head(move |_| Envelope::of(ForkName::Fulu).json(found)).await?
 }
 
 pub(super) async fn contribution<P: Preset>(
@@ -78,7 +90,7 @@ pub(super) async fn contribution<P: Preset>(
         params.required("subcommittee_index")?,
     );
     node.check_verified(root)?;
-    let found = node.pools.call(move |pools| pools.contribution(slot, root, subnet)).await?;
+    let found = node.list_pools(move |pools| pools.contribution(slot, root, subnet)).await?;
     data(found.ok_or(ApiError::not_found("there are no such sync committee messages"))?)
 }
 
@@ -87,7 +99,7 @@ pub(super) async fn submit_attestations<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, |it| Message::Attestation(it, None)).await
+    node.submit_list(read_body(&request, &body)?, MAX_ATTESTATIONS, |it| Message::Attestation(it, None)).await
 }
 
 pub(super) async fn submit_aggregates<P: Preset>(
@@ -95,7 +107,7 @@ pub(super) async fn submit_aggregates<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, |it| Message::Aggregate(Box::new(it))).await
+    node.submit_list(read_body(&request, &body)?, MAX_AGGREGATES, |it| Message::Aggregate(Box::new(it))).await
 }
 
 pub(super) async fn submit_sync_messages<P: Preset>(
@@ -103,7 +115,7 @@ pub(super) async fn submit_sync_messages<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, |it| Message::Sync(it, None)).await
+    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| Message::Sync(it, None)).await
 }
 
 pub(super) async fn submit_contributions<P: Preset>(
@@ -111,7 +123,8 @@ pub(super) async fn submit_contributions<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, |it| Message::Contribution(Box::new(it))).await
+    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| Message::Contribution(Box::new(it)))
+        .await
 }
 
 /// The node is on every subnet already.

@@ -26,12 +26,15 @@ pub(super) async fn header<P: Preset>(State(node): Shared<P>, Path(id): Path<Str
 
 pub(super) async fn headers<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
     let (slot, parent) = (params.optional("slot")?, params.optional("parent_root")?);
-    let found = node.read(move |view| matching_blocks(view, slot, parent)).await??;
-    let standing = Standing {
-        execution_optimistic: found.iter().any(|block| block.standing.execution_optimistic),
-        finalized: !found.is_empty() && found.iter().all(|block| block.standing.finalized),
-    };
-    standing.json(found.iter().map(header_json).collect::<Vec<_>>())
+    node.read(move |view| {
+        let found = matching_blocks(view, slot, parent)?;
+        let standing = Standing {
+            execution_optimistic: found.iter().any(|block| block.standing.execution_optimistic),
+            finalized: !found.is_empty() && found.iter().all(|block| block.standing.finalized),
+        };
+        standing.json(found.iter().map(header_json).collect::<Vec<_>>())
+    })
+    .await?
 }
 
 /// The blocks of any branch with this slot and parent; with neither, the head.
@@ -72,13 +75,19 @@ pub(super) async fn block<P: Preset>(
     Path(id): Path<String>,
     request: HeaderMap,
 ) -> ApiResult {
-    let found = node.read(move |view| view.find_block(&id)).await??;
-    found.standing.versioned(found.block.message.body.fork_name()).negotiate(&request, &found.block)
+    node.read(move |view| {
+        let FoundBlock { block, standing, .. } = view.find_block(&id)?;
+        standing.versioned(block.message.body.fork_name()).negotiate(&request, &block)
+    })
+    .await?
 }
 
 pub(super) async fn attestations<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
-    let FoundBlock { block, standing, .. } = node.read(move |view| view.find_block(&id)).await??;
-    standing.versioned(block.message.body.fork_name()).json(&block.message.body.attestations)
+    node.read(move |view| {
+        let FoundBlock { block, standing, .. } = view.find_block(&id)?;
+        standing.versioned(block.message.body.fork_name()).json(&block.message.body.attestations)
+    })
+    .await?
 }
 
 /// A block with blobs is never imported.

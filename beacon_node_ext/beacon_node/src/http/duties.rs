@@ -6,13 +6,18 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::response::IntoResponse;
-use environment::{Pipeline, compute};
+use environment::Pipeline;
 use serde::Serialize;
 use serde_json::json;
 use types::*;
 
+use super::forms::check_length;
 use super::{ChainState, Shared, classify};
 use crate::Node;
+use crate::chain::View;
+
+/// How many more indices than the registry has a request for liveness may name.
+const SPARE_INDICES: usize = 1 << 16;
 
 impl<P: Preset> Node<P> {
     pub(super) fn check_synced(&self) -> ApiResult<()> {
@@ -67,12 +72,13 @@ impl<P: Preset> Node<P> {
             }
         }
     }
+}
 
+impl<P: Preset> View<P> {
     /// The duties depend on the last block before `decided_by`.
     fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
-        let view = self.view();
-        let (dependent_root, execution_optimistic) =
-            (view.block_before(decided_by), view.is_head_optimistic());
+        let dependent_root = self.block_before(decided_by);
+        let execution_optimistic = self.is_head_optimistic();
         Ok(Json(Duties { dependent_root, execution_optimistic, data }).into_response())
     }
 }
@@ -89,7 +95,7 @@ pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
     Path(epoch): Path<String>,
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    node.duties(
+    node.view().duties(
         epoch.saturating_sub(LOOKAHEAD),
         node.for_duty(move |view| view.proposer_duties(epoch)).await.map_err(classify)?,
     )
@@ -124,7 +130,7 @@ pub(super) async fn attesters<P: Preset>(
         }
         Ok(duties)
     };
-    node.duties(epoch.saturating_sub(1), compute(find).await?)
+    node.read_head(move |view| view.duties(epoch.saturating_sub(1), find()?)).await?
 }
 
 pub(super) async fn sync_committee<P: Preset>(
@@ -155,8 +161,14 @@ pub(super) async fn sync_committee<P: Preset>(
         }
         Ok(Vec::from_iter(duties.into_values()))
     };
-    let (duties, view) = (compute(find).await?, node.view());
+    let (duties, view) = (node.read_head(move |_| find()).await??, node.view());
     Ok(Json(json!({"execution_optimistic": view.is_head_optimistic(), "data": duties})).into_response())
+}
+
+#[derive(Serialize)]
+struct Liveness {
+    index: ValidatorIndex,
+    is_live: bool,
 }
 
 /// A validator is live if the head has an attestation or a vote of its for the epoch, or gossip has brought an attestation.
@@ -165,22 +177,21 @@ pub(super) async fn liveness<P: Preset>(
     Path(epoch): Path<String>,
     body: Bytes,
 ) -> ApiResult {
-    let (epoch, indices, state) =
-        (node.duty_epoch(&epoch)?, parse_json::<Vec<ValidatorIndex>>(&body)?, node.view().head_state.clone());
-    let judge = move |pools: &mut crate::pools::Pools<P>| {
+    let epoch = node.duty_epoch(&epoch)?;
+    let mut live = node.list_pools(move |pools| pools.attesters(epoch)).await?;
+    node.read_head(move |view| {
+        let state = &view.head_state;
+        let indices = parse_json::<Vec<ValidatorIndex>>(&body)?;
+        check_length(&indices, state.validators.len() + SPARE_INDICES)?;
         let records = state.wonderboom.iter().flat_map(|votes| &votes.slot_votes);
-        let records: Vec<_> = records.filter(|record| record.slot.epoch::<P>() == epoch).collect();
-        let is_live = |index: ValidatorIndex| {
-            pools.has_attested(epoch, index)
-                || state
-                    .participation(epoch)
-                    .is_ok_and(|flags| flags.get(index.as_usize()).is_some_and(|flags| *flags != 0))
-                || records.iter().any(|record| record.included.contains(index.as_usize()))
+        records.filter(|it| it.slot.epoch::<P>() == epoch).for_each(|it| live.union_with(&it.included));
+        let flags = state.participation(epoch).ok();
+        let judge = |index: ValidatorIndex| {
+            let has_flags =
+                flags.and_then(|flags| flags.get(index.as_usize())).is_some_and(|flags| *flags != 0);
+            Liveness { index, is_live: has_flags || live.contains(index.as_usize()) }
         };
-        indices
-            .into_iter()
-            .map(|index| json!({"index": index, "is_live": is_live(index)}))
-            .collect::<Vec<_>>()
-    };
-    data(node.pools.call(judge).await?)
+        data(indices.into_iter().map(judge).collect::<Vec<_>>())
+    })
+    .await?
 }

@@ -1,5 +1,6 @@
 //! The event stream.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 
 use api::server::{ApiError, ApiResult};
@@ -25,9 +26,12 @@ const SILENT_TOPICS: [&str; 5] = [
     "payload_attributes",
 ];
 
+/// Each keeps a connection, and has every event written out for it.
+const MAX_SUBSCRIBERS: usize = 128;
+
 /// A subscriber that falls behind has its stream ended, rather than being given one with gaps.
 pub(super) async fn stream<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
-    let (topics, told): (Vec<String>, _) = (
+    let (topics, told): (BTreeSet<String>, _) = (
         params.all("topics").map(String::from).collect(),
         [&ChainEvent::TOPICS[..], &Message::<P>::EVENTS].concat(),
     );
@@ -42,11 +46,14 @@ pub(super) async fn stream<P: Preset>(State(node): Shared<P>, Query(params): Que
         }))
     };
     let queues = [Some(node.events.subscribe()), from_pools.then(|| node.pool_events.subscribe())];
+    if node.events.receiver_count() > MAX_SUBSCRIBERS {
+        return Err(ApiError::unavailable(format!(
+            "the event stream has {MAX_SUBSCRIBERS} subscribers already"
+        )));
+    }
     let events =
         select_all(queues.into_iter().flatten().map(follow)).scan((), |(), event| std::future::ready(event));
-    let wanted = events.filter(move |event: &ChainEvent| {
-        std::future::ready(topics.iter().any(|topic| topic == event.topic))
-    });
+    let wanted = events.filter(move |event: &ChainEvent| std::future::ready(topics.contains(event.topic)));
     let events = wanted.map(|ChainEvent { topic, data }| {
         Ok::<_, Infallible>(Event::default().event(topic).data(data.to_string()))
     });

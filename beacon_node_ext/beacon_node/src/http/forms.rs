@@ -104,6 +104,16 @@ pub(super) fn read_body<T: DeserializeOwned + ssz::Decode>(request: &HeaderMap, 
     if is_ssz(request)? { parse_ssz(body) } else { parse_json(body) }
 }
 
+pub(super) fn check_length<T>(list: &[T], limit: usize) -> ApiResult<()> {
+    if list.len() > limit {
+        return Err(ApiError::bad_request(format!(
+            "the list has {} items, and may have {limit}",
+            list.len()
+        )));
+    }
+    Ok(())
+}
+
 /// A query's parameters.
 #[derive(serde::Deserialize)]
 #[serde(transparent)]

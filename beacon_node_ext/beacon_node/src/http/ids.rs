@@ -87,7 +87,7 @@ impl<P: Preset> View<P> {
             None if id.starts_with("0x") => self.store().block_with_state(parse("state id", id)?)?,
             None => {
                 let slot = Some(parse("state id", id)?).filter(|slot| *slot <= now).ok_or_else(missing)?;
-                return Ok((self.state_at(slot).map_err(classify)?, self.standing_at(slot)?));
+                return Ok((self.state_in_reach(slot)?, self.standing_at(slot)?));
             }
         };
         let block = block.ok_or_else(missing)?;
@@ -97,8 +97,23 @@ impl<P: Preset> View<P> {
 }
 
 impl<P: Preset> Node<P> {
-    /// Answers from the state with this id.
+    /// Gives a short answer from the state with this id.
     pub(super) async fn with_state(
+        &self,
+        id: String,
+        answer: impl FnOnce(&State<P>, Standing) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        if id != "head" {
+            return self.with_whole_state(id, answer).await;
+        }
+        self.read_head(move |view| {
+            answer(&view.head_state, view.standing(view.head().root, view.head().slot))
+        })
+        .await?
+    }
+
+    /// For an answer that may take a pass over the state.
+    pub(super) async fn with_whole_state(
         &self,
         id: String,
         answer: impl FnOnce(&State<P>, Standing) -> ApiResult + Send + 'static,

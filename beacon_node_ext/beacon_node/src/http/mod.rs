@@ -12,6 +12,7 @@ mod ids;
 mod node;
 mod pools;
 mod proposing;
+mod reach;
 mod rewards;
 mod states;
 mod trees;
@@ -127,7 +128,16 @@ impl<P: Preset> Node<P> {
         job: impl FnOnce(&View<P>) -> R + Send + 'static,
     ) -> ApiResult<R> {
         let view = self.view();
-        self.api_readers.run(move || job(&view)).await.map_err(classify)
+        self.api_readers.run_apart(move || job(&view)).await.map_err(classify)
+    }
+
+    /// Runs a job that needs no old state. Validator clients ask such things, so it does not queue behind history.
+    async fn read_head<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&View<P>) -> R + Send + 'static,
+    ) -> ApiResult<R> {
+        let view = self.view();
+        self.head_readers.run(move || job(&view)).await.map_err(classify)
     }
 }
 

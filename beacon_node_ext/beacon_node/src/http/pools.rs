@@ -15,29 +15,43 @@ use serde_json::json;
 use types::*;
 
 use super::Shared;
-use super::forms::{Envelope, read_body};
+use super::forms::{Envelope, check_length, read_body};
 use crate::Node;
-use crate::pools::{Message, Operation};
+use crate::pools::{Message, Operation, Refusal};
+
+/// In one request: as many as the pool holds.
+const MAX_BLS_CHANGES: usize = 1 << 16;
 
 type Routes<P> = MethodRouter<Arc<Node<P>>>;
 
 impl<P: Preset> Node<P> {
     /// Those that pass are sent on even if others fail.
-    pub(super) async fn submit_list<T>(&self, items: Vec<T>, as_message: fn(T) -> Message<P>) -> ApiResult {
+    pub(super) async fn submit_list<T>(
+        self: &Arc<Self>,
+        items: Vec<T>,
+        limit: usize,
+        as_message: fn(T) -> Message<P>,
+    ) -> ApiResult {
         self.check_synced()?;
+        check_length(&items, limit)?;
         let refused = self.submit(items.into_iter().map(as_message).collect()).await?;
         let Some((_, first)) = refused.first() else { return Ok(().into_response()) };
-        let failures =
-            refused.iter().map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
-        let body = json!({"code": 400, "message": format!("{} refused; the first because {first}", refused.len()), "failures": failures.collect::<Vec<_>>()});
-        Ok((StatusCode::BAD_REQUEST, Json(body)).into_response())
+        let message = format!("{} refused; the first because {first}", refused.len());
+        let answer = move || {
+            let failures =
+                refused.iter().map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
+            let body = json!({"code": 400, "message": message, "failures": failures.collect::<Vec<_>>()});
+            (StatusCode::BAD_REQUEST, Json(body)).into_response()
+        };
+        self.read_head(move |_| answer()).await
     }
 }
 
 fn listing<P: Preset>(topic: Topic, envelope: Envelope) -> Routes<P> {
     get(async move |State(node): Shared<P>| {
         let head = node.view().head_state.clone();
-        envelope.json(node.pools.call(move |pools| pools.operations(topic, &head)).await?)
+        let waiting = node.list_pools(move |pools| pools.operations(topic, &head)).await?;
+        node.read_head(move |_| envelope.json(waiting)).await?
     })
 }
 
@@ -52,10 +66,11 @@ where
     listing(topic, envelope).post(async move |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
         node.check_synced()?;
         let message = as_operation(read_body(&request, &body)?).into();
-        node.submit(vec![message])
-            .await?
-            .pop()
-            .map_or(Ok(()), |(_, reason)| Err(ApiError::bad_request(reason)))
+        match node.submit(vec![message]).await?.pop() {
+            None => Ok(()),
+            Some((_, Refusal::Full)) => Err(ApiError::unavailable(Refusal::Full)),
+            Some((_, reason)) => Err(ApiError::bad_request(reason)),
+        }
     })
 }
 
@@ -66,7 +81,10 @@ pub(super) fn exits<P: Preset>() -> Routes<P> {
 pub(super) fn bls_changes<P: Preset>() -> Routes<P> {
     listing(Topic::BlsChange, Envelope::default()).post(
         async |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
-            node.submit_list(read_body(&request, &body)?, |it| Operation::BlsChange(it).into()).await
+            node.submit_list(read_body(&request, &body)?, MAX_BLS_CHANGES, |it| {
+                Operation::BlsChange(it).into()
+            })
+            .await
         },
     )
 }

@@ -16,7 +16,7 @@ use types::*;
 
 use super::forms::json_or_default;
 use super::ids::{FoundBlock, expect_validator, find_validator};
-use super::{ChainState, Shared, classify};
+use super::{ChainState, Shared};
 use crate::chain::View;
 
 /// Rewards net of penalties.
@@ -64,8 +64,7 @@ struct AttestationRewards {
 struct Wanted(BTreeSet<ValidatorIndex>);
 
 impl Wanted {
-    fn parse<P: Preset>(state: &ChainState<P>, body: &[u8]) -> ApiResult<Self> {
-        let ids: Vec<String> = json_or_default(body)?;
+    fn find<P: Preset>(state: &ChainState<P>, ids: &[String]) -> ApiResult<Self> {
         let find = |id: &String| {
             find_validator(state, id)?
                 .ok_or_else(|| ApiError::bad_request(format!("there is no validator {id}")))
@@ -85,7 +84,9 @@ impl<P: Preset> View<P> {
         if found.block.message.slot == self.earliest_slot {
             return Err(ApiError::bad_request("there is no state before this node's first block"));
         }
-        let mut state = Arc::unwrap_or_clone(self.state_after(found.block.message.parent_root)?);
+        let root = found.block.message.parent_root;
+        let mut state = Arc::unwrap_or_clone(self.state_after(root)?);
+        self.check_gap(SlotCheckpoint { slot: state.slot, root }, found.block.message.slot)?;
         process_slots(&mut state, found.block.message.slot)?;
         Ok((found, state))
     }
@@ -120,10 +121,10 @@ pub(super) async fn sync_committee<P: Preset>(
     Path(id): Path<String>,
     body: Bytes,
 ) -> ApiResult {
+    let ids: Vec<String> = json_or_default(&body)?;
     node.read(move |view| {
         let (FoundBlock { block, standing, .. }, state) = view.block_and_pre_state(&id)?;
-        let (wanted, (members, per_seat)) =
-            (Wanted::parse(&state, &body)?, get_sync_committee_stakes(&state)?);
+        let (wanted, (members, per_seat)) = (Wanted::find(&state, &ids)?, get_sync_committee_stakes(&state)?);
         let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
         for (index, signed) in
             members.into_iter().zip(block.message.body.sync_aggregate.sync_committee_bits.iter())
@@ -146,6 +147,7 @@ pub(super) async fn attestations<P: Preset>(
     body: Bytes,
 ) -> ApiResult {
     let (epoch, now) = (parse("epoch", &epoch)?, node.clock.now());
+    let ids: Vec<String> = json_or_default(&body)?;
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;
         if slot >= now {
@@ -153,8 +155,8 @@ pub(super) async fn attestations<P: Preset>(
                 "epoch {epoch} is not settled until the end of slot {slot}"
             )));
         }
-        let state = view.state_at(slot).map_err(classify)?;
-        let (wanted, settlement) = (Wanted::parse(&state, &body)?, get_settlement(&state, epoch)?);
+        let state = view.state_in_reach(slot)?;
+        let (wanted, settlement) = (Wanted::find(&state, &ids)?, get_settlement(&state, epoch)?);
         let earned = settlement
             .deltas
             .iter()
@@ -180,11 +182,11 @@ pub(super) async fn windows<P: Preset>(
     let (epoch, now): (Epoch, _) = (parse("epoch", &epoch)?, node.clock.now());
     let first_slot = epoch.saturating_start_slot::<P>();
     node.expect_pipeline(first_slot, environment::Pipeline::Tree)?;
+    expect_validator(&node.view().head_state, &id)?;
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;
         let settled = slot < now.max(view.head().slot);
-        let state =
-            view.state_at(if settled { slot } else { view.head().slot.max(first_slot) }).map_err(classify)?;
+        let state = view.state_in_reach(if settled { slot } else { view.head().slot.max(first_slot) })?;
         let index = expect_validator(&state, &id)?;
         let slots = get_coverage(&state, index, epoch)?;
         let lost: BTreeSet<_> = slots

@@ -51,7 +51,7 @@ pub(super) async fn committees<P: Preset>(
         params.optional::<u64>("index")?,
         params.optional::<Slot>("slot")?,
     );
-    node.with_state(id, move |state, standing| {
+    node.with_whole_state(id, move |state, standing| {
         let epoch = epoch.or(slot.map(Slot::epoch::<P>)).unwrap_or(state.current_epoch());
         if let Some(slot) = slot.filter(|slot| slot.epoch::<P>() != epoch) {
             return Err(ApiError::bad_request(format!("slot {slot} is not in epoch {epoch}")));
@@ -111,7 +111,7 @@ pub(super) async fn list<P: Preset>(
     Path((id, name)): Path<(String, String)>,
     request: HeaderMap,
 ) -> ApiResult {
-    node.with_state(id, move |state, standing| {
+    node.with_whole_state(id, move |state, standing| {
         let envelope = standing.versioned(state.fork_name());
         match name.as_str() {
             "pending_deposits" => envelope.negotiate(&request, &state.pending_deposits),
@@ -129,7 +129,7 @@ pub(super) async fn whole<P: Preset>(
     Path(id): Path<String>,
     request: HeaderMap,
 ) -> ApiResult {
-    node.with_state(id, move |state, standing| {
+    node.with_whole_state(id, move |state, standing| {
         standing.versioned(state.fork_name()).negotiate(&request, state as &BeaconState<P>)
     })
     .await

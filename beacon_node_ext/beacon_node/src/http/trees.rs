@@ -31,8 +31,11 @@ impl<P: Preset> Node<P> {
             return Err(ApiError::not_found(format!("the tree of slot {slot} is not known yet")));
         }
         let trees = self.trees.clone();
-        self.read(move |view| answer(&*trees.get(view, slot, now).map_err(classify)?, &view.head_state))
-            .await?
+        self.read(move |view| {
+            view.check_reach(slot.min(now))?;
+            answer(&*trees.get(view, slot, now).map_err(classify)?, &view.head_state)
+        })
+        .await?
     }
 }
 
@@ -131,6 +134,6 @@ pub(super) async fn basis<P: Preset>(
     if request.get(IF_NONE_MATCH).is_some_and(|known| *known == tag) {
         return Ok(StatusCode::NOT_MODIFIED.into_response());
     }
-    Ok(([(ETAG, tag)], [(CONTENT_TYPE, SSZ)], environment::compute(move || basis.to_bytes()).await)
+    Ok(([(ETAG, tag)], [(CONTENT_TYPE, SSZ)], node.read_head(move |_| basis.to_bytes()).await?)
         .into_response())
 }

@@ -10,10 +10,13 @@ use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
 use types::*;
 
-use super::forms::{Params, json_or_default};
+use super::forms::{Params, Standing, json_or_default};
 use super::ids::find_validator;
 use super::{ChainState, Shared};
 use crate::Node;
+
+/// As many as a validator client asks for at once. A longer list is answered as one of all validators is.
+const SHORT_LIST: usize = 1 << 15;
 
 /// A filter may also name the part before the underscore.
 const STATUSES: [&str; 9] = [
@@ -69,6 +72,21 @@ fn is_named(status: &str, name: &str) -> bool {
     status == name || status.split('_').next() == Some(name)
 }
 
+/// All, if none is named. However many names there are, a validator is compared with nine statuses at most.
+fn wanted_statuses(names: &[String]) -> ApiResult<BTreeSet<&'static str>> {
+    // Only the names that differ are looked at, and the first that is unknown ends that.
+    let mut seen = BTreeSet::new();
+    let mut wanted = BTreeSet::new();
+    for name in names.iter().filter(|name| seen.insert(*name)) {
+        let named: Vec<_> = STATUSES.into_iter().filter(|status| is_named(status, name)).collect();
+        if named.is_empty() {
+            return Err(ApiError::bad_request(format!("'{name}' is not a validator status")));
+        }
+        wanted.extend(named);
+    }
+    Ok(if names.is_empty() { STATUSES.into() } else { wanted })
+}
+
 /// The validators with these indices or keys, or all if none is given. Unknown ones are left out.
 fn entries<'a, P: Preset>(state: &'a ChainState<P>, ids: &[String]) -> ApiResult<Vec<Entry<'a>>> {
     let entry = |index, validator, balance| Entry {
@@ -93,14 +111,21 @@ fn entries<'a, P: Preset>(state: &'a ChainState<P>, ids: &[String]) -> ApiResult
 }
 
 impl<P: Preset> Node<P> {
+    async fn with_entries(
+        &self,
+        id: String,
+        ids: Vec<String>,
+        answer: impl FnOnce(Vec<Entry<'_>>, Standing) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        let is_short = (1..=SHORT_LIST).contains(&ids.len());
+        let answer = move |state: &ChainState<P>, standing| answer(entries(state, &ids)?, standing);
+        if is_short { self.with_state(id, answer).await } else { self.with_whole_state(id, answer).await }
+    }
+
     async fn validators(&self, id: String, filter: Filter) -> ApiResult {
-        let (ids, names) = (filter.ids.unwrap_or_default(), filter.statuses.unwrap_or_default());
-        if let Some(name) = names.iter().find(|name| !STATUSES.iter().any(|status| is_named(status, name))) {
-            return Err(ApiError::bad_request(format!("'{name}' is not a validator status")));
-        }
-        self.with_state(id, move |state, standing| {
-            let mut found = entries(state, &ids)?;
-            found.retain(|entry| names.is_empty() || names.iter().any(|name| is_named(entry.status, name)));
+        let wanted = wanted_statuses(&filter.statuses.unwrap_or_default())?;
+        self.with_entries(id, filter.ids.unwrap_or_default(), move |mut found, standing| {
+            found.retain(|entry| wanted.contains(entry.status));
             standing.json(found)
         })
         .await
@@ -117,10 +142,8 @@ impl<P: Preset> Node<P> {
     where
         T: Serialize + ssz::Encode + 'static,
     {
-        self.with_state(id, move |state, standing| {
-            standing
-                .envelope()
-                .negotiate(&request, &entries(state, &ids)?.into_iter().map(part).collect::<Vec<_>>())
+        self.with_entries(id, ids, move |found, standing| {
+            standing.envelope().negotiate(&request, &found.into_iter().map(part).collect::<Vec<_>>())
         })
         .await
     }
@@ -186,4 +209,19 @@ pub(super) async fn identities<P: Preset>(
         activation_epoch: validator.activation_epoch,
     };
     node.parts(id, json_or_default(&body)?, request, identity).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_list_of_statuses_comes_down_to_the_few_that_it_names() {
+        let names = Vec::from_iter(["exited", "pending_queued"].repeat(10_000).into_iter().map(String::from));
+        assert_eq!(
+            wanted_statuses(&names).unwrap(),
+            ["exited_slashed", "exited_unslashed", "pending_queued"].into()
+        );
+        assert_eq!(wanted_statuses(&[]).unwrap().len(), 9);
+    }
 }

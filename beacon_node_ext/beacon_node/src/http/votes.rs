@@ -60,7 +60,15 @@ pub(super) async fn finality<P: Preset>(State(node): Shared<P>) -> ApiResult {
 
 pub(super) async fn slot_summary<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
     let slot = node.past_slot(&slot)?;
-    data(node.read(move |view| summarize(view, slot)).await?.map_err(classify)?)
+    node.read(move |view| {
+        // After the fork, no state is carried through empty slots for this.
+        let latest = view.latest_block(slot).map_err(classify)?;
+        if Pipeline::in_slot::<P>(view.head_state.config(), latest.slot) == Pipeline::Committees {
+            view.check_gap(latest, slot)?;
+        }
+        data(summarize(view, slot).map_err(classify)?)
+    })
+    .await?
 }
 
 fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
@@ -103,7 +111,7 @@ pub(super) async fn participation<P: Preset>(State(node): Shared<P>, Path(slot):
     let slot = node.past_slot(&slot)?;
     node.read(move |view| {
         let as_of = slot.saturating_add(P::SLOTS_PER_EPOCH).min(view.head().slot).max(slot);
-        let state = view.state_at(as_of).map_err(classify)?;
+        let state = view.state_in_reach(as_of)?;
         let Turnout { expected, included } = Turnout::of(&state, slot)?;
         data(json!({
             "slot": slot,
@@ -145,12 +153,12 @@ pub(super) async fn pubkeys<P: Preset>(State(node): Shared<P>, Path(first): Path
             .flat_map(|validator| validator.pubkey.0)
             .collect::<Vec<u8>>()
     };
-    Ok(([(CONTENT_TYPE, SSZ)], environment::compute(concatenate).await).into_response())
+    Ok(([(CONTENT_TYPE, SSZ)], node.read_head(move |_| concatenate()).await?).into_response())
 }
 
 pub(super) async fn regions<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let regional = node.view().head_state.regional().cloned();
     let regions =
         regional.ok_or(ApiError::not_found("this network does not set WONDERBOOM_REGIONS"))?.regions;
-    Ok(([(CONTENT_TYPE, SSZ)], environment::compute(move || regions.as_ssz_bytes()).await).into_response())
+    Ok(([(CONTENT_TYPE, SSZ)], node.read_head(move |_| regions.as_ssz_bytes()).await?).into_response())
 }

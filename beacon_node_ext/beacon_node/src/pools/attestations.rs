@@ -1,25 +1,21 @@
-//! Fulu's attestations: which are passed on, and which go in a block.
+//! Fulu's attestations: which are new, and which go in a block.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bls::Signature;
-use environment::Pipeline;
 use network::Topic;
 use ssz_types::{BitList, BitVector};
 use state_processing::block::{process_attestation, would_earn};
-use state_processing::{Committees, State, process_slots};
+use state_processing::{Committees, State};
 use tree_hash::TreeHash;
 use types::*;
 
+use super::attesters::{Candidate, Seated};
 use super::checks::*;
 use super::parts::Parts;
-
-/// The targets of two epochs, with room for rival chains.
-const KEPT_SHUFFLINGS: usize = 8;
-/// In epochs. The state after an older block would have to be rebuilt, and carried across the gap.
-const MAX_TARGET_AGE: u64 = 2;
+use super::witnessed::{Sighting, Witnessed};
 
 #[derive(Default)]
 pub(super) struct AttestationPool {
@@ -27,7 +23,7 @@ pub(super) struct AttestationPool {
     entries: BTreeMap<(Slot, Root), Entry>,
     /// By epoch, and by whether they aggregated or attested: the validators that have been passed on.
     seen: BTreeMap<(Epoch, bool), BitSet>,
-    shufflings: VecDeque<(Checkpoint, Arc<Committees>)>,
+    witnessed: Witnessed,
 }
 
 struct Entry {
@@ -35,179 +31,71 @@ struct Entry {
     shuffling: Arc<Committees>,
     committees: BTreeMap<u64, Parts>,
     /// The attesters that fork choice has yet to hear of.
-    uncounted: BitSet,
-}
-
-/// An attestation or an aggregate that has passed every check but that of its signatures.
-pub(super) struct Candidate {
-    data: AttestationData,
-    shuffling: Arc<Committees>,
-    committee: u64,
-    seats: BitSet,
-    sender: ValidatorIndex,
-    is_aggregate: bool,
-    pub(super) topic: Topic,
+    uncounted: Vec<usize>,
 }
 
 impl AttestationPool {
-    pub(super) fn check_single<P: Preset>(
-        &mut self,
-        attestation: &SingleAttestation,
-        subnet: Option<u64>,
-        context: &Context<P>,
-    ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-        let SingleAttestation { committee_index: committee, attester_index: sender, data, signature } =
-            *attestation;
-        self.check_data(&data, sender, false, context)?;
-        let claim =
-            context.claim([sender.as_usize()], &data, (DomainType::BeaconAttester, data.slot), signature)?;
-        let shuffling = self.shuffling(data.target, &claim, context)?;
-        let seat = seat_in(&shuffling, &data, committee, sender)?;
-        let expected = compute_subnet_for_attestation::<P>(shuffling.per_slot(), data.slot, committee);
-        valid_if(subnet.is_none_or(|subnet| subnet == expected), "it is on the wrong subnet")?;
-        let (seats, topic) = (BitSet::from_members(0, [seat]), Topic::Attestation(expected));
-        Ok((Candidate { data, shuffling, committee, seats, sender, is_aggregate: false, topic }, vec![claim]))
-    }
-
-    pub(super) fn check_aggregate<P: Preset>(
-        &mut self,
-        SignedAggregateAndProof { message, signature }: &SignedAggregateAndProof<P>,
-        context: &Context<P>,
-    ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-        let (aggregate, sender, data) =
-            (&message.aggregate, message.aggregator_index, message.aggregate.data);
-        self.check_data(&data, sender, true, context)?;
-        let (named, seats) =
-            (seats_of(aggregate.committee_bits.iter()), seats_of(aggregate.aggregation_bits.iter()));
-        valid_if(
-            named.count() == 1 && !seats.is_empty(),
-            "an aggregate names one committee, and at least one attester",
-        )?;
-        let committee = named.iter().sum::<usize>() as u64;
-        let known = self
-            .entries
-            .get(&(data.slot, data.tree_hash_root()))
-            .and_then(|entry| entry.committees.get(&committee));
-        new_if(known.is_none_or(|parts| !parts.has_group_with(&seats)))?;
-
-        let by_sender = [sender.as_usize()];
-        let envelope =
-            context.claim(by_sender, message, (DomainType::AggregateAndProof, data.slot), *signature)?;
-        let shuffling = self.shuffling(data.target, &envelope, context)?;
-        seat_in(&shuffling, &data, committee, sender)?;
-        let members = shuffling.get(data.slot, committee).unwrap_or_default();
-        valid_if(aggregate.aggregation_bits.len() == members.len(), "its bits do not fit its committee")?;
-        valid_if(
-            is_aggregator(members.len() as u64, &message.selection_proof),
-            "its sender is not an aggregator",
-        )?;
-        let attesters = seats.iter().filter_map(|seat| members.get(seat).copied());
-        let claims = vec![
-            context.claim(attesters, &data, (DomainType::BeaconAttester, data.slot), aggregate.signature)?,
-            context.claim(
-                by_sender,
-                &data.slot,
-                (DomainType::SelectionProof, data.slot),
-                message.selection_proof,
-            )?,
-            envelope,
-        ];
-        Ok((
-            Candidate {
-                data,
-                shuffling,
-                committee,
-                seats,
-                sender,
-                is_aggregate: true,
-                topic: Topic::Aggregate,
-            },
-            claims,
-        ))
-    }
-
-    fn check_data<P: Preset>(
+    /// Leaves the claims that are worth verifying. One that gossip's rules refuse can still be evidence, and
+    /// for that only its attesters' signature counts.
+    pub(super) fn check_new(
         &self,
-        data: &AttestationData,
-        sender: ValidatorIndex,
-        is_aggregate: bool,
-        context: &Context<P>,
+        candidate: &mut Candidate,
+        claims: &mut Vec<Claim>,
     ) -> Result<(), Refusal> {
-        let (epoch, view) = (data.slot.epoch::<P>(), &context.view);
-        valid_if(
-            data.index == 0 && data.target.epoch == epoch,
-            "its index is not 0, or its target is not in its epoch",
-        )?;
-        if data.slot > *context.now.end() || epoch.saturating_add(1) < context.now.start().epoch::<P>() {
-            return Err(Refusal::unwanted(format!(
-                "slot {} has not begun, or is more than an epoch old",
-                data.slot
-            )));
+        if self.is_known(candidate) {
+            candidate.seated = Err(Refusal::Known);
         }
-        if Pipeline::in_epoch(view.head_state.config(), epoch) != Pipeline::Committees {
-            return Err(Refusal::unwanted("since the fork, validators vote and do not attest"));
+        match &candidate.seated {
+            Ok(_) => {}
+            Err(_) if self.witnessed.is_news(&candidate.data, &candidate.attesters) => claims.truncate(1),
+            Err(refusal) => return Err(refusal.clone()),
         }
-        new_if(self.seen.get(&(epoch, is_aggregate)).is_none_or(|seen| !seen.contains(sender.as_usize())))?;
-        view.tree.get(&data.beacon_block_root).ok_or(Refusal::UnknownBlock)?;
-        let target = view.tree.ancestor(&data.beacon_block_root, data.target.as_slot::<P>().slot);
-        valid_if(
-            target.ok_or(Refusal::unwanted("its epoch is final"))? == data.target.root,
-            "its target is not on its head's chain",
-        )
+        Ok(())
     }
 
-    /// A new shuffling can cost an epoch transition, so the sender must first prove to be a validator.
-    fn shuffling<P: Preset>(
-        &mut self,
-        target: Checkpoint,
-        proof: &Claim,
-        context: &Context<P>,
-    ) -> Result<Arc<Committees>, Refusal> {
-        if let Some((_, shuffling)) = self.shufflings.iter().find(|(known, _)| *known == target) {
-            return Ok(shuffling.clone());
-        }
-        let oldest = context.view.head().slot.saturating_sub(MAX_TARGET_AGE * P::SLOTS_PER_EPOCH);
-        let is_canonical = || {
-            context.view.tree.ancestor(&context.view.head().root, target.as_slot::<P>().slot)
-                == Some(target.root)
+    fn is_known(&self, Candidate { data, sender, is_aggregate, seated, .. }: &Candidate) -> bool {
+        let is_covered = |Seated { committee, seats, .. }: &Seated| {
+            let entry = self.entries.get(&(data.slot, data.tree_hash_root()));
+            entry.and_then(|it| it.committees.get(committee)).is_some_and(|parts| parts.has_group_with(seats))
         };
-        if context.view.tree.get(&target.root).is_none_or(|block| block.slot < oldest) && !is_canonical() {
-            return Err(Refusal::unwanted("its target is far behind the head"));
-        }
-        valid_if(verify(&[proof]).iter().all(Option::is_some), "its signature is invalid")?;
-        let mut state = context.view.state_after(target.root).map_err(Refusal::unwanted)?;
-        let first_slot = target.epoch.saturating_sub(1).saturating_start_slot::<P>();
-        if state.slot < first_slot {
-            process_slots(Arc::make_mut(&mut state), first_slot).map_err(Refusal::unwanted)?;
-        }
-        let shuffling = state.committees(target.epoch).map_err(Refusal::unwanted)?;
-        self.shufflings.push_front((target, shuffling.clone()));
-        self.shufflings.truncate(KEPT_SHUFFLINGS);
-        Ok(shuffling)
+        self.has_sent(data.target.epoch, *is_aggregate, *sender)
+            || (*is_aggregate && seated.as_ref().is_ok_and(is_covered))
+    }
+
+    fn has_sent(&self, epoch: Epoch, is_aggregate: bool, sender: ValidatorIndex) -> bool {
+        self.seen.get(&(epoch, is_aggregate)).is_some_and(|seen| seen.contains(sender.as_usize()))
     }
 
     /// `signature` is that of the attesters.
-    pub(super) fn insert(&mut self, candidate: Candidate, signature: Signature) -> Result<(), Refusal> {
-        let Candidate { data, shuffling, committee, seats, sender, is_aggregate, .. } = candidate;
-        let seen = self.seen.entry((data.target.epoch, is_aggregate)).or_default();
-        new_if(!seen.contains(sender.as_usize()))?;
-        seen.insert(sender.as_usize());
+    pub(super) fn insert(
+        &mut self,
+        Candidate { data, sender, is_aggregate, attesters, seated }: Candidate,
+        signature: Signature,
+        is_relayed: bool,
+    ) -> Result<Topic, Refusal> {
+        self.witnessed.insert(Sighting { data, signers: attesters, signature });
+        let Seated { shuffling, committee, seats, topic } = seated?;
+        new_if(!self.has_sent(data.target.epoch, is_aggregate, sender))?;
+        if !is_relayed {
+            return Ok(topic);
+        }
+        self.seen.entry((data.target.epoch, is_aggregate)).or_default().insert(sender.as_usize());
         let empty = || Entry {
             data,
             shuffling: shuffling.clone(),
             committees: BTreeMap::new(),
-            uncounted: BitSet::default(),
+            uncounted: Vec::new(),
         };
         let entry = self.entries.entry((data.slot, data.tree_hash_root())).or_insert_with(empty);
         let members = shuffling.get(data.slot, committee).unwrap_or_default();
-        seats.iter().filter_map(|seat| members.get(seat)).for_each(|index| entry.uncounted.insert(*index));
+        entry.uncounted.extend(seats.iter().filter_map(|seat| members.get(seat)));
         let parts = entry.committees.entry(committee).or_default();
         if is_aggregate {
             parts.add_group(seats, signature);
         } else {
             seats.iter().for_each(|seat| parts.add_single(seat, signature));
         }
-        Ok(())
+        Ok(topic)
     }
 
     /// Forgets what no block can take any more. Returns the attesters of past slots that are new to fork choice.
@@ -215,21 +103,28 @@ impl AttestationPool {
         let oldest = slot.epoch::<P>().saturating_sub(1);
         self.entries = self.entries.split_off(&(oldest.saturating_start_slot::<P>(), Root::ZERO));
         self.seen = self.seen.split_off(&(oldest, false));
-        self.shufflings.retain(|(target, _)| target.epoch >= oldest);
-        let mut news = Vec::new();
+        self.witnessed.forget_before(oldest);
+        // Fork choice does not look at the source, which a validator is free to make up.
+        let mut news = BTreeMap::new();
         for (_, entry) in self.entries.range_mut(..(slot, Root::ZERO)) {
             if !entry.uncounted.is_empty() {
-                news.push((entry.data, std::mem::take(&mut entry.uncounted)));
+                let key = (entry.data.slot, entry.data.beacon_block_root);
+                let (_, attesters) = news.entry(key).or_insert((entry.data, BitSet::default()));
+                std::mem::take(&mut entry.uncounted).into_iter().for_each(|index| attesters.insert(index));
             }
             if entry.data.slot.saturating_add(1) < slot {
                 entry.committees.values_mut().for_each(Parts::compact);
             }
         }
-        news
+        news.into_values().collect()
     }
 
-    pub(super) fn has_attested(&self, epoch: Epoch, validator: ValidatorIndex) -> bool {
-        self.seen.get(&(epoch, false)).is_some_and(|seen| seen.contains(validator.as_usize()))
+    pub(super) fn take_sightings(&mut self) -> Vec<Sighting> {
+        self.witnessed.take()
+    }
+
+    pub(super) fn attesters(&self, epoch: Epoch) -> BitSet {
+        self.seen.get(&(epoch, false)).cloned().unwrap_or_default()
     }
 
     /// The best aggregate of each committee for which `wanted` holds, given its data's root, the data and its index.
@@ -261,23 +156,6 @@ impl AttestationPool {
         body.attestations =
             tried.filter(is_valid).take(limit).collect::<Vec<_>>().try_into().unwrap_or_default();
     }
-}
-
-fn seat_in(
-    shuffling: &Committees,
-    data: &AttestationData,
-    committee: u64,
-    validator: ValidatorIndex,
-) -> Result<usize, Refusal> {
-    let seat = shuffling
-        .get(data.slot, committee)
-        .and_then(|members| members.iter().position(|it| *it == validator.as_usize()));
-    seat.ok_or_else(|| {
-        Refusal::invalid(format!(
-            "validator {validator} is not in committee {committee} of slot {}",
-            data.slot
-        ))
-    })
 }
 
 impl Entry {

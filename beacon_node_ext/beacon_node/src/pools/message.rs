@@ -41,6 +41,17 @@ impl<P: Preset> Operation<P> {
             Self::CrossForkSlashing(_) => Topic::CrossForkSlashing,
         }
     }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        match self {
+            Self::Exit(it) => it.as_ssz_bytes(),
+            Self::BlsChange(it) => it.as_ssz_bytes(),
+            Self::ProposerSlashing(it) => it.as_ssz_bytes(),
+            Self::AttesterSlashing(it) => it.as_ssz_bytes(),
+            Self::VoteSlashing(it) => it.as_ssz_bytes(),
+            Self::CrossForkSlashing(it) => it.as_ssz_bytes(),
+        }
+    }
 }
 
 impl<P: Preset> From<Operation<P>> for Message<P> {
@@ -89,14 +100,21 @@ impl<P: Preset> Message<P> {
             Self::Sync(it, _) => it.as_ssz_bytes(),
             Self::Contribution(it) => it.as_ssz_bytes(),
             Self::SyncBundle(it) => it.as_ssz_bytes(),
-            Self::Operation(operation) => match &**operation {
-                Operation::Exit(it) => it.as_ssz_bytes(),
-                Operation::BlsChange(it) => it.as_ssz_bytes(),
-                Operation::ProposerSlashing(it) => it.as_ssz_bytes(),
-                Operation::AttesterSlashing(it) => it.as_ssz_bytes(),
-                Operation::VoteSlashing(it) => it.as_ssz_bytes(),
-                Operation::CrossForkSlashing(it) => it.as_ssz_bytes(),
-            },
+            Self::Operation(it) => it.encode(),
+        }
+    }
+
+    /// Whether it can cost a sum of all keys to check.
+    pub(crate) fn is_costly(&self) -> bool {
+        matches!(self, Self::Operation(it) if it.is_costly())
+    }
+
+    /// The block that an attestation cannot be judged without.
+    pub(crate) fn block(&self) -> Option<Root> {
+        match self {
+            Self::Attestation(it, _) => Some(it.data.beacon_block_root),
+            Self::Aggregate(it) => Some(it.message.aggregate.data.beacon_block_root),
+            _ => None,
         }
     }
 

@@ -1,8 +1,10 @@
 //! Exits, credential changes and slashings, kept until a finalized block has them.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashMap};
 
 use network::Topic;
+use roaring::RoaringBitmap;
 use state_processing::block::*;
 use state_processing::{BlockError, Signatures, State};
 use types::constants::*;
@@ -11,9 +13,12 @@ use types::*;
 use super::Operation;
 use super::checks::*;
 
-/// Of each kind. Evidence can take megabytes, and a block has room for little of it.
-const MAX_SLASHINGS: usize = 64;
-const MAX_OTHERS: usize = 1 << 16;
+/// Of each kind. Each names a validator that no other does.
+const MAX_WAITING: usize = 1 << 16;
+/// Of each kind. One slashing can take megabytes.
+const MAX_BYTES: usize = 32 << 20;
+/// How many may fail their signature checks, for each place in a block.
+const TRIES: usize = 4;
 
 #[derive(Default)]
 pub(super) struct OperationPool<P: Preset> {
@@ -21,12 +26,24 @@ pub(super) struct OperationPool<P: Preset> {
     kinds: [Kind<P>; 6],
 }
 
+struct Waiting<P: Preset> {
+    operation: Operation<P>,
+    /// The validators that it affects.
+    subjects: RoaringBitmap,
+    bytes: usize,
+}
+
 #[derive(Default)]
 struct Kind<P: Preset> {
-    /// Under a validator that each is about. A slashing has all those that it slashes.
-    waiting: BTreeMap<usize, (Operation<P>, BitSet)>,
+    /// Under a subject that none before it had.
+    waiting: BTreeMap<u32, Waiting<P>>,
+    /// The subjects of all that wait, and their size.
+    covered: RoaringBitmap,
+    bytes: usize,
     /// The validators for which one has been passed on.
-    relayed: BitSet,
+    relayed: RoaringBitmap,
+    /// In this slot, by their first subject: those that had true signatures and did not apply.
+    refused: HashMap<u32, Refusal>,
 }
 
 const KINDS: [(Topic, u64); 6] = [
@@ -39,26 +56,18 @@ const KINDS: [(Topic, u64); 6] = [
 ];
 
 impl<P: Preset> Operation<P> {
-    fn apply(&self, state: &mut State<P>, signatures: &mut Signatures) -> Result<(), BlockError> {
-        // Votes keep the rest of a block's bitmap budget.
-        let fits = |state: &State<P>, bytes: usize, share: usize| {
+    pub(super) fn apply(&self, state: &mut State<P>, signatures: &mut Signatures) -> Result<(), BlockError> {
+        if matches!(self, Self::VoteSlashing(_) | Self::CrossForkSlashing(_)) {
             state.votes()?;
-            let limit = bitmap_budget(state.validators.len()) / share;
-            if bytes <= limit { Ok(()) } else { Err(BlockError::BitmapsTooLarge { bytes, limit }) }
-        };
+        }
+        self.check_size(state.validators.len())?;
         match self {
             Self::Exit(it) => process_voluntary_exit(state, it, signatures),
             Self::BlsChange(it) => process_bls_to_execution_change(state, it, signatures),
             Self::ProposerSlashing(it) => process_proposer_slashing(state, it, signatures),
             Self::AttesterSlashing(it) => process_attester_slashing(state, it, signatures),
-            Self::VoteSlashing(it) => {
-                fits(state, it.vote_1.participants.len() + it.vote_2.participants.len(), 2)?;
-                process_vote_slashing(state, it, signatures)
-            }
-            Self::CrossForkSlashing(it) => {
-                fits(state, it.vote.participants.len(), 4)?;
-                process_cross_fork_slashing(state, it, signatures)
-            }
+            Self::VoteSlashing(it) => process_vote_slashing(state, it, signatures),
+            Self::CrossForkSlashing(it) => process_cross_fork_slashing(state, it, signatures),
         }
     }
 
@@ -68,21 +77,6 @@ impl<P: Preset> Operation<P> {
             Self::Exit(it) => Some(it.message.validator_index),
             Self::BlsChange(it) => Some(it.message.validator_index),
             _ => None,
-        }
-    }
-
-    /// Whether it can have no effect on `state`, or on any later one.
-    fn is_spent(&self, offenders: &BitSet, state: &State<P>) -> bool {
-        let validator = |index| state.validator(index).ok();
-        match self {
-            Self::Exit(it) => {
-                validator(it.message.validator_index).is_some_and(Validator::has_initiated_exit)
-            }
-            Self::BlsChange(it) => validator(it.message.validator_index)
-                .is_some_and(|it| it.withdrawal_prefix() != BLS_WITHDRAWAL_PREFIX),
-            _ => offenders.iter().all(|index| {
-                validator(index.into()).is_some_and(|it| !it.is_slashable(state.current_epoch()))
-            }),
         }
     }
 
@@ -99,8 +93,27 @@ impl<P: Preset> Operation<P> {
     }
 }
 
+impl<P: Preset> Waiting<P> {
+    /// Whether it can have no effect on `state`, or on any later one.
+    fn is_spent(&self, state: &State<P>) -> bool {
+        self.subjects.iter().all(|index| {
+            let validator = || state.validator(ValidatorIndex(index.into()));
+            match self.operation {
+                Operation::Exit(_) => validator().is_ok_and(Validator::has_initiated_exit),
+                Operation::BlsChange(_) => {
+                    validator().is_ok_and(|it| it.withdrawal_prefix() != BLS_WITHDRAWAL_PREFIX)
+                }
+                _ => {
+                    state.slashed().contains(index as usize)
+                        || validator().is_ok_and(|it| it.withdrawable_epoch <= state.current_epoch())
+                }
+            }
+        })
+    }
+}
+
 /// Only what is wrong on every chain counts against the sender.
-fn refusal(error: BlockError) -> Refusal {
+pub(super) fn refusal(error: BlockError) -> Refusal {
     use BlockError::*;
     match error {
         InvalidSignature(_)
@@ -114,84 +127,206 @@ fn refusal(error: BlockError) -> Refusal {
     }
 }
 
+impl<P: Preset> Kind<P> {
+    fn is_full(&self) -> bool {
+        self.waiting.len() >= MAX_WAITING || self.bytes >= MAX_BYTES
+    }
+
+    /// In a full pool, evidence takes the place of evidence against fewer validators.
+    fn weaker_than(&self, subjects: &RoaringBitmap) -> Vec<(&u32, &Waiting<P>)> {
+        match subjects.difference_len(&self.covered) {
+            0 | 1 => Vec::new(),
+            worth => self.waiting.iter().filter(|(_, it)| it.subjects.len() < worth).collect(),
+        }
+    }
+
+    fn make_room_for(&mut self, subjects: &RoaringBitmap) {
+        let mut weaker = self.weaker_than(subjects);
+        weaker.sort_by_key(|(_, it)| (it.subjects.len(), Reverse(it.bytes)));
+        let mut dropped = RoaringBitmap::new();
+        let mut bytes = self.bytes;
+        for (key, waiting) in weaker {
+            dropped.insert(*key);
+            bytes -= waiting.bytes;
+            if bytes < MAX_BYTES {
+                break;
+            }
+        }
+        self.retain(|key, _| !dropped.contains(key));
+    }
+
+    /// One for a validator that loses its own may be passed on again.
+    fn retain(&mut self, mut is_kept: impl FnMut(u32, &Waiting<P>) -> bool) {
+        let before = self.waiting.len();
+        self.waiting.retain(|key, it| is_kept(*key, it));
+        if self.waiting.len() < before {
+            self.covered = self.waiting.values().fold(RoaringBitmap::new(), |all, it| all | &it.subjects);
+            self.bytes = self.waiting.values().map(|it| it.bytes).sum();
+            self.relayed &= &self.covered;
+        }
+    }
+}
+
 impl<P: Preset> OperationPool<P> {
-    /// Keeps an operation that is valid on `state`. Returns the validators that it slashes.
+    fn kind(&mut self, operation: &Operation<P>) -> Result<&mut Kind<P>, Refusal> {
+        let mut kinds = self.kinds.iter_mut().zip(KINDS);
+        Ok(kinds.find(|(_, (topic, _))| *topic == operation.topic()).ok_or(Refusal::Known)?.0)
+    }
+
+    /// A validator's second exit or credential change is not checked, so it must not be reported as taken
+    /// unless it is the same.
+    pub(super) fn check_first(&mut self, operation: &Operation<P>) -> Result<(), Refusal> {
+        let kind = self.kind(operation)?;
+        let subject = operation.subject().and_then(|index| u32::try_from(index.0).ok());
+        match subject.filter(|index| kind.relayed.contains(*index)) {
+            Some(index) if kind.waiting.get(&index).is_some_and(|it| it.operation == *operation) => {
+                Err(Refusal::Known)
+            }
+            Some(index) => Err(Refusal::unwanted(format!("validator {index} has sent one already"))),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether an operation that affects these validators is worth checking.
+    pub(super) fn check_new(
+        &mut self,
+        operation: &Operation<P>,
+        subjects: &RoaringBitmap,
+    ) -> Result<(), Refusal> {
+        self.check_first(operation)?;
+        let kind = self.kind(operation)?;
+        new_if(!subjects.is_subset(&kind.relayed))?;
+        if let Some(refusal) = subjects.min().and_then(|first| kind.refused.get(&first)) {
+            return Err(refusal.clone());
+        }
+        if kind.is_full() && !subjects.is_subset(&kind.covered) && kind.weaker_than(subjects).is_empty() {
+            return Err(Refusal::Full);
+        }
+        Ok(())
+    }
+
+    /// Notes that one with true signatures does not apply, so that its signer cannot have more checked in this slot.
+    pub(super) fn refuse(&mut self, operation: &Operation<P>, subjects: &RoaringBitmap, refusal: &Refusal) {
+        if let (Ok(kind), Some(first)) = (self.kind(operation), subjects.min()) {
+            kind.refused.insert(first, Refusal::unwanted(refusal));
+        }
+    }
+
+    /// Keeps an operation that is valid.
     pub(super) fn insert(
         &mut self,
         operation: &Operation<P>,
+        subjects: &RoaringBitmap,
         is_relayed: bool,
-        state: &State<P>,
-    ) -> Result<BitSet, Refusal> {
-        let kind = self.kinds.iter_mut().zip(KINDS).find(|(_, (topic, _))| *topic == operation.topic());
-        let (kind, subject) =
-            (kind.ok_or(Refusal::Known)?.0, operation.subject().map(ValidatorIndex::as_usize));
-        operation.screen(&kind.relayed, state)?;
-        let after = match subject {
-            // A second one is not checked, so it must not be reported as taken unless it is the same.
-            Some(index) if kind.relayed.contains(index) => {
-                let is_same = kind.waiting.get(&index).is_some_and(|(known, _)| known == operation);
-                return Err(if is_same {
-                    Refusal::Known
-                } else {
-                    Refusal::unwanted(format!("validator {index} has sent one already"))
-                });
-            }
-            _ => try_step(state, |state, signatures| operation.apply(state, signatures)).map_err(refusal)?,
-        };
-        let offenders = after.slashed().difference(state.slashed());
-        // It must not displace evidence against others that shares an offender with it.
-        let new = offenders.difference(&kind.relayed);
-        let is_free =
-            |index: &usize| kind.waiting.get(index).is_none_or(|(_, covered)| covered.is_subset(&offenders));
-        let key = subject.or(new.iter().find(is_free)).or(new.iter().next()).ok_or(Refusal::Known)?;
-        let is_free_key = is_free(&key);
-        let limit = subject.map_or(MAX_SLASHINGS, |_| MAX_OTHERS);
-        // Those that the head has are kept only in case of a reorg.
-        if kind.waiting.len() >= limit {
-            kind.waiting.retain(|_, (operation, offenders)| !operation.is_spent(offenders, state));
+    ) -> Result<(), Refusal> {
+        self.check_new(operation, subjects)?;
+        let kind = self.kind(operation)?;
+        if kind.is_full() && !subjects.is_subset(&kind.covered) {
+            kind.make_room_for(subjects);
         }
-        if kind.waiting.len() >= limit && !kind.waiting.contains_key(&key) {
-            return Err(Refusal::unwanted("the pool is full"));
+        // The exit or credential change that was handed in last is the one that its sender wants.
+        let key = operation.subject().map_or_else(|| (subjects - &kind.covered).min(), |_| subjects.min());
+        if let Some(key) = key {
+            let bytes = operation.encode().len() + subjects.serialized_size();
+            let waiting = Waiting { operation: operation.clone(), subjects: subjects.clone(), bytes };
+            kind.bytes += bytes;
+            kind.bytes -= kind.waiting.insert(key, waiting).map_or(0, |replaced| replaced.bytes);
+            kind.covered |= subjects;
         }
         if is_relayed {
-            kind.relayed.insert(key);
-            kind.relayed.union_with(&offenders);
+            kind.relayed |= subjects;
         }
-        if is_free_key {
-            kind.waiting.insert(key, (operation.clone(), offenders.clone()));
-        }
-        Ok(offenders)
+        Ok(())
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.kinds.iter().all(|kind| kind.waiting.is_empty())
     }
 
-    pub(super) fn forget_spent(&mut self, finalized: &State<P>) {
+    /// Those that the head has are kept in case of a reorg, but only while there is room.
+    pub(super) fn on_slot(&mut self, head: &State<P>) {
         for kind in &mut self.kinds {
-            kind.waiting.retain(|_, (operation, offenders)| !operation.is_spent(offenders, finalized));
+            kind.refused.clear();
+            if kind.is_full() {
+                kind.retain(|_, it| !it.is_spent(head));
+            }
         }
+    }
+
+    pub(super) fn forget_spent(&mut self, finalized: &State<P>) {
+        self.kinds.iter_mut().for_each(|kind| kind.retain(|_, it| !it.is_spent(finalized)));
     }
 
     /// Those of one kind that `state` does not have yet.
     pub(super) fn waiting(&self, topic: Topic, state: &State<P>) -> Vec<Operation<P>> {
         let all = self.kinds.iter().flat_map(|kind| kind.waiting.values());
-        let open = all.filter(|(operation, offenders)| {
-            operation.topic() == topic && !operation.is_spent(offenders, state)
-        });
-        open.map(|(operation, _)| operation.clone()).collect()
+        let open = all.filter(|it| it.operation.topic() == topic && !it.is_spent(state));
+        open.map(|it| it.operation.clone()).collect()
     }
 
-    /// Each is tried after those before it, since a slashing, for one, rules out an exit.
-    pub(super) fn pack(&self, state: &State<P>, body: &mut BeaconBlockBody<P>) {
+    /// Each is tried after those before it, since a slashing, for one, rules out an exit. Evidence against the
+    /// most validators comes first. One whose signature the fork has made false is dropped.
+    pub(super) fn pack(&mut self, state: &State<P>, body: &mut BeaconBlockBody<P>) {
         let mut state = state.clone();
-        for (kind, (_, limit)) in self.kinds.iter().zip(KINDS) {
-            let take = |(operation, offenders): &(Operation<P>, BitSet)| {
-                (!operation.is_spent(offenders, &state)).then_some(())?;
-                state = try_step(&state, |state, signatures| operation.apply(state, signatures)).ok()?;
-                operation.clone().add_to(body)
-            };
-            kind.waiting.values().filter_map(take).take(limit as usize).for_each(drop);
+        for (kind, (_, limit)) in self.kinds.iter_mut().zip(KINDS) {
+            let slashed = compact(state.slashed());
+            let mut open: Vec<_> = kind.waiting.iter().collect();
+            open.sort_by_cached_key(|(_, it)| Reverse(it.subjects.difference_len(&slashed)));
+            let mut taken = 0;
+            let mut failed = Vec::new();
+            for (key, waiting) in open {
+                if taken == limit || failed.len() == TRIES * limit as usize {
+                    break;
+                }
+                if waiting.is_spent(&state) {
+                    continue;
+                }
+                match try_step(&state, |state, signatures| waiting.operation.apply(state, signatures)) {
+                    Ok(after) => {
+                        state = after;
+                        waiting.operation.clone().add_to(body);
+                        taken += 1;
+                    }
+                    Err(BlockError::InvalidSignature(_)) => failed.push(*key),
+                    Err(_) => {}
+                }
+            }
+            kind.retain(|key, _| !failed.contains(&key));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The pool does not look inside.
+    fn insert(
+        pool: &mut OperationPool<Minimal>,
+        offenders: std::ops::Range<u32>,
+        bytes: usize,
+    ) -> Result<(), Refusal> {
+        let half = |bytes| {
+            VoteAggregate::new(
+                VoteData::default(),
+                (bitmap::Encoding::Signers, vec![0; bytes]),
+                SignatureBytes::ZERO,
+            )
+        };
+        let slashing = VoteSlashing { vote_1: half(bytes).unwrap(), vote_2: half(0).unwrap() };
+        pool.insert(&Operation::VoteSlashing(slashing), &offenders.collect(), true)
+    }
+
+    #[test]
+    fn a_burst_of_evidence_fits_and_a_full_pool_keeps_that_against_the_most_validators() {
+        let mut pool = OperationPool::default();
+        assert!((0..1000).all(|index| insert(&mut pool, index..index + 1, 100).is_ok()));
+        assert_eq!(insert(&mut pool, 5..7, 100), Err(Refusal::Known));
+        let refused = (1000..).find(|index| insert(&mut pool, *index..index + 1, 1 << 20).is_err());
+        assert_eq!(refused, Some(1032), "32 MiB");
+        assert_eq!(insert(&mut pool, 1032..1033, 100), Err(Refusal::Full));
+        assert_eq!(insert(&mut pool, 2000..2002, 100), Ok(()));
+        assert_eq!(insert(&mut pool, 1000..1001, 100), Ok(()), "the one that made room may come again");
+        assert_eq!(pool.kinds.iter().map(|kind| kind.waiting.len()).sum::<usize>(), 1033);
     }
 }

@@ -1,8 +1,10 @@
 //! The chain and the pools with real signatures, a real database and a made-up clock.
 
+mod entitlement;
 mod fork;
 mod hostile_blocks;
 mod late_quorum;
+mod offences;
 mod payloads;
 mod pools;
 mod votes;

@@ -23,8 +23,8 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
     assert!(fault(judge(3, &|it| it.data.target.root = Root::ZERO)).contains("not on its head's chain"));
     assert!(fault(judge(3, &|it| it.data.slot = Slot(4))).starts_with("Unwanted"));
     assert!(fault(judge(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Unwanted"));
-    assert_eq!(judge(3, &|it| it.attester_index = outsider), Err(Refusal::Known));
-    assert_eq!(judge(3, &|it| it.data.beacon_block_root = Root::ZERO), Err(Refusal::UnknownBlock));
+    assert_eq!(judge(3, &|it| it.attester_index = outsider), Err(Refusal::forged()));
+    assert_eq!(judge(3, &|it| it.data.beacon_block_root = Root::ZERO), Err(Refusal::forged()));
     assert_eq!(
         [judge(3, &|_| {}), judge(3, &|_| {})],
         [Ok(vec![Topic::Attestation(3)]), Err(Refusal::Known)]
