@@ -8,6 +8,9 @@ use crate::lottery::Lottery;
 use crate::regions::Regions;
 use crate::{REPRESENTATIVES, Shape, choose_fanout};
 
+/// The set of members is as long as the highest index. With this limit, a few bytes can make it 8 MiB at most.
+const MAX_READ_INDEX: u32 = 1 << 26;
+
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BasisError {
@@ -109,9 +112,16 @@ impl TreeBasis {
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BasisError> {
-        Self::checked(
-            Inputs::from_ssz_bytes(bytes).map_err(|error| BasisError::Malformed(format!("{error:?}")))?,
-        )
+        let inputs =
+            Inputs::from_ssz_bytes(bytes).map_err(|error| BasisError::Malformed(format!("{error:?}")))?;
+        if let Some(Member { index, .. }) =
+            inputs.members.iter().find(|member| member.index >= MAX_READ_INDEX)
+        {
+            return Err(BasisError::Malformed(format!(
+                "it names validator {index}, and the limit is {MAX_READ_INDEX}"
+            )));
+        }
+        Self::checked(inputs)
     }
 
     pub fn shape(&self) -> &Shape {

@@ -80,3 +80,14 @@ fn seats_follow_stake_and_not_head_count() {
     assert!(seats.iter().all(|holder| holder.0 < 32 + 1024));
     assert_eq!(tree.candidates(CommitteeId::leaf(0)), &seats[..16]);
 }
+
+#[test]
+fn a_basis_that_is_read_names_no_huge_index() {
+    let read = |index| {
+        let members = [(ValidatorIndex(index), 32)];
+        let config = Config::devnet(PresetName::Minimal);
+        TreeBasis::from_bytes(&TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap().to_bytes())
+    };
+    assert!(read((1 << 26) - 1).is_ok());
+    assert!(read(1 << 26).unwrap_err().to_string().contains("validator 67108864"));
+}
