@@ -85,7 +85,10 @@ pub(crate) fn withstand_all<P: Preset>(flags: &str, validators: u64, slots: u64)
         lines.len(),
         twins.len()
     );
-    assert!(refused >= slots && executed > 0 && learned > 100 * slots && requests > 0, "{refused} {learned}");
+    assert!(
+        refused >= slots && executed > 0 && learned >= slots && records > 100 * slots && requests > 0,
+        "{refused} {learned}"
+    );
     twins.push(impostor);
     twins.sort();
     assert_eq!(devnet.slashed(0), twins);
@@ -127,7 +130,7 @@ fn a_node_among_silent_peers_says_that_it_is_behind_and_catches_up_from_the_firs
         ));
     }
     wait_for("the silent peers to hold all the lanes that they can", || {
-        (requests.load(Ordering::Relaxed) >= 4).then_some(())
+        (requests.load(Ordering::Relaxed) >= 3).then_some(())
     });
     assert_eq!(is_syncing(), Some(false), "no claim of a peer's counts");
 

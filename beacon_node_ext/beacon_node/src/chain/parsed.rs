@@ -39,8 +39,7 @@ impl<P: Preset> ParsedBlock<P> {
         })
     }
 
-    #[cfg(test)]
-    pub(super) fn is_hashed(&self) -> bool {
+    pub(crate) fn is_hashed(&self) -> bool {
         self.hashed.get().is_some()
     }
 

@@ -26,7 +26,7 @@ pub(super) struct Proposals {
     /// The proposals that had no entitlement when they were first seen, oldest first.
     unentitled: VecDeque<Proposal>,
     invalid: VecDeque<Root>,
-    /// Validators on whose word alone work was done, and when. Proposing a block clears the debt.
+    /// Validators on whose word alone work was done, and when. Their first block for a slot clears the debt.
     debtors: HashMap<ValidatorIndex, Epoch>,
     /// The signers of the latest orphans.
     witnesses: BTreeMap<Slot, ValidatorIndex>,
@@ -99,7 +99,6 @@ impl Proposals {
             && !seen.executed.contains(&root)
         {
             seen.executed.push(root);
-            self.debtors.remove(&header.message.proposer_index);
         }
     }
 
@@ -120,6 +119,10 @@ impl Proposals {
     pub(super) fn take_credit(&mut self, validator: ValidatorIndex, now: Epoch) -> bool {
         self.debtors.retain(|_, then| *then >= now);
         self.debtors.insert(validator, now).is_none()
+    }
+
+    pub(super) fn clear_debt(&mut self, validator: ValidatorIndex) {
+        self.debtors.remove(&validator);
     }
 
     pub(super) fn note_witness(&mut self, header: &BeaconBlockHeader) {

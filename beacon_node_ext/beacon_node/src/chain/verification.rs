@@ -197,6 +197,10 @@ impl BlockVerifier {
         if !proposals.may_execute(&block.header(), block.root(), origin) {
             return Err(ImportError::SecondProposal);
         }
+        let BeaconBlock { slot, proposer_index, .. } = block.message;
+        if !proposals.has_executed(slot, proposer_index) {
+            proposals.clear_debt(proposer_index);
+        }
         proposals.note_execution(block.signed_header(), block.root());
         Ok(ProposedBlock(block))
     }
@@ -237,6 +241,9 @@ impl BlockVerifier {
             let (header, root) = (block.header(), block.root());
             let proposals = self.proposals();
             header.slot <= now
+                && branch.first().is_some_and(|first| {
+                    first.message.slot < header.slot && first.message.proposer_index != header.proposer_index
+                })
                 && proposals.may_execute(&header, root, Origin::Fetched)
                 && proposals.has_credit(header.proposer_index, now.epoch::<P>())
         };

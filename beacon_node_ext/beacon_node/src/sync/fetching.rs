@@ -53,13 +53,12 @@ impl<P: Preset> Node<P> {
     async fn look_up(self: &Arc<Self>, peer: PeerId, root: Root) -> Result<Option<ParsedBlock<P>>> {
         let answer = self.fetch(peer, BlockRequest::Roots(vec![root])).await?.pop();
         let block = answer.context("the peer lacks a block of its own chain")?;
-        let mut doubts = DOUBTS_FOR_A_BLOCK;
-        match self.check(block.clone(), Origin::Fetched, &mut doubts).await {
+        match self.check(block.clone(), Origin::Fetched, &mut self.doubts_for(&block)).await {
             Ok(_) | Err(ImportError::Known | ImportError::Position(fork_choice::Error::UnknownParent(_))) => {
             }
             Err(ImportError::SecondProposal) if !block.is_heavy() => {}
             Err(ImportError::Unproven(_)) => return Ok(None),
-            Err(error) => return Err(self.blame(peer, error).into()),
+            Err(error) => return Err(self.blame(peer, &block, error).into()),
         }
         ensure!(block.root() == root, "the peer sent a block that was not asked for");
         Ok(Some(block))
@@ -142,7 +141,7 @@ impl<P: Preset> Node<P> {
                     *self.sync.catching_up() = self.is_head_old().then(|| (peer, Instant::now()));
                 }
                 Err(ImportError::Known) => {}
-                Err(error) => return Err(self.blame(peer, error)),
+                Err(error) => return Err(self.blame(peer, block, error)),
             }
             self.sync.leads().note_progress(peer, start.elapsed(), Instant::now());
         }
@@ -153,15 +152,31 @@ impl<P: Preset> Node<P> {
     }
 
     async fn import_one(self: &Arc<Self>, block: ParsedBlock<P>, origin: Origin) -> Result<(), ImportError> {
-        // The first block that has no entitlement ends the attempt.
-        let mut doubts = DOUBTS_FOR_A_BLOCK;
+        let mut doubts = self.doubts_for(&block);
         let signed = self.check(block, origin, &mut doubts).await?;
         self.import(self.prove(signed).await?).await
     }
 
-    fn blame(&self, peer: PeerId, error: ImportError) -> ImportError {
-        // An invalid payload is not held against the peer, who may not have verified it either.
-        if matches!(error, ImportError::Invalid(_)) {
+    /// Each block has its own, since the first that is refused ends the attempt. No weight is too much for the next block of a chain.
+    fn doubts_for(&self, block: &ParsedBlock<P>) -> usize {
+        if self.view().tree.get(&block.message.parent_root).is_some() {
+            usize::MAX
+        } else {
+            DOUBTS_FOR_A_BLOCK
+        }
+    }
+
+    fn blame(&self, peer: PeerId, block: &ParsedBlock<P>, error: ImportError) -> ImportError {
+        let is_offence = match error {
+            ImportError::Invalid(_) => true,
+            // It has been hashed for nothing.
+            ImportError::KnownInvalid | ImportError::SecondProposal | ImportError::Unproven(_) => {
+                block.is_heavy() && block.is_hashed()
+            }
+            // An invalid payload is not held against the peer, who may not have verified it either.
+            _ => false,
+        };
+        if is_offence {
             self.network.penalize(peer);
         }
         if matches!(

@@ -1,6 +1,6 @@
 //! Which peer is asked for blocks next. A peer that is slow, silent or lying holds up only its like.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use network::PeerId;
@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 /// Peers that are fetched from at once. Each may be sending an answer of the largest size.
 const LANES: usize = 8;
-/// The rest are kept for peers in good standing.
-const LANES_FOR_STRANGERS: usize = 4;
+/// For strangers, and as many for peers that have lapsed. The rest are kept for those in good standing.
+const LANES_FOR_THE_DOUBTFUL: usize = 3;
 /// Waiting for a peer this long in all, beyond what its blocks have earned it, ends the attempt.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
 /// A peer that sends this many blocks within the patience keeps up.
@@ -23,11 +23,17 @@ pub(super) struct Leads<L> {
     arrivals: u64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Standing {
+    /// This node chose the peer, or has had a new and valid block from it.
+    Good,
+    /// A lead of its has since come to nothing.
+    Lapsed,
+    Stranger,
+}
+
 struct Peer<L> {
-    /// This node chose it, or has had a new and valid block from it.
-    is_known: bool,
-    /// Leads that came to nothing, since the last block.
-    failures: u32,
+    standing: Standing,
     /// With its place in the order of arrival.
     waiting: Option<(u64, L)>,
     attempt: Option<Attempt>,
@@ -35,15 +41,9 @@ struct Peer<L> {
 
 #[derive(Clone, Copy)]
 struct Attempt {
-    in_good_standing: bool,
+    standing: Standing,
     /// When the peer will have fallen behind the pace.
     due: Instant,
-}
-
-impl<L> Peer<L> {
-    fn is_in_good_standing(&self) -> bool {
-        self.is_known && self.failures == 0
-    }
 }
 
 impl<L> Leads<L> {
@@ -52,7 +52,7 @@ impl<L> Leads<L> {
     }
 
     fn peer(&mut self, peer: PeerId) -> &mut Peer<L> {
-        self.peers.entry(peer).or_insert(Peer { is_known: false, failures: 0, waiting: None, attempt: None })
+        self.peers.entry(peer).or_insert(Peer { standing: Standing::Stranger, waiting: None, attempt: None })
     }
 
     /// It replaces the peer's earlier lead, and keeps that one's place.
@@ -64,35 +64,41 @@ impl<L> Leads<L> {
     }
 
     pub(super) fn note_dialled(&mut self, peer: PeerId) {
-        self.peer(peer).is_known = true;
+        let standing = &mut self.peer(peer).standing;
+        if *standing == Standing::Stranger {
+            *standing = Standing::Good;
+        }
     }
 
     pub(super) fn note_delivery(&mut self, peer: PeerId) {
-        let peer = self.peer(peer);
-        (peer.is_known, peer.failures) = (true, 0);
+        self.peer(peer).standing = Standing::Good;
     }
 
-    pub(super) fn is_in_good_standing(&self, peer: PeerId) -> bool {
-        self.peers.get(&peer).is_some_and(Peer::is_in_good_standing)
+    /// The connected peers, by their standing.
+    pub(super) fn sort(&self, connected: Vec<PeerId>) -> impl Iterator<Item = Vec<PeerId>> + use<L> {
+        let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for peer in connected {
+            let standing = self.peers.get(&peer).map_or(Standing::Stranger, |peer| peer.standing);
+            groups.entry(standing).or_default().push(peer);
+        }
+        groups.into_values()
     }
 
-    /// Starts the attempt that is next, if one may start now.
+    /// Starts the attempt that is next, if one may start now. Peers of one standing take turns.
     pub(super) fn start_next(&mut self, now: Instant) -> Option<(PeerId, L)> {
         let attempts: Vec<_> = self.peers.values().filter_map(|peer| peer.attempt).collect();
-        let has_room = |in_good_standing: bool| {
-            let alike = || attempts.iter().filter(|attempt| attempt.in_good_standing == in_good_standing);
+        let has_room = |standing: Standing| {
+            let alike = || attempts.iter().filter(|attempt| attempt.standing == standing);
             attempts.len() < LANES
-                && (in_good_standing || alike().count() < LANES_FOR_STRANGERS)
+                && (standing == Standing::Good || alike().count() < LANES_FOR_THE_DOUBTFUL)
                 && alike().all(|attempt| attempt.due <= now)
         };
         let (id, peer) = self
             .peers
             .iter_mut()
-            .filter(|(_, peer)| peer.waiting.is_some() && peer.attempt.is_none())
-            .filter(|(_, peer)| has_room(peer.is_in_good_standing()))
-            .min_by_key(|(_, peer)| (peer.failures, !peer.is_known, peer.waiting.as_ref().map(|it| it.0)))?;
-        peer.attempt =
-            Some(Attempt { in_good_standing: peer.is_in_good_standing(), due: now + self.patience });
+            .filter(|(_, peer)| peer.waiting.is_some() && peer.attempt.is_none() && has_room(peer.standing))
+            .min_by_key(|(_, peer)| (peer.standing, peer.waiting.as_ref().map(|(place, _)| *place)))?;
+        peer.attempt = Some(Attempt { standing: peer.standing, due: now + self.patience });
         Some((*id, peer.waiting.take()?.1))
     }
 
@@ -112,7 +118,9 @@ impl<L> Leads<L> {
     pub(super) fn finish(&mut self, peer: PeerId, has_failed: bool) {
         let peer = self.peer(peer);
         peer.attempt = None;
-        peer.failures = peer.failures.saturating_add(has_failed.into());
+        if has_failed && peer.standing == Standing::Good {
+            peer.standing = Standing::Lapsed;
+        }
     }
 
     pub(super) fn keep_only(&mut self, is_connected: impl Fn(&PeerId) -> bool) {
@@ -137,21 +145,24 @@ mod tests {
     }
 
     #[test]
-    fn silent_strangers_never_delay_a_peer_in_good_standing() {
+    fn silent_strangers_never_delay_a_dialled_peer_even_if_it_has_failed() {
         let (mut leads, start, strangers, [honest]) =
             (Leads::new(PATIENCE), Instant::now(), peers::<100>(), peers());
         for (stranger, lead) in strangers.iter().cycle().zip(0..=255) {
             leads.add(*stranger, lead);
         }
         let asked = run(&mut leads, start, 0..19);
-        assert_eq!(asked, [(strangers[0], 0), (strangers[1], 3), (strangers[2], 6), (strangers[3], 9)]);
+        assert_eq!(asked, [(strangers[0], 0), (strangers[1], 3), (strangers[2], 6)]);
         leads.note_dialled(honest);
         leads.add(honest, 7);
         assert_eq!(leads.start_next(start + Duration::from_secs(19)), Some((honest, 7)));
+        leads.finish(honest, true);
+        leads.add(honest, 8);
+        assert_eq!(leads.start_next(start + Duration::from_secs(19)), Some((honest, 8)));
     }
 
     #[test]
-    fn a_silent_peer_costs_the_patience_once_and_then_goes_last() {
+    fn a_silent_peer_in_good_standing_costs_the_patience_once() {
         let (mut leads, start, [silent, honest, stranger]) = (Leads::new(PATIENCE), Instant::now(), peers());
         for peer in [silent, honest] {
             leads.note_delivery(peer);
@@ -161,7 +172,7 @@ mod tests {
         leads.finish(honest, false);
         leads.finish(silent, true);
         [silent, stranger, honest].into_iter().for_each(|peer| leads.add(peer, 0));
-        assert_eq!(run(&mut leads, start, 30..35), [(honest, 30), (stranger, 31), (silent, 34)]);
+        assert_eq!(run(&mut leads, start, 30..35), [(honest, 30), (silent, 31), (stranger, 32)]);
     }
 
     #[test]

@@ -20,9 +20,9 @@ use types::*;
 
 use self::leads::Leads;
 use crate::Node;
-use crate::chain::ParsedBlock;
+use crate::chain::{ImportError, ParsedBlock};
 
-/// Peers asked for their head in each slot: this many in good standing, and as many others.
+/// Peers asked for their head in each slot, of each standing.
 /// Some of them are gateways, which have none.
 const PEERS_ASKED: usize = 8;
 /// A peer gets this part of a slot to answer before the next one is asked too.
@@ -121,7 +121,10 @@ impl<P: Preset> Node<P> {
         if let Err(error) = &outcome {
             debug!(self.log, "Could not fetch blocks"; "peer" => %peer, "error" => format!("{error:#}"));
         }
-        self.sync.leads().finish(peer, outcome.is_err());
+        let is_own_fault = |error: &anyhow::Error| {
+            matches!(error.downcast_ref(), Some(ImportError::Engine(_) | ImportError::Internal(_)))
+        };
+        self.sync.leads().finish(peer, outcome.is_err_and(|error| !is_own_fault(&error)));
         self.sync.catching_up().take_if(|(bringer, _)| *bringer == peer);
     }
 
@@ -165,12 +168,10 @@ impl<P: Preset> Node<P> {
         let mut leads = self.sync.leads();
         let ids: HashSet<_> = connected.iter().copied().collect();
         leads.keep_only(|peer| ids.contains(peer));
-        let (good, others): (Vec<_>, Vec<_>) =
-            connected.into_iter().partition(|peer| leads.is_in_good_standing(*peer));
         let choose = |peers: Vec<PeerId>| {
             Vec::from_iter(peers.choose_multiple(&mut rand::rng(), PEERS_ASKED).copied())
         };
-        [choose(good), choose(others)].concat()
+        leads.sort(connected).flat_map(choose).collect()
     }
 
     /// Whether a block at this slot could still matter, and is not here.

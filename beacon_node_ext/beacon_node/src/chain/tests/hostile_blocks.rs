@@ -184,6 +184,29 @@ fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_i
 }
 
 #[test]
+fn neither_more_versions_nor_an_old_block_give_a_validator_its_credit_back() {
+    let mut node = Node::new();
+    let old = node.run(1..5, EVERYONE).remove(0);
+    let (validator, mut node) = (old.message.proposer_index.0, node.restart(5));
+    let slot = (5..).find(|slot| node.proposer_at(*slot) != validator).unwrap();
+    let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(slot, graffiti)));
+    for version in &versions[..2] {
+        node.receive(version, Origin::Fetched, false).unwrap();
+    }
+    let vouch = |node: &Node, version: &Block, child_slot, signer| {
+        let branch =
+            [version.clone(), node.bare_block(child_slot, signer, root(version), 0)].map(ParsedBlock::new);
+        node.verifier.find_voucher(&node.chain.view(), &branch, Slot(slot + 1)).is_ok()
+    };
+    assert!(!vouch(&node, &versions[2], slot + 1, node.proposer_at(slot)), "its own proposer");
+    assert!(!vouch(&node, &versions[2], slot, validator), "no later slot");
+    assert!(vouch(&node, &versions[2], slot + 1, validator));
+    node.receive(&versions[2], Origin::Vouched, false).unwrap();
+    node.refusal(&node.bare_block(1, validator, old.message.parent_root, 0), slot, &mut 1);
+    assert!(!vouch(&node, &versions[3], slot + 1, validator));
+}
+
+#[test]
 fn a_double_proposal_is_slashed_on_either_side_of_the_fork_however_late_it_shows() {
     for (fork_epoch, slots_later, restarts) in [(0, 0, false), (9, 0, false), (0, 5, true), (1, 9, false)] {
         let mut node = Node::forking_at(fork_epoch);
