@@ -21,8 +21,7 @@ const ENDLESS_SLOT_MS: u64 = 3_600_000;
 fn testnet(slot_duration_ms: u64) -> Testnet {
     let mut config = Config::devnet(PresetName::Minimal);
     config.slot_duration_ms = slot_duration_ms;
-    let mut genesis = BeaconState::<Minimal>::default();
-    genesis.genesis_time = SlotClock::unix_ms() / 1000;
+    let genesis = BeaconState::<Minimal> { genesis_time: SlotClock::unix_ms() / 1000, ..Default::default() };
     Testnet::create(tempfile::tempdir().unwrap().path(), &config, &genesis).unwrap()
 }
 

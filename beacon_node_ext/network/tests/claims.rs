@@ -43,8 +43,8 @@ impl Setting {
         let mut config = Config::devnet(PresetName::Minimal);
         config.slot_duration_ms = 3_600_000;
         config.wonderboom_regions = true;
-        let mut genesis = BeaconState::<Minimal>::default();
-        genesis.genesis_time = SlotClock::unix_ms() / 1000;
+        let genesis =
+            BeaconState::<Minimal> { genesis_time: SlotClock::unix_ms() / 1000, ..Default::default() };
         let testnet = Testnet::create(tempfile::tempdir().unwrap().path(), &config, &genesis).unwrap();
         let start = |secret, boot_nodes| {
             let identity = Identity::from_secret(&[secret; 32]).unwrap();
