@@ -32,7 +32,7 @@ use execution::Execution;
 use network::{BootNode, DiscoveryOptions, Identity, Network, Role};
 use slog::{Logger, info};
 use store::Store;
-use tokio::sync::{Mutex, broadcast, watch};
+use tokio::sync::{Mutex, Semaphore, broadcast, watch};
 use types::{Address, Preset, Slot, with_preset};
 
 use crate::blocks::Imports;
@@ -49,6 +49,8 @@ use crate::votes::VotePool;
 
 /// Events of the pools that a slow subscriber may fall behind by: a slot's attestations on mainnet.
 const POOL_EVENT_QUEUE: usize = 1 << 15;
+/// Payload preparations that API callers may have running. A skipped one is made up for at the proposal.
+const LATE_PREPARATIONS: usize = 2;
 
 pub struct Options {
     /// Where to listen for peers. It is in no gateway record, and tied to no validator.
@@ -90,6 +92,7 @@ struct Node<P: Preset> {
     /// Held while the head is chosen for a caller, so that at most one such job is ahead of a block.
     head_turn: Mutex<()>,
     production_turn: Mutex<()>,
+    late_preparations: Arc<Semaphore>,
     /// As of the last slot.
     peer_count: AtomicU64,
     api_readers: Readers,
@@ -135,6 +138,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         sync: SyncState::new(env.clock.slot_ms()),
         head_turn: Mutex::new(()),
         production_turn: Mutex::new(()),
+        late_preparations: Arc::new(Semaphore::new(LATE_PREPARATIONS)),
         peer_count: AtomicU64::new(0),
         api_readers: Readers::default(),
         head_readers: Readers::default(),

@@ -26,8 +26,14 @@ pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> A
         (parse_json::<Vec<ProposerPreparation>>(&body)?, node.view().head_state.validators.len());
     node.fee_recipients.announce(proposers.into_iter().filter(|it| it.validator_index.as_usize() < registry));
     let now = node.clock.now();
-    if !node.is_syncing() && node.clock.until(now, node.clock.preparation_ms()).is_zero() {
-        tokio::spawn(node.prepare_payload(now.saturating_add(1)));
+    if !node.is_syncing()
+        && node.clock.until(now, node.clock.preparation_ms()).is_zero()
+        && let Ok(permit) = node.late_preparations.clone().try_acquire_owned()
+    {
+        tokio::spawn(async move {
+            node.prepare_payload(now.saturating_add(1)).await;
+            drop(permit);
+        });
     }
     Ok(())
 }
