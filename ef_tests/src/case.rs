@@ -30,7 +30,11 @@ pub(crate) struct Meta {
 
 impl Meta {
     pub(crate) fn signatures(&self) -> Signatures {
-        if self.bls_setting == 2 { Signatures::skip() } else { Signatures::collect() }
+        if self.bls_setting == 2 {
+            Signatures::skip()
+        } else {
+            Signatures::collect()
+        }
     }
 }
 
@@ -43,7 +47,12 @@ pub(crate) struct Case<'a> {
 
 impl<'a> Case<'a> {
     pub(crate) fn new(folder: &'a Path, fork: &'a str, handler: &'a str) -> Self {
-        Self { folder, fork, handler, read: RefCell::new([folder.join(MANIFEST)].into()) }
+        Self {
+            folder,
+            fork,
+            handler,
+            read: RefCell::new([folder.join(MANIFEST)].into()),
+        }
     }
 
     pub(crate) fn has(&self, file: &str) -> bool {
@@ -65,18 +74,25 @@ impl<'a> Case<'a> {
     }
 
     pub(crate) fn ssz<T: Decode>(&self, name: &str) -> Result<T> {
-        T::from_ssz_bytes(&self.ssz_bytes(name)?).map_err(|error| anyhow!("cannot decode {name}: {error:?}"))
+        T::from_ssz_bytes(&self.ssz_bytes(name)?)
+            .map_err(|error| anyhow!("cannot decode {name}: {error:?}"))
     }
 
     pub(crate) fn meta(&self) -> Result<Meta> {
-        if self.has("meta.yaml") { self.yaml("meta") } else { Ok(Meta::default()) }
+        if self.has("meta.yaml") {
+            self.yaml("meta")
+        } else {
+            Ok(Meta::default())
+        }
     }
 
     pub(crate) fn config<P: Preset>(&self) -> Result<Config> {
         if !self.has("config.yaml") {
             return Ok(Config::of_preset(P::NAME));
         }
-        Ok(Config::from_yaml(&String::from_utf8(self.read("config.yaml")?)?)?)
+        Ok(Config::from_yaml(&String::from_utf8(
+            self.read("config.yaml")?,
+        )?)?)
     }
 
     pub(crate) fn state<P: Preset>(&self, name: &str) -> Result<State<P>> {
@@ -91,12 +107,14 @@ impl<'a> Case<'a> {
     ) -> Result<()> {
         let (mut state, expected_rule) = (self.state::<P>(pre)?, self.meta()?.error);
         match (change(&mut state), self.has(&format!("{post}.ssz_snappy"))) {
-            (Err(error), false) => match (expected_rule, error.downcast_ref().map(BlockError::rule)) {
-                (Some(expected), broken) if broken.as_ref() != Some(&expected) => {
-                    bail!("it broke {broken:?}, not {expected}: {error}")
+            (Err(error), false) => {
+                match (expected_rule, error.downcast_ref().map(BlockError::rule)) {
+                    (Some(expected), broken) if broken.as_ref() != Some(&expected) => {
+                        bail!("it broke {broken:?}, not {expected}: {error}")
+                    }
+                    _ => Ok(()),
                 }
-                _ => Ok(()),
-            },
+            }
             (Err(error), true) => Err(error.context("a valid case was refused")),
             (Ok(()), false) => bail!("an invalid case was accepted"),
             (Ok(()), true) => compare(&mut state, self.ssz(post)?),
@@ -104,7 +122,10 @@ impl<'a> Case<'a> {
     }
 
     pub(crate) fn check_all_read(&self) -> Result<()> {
-        match crate::entries(self.folder)?.into_iter().find(|file| !self.read.borrow().contains(file)) {
+        match crate::entries(self.folder)?
+            .into_iter()
+            .find(|file| !self.read.borrow().contains(file))
+        {
             Some(file) => bail!("{} was never read", file.display()),
             None => Ok(()),
         }
@@ -115,10 +136,15 @@ impl<'a> Case<'a> {
 fn compare<P: Preset>(actual: &mut State<P>, expected: BeaconState<P>) -> Result<()> {
     let root = actual.root()?;
     if actual.as_ssz_bytes() != expected.as_ssz_bytes() {
-        let (actual, expected) = (serde_json::to_value(&**actual)?, serde_json::to_value(&expected)?);
+        let (actual, expected) = (
+            serde_json::to_value(&**actual)?,
+            serde_json::to_value(&expected)?,
+        );
         let fields = expected.as_object().into_iter().flatten();
-        let wrong: Vec<_> =
-            fields.filter(|(name, value)| actual.get(name) != Some(value)).map(|(name, _)| name).collect();
+        let wrong: Vec<_> = fields
+            .filter(|(name, value)| actual.get(name) != Some(value))
+            .map(|(name, _)| name)
+            .collect();
         bail!("the state differs in {wrong:?}");
     }
     ensure!(

@@ -31,8 +31,14 @@ pub fn run(root: &Path) -> Result<Report> {
         suites = deeper;
     }
     for suite in suites {
-        let names: Vec<_> = suite.strip_prefix(root)?.iter().map(|name| name.to_string_lossy()).collect();
-        let [preset, fork, runner, handler, _] = names.as_slice() else { continue };
+        let names: Vec<_> = suite
+            .strip_prefix(root)?
+            .iter()
+            .map(|name| name.to_string_lossy())
+            .collect();
+        let [preset, fork, runner, handler, _] = names.as_slice() else {
+            continue;
+        };
         let run_case = |folder: &PathBuf| match scope::reason_to_skip(
             preset,
             fork,
@@ -43,10 +49,16 @@ pub fn run(root: &Path) -> Result<Report> {
             Some(reason) => Outcome::OutOfScope(reason),
             None => {
                 let case = Case::new(folder, fork, handler);
-                Outcome::of(folder, handlers::run(preset, runner, &case).and_then(|()| case.check_all_read()))
+                Outcome::of(
+                    folder,
+                    handlers::run(preset, runner, &case).and_then(|()| case.check_all_read()),
+                )
             }
         };
-        let outcomes: Vec<_> = entries_or_report(&suite, &mut report)?.par_iter().map(run_case).collect();
+        let outcomes: Vec<_> = entries_or_report(&suite, &mut report)?
+            .par_iter()
+            .map(run_case)
+            .collect();
         report.add(format!("{preset}/{fork}/{runner}"), outcomes);
     }
     Ok(report)
@@ -55,14 +67,23 @@ pub fn run(root: &Path) -> Result<Report> {
 fn entries_or_report(folder: &Path, report: &mut Report) -> Result<Vec<PathBuf>> {
     let found = entries(folder)?;
     if found.is_empty() {
-        report.add("empty folders".into(), [Outcome::of(folder, Err(anyhow::anyhow!("it holds no cases")))]);
+        report.add(
+            "empty folders".into(),
+            [Outcome::of(
+                folder,
+                Err(anyhow::anyhow!("it holds no cases")),
+            )],
+        );
     }
     Ok(found)
 }
 
 fn entries(folder: &Path) -> Result<Vec<PathBuf>> {
-    let listing = fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
-    let mut paths = listing.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    let listing =
+        fs::read_dir(folder).with_context(|| format!("cannot list {}", folder.display()))?;
+    let mut paths = listing
+        .map(|entry| Ok(entry?.path()))
+        .collect::<Result<Vec<_>>>()?;
     paths.sort();
     Ok(paths)
 }

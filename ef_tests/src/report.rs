@@ -12,7 +12,10 @@ pub(crate) enum Outcome {
 
 impl Outcome {
     pub(crate) fn of(case: &Path, result: anyhow::Result<()>) -> Self {
-        result.map_or_else(|error| Self::Failed(format!("{}: {error:#}", case.display())), |()| Self::Passed)
+        result.map_or_else(
+            |error| Self::Failed(format!("{}: {error:#}", case.display())),
+            |()| Self::Passed,
+        )
     }
 }
 
@@ -56,12 +59,22 @@ impl Report {
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (suite, Counts { passed, failed, out_of_scope }) in &self.suites {
+        for (
+            suite,
+            Counts {
+                passed,
+                failed,
+                out_of_scope,
+            },
+        ) in &self.suites
+        {
             writeln!(f, "{suite:<42} {passed:>5} passed {failed:>4} failed")?;
             for (reason, count) in out_of_scope {
                 writeln!(f, "{:<42} {count:>5} out of scope: {reason}", "")?;
             }
         }
-        self.failures.iter().try_for_each(|failure| writeln!(f, "FAILED {failure}"))
+        self.failures
+            .iter()
+            .try_for_each(|failure| writeln!(f, "FAILED {failure}"))
     }
 }

@@ -20,7 +20,9 @@ pub(crate) fn reason_to_skip(
         ("light_client", _) => LIGHT_CLIENTS,
         ("ssz_static", name) if name.starts_with("LightClient") => LIGHT_CLIENTS,
         ("ssz_static", name) if name.contains("DataColumn") || name == "MatrixEntry" => BLOBS,
-        ("ssz_static", "PowBlock" | "Eth1Block") => "proof-of-work blocks play no part after the merge",
+        ("ssz_static", "PowBlock" | "Eth1Block") => {
+            "proof-of-work blocks play no part after the merge"
+        }
         ("fork" | "transition", _) if fork == "fulu" => {
             "the upgrade to Fulu starts from Electra, which is not supported"
         }

@@ -8,10 +8,26 @@ use tree_hash::TreeHash;
 use crate::Parser;
 
 pub const PARSERS: &[Parser] = &[
-    Parser { name: "roaring_small", seeds: roaring_seeds::<VALIDATORS>, check: check_roaring::<VALIDATORS> },
-    Parser { name: "roaring_large", seeds: roaring_seeds::<MANY>, check: check_roaring::<MANY> },
-    Parser { name: "signers", seeds: signer_seeds, check: check_signers },
-    Parser { name: "bit_list", seeds: bit_list_seeds, check: check_bit_list },
+    Parser {
+        name: "roaring_small",
+        seeds: roaring_seeds::<VALIDATORS>,
+        check: check_roaring::<VALIDATORS>,
+    },
+    Parser {
+        name: "roaring_large",
+        seeds: roaring_seeds::<MANY>,
+        check: check_roaring::<MANY>,
+    },
+    Parser {
+        name: "signers",
+        seeds: signer_seeds,
+        check: check_signers,
+    },
+    Parser {
+        name: "bit_list",
+        seeds: bit_list_seeds,
+        check: check_bit_list,
+    },
 ];
 
 /// Five containers, so that offsets appear beside runs. The last ends inside a byte.
@@ -27,7 +43,8 @@ fn roaring_seeds<const LIMIT: usize>() -> Vec<Vec<u8>> {
         Vec::from_iter((0..9000).step_by(2)),
     ];
     let below_limit = |members: Vec<usize>| members.into_iter().filter(|member| *member < LIMIT);
-    sets.map(|members| roaring::encode(&BitSet::from_members(LIMIT, below_limit(members)))).into()
+    sets.map(|members| roaring::encode(&BitSet::from_members(LIMIT, below_limit(members))))
+        .into()
 }
 
 /// Our rules are stricter than the crate's, but take all that it writes.
@@ -43,12 +60,18 @@ fn check_roaring<const LIMIT: usize>(bytes: &[u8]) -> bool {
         return false;
     }
     let mut expected = BitSet::empty(LIMIT);
-    theirs.iter().for_each(|value| expected.insert(value as usize));
+    theirs
+        .iter()
+        .for_each(|value| expected.insert(value as usize));
     // Writing a large set would take most of the time.
     if LIMIT == VALIDATORS {
-        assert_eq!(roaring::decode(&roaring::encode(&expected), LIMIT).as_ref(), Ok(&expected));
+        assert_eq!(
+            roaring::decode(&roaring::encode(&expected), LIMIT).as_ref(),
+            Ok(&expected)
+        );
     }
-    ours.inspect(|ours| assert!(*ours == expected, "the crate reads other values")).is_ok()
+    ours.inspect(|ours| assert!(*ours == expected, "the crate reads other values"))
+        .is_ok()
 }
 
 fn is_active(index: usize) -> bool {
@@ -65,14 +88,20 @@ fn validators_where(test: impl Fn(usize) -> bool) -> BitSet {
 
 fn signer_seeds() -> Vec<Vec<u8>> {
     let listed = roaring::encode(&BitSet::from_members(VALIDATORS, [1, 2, 3, 4, 5, 90]));
-    (0..3).map(|encoding| [&[encoding], listed.as_slice()].concat()).collect()
+    (0..3)
+        .map(|encoding| [&[encoding], listed.as_slice()].concat())
+        .collect()
 }
 
 fn check_signers(input: &[u8]) -> bool {
-    let Some((&encoding, bytes)) = input.split_first() else { return false };
+    let Some((&encoding, bytes)) = input.split_first() else {
+        return false;
+    };
     let active = validators_where(is_active);
     let previous = validators_where(signed_before);
-    let Ok(signers) = decode_signers(encoding, bytes, &active, Some(&previous)) else { return false };
+    let Ok(signers) = decode_signers(encoding, bytes, &active, Some(&previous)) else {
+        return false;
+    };
     let listed = RoaringBitmap::deserialize_from(bytes).unwrap();
     let expected = validators_where(|index| match (encoding, listed.contains(index as u32)) {
         (0, is_listed) => is_listed,
@@ -83,20 +112,31 @@ fn check_signers(input: &[u8]) -> bool {
     assert_eq!(signers, expected);
     assert!(!signers.is_empty() && signers.iter().all(is_active));
     let (smallest, written) = encode_signers(&signers, &active, Some(&previous));
-    assert_eq!(decode_signers(smallest as u8, &written, &active, Some(&previous)), Ok(signers));
+    assert_eq!(
+        decode_signers(smallest as u8, &written, &active, Some(&previous)),
+        Ok(signers)
+    );
     true
 }
 
 fn bit_list_seeds() -> Vec<Vec<u8>> {
-    [0, 8, 64, 300].map(|len| BitSet::from_members(len, (0..len).step_by(3)).as_ssz_bytes()).into()
+    [0, 8, 64, 300]
+        .map(|len| BitSet::from_members(len, (0..len).step_by(3)).as_ssz_bytes())
+        .into()
 }
 
 fn check_bit_list(bytes: &[u8]) -> bool {
     let ours = BitSet::from_ssz_bytes(bytes);
     let theirs = ssz::BitList::<typenum::U1099511627776>::from_ssz_bytes(bytes);
     assert_eq!(ours.is_ok(), theirs.is_ok());
-    let (Ok(ours), Ok(theirs)) = (ours, theirs) else { return false };
-    assert!((0..ours.len()).map(|index| ours.contains(index)).eq(theirs.iter()));
+    let (Ok(ours), Ok(theirs)) = (ours, theirs) else {
+        return false;
+    };
+    assert!(
+        (0..ours.len())
+            .map(|index| ours.contains(index))
+            .eq(theirs.iter())
+    );
     assert_eq!(ours.tree_hash_root(), theirs.tree_hash_root());
     assert_eq!(ours.as_ssz_bytes(), bytes);
     true

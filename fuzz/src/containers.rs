@@ -15,7 +15,10 @@ pub(crate) trait Container:
     Debug + PartialEq + Encode + Decode + TreeHash + Serialize + DeserializeOwned
 {
 }
-impl<T: Debug + PartialEq + Encode + Decode + TreeHash + Serialize + DeserializeOwned> Container for T {}
+impl<T: Debug + PartialEq + Encode + Decode + TreeHash + Serialize + DeserializeOwned> Container
+    for T
+{
+}
 
 /// Each type is seeded from the `ssz_static` vectors of the forks after it.
 macro_rules! parsers {
@@ -47,7 +50,9 @@ pub const PARSERS: &[Parser] = parsers! {
 fn ssz_seeds(name: &str, forks: &[ForkName]) -> Vec<Vec<u8>> {
     let of_fork = |fork: &ForkName| {
         let cases = vectors::sample(vectors::cases(*fork, &format!("ssz_static/{name}")), 24);
-        let mut seeds: Vec<_> = cases.map(|case| vectors::ssz(&case, "serialized").unwrap()).collect();
+        let mut seeds: Vec<_> = cases
+            .map(|case| vectors::ssz(&case, "serialized").unwrap())
+            .collect();
         seeds.sort_by_key(Vec::len);
         seeds.dedup_by_key(|seed| seed.len());
         seeds.into_iter().take(3)
@@ -56,25 +61,38 @@ fn ssz_seeds(name: &str, forks: &[ForkName]) -> Vec<Vec<u8>> {
 }
 
 pub(crate) fn as_json<T: Container>(seeds: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
-    seeds.iter().map(|bytes| serde_json::to_vec(&T::from_ssz_bytes(bytes).unwrap()).unwrap()).collect()
+    seeds
+        .iter()
+        .map(|bytes| serde_json::to_vec(&T::from_ssz_bytes(bytes).unwrap()).unwrap())
+        .collect()
 }
 
 /// SSZ has one encoding for a value, so whatever is read must be written back the same.
 pub(crate) fn read_ssz<T: Encode + Decode>(bytes: &[u8]) -> Option<T> {
     let value = T::from_ssz_bytes(bytes).ok()?;
-    assert!(value.as_ssz_bytes() == bytes, "it is written back differently");
+    assert!(
+        value.as_ssz_bytes() == bytes,
+        "it is written back differently"
+    );
     assert_eq!(value.ssz_bytes_len(), bytes.len());
     Some(value)
 }
 
 fn check_ssz<T: Container>(bytes: &[u8]) -> bool {
-    let Some(value) = read_ssz::<T>(bytes) else { return false };
-    assert_eq!(serde_json::from_slice::<T>(&serde_json::to_vec(&value).unwrap()).unwrap(), value);
+    let Some(value) = read_ssz::<T>(bytes) else {
+        return false;
+    };
+    assert_eq!(
+        serde_json::from_slice::<T>(&serde_json::to_vec(&value).unwrap()).unwrap(),
+        value
+    );
     true
 }
 
 pub(crate) fn check_json<T: Container>(text: &[u8]) -> bool {
-    let Ok(value) = serde_json::from_slice::<T>(text) else { return false };
+    let Ok(value) = serde_json::from_slice::<T>(text) else {
+        return false;
+    };
     let again = T::from_ssz_bytes(&value.as_ssz_bytes()).unwrap();
     assert_eq!(again.tree_hash_root(), value.tree_hash_root());
     assert_eq!(again, value);
@@ -82,17 +100,30 @@ pub(crate) fn check_json<T: Container>(text: &[u8]) -> bool {
 }
 
 fn body_seeds() -> Vec<Vec<u8>> {
-    let forked = |regional| Some(WonderboomBody { regional, ..WonderboomBody::default() });
-    let body = |wonderboom| BeaconBlockBody::<Minimal> { wonderboom, ..BeaconBlockBody::default() };
+    let forked = |regional| {
+        Some(WonderboomBody {
+            regional,
+            ..WonderboomBody::default()
+        })
+    };
+    let body = |wonderboom| BeaconBlockBody::<Minimal> {
+        wonderboom,
+        ..BeaconBlockBody::default()
+    };
     let bodies = [None, forked(None), forked(Some(RegionalBody::default()))].map(body);
     bodies.map(|body| serde_json::to_vec(&body).unwrap()).into()
 }
 
 /// The fields tell the fork, so a fault in one must not make the body pass for an earlier fork's.
 fn check_body_json(text: &[u8]) -> bool {
-    let Ok(body) = serde_json::from_slice::<BeaconBlockBody<Minimal>>(text) else { return false };
+    let Ok(body) = serde_json::from_slice::<BeaconBlockBody<Minimal>>(text) else {
+        return false;
+    };
     if let Ok(serde_json::Value::Object(fields)) = serde_json::from_slice(text) {
-        assert_eq!(body.wonderboom.is_some(), fields.contains_key("vote_aggregates"));
+        assert_eq!(
+            body.wonderboom.is_some(),
+            fields.contains_key("vote_aggregates")
+        );
         assert_eq!(
             body.regional().is_some(),
             body.wonderboom.is_some() && fields.contains_key("region_changes")

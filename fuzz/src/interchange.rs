@@ -10,10 +10,17 @@ use types::*;
 
 use crate::{Parser, in_folder};
 
-pub const PARSERS: &[Parser] = &[Parser { name: "interchange", seeds, check }];
+pub const PARSERS: &[Parser] = &[Parser {
+    name: "interchange",
+    seeds,
+    check,
+}];
 
 const NETWORK: Root = Root::repeat_byte(0x11);
-const KEYS: [PublicKeyBytes; 2] = [PublicKeyBytes::repeat_byte(0xaa), PublicKeyBytes::repeat_byte(0xab)];
+const KEYS: [PublicKeyBytes; 2] = [
+    PublicKeyBytes::repeat_byte(0xaa),
+    PublicKeyBytes::repeat_byte(0xab),
+];
 /// The signing root of everything that is tried after an import.
 const OTHER_ROOT: Root = Root::repeat_byte(2);
 
@@ -24,8 +31,14 @@ static BEFORE: LazyLock<(Vec<u8>, Value)> = LazyLock::new(|| {
         SlashingProtection::initialize(&file, NETWORK).unwrap();
         let mut protection = open(&file);
         let root = Root::repeat_byte(1);
-        protection.approve_block(&KEYS[0], Slot(20), root).unwrap().unwrap();
-        protection.approve_attestation(&KEYS[..1], (Epoch(1), Epoch(2)), root).unwrap()[0].unwrap();
+        protection
+            .approve_block(&KEYS[0], Slot(20), root)
+            .unwrap()
+            .unwrap();
+        protection
+            .approve_attestation(&KEYS[..1], (Epoch(1), Epoch(2)), root)
+            .unwrap()[0]
+            .unwrap();
         protection.approve_vote(&vote(30, 31), root).unwrap()[0].unwrap();
         let history = export(&protection);
         drop(protection);
@@ -44,7 +57,10 @@ fn export(protection: &SlashingProtection) -> Value {
 }
 
 fn vote(source: u64, target: u64) -> VoteData {
-    let [source, target] = [source, target].map(|slot| SlotCheckpoint { slot: Slot(slot), root: Root::ZERO });
+    let [source, target] = [source, target].map(|slot| SlotCheckpoint {
+        slot: Slot(slot),
+        root: Root::ZERO,
+    });
     VoteData { source, target }
 }
 
@@ -57,25 +73,39 @@ fn seeds() -> Vec<Vec<u8>> {
             "signed_attestations": [{"source_epoch": "3", "target_epoch": "9"}, {"source_epoch": 4, "target_epoch": 5}],
         }],
     });
-    [&standard, &BEFORE.1].map(|file| file.to_string().into()).into()
+    [&standard, &BEFORE.1]
+        .map(|file| file.to_string().into())
+        .into()
 }
 
 fn check(bytes: &[u8]) -> bool {
-    let Ok(interchange) = Interchange::from_json(&String::from_utf8_lossy(bytes)) else { return false };
+    let Ok(interchange) = Interchange::from_json(&String::from_utf8_lossy(bytes)) else {
+        return false;
+    };
     let imported = serde_json::to_value(&interchange).unwrap();
     in_folder(|folder| {
         let file = folder.join("db");
         fs::write(&file, &BEFORE.0).unwrap();
         let mut protection = open(&file);
         if protection.import(interchange).is_err() {
-            assert_eq!(export(&protection), BEFORE.1, "a refused import has changed something");
+            assert_eq!(
+                export(&protection),
+                BEFORE.1,
+                "a refused import has changed something"
+            );
             return false;
         }
         let after = export(&protection);
-        protection.import(Interchange::from_json(&after.to_string()).unwrap()).unwrap();
+        protection
+            .import(Interchange::from_json(&after.to_string()).unwrap())
+            .unwrap();
         drop(protection);
         let mut protection = open(&file);
-        assert_eq!(export(&protection), after, "its own export, or a restart, has changed something");
+        assert_eq!(
+            export(&protection),
+            after,
+            "its own export, or a restart, has changed something"
+        );
         for file in [&BEFORE.1, &imported] {
             file["data"]
                 .as_array()
@@ -93,22 +123,41 @@ fn expect_refusals(protection: &mut SlashingProtection, history: &Value) {
     let list = |name: &str| history[name].as_array().cloned().unwrap_or_default();
     let number = |value: &Value| value.as_str().unwrap().parse::<u64>().unwrap();
     for block in list("signed_blocks") {
-        assert!(protection.approve_block(&key, Slot(number(&block["slot"])), OTHER_ROOT).unwrap().is_err());
+        assert!(
+            protection
+                .approve_block(&key, Slot(number(&block["slot"])), OTHER_ROOT)
+                .unwrap()
+                .is_err()
+        );
     }
     let votes = list("signed_votes");
-    let votes = Vec::from_iter(votes.iter().map(|it| [&it["source_slot"], &it["target_slot"]].map(number)));
+    let votes = Vec::from_iter(
+        votes
+            .iter()
+            .map(|it| [&it["source_slot"], &it["target_slot"]].map(number)),
+    );
     for attestation in list("signed_attestations") {
         let epochs = [&attestation["source_epoch"], &attestation["target_epoch"]].map(number);
         // An export adds one that was never signed, to stand for a vote.
-        if votes.iter().all(|slots| slots.map(|slot| slot.div_ceil(Minimal::SLOTS_PER_EPOCH)) != epochs) {
+        if votes
+            .iter()
+            .all(|slots| slots.map(|slot| slot.div_ceil(Minimal::SLOTS_PER_EPOCH)) != epochs)
+        {
             assert!(
-                protection.approve_attestation(&[key], epochs.map(Epoch).into(), OTHER_ROOT).unwrap()[0]
+                protection
+                    .approve_attestation(&[key], epochs.map(Epoch).into(), OTHER_ROOT)
+                    .unwrap()[0]
                     .is_err()
             );
         }
     }
     protection.set_keys(vec![key]).unwrap();
     for [source, target] in votes {
-        assert!(protection.approve_vote(&vote(source, target), OTHER_ROOT).unwrap()[0].is_err());
+        assert!(
+            protection
+                .approve_vote(&vote(source, target), OTHER_ROOT)
+                .unwrap()[0]
+                .is_err()
+        );
     }
 }

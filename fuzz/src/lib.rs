@@ -3,7 +3,12 @@
 //! A target is a list of parsers, and an input's first byte picks one. A parser that is private to its
 //! crate has its check there, in a module `fuzz` that only tests and `--cfg fuzzing` compile.
 // A panic is how a target reports a finding.
-#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
 
 pub mod bitmaps;
 pub mod containers;
@@ -43,14 +48,24 @@ macro_rules! program {
 /// Writes the seeds where `cargo fuzz` keeps the target's corpus.
 pub fn prepare(target: &str, parsers: &[Parser]) {
     // Work on other threads would make the coverage of an input vary.
-    rayon::ThreadPoolBuilder::new().num_threads(1).use_current_thread().build_global().unwrap();
-    let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(1)
+        .use_current_thread()
+        .build_global()
+        .unwrap();
+    let corpus = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("corpus")
+        .join(target);
     fs::create_dir_all(&corpus).unwrap();
     for (choice, parser) in (0..).zip(parsers) {
         for (number, seed) in (parser.seeds)().into_iter().enumerate() {
             let file = corpus.join(format!("seed-{}-{number}", parser.name));
             fs::write(&file, [&[choice], seed.as_slice()].concat()).unwrap();
-            assert!((parser.check)(&seed), "the seed {} is refused", file.display());
+            assert!(
+                (parser.check)(&seed),
+                "the seed {} is refused",
+                file.display()
+            );
         }
     }
 }

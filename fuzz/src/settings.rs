@@ -11,11 +11,31 @@ use self::fraction::Fraction;
 use crate::{Parser, texts};
 
 pub const PARSERS: &[Parser] = &[
-    Parser { name: "config", seeds: config_seeds, check: check_config },
-    Parser { name: "fraction", seeds: || texts(["0.25", "25 %", "1/3", "1e-3"]), check: check_fraction },
-    Parser { name: "range", seeds: || texts(["0..4096", "7..7"]), check: check_range },
-    Parser { name: "region", seeds: || texts(["0", "2.7.255", " 1.2.3.4 "]), check: check_region },
-    Parser { name: "url", seeds: || texts(["127.0.0.1:5052", "http://a:b@[::1]:80/c?d"]), check: check_url },
+    Parser {
+        name: "config",
+        seeds: config_seeds,
+        check: check_config,
+    },
+    Parser {
+        name: "fraction",
+        seeds: || texts(["0.25", "25 %", "1/3", "1e-3"]),
+        check: check_fraction,
+    },
+    Parser {
+        name: "range",
+        seeds: || texts(["0..4096", "7..7"]),
+        check: check_range,
+    },
+    Parser {
+        name: "region",
+        seeds: || texts(["0", "2.7.255", " 1.2.3.4 "]),
+        check: check_region,
+    },
+    Parser {
+        name: "url",
+        seeds: || texts(["127.0.0.1:5052", "http://a:b@[::1]:80/c?d"]),
+        check: check_url,
+    },
 ];
 
 fn config_seeds() -> Vec<Vec<u8>> {
@@ -27,7 +47,9 @@ fn config_seeds() -> Vec<Vec<u8>> {
 }
 
 fn check_config(bytes: &[u8]) -> bool {
-    let Ok(config) = Config::from_yaml(&String::from_utf8_lossy(bytes)) else { return false };
+    let Ok(config) = Config::from_yaml(&String::from_utf8_lossy(bytes)) else {
+        return false;
+    };
     config.compute_fork_digest(Root::ZERO, config.wonderboom_fork_epoch);
     environment::Pipeline::fork_slot(&config);
     // With no fanout given, the cost model works on the file's numbers.
@@ -39,29 +61,44 @@ fn check_config(bytes: &[u8]) -> bool {
 }
 
 fn check_fraction(bytes: &[u8]) -> bool {
-    let Ok(fraction) = String::from_utf8_lossy(bytes).parse::<Fraction>() else { return false };
+    let Ok(fraction) = String::from_utf8_lossy(bytes).parse::<Fraction>() else {
+        return false;
+    };
     assert!((0.0..=1.0).contains(&fraction.share()));
-    assert!([0, 1, 3, 1 << 24].into_iter().all(|count| fraction.of(count) <= count));
+    assert!(
+        [0, 1, 3, 1 << 24]
+            .into_iter()
+            .all(|count| fraction.of(count) <= count)
+    );
     assert_eq!(fraction.share().to_string().parse(), Ok(fraction));
     true
 }
 
 fn check_range(bytes: &[u8]) -> bool {
-    let Ok(keys) = range::parse_range(&String::from_utf8_lossy(bytes)) else { return false };
+    let Ok(keys) = range::parse_range(&String::from_utf8_lossy(bytes)) else {
+        return false;
+    };
     assert!(keys.start <= keys.end && keys.end <= 1 << 24);
     assert_eq!(range::parse_range(&format!("{keys:?}")), Ok(keys));
     true
 }
 
 fn check_region(bytes: &[u8]) -> bool {
-    let Ok(region) = String::from_utf8_lossy(bytes).parse::<Region>() else { return false };
-    assert!(region.0.to_be_bytes().is_sorted_by_key(|level| *level == 0), "a level follows the path's end");
+    let Ok(region) = String::from_utf8_lossy(bytes).parse::<Region>() else {
+        return false;
+    };
+    assert!(
+        region.0.to_be_bytes().is_sorted_by_key(|level| *level == 0),
+        "a level follows the path's end"
+    );
     assert_eq!(region.to_string().parse(), Ok(region));
     true
 }
 
 fn check_url(bytes: &[u8]) -> bool {
-    let Ok(url) = api::parse_url(&String::from_utf8_lossy(bytes)) else { return false };
+    let Ok(url) = api::parse_url(&String::from_utf8_lossy(bytes)) else {
+        return false;
+    };
     assert!(url.scheme() == "http" && url.has_host());
     true
 }

@@ -12,7 +12,11 @@ use crate::Parser;
 use crate::containers::{as_json, check_json, read_ssz};
 
 pub const PARSERS: &[Parser] = &[
-    Parser { name: "ssz", seeds, check },
+    Parser {
+        name: "ssz",
+        seeds,
+        check,
+    },
     Parser {
         name: "without_bulk",
         seeds: || seeds().into_iter().map(cut_bulk).collect(),
@@ -38,27 +42,46 @@ fn config(fork_epoch: Epoch, has_regions: bool) -> Arc<Config> {
 
 /// In the last slots of epochs: under Fulu, after the fork, and after it with regions.
 fn seeds() -> Vec<Vec<u8>> {
-    let pubkeys =
-        Vec::from_iter((0..VALIDATORS).map(|index| SecretKey::interop(index).public_key().to_bytes()));
+    let pubkeys = Vec::from_iter(
+        (0..VALIDATORS).map(|index| SecretKey::interop(index).public_key().to_bytes()),
+    );
     let seed = |(fork_epoch, has_regions, slot)| {
         let config = config(Epoch(fork_epoch), has_regions);
         let mut state = genesis_state::<Minimal>(config, 0, &pubkeys, Default::default()).unwrap();
         process_slots(&mut state, Slot(slot)).unwrap();
         with_queues(&state).as_ssz_bytes()
     };
-    [(9, false, 23), (2, false, 23), (0, false, 55), (0, true, 31)].map(seed).into()
+    [
+        (9, false, 23),
+        (2, false, 23),
+        (0, false, 55),
+        (0, true, 31),
+    ]
+    .map(seed)
+    .into()
 }
 
 /// A mutation seldom adds a list's first entry, since all later offsets would have to move with it.
 fn with_queues(state: &BeaconState<Minimal>) -> BeaconState<Minimal> {
     let mut state = state.clone();
-    let Validator { pubkey, withdrawal_credentials, .. } = *state.validators.get(0).unwrap();
+    let Validator {
+        pubkey,
+        withdrawal_credentials,
+        ..
+    } = *state.validators.get(0).unwrap();
     let signature = SignatureBytes::ZERO;
-    let deposit =
-        PendingDeposit { pubkey, withdrawal_credentials, amount: 1 << 30, signature, slot: Slot(0) };
+    let deposit = PendingDeposit {
+        pubkey,
+        withdrawal_credentials,
+        amount: 1 << 30,
+        signature,
+        slot: Slot(0),
+    };
     state.pending_deposits.push(deposit).unwrap();
-    let consolidation =
-        PendingConsolidation { source_index: ValidatorIndex(1), target_index: ValidatorIndex(2) };
+    let consolidation = PendingConsolidation {
+        source_index: ValidatorIndex(1),
+        target_index: ValidatorIndex(2),
+    };
     state.pending_consolidations.push(consolidation).unwrap();
     state.validators.get_mut(1).unwrap().withdrawable_epoch = Epoch(1);
     state.apply_updates().unwrap();
@@ -70,7 +93,9 @@ fn with_queues(state: &BeaconState<Minimal>) -> BeaconState<Minimal> {
 const BULK: [Range<usize>; 3] = [176..4272, 4368..6416, 7061..10229];
 
 fn cut_bulk(mut state: Vec<u8>) -> Vec<u8> {
-    BULK.into_iter().rev().for_each(|range| drop(state.drain(range)));
+    BULK.into_iter()
+        .rev()
+        .for_each(|range| drop(state.drain(range)));
     state
 }
 
@@ -88,10 +113,18 @@ fn check_without_bulk(bytes: &[u8]) -> bool {
 
 /// A state may be refused at any step, with an error. A Fulu state is taken across the fork.
 fn check(bytes: &[u8]) -> bool {
-    let Some(state) = read_ssz::<BeaconState<Minimal>>(bytes) else { return false };
+    let Some(state) = read_ssz::<BeaconState<Minimal>>(bytes) else {
+        return false;
+    };
     let next_epoch = state.current_epoch().saturating_add(1);
-    let fork_epoch = if state.wonderboom.is_some() { state.fork.epoch } else { next_epoch };
+    let fork_epoch = if state.wonderboom.is_some() {
+        state.fork.epoch
+    } else {
+        next_epoch
+    };
     let config = config(fork_epoch, state.regional().is_some());
-    let Ok(mut state) = State::new(state, config) else { return false };
+    let Ok(mut state) = State::new(state, config) else {
+        return false;
+    };
     process_slots(&mut state, next_epoch.saturating_start_slot::<Minimal>()).is_ok()
 }

@@ -18,7 +18,11 @@ pub const PARSERS: &[Parser] = &[
         seeds,
         check: |input| read(input).is_some_and(|(case, block)| check(case, &block)),
     },
-    Parser { name: "operations", seeds, check: check_operations },
+    Parser {
+        name: "operations",
+        seeds,
+        check: check_operations,
+    },
 ];
 
 /// A fuzzer's inputs grow as long as its longest seed.
@@ -31,8 +35,13 @@ struct Case {
 }
 
 static CASES: LazyLock<Vec<Case>> = LazyLock::new(|| {
-    let folders = [ForkName::Wonderboom, ForkName::Fulu].map(|fork| vectors::cases(fork, "sanity/blocks"));
-    folders.concat().iter().filter_map(|folder| last_valid_block(folder)).collect()
+    let folders =
+        [ForkName::Wonderboom, ForkName::Fulu].map(|fork| vectors::cases(fork, "sanity/blocks"));
+    folders
+        .concat()
+        .iter()
+        .filter_map(|folder| last_valid_block(folder))
+        .collect()
 });
 
 fn last_valid_block(folder: &Path) -> Option<Case> {
@@ -50,21 +59,28 @@ fn last_valid_block(folder: &Path) -> Option<Case> {
         if process_block(&mut state, &block, &mut Signatures::skip()).is_err() {
             break;
         }
-        last = Some(Case { state: before, block });
+        last = Some(Case {
+            state: before,
+            block,
+        });
     }
     // A few official states are made up, and cannot reach the next epoch whatever the block.
     last.filter(|case| root_in_next_epoch(case.state.clone()).is_ok())
 }
 
 fn root_in_next_epoch(mut state: State<Minimal>) -> Result<Root, StateError> {
-    let slot = state.current_epoch().saturating_add(1).saturating_start_slot::<Minimal>();
+    let slot = state
+        .current_epoch()
+        .saturating_add(1)
+        .saturating_start_slot::<Minimal>();
     process_slots(&mut state, slot)?;
     state.root()
 }
 
 fn seeds() -> Vec<Vec<u8>> {
-    let seed =
-        |(number, case): (u16, &Case)| [number.to_le_bytes().into(), case.block.as_ssz_bytes()].concat();
+    let seed = |(number, case): (u16, &Case)| {
+        [number.to_le_bytes().into(), case.block.as_ssz_bytes()].concat()
+    };
     (0..).zip(CASES.iter()).map(seed).collect()
 }
 
@@ -76,7 +92,9 @@ fn read(input: &[u8]) -> Option<(&'static Case, BeaconBlock<Minimal>)> {
 
 /// Takes the header and the payload from the state's valid block, so that any operations meet any state.
 fn check_operations(input: &[u8]) -> bool {
-    let Some((case, BeaconBlock { mut body, .. })) = read(input) else { return false };
+    let Some((case, BeaconBlock { mut body, .. })) = read(input) else {
+        return false;
+    };
     body.execution_payload = case.block.body.execution_payload.clone();
     check(case, &BeaconBlock { body, ..case.block })
 }
@@ -84,8 +102,11 @@ fn check_operations(input: &[u8]) -> bool {
 fn finality(state: &State<Minimal>) -> [Slot; 2] {
     match &state.wonderboom {
         Some(votes) => [votes.finalized_slot_checkpoint.slot, votes.justified().slot],
-        None => [state.finalized_checkpoint, state.current_justified_checkpoint]
-            .map(|it| it.as_slot::<Minimal>().slot),
+        None => [
+            state.finalized_checkpoint,
+            state.current_justified_checkpoint,
+        ]
+        .map(|it| it.as_slot::<Minimal>().slot),
     }
 }
 
@@ -96,9 +117,15 @@ fn check(case: &Case, block: &BeaconBlock<Minimal>) -> bool {
     }
     let [finalized_before, justified_before] = finality(&case.state);
     let [finalized, justified] = finality(&state);
-    assert!(finalized_before <= finalized && justified_before <= justified, "finality has gone back");
     assert!(
-        state.slashed().iter().eq((0..).zip(&state.validators).filter(|(_, it)| it.slashed).map(|it| it.0))
+        finalized_before <= finalized && justified_before <= justified,
+        "finality has gone back"
+    );
+    assert!(
+        state.slashed().iter().eq((0..)
+            .zip(&state.validators)
+            .filter(|(_, it)| it.slashed)
+            .map(|it| it.0))
     );
 
     // The rest takes far longer than a block, so only one valid block in 16 gets it.
@@ -106,9 +133,11 @@ fn check(case: &Case, block: &BeaconBlock<Minimal>) -> bool {
         return true;
     }
     let stored = BeaconState::from_ssz_bytes(&state.as_ssz_bytes()).unwrap();
-    let restarted = State::new(stored, state.config().clone()).expect("the state cannot be opened again");
-    let [root, root_after_restart] = [state, restarted]
-        .map(|state| root_in_next_epoch(state).expect("a valid block has left a state that cannot go on"));
+    let restarted =
+        State::new(stored, state.config().clone()).expect("the state cannot be opened again");
+    let [root, root_after_restart] = [state, restarted].map(|state| {
+        root_in_next_epoch(state).expect("a valid block has left a state that cannot go on")
+    });
     assert_eq!(root, root_after_restart, "a cache disagrees with its state");
     true
 }

@@ -14,15 +14,20 @@ pub(crate) fn cases(fork: ForkName, handler: &str) -> Vec<PathBuf> {
         ForkName::Fulu => ("OFFICIAL_VECTORS", ".cache/official/tests"),
         _ => ("WONDERBOOM_VECTORS", ".cache/wonderboom"),
     };
-    let root =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(env::var(variable).unwrap_or(default.into()));
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("..")
+        .join(env::var(variable).unwrap_or(default.into()));
     let suites = children(&root.join(format!("minimal/{fork}/{handler}")));
     suites.iter().flat_map(|suite| children(suite)).collect()
 }
 
 fn children(folder: &Path) -> Vec<PathBuf> {
-    let entries = fs::read_dir(folder)
-        .unwrap_or_else(|error| panic!("cannot list {}: {error}; run `make vectors`", folder.display()));
+    let entries = fs::read_dir(folder).unwrap_or_else(|error| {
+        panic!(
+            "cannot list {}: {error}; run `make vectors`",
+            folder.display()
+        )
+    });
     let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
     paths.sort();
     paths
@@ -35,8 +40,14 @@ pub(crate) fn ssz(case: &Path, name: &str) -> Option<Vec<u8>> {
 
 pub(crate) fn pre_state(case: &Path) -> State<Minimal> {
     let config = fs::read_to_string(case.join("config.yaml"))
-        .map_or(Config::of_preset(PresetName::Minimal), |text| Config::from_yaml(&text).unwrap());
-    State::new(BeaconState::from_ssz_bytes(&ssz(case, "pre").unwrap()).unwrap(), Arc::new(config)).unwrap()
+        .map_or(Config::of_preset(PresetName::Minimal), |text| {
+            Config::from_yaml(&text).unwrap()
+        });
+    State::new(
+        BeaconState::from_ssz_bytes(&ssz(case, "pre").unwrap()).unwrap(),
+        Arc::new(config),
+    )
+    .unwrap()
 }
 
 /// At most `count` items, evenly spaced.

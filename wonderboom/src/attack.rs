@@ -13,8 +13,11 @@ use tree::{Rule, Shape};
 use crate::output::{OutputArgs, probability};
 use crate::tree_args::ThreatArgs;
 
-pub(crate) const RULES: [(&str, Rule); 3] =
-    [("largest-only", Rule::LargestOnly), ("paper", Rule::Paper), ("full", Rule::Full)];
+pub(crate) const RULES: [(&str, Rule); 3] = [
+    ("largest-only", Rule::LargestOnly),
+    ("paper", Rule::Paper),
+    ("full", Rule::Full),
+];
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -59,7 +62,10 @@ fn selection_parser() -> impl TypedValueParser<Value = Option<Attack>> {
 }
 
 fn parse_rule(text: &str) -> Result<(&'static str, Rule), &'static str> {
-    RULES.into_iter().find(|(name, _)| *name == text).ok_or("the rules are largest-only, paper and full")
+    RULES
+        .into_iter()
+        .find(|(name, _)| *name == text)
+        .ok_or("the rules are largest-only, paper and full")
 }
 
 fn parse_victims(text: &str) -> Result<Victims, &'static str> {
@@ -85,14 +91,34 @@ struct Outcome {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let Args { rule: (rule_name, rule), victims, slots, seed, real_signatures, .. } = *args;
-    let ThreatArgs { tree, window, faulty } = &args.threat;
-    let (validators, fanout, window, faulty) =
-        (tree.validators as u32, tree.fanout(), *window, faulty.share());
+    let Args {
+        rule: (rule_name, rule),
+        victims,
+        slots,
+        seed,
+        real_signatures,
+        ..
+    } = *args;
+    let ThreatArgs {
+        tree,
+        window,
+        faulty,
+    } = &args.threat;
+    let (validators, fanout, window, faulty) = (
+        tree.validators as u32,
+        tree.fanout(),
+        *window,
+        faulty.share(),
+    );
     if faulty == 1.0 {
         crate::usage_error("with --faulty 1, no honest validator is left to be the victim".into());
     }
-    let attacks = args.attack.iter().copied().collect::<Option<Vec<_>>>().filter(|named| !named.is_empty());
+    let attacks = args
+        .attack
+        .iter()
+        .copied()
+        .collect::<Option<Vec<_>>>()
+        .filter(|named| !named.is_empty());
     let scenario = |attack| Scenario {
         attack,
         rule,
@@ -129,7 +155,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 pub(crate) fn measure_all(scenarios: &[Scenario]) -> Result<Vec<Measurement>> {
     let queue = Mutex::new(scenarios.iter().enumerate());
     let work = || -> Result<Vec<_>> {
-        let (pool, mut done) = (rayon::ThreadPoolBuilder::new().num_threads(1).build()?, Vec::new());
+        let (pool, mut done) = (
+            rayon::ThreadPoolBuilder::new().num_threads(1).build()?,
+            Vec::new(),
+        );
         while let Some((place, scenario)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
             say!(
                 "Running {} of {}: {}, for {} slots",
@@ -143,7 +172,9 @@ pub(crate) fn measure_all(scenarios: &[Scenario]) -> Result<Vec<Measurement>> {
         Ok(done)
     };
     let mut done = thread::scope(|scope| {
-        let workers: Vec<_> = (0..rayon::current_num_threads()).map(|_| scope.spawn(work)).collect();
+        let workers: Vec<_> = (0..rayon::current_num_threads())
+            .map(|_| scope.spawn(work))
+            .collect();
         workers
             .into_iter()
             .map(|worker| worker.join().map_err(|_| anyhow!("a run failed"))?)
@@ -151,16 +182,35 @@ pub(crate) fn measure_all(scenarios: &[Scenario]) -> Result<Vec<Measurement>> {
     })?
     .concat();
     done.sort_by_key(|(place, _)| *place);
-    Ok(done.into_iter().map(|(_, measurement)| measurement).collect())
+    Ok(done
+        .into_iter()
+        .map(|(_, measurement)| measurement)
+        .collect())
 }
 
 fn describe(outcome: &Outcome) -> String {
-    let Outcome { validators, fanout, depth, window, faulty, rule, slots, .. } = outcome;
+    let Outcome {
+        validators,
+        fanout,
+        depth,
+        window,
+        faulty,
+        rule,
+        slots,
+        ..
+    } = outcome;
     let row = |it: &Measurement| {
-        let ([low, high], lost) = (it.interval, format!("{} of {}", it.windows_lost, it.windows));
-        let justified = it.justified_share.map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
-        let (loss, drift) =
-            (probability(it.modelled.window_loss_probability), probability(it.modelled.stake_drift_per_year));
+        let ([low, high], lost) = (
+            it.interval,
+            format!("{} of {}", it.windows_lost, it.windows),
+        );
+        let justified = it
+            .justified_share
+            .map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
+        let (loss, drift) = (
+            probability(it.modelled.window_loss_probability),
+            probability(it.modelled.stake_drift_per_year),
+        );
         format!(
             "\n{:<22}{:>9.3}   {low:.3}-{high:.3}{lost:>20}{justified:>11}{loss:>15}{drift:>15}",
             it.name, it.inclusion_probability
@@ -171,7 +221,11 @@ fn describe(outcome: &Outcome) -> String {
          {:<22}inclusion  95% interval{:>20}  justified   window loss*  yearly drift*{}\n\n\
          * Modelled from the measured inclusion. The drift is the growth of the faulty share of the stake.",
         faulty * 100.0,
-        if outcome.victims == Victims::One { "one victim" } else { "many victims" },
+        if outcome.victims == Victims::One {
+            "one victim"
+        } else {
+            "many victims"
+        },
         "attack",
         "windows lost",
         outcome.attacks.iter().map(row).collect::<String>()

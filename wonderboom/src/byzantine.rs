@@ -19,7 +19,10 @@ const LAST_MOMENT_MS: u64 = 3;
 const LATE_BLOCK_MS: u64 = 10;
 
 fn check_devnet(testnet: &Testnet) -> Result<()> {
-    ensure!(testnet.config.wonderboom_devnet, "--attack is for networks that set WONDERBOOM_DEVNET");
+    ensure!(
+        testnet.config.wonderboom_devnet,
+        "--attack is for networks that set WONDERBOOM_DEVNET"
+    );
     Ok(())
 }
 
@@ -32,7 +35,11 @@ struct FaultyProposer(Proposing);
 
 impl Proposer for FaultyProposer {
     fn choose_votes(&self, packed: Vec<VoteAggregate>) -> Vec<VoteAggregate> {
-        if self.0 == Proposing::Honest { packed } else { Vec::new() }
+        if self.0 == Proposing::Honest {
+            packed
+        } else {
+            Vec::new()
+        }
     }
 
     fn release_ms(&self, slot_ms: u64) -> Option<u64> {
@@ -55,8 +62,12 @@ pub(crate) fn couriers(
     let [faulty, victims] =
         [faulty, victims].map(|range| BitSet::from_members(0, range.map(|index| index as usize)));
     let (keys, testnet) = (InteropKeys::new(&faulty), testnet.clone());
-    let conspiracy =
-        Arc::new(Conspiracy { attack, faulty, victims, window: testnet.config.wonderboom_window });
+    let conspiracy = Arc::new(Conspiracy {
+        attack,
+        faulty,
+        victims,
+        window: testnet.config.wonderboom_window,
+    });
     Ok(Arc::new(move |tree| {
         Box::new(FaultyCourier {
             conspiracy: conspiracy.clone(),
@@ -99,9 +110,16 @@ impl FaultyCourier {
     /// When something for this level leaves. The level above the top is the next proposer.
     fn departure_ms(&self, level: u8) -> u64 {
         let shape = self.tree.shape();
-        let deadline =
-            if level > shape.top_level() { self.slot_ms } else { shape.deadline_ms(level, self.slot_ms) };
-        if self.conspiracy.attack.last_moment { deadline - LAST_MOMENT_MS } else { 0 }
+        let deadline = if level > shape.top_level() {
+            self.slot_ms
+        } else {
+            shape.deadline_ms(level, self.slot_ms)
+        };
+        if self.conspiracy.attack.last_moment {
+            deadline - LAST_MOMENT_MS
+        } else {
+            0
+        }
     }
 }
 
@@ -115,16 +133,28 @@ impl Courier for FaultyCourier {
     }
 
     fn carry(&mut self, honest: TreeMessage, to: Option<PeerId>) -> Vec<(TreeMessage, u64)> {
-        let Some(adversary) = &self.adversary else { return Vec::new() };
+        let Some(adversary) = &self.adversary else {
+            return Vec::new();
+        };
         if adversary.forwards_honestly() {
             return vec![(honest, 0)];
         }
-        let recipient = self.recipients.iter().position(|known| *known == to).unwrap_or_else(|| {
-            self.recipients.push(to);
-            self.recipients.len() - 1
-        });
+        let recipient = self
+            .recipients
+            .iter()
+            .position(|known| *known == to)
+            .unwrap_or_else(|| {
+                self.recipients.push(to);
+                self.recipients.len() - 1
+            });
         let (audience, mut reports) = (adversary.audience(recipient), Vec::new());
-        for Report { committee, seats, proofs, .. } in &honest.reports {
+        for Report {
+            committee,
+            seats,
+            proofs,
+            ..
+        } in &honest.reports
+        {
             for (place, seat) in seats.iter().enumerate() {
                 let faulty = self
                     .reports
@@ -136,12 +166,26 @@ impl Courier for FaultyCourier {
                 }));
             }
         }
-        let bundles =
-            honest.bundles.iter().flat_map(|bundle| adversary.bundles(bundle.group, audience)).collect();
+        let bundles = honest
+            .bundles
+            .iter()
+            .flat_map(|bundle| adversary.bundles(bundle.group, audience))
+            .collect();
         // One message holds the bundles, or the reports of one level.
-        let level = honest.reports.first().map_or(0, |report| report.committee.level + 1);
-        let message = TreeMessage { slot: honest.slot, bundles, reports };
+        let level = honest
+            .reports
+            .first()
+            .map_or(0, |report| report.committee.level + 1);
+        let message = TreeMessage {
+            slot: honest.slot,
+            bundles,
+            reports,
+        };
         let is_empty = message.bundles.is_empty() && message.reports.is_empty();
-        if is_empty { Vec::new() } else { vec![(message, self.departure_ms(level))] }
+        if is_empty {
+            Vec::new()
+        } else {
+            vec![(message, self.departure_ms(level))]
+        }
     }
 }

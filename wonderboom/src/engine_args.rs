@@ -16,14 +16,23 @@ pub(crate) struct EngineArgs {
     pub(crate) execution_endpoint: Vec<Url>,
     /// The file with the secret that the execution client shares: 32 bytes in hex. A devnet takes one
     /// for all, or one for each
-    #[arg(long, value_name = "FILE", value_delimiter = ',', requires = "execution_endpoint")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        value_delimiter = ',',
+        requires = "execution_endpoint"
+    )]
     execution_jwt: Vec<PathBuf>,
 }
 
 impl EngineArgs {
     /// The URL and the secret's file of the client with this number, if there are external ones.
     pub(crate) fn client(&self, number: usize) -> Option<(&Url, &PathBuf)> {
-        self.execution_endpoint.get(number).zip(self.execution_jwt.get(number).or(self.execution_jwt.first()))
+        self.execution_endpoint.get(number).zip(
+            self.execution_jwt
+                .get(number)
+                .or(self.execution_jwt.first()),
+        )
     }
 
     /// Ends the process unless there are no clients, or `count` of them.
@@ -38,7 +47,13 @@ impl EngineArgs {
 
     pub(crate) fn engine(&self, number: usize, chain_id: Option<u64>) -> Result<Option<Engine>> {
         self.client(number)
-            .map(|(url, secret)| Ok(Engine::new(url.clone(), Secret::read(secret)?.bytes(), chain_id)?))
+            .map(|(url, secret)| {
+                Ok(Engine::new(
+                    url.clone(),
+                    Secret::read(secret)?.bytes(),
+                    chain_id,
+                )?)
+            })
             .transpose()
     }
 

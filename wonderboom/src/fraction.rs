@@ -22,10 +22,15 @@ impl FromStr for Fraction {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim();
-        let (top, bottom) =
-            text.strip_suffix('%').map(|top| (top, "100")).or(text.split_once('/')).unwrap_or((text, "1"));
+        let (top, bottom) = text
+            .strip_suffix('%')
+            .map(|top| (top, "100"))
+            .or(text.split_once('/'))
+            .unwrap_or((text, "1"));
         match (top.trim().parse::<f64>(), bottom.trim().parse::<f64>()) {
-            (Ok(top), Ok(bottom)) if (0.0..=1.0).contains(&(top / bottom)) => Ok(Self(top / bottom)),
+            (Ok(top), Ok(bottom)) if (0.0..=1.0).contains(&(top / bottom)) => {
+                Ok(Self(top / bottom))
+            }
             _ => Err("a fraction lies between 0 and 1, and is written 0.25, 25% or 1/4"),
         }
     }
@@ -45,7 +50,9 @@ mod tests {
 
     #[test]
     fn what_is_not_a_share_is_refused() {
-        for text in ["", "30", "101%", "-0.1", "1/0", "0/0", "nan", "0,3", "1/2/3"] {
+        for text in [
+            "", "30", "101%", "-0.1", "1/0", "0/0", "nan", "0,3", "1/2/3",
+        ] {
             assert!(text.parse::<Fraction>().is_err(), "{text}");
         }
     }

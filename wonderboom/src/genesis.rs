@@ -77,13 +77,21 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn parse_validators(text: &str) -> Result<u64, String> {
-    let count = text.parse().ok().filter(|count| (1..=MAX_VALIDATORS).contains(count));
-    count.ok_or(format!("a network needs at least one validator, and can have up to {MAX_VALIDATORS}"))
+    let count = text
+        .parse()
+        .ok()
+        .filter(|count| (1..=MAX_VALIDATORS).contains(count));
+    count.ok_or(format!(
+        "a network needs at least one validator, and can have up to {MAX_VALIDATORS}"
+    ))
 }
 
 pub(crate) fn parse_fanout(text: &str) -> Result<u64, &'static str> {
-    let fanout =
-        if text == "auto" { Some(0) } else { text.parse().ok().filter(|fanout| is_valid_fanout(*fanout)) };
+    let fanout = if text == "auto" {
+        Some(0)
+    } else {
+        text.parse().ok().filter(|fanout| is_valid_fanout(*fanout))
+    };
     fanout.ok_or(
         "a fanout is a multiple of 16 from 32 to 4096, since a parent hears 16 representatives from each of at least two committees",
     )
@@ -93,16 +101,23 @@ pub(crate) fn default_fanout(validators: u64) -> u64 {
     let is_shallow = |fanout: &u64| {
         Shape::new(validators as u32, *fanout).is_some_and(|shape| shape.depth() <= PAPER_DEPTH)
     };
-    (MIN_FANOUT.ilog2()..MAX_FANOUT.ilog2()).map(|power| 1 << power).find(is_shallow).unwrap_or(MAX_FANOUT)
+    (MIN_FANOUT.ilog2()..MAX_FANOUT.ilog2())
+        .map(|power| 1 << power)
+        .find(is_shallow)
+        .unwrap_or(MAX_FANOUT)
 }
 
 impl NetworkArgs {
     pub(crate) fn config(&self) -> Config {
         let mut config = Config::devnet(self.preset);
-        config.slot_duration_ms = self.slot_seconds.map_or(config.slot_duration_ms, |seconds| seconds * 1000);
+        config.slot_duration_ms = self
+            .slot_seconds
+            .map_or(config.slot_duration_ms, |seconds| seconds * 1000);
         config.min_genesis_active_validator_count = self.validators;
         config.wonderboom_fork_epoch = self.fork_epoch;
-        config.wonderboom_fanout = self.fanout.unwrap_or_else(|| default_fanout(self.validators));
+        config.wonderboom_fanout = self
+            .fanout
+            .unwrap_or_else(|| default_fanout(self.validators));
         config.wonderboom_window = self.window;
         config.wonderboom_window_mode = self.window_mode;
         config.wonderboom_representatives = self.representatives;
@@ -110,7 +125,8 @@ impl NetworkArgs {
         // Otherwise nobody could exit for the first day.
         config.shard_committee_period = 0;
         if let Some(execution) = &self.execution {
-            (config.deposit_chain_id, config.deposit_network_id) = (execution.chain_id, execution.chain_id);
+            (config.deposit_chain_id, config.deposit_network_id) =
+                (execution.chain_id, execution.chain_id);
         }
         config
     }
@@ -123,15 +139,25 @@ impl NetworkArgs {
 
     /// Genesis is `delay` seconds after the keys have been derived, which is most of the work. It is
     /// told how long that took.
-    pub(crate) fn create(&self, dir: &Path, delay: impl FnOnce(Duration) -> u64) -> Result<Testnet> {
-        ensure!(!Testnet::exists(dir), "{} already holds a network", dir.display());
+    pub(crate) fn create(
+        &self,
+        dir: &Path,
+        delay: impl FnOnce(Duration) -> u64,
+    ) -> Result<Testnet> {
+        ensure!(
+            !Testnet::exists(dir),
+            "{} already holds a network",
+            dir.display()
+        );
         let start = Instant::now();
         let pubkeys: Vec<_> = (0..self.validators)
             .into_par_iter()
             .map(|index| SecretKey::interop(index).public_key().to_bytes())
             .collect();
-        let (config, time) =
-            (Arc::new(self.config()), SlotClock::unix_ms().div_ceil(1000) + delay(start.elapsed()));
+        let (config, time) = (
+            Arc::new(self.config()),
+            SlotClock::unix_ms().div_ceil(1000) + delay(start.elapsed()),
+        );
         with_preset!(self.preset, P => {
             let header = self.execution.as_ref().map_or_else(|| execution::genesis_header::<P>(time), |genesis| genesis.header.clone());
             ensure!(header.timestamp <= time, "the execution client's genesis block is from after this genesis, at Unix time {}", header.timestamp);
@@ -144,17 +170,33 @@ impl NetworkArgs {
 
 fn write_keystores(dir: &Path, count: u64) -> Result<()> {
     let dirs = Directories::under(dir);
-    (0..count).into_par_iter().map(SecretKey::interop).try_for_each(|key| {
-        let password = format!("{:032x}", rand::random::<u128>());
-        dirs.save(&key.public_key().to_bytes(), &Keystore::insecure_json(&key, &password)?, &password)
-    })
+    (0..count)
+        .into_par_iter()
+        .map(SecretKey::interop)
+        .try_for_each(|key| {
+            let password = format!("{:032x}", rand::random::<u128>());
+            dirs.save(
+                &key.public_key().to_bytes(),
+                &Keystore::insecure_json(&key, &password)?,
+                &password,
+            )
+        })
 }
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {
-    ensure!(!Testnet::exists(&args.testnet_dir), "{} already holds a network", args.testnet_dir.display());
+    ensure!(
+        !Testnet::exists(&args.testnet_dir),
+        "{} already holds a network",
+        args.testnet_dir.display()
+    );
     args.network.ask_engines().await?;
-    args.keys_dir.as_ref().map(|dir| write_keystores(dir, args.network.validators)).transpose()?;
-    let testnet = args.network.create(&args.testnet_dir, |_| args.genesis_delay.into())?;
+    args.keys_dir
+        .as_ref()
+        .map(|dir| write_keystores(dir, args.network.validators))
+        .transpose()?;
+    let testnet = args
+        .network
+        .create(&args.testnet_dir, |_| args.genesis_delay.into())?;
     say!(
         "Wrote {}. Genesis is at Unix time {}, and the validators have the keys --devnet-keys 0..{}.",
         args.testnet_dir.display(),
@@ -176,10 +218,20 @@ mod tests {
 
     #[test]
     fn the_default_fanout_gives_the_papers_depth() {
-        let fanout =
-            |args: &[&str]| Cli::parse_from([&["test"], args].concat()).network.config().wonderboom_fanout;
+        let fanout = |args: &[&str]| {
+            Cli::parse_from([&["test"], args].concat())
+                .network
+                .config()
+                .wonderboom_fanout
+        };
         // 128, 16 and 2 committees; and the paper's 4096, 256 and 16.
-        assert_eq!((fanout(&[]), fanout(&["--validators", "1048576"])), (128, 256));
-        assert_eq!((fanout(&["--fanout", "48"]), fanout(&["--fanout", "auto"])), (48, 0));
+        assert_eq!(
+            (fanout(&[]), fanout(&["--validators", "1048576"])),
+            (128, 256)
+        );
+        assert_eq!(
+            (fanout(&["--fanout", "48"]), fanout(&["--fanout", "auto"])),
+            (48, 0)
+        );
     }
 }

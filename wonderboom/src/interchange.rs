@@ -29,12 +29,22 @@ pub(crate) struct Args {
 pub(crate) fn run(command: &Command) -> Result<()> {
     let (Command::Import(args) | Command::Export(args)) = command;
     let (file, open) = (args.file.display(), || {
-        Environment::open("validator_client", &args.testnet_dir, &args.datadir, slog::Level::Info, false)
+        Environment::open(
+            "validator_client",
+            &args.testnet_dir,
+            &args.datadir,
+            slog::Level::Info,
+            false,
+        )
     });
     if let Command::Import(_) = command {
         let interchange = Interchange::from_json(&read_text(&args.file)?)
             .with_context(|| format!("cannot import {file}"))?;
-        let (env, theirs, count) = (open()?, interchange.genesis_validators_root(), interchange.keys().len());
+        let (env, theirs, count) = (
+            open()?,
+            interchange.genesis_validators_root(),
+            interchange.keys().len(),
+        );
         // An empty database that a failed import left behind would let the keys sign anything.
         let ours = env.testnet.genesis_validators_root;
         ensure!(
@@ -47,8 +57,15 @@ pub(crate) fn run(command: &Command) -> Result<()> {
         say!("Imported the history of {count} keys.");
     } else {
         let interchange = open_slashing_protection(&open()?, false)?.export(|_| true)?;
-        write_atomically(&args.file, (serde_json::to_string_pretty(&interchange)? + "\n").as_bytes(), 0o600)?;
-        say!("Wrote the history of {} keys to {file}.", interchange.keys().len());
+        write_atomically(
+            &args.file,
+            (serde_json::to_string_pretty(&interchange)? + "\n").as_bytes(),
+            0o600,
+        )?;
+        say!(
+            "Wrote the history of {} keys to {file}.",
+            interchange.keys().len()
+        );
     }
     Ok(())
 }

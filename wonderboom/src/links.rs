@@ -27,16 +27,20 @@ pub(crate) struct LoopbackLinks {
 impl LoopbackLinks {
     /// Returns once the links are up, as a gateway's are before its slot.
     pub(crate) fn open() -> Result<Self> {
-        let (runtime, dir) =
-            (crate::runtime()?, tempfile::tempdir().context("cannot make a temporary directory")?);
+        let (runtime, dir) = (
+            crate::runtime()?,
+            tempfile::tempdir().context("cannot make a temporary directory")?,
+        );
         let testnet = Testnet::create(
             dir.path(),
             &Config::devnet(PresetName::Minimal),
             &BeaconState::<Minimal>::default(),
         )?;
         let start = || {
-            let (identity, address) =
-                (Identity::from_secret(&rand::random())?, (Ipv4Addr::LOCALHOST, 0).into());
+            let (identity, address) = (
+                Identity::from_secret(&rand::random())?,
+                (Ipv4Addr::LOCALHOST, 0).into(),
+            );
             let (options, _context) = (
                 network::Options {
                     role: Role::Gateway,
@@ -47,19 +51,35 @@ impl LoopbackLinks {
                 },
                 runtime.enter(),
             );
-            Network::start(options, &testnet, &slog::Logger::root(slog::Discard, slog::o!()))
+            Network::start(
+                options,
+                &testnet,
+                &slog::Logger::root(slog::Discard, slog::o!()),
+            )
         };
         let (seat, arrivals) = start()?;
-        let senders: Vec<_> = (0..REPRESENTATIVES).map(|_| Ok(start()?.0)).collect::<Result<_>>()?;
+        let senders: Vec<_> = (0..REPRESENTATIVES)
+            .map(|_| Ok(start()?.0))
+            .collect::<Result<_>>()?;
         // They have no records, and each stands for many gateways.
-        senders.iter().for_each(|sender| seat.trust(sender.peer_id()));
-        let links = Self { senders, seat, arrivals: Mutex::new(arrivals), runtime };
+        senders
+            .iter()
+            .for_each(|sender| seat.trust(sender.peer_id()));
+        let links = Self {
+            senders,
+            seat,
+            arrivals: Mutex::new(arrivals),
+            runtime,
+        };
         links.exchange(vec![TreeMessage::default(); REPRESENTATIVES])?;
         Ok(links)
     }
 
     fn exchange(&self, messages: Vec<TreeMessage>) -> Result<Vec<TreeMessage>> {
-        let mut arrivals = self.arrivals.lock().map_err(|_| anyhow!("an earlier transfer failed"))?;
+        let mut arrivals = self
+            .arrivals
+            .lock()
+            .map_err(|_| anyhow!("an earlier transfer failed"))?;
         let (count, mut arrived) = (messages.len(), Vec::new());
         let mut unsent = messages.into_iter().zip(self.senders.iter().cycle());
         let send = |(message, sender): (_, &Network)| {
@@ -67,13 +87,19 @@ impl LoopbackLinks {
         };
         unsent.by_ref().take(IN_FLIGHT).for_each(send);
         while arrived.len() < count {
-            match self.runtime.block_on(async { tokio::time::timeout(PATIENCE, arrivals.recv()).await }) {
+            match self
+                .runtime
+                .block_on(async { tokio::time::timeout(PATIENCE, arrivals.recv()).await })
+            {
                 Ok(Some(Event::Tree { message, .. })) => {
                     arrived.push(message);
                     unsent.next().map(send);
                 }
                 Ok(Some(_)) => {}
-                _ => bail!("only {} of {count} messages came over the links", arrived.len()),
+                _ => bail!(
+                    "only {} of {count} messages came over the links",
+                    arrived.len()
+                ),
             }
         }
         Ok(arrived)
@@ -93,9 +119,17 @@ impl simulator::Links for LoopbackLinks {
         let wrapped: Result<_, ssz::DecodeError> = messages.iter().map(wrap).collect();
         let arrived =
             self.exchange(wrapped.map_err(|error| anyhow!("a message is malformed: {error:?}"))?)?;
-        let bundles = arrived.iter().flat_map(|message| &message.bundles).map(Encode::as_ssz_bytes);
+        let bundles = arrived
+            .iter()
+            .flat_map(|message| &message.bundles)
+            .map(Encode::as_ssz_bytes);
         Ok(bundles
-            .chain(arrived.iter().flat_map(|message| &message.reports).map(Encode::as_ssz_bytes))
+            .chain(
+                arrived
+                    .iter()
+                    .flat_map(|message| &message.reports)
+                    .map(Encode::as_ssz_bytes),
+            )
             .collect())
     }
 }

@@ -35,7 +35,11 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 /// An Ethereum consensus client in which every validator votes in every slot, and blocks are final after two.
 #[derive(Parser)]
-#[command(name = "wonderboom", version, after_help = "Start with:\n  wonderboom devnet")]
+#[command(
+    name = "wonderboom",
+    version,
+    after_help = "Start with:\n  wonderboom devnet"
+)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -83,7 +87,9 @@ enum Command {
     )]
     Transition(transition::Args),
     /// Time one slot's aggregation, at any scale
-    #[command(after_help = "Example:\n  wonderboom simulate --validators 65536 --participation 2/3")]
+    #[command(
+        after_help = "Example:\n  wonderboom simulate --validators 65536 --participation 2/3"
+    )]
     Simulate(simulate::Args),
     /// Find the best tree in the paper's cost model, and the load on each role
     #[command(after_help = "Example:\n  wonderboom plan --validators 1048576")]
@@ -141,7 +147,10 @@ fn run(command: Command) -> Result<()> {
 
 /// The runtime only moves bytes. Everything that takes time runs on the thread pool.
 fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
 }
 
 fn block_on(job: impl Future<Output = Result<()>>) -> Result<()> {
@@ -163,13 +172,16 @@ mod tests {
     #[test]
     fn the_examples_in_the_help_are_valid() {
         let help = Vec::from_iter(
-            Cli::command().get_subcommands().filter_map(|it| Some(it.get_after_help()?.to_string())),
+            Cli::command()
+                .get_subcommands()
+                .filter_map(|it| Some(it.get_after_help()?.to_string())),
         )
         .join("\n");
         let examples = Vec::from_iter(help.lines().filter(|line| line.starts_with("  wonderboom")));
         assert!(examples.len() > 10);
         for example in examples {
-            let parsed = Cli::try_parse_from(example.split_whitespace().take_while(|word| *word != ">"));
+            let parsed =
+                Cli::try_parse_from(example.split_whitespace().take_while(|word| *word != ">"));
             assert!(parsed.is_ok(), "{example}");
         }
     }

@@ -17,7 +17,11 @@ impl OutputArgs {
         result: &T,
         describe: impl FnOnce(&T) -> String,
     ) -> Result<()> {
-        let text = if self.json { serde_json::to_string(result)? } else { describe(result) };
+        let text = if self.json {
+            serde_json::to_string(result)?
+        } else {
+            describe(result)
+        };
         match writeln!(io::stdout(), "{text}") {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             written => Ok(written?),

@@ -26,10 +26,15 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: &Args) -> Result<()> {
-    let costs = if args.measure { UnitCosts::measure()? } else { UnitCosts::default() };
-    args.output.print(&Plan::new(args.validators as u32, args.cores, args.latency_ms, costs)?, |plan| {
-        describe(plan, args)
-    })
+    let costs = if args.measure {
+        UnitCosts::measure()?
+    } else {
+        UnitCosts::default()
+    };
+    args.output.print(
+        &Plan::new(args.validators as u32, args.cores, args.latency_ms, costs)?,
+        |plan| describe(plan, args),
+    )
 }
 
 /// The powers of two, and the best fanout of each depth.
@@ -45,18 +50,42 @@ pub(crate) fn notable(plan: &Plan) -> impl Iterator<Item = &Candidate> {
 }
 
 fn describe(plan: &Plan, args: &Args) -> String {
-    let row = |Candidate { fanout, depth, widths, total_ms, .. }: &Candidate| {
-        let shown = widths.iter().take(5).map(u32::to_string).chain(widths.get(5).map(|_| "...".into()));
+    let row = |Candidate {
+                   fanout,
+                   depth,
+                   widths,
+                   total_ms,
+                   ..
+               }: &Candidate| {
+        let shown = widths
+            .iter()
+            .take(5)
+            .map(u32::to_string)
+            .chain(widths.get(5).map(|_| "...".into()));
         let widths = shown.collect::<Vec<_>>().join(" > ");
         format!(
             "{} {fanout:>6}{depth:>7}{total_ms:>10.0} ms   {widths}\n",
-            if *fanout == plan.best.fanout { '*' } else { ' ' }
+            if *fanout == plan.best.fanout {
+                '*'
+            } else {
+                ' '
+            }
         )
     };
-    let load = |RoleLoad { name, bytes_in, bytes_out, connections, .. }: &RoleLoad| {
+    let load = |RoleLoad {
+                    name,
+                    bytes_in,
+                    bytes_out,
+                    connections,
+                    ..
+                }: &RoleLoad| {
         format!("  {name:<24}{bytes_in:>10}{bytes_out:>11}{connections:>13}\n")
     };
-    let UnitCosts { verify_ns, add_key_ns, add_signature_ns } = plan.costs;
+    let UnitCosts {
+        verify_ns,
+        add_key_ns,
+        add_signature_ns,
+    } = plan.costs;
     format!(
         "{} validators, {} cores, {} ms per hop\n\
          Unit costs, {}: verify {verify_ns} ns, add a key {add_key_ns} ns, add a signature {add_signature_ns} ns\n\n  \
@@ -66,7 +95,11 @@ fn describe(plan: &Plan, args: &Args) -> String {
         plan.validators,
         args.cores,
         args.latency_ms,
-        if args.measure { "measured here" } else { "as configured" },
+        if args.measure {
+            "measured here"
+        } else {
+            "as configured"
+        },
         notable(plan).map(row).collect::<String>(),
         plan.best.fanout,
         "role",

@@ -41,7 +41,12 @@ struct ProcessArgs {
     #[arg(long)]
     metrics: bool,
     /// The IP address of the metrics
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1", requires = "metrics")]
+    #[arg(
+        long,
+        value_name = "IP",
+        default_value = "127.0.0.1",
+        requires = "metrics"
+    )]
     metrics_address: IpAddr,
     /// The port of the metrics [default: 5054 for a beacon node, 5064 for a validator client, 5074 for a gateway]
     #[arg(long, value_name = "PORT", requires = "metrics")]
@@ -90,10 +95,20 @@ pub(crate) struct BeaconNodeArgs {
     #[arg(long)]
     dashboard: bool,
     /// The IP address of the dashboard
-    #[arg(long, value_name = "IP", default_value = "127.0.0.1", requires = "dashboard")]
+    #[arg(
+        long,
+        value_name = "IP",
+        default_value = "127.0.0.1",
+        requires = "dashboard"
+    )]
     dashboard_address: IpAddr,
     /// The port of the dashboard
-    #[arg(long, value_name = "PORT", default_value_t = 5053, requires = "dashboard")]
+    #[arg(
+        long,
+        value_name = "PORT",
+        default_value_t = 5053,
+        requires = "dashboard"
+    )]
     dashboard_port: u16,
     #[command(flatten)]
     engine: EngineArgs,
@@ -187,20 +202,33 @@ fn parse_graffiti(text: &str) -> Result<Root, String> {
     if text.len() <= 32 {
         Ok(Root::right_padding_from(text.as_bytes()))
     } else {
-        Err(format!("it takes {} bytes, and there is room for 32", text.len()))
+        Err(format!(
+            "it takes {} bytes, and there is room for 32",
+            text.len()
+        ))
     }
 }
 
 fn parse_level(text: &str) -> Result<Level, &'static str> {
-    text.parse().map_err(|()| "the levels are error, warn, info and debug")
+    text.parse()
+        .map_err(|()| "the levels are error, warn, info and debug")
 }
 
 pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {
-    let BeaconNodeArgs { process, peers, engine, .. } = &args;
+    let BeaconNodeArgs {
+        process,
+        peers,
+        engine,
+        ..
+    } = &args;
     engine.expect_count(1, "a beacon node drives one execution client");
     process.run("beacon_node", |env| {
         let gateway = |token_file| {
-            OwnGateway::new(&args.gateway, token_file, Duration::from_millis(env.clock.slot_ms()))
+            OwnGateway::new(
+                &args.gateway,
+                token_file,
+                Duration::from_millis(env.clock.slot_ms()),
+            )
         };
         let options = beacon_node::Options {
             address: (peers.listen_address, args.port).into(),
@@ -219,22 +247,48 @@ pub(crate) fn beacon_node(args: BeaconNodeArgs) -> Result<()> {
                 None => Arc::new(beacon_node::HonestProposer),
             },
         };
-        let page = args.dashboard.then_some((args.dashboard_address, args.dashboard_port).into());
+        let page = args
+            .dashboard
+            .then_some((args.dashboard_address, args.dashboard_port).into());
         let page = serve_dashboard(page, options.http_address, env);
-        Ok(Box::pin(async { tokio::try_join!(page, beacon_node::run(env, options)).map(drop) }))
+        Ok(Box::pin(async {
+            tokio::try_join!(page, beacon_node::run(env, options)).map(drop)
+        }))
     })
 }
 
-async fn serve_dashboard(address: Option<SocketAddr>, node: SocketAddr, env: &Environment) -> Result<()> {
-    let Some(address) = address else { return Ok(()) };
-    anyhow::ensure!(node.port() != 0, "--dashboard needs an --http-port other than 0");
+async fn serve_dashboard(
+    address: Option<SocketAddr>,
+    node: SocketAddr,
+    env: &Environment,
+) -> Result<()> {
+    let Some(address) = address else {
+        return Ok(());
+    };
+    anyhow::ensure!(
+        node.port() != 0,
+        "--dashboard needs an --http-port other than 0"
+    );
     let listener = api::server::bind(address).await?;
     info!(env.log, "Dashboard started"; "url" => format!("http://{}{}", listener.local_addr()?, dashboard::PATH));
-    api::server::serve(listener, crate::relay::routes(&[format!("http://{node}").parse()?])?).await
+    api::server::serve(
+        listener,
+        crate::relay::routes(&[format!("http://{node}").parse()?])?,
+    )
+    .await
 }
 
 pub(crate) fn gateway(args: GatewayArgs) -> Result<()> {
-    let GatewayArgs { process, peers, port, http_port, node, attack, faulty_keys, victims } = args;
+    let GatewayArgs {
+        process,
+        peers,
+        port,
+        http_port,
+        node,
+        attack,
+        faulty_keys,
+        victims,
+    } = args;
     process.run("gateway", |env| {
         let options = gateway::Options {
             address: (peers.listen_address, port).into(),
@@ -270,29 +324,49 @@ pub(crate) fn validator_client(args: ValidatorClientArgs) -> Result<()> {
         region: args.region,
         fee_recipient: args.suggested_fee_recipient.unwrap_or_default(),
         graffiti: args.graffiti.unwrap_or_default(),
-        keymanager_address: args.http.then_some((args.process.http_address, args.http_port).into()),
+        keymanager_address: args
+            .http
+            .then_some((args.process.http_address, args.http_port).into()),
         metrics_address: args.process.metrics_address(5064),
     };
-    args.process.run("validator_client", |env| Ok(validator_client::run(env, options)))
+    args.process.run("validator_client", |env| {
+        Ok(validator_client::run(env, options))
+    })
 }
 
 impl PeerArgs {
     fn boot_nodes(&self, env: &Environment) -> Result<Vec<BootNode>> {
-        Ok([self.boot_nodes.clone(), BootNode::listed_in(env.testnet.dir())?].concat())
+        Ok([
+            self.boot_nodes.clone(),
+            BootNode::listed_in(env.testnet.dir())?,
+        ]
+        .concat())
     }
 
     fn discovery(&self) -> Option<DiscoveryOptions> {
-        (!self.disable_discovery)
-            .then_some(DiscoveryOptions { port: self.discovery_port, advertised: self.enr_address })
+        (!self.disable_discovery).then_some(DiscoveryOptions {
+            port: self.discovery_port,
+            advertised: self.enr_address,
+        })
     }
 }
 
 impl ProcessArgs {
     fn metrics_address(&self, default_port: u16) -> Option<SocketAddr> {
-        self.metrics.then_some((self.metrics_address, self.metrics_port.unwrap_or(default_port)).into())
+        self.metrics.then_some(
+            (
+                self.metrics_address,
+                self.metrics_port.unwrap_or(default_port),
+            )
+                .into(),
+        )
     }
 
-    fn run(&self, role: &str, process: impl FnOnce(&Environment) -> Result<Process<'_>>) -> Result<()> {
+    fn run(
+        &self,
+        role: &str,
+        process: impl FnOnce(&Environment) -> Result<Process<'_>>,
+    ) -> Result<()> {
         let env = Environment::open(
             role,
             &self.testnet_dir,

@@ -36,27 +36,49 @@ const READABLE: [&str; 10] = [
 
 /// The first of the nodes that works is asked.
 pub(crate) fn routes(nodes: &[api::Url]) -> anyhow::Result<Router> {
-    let rewards = Router::new()
-        .route("/eth/v1/beacon/rewards/attestations/{epoch}", post(relay).layer(DefaultBodyLimit::max(64)));
-    let routes = READABLE.into_iter().fold(rewards, |routes, path| routes.route(path, get(relay)));
-    Ok(routes.with_state(BeaconClient::with_fallbacks(nodes, TIMEOUT)?).merge(dashboard::routes()))
+    let rewards = Router::new().route(
+        "/eth/v1/beacon/rewards/attestations/{epoch}",
+        post(relay).layer(DefaultBodyLimit::max(64)),
+    );
+    let routes = READABLE
+        .into_iter()
+        .fold(rewards, |routes, path| routes.route(path, get(relay)));
+    Ok(routes
+        .with_state(BeaconClient::with_fallbacks(nodes, TIMEOUT)?)
+        .merge(dashboard::routes()))
 }
 
-async fn relay(State(node): State<BeaconClient>, method: Method, uri: Uri, body: Bytes) -> ApiResult {
+async fn relay(
+    State(node): State<BeaconClient>,
+    method: Method,
+    uri: Uri,
+    body: Bytes,
+) -> ApiResult {
     // Dots, backslashes or escapes in a parameter could lead to another route.
-    if !uri.path().chars().all(|letter| letter.is_ascii_alphanumeric() || "/_".contains(letter)) {
+    if !uri
+        .path()
+        .chars()
+        .all(|letter| letter.is_ascii_alphanumeric() || "/_".contains(letter))
+    {
         return Err(ApiError::bad_request("a parameter is a number or a key"));
     }
-    let one_validator =
-        (method == Method::POST).then(|| parse_json::<[ValidatorIndex; 1]>(&body)).transpose()?;
+    let one_validator = (method == Method::POST)
+        .then(|| parse_json::<[ValidatorIndex; 1]>(&body))
+        .transpose()?;
     let body: Option<Value> = one_validator.map(|it| json!(it));
     let turn = tokio::time::timeout(WAIT_FOR_TURN, TURNS.acquire()).await;
-    let _turn = turn.map_err(|_| ApiError::unavailable("the dashboard has too many visitors"))??;
-    data(node.ask(uri.path(), body.as_ref()).await.map_err(|error| match error {
-        api::Error::Refused { code, message } => {
-            ApiError(StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY), message)
-        }
-        // The error would name the node's private address.
-        _ => ApiError::unavailable("the beacon node does not answer"),
-    })?)
+    let _turn =
+        turn.map_err(|_| ApiError::unavailable("the dashboard has too many visitors"))??;
+    data(
+        node.ask(uri.path(), body.as_ref())
+            .await
+            .map_err(|error| match error {
+                api::Error::Refused { code, message } => ApiError(
+                    StatusCode::from_u16(code).unwrap_or(StatusCode::BAD_GATEWAY),
+                    message,
+                ),
+                // The error would name the node's private address.
+                _ => ApiError::unavailable("the beacon node does not answer"),
+            })?,
+    )
 }

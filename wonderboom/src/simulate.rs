@@ -52,7 +52,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         engine: args.engine,
         present: args.participation.of(args.tree.validators) as usize,
         fanout: args.tree.fanout(),
-        threads: args.threads.map_or_else(rayon::current_num_threads, usize::from),
+        threads: args
+            .threads
+            .map_or_else(rayon::current_num_threads, usize::from),
         latency_ms: args.latency_ms,
         seed: args.seed,
         runs: args.runs.into(),
@@ -67,10 +69,18 @@ pub(crate) fn run(args: &Args) -> Result<()> {
     );
     let links = links.as_ref().map(|links| links as &dyn Links);
     let outcome = simulator::simulate(&world, &options, links, |step| say!("{step}"))?;
-    args.output.print(&Printed { outcome, peak_memory_mib: peak_memory_mib() }, |printed| {
-        let memory = printed.peak_memory_mib.map(|mib| format!("\n{mib} MiB of memory at the peak"));
-        describe(&printed.outcome, &options) + &memory.unwrap_or_default()
-    })
+    args.output.print(
+        &Printed {
+            outcome,
+            peak_memory_mib: peak_memory_mib(),
+        },
+        |printed| {
+            let memory = printed
+                .peak_memory_mib
+                .map(|mib| format!("\n{mib} MiB of memory at the peak"));
+            describe(&printed.outcome, &options) + &memory.unwrap_or_default()
+        },
+    )
 }
 
 #[derive(serde::Serialize)]
@@ -83,24 +93,42 @@ struct Printed {
 /// Of the whole process, fabrication included. Only Linux tells.
 fn peak_memory_mib() -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
     Some(line.split_whitespace().next()?.parse::<u64>().ok()? / 1024)
 }
 
 fn describe(outcome: &Outcome, options: &Options) -> String {
-    let Outcome { validators, fanout, depth, included, pairing_checks, key_additions, .. } = outcome;
+    let Outcome {
+        validators,
+        fanout,
+        depth,
+        included,
+        pairing_checks,
+        key_additions,
+        ..
+    } = outcome;
     let hops = format!("with {depth} hops of {} ms", options.latency_ms);
-    let roles = outcome.roles.iter().map(|role| (role.name.as_str(), role.compute_ms));
+    let roles = outcome
+        .roles
+        .iter()
+        .map(|role| (role.name.as_str(), role.compute_ms));
     let links = Some(("over real links", outcome.transfer_ms)).filter(|(_, ms)| *ms > 0.0);
     let times = roles
         .chain([("all roles", outcome.compute_ms)])
         .chain(links)
-        .chain([(hops.as_str(), outcome.total_ms), ("before the slot", outcome.prepare_ms)]);
+        .chain([
+            (hops.as_str(), outcome.total_ms),
+            ("before the slot", outcome.prepare_ms),
+        ]);
     format!(
         "\n{validators} validators, fanout {fanout}, depth {depth}, {} threads\n\n{}\n\
          {included} of {} valid votes included, with {pairing_checks} pairing checks and {key_additions} key additions",
         options.threads,
-        times.map(|(name, ms)| format!("  {name:<26}{ms:>9.1} ms\n")).collect::<String>(),
+        times
+            .map(|(name, ms)| format!("  {name:<26}{ms:>9.1} ms\n"))
+            .collect::<String>(),
         options.present
     )
 }

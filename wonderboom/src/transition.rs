@@ -74,8 +74,11 @@ fn apply<P: Preset>(args: &Args, config: Config) -> Result<()> {
         })?;
     }
     let (root, bytes) = (state.root()?, state.as_ssz_bytes());
-    let bytes =
-        if is_compressed(&args.out) { snap::raw::Encoder::new().compress_vec(&bytes)? } else { bytes };
+    let bytes = if is_compressed(&args.out) {
+        snap::raw::Encoder::new().compress_vec(&bytes)?
+    } else {
+        bytes
+    };
     write_atomically(&args.out, &bytes, 0o644)?;
     say!(
         "Wrote the {} state at slot {} to {}. Its root is {root}.",
@@ -87,7 +90,8 @@ fn apply<P: Preset>(args: &Args, config: Config) -> Result<()> {
 }
 
 fn is_compressed(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("ssz_snappy"))
+    path.extension()
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("ssz_snappy"))
 }
 
 fn read<P: Preset, T: Decode>(path: &Path, what: &str) -> Result<T> {
@@ -97,8 +101,13 @@ fn read<P: Preset, T: Decode>(path: &Path, what: &str) -> Result<T> {
     } else {
         bytes
     };
-    T::from_ssz_bytes(&bytes)
-        .map_err(|error| anyhow!("{} is not a {what} of the {} preset: {error:?}", path.display(), P::NAME))
+    T::from_ssz_bytes(&bytes).map_err(|error| {
+        anyhow!(
+            "{} is not a {what} of the {} preset: {error:?}",
+            path.display(),
+            P::NAME
+        )
+    })
 }
 
 fn decompress(bytes: &[u8]) -> Result<Vec<u8>> {

@@ -21,7 +21,9 @@ pub(crate) struct TreeArgs {
 impl TreeArgs {
     pub(crate) fn fanout(&self) -> u64 {
         let mut config = Config::devnet(PresetName::Mainnet);
-        config.wonderboom_fanout = self.fanout.unwrap_or_else(|| default_fanout(self.validators));
+        config.wonderboom_fanout = self
+            .fanout
+            .unwrap_or_else(|| default_fanout(self.validators));
         tree::choose_fanout(self.validators as u32, &config)
     }
 }

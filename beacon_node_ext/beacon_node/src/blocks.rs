@@ -34,7 +34,9 @@ struct Flight<'a>(&'a Imports, Root);
 
 impl Drop for Flight<'_> {
     fn drop(&mut self) {
-        self.0.in_flight.send_modify(|roots| _ = roots.remove(&self.1));
+        self.0
+            .in_flight
+            .send_modify(|roots| _ = roots.remove(&self.1));
     }
 }
 
@@ -50,7 +52,11 @@ impl Imports {
 
     /// Waits until no copy of this block is being imported.
     pub(crate) async fn settled(&self, root: Root) {
-        _ = self.in_flight.subscribe().wait_for(|roots| !roots.contains(&root)).await;
+        _ = self
+            .in_flight
+            .subscribe()
+            .wait_for(|roots| !roots.contains(&root))
+            .await;
     }
 
     async fn take_off(&self, root: Root) -> Flight<'_> {
@@ -74,7 +80,9 @@ impl<P: Preset> Node<P> {
         stage: impl FnOnce(&BlockVerifier, &View<P>) -> Result<R, ImportError> + Send + 'static,
     ) -> Result<R, ImportError> {
         let (verifier, view) = (self.imports.verifier.clone(), self.view());
-        tokio::task::spawn_blocking(move || stage(&verifier, &view)).await.context("a thread has stopped")?
+        tokio::task::spawn_blocking(move || stage(&verifier, &view))
+            .await
+            .context("a thread has stopped")?
     }
 
     /// Spreads and imports a block from this node's validator client.
@@ -82,13 +90,24 @@ impl<P: Preset> Node<P> {
         self: &Arc<Self>,
         block: Arc<SignedBeaconBlock<P>>,
     ) -> Result<(), ImportError> {
-        let Some(release_ms) = self.proposer.release_ms(self.clock.slot_ms()) else { return Ok(()) };
+        let Some(release_ms) = self.proposer.release_ms(self.clock.slot_ms()) else {
+            return Ok(());
+        };
         if block.message.slot <= self.clock.now() {
             self.clock.sleep_until(block.message.slot, release_ms).await;
         }
         let mut doubts = DOUBTS_FOR_A_BLOCK;
-        let signed = self.check(ParsedBlock::new(block.clone()), Origin::Announced, &mut doubts).await?;
-        self.import_announced(signed, || self.network.publish(Topic::Block, block.as_ssz_bytes())).await
+        let signed = self
+            .check(
+                ParsedBlock::new(block.clone()),
+                Origin::Announced,
+                &mut doubts,
+            )
+            .await?;
+        self.import_announced(signed, || {
+            self.network.publish(Topic::Block, block.as_ssz_bytes())
+        })
+        .await
     }
 
     /// Checks a block's proposer and signature, and denounces a second one. See [`BlockVerifier::check`].
@@ -98,33 +117,44 @@ impl<P: Preset> Node<P> {
         origin: Origin,
         doubts: &mut usize,
     ) -> Result<SignedBlock<P>, ImportError> {
-        let now = *self.clock.now_within(self.testnet.config.maximum_gossip_clock_disparity).end();
+        let now = *self
+            .clock
+            .now_within(self.testnet.config.maximum_gossip_clock_disparity)
+            .end();
         let mut left = *doubts;
         let outcome;
         (outcome, *doubts) = self
-            .verify(move |verifier, view| Ok((verifier.check(view, block, origin, now, &mut left), left)))
+            .verify(move |verifier, view| {
+                Ok((verifier.check(view, block, origin, now, &mut left), left))
+            })
             .await?;
         for slashing in self.imports.verifier.take_evidence() {
             let header = slashing.signed_header_1.message;
             warn!(self.log, "Found a double proposal"; "slot" => %header.slot, "proposer" => %header.proposer_index);
             let node = self.clone();
-            tokio::spawn(
-                async move { node.denounce(vec![Operation::ProposerSlashing(slashing).into()]).await },
-            );
+            tokio::spawn(async move {
+                node.denounce(vec![Operation::ProposerSlashing(slashing).into()])
+                    .await
+            });
         }
         outcome
     }
 
     /// Establishes who may propose, and waits out the little by which the proposer's clock may be ahead.
-    pub(crate) async fn prove(&self, signed: SignedBlock<P>) -> Result<ProposedBlock<P>, ImportError> {
+    pub(crate) async fn prove(
+        &self,
+        signed: SignedBlock<P>,
+    ) -> Result<ProposedBlock<P>, ImportError> {
         let proposed = match signed {
             SignedBlock::Proposed(proposed) => proposed,
             SignedBlock::AfterGap(block) => {
                 let turn = self.imports.gap_turn.clone().acquire_owned().await;
                 let now = self.clock.now();
                 // The turn goes with the job, which runs on even if its caller gives up.
-                self.verify(move |verifier, view| (verifier.cross_gap(view, block, now), drop(turn)).0)
-                    .await?
+                self.verify(move |verifier, view| {
+                    (verifier.cross_gap(view, block, now), drop(turn)).0
+                })
+                .await?
             }
         };
         self.clock.sleep_until(proposed.checkpoint().slot, 0).await;
@@ -140,7 +170,9 @@ impl<P: Preset> Node<P> {
         let proposed = self.prove(signed).await?;
         pass_on();
         let block = proposed.checkpoint();
-        _ = self.events.send(ChainEvent::block_gossip(block.slot, block.root));
+        _ = self
+            .events
+            .send(ChainEvent::block_gossip(block.slot, block.root));
         self.import(proposed).await
     }
 
@@ -148,7 +180,11 @@ impl<P: Preset> Node<P> {
         let (block, arrived) = (proposed.checkpoint(), self.now());
         let is_on_time = arrived.slot == block.slot;
         if is_on_time {
-            *self.imports.arrival.lock().unwrap_or_else(PoisonError::into_inner) =
+            *self
+                .imports
+                .arrival
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner) =
                 (block.slot, self.clock.ms_into(block.slot));
         }
         let flight = self.imports.take_off(block.root).await;
@@ -156,7 +192,9 @@ impl<P: Preset> Node<P> {
         drop(flight);
         if is_on_time {
             let (view, is_early) = (self.view(), arrived.phase == Phase::Early);
-            self.votes.call(move |pool| pool.expect_block(&view, block, is_early)).await??;
+            self.votes
+                .call(move |pool| pool.expect_block(&view, block, is_early))
+                .await??;
         }
         Ok(())
     }
@@ -175,10 +213,15 @@ impl<P: Preset> Node<P> {
             })
             .await?;
         self.unsearched.push(seen);
-        let payload = self.execution.verify(&executed.parent_payload, &executed.block.message).await?;
+        let payload = self
+            .execution
+            .verify(&executed.parent_payload, &executed.block.message)
+            .await?;
         if matches!(payload, PayloadStatus::Invalid { .. }) {
             self.imports.verifier.note_invalid(executed.root);
         }
-        self.chain.call(move |chain| chain.import(executed, payload, arrived)).await?
+        self.chain
+            .call(move |chain| chain.import(executed, payload, arrived))
+            .await?
     }
 }

@@ -18,6 +18,11 @@ pub(crate) async fn fetch<P: Preset>(url: &Url) -> Result<Option<Anchor<P>>, api
         return Ok(None);
     }
     // By its slot and not as `finalized`, which may have moved on by now.
-    let state = node.get_ssz(&format!("/eth/v2/debug/beacon/states/{}", block.message.slot)).await?;
+    let state = node
+        .get_ssz(&format!(
+            "/eth/v2/debug/beacon/states/{}",
+            block.message.slot
+        ))
+        .await?;
     Ok(Some(Anchor { block, state }))
 }

@@ -20,17 +20,28 @@ impl<P: Preset> View<P> {
             Ok(self
                 .store()
                 .block(checkpoint.root)?
-                .map_or(Root::ZERO, |block| block.message.body.execution_payload.block_hash))
+                .map_or(Root::ZERO, |block| {
+                    block.message.body.execution_payload.block_hash
+                }))
         };
-        let (safe, finalized) = (hash(self.finality.justified)?, hash(self.finality.finalized)?);
-        Ok(Heads { head: head.latest_execution_payload_header.block_hash, safe, finalized })
+        let (safe, finalized) = (
+            hash(self.finality.justified)?,
+            hash(self.finality.finalized)?,
+        );
+        Ok(Heads {
+            head: head.latest_execution_payload_header.block_hash,
+            safe,
+            finalized,
+        })
     }
 }
 
 impl<P: Preset> Node<P> {
     /// Fails only if the chain can no longer be followed.
     pub(crate) async fn drive_engine(&self) -> Result<()> {
-        let Some(engine) = self.execution.engine() else { return std::future::pending().await };
+        let Some(engine) = self.execution.engine() else {
+            return std::future::pending().await;
+        };
         let (mut views, mut told, mut trouble) = (self.view.clone(), None, None);
         loop {
             let view = views.borrow_and_update().clone();
@@ -39,9 +50,14 @@ impl<P: Preset> Node<P> {
                 let heads = view.payload_heads(&view.head_state)?;
                 let outcome = match engine.forkchoice_updated(heads).await {
                     Ok(PayloadStatus::Unverified) => self.replay_payloads(engine, &view).await,
-                    outcome => outcome.map(|status| Some((view.head().root, status))).map_err(Into::into),
+                    outcome => outcome
+                        .map(|status| Some((view.head().root, status)))
+                        .map_err(Into::into),
                 };
-                match (outcome.as_ref().err().map(|error| format!("{error:#}")), trouble.take()) {
+                match (
+                    outcome.as_ref().err().map(|error| format!("{error:#}")),
+                    trouble.take(),
+                ) {
                     (None, Some(_)) => info!(self.log, "The execution client is back"),
                     (Some(now), before) => {
                         if before.as_ref() != Some(&now) {
@@ -52,10 +68,13 @@ impl<P: Preset> Node<P> {
                     (None, None) => {}
                 }
                 if let Ok(Some((root, status))) = outcome {
-                    self.chain.call(move |chain| chain.on_payload_status(root, status)).await??;
+                    self.chain
+                        .call(move |chain| chain.on_payload_status(root, status))
+                        .await??;
                 }
             }
-            _ = tokio::time::timeout(Duration::from_millis(self.clock.slot_ms()), views.changed()).await;
+            _ = tokio::time::timeout(Duration::from_millis(self.clock.slot_ms()), views.changed())
+                .await;
         }
     }
 
@@ -66,17 +85,25 @@ impl<P: Preset> Node<P> {
         engine: &Engine,
         view: &View<P>,
     ) -> Result<Option<(Root, PayloadStatus)>> {
-        let seconds = engine.latest_timestamp().await?.saturating_sub(self.testnet.genesis_time);
+        let seconds = engine
+            .latest_timestamp()
+            .await?
+            .saturating_sub(self.testnet.genesis_time);
         let its_slot = Slot(seconds.saturating_mul(1000).div_ceil(self.clock.slot_ms()));
         // Past finality, its head may be on another branch.
         let first = its_slot.min(view.finality.finalized.slot).saturating_add(1);
         let (mut verdict, mut reached, mut new) = (None, None, 0);
-        for SlotCheckpoint { slot, root } in
-            view.canonical_from(first, its_slot.0.saturating_sub(first.0) as usize + REPLAY_BATCH)?
-        {
-            let Some(block) = view.store().block(root)? else { break };
+        for SlotCheckpoint { slot, root } in view.canonical_from(
+            first,
+            its_slot.0.saturating_sub(first.0) as usize + REPLAY_BATCH,
+        )? {
+            let Some(block) = view.store().block(root)? else {
+                break;
+            };
             match engine.new_payload(&block.message).await? {
-                PayloadStatus::Valid => reached = Some(block.message.body.execution_payload.block_hash),
+                PayloadStatus::Valid => {
+                    reached = Some(block.message.body.execution_payload.block_hash)
+                }
                 PayloadStatus::Unverified => break,
                 invalid => return Ok(Some((root, invalid))),
             }
@@ -84,7 +111,12 @@ impl<P: Preset> Node<P> {
             verdict = Some((root, PayloadStatus::Valid));
         }
         if let Some(head) = reached.filter(|_| new > 0) {
-            engine.forkchoice_updated(Heads { head, ..Heads::default() }).await?;
+            engine
+                .forkchoice_updated(Heads {
+                    head,
+                    ..Heads::default()
+                })
+                .await?;
             info!(self.log, "Sent missed payloads to the execution client"; "count" => new);
         }
         Ok(verdict)

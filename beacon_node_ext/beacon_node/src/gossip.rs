@@ -32,37 +32,55 @@ type Queue = FairQueue<PeerId, (Vec<u8>, Ticket)>;
 
 impl<P: Preset> Node<P> {
     /// Each kind of message has its own queue, so that a flood of one cannot crowd out another.
-    pub(crate) async fn follow_network(self: Arc<Self>, mut events: mpsc::Receiver<Event>) -> Result<()> {
-        let [requests, greetings] = [REQUESTS, IN_FLIGHT].map(|size| Arc::new(Semaphore::new(size)));
-        let [blocks, heavy_blocks, reports] = [BLOCK_QUEUE, BLOCK_QUEUE, REPORT_QUEUE].map(Queue::new);
+    pub(crate) async fn follow_network(
+        self: Arc<Self>,
+        mut events: mpsc::Receiver<Event>,
+    ) -> Result<()> {
+        let [requests, greetings] =
+            [REQUESTS, IN_FLIGHT].map(|size| Arc::new(Semaphore::new(size)));
+        let [blocks, heavy_blocks, reports] =
+            [BLOCK_QUEUE, BLOCK_QUEUE, REPORT_QUEUE].map(Queue::new);
         let (for_pools, pool_queue) = PoolQueue::new();
         let dispatch = async {
             while let Some(event) = events.recv().await {
                 let node = self.clone();
                 match event {
-                    Event::Gossip { topic: Topic::Block, bytes, ticket } => {
-                        self.enqueue(&blocks, bytes, ticket)
-                    }
+                    Event::Gossip {
+                        topic: Topic::Block,
+                        bytes,
+                        ticket,
+                    } => self.enqueue(&blocks, bytes, ticket),
                     Event::Gossip { ticket, .. } if self.is_syncing() => {
                         self.network.judge(ticket, Verdict::Ignore)
                     }
-                    Event::Gossip { topic: Topic::Report, bytes, ticket } => {
-                        self.enqueue(&reports, bytes, ticket)
-                    }
-                    Event::Gossip { topic, bytes, ticket } => {
-                        for_pools.push(&self.network, topic, &bytes, ticket)
-                    }
+                    Event::Gossip {
+                        topic: Topic::Report,
+                        bytes,
+                        ticket,
+                    } => self.enqueue(&reports, bytes, ticket),
+                    Event::Gossip {
+                        topic,
+                        bytes,
+                        ticket,
+                    } => for_pools.push(&self.network, topic, &bytes, ticket),
                     // These have been verified, and a validator gets one through in an epoch.
                     Event::RegionChange(change) => {
                         let view = self.view();
                         tokio::spawn(async move {
-                            node.votes.call(move |pool| pool.on_region_change(&view, *change)).await
+                            node.votes
+                                .call(move |pool| pool.on_region_change(&view, *change))
+                                .await
                         });
                     }
                     Event::Request { request, responder } => {
-                        spawn_if_room(&requests, async move { node.answer(request, responder).await })
+                        spawn_if_room(
+                            &requests,
+                            async move { node.answer(request, responder).await },
+                        )
                     }
-                    Event::Dialled(peer) => spawn_if_room(&greetings, async move { node.greet(peer).await }),
+                    Event::Dialled(peer) => {
+                        spawn_if_room(&greetings, async move { node.greet(peer).await })
+                    }
                     _ => {}
                 }
             }
@@ -83,7 +101,11 @@ impl<P: Preset> Node<P> {
     }
 
     /// `None` if the sender is banned, whose other messages are then dropped too.
-    fn unless_banned(&self, queue: &Queue, next: (PeerId, (Vec<u8>, Ticket))) -> Option<(Vec<u8>, Ticket)> {
+    fn unless_banned(
+        &self,
+        queue: &Queue,
+        next: (PeerId, (Vec<u8>, Ticket)),
+    ) -> Option<(Vec<u8>, Ticket)> {
         let (peer, message) = next;
         if !self.network.is_banned(peer) {
             return Some(message);
@@ -96,25 +118,31 @@ impl<P: Preset> Node<P> {
 
     async fn check_reports(&self, queue: &Queue) -> Result<()> {
         loop {
-            let next = std::iter::once(queue.pop().await).chain(std::iter::from_fn(|| queue.try_pop()));
+            let next =
+                std::iter::once(queue.pop().await).chain(std::iter::from_fn(|| queue.try_pop()));
             let (mut reports, mut tickets) = (Vec::new(), Vec::new());
-            for (bytes, ticket) in
-                next.take(REPORTS_AT_ONCE).filter_map(|next| self.unless_banned(queue, next))
+            for (bytes, ticket) in next
+                .take(REPORTS_AT_ONCE)
+                .filter_map(|next| self.unless_banned(queue, next))
             {
                 let Ok(signed) = SignedReport::from_ssz_bytes(&bytes) else {
                     self.network.judge(ticket, Verdict::Reject);
                     continue;
                 };
                 let slot = signed.report.slot;
-                let summary =
-                    ReportSummary { at_ms: self.clock.ms_into(slot), ..ReportSummary::of(&signed.report) };
+                let summary = ReportSummary {
+                    at_ms: self.clock.ms_into(slot),
+                    ..ReportSummary::of(&signed.report)
+                };
                 tickets.push((ticket, slot, summary));
                 reports.push(signed);
             }
             let (view, directory, now) = (self.view(), self.network.directory(), self.clock.now());
             let verdicts = self.votes.call(move |pool| {
                 Vec::from_iter(
-                    reports.into_iter().map(|signed| pool.on_report(&view, signed, &directory, now)),
+                    reports
+                        .into_iter()
+                        .map(|signed| pool.on_report(&view, signed, &directory, now)),
                 )
             });
             for (verdict, (ticket, slot, summary)) in verdicts.await?.into_iter().zip(tickets) {
@@ -125,7 +153,8 @@ impl<P: Preset> Node<P> {
                     }
                     Ok(_) => {}
                 }
-                self.network.judge(ticket, verdict.unwrap_or(Verdict::Ignore));
+                self.network
+                    .judge(ticket, verdict.unwrap_or(Verdict::Ignore));
             }
         }
     }
@@ -133,10 +162,15 @@ impl<P: Preset> Node<P> {
     /// Checks one block at a time, so that a forger is banned before the rest of its turn comes.
     /// Those that pass are executed beside that. Those that take long to hash are moved to `heavy`.
     async fn check_blocks(self: &Arc<Self>, queue: &Queue, heavy: Option<&Queue>) -> Result<()> {
-        let (side_room, side_turn) = (Arc::new(Semaphore::new(IN_FLIGHT)), Arc::new(Mutex::new(())));
+        let (side_room, side_turn) = (
+            Arc::new(Semaphore::new(IN_FLIGHT)),
+            Arc::new(Mutex::new(())),
+        );
         let (mut doubts, mut doubts_slot) = (HashMap::new(), Slot(0));
         loop {
-            let Some((bytes, ticket)) = self.unless_banned(queue, queue.pop().await) else { continue };
+            let Some((bytes, ticket)) = self.unless_banned(queue, queue.pop().await) else {
+                continue;
+            };
             let parse = move || (SignedBeaconBlock::from_ssz_bytes(&bytes), bytes);
             let (Ok(block), bytes) = tokio::task::spawn_blocking(parse).await? else {
                 self.network.judge(ticket, Verdict::Reject);
@@ -167,10 +201,14 @@ impl<P: Preset> Node<P> {
                     node.on_signed_block(signed, slot, ticket).await
                 }),
                 Err(reason) => {
-                    if matches!(reason, ImportError::Position(fork_choice::Error::UnknownParent(_))) {
+                    if matches!(
+                        reason,
+                        ImportError::Position(fork_choice::Error::UnknownParent(_))
+                    ) {
                         self.sync.add_lead(peer, Lead::Orphan(block));
                     }
-                    self.network.judge(ticket, self.refusal(&reason, slot, peer));
+                    self.network
+                        .judge(ticket, self.refusal(&reason, slot, peer));
                 }
             }
         }
@@ -207,7 +245,11 @@ impl<P: Preset> Node<P> {
             }
             _ => {
                 debug!(self.log, "Ignored a block"; "slot" => %slot, "reason" => %reason);
-                if matches!(reason, ImportError::Known) { Verdict::Ignore } else { Verdict::Suspect }
+                if matches!(reason, ImportError::Known) {
+                    Verdict::Ignore
+                } else {
+                    Verdict::Suspect
+                }
             }
         }
     }

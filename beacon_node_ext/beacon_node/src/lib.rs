@@ -109,13 +109,32 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 }
 
 async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
-    let Options { address, boot_nodes, discovery, execution, gateway, proposer, .. } = options;
+    let Options {
+        address,
+        boot_nodes,
+        discovery,
+        execution,
+        gateway,
+        proposer,
+        ..
+    } = options;
     let listener = api::server::bind(options.http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?.bytes())?;
-    let network = network::Options { role: Role::BeaconNode, identity, address, boot_nodes, discovery };
+    let network = network::Options {
+        role: Role::BeaconNode,
+        identity,
+        address,
+        boot_nodes,
+        discovery,
+    };
     let (network, network_events) = Network::start_in(env, network)?;
 
-    let chain = open_chain::<P>(env, options.checkpoint_sync_url, execution.engine().is_some()).await?;
+    let chain = open_chain::<P>(
+        env,
+        options.checkpoint_sync_url,
+        execution.engine().is_some(),
+    )
+    .await?;
     let node = Arc::new(Node {
         view: chain.watch(),
         events: chain.events(),
@@ -167,20 +186,32 @@ async fn open_chain<P: Preset>(
     let path = env.datadir.file("chain.redb");
     let cannot_use = || format!("cannot use the chain database {}", path.display());
     let store = Store::open(&path).with_context(cannot_use)?;
-    let is_empty = store.latest_snapshot(Slot(u64::MAX)).with_context(cannot_use)?.is_none();
+    let is_empty = store
+        .latest_snapshot(Slot(u64::MAX))
+        .with_context(cannot_use)?
+        .is_none();
     let checkpoint = match checkpoint_url.filter(|_| is_empty) {
         Some(url) => checkpoint::fetch(&url).await.with_context(|| {
-            format!("cannot get a checkpoint from {}", url.origin().ascii_serialization())
+            format!(
+                "cannot get a checkpoint from {}",
+                url.origin().ascii_serialization()
+            )
         })?,
         None => None,
     };
     let (testnet, log, now) = (env.testnet.clone(), env.log.clone(), env.clock.now());
     let open = move || {
-        let start =
-            Start { store, config: testnet.config.clone(), genesis: testnet.genesis_state()?, checkpoint };
+        let start = Start {
+            store,
+            config: testnet.config.clone(),
+            genesis: testnet.genesis_state()?,
+            checkpoint,
+        };
         Chain::open(start, has_engine, now, log)
     };
-    tokio::task::spawn_blocking(open).await?.with_context(cannot_use)
+    tokio::task::spawn_blocking(open)
+        .await?
+        .with_context(cannot_use)
 }
 
 impl<P: Preset> Node<P> {

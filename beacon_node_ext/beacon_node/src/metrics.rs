@@ -11,12 +11,28 @@ impl<P: Preset> Node<P> {
     pub(crate) fn collect_metrics(&self, registry: &mut Registry) {
         let view = self.view();
         let (state, finality) = (&view.head_state, view.finality);
-        let active = |epoch| state.active_at(epoch).map_or(0, |active| active.count() as u64);
+        let active = |epoch| {
+            state
+                .active_at(epoch)
+                .map_or(0, |active| active.count() as u64)
+        };
         for (name, help, value) in [
-            ("libp2p_peers", "Connected peers", self.peer_count.load(Ordering::Relaxed)),
+            (
+                "libp2p_peers",
+                "Connected peers",
+                self.peer_count.load(Ordering::Relaxed),
+            ),
             ("beacon_slot", "The current slot", self.clock.now().0),
-            ("beacon_head_slot", "The head block's slot", finality.head.slot.0),
-            ("beacon_finalized_epoch", "The finalized epoch", state.finalized_checkpoint.epoch.0),
+            (
+                "beacon_head_slot",
+                "The head block's slot",
+                finality.head.slot.0,
+            ),
+            (
+                "beacon_finalized_epoch",
+                "The finalized epoch",
+                state.finalized_checkpoint.epoch.0,
+            ),
             (
                 "beacon_current_justified_epoch",
                 "The current justified epoch",
@@ -37,13 +53,29 @@ impl<P: Preset> Node<P> {
                 "Deposits taken from the deposit contract's tree",
                 state.eth1_deposit_index,
             ),
-            ("beacon_pending_deposits", "Deposits in the queue", state.pending_deposits.len() as u64),
-            ("wonderboom_justified_slot", "The justified checkpoint's slot", finality.justified.slot.0),
-            ("wonderboom_finalized_slot", "The finalized checkpoint's slot", finality.finalized.slot.0),
+            (
+                "beacon_pending_deposits",
+                "Deposits in the queue",
+                state.pending_deposits.len() as u64,
+            ),
+            (
+                "wonderboom_justified_slot",
+                "The justified checkpoint's slot",
+                finality.justified.slot.0,
+            ),
+            (
+                "wonderboom_finalized_slot",
+                "The finalized checkpoint's slot",
+                finality.finalized.slot.0,
+            ),
             (
                 "wonderboom_finality_lag_slots",
                 "Slots from the finalized checkpoint to the head",
-                finality.head.slot.0.saturating_sub(finality.finalized.slot.0),
+                finality
+                    .head
+                    .slot
+                    .0
+                    .saturating_sub(finality.finalized.slot.0),
             ),
             (
                 "wonderboom_head_is_optimistic",
@@ -55,6 +87,10 @@ impl<P: Preset> Node<P> {
         }
         let reorgs = Counter::<u64>::default();
         reorgs.inc_by(view.reorgs);
-        registry.register("beacon_reorgs", "Times that the head has left its branch", reorgs);
+        registry.register(
+            "beacon_reorgs",
+            "Times that the head has left its branch",
+            reorgs,
+        );
     }
 }

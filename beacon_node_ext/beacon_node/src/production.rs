@@ -29,17 +29,29 @@ pub(crate) struct FeeRecipients {
 
 impl FeeRecipients {
     pub(crate) fn new(default: Address) -> Self {
-        Self { announced: Mutex::default(), default }
+        Self {
+            announced: Mutex::default(),
+            default,
+        }
     }
 
     fn lock(&self) -> MutexGuard<'_, HashMap<ValidatorIndex, Address>> {
-        self.announced.lock().unwrap_or_else(PoisonError::into_inner)
+        self.announced
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The zero address stands for the default.
     pub(crate) fn announce(&self, proposers: impl Iterator<Item = ProposerPreparation>) {
-        let or_default = |address: Address| if address.is_zero() { self.default } else { address };
-        self.lock().extend(proposers.map(|it| (it.validator_index, or_default(it.fee_recipient))));
+        let or_default = |address: Address| {
+            if address.is_zero() {
+                self.default
+            } else {
+                address
+            }
+        };
+        self.lock()
+            .extend(proposers.map(|it| (it.validator_index, or_default(it.fee_recipient))));
     }
 
     fn of(&self, proposer: ValidatorIndex) -> Option<Address> {
@@ -50,10 +62,15 @@ impl FeeRecipients {
 impl<P: Preset> Node<P> {
     /// If the slot's proposer is one of this node's, gives an external client time to fill its payload.
     pub(crate) async fn prepare_payload(self: Arc<Self>, slot: Slot) {
-        let (Some(engine), now) = (self.execution.engine(), self.now()) else { return };
+        let (Some(engine), now) = (self.execution.engine(), self.now()) else {
+            return;
+        };
         let prepare = async {
             let draft = move |view: &View<P>| {
-                view.parents(slot, now)?.pop().map(|head| view.draft(head, slot)).transpose()
+                view.parents(slot, now)?
+                    .pop()
+                    .map(|head| view.draft(head, slot))
+                    .transpose()
             };
             if let Some(draft) = self.for_duty(draft).await?
                 && let Some(recipient) = self.fee_recipients.of(draft.proposer_index)
@@ -76,9 +93,16 @@ impl<P: Preset> Node<P> {
         let (now, mut outcome) = (self.now(), Err(anyhow!("there is no block to build on")));
         // However many callers there are, the pools pack for one at a time.
         let _turn = self.production_turn.lock().await;
-        for parent in self.in_slot(slot, move |view| view.parents(slot, now)).await? {
+        for parent in self
+            .in_slot(slot, move |view| view.parents(slot, now))
+            .await?
+        {
             outcome = async {
-                self.fill(self.for_duty(move |view| view.draft(parent, slot)).await?, filling).await
+                self.fill(
+                    self.for_duty(move |view| view.draft(parent, slot)).await?,
+                    filling,
+                )
+                .await
             }
             .await;
             if outcome.is_ok() {
@@ -89,16 +113,35 @@ impl<P: Preset> Node<P> {
     }
 
     async fn fill(&self, draft: Draft<P>, filling: Filling) -> Result<Produced<P>> {
-        let recipient = self.fee_recipients.of(draft.proposer_index).unwrap_or(self.fee_recipients.default);
-        let (attributes, heads) =
-            (draft.payload_attributes(recipient)?, self.view().payload_heads(&draft.state)?);
+        let recipient = self
+            .fee_recipients
+            .of(draft.proposer_index)
+            .unwrap_or(self.fee_recipients.default);
+        let (attributes, heads) = (
+            draft.payload_attributes(recipient)?,
+            self.view().payload_heads(&draft.state)?,
+        );
         let parent_payload = &draft.state.latest_execution_payload_header;
-        let (built, body) =
-            tokio::join!(self.execution.build(parent_payload, heads, attributes), self.pack(&draft));
-        let BuiltPayload { payload, requests, value } = built?;
-        let body = BeaconBlockBody { execution_payload: payload, execution_requests: requests, ..body? };
+        let (built, body) = tokio::join!(
+            self.execution.build(parent_payload, heads, attributes),
+            self.pack(&draft)
+        );
+        let BuiltPayload {
+            payload,
+            requests,
+            value,
+        } = built?;
+        let body = BeaconBlockBody {
+            execution_payload: payload,
+            execution_requests: requests,
+            ..body?
+        };
         let (block, reward) = self.for_duty(move |_| draft.finish(body, filling)).await?;
-        Ok(Produced { block, reward, payload_value: value })
+        Ok(Produced {
+            block,
+            reward,
+            payload_value: value,
+        })
     }
 
     /// A body with all that the pools have for it.
@@ -107,10 +150,15 @@ impl<P: Preset> Node<P> {
         let mut body = self.pools.call(move |pools| pools.pack(&for_pools)).await?;
         if let Some(mut votes) = body.wonderboom.take() {
             let proof = self.find_proof(state.clone(), votes.bitmap_bytes()).await;
-            votes =
-                self.votes.call(move |pool| pool.pack(&state, proof, &mut votes).map(|()| votes)).await??;
-            votes.vote_aggregates =
-                self.proposer.choose_votes(votes.vote_aggregates.to_vec()).try_into().unwrap_or_default();
+            votes = self
+                .votes
+                .call(move |pool| pool.pack(&state, proof, &mut votes).map(|()| votes))
+                .await??;
+            votes.vote_aggregates = self
+                .proposer
+                .choose_votes(votes.vote_aggregates.to_vec())
+                .try_into()
+                .unwrap_or_default();
             body.wonderboom = Some(votes);
         }
         Ok(body)

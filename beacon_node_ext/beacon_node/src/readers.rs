@@ -20,12 +20,18 @@ pub(crate) struct Readers {
 
 impl Default for Readers {
     fn default() -> Self {
-        Self { threads: Arc::new(Semaphore::new(THREADS)), in_hand: Semaphore::new(IN_HAND) }
+        Self {
+            threads: Arc::new(Semaphore::new(THREADS)),
+            in_hand: Semaphore::new(IN_HAND),
+        }
     }
 }
 
 impl Readers {
-    pub(crate) async fn run<R: Send + 'static>(&self, job: impl FnOnce() -> R + Send + 'static) -> Result<R> {
+    pub(crate) async fn run<R: Send + 'static>(
+        &self,
+        job: impl FnOnce() -> R + Send + 'static,
+    ) -> Result<R> {
         let _in_hand = self.in_hand.try_acquire().map_err(|_| Busy)?;
         let thread = self.threads.clone().acquire_owned().await?;
         // The thread's place goes with the job, which runs on even if its caller hangs up.
@@ -39,9 +45,14 @@ impl Readers {
         job: impl FnOnce() -> R + Send + 'static,
     ) -> Result<R> {
         // A pool is one job's alone, since a thread that waits would pick up another that wants the same lock.
-        let pool =
-            || rayon::ThreadPoolBuilder::new().num_threads(rayon::current_num_threads().div_ceil(4)).build();
-        Ok(self.run(move || pool().map(|pool| pool.install(job))).await??)
+        let pool = || {
+            rayon::ThreadPoolBuilder::new()
+                .num_threads(rayon::current_num_threads().div_ceil(4))
+                .build()
+        };
+        Ok(self
+            .run(move || pool().map(|pool| pool.install(job)))
+            .await??)
     }
 }
 
@@ -55,11 +66,22 @@ mod tests {
     async fn a_job_past_the_limit_is_refused_at_once_and_the_others_are_done() {
         let readers = Readers::default();
         let threads = readers.threads.try_acquire_many(THREADS as u32).unwrap();
-        let mut waiting = Vec::from_iter((0..IN_HAND).map(|number| Box::pin(readers.run(move || number))));
+        let mut waiting =
+            Vec::from_iter((0..IN_HAND).map(|number| Box::pin(readers.run(move || number))));
         assert!(waiting.iter_mut().all(|job| job.now_or_never().is_none()));
-        assert!(readers.run(|| ()).now_or_never().unwrap().unwrap_err().is::<Busy>());
+        assert!(
+            readers
+                .run(|| ())
+                .now_or_never()
+                .unwrap()
+                .unwrap_err()
+                .is::<Busy>()
+        );
         drop(threads);
-        assert_eq!(futures::future::try_join_all(waiting).await.unwrap(), Vec::from_iter(0..IN_HAND));
+        assert_eq!(
+            futures::future::try_join_all(waiting).await.unwrap(),
+            Vec::from_iter(0..IN_HAND)
+        );
         assert_eq!(readers.run(|| 7).await.unwrap(), 7);
     }
 
@@ -67,8 +89,10 @@ mod tests {
     async fn a_job_that_is_run_apart_needs_no_thread_of_the_shared_pool() {
         let threads = || (std::thread::current().id(), rayon::current_num_threads());
         let shared = rayon::broadcast(|_| std::thread::current().id());
-        let (own, count) =
-            Readers::default().run_apart(move || rayon::join(threads, threads).1).await.unwrap();
+        let (own, count) = Readers::default()
+            .run_apart(move || rayon::join(threads, threads).1)
+            .await
+            .unwrap();
         assert!(!shared.contains(&own));
         assert_eq!(count, shared.len().div_ceil(4));
     }

@@ -21,26 +21,46 @@ pub(crate) struct Seen<P: Preset> {
 }
 
 impl<P: Preset> Seen<P> {
-    pub(crate) fn in_block(ExecutedBlock { block, post_state, .. }: &ExecutedBlock<P>) -> Result<Self> {
+    pub(crate) fn in_block(
+        ExecutedBlock {
+            block, post_state, ..
+        }: &ExecutedBlock<P>,
+    ) -> Result<Self> {
         let body = &block.message.body;
-        let aggregates = body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
-        let votes = aggregates.iter().zip(get_vote_signers(post_state, aggregates)?);
-        let votes =
-            votes.map(|(it, signers)| VerifiedVotes { data: it.data, signers, signature: it.signature });
+        let aggregates = body
+            .wonderboom
+            .as_ref()
+            .map_or(&[][..], |body| &body.vote_aggregates);
+        let votes = aggregates
+            .iter()
+            .zip(get_vote_signers(post_state, aggregates)?);
+        let votes = votes.map(|(it, signers)| VerifiedVotes {
+            data: it.data,
+            signers,
+            signature: it.signature,
+        });
         let indexed = |attestation: &Attestation<P>| {
             let mut indices = get_attesting_indices(post_state, attestation)?;
             indices.sort_unstable();
             let indices: Vec<_> = indices.into_iter().map(ValidatorIndex::from).collect();
-            let attesting_indices =
-                indices.try_into().map_err(|error| anyhow!("too many attesters: {error:?}"))?;
+            let attesting_indices = indices
+                .try_into()
+                .map_err(|error| anyhow!("too many attesters: {error:?}"))?;
             Ok(IndexedAttestation {
                 attesting_indices,
                 data: attestation.data,
                 signature: attestation.signature,
             })
         };
-        let attestations = body.attestations.iter().map(indexed).collect::<Result<_>>()?;
-        Ok(Self { votes: votes.collect(), attestations })
+        let attestations = body
+            .attestations
+            .iter()
+            .map(indexed)
+            .collect::<Result<_>>()?;
+        Ok(Self {
+            votes: votes.collect(),
+            attestations,
+        })
     }
 }
 
@@ -67,12 +87,16 @@ impl<P: Preset> Unsearched<P> {
 impl<P: Preset> Node<P> {
     /// What blocks have held since the last call, and the aggregates that gossip brought for `slot`.
     pub(crate) async fn take_seen(&self, slot: Slot) -> Result<Seen<P>> {
-        let mut all = Seen { votes: Vec::new(), attestations: Vec::new() };
+        let mut all = Seen {
+            votes: Vec::new(),
+            attestations: Vec::new(),
+        };
         for seen in std::mem::take(&mut *self.unsearched.lock()) {
             all.votes.extend(seen.votes);
             all.attestations.extend(seen.attestations);
         }
-        all.votes.extend(self.votes.call(move |pool| pool.gossiped(slot)).await?);
+        all.votes
+            .extend(self.votes.call(move |pool| pool.gossiped(slot)).await?);
         Ok(all)
     }
 }

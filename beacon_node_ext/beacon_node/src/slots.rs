@@ -21,7 +21,10 @@ impl<P: Preset> Node<P> {
         let (slot, deadline) = (self.clock.now(), self.clock.vote_deadline_ms());
         let mut ends = [(deadline / 2, Phase::Early), (deadline, Phase::Timely)].into_iter();
         let current = ends.find(|(end_ms, _)| !self.clock.until(slot, *end_ms).is_zero());
-        Moment { slot, phase: current.map_or(Phase::Late, |(_, phase)| phase) }
+        Moment {
+            slot,
+            phase: current.map_or(Phase::Late, |(_, phase)| phase),
+        }
     }
 
     /// Runs a job for validators, which may take an epoch transition.
@@ -46,21 +49,34 @@ impl<P: Preset> Node<P> {
     async fn choose_head(&self, slot: Slot) -> Result<()> {
         let _turn = self.head_turn.lock().await;
         let (for_pools, for_votes) = (self.view(), self.view());
-        let votes = self.votes.call(move |pool| pool.on_slot(&for_votes, slot)).await?;
-        let news = self.pools.call(move |pools| pools.on_slot(slot, &for_pools)).await??;
-        self.chain.call(move |chain| chain.on_slot(slot, news, &votes)).await?
+        let votes = self
+            .votes
+            .call(move |pool| pool.on_slot(&for_votes, slot))
+            .await?;
+        let news = self
+            .pools
+            .call(move |pools| pools.on_slot(slot, &for_pools))
+            .await??;
+        self.chain
+            .call(move |chain| chain.on_slot(slot, news, &votes))
+            .await?
     }
 
     /// Waits until the slot's block is in and no other version of it has followed, or else for the deadline.
     pub(crate) async fn await_block(&self, slot: Slot) {
         let (mut views, deadline_ms) = (self.view.clone(), self.clock.vote_deadline_ms());
         let block_is_in = async {
-            views.wait_for(|view| view.head().slot >= slot && !view.is_head_optimistic()).await.is_ok()
+            views
+                .wait_for(|view| view.head().slot >= slot && !view.is_head_optimistic())
+                .await
+                .is_ok()
         };
         _ = tokio::time::timeout(self.clock.until(slot, deadline_ms), block_is_in).await;
         if let Some(arrived_ms) = self.imports.arrival_in(slot) {
             let wait_ms = self.clock.slot_ms() / EQUIVOCATION_WAIT_DIVISOR;
-            self.clock.sleep_until(slot, arrived_ms.min(deadline_ms) + wait_ms).await;
+            self.clock
+                .sleep_until(slot, arrived_ms.min(deadline_ms) + wait_ms)
+                .await;
         }
     }
 
@@ -78,7 +94,9 @@ impl<P: Preset> Node<P> {
         if shuns_block || view.head().slot < slot {
             // The validators do not wait for the pool.
             tokio::spawn(async move {
-                self.votes.call(move |pool| pool.packer(slot).map(|packer| packer.expect(vote))).await
+                self.votes
+                    .call(move |pool| pool.packer(slot).map(|packer| packer.expect(vote)))
+                    .await
             });
         }
         Ok(vote)
@@ -92,7 +110,12 @@ impl<P: Preset> Node<P> {
         }
         let convicts = move |operation: &Operation<P>| matches!(operation, Operation::ProposerSlashing(it) if it.signed_header_1.message.proposer_index == header.proposer_index);
         self.pools
-            .call(move |pools| pools.operations(Topic::ProposerSlashing, &state).iter().any(convicts))
+            .call(move |pools| {
+                pools
+                    .operations(Topic::ProposerSlashing, &state)
+                    .iter()
+                    .any(convicts)
+            })
             .await
     }
 
@@ -109,7 +132,9 @@ impl<P: Preset> Node<P> {
     async fn prepare_epoch(&self, first: Slot) -> Result<()> {
         self.for_duty(move |view| view.prepare_epoch(first)).await?;
         let view = self.view();
-        self.votes.call(move |pool| pool.tree_basis(&view, first.epoch::<P>()).map(drop)).await?
+        self.votes
+            .call(move |pool| pool.tree_basis(&view, first.epoch::<P>()).map(drop))
+            .await?
     }
 
     /// What does not depend on the slot's block: the state's advance, the tree and its key sums.
@@ -125,7 +150,9 @@ impl<P: Preset> Node<P> {
             self.network.set_keys(self.view().head_state.keys().clone());
             let next = slot.saturating_add(1);
             // The last quarter of a slot has no room for an epoch transition, and by the half the votes are signed.
-            if next.epoch::<P>() > slot.epoch::<P>() && self.testnet.pipeline(slot) == Pipeline::Tree {
+            if next.epoch::<P>() > slot.epoch::<P>()
+                && self.testnet.pipeline(slot) == Pipeline::Tree
+            {
                 self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
                 self.prepare(next, self.prepare_epoch(next)).await;
             }
@@ -137,7 +164,9 @@ impl<P: Preset> Node<P> {
             self.clock.sleep_until(slot, 0).await;
             self.choose_head(slot).await?;
             let view = self.view();
-            self.votes.call(move |pool| pool.expect_head(&view, slot)).await??;
+            self.votes
+                .call(move |pool| pool.expect_head(&view, slot))
+                .await??;
         }
     }
 }

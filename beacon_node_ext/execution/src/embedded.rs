@@ -20,7 +20,9 @@ const GAS_LIMIT: u64 = 60_000_000;
 pub enum PayloadError {
     #[error("the block has blobs, which are not supported")]
     Blobs,
-    #[error("the payload has transactions or requests, which the embedded execution layer cannot run")]
+    #[error(
+        "the payload has transactions or requests, which the embedded execution layer cannot run"
+    )]
     NotEmpty,
     #[error("the payload's block hash is {claimed}, but an empty payload here has {expected}")]
     WrongBlockHash { claimed: Root, expected: Root },
@@ -45,8 +47,13 @@ pub fn build_payload<P: Preset>(
     parent: &ExecutionPayloadHeader,
     attributes: PayloadAttributes<P>,
 ) -> ExecutionPayload<P> {
-    let PayloadAttributes { timestamp, prev_randao, fee_recipient, withdrawals, parent_beacon_block_root } =
-        attributes;
+    let PayloadAttributes {
+        timestamp,
+        prev_randao,
+        fee_recipient,
+        withdrawals,
+        parent_beacon_block_root,
+    } = attributes;
     let payload = ExecutionPayload {
         parent_hash: parent.block_hash,
         block_number: parent.block_number.saturating_add(1),
@@ -59,8 +66,12 @@ pub fn build_payload<P: Preset>(
         ..ExecutionPayload::default()
     };
     let parent_fee = parent.base_fee_per_gas.saturating_to();
-    let base_fee =
-        calc_next_block_base_fee(parent.gas_used, parent.gas_limit, parent_fee, BaseFeeParams::ethereum());
+    let base_fee = calc_next_block_base_fee(
+        parent.gas_used,
+        parent.gas_limit,
+        parent_fee,
+        BaseFeeParams::ethereum(),
+    );
     seal(payload, base_fee, parent_beacon_block_root)
 }
 
@@ -86,9 +97,10 @@ pub(crate) fn check_payload<P: Preset>(
     match build_payload(parent, attributes) {
         expected if expected == *payload => Ok(()),
         expected if expected.block_hash == payload.block_hash => Err(PayloadError::WrongFields),
-        expected => {
-            Err(PayloadError::WrongBlockHash { claimed: payload.block_hash, expected: expected.block_hash })
-        }
+        expected => Err(PayloadError::WrongBlockHash {
+            claimed: payload.block_hash,
+            expected: expected.block_hash,
+        }),
     }
 }
 
@@ -109,7 +121,9 @@ fn seal<P: Preset>(
         timestamp: payload.timestamp,
         mix_hash: payload.prev_randao,
         base_fee_per_gas: Some(base_fee),
-        withdrawals_root: Some(calculate_withdrawals_root(&withdrawals_to_wire(&payload.withdrawals))),
+        withdrawals_root: Some(calculate_withdrawals_root(&withdrawals_to_wire(
+            &payload.withdrawals,
+        ))),
         blob_gas_used: Some(0),
         excess_blob_gas: Some(0),
         parent_beacon_block_root: Some(parent_beacon_block_root),
@@ -145,7 +159,10 @@ mod tests {
     fn an_empty_block_lowers_the_base_fee_by_an_eighth() {
         let checked = check(|block| {
             let payload = &block.body.execution_payload;
-            assert_eq!((payload.block_number, payload.base_fee_per_gas), (1, U256::from(875_000_000)));
+            assert_eq!(
+                (payload.block_number, payload.base_fee_per_gas),
+                (1, U256::from(875_000_000))
+            );
         });
         assert_eq!(checked, Ok(()));
     }
@@ -153,18 +170,34 @@ mod tests {
     #[test]
     fn anything_but_the_empty_payload_is_refused() {
         assert_eq!(
-            check(|block| block.body.blob_kzg_commitments.push(Default::default()).unwrap()),
+            check(|block| block
+                .body
+                .blob_kzg_commitments
+                .push(Default::default())
+                .unwrap()),
             Err(PayloadError::Blobs)
         );
-        let with_transaction =
-            check(|block| block.body.execution_payload.transactions.push(Default::default()).unwrap());
+        let with_transaction = check(|block| {
+            block
+                .body
+                .execution_payload
+                .transactions
+                .push(Default::default())
+                .unwrap()
+        });
         assert_eq!(with_transaction, Err(PayloadError::NotEmpty));
-        assert_eq!(check(|block| block.body.execution_payload.gas_used = 1), Err(PayloadError::WrongFields));
+        assert_eq!(
+            check(|block| block.body.execution_payload.gas_used = 1),
+            Err(PayloadError::WrongFields)
+        );
         for change in [
             |block: &mut BeaconBlock<_>| block.parent_root.0[0] = 1,
             |block: &mut BeaconBlock<_>| block.body.execution_payload.timestamp = 1,
         ] {
-            assert!(matches!(check(change), Err(PayloadError::WrongBlockHash { .. })));
+            assert!(matches!(
+                check(change),
+                Err(PayloadError::WrongBlockHash { .. })
+            ));
         }
     }
 }

@@ -96,8 +96,9 @@ impl Envelope {
 
 impl Block {
     pub(crate) fn header<P: Preset>(self) -> Result<ExecutionPayloadHeader, EngineError> {
-        let too_long =
-            |_| EngineError::Malformed("its genesis block has more than 32 bytes of extra data".into());
+        let too_long = |_| {
+            EngineError::Malformed("its genesis block has more than 32 bytes of extra data".into())
+        };
         let payload = ExecutionPayload::<P> {
             fee_recipient: self.miner,
             state_root: self.state_root,
@@ -117,7 +118,11 @@ impl Block {
 
 impl Engine {
     /// Sends nothing yet. A client whose chain is not `chain_id` is not used.
-    pub fn new(url: Url, jwt_secret: &[u8; 32], chain_id: Option<u64>) -> Result<Self, EngineError> {
+    pub fn new(
+        url: Url,
+        jwt_secret: &[u8; 32],
+        chain_id: Option<u64>,
+    ) -> Result<Self, EngineError> {
         Ok(Self {
             rpc: Rpc::new(url, jwt_secret)?,
             chain_id,
@@ -127,7 +132,9 @@ impl Engine {
     }
 
     fn negotiated(&self) -> MutexGuard<'_, Option<Vec<&'static str>>> {
-        self.negotiated.lock().unwrap_or_else(PoisonError::into_inner)
+        self.negotiated
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Whether the last call reached it.
@@ -140,18 +147,30 @@ impl Engine {
             return Ok(versions);
         }
         let ours = [[NEW_PAYLOAD, FORKCHOICE_UPDATED], GET_PAYLOAD].concat();
-        let theirs: BTreeSet<String> =
-            self.rpc.call("engine_exchangeCapabilities", json!([ours]), SHORT).await?;
-        if let Some(method) =
-            [NEW_PAYLOAD, FORKCHOICE_UPDATED].into_iter().find(|method| !theirs.contains(*method))
+        let theirs: BTreeSet<String> = self
+            .rpc
+            .call("engine_exchangeCapabilities", json!([ours]), SHORT)
+            .await?;
+        if let Some(method) = [NEW_PAYLOAD, FORKCHOICE_UPDATED]
+            .into_iter()
+            .find(|method| !theirs.contains(*method))
         {
             return Err(EngineError::Lacks(method));
         }
-        let versions: Vec<_> = GET_PAYLOAD.into_iter().filter(|method| theirs.contains(*method)).collect();
+        let versions: Vec<_> = GET_PAYLOAD
+            .into_iter()
+            .filter(|method| theirs.contains(*method))
+            .collect();
         if versions.is_empty() {
-            return Err(EngineError::Lacks("engine_getPayloadV4 and engine_getPayloadV5"));
+            return Err(EngineError::Lacks(
+                "engine_getPayloadV4 and engine_getPayloadV5",
+            ));
         }
-        let theirs = self.rpc.call::<U64>("eth_chainId", json!([]), SHORT).await?.to();
+        let theirs = self
+            .rpc
+            .call::<U64>("eth_chainId", json!([]), SHORT)
+            .await?
+            .to();
         if let Some(ours) = self.chain_id.filter(|ours| *ours != theirs) {
             return Err(EngineError::WrongChain { theirs, ours });
         }
@@ -166,7 +185,9 @@ impl Engine {
     ) -> Result<T, EngineError> {
         self.negotiate().await?;
         let answer = self.rpc.call(method, params, timeout).await;
-        if let Err(EngineError::Timeout(_) | EngineError::Unreachable(_) | EngineError::Unauthorized) = answer
+        if let Err(
+            EngineError::Timeout(_) | EngineError::Unreachable(_) | EngineError::Unauthorized,
+        ) = answer
         {
             *self.negotiated() = None;
         }
@@ -174,30 +195,52 @@ impl Engine {
     }
 
     pub async fn genesis<P: Preset>(&self) -> Result<Genesis, EngineError> {
-        let block: Block = self.call("eth_getBlockByNumber", json!(["0x0", false]), SHORT).await?;
+        let block: Block = self
+            .call("eth_getBlockByNumber", json!(["0x0", false]), SHORT)
+            .await?;
         let header = block.header::<P>()?;
-        Ok(Genesis { chain_id: self.call::<U64>("eth_chainId", json!([]), SHORT).await?.to(), header })
+        Ok(Genesis {
+            chain_id: self
+                .call::<U64>("eth_chainId", json!([]), SHORT)
+                .await?
+                .to(),
+            header,
+        })
     }
 
     /// The time of the client's own head.
     pub async fn latest_timestamp(&self) -> Result<u64, EngineError> {
-        Ok(self.call::<Block>("eth_getBlockByNumber", json!(["latest", false]), SHORT).await?.timestamp.to())
+        Ok(self
+            .call::<Block>("eth_getBlockByNumber", json!(["latest", false]), SHORT)
+            .await?
+            .timestamp
+            .to())
     }
 
-    pub async fn new_payload<P: Preset>(&self, block: &BeaconBlock<P>) -> Result<PayloadStatus, EngineError> {
+    pub async fn new_payload<P: Preset>(
+        &self,
+        block: &BeaconBlock<P>,
+    ) -> Result<PayloadStatus, EngineError> {
         let (payload, requests) = (
             payload_to_wire(&block.body.execution_payload),
             requests_to_wire(&block.body.execution_requests),
         );
         let params = json!([payload, [], block.parent_root, requests]);
-        Ok(self.call::<wire::PayloadStatus>(NEW_PAYLOAD, params, LONG).await?.into())
+        Ok(self
+            .call::<wire::PayloadStatus>(NEW_PAYLOAD, params, LONG)
+            .await?
+            .into())
     }
 
     /// Tells the client its head, and returns that payload's status.
     pub async fn forkchoice_updated(&self, heads: Heads) -> Result<PayloadStatus, EngineError> {
         let _in_order = self.building.lock().await;
         let params = json!([ForkchoiceState::from(heads), null]);
-        Ok(self.call::<ForkchoiceUpdated>(FORKCHOICE_UPDATED, params, LONG).await?.payload_status.into())
+        Ok(self
+            .call::<ForkchoiceUpdated>(FORKCHOICE_UPDATED, params, LONG)
+            .await?
+            .payload_status
+            .into())
     }
 
     /// Has the client start on a payload, unless it is at work on this one.
@@ -206,17 +249,22 @@ impl Engine {
         heads: Heads,
         attributes: &PayloadAttributes<P>,
     ) -> Result<PayloadId, EngineError> {
-        let (mut building, attributes) =
-            (self.building.lock().await, wire::PayloadAttributes::from(attributes));
-        if let Some((.., id)) =
-            building.as_ref().filter(|(parent, old, _)| *parent == heads.head && *old == attributes)
+        let (mut building, attributes) = (
+            self.building.lock().await,
+            wire::PayloadAttributes::from(attributes),
+        );
+        if let Some((.., id)) = building
+            .as_ref()
+            .filter(|(parent, old, _)| *parent == heads.head && *old == attributes)
         {
             return Ok(*id);
         }
         let params = json!([ForkchoiceState::from(heads), attributes]);
         let answer: ForkchoiceUpdated = self.call(FORKCHOICE_UPDATED, params, LONG).await?;
-        let id =
-            answer.payload_id.filter(|_| answer.payload_status.is_valid()).ok_or(EngineError::NotBuilding)?;
+        let id = answer
+            .payload_id
+            .filter(|_| answer.payload_status.is_valid())
+            .ok_or(EngineError::NotBuilding)?;
         *building = Some((heads.head, attributes, id));
         Ok(id)
     }
@@ -233,7 +281,13 @@ impl Engine {
         for method in self.negotiate().await? {
             answer = self.call::<Envelope>(method, json!([id]), SHORT).await;
             // A client that knows Osaka offers its method even on a Prague chain.
-            if !matches!(answer, Err(EngineError::Refused { code: UNSUPPORTED_FORK, .. })) {
+            if !matches!(
+                answer,
+                Err(EngineError::Refused {
+                    code: UNSUPPORTED_FORK,
+                    ..
+                })
+            ) {
                 break;
             }
         }

@@ -13,19 +13,26 @@ use crate::wire::{payload_from_wire, payload_to_wire, requests_to_wire};
 use crate::{PayloadAttributes, PayloadStatus, build_payload};
 
 fn answer(result: Value) -> Vec<u8> {
-    json!({"jsonrpc": "2.0", "id": 1, "result": result}).to_string().into()
+    json!({"jsonrpc": "2.0", "id": 1, "result": result})
+        .to_string()
+        .into()
 }
 
 pub fn payload_seeds() -> Vec<Vec<u8>> {
-    let withdrawal =
-        Withdrawal { index: 1, validator_index: ValidatorIndex(2), address: Address::ZERO, amount: 3 };
+    let withdrawal = Withdrawal {
+        index: 1,
+        validator_index: ValidatorIndex(2),
+        address: Address::ZERO,
+        amount: 3,
+    };
     let payload = ExecutionPayload::<Minimal> {
         transactions: vec![vec![2, 0xc0].try_into().unwrap()].try_into().unwrap(),
         withdrawals: vec![withdrawal].try_into().unwrap(),
         ..ExecutionPayload::default()
     };
     // A deposit, a withdrawal and a consolidation, each after its type.
-    let requests = [(0, 192), (1, 76), (2, 116)].map(|(kind, len)| Bytes::from(vec![kind; 1 + len]));
+    let requests =
+        [(0, 192), (1, 76), (2, 116)].map(|(kind, len)| Bytes::from(vec![kind; 1 + len]));
     let envelope = |requests: &[Bytes]| {
         answer(json!({
             "executionPayload": payload_to_wire(&payload),
@@ -39,12 +46,27 @@ pub fn payload_seeds() -> Vec<Vec<u8>> {
 
 /// A payload that is taken fits in a block, and goes back to the client as it came.
 pub fn check_payload(bytes: &[u8]) -> bool {
-    let Ok(envelope) = read_answer::<Envelope>("getPayload", bytes) else { return false };
-    let lists: Vec<_> = envelope.execution_requests.iter().filter(|list| list.len() > 1).cloned().collect();
-    let Ok(built) = envelope.open::<Minimal>() else { return false };
+    let Ok(envelope) = read_answer::<Envelope>("getPayload", bytes) else {
+        return false;
+    };
+    let lists: Vec<_> = envelope
+        .execution_requests
+        .iter()
+        .filter(|list| list.len() > 1)
+        .cloned()
+        .collect();
+    let Ok(built) = envelope.open::<Minimal>() else {
+        return false;
+    };
     assert_eq!(requests_to_wire(&built.requests), lists);
-    assert_eq!(payload_from_wire(payload_to_wire(&built.payload)).unwrap(), built.payload);
-    assert_eq!(ExecutionPayload::from_ssz_bytes(&built.payload.as_ssz_bytes()).unwrap(), built.payload);
+    assert_eq!(
+        payload_from_wire(payload_to_wire(&built.payload)).unwrap(),
+        built.payload
+    );
+    assert_eq!(
+        ExecutionPayload::from_ssz_bytes(&built.payload.as_ssz_bytes()).unwrap(),
+        built.payload
+    );
     true
 }
 
@@ -65,7 +87,8 @@ pub fn genesis_seeds() -> Vec<Vec<u8>> {
 
 /// The embedded execution layer can be asked to build on any header that ends up in a genesis state.
 pub fn check_genesis(bytes: &[u8]) -> bool {
-    let Ok(header) = read_answer::<Block>("getBlock", bytes).and_then(Block::header::<Minimal>) else {
+    let Ok(header) = read_answer::<Block>("getBlock", bytes).and_then(Block::header::<Minimal>)
+    else {
         return false;
     };
     let attributes = PayloadAttributes::<Minimal> {
@@ -75,25 +98,43 @@ pub fn check_genesis(bytes: &[u8]) -> bool {
         withdrawals: Default::default(),
         parent_beacon_block_root: Root::ZERO,
     };
-    assert_eq!(build_payload(&header, attributes).parent_hash, header.block_hash);
+    assert_eq!(
+        build_payload(&header, attributes).parent_hash,
+        header.block_hash
+    );
     true
 }
 
 pub fn status_seeds() -> Vec<Vec<u8>> {
-    let invalid = json!({"status": "INVALID", "latestValidHash": Root::ZERO, "validationError": "bad"});
+    let invalid =
+        json!({"status": "INVALID", "latestValidHash": Root::ZERO, "validationError": "bad"});
     let building = json!({"payloadStatus": {"status": "VALID"}, "payloadId": "0x0000000000000001"});
-    vec![answer(invalid), answer(json!({"status": "SYNCING"})), answer(building)]
+    vec![
+        answer(invalid),
+        answer(json!({"status": "SYNCING"})),
+        answer(building),
+    ]
 }
 
 /// Only a client that says so, and gives no error, makes a payload valid.
 pub fn check_status(bytes: &[u8]) -> bool {
     let alone = read_answer::<engine::PayloadStatus>("newPayload", bytes);
-    let updated = || read_answer::<ForkchoiceUpdated>("forkchoiceUpdated", bytes).map(|it| it.payload_status);
-    let Ok(status) = alone.or_else(|_| updated()) else { return false };
-    if let (PayloadStatus::Valid, Ok(Value::Object(answer))) = (status.into(), serde_json::from_slice(bytes))
+    let updated =
+        || read_answer::<ForkchoiceUpdated>("forkchoiceUpdated", bytes).map(|it| it.payload_status);
+    let Ok(status) = alone.or_else(|_| updated()) else {
+        return false;
+    };
+    if let (PayloadStatus::Valid, Ok(Value::Object(answer))) =
+        (status.into(), serde_json::from_slice(bytes))
     {
         assert!(answer.get("error").is_none_or(Value::is_null));
-        assert!(answer.get("result").unwrap().to_string().contains("\"VALID\""));
+        assert!(
+            answer
+                .get("result")
+                .unwrap()
+                .to_string()
+                .contains("\"VALID\"")
+        );
     }
     true
 }

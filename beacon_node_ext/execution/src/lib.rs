@@ -69,10 +69,15 @@ impl Execution {
         parent: &ExecutionPayloadHeader,
         block: &BeaconBlock<P>,
     ) -> Result<PayloadStatus, EngineError> {
-        let refuse = |error| PayloadStatus::Invalid { error, latest_valid: None };
+        let refuse = |error| PayloadStatus::Invalid {
+            error,
+            latest_valid: None,
+        };
         match self {
             _ if !block.body.blob_kzg_commitments.is_empty() => Ok(refuse(PayloadError::Blobs)),
-            Self::Embedded => Ok(check_payload(parent, block).map_or_else(refuse, |()| PayloadStatus::Valid)),
+            Self::Embedded => {
+                Ok(check_payload(parent, block).map_or_else(refuse, |()| PayloadStatus::Valid))
+            }
             Self::Engine(engine) => engine.new_payload(block).await,
         }
     }

@@ -22,7 +22,11 @@ pub enum EngineError {
     )]
     Unauthorized,
     #[error("the execution client answered {method} with error {code}: {message}")]
-    Refused { method: &'static str, code: i64, message: String },
+    Refused {
+        method: &'static str,
+        code: i64,
+        message: String,
+    },
     #[error("the execution client's answer is malformed: {0}")]
     Malformed(String),
     #[error("the execution client lacks {0}")]
@@ -58,10 +62,21 @@ struct Failure {
 
 /// The API asks for one algorithm and one claim, so a JWT library would be all dead weight.
 fn token(secret: &[u8], issued_at: u64) -> Option<String> {
-    let parts = [r#"{"alg":"HS256","typ":"JWT"}"#.into(), format!(r#"{{"iat":{issued_at}}}"#)];
-    let signed = parts.map(|part: String| URL_SAFE_NO_PAD.encode(part)).join(".");
-    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret).ok()?.chain_update(&signed).finalize();
-    Some(format!("{signed}.{}", URL_SAFE_NO_PAD.encode(mac.into_bytes())))
+    let parts = [
+        r#"{"alg":"HS256","typ":"JWT"}"#.into(),
+        format!(r#"{{"iat":{issued_at}}}"#),
+    ];
+    let signed = parts
+        .map(|part: String| URL_SAFE_NO_PAD.encode(part))
+        .join(".");
+    let mac = Hmac::<sha2::Sha256>::new_from_slice(secret)
+        .ok()?
+        .chain_update(&signed)
+        .finalize();
+    Some(format!(
+        "{signed}.{}",
+        URL_SAFE_NO_PAD.encode(mac.into_bytes())
+    ))
 }
 
 impl Rpc {
@@ -71,7 +86,11 @@ impl Rpc {
             .no_proxy()
             .build()
             .map_err(|error| EngineError::Unreachable(error.to_string()))?;
-        Ok(Self { client, url, secret: Zeroizing::new(secret.into()) })
+        Ok(Self {
+            client,
+            url,
+            secret: Zeroizing::new(secret.into()),
+        })
     }
 
     pub(crate) async fn call<T: DeserializeOwned>(
@@ -82,27 +101,45 @@ impl Rpc {
     ) -> Result<T, EngineError> {
         let failed = |error: reqwest::Error| match error {
             _ if error.is_timeout() => EngineError::Timeout(method),
-            _ if error.is_decode() => EngineError::Malformed(format!("{method} did not give JSON-RPC")),
+            _ if error.is_decode() => {
+                EngineError::Malformed(format!("{method} did not give JSON-RPC"))
+            }
             _ => EngineError::Unreachable(error.to_string()),
         };
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs());
+        let now = SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |elapsed| elapsed.as_secs());
         let request = self.client.post(self.url.clone()).timeout(timeout);
-        let request = request.bearer_auth(token(&self.secret, now).ok_or(EngineError::Unauthorized)?);
+        let request =
+            request.bearer_auth(token(&self.secret, now).ok_or(EngineError::Unauthorized)?);
         let body = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
         let response = request.json(&body).send().await.map_err(failed)?;
-        if matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+        if matches!(
+            response.status(),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN
+        ) {
             return Err(EngineError::Unauthorized);
         }
         read_answer(method, &response.bytes().await.map_err(failed)?)
     }
 }
 
-pub(crate) fn read_answer<T: DeserializeOwned>(method: &'static str, body: &[u8]) -> Result<T, EngineError> {
+pub(crate) fn read_answer<T: DeserializeOwned>(
+    method: &'static str,
+    body: &[u8],
+) -> Result<T, EngineError> {
     match serde_json::from_slice(body) {
-        Err(_) => Err(EngineError::Malformed(format!("{method} did not give JSON-RPC"))),
-        Ok(Answer { error: Some(Failure { code, message }), .. }) => {
-            Err(EngineError::Refused { method, code, message })
-        }
+        Err(_) => Err(EngineError::Malformed(format!(
+            "{method} did not give JSON-RPC"
+        ))),
+        Ok(Answer {
+            error: Some(Failure { code, message }),
+            ..
+        }) => Err(EngineError::Refused {
+            method,
+            code,
+            message,
+        }),
         Ok(Answer { result, .. }) => serde_json::from_value(result)
             .map_err(|error| EngineError::Malformed(format!("in {method}: {error}"))),
     }

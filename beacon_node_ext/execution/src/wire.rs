@@ -11,8 +11,18 @@ use types::*;
 use crate::{EngineError, Heads, PayloadAttributes, PayloadError, PayloadStatus};
 
 pub(crate) fn withdrawals_to_wire(withdrawals: &[Withdrawal]) -> Vec<eip4895::Withdrawal> {
-    let convert = |&Withdrawal { index, validator_index, address, amount }: &Withdrawal| {
-        eip4895::Withdrawal { index, validator_index: validator_index.0, address, amount }
+    let convert = |&Withdrawal {
+                       index,
+                       validator_index,
+                       address,
+                       amount,
+                   }: &Withdrawal| {
+        eip4895::Withdrawal {
+            index,
+            validator_index: validator_index.0,
+            address,
+            amount,
+        }
     };
     withdrawals.iter().map(convert).collect()
 }
@@ -53,7 +63,10 @@ pub(crate) fn payload_to_wire<P: Preset>(payload: &ExecutionPayload<P>) -> Execu
     }
 }
 
-fn bounded<T, N: Length>(what: &str, items: Vec<T>) -> Result<ssz_types::VariableList<T, N>, EngineError> {
+fn bounded<T, N: Length>(
+    what: &str,
+    items: Vec<T>,
+) -> Result<ssz_types::VariableList<T, N>, EngineError> {
     ssz_types::VariableList::new(items)
         .map_err(|_| EngineError::Malformed(format!("the payload has too much {what}")))
 }
@@ -61,12 +74,29 @@ fn bounded<T, N: Length>(what: &str, items: Vec<T>) -> Result<ssz_types::Variabl
 pub(crate) fn payload_from_wire<P: Preset>(
     v3: ExecutionPayloadV3,
 ) -> Result<ExecutionPayload<P>, EngineError> {
-    let ExecutionPayloadV2 { payload_inner: v1, withdrawals } = v3.payload_inner;
-    let withdrawals =
-        withdrawals.into_iter().map(|eip4895::Withdrawal { index, validator_index, address, amount }| {
-            Withdrawal { index, validator_index: ValidatorIndex(validator_index), address, amount }
-        });
-    let transactions = v1.transactions.iter().map(|bytes| bounded("in a transaction", bytes.to_vec()));
+    let ExecutionPayloadV2 {
+        payload_inner: v1,
+        withdrawals,
+    } = v3.payload_inner;
+    let withdrawals = withdrawals.into_iter().map(
+        |eip4895::Withdrawal {
+             index,
+             validator_index,
+             address,
+             amount,
+         }| {
+            Withdrawal {
+                index,
+                validator_index: ValidatorIndex(validator_index),
+                address,
+                amount,
+            }
+        },
+    );
+    let transactions = v1
+        .transactions
+        .iter()
+        .map(|bytes| bounded("in a transaction", bytes.to_vec()));
     Ok(payload!(ExecutionPayload from v1 {
         extra_data: bounded("extra data", v1.extra_data.to_vec())?,
         transactions: bounded("in transactions", transactions.collect::<Result<_, _>>()?)?,
@@ -84,15 +114,23 @@ pub(crate) fn requests_to_wire(requests: &ExecutionRequests) -> Vec<Bytes> {
         requests.consolidations.as_ssz_bytes(),
     ];
     let typed = (0u8..).zip(lists).filter(|(_, list)| !list.is_empty());
-    typed.map(|(kind, list)| [&[kind], list.as_slice()].concat().into()).collect()
+    typed
+        .map(|(kind, list)| [&[kind], list.as_slice()].concat().into())
+        .collect()
 }
 
 pub(crate) fn requests_from_wire(lists: &[Bytes]) -> Result<ExecutionRequests, EngineError> {
     let mut requests = ExecutionRequests::default();
     let read = |list: &Bytes| match list.split_first()? {
-        (0, list) => Decode::from_ssz_bytes(list).ok().map(|list| requests.deposits = list),
-        (1, list) => Decode::from_ssz_bytes(list).ok().map(|list| requests.withdrawals = list),
-        (2, list) => Decode::from_ssz_bytes(list).ok().map(|list| requests.consolidations = list),
+        (0, list) => Decode::from_ssz_bytes(list)
+            .ok()
+            .map(|list| requests.deposits = list),
+        (1, list) => Decode::from_ssz_bytes(list)
+            .ok()
+            .map(|list| requests.withdrawals = list),
+        (2, list) => Decode::from_ssz_bytes(list)
+            .ok()
+            .map(|list| requests.consolidations = list),
         _ => None,
     };
     let is_ordered = lists.is_sorted_by(|a, b| a.first() < b.first());
@@ -100,7 +138,9 @@ pub(crate) fn requests_from_wire(lists: &[Bytes]) -> Result<ExecutionRequests, E
     if is_ordered && all_read {
         Ok(requests)
     } else {
-        Err(EngineError::Malformed("its execution requests cannot be read".into()))
+        Err(EngineError::Malformed(
+            "its execution requests cannot be read".into(),
+        ))
     }
 }
 
@@ -118,8 +158,18 @@ impl<P: Preset> From<&PayloadAttributes<P>> for engine::PayloadAttributes {
 }
 
 impl From<Heads> for engine::ForkchoiceState {
-    fn from(Heads { head, safe, finalized }: Heads) -> Self {
-        Self { head_block_hash: head, safe_block_hash: safe, finalized_block_hash: finalized }
+    fn from(
+        Heads {
+            head,
+            safe,
+            finalized,
+        }: Heads,
+    ) -> Self {
+        Self {
+            head_block_hash: head,
+            safe_block_hash: safe,
+            finalized_block_hash: finalized,
+        }
     }
 }
 
@@ -143,12 +193,18 @@ mod tests {
     #[test]
     fn requests_are_typed_lists_in_order() {
         let withdrawal = [&[1][..], &[0xaa; 20], &[0xbb; 48], &5u64.to_le_bytes()].concat();
-        let (withdrawal, consolidation) =
-            (Bytes::from(withdrawal), Bytes::from([&[2][..], &[0xcc; 116]].concat()));
+        let (withdrawal, consolidation) = (
+            Bytes::from(withdrawal),
+            Bytes::from([&[2][..], &[0xcc; 116]].concat()),
+        );
         let both = [withdrawal.clone(), consolidation.clone()];
         let requests = requests_from_wire(&both).unwrap();
         assert_eq!(
-            (requests.deposits.len(), requests.withdrawals[0].amount, requests.consolidations.len()),
+            (
+                requests.deposits.len(),
+                requests.withdrawals[0].amount,
+                requests.consolidations.len()
+            ),
             (0, 5, 1)
         );
         assert_eq!(requests_to_wire(&requests), both);

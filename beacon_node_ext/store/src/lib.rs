@@ -58,12 +58,20 @@ pub struct Store<P> {
 impl<P: Preset> Store<P> {
     /// Creates the file if there is none. Otherwise reads it all, since `redb` trusts an unchecked file.
     pub fn open(path: &Path) -> Result<Self, Error> {
-        let db =
-            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).create(path)?;
-        let store = Self { db, failure: OnceLock::new(), preset: PhantomData };
+        let db = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true)
+            .create(path)?;
+        let store = Self {
+            db,
+            failure: OnceLock::new(),
+            preset: PhantomData,
+        };
         store.write(|txn| {
             let mut meta = txn.open_table(META)?;
-            let version = meta.get("version")?.map_or(FORMAT_VERSION, |version| version.value());
+            let version = meta
+                .get("version")?
+                .map_or(FORMAT_VERSION, |version| version.value());
             if version != FORMAT_VERSION {
                 return Err(Error::Version(version));
             }
@@ -80,7 +88,10 @@ impl<P: Preset> Store<P> {
         Ok(store)
     }
 
-    fn write(&self, change: impl FnOnce(&WriteTransaction) -> Result<(), Error>) -> Result<(), Error> {
+    fn write(
+        &self,
+        change: impl FnOnce(&WriteTransaction) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         let write = || {
             let txn = self.db.begin_write()?;
             change(&txn)?;
@@ -91,7 +102,9 @@ impl<P: Preset> Store<P> {
 
     /// Fails once any write has, with the same cause.
     pub fn check_writable(&self) -> Result<(), Error> {
-        self.failure.get().map_or(Ok(()), |cause| Err(Error::Unwritable(cause.clone())))
+        self.failure
+            .get()
+            .map_or(Ok(()), |cause| Err(Error::Unwritable(cause.clone())))
     }
 
     /// Adds a block and, in the same step, deletes the blocks that it makes impossible.
@@ -114,7 +127,11 @@ impl<P: Preset> Store<P> {
 
     /// Deletes blocks that can no longer become canonical.
     pub fn delete_blocks(&self, abandoned: &[SlotCheckpoint]) -> Result<(), Error> {
-        if abandoned.is_empty() { Ok(()) } else { self.write(|txn| Self::delete(txn, abandoned)) }
+        if abandoned.is_empty() {
+            Ok(())
+        } else {
+            self.write(|txn| Self::delete(txn, abandoned))
+        }
     }
 
     fn delete(txn: &WriteTransaction, abandoned: &[SlotCheckpoint]) -> Result<(), Error> {
@@ -123,25 +140,45 @@ impl<P: Preset> Store<P> {
         for SlotCheckpoint { slot, root } in abandoned {
             slots.remove(root.0)?;
             if let Some(bytes) = blocks.remove((slot.0, root.0))? {
-                state_roots.remove(unpack::<SignedBeaconBlock<P>>(bytes.value())?.message.state_root.0)?;
+                state_roots.remove(
+                    unpack::<SignedBeaconBlock<P>>(bytes.value())?
+                        .message
+                        .state_root
+                        .0,
+                )?;
             }
         }
         Ok(())
     }
 
     pub fn slot_of(&self, root: Root) -> Result<Option<Slot>, Error> {
-        Ok(self.db.begin_read()?.open_table(BLOCK_SLOTS)?.get(root.0)?.map(|slot| Slot(slot.value())))
+        Ok(self
+            .db
+            .begin_read()?
+            .open_table(BLOCK_SLOTS)?
+            .get(root.0)?
+            .map(|slot| Slot(slot.value())))
     }
 
     pub fn block(&self, root: Root) -> Result<Option<SignedBeaconBlock<P>>, Error> {
-        let Some(slot) = self.slot_of(root)? else { return Ok(None) };
+        let Some(slot) = self.slot_of(root)? else {
+            return Ok(None);
+        };
         let blocks = self.db.begin_read()?.open_table(BLOCKS)?;
-        blocks.get((slot.0, root.0))?.map(|bytes| unpack(bytes.value())).transpose()
+        blocks
+            .get((slot.0, root.0))?
+            .map(|bytes| unpack(bytes.value()))
+            .transpose()
     }
 
     /// The block whose post-state has this root.
     pub fn block_with_state(&self, state_root: Root) -> Result<Option<Root>, Error> {
-        Ok(self.db.begin_read()?.open_table(STATE_ROOTS)?.get(state_root.0)?.map(|root| root.value().into()))
+        Ok(self
+            .db
+            .begin_read()?
+            .open_table(STATE_ROOTS)?
+            .get(state_root.0)?
+            .map(|root| root.value().into()))
     }
 
     /// The first `limit` blocks from `start` on, of any branch, by slot.
@@ -163,7 +200,10 @@ impl<P: Preset> Store<P> {
     pub fn put_snapshot(&self, root: Root, state: &BeaconState<P>) -> Result<(), Error> {
         let bytes = pack(state)?;
         self.write(|txn| {
-            Ok(txn.open_table(SNAPSHOTS)?.insert((state.slot.0, root.0), bytes.as_slice()).map(drop)?)
+            Ok(txn
+                .open_table(SNAPSHOTS)?
+                .insert((state.slot.0, root.0), bytes.as_slice())
+                .map(drop)?)
         })
     }
 
@@ -177,7 +217,9 @@ impl<P: Preset> Store<P> {
         let bytes = snapshots.get((block.slot.0, block.root.0))?;
         unpack(
             bytes
-                .ok_or_else(|| Error::Damaged(format!("the state at slot {} is missing", block.slot)))?
+                .ok_or_else(|| {
+                    Error::Damaged(format!("the state at slot {} is missing", block.slot))
+                })?
                 .value(),
         )
     }
@@ -188,22 +230,31 @@ impl<P: Preset> Store<P> {
         up_to: Slot,
     ) -> Result<Option<SlotCheckpoint>, Error> {
         let table = self.db.begin_read()?.open_table(table)?;
-        let last = table.range(..=(up_to.0, [0xff; 32]))?.next_back().transpose()?;
+        let last = table
+            .range(..=(up_to.0, [0xff; 32]))?
+            .next_back()
+            .transpose()?;
         Ok(last.map(|(key, _)| checkpoint(key.value())))
     }
 }
 
 fn checkpoint((slot, root): Key) -> SlotCheckpoint {
-    SlotCheckpoint { slot: Slot(slot), root: root.into() }
+    SlotCheckpoint {
+        slot: Slot(slot),
+        root: root.into(),
+    }
 }
 
 fn pack(value: &impl Encode) -> Result<Vec<u8>, Error> {
-    Ok(snap::raw::Encoder::new().compress_vec(&value.as_ssz_bytes()).map_err(std::io::Error::from)?)
+    Ok(snap::raw::Encoder::new()
+        .compress_vec(&value.as_ssz_bytes())
+        .map_err(std::io::Error::from)?)
 }
 
 fn unpack<T: Decode>(bytes: &[u8]) -> Result<T, Error> {
-    let bytes =
-        snap::raw::Decoder::new().decompress_vec(bytes).map_err(|error| Error::Damaged(error.to_string()))?;
+    let bytes = snap::raw::Decoder::new()
+        .decompress_vec(bytes)
+        .map_err(|error| Error::Damaged(error.to_string()))?;
     T::from_ssz_bytes(&bytes).map_err(|error| Error::Damaged(format!("{error:?}")))
 }
 
@@ -214,9 +265,18 @@ mod tests {
     use super::*;
 
     fn block(slot: u64, name: u8) -> (SlotCheckpoint, SignedBeaconBlock<Minimal>) {
-        let message =
-            BeaconBlock { slot: Slot(slot), state_root: Root::repeat_byte(!name), ..BeaconBlock::default() };
-        (checkpoint((slot, [name; 32])), SignedBeaconBlock { message, signature: Default::default() })
+        let message = BeaconBlock {
+            slot: Slot(slot),
+            state_root: Root::repeat_byte(!name),
+            ..BeaconBlock::default()
+        };
+        (
+            checkpoint((slot, [name; 32])),
+            SignedBeaconBlock {
+                message,
+                signature: Default::default(),
+            },
+        )
     }
 
     #[test]
@@ -233,9 +293,18 @@ mod tests {
         let store = Store::<Minimal>::open(&path).unwrap();
         assert_eq!(store.blocks_from(Slot(0), 10).unwrap(), [a, c]);
         assert_eq!(store.latest_block(Slot(3)).unwrap(), Some(a));
-        assert_eq!((store.block(a.root).unwrap(), store.block(b.root).unwrap()), (Some(block_a), None));
-        assert_eq!(store.block_with_state(block_c.message.state_root).unwrap(), Some(c.root));
-        assert_eq!(store.block_with_state(block_b.message.state_root).unwrap(), None);
+        assert_eq!(
+            (store.block(a.root).unwrap(), store.block(b.root).unwrap()),
+            (Some(block_a), None)
+        );
+        assert_eq!(
+            store.block_with_state(block_c.message.state_root).unwrap(),
+            Some(c.root)
+        );
+        assert_eq!(
+            store.block_with_state(block_b.message.state_root).unwrap(),
+            None
+        );
     }
 
     #[test]
@@ -243,8 +312,13 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("chain");
         let store = Store::<Minimal>::open(&path).unwrap();
-        store.write(|txn| Ok(txn.open_table(META)?.insert("version", 2).map(drop)?)).unwrap();
+        store
+            .write(|txn| Ok(txn.open_table(META)?.insert("version", 2).map(drop)?))
+            .unwrap();
         drop(store);
-        assert!(matches!(Store::<Minimal>::open(&path), Err(Error::Version(2))));
+        assert!(matches!(
+            Store::<Minimal>::open(&path),
+            Err(Error::Version(2))
+        ));
     }
 }

@@ -11,7 +11,10 @@ use rand::{Rng, SeedableRng};
 const MAX_CORPUS: usize = 256;
 
 fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).ok().and_then(|text| text.parse().ok()).unwrap_or(default)
+    std::env::var(name)
+        .ok()
+        .and_then(|text| text.parse().ok())
+        .unwrap_or(default)
 }
 
 /// Calls `target` with `count` mutations of the seeds. It says whether it got past the input's
@@ -21,16 +24,32 @@ fn setting(name: &str, default: u64) -> u64 {
 ///
 /// If `target` does, after printing the input. Also if it refuses a seed, or treats all mutations alike.
 pub fn fuzz(count: u64, seeds: &[Vec<u8>], mut target: impl FnMut(&[u8]) -> bool) {
-    assert!(!seeds.is_empty() && seeds.iter().all(|seed| target(seed)), "the seeds must be valid");
-    let (mut rng, count) = (StdRng::seed_from_u64(setting("FUZZ_SEED", 0)), count * setting("FUZZ_SCALE", 1));
+    assert!(
+        !seeds.is_empty() && seeds.iter().all(|seed| target(seed)),
+        "the seeds must be valid"
+    );
+    let (mut rng, count) = (
+        StdRng::seed_from_u64(setting("FUZZ_SEED", 0)),
+        count * setting("FUZZ_SCALE", 1),
+    );
     let (mut corpus, mut taken) = (Vec::<Vec<u8>>::new(), 0);
     for _ in 0..count {
-        let source = if corpus.is_empty() || rng.random() { seeds } else { &corpus };
+        let source = if corpus.is_empty() || rng.random() {
+            seeds
+        } else {
+            &corpus
+        };
         let mut input = source.choose(&mut rng).cloned().unwrap_or_default();
         (0..rng.random_range(1..=3)).for_each(|_| mutate(&mut input, &mut rng));
         let outcome = catch_unwind(AssertUnwindSafe(|| target(&input)));
         if outcome.unwrap_or_else(|panic| {
-            eprintln!("the input was {}", input.iter().map(|byte| format!("{byte:02x}")).collect::<String>());
+            eprintln!(
+                "the input was {}",
+                input
+                    .iter()
+                    .map(|byte| format!("{byte:02x}"))
+                    .collect::<String>()
+            );
             resume_unwind(panic)
         }) {
             taken += 1;
@@ -67,9 +86,18 @@ fn mutate(input: &mut Vec<u8>, rng: &mut StdRng) {
         10 | 11 => (end, old.iter().map(|_| rng.random()).collect()),
         12 | 13 => (
             end.min(at + 1),
-            old.iter().take(1).map(|byte| byte.wrapping_add_signed(rng.random_range(-4..=4))).collect(),
+            old.iter()
+                .take(1)
+                .map(|byte| byte.wrapping_add_signed(rng.random_range(-4..=4)))
+                .collect(),
         ),
-        _ => (end.min(at + 1), old.iter().take(1).map(|byte| byte ^ (1 << rng.random_range(0..8))).collect()),
+        _ => (
+            end.min(at + 1),
+            old.iter()
+                .take(1)
+                .map(|byte| byte ^ (1 << rng.random_range(0..8)))
+                .collect(),
+        ),
     };
     input.splice(at..end, new);
 }

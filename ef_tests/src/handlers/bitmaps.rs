@@ -15,15 +15,24 @@ struct Data {
 }
 
 pub(super) fn run(case: &Case<'_>) -> Result<()> {
-    let Data { bytes, limit, runs, error } = case.yaml("data")?;
+    let Data {
+        bytes,
+        limit,
+        runs,
+        error,
+    } = case.yaml("data")?;
     match (bitmap::roaring::decode(&bytes, limit), runs, error) {
         (Ok(set), Some(runs), None) => ensure!(
-            set.iter().eq(runs.into_iter().flat_map(|(first, last)| first..=last)),
+            set.iter()
+                .eq(runs.into_iter().flat_map(|(first, last)| first..=last)),
             "the values differ"
         ),
         (Err(broken), None, Some(expected)) => {
             let broken = BlockError::Participants(broken.into()).rule();
-            ensure!(expected == "Any" || expected == broken, "it broke {broken}, not {expected}");
+            ensure!(
+                expected == "Any" || expected == broken,
+                "it broke {broken}, not {expected}"
+            );
         }
         (outcome, _, error) => bail!("the outcome is {:?}, not {error:?}", outcome.err()),
     }

@@ -24,7 +24,10 @@ pub fn run_bls_sets(root: &Path) -> Result<Report> {
         let function = folder.file_name().unwrap_or_default().to_string_lossy();
         let run_file = |file: &Path| check(&function, &serde_json::from_slice(&fs::read(file)?)?);
         let files = crate::entries_or_report(&folder, &mut report)?;
-        report.add(format!("bls/{function}"), files.iter().map(|file| Outcome::of(file, run_file(file))));
+        report.add(
+            format!("bls/{function}"),
+            files.iter().map(|file| Outcome::of(file, run_file(file))),
+        );
     }
     Ok(report)
 }
@@ -34,11 +37,19 @@ fn check(function: &str, case: &Value) -> Result<()> {
     // A refused input is `false` from a predicate, and null from anything else.
     let actual = match evaluate(function, input) {
         Err(error) if error.is::<Error>() || error.is::<std::array::TryFromSliceError>() => {
-            if expected.is_boolean() { json!(false) } else { Value::Null }
+            if expected.is_boolean() {
+                json!(false)
+            } else {
+                Value::Null
+            }
         }
         result => result?,
     };
-    let expected = if function == "hash_to_G2" { &compressed_x(expected)? } else { expected };
+    let expected = if function == "hash_to_G2" {
+        &compressed_x(expected)?
+    } else {
+        expected
+    };
     ensure!(actual == *expected, "got {actual}, not {expected}");
     Ok(())
 }
@@ -51,7 +62,10 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
             json!(secret.sign(&message(get("message")?)?).to_bytes())
         }
         "verify" => {
-            json!(signature(get("signature")?)?.verify(&key(get("pubkey")?)?, &message(get("message")?)?))
+            json!(
+                signature(get("signature")?)?
+                    .verify(&key(get("pubkey")?)?, &message(get("message")?)?)
+            )
         }
         "aggregate" | "eth_aggregate_pubkeys" if input == &json!([]) => Value::Null,
         "aggregate" => json!(Signature::aggregate(&list(input, signature)?).to_bytes()),
@@ -61,12 +75,16 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
         }
         "fast_aggregate_verify" | "eth_fast_aggregate_verify" => {
             json!(
-                signature(get("signature")?)?.verify(&key_sum(get("pubkeys")?)?, &message(get("message")?)?)
+                signature(get("signature")?)?
+                    .verify(&key_sum(get("pubkeys")?)?, &message(get("message")?)?)
             )
         }
         "aggregate_verify" => {
             let messages = list(get("messages")?, message)?;
-            let signed: Vec<_> = list(get("pubkeys")?, key)?.into_iter().zip(&messages).collect();
+            let signed: Vec<_> = list(get("pubkeys")?, key)?
+                .into_iter()
+                .zip(&messages)
+                .collect();
             json!(signature(get("signature")?)?.verify_distinct(&signed))
         }
         "batch_verify" => {
@@ -75,8 +93,13 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
                 .into_iter()
                 .zip(&messages)
                 .zip(list(get("signatures")?, signature)?);
-            let sets: Vec<_> =
-                parts.map(|((key, message), signature)| SignatureSet { key, message, signature }).collect();
+            let sets: Vec<_> = parts
+                .map(|((key, message), signature)| SignatureSet {
+                    key,
+                    message,
+                    signature,
+                })
+                .collect();
             json!(!verify_each(&sets).contains(&false))
         }
         // The identity is a well-formed point, though not a usable key.
@@ -89,7 +112,10 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
         "deserialization_G2" => signature(get("signature")?).map(|_| json!(true))?,
         "hash_to_G2" => {
             let mut point = hash_to_curve(
-                get("msg")?.as_str().context("the message is not text")?.as_bytes(),
+                get("msg")?
+                    .as_str()
+                    .context("the message is not text")?
+                    .as_bytes(),
                 RFC_9380_TAG,
             );
             point[0] &= 0x1f;
@@ -101,17 +127,29 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
 
 /// A compressed point is `x`, imaginary part first, under three flag bits. `sign` checks the flags.
 fn compressed_x(point: &Value) -> Result<Value> {
-    let (real, imaginary) =
-        field(point, "x")?.as_str().and_then(|x| x.split_once(',')).context("x is not a pair")?;
-    Ok(json!(format!("{imaginary}{}", real.trim_start_matches("0x"))))
+    let (real, imaginary) = field(point, "x")?
+        .as_str()
+        .and_then(|x| x.split_once(','))
+        .context("x is not a pair")?;
+    Ok(json!(format!(
+        "{imaginary}{}",
+        real.trim_start_matches("0x")
+    )))
 }
 
 fn field<'a>(value: &'a Value, name: &str) -> Result<&'a Value> {
-    value.get(name).with_context(|| format!("the field {name} is missing"))
+    value
+        .get(name)
+        .with_context(|| format!("the field {name} is missing"))
 }
 
 fn list<T>(value: &Value, item: fn(&Value) -> Result<T>) -> Result<Vec<T>> {
-    value.as_array().context("a list was expected")?.iter().map(item).collect()
+    value
+        .as_array()
+        .context("a list was expected")?
+        .iter()
+        .map(item)
+        .collect()
 }
 
 fn bytes(value: &Value) -> Result<Bytes> {

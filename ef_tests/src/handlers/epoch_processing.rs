@@ -28,7 +28,9 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     };
     case.check_transition(["pre", "post"], |state| Ok(step(state)?))?;
     if case.has("pre_epoch.ssz_snappy") {
-        case.check_transition::<P>(["pre_epoch", "post_epoch"], |state| Ok(process_epoch(state)?))?;
+        case.check_transition::<P>(["pre_epoch", "post_epoch"], |state| {
+            Ok(process_epoch(state)?)
+        })?;
     }
     Ok(())
 }

@@ -41,12 +41,24 @@ struct Node<P: Preset> {
 }
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
-    let (state, anchor) = (case.state::<P>("anchor_state")?, case.ssz::<BeaconBlock<P>>("anchor_block")?);
+    let (state, anchor) = (
+        case.state::<P>("anchor_state")?,
+        case.ssz::<BeaconBlock<P>>("anchor_block")?,
+    );
     let (root, slot_ms) = (anchor.tree_hash_root(), state.config().slot_duration_ms);
-    let store = ForkChoice::new(SlotCheckpoint { slot: anchor.slot, root });
-    let mut node = Node { store, states: [(root, state)].into(), slot_ms, time_ms: anchor.slot.0 * slot_ms };
+    let store = ForkChoice::new(SlotCheckpoint {
+        slot: anchor.slot,
+        root,
+    });
+    let mut node = Node {
+        store,
+        states: [(root, state)].into(),
+        slot_ms,
+        time_ms: anchor.slot.0 * slot_ms,
+    };
     for (number, Entry(step)) in case.yaml::<Vec<Entry>>("steps")?.into_iter().enumerate() {
-        node.take(case, step).with_context(|| format!("in step {number}"))?;
+        node.take(case, step)
+            .with_context(|| format!("in step {number}"))?;
     }
     Ok(())
 }
@@ -57,7 +69,9 @@ impl<P: Preset> Node<P> {
     }
 
     fn justified_state(&self) -> Result<&State<P>> {
-        self.states.get(&self.store.justified().root).context("the justified block is unknown")
+        self.states
+            .get(&self.store.justified().root)
+            .context("the justified block is unknown")
     }
 
     fn take(&mut self, case: &Case<'_>, step: Step) -> Result<()> {
@@ -65,17 +79,25 @@ impl<P: Preset> Node<P> {
             Step::Tick(time_ms) => self.time_ms = time_ms,
             Step::Block(file) => self.import(&case.ssz(&file)?)?,
             Step::InvalidBlock(file) => {
-                ensure!(self.import(&case.ssz(&file)?).is_err(), "an invalid block was accepted")
+                ensure!(
+                    self.import(&case.ssz(&file)?).is_err(),
+                    "an invalid block was accepted"
+                )
             }
             Step::Votes(file) => {
                 let votes: VoteAggregate = case.ssz(&file)?;
-                let signers =
-                    bitmap::roaring::decode(&votes.participants, self.justified_state()?.validators.len())?;
+                let signers = bitmap::roaring::decode(
+                    &votes.participants,
+                    self.justified_state()?.validators.len(),
+                )?;
                 self.store.on_vote_data(votes.data, &signers, self.slot());
             }
             Step::Checks(expected) => {
                 let (store, scale) = (&self.store, self.justified_state()?);
-                let (head, heaviest) = (store.head(self.slot(), scale), store.heaviest(self.slot(), scale));
+                let (head, heaviest) = (
+                    store.head(self.slot(), scale),
+                    store.heaviest(self.slot(), scale),
+                );
                 let source_block = store.source_block(head, self.slot(), scale);
                 let actual = Checks {
                     head,
@@ -95,11 +117,15 @@ impl<P: Preset> Node<P> {
         ensure!(block.slot <= now, "the block is from the future");
         let (root, mut state) = (
             block.tree_hash_root(),
-            self.states.get(&block.parent_root).context("the parent is unknown")?.clone(),
+            self.states
+                .get(&block.parent_root)
+                .context("the parent is unknown")?
+                .clone(),
         );
         state_transition(&mut state, signed, Signatures::collect())?;
         let timely = block.slot == now && self.time_ms % self.slot_ms < self.slot_ms / 3;
-        self.store.on_executed_block(root, block, &state, timely, now)?;
+        self.store
+            .on_executed_block(root, block, &state, timely, now)?;
         self.states.insert(root, state);
         Ok(())
     }

@@ -44,10 +44,16 @@ struct Node<P: Preset> {
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     case.meta()?;
-    let (state, anchor) = (case.state::<P>("anchor_state")?, case.ssz::<BeaconBlock<P>>("anchor_block")?);
+    let (state, anchor) = (
+        case.state::<P>("anchor_state")?,
+        case.ssz::<BeaconBlock<P>>("anchor_block")?,
+    );
     let root = anchor.tree_hash_root();
     let mut node = Node {
-        store: FuluForkChoice::new(SlotCheckpoint { slot: anchor.slot, root }),
+        store: FuluForkChoice::new(SlotCheckpoint {
+            slot: anchor.slot,
+            root,
+        }),
         genesis_time: state.genesis_time,
         slot_ms: state.config().slot_duration_ms,
         time: state.compute_time_at_slot(anchor.slot)?,
@@ -64,8 +70,15 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     Ok(())
 }
 
-fn compare<T: PartialEq + std::fmt::Debug>(what: &str, expected: Option<T>, actual: T) -> Result<()> {
-    ensure!(expected.as_ref().is_none_or(|it| *it == actual), "the {what} is {actual:?}, not {expected:?}");
+fn compare<T: PartialEq + std::fmt::Debug>(
+    what: &str,
+    expected: Option<T>,
+    actual: T,
+) -> Result<()> {
+    ensure!(
+        expected.as_ref().is_none_or(|it| *it == actual),
+        "the {what} is {actual:?}, not {expected:?}"
+    );
     Ok(())
 }
 
@@ -77,7 +90,11 @@ impl<P: Preset> Node<P> {
     }
 
     fn state_of(&self, checkpoint: SlotCheckpoint) -> Result<State<P>> {
-        let mut state = self.states.get(&checkpoint.root).context("the block is unknown")?.clone();
+        let mut state = self
+            .states
+            .get(&checkpoint.root)
+            .context("the block is unknown")?
+            .clone();
         if state.slot < checkpoint.slot {
             process_slots(&mut state, checkpoint.slot)?;
         }
@@ -92,9 +109,12 @@ impl<P: Preset> Node<P> {
             self.import(&case.ssz(&file)?)?;
         } else if let Some(file) = step.attestation {
             let attestation: Attestation<P> = case.ssz(&file)?;
-            let attesters =
-                get_attesting_indices(&self.state_of(attestation.data.target.as_slot::<P>())?, &attestation)?;
-            self.store.on_attestations(&attestation.data, &BitSet::from_members(0, attesters));
+            let attesters = get_attesting_indices(
+                &self.state_of(attestation.data.target.as_slot::<P>())?,
+                &attestation,
+            )?;
+            self.store
+                .on_attestations(&attestation.data, &BitSet::from_members(0, attesters));
         } else if let Some(file) = step.attester_slashing {
             let (slashing, mut signatures) = (case.ssz(&file)?, Signatures::collect());
             process_attester_slashing(
@@ -111,30 +131,54 @@ impl<P: Preset> Node<P> {
     }
 
     fn import(&mut self, signed: &SignedBeaconBlock<P>) -> Result<()> {
-        let (block, root, (slot, ms)) = (&signed.message, signed.message.tree_hash_root(), self.now());
+        let (block, root, (slot, ms)) =
+            (&signed.message, signed.message.tree_hash_root(), self.now());
         if self.states.contains_key(&root) {
             return Ok(());
         }
         ensure!(block.slot <= slot, "the block is from the future");
-        let mut state = self.states.get(&block.parent_root).context("the parent is unknown")?.clone();
+        let mut state = self
+            .states
+            .get(&block.parent_root)
+            .context("the parent is unknown")?
+            .clone();
         state_transition(&mut state, signed, Signatures::collect())?;
-        let (timely, scale) =
-            (block.slot == slot && ms < self.slot_ms / 3, self.state_of(self.store.justified())?);
-        self.store.on_executed_block(root, block, &state, timely, &scale)?;
+        let (timely, scale) = (
+            block.slot == slot && ms < self.slot_ms / 3,
+            self.state_of(self.store.justified())?,
+        );
+        self.store
+            .on_executed_block(root, block, &state, timely, &scale)?;
         self.states.insert(root, state);
         Ok(())
     }
 
     fn check(&self, checks: Checks) -> Result<()> {
         let (store, scale) = (&self.store, self.state_of(self.store.justified())?);
-        let head = store.tree().get(&store.head(&scale)).context("the head is unknown")?.checkpoint();
+        let head = store
+            .tree()
+            .get(&store.head(&scale))
+            .context("the head is unknown")?
+            .checkpoint();
         compare("time", checks.time, self.time)?;
         compare("genesis time", checks.genesis_time, self.genesis_time)?;
         compare("head", checks.head, head)?;
         let as_slot = |checkpoint: Option<Checkpoint>| checkpoint.map(Checkpoint::as_slot::<P>);
-        compare("justified checkpoint", as_slot(checks.justified_checkpoint), store.justified())?;
-        compare("finalized checkpoint", as_slot(checks.finalized_checkpoint), store.tree().finalized())?;
-        compare("boosted block", checks.proposer_boost_root, store.boosted().unwrap_or_default())?;
+        compare(
+            "justified checkpoint",
+            as_slot(checks.justified_checkpoint),
+            store.justified(),
+        )?;
+        compare(
+            "finalized checkpoint",
+            as_slot(checks.finalized_checkpoint),
+            store.tree().finalized(),
+        )?;
+        compare(
+            "boosted block",
+            checks.proposer_boost_root,
+            store.boosted().unwrap_or_default(),
+        )?;
         let parent = store.proposer_head(
             head.root,
             &self.state_of(head)?,

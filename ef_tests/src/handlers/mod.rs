@@ -29,7 +29,9 @@ fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {
         ("operations", _) => operations::run::<P>(case),
         ("epoch_processing", _) => epoch_processing::run::<P>(case),
         ("sanity", "slots") => sanity::run_slots::<P>(case),
-        ("sanity", "blocks") | ("finality" | "random" | "transition", _) => sanity::run_blocks::<P>(case),
+        ("sanity", "blocks") | ("finality" | "random" | "transition", _) => {
+            sanity::run_blocks::<P>(case)
+        }
         ("fork", "fork") => sanity::run_upgrade::<P>(case),
         ("fork_choice", _) if case.fork == "fulu" => fulu_fork_choice::run::<P>(case),
         ("fork_choice", _) => fork_choice::run::<P>(case),

@@ -26,25 +26,32 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         "region_change" => apply::<P, _>(case, name, process_region_change),
         "vote_slashing" => apply::<P, _>(case, name, process_vote_slashing),
         "cross_fork_slashing" => apply::<P, _>(case, name, process_cross_fork_slashing),
-        "bls_to_execution_change" => apply::<P, _>(case, "address_change", process_bls_to_execution_change),
-        "block_header" => apply::<P, _>(case, "block", |state, block, _| process_block_header(state, block)),
-        "withdrawals" => {
-            apply::<P, _>(case, "execution_payload", |state, op, _| process_withdrawals(state, op))
+        "bls_to_execution_change" => {
+            apply::<P, _>(case, "address_change", process_bls_to_execution_change)
         }
-        "deposit_request" => {
-            apply::<P, _>(case, name, |state, op, _| Ok(process_deposit_request(state, op)?))
-        }
-        "withdrawal_request" => {
-            apply::<P, _>(case, name, |state, op, _| Ok(process_withdrawal_request(state, op)?))
-        }
-        "consolidation_request" => {
-            apply::<P, _>(case, name, |state, op, _| Ok(process_consolidation_request(state, op)?))
-        }
+        "block_header" => apply::<P, _>(case, "block", |state, block, _| {
+            process_block_header(state, block)
+        }),
+        "withdrawals" => apply::<P, _>(case, "execution_payload", |state, op, _| {
+            process_withdrawals(state, op)
+        }),
+        "deposit_request" => apply::<P, _>(case, name, |state, op, _| {
+            Ok(process_deposit_request(state, op)?)
+        }),
+        "withdrawal_request" => apply::<P, _>(case, name, |state, op, _| {
+            Ok(process_withdrawal_request(state, op)?)
+        }),
+        "consolidation_request" => apply::<P, _>(case, name, |state, op, _| {
+            Ok(process_consolidation_request(state, op)?)
+        }),
         "execution_payload" => {
             let (body, engine) = (case.ssz("body")?, case.yaml::<Execution>("execution")?);
             case.check_transition::<P>(["pre", "post"], |state| {
                 process_execution_payload(state, &body)?;
-                ensure!(engine.execution_valid, "the execution layer refused the payload");
+                ensure!(
+                    engine.execution_valid,
+                    "the execution layer refused the payload"
+                );
                 Ok(())
             })
         }

@@ -12,17 +12,27 @@ struct Expected {
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     let state = case.state::<P>("pre")?;
-    let deltas = case
-        .meta()?
-        .epoch
-        .map_or_else(|| get_attestation_deltas(&state), |epoch| get_window_deltas(&state, epoch))?;
+    let deltas = case.meta()?.epoch.map_or_else(
+        || get_attestation_deltas(&state),
+        |epoch| get_window_deltas(&state, epoch),
+    )?;
     let check = |file: &str, part: fn(&Deltas) -> Delta| {
-        let (rewards, penalties) = deltas.iter().map(part).map(|delta| (delta.reward, delta.penalty)).unzip();
-        ensure!(case.ssz::<Expected>(file)? == Expected { rewards, penalties }, "the {file} differ");
+        let (rewards, penalties) = deltas
+            .iter()
+            .map(part)
+            .map(|delta| (delta.reward, delta.penalty))
+            .unzip();
+        ensure!(
+            case.ssz::<Expected>(file)? == Expected { rewards, penalties },
+            "the {file} differ"
+        );
         Ok(())
     };
     check("source_deltas", |deltas| deltas.flags[0])?;
     check("target_deltas", |deltas| deltas.flags[1])?;
     check("head_deltas", |deltas| deltas.flags[2])?;
-    check("inactivity_penalty_deltas", |deltas| Delta { reward: 0, penalty: deltas.inactivity_penalty })
+    check("inactivity_penalty_deltas", |deltas| Delta {
+        reward: 0,
+        penalty: deltas.inactivity_penalty,
+    })
 }

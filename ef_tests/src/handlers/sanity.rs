@@ -13,17 +13,23 @@ pub(super) fn run_slots<P: Preset>(case: &Case<'_>) -> Result<()> {
 
 pub(super) fn run_blocks<P: Preset>(case: &Case<'_>) -> Result<()> {
     let meta = case.meta()?;
-    let blocks: Vec<SignedBeaconBlock<P>> =
-        (0..meta.blocks_count).map(|number| case.ssz(&format!("blocks_{number}"))).collect::<Result<_>>()?;
+    let blocks: Vec<SignedBeaconBlock<P>> = (0..meta.blocks_count)
+        .map(|number| case.ssz(&format!("blocks_{number}")))
+        .collect::<Result<_>>()?;
     let (last, earlier) = blocks.split_last().context("the case has no blocks")?;
     let mut applied_earlier = false;
     case.check_transition(["pre", "post"], |state| {
-        earlier.iter().try_for_each(|block| state_transition(state, block, meta.signatures()))?;
+        earlier
+            .iter()
+            .try_for_each(|block| state_transition(state, block, meta.signatures()))?;
         applied_earlier = true;
         Ok(state_transition(state, last, meta.signatures())?)
     })?;
     // Some official cases put the invalid block first. Ours never do.
-    ensure!(applied_earlier || case.fork != "wonderboom", "a block before the last was refused");
+    ensure!(
+        applied_earlier || case.fork != "wonderboom",
+        "a block before the last was refused"
+    );
     Ok(())
 }
 

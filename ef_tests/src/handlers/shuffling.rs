@@ -13,12 +13,16 @@ struct Mapping {
 }
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
-    let Mapping { seed, count, mapping } = case.yaml("mapping")?;
+    let Mapping {
+        seed,
+        count,
+        mapping,
+    } = case.yaml("mapping")?;
     let mut list: Vec<_> = (0..count).collect();
     shuffle(&mut list, &seed, P::SHUFFLE_ROUND_COUNT);
     ensure!(list == mapping, "the shuffled list differs");
-    let one_by_one =
-        (0..count).filter_map(|index| compute_shuffled_index(index, count, &seed, P::SHUFFLE_ROUND_COUNT));
+    let one_by_one = (0..count)
+        .filter_map(|index| compute_shuffled_index(index, count, &seed, P::SHUFFLE_ROUND_COUNT));
     ensure!(one_by_one.eq(mapping), "a shuffled index differs");
     Ok(())
 }

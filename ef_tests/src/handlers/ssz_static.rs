@@ -38,16 +38,27 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     }
 }
 
-fn check<T: Encode + Decode + TreeHash + Serialize + DeserializeOwned>(case: &Case<'_>) -> Result<()> {
+fn check<T: Encode + Decode + TreeHash + Serialize + DeserializeOwned>(
+    case: &Case<'_>,
+) -> Result<()> {
     let bytes = case.ssz_bytes("serialized")?;
     let decoded = T::from_ssz_bytes(&bytes).map_err(|error| anyhow!("cannot decode: {error:?}"))?;
     ensure!(
         decoded.as_ssz_bytes() == bytes && decoded.ssz_bytes_len() == bytes.len(),
         "it encodes to other bytes"
     );
-    ensure!(decoded.tree_hash_root() == case.yaml::<Roots>("roots")?.root, "the root differs");
-    ensure!(case.yaml::<T>("value")?.as_ssz_bytes() == bytes, "the YAML value encodes to other bytes");
+    ensure!(
+        decoded.tree_hash_root() == case.yaml::<Roots>("roots")?.root,
+        "the root differs"
+    );
+    ensure!(
+        case.yaml::<T>("value")?.as_ssz_bytes() == bytes,
+        "the YAML value encodes to other bytes"
+    );
     let through_json: T = serde_json::from_slice(&serde_json::to_vec(&decoded)?)?;
-    ensure!(through_json.as_ssz_bytes() == bytes, "it does not survive JSON");
+    ensure!(
+        through_json.as_ssz_bytes() == bytes,
+        "it does not survive JSON"
+    );
     Ok(())
 }

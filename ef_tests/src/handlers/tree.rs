@@ -54,7 +54,10 @@ struct Seat {
 }
 
 fn tree_at<P: Preset>(state: &State<P>, slot: Slot) -> Result<Tree> {
-    Ok(Tree::new(Arc::new(TreeBasis::of_state(state, slot.epoch::<P>())?), slot))
+    Ok(Tree::new(
+        Arc::new(TreeBasis::of_state(state, slot.epoch::<P>())?),
+        slot,
+    ))
 }
 
 pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
@@ -62,13 +65,20 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
     let keyed = KeyedTree::new(tree_at(&state, slot)?, state.keys().clone(), |kind| {
         state.get_domain(kind, slot.epoch::<P>())
     });
-    let proof = |&Seat { level, index, seat, proof, .. }: &Seat| SeatProof {
+    let proof = |&Seat {
+                     level,
+                     index,
+                     seat,
+                     proof,
+                     ..
+                 }: &Seat| SeatProof {
         committee: CommitteeId { level, index },
         seat,
         proof,
     };
     let proofs: Vec<_> = seats.iter().map(proof).collect();
-    for ((expected, proof), is_genuine) in seats.iter().zip(&proofs).zip(keyed.are_genuine(&proofs)) {
+    for ((expected, proof), is_genuine) in seats.iter().zip(&proofs).zip(keyed.are_genuine(&proofs))
+    {
         let holder = keyed.tree().seats(proof.committee).nth(proof.seat.into());
         let found = (holder, proof.selects(), is_genuine);
         ensure!(
@@ -82,10 +92,19 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
 pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
     let (config, expected) = (case.config::<P>()?, case.yaml::<Fanout>("data")?);
     let fanout = choose_fanout(expected.validators, &config);
-    ensure!(fanout == expected.fanout, "the fanout is {fanout}, not {}", expected.fanout);
+    ensure!(
+        fanout == expected.fanout,
+        "the fanout is {fanout}, not {}",
+        expected.fanout
+    );
     let shape = Shape::new(expected.validators, fanout).context("there is no such tree")?;
-    ensure!(shape.widths() == expected.widths, "the widths are {:?}", shape.widths());
-    let deadlines = (0..=shape.top_level()).map(|level| shape.deadline_ms(level, config.slot_duration_ms));
+    ensure!(
+        shape.widths() == expected.widths,
+        "the widths are {:?}",
+        shape.widths()
+    );
+    let deadlines =
+        (0..=shape.top_level()).map(|level| shape.deadline_ms(level, config.slot_duration_ms));
     ensure!(deadlines.eq(expected.deadlines_ms), "the deadlines differ");
     Ok(())
 }
@@ -95,13 +114,19 @@ pub(super) fn run_assignment<P: Preset>(case: &Case<'_>) -> Result<()> {
     let tree = tree_at(&state, expected.slot)?;
     let shape = tree.shape();
 
-    ensure!(tree.row().eq(expected.row), "the validators stand in another order");
+    ensure!(
+        tree.row().eq(expected.row),
+        "the validators stand in another order"
+    );
     let committee = |id @ CommitteeId { level, index }| Committee {
         level,
         index,
         span: (shape.span(id).start, shape.span(id).end),
         seats: tree.seats(id).collect(),
     };
-    ensure!(shape.committees().map(committee).eq(expected.committees), "the committees differ");
+    ensure!(
+        shape.committees().map(committee).eq(expected.committees),
+        "the committees differ"
+    );
     Ok(())
 }

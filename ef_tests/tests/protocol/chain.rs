@@ -10,8 +10,11 @@ use types::*;
 
 pub(crate) const ETH: u64 = 1_000_000_000;
 
-static KEYS: LazyLock<Vec<PublicKeyBytes>> =
-    LazyLock::new(|| (0..64).map(|index| SecretKey::interop(index).public_key().to_bytes()).collect());
+static KEYS: LazyLock<Vec<PublicKeyBytes>> = LazyLock::new(|| {
+    (0..64)
+        .map(|index| SecretKey::interop(index).public_key().to_bytes())
+        .collect()
+});
 
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Votes {
@@ -21,7 +24,10 @@ pub(crate) struct Votes {
 
 impl Votes {
     pub(crate) fn new(data: VoteData, voters: impl IntoIterator<Item = usize>) -> Self {
-        Self { data, voters: BitSet::from_members(0, voters) }
+        Self {
+            data,
+            voters: BitSet::from_members(0, voters),
+        }
     }
 
     /// The opposite of [`Self::aggregate`].
@@ -34,14 +40,22 @@ impl Votes {
 
     pub(crate) fn aggregate(&self) -> VoteAggregate {
         let participants = bitmap::roaring::encode(&self.voters).try_into().unwrap();
-        VoteAggregate { data: self.data, encoding: 0, participants, signature: SignatureBytes::ZERO }
+        VoteAggregate {
+            data: self.data,
+            encoding: 0,
+            participants,
+            signature: SignatureBytes::ZERO,
+        }
     }
 }
 
 pub(crate) fn config<P: Preset>(window: u64, mode: WindowMode, fork_epoch: u64) -> Config {
     let mut config = Config::devnet(P::NAME);
-    (config.wonderboom_window, config.wonderboom_window_mode, config.wonderboom_fork_epoch) =
-        (window, mode, Epoch(fork_epoch));
+    (
+        config.wonderboom_window,
+        config.wonderboom_window_mode,
+        config.wonderboom_fork_epoch,
+    ) = (window, mode, Epoch(fork_epoch));
     config
 }
 
@@ -55,11 +69,19 @@ pub(crate) struct Tip<P: Preset> {
 
 impl<P: Preset> Tip<P> {
     /// `edit` may change each validator. Its balance is its effective balance.
-    pub(crate) fn genesis(config: Config, validators: usize, edit: impl Fn(usize, &mut Validator)) -> Self {
+    pub(crate) fn genesis(
+        config: Config,
+        validators: usize,
+        edit: impl Fn(usize, &mut Validator),
+    ) -> Self {
         let config = Arc::new(config);
-        let plain =
-            genesis_state::<P>(config.clone(), 0, &KEYS[..validators], ExecutionPayloadHeader::default())
-                .unwrap();
+        let plain = genesis_state::<P>(
+            config.clone(),
+            0,
+            &KEYS[..validators],
+            ExecutionPayloadHeader::default(),
+        )
+        .unwrap();
         let mut state = BeaconState::clone(&plain);
         for index in 0..validators {
             let validator = state.validators.get_mut(index).unwrap();
@@ -68,11 +90,19 @@ impl<P: Preset> Tip<P> {
         }
         let mut state = State::new(state, config).unwrap();
         let block = state_processing::genesis_block(&mut state).unwrap().message;
-        Self { root: block.tree_hash_root(), block, state }
+        Self {
+            root: block.tree_hash_root(),
+            block,
+            state,
+        }
     }
 
     pub(crate) fn even(validators: usize) -> Self {
-        Self::genesis(config::<P>(64, WindowMode::Sliding, 0), validators, |_, _| {})
+        Self::genesis(
+            config::<P>(64, WindowMode::Sliding, 0),
+            validators,
+            |_, _| {},
+        )
     }
 
     pub(crate) fn state_at(&self, slot: u64) -> State<P> {
@@ -85,21 +115,35 @@ impl<P: Preset> Tip<P> {
 
     /// What a validator votes in `slot` if this is its head.
     pub(crate) fn vote(&self, slot: u64) -> VoteData {
-        let source = self
-            .state
-            .votes()
-            .map_or_else(|_| self.state_at(slot).votes().unwrap().justified(), WonderboomState::justified);
-        VoteData { source, target: SlotCheckpoint { slot: Slot(slot), root: self.root } }
+        let source = self.state.votes().map_or_else(
+            |_| self.state_at(slot).votes().unwrap().justified(),
+            WonderboomState::justified,
+        );
+        VoteData {
+            source,
+            target: SlotCheckpoint {
+                slot: Slot(slot),
+                root: self.root,
+            },
+        }
     }
 
     pub(crate) fn votes(&self) -> impl Iterator<Item = Votes> {
-        self.block.body.wonderboom.iter().flat_map(|body| &body.vote_aggregates).map(Votes::of)
+        self.block
+            .body
+            .wonderboom
+            .iter()
+            .flat_map(|body| &body.vote_aggregates)
+            .map(Votes::of)
     }
 
     /// The justified and finalized slots.
     pub(crate) fn checkpoints(&self) -> (u64, u64) {
         let votes = self.state.votes().unwrap();
-        (votes.justified().slot.0, votes.finalized_slot_checkpoint.slot.0)
+        (
+            votes.justified().slot.0,
+            votes.finalized_slot_checkpoint.slot.0,
+        )
     }
 
     pub(crate) fn child(&self, slot: u64, votes: &[Votes]) -> Self {
@@ -113,7 +157,12 @@ impl<P: Preset> Tip<P> {
         votes: &[Votes],
         edit: impl FnOnce(&mut BeaconBlockBody<P>),
     ) -> Result<Self, BlockError> {
-        let vote_aggregates = votes.iter().map(Votes::aggregate).collect::<Vec<_>>().try_into().unwrap();
+        let vote_aggregates = votes
+            .iter()
+            .map(Votes::aggregate)
+            .collect::<Vec<_>>()
+            .try_into()
+            .unwrap();
         let mut body = BeaconBlockBody::<P> {
             randao_reveal: SignatureBytes::right_padding_from(&state.slot.0.to_le_bytes()),
             execution_payload: ExecutionPayload {
@@ -122,14 +171,18 @@ impl<P: Preset> Tip<P> {
                 withdrawals: get_expected_withdrawals(&state)?.try_into().unwrap(),
                 ..ExecutionPayload::default()
             },
-            wonderboom: state
-                .wonderboom
-                .is_some()
-                .then(|| WonderboomBody { vote_aggregates, ..WonderboomBody::default() }),
+            wonderboom: state.wonderboom.is_some().then(|| WonderboomBody {
+                vote_aggregates,
+                ..WonderboomBody::default()
+            }),
             ..BeaconBlockBody::default()
         };
-        (0..P::SYNC_COMMITTEE_SIZE as usize)
-            .for_each(|seat| body.sync_aggregate.sync_committee_bits.set(seat, true).unwrap());
+        (0..P::SYNC_COMMITTEE_SIZE as usize).for_each(|seat| {
+            body.sync_aggregate
+                .sync_committee_bits
+                .set(seat, true)
+                .unwrap()
+        });
         edit(&mut body);
         let mut block = BeaconBlock {
             slot: state.slot,
@@ -140,7 +193,11 @@ impl<P: Preset> Tip<P> {
         };
         process_block(&mut state, &block, &mut Signatures::skip())?;
         block.state_root = state.root()?;
-        Ok(Self { root: block.tree_hash_root(), block, state })
+        Ok(Self {
+            root: block.tree_hash_root(),
+            block,
+            state,
+        })
     }
 
     /// The next slot's block, with the votes of `voters` for this one.
@@ -149,7 +206,11 @@ impl<P: Preset> Tip<P> {
         let votes = Votes::new(self.vote(slot), voters);
         self.child(
             slot + 1,
-            if slot == 0 || votes.voters.is_empty() { &[] } else { std::slice::from_ref(&votes) },
+            if slot == 0 || votes.voters.is_empty() {
+                &[]
+            } else {
+                std::slice::from_ref(&votes)
+            },
         )
     }
 }

@@ -16,7 +16,11 @@ fn healthy(until: u64) -> Tip<Minimal> {
 fn two_thirds_justify_and_one_vote_fewer_does_not() {
     let tip = healthy(5);
     assert_eq!(
-        [tip.checkpoints(), tip.next(0..16).checkpoints(), tip.next(0..15).checkpoints()],
+        [
+            tip.checkpoints(),
+            tip.next(0..16).checkpoints(),
+            tip.next(0..15).checkpoints()
+        ],
         [(4, 3), (5, 4), (4, 3)]
     );
 }
@@ -24,12 +28,31 @@ fn two_thirds_justify_and_one_vote_fewer_does_not() {
 #[test]
 fn votes_for_another_head_or_source_count_for_rewards_only() {
     let tip = healthy(5);
-    let other_head = VoteData { target: SlotCheckpoint { slot: Slot(5), root: Root::ZERO }, ..tip.vote(5) };
-    let older_source = VoteData { source: healthy(4).vote(4).source, ..tip.vote(5) };
+    let other_head = VoteData {
+        target: SlotCheckpoint {
+            slot: Slot(5),
+            root: Root::ZERO,
+        },
+        ..tip.vote(5)
+    };
+    let older_source = VoteData {
+        source: healthy(4).vote(4).source,
+        ..tip.vote(5)
+    };
     for data in [other_head, older_source] {
         let child = tip.child(6, &[Votes::new(data, ALL)]);
         assert_eq!(
-            (child.checkpoints(), child.state.votes().unwrap().votes_at(Slot(5)).unwrap().included.count()),
+            (
+                child.checkpoints(),
+                child
+                    .state
+                    .votes()
+                    .unwrap()
+                    .votes_at(Slot(5))
+                    .unwrap()
+                    .included
+                    .count()
+            ),
             ((4, 3), 24)
         );
     }
@@ -53,24 +76,41 @@ fn the_result_does_not_depend_on_how_votes_are_split_among_blocks() {
             .flat_map(|(data, count)| (0..count).map(|index| (*data, index)))
             .collect();
         single_votes.shuffle(&mut rng);
-        single_votes
-            .sort_by_cached_key(|(data, _)| (seed % 2 == 0).then_some(std::cmp::Reverse(data.target.slot)));
+        single_votes.sort_by_cached_key(|(data, _)| {
+            (seed % 2 == 0).then_some(std::cmp::Reverse(data.target.slot))
+        });
 
         let mut tip = eight.clone();
         for (slot, share) in (9..).zip(single_votes.chunks(rng.random_range(12..=72))) {
             let of = |data: &VoteData| {
-                Votes::new(*data, share.iter().filter(|(voted, _)| voted == data).map(|(_, index)| *index))
+                Votes::new(
+                    *data,
+                    share
+                        .iter()
+                        .filter(|(voted, _)| voted == data)
+                        .map(|(_, index)| *index),
+                )
             };
-            let mut aggregates: Vec<_> =
-                pending.iter().map(of).filter(|votes| !votes.voters.is_empty()).collect();
+            let mut aggregates: Vec<_> = pending
+                .iter()
+                .map(of)
+                .filter(|votes| !votes.voters.is_empty())
+                .collect();
             aggregates.shuffle(&mut rng);
             tip = tip.child(slot, &aggregates);
         }
         // Source 5 is final by the link to 7 or to 8, if the slots in between are justified.
         let [six, seven, eight] = counts.map(|count| count >= 16);
-        let justified =
-            [(eight, 8), (seven, 7), (six, 6), (true, 5)].into_iter().find(|(quorum, _)| *quorum).unwrap().1;
-        assert_eq!(tip.checkpoints(), (justified, if six && seven { 5 } else { 4 }), "seed {seed}");
+        let justified = [(eight, 8), (seven, 7), (six, 6), (true, 5)]
+            .into_iter()
+            .find(|(quorum, _)| *quorum)
+            .unwrap()
+            .1;
+        assert_eq!(
+            tip.checkpoints(),
+            (justified, if six && seven { 5 } else { 4 }),
+            "seed {seed}"
+        );
     }
 }
 
@@ -81,7 +121,17 @@ fn a_source_older_than_the_finalized_checkpoint_is_included_and_moves_nothing_ba
     assert_eq!(tip.checkpoints(), (11, 10));
     let child = tip.child(13, &[Votes::new(five.vote(5), [0])]);
     assert_eq!(
-        (child.checkpoints(), child.state.votes().unwrap().votes_at(Slot(5)).unwrap().matching.count()),
+        (
+            child.checkpoints(),
+            child
+                .state
+                .votes()
+                .unwrap()
+                .votes_at(Slot(5))
+                .unwrap()
+                .matching
+                .count()
+        ),
         ((11, 10), 24)
     );
 }
@@ -92,13 +142,16 @@ fn aggregates_that_are_always_late_delay_finality_without_stopping_it() {
         let mut chain = vec![Tip::<Minimal>::even(ALL.len())];
         for slot in 1..60u64 {
             let voted = slot.checked_sub(delay).filter(|voted| *voted > 0);
-            let votes: Vec<_> =
-                voted.map(|voted| Votes::new(chain[voted as usize].vote(voted), ALL)).into_iter().collect();
+            let votes: Vec<_> = voted
+                .map(|voted| Votes::new(chain[voted as usize].vote(voted), ALL))
+                .into_iter()
+                .collect();
             chain.push(chain.last().unwrap().child(slot, &votes));
         }
         // One slot late is a delay of 2, and finality then trails by four.
         assert!(
-            (20..60).all(|slot| chain[slot as usize].checkpoints() == (slot - delay, slot - 2 * delay)),
+            (20..60)
+                .all(|slot| chain[slot as usize].checkpoints() == (slot - delay, slot - 2 * delay)),
             "delay {delay}"
         );
     }
@@ -109,7 +162,11 @@ fn justification_that_advances_without_finalization_starts_the_leak() {
     // 40% vote only in even slots, so no two slots in a row are justified.
     let mut tip = healthy(5);
     while tip.state.slot.0 < 81 {
-        tip = tip.next(if tip.state.slot.0.is_multiple_of(2) { ALL } else { 0..14 });
+        tip = tip.next(if tip.state.slot.0.is_multiple_of(2) {
+            ALL
+        } else {
+            0..14
+        });
     }
     assert_eq!(
         (
@@ -120,7 +177,11 @@ fn justification_that_advances_without_finalization_starts_the_leak() {
         ((80, 3), Epoch(10), Epoch(0))
     );
     assert!(
-        tip.state.inactivity_scores.iter().enumerate().all(|(index, score)| (*score > 0) == (index >= 14))
+        tip.state
+            .inactivity_scores
+            .iter()
+            .enumerate()
+            .all(|(index, score)| (*score > 0) == (index >= 14))
     );
     assert_eq!(tip.next(ALL).checkpoints(), (81, 80));
 }
@@ -129,5 +190,11 @@ fn justification_that_advances_without_finalization_starts_the_leak() {
 fn a_source_stays_usable_however_long_finality_stalls() {
     let tip = (0..200).fold(healthy(5), |tip, _| tip.next(0..12));
     assert_eq!(tip.checkpoints(), (4, 3));
-    assert_eq!([tip.next(ALL).checkpoints(), tip.next(ALL).next(ALL).checkpoints()], [(205, 3), (206, 205)]);
+    assert_eq!(
+        [
+            tip.next(ALL).checkpoints(),
+            tip.next(ALL).next(ALL).checkpoints()
+        ],
+        [(205, 3), (206, 205)]
+    );
 }

@@ -34,7 +34,10 @@ impl World {
         config.wonderboom_carried_votes = carries_votes;
         let genesis = Tip::genesis(config, VALIDATORS, |_, _| {});
         let mut world = Self {
-            store: ForkChoice::new(SlotCheckpoint { slot: Slot(0), root: genesis.root }),
+            store: ForkChoice::new(SlotCheckpoint {
+                slot: Slot(0),
+                root: genesis.root,
+            }),
             blocks: [(genesis.root, genesis)].into(),
             slot: 1,
             pool: Vec::new(),
@@ -51,15 +54,20 @@ impl World {
     }
 
     fn is_canonical(&self, root: Root) -> bool {
-        let Tip { state, root: head, .. } = self.head();
-        let mut chain =
-            std::iter::successors(Some(*head), |root| Some(self.blocks.get(root)?.block.parent_root));
+        let Tip {
+            state, root: head, ..
+        } = self.head();
+        let mut chain = std::iter::successors(Some(*head), |root| {
+            Some(self.blocks.get(root)?.block.parent_root)
+        });
         self.blocks[&root].block.slot <= state.slot && chain.any(|ancestor| ancestor == root)
     }
 
     fn publish(&mut self, tip: Tip<Minimal>) {
         let is_timely = tip.block.slot.0 == self.slot;
-        self.store.on_executed_block(tip.root, &tip.block, &tip.state, is_timely, Slot(self.slot)).unwrap();
+        self.store
+            .on_executed_block(tip.root, &tip.block, &tip.state, is_timely, Slot(self.slot))
+            .unwrap();
         self.blocks.insert(tip.root, tip);
     }
 
@@ -74,8 +82,15 @@ impl World {
 
     fn vote_for(&mut self, data: VoteData) {
         let (locked, source) = self.locked.clone();
-        let locked = if source.slot > data.source.slot { locked } else { 0..0 };
-        let free = Votes::new(data, self.online.clone().filter(|index| !locked.contains(index)));
+        let locked = if source.slot > data.source.slot {
+            locked
+        } else {
+            0..0
+        };
+        let free = Votes::new(
+            data,
+            self.online.clone().filter(|index| !locked.contains(index)),
+        );
         self.end_slot(vec![free, Votes::new(VoteData { source, ..data }, locked)]);
     }
 
@@ -86,7 +101,9 @@ impl World {
             let parent = self.head();
             let state = parent.state_at(self.slot);
             let mut votes = self.pool.clone();
-            votes.retain(|votes| state_processing::block::validate_vote_data(&state, &votes.data).is_ok());
+            votes.retain(|votes| {
+                state_processing::block::validate_vote_data(&state, &votes.data).is_ok()
+            });
             votes.extend(get_proof(&self.store, &self.blocks, &state));
             let tip = parent.build(state, &votes, |_| {}).unwrap();
             root = tip.root;
@@ -109,7 +126,11 @@ impl World {
     /// Whether the head's chain has the last slot's votes of everyone online as matching ones.
     fn is_everyone_matching(&self) -> bool {
         let state = &self.head().state;
-        let record = state.votes().unwrap().votes_at(state.slot.saturating_sub(1)).unwrap();
+        let record = state
+            .votes()
+            .unwrap()
+            .votes_at(state.slot.saturating_sub(1))
+            .unwrap();
         record.matching.iter().eq(self.online.clone())
     }
 }
@@ -117,16 +138,27 @@ impl World {
 #[test]
 fn honest_blocks_stay_and_take_over_the_proof_while_that_can_be_done() {
     // The slot is still open, closed, or forgotten.
-    for (carries_votes, delay, is_carried) in
-        [(true, 3, true), (true, 40, true), (true, 70, false), (false, 3, true), (false, 40, false)]
-    {
+    for (carries_votes, delay, is_carried) in [
+        (true, 3, true),
+        (true, 40, true),
+        (true, 70, false),
+        (false, 3, true),
+        (false, 40, false),
+    ] {
         let mut world = World::new(carries_votes, ONLINE);
         let withheld = world.withhold();
         let honest = world.run(delay);
         world.publish(withheld);
-        assert_eq!((world.store.justified().slot, world.head().root), (Slot(10), honest));
+        assert_eq!(
+            (world.store.justified().slot, world.head().root),
+            (Slot(10), honest)
+        );
         world.run(1);
-        assert_eq!(world.head().checkpoints(), (if is_carried { 10 } else { 0 }, 0), "after {delay} slots");
+        assert_eq!(
+            world.head().checkpoints(),
+            (if is_carried { 10 } else { 0 }, 0),
+            "after {delay} slots"
+        );
         world.run(20);
         assert!(world.is_canonical(honest) && world.is_everyone_matching());
     }
@@ -150,7 +182,15 @@ fn a_leak_ends_although_the_attack_is_repeated() {
         world.publish(withheld);
         world.run(3);
         assert!(world.is_canonical(honest), "slot {}", world.slot);
-        assert!(world.head().state.inactivity_scores.iter().take(ONLINE.end).all(|score| *score == 0));
+        assert!(
+            world
+                .head()
+                .state
+                .inactivity_scores
+                .iter()
+                .take(ONLINE.end)
+                .all(|score| *score == 0)
+        );
         attacks += 1;
     }
     world.run(3);
@@ -172,17 +212,28 @@ fn outcome_with(locked: usize, carries_votes: bool) -> (bool, bool) {
 
 #[test]
 fn a_carried_proof_lets_in_those_who_have_used_the_source() {
-    assert_eq!([outcome_with(11, true), outcome_with(30, true)], [(true, true); 2]);
+    assert_eq!(
+        [outcome_with(11, true), outcome_with(30, true)],
+        [(true, true); 2]
+    );
 }
 
 #[test]
 fn without_a_proof_the_blocks_give_way_only_to_over_a_third_of_the_voting_stake() {
-    assert_eq!([outcome_with(11, false), outcome_with(12, false)], [(true, false), (false, true)]);
+    assert_eq!(
+        [outcome_with(11, false), outcome_with(12, false)],
+        [(true, false), (false, true)]
+    );
 }
 
 /// The attacker completes slot 10's quorum in a block at `slot`, which a third of the voters see in time.
 /// The next block may slash it. Returns whether all their votes count again afterwards.
-fn recovers_from_split(carries_votes: bool, slot: u64, slashes: bool, heeds_fragility: bool) -> bool {
+fn recovers_from_split(
+    carries_votes: bool,
+    slot: u64,
+    slashes: bool,
+    heeds_fragility: bool,
+) -> bool {
     let mut world = World::new(carries_votes, ONLINE);
     let quorum = Votes::new(world.pool[0].data, 0..=ATTACKER);
     world.run(slot - world.slot);
@@ -196,14 +247,27 @@ fn recovers_from_split(carries_votes: bool, slot: u64, slashes: bool, heeds_frag
         block.vote(slot)
     };
     world.locked = (0..11, vote.source);
-    world.end_slot(vec![Votes::new(vote, 0..11), Votes::new(parent.vote(slot), 11..ONLINE.end)]);
+    world.end_slot(vec![
+        Votes::new(vote, 0..11),
+        Votes::new(parent.vote(slot), 11..ONLINE.end),
+    ]);
 
     if slashes {
-        let [vote_1, vote_2] = [vote, parent.vote(slot)].map(|data| Votes::new(data, [ATTACKER]).aggregate());
+        let [vote_1, vote_2] =
+            [vote, parent.vote(slot)].map(|data| Votes::new(data, [ATTACKER]).aggregate());
         let add_evidence = |body: &mut BeaconBlockBody<Minimal>| {
-            body.wonderboom.as_mut().unwrap().vote_slashings.push(VoteSlashing { vote_1, vote_2 }).unwrap();
+            body.wonderboom
+                .as_mut()
+                .unwrap()
+                .vote_slashings
+                .push(VoteSlashing { vote_1, vote_2 })
+                .unwrap();
         };
-        world.publish(parent.build(parent.state_at(world.slot), &[], add_evidence).unwrap());
+        world.publish(
+            parent
+                .build(parent.state_at(world.slot), &[], add_evidence)
+                .unwrap(),
+        );
         world.vote_for(world.head().vote(world.slot));
     }
     world.run(20);
@@ -229,7 +293,10 @@ fn a_quorum_completed_at_the_last_moment_locks_nobody_out() {
 
 #[test]
 fn one_slashing_voids_a_proof_only_without_carried_votes() {
-    assert_eq!([true, false].map(|carries| recovers_from_split(carries, 12, true, true)), [true, false]);
+    assert_eq!(
+        [true, false].map(|carries| recovers_from_split(carries, 12, true, true)),
+        [true, false]
+    );
 }
 
 #[test]
@@ -257,7 +324,10 @@ fn orphan_quorum_reorgs(stake: usize, equivocates: bool) -> bool {
 
     world.publish(parent.child(world.slot, &[]));
     world.vote_for(world.head().vote(world.slot));
-    let withheld = orphan.child(world.slot, &[Votes::new(for_it, (0..seeing).chain(attackers))]);
+    let withheld = orphan.child(
+        world.slot,
+        &[Votes::new(for_it, (0..seeing).chain(attackers))],
+    );
     world.vote_for(world.head().vote(world.slot));
     let honest = world.run(20);
     world.publish(withheld);

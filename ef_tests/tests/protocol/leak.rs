@@ -11,7 +11,8 @@ const FAULT_BEGINS: u64 = 20;
 /// Runs from a healthy chain, through the leak, until it is healthy again. `faulty_votes` says
 /// whether a faulty validator votes in a slot. Every balance is held to the ledger throughout.
 fn leak_restores_finality(mode: WindowMode, faulty_votes: impl Fn(usize, u64) -> bool) {
-    let mut tip = Tip::<Minimal>::genesis(config::<Minimal>(64, mode, 0), VALIDATORS, |_, _| {}).next([]);
+    let mut tip =
+        Tip::<Minimal>::genesis(config::<Minimal>(64, mode, 0), VALIDATORS, |_, _| {}).next([]);
     let mut ledger = Ledger::new(&tip.state, tip.state.config());
     ledger.on_block(&tip.state, &tip.block, &[], &[]);
     let mut stalled_slots = 0;
@@ -24,24 +25,41 @@ fn leak_restores_finality(mode: WindowMode, faulty_votes: impl Fn(usize, u64) ->
         ledger.on_slot_end(&tip.state);
         tip = tip.build(state.clone(), &votes, |_| {}).unwrap();
         ledger.on_block(&state, &tip.block, &votes, &[]);
-        assert!(tip.state.balances.iter().eq(&ledger.balances), "slot {slot}");
+        assert!(
+            tip.state.balances.iter().eq(&ledger.balances),
+            "slot {slot}"
+        );
         assert!(
             (0..HONEST).all(|index| ledger.balances[index] >= before[index]),
             "an honest validator lost Gwei in slot {slot}"
         );
-        assert!(tip.state.inactivity_scores.iter().take(HONEST).all(|score| *score == 0));
+        assert!(
+            tip.state
+                .inactivity_scores
+                .iter()
+                .take(HONEST)
+                .all(|score| *score == 0)
+        );
 
         match tip.checkpoints() {
-            (_, finalized) if slot >= FAULT_BEGINS && finalized == FAULT_BEGINS - 2 => stalled_slots += 1,
+            (_, finalized) if slot >= FAULT_BEGINS && finalized == FAULT_BEGINS - 2 => {
+                stalled_slots += 1
+            }
             checkpoints if slot > FAULT_BEGINS && checkpoints == (slot, slot - 1) => break,
             _ => assert!(slot < 40_000, "finality did not return"),
         }
     }
     // The honest 384 ETH are two thirds once the other eight are down to 24 ETH each.
     let stake = |validators: std::ops::Range<usize>| {
-        tip.state.stake_of(&BitSet::from_members(0, validators)).unwrap() / ETH
+        tip.state
+            .stake_of(&BitSet::from_members(0, validators))
+            .unwrap()
+            / ETH
     };
-    assert_eq!((stake(0..HONEST), stake(HONEST..VALIDATORS) <= 8 * 24), (384, true));
+    assert_eq!(
+        (stake(0..HONEST), stake(HONEST..VALIDATORS) <= 8 * 24),
+        (384, true)
+    );
     assert!(stalled_slots > 8 * 1000, "{stalled_slots}");
     assert!(
         (0..20)
@@ -62,5 +80,7 @@ fn with_40_percent_offline_finality_stops_and_returns() {
 #[test]
 fn with_40_percent_voting_once_per_window_finality_stops_and_returns() {
     // They are never uncovered, so only the leak's own test of matching votes can catch them.
-    leak_restores_finality(WindowMode::Fixed, |index, slot| slot % 64 == (index - HONEST) as u64 * 8);
+    leak_restores_finality(WindowMode::Fixed, |index, slot| {
+        slot % 64 == (index - HONEST) as u64 * 8
+    });
 }

@@ -37,7 +37,9 @@ struct Registry {
 impl Registry {
     fn of<P: Preset>(state: &BeaconState<P>) -> Self {
         let (validators, epoch) = (state.validators.to_vec(), state.slot.0 / P::SLOTS_PER_EPOCH);
-        let active = validators.iter().filter(|it| (it.activation_epoch.0..it.exit_epoch.0).contains(&epoch));
+        let active = validators
+            .iter()
+            .filter(|it| (it.activation_epoch.0..it.exit_epoch.0).contains(&epoch));
         let total: u64 = active.map(|it| it.effective_balance).sum();
         let is_leaking = epoch > state.finalized_checkpoint.epoch.0 + 1 + 4;
         Self {
@@ -73,7 +75,11 @@ impl Ledger {
             k: config.wonderboom_window,
             mode: config.wonderboom_window_mode,
             fork_slot: config.wonderboom_fork_epoch.0 * P::SLOTS_PER_EPOCH,
-            balances: genesis.validators.iter().map(|it| it.effective_balance).collect(),
+            balances: genesis
+                .validators
+                .iter()
+                .map(|it| it.effective_balance)
+                .collect(),
             scores: vec![0; count],
             included: vec![BTreeSet::new(); count],
             matching: vec![BTreeSet::new(); count],
@@ -116,7 +122,11 @@ impl Ledger {
             / self.slots_per_epoch
             / P::SYNC_COMMITTEE_SIZE;
         for key in &state.current_sync_committee.pubkeys {
-            self.balances[registry.validators.iter().position(|it| it.pubkey == *key).unwrap()] += per_seat;
+            self.balances[registry
+                .validators
+                .iter()
+                .position(|it| it.pubkey == *key)
+                .unwrap()] += per_seat;
             self.balances[proposer] += per_seat * 8 / (64 - 8);
         }
     }
@@ -136,15 +146,17 @@ impl Ledger {
             }
         }
         while slot >= self.fork_slot
-            && self.slots_of(self.next_unsettled).all(|t| self.last_vote_for(t) + length <= slot)
+            && self
+                .slots_of(self.next_unsettled)
+                .all(|t| self.last_vote_for(t) + length <= slot)
         {
             self.settle(&registry);
             self.next_unsettled += 1;
         }
         for (index, it) in registry.validators.iter().enumerate() {
             if it.slashed && epoch + P::EPOCHS_PER_SLASHINGS_VECTOR / 2 == it.withdrawable_epoch.0 {
-                self.balances[index] -=
-                    3 * self.slashed_balance / registry.active_increments * registry.increments(index);
+                self.balances[index] -= 3 * self.slashed_balance / registry.active_increments
+                    * registry.increments(index);
             }
         }
     }
@@ -159,18 +171,26 @@ impl Ledger {
     }
 
     fn last_vote_for(&self, slot: u64) -> u64 {
-        if self.mode == WindowMode::Sliding { slot } else { *self.fixed_window(slot).end() }
+        if self.mode == WindowMode::Sliding {
+            slot
+        } else {
+            *self.fixed_window(slot).end()
+        }
     }
 
     fn is_covered(&self, index: usize, validator: &Validator, slot: u64) -> bool {
         let voted = |target: u64| self.included[index].contains(&target);
         let is_active = |slot: u64| {
-            (validator.activation_epoch.0..validator.exit_epoch.0).contains(&(slot / self.slots_per_epoch))
+            (validator.activation_epoch.0..validator.exit_epoch.0)
+                .contains(&(slot / self.slots_per_epoch))
         };
         match self.mode {
             WindowMode::Sliding => {
-                let free = [self.fork_slot, validator.activation_epoch.0 * self.slots_per_epoch]
-                    .map(|first| first as i64 - 1);
+                let free = [
+                    self.fork_slot,
+                    validator.activation_epoch.0 * self.slots_per_epoch,
+                ]
+                .map(|first| first as i64 - 1);
                 (slot as i64 - self.k as i64 + 1..=slot as i64)
                     .rev()
                     .any(|target| free.contains(&target) || (target >= 0 && voted(target as u64)))
@@ -194,27 +214,38 @@ impl Ledger {
                 }
             }
         }
-        let covered: u64 = (0..c.len()).map(|index| c[index] * registry.increments(index)).sum();
+        let covered: u64 = (0..c.len())
+            .map(|index| c[index] * registry.increments(index))
+            .sum();
 
         for index in registry.eligible(epoch) {
-            let (validator, base_reward) = (&registry.validators[index], registry.base_reward(index));
-            let matched =
-                self.slots_of(epoch).filter(|slot| self.matching[index].contains(slot)).count() as u64;
+            let (validator, base_reward) =
+                (&registry.validators[index], registry.base_reward(index));
+            let matched = self
+                .slots_of(epoch)
+                .filter(|slot| self.matching[index].contains(slot))
+                .count() as u64;
             let inactive = if registry.is_leaking {
                 validator.slashed || 4 * matched < 3 * length
             } else {
                 c[index] == 0
             };
             let score = &mut self.scores[index];
-            *score = if inactive { *score + 4 } else { score.saturating_sub(1) };
+            *score = if inactive {
+                *score + 4
+            } else {
+                score.saturating_sub(1)
+            };
             *score = score.saturating_sub(if registry.is_leaking { 0 } else { 16 });
 
             let balance = &mut self.balances[index];
             for (flag, weight) in FLAG_WEIGHTS.into_iter().enumerate() {
                 if !registry.is_leaking {
-                    let numerator = u128::from(base_reward * weight * c[index]) * u128::from(covered);
-                    *balance +=
-                        (numerator / u128::from(64 * length * length * registry.active_increments)) as u64;
+                    let numerator =
+                        u128::from(base_reward * weight * c[index]) * u128::from(covered);
+                    *balance += (numerator
+                        / u128::from(64 * length * length * registry.active_increments))
+                        as u64;
                 }
                 if flag < 2 {
                     *balance -= base_reward * weight * (length - c[index]) / (64 * length);

@@ -45,8 +45,14 @@ impl Network {
         Self::starting_from(Tip::even(count), validators)
     }
 
-    pub(crate) fn starting_from(genesis: Tip<Minimal>, validators: impl IntoIterator<Item = usize>) -> Self {
-        let store = ForkChoice::new(SlotCheckpoint { slot: Slot(0), root: genesis.root });
+    pub(crate) fn starting_from(
+        genesis: Tip<Minimal>,
+        validators: impl IntoIterator<Item = usize>,
+    ) -> Self {
+        let store = ForkChoice::new(SlotCheckpoint {
+            slot: Slot(0),
+            root: genesis.root,
+        });
         let node = |validator| Node {
             validator,
             store: store.clone(),
@@ -96,26 +102,39 @@ impl Network {
 
     fn deliver(&mut self) {
         let later = self.in_flight.split_off(&(self.tick + 1));
-        for (to, message) in std::mem::replace(&mut self.in_flight, later).into_values().flatten() {
+        for (to, message) in std::mem::replace(&mut self.in_flight, later)
+            .into_values()
+            .flatten()
+        {
             self.receive(to, message);
         }
     }
 
     pub(crate) fn receive(&mut self, to: usize, message: Message) {
-        let (slot, is_first_tick, node) =
-            (Slot(self.slot()), self.tick.is_multiple_of(TICKS_PER_SLOT), &mut self.nodes[to]);
+        let (slot, is_first_tick, node) = (
+            Slot(self.slot()),
+            self.tick.is_multiple_of(TICKS_PER_SLOT),
+            &mut self.nodes[to],
+        );
         match message {
             Message::Vote(data, validator) => node.pool.entry(data).or_default().insert(validator),
             Message::Block(root) => node.waiting.push(root),
         }
-        while let Some(at) = node
-            .waiting
-            .iter()
-            .position(|root| node.store.tree().get(&self.blocks[root].block.parent_root).is_some())
-        {
+        while let Some(at) = node.waiting.iter().position(|root| {
+            node.store
+                .tree()
+                .get(&self.blocks[root].block.parent_root)
+                .is_some()
+        }) {
             let Tip { root, block, state } = &self.blocks[&node.waiting.swap_remove(at)];
             // It is refused if it conflicts with what this node has finalized.
-            _ = node.store.on_executed_block(*root, block, state, is_first_tick && block.slot == slot, slot);
+            _ = node.store.on_executed_block(
+                *root,
+                block,
+                state,
+                is_first_tick && block.slot == slot,
+                slot,
+            );
         }
     }
 
@@ -124,17 +143,27 @@ impl Network {
         let (slot, node) = (Slot(self.slot()), &mut self.nodes[of]);
         node.pool.retain(|data, _| data.target.slot.0 + 8 >= slot.0);
         // As in the beacon node, fork choice gets gossiped votes for two slots. Later ones come only in blocks.
-        let recent = node.pool.iter().filter(|(data, _)| data.target.slot.0 + 2 >= slot.0);
+        let recent = node
+            .pool
+            .iter()
+            .filter(|(data, _)| data.target.slot.0 + 2 >= slot.0);
         recent.for_each(|(data, voters)| node.store.on_vote_data(*data, voters, slot));
         let scale = &self.blocks[&node.store.justified().root].state;
-        [node.store.head(slot, scale), node.store.heaviest(slot, scale)]
+        [
+            node.store.head(slot, scale),
+            node.store.heaviest(slot, scale),
+        ]
     }
 
     fn vote(&mut self, from: usize) -> Option<Message> {
         let [head, _] = self.heads(from);
         let mut data = get_vote(&self.nodes[from].store, &self.blocks, head, self.slot());
         let node = &mut self.nodes[from];
-        if let Some(last) = node.signed.last().filter(|last| data.source.slot < last.source.slot) {
+        if let Some(last) = node
+            .signed
+            .last()
+            .filter(|last| data.source.slot < last.source.slot)
+        {
             node.locked_out += 1;
             data.source = last.source;
         }
@@ -145,7 +174,9 @@ impl Network {
     fn propose(&mut self, from: usize) -> Option<Message> {
         let [head, heaviest] = self.heads(from);
         let justified = self.nodes[from].store.justified().slot.0;
-        let on_heaviest = (heaviest != head).then(|| self.build_if_due(from, heaviest)).flatten();
+        let on_heaviest = (heaviest != head)
+            .then(|| self.build_if_due(from, heaviest))
+            .flatten();
         let tip = on_heaviest
             .filter(|tip| tip.checkpoints().0 >= justified)
             .or_else(|| self.build_if_due(from, head))?;
@@ -154,8 +185,11 @@ impl Network {
 
     fn build_if_due(&self, from: usize, parent: Root) -> Option<Tip<Minimal>> {
         let (parent, slot) = (&self.blocks[&parent], Slot(self.slot()));
-        let proposer =
-            parent.state.proposer_at(slot).or_else(|_| parent.state_at(slot.0).proposer_at(slot)).unwrap();
+        let proposer = parent
+            .state
+            .proposer_at(slot)
+            .or_else(|_| parent.state_at(slot.0).proposer_at(slot))
+            .unwrap();
         (proposer.as_usize() == self.nodes[from].validator).then(|| self.build(from, parent.root))
     }
 
@@ -163,15 +197,27 @@ impl Network {
     pub(crate) fn build(&self, from: usize, parent: Root) -> Tip<Minimal> {
         let parent = &self.blocks[&parent];
         let state = parent.state_at(self.slot());
-        let useful = self.nodes[from].pool.iter().filter(|(data, voters)| adds_votes(&state, data, voters));
-        let mut votes: Vec<_> =
-            useful.map(|(data, voters)| Votes { data: *data, voters: voters.clone() }).collect();
-        votes.sort_by_key(|votes| std::cmp::Reverse((votes.voters.count(), votes.data.target.slot)));
+        let useful = self.nodes[from]
+            .pool
+            .iter()
+            .filter(|(data, voters)| adds_votes(&state, data, voters));
+        let mut votes: Vec<_> = useful
+            .map(|(data, voters)| Votes {
+                data: *data,
+                voters: voters.clone(),
+            })
+            .collect();
+        votes
+            .sort_by_key(|votes| std::cmp::Reverse((votes.voters.count(), votes.data.target.slot)));
         let proof = get_proof(&self.nodes[from].store, &self.blocks, &state);
         votes.truncate(16 - proof.len());
         votes.extend(proof);
         // The graffiti makes the blocks of two nodes with one key differ.
-        parent.build(state, &votes, |body| body.graffiti = Root::repeat_byte(from as u8)).unwrap()
+        parent
+            .build(state, &votes, |body| {
+                body.graffiti = Root::repeat_byte(from as u8)
+            })
+            .unwrap()
     }
 
     pub(crate) fn add(&mut self, tip: Tip<Minimal>) -> Message {
@@ -182,9 +228,13 @@ impl Network {
 
     /// The checkpoint for `slot` on the chain that ends in `root`.
     pub(crate) fn checkpoint_on(&self, root: Root, slot: Slot) -> SlotCheckpoint {
-        let mut chain =
-            std::iter::successors(self.blocks.get(&root), |tip| self.blocks.get(&tip.block.parent_root));
-        SlotCheckpoint { slot, root: chain.find(|tip| tip.block.slot <= slot).unwrap().root }
+        let mut chain = std::iter::successors(self.blocks.get(&root), |tip| {
+            self.blocks.get(&tip.block.parent_root)
+        });
+        SlotCheckpoint {
+            slot,
+            root: chain.find(|tip| tip.block.slot <= slot).unwrap().root,
+        }
     }
 }
 
@@ -196,7 +246,10 @@ pub(crate) fn get_vote(
     slot: u64,
 ) -> VoteData {
     let source_block = store.source_block(root, Slot(slot), &blocks[&store.justified().root].state);
-    VoteData { source: blocks[&source_block].vote(slot).source, ..blocks[&root].vote(slot) }
+    VoteData {
+        source: blocks[&source_block].vote(slot).source,
+        ..blocks[&root].vote(slot)
+    }
 }
 
 /// What an honest block on `state` takes over from other branches.
@@ -205,15 +258,27 @@ pub(crate) fn get_proof(
     blocks: &HashMap<Root, Tip<Minimal>>,
     state: &State<Minimal>,
 ) -> Vec<Votes> {
-    for (target, holder) in store.tree().justified_after(state.votes().unwrap().justified().slot) {
-        let chain = store.tree().ancestry(&holder).take_while(|block| block.slot > target.slot);
+    for (target, holder) in store
+        .tree()
+        .justified_after(state.votes().unwrap().justified().slot)
+    {
+        let chain = store
+            .tree()
+            .ancestry(&holder)
+            .take_while(|block| block.slot > target.slot);
         let mut lanes: BTreeMap<VoteData, Vec<_>> = BTreeMap::new();
-        for votes in chain.flat_map(|block| blocks[&block.root].votes()).filter(|it| it.data.target == target)
+        for votes in chain
+            .flat_map(|block| blocks[&block.root].votes())
+            .filter(|it| it.data.target == target)
         {
-            lanes.entry(votes.data).or_default().push((votes.voters, SignatureBytes::ZERO));
+            lanes
+                .entry(votes.data)
+                .or_default()
+                .push((votes.voters, SignatureBytes::ZERO));
         }
-        let mut proofs =
-            lanes.iter().map(|(data, lanes)| pack_proof(state, data, lanes, usize::MAX).unwrap());
+        let mut proofs = lanes
+            .iter()
+            .map(|(data, lanes)| pack_proof(state, data, lanes, usize::MAX).unwrap());
         if let Some(proof) = proofs.find(|proof| !proof.is_empty()) {
             return proof.iter().map(Votes::of).collect();
         }

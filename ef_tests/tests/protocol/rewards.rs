@@ -55,7 +55,9 @@ impl Scenario {
             ONCE_PER_WINDOW if self.mode == WindowMode::Fixed => {
                 since_fork % k == (since_fork / k * 5 + 3) % k
             }
-            ONCE_PER_WINDOW | ONCE_PER_WINDOW_AND_LATE | WHALE_ONCE_PER_WINDOW => since_fork % k == k - 1,
+            ONCE_PER_WINDOW | ONCE_PER_WINDOW_AND_LATE | WHALE_ONCE_PER_WINDOW => {
+                since_fork % k == k - 1
+            }
             ABSENT_K_MINUS_1 => !(gap..gap + k - 1).contains(&slot),
             ABSENT_K | WHALE_ABSENT_K => !(gap..gap + k).contains(&slot),
             ABSENT_K_ACROSS_WINDOWS => !(gap + 1..gap + k + 1).contains(&slot),
@@ -77,7 +79,10 @@ impl Scenario {
                         (turnover, turnover.saturating_add(256))
                 }
                 _ if WHALES.contains(&index) => {
-                    (validator.effective_balance, validator.withdrawal_credentials.0[0]) = (2048 * ETH, 2)
+                    (
+                        validator.effective_balance,
+                        validator.withdrawal_credentials.0[0],
+                    ) = (2048 * ETH, 2)
                 }
                 _ => {}
             },
@@ -87,31 +92,50 @@ impl Scenario {
     /// Holds every balance to the ledger after every slot.
     fn run<P: Preset>(&self) -> Ledger {
         let mut tip = self.genesis::<P>();
-        let (mut state, mut ledger) = (tip.state.clone(), Ledger::new(&tip.state, tip.state.config()));
+        let (mut state, mut ledger) = (
+            tip.state.clone(),
+            Ledger::new(&tip.state, tip.state.config()),
+        );
         let mut due: BTreeMap<u64, Vec<Votes>> = BTreeMap::new();
-        while ledger.next_unsettled * self.slots_per_epoch <= self.turnover().max(self.gap()) + 2 * self.k {
+        while ledger.next_unsettled * self.slots_per_epoch
+            <= self.turnover().max(self.gap()) + 2 * self.k
+        {
             let slot = state.slot.0 + 1;
             ledger.on_slot_end(&state);
             state_processing::process_slots(&mut state, Slot(slot)).unwrap();
             let votes = due.remove(&slot).unwrap_or_default();
-            let is_last_chance =
-                votes.iter().any(|votes| votes.data.target.slot.0 + self.slots_per_epoch == slot);
-            let proposer_is_slashed =
-                state.slashed().contains(state.proposer_at(state.slot).unwrap().as_usize());
-            if proposer_is_slashed || (slot % 13 == 12 && slot != self.slashing() && !is_last_chance) {
+            let is_last_chance = votes
+                .iter()
+                .any(|votes| votes.data.target.slot.0 + self.slots_per_epoch == slot);
+            let proposer_is_slashed = state
+                .slashed()
+                .contains(state.proposer_at(state.slot).unwrap().as_usize());
+            if proposer_is_slashed
+                || (slot % 13 == 12 && slot != self.slashing() && !is_last_chance)
+            {
                 assert!(!is_last_chance, "the scenario needs a block at slot {slot}");
                 due.entry(slot + 1).or_default().extend(votes);
             } else {
-                let slashed = if slot == self.slashing() { &[SLASHED][..] } else { &[] };
+                let slashed = if slot == self.slashing() {
+                    &[SLASHED][..]
+                } else {
+                    &[]
+                };
                 tip = tip
                     .build(state.clone(), &votes, |body| {
-                        slashed.iter().for_each(|index| add_double_vote(body, *index))
+                        slashed
+                            .iter()
+                            .for_each(|index| add_double_vote(body, *index))
                     })
                     .unwrap();
                 ledger.on_block(&state, &tip.block, &votes, slashed);
                 state = tip.state.clone();
             }
-            assert_eq!(state.balances.to_vec(), ledger.balances, "{self:?}, slot {slot}");
+            assert_eq!(
+                state.balances.to_vec(),
+                ledger.balances,
+                "{self:?}, slot {slot}"
+            );
             if slot >= self.fork_slot {
                 self.cast_votes(tip.vote(slot), &mut due);
             }
@@ -125,9 +149,15 @@ impl Scenario {
         let (late, prompt): (Vec<_>, Vec<_>) = (0..VALIDATORS)
             .filter(|index| self.votes(*index, slot))
             .partition(|index| *index == ONCE_PER_WINDOW_AND_LATE);
-        for (delay, voters) in [(1, prompt), (2, vec![INCLUDED_TWICE]), (self.slots_per_epoch, late)] {
+        for (delay, voters) in [
+            (1, prompt),
+            (2, vec![INCLUDED_TWICE]),
+            (self.slots_per_epoch, late),
+        ] {
             if !voters.is_empty() {
-                due.entry(slot + delay).or_default().push(Votes::new(data, voters));
+                due.entry(slot + delay)
+                    .or_default()
+                    .push(Votes::new(data, voters));
             }
         }
     }
@@ -150,7 +180,13 @@ impl Scenario {
             // An absence costs only if it holds a whole window. So does a window served in full.
             WindowMode::Fixed => {
                 let across = if k == 1 { gap + 1..gap + 2 } else { 0..0 };
-                (gap..gap + k, across, fork..end, next_window(turnover)..end, fork..window_start(turnover))
+                (
+                    gap..gap + k,
+                    across,
+                    fork..end,
+                    next_window(turnover)..end,
+                    fork..window_start(turnover),
+                )
             }
         };
         let unharmed = [
@@ -169,31 +205,59 @@ impl Scenario {
             (JOINS_AND_NEVER_VOTES, joins),
             (LEAVES_AND_NEVER_VOTES, leaves),
         ];
-        for (index, slots) in unharmed.map(|index| (index, 0..0)).into_iter().chain(harmed) {
-            assert_eq!(ledger.lost[index], Vec::from_iter(slots), "{self:?}, validator {index}");
+        for (index, slots) in unharmed
+            .map(|index| (index, 0..0))
+            .into_iter()
+            .chain(harmed)
+        {
+            assert_eq!(
+                ledger.lost[index],
+                Vec::from_iter(slots),
+                "{self:?}, validator {index}"
+            );
         }
         // It loses even the slots that it voted in, if they were not settled when it was slashed.
-        assert!(ledger.lost[SLASHED].contains(&(self.slashing() - 1)), "{self:?}");
+        assert!(
+            ledger.lost[SLASHED].contains(&(self.slashing() - 1)),
+            "{self:?}"
+        );
     }
 }
 
 fn add_double_vote<P: Preset>(body: &mut BeaconBlockBody<P>, index: usize) {
     let vote = |head| {
-        let target = SlotCheckpoint { slot: Slot(1), root: Root::repeat_byte(head) };
-        Votes::new(VoteData { target, ..VoteData::default() }, [index]).aggregate()
+        let target = SlotCheckpoint {
+            slot: Slot(1),
+            root: Root::repeat_byte(head),
+        };
+        Votes::new(
+            VoteData {
+                target,
+                ..VoteData::default()
+            },
+            [index],
+        )
+        .aggregate()
     };
     body.wonderboom
         .as_mut()
         .unwrap()
         .vote_slashings
-        .push(VoteSlashing { vote_1: vote(1), vote_2: vote(2) })
+        .push(VoteSlashing {
+            vote_1: vote(1),
+            vote_2: vote(2),
+        })
         .unwrap();
 }
 
 fn every_window_matches_the_ledger<P: Preset>(mode: WindowMode) {
     [1, 8, 24, 32, 64, 256].into_par_iter().for_each(|k| {
-        let scenario =
-            Scenario { k, mode, slots_per_epoch: P::SLOTS_PER_EPOCH, fork_slot: 2 * P::SLOTS_PER_EPOCH };
+        let scenario = Scenario {
+            k,
+            mode,
+            slots_per_epoch: P::SLOTS_PER_EPOCH,
+            fork_slot: 2 * P::SLOTS_PER_EPOCH,
+        };
         scenario.check_losses(&scenario.run::<P>());
     });
 }
@@ -214,27 +278,38 @@ fn fixed_windows_match_the_ledger() {
 fn one_lost_slot_costs_what_the_formula_says() {
     // 64 validators of 32 ETH: isqrt(2048e9) = 1431083, so an increment's base reward is
     // 64e9 // 1431083 = 44721, and a validator's is 32 * 44721 = 1431072.
-    let mut tip = Tip::<Minimal>::genesis(config::<Minimal>(2, WindowMode::Sliding, 0), 64, |_, _| {});
+    let mut tip =
+        Tip::<Minimal>::genesis(config::<Minimal>(2, WindowMode::Sliding, 0), 64, |_, _| {});
     while tip.state.slot.0 < 23 {
         // With k = 2, missing slots 10 and 11 leaves slot 11 uncovered.
         let absent = usize::from([10, 11].contains(&tip.state.slot.0));
         tip = tip.next(absent..64);
     }
     let settled = tip.state_at(24);
-    let change = |index| settled.balances.get(index).unwrap() - tip.state.balances.get(index).unwrap();
+    let change =
+        |index| settled.balances.get(index).unwrap() - tip.state.balances.get(index).unwrap();
 
     let covered: u64 = 63 * 8 * 32 + 7 * 32;
     let reward = |weight: u64, c: u64| 1_431_072 * weight * c * covered / (64 * 8 * 8 * 2048);
     let penalty = |weight: u64| 1_431_072 * weight / (64 * 8);
     assert_eq!(change(1), reward(14, 8) + reward(26, 8) + reward(14, 8));
-    assert_eq!(change(0), reward(14, 7) + reward(26, 7) + reward(14, 7) - penalty(14) - penalty(26));
+    assert_eq!(
+        change(0),
+        reward(14, 7) + reward(26, 7) + reward(14, 7) - penalty(14) - penalty(26)
+    );
 }
 
 /// The next Fulu block, with the attestations of both committees of the slot before.
 fn next_under_fulu(tip: &Tip<Minimal>) -> Tip<Minimal> {
-    let (slot, epoch, state) =
-        (tip.state.slot, tip.state.current_epoch(), tip.state_at(tip.state.slot.0 + 1));
-    let target = Checkpoint { epoch, root: state.get_block_root_at_slot(Slot(epoch.0 * 8)).unwrap() };
+    let (slot, epoch, state) = (
+        tip.state.slot,
+        tip.state.current_epoch(),
+        tip.state_at(tip.state.slot.0 + 1),
+    );
+    let target = Checkpoint {
+        epoch,
+        root: state.get_block_root_at_slot(Slot(epoch.0 * 8)).unwrap(),
+    };
     let attestation = Attestation {
         // 64 validators make two committees of four in each slot. The ninth bit marks the length.
         aggregation_bits: ssz::BitList::from_bytes([0xff, 1].as_slice().into()).unwrap(),
@@ -248,7 +323,10 @@ fn next_under_fulu(tip: &Tip<Minimal>) -> Tip<Minimal> {
         },
         signature: SignatureBytes::ZERO,
     };
-    tip.build(state, &[], |body| body.attestations.push(attestation).unwrap()).unwrap()
+    tip.build(state, &[], |body| {
+        body.attestations.push(attestation).unwrap()
+    })
+    .unwrap()
 }
 
 #[test]
@@ -256,10 +334,17 @@ fn full_participation_issues_what_fulu_issues() {
     // Sixteen epochs, between two points at which fixed windows of 64 slots have just been settled.
     let issuance = |mode, fork_epoch, next: &dyn Fn(&Tip<Minimal>) -> Tip<Minimal>| {
         let chain = std::iter::successors(
-            Some(Tip::genesis(config::<Minimal>(64, mode, fork_epoch), 64, |_, _| {})),
+            Some(Tip::genesis(
+                config::<Minimal>(64, mode, fork_epoch),
+                64,
+                |_, _| {},
+            )),
             |tip| Some(next(tip)),
         );
-        let supply: Vec<u64> = chain.map(|tip| tip.state.balances.iter().sum()).take(201).collect();
+        let supply: Vec<u64> = chain
+            .map(|tip| tip.state.balances.iter().sum())
+            .take(201)
+            .collect();
         supply[200] - supply[72]
     };
     let fulu = issuance(WindowMode::Sliding, u64::MAX, &next_under_fulu);
@@ -267,6 +352,9 @@ fn full_participation_issues_what_fulu_issues() {
     assert!((16 * 64 * 1_431_072u64).abs_diff(fulu) < fulu / 10_000);
     for mode in [WindowMode::Sliding, WindowMode::Fixed] {
         // Only the proposer's share is divided differently: by less than a Gwei in each block.
-        assert!(issuance(mode, 0, &|tip| tip.next(0..64)).abs_diff(fulu) < 128, "{mode}");
+        assert!(
+            issuance(mode, 0, &|tip| tip.next(0..64)).abs_diff(fulu) < 128,
+            "{mode}"
+        );
     }
 }

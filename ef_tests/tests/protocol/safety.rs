@@ -29,10 +29,20 @@ fn stormy_network(seed: u64, faulty: usize, carries_votes: bool) -> Network {
         let longest_delay = [0, 0, 1, 3, 10][rng.random_range(0..5)];
         let is_split = rng.random_bool(0.6);
         let withholds = rng.random_bool(0.5);
-        let mut sides: Vec<bool> = (0..VALIDATORS).map(|_| is_split && rng.random_bool(0.5)).collect();
-        sides.extend((0..faulty).map(|twin| is_split && !sides[twin]).collect::<Vec<_>>());
+        let mut sides: Vec<bool> = (0..VALIDATORS)
+            .map(|_| is_split && rng.random_bool(0.5))
+            .collect();
+        sides.extend(
+            (0..faulty)
+                .map(|twin| is_split && !sides[twin])
+                .collect::<Vec<_>>(),
+        );
         network.run_until(end, |now, from, to, _| {
-            let sent = if sides[from] == sides[to] { now } else { end * TICKS_PER_SLOT };
+            let sent = if sides[from] == sides[to] {
+                now
+            } else {
+                end * TICKS_PER_SLOT
+            };
             Some(if from == to {
                 now
             } else if withholds && is_faulty(from) && !is_faulty(to) {
@@ -47,10 +57,17 @@ fn stormy_network(seed: u64, faulty: usize, carries_votes: bool) -> Network {
 
 /// Whether two blocks have finalized checkpoints that cannot be on one chain.
 fn has_conflict(network: &Network) -> bool {
-    let finalized = network.blocks.values().map(|tip| tip.state.votes().unwrap().finalized_slot_checkpoint);
-    let finalized: BTreeSet<_> = finalized.filter(|checkpoint| checkpoint.slot > Slot(0)).collect();
+    let finalized = network
+        .blocks
+        .values()
+        .map(|tip| tip.state.votes().unwrap().finalized_slot_checkpoint);
+    let finalized: BTreeSet<_> = finalized
+        .filter(|checkpoint| checkpoint.slot > Slot(0))
+        .collect();
     finalized.last().is_some_and(|highest| {
-        finalized.iter().any(|other| network.checkpoint_on(highest.root, other.slot) != *other)
+        finalized
+            .iter()
+            .any(|other| network.checkpoint_on(highest.root, other.slot) != *other)
     })
 }
 
@@ -58,18 +75,31 @@ fn has_conflict(network: &Network) -> bool {
 fn convicted(network: &Network) -> BitSet {
     let mut seen: BTreeMap<VoteData, BitSet> = BTreeMap::new();
     for votes in network.blocks.values().flat_map(Tip::votes) {
-        seen.entry(votes.data).or_default().union_with(&votes.voters);
+        seen.entry(votes.data)
+            .or_default()
+            .union_with(&votes.voters);
     }
-    let evidence: Vec<_> =
-        seen.into_iter().map(|(data, voters)| Votes { data, voters }.aggregate()).collect();
-    let mut court: State<Minimal> =
-        network.blocks.values().min_by_key(|tip| tip.block.slot).unwrap().state.clone();
-    for (first, second) in
-        evidence.iter().flat_map(|first| evidence.iter().map(move |second| (first, second)))
+    let evidence: Vec<_> = seen
+        .into_iter()
+        .map(|(data, voters)| Votes { data, voters }.aggregate())
+        .collect();
+    let mut court: State<Minimal> = network
+        .blocks
+        .values()
+        .min_by_key(|tip| tip.block.slot)
+        .unwrap()
+        .state
+        .clone();
+    for (first, second) in evidence
+        .iter()
+        .flat_map(|first| evidence.iter().map(move |second| (first, second)))
     {
         _ = process_vote_slashing(
             &mut court,
-            &VoteSlashing { vote_1: first.clone(), vote_2: second.clone() },
+            &VoteSlashing {
+                vote_1: first.clone(),
+                vote_2: second.clone(),
+            },
             &mut Signatures::skip(),
         );
     }
@@ -82,12 +112,21 @@ fn conflicting_finality_always_convicts_a_third_of_the_stake_and_nobody_honest()
         let faulty = [4, 6, 8][seed as usize % 3];
         let network = stormy_network(seed, faulty, true);
         let (conflict, convicted) = (has_conflict(&network), convicted(&network));
-        assert!(convicted.iter().all(|validator| validator < faulty), "seed {seed}");
-        assert!(!conflict || 3 * convicted.count() >= VALIDATORS, "seed {seed}");
+        assert!(
+            convicted.iter().all(|validator| validator < faulty),
+            "seed {seed}"
+        );
+        assert!(
+            !conflict || 3 * convicted.count() >= VALIDATORS,
+            "seed {seed}"
+        );
         conflict
     };
     let conflicts = (0..SEEDS).into_par_iter().filter(|seed| run(*seed)).count();
-    assert!(conflicts >= 10, "only {conflicts} runs had a conflict, which tests too little");
+    assert!(
+        conflicts >= 10,
+        "only {conflicts} runs had a conflict, which tests too little"
+    );
 }
 
 /// Heals the network after a storm, and lets the faulty validators fall silent if `silent`.
@@ -103,24 +142,41 @@ fn heals(seed: u64, carries_votes: bool, silent: bool) -> bool {
 
     assert!(!has_conflict(&network), "seed {seed}");
     for Node { signed, store, .. } in &network.nodes[honest.clone()] {
-        let is_safe = |first: &VoteData| signed.iter().all(|second| !first.is_slashable_with(second));
+        let is_safe =
+            |first: &VoteData| signed.iter().all(|second| !first.is_slashable_with(second));
         assert!(signed.iter().all(is_safe), "seed {seed}");
         assert_eq!(store.finalized().slot, Slot(HEALED + 23 - 2), "seed {seed}");
-        assert_eq!(store.finalized(), network.nodes[faulty].store.finalized(), "seed {seed}");
+        assert_eq!(
+            store.finalized(),
+            network.nodes[faulty].store.finalized(),
+            "seed {seed}"
+        );
     }
     network.nodes[honest].iter().any(|node| node.locked_out > 0)
 }
 
 #[test]
 fn below_a_third_nothing_conflicts_and_finality_returns_even_without_the_faulty_votes() {
-    let locked = (0..SEEDS).into_par_iter().filter(|seed| heals(*seed, true, true)).count();
-    assert!(locked >= 10, "only {locked} runs locked anyone out, which tests too little");
+    let locked = (0..SEEDS)
+        .into_par_iter()
+        .filter(|seed| heals(*seed, true, true))
+        .count();
+    assert!(
+        locked >= 10,
+        "only {locked} runs locked anyone out, which tests too little"
+    );
 }
 
 #[test]
 fn without_carried_votes_nothing_conflicts_and_finality_returns_once_everyone_votes() {
-    let locked = (0..SEEDS).into_par_iter().filter(|seed| heals(*seed, false, false)).count();
-    assert!(locked >= 10, "only {locked} runs locked anyone out, which tests too little");
+    let locked = (0..SEEDS)
+        .into_par_iter()
+        .filter(|seed| heals(*seed, false, false))
+        .count();
+    assert!(
+        locked >= 10,
+        "only {locked} runs locked anyone out, which tests too little"
+    );
 }
 
 /// Block 5 arrives after everyone has voted without it, and block 6 is honest and on time. The
@@ -132,7 +188,11 @@ fn the_votes_against_a_late_block_cannot_be_turned_into_a_reorg() {
     network.run_until(5, on_time);
     let [fourth, _] = network.heads(0);
     network.run_until(6, |now, _, _, message| {
-        Some(if matches!(message, Message::Block(_)) { now + 2 } else { now })
+        Some(if matches!(message, Message::Block(_)) {
+            now + 2
+        } else {
+            now
+        })
     });
     network.run_until(7, on_time);
     let [sixth, _] = network.heads(0);

@@ -50,12 +50,19 @@ impl BeaconClient {
 
     /// Any route's answer in SSZ.
     pub async fn get_ssz<T: ssz::Decode>(&self, path: &str) -> Result<T, Error> {
-        ssz_of(self.0.send(|node| node.get(path).header(ACCEPT, SSZ)).await?).await
+        ssz_of(
+            self.0
+                .send(|node| node.get(path).header(ACCEPT, SSZ))
+                .await?,
+        )
+        .await
     }
 
     /// Waits for a node to answer. From now on, only nodes of this network are used.
     pub async fn wait_until_up(&self, testnet: &Testnet, log: &Logger) -> Result<(), Error> {
-        self.0.network.get_or_init(|| (testnet.genesis_time, testnet.genesis_validators_root));
+        self.0
+            .network
+            .get_or_init(|| (testnet.genesis_time, testnet.genesis_validators_root));
         for attempt in 0u64.. {
             match self.get::<Genesis>("/eth/v1/beacon/genesis").await {
                 Ok(_) => break,
@@ -80,7 +87,8 @@ impl BeaconClient {
 
     /// The registry's keys from index `first` on.
     pub async fn pubkeys(&self, first: usize) -> Result<Vec<PublicKeyBytes>, Error> {
-        self.get_ssz(&format!("/wonderboom/v1/pubkeys/{first}")).await
+        self.get_ssz(&format!("/wonderboom/v1/pubkeys/{first}"))
+            .await
     }
 
     /// The regions in the head state, by validator index. A validator past the end has none.
@@ -96,23 +104,31 @@ impl BeaconClient {
     ) -> Result<Option<(HeaderValue, Vec<u8>)>, Error> {
         let path = format!("/wonderboom/v1/tree_basis/{epoch}");
         let response = self.0.send(|node| {
-            known.iter().fold(node.get(&path), |request, tag| request.header(IF_NONE_MATCH, *tag))
+            known.iter().fold(node.get(&path), |request, tag| {
+                request.header(IF_NONE_MATCH, *tag)
+            })
         });
         let response = response.await?;
         if response.status() == StatusCode::NOT_MODIFIED {
             return Ok(None);
         }
-        let tag = response.headers().get(ETAG).cloned().ok_or(Error::Malformed("it has no ETag".into()))?;
+        let tag = response
+            .headers()
+            .get(ETAG)
+            .cloned()
+            .ok_or(Error::Malformed("it has no ETag".into()))?;
         Ok(Some((tag, response.bytes().await?.into())))
     }
 
     /// Answers once the node has imported the slot's block, or a third into the slot.
     pub async fn vote_data(&self, slot: Slot) -> Result<VoteData, Error> {
-        self.get(&format!("/wonderboom/v1/validator/vote_data/{slot}")).await
+        self.get(&format!("/wonderboom/v1/validator/vote_data/{slot}"))
+            .await
     }
 
     /// What a validator could have voted in this slot, for the latest blocks that the node has.
     pub async fn known_votes(&self, slot: Slot) -> Result<Vec<VoteData>, Error> {
-        self.get(&format!("/wonderboom/v1/known_votes/{slot}")).await
+        self.get(&format!("/wonderboom/v1/known_votes/{slot}"))
+            .await
     }
 }

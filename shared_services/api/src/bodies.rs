@@ -38,7 +38,11 @@ impl Default for Room {
 impl Room {
     fn new(request_room: usize, answer_room: usize) -> Self {
         let requests = Arc::new(Semaphore::new(request_room));
-        Self { requests, answers: Arc::new(Semaphore::new(answer_room)), answer_room }
+        Self {
+            requests,
+            answers: Arc::new(Semaphore::new(answer_room)),
+            answer_room,
+        }
     }
 
     /// The room is taken until the caller has read the answer. One that is larger than the room takes all of it.
@@ -47,11 +51,18 @@ impl Room {
         if size <= SMALL {
             return Ok(response);
         }
-        let room = self.answers.clone().try_acquire_many_owned(size.min(self.answer_room) as u32);
-        let _room = room.map_err(|_| ApiError::unavailable("other large answers have yet to be read"))?;
+        let room = self
+            .answers
+            .clone()
+            .try_acquire_many_owned(size.min(self.answer_room) as u32);
+        let _room =
+            room.map_err(|_| ApiError::unavailable("other large answers have yet to be read"))?;
         let (head, body) = response.into_parts();
         let bytes = axum::body::to_bytes(body, size).await?;
-        Ok(Response::from_parts(head, Bytes::from_owner(Held { bytes, _room }).into()))
+        Ok(Response::from_parts(
+            head,
+            Bytes::from_owner(Held { bytes, _room }).into(),
+        ))
     }
 }
 
@@ -78,8 +89,11 @@ impl Upload {
     fn add(&mut self, bytes: usize, room: &Arc<Semaphore>) -> ApiResult<()> {
         let before = self.bytes.max(SMALL);
         self.bytes += bytes;
-        let more = room.clone().try_acquire_many_owned(self.bytes.saturating_sub(before) as u32);
-        let more = more.map_err(|_| ApiError::unavailable("too many large requests are in hand"))?;
+        let more = room
+            .clone()
+            .try_acquire_many_owned(self.bytes.saturating_sub(before) as u32);
+        let more =
+            more.map_err(|_| ApiError::unavailable("too many large requests are in hand"))?;
         match &mut self.room {
             Some(held) => held.merge(more),
             None => self.room = Some(more),
@@ -107,7 +121,12 @@ pub(crate) async fn meter(
         request.map(|body| metered(body, upload.clone(), room.requests.clone(), place.clone()))
     };
     let response = next.run(request).await;
-    place.set_busy(response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind == "text/event-stream"));
+    place.set_busy(
+        response
+            .headers()
+            .get(CONTENT_TYPE)
+            .is_some_and(|kind| kind == "text/event-stream"),
+    );
     let refusal = std::mem::take(&mut *lock(&upload)).refusal;
     match refusal {
         Some(refusal) => Err(refusal),
@@ -130,9 +149,10 @@ fn metered(body: Body, upload: Arc<Mutex<Upload>>, room: Arc<Semaphore>, place: 
                     let part = part?;
                     lock(&upload).add(part.len(), &room).map(|()| part)
                 }
-                Err(_) => {
-                    Err(ApiError(StatusCode::REQUEST_TIMEOUT, "the body took over a minute to come".into()))
-                }
+                Err(_) => Err(ApiError(
+                    StatusCode::REQUEST_TIMEOUT,
+                    "the body took over a minute to come".into(),
+                )),
             };
             match part {
                 Ok(part) => Ok(Some((part, (parts, upload, room, place)))),
@@ -162,9 +182,16 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let routes = Router::new()
-            .route("/", get(async || "small").post(async |body: Bytes| body.len().to_string()))
+            .route(
+                "/",
+                get(async || "small").post(async |body: Bytes| body.len().to_string()),
+            )
             .route("/large", get(async || vec![0u8; LARGE]));
-        tokio::spawn(crate::server::serve_within(Capped::with_capacity(listener, connections), routes, room));
+        tokio::spawn(crate::server::serve_within(
+            Capped::with_capacity(listener, connections),
+            routes,
+            room,
+        ));
         address
     }
 
@@ -192,7 +219,9 @@ mod tests {
                 tokio::task::yield_now().await;
             }
         };
-        tokio::time::timeout(Duration::from_secs(60), wait).await.unwrap();
+        tokio::time::timeout(Duration::from_secs(60), wait)
+            .await
+            .unwrap();
     }
 
     #[tokio::test]
@@ -203,7 +232,10 @@ mod tests {
             for _ in 0..4 {
                 held.push(send(address, head, 0).await);
             }
-            assert_eq!(status(&mut send(address, "GET / HTTP/1.1\r\n\r\n", 0).await).await, "200");
+            assert_eq!(
+                status(&mut send(address, "GET / HTTP/1.1\r\n\r\n", 0).await).await,
+                "200"
+            );
         }
     }
 
@@ -213,8 +245,14 @@ mod tests {
         let address = start(8, room.clone()).await;
         let mut unfinished = send(address, &post(SMALL + 1000), SMALL + 999).await;
         until(|| room.requests.available_permits() == 1).await;
-        assert_eq!(status(&mut send(address, &post(SMALL + 2), SMALL + 2).await).await, "503");
-        assert_eq!(status(&mut send(address, &post(SMALL), SMALL).await).await, "200");
+        assert_eq!(
+            status(&mut send(address, &post(SMALL + 2), SMALL + 2).await).await,
+            "503"
+        );
+        assert_eq!(
+            status(&mut send(address, &post(SMALL), SMALL).await).await,
+            "200"
+        );
         unfinished.write_all(&[0]).await.unwrap();
         assert_eq!(status(&mut unfinished).await, "200");
         assert_eq!(room.requests.available_permits(), 1000);
@@ -224,7 +262,8 @@ mod tests {
     async fn an_unread_answer_keeps_its_room_until_its_caller_leaves() {
         let room = Room::new(REQUEST_ROOM, LARGE - 1);
         let address = start(8, room.clone()).await;
-        let get = async |path: &str| send(address, &format!("GET {path} HTTP/1.1\r\n\r\n"), 0).await;
+        let get =
+            async |path: &str| send(address, &format!("GET {path} HTTP/1.1\r\n\r\n"), 0).await;
         let mut unread = get("/large").await;
         assert_eq!(status(&mut unread).await, "200");
         assert_eq!(status(&mut get("/large").await).await, "503");

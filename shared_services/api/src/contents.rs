@@ -27,12 +27,20 @@ pub struct SignedContents<P: Preset> {
 
 impl<P: Preset> From<BeaconBlock<P>> for Contents<P> {
     fn from(block: BeaconBlock<P>) -> Self {
-        Self { block, kzg_proofs: Vec::new(), blobs: Vec::new() }
+        Self {
+            block,
+            kzg_proofs: Vec::new(),
+            blobs: Vec::new(),
+        }
     }
 }
 
 impl<P: Preset> From<SignedBeaconBlock<P>> for SignedContents<P> {
     fn from(signed_block: SignedBeaconBlock<P>) -> Self {
-        Self { signed_block, kzg_proofs: Vec::new(), blobs: Vec::new() }
+        Self {
+            signed_block,
+            kzg_proofs: Vec::new(),
+            blobs: Vec::new(),
+        }
     }
 }

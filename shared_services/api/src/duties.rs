@@ -20,20 +20,38 @@ impl BeaconClient {
 
     async fn post_fulu(&self, path: &str, body: &(impl Serialize + ?Sized)) -> Result<(), Error> {
         let fork = ForkName::Fulu.to_string();
-        self.0.send(|node| node.post(path).header(CONSENSUS_VERSION, &fork).json(body)).await.map(drop)
+        self.0
+            .send(|node| node.post(path).header(CONSENSUS_VERSION, &fork).json(body))
+            .await
+            .map(drop)
     }
 
     /// Those of the keys that are in the head state's registry. No keys means all.
-    pub async fn identities(&self, keys: &[PublicKeyBytes]) -> Result<Vec<ValidatorIdentity>, Error> {
+    pub async fn identities(
+        &self,
+        keys: &[PublicKeyBytes],
+    ) -> Result<Vec<ValidatorIdentity>, Error> {
         let path = "/eth/v1/beacon/states/head/validator_identities";
-        ssz_of(self.0.send(|node| node.post(path).header(ACCEPT, SSZ).json(keys)).await?).await
+        ssz_of(
+            self.0
+                .send(|node| node.post(path).header(ACCEPT, SSZ).json(keys))
+                .await?,
+        )
+        .await
     }
 
     /// Returns when the event stream tells of a head at `slot` or later, that has a verified payload.
     pub async fn wait_for_head(&self, slot: Slot) -> Result<(), Error> {
-        let mut stream = self.0.send(|node| node.get("/eth/v1/events?topics=head")).await?;
+        let mut stream = self
+            .0
+            .send(|node| node.get("/eth/v1/events?topics=head"))
+            .await?;
         let mut line = Vec::new();
-        while let Some(chunk) = stream.chunk().await?.filter(|_| line.len() < MAX_EVENT_LINE) {
+        while let Some(chunk) = stream
+            .chunk()
+            .await?
+            .filter(|_| line.len() < MAX_EVENT_LINE)
+        {
             for byte in chunk {
                 if byte != b'\n' {
                     line.push(byte);
@@ -52,11 +70,14 @@ impl BeaconClient {
     }
 
     pub async fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>, Error> {
-        self.get(&format!("/eth/v1/validator/duties/proposer/{epoch}")).await
+        self.get(&format!("/eth/v1/validator/duties/proposer/{epoch}"))
+            .await
     }
 
     pub async fn prepare_proposers(&self, proposers: &[ProposerPreparation]) -> Result<(), Error> {
-        self.post("/eth/v1/validator/prepare_beacon_proposer", proposers).await.map(drop)
+        self.post("/eth/v1/validator/prepare_beacon_proposer", proposers)
+            .await
+            .map(drop)
     }
 
     pub async fn produce_block<P: Preset>(
@@ -65,10 +86,18 @@ impl BeaconClient {
         randao_reveal: SignatureBytes,
         graffiti: Root,
     ) -> Result<BeaconBlock<P>, Error> {
-        let path =
-            format!("/eth/v3/validator/blocks/{slot}?randao_reveal={randao_reveal}&graffiti={graffiti}");
-        let response = self.0.send(|node| node.get(&path).header(ACCEPT, SSZ)).await?;
-        if response.headers().get(CONSENSUS_VERSION).is_none_or(|fork| *fork != ForkName::Fulu.to_string()) {
+        let path = format!(
+            "/eth/v3/validator/blocks/{slot}?randao_reveal={randao_reveal}&graffiti={graffiti}"
+        );
+        let response = self
+            .0
+            .send(|node| node.get(&path).header(ACCEPT, SSZ))
+            .await?;
+        if response
+            .headers()
+            .get(CONSENSUS_VERSION)
+            .is_none_or(|fork| *fork != ForkName::Fulu.to_string())
+        {
             return ssz_of(response).await;
         }
         let contents: Contents<P> = ssz_of(response).await?;
@@ -91,7 +120,10 @@ impl BeaconClient {
                 .header(CONSENSUS_VERSION, fork.to_string())
                 .header(CONTENT_TYPE, SSZ)
         };
-        self.0.send(|node| request(node).body(body.clone())).await.map(drop)
+        self.0
+            .send(|node| request(node).body(body.clone()))
+            .await
+            .map(drop)
     }
 
     pub async fn attester_duties(
@@ -99,22 +131,41 @@ impl BeaconClient {
         epoch: Epoch,
         validators: &[ValidatorIndex],
     ) -> Result<Duties<AttesterDuty>, Error> {
-        Ok(self.post(&format!("/eth/v1/validator/duties/attester/{epoch}"), validators).await?.json().await?)
+        Ok(self
+            .post(
+                &format!("/eth/v1/validator/duties/attester/{epoch}"),
+                validators,
+            )
+            .await?
+            .json()
+            .await?)
     }
 
     pub async fn subscribe_to_committees(
         &self,
         subscriptions: &[CommitteeSubscription],
     ) -> Result<(), Error> {
-        self.post("/eth/v1/validator/beacon_committee_subscriptions", subscriptions).await.map(drop)
+        self.post(
+            "/eth/v1/validator/beacon_committee_subscriptions",
+            subscriptions,
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn attestation_data(&self, slot: Slot) -> Result<AttestationData, Error> {
-        self.get(&format!("/eth/v1/validator/attestation_data?slot={slot}&committee_index=0")).await
+        self.get(&format!(
+            "/eth/v1/validator/attestation_data?slot={slot}&committee_index=0"
+        ))
+        .await
     }
 
-    pub async fn publish_attestations(&self, attestations: &[SingleAttestation]) -> Result<(), Error> {
-        self.post_fulu("/eth/v2/beacon/pool/attestations", attestations).await
+    pub async fn publish_attestations(
+        &self,
+        attestations: &[SingleAttestation],
+    ) -> Result<(), Error> {
+        self.post_fulu("/eth/v2/beacon/pool/attestations", attestations)
+            .await
     }
 
     pub async fn aggregate<P: Preset>(
@@ -124,14 +175,16 @@ impl BeaconClient {
     ) -> Result<Attestation<P>, Error> {
         let (root, slot) = (data.tree_hash_root(), data.slot);
         let query = format!("attestation_data_root={root}&slot={slot}&committee_index={committee}");
-        self.get(&format!("/eth/v2/validator/aggregate_attestation?{query}")).await
+        self.get(&format!("/eth/v2/validator/aggregate_attestation?{query}"))
+            .await
     }
 
     pub async fn publish_aggregates<P: Preset>(
         &self,
         aggregates: &[SignedAggregateAndProof<P>],
     ) -> Result<(), Error> {
-        self.post_fulu("/eth/v2/validator/aggregate_and_proofs", aggregates).await
+        self.post_fulu("/eth/v2/validator/aggregate_and_proofs", aggregates)
+            .await
     }
 
     pub async fn sync_duties(
@@ -139,18 +192,35 @@ impl BeaconClient {
         epoch: Epoch,
         validators: &[ValidatorIndex],
     ) -> Result<Vec<SyncDuty>, Error> {
-        data_of(self.post(&format!("/eth/v1/validator/duties/sync/{epoch}"), validators).await?).await
+        data_of(
+            self.post(
+                &format!("/eth/v1/validator/duties/sync/{epoch}"),
+                validators,
+            )
+            .await?,
+        )
+        .await
     }
 
     pub async fn subscribe_to_sync_committees(
         &self,
         subscriptions: &[SyncSubscription],
     ) -> Result<(), Error> {
-        self.post("/eth/v1/validator/sync_committee_subscriptions", subscriptions).await.map(drop)
+        self.post(
+            "/eth/v1/validator/sync_committee_subscriptions",
+            subscriptions,
+        )
+        .await
+        .map(drop)
     }
 
-    pub async fn publish_sync_messages(&self, messages: &[SyncCommitteeMessage]) -> Result<(), Error> {
-        self.post("/eth/v1/beacon/pool/sync_committees", messages).await.map(drop)
+    pub async fn publish_sync_messages(
+        &self,
+        messages: &[SyncCommitteeMessage],
+    ) -> Result<(), Error> {
+        self.post("/eth/v1/beacon/pool/sync_committees", messages)
+            .await
+            .map(drop)
     }
 
     pub async fn contribution<P: Preset>(
@@ -160,14 +230,19 @@ impl BeaconClient {
         root: Root,
     ) -> Result<SyncCommitteeContribution<P>, Error> {
         let query = format!("slot={slot}&subcommittee_index={subnet}&beacon_block_root={root}");
-        self.get(&format!("/eth/v1/validator/sync_committee_contribution?{query}")).await
+        self.get(&format!(
+            "/eth/v1/validator/sync_committee_contribution?{query}"
+        ))
+        .await
     }
 
     pub async fn publish_contributions<P: Preset>(
         &self,
         contributions: &[SignedContributionAndProof<P>],
     ) -> Result<(), Error> {
-        self.post("/eth/v1/validator/contribution_and_proofs", contributions).await.map(drop)
+        self.post("/eth/v1/validator/contribution_and_proofs", contributions)
+            .await
+            .map(drop)
     }
 }
 

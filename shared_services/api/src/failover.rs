@@ -21,7 +21,9 @@ pub(crate) struct Failover {
 
 impl Failover {
     pub(crate) fn new(urls: &[Url], timeout: Duration) -> Result<Self, Error> {
-        let servers = urls.iter().map(|url| Ok((Server::new(url, timeout)?, AtomicBool::new(false))));
+        let servers = urls
+            .iter()
+            .map(|url| Ok((Server::new(url, timeout)?, AtomicBool::new(false))));
         Ok(Self {
             servers: servers.collect::<Result<_, Error>>()?,
             preferred: AtomicUsize::new(0),
@@ -29,9 +31,17 @@ impl Failover {
         })
     }
 
-    pub(crate) async fn send(&self, request: impl Fn(&Server) -> RequestBuilder) -> Result<Response, Error> {
+    pub(crate) async fn send(
+        &self,
+        request: impl Fn(&Server) -> RequestBuilder,
+    ) -> Result<Response, Error> {
         let mut first_error = None;
-        let in_turn = self.servers.iter().enumerate().cycle().skip(self.preferred.load(Ordering::Relaxed));
+        let in_turn = self
+            .servers
+            .iter()
+            .enumerate()
+            .cycle()
+            .skip(self.preferred.load(Ordering::Relaxed));
         for (place, (server, checked)) in in_turn.take(self.servers.len()) {
             let attempt = async {
                 self.check_network(server, checked).await?;
@@ -51,11 +61,17 @@ impl Failover {
     }
 
     async fn check_network(&self, server: &Server, checked: &AtomicBool) -> Result<(), Error> {
-        if let Some(network) = self.network.get().filter(|_| !checked.load(Ordering::Relaxed)) {
+        if let Some(network) = self
+            .network
+            .get()
+            .filter(|_| !checked.load(Ordering::Relaxed))
+        {
             let theirs: Genesis = data(server.get("/eth/v1/beacon/genesis")).await?;
             if (theirs.genesis_time, theirs.genesis_validators_root) != *network {
                 // A password comes before the `@`.
-                return Err(Error::WrongNetwork(server.url.rsplit('@').next().unwrap_or_default().into()));
+                return Err(Error::WrongNetwork(
+                    server.url.rsplit('@').next().unwrap_or_default().into(),
+                ));
             }
             checked.store(true, Ordering::Relaxed);
         }

@@ -25,7 +25,10 @@ pub struct OwnGateway {
 
 impl OwnGateway {
     pub fn new(url: &Url, token_file: PathBuf, timeout: Duration) -> Result<Self, Error> {
-        Ok(Self { server: Server::new(url, timeout)?, token_file })
+        Ok(Self {
+            server: Server::new(url, timeout)?,
+            token_file,
+        })
     }
 
     /// The token is read each time: the gateway makes it, and may start later or get a new one.
@@ -34,7 +37,10 @@ impl OwnGateway {
         let text = Secret::read(&self.token_file)?.hex_between("Bearer ", "");
         let mut authorization = HeaderValue::from_maybe_shared(Bytes::from_owner(text))?;
         authorization.set_sensitive(true);
-        Ok(GatewayClient { server: self.server.clone(), authorization })
+        Ok(GatewayClient {
+            server: self.server.clone(),
+            authorization,
+        })
     }
 }
 
@@ -46,11 +52,15 @@ pub struct GatewayClient {
 
 impl GatewayClient {
     fn get(&self, route: &str) -> RequestBuilder {
-        self.server.get(&format!("{ROUTES}/{route}")).header(AUTHORIZATION, &self.authorization)
+        self.server
+            .get(&format!("{ROUTES}/{route}"))
+            .header(AUTHORIZATION, &self.authorization)
     }
 
     fn post(&self, route: &str) -> RequestBuilder {
-        self.server.post(&format!("{ROUTES}/{route}")).header(AUTHORIZATION, &self.authorization)
+        self.server
+            .post(&format!("{ROUTES}/{route}"))
+            .header(AUTHORIZATION, &self.authorization)
     }
 
     pub async fn status(&self) -> Result<GatewayStatus, Error> {
@@ -63,7 +73,10 @@ impl GatewayClient {
     }
 
     /// A record for the validators to sign, or `None` if theirs already point to this gateway.
-    pub async fn record_to_sign(&self, request: &RecordRequest) -> Result<Option<GatewayRecord>, Error> {
+    pub async fn record_to_sign(
+        &self,
+        request: &RecordRequest,
+    ) -> Result<Option<GatewayRecord>, Error> {
         data(self.post("record_requests").json(request)).await
     }
 
@@ -72,16 +85,20 @@ impl GatewayClient {
     }
 
     pub async fn publish_region_change(&self, change: &SignedRegionChange) -> Result<(), Error> {
-        send(self.post("region_changes").json(change)).await.map(drop)
+        send(self.post("region_changes").json(change))
+            .await
+            .map(drop)
     }
 
     /// Tells the gateway which of its seats are secret representatives.
     pub async fn send_seats(&self, slot: Slot, selected: Vec<SeatProof>) -> Result<(), Error> {
-        self.post_ssz(&format!("seats/{slot}"), selected.as_ssz_bytes()).await
+        self.post_ssz(&format!("seats/{slot}"), selected.as_ssz_bytes())
+            .await
     }
 
     pub async fn send_votes(&self, slot: Slot, bundles: Vec<Bundle>) -> Result<(), Error> {
-        self.post_ssz(&format!("votes/{slot}"), bundles.as_ssz_bytes()).await
+        self.post_ssz(&format!("votes/{slot}"), bundles.as_ssz_bytes())
+            .await
     }
 
     /// Has the gateway publish an SSZ message, on the gossip topic with this name.
@@ -90,6 +107,8 @@ impl GatewayClient {
     }
 
     async fn post_ssz(&self, route: &str, body: Vec<u8>) -> Result<(), Error> {
-        send(self.post(route).header(CONTENT_TYPE, SSZ).body(body)).await.map(drop)
+        send(self.post(route).header(CONTENT_TYPE, SSZ).body(body))
+            .await
+            .map(drop)
     }
 }

@@ -25,8 +25,14 @@ pub enum Error {
 /// Reads a server's URL. A bare `HOST:PORT` is taken to be HTTP.
 pub fn parse_url(text: &str) -> Result<Url, String> {
     let text = text.trim();
-    let url = if text.contains("://") { Url::parse(text) } else { Url::parse(&format!("http://{text}")) };
-    url.ok().filter(|url| url.scheme() == "http").ok_or_else(|| "a server's URL is http://HOST:PORT".into())
+    let url = if text.contains("://") {
+        Url::parse(text)
+    } else {
+        Url::parse(&format!("http://{text}"))
+    };
+    url.ok()
+        .filter(|url| url.scheme() == "http")
+        .ok_or_else(|| "a server's URL is http://HOST:PORT".into())
 }
 
 #[derive(Debug, Clone)]
@@ -39,15 +45,20 @@ impl Server {
     pub(crate) fn new(url: &Url, timeout: Duration) -> Result<Self, Error> {
         // These links are private, so a proxy from the environment must not see them.
         let client = Client::builder().no_proxy().timeout(timeout).build()?;
-        Ok(Self { client, url: url.as_str().trim_end_matches('/').into() })
+        Ok(Self {
+            client,
+            url: url.as_str().trim_end_matches('/').into(),
+        })
     }
 
     pub(crate) fn get(&self, path: &str) -> RequestBuilder {
-        self.client.request(Method::GET, format!("{}{path}", self.url))
+        self.client
+            .request(Method::GET, format!("{}{path}", self.url))
     }
 
     pub(crate) fn post(&self, path: &str) -> RequestBuilder {
-        self.client.request(Method::POST, format!("{}{path}", self.url))
+        self.client
+            .request(Method::POST, format!("{}{path}", self.url))
     }
 }
 
@@ -57,8 +68,14 @@ pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
     if !status.is_client_error() && !status.is_server_error() {
         return Ok(response);
     }
-    let message = response.json::<ErrorBody>().await.map_or_else(|_| status.to_string(), |body| body.message);
-    Err(Error::Refused { code: status.as_u16(), message })
+    let message = response
+        .json::<ErrorBody>()
+        .await
+        .map_or_else(|_| status.to_string(), |body| body.message);
+    Err(Error::Refused {
+        code: status.as_u16(),
+        message,
+    })
 }
 
 pub(crate) async fn data<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Error> {
@@ -70,5 +87,6 @@ pub(crate) async fn data_of<T: DeserializeOwned>(response: Response) -> Result<T
 }
 
 pub(crate) async fn ssz_of<T: ssz::Decode>(response: Response) -> Result<T, Error> {
-    T::from_ssz_bytes(&response.bytes().await?).map_err(|error| Error::Malformed(format!("{error:?}")))
+    T::from_ssz_bytes(&response.bytes().await?)
+        .map_err(|error| Error::Malformed(format!("{error:?}")))
 }

@@ -60,7 +60,11 @@ impl Place {
     fn check(&self, cx: &Context<'_>) -> io::Result<()> {
         let mut activity = self.lock();
         activity.task = Some(cx.waker().clone());
-        if activity.is_evicted { Err(io::ErrorKind::ConnectionAborted.into()) } else { Ok(()) }
+        if activity.is_evicted {
+            Err(io::ErrorKind::ConnectionAborted.into())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -76,16 +80,25 @@ impl Capped {
     }
 
     pub(crate) fn with_capacity(listener: TcpListener, capacity: usize) -> Self {
-        Self { listener, capacity, places: Vec::new() }
+        Self {
+            listener,
+            capacity,
+            places: Vec::new(),
+        }
     }
 
     /// `None` if every connection is busy.
     fn take_place(&mut self) -> Option<Place> {
         self.places.retain(|place| place.strong_count() > 0);
         if self.places.len() >= self.capacity {
-            let open = self.places.iter().enumerate().filter_map(|(at, it)| Some((at, Place(it.upgrade()?))));
-            let (at, idlest) =
-                open.filter(|(_, it)| !it.lock().is_busy).min_by_key(|(_, it)| it.lock().since)?;
+            let open = self
+                .places
+                .iter()
+                .enumerate()
+                .filter_map(|(at, it)| Some((at, Place(it.upgrade()?))));
+            let (at, idlest) = open
+                .filter(|(_, it)| !it.lock().is_busy)
+                .min_by_key(|(_, it)| it.lock().since)?;
             self.places.remove(at);
             let mut activity = idlest.lock();
             activity.is_evicted = true;
@@ -93,7 +106,12 @@ impl Capped {
                 task.wake();
             }
         }
-        let activity = Activity { since: Instant::now(), is_busy: false, is_evicted: false, task: None };
+        let activity = Activity {
+            since: Instant::now(),
+            is_busy: false,
+            is_evicted: false,
+            task: None,
+        };
         let place = Arc::new(Mutex::new(activity));
         self.places.push(Arc::downgrade(&place));
         Some(Place(place))
@@ -109,7 +127,14 @@ impl Listener for Capped {
             let (stream, address) = Listener::accept(&mut self.listener).await;
             if let Some(place) = self.take_place() {
                 _ = stream.set_nodelay(true);
-                return (Connection { stream, place, stalled: None }, address);
+                return (
+                    Connection {
+                        stream,
+                        place,
+                        stalled: None,
+                    },
+                    address,
+                );
             }
         }
     }
@@ -131,7 +156,11 @@ impl AsyncRead for Connection {
 }
 
 impl AsyncWrite for Connection {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
@@ -146,7 +175,12 @@ impl AsyncWrite for Connection {
             self.place.lock().since = Instant::now();
             return Poll::Ready(written);
         }
-        ready!(self.stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL))).as_mut().poll(cx));
+        ready!(
+            self.stalled
+                .get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL)))
+                .as_mut()
+                .poll(cx)
+        );
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
@@ -175,14 +209,23 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let mut capped = Capped::with_capacity(listener, 3);
-        let mut open = async || (TcpStream::connect(address).await.unwrap(), capped.accept().await.0);
+        let mut open = async || {
+            (
+                TcpStream::connect(address).await.unwrap(),
+                capped.accept().await.0,
+            )
+        };
         let (_caller, busy) = open().await;
         busy.place.set_busy(true);
         let (_caller, mut idlest) = open().await;
         let (_caller, idle) = open().await;
         let (read, (_caller, newest)) = tokio::join!(idlest.read_u8(), open());
         assert_eq!(read.unwrap_err().kind(), io::ErrorKind::ConnectionAborted);
-        assert!([&busy, &idle, &newest].iter().all(|it| !it.place.lock().is_evicted));
+        assert!(
+            [&busy, &idle, &newest]
+                .iter()
+                .all(|it| !it.place.lock().is_evicted)
+        );
 
         idle.place.set_busy(true);
         newest.place.set_busy(true);

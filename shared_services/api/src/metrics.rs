@@ -30,7 +30,9 @@ pub async fn serve(
     address: Option<SocketAddr>,
     collect: impl Fn(&mut Registry) + Send + Sync + 'static,
 ) -> anyhow::Result<()> {
-    let Some(address) = address else { return std::future::pending().await };
+    let Some(address) = address else {
+        return std::future::pending().await;
+    };
     let collect = Arc::new(collect);
     let scrape = async move || -> ApiResult<_> {
         let (mut registry, mut text) = (Registry::default(), String::new());
@@ -38,5 +40,9 @@ pub async fn serve(
         prometheus_client::encoding::text::encode(&mut text, &registry)?;
         Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))
     };
-    server::serve(server::bind(address).await?, Router::new().route("/metrics", get(scrape))).await
+    server::serve(
+        server::bind(address).await?,
+        Router::new().route("/metrics", get(scrape)),
+    )
+    .await
 }

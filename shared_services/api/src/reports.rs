@@ -34,13 +34,24 @@ pub struct ReportSummary {
 impl ReportSummary {
     /// Of the vote that most of its validators cast. The time is left at 0.
     pub fn of(report: &Report) -> Self {
-        let empty = Self { level: report.committee.level, index: report.committee.index, ..Self::default() };
+        let empty = Self {
+            level: report.committee.level,
+            index: report.committee.index,
+            ..Self::default()
+        };
         let summaries = report.votes.iter().map(|lanes| {
             let largest = lanes.largest.positions.as_set();
-            let random_adds =
-                lanes.random.as_ref().map_or(0, |it| it.positions.as_set().difference(largest).count())
-                    as u64;
-            Self { validators: largest.len() as u64, largest: largest.count() as u64, random_adds, ..empty }
+            let random_adds = lanes
+                .random
+                .as_ref()
+                .map_or(0, |it| it.positions.as_set().difference(largest).count())
+                as u64;
+            Self {
+                validators: largest.len() as u64,
+                largest: largest.count() as u64,
+                random_adds,
+                ..empty
+            }
         });
         summaries.max_by_key(|it| it.largest).unwrap_or(empty)
     }
@@ -59,16 +70,29 @@ impl ReportLog {
     /// A committee's seats are merged into the highest of each of their figures.
     pub fn add(&self, slot: Slot, new: ReportSummary) {
         let mut slots = self.lock();
-        let all = slots.entry(slot).or_default().entry((new.level, new.index)).or_insert(new);
-        (all.validators, all.largest) = (all.validators.max(new.validators), all.largest.max(new.largest));
-        (all.random_adds, all.at_ms) = (all.random_adds.max(new.random_adds), all.at_ms.max(new.at_ms));
+        let all = slots
+            .entry(slot)
+            .or_default()
+            .entry((new.level, new.index))
+            .or_insert(new);
+        (all.validators, all.largest) = (
+            all.validators.max(new.validators),
+            all.largest.max(new.largest),
+        );
+        (all.random_adds, all.at_ms) = (
+            all.random_adds.max(new.random_adds),
+            all.at_ms.max(new.at_ms),
+        );
         if slots.len() > KEPT_SLOTS {
             slots.pop_first();
         }
     }
 
     pub fn in_slot(&self, slot: Slot) -> Vec<ReportSummary> {
-        self.lock().get(&slot).map(|committees| committees.values().copied().collect()).unwrap_or_default()
+        self.lock()
+            .get(&slot)
+            .map(|committees| committees.values().copied().collect())
+            .unwrap_or_default()
     }
 }
 
@@ -85,8 +109,11 @@ mod tests {
             signature: Default::default(),
         };
         let summary = |largest, random: Option<&[usize]>, at_ms| {
-            let votes =
-                vec![Lanes { data: Default::default(), largest: votes(largest), random: random.map(votes) }];
+            let votes = vec![Lanes {
+                data: Default::default(),
+                largest: votes(largest),
+                random: random.map(votes),
+            }];
             let report = Report {
                 slot: Slot(0),
                 committee: CommitteeId::leaf(3),
@@ -94,15 +121,27 @@ mod tests {
                 proofs: Vec::new(),
                 votes,
             };
-            ReportSummary { at_ms, ..ReportSummary::of(&report) }
+            ReportSummary {
+                at_ms,
+                ..ReportSummary::of(&report)
+            }
         };
         let log = ReportLog::default();
         for slot in (0..5).map(Slot) {
             log.add(slot, summary(&[0, 1, 2, 3], None, 10));
             log.add(slot, summary(&[0, 1, 2], Some(&[2, 6, 7]), 30));
         }
-        let expected =
-            ReportSummary { level: 0, index: 3, validators: 8, largest: 4, random_adds: 2, at_ms: 30 };
-        assert_eq!((log.in_slot(Slot(0)), log.in_slot(Slot(1))), (vec![], vec![expected]));
+        let expected = ReportSummary {
+            level: 0,
+            index: 3,
+            validators: 8,
+            largest: 4,
+            random_adds: 2,
+            at_ms: 30,
+        };
+        assert_eq!(
+            (log.in_slot(Slot(0)), log.in_slot(Slot(1))),
+            (vec![], vec![expected])
+        );
     }
 }

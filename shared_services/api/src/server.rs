@@ -50,13 +50,23 @@ impl ApiError {
 
 impl<E: Into<anyhow::Error>> From<E> for ApiError {
     fn from(error: E) -> Self {
-        Self(StatusCode::INTERNAL_SERVER_ERROR, format!("{:#}", error.into()))
+        Self(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            format!("{:#}", error.into()),
+        )
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.0, Json(ErrorBody { code: self.0.as_u16(), message: self.1 })).into_response()
+        (
+            self.0,
+            Json(ErrorBody {
+                code: self.0.as_u16(),
+                message: self.1,
+            }),
+        )
+            .into_response()
     }
 }
 
@@ -67,7 +77,8 @@ pub fn data(data: impl serde::Serialize) -> ApiResult {
 
 /// Reads part of a path or query. `what` names it in the error.
 pub fn parse<T: FromStr>(what: &str, text: &str) -> ApiResult<T> {
-    text.parse().map_err(|_| ApiError::bad_request(format!("'{text}' is not a valid {what}")))
+    text.parse()
+        .map_err(|_| ApiError::bad_request(format!("'{text}' is not a valid {what}")))
 }
 
 pub fn parse_json<T: DeserializeOwned>(body: &[u8]) -> ApiResult<T> {
@@ -82,7 +93,8 @@ pub fn parse_ssz<T: ssz::Decode>(body: &[u8]) -> ApiResult<T> {
 
 /// While a long body is parsed, another thread takes over this one's other tasks.
 fn aside_if_long<'a, T>(body: &'a [u8], parse: impl FnOnce(&'a [u8]) -> T) -> T {
-    let has_threads = Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::MultiThread);
+    let has_threads =
+        Handle::try_current().is_ok_and(|it| it.runtime_flavor() == RuntimeFlavor::MultiThread);
     if has_threads && body.len() > QUICK_BODY_BYTES {
         tokio::task::block_in_place(|| parse(body))
     } else {
@@ -91,37 +103,64 @@ fn aside_if_long<'a, T>(body: &'a [u8], parse: impl FnOnce(&'a [u8]) -> T) -> T 
 }
 
 pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    TcpListener::bind(address).await.with_context(|| format!("cannot listen for HTTP on {address}"))
+    TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen for HTTP on {address}"))
 }
 
 pub async fn serve(listener: TcpListener, routes: Router) -> anyhow::Result<()> {
     serve_within(Capped::new(listener), routes, Room::default()).await
 }
 
-pub(crate) async fn serve_within(listener: Capped, routes: Router, room: Room) -> anyhow::Result<()> {
+pub(crate) async fn serve_within(
+    listener: Capped,
+    routes: Router,
+    room: Room,
+) -> anyhow::Result<()> {
     let routes = routes
         .fallback(async || ApiError::not_found("there is no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::map_response(give_standard_body))
         .layer(middleware::from_fn_with_state(room, meter));
-    Ok(axum::serve(listener, routes.into_make_service_with_connect_info::<Place>()).await?)
+    Ok(axum::serve(
+        listener,
+        routes.into_make_service_with_connect_info::<Place>(),
+    )
+    .await?)
 }
 
 /// The framework's own refusals, such as of a wrong method, come as plain text.
 async fn give_standard_body(response: Response) -> Response {
-    let (status, is_json) =
-        (response.status(), response.headers().get(CONTENT_TYPE).is_some_and(|it| it == JSON));
+    let (status, is_json) = (
+        response.status(),
+        response
+            .headers()
+            .get(CONTENT_TYPE)
+            .is_some_and(|it| it == JSON),
+    );
     if is_json || !status.is_client_error() {
         return response;
     }
-    let text = axum::body::to_bytes(response.into_body(), MAX_BODY_BYTES).await.unwrap_or_default();
-    ApiError(status, if text.is_empty() { status.to_string() } else { String::from_utf8_lossy(&text).into() })
-        .into_response()
+    let text = axum::body::to_bytes(response.into_body(), MAX_BODY_BYTES)
+        .await
+        .unwrap_or_default();
+    ApiError(
+        status,
+        if text.is_empty() {
+            status.to_string()
+        } else {
+            String::from_utf8_lossy(&text).into()
+        },
+    )
+    .into_response()
 }
 
 /// Refuses every request that does not have this bearer token.
 pub fn behind_token(routes: Router, token: Zeroizing<String>) -> Router {
-    routes.layer(middleware::from_fn_with_state(Arc::new(token), authenticate))
+    routes.layer(middleware::from_fn_with_state(
+        Arc::new(token),
+        authenticate,
+    ))
 }
 
 async fn authenticate(
@@ -129,7 +168,10 @@ async fn authenticate(
     request: Request,
     next: Next,
 ) -> ApiResult {
-    let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let header = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|value| value.to_str().ok());
     match header
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
@@ -137,9 +179,10 @@ async fn authenticate(
         Some((_, given)) if given.trim().as_bytes().ct_eq(token.as_bytes()).into() => {
             Ok(next.run(request).await)
         }
-        Some(_) => {
-            Err(ApiError(StatusCode::FORBIDDEN, format!("the bearer token is not the one in {TOKEN_FILE}")))
-        }
+        Some(_) => Err(ApiError(
+            StatusCode::FORBIDDEN,
+            format!("the bearer token is not the one in {TOKEN_FILE}"),
+        )),
         None => Err(ApiError(
             StatusCode::UNAUTHORIZED,
             format!("send the token in {TOKEN_FILE} as a bearer token"),

@@ -13,12 +13,17 @@ pub struct SlotClock {
 
 impl SlotClock {
     pub fn new(genesis_time: u64, slot_duration_ms: u64) -> Self {
-        Self { genesis_ms: genesis_time.saturating_mul(1000), slot_ms: slot_duration_ms.max(1) }
+        Self {
+            genesis_ms: genesis_time.saturating_mul(1000),
+            slot_ms: slot_duration_ms.max(1),
+        }
     }
 
     /// Milliseconds since 1970.
     pub fn unix_ms() -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
+        SystemTime::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |elapsed| elapsed.as_millis() as u64)
     }
 
     /// The current slot, which is 0 before genesis too.
@@ -33,7 +38,8 @@ impl SlotClock {
     /// The slots that are current for some clock within `disparity_ms` of this one.
     pub fn now_within(&self, disparity_ms: u64) -> RangeInclusive<Slot> {
         let now = Self::unix_ms();
-        self.slot_at(now.saturating_sub(disparity_ms))..=self.slot_at(now.saturating_add(disparity_ms))
+        self.slot_at(now.saturating_sub(disparity_ms))
+            ..=self.slot_at(now.saturating_add(disparity_ms))
     }
 
     pub fn slot_ms(&self) -> u64 {
@@ -57,14 +63,21 @@ impl SlotClock {
 
     /// The time until `offset_ms` after the start of `slot`; zero if that has passed.
     pub fn until(&self, slot: Slot, offset_ms: u64) -> Duration {
-        let moment =
-            slot.0.saturating_mul(self.slot_ms).saturating_add(self.genesis_ms).saturating_add(offset_ms);
+        let moment = slot
+            .0
+            .saturating_mul(self.slot_ms)
+            .saturating_add(self.genesis_ms)
+            .saturating_add(offset_ms);
         Duration::from_millis(moment.saturating_sub(Self::unix_ms()))
     }
 
     /// The time since the start of `slot`; zero if that is yet to come.
     pub fn ms_into(&self, slot: Slot) -> u64 {
-        Self::unix_ms().saturating_sub(slot.0.saturating_mul(self.slot_ms).saturating_add(self.genesis_ms))
+        Self::unix_ms().saturating_sub(
+            slot.0
+                .saturating_mul(self.slot_ms)
+                .saturating_add(self.genesis_ms),
+        )
     }
 
     /// Wakes at least once a slot to look at the wall clock again, in case it was set.

@@ -14,7 +14,10 @@ pub struct DataDir {
 
 impl DataDir {
     pub(crate) fn open(path: &Path, testnet: &Testnet) -> Result<Self> {
-        let datadir = Self { path: path.into(), _lock: lock_directory(path)? };
+        let datadir = Self {
+            path: path.into(),
+            _lock: lock_directory(path)?,
+        };
         let (marker, ours) = (datadir.file("network.txt"), testnet.identity());
         if !marker.exists() {
             write_atomically(&marker, format!("{ours}\n").as_bytes(), 0o644)?;
@@ -50,7 +53,10 @@ pub fn lock_directory(path: &Path) -> Result<File> {
     let lock = File::create(path.join("lock")).with_context(cannot)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
-        Err(TryLockError::WouldBlock) => bail!("the datadir {} is in use by another process", path.display()),
+        Err(TryLockError::WouldBlock) => bail!(
+            "the datadir {} is in use by another process",
+            path.display()
+        ),
         Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
     }
 }

@@ -23,8 +23,16 @@ struct Shares<K, T> {
 
 impl<K: Copy + Eq + Hash, T> FairQueue<K, T> {
     pub fn new(capacity: usize) -> Self {
-        let shares = Shares { by_sender: HashMap::new(), turns: VecDeque::new(), len: 0 };
-        Self { capacity, shares: Mutex::new(shares), arrived: Notify::new() }
+        let shares = Shares {
+            by_sender: HashMap::new(),
+            turns: VecDeque::new(),
+            len: 0,
+        };
+        Self {
+            capacity,
+            shares: Mutex::new(shares),
+            arrived: Notify::new(),
+        }
     }
 
     /// Returns the item that had to go to make room, which may be the new one.
@@ -34,7 +42,10 @@ impl<K: Copy + Eq + Hash, T> FairQueue<K, T> {
         if shares.len >= self.capacity {
             let own = shares.by_sender.get(&sender).map_or(0, VecDeque::len);
             // The donor keeps at least as many as the sender will have, so its share stays non-empty.
-            let longest = shares.by_sender.values_mut().max_by_key(|share| share.len());
+            let longest = shares
+                .by_sender
+                .values_mut()
+                .max_by_key(|share| share.len());
             match longest.filter(|share| share.len() > own + 1) {
                 Some(share) => evicted = share.pop_back(),
                 None => return Some(item),

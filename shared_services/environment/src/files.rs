@@ -12,7 +12,8 @@ use zeroize::Zeroizing;
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String> {
     // It may be a password.
-    let bytes = Zeroizing::new(fs::read(path).with_context(|| format!("cannot read {}", path.display()))?);
+    let bytes =
+        Zeroizing::new(fs::read(path).with_context(|| format!("cannot read {}", path.display()))?);
     // Without a mark, UTF-16 is told by the zero byte of a first character that is ASCII.
     let unmarked = match bytes.as_slice() {
         [0, _, ..] => UTF_16BE,
@@ -20,7 +21,12 @@ pub fn read_text(path: &Path) -> Result<String> {
         _ => UTF_8,
     };
     let (text, encoding, malformed) = unmarked.decode(&bytes);
-    ensure!(!malformed, "{} is not valid {}: save it as UTF-8", path.display(), encoding.name());
+    ensure!(
+        !malformed,
+        "{} is not valid {}: save it as UTF-8",
+        path.display(),
+        encoding.name()
+    );
     Ok(text.into_owned())
 }
 
@@ -28,7 +34,12 @@ pub fn read_text(path: &Path) -> Result<String> {
 pub fn write_atomically(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let partial = path.with_added_extension("partial");
     let write = || {
-        let mut file = File::options().write(true).create(true).truncate(true).mode(mode).open(&partial)?;
+        let mut file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(mode)
+            .open(&partial)?;
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&partial, path)
@@ -43,18 +54,26 @@ mod tests {
     #[test]
     fn every_unicode_form_reads_the_same() {
         let text = "NAME: café\n";
-        let utf16 =
-            |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<_>>();
+        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+            text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+        };
         let file = tempfile::NamedTempFile::new().unwrap();
         for text_as_saved in [text.to_owned(), format!("\u{feff}{text}")] {
-            let (little, big) =
-                (utf16(&text_as_saved, u16::to_le_bytes), utf16(&text_as_saved, u16::to_be_bytes));
+            let (little, big) = (
+                utf16(&text_as_saved, u16::to_le_bytes),
+                utf16(&text_as_saved, u16::to_be_bytes),
+            );
             for bytes in [text_as_saved.into_bytes(), little, big] {
                 fs::write(&file, bytes).unwrap();
                 assert_eq!(read_text(file.path()).unwrap(), text);
             }
         }
         fs::write(&file, b"NAME: caf\xe9\n").unwrap();
-        assert!(read_text(file.path()).unwrap_err().to_string().contains("not valid UTF-8"));
+        assert!(
+            read_text(file.path())
+                .unwrap_err()
+                .to_string()
+                .contains("not valid UTF-8")
+        );
     }
 }

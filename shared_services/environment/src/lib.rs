@@ -48,6 +48,12 @@ impl Environment {
         let testnet = Testnet::open(testnet_dir)?;
         let datadir = DataDir::open(datadir, &testnet)?;
         let (log, _log_writer) = logging::open(&datadir.file(&format!("{role}.log")), level, echo)?;
-        Ok(Self { clock: testnet.clock(), testnet, log, datadir, _log_writer })
+        Ok(Self {
+            clock: testnet.clock(),
+            testnet,
+            log,
+            datadir,
+            _log_writer,
+        })
     }
 }

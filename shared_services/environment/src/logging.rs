@@ -38,17 +38,30 @@ impl Write for LogFile {
 
 /// Records are written by a thread of their own, which the guard flushes when it is dropped.
 pub(crate) fn open(path: &Path, level: Level, echo: bool) -> Result<(Logger, AsyncGuard)> {
-    let file = append_to(path).map(|file| LogFile { path: path.into(), file });
+    let file = append_to(path).map(|file| LogFile {
+        path: path.into(),
+        file,
+    });
     let file = file.with_context(|| format!("cannot open the log file {}", path.display()))?;
-    let terminal: Box<dyn Write + Send> = if echo { Box::new(io::stderr()) } else { Box::new(io::sink()) };
+    let terminal: Box<dyn Write + Send> = if echo {
+        Box::new(io::stderr())
+    } else {
+        Box::new(io::sink())
+    };
     // A log that cannot be written, as on a full disk, must not take the process down.
     let both = slog::Duplicate(lines_to(file), lines_to(terminal)).ignore_res();
     let (drain, guard) = Async::new(both).chan_size(4096).build_with_guard();
-    Ok((Logger::root(drain.filter_level(level).ignore_res(), slog::o!()), guard))
+    Ok((
+        Logger::root(drain.filter_level(level).ignore_res(), slog::o!()),
+        guard,
+    ))
 }
 
 fn lines_to<W: Write>(output: W) -> FullFormat<PlainSyncDecorator<W>> {
-    FullFormat::new(PlainSyncDecorator::new(output)).use_utc_timestamp().use_original_order().build()
+    FullFormat::new(PlainSyncDecorator::new(output))
+        .use_utc_timestamp()
+        .use_original_order()
+        .build()
 }
 
 #[cfg(test)]
@@ -59,12 +72,17 @@ mod tests {
     fn a_full_log_is_set_aside() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("role.log");
-        File::create(&path).unwrap().set_len(MAX_FILE_BYTES - 1).unwrap();
+        File::create(&path)
+            .unwrap()
+            .set_len(MAX_FILE_BYTES - 1)
+            .unwrap();
         let (log, guard) = open(&path, Level::Info, false).unwrap();
-        ["first", "second"].into_iter().for_each(|word| slog::info!(log, "{word}"));
+        ["first", "second"]
+            .into_iter()
+            .for_each(|word| slog::info!(log, "{word}"));
         drop(guard);
-        let [old, new] =
-            ["role.log.old", "role.log"].map(|name| std::fs::read_to_string(dir.path().join(name)).unwrap());
+        let [old, new] = ["role.log.old", "role.log"]
+            .map(|name| std::fs::read_to_string(dir.path().join(name)).unwrap());
         assert!(old.ends_with("first\n") && new.ends_with("second\n") && new.lines().count() == 1);
     }
 }

@@ -14,7 +14,11 @@ pub enum Pipeline {
 
 impl Pipeline {
     pub fn in_epoch(config: &Config, epoch: Epoch) -> Self {
-        if epoch < config.wonderboom_fork_epoch { Self::Committees } else { Self::Tree }
+        if epoch < config.wonderboom_fork_epoch {
+            Self::Committees
+        } else {
+            Self::Tree
+        }
     }
 
     pub fn in_slot<P: Preset>(config: &Config, slot: Slot) -> Self {

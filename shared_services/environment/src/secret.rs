@@ -16,7 +16,10 @@ impl Secret {
     /// Reads hex. An error does not quote the file.
     pub fn read(path: &Path) -> Result<Self> {
         let (text, mut secret) = (Zeroizing::new(read_text(path)?), Self::default());
-        let digits = text.trim().trim_matches(['"', '\'']).trim_start_matches("0X");
+        let digits = text
+            .trim()
+            .trim_matches(['"', '\''])
+            .trim_start_matches("0X");
         hex::decode_to_slice(digits, secret.0.as_mut_slice())
             .ok()
             .with_context(|| format!("{} does not hold 32 bytes in hex", path.display()))?;
@@ -53,11 +56,19 @@ mod tests {
     fn a_drawn_secret_is_owner_only_and_reads_back() {
         let dir = tempfile::tempdir().unwrap();
         let [one, other] = ["one", "other"].map(|name| dir.path().join(name));
-        [&one, &other].into_iter().for_each(|path| Secret::draw(path).unwrap());
+        [&one, &other]
+            .into_iter()
+            .for_each(|path| Secret::draw(path).unwrap());
         let secret = Secret::read(&one).unwrap();
         assert_ne!(secret.bytes(), Secret::read(&other).unwrap().bytes());
-        assert_eq!(*secret.hex_between("", "\n"), fs::read_to_string(&one).unwrap());
-        assert_eq!(fs::metadata(&one).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(
+            *secret.hex_between("", "\n"),
+            fs::read_to_string(&one).unwrap()
+        );
+        assert_eq!(
+            fs::metadata(&one).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
     }
 
     #[test]
@@ -65,13 +76,29 @@ mod tests {
         let (file, digits) = (tempfile::NamedTempFile::new().unwrap(), "aB".repeat(32));
         let read = |text: String| {
             fs::write(&file, text).unwrap();
-            Secret::read(file.path()).map(|secret| *secret.bytes()).map_err(|error| format!("{error:#}"))
+            Secret::read(file.path())
+                .map(|secret| *secret.bytes())
+                .map_err(|error| format!("{error:#}"))
         };
-        for text in [digits.clone(), format!("0x{digits}\r\n"), format!("\"0X{digits}\"")] {
+        for text in [
+            digits.clone(),
+            format!("0x{digits}\r\n"),
+            format!("\"0X{digits}\""),
+        ] {
             assert_eq!(read(text), Ok([0xab; 32]));
         }
-        for text in [format!("{digits}00"), digits.replacen('B', "z", 1), String::new()] {
-            assert_eq!(read(text), Err(format!("{} does not hold 32 bytes in hex", file.path().display())));
+        for text in [
+            format!("{digits}00"),
+            digits.replacen('B', "z", 1),
+            String::new(),
+        ] {
+            assert_eq!(
+                read(text),
+                Err(format!(
+                    "{} does not hold 32 bytes in hex",
+                    file.path().display()
+                ))
+            );
         }
     }
 }

@@ -38,7 +38,10 @@ impl Testnet {
         let genesis_file = dir.join(GENESIS);
         let (mut time, mut root) = ([0; 8], Root::ZERO);
         File::open(&genesis_file)
-            .and_then(|mut file| file.read_exact(&mut time).and_then(|()| file.read_exact(&mut root.0)))
+            .and_then(|mut file| {
+                file.read_exact(&mut time)
+                    .and_then(|()| file.read_exact(&mut root.0))
+            })
             .with_context(|| format!("cannot read {}", genesis_file.display()))?;
         Ok(Self {
             config: Arc::new(config),
@@ -49,8 +52,16 @@ impl Testnet {
     }
 
     /// Refuses to replace a network that is there.
-    pub fn create<P: Preset>(dir: &Path, config: &Config, genesis: &BeaconState<P>) -> Result<Self> {
-        ensure!(!Self::exists(dir), "{} already holds a network", dir.display());
+    pub fn create<P: Preset>(
+        dir: &Path,
+        config: &Config,
+        genesis: &BeaconState<P>,
+    ) -> Result<Self> {
+        ensure!(
+            !Self::exists(dir),
+            "{} already holds a network",
+            dir.display()
+        );
         fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
         write_atomically(&dir.join(CONFIG), config.to_yaml().as_bytes(), 0o644)?;
         write_atomically(&dir.join(GENESIS), &genesis.as_ssz_bytes(), 0o644)?;
@@ -66,7 +77,10 @@ impl Testnet {
         let path = file.display();
         let bytes = fs::read(&file).with_context(|| format!("cannot read {path}"))?;
         BeaconState::from_ssz_bytes(&bytes).map_err(|error| {
-            anyhow!("{path} is not a Fulu or Wonderboom state of the {} preset: {error:?}", P::NAME)
+            anyhow!(
+                "{path} is not a Fulu or Wonderboom state of the {} preset: {error:?}",
+                P::NAME
+            )
         })
     }
 
@@ -83,7 +97,8 @@ impl Testnet {
     }
 
     pub fn fork_digest(&self, epoch: Epoch) -> ForkDigest {
-        self.config.compute_fork_digest(self.genesis_validators_root, epoch)
+        self.config
+            .compute_fork_digest(self.genesis_validators_root, epoch)
     }
 
     /// The signing domain for a message that belongs to `slot`.
@@ -106,7 +121,12 @@ impl Testnet {
 
     /// What tells this network from others. Devnets of one size have the same validators, so the time is part of it.
     pub(crate) fn identity(&self) -> String {
-        let Self { config, genesis_time, genesis_validators_root, .. } = self;
+        let Self {
+            config,
+            genesis_time,
+            genesis_validators_root,
+            ..
+        } = self;
         format!(
             "preset {}, genesis time {genesis_time}, validators root {genesis_validators_root}",
             config.preset_base

@@ -43,13 +43,21 @@ impl<T: Send + 'static> Worker<T> {
     pub fn spawn(name: &str, mut value: T) -> Result<Self> {
         let (jobs, queue) = mpsc::channel::<Job<T>>();
         let run = move || queue.into_iter().for_each(|job| job(&mut value));
-        let thread =
-            std::thread::Builder::new().name(name.into()).spawn(run).context("cannot start a thread")?;
-        Ok(Self { jobs, _thread: JoinOnDrop(Some(thread)) })
+        let thread = std::thread::Builder::new()
+            .name(name.into())
+            .spawn(run)
+            .context("cannot start a thread")?;
+        Ok(Self {
+            jobs,
+            _thread: JoinOnDrop(Some(thread)),
+        })
     }
 
     /// A job whose caller gives up before its turn is dropped. Fails only if an earlier job panicked.
-    pub async fn call<R: Send + 'static>(&self, job: impl FnOnce(&mut T) -> R + Send + 'static) -> Result<R> {
+    pub async fn call<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut T) -> R + Send + 'static,
+    ) -> Result<R> {
         let (sender, receiver) = oneshot::channel();
         _ = self.jobs.send(Box::new(move |value| {
             if !sender.is_closed() {

@@ -55,11 +55,15 @@ pub(crate) struct Admission {
 
 impl Admission {
     pub(crate) fn new(network: Network) -> Self {
-        Self { network, open_requests: HashMap::new() }
+        Self {
+            network,
+            open_requests: HashMap::new(),
+        }
     }
 
     pub(crate) fn forget_idle_peers(&mut self) {
-        self.open_requests.retain(|_, open| Arc::strong_count(open) > 1);
+        self.open_requests
+            .retain(|_, open| Arc::strong_count(open) > 1);
     }
 
     pub(crate) fn on_gossip(&self, bytes: Vec<u8>, mut ticket: Ticket) {
@@ -70,7 +74,10 @@ impl Admission {
             _ => network.0.rooms.gossip.lease(peer),
         };
         if network.is_banned(peer)
-            || (topic == Topic::Record && !network.ledger().spend(peer, Quota::Records, 1, Instant::now()))
+            || (topic == Topic::Record
+                && !network
+                    .ledger()
+                    .spend(peer, Quota::Records, 1, Instant::now()))
             || !lease.grow(Rooms::bytes_for(bytes.len()))
         {
             return network.judge(ticket, Verdict::Ignore);
@@ -78,14 +85,35 @@ impl Admission {
         ticket._lease = Some(lease);
         match topic {
             Topic::Record => _ = tokio::spawn(network.clone().on_record_gossip(bytes, ticket)),
-            Topic::RegionChange => _ = tokio::spawn(network.clone().on_region_gossip(bytes, ticket)),
-            topic => network.emit(peer, Event::Gossip { topic, bytes, ticket }, None),
+            Topic::RegionChange => {
+                _ = tokio::spawn(network.clone().on_region_gossip(bytes, ticket))
+            }
+            topic => network.emit(
+                peer,
+                Event::Gossip {
+                    topic,
+                    bytes,
+                    ticket,
+                },
+                None,
+            ),
         }
     }
 
     /// A stream that is not wanted is dropped unread.
-    pub(crate) fn on_stream(&mut self, Incoming { peer, protocol, mut stream, .. }: Incoming) {
-        let (network, is_tree) = (self.network.clone(), protocol == self.network.0.tree_protocol);
+    pub(crate) fn on_stream(
+        &mut self,
+        Incoming {
+            peer,
+            protocol,
+            mut stream,
+            ..
+        }: Incoming,
+    ) {
+        let (network, is_tree) = (
+            self.network.clone(),
+            protocol == self.network.0.tree_protocol,
+        );
         if !(if is_tree {
             network.may_send_tree_message(peer)
         } else {

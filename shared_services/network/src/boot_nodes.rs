@@ -11,7 +11,11 @@ use environment::read_text;
 use crate::transport::parse_address;
 
 /// The names that ethpandaops' genesis generator and Lighthouse use in a testnet directory.
-const LISTS: [&str; 3] = ["bootstrap_nodes.txt", "bootstrap_nodes.yaml", "boot_enr.yaml"];
+const LISTS: [&str; 3] = [
+    "bootstrap_nodes.txt",
+    "bootstrap_nodes.yaml",
+    "boot_enr.yaml",
+];
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum BootNode {
@@ -26,9 +30,11 @@ impl FromStr for BootNode {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim() {
-            text if text.starts_with("enr:") => Ok(Self::Record(Box::new(
-                text.parse().map_err(|error| format!("the ENR is invalid: {error}"))?,
-            ))),
+            text if text.starts_with("enr:") => {
+                Ok(Self::Record(Box::new(text.parse().map_err(|error| {
+                    format!("the ENR is invalid: {error}")
+                })?)))
+            }
             text => parse_address(text)
                 .map(Self::Address)
                 .map_err(|_| "a boot node is an ENR, IP:PORT or /ip4/IP/tcp/PORT".into()),
@@ -40,12 +46,18 @@ impl BootNode {
     /// Those that a testnet directory lists, one to a line or as a YAML list.
     pub fn listed_in(dir: &Path) -> Result<Vec<Self>> {
         let mut nodes = Vec::new();
-        for path in LISTS.map(|name| dir.join(name)).into_iter().filter(|path| path.exists()) {
-            for (number, line) in (1..).zip(read_text(&path)?.replace("\r\n", "\n").split(['\r', '\n'])) {
+        for path in LISTS
+            .map(|name| dir.join(name))
+            .into_iter()
+            .filter(|path| path.exists())
+        {
+            for (number, line) in
+                (1..).zip(read_text(&path)?.replace("\r\n", "\n").split(['\r', '\n']))
+            {
                 for entry in entries(line) {
-                    let node = entry
-                        .parse()
-                        .map_err(|reason| anyhow!("in line {number} of {}: {reason}", path.display()))?;
+                    let node = entry.parse().map_err(|reason| {
+                        anyhow!("in line {number} of {}: {reason}", path.display())
+                    })?;
                     if !nodes.contains(&node) {
                         nodes.push(node);
                     }
@@ -57,11 +69,19 @@ impl BootNode {
 }
 
 fn entries(line: &str) -> impl Iterator<Item = &str> {
-    let words =
-        line.split('#').next().unwrap_or_default().split(|c: char| c.is_whitespace() || ",\"'".contains(c));
+    let words = line
+        .split('#')
+        .next()
+        .unwrap_or_default()
+        .split(|c: char| c.is_whitespace() || ",\"'".contains(c));
     // An IPv6 address has brackets of its own.
-    let bare = words
-        .map(|word| if word.parse::<SocketAddr>().is_ok() { word } else { word.trim_matches(['[', ']']) });
+    let bare = words.map(|word| {
+        if word.parse::<SocketAddr>().is_ok() {
+            word
+        } else {
+            word.trim_matches(['[', ']'])
+        }
+    });
     bare.filter(|word| !word.trim_matches('-').is_empty())
 }
 
@@ -76,8 +96,10 @@ mod tests {
             .udp4(9)
             .build(&enr::CombinedKey::generate_secp256k1())
             .unwrap();
-        let expected =
-            [BootNode::Record(Box::new(record.clone())), BootNode::Address("[::1]:9000".parse().unwrap())];
+        let expected = [
+            BootNode::Record(Box::new(record.clone())),
+            BootNode::Address("[::1]:9000".parse().unwrap()),
+        ];
         let dir = tempfile::tempdir().unwrap();
         let read = |text: String| {
             std::fs::write(dir.path().join("bootstrap_nodes.yaml"), text).unwrap();
@@ -85,7 +107,9 @@ mod tests {
         };
         for text in [
             format!("{record}\n[::1]:9000"),
-            format!("\u{feff}---\r\n# ours\r\n- \"{record}\" # first\r\n- /ip6/::1/tcp/9000\r\n\r\n"),
+            format!(
+                "\u{feff}---\r\n# ours\r\n- \"{record}\" # first\r\n- /ip6/::1/tcp/9000\r\n\r\n"
+            ),
             format!("[{record}, '[::1]:9000', {record}]\n"),
         ] {
             assert_eq!(read(text).unwrap(), expected);
@@ -93,7 +117,8 @@ mod tests {
         assert_eq!(read("[]\n".into()).unwrap(), []);
         let error = read(format!("{record}\nenr:-abc")).unwrap_err().to_string();
         assert!(
-            error.starts_with("in line 2 of") && error.contains("bootstrap_nodes.yaml: the ENR is invalid"),
+            error.starts_with("in line 2 of")
+                && error.contains("bootstrap_nodes.yaml: the ENR is invalid"),
             "{error}"
         );
     }

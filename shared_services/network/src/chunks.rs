@@ -14,7 +14,10 @@ fn invalid(reason: impl Into<String>) -> io::Error {
 }
 
 pub(crate) fn write_payload(out: &mut Vec<u8>, ssz: &[u8]) -> io::Result<()> {
-    out.extend(unsigned_varint::encode::usize(ssz.len(), &mut unsigned_varint::encode::usize_buffer()));
+    out.extend(unsigned_varint::encode::usize(
+        ssz.len(),
+        &mut unsigned_varint::encode::usize_buffer(),
+    ));
     let mut frames = snap::write::FrameEncoder::new(out);
     frames.write_all(ssz)?;
     frames.flush()
@@ -22,13 +25,18 @@ pub(crate) fn write_payload(out: &mut Vec<u8>, ssz: &[u8]) -> io::Result<()> {
 
 /// Takes one payload of at most `limit` bytes off the front of `bytes`.
 pub(crate) fn read_payload(bytes: &mut &[u8], limit: usize) -> io::Result<Vec<u8>> {
-    let (len, rest) = unsigned_varint::decode::usize(bytes).map_err(|error| invalid(error.to_string()))?;
+    let (len, rest) =
+        unsigned_varint::decode::usize(bytes).map_err(|error| invalid(error.to_string()))?;
     if len > limit {
-        return Err(invalid(format!("a payload of {len} bytes is above the limit of {limit}")));
+        return Err(invalid(format!(
+            "a payload of {len} bytes is above the limit of {limit}"
+        )));
     }
     *bytes = rest;
     let mut ssz = Vec::new();
-    let read = snap::read::FrameDecoder::new(bytes).take(len as u64).read_to_end(&mut ssz);
+    let read = snap::read::FrameDecoder::new(bytes)
+        .take(len as u64)
+        .read_to_end(&mut ssz);
     if read.map_err(|error| invalid(error.to_string()))? == len {
         Ok(ssz)
     } else {
@@ -38,7 +46,10 @@ pub(crate) fn read_payload(bytes: &mut &[u8], limit: usize) -> io::Result<Vec<u8
 
 /// One chunk of an answer. Blocks come with their fork's digest.
 pub(crate) fn chunk(code: u8, digest: Option<ForkDigest>, ssz: &[u8]) -> io::Result<Vec<u8>> {
-    let mut out: Vec<u8> = [code].into_iter().chain(digest.into_iter().flatten()).collect();
+    let mut out: Vec<u8> = [code]
+        .into_iter()
+        .chain(digest.into_iter().flatten())
+        .collect();
     write_payload(&mut out, ssz)?;
     Ok(out)
 }
@@ -57,7 +68,9 @@ pub(crate) fn read_chunks(
                 .escape_debug()
                 .to_string();
             return if payloads.is_empty() {
-                Err(io::Error::other(format!("the peer answered {code}: {message}")))
+                Err(io::Error::other(format!(
+                    "the peer answered {code}: {message}"
+                )))
             } else {
                 Ok(payloads)
             };
@@ -81,32 +94,59 @@ mod tests {
     /// Put together from the format's definition: the length, Snappy's stream identifier, and one
     /// uncompressed frame with the masked CRC-32C of "123456789", whose plain CRC is 0xe3069283.
     fn nine_bytes() -> Vec<u8> {
-        let checksum = 0xe306_9283u32.rotate_right(15).wrapping_add(0xa282_ead8).to_le_bytes();
-        [&[9][..], b"\xff\x06\0\0sNaPpY", &[1, 13, 0, 0], &checksum, b"123456789"].concat()
+        let checksum = 0xe306_9283u32
+            .rotate_right(15)
+            .wrapping_add(0xa282_ead8)
+            .to_le_bytes();
+        [
+            &[9][..],
+            b"\xff\x06\0\0sNaPpY",
+            &[1, 13, 0, 0],
+            &checksum,
+            b"123456789",
+        ]
+        .concat()
     }
 
     #[test]
     fn chunks_have_the_standard_form() {
         let expected = [&[0, 1, 2, 3, 4][..], &nine_bytes()].concat();
-        assert_eq!(chunk(SUCCESS, Some([1, 2, 3, 4].into()), b"123456789").unwrap(), expected);
-        assert_eq!(read_chunks(&expected.repeat(2), true, 2, 18).unwrap(), [b"123456789"; 2]);
+        assert_eq!(
+            chunk(SUCCESS, Some([1, 2, 3, 4].into()), b"123456789").unwrap(),
+            expected
+        );
+        assert_eq!(
+            read_chunks(&expected.repeat(2), true, 2, 18).unwrap(),
+            [b"123456789"; 2]
+        );
     }
 
     #[test]
     fn a_payload_of_many_frames_leaves_the_next_chunk_whole() {
         let long: Vec<u8> = (0..200_000u32).map(|number| (number % 251) as u8).collect();
-        let answer = [&long[..], b"", b"end"].map(|ssz| chunk(SUCCESS, None, ssz).unwrap()).concat();
-        assert_eq!(read_chunks(&answer, false, 3, 1 << 20).unwrap(), [long, Vec::new(), b"end".into()]);
+        let answer = [&long[..], b"", b"end"]
+            .map(|ssz| chunk(SUCCESS, None, ssz).unwrap())
+            .concat();
+        assert_eq!(
+            read_chunks(&answer, false, 3, 1 << 20).unwrap(),
+            [long, Vec::new(), b"end".into()]
+        );
     }
 
     #[test]
     fn an_answer_is_held_to_its_limits() {
         let one = chunk(SUCCESS, None, b"123456789").unwrap();
-        let error =
-            |bytes: &[u8], chunks, limit| read_chunks(bytes, false, chunks, limit).unwrap_err().to_string();
+        let error = |bytes: &[u8], chunks, limit| {
+            read_chunks(bytes, false, chunks, limit)
+                .unwrap_err()
+                .to_string()
+        };
         assert!(error(&one.repeat(2), 2, 17).contains("above the limit"));
         assert!(error(&one.repeat(2), 1, 18).contains("past its end"));
         assert!(read_chunks(&one[..one.len() - 1], false, 1, 9).is_err());
-        assert_eq!(error(&chunk(INVALID_REQUEST, None, b"no").unwrap(), 1, 9), "the peer answered 1: no");
+        assert_eq!(
+            error(&chunk(INVALID_REQUEST, None, b"no").unwrap(), 1, 9),
+            "the peer answered 1: no"
+        );
     }
 }

@@ -73,13 +73,20 @@ pub(crate) struct Checked {
 
 impl From<Verdict> for Checked {
     fn from(verdict: Verdict) -> Self {
-        Self { verdict, _turn: None }
+        Self {
+            verdict,
+            _turn: None,
+        }
     }
 }
 
 pub(crate) fn bitmap_verdict(error: roaring::Error) -> Verdict {
     // It may name a validator that this node has yet to see.
-    if matches!(error, roaring::Error::OutOfRange { .. }) { Verdict::Suspect } else { Verdict::Reject }
+    if matches!(error, roaring::Error::OutOfRange { .. }) {
+        Verdict::Suspect
+    } else {
+        Verdict::Reject
+    }
 }
 
 impl Network {
@@ -90,21 +97,37 @@ impl Network {
         bitmap: Vec<u8>,
         check: impl Future<Output = Verdict>,
     ) -> Checked {
-        let Some(turn) = self.0.small_claims.wait(peer).await else { return Verdict::Ignore.into() };
-        let limit = self.key_count();
-        let named = match compute(move || roaring::decode(&bitmap, limit).map(|set| set.count())).await {
-            Ok(named) => named,
-            Err(error) => return Checked { verdict: bitmap_verdict(error), _turn: Some(turn) },
+        let Some(turn) = self.0.small_claims.wait(peer).await else {
+            return Verdict::Ignore.into();
         };
-        if !self.ledger().spend(peer, Quota::NamedValidators, named as u64, Instant::now()) {
+        let limit = self.key_count();
+        let named =
+            match compute(move || roaring::decode(&bitmap, limit).map(|set| set.count())).await {
+                Ok(named) => named,
+                Err(error) => {
+                    return Checked {
+                        verdict: bitmap_verdict(error),
+                        _turn: Some(turn),
+                    };
+                }
+            };
+        if !self
+            .ledger()
+            .spend(peer, Quota::NamedValidators, named as u64, Instant::now())
+        {
             return Verdict::Ignore.into();
         }
         if named <= SMALL_CLAIM {
-            return Checked { verdict: check.await, _turn: Some(turn) };
+            return Checked {
+                verdict: check.await,
+                _turn: Some(turn),
+            };
         }
 
         drop(turn);
-        let Some(turn) = self.0.large_claims.wait(peer).await else { return Verdict::Ignore.into() };
+        let Some(turn) = self.0.large_claims.wait(peer).await else {
+            return Verdict::Ignore.into();
+        };
         let verdict = check.await;
         let rest = match verdict {
             Verdict::Accept => Duration::ZERO,
@@ -128,12 +151,17 @@ pub(crate) struct Mentions {
 
 impl Mentions {
     pub(crate) fn new(period: Duration) -> Self {
-        Self { period, counts: Mutex::new((Instant::now(), Vec::new())) }
+        Self {
+            period,
+            counts: Mutex::new((Instant::now(), Vec::new())),
+        }
     }
 
     pub(crate) fn have_room_for(&self, validators: &BitSet, now: Instant) -> bool {
         self.with_counts(now, |counts| {
-            validators.iter().all(|index| counts.get(index).is_none_or(|count| *count < MENTIONS))
+            validators
+                .iter()
+                .all(|index| counts.get(index).is_none_or(|count| *count < MENTIONS))
         })
     }
 

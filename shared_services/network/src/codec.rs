@@ -25,8 +25,12 @@ fn check_size(len: usize) -> io::Result<()> {
 }
 
 pub(crate) fn decode<T: ssz::Decode>(bytes: &[u8]) -> io::Result<T> {
-    T::from_ssz_bytes(bytes)
-        .map_err(|error| io::Error::new(io::ErrorKind::InvalidData, format!("malformed message: {error:?}")))
+    T::from_ssz_bytes(bytes).map_err(|error| {
+        io::Error::new(
+            io::ErrorKind::InvalidData,
+            format!("malformed message: {error:?}"),
+        )
+    })
 }
 
 #[cfg(test)]
@@ -35,8 +39,15 @@ mod tests {
 
     #[test]
     fn a_small_message_cannot_unpack_to_a_large_one() {
-        let bomb = snap::raw::Encoder::new().compress_vec(&vec![0; MAX_MESSAGE_BYTES + 1]).unwrap();
-        assert!(decompress(&bomb).unwrap_err().to_string().contains("above the limit"));
+        let bomb = snap::raw::Encoder::new()
+            .compress_vec(&vec![0; MAX_MESSAGE_BYTES + 1])
+            .unwrap();
+        assert!(
+            decompress(&bomb)
+                .unwrap_err()
+                .to_string()
+                .contains("above the limit")
+        );
         assert_eq!(decompress(&compress(b"vote").unwrap()).unwrap(), b"vote");
     }
 }

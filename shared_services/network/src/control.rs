@@ -62,11 +62,20 @@ pub(crate) struct Wants {
 
 impl Wants {
     pub(crate) fn new() -> Self {
-        Self { since: Instant::now(), counts: HashMap::new(), hasher: RandomState::new() }
+        Self {
+            since: Instant::now(),
+            counts: HashMap::new(),
+            hasher: RandomState::new(),
+        }
     }
 
     /// False if it asks for a message more often than that would be sent.
-    pub(crate) fn allow(&mut self, peer: PeerId, message: &(impl Hash + Debug), now: Instant) -> bool {
+    pub(crate) fn allow(
+        &mut self,
+        peer: PeerId,
+        message: &(impl Hash + Debug),
+        now: Instant,
+    ) -> bool {
         if now >= self.since + MEMORY {
             self.since = now;
             self.counts = HashMap::new();
@@ -75,7 +84,10 @@ impl Wants {
         if is_iwant(message) {
             message.hash(&mut Visitor(|id: &[u8]| {
                 if id.len() == MESSAGE_ID_BYTES {
-                    let count = self.counts.entry(self.hasher.hash_one((peer, id))).or_default();
+                    let count = self
+                        .counts
+                        .entry(self.hasher.hash_one((peer, id)))
+                        .or_default();
                     *count = count.saturating_add(1);
                     is_allowed &= *count <= WANTS_PER_MESSAGE;
                 }

@@ -23,7 +23,8 @@ pub(crate) fn is_signed_by(
     signature: &SignatureBytes,
 ) -> bool {
     Signature::from_bytes(signature).is_ok_and(|signature| {
-        keys.sum(validators.iter()).is_ok_and(|key| signature.verify(&key, &Message::new(root)))
+        keys.sum(validators.iter())
+            .is_ok_and(|key| signature.verify(&key, &Message::new(root)))
     })
 }
 
@@ -71,13 +72,29 @@ pub(crate) struct Candidate {
 
 impl Candidate {
     pub(crate) fn verify(self, keys: &KeyTable) -> Result<(Gateway, BitSet), RecordError> {
-        let Self { record, root, validators } = self;
-        let peer = signer(&record.message.key, root.as_slice(), &record.gateway_signature)
-            .ok_or(RecordError::GatewaySignature)?;
+        let Self {
+            record,
+            root,
+            validators,
+        } = self;
+        let peer = signer(
+            &record.message.key,
+            root.as_slice(),
+            &record.gateway_signature,
+        )
+        .ok_or(RecordError::GatewaySignature)?;
         if !is_signed_by(keys, &validators, root, &record.signature) {
             return Err(RecordError::ValidatorSignature);
         }
-        Ok((Gateway { peer, address: record.message.address(), record, root }, validators))
+        Ok((
+            Gateway {
+                peer,
+                address: record.message.address(),
+                record,
+                root,
+            },
+            validators,
+        ))
     }
 }
 
@@ -122,7 +139,8 @@ impl Directory {
     }
 
     pub fn speaks_for(&self, peer: &PeerId, validator: ValidatorIndex) -> bool {
-        self.gateway_of(validator).is_some_and(|gateway| gateway.peer == *peer)
+        self.gateway_of(validator)
+            .is_some_and(|gateway| gateway.peer == *peer)
     }
 
     pub fn gateways(&self) -> impl Iterator<Item = &Gateway> {
@@ -168,18 +186,34 @@ impl Directory {
         let validators = roaring::decode(&record.message.validators, registry_len)?;
         let root = record.message.signing_root(domain);
         let rank = (record.message.sequence, root);
-        if self.live.contains_key(&root) || !validators.iter().any(|index| self.yields_to(index, rank)) {
+        if self.live.contains_key(&root)
+            || !validators.iter().any(|index| self.yields_to(index, rank))
+        {
             return Err(RecordError::Stale);
         }
-        Ok(Candidate { record, root, validators })
+        Ok(Candidate {
+            record,
+            root,
+            validators,
+        })
     }
 
-    pub(crate) fn with_verified(&self, gateway: Gateway, validators: &BitSet) -> Result<Self, RecordError> {
+    pub(crate) fn with_verified(
+        &self,
+        gateway: Gateway,
+        validators: &BitSet,
+    ) -> Result<Self, RecordError> {
         let gateway = Arc::new(gateway);
-        let mut next = Self { digest: OnceLock::new(), ..self.clone() };
+        let mut next = Self {
+            digest: OnceLock::new(),
+            ..self.clone()
+        };
         let mut gained = 0;
         let mut losers = HashMap::new();
-        for index in validators.iter().filter(|index| self.yields_to(*index, gateway.rank())) {
+        for index in validators
+            .iter()
+            .filter(|index| self.yields_to(*index, gateway.rank()))
+        {
             gained += 1;
             if let Some(old) = next.by_validator.replace(index, gateway.clone()) {
                 losers.entry(Arc::as_ptr(&old)).or_insert((old, 0)).1 -= 1;
@@ -201,7 +235,9 @@ impl Directory {
     }
 
     fn yields_to(&self, validator: usize, rank: (u64, Root)) -> bool {
-        self.by_validator.get(validator).is_none_or(|old| old.rank() < rank)
+        self.by_validator
+            .get(validator)
+            .is_none_or(|old| old.rank() < rank)
     }
 }
 
@@ -221,8 +257,14 @@ pub(crate) mod tests {
         Identity::from_secret(&[number; 32]).unwrap()
     }
 
-    pub(crate) fn record(gateway: u8, sequence: u64, validators: Range<usize>) -> SignedGatewayRecord {
-        let bitmap = roaring::encode(&BitSet::from_members(0, validators.clone())).try_into().unwrap();
+    pub(crate) fn record(
+        gateway: u8,
+        sequence: u64,
+        validators: Range<usize>,
+    ) -> SignedGatewayRecord {
+        let bitmap = roaring::encode(&BitSet::from_members(0, validators.clone()))
+            .try_into()
+            .unwrap();
         let message = GatewayRecord::new(
             sequence,
             identity(gateway).key(),
@@ -230,43 +272,75 @@ pub(crate) mod tests {
             bitmap,
         );
         let root = message.signing_root(Root::ZERO);
-        let secrets: Vec<_> = validators.map(|index| SecretKey::interop(index as u64)).collect();
-        let signature = SecretKey::sum(&secrets).unwrap().sign(&Message::new(root)).to_bytes();
+        let secrets: Vec<_> = validators
+            .map(|index| SecretKey::interop(index as u64))
+            .collect();
+        let signature = SecretKey::sum(&secrets)
+            .unwrap()
+            .sign(&Message::new(root))
+            .to_bytes();
         identity(gateway).endorse(message, signature, Root::ZERO)
     }
 
     pub(crate) fn keys() -> KeyTable {
         let mut keys = KeyTable::default();
-        let pubkeys: Vec<_> =
-            (0..VALIDATORS as u64).map(|index| SecretKey::interop(index).public_key().to_bytes()).collect();
+        let pubkeys: Vec<_> = (0..VALIDATORS as u64)
+            .map(|index| SecretKey::interop(index).public_key().to_bytes())
+            .collect();
         keys.extend(&pubkeys).unwrap();
         keys
     }
 
     pub(crate) fn directory(records: &[SignedGatewayRecord]) -> Result<Directory, RecordError> {
         let keys = keys();
-        records.iter().try_fold(Directory::default(), |directory, record| {
-            directory.with(record.clone(), &keys, Root::ZERO)
-        })
+        records
+            .iter()
+            .try_fold(Directory::default(), |directory, record| {
+                directory.with(record.clone(), &keys, Root::ZERO)
+            })
     }
 
     #[test]
     fn each_validator_follows_its_latest_record_whatever_the_order() {
         let (old, new) = (record(1, 5, 0..8), record(2, 6, 4..12));
-        let (forward, backward) =
-            (directory(&[old.clone(), new.clone()]).unwrap(), directory(&[new, old]).unwrap());
+        let (forward, backward) = (
+            directory(&[old.clone(), new.clone()]).unwrap(),
+            directory(&[new, old]).unwrap(),
+        );
         assert_eq!(forward.digest(), backward.digest());
-        let addresses =
-            [3, 4, 12].map(|index| Some(backward.gateway_of(ValidatorIndex(index))?.address.to_string()));
-        assert_eq!(addresses, [Some("127.0.0.1:9000".into()), Some("127.0.0.2:9000".into()), None]);
+        let addresses = [3, 4, 12].map(|index| {
+            Some(
+                backward
+                    .gateway_of(ValidatorIndex(index))?
+                    .address
+                    .to_string(),
+            )
+        });
+        assert_eq!(
+            addresses,
+            [
+                Some("127.0.0.1:9000".into()),
+                Some("127.0.0.2:9000".into()),
+                None
+            ]
+        );
         assert!(forward.speaks_for(&identity(2).peer_id(), ValidatorIndex(4)));
     }
 
     #[test]
     fn a_replaced_record_is_dropped_and_cannot_be_replayed() {
         let (old, new) = (record(1, 5, 0..8), record(2, 6, 0..8));
-        assert_eq!(directory(&[old.clone(), new.clone()]).unwrap().gateways().count(), 1);
-        assert_eq!(directory(&[old.clone(), new, old]).unwrap_err(), RecordError::Stale);
+        assert_eq!(
+            directory(&[old.clone(), new.clone()])
+                .unwrap()
+                .gateways()
+                .count(),
+            1
+        );
+        assert_eq!(
+            directory(&[old.clone(), new, old]).unwrap_err(),
+            RecordError::Stale
+        );
     }
 
     /// The expected directory is the specification's `get_directory`: the records in order of rank, each over the last.
@@ -292,40 +366,67 @@ pub(crate) mod tests {
             for (_, root, number, named) in &records {
                 winners[named.clone()].fill(Some((*root, *number)));
             }
-            let roots = std::collections::BTreeSet::from_iter(winners.iter().flatten().map(|it| it.0));
+            let roots =
+                std::collections::BTreeSet::from_iter(winners.iter().flatten().map(|it| it.0));
             assert!(directory.gateways().map(|gateway| &gateway.root).eq(&roots));
-            assert_eq!(directory.digest(), hash_fixed(&Vec::from_iter(roots.iter().flat_map(|it| it.0))));
+            assert_eq!(
+                directory.digest(),
+                hash_fixed(&Vec::from_iter(roots.iter().flat_map(|it| it.0)))
+            );
             for number in 1..=6 {
                 let count = winners.iter().flatten().filter(|it| it.1 == number).count();
-                assert_eq!(directory.validators_behind(&identity(number).peer_id()), count);
-                assert_eq!(directory.has_gateway_at([127, 0, 0, number].into()), count > 0);
+                assert_eq!(
+                    directory.validators_behind(&identity(number).peer_id()),
+                    count
+                );
+                assert_eq!(
+                    directory.has_gateway_at([127, 0, 0, number].into()),
+                    count > 0
+                );
             }
         }
     }
 
     fn unverified(number: u8, sequence: u64, root: Root) -> Gateway {
         let address = ([127, 0, 0, number], 9000).into();
-        let message = GatewayRecord::new(sequence, identity(number).key(), address, Default::default());
+        let message = GatewayRecord::new(
+            sequence,
+            identity(number).key(),
+            address,
+            Default::default(),
+        );
         let record = SignedGatewayRecord {
             message,
             signature: SignatureBytes::ZERO,
             gateway_signature: Default::default(),
         };
-        Gateway { peer: identity(number).peer_id(), address, record, root }
+        Gateway {
+            peer: identity(number).peer_id(),
+            address,
+            record,
+            root,
+        }
     }
 
     /// Each entry that is copied holds its gateway once more.
     #[test]
     fn a_move_copies_one_page_however_many_validators_and_gateways_there_are() {
-        let gateway =
-            |sequence, root: usize| unverified(1, sequence, Root::left_padding_from(&root.to_be_bytes()));
-        let mut before = Directory::default().with_verified(gateway(1, 0), &BitSet::full(1 << 17)).unwrap();
+        let gateway = |sequence, root: usize| {
+            unverified(1, sequence, Root::left_padding_from(&root.to_be_bytes()))
+        };
+        let mut before = Directory::default()
+            .with_verified(gateway(1, 0), &BitSet::full(1 << 17))
+            .unwrap();
         for index in 1..=1000 {
-            before = before.with_verified(gateway(2, index), &BitSet::from_members(0, [index])).unwrap();
+            before = before
+                .with_verified(gateway(2, index), &BitSet::from_members(0, [index]))
+                .unwrap();
         }
         let holders = || before.live.values().map(Arc::strong_count).sum::<usize>();
         let held = holders();
-        let after = before.with_verified(gateway(2, 2000), &BitSet::from_members(0, [70_000])).unwrap();
+        let after = before
+            .with_verified(gateway(2, 2000), &BitSet::from_members(0, [70_000]))
+            .unwrap();
         assert_eq!(holders() - held, 255);
         assert_eq!((before.record_count(), after.record_count()), (1001, 1002));
     }
@@ -333,10 +434,25 @@ pub(crate) mod tests {
     #[test]
     fn both_sides_must_sign() {
         let (good, other) = (record(1, 5, 0..8), record(1, 5, 0..7));
-        let unsigned = SignedGatewayRecord { signature: other.signature, ..good.clone() };
-        let unwanted = SignedGatewayRecord { gateway_signature: other.gateway_signature, ..good };
-        assert_eq!(directory(&[unsigned]).unwrap_err(), RecordError::ValidatorSignature);
-        assert_eq!(directory(&[unwanted]).unwrap_err(), RecordError::GatewaySignature);
-        assert!(matches!(directory(&[record(1, 5, 30..33)]), Err(RecordError::Validators(_))));
+        let unsigned = SignedGatewayRecord {
+            signature: other.signature,
+            ..good.clone()
+        };
+        let unwanted = SignedGatewayRecord {
+            gateway_signature: other.gateway_signature,
+            ..good
+        };
+        assert_eq!(
+            directory(&[unsigned]).unwrap_err(),
+            RecordError::ValidatorSignature
+        );
+        assert_eq!(
+            directory(&[unwanted]).unwrap_err(),
+            RecordError::GatewaySignature
+        );
+        assert!(matches!(
+            directory(&[record(1, 5, 30..33)]),
+            Err(RecordError::Validators(_))
+        ));
     }
 }

@@ -59,20 +59,30 @@ impl Discovery {
         let socket = std::net::UdpSocket::bind(udp)
             .with_context(|| format!("cannot listen for discovery on {udp}"))?;
         socket.set_nonblocking(true)?;
-        let (port, socket) =
-            (socket.local_addr()?.port(), Some(Arc::new(tokio::net::UdpSocket::from_std(socket)?)));
+        let (port, socket) = (
+            socket.local_addr()?.port(),
+            Some(Arc::new(tokio::net::UdpSocket::from_std(socket)?)),
+        );
 
         let (mut record, is_node) = (Enr::builder(), network.0.role == Role::BeaconNode);
-        let ip = discovery.advertised.or(Some(tcp.ip()).filter(|ip| !ip.is_unspecified()));
+        let ip = discovery
+            .advertised
+            .or(Some(tcp.ip()).filter(|ip| !ip.is_unspecified()));
         ip.map(|ip| record.ip(ip));
         let listen = if tcp.is_ipv4() {
             is_node.then(|| record.tcp4(tcp.port()));
             record.udp4(port);
-            ListenConfig::FromSockets { ipv4: socket, ipv6: None }
+            ListenConfig::FromSockets {
+                ipv4: socket,
+                ipv6: None,
+            }
         } else {
             is_node.then(|| record.tcp6(tcp.port()));
             record.udp6(port);
-            ListenConfig::FromSockets { ipv4: None, ipv6: socket }
+            ListenConfig::FromSockets {
+                ipv4: None,
+                ipv6: socket,
+            }
         };
         let key = if is_node {
             for (key, value) in node_record::chain_fields(network) {
@@ -100,10 +110,18 @@ impl Discovery {
             .node_n_every(each, second)
             .ip_n_every(each, second)
             .build();
-        config.filter_rate_limiter(limiter.ok()).ban_duration(Some(BAN));
-        let service =
-            Discv5::new(record, key, config.enable_packet_filter().filter_max_nodes_per_ip(None).build())
-                .map_err(|error| anyhow!(error))?;
+        config
+            .filter_rate_limiter(limiter.ok())
+            .ban_duration(Some(BAN));
+        let service = Discv5::new(
+            record,
+            key,
+            config
+                .enable_packet_filter()
+                .filter_max_nodes_per_ip(None)
+                .build(),
+        )
+        .map_err(|error| anyhow!(error))?;
         let mut boot_addresses = Vec::new();
         for node in boot_nodes {
             match node {
@@ -112,7 +130,11 @@ impl Discovery {
                 BootNode::Record(record) => _ = service.add_enr(Enr::clone(record)),
             }
         }
-        Ok(Self { service, boot_addresses, record_file })
+        Ok(Self {
+            service,
+            boot_addresses,
+            record_file,
+        })
     }
 
     pub(crate) async fn run(mut self, network: Network) {
@@ -123,33 +145,54 @@ impl Discovery {
         loop {
             self.advertise(&network).await;
             let links = network.links().await;
-            for link in links.iter().filter(|link| self.boot_addresses.contains(&link.remote)) {
+            for link in links
+                .iter()
+                .filter(|link| self.boot_addresses.contains(&link.remote))
+            {
                 self.introduce(link.peer, link.remote).await;
             }
             let directory = network.directory();
-            let dialled =
-                links.iter().filter(|link| link.is_outbound && directory.validators_behind(&link.peer) == 0);
+            let dialled = links
+                .iter()
+                .filter(|link| link.is_outbound && directory.validators_behind(&link.peer) == 0);
             let (wanted, mut records) = (TARGET_PEERS.saturating_sub(dialled.count()), Vec::new());
             if wanted > 0 && next_search <= Instant::now() {
-                records = self.service.find_node(NodeId::random()).await.unwrap_or_default();
+                records = self
+                    .service
+                    .find_node(NodeId::random())
+                    .await
+                    .unwrap_or_default();
                 next_search = Instant::now() + about(pause);
-                pause = if links.is_empty() { PAUSES[0] } else { longest.min(pause * 2) };
+                pause = if links.is_empty() {
+                    PAUSES[0]
+                } else {
+                    longest.min(pause * 2)
+                };
             }
             // A search does not return the nodes that it started from.
             records.extend(self.service.table_entries_enr());
             records.shuffle(&mut rand::rng());
-            let found = records.iter().filter_map(|record| as_peer(record, &network));
+            let found = records
+                .iter()
+                .filter_map(|record| as_peer(record, &network));
             let linked: HashSet<_> = links.iter().map(|link| link.peer).collect();
             let new = found.filter(|(peer, _)| !linked.contains(peer) && !network.is_banned(*peer));
-            new.take(wanted).for_each(|(peer, address)| network.connect(peer, address));
+            new.take(wanted)
+                .for_each(|(peer, address)| network.connect(peer, address));
             tokio::time::sleep(about(pause.min(REDIAL))).await;
         }
     }
 
     /// Fetches the record of a boot node that was given by its address.
     async fn introduce(&self, peer: PeerId, address: SocketAddr) {
-        let is_known = self.service.table_entries_enr().iter().any(|record| peer_id(record) == Some(peer));
-        let udp = Multiaddr::from(address.ip()).with(Protocol::Udp(address.port())).with(Protocol::P2p(peer));
+        let is_known = self
+            .service
+            .table_entries_enr()
+            .iter()
+            .any(|record| peer_id(record) == Some(peer));
+        let udp = Multiaddr::from(address.ip())
+            .with(Protocol::Udp(address.port()))
+            .with(Protocol::P2p(peer));
         if !is_known && let Ok(record) = self.service.request_enr(udp).await {
             _ = self.service.add_enr(record);
         }
@@ -185,7 +228,12 @@ fn peer_id(record: &Enr) -> Option<PeerId> {
 
 /// Where to dial the record's node, if it is a beacon node of this network.
 fn as_peer(record: &Enr, network: &Network) -> Option<(PeerId, SocketAddr)> {
-    let address =
-        if network.address().is_ipv4() { record.tcp4_socket()?.into() } else { record.tcp6_socket()?.into() };
-    network.is_current_digest(field(record, "eth2")?.get(..4)?).then_some((peer_id(record)?, address))
+    let address = if network.address().is_ipv4() {
+        record.tcp4_socket()?.into()
+    } else {
+        record.tcp6_socket()?.into()
+    };
+    network
+        .is_current_digest(field(record, "eth2")?.get(..4)?)
+        .then_some((peer_id(record)?, address))
 }

@@ -22,12 +22,24 @@ enum Kind {
 }
 
 impl Kind {
-    const ALL: [Self; 5] = [Self::Block, Self::Report, Self::OtherGossip, Self::Tree, Self::Other];
+    const ALL: [Self; 5] = [
+        Self::Block,
+        Self::Report,
+        Self::OtherGossip,
+        Self::Tree,
+        Self::Other,
+    ];
 
     fn of(event: &Event) -> Self {
         match event {
-            Event::Gossip { topic: Topic::Block, .. } => Self::Block,
-            Event::Gossip { topic: Topic::Report, .. } => Self::Report,
+            Event::Gossip {
+                topic: Topic::Block,
+                ..
+            } => Self::Block,
+            Event::Gossip {
+                topic: Topic::Report,
+                ..
+            } => Self::Report,
             Event::Gossip { .. } | Event::RegionChange(_) => Self::OtherGossip,
             Event::Tree { .. } => Self::Tree,
             Event::Request { .. } | Event::Dialled(_) => Self::Other,
@@ -46,14 +58,25 @@ impl Default for Events {
 impl Network {
     /// The lease lasts until the event is handed over.
     pub(crate) fn emit(&self, peer: PeerId, event: Event, lease: Option<Lease>) {
-        if let Some((dropped, _)) = self.0.events.0.push((peer, Kind::of(&event)), (event, lease)) {
-            debug!(self.0.log, "Dropped a network message, since too many are waiting");
+        if let Some((dropped, _)) = self
+            .0
+            .events
+            .0
+            .push((peer, Kind::of(&event)), (event, lease))
+        {
+            debug!(
+                self.0.log,
+                "Dropped a network message, since too many are waiting"
+            );
             self.discard(dropped);
         }
     }
 
     pub(crate) fn forget_events_of(&self, peer: PeerId) {
-        for (event, _) in Kind::ALL.into_iter().flat_map(|kind| self.0.events.0.remove((peer, kind))) {
+        for (event, _) in Kind::ALL
+            .into_iter()
+            .flat_map(|kind| self.0.events.0.remove((peer, kind)))
+        {
             self.discard(event);
         }
     }

@@ -31,13 +31,21 @@ pub(crate) struct Gate {
 
 impl Gate {
     pub(crate) fn new(network: Network) -> Self {
-        Self { network, inbound: HashMap::new(), by_source: HashMap::new(), strangers: 0 }
+        Self {
+            network,
+            inbound: HashMap::new(),
+            by_source: HashMap::new(),
+            strangers: 0,
+        }
     }
 
     fn release(&mut self, connection: ConnectionId) {
-        let Some((source, is_stranger)) = self.inbound.remove(&connection) else { return };
+        let Some((source, is_stranger)) = self.inbound.remove(&connection) else {
+            return;
+        };
         self.strangers -= usize::from(is_stranger);
-        if let Some(Entry::Occupied(mut count)) = source.map(|source| self.by_source.entry(source)) {
+        if let Some(Entry::Occupied(mut count)) = source.map(|source| self.by_source.entry(source))
+        {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
                 count.remove();
@@ -70,8 +78,13 @@ impl NetworkBehaviour for Gate {
             .to_canonical();
         let is_stranger = !self.network.directory().has_gateway_at(ip);
         let has_room = |source| {
-            self.by_source.get(&source).is_none_or(|count| *count < CONNECTIONS_PER_ADDRESS)
-                && self.network.ledger().allows_handshake(source, Instant::now())
+            self.by_source
+                .get(&source)
+                .is_none_or(|count| *count < CONNECTIONS_PER_ADDRESS)
+                && self
+                    .network
+                    .ledger()
+                    .allows_handshake(source, Instant::now())
         };
         if (is_stranger && self.strangers >= STRANGERS) || !source(ip).is_none_or(has_room) {
             debug!(self.network.0.log, "Refused a connection"; "address" => %ip);

@@ -12,8 +12,8 @@ use environment::Testnet;
 use ethereum_hashing::hash_fixed;
 use libp2p::PeerId;
 use libp2p::gossipsub::{
-    self, AllowAllSubscriptionFilter, DataTransform, MaxCountSubscriptionFilter, Message, MessageAcceptance,
-    MessageAuthenticity, MessageId, RawMessage, TopicHash, ValidationMode,
+    self, AllowAllSubscriptionFilter, DataTransform, MaxCountSubscriptionFilter, Message,
+    MessageAcceptance, MessageAuthenticity, MessageId, RawMessage, TopicHash, ValidationMode,
 };
 use tokio::sync::watch;
 
@@ -76,8 +76,15 @@ pub(crate) struct Snappy(Followed, Faults);
 impl Snappy {
     fn unpack(&self, raw: &RawMessage) -> io::Result<Vec<u8>> {
         let len = snap::raw::decompress_len(&raw.data)?;
-        if self.0.borrow().get(&raw.topic).is_none_or(|topic| len > topic.max_bytes()) {
-            return Err(io::Error::other("the message is too large for its topic, or that is not followed"));
+        if self
+            .0
+            .borrow()
+            .get(&raw.topic)
+            .is_none_or(|topic| len > topic.max_bytes())
+        {
+            return Err(io::Error::other(
+                "the message is too large for its topic, or that is not followed",
+            ));
         }
         decompress(&raw.data)
     }
@@ -85,8 +92,15 @@ impl Snappy {
 
 impl DataTransform for Snappy {
     fn inbound_transform(&self, raw: RawMessage) -> io::Result<Message> {
-        let data = self.unpack(&raw).inspect_err(|_| _ = self.1.fetch_add(1, Relaxed))?;
-        Ok(Message { source: raw.source, data, sequence_number: raw.sequence_number, topic: raw.topic })
+        let data = self
+            .unpack(&raw)
+            .inspect_err(|_| _ = self.1.fetch_add(1, Relaxed))?;
+        Ok(Message {
+            source: raw.source,
+            data,
+            sequence_number: raw.sequence_number,
+            topic: raw.topic,
+        })
     }
 
     fn outbound_transform(&self, _: &TopicHash, data: Vec<u8>) -> io::Result<Vec<u8>> {
@@ -98,7 +112,15 @@ fn message_id(message: &Message) -> MessageId {
     let topic = message.topic.as_str().as_bytes();
     let length = (topic.len() as u64).to_le_bytes();
     MessageId::new(
-        &hash_fixed(&[&MESSAGE_DOMAIN_VALID_SNAPPY[..], &length, topic, &message.data].concat())[..20],
+        &hash_fixed(
+            &[
+                &MESSAGE_DOMAIN_VALID_SNAPPY[..],
+                &length,
+                topic,
+                &message.data,
+            ]
+            .concat(),
+        )[..20],
     )
 }
 
@@ -134,7 +156,9 @@ pub(crate) fn behaviour(testnet: &Testnet, followed: Followed, faults: Faults) -
         Snappy(followed, faults),
     )
     .map_err(|error| anyhow!(error))?;
-    gossip.with_peer_score(timing.peer_params(), THRESHOLDS).map_err(|error| anyhow!(error))?;
+    gossip
+        .with_peer_score(timing.peer_params(), THRESHOLDS)
+        .map_err(|error| anyhow!(error))?;
     Ok(gossip)
 }
 
@@ -146,7 +170,15 @@ mod tests {
     #[test]
     fn a_message_id_covers_the_topic_and_the_uncompressed_data() {
         let topic = TopicHash::from_raw("/eth2/01020304/beacon_block/ssz_snappy");
-        let message = Message { source: None, data: b"block".into(), sequence_number: None, topic };
-        assert_eq!(message_id(&message).to_string(), "31547884ad21167903de2dc706e85586676621a8");
+        let message = Message {
+            source: None,
+            data: b"block".into(),
+            sequence_number: None,
+            topic,
+        };
+        assert_eq!(
+            message_id(&message).to_string(),
+            "31547884ad21167903de2dc706e85586676621a8"
+        );
     }
 }

@@ -109,7 +109,11 @@ pub(crate) struct Shared {
 
 /// The name holds a digest of the network, so that nodes of different networks cannot use it.
 fn own_protocol(name: &str, testnet: &Testnet) -> Result<StreamProtocol> {
-    let genesis = [&testnet.genesis_time.to_le_bytes(), testnet.genesis_validators_root.as_slice()].concat();
+    let genesis = [
+        &testnet.genesis_time.to_le_bytes(),
+        testnet.genesis_validators_root.as_slice(),
+    ]
+    .concat();
     let [a, b, c, d, ..] = hash_fixed(&genesis);
     Ok(StreamProtocol::try_from_owned(format!(
         "/wonderboom/{:08x}/{name}/1",
@@ -136,13 +140,22 @@ impl Network {
     /// Binds the address and starts tasks on the current runtime, which run for as long as it does.
     ///
     /// A beacon node's ENR is then numbered by the clock, which tells when it started. [`Self::start_in`] hides that.
-    pub fn start(options: Options, testnet: &Testnet, log: &Logger) -> Result<(Self, mpsc::Receiver<Event>)> {
+    pub fn start(
+        options: Options,
+        testnet: &Testnet,
+        log: &Logger,
+    ) -> Result<(Self, mpsc::Receiver<Event>)> {
         Self::launch(options, testnet, None, log)
     }
 
     /// As [`Self::start`], but a beacon node keeps its ENR in the datadir, and numbers it by its changes.
     pub fn start_in(env: &Environment, options: Options) -> Result<(Self, mpsc::Receiver<Event>)> {
-        Self::launch(options, &env.testnet, Some(env.datadir.file("enr.txt")), &env.log)
+        Self::launch(
+            options,
+            &env.testnet,
+            Some(env.datadir.file("enr.txt")),
+            &env.log,
+        )
     }
 
     fn launch(
@@ -160,7 +173,11 @@ impl Network {
             commands,
             events: Events::default(),
             address: tcp.address(),
-            peer_id: options.identity.keypair(options.role)?.public().to_peer_id(),
+            peer_id: options
+                .identity
+                .keypair(options.role)?
+                .public()
+                .to_peer_id(),
             ledger: Ledger::new(timing.slot).into(),
             role: options.role,
             identity: options.identity,
@@ -209,7 +226,10 @@ impl Network {
     /// This process's ENR and the UDP address in it, if discovery is on.
     pub fn record(&self) -> Option<(String, Option<SocketAddr>)> {
         let record = self.0.record.borrow().clone()?;
-        let udp = record.udp4_socket().map(SocketAddr::from).or(record.udp6_socket().map(SocketAddr::from));
+        let udp = record
+            .udp4_socket()
+            .map(SocketAddr::from)
+            .or(record.udp6_socket().map(SocketAddr::from));
         Some((record.to_base64(), udp))
     }
 
@@ -253,7 +273,9 @@ impl Network {
     }
 
     pub(crate) fn lose_patience(&self, peer: PeerId, amount: u64) {
-        let has_patience = self.ledger().spend(peer, Quota::Patience, amount, Instant::now());
+        let has_patience = self
+            .ledger()
+            .spend(peer, Quota::Patience, amount, Instant::now());
         if !has_patience {
             self.ban(peer);
         }
@@ -327,7 +349,9 @@ impl Network {
             stream.close().await?;
             Ok(read_to_end(&mut stream, limit).await?)
         };
-        tokio::time::timeout(TIMEOUT, exchange).await.context("the peer did not answer")?
+        tokio::time::timeout(TIMEOUT, exchange)
+            .await
+            .context("the peer did not answer")?
     }
 
     /// Opens a link ahead of need, unless there is one.

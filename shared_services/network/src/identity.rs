@@ -3,7 +3,9 @@
 use anyhow::Result;
 use libp2p::PeerId;
 use libp2p::identity::{self, ed25519, secp256k1};
-use types::{GatewayKey, GatewayRecord, GatewaySignature, Root, SignatureBytes, SignedGatewayRecord};
+use types::{
+    GatewayKey, GatewayRecord, GatewaySignature, Root, SignatureBytes, SignedGatewayRecord,
+};
 use zeroize::Zeroizing;
 
 use crate::Role;
@@ -13,7 +15,9 @@ pub struct Identity(ed25519::Keypair);
 
 impl Identity {
     pub fn from_secret(secret: &[u8; 32]) -> Result<Self> {
-        Ok(Self(ed25519::SecretKey::try_from_bytes(Zeroizing::new(*secret))?.into()))
+        Ok(Self(
+            ed25519::SecretKey::try_from_bytes(Zeroizing::new(*secret))?.into(),
+        ))
     }
 
     pub fn key(&self) -> GatewayKey {
@@ -47,7 +51,8 @@ impl Identity {
     pub(crate) fn keypair(&self, role: Role) -> Result<identity::Keypair> {
         Ok(match role {
             Role::BeaconNode => {
-                secp256k1::Keypair::from(secp256k1::SecretKey::try_from_bytes(self.secret())?).into()
+                secp256k1::Keypair::from(secp256k1::SecretKey::try_from_bytes(self.secret())?)
+                    .into()
             }
             Role::Gateway => self.0.clone().into(),
         })
@@ -59,7 +64,12 @@ impl Identity {
 }
 
 /// The peer that holds `key`, if it signed `message`.
-pub(crate) fn signer(key: &GatewayKey, message: &[u8], signature: &GatewaySignature) -> Option<PeerId> {
+pub(crate) fn signer(
+    key: &GatewayKey,
+    message: &[u8],
+    signature: &GatewaySignature,
+) -> Option<PeerId> {
     let key = ed25519::PublicKey::try_from_bytes(key.as_slice()).ok()?;
-    key.verify(message, signature.as_slice()).then(|| identity::PublicKey::from(key).to_peer_id())
+    key.verify(message, signature.as_slice())
+        .then(|| identity::PublicKey::from(key).to_peer_id())
 }

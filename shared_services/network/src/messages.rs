@@ -55,10 +55,18 @@ pub struct SignedReport {
 
 impl SignedReport {
     pub fn new(report: Report, identity: &Identity, genesis_validators_root: Root) -> Self {
-        Self { signature: identity.sign(&signed_bytes(&report, genesis_validators_root)), report }
+        Self {
+            signature: identity.sign(&signed_bytes(&report, genesis_validators_root)),
+            report,
+        }
     }
 }
 
 pub(crate) fn signed_bytes(report: &Report, genesis_validators_root: Root) -> Vec<u8> {
-    [b"wonderboom report", genesis_validators_root.as_slice(), &hash_fixed(&report.as_ssz_bytes())].concat()
+    [
+        b"wonderboom report",
+        genesis_validators_root.as_slice(),
+        &hash_fixed(&report.as_ssz_bytes()),
+    ]
+    .concat()
 }

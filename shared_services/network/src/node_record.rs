@@ -24,13 +24,27 @@ pub(crate) fn chain_fields(network: &Network) -> [(&'static str, Bytes); 4] {
     let now = network.epoch();
     let metadata = network.metadata();
     let fork = Pipeline::fork_slot(&testnet.config).map(|slot| testnet.epoch_of(slot));
-    let changes = testnet.config.blob_schedule.iter().map(|entry| entry.epoch).chain(fork);
+    let changes = testnet
+        .config
+        .blob_schedule
+        .iter()
+        .map(|entry| entry.epoch)
+        .chain(fork);
     let next = changes.filter(|epoch| *epoch > now).min();
     let next_version = testnet.config.fork_version_at(next.unwrap_or(now));
-    let fork_id = (testnet.fork_digest(now), next_version, next.unwrap_or(Epoch::FAR_FUTURE));
+    let fork_id = (
+        testnet.fork_digest(now),
+        next_version,
+        next.unwrap_or(Epoch::FAR_FUTURE),
+    );
     [
         ("eth2", fork_id.as_ssz_bytes()),
-        ("nfd", next.map(|epoch| testnet.fork_digest(epoch)).unwrap_or_default().to_vec()),
+        (
+            "nfd",
+            next.map(|epoch| testnet.fork_digest(epoch))
+                .unwrap_or_default()
+                .to_vec(),
+        ),
         ("attnets", metadata.attnets.to_vec()),
         ("syncnets", metadata.syncnets.to_vec()),
     ]
@@ -42,7 +56,10 @@ pub(crate) fn number_after_stored(record: &mut Enr, key: &CombinedKey, path: &Pa
     let mut sequence = FIRST_SEQUENCE;
     if path.exists() {
         let stored: Enr = read_text(path)?.trim().parse().map_err(|error| {
-            anyhow!("{} is damaged ({error}); delete it to start a new node record", path.display())
+            anyhow!(
+                "{} is damaged ({error}); delete it to start a new node record",
+                path.display()
+            )
         })?;
         if stored.node_id() == record.node_id() {
             let has_changed = !stored.iter().eq(record.iter());
@@ -68,11 +85,27 @@ mod tests {
         let start = |secret, port| {
             let key = CombinedKey::secp256k1_from_bytes(&mut [secret; 32]).unwrap();
             let mut record = Enr::builder().tcp4(port).build(&key).unwrap();
-            number_after_stored(&mut record, &key, &path).map(|()| record.seq() - 17_592_186_044_416)
+            number_after_stored(&mut record, &key, &path)
+                .map(|()| record.seq() - 17_592_186_044_416)
         };
-        let numbers = [(1, 9000), (1, 9000), (1, 9001), (1, 9001), (1, 9000), (2, 9000)];
-        assert_eq!(numbers.map(|(secret, port)| start(secret, port).unwrap()), [0, 0, 1, 1, 2, 0]);
+        let numbers = [
+            (1, 9000),
+            (1, 9000),
+            (1, 9001),
+            (1, 9001),
+            (1, 9000),
+            (2, 9000),
+        ];
+        assert_eq!(
+            numbers.map(|(secret, port)| start(secret, port).unwrap()),
+            [0, 0, 1, 1, 2, 0]
+        );
         std::fs::write(&path, "enr:-abc").unwrap();
-        assert!(start(2, 9000).unwrap_err().to_string().contains("enr.txt is damaged"));
+        assert!(
+            start(2, 9000)
+                .unwrap_err()
+                .to_string()
+                .contains("enr.txt is damaged")
+        );
     }
 }

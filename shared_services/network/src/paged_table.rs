@@ -18,7 +18,11 @@ impl<T> Default for PagedTable<T> {
 
 impl<T: Clone> PagedTable<T> {
     pub(crate) fn get(&self, index: usize) -> Option<&T> {
-        self.0.get(index / PAGE / PAGE)?.get(index / PAGE % PAGE)?.get(index % PAGE)?.as_ref()
+        self.0
+            .get(index / PAGE / PAGE)?
+            .get(index / PAGE % PAGE)?
+            .get(index % PAGE)?
+            .as_ref()
     }
 
     /// Returns the entry that was there.

@@ -48,7 +48,14 @@ pub(crate) const EXCESSIVE: u64 = 1;
 
 impl Quota {
     /// How much may be used at once, and the time in which that much comes back.
-    fn allowance(self, Scale { slot, validators, slots_per_epoch }: Scale) -> (u64, Duration) {
+    fn allowance(
+        self,
+        Scale {
+            slot,
+            validators,
+            slots_per_epoch,
+        }: Scale,
+    ) -> (u64, Duration) {
         let second = Duration::from_secs(1);
         match self {
             Self::Blocks => (256, slot),
@@ -102,8 +109,14 @@ pub(crate) fn source(ip: IpAddr) -> Option<IpAddr> {
 }
 
 /// False, with nothing used, if there is not this much left.
-fn draw(restored_at: &mut Instant, amount: u64, (allowance, period): (u64, Duration), now: Instant) -> bool {
-    let later = now.max(*restored_at) + period.mul_f64(amount.min(2 * allowance) as f64 / allowance as f64);
+fn draw(
+    restored_at: &mut Instant,
+    amount: u64,
+    (allowance, period): (u64, Duration),
+    now: Instant,
+) -> bool {
+    let later =
+        now.max(*restored_at) + period.mul_f64(amount.min(2 * allowance) as f64 / allowance as f64);
     let fits = later <= now + period;
     if fits {
         *restored_at = later;
@@ -115,12 +128,28 @@ impl Ledger {
     pub(crate) fn new(slot: Duration) -> Self {
         let (restored_at, handshakes, banned_peers, addresses, blame, trusted) = Default::default();
         // Mainnet's, until the registry is known.
-        let scale = Scale { slot, validators: 1 << 20, slots_per_epoch: 32 };
-        Self { scale, restored_at, handshakes, banned_peers, addresses, blame, trusted }
+        let scale = Scale {
+            slot,
+            validators: 1 << 20,
+            slots_per_epoch: 32,
+        };
+        Self {
+            scale,
+            restored_at,
+            handshakes,
+            banned_peers,
+            addresses,
+            blame,
+            trusted,
+        }
     }
 
     pub(crate) fn set_registry(&mut self, validators: u64, slots_per_epoch: u64) {
-        self.scale = Scale { validators, slots_per_epoch, ..self.scale };
+        self.scale = Scale {
+            validators,
+            slots_per_epoch,
+            ..self.scale
+        };
     }
 
     pub(crate) fn spend(&mut self, peer: PeerId, quota: Quota, amount: u64, now: Instant) -> bool {
@@ -130,11 +159,17 @@ impl Ledger {
 
     pub(crate) fn allows_handshake(&mut self, source: IpAddr, now: Instant) -> bool {
         !self.is_source_banned(source)
-            && draw(self.handshakes.entry(source).or_insert(now), 1, HANDSHAKES, now)
+            && draw(
+                self.handshakes.entry(source).or_insert(now),
+                1,
+                HANDSHAKES,
+                now,
+            )
     }
 
     pub(crate) fn note_address(&mut self, peer: PeerId, ip: IpAddr, now: Instant) {
-        self.addresses.insert(peer, (source(ip), now + ADDRESS_MEMORY));
+        self.addresses
+            .insert(peer, (source(ip), now + ADDRESS_MEMORY));
     }
 
     /// False for a peer that left so long ago that its address can no longer be blamed for it.
@@ -143,7 +178,11 @@ impl Ledger {
     }
 
     pub(crate) fn blame(&mut self, peer: PeerId, amount: u32, now: Instant) {
-        if let Some((Some(source), _)) = self.addresses.get(&peer).filter(|_| !self.trusted.contains(&peer)) {
+        if let Some((Some(source), _)) = self
+            .addresses
+            .get(&peer)
+            .filter(|_| !self.trusted.contains(&peer))
+        {
             let (sum, until) = self.blame.entry(*source).or_insert((0, now));
             (*sum, *until) = (sum.saturating_add(amount), now + BAN);
         }
@@ -167,7 +206,9 @@ impl Ledger {
     }
 
     fn is_source_banned(&self, source: IpAddr) -> bool {
-        self.blame.get(&source).is_some_and(|(sum, _)| *sum >= BLAME_PER_ADDRESS)
+        self.blame
+            .get(&source)
+            .is_some_and(|(sum, _)| *sum >= BLAME_PER_ADDRESS)
     }
 
     pub(crate) fn forget_expired(&mut self, now: Instant) {
@@ -185,13 +226,31 @@ mod tests {
 
     #[test]
     fn a_quota_runs_out_for_one_peer_and_comes_back() {
-        let (mut ledger, start, [one, other]) =
-            (Ledger::new(Duration::from_secs(8)), Instant::now(), [(); 2].map(|()| PeerId::random()));
+        let (mut ledger, start, [one, other]) = (
+            Ledger::new(Duration::from_secs(8)),
+            Instant::now(),
+            [(); 2].map(|()| PeerId::random()),
+        );
         let mut spend = |peer, amount, seconds| {
-            ledger.spend(peer, Quota::TreeMessages, amount, start + Duration::from_secs(seconds))
+            ledger.spend(
+                peer,
+                Quota::TreeMessages,
+                amount,
+                start + Duration::from_secs(seconds),
+            )
         };
-        assert_eq!([spend(one, 1024, 0), spend(one, 1, 0), spend(other, 1, 0)], [true, false, true]);
-        assert_eq!([spend(one, 129, 1), spend(one, 128, 1), spend(one, u64::MAX, 100)], [false, true, false]);
+        assert_eq!(
+            [spend(one, 1024, 0), spend(one, 1, 0), spend(other, 1, 0)],
+            [true, false, true]
+        );
+        assert_eq!(
+            [
+                spend(one, 129, 1),
+                spend(one, 128, 1),
+                spend(one, u64::MAX, 100)
+            ],
+            [false, true, false]
+        );
     }
 
     #[test]
@@ -207,6 +266,11 @@ mod tests {
         assert_eq!((1..20).map(offend).position(|is_banned| is_banned), Some(7));
         assert!(!ledger.allows_handshake(ip(0), now));
         ledger.forget_expired(now + BAN);
-        assert_eq!((0..100).filter(|_| ledger.allows_handshake(ip(0), now + BAN)).count(), 32);
+        assert_eq!(
+            (0..100)
+                .filter(|_| ledger.allows_handshake(ip(0), now + BAN))
+                .count(),
+            32
+        );
     }
 }

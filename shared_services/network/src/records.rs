@@ -43,7 +43,8 @@ impl Network {
 
     /// Gives the registry's keys, without which no record can be checked.
     pub fn set_keys(&self, keys: KeyTable) {
-        self.ledger().set_registry(keys.len() as u64, self.0.testnet.slots_per_epoch());
+        self.ledger()
+            .set_registry(keys.len() as u64, self.0.testnet.slots_per_epoch());
         self.0.keys.send_replace(keys);
     }
 
@@ -53,15 +54,28 @@ impl Network {
     }
 
     /// Adds this process's own signature to a record that its validators have signed, and spreads it.
-    pub async fn publish_record(&self, message: GatewayRecord, signature: SignatureBytes) -> Result<()> {
-        let record = self.0.identity.endorse(message, signature, self.0.testnet.record_domain());
+    pub async fn publish_record(
+        &self,
+        message: GatewayRecord,
+        signature: SignatureBytes,
+    ) -> Result<()> {
+        let record = self
+            .0
+            .identity
+            .endorse(message, signature, self.0.testnet.record_domain());
         let bytes = record.as_ssz_bytes();
-        self.learn(record, false).await.context("the record is refused")?;
+        self.learn(record, false)
+            .await
+            .context("the record is refused")?;
         self.publish(Topic::Record, bytes);
         Ok(())
     }
 
-    async fn learn(&self, record: SignedGatewayRecord, is_rationed: bool) -> Result<(), RecordError> {
+    async fn learn(
+        &self,
+        record: SignedGatewayRecord,
+        is_rationed: bool,
+    ) -> Result<(), RecordError> {
         let address = record.message.address();
         let sequence = record.message.sequence;
         let network = self.clone();
@@ -69,13 +83,22 @@ impl Network {
             let shared = &network.0;
             let keys = shared.keys.borrow().clone();
             let candidate =
-                network.directory().consider(record, keys.len(), shared.testnet.record_domain())?;
-            if is_rationed && !shared.record_mentions.have_room_for(&candidate.validators, Instant::now()) {
+                network
+                    .directory()
+                    .consider(record, keys.len(), shared.testnet.record_domain())?;
+            if is_rationed
+                && !shared
+                    .record_mentions
+                    .have_room_for(&candidate.validators, Instant::now())
+            {
                 return Err(RecordError::TooFrequent);
             }
             let (gateway, validators) = candidate.verify(&keys)?;
             shared.record_mentions.add(&validators, Instant::now());
-            let _one_at_a_time = shared.directory_update.lock().unwrap_or_else(PoisonError::into_inner);
+            let _one_at_a_time = shared
+                .directory_update
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner);
             let directory = network.directory().with_verified(gateway, &validators)?;
             shared.directory.send_replace(Arc::new(directory));
             Ok(())
@@ -87,8 +110,11 @@ impl Network {
 
     async fn learn_from(&self, peer: PeerId, record: SignedGatewayRecord) -> Checked {
         let bitmap = record.message.validators.to_vec();
-        let check =
-            async { self.learn(record, true).await.map_or_else(RecordError::verdict, |()| Verdict::Accept) };
+        let check = async {
+            self.learn(record, true)
+                .await
+                .map_or_else(RecordError::verdict, |()| Verdict::Accept)
+        };
         self.check_claim(peer, bitmap, check).await
     }
 
@@ -126,10 +152,16 @@ impl Network {
             let bytes = record.ssz_bytes_len() + ssz::BYTES_PER_LENGTH_OFFSET;
             size += bytes;
             snap::raw::max_compress_len(size) <= MAX_MESSAGE_BYTES
-                && self.ledger().spend(peer, Quota::RecordBytesServed, bytes as u64, Instant::now())
+                && self
+                    .ledger()
+                    .spend(peer, Quota::RecordBytesServed, bytes as u64, Instant::now())
                 && lease.grow(bytes)
         };
-        let records: Vec<_> = gateways.iter().map(|gateway| &gateway.record).take_while(fits).collect();
+        let records: Vec<_> = gateways
+            .iter()
+            .map(|gateway| &gateway.record)
+            .take_while(fits)
+            .collect();
         (compress(&records.as_ssz_bytes()), lease)
     }
 
@@ -140,8 +172,11 @@ impl Network {
             asked.retain(|(_, task)| !task.is_finished());
             let mut links = self.links().await;
             links.retain(|link| {
-                let alike = asked.iter().filter(|(other, _)| other.is_outbound == link.is_outbound);
-                alike.count() < PEERS_ASKED_AT_ONCE && asked.iter().all(|(other, _)| other.peer != link.peer)
+                let alike = asked
+                    .iter()
+                    .filter(|(other, _)| other.is_outbound == link.is_outbound);
+                alike.count() < PEERS_ASKED_AT_ONCE
+                    && asked.iter().all(|(other, _)| other.peer != link.peer)
             });
             if let Some(link) = links.choose(&mut rand::rng()).copied() {
                 let network = self.clone();
@@ -152,8 +187,11 @@ impl Network {
                 };
                 asked.push((link, tokio::spawn(ask)));
             }
-            let intervals =
-                self.directory().record_count().div_ceil(RECORDS_PER_INTERVAL).clamp(1, MAX_INTERVALS);
+            let intervals = self
+                .directory()
+                .record_count()
+                .div_ceil(RECORDS_PER_INTERVAL)
+                .clamp(1, MAX_INTERVALS);
             tokio::time::sleep(about(COMPARE_INTERVAL * intervals as u32)).await;
         }
     }
@@ -162,7 +200,9 @@ impl Network {
         let directory = self.directory();
         let digest = compute(move || directory.digest()).await;
         let protocol = self.0.records_protocol.clone();
-        let answer = self.exchange(peer, None, protocol, digest.as_slice(), MAX_MESSAGE_BYTES).await?;
+        let answer = self
+            .exchange(peer, None, protocol, digest.as_slice(), MAX_MESSAGE_BYTES)
+            .await?;
         let directory = self.directory();
         let mut useless = 0;
         for record in compute(move || records_not_in(&directory, &answer)).await? {
@@ -182,7 +222,10 @@ impl Network {
 fn records_not_in(directory: &Directory, answer: &[u8]) -> io::Result<Vec<SignedGatewayRecord>> {
     let mut records: Vec<SignedGatewayRecord> = decode(&decompress(answer)?)?;
     if !records.is_empty() {
-        let held: HashSet<_> = directory.gateways().map(|gateway| &gateway.record.signature).collect();
+        let held: HashSet<_> = directory
+            .gateways()
+            .map(|gateway| &gateway.record.signature)
+            .collect();
         records.retain(|record| !held.contains(&record.signature));
     }
     Ok(records)

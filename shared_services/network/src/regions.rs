@@ -33,7 +33,9 @@ impl RegionError {
             Self::Repeated
             | Self::Invalid(
                 BlockError::RegionChangeWrongEpoch { .. }
-                | BlockError::Participants(EncodingError::Roaring(roaring::Error::OutOfRange { .. })),
+                | BlockError::Participants(EncodingError::Roaring(roaring::Error::OutOfRange {
+                    ..
+                })),
             ) => Verdict::Suspect,
             Self::TooFrequent => Verdict::Ignore,
             Self::Invalid(_) => Verdict::Reject,
@@ -49,7 +51,10 @@ pub(crate) struct RegionRelay {
 
 impl RegionRelay {
     pub(crate) fn new(epoch: Duration) -> Self {
-        Self { named: Mutex::default(), mentions: Mentions::new(epoch) }
+        Self {
+            named: Mutex::default(),
+            mentions: Mentions::new(epoch),
+        }
     }
 
     /// Notes that the change is passed on, if it may be. The cheap checks come first.
@@ -67,8 +72,12 @@ impl RegionRelay {
         if !self.mentions.have_room_for(&validators, Instant::now()) {
             return Err(RegionError::TooFrequent);
         }
-        if !is_signed_by(keys, &validators, compute_signing_root(&change.message, domain), &change.signature)
-        {
+        if !is_signed_by(
+            keys,
+            &validators,
+            compute_signing_root(&change.message, domain),
+            &change.signature,
+        ) {
             return Err(BlockError::InvalidSignature(Signed::RegionChange).into());
         }
         self.mentions.add(&validators, Instant::now());
@@ -94,7 +103,10 @@ impl Network {
             let keys = network.0.keys.borrow().clone();
             let now = network.slot();
             let domain = testnet.domain(DomainType::RegionChange, now);
-            network.0.region_relay.admit(&change, testnet.epoch_of(now), &keys, domain)
+            network
+                .0
+                .region_relay
+                .admit(&change, testnet.epoch_of(now), &keys, domain)
         })
         .await
     }
@@ -109,7 +121,9 @@ impl Network {
             outcome.map_or_else(|error| error.verdict(), |()| Verdict::Accept)
         };
         let peer = ticket.peer;
-        let checked = self.check_claim(peer, change.message.validators.to_vec(), check).await;
+        let checked = self
+            .check_claim(peer, change.message.validators.to_vec(), check)
+            .await;
         self.judge(ticket, checked.verdict);
         if checked.verdict == Verdict::Accept {
             self.emit(peer, Event::RegionChange(Box::new(change)), None);
@@ -128,16 +142,35 @@ mod tests {
 
     #[test]
     fn a_change_is_passed_on_if_it_is_valid_and_names_someone_new() {
-        let (secrets, mut keys) = (Vec::from_iter((0..8).map(SecretKey::interop)), KeyTable::default());
-        keys.extend(&Vec::from_iter(secrets.iter().map(|key| key.public_key().to_bytes()))).unwrap();
+        let (secrets, mut keys) = (
+            Vec::from_iter((0..8).map(SecretKey::interop)),
+            KeyTable::default(),
+        );
+        keys.extend(&Vec::from_iter(
+            secrets.iter().map(|key| key.public_key().to_bytes()),
+        ))
+        .unwrap();
         let relay = RegionRelay::new(Duration::from_secs(3600));
         let judge = |named: Range<usize>, signers: Range<usize>, epoch, now| {
-            let validators = roaring::encode(&BitSet::from_members(0, named)).try_into().unwrap();
-            let message = RegionChange { epoch: Epoch(epoch), region: 1 << 24, validators };
+            let validators = roaring::encode(&BitSet::from_members(0, named))
+                .try_into()
+                .unwrap();
+            let message = RegionChange {
+                epoch: Epoch(epoch),
+                region: 1 << 24,
+                validators,
+            };
             let root = Message::new(compute_signing_root(&message, Root::ZERO));
-            let signature = SecretKey::sum(&secrets[signers]).unwrap().sign(&root).to_bytes();
-            let outcome =
-                relay.admit(&SignedRegionChange { message, signature }, Epoch(now), &keys, Root::ZERO);
+            let signature = SecretKey::sum(&secrets[signers])
+                .unwrap()
+                .sign(&root)
+                .to_bytes();
+            let outcome = relay.admit(
+                &SignedRegionChange { message, signature },
+                Epoch(now),
+                &keys,
+                Root::ZERO,
+            );
             outcome.map_or_else(|error| error.verdict(), |()| Verdict::Accept)
         };
         assert_eq!(judge(0..4, 0..3, 1, 1), Verdict::Reject);

@@ -98,9 +98,15 @@ impl Responder {
 
 pub(crate) async fn read_to_end(stream: &mut Stream, limit: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    stream.take(limit as u64 + 1).read_to_end(&mut bytes).await?;
+    stream
+        .take(limit as u64 + 1)
+        .read_to_end(&mut bytes)
+        .await?;
     if bytes.len() > limit {
-        Err(io::Error::new(ErrorKind::InvalidData, "the message is too long"))
+        Err(io::Error::new(
+            ErrorKind::InvalidData,
+            "the message is too long",
+        ))
     } else {
         Ok(bytes)
     }
@@ -113,7 +119,10 @@ impl Network {
     }
 
     fn own_status(&self) -> Status {
-        Status { fork_digest: self.0.testnet.fork_digest(self.epoch()), ..*self.0.status.borrow() }
+        Status {
+            fork_digest: self.0.testnet.fork_digest(self.epoch()),
+            ..*self.0.status.borrow()
+        }
     }
 
     /// The subnets change only at the fork.
@@ -132,14 +141,27 @@ impl Network {
 
     /// Exchanges statuses. A peer on another network is sent away, and a gateway has none.
     pub async fn status_of(&self, peer: PeerId) -> Result<Status> {
-        let answer = self.ask(peer, Method::Status, self.own_status().as_ssz_bytes(), 1).await?;
+        let answer = self
+            .ask(peer, Method::Status, self.own_status().as_ssz_bytes(), 1)
+            .await?;
         let status: Status = decode(answer.first().context("the peer gave no status")?)?;
         let is_ours = self.is_current_digest(status.fork_digest.as_slice());
         if !is_ours {
-            _ = self.ask(peer, Method::Goodbye, GOODBYE_IRRELEVANT_NETWORK.as_ssz_bytes(), 1).await;
+            _ = self
+                .ask(
+                    peer,
+                    Method::Goodbye,
+                    GOODBYE_IRRELEVANT_NETWORK.as_ssz_bytes(),
+                    1,
+                )
+                .await;
             self.send(Command::Disconnect(peer));
         }
-        ensure!(is_ours, "the peer is on another network, with fork digest {}", status.fork_digest);
+        ensure!(
+            is_ours,
+            "the peer is on another network, with fork digest {}",
+            status.fork_digest
+        );
         Ok(status)
     }
 
@@ -156,11 +178,22 @@ impl Network {
         match request {
             // The third number is a step, which must be 1.
             BlockRequest::Range { start, count } => {
-                self.ask(peer, Method::BlocksByRange, (start, count, 1u64).as_ssz_bytes(), count as usize)
-                    .await
+                self.ask(
+                    peer,
+                    Method::BlocksByRange,
+                    (start, count, 1u64).as_ssz_bytes(),
+                    count as usize,
+                )
+                .await
             }
             BlockRequest::Roots(roots) => {
-                self.ask(peer, Method::BlocksByRoot, roots.as_ssz_bytes(), roots.len()).await
+                self.ask(
+                    peer,
+                    Method::BlocksByRoot,
+                    roots.as_ssz_bytes(),
+                    roots.len(),
+                )
+                .await
             }
         }
     }
@@ -174,14 +207,22 @@ impl Network {
     ) -> Result<Vec<Vec<u8>>> {
         let is_for_blocks = matches!(method, Method::BlocksByRange | Method::BlocksByRoot);
         let limit = match is_for_blocks {
-            true => MAX_ANSWER_BYTES.min(max_chunks.saturating_mul(2 * MAX_MESSAGE_BYTES)).max(SMALL_BYTES),
+            true => MAX_ANSWER_BYTES
+                .min(max_chunks.saturating_mul(2 * MAX_MESSAGE_BYTES))
+                .max(SMALL_BYTES),
             false => SMALL_BYTES,
         };
         let mut request = Vec::new();
         write_payload(&mut request, &ssz)?;
-        let answer = self.exchange(peer, None, method.protocol(), &request, limit).await?;
+        let answer = self
+            .exchange(peer, None, method.protocol(), &request, limit)
+            .await?;
         let read = move || read_chunks(&answer, is_for_blocks, max_chunks, limit);
-        Ok(if is_for_blocks { compute(read).await } else { read() }?)
+        Ok(if is_for_blocks {
+            compute(read).await
+        } else {
+            read()
+        }?)
     }
 
     /// An error of kind `InvalidData` is the peer's fault.
@@ -193,7 +234,10 @@ impl Network {
     ) -> io::Result<()> {
         let read = async |stream| match method {
             Method::Metadata => Ok(Vec::new()),
-            _ => read_payload(&mut read_to_end(stream, SMALL_BYTES).await?.as_slice(), SMALL_BYTES),
+            _ => read_payload(
+                &mut read_to_end(stream, SMALL_BYTES).await?.as_slice(),
+                SMALL_BYTES,
+            ),
         };
         let answer = async { self.answer(peer, method, &read(&mut *stream).await?).await }.await;
         match answer {
@@ -204,7 +248,9 @@ impl Network {
                 } else {
                     RESOURCE_UNAVAILABLE
                 };
-                _ = stream.write_all(&chunk(code, None, error.kind().to_string().as_bytes())?).await;
+                _ = stream
+                    .write_all(&chunk(code, None, error.kind().to_string().as_bytes())?)
+                    .await;
                 Err(error)
             }
         }
@@ -212,8 +258,12 @@ impl Network {
 
     async fn answer(&self, peer: PeerId, method: Method, request: &[u8]) -> io::Result<Answer> {
         let ssz = match method {
-            Method::Status => decode::<Status>(request).map(|_| self.own_status().as_ssz_bytes())?,
-            Method::Ping => decode::<u64>(request).map(|_| self.metadata().seq_number.as_ssz_bytes())?,
+            Method::Status => {
+                decode::<Status>(request).map(|_| self.own_status().as_ssz_bytes())?
+            }
+            Method::Ping => {
+                decode::<u64>(request).map(|_| self.metadata().seq_number.as_ssz_bytes())?
+            }
             Method::Metadata => self.metadata().as_ssz_bytes(),
             Method::Goodbye => {
                 self.send(Command::Disconnect(peer));
@@ -221,33 +271,56 @@ impl Network {
             }
             Method::BlocksByRange => {
                 let (start, count, step): (Slot, u64, u64) = decode(request)?;
-                let count = count.min(if step == 1 { MAX_REQUEST_BLOCKS_DENEB } else { 1 });
-                return self.fetch_for(peer, BlockRequest::Range { start, count }, count).await;
+                let count = count.min(if step == 1 {
+                    MAX_REQUEST_BLOCKS_DENEB
+                } else {
+                    1
+                });
+                return self
+                    .fetch_for(peer, BlockRequest::Range { start, count }, count)
+                    .await;
             }
             Method::BlocksByRoot => {
                 let mut roots: Vec<Root> = decode(request)?;
                 roots.truncate(MAX_REQUEST_BLOCKS_DENEB as usize);
                 let count = roots.len() as u64;
-                return self.fetch_for(peer, BlockRequest::Roots(roots), count).await;
+                return self
+                    .fetch_for(peer, BlockRequest::Roots(roots), count)
+                    .await;
             }
         };
         Ok((chunk(SUCCESS, None, &ssz)?, None))
     }
 
-    async fn fetch_for(&self, peer: PeerId, request: BlockRequest, count: u64) -> io::Result<Answer> {
+    async fn fetch_for(
+        &self,
+        peer: PeerId,
+        request: BlockRequest,
+        count: u64,
+    ) -> io::Result<Answer> {
         if !self.spend(peer, Quota::BlocksServed, count) {
             return Err(ErrorKind::ResourceBusy.into());
         }
         let (reply, blocks) = oneshot::channel();
-        let responder = Responder { reply, lease: self.0.rooms.answers.lease(peer) };
+        let responder = Responder {
+            reply,
+            lease: self.0.rooms.answers.lease(peer),
+        };
         self.emit(peer, Event::Request { request, responder }, None);
         let (blocks, lease) = blocks.await.map_err(|_| ErrorKind::ResourceBusy)?;
         let testnet = self.0.testnet.clone();
         let encode = move |(slot, block): (Slot, Vec<u8>)| {
-            chunk(SUCCESS, Some(testnet.fork_digest(testnet.epoch_of(slot))), &block)
+            chunk(
+                SUCCESS,
+                Some(testnet.fork_digest(testnet.epoch_of(slot))),
+                &block,
+            )
         };
         compute(move || {
-            let chunks = blocks.into_iter().map(encode).collect::<io::Result<Vec<_>>>()?;
+            let chunks = blocks
+                .into_iter()
+                .map(encode)
+                .collect::<io::Result<Vec<_>>>()?;
             Ok((chunks.concat(), Some(lease)))
         })
         .await

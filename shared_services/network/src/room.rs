@@ -27,14 +27,24 @@ pub(crate) struct Lease {
 
 impl Holdings {
     fn fits(&self, peer: &PeerId, bytes: usize) -> bool {
-        let held = self.by_peer.get(peer).copied().unwrap_or(0).saturating_add(bytes);
+        let held = self
+            .by_peer
+            .get(peer)
+            .copied()
+            .unwrap_or(0)
+            .saturating_add(bytes);
         held <= self.own || held <= self.shared.saturating_sub(self.used.saturating_add(bytes))
     }
 }
 
 impl Room {
     pub(crate) fn new(shared: usize, own: usize) -> Self {
-        Self(Arc::new(Mutex::new(Holdings { shared, own, used: 0, by_peer: HashMap::new() })))
+        Self(Arc::new(Mutex::new(Holdings {
+            shared,
+            own,
+            used: 0,
+            by_peer: HashMap::new(),
+        })))
     }
 
     pub(crate) fn fits(&self, peer: PeerId, bytes: usize) -> bool {
@@ -43,7 +53,11 @@ impl Room {
 
     /// A lease of no bytes yet.
     pub(crate) fn lease(&self, peer: PeerId) -> Lease {
-        Lease { room: self.clone(), peer, bytes: 0 }
+        Lease {
+            room: self.clone(),
+            peer,
+            bytes: 0,
+        }
     }
 
     fn lock(&self) -> MutexGuard<'_, Holdings> {

@@ -39,7 +39,10 @@ pub(crate) struct Timing {
 impl Timing {
     pub(crate) fn of(testnet: &Testnet) -> Self {
         let slot = Duration::from_millis(testnet.clock().slot_ms());
-        Self { slot, slots_per_epoch: testnet.slots_per_epoch() as u32 }
+        Self {
+            slot,
+            slots_per_epoch: testnet.slots_per_epoch() as u32,
+        }
     }
 
     pub(crate) fn epochs(self, count: u32) -> Duration {
@@ -146,7 +149,10 @@ mod tests {
     use super::*;
 
     fn timing(slot_ms: u64, slots_per_epoch: u32) -> Timing {
-        Timing { slot: Duration::from_millis(slot_ms), slots_per_epoch }
+        Timing {
+            slot: Duration::from_millis(slot_ms),
+            slots_per_epoch,
+        }
     }
 
     /// The expected values come from a Python script that steps each counter until it settles.
@@ -156,8 +162,8 @@ mod tests {
             (
                 timing(12000, 32),
                 [
-                    0.9857119, -15.87934, 0.03333333, 34.86871, 1.14716, 0.6849191, -458.3105, 0.9971259,
-                    954.9696, -6880.0, 29.8428,
+                    0.9857119, -15.87934, 0.03333333, 34.86871, 1.14716, 0.6849191, -458.3105,
+                    0.9971259, 954.9696, -6880.0, 29.8428,
                 ],
             ),
             (
@@ -196,17 +202,34 @@ mod tests {
                 report.first_message_deliveries_cap,
             ];
             for (actual, expected) in actual.into_iter().zip::<[f64; 11]>(expected) {
-                assert!((actual / expected - 1.0).abs() < 1e-5, "{actual} is not {expected}");
+                assert!(
+                    (actual / expected - 1.0).abs() < 1e-5,
+                    "{actual} is not {expected}"
+                );
             }
         }
     }
 
     #[test]
     fn at_any_slot_length_silence_costs_no_more_than_a_place_in_the_mesh() {
-        let topics = [Topic::Block, Topic::Report, Topic::Record, Topic::Attestation(0), Topic::VoteSlashing];
-        for timing in [timing(1000, 8), timing(1000, 32), timing(12_000, 32), timing(3_600_000, 8)] {
+        let topics = [
+            Topic::Block,
+            Topic::Report,
+            Topic::Record,
+            Topic::Attestation(0),
+            Topic::VoteSlashing,
+        ];
+        for timing in [
+            timing(1000, 8),
+            timing(1000, 32),
+            timing(12_000, 32),
+            timing(3_600_000, 8),
+        ] {
             timing.peer_params().validate().unwrap();
-            for (topic, validators) in topics.into_iter().zip([0, 1, 64, 1 << 20].into_iter().cycle()) {
+            for (topic, validators) in topics
+                .into_iter()
+                .zip([0, 1, 64, 1 << 20].into_iter().cycle())
+            {
                 let silence = |is_due| {
                     let it = timing.topic_params(topic, validators, is_due);
                     it.validate().unwrap();

@@ -28,12 +28,20 @@ pub(crate) struct Scoring {
 impl Scoring {
     pub(crate) fn new(timing: Timing) -> Self {
         let accepted = [Topic::Block, Topic::Report].map(|topic| (topic, Vec::new()));
-        Self { timing, accepted, useful_until: HashMap::new() }
+        Self {
+            timing,
+            accepted,
+            useful_until: HashMap::new(),
+        }
     }
 
     pub(crate) fn on_accepted(&mut self, peer: PeerId, topic: Topic, now: Slot) {
-        self.useful_until.insert(peer, Instant::now() + self.timing.epochs(USEFUL_EPOCHS));
-        if let Some((_, slots)) = self.accepted.iter_mut().find(|(steady, _)| *steady == topic)
+        self.useful_until
+            .insert(peer, Instant::now() + self.timing.epochs(USEFUL_EPOCHS));
+        if let Some((_, slots)) = self
+            .accepted
+            .iter_mut()
+            .find(|(steady, _)| *steady == topic)
             && slots.last() != Some(&now)
         {
             slots.retain(|slot| is_recent(*slot, now));
@@ -42,21 +50,48 @@ impl Scoring {
     }
 
     /// Not while the topic is quiet, or this process is syncing and ignores it, or there is nobody else to ask.
-    fn deliveries_are_due(&self, topic: Topic, now: Slot, subscribers: impl FnOnce() -> usize) -> bool {
-        let slots = self.accepted.iter().filter(|(steady, _)| *steady == topic).flat_map(|(_, slots)| slots);
-        slots.filter(|slot| is_recent(**slot, now)).count() >= BUSY_SLOTS.0 && subscribers() >= CROWD
+    fn deliveries_are_due(
+        &self,
+        topic: Topic,
+        now: Slot,
+        subscribers: impl FnOnce() -> usize,
+    ) -> bool {
+        let slots = self
+            .accepted
+            .iter()
+            .filter(|(steady, _)| *steady == topic)
+            .flat_map(|(_, slots)| slots);
+        slots.filter(|slot| is_recent(**slot, now)).count() >= BUSY_SLOTS.0
+            && subscribers() >= CROWD
     }
 
-    pub(crate) fn tune(&self, gossip: &mut Gossip, network: &Network, topic: Topic, name: &IdentTopic) {
+    pub(crate) fn tune(
+        &self,
+        gossip: &mut Gossip,
+        network: &Network,
+        topic: Topic,
+        name: &IdentTopic,
+    ) {
         let hash = name.hash();
         // Around a fork, only one of a topic's two names is in use.
         let is_due = self.deliveries_are_due(topic, network.slot(), || {
-            gossip.all_peers().filter(|(_, topics)| topics.contains(&&hash)).count()
+            gossip
+                .all_peers()
+                .filter(|(_, topics)| topics.contains(&&hash))
+                .count()
         }) && [0, 1].into_iter().all(|epochs_ago| {
-            topic.on(&network.0.testnet, network.epoch().saturating_sub(epochs_ago)).hash() == hash
+            topic
+                .on(
+                    &network.0.testnet,
+                    network.epoch().saturating_sub(epochs_ago),
+                )
+                .hash()
+                == hash
         });
-        _ = gossip
-            .set_topic_params(name.clone(), self.timing.topic_params(topic, network.key_count(), is_due));
+        _ = gossip.set_topic_params(
+            name.clone(),
+            self.timing.topic_params(topic, network.key_count(), is_due),
+        );
     }
 
     /// What was earned or owed on a topic ends with it.
@@ -76,8 +111,11 @@ impl Scoring {
     ) {
         let now = Instant::now();
         self.useful_until.retain(|_, until| *until > now);
-        let dialled: HashSet<_> =
-            links.clone().filter(|link| link.is_outbound).map(|link| link.peer).collect();
+        let dialled: HashSet<_> = links
+            .clone()
+            .filter(|link| link.is_outbound)
+            .map(|link| link.peer)
+            .collect();
         for Link { peer, .. } in links {
             gossip.set_application_score(peer, 0.0);
             let floor = if network.is_trusted(*peer) {
@@ -106,20 +144,32 @@ mod tests {
 
     #[test]
     fn deliveries_are_due_only_on_a_busy_and_crowded_topic() {
-        let mut scoring = Scoring::new(Timing { slot: Duration::from_secs(1), slots_per_epoch: 8 });
+        let mut scoring = Scoring::new(Timing {
+            slot: Duration::from_secs(1),
+            slots_per_epoch: 8,
+        });
         for slot in [10, 11, 11, 11, 12, 13, 14] {
             scoring.on_accepted(PeerId::random(), Topic::Block, Slot(slot));
             scoring.on_accepted(PeerId::random(), Topic::Exit, Slot(slot));
         }
-        assert!(!scoring.deliveries_are_due(Topic::Block, Slot(14), || 24), "five slots");
+        assert!(
+            !scoring.deliveries_are_due(Topic::Block, Slot(14), || 24),
+            "five slots"
+        );
         scoring.on_accepted(PeerId::random(), Topic::Block, Slot(15));
         scoring.on_accepted(PeerId::random(), Topic::Exit, Slot(15));
 
         let is_due = |topic, now, peers| scoring.deliveries_are_due(topic, Slot(now), || peers);
         assert!(is_due(Topic::Block, 15, 24) && is_due(Topic::Block, 17, 24));
         assert!(!is_due(Topic::Block, 15, 23), "a small network");
-        assert!(!is_due(Topic::Block, 18, 24), "the chain has stopped, or this node is syncing");
+        assert!(
+            !is_due(Topic::Block, 18, 24),
+            "the chain has stopped, or this node is syncing"
+        );
         assert!(!is_due(Topic::Report, 15, 24), "before the fork");
-        assert!(!is_due(Topic::Exit, 15, 24), "a topic that may fall quiet at any time");
+        assert!(
+            !is_due(Topic::Exit, 15, 24),
+            "a topic that may fall quiet at any time"
+        );
     }
 }

@@ -12,8 +12,8 @@ use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::gossipsub::{self, RawMessage};
 use libp2p::swarm::{
-    ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandler, THandlerInEvent, THandlerOutEvent,
-    ToSwarm,
+    ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandler, THandlerInEvent,
+    THandlerOutEvent, ToSwarm,
 };
 use libp2p::{Multiaddr, PeerId};
 
@@ -44,7 +44,13 @@ impl Screen {
         let followed = Followed::default();
         let faults = Faults::default();
         let gossip = gossip::behaviour(&network.0.testnet, followed.clone(), faults.clone())?;
-        Ok(Self { gossip, followed, network, faults, wants: Wants::new() })
+        Ok(Self {
+            gossip,
+            followed,
+            network,
+            faults,
+            wants: Wants::new(),
+        })
     }
 
     /// `blocks` adds up the bytes of the blocks in one packet.
@@ -54,15 +60,23 @@ impl Screen {
         let topic = self.followed.borrow().get(&message.topic).copied();
         let is_admitted = topic.is_some_and(|topic| {
             // Where the length is unreadable or too large, gossipsub finds the fault without unpacking.
-            let len = snap::raw::decompress_len(&message.data).ok().filter(|len| *len <= topic.max_bytes());
+            let len = snap::raw::decompress_len(&message.data)
+                .ok()
+                .filter(|len| *len <= topic.max_bytes());
             let (count, bytes) = quotas(topic);
             let mut ledger = self.network.ledger();
             ledger.spend(peer, count, 1, Instant::now())
-                && ledger.spend(peer, bytes, sent.max(len.unwrap_or(0)) as u64, Instant::now())
+                && ledger.spend(
+                    peer,
+                    bytes,
+                    sent.max(len.unwrap_or(0)) as u64,
+                    Instant::now(),
+                )
                 && len.is_none_or(|len| message.data.len() <= snap::raw::max_compress_len(len))
         });
         if !is_admitted {
-            self.network.lose_patience(peer, (1 + sent / BYTES_PER_POINT) as u64);
+            self.network
+                .lose_patience(peer, (1 + sent / BYTES_PER_POINT) as u64);
         } else if topic == Some(Topic::Block) {
             let len = snap::raw::decompress_len(&message.data).unwrap_or(0);
             *blocks += Rooms::bytes_for(len.min(Topic::Block.max_bytes()));
@@ -89,22 +103,39 @@ impl NetworkBehaviour for Screen {
     type ConnectionHandler = THandler<Gossip>;
     type ToSwarm = gossipsub::Event;
 
-    fn on_connection_handler_event(&mut self, peer: PeerId, connection: ConnectionId, mut event: Heard) {
+    fn on_connection_handler_event(
+        &mut self,
+        peer: PeerId,
+        connection: ConnectionId,
+        mut event: Heard,
+    ) {
         let mut faults = 0;
-        if let Heard::Message { rpc, invalid_messages } = &mut event {
+        if let Heard::Message {
+            rpc,
+            invalid_messages,
+        } = &mut event
+        {
             if self.network.is_banned(peer) {
                 return;
             }
             faults += invalid_messages.len();
-            if rpc.messages.is_empty() || !rpc.subscriptions.is_empty() || !rpc.control_msgs.is_empty() {
+            if rpc.messages.is_empty()
+                || !rpc.subscriptions.is_empty()
+                || !rpc.control_msgs.is_empty()
+            {
                 let parts = 1 + rpc.subscriptions.len() + rpc.control_msgs.len();
                 let bytes = control::size(&(&rpc.subscriptions, &rpc.control_msgs));
-                if !self.network.spend(peer, Quota::ControlBytes, (bytes + parts * CONTROL_OVERHEAD) as u64) {
+                if !self.network.spend(
+                    peer,
+                    Quota::ControlBytes,
+                    (bytes + parts * CONTROL_OVERHEAD) as u64,
+                ) {
                     rpc.subscriptions.clear();
                     rpc.control_msgs.clear();
                 }
             }
-            rpc.subscriptions.retain(|it| it.topic_hash.as_str().len() <= MAX_TOPIC_BYTES);
+            rpc.subscriptions
+                .retain(|it| it.topic_hash.as_str().len() <= MAX_TOPIC_BYTES);
             rpc.control_msgs.retain(|message| {
                 let is_allowed = self.wants.allow(peer, message, Instant::now());
                 if !is_allowed {
@@ -113,9 +144,11 @@ impl NetworkBehaviour for Screen {
                 is_allowed
             });
             let mut blocks = 0;
-            rpc.messages.retain_mut(|message| self.admits(peer, message, &mut blocks));
+            rpc.messages
+                .retain_mut(|message| self.admits(peer, message, &mut blocks));
         }
-        self.gossip.on_connection_handler_event(peer, connection, event);
+        self.gossip
+            .on_connection_handler_event(peer, connection, event);
         for _ in 0..faults + self.faults.swap(0, Relaxed) {
             self.network.penalize(peer);
         }
@@ -128,7 +161,8 @@ impl NetworkBehaviour for Screen {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        self.gossip.handle_established_inbound_connection(connection, peer, local, remote)
+        self.gossip
+            .handle_established_inbound_connection(connection, peer, local, remote)
     }
 
     fn handle_established_outbound_connection(
@@ -139,14 +173,18 @@ impl NetworkBehaviour for Screen {
         role: Endpoint,
         port: PortUse,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        self.gossip.handle_established_outbound_connection(connection, peer, remote, role, port)
+        self.gossip
+            .handle_established_outbound_connection(connection, peer, remote, role, port)
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         self.gossip.on_swarm_event(event)
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<ToSwarm<Self::ToSwarm, THandlerInEvent<Self>>> {
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<ToSwarm<Self::ToSwarm, THandlerInEvent<Self>>> {
         self.gossip.poll(cx)
     }
 }

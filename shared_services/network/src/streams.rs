@@ -13,8 +13,8 @@ use libp2p::core::upgrade::ReadyUpgrade;
 use libp2p::core::{Endpoint, InboundUpgrade, UpgradeInfo};
 use libp2p::swarm::handler::ConnectionEvent;
 use libp2p::swarm::{
-    ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm, NetworkBehaviour,
-    NotifyHandler, SubstreamProtocol, ToSwarm,
+    ConnectionDenied, ConnectionHandler, ConnectionHandlerEvent, ConnectionId, FromSwarm,
+    NetworkBehaviour, NotifyHandler, SubstreamProtocol, ToSwarm,
 };
 use libp2p::{Multiaddr, PeerId, Stream, StreamProtocol};
 use tokio::sync::oneshot;
@@ -41,16 +41,26 @@ pub(crate) struct Streams {
 
 impl Streams {
     pub(crate) fn new(served: Vec<StreamProtocol>) -> Self {
-        Self { served: Served(served), events: VecDeque::new() }
+        Self {
+            served: Served(served),
+            events: VecDeque::new(),
+        }
     }
 
     /// Needs a connection to the peer.
     pub(crate) fn open(&mut self, peer_id: PeerId, event: Open) {
-        self.events.push_back(ToSwarm::NotifyHandler { peer_id, handler: NotifyHandler::Any, event });
+        self.events.push_back(ToSwarm::NotifyHandler {
+            peer_id,
+            handler: NotifyHandler::Any,
+            event,
+        });
     }
 
     fn handler(&self) -> Result<Handler, ConnectionDenied> {
-        Ok(Handler { served: self.served.clone(), events: VecDeque::new() })
+        Ok(Handler {
+            served: self.served.clone(),
+            events: VecDeque::new(),
+        })
     }
 }
 
@@ -87,7 +97,12 @@ impl NetworkBehaviour for Streams {
         connection: ConnectionId,
         (stream, protocol): (Stream, StreamProtocol),
     ) {
-        self.events.push_back(ToSwarm::GenerateEvent(Incoming { peer, connection, protocol, stream }));
+        self.events.push_back(ToSwarm::GenerateEvent(Incoming {
+            peer,
+            connection,
+            protocol,
+            stream,
+        }));
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Incoming, Open>> {
@@ -117,8 +132,11 @@ impl InboundUpgrade<Stream> for Served {
     }
 }
 
-type HandlerEvent =
-    ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, oneshot::Sender<Stream>, (Stream, StreamProtocol)>;
+type HandlerEvent = ConnectionHandlerEvent<
+    ReadyUpgrade<StreamProtocol>,
+    oneshot::Sender<Stream>,
+    (Stream, StreamProtocol),
+>;
 
 pub(crate) struct Handler {
     served: Served,
@@ -143,7 +161,8 @@ impl ConnectionHandler for Handler {
 
     fn on_behaviour_event(&mut self, Open { protocol, reply }: Open) {
         let protocol = SubstreamProtocol::new(ReadyUpgrade::new(protocol), reply);
-        self.events.push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
+        self.events
+            .push_back(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
     }
 
     fn on_connection_event(
@@ -151,10 +170,12 @@ impl ConnectionHandler for Handler {
         event: ConnectionEvent<'_, Served, Self::OutboundProtocol, (), Self::OutboundOpenInfo>,
     ) {
         match event {
-            ConnectionEvent::FullyNegotiatedInbound(inbound) => {
-                self.events.push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol))
+            ConnectionEvent::FullyNegotiatedInbound(inbound) => self
+                .events
+                .push_back(ConnectionHandlerEvent::NotifyBehaviour(inbound.protocol)),
+            ConnectionEvent::FullyNegotiatedOutbound(outbound) => {
+                _ = outbound.info.send(outbound.protocol)
             }
-            ConnectionEvent::FullyNegotiatedOutbound(outbound) => _ = outbound.info.send(outbound.protocol),
             _ => {}
         }
     }

@@ -91,7 +91,10 @@ impl Driver {
         let secured = tcp
             .upgrade(Version::V1Lazy)
             .authenticate(noise::Config::new(&shared.identity.keypair(shared.role)?)?);
-        let transport = secured.multiplex(yamux::Config::default()).timeout(HANDSHAKE_TIMEOUT).boxed();
+        let transport = secured
+            .multiplex(yamux::Config::default())
+            .timeout(HANDSHAKE_TIMEOUT)
+            .boxed();
         let config = libp2p::swarm::Config::with_tokio_executor()
             .with_idle_connection_timeout(Duration::from_millis(
                 shared.testnet.config.slot_duration_ms * IDLE_SLOTS,
@@ -145,7 +148,9 @@ impl Driver {
     fn on_tick(&mut self) {
         self.network.ledger().forget_expired(Instant::now());
         for Link { peer, remote, .. } in self.links.values() {
-            self.network.ledger().note_address(*peer, remote.ip(), Instant::now());
+            self.network
+                .ledger()
+                .note_address(*peer, remote.ip(), Instant::now());
             if self.network.is_banned(*peer) {
                 self.network.expel(*peer);
             }
@@ -153,7 +158,10 @@ impl Driver {
         self.admission.forget_idle_peers();
         self.update_topics();
         self.update_scores();
-        for (address, connection) in self.boot_nodes.iter_mut().filter(|(_, connection)| connection.is_none())
+        for (address, connection) in self
+            .boot_nodes
+            .iter_mut()
+            .filter(|(_, connection)| connection.is_none())
         {
             let dial = DialOpts::from(to_multiaddr(*address));
             let id = dial.connection_id();
@@ -171,11 +179,26 @@ impl Driver {
             let topics = Topic::followed(shared.role, &shared.testnet, epoch).into_iter();
             topics.map(move |topic| (topic, topic.on(&shared.testnet, epoch)))
         };
-        let wanted = (now.saturating_sub(2).0..=now.saturating_add(1).0).map(Epoch).flat_map(in_epoch);
-        let old = std::mem::replace(&mut self.topics, wanted.map(|entry| (entry.1.hash(), entry)).collect());
-        let Screen { gossip, followed, .. } = &mut self.swarm.behaviour_mut().screen;
-        followed.send_replace(self.topics.iter().map(|(hash, (topic, _))| (hash.clone(), *topic)).collect());
-        for (_, (topic, name)) in old.iter().filter(|(hash, _)| !self.topics.contains_key(hash)) {
+        let wanted = (now.saturating_sub(2).0..=now.saturating_add(1).0)
+            .map(Epoch)
+            .flat_map(in_epoch);
+        let old = std::mem::replace(
+            &mut self.topics,
+            wanted.map(|entry| (entry.1.hash(), entry)).collect(),
+        );
+        let Screen {
+            gossip, followed, ..
+        } = &mut self.swarm.behaviour_mut().screen;
+        followed.send_replace(
+            self.topics
+                .iter()
+                .map(|(hash, (topic, _))| (hash.clone(), *topic))
+                .collect(),
+        );
+        for (_, (topic, name)) in old
+            .iter()
+            .filter(|(hash, _)| !self.topics.contains_key(hash))
+        {
             gossip.unsubscribe(name);
             self.scoring.retire(gossip, *topic, name);
         }
@@ -193,7 +216,8 @@ impl Driver {
                 self.scoring.tune(gossip, &self.network, *topic, name);
             }
         }
-        self.scoring.hold_up(gossip, &self.network, self.links.values());
+        self.scoring
+            .hold_up(gossip, &self.network, self.links.values());
     }
 
     fn on_command(&mut self, command: Command) {
@@ -207,13 +231,14 @@ impl Driver {
             },
             Command::Judge(ticket, verdict) => {
                 if verdict == Verdict::Accept {
-                    self.scoring.on_accepted(ticket.peer, ticket.topic, self.network.slot());
+                    self.scoring
+                        .on_accepted(ticket.peer, ticket.topic, self.network.slot());
                 }
-                self.swarm.behaviour_mut().screen.gossip.report_message_validation_result(
-                    &ticket.id,
-                    &ticket.peer,
-                    verdict.into(),
-                );
+                self.swarm
+                    .behaviour_mut()
+                    .screen
+                    .gossip
+                    .report_message_validation_result(&ticket.id, &ticket.peer, verdict.into());
             }
             Command::Open(_, _, open) if open.reply.is_closed() => {}
             Command::Open(peer, address, open) => {
@@ -233,18 +258,20 @@ impl Driver {
 
     /// True if the peer is now connected, or being dialled.
     fn dial(&mut self, peer: PeerId, address: SocketAddr) -> bool {
-        let dial = DialOpts::peer_id(peer).addresses(vec![to_multiaddr(address)]).build();
-        matches!(self.swarm.dial(dial), Ok(()) | Err(DialError::DialPeerConditionFalse(_)))
+        let dial = DialOpts::peer_id(peer)
+            .addresses(vec![to_multiaddr(address)])
+            .build();
+        matches!(
+            self.swarm.dial(dial),
+            Ok(()) | Err(DialError::DialPeerConditionFalse(_))
+        )
     }
 
     fn publish(&mut self, topic: Topic, bytes: Vec<u8>) -> Result<()> {
-        match self
-            .swarm
-            .behaviour_mut()
-            .screen
-            .gossip
-            .publish(topic.on(&self.network.0.testnet, self.network.epoch()), bytes)
-        {
+        match self.swarm.behaviour_mut().screen.gossip.publish(
+            topic.on(&self.network.0.testnet, self.network.epoch()),
+            bytes,
+        ) {
             Ok(_) | Err(PublishError::Duplicate) => Ok(()),
             Err(PublishError::NoPeersSubscribedToTopic) => Err(anyhow!("no peer follows {topic}")),
             Err(error) => Err(error.into()),
@@ -259,8 +286,12 @@ impl Driver {
                 message,
             })) => {
                 if let Some((topic, _)) = self.topics.get(&message.topic) {
-                    let ticket =
-                        Ticket { id: message_id, topic: *topic, peer: propagation_source, _lease: None };
+                    let ticket = Ticket {
+                        id: message_id,
+                        topic: *topic,
+                        peer: propagation_source,
+                        _lease: None,
+                    };
                     self.admission.on_gossip(message.data, ticket);
                 }
             }
@@ -271,14 +302,26 @@ impl Driver {
                     .and_modify(|link| link.tree_messages += u64::from(is_tree));
                 self.admission.on_stream(incoming)
             }
-            SwarmEvent::ConnectionEstablished { peer_id: peer, connection_id, endpoint, .. } => {
+            SwarmEvent::ConnectionEstablished {
+                peer_id: peer,
+                connection_id,
+                endpoint,
+                ..
+            } => {
                 if let Some(remote) = to_socket_address(endpoint.get_remote_address()) {
                     debug!(self.network.0.log, "Connected"; "peer" => %peer, "address" => %remote);
-                    self.network.ledger().note_address(peer, remote.ip(), Instant::now());
+                    self.network
+                        .ledger()
+                        .note_address(peer, remote.ip(), Instant::now());
                     self.opened.insert(connection_id, Instant::now());
                     self.links.insert(
                         connection_id,
-                        Link { peer, remote, is_outbound: endpoint.is_dialer(), tree_messages: 0 },
+                        Link {
+                            peer,
+                            remote,
+                            is_outbound: endpoint.is_dialer(),
+                            tree_messages: 0,
+                        },
                     );
                 }
                 for open in self.waiting.remove(&peer).into_iter().flatten() {
@@ -288,16 +331,26 @@ impl Driver {
                     self.network.emit(peer, Event::Dialled(peer), None);
                 }
             }
-            SwarmEvent::ConnectionClosed { connection_id, peer_id, cause, .. } => {
+            SwarmEvent::ConnectionClosed {
+                connection_id,
+                peer_id,
+                cause,
+                ..
+            } => {
                 // The peer may have opened another link because it had lost this one, and with it our
                 // subscriptions, which gossipsub sends only on a first link.
-                if matches!(cause, Some(ConnectionError::IO(_))) && self.was_replaced(connection_id, peer_id)
+                if matches!(cause, Some(ConnectionError::IO(_)))
+                    && self.was_replaced(connection_id, peer_id)
                 {
                     _ = self.swarm.disconnect_peer_id(peer_id);
                 }
                 self.on_closed(connection_id)
             }
-            SwarmEvent::OutgoingConnectionError { connection_id, peer_id, .. } => {
+            SwarmEvent::OutgoingConnectionError {
+                connection_id,
+                peer_id,
+                ..
+            } => {
                 self.waiting.retain(|peer, _| Some(*peer) != peer_id);
                 self.on_closed(connection_id);
             }
@@ -307,13 +360,20 @@ impl Driver {
 
     /// Whether the peer has a later link, and not one from the two having dialled each other at once.
     fn was_replaced(&self, old: ConnectionId, peer: PeerId) -> bool {
-        let since = self.opened.get(&old).map(|opened| *opened + HANDSHAKE_TIMEOUT / 2);
-        self.links.iter().any(|(id, link)| link.peer == peer && self.opened.get(id).copied() > since)
+        let since = self
+            .opened
+            .get(&old)
+            .map(|opened| *opened + HANDSHAKE_TIMEOUT / 2);
+        self.links
+            .iter()
+            .any(|(id, link)| link.peer == peer && self.opened.get(id).copied() > since)
     }
 
     fn on_closed(&mut self, closed: ConnectionId) {
         self.links.remove(&closed);
         self.opened.remove(&closed);
-        self.boot_nodes.values_mut().for_each(|connection| _ = connection.take_if(|id| *id == closed));
+        self.boot_nodes
+            .values_mut()
+            .for_each(|connection| _ = connection.take_if(|id| *id == closed));
     }
 }

@@ -21,7 +21,10 @@ const ENDLESS_SLOT_MS: u64 = 3_600_000;
 fn testnet(slot_duration_ms: u64) -> Testnet {
     let mut config = Config::devnet(PresetName::Minimal);
     config.slot_duration_ms = slot_duration_ms;
-    let genesis = BeaconState::<Minimal> { genesis_time: SlotClock::unix_ms() / 1000, ..Default::default() };
+    let genesis = BeaconState::<Minimal> {
+        genesis_time: SlotClock::unix_ms() / 1000,
+        ..Default::default()
+    };
     Testnet::create(tempfile::tempdir().unwrap().path(), &config, &genesis).unwrap()
 }
 
@@ -33,7 +36,12 @@ fn start(testnet: &Testnet) -> (Network, mpsc::Receiver<Event>) {
         boot_nodes: Vec::new(),
         discovery: None,
     };
-    Network::start(options, testnet, &slog::Logger::root(slog::Discard, slog::o!())).unwrap()
+    Network::start(
+        options,
+        testnet,
+        &slog::Logger::root(slog::Discard, slog::o!()),
+    )
+    .unwrap()
 }
 
 async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -46,7 +54,9 @@ async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 
 async fn next_gossip(events: &mut mpsc::Receiver<Event>) -> (Vec<u8>, Ticket) {
     loop {
-        let event = tokio::time::timeout(Duration::from_secs(60), events.recv()).await.unwrap();
+        let event = tokio::time::timeout(Duration::from_secs(60), events.recv())
+            .await
+            .unwrap();
         if let Some(Event::Gossip { bytes, ticket, .. }) = event {
             return (bytes, ticket);
         }
@@ -59,13 +69,22 @@ fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
 }
 
 fn with_length(bytes: &[u8]) -> Vec<u8> {
-    [unsigned_varint::encode::usize(bytes.len(), &mut Default::default()), bytes].concat()
+    [
+        unsigned_varint::encode::usize(bytes.len(), &mut Default::default()),
+        bytes,
+    ]
+    .concat()
 }
 
 impl Network {
-    async fn inspect<R: Send + 'static>(&self, look: impl FnOnce(&Gossip) -> R + Send + 'static) -> R {
+    async fn inspect<R: Send + 'static>(
+        &self,
+        look: impl FnOnce(&Gossip) -> R + Send + 'static,
+    ) -> R {
         let (reply, seen) = oneshot::channel();
-        self.send(Command::Inspect(Box::new(|gossip| _ = reply.send(look(gossip)))));
+        self.send(Command::Inspect(Box::new(|gossip| {
+            _ = reply.send(look(gossip))
+        })));
         seen.await.unwrap()
     }
 
@@ -75,19 +94,25 @@ impl Network {
 
     async fn score_of(&self, other: &Self) -> f64 {
         let peer = other.peer_id();
-        self.inspect(move |gossip| gossip.peer_score(&peer).unwrap()).await
+        self.inspect(move |gossip| gossip.peer_score(&peer).unwrap())
+            .await
     }
 
     async fn meshes_with(&self, other: &Self) -> bool {
         let (peer, name) = (other.peer_id(), self.name_of(Topic::Block));
-        self.inspect(move |gossip| gossip.mesh_peers(&name).any(|it| *it == peer)).await
+        self.inspect(move |gossip| gossip.mesh_peers(&name).any(|it| *it == peer))
+            .await
     }
 
     /// Dials, and waits until each has heard the other's subscriptions.
     async fn join(&self, other: &Self) {
         self.connect(other.peer_id(), other.address());
         for (one, peer) in [(self, other.peer_id()), (other, self.peer_id())] {
-            let knows = move |gossip: &Gossip| gossip.all_peers().any(|it| *it.0 == peer && !it.1.is_empty());
+            let knows = move |gossip: &Gossip| {
+                gossip
+                    .all_peers()
+                    .any(|it| *it.0 == peer && !it.1.is_empty())
+            };
             until("subscriptions", async || one.inspect(knows).await).await;
         }
     }
@@ -95,18 +120,31 @@ impl Network {
     /// These take the place of the sender's own gossip stream.
     async fn send_packets(&self, to: &Self, packets: &[Vec<u8>]) {
         let protocol = StreamProtocol::new("/meshsub/1.1.0");
-        let bytes: Vec<_> = packets.iter().flat_map(|packet| with_length(packet)).collect();
+        let bytes: Vec<_> = packets
+            .iter()
+            .flat_map(|packet| with_length(packet))
+            .collect();
         _ = self.exchange(to.peer_id(), None, protocol, &bytes, 0).await;
     }
 
     fn message(&self, topic: Topic, data: &[u8]) -> Vec<u8> {
-        field(2, &[field(2, data), field(4, self.name_of(topic).as_str().as_bytes())].concat())
+        field(
+            2,
+            &[
+                field(2, data),
+                field(4, self.name_of(topic).as_str().as_bytes()),
+            ]
+            .concat(),
+        )
     }
 
     /// Leaves the mesh, and asks to come back at once, this many times. Each counts as two offences.
     fn early_grafts(&self, count: usize) -> [Vec<u8>; 2] {
         let topic = field(1, self.name_of(Topic::Block).as_str().as_bytes());
-        [field(3, &field(4, &topic)), field(3, &field(3, &topic).repeat(count))]
+        [
+            field(3, &field(4, &topic)),
+            field(3, &field(3, &topic).repeat(count)),
+        ]
     }
 }
 
@@ -116,7 +154,10 @@ async fn pair() -> (Network, mpsc::Receiver<Event>, Network) {
     let (node, events) = start(&testnet);
     let (peer, _) = start(&testnet);
     peer.join(&node).await;
-    until("a mesh", async || node.meshes_with(&peer).await && peer.meshes_with(&node).await).await;
+    until("a mesh", async || {
+        node.meshes_with(&peer).await && peer.meshes_with(&node).await
+    })
+    .await;
     (node, events, peer)
 }
 
@@ -125,8 +166,21 @@ async fn a_flood_of_events_delays_a_block_by_one_and_a_ban_empties_it() {
     let (node, mut events) = start(&testnet(ENDLESS_SLOT_MS));
     let [flooder, other] = [(); 2].map(|()| PeerId::random());
     let emit = |peer, topic| {
-        let ticket = Ticket { id: MessageId::new(&[]), topic, peer, _lease: None };
-        node.emit(peer, Event::Gossip { topic, bytes: Vec::new(), ticket }, None)
+        let ticket = Ticket {
+            id: MessageId::new(&[]),
+            topic,
+            peer,
+            _lease: None,
+        };
+        node.emit(
+            peer,
+            Event::Gossip {
+                topic,
+                bytes: Vec::new(),
+                ticket,
+            },
+            None,
+        )
     };
     (0..20_000).for_each(|_| emit(flooder, Topic::Report));
     emit(other, Topic::Block);
@@ -139,7 +193,11 @@ async fn a_flood_of_events_delays_a_block_by_one_and_a_ban_empties_it() {
     while senders.iter().filter(|peer| **peer == other).count() < 100 {
         senders.push(next_gossip(&mut events).await.1.peer);
     }
-    assert!(senders.len() <= 100 + events::HANDED_OVER, "{}", senders.len());
+    assert!(
+        senders.len() <= 100 + events::HANDED_OVER,
+        "{}",
+        senders.len()
+    );
 }
 
 #[tokio::test]
@@ -155,7 +213,10 @@ async fn a_peer_past_its_quota_cannot_make_the_node_miss_a_block() {
     assert_eq!(next_gossip(&mut events).await.0, b"marker");
     honest.publish(Topic::Block, b"block".into());
     let (bytes, ticket) = next_gossip(&mut events).await;
-    assert_eq!((bytes.as_slice(), ticket.peer), (&b"block"[..], honest.peer_id()));
+    assert_eq!(
+        (bytes.as_slice(), ticket.peer),
+        (&b"block"[..], honest.peer_id())
+    );
 }
 
 #[tokio::test]
@@ -169,18 +230,32 @@ async fn repeated_and_undecodable_gossip_and_repeated_wants_end_in_a_ban() {
     ban(&message(Topic::Block, vec![9, 0xff, 0xff]), 5).await;
     ban(&message(Topic::Exit, compress(&[0; 513]).unwrap()), 5).await;
     // Each that is past a limit costs one of 1,000 points.
-    ban(&message(Topic::Block, compress(b"block").unwrap()), 256 + 1200).await;
-    ban(&|_| field(2, &[field(2, &[0]), field(4, b"/another/topic")].concat()), 1200).await;
+    ban(
+        &message(Topic::Block, compress(b"block").unwrap()),
+        256 + 1200,
+    )
+    .await;
+    ban(
+        &|_| field(2, &[field(2, &[0]), field(4, b"/another/topic")].concat()),
+        1200,
+    )
+    .await;
     ban(&|_| field(3, &field(2, &field(1, &[7; 20]))), 3 + 1200).await;
 }
 
 #[tokio::test]
 async fn a_gateways_tree_quota_follows_its_validators() {
     let (node, _) = start(&testnet(ENDLESS_SLOT_MS));
-    node.0.directory.send_replace(directory(&[record(1, 1, 0..1), record(2, 1, 1..30)]).unwrap().into());
+    node.0.directory.send_replace(
+        directory(&[record(1, 1, 0..1), record(2, 1, 1..30)])
+            .unwrap()
+            .into(),
+    );
     let messages = |number| {
         let peer = identity(number).peer_id();
-        (0..2000).take_while(|_| node.may_send_tree_message(peer)).count()
+        (0..2000)
+            .take_while(|_| node.may_send_tree_message(peer))
+            .count()
     };
     assert_eq!([1, 2, 3].map(messages), [85, 1024, 0]);
 }
@@ -188,12 +263,21 @@ async fn a_gateways_tree_quota_follows_its_validators() {
 #[tokio::test]
 async fn a_peer_gets_sixteen_answers_with_records_and_eight_more_each_second() {
     let (node, _events, peer) = pair().await;
-    node.0.directory.send_replace(directory(&[record(1, 1, 0..1)]).unwrap().into());
+    node.0
+        .directory
+        .send_replace(directory(&[record(1, 1, 0..1)]).unwrap().into());
     let started = Instant::now();
     let mut answers = 0;
     for _ in 0..100 {
-        let answer =
-            peer.exchange(node.peer_id(), None, node.0.records_protocol.clone(), &[0; 32], 1024).await;
+        let answer = peer
+            .exchange(
+                node.peer_id(),
+                None,
+                node.0.records_protocol.clone(),
+                &[0; 32],
+                1024,
+            )
+            .await;
         answers += u32::from(answer.is_ok_and(|answer| !answer.is_empty()));
     }
     // The peer's own comparisons draw on the same quota.
@@ -207,7 +291,9 @@ async fn the_claims_of_a_peer_that_is_long_gone_are_not_checked() {
     node.set_keys(keys());
     let check = async |peer| {
         let bitmap = record(1, 1, 0..1).message.validators.to_vec();
-        node.check_claim(peer, bitmap, async { Verdict::Accept }).await.verdict
+        node.check_claim(peer, bitmap, async { Verdict::Accept })
+            .await
+            .verdict
     };
     assert_eq!(check(peer.peer_id()).await, Verdict::Accept);
     assert_eq!(check(PeerId::random()).await, Verdict::Ignore);
@@ -216,10 +302,18 @@ async fn the_claims_of_a_peer_that_is_long_gone_are_not_checked() {
 #[tokio::test]
 async fn offers_and_three_wants_of_a_message_cost_nothing() {
     let (node, mut events, peer) = pair().await;
-    let wants = (0..1100u32).flat_map(|id| field(2, &field(1, &id.to_le_bytes().repeat(5)).repeat(3)));
+    let wants =
+        (0..1100u32).flat_map(|id| field(2, &field(1, &id.to_le_bytes().repeat(5)).repeat(3)));
     let offers = field(1, &field(2, &[7; 20])).repeat(1100);
     let control = field(3, &wants.chain(offers).collect::<Vec<_>>());
-    peer.send_packets(&node, &[control, node.message(Topic::Report, &compress(b"marker").unwrap())]).await;
+    peer.send_packets(
+        &node,
+        &[
+            control,
+            node.message(Topic::Report, &compress(b"marker").unwrap()),
+        ],
+    )
+    .await;
     next_gossip(&mut events).await;
     assert!(node.spend(peer.peer_id(), Quota::Patience, 1000));
 }
@@ -233,7 +327,11 @@ async fn ignored_messages_cost_no_score_and_one_invalid_message_costs_the_mesh()
         node.score_of(&peer).await
     };
     for number in 0..100 {
-        let verdict = if number % 2 == 0 { Verdict::Ignore } else { Verdict::Suspect };
+        let verdict = if number % 2 == 0 {
+            Verdict::Ignore
+        } else {
+            Verdict::Suspect
+        };
         assert_eq!(judge(number, verdict).await, 0.0);
     }
     // 0.5 * 40 / 8.8115 for a first delivery, and then 107.5 less.
@@ -250,9 +348,17 @@ async fn a_stranger_that_breaks_gossipsubs_rules_is_graylisted() {
     honest.join(&node).await;
     stranger.send_packets(&node, &node.early_grafts(20)).await;
     // -14.971 * (40 - 6)^2
-    until("the graylist", async || (node.score_of(&stranger).await + 17_306.5).abs() < 0.1).await;
+    until("the graylist", async || {
+        (node.score_of(&stranger).await + 17_306.5).abs() < 0.1
+    })
+    .await;
 
-    stranger.send_packets(&node, &[node.message(Topic::Block, &compress(b"unheard").unwrap())]).await;
+    stranger
+        .send_packets(
+            &node,
+            &[node.message(Topic::Block, &compress(b"unheard").unwrap())],
+        )
+        .await;
     honest.publish(Topic::Block, b"heard".into());
     assert_eq!(next_gossip(&mut events).await.0, b"heard");
 }
@@ -264,8 +370,15 @@ async fn a_useful_peer_that_breaks_them_is_still_heard() {
     peer.publish(Topic::Block, b"first".into());
     node.judge(next_gossip(&mut events).await.1, Verdict::Accept);
     peer.send_packets(&node, &node.early_grafts(20)).await;
-    until("the floor", async || (node.score_of(&peer).await + 2000.0).abs() < 0.1).await;
-    peer.send_packets(&node, &[node.message(Topic::Block, &compress(b"second").unwrap())]).await;
+    until("the floor", async || {
+        (node.score_of(&peer).await + 2000.0).abs() < 0.1
+    })
+    .await;
+    peer.send_packets(
+        &node,
+        &[node.message(Topic::Block, &compress(b"second").unwrap())],
+    )
+    .await;
     assert_eq!(next_gossip(&mut events).await.0, b"second");
 }
 
@@ -284,7 +397,8 @@ async fn silent_peers_lose_their_places_in_a_crowd_and_nowhere_else() {
         relay.publish(Topic::Block, slot.0.to_le_bytes().into());
         node.judge(next_gossip(&mut events).await.1, Verdict::Accept);
         assert!(node.score_of(relay).await > 0.0);
-        let scores = futures::future::join_all(silent[..22].iter().map(|peer| node.score_of(peer))).await;
+        let scores =
+            futures::future::join_all(silent[..22].iter().map(|peer| node.score_of(peer))).await;
         scores.into_iter().fold(0.0, f64::min)
     };
     // Time in the mesh is counted after an epoch.

@@ -63,17 +63,31 @@ impl FromStr for Topic {
     type Err = ();
 
     fn from_str(name: &str) -> Result<Self, ()> {
-        Self::of_both_forks().chain(Self::AFTER_THE_FORK).find(|topic| topic.to_string() == name).ok_or(())
+        Self::of_both_forks()
+            .chain(Self::AFTER_THE_FORK)
+            .find(|topic| topic.to_string() == name)
+            .ok_or(())
     }
 }
 
 impl Topic {
-    const AFTER_THE_FORK: [Self; 3] = [Self::SyncBundle, Self::VoteSlashing, Self::CrossForkSlashing];
+    const AFTER_THE_FORK: [Self; 3] = [
+        Self::SyncBundle,
+        Self::VoteSlashing,
+        Self::CrossForkSlashing,
+    ];
 
     fn of_both_forks() -> impl Iterator<Item = Self> {
-        let global =
-            [Self::Exit, Self::BlsChange, Self::ProposerSlashing, Self::AttesterSlashing, Self::Contribution];
-        global.into_iter().chain((0..SYNC_COMMITTEE_SUBNET_COUNT).map(Self::SyncMessage))
+        let global = [
+            Self::Exit,
+            Self::BlsChange,
+            Self::ProposerSlashing,
+            Self::AttesterSlashing,
+            Self::Contribution,
+        ];
+        global
+            .into_iter()
+            .chain((0..SYNC_COMMITTEE_SUBNET_COUNT).map(Self::SyncMessage))
     }
 
     /// A beacon node is on every subnet. A gateway relays only the tree's own topics.
@@ -82,13 +96,21 @@ impl Topic {
         // Records must have spread by the fork's first slot.
         if Pipeline::fork_slot(&testnet.config).is_some() {
             topics.extend([Self::Report, Self::Record]);
-            topics.extend(testnet.config.wonderboom_regions.then_some(Self::RegionChange));
+            topics.extend(
+                testnet
+                    .config
+                    .wonderboom_regions
+                    .then_some(Self::RegionChange),
+            );
         }
         if role == Role::BeaconNode {
             topics.extend(Self::of_both_forks().chain([Self::Block]));
             match Pipeline::in_epoch(&testnet.config, epoch) {
-                Pipeline::Committees => topics
-                    .extend((0..ATTESTATION_SUBNET_COUNT).map(Self::Attestation).chain([Self::Aggregate])),
+                Pipeline::Committees => topics.extend(
+                    (0..ATTESTATION_SUBNET_COUNT)
+                        .map(Self::Attestation)
+                        .chain([Self::Aggregate]),
+                ),
                 Pipeline::Tree => topics.extend(Self::AFTER_THE_FORK),
             }
         }
@@ -98,9 +120,16 @@ impl Topic {
     /// Gateways stay on their topics for good. The others' names change with the fork digest.
     pub(crate) fn on(self, testnet: &Testnet, epoch: Epoch) -> IdentTopic {
         let digest = if matches!(self, Self::Report | Self::Record | Self::RegionChange) {
-            let (current_version, genesis_validators_root) =
-                (testnet.config.wonderboom_fork_version, testnet.genesis_validators_root);
-            let [a, b, c, d, ..] = ForkData { current_version, genesis_validators_root }.tree_hash_root().0;
+            let (current_version, genesis_validators_root) = (
+                testnet.config.wonderboom_fork_version,
+                testnet.genesis_validators_root,
+            );
+            let [a, b, c, d, ..] = ForkData {
+                current_version,
+                genesis_validators_root,
+            }
+            .tree_hash_root()
+            .0;
             ForkDigest::new([a, b, c, d])
         } else {
             testnet.fork_digest(epoch)

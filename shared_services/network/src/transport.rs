@@ -39,7 +39,10 @@ pub(crate) fn to_socket_address(address: &Multiaddr) -> Option<SocketAddr> {
 /// Reads `IP:PORT`, or a multiaddress that starts with `/ip4/IP/tcp/PORT` or its IPv6 form.
 pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let text = text.trim();
-    let address = text.parse().ok().or_else(|| to_socket_address(&text.parse().ok()?));
+    let address = text
+        .parse()
+        .ok()
+        .or_else(|| to_socket_address(&text.parse().ok()?));
     address.ok_or_else(|| "an address is IP:PORT or /ip4/IP/tcp/PORT".into())
 }
 
@@ -56,7 +59,11 @@ impl BoundTcp {
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         let listener = socket.listen(BACKLOG)?;
-        Ok(Self { address: listener.local_addr()?, listener, listener_id: None })
+        Ok(Self {
+            address: listener.local_addr()?,
+            listener,
+            listener_id: None,
+        })
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -65,7 +72,11 @@ impl BoundTcp {
 }
 
 fn socket_for(ip: IpAddr) -> io::Result<TcpSocket> {
-    if ip.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }
+    if ip.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }
 }
 
 async fn connect(from: IpAddr, to: SocketAddr) -> io::Result<Compat<TcpStream>> {
@@ -77,7 +88,11 @@ async fn connect(from: IpAddr, to: SocketAddr) -> io::Result<Compat<TcpStream>> 
 fn configure(stream: TcpStream) -> io::Result<Compat<TcpStream>> {
     stream.set_nodelay(true)?;
     let socket = SockRef::from(&stream);
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(SILENCE / 2).with_interval(SILENCE / 10))?;
+    socket.set_tcp_keepalive(
+        &TcpKeepalive::new()
+            .with_time(SILENCE / 2)
+            .with_interval(SILENCE / 10),
+    )?;
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(SILENCE))?;
     Ok(stream.compat())
@@ -89,7 +104,11 @@ impl Transport for BoundTcp {
     type ListenerUpgrade = Ready<io::Result<Self::Output>>;
     type Dial = BoxFuture<'static, io::Result<Self::Output>>;
 
-    fn listen_on(&mut self, id: ListenerId, address: Multiaddr) -> Result<(), TransportError<io::Error>> {
+    fn listen_on(
+        &mut self,
+        id: ListenerId,
+        address: Multiaddr,
+    ) -> Result<(), TransportError<io::Error>> {
         if to_socket_address(&address) != Some(self.address) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }
@@ -101,8 +120,13 @@ impl Transport for BoundTcp {
         self.listener_id.take_if(|ours| *ours == id).is_some()
     }
 
-    fn dial(&mut self, address: Multiaddr, _: DialOpts) -> Result<Self::Dial, TransportError<io::Error>> {
-        let to = to_socket_address(&address).ok_or(TransportError::MultiaddrNotSupported(address))?;
+    fn dial(
+        &mut self,
+        address: Multiaddr,
+        _: DialOpts,
+    ) -> Result<Self::Dial, TransportError<io::Error>> {
+        let to =
+            to_socket_address(&address).ok_or(TransportError::MultiaddrNotSupported(address))?;
         Ok(connect(self.address.ip(), to).boxed())
     }
 
@@ -110,7 +134,9 @@ impl Transport for BoundTcp {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<TransportEvent<Self::ListenerUpgrade, io::Error>> {
-        let Some(listener_id) = self.listener_id else { return Poll::Pending };
+        let Some(listener_id) = self.listener_id else {
+            return Poll::Pending;
+        };
         Poll::Ready(match ready!(self.listener.poll_accept(cx)) {
             Ok((stream, remote)) => TransportEvent::Incoming {
                 listener_id,

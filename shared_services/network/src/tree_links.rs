@@ -49,7 +49,11 @@ impl Network {
         self.spend(peer, quota, (amount * (FULL_SHARE / share)) as u64)
     }
 
-    pub(crate) async fn receive_tree_message(&self, peer: PeerId, stream: &mut Stream) -> io::Result<()> {
+    pub(crate) async fn receive_tree_message(
+        &self,
+        peer: PeerId,
+        stream: &mut Stream,
+    ) -> io::Result<()> {
         let malformed = |error| io::Error::new(ErrorKind::InvalidData, error);
         let mut len = 0;
         let mut lease = None;
@@ -61,11 +65,21 @@ impl Network {
             let fits = self.spend_tree_quota(peer, Quota::TreeBytes, more)
                 && (len <= READ_STEP
                     || self.is_trusted(peer)
-                    || lease.get_or_insert_with(|| self.0.rooms.tree.lease(peer)).grow(more));
-            if fits { Ok(()) } else { Err(ErrorKind::QuotaExceeded.into()) }
+                    || lease
+                        .get_or_insert_with(|| self.0.rooms.tree.lease(peer))
+                        .grow(more));
+            if fits {
+                Ok(())
+            } else {
+                Err(ErrorKind::QuotaExceeded.into())
+            }
         };
         let mut bytes = Vec::new();
-        while let read @ 1.. = stream.take(READ_STEP as u64).read_to_end(&mut bytes).await? {
+        while let read @ 1.. = stream
+            .take(READ_STEP as u64)
+            .read_to_end(&mut bytes)
+            .await?
+        {
             charge(read)?;
         }
         charge(
@@ -74,7 +88,11 @@ impl Network {
                 .saturating_sub(bytes.len()),
         )?;
         let unpack = move || decode(&decompress(&bytes).map_err(malformed)?);
-        let message = if lease.is_some() { compute(unpack).await } else { unpack() }?;
+        let message = if lease.is_some() {
+            compute(unpack).await
+        } else {
+            unpack()
+        }?;
         self.emit(peer, Event::Tree { peer, message }, lease);
         Ok(())
     }

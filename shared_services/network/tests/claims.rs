@@ -20,9 +20,11 @@ const DISTINCT_KEYS: usize = 128;
 
 static TURN: Mutex<()> = Mutex::const_new(());
 static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
-    let distinct = Vec::from_iter((0..DISTINCT_KEYS).map(|index| secret(index).public_key().to_bytes()));
+    let distinct =
+        Vec::from_iter((0..DISTINCT_KEYS).map(|index| secret(index).public_key().to_bytes()));
     let mut keys = KeyTable::default();
-    keys.extend(&distinct.repeat(VALIDATORS / DISTINCT_KEYS)).unwrap();
+    keys.extend(&distinct.repeat(VALIDATORS / DISTINCT_KEYS))
+        .unwrap();
     keys
 });
 
@@ -43,45 +45,97 @@ impl Setting {
         let mut config = Config::devnet(PresetName::Minimal);
         config.slot_duration_ms = 3_600_000;
         config.wonderboom_regions = true;
-        let genesis =
-            BeaconState::<Minimal> { genesis_time: SlotClock::unix_ms() / 1000, ..Default::default() };
-        let testnet = Testnet::create(tempfile::tempdir().unwrap().path(), &config, &genesis).unwrap();
+        let genesis = BeaconState::<Minimal> {
+            genesis_time: SlotClock::unix_ms() / 1000,
+            ..Default::default()
+        };
+        let testnet =
+            Testnet::create(tempfile::tempdir().unwrap().path(), &config, &genesis).unwrap();
         let start = |secret, boot_nodes| {
             let identity = Identity::from_secret(&[secret; 32]).unwrap();
             let address = ([127, 0, 0, 1], 0).into();
-            let options = Options { role: Role::Gateway, identity, address, boot_nodes, discovery: None };
-            Network::start(options, &testnet, &slog::Logger::root(slog::Discard, slog::o!())).unwrap().0
+            let options = Options {
+                role: Role::Gateway,
+                identity,
+                address,
+                boot_nodes,
+                discovery: None,
+            };
+            Network::start(
+                options,
+                &testnet,
+                &slog::Logger::root(slog::Discard, slog::o!()),
+            )
+            .unwrap()
+            .0
         };
         let node = start(1, Vec::new());
         node.set_keys(KEYS.clone());
         let sender = start(2, vec![BootNode::Address(node.address())]);
-        Self { testnet, node, sender }
+        Self {
+            testnet,
+            node,
+            sender,
+        }
     }
 
-    fn record(&self, sequence: u64, named: Range<usize>, signers: Range<usize>) -> (Topic, Vec<u8>) {
+    fn record(
+        &self,
+        sequence: u64,
+        named: Range<usize>,
+        signers: Range<usize>,
+    ) -> (Topic, Vec<u8>) {
         let identity = self.sender.identity();
         let domain = self.testnet.record_domain();
-        let message = GatewayRecord::new(sequence, identity.key(), self.sender.address(), encode(named));
+        let message = GatewayRecord::new(
+            sequence,
+            identity.key(),
+            self.sender.address(),
+            encode(named),
+        );
         let signature = sign(signers, message.signing_root(domain));
-        (Topic::Record, identity.endorse(message, signature, domain).as_ssz_bytes())
+        (
+            Topic::Record,
+            identity.endorse(message, signature, domain).as_ssz_bytes(),
+        )
     }
 
     fn forged_region_change(&self, region: u32, named: Range<usize>) -> (Topic, Vec<u8>) {
-        let message = RegionChange { epoch: Epoch(0), region: region << 24, validators: encode(named) };
-        let change = SignedRegionChange { message, signature: sign(0..1, Root::ZERO) };
+        let message = RegionChange {
+            epoch: Epoch(0),
+            region: region << 24,
+            validators: encode(named),
+        };
+        let change = SignedRegionChange {
+            message,
+            signature: sign(0..1, Root::ZERO),
+        };
         (Topic::RegionChange, change.as_ssz_bytes())
     }
 
     /// The pairing checks and key additions from sending the messages until the condition holds.
-    async fn cost(&self, messages: Vec<(Topic, Vec<u8>)>, is_done: impl Fn(&Self) -> bool) -> (u64, u64) {
+    async fn cost(
+        &self,
+        messages: Vec<(Topic, Vec<u8>)>,
+        is_done: impl Fn(&Self) -> bool,
+    ) -> (u64, u64) {
         let before = Work::so_far();
         let deadline = Instant::now() + Duration::from_secs(60);
         let pause = || {
-            assert!(Instant::now() < deadline, "the node never came to the end of the messages");
+            assert!(
+                Instant::now() < deadline,
+                "the node never came to the end of the messages"
+            );
             tokio::time::sleep(Duration::from_millis(10))
         };
         for (topic, bytes) in messages {
-            while !is_done(self) && self.sender.publish_surely(topic, bytes.clone()).await.is_err() {
+            while !is_done(self)
+                && self
+                    .sender
+                    .publish_surely(topic, bytes.clone())
+                    .await
+                    .is_err()
+            {
                 pause().await;
             }
         }
@@ -89,7 +143,10 @@ impl Setting {
             pause().await;
         }
         let after = Work::so_far();
-        (after.pairing_checks - before.pairing_checks, after.key_additions - before.key_additions)
+        (
+            after.pairing_checks - before.pairing_checks,
+            after.key_additions - before.key_additions,
+        )
     }
 
     fn is_banned(&self) -> bool {
@@ -97,16 +154,24 @@ impl Setting {
     }
 
     fn knows(&self, validator: u64) -> bool {
-        self.node.directory().gateway_of(ValidatorIndex(validator)).is_some()
+        self.node
+            .directory()
+            .gateway_of(ValidatorIndex(validator))
+            .is_some()
     }
 }
 
 fn encode<T: TryFrom<Vec<u8>, Error: std::fmt::Debug>>(validators: Range<usize>) -> T {
-    bitmap::roaring::encode(&BitSet::from_members(0, validators)).try_into().unwrap()
+    bitmap::roaring::encode(&BitSet::from_members(0, validators))
+        .try_into()
+        .unwrap()
 }
 
 fn sign(signers: Range<usize>, root: Root) -> SignatureBytes {
-    SecretKey::sum(&Vec::from_iter(signers.map(secret))).unwrap().sign(&Message::new(root)).to_bytes()
+    SecretKey::sum(&Vec::from_iter(signers.map(secret)))
+        .unwrap()
+        .sign(&Message::new(root))
+        .to_bytes()
 }
 
 #[tokio::test]
@@ -114,11 +179,17 @@ async fn a_forgery_that_names_every_validator_is_checked_once() {
     let _turn = TURN.lock().await;
     let setting = Setting::new().await;
     let records = (0..20).map(|sequence| setting.record(sequence, 0..VALIDATORS, 0..1));
-    assert_eq!(setting.cost(records.collect(), Setting::is_banned).await, (1, VALIDATORS as u64));
+    assert_eq!(
+        setting.cost(records.collect(), Setting::is_banned).await,
+        (1, VALIDATORS as u64)
+    );
 
     let setting = Setting::new().await;
     let changes = (1..20).map(|region| setting.forged_region_change(region, 0..VALIDATORS));
-    assert_eq!(setting.cost(changes.collect(), Setting::is_banned).await, (1, VALIDATORS as u64));
+    assert_eq!(
+        setting.cost(changes.collect(), Setting::is_banned).await,
+        (1, VALIDATORS as u64)
+    );
 }
 
 #[tokio::test]
@@ -126,7 +197,10 @@ async fn small_forgeries_are_checked_five_times() {
     let _turn = TURN.lock().await;
     let setting = Setting::new().await;
     let records = (0..100).map(|sequence| setting.record(sequence, 0..10, 0..1));
-    assert_eq!(setting.cost(records.collect(), Setting::is_banned).await, (5, 50));
+    assert_eq!(
+        setting.cost(records.collect(), Setting::is_banned).await,
+        (5, 50)
+    );
 }
 
 #[tokio::test]
@@ -135,7 +209,9 @@ async fn one_validator_gets_four_records_checked_in_a_slot_and_delays_nobody() {
     let setting = Setting::new().await;
     let moves = (0..100).map(|sequence| setting.record(sequence, 0..1, 0..1));
     let others = (1..=100).map(|index| setting.record(1, index..index + 1, index..index + 1));
-    let cost = setting.cost(moves.chain(others).collect(), |it| it.knows(100)).await;
+    let cost = setting
+        .cost(moves.chain(others).collect(), |it| it.knows(100))
+        .await;
     assert_eq!(cost, (104, 104));
     assert!(!setting.is_banned(), "a relay may count over other periods");
 }
@@ -145,5 +221,8 @@ async fn a_true_record_of_every_validator_is_taken() {
     let _turn = TURN.lock().await;
     let setting = Setting::new().await;
     let record = setting.record(1, 0..VALIDATORS, 0..VALIDATORS);
-    assert_eq!(setting.cost(vec![record], |it| it.knows(8191)).await, (1, VALIDATORS as u64));
+    assert_eq!(
+        setting.cost(vec![record], |it| it.knows(8191)).await,
+        (1, VALIDATORS as u64)
+    );
 }

@@ -7,7 +7,10 @@ use tree_hash::{Hash256, PackedEncoding, TreeHash, TreeHashType};
 
 /// 2^40 bits, the registry's limit, in 256-bit chunks.
 const CHUNK_LIMIT: usize = 1 << 32;
-const _: () = assert!(usize::BITS == u64::BITS, "the word operations need a 64-bit target");
+const _: () = assert!(
+    usize::BITS == u64::BITS,
+    "the word operations need a 64-bit target"
+);
 
 /// A subset of `0..len`. Operations on sets of different lengths treat missing bits as unset.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -28,7 +31,10 @@ impl BitSet {
     pub fn from_words(len: usize, word: impl FnMut() -> u64) -> Self {
         let words = std::iter::repeat_with(word).map(|word| word as usize);
         let mut set = FixedBitSet::with_capacity(len);
-        set.as_mut_slice().iter_mut().zip(words).for_each(|(to, from)| *to = from);
+        set.as_mut_slice()
+            .iter_mut()
+            .zip(words)
+            .for_each(|(to, from)| *to = from);
         if let (used @ 1.., Some(last)) = (len % 64, set.as_mut_slice().last_mut()) {
             *last &= !(usize::MAX << used);
         }
@@ -109,7 +115,8 @@ impl BitSet {
 
     /// Adds the members of `other`. The length changes only if one of them is past the end.
     pub fn union_with(&mut self, other: &Self) {
-        self.0.grow(other.0.maximum().map_or(0, |last| last.saturating_add(1)));
+        self.0
+            .grow(other.0.maximum().map_or(0, |last| last.saturating_add(1)));
         for (word, other) in self.0.as_mut_slice().iter_mut().zip(other.0.as_slice()) {
             *word |= other;
         }
@@ -149,7 +156,12 @@ impl BitSet {
 
     /// The bits, least significant first, padded with zeros to whole bytes.
     pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes: Vec<u8> = self.0.as_slice().iter().flat_map(|word| word.to_le_bytes()).collect();
+        let mut bytes: Vec<u8> = self
+            .0
+            .as_slice()
+            .iter()
+            .flat_map(|word| word.to_le_bytes())
+            .collect();
         bytes.truncate(self.len().div_ceil(8));
         bytes
     }
@@ -159,7 +171,10 @@ impl BitSet {
         let (whole, rest) = bytes.as_chunks();
         let mut last = [0; 8];
         last.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
-        let mut words = whole.iter().chain([&last]).map(|word| u64::from_le_bytes(*word));
+        let mut words = whole
+            .iter()
+            .chain([&last])
+            .map(|word| u64::from_le_bytes(*word));
         Self::from_words(len, || words.next().unwrap_or(0))
     }
 }
@@ -191,7 +206,11 @@ impl Decode for BitSet {
     fn from_ssz_bytes(bytes: &[u8]) -> Result<Self, DecodeError> {
         let len = bytes
             .split_last()
-            .and_then(|(last, full)| full.len().checked_mul(8)?.checked_add(last.checked_ilog2()? as usize))
+            .and_then(|(last, full)| {
+                full.len()
+                    .checked_mul(8)?
+                    .checked_add(last.checked_ilog2()? as usize)
+            })
             .ok_or_else(|| DecodeError::BytesInvalid("a bitlist lacks its length bit".into()))?;
         Ok(Self::from_bytes(len, bytes))
     }
@@ -211,7 +230,10 @@ impl TreeHash for BitSet {
     }
 
     fn tree_hash_root(&self) -> Hash256 {
-        tree_hash::mix_in_length(&tree_hash::merkle_root(&self.to_bytes(), CHUNK_LIMIT), self.len())
+        tree_hash::mix_in_length(
+            &tree_hash::merkle_root(&self.to_bytes(), CHUNK_LIMIT),
+            self.len(),
+        )
     }
 }
 

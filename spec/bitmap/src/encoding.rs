@@ -39,7 +39,11 @@ impl TryFrom<u8> for Encoding {
 }
 
 /// The smallest encoding of `signers`, which must be a subset of `active`.
-pub fn encode_signers(signers: &BitSet, active: &BitSet, previous: Option<&BitSet>) -> (Encoding, Vec<u8>) {
+pub fn encode_signers(
+    signers: &BitSet,
+    active: &BitSet,
+    previous: Option<&BitSet>,
+) -> (Encoding, Vec<u8>) {
     let against = |base: &BitSet| roaring::encode(&signers.symmetric_difference(base));
     let (plain, (absentees, difference)) = rayon::join(
         || roaring::encode(signers),
@@ -48,10 +52,13 @@ pub fn encode_signers(signers: &BitSet, active: &BitSet, previous: Option<&BitSe
     let others = [(Encoding::Absentees, absentees)]
         .into_iter()
         .chain(difference.map(|bytes| (Encoding::Difference, bytes)));
-    others.fold(
-        (Encoding::Signers, plain),
-        |best, other| if other.1.len() < best.1.len() { other } else { best },
-    )
+    others.fold((Encoding::Signers, plain), |best, other| {
+        if other.1.len() < best.1.len() {
+            other
+        } else {
+            best
+        }
+    })
 }
 
 /// The signers that `bytes` stands for: some of `active`, whose length is the registry's.
@@ -74,5 +81,9 @@ pub fn decode_signers(
     if let Some(inactive) = signers.difference(active).iter().next() {
         return Err(EncodingError::Inactive(inactive));
     }
-    if signers.is_empty() { Err(EncodingError::NoSigners) } else { Ok(signers) }
+    if signers.is_empty() {
+        Err(EncodingError::NoSigners)
+    } else {
+        Ok(signers)
+    }
 }

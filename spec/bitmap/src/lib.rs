@@ -6,7 +6,10 @@
 //!
 //! Which byte strings are valid bitmaps is a consensus rule, so [`roaring::decode`] applies those
 //! rules itself, whatever a library would accept.
-#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
+)]
 
 mod bit_set;
 mod encoding;

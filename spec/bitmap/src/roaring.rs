@@ -25,9 +25,17 @@ pub enum Error {
     #[error("container key {key} is not above the one before it")]
     UnsortedKeys { key: usize },
     #[error("container {key} starts at byte {actual}, but its offset says {declared}")]
-    WrongOffset { key: usize, declared: usize, actual: usize },
+    WrongOffset {
+        key: usize,
+        declared: usize,
+        actual: usize,
+    },
     #[error("container {key} holds {actual} values, but its header says {declared}")]
-    WrongCardinality { key: usize, declared: usize, actual: usize },
+    WrongCardinality {
+        key: usize,
+        declared: usize,
+        actual: usize,
+    },
     #[error("the values of container {key} do not increase")]
     UnsortedValues { key: usize },
     #[error("a run in container {key} does not leave a gap after the one before it")]
@@ -57,23 +65,43 @@ pub fn decode(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
     let (count, run_flags) = read_cookie(&mut input)?;
     let mut headers = Reader(input.take(count.saturating_mul(4))?);
     let has_offsets = run_flags.is_none() || count >= MIN_CONTAINERS_WITH_OFFSETS;
-    let mut offsets = Reader(input.take(if has_offsets { count.saturating_mul(4) } else { 0 })?);
+    let mut offsets = Reader(input.take(if has_offsets {
+        count.saturating_mul(4)
+    } else {
+        0
+    })?);
 
-    let mut values = Values { bytes: vec![0; limit.div_ceil(8)], limit };
+    let mut values = Values {
+        bytes: vec![0; limit.div_ceil(8)],
+        limit,
+    };
     let mut previous_key = None;
     for position in 0..count {
         let key = headers.u16()?;
         let declared = headers.u16()?.saturating_add(1);
-        if previous_key.replace(key).is_some_and(|previous| previous >= key) {
+        if previous_key
+            .replace(key)
+            .is_some_and(|previous| previous >= key)
+        {
             return Err(Error::UnsortedKeys { key });
         }
         if has_offsets {
-            let (declared, actual) = (offsets.u32()? as usize, bytes.len().saturating_sub(input.0.len()));
+            let (declared, actual) = (
+                offsets.u32()? as usize,
+                bytes.len().saturating_sub(input.0.len()),
+            );
             if declared != actual {
-                return Err(Error::WrongOffset { key, declared, actual });
+                return Err(Error::WrongOffset {
+                    key,
+                    declared,
+                    actual,
+                });
             }
         }
-        let actual = if run_flags.as_ref().is_some_and(|flags| flags.contains(position)) {
+        let actual = if run_flags
+            .as_ref()
+            .is_some_and(|flags| flags.contains(position))
+        {
             read_runs(&mut input, key, &mut values)?
         } else if declared <= MAX_ARRAY_CARDINALITY {
             read_array(&mut input, key, declared, &mut values)?
@@ -81,7 +109,11 @@ pub fn decode(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
             values.copy_container(key, input.take(CONTAINER_SPAN / 8)?)?
         };
         if actual != declared {
-            return Err(Error::WrongCardinality { key, declared, actual });
+            return Err(Error::WrongCardinality {
+                key,
+                declared,
+                actual,
+            });
         }
     }
     match input.0.len() {
@@ -95,7 +127,11 @@ fn read_cookie(input: &mut Reader<'_>) -> Result<(usize, Option<BitSet>), Error>
     let cookie = input.u32()?;
     if cookie == COOKIE_WITHOUT_RUNS {
         let count = input.u32()? as usize;
-        return if count > CONTAINER_SPAN { Err(Error::TooManyContainers(count)) } else { Ok((count, None)) };
+        return if count > CONTAINER_SPAN {
+            Err(Error::TooManyContainers(count))
+        } else {
+            Ok((count, None))
+        };
     }
     if cookie & 0xffff != COOKIE_WITH_RUNS {
         return Err(Error::UnknownCookie(cookie));
@@ -108,11 +144,19 @@ fn read_cookie(input: &mut Reader<'_>) -> Result<(usize, Option<BitSet>), Error>
     Ok((count, Some(flags)))
 }
 
-fn read_array(input: &mut Reader<'_>, key: usize, count: usize, values: &mut Values) -> Result<usize, Error> {
+fn read_array(
+    input: &mut Reader<'_>,
+    key: usize,
+    count: usize,
+    values: &mut Values,
+) -> Result<usize, Error> {
     let mut previous = None;
     for _ in 0..count {
         let low = input.u16()?;
-        if previous.replace(low).is_some_and(|previous| previous >= low) {
+        if previous
+            .replace(low)
+            .is_some_and(|previous| previous >= low)
+        {
             return Err(Error::UnsortedValues { key });
         }
         values.insert_run(key, low, low)?;
@@ -147,7 +191,14 @@ struct Values {
 
 impl Values {
     fn check(&self, value: usize) -> Result<(), Error> {
-        if value < self.limit { Ok(()) } else { Err(Error::OutOfRange { value, limit: self.limit }) }
+        if value < self.limit {
+            Ok(())
+        } else {
+            Err(Error::OutOfRange {
+                value,
+                limit: self.limit,
+            })
+        }
     }
 
     fn insert_run(&mut self, key: usize, first: usize, last: usize) -> Result<(), Error> {
@@ -170,7 +221,11 @@ impl Values {
         if let Some((offset, byte)) = bits.iter().enumerate().rfind(|(_, byte)| **byte != 0) {
             self.check(key << 16 | offset << 3 | byte.ilog2() as usize)?;
         }
-        self.bytes.iter_mut().skip(key << 13).zip(bits).for_each(|(to, from)| *to = *from);
+        self.bytes
+            .iter_mut()
+            .skip(key << 13)
+            .zip(bits)
+            .for_each(|(to, from)| *to = *from);
         Ok(bits.iter().map(|byte| byte.count_ones() as usize).sum())
     }
 }

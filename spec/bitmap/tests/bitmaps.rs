@@ -15,8 +15,13 @@ fn words(words: &[u16]) -> Vec<u8> {
 
 /// One run container with key 0, under the run cookie.
 fn runs(flags: u8, cardinality: u16, runs: &[u16]) -> Vec<u8> {
-    [words(&[12347, 0]), vec![flags], words(&[0, cardinality - 1, runs.len() as u16 / 2]), words(runs)]
-        .concat()
+    [
+        words(&[12347, 0]),
+        vec![flags],
+        words(&[0, cardinality - 1, runs.len() as u16 / 2]),
+        words(runs),
+    ]
+    .concat()
 }
 
 fn members(bytes: &[u8]) -> Result<Vec<usize>, Error> {
@@ -26,8 +31,13 @@ fn members(bytes: &[u8]) -> Result<Vec<usize>, Error> {
 /// Stretches of empty, sparse, dense and full bits, so that every container kind occurs.
 fn random_set(rng: &mut StdRng) -> BitSet {
     let len = rng.random_range(1..300_000);
-    let densities: Vec<f64> = (0..10).map(|_| [0.0, 0.01, 0.5, 0.999, 1.0][rng.random_range(0..5)]).collect();
-    BitSet::from_members(len, (0..len).filter(|i| rng.random_bool(densities[i / 50_000])))
+    let densities: Vec<f64> = (0..10)
+        .map(|_| [0.0, 0.01, 0.5, 0.999, 1.0][rng.random_range(0..5)])
+        .collect();
+    BitSet::from_members(
+        len,
+        (0..len).filter(|i| rng.random_bool(densities[i / 50_000])),
+    )
 }
 
 #[test]
@@ -47,19 +57,62 @@ fn each_rule_has_its_error() {
     let cases = [
         (vec![], Error::Truncated),
         (words(&[12346, 0, 1, 0, 0, 1, 16, 0, 5]), Error::Truncated),
-        (words(&[12346, 1, 0, 0]), Error::UnknownCookie(12346 + 65536)),
+        (
+            words(&[12346, 1, 0, 0]),
+            Error::UnknownCookie(12346 + 65536),
+        ),
         (words(&[12346, 0, 1, 1]), Error::TooManyContainers(65537)),
         (runs(3, 1, &[5, 0]), Error::PaddingBits),
-        (words(&[12346, 0, 2, 0, 1, 0, 1, 0, 24, 0, 26, 0, 5, 6]), Error::UnsortedKeys { key: 1 }),
-        (words(&[12346, 0, 1, 0, 0, 0, 17, 0, 5]), Error::WrongOffset { key: 0, declared: 17, actual: 16 }),
-        (words(&[12346, 0, 1, 0, 0, 1, 16, 0, 5, 5]), Error::UnsortedValues { key: 0 }),
-        (runs(1, 3, &[5, 1]), Error::WrongCardinality { key: 0, declared: 3, actual: 2 }),
-        (runs(1, 1, &[]), Error::WrongCardinality { key: 0, declared: 1, actual: 0 }),
-        (dense, Error::WrongCardinality { key: 0, declared: 4097, actual: 8192 }),
+        (
+            words(&[12346, 0, 2, 0, 1, 0, 1, 0, 24, 0, 26, 0, 5, 6]),
+            Error::UnsortedKeys { key: 1 },
+        ),
+        (
+            words(&[12346, 0, 1, 0, 0, 0, 17, 0, 5]),
+            Error::WrongOffset {
+                key: 0,
+                declared: 17,
+                actual: 16,
+            },
+        ),
+        (
+            words(&[12346, 0, 1, 0, 0, 1, 16, 0, 5, 5]),
+            Error::UnsortedValues { key: 0 },
+        ),
+        (
+            runs(1, 3, &[5, 1]),
+            Error::WrongCardinality {
+                key: 0,
+                declared: 3,
+                actual: 2,
+            },
+        ),
+        (
+            runs(1, 1, &[]),
+            Error::WrongCardinality {
+                key: 0,
+                declared: 1,
+                actual: 0,
+            },
+        ),
+        (
+            dense,
+            Error::WrongCardinality {
+                key: 0,
+                declared: 4097,
+                actual: 8192,
+            },
+        ),
         (runs(1, 3, &[5, 1, 7, 0]), Error::RunsTouch { key: 0 }),
         (runs(1, 2, &[65535, 1]), Error::RunOverflow { key: 0 }),
         (words(&[12346, 0, 0, 0, 0]), Error::TrailingBytes(2)),
-        (words(&[12346, 0, 1, 0, 16, 0, 16, 0, 0]), Error::OutOfRange { value: MILLION, limit: MILLION }),
+        (
+            words(&[12346, 0, 1, 0, 16, 0, 16, 0, 0]),
+            Error::OutOfRange {
+                value: MILLION,
+                limit: MILLION,
+            },
+        ),
     ];
     for (bytes, error) in cases {
         assert_eq!(members(&bytes), Err(error));
@@ -111,13 +164,20 @@ fn the_smallest_encoding_is_chosen() {
     // An empty bitmap is a cookie and a count. One value adds a header, an offset and itself.
     let cases = [
         (&everyone, Encoding::Absentees, 8),
-        (&BitSet::from_members(MILLION, [7]), Encoding::Signers, 8 + 4 + 4 + 2),
+        (
+            &BitSet::from_members(MILLION, [7]),
+            Encoding::Signers,
+            8 + 4 + 4 + 2,
+        ),
         (&half_and_one, Encoding::Difference, 8 + 4 + 4 + 2),
     ];
     for (signers, expected, size) in cases {
         let (encoding, bytes) = encode_signers(signers, &everyone, Some(&half));
         assert_eq!((encoding, bytes.len()), (expected, size));
-        assert_eq!(decode_signers(encoding as u8, &bytes, &everyone, Some(&half)).as_ref(), Ok(signers));
+        assert_eq!(
+            decode_signers(encoding as u8, &bytes, &everyone, Some(&half)).as_ref(),
+            Ok(signers)
+        );
     }
 }
 
@@ -125,7 +185,12 @@ fn the_smallest_encoding_is_chosen() {
 fn signers_must_be_active_and_exist() {
     let active = BitSet::from_members(4, [0, 1]);
     let read = |encoding, listed: &[usize]| {
-        decode_signers(encoding, &encode(&BitSet::from_members(4, listed.iter().copied())), &active, None)
+        decode_signers(
+            encoding,
+            &encode(&BitSet::from_members(4, listed.iter().copied())),
+            &active,
+            None,
+        )
     };
     assert_eq!(read(0, &[1, 2]), Err(EncodingError::Inactive(2)));
     assert_eq!(read(1, &[3]), Err(EncodingError::Inactive(3)));
@@ -151,9 +216,19 @@ fn a_bit_set_is_an_ssz_bitlist() {
 #[test]
 fn a_set_can_be_added_at_any_offset() {
     let mut rng = StdRng::seed_from_u64(3);
-    for (offset, len) in [(0, 64), (1, 63), (1, 64), (64, 1), (63, 130), (200, 0), (70, 300)] {
-        let (mut set, other) =
-            (BitSet::from_words(256, || rng.random()), BitSet::from_words(len, || rng.random()));
+    for (offset, len) in [
+        (0, 64),
+        (1, 63),
+        (1, 64),
+        (64, 1),
+        (63, 130),
+        (200, 0),
+        (70, 300),
+    ] {
+        let (mut set, other) = (
+            BitSet::from_words(256, || rng.random()),
+            BitSet::from_words(len, || rng.random()),
+        );
         let expected = BitSet::from_members(
             256.max(offset + len),
             set.iter().chain(other.iter().map(|member| member + offset)),

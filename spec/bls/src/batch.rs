@@ -52,7 +52,10 @@ fn measure(terms: &[Term<'_>]) -> Discrepancy {
         }
     }
     let pair = |hash| {
-        let keys = terms.iter().filter(|term| term.hash == hash).map(|term| (&term.key, &term.coefficient));
+        let keys = terms
+            .iter()
+            .filter(|term| term.hash == hash)
+            .map(|term| (&term.key, &term.coefficient));
         (g1::to_affine(&g1::combine(keys)), hash)
     };
     let pairs: Vec<_> = hashes.into_iter().map(pair).collect();
@@ -63,7 +66,10 @@ fn measure(terms: &[Term<'_>]) -> Discrepancy {
 /// Tells which sets are valid. One check per thread decides an honest batch; a hostile one costs
 /// at most one check per set.
 pub fn verify_each(sets: &[SignatureSet<'_>]) -> Vec<bool> {
-    let sets_per_task = sets.len().div_ceil(rayon::current_num_threads()).max(MIN_SETS_PER_TASK);
+    let sets_per_task = sets
+        .len()
+        .div_ceil(rayon::current_num_threads())
+        .max(MIN_SETS_PER_TASK);
     let verify_task = |sets: &[SignatureSet<'_>]| {
         let terms: Vec<_> = sets.iter().enumerate().filter_map(Term::new).collect();
         let mut verdicts = vec![false; sets.len()];
@@ -74,5 +80,7 @@ pub fn verify_each(sets: &[SignatureSet<'_>]) -> Vec<bool> {
         }
         verdicts
     };
-    sets.par_chunks(sets_per_task).flat_map_iter(verify_task).collect()
+    sets.par_chunks(sets_per_task)
+        .flat_map_iter(verify_task)
+        .collect()
 }

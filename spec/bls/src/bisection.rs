@@ -10,7 +10,11 @@ pub(crate) fn find_valid<T: Sync>(
     items: &[T],
     measure: impl Fn(&[T]) -> Option<Discrepancy> + Sync,
 ) -> Vec<&T> {
-    if items.is_empty() { Vec::new() } else { search(items, measure(items), &measure) }
+    if items.is_empty() {
+        Vec::new()
+    } else {
+        search(items, measure(items), &measure)
+    }
 }
 
 fn search<'a, T: Sync>(
@@ -26,8 +30,14 @@ fn search<'a, T: Sync>(
     }
     let (left, right) = items.split_at(items.len() / 2);
     let of_left = measure(left);
-    let of_right = whole.zip(of_left).map(|(whole, left)| whole.divided_by(left)).or_else(|| measure(right));
-    let (left, right) = rayon::join(|| search(left, of_left, measure), || search(right, of_right, measure));
+    let of_right = whole
+        .zip(of_left)
+        .map(|(whole, left)| whole.divided_by(left))
+        .or_else(|| measure(right));
+    let (left, right) = rayon::join(
+        || search(left, of_left, measure),
+        || search(right, of_right, measure),
+    );
     [left, right].concat()
 }
 
@@ -41,12 +51,18 @@ mod tests {
 
     /// Each wrong item is a missing signature by one key.
     fn checks(items: &[bool]) -> usize {
-        let (key, message, count) =
-            (SecretKey::interop(0).public_key(), Message::new(b"vote"), AtomicUsize::new(0));
+        let (key, message, count) = (
+            SecretKey::interop(0).public_key(),
+            Message::new(b"vote"),
+            AtomicUsize::new(0),
+        );
         let valid = find_valid(items, |group| {
             count.fetch_add(1, Relaxed);
             let missing = KeySum::of(&vec![key; group.iter().filter(|ok| !**ok).count()]);
-            Some(discrepancy(&[(g1::to_affine(&missing.0), &message.affine)], &g2::Affine::default()))
+            Some(discrepancy(
+                &[(g1::to_affine(&missing.0), &message.affine)],
+                &g2::Affine::default(),
+            ))
         });
         assert!(valid.iter().all(|ok| **ok));
         assert_eq!(valid.len(), items.iter().filter(|ok| **ok).count());
@@ -64,7 +80,10 @@ mod tests {
     #[test]
     fn no_pattern_takes_more_than_a_check_per_item() {
         for pattern in 0..1u32 << 7 {
-            assert!(checks(&Vec::from_iter((0..7).map(|i| pattern >> i & 1 == 1))) <= 7, "{pattern:07b}");
+            assert!(
+                checks(&Vec::from_iter((0..7).map(|i| pattern >> i & 1 == 1))) <= 7,
+                "{pattern:07b}"
+            );
         }
     }
 }

@@ -60,9 +60,13 @@ macro_rules! group {
             }
 
             /// The sum of `coefficient * point`. No point may be the identity.
-            pub(crate) fn combine<'a>(terms: impl IntoIterator<Item = (&'a Affine, &'a [u8; 8])>) -> Point {
-                let (points, scalars): (Vec<*const Affine>, Vec<*const u8>) =
-                    terms.into_iter().map(|(point, scalar)| (ptr::from_ref(point), scalar.as_ptr())).unzip();
+            pub(crate) fn combine<'a>(
+                terms: impl IntoIterator<Item = (&'a Affine, &'a [u8; 8])>,
+            ) -> Point {
+                let (points, scalars): (Vec<*const Affine>, Vec<*const u8>) = terms
+                    .into_iter()
+                    .map(|(point, scalar)| (ptr::from_ref(point), scalar.as_ptr()))
+                    .unzip();
                 let mut out = Point::default();
                 if points.is_empty() {
                     return out;
@@ -118,7 +122,15 @@ pub(crate) fn hash_to_g2(message: &[u8], tag: &[u8]) -> g2::Point {
     let mut out = g2::Point::default();
     // SAFETY: each pointer comes with the length of its slice; the augmentation is empty.
     unsafe {
-        blst_hash_to_g2(&mut out, message.as_ptr(), message.len(), tag.as_ptr(), tag.len(), ptr::null(), 0)
+        blst_hash_to_g2(
+            &mut out,
+            message.as_ptr(),
+            message.len(),
+            tag.as_ptr(),
+            tag.len(),
+            ptr::null(),
+            0,
+        )
     };
     out
 }
@@ -135,7 +147,11 @@ pub(crate) fn g1_offsets<'a>(
         out
     };
     let sums: Vec<_> = steps.map(add).collect();
-    if sums.is_empty() { Vec::new() } else { p1_affines::from(&sums).as_slice().to_vec() }
+    if sums.is_empty() {
+        Vec::new()
+    } else {
+        p1_affines::from(&sums).as_slice().to_vec()
+    }
 }
 
 /// How far a signature is from being right. It is one for a valid signature, and the discrepancy
@@ -149,7 +165,10 @@ impl Discrepancy {
         unsafe { blst_fp12_is_one(&self.0) }
     }
 
-    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+    #[allow(
+        clippy::arithmetic_side_effects,
+        reason = "curve points do not overflow"
+    )]
     pub(crate) fn divided_by(self, Self(mut divisor): Self) -> Self {
         // SAFETY: the argument is a reference. The conjugate of a pairing value is its inverse.
         unsafe { blst_fp12_conjugate(&mut divisor) };
@@ -162,7 +181,10 @@ pub(crate) fn pairing_check(pairs: &[(g1::Affine, &g2::Affine)], signature: &g2:
     discrepancy(pairs, signature).is_one()
 }
 
-pub(crate) fn discrepancy(pairs: &[(g1::Affine, &g2::Affine)], signature: &g2::Affine) -> Discrepancy {
+pub(crate) fn discrepancy(
+    pairs: &[(g1::Affine, &g2::Affine)],
+    signature: &g2::Affine,
+) -> Discrepancy {
     crate::work::count_pairing_check();
     // SAFETY: blst returns a pointer to a constant.
     let minus_generator = g1::to_affine(&g1_negate(unsafe { *blst_p1_generator() }));

@@ -27,10 +27,14 @@ impl KeyTable {
     /// Adding two keys is a hundred times faster than deriving one from its secret.
     pub fn of_sums(rows: &[PublicKey], columns: &[PublicKey; PAGE]) -> Self {
         let page = |row: &PublicKey| {
-            let sums = curve::g1_offsets(&KeySum::from(row).0, columns.iter().map(|column| &column.0));
+            let sums =
+                curve::g1_offsets(&KeySum::from(row).0, columns.iter().map(|column| &column.0));
             Arc::new(sums.into_iter().map(PublicKey).collect())
         };
-        Self { pages: rows.par_iter().map(page).collect(), len: rows.len().saturating_mul(PAGE) }
+        Self {
+            pages: rows.par_iter().map(page).collect(),
+            len: rows.len().saturating_mul(PAGE),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -47,7 +51,11 @@ impl KeyTable {
         let decompress = |(offset, key)| {
             PublicKey::from_registry(key).map_err(|error| (self.len.saturating_add(offset), error))
         };
-        let keys: Vec<_> = keys.par_iter().enumerate().map(decompress).collect::<Result<_, _>>()?;
+        let keys: Vec<_> = keys
+            .par_iter()
+            .enumerate()
+            .map(decompress)
+            .collect::<Result<_, _>>()?;
         self.len = self.len.saturating_add(keys.len());
         for key in keys {
             match self.pages.last_mut() {
@@ -59,16 +67,24 @@ impl KeyTable {
     }
 
     pub fn get(&self, index: usize) -> Result<&PublicKey, Error> {
-        self.pages.get(index / PAGE).and_then(|page| page.get(index % PAGE)).ok_or(Error::UnknownKey(index))
+        self.pages
+            .get(index / PAGE)
+            .and_then(|page| page.get(index % PAGE))
+            .ok_or(Error::UnknownKey(index))
     }
 
-    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+    #[allow(
+        clippy::arithmetic_side_effects,
+        reason = "curve points do not overflow"
+    )]
     pub fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, Error> {
         let sum = |indices: &[usize]| {
             let mut keys = Vec::with_capacity(indices.len());
             for indices in indices.chunks(KEYS_PER_FETCH) {
-                let places: Vec<_> =
-                    indices.iter().map(|index| self.get(*index)).collect::<Result<_, _>>()?;
+                let places: Vec<_> = indices
+                    .iter()
+                    .map(|index| self.get(*index))
+                    .collect::<Result<_, _>>()?;
                 fetch(&places);
                 keys.extend(places.into_iter().copied());
             }
@@ -78,13 +94,18 @@ impl KeyTable {
         if indices.len() <= KEYS_PER_TASK {
             return sum(&indices);
         }
-        indices.par_chunks(KEYS_PER_TASK).map(sum).try_reduce(KeySum::default, |a, b| Ok(a + b))
+        indices
+            .par_chunks(KEYS_PER_TASK)
+            .map(sum)
+            .try_reduce(KeySum::default, |a, b| Ok(a + b))
     }
 }
 
 /// Reads a word from each cache line of the keys. In so short a loop many cache misses overlap, which they
 /// cannot among the additions, and hardly can while the keys are copied.
 fn fetch(keys: &[&PublicKey]) {
-    let words = keys.iter().map(|PublicKey(point)| point.x.l[0] ^ point.y.l[0] ^ point.y.l[5]);
+    let words = keys
+        .iter()
+        .map(|PublicKey(point)| point.x.l[0] ^ point.y.l[0] ^ point.y.l[5]);
     std::hint::black_box(words.fold(0, |all, word| all ^ word));
 }

@@ -24,16 +24,24 @@ impl SecretKey {
     /// The well-known interop key of validator `index`. Anyone can compute it: devnets only.
     pub fn interop(index: u64) -> Self {
         let preimage = [index.to_le_bytes(), [0; 8], [0; 8], [0; 8]].concat();
-        Self(curve::scalar_reduce(&ethereum_hashing::hash_fixed(&preimage)))
+        Self(curve::scalar_reduce(&ethereum_hashing::hash_fixed(
+            &preimage,
+        )))
     }
 
     /// The key whose signatures equal the aggregates of the signatures of `keys`.
     pub fn sum<'a>(keys: impl IntoIterator<Item = &'a Self>) -> Result<Self, Error> {
-        Self::checked(keys.into_iter().fold(Scalar::default(), |sum, key| curve::scalar_add(&sum, &key.0)))
+        Self::checked(keys.into_iter().fold(Scalar::default(), |sum, key| {
+            curve::scalar_add(&sum, &key.0)
+        }))
     }
 
     fn checked(scalar: Scalar) -> Result<Self, Error> {
-        if curve::is_secret_key(&scalar) { Ok(Self(scalar)) } else { Err(Error::SecretKeyOutOfRange) }
+        if curve::is_secret_key(&scalar) {
+            Ok(Self(scalar))
+        } else {
+            Err(Error::SecretKeyOutOfRange)
+        }
     }
 
     pub fn public_key(&self) -> PublicKey {
@@ -58,13 +66,21 @@ impl PublicKey {
     /// The standard's `KeyValidate`.
     pub fn from_bytes(bytes: &PublicKeyBytes) -> Result<Self, Error> {
         let key = Self::from_registry(bytes)?;
-        if g1::in_subgroup(&key.0) { Ok(key) } else { Err(Error::NotInSubgroup) }
+        if g1::in_subgroup(&key.0) {
+            Ok(key)
+        } else {
+            Err(Error::NotInSubgroup)
+        }
     }
 
     /// Skips the subgroup check, which a key passed when its deposit was accepted.
     pub(crate) fn from_registry(bytes: &PublicKeyBytes) -> Result<Self, Error> {
         let point = g1::decompress(bytes).ok_or(Error::NotOnCurve)?;
-        if g1::is_identity(&point) { Err(Error::IdentityKey) } else { Ok(Self(point)) }
+        if g1::is_identity(&point) {
+            Err(Error::IdentityKey)
+        } else {
+            Ok(Self(point))
+        }
     }
 
     pub fn to_bytes(&self) -> PublicKeyBytes {

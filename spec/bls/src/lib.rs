@@ -9,7 +9,10 @@
 //! [`verify_each`] checks many signatures with one pairing.
 //!
 //! Summing keys is sound only for keys that have a proof of possession, as the registry's do.
-#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
+)]
 
 mod batch;
 mod bisection;

@@ -15,7 +15,10 @@ pub struct Message {
 impl Message {
     pub fn new(bytes: impl AsRef<[u8]>) -> Self {
         let point = curve::hash_to_g2(bytes.as_ref(), SIGNATURE_TAG);
-        Self { point, affine: g2::to_affine(&point) }
+        Self {
+            point,
+            affine: g2::to_affine(&point),
+        }
     }
 }
 
@@ -34,17 +37,28 @@ impl Signature {
 
     /// Aggregates unchecked signatures, with one subgroup check for the result. Success says
     /// nothing about the parts: only the aggregate may be used.
-    pub fn aggregate_bytes<'a>(parts: impl IntoIterator<Item = &'a SignatureBytes>) -> Result<Self, Error> {
-        let points: Option<Vec<_>> = parts.into_iter().map(|bytes| g2::decompress(bytes)).collect();
+    pub fn aggregate_bytes<'a>(
+        parts: impl IntoIterator<Item = &'a SignatureBytes>,
+    ) -> Result<Self, Error> {
+        let points: Option<Vec<_>> = parts
+            .into_iter()
+            .map(|bytes| g2::decompress(bytes))
+            .collect();
         Self::checked(g2::to_affine(&g2::sum(&points.ok_or(Error::NotOnCurve)?)))
     }
 
     pub fn aggregate<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
-        Self(g2::to_affine(&g2::sum(parts.into_iter().map(|part| &part.0))))
+        Self(g2::to_affine(&g2::sum(
+            parts.into_iter().map(|part| &part.0),
+        )))
     }
 
     fn checked(point: g2::Affine) -> Result<Self, Error> {
-        if g2::in_subgroup(&point) { Ok(Self(point)) } else { Err(Error::NotInSubgroup) }
+        if g2::in_subgroup(&point) {
+            Ok(Self(point))
+        } else {
+            Err(Error::NotInSubgroup)
+        }
     }
 
     pub fn to_bytes(&self) -> SignatureBytes {
@@ -58,8 +72,10 @@ impl Signature {
 
     /// The standard's `AggregateVerify`: each key signed the message beside it.
     pub fn verify_distinct(&self, signed: &[(KeySum, &Message)]) -> bool {
-        let pairs: Vec<_> =
-            signed.iter().map(|(key, message)| (g1::to_affine(&key.0), &message.affine)).collect();
+        let pairs: Vec<_> = signed
+            .iter()
+            .map(|(key, message)| (g1::to_affine(&key.0), &message.affine))
+            .collect();
         !pairs.is_empty()
             && !pairs.iter().any(|(key, _)| g1::is_identity(key))
             && curve::pairing_check(&pairs, &self.0)

@@ -15,7 +15,10 @@ pub struct Work {
 impl Work {
     /// What this crate has done so far, on all threads.
     pub fn so_far() -> Self {
-        Self { pairing_checks: PAIRING_CHECKS.load(Relaxed), key_additions: KEY_ADDITIONS.load(Relaxed) }
+        Self {
+            pairing_checks: PAIRING_CHECKS.load(Relaxed),
+            key_additions: KEY_ADDITIONS.load(Relaxed),
+        }
     }
 }
 

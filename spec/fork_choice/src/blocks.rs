@@ -19,7 +19,10 @@ pub struct BlockSummary {
 impl BlockSummary {
     /// The checkpoint of the block's own slot.
     pub fn checkpoint(&self) -> SlotCheckpoint {
-        SlotCheckpoint { slot: self.slot, root: self.root }
+        SlotCheckpoint {
+            slot: self.slot,
+            root: self.root,
+        }
     }
 }
 
@@ -35,8 +38,18 @@ impl BlockTree {
     /// `anchor` names a block that is at `slot`.
     pub(crate) fn new(anchor: SlotCheckpoint, slot: Slot) -> Self {
         let root = anchor.root;
-        let block = BlockSummary { root, parent: Root::ZERO, slot, justified: anchor, finalized: anchor };
-        Self { blocks: [(root, block)].into(), anchor, finalized: anchor }
+        let block = BlockSummary {
+            root,
+            parent: Root::ZERO,
+            slot,
+            justified: anchor,
+            finalized: anchor,
+        };
+        Self {
+            blocks: [(root, block)].into(),
+            anchor,
+            finalized: anchor,
+        }
     }
 
     pub fn finalized(&self) -> SlotCheckpoint {
@@ -53,25 +66,43 @@ impl BlockTree {
 
     /// The block and its ancestors, down to the finalized block.
     pub fn ancestry(&self, root: &Root) -> impl Iterator<Item = &BlockSummary> + use<'_> {
-        std::iter::successors(self.blocks.get(root), |block| self.blocks.get(&block.parent))
+        std::iter::successors(self.blocks.get(root), |block| {
+            self.blocks.get(&block.parent)
+        })
     }
 
     /// The latest block at or before `slot` on the chain of `root`, unless that is before the finalized block.
     pub fn ancestor(&self, root: &Root, slot: Slot) -> Option<Root> {
-        self.ancestry(root).find(|block| block.slot <= slot).map(|block| block.root)
+        self.ancestry(root)
+            .find(|block| block.slot <= slot)
+            .map(|block| block.root)
     }
 
     /// Whether a block with this parent and slot would descend from the finalized checkpoint.
     pub fn validate_block(&self, parent: Root, slot: Slot) -> Result<(), Error> {
         if slot <= self.finalized.slot {
-            return Err(Error::AlreadyFinalized { slot, finalized: self.finalized.slot });
+            return Err(Error::AlreadyFinalized {
+                slot,
+                finalized: self.finalized.slot,
+            });
         }
-        let parent = self.blocks.get(&parent).ok_or(Error::UnknownParent(parent))?.slot;
-        if slot <= parent { Err(Error::NotAfterParent { slot, parent }) } else { Ok(()) }
+        let parent = self
+            .blocks
+            .get(&parent)
+            .ok_or(Error::UnknownParent(parent))?
+            .slot;
+        if slot <= parent {
+            Err(Error::NotAfterParent { slot, parent })
+        } else {
+            Ok(())
+        }
     }
 
     /// For each block, the sum of the weights that are on it and on its descendants.
-    pub(crate) fn accumulate(&self, weights: impl Iterator<Item = (Root, Gwei)>) -> HashMap<Root, Gwei> {
+    pub(crate) fn accumulate(
+        &self,
+        weights: impl Iterator<Item = (Root, Gwei)>,
+    ) -> HashMap<Root, Gwei> {
         let mut sums: HashMap<Root, Gwei> = HashMap::new();
         let mut add = |root, weight: Gwei| {
             let sum = sums.entry(root).or_default();
@@ -95,7 +126,11 @@ impl BlockTree {
 
     /// Nothing is known before the anchor, so it stands for any earlier checkpoint, and for the zero root of the first.
     pub(crate) fn clamp(&self, checkpoint: SlotCheckpoint) -> SlotCheckpoint {
-        if checkpoint.slot <= self.anchor.slot { self.anchor } else { checkpoint }
+        if checkpoint.slot <= self.anchor.slot {
+            self.anchor
+        } else {
+            checkpoint
+        }
     }
 
     pub(crate) fn insert(&mut self, block: BlockSummary) -> Result<BlockSummary, Error> {
@@ -115,7 +150,10 @@ impl BlockTree {
             return Vec::new();
         }
         self.finalized = finalized;
-        let ancestors: HashSet<Root> = self.ancestry(&finalized.root).map(|block| block.root).collect();
+        let ancestors: HashSet<Root> = self
+            .ancestry(&finalized.root)
+            .map(|block| block.root)
+            .collect();
         let mut removed = self.keep(finalized.root, |block| block.slot > finalized.slot);
         removed.retain(|block| !ancestors.contains(&block.root));
         removed
@@ -134,7 +172,8 @@ impl BlockTree {
         let mut blocks: Vec<_> = self.blocks.drain().map(|(_, block)| block).collect();
         blocks.sort_by_key(BlockSummary::checkpoint);
         blocks.retain(|block| {
-            let stays = block.root == base || (wanted(block) && self.blocks.contains_key(&block.parent));
+            let stays =
+                block.root == base || (wanted(block) && self.blocks.contains_key(&block.parent));
             if stays {
                 self.blocks.insert(block.root, *block);
             }

@@ -25,7 +25,13 @@ impl BlockSummary {
                 )
             }
         };
-        Ok(Self { root, parent: block.parent_root, slot: block.slot, justified, finalized })
+        Ok(Self {
+            root,
+            parent: block.parent_root,
+            slot: block.slot,
+            justified,
+            finalized,
+        })
     }
 }
 
@@ -36,7 +42,12 @@ pub(crate) fn attesters<P: Preset>(
 ) -> Result<Vec<(AttestationData, BitSet)>, BlockError> {
     let attestations = block.body.attestations.iter();
     attestations
-        .map(|it| Ok((it.data, BitSet::from_members(0, get_attesting_indices(post_state, it)?))))
+        .map(|it| {
+            Ok((
+                it.data,
+                BitSet::from_members(0, get_attesting_indices(post_state, it)?),
+            ))
+        })
         .collect()
 }
 
@@ -50,10 +61,20 @@ impl ForkChoice {
         timely: bool,
         current_slot: Slot,
     ) -> Result<Vec<BlockSummary>, Error> {
-        let aggregates = block.body.wonderboom.as_ref().map_or(&[][..], |body| &body.vote_aggregates);
-        let (signers, attesters) = (get_vote_signers(post_state, aggregates)?, attesters(block, post_state)?);
+        let aggregates = block
+            .body
+            .wonderboom
+            .as_ref()
+            .map_or(&[][..], |body| &body.vote_aggregates);
+        let (signers, attesters) = (
+            get_vote_signers(post_state, aggregates)?,
+            attesters(block, post_state)?,
+        );
         let summary = BlockSummary::of(root, block, post_state)?;
-        let inherited = self.tree.get(&block.parent_root).map(|parent| parent.justified.slot);
+        let inherited = self
+            .tree
+            .get(&block.parent_root)
+            .map(|parent| parent.justified.slot);
         let abandoned = self.on_block(summary, timely)?;
         let last_chance = last_slot_to_prove::<P>(post_state.config(), summary.justified.slot);
         if post_state.wonderboom.is_some()
@@ -82,7 +103,9 @@ impl<P: Preset> Scale for State<P> {
             .active_at(self.current_epoch())
             .map(|active| validators.intersection(active).difference(self.slashed()));
         // Neither step can fail: the state has already summed all of its active validators.
-        counted.and_then(|counted| self.stake_of(&counted)).unwrap_or(0)
+        counted
+            .and_then(|counted| self.stake_of(&counted))
+            .unwrap_or(0)
     }
 
     /// A share of a slot's committee, as in Fulu. That committee is now everyone.

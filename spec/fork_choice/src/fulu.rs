@@ -46,7 +46,11 @@ impl<P: Preset> FuluForkChoice<P> {
     /// Starts from a block that is trusted to be final, as the checkpoint of the first epoch that starts at or after it.
     pub fn new(block: SlotCheckpoint) -> Self {
         let epoch = Epoch(block.slot.0.div_ceil(P::SLOTS_PER_EPOCH));
-        let anchor = Checkpoint { epoch, root: block.root }.as_slot::<P>();
+        let anchor = Checkpoint {
+            epoch,
+            root: block.root,
+        }
+        .as_slot::<P>();
         Self {
             tree: BlockTree::new(anchor, block.slot),
             details: HashMap::new(),
@@ -99,13 +103,28 @@ impl<P: Preset> FuluForkChoice<P> {
         scale: &State<P>,
     ) -> Result<Vec<BlockSummary>, Error> {
         let (attesters, head) = (attesters(block, post_state)?, self.head(scale));
-        let unrealized = self.tree.insert(BlockSummary::of(root, block, post_state)?)?;
-        let [justified, finalized] =
-            [post_state.current_justified_checkpoint, post_state.finalized_checkpoint]
-                .map(|checkpoint| self.tree.clamp(checkpoint.as_slot::<P>()));
-        self.details.insert(root, Details { proposer: block.proposer_index, timely, justified });
+        let unrealized = self
+            .tree
+            .insert(BlockSummary::of(root, block, post_state)?)?;
+        let [justified, finalized] = [
+            post_state.current_justified_checkpoint,
+            post_state.finalized_checkpoint,
+        ]
+        .map(|checkpoint| self.tree.clamp(checkpoint.as_slot::<P>()));
+        self.details.insert(
+            root,
+            Details {
+                proposer: block.proposer_index,
+                timely,
+                justified,
+            },
+        );
 
-        let shuffling_slot = self.epoch().saturating_sub(1).saturating_start_slot::<P>().saturating_sub(1);
+        let shuffling_slot = self
+            .epoch()
+            .saturating_sub(1)
+            .saturating_start_slot::<P>()
+            .saturating_sub(1);
         let same_shuffling =
             self.tree.ancestor(&head, shuffling_slot) == self.tree.ancestor(&root, shuffling_slot);
         if timely && block.slot == self.slot && same_shuffling {
@@ -119,8 +138,14 @@ impl<P: Preset> FuluForkChoice<P> {
         } else {
             self.update_checkpoints(justified, finalized)
         };
-        attesters.iter().for_each(|(data, attesters)| self.count(data, attesters));
-        block.body.attester_slashings.iter().for_each(|slashing| self.on_equivocation(&slashing.offenders()));
+        attesters
+            .iter()
+            .for_each(|(data, attesters)| self.count(data, attesters));
+        block
+            .body
+            .attester_slashings
+            .iter()
+            .for_each(|slashing| self.on_equivocation(&slashing.offenders()));
         Ok(abandoned)
     }
 
@@ -135,10 +160,19 @@ impl<P: Preset> FuluForkChoice<P> {
         let (root, target) = (data.beacon_block_root, data.target.as_slot::<P>());
         if data.slot < self.slot
             && data.slot.epoch::<P>() == data.target.epoch
-            && self.tree.get(&root).is_some_and(|block| block.slot <= data.slot)
+            && self
+                .tree
+                .get(&root)
+                .is_some_and(|block| block.slot <= data.slot)
             && self.tree.ancestor(&root, target.slot) == Some(target.root)
         {
-            self.votes.count(SlotCheckpoint { slot: target.slot, root }, attesters);
+            self.votes.count(
+                SlotCheckpoint {
+                    slot: target.slot,
+                    root,
+                },
+                attesters,
+            );
         }
     }
 
@@ -162,8 +196,15 @@ impl<P: Preset> FuluForkChoice<P> {
         self.justified = later(self.justified, justified);
         let abandoned = self.tree.finalize(finalized);
         // Only a third of the stake, by getting slashed, can make the checkpoints conflict.
-        let checkpoints = [self.justified, self.unrealized_justified, self.unrealized_finalized];
-        if checkpoints.iter().any(|checkpoint| self.tree.get(&checkpoint.root).is_none()) {
+        let checkpoints = [
+            self.justified,
+            self.unrealized_justified,
+            self.unrealized_finalized,
+        ];
+        if checkpoints
+            .iter()
+            .any(|checkpoint| self.tree.get(&checkpoint.root).is_none())
+        {
             self.recount_checkpoints();
         }
         self.details.retain(|root, _| self.tree.get(root).is_some());
@@ -175,9 +216,16 @@ impl<P: Preset> FuluForkChoice<P> {
 
     fn recount_checkpoints(&mut self) {
         let highest = |held: &dyn Fn(&BlockSummary) -> SlotCheckpoint| {
-            self.tree.iter().map(held).fold(self.tree.finalized(), later)
+            self.tree
+                .iter()
+                .map(held)
+                .fold(self.tree.finalized(), later)
         };
-        (self.justified, self.unrealized_justified, self.unrealized_finalized) = (
+        (
+            self.justified,
+            self.unrealized_justified,
+            self.unrealized_finalized,
+        ) = (
             highest(&|block| self.get_voting_source(block)),
             highest(&|block| block.justified),
             highest(&|block| block.finalized),
@@ -185,17 +233,28 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     fn get_voting_source(&self, block: &BlockSummary) -> SlotCheckpoint {
-        let realized = self.details.get(&block.root).filter(|_| block.slot.epoch::<P>() >= self.epoch());
+        let realized = self
+            .details
+            .get(&block.root)
+            .filter(|_| block.slot.epoch::<P>() >= self.epoch());
         realized.map_or(block.justified, |details| details.justified)
     }
 
     /// For each block, the stake that attests to it or to a descendant, with the boost if `boost` is set.
     pub fn weights(&self, scale: &State<P>, boost: bool) -> HashMap<Root, Gwei> {
         let boosted = self.boosted.filter(|_| boost);
-        let boost =
-            boosted.map(|root| (root, committee_fraction(scale, scale.config().proposer_score_boost)));
-        self.tree
-            .accumulate(self.votes.weights(scale).map(|(target, weight)| (target.root, weight)).chain(boost))
+        let boost = boosted.map(|root| {
+            (
+                root,
+                committee_fraction(scale, scale.config().proposer_score_boost),
+            )
+        });
+        self.tree.accumulate(
+            self.votes
+                .weights(scale)
+                .map(|(target, weight)| (target.root, weight))
+                .chain(boost),
+        )
     }
 
     pub fn head(&self, scale: &State<P>) -> Root {
@@ -218,8 +277,10 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     fn is_viable(&self, leaf: &BlockSummary) -> bool {
-        let (source, justified) =
-            (self.get_voting_source(leaf).slot.epoch::<P>(), self.justified.slot.epoch::<P>());
+        let (source, justified) = (
+            self.get_voting_source(leaf).slot.epoch::<P>(),
+            self.justified.slot.epoch::<P>(),
+        );
         justified == Epoch(0) || source == justified || source.saturating_add(2) >= self.epoch()
     }
 
@@ -242,42 +303,76 @@ impl<P: Preset> FuluForkChoice<P> {
         let (config, weights) = (scale.config(), self.weights(scale, false));
         let weight = |root| weights.get(&root).copied().unwrap_or(0);
 
-        let committees = head_state.committees(block.slot.epoch::<P>()).map_err(BlockError::from)?;
-        let members =
-            committees.iter().filter(|(slot, ..)| *slot == block.slot).flat_map(|(.., members)| members);
-        let equivocators = BitSet::from_members(0, members.copied()).intersection(&self.votes.equivocating);
+        let committees = head_state
+            .committees(block.slot.epoch::<P>())
+            .map_err(BlockError::from)?;
+        let members = committees
+            .iter()
+            .filter(|(slot, ..)| *slot == block.slot)
+            .flat_map(|(.., members)| members);
+        let equivocators =
+            BitSet::from_members(0, members.copied()).intersection(&self.votes.equivocating);
         let head_weight =
             weight(head).saturating_add(scale.stake_of(&equivocators).map_err(BlockError::from)?);
         let is_weak = head_weight < committee_fraction(scale, config.reorg_head_weight_threshold);
 
-        let unfinalized = self.epoch().0.saturating_sub(self.tree.finalized().slot.epoch::<P>().0);
+        let unfinalized = self
+            .epoch()
+            .0
+            .saturating_sub(self.tree.finalized().slot.epoch::<P>().0);
         let is_safe_to_reorg = !details.timely
             && on_time
             && !self.slot.0.is_multiple_of(P::SLOTS_PER_EPOCH)
             && block.justified == parent.justified
             && unfinalized <= config.reorg_max_epochs_since_finalization
             && parent.slot.saturating_add(1) == block.slot
-            && weight(parent.root) > committee_fraction(scale, config.reorg_parent_weight_threshold);
-        let mut rivals = self.tree.iter().filter(|other| other.slot == block.slot && other.root != head);
-        let equivocated = rivals
-            .any(|other| self.details.get(&other.root).is_some_and(|it| it.proposer == details.proposer));
-        Ok(if is_weak && (is_safe_to_reorg || equivocated) { parent.root } else { head })
+            && weight(parent.root)
+                > committee_fraction(scale, config.reorg_parent_weight_threshold);
+        let mut rivals = self
+            .tree
+            .iter()
+            .filter(|other| other.slot == block.slot && other.root != head);
+        let equivocated = rivals.any(|other| {
+            self.details
+                .get(&other.root)
+                .is_some_and(|it| it.proposer == details.proposer)
+        });
+        Ok(if is_weak && (is_safe_to_reorg || equivocated) {
+            parent.root
+        } else {
+            head
+        })
     }
 
     /// The store for the slots from `fork_slot` on. Call [`Self::on_tick`] for that slot first.
     pub fn into_wonderboom(self, fork_slot: Slot) -> ForkChoice {
-        let Self { tree, votes, justified, .. } = self;
+        let Self {
+            tree,
+            votes,
+            justified,
+            ..
+        } = self;
         // Attestations keep their weight until votes replace them, but say nothing of empty slots.
         let votes = votes.retarget(|target| tree.get(&target.root).map(BlockSummary::checkpoint));
         // The first slot's boost counts as taken. Nobody has voted yet.
-        let boosted = Some(SlotCheckpoint { slot: fork_slot, root: Root::ZERO });
-        let mut store = ForkChoice { boosted, ..ForkChoice::with(tree, justified, votes) };
+        let boosted = Some(SlotCheckpoint {
+            slot: fork_slot,
+            root: Root::ZERO,
+        });
+        let mut store = ForkChoice {
+            boosted,
+            ..ForkChoice::with(tree, justified, votes)
+        };
         store.choose_justified();
         store
     }
 }
 
 fn committee_fraction<P: Preset>(state: &State<P>, percent: u64) -> Gwei {
-    state.get_total_active_balance().checked_div(P::SLOTS_PER_EPOCH).unwrap_or(0).saturating_mul(percent)
+    state
+        .get_total_active_balance()
+        .checked_div(P::SLOTS_PER_EPOCH)
+        .unwrap_or(0)
+        .saturating_mul(percent)
         / 100
 }

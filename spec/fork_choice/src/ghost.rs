@@ -49,7 +49,9 @@ impl ForkChoice {
         if !self.is_locking_out(heaviest, current_slot, scale) {
             return heaviest;
         }
-        self.walk(current_slot, scale, |block| block.justified == self.justified)
+        self.walk(current_slot, scale, |block| {
+            block.justified == self.justified
+        })
     }
 
     /// The heaviest descendant of the [`justified`](Self::justified) checkpoint, whatever checkpoint it holds.
@@ -62,7 +64,11 @@ impl ForkChoice {
 
     /// For each block, the stake that votes for it or for a descendant.
     pub fn weights(&self, scale: &impl Scale) -> HashMap<Root, Gwei> {
-        self.tree.accumulate(self.votes.weights(scale).map(|(target, weight)| (target.root, weight)))
+        self.tree.accumulate(
+            self.votes
+                .weights(scale)
+                .map(|(target, weight)| (target.root, weight)),
+        )
     }
 
     fn walk(
@@ -93,15 +99,26 @@ impl ForkChoice {
         let boost = self
             .boosted
             .filter(|block| block.slot == current_slot)
-            .map(|block| (block, scale.proposer_boost_among(fullest_recent_slot(&votes, current_slot))));
+            .map(|block| {
+                (
+                    block,
+                    scale.proposer_boost_among(fullest_recent_slot(&votes, current_slot)),
+                )
+            });
         for (target, weight) in votes.into_iter().chain(boost) {
-            nodes.entry(target.root).or_default().votes.push((target.slot, weight));
+            nodes
+                .entry(target.root)
+                .or_default()
+                .votes
+                .push((target.slot, weight));
         }
 
         for block in self.tree.newest_first() {
             let node = nodes.entry(block.root).or_default();
-            node.children.sort_by_key(|child| (child.slot, Reverse((child.weight, child.root))));
-            let leads_to_head = may_be_head(block) || node.children.iter().any(|child| child.leads_to_head);
+            node.children
+                .sort_by_key(|child| (child.slot, Reverse((child.weight, child.root))));
+            let leads_to_head =
+                may_be_head(block) || node.children.iter().any(|child| child.leads_to_head);
             let child = Child {
                 slot: block.slot,
                 weight: node.weight_from(block.slot),
@@ -117,24 +134,43 @@ impl ForkChoice {
 /// The most stake whose latest votes are for one recent slot. `votes` are in order.
 fn fullest_recent_slot(votes: &[(SlotCheckpoint, Gwei)], current_slot: Slot) -> Gwei {
     let recent_stake = |of_slot: &[(SlotCheckpoint, Gwei)]| {
-        let recent =
-            of_slot.iter().filter(|(target, _)| target.slot.saturating_add(RECENT_SLOTS) >= current_slot);
-        recent.map(|(_, weight)| *weight).fold(0, Gwei::saturating_add)
+        let recent = of_slot
+            .iter()
+            .filter(|(target, _)| target.slot.saturating_add(RECENT_SLOTS) >= current_slot);
+        recent
+            .map(|(_, weight)| *weight)
+            .fold(0, Gwei::saturating_add)
     };
-    votes.chunk_by(|a, b| a.0.slot == b.0.slot).map(recent_stake).max().unwrap_or(0)
+    votes
+        .chunk_by(|a, b| a.0.slot == b.0.slot)
+        .map(recent_stake)
+        .max()
+        .unwrap_or(0)
 }
 
 impl Node {
     /// The weight of the claim that this is still the latest block at `slot`.
     fn weight_from(&self, slot: Slot) -> Gwei {
-        let direct = self.votes.iter().filter(|(vote_slot, _)| *vote_slot >= slot).map(|(_, weight)| *weight);
-        let later = self.children.iter().filter(|child| child.slot > slot).map(|child| child.weight);
+        let direct = self
+            .votes
+            .iter()
+            .filter(|(vote_slot, _)| *vote_slot >= slot)
+            .map(|(_, weight)| *weight);
+        let later = self
+            .children
+            .iter()
+            .filter(|child| child.slot > slot)
+            .map(|child| child.weight);
         direct.chain(later).fold(0, Gwei::saturating_add)
     }
 
     /// The first child after `slot` that beats an empty slot. A block wins a tie.
     fn heir(&self, slot: Slot, may_be_head: bool) -> Option<&Child> {
-        let candidates = || self.children.iter().filter(|child| child.slot > slot && child.leads_to_head);
+        let candidates = || {
+            self.children
+                .iter()
+                .filter(|child| child.slot > slot && child.leads_to_head)
+        };
         candidates().find(|child| {
             let can_stay_empty = may_be_head || candidates().any(|other| other.slot > child.slot);
             !can_stay_empty || child.weight >= self.weight_from(child.slot)

@@ -18,7 +18,11 @@ impl BlockTree {
             let first = holders.entry(block.justified).or_insert(block.checkpoint());
             *first = block.checkpoint().min(*first);
         }
-        holders.into_iter().rev().map(|(justified, holder)| (justified, holder.root)).collect()
+        holders
+            .into_iter()
+            .rev()
+            .map(|(justified, holder)| (justified, holder.root))
+            .collect()
     }
 }
 
@@ -26,10 +30,15 @@ impl ForkChoice {
     /// The block whose justified checkpoint is the source of a vote for `root`. That is `root`, unless
     /// it follows a fragile block that could yet be orphaned: using that one's source could lock a validator out.
     pub fn source_block(&self, root: Root, current_slot: Slot, scale: &impl Scale) -> Root {
-        let first = current_slot.saturating_sub(PROOF_PATIENCE).max(self.finalized().slot);
-        let recent = self.tree.ancestry(&root).take_while(|block| block.slot > first);
-        let doubtful =
-            recent.filter(|block| self.fragile.contains(&block.root) && !self.is_confirmed(block, scale));
+        let first = current_slot
+            .saturating_sub(PROOF_PATIENCE)
+            .max(self.finalized().slot);
+        let recent = self
+            .tree
+            .ancestry(&root)
+            .take_while(|block| block.slot > first);
+        let doubtful = recent
+            .filter(|block| self.fragile.contains(&block.root) && !self.is_confirmed(block, scale));
         doubtful.last().map_or(root, |block| block.parent)
     }
 
@@ -37,7 +46,11 @@ impl ForkChoice {
     fn is_confirmed(&self, block: &BlockSummary, scale: &impl Scale) -> bool {
         let mut support: Gwei = 0;
         let mut since: Gwei = 0;
-        for (target, weight) in self.votes.weights(scale).filter(|(target, _)| target.slot >= block.slot) {
+        for (target, weight) in self
+            .votes
+            .weights(scale)
+            .filter(|(target, _)| target.slot >= block.slot)
+        {
             since = since.saturating_add(weight);
             if self.tree.ancestor(&target.root, block.slot) == Some(block.root) {
                 support = support.saturating_add(weight);
@@ -48,14 +61,30 @@ impl ForkChoice {
 
     /// Whether over a third of the voting stake has used an overdue source above the one that `root`
     /// holds. Those validators cannot go back, so on that chain they would be leaked.
-    pub(crate) fn is_locking_out(&self, root: Root, current_slot: Slot, scale: &impl Scale) -> bool {
-        let held = self.tree.get(&root).map_or(self.justified, |block| block.justified).slot;
+    pub(crate) fn is_locking_out(
+        &self,
+        root: Root,
+        current_slot: Slot,
+        scale: &impl Scale,
+    ) -> bool {
+        let held = self
+            .tree
+            .get(&root)
+            .map_or(self.justified, |block| block.justified)
+            .slot;
         let is_overdue = |block: &&BlockSummary| {
             let arrival = self.arrivals.get(&block.root).unwrap_or(&block.slot);
             arrival.saturating_add(PROOF_PATIENCE) <= current_slot
         };
-        let overdue = self.tree.iter().filter(is_overdue).map(|block| block.justified.slot).max();
-        let Some(overdue) = overdue.filter(|overdue| *overdue > held) else { return false };
+        let overdue = self
+            .tree
+            .iter()
+            .filter(is_overdue)
+            .map(|block| block.justified.slot)
+            .max();
+        let Some(overdue) = overdue.filter(|overdue| *overdue > held) else {
+            return false;
+        };
 
         let mut locked: Gwei = 0;
         let mut voting: Gwei = 0;

@@ -8,7 +8,10 @@
 //! or the clock: the caller has verified what it passes in, and says what time it is.
 //!
 //! [`FuluForkChoice`] is the rule before the fork, and turns into a [`ForkChoice`] at it.
-#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
+)]
 
 mod blocks;
 mod from_state;
@@ -58,11 +61,22 @@ pub struct ForkChoice {
 impl ForkChoice {
     /// Starts from a block that is trusted to be final.
     pub fn new(anchor: SlotCheckpoint) -> Self {
-        Self::with(BlockTree::new(anchor, anchor.slot), anchor, LatestVotes::default())
+        Self::with(
+            BlockTree::new(anchor, anchor.slot),
+            anchor,
+            LatestVotes::default(),
+        )
     }
 
     fn with(tree: BlockTree, justified: SlotCheckpoint, votes: LatestVotes) -> Self {
-        Self { tree, justified, votes, boosted: None, arrivals: HashMap::new(), fragile: HashSet::new() }
+        Self {
+            tree,
+            justified,
+            votes,
+            boosted: None,
+            arrivals: HashMap::new(),
+            fragile: HashSet::new(),
+        }
     }
 
     /// The highest justified checkpoint that any block holds.
@@ -80,7 +94,11 @@ impl ForkChoice {
 
     /// `timely` says that the block arrived in its own slot, before the voting deadline.
     /// Returns the blocks that can no longer become canonical, which are forgotten.
-    pub fn on_block(&mut self, block: BlockSummary, timely: bool) -> Result<Vec<BlockSummary>, Error> {
+    pub fn on_block(
+        &mut self,
+        block: BlockSummary,
+        timely: bool,
+    ) -> Result<Vec<BlockSummary>, Error> {
         let block = self.tree.insert(block)?;
         if timely && self.boosted.is_none_or(|boosted| boosted.slot < block.slot) {
             self.boosted = Some(block.checkpoint());
@@ -97,7 +115,10 @@ impl ForkChoice {
         voters: &BitSet,
         current_slot: Slot,
     ) {
-        let known = self.tree.get(&target.root).is_some_and(|block| block.slot <= target.slot);
+        let known = self
+            .tree
+            .get(&target.root)
+            .is_some_and(|block| block.slot <= target.slot);
         if known && self.finalized().slot < target.slot && target.slot < current_slot {
             self.votes.count_with_source(source.slot, target, voters);
         }
@@ -106,13 +127,24 @@ impl ForkChoice {
     /// [`Self::on_vote_data`] for votes whose source is the checkpoint that their target's block holds.
     pub fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, current_slot: Slot) {
         if let Some(block) = self.tree.get(&target.root) {
-            self.on_vote_data(VoteData { source: block.justified, target }, voters, current_slot);
+            self.on_vote_data(
+                VoteData {
+                    source: block.justified,
+                    target,
+                },
+                voters,
+                current_slot,
+            );
         }
     }
 
     /// Counts Fulu attestations for a block. They say nothing of the slots after it.
     pub fn on_attestations(&mut self, head: Root, attesters: &BitSet) {
-        if let Some(block) = self.tree.get(&head).filter(|block| block.slot > self.finalized().slot) {
+        if let Some(block) = self
+            .tree
+            .get(&head)
+            .filter(|block| block.slot > self.finalized().slot)
+        {
             self.votes.count(block.checkpoint(), attesters);
         }
     }
@@ -132,9 +164,14 @@ impl ForkChoice {
     /// Finality, or an invalid payload, can cut off the branch that held it.
     fn choose_justified(&mut self) {
         let finalized = self.finalized();
-        self.justified = self.tree.iter().map(|block| block.justified).fold(finalized, SlotCheckpoint::max);
+        self.justified = self
+            .tree
+            .iter()
+            .map(|block| block.justified)
+            .fold(finalized, SlotCheckpoint::max);
         self.votes.forget_up_to(finalized.slot);
-        self.arrivals.retain(|root, _| self.tree.get(root).is_some());
+        self.arrivals
+            .retain(|root, _| self.tree.get(root).is_some());
         self.fragile.retain(|root| self.tree.get(root).is_some());
     }
 }

@@ -25,9 +25,19 @@ impl LatestVotes {
         self.count_with_source(Slot(0), target, voters);
     }
 
-    pub(crate) fn count_with_source(&mut self, source: Slot, target: SlotCheckpoint, voters: &BitSet) {
-        let later = self.voters.iter().filter(|(other, _)| other.slot >= target.slot);
-        let moved = later.fold(voters.clone(), |moved, (_, staying)| moved.difference(staying));
+    pub(crate) fn count_with_source(
+        &mut self,
+        source: Slot,
+        target: SlotCheckpoint,
+        voters: &BitSet,
+    ) {
+        let later = self
+            .voters
+            .iter()
+            .filter(|(other, _)| other.slot >= target.slot);
+        let moved = later.fold(voters.clone(), |moved, (_, staying)| {
+            moved.difference(staying)
+        });
         if moved.is_empty() {
             return;
         }
@@ -41,7 +51,10 @@ impl LatestVotes {
             *voters = voters.difference(&moved);
             slot.saturating_add(RECENT_SLOTS) > target.slot
         });
-        self.sources.entry((target.slot, source)).or_default().union_with(&moved);
+        self.sources
+            .entry((target.slot, source))
+            .or_default()
+            .union_with(&moved);
     }
 
     pub(crate) fn forget_up_to(&mut self, slot: Slot) {
@@ -57,10 +70,15 @@ impl LatestVotes {
     ) -> impl Iterator<Item = (Slot, Gwei)> {
         self.sources
             .range((current_slot.saturating_sub(RECENT_SLOTS), Slot(0))..)
-            .map(|((_, source), voters)| (*source, scale.weigh(&voters.difference(&self.equivocating))))
+            .map(|((_, source), voters)| {
+                (*source, scale.weigh(&voters.difference(&self.equivocating)))
+            })
     }
 
-    pub(crate) fn weights(&self, scale: &impl Scale) -> impl Iterator<Item = (SlotCheckpoint, Gwei)> {
+    pub(crate) fn weights(
+        &self,
+        scale: &impl Scale,
+    ) -> impl Iterator<Item = (SlotCheckpoint, Gwei)> {
         self.voters
             .iter()
             .map(|(target, voters)| (*target, scale.weigh(&voters.difference(&self.equivocating))))
@@ -69,9 +87,17 @@ impl LatestVotes {
     /// The same votes under other targets. Those that get none are dropped.
     pub(crate) fn retarget(self, new: impl Fn(SlotCheckpoint) -> Option<SlotCheckpoint>) -> Self {
         let mut voters: BTreeMap<_, BitSet> = BTreeMap::new();
-        for (target, old) in self.voters.iter().filter_map(|(target, old)| Some((new(*target)?, old))) {
+        for (target, old) in self
+            .voters
+            .iter()
+            .filter_map(|(target, old)| Some((new(*target)?, old)))
+        {
             voters.entry(target).or_default().union_with(old);
         }
-        Self { voters, sources: BTreeMap::new(), ..self }
+        Self {
+            voters,
+            sources: BTreeMap::new(),
+            ..self
+        }
     }
 }

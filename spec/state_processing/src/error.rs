@@ -52,7 +52,10 @@ pub enum BlockError {
     #[error("slot {block} is not after the parent's slot {parent}")]
     NotAfterParent { block: Slot, parent: Slot },
     #[error("the proposer is validator {expected}, not {claimed}")]
-    WrongProposer { claimed: ValidatorIndex, expected: ValidatorIndex },
+    WrongProposer {
+        claimed: ValidatorIndex,
+        expected: ValidatorIndex,
+    },
     #[error("the parent is {expected}, not {claimed}")]
     WrongParent { claimed: Root, expected: Root },
     #[error("proposer {0} is slashed")]
@@ -103,14 +106,20 @@ pub enum BlockError {
     #[error("the attestation has {bits} aggregation bits for {members} committee members")]
     WrongAggregationBits { bits: usize, members: usize },
     #[error("the attestation's source is {claimed:?}, not {expected:?}")]
-    WrongAttestationSource { claimed: Checkpoint, expected: Checkpoint },
+    WrongAttestationSource {
+        claimed: Checkpoint,
+        expected: Checkpoint,
+    },
 
     #[error("validator {0} is not active")]
     ExitInactive(ValidatorIndex),
     #[error("validator {0} is already exiting")]
     ExitRepeated(ValidatorIndex),
     #[error("validator {validator} cannot exit before epoch {earliest}")]
-    ExitTooEarly { validator: ValidatorIndex, earliest: Epoch },
+    ExitTooEarly {
+        validator: ValidatorIndex,
+        earliest: Epoch,
+    },
     #[error("validator {0} has withdrawals pending")]
     ExitWithPendingWithdrawals(ValidatorIndex),
     #[error("validator {0} does not have BLS withdrawal credentials")]
@@ -139,9 +148,13 @@ pub enum BlockError {
     CarriedVotesDiffer,
     #[error("carried votes must use encoding 0, not {0}")]
     CarriedEncoding(u8),
-    #[error("the carried votes target slot {target}, which is not after the justified slot {justified}")]
+    #[error(
+        "the carried votes target slot {target}, which is not after the justified slot {justified}"
+    )]
     CarriedTargetNotAhead { target: Slot, justified: Slot },
-    #[error("the carried votes target slot {target}, whose epoch's block roots the state no longer has")]
+    #[error(
+        "the carried votes target slot {target}, whose epoch's block roots the state no longer has"
+    )]
     CarriedTargetForgotten { target: Slot },
     #[error("the carried votes' target {0:?} is not a checkpoint of this chain")]
     CarriedTargetNotOnChain(SlotCheckpoint),
@@ -157,7 +170,10 @@ impl BlockError {
             Self::Participants(error) => format!("{error:?}"),
             error => format!("{error:?}"),
         };
-        variant.chars().take_while(char::is_ascii_alphanumeric).collect()
+        variant
+            .chars()
+            .take_while(char::is_ascii_alphanumeric)
+            .collect()
     }
 }
 

@@ -23,8 +23,10 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
     let open_slots = state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0;
     for record in open_slots.filter_map(|slot| votes.votes_at(Slot(slot))) {
         let (source, target) = (record.source, record.slot);
-        let is_unbroken =
-            || justified.range(source.slot..target).count() as u64 == target.0.saturating_sub(source.slot.0);
+        let is_unbroken = || {
+            justified.range(source.slot..target).count() as u64
+                == target.0.saturating_sub(source.slot.0)
+        };
         let would_finalize = finalized.slot < source.slot && source.slot < target && is_unbroken();
         // Counting stake is the costly part, so it is skipped where a quorum would change nothing.
         if !would_finalize && justified.contains_key(&target) {
@@ -36,9 +38,14 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
         }
     }
 
-    let surplus = justified.len().saturating_sub(P::JUSTIFIED_CHECKPOINTS_LIMIT as usize);
-    let kept: Vec<_> =
-        justified.into_iter().skip(surplus).map(|(slot, root)| SlotCheckpoint { slot, root }).collect();
+    let surplus = justified
+        .len()
+        .saturating_sub(P::JUSTIFIED_CHECKPOINTS_LIMIT as usize);
+    let kept: Vec<_> = justified
+        .into_iter()
+        .skip(surplus)
+        .map(|(slot, root)| SlotCheckpoint { slot, root })
+        .collect();
     let votes = state.votes_mut()?;
     votes.justified_slot_checkpoints = kept.try_into()?;
     votes.finalized_slot_checkpoint = finalized;
@@ -48,8 +55,10 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
 /// An epoch's checkpoint is an ancestor of every slot checkpoint in that epoch.
 fn derive_epoch_checkpoints<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let votes = state.votes()?;
-    let (justified, finalized) =
-        (votes.justified().slot.epoch::<P>(), votes.finalized_slot_checkpoint.slot.epoch::<P>());
+    let (justified, finalized) = (
+        votes.justified().slot.epoch::<P>(),
+        votes.finalized_slot_checkpoint.slot.epoch::<P>(),
+    );
     if justified > state.current_justified_checkpoint.epoch {
         state.inner.current_justified_checkpoint = state.get_checkpoint(justified)?;
     }

@@ -7,7 +7,10 @@
 //!
 //! Two things are left to the caller. Signatures are collected in [`Signatures`] and checked in
 //! one batch at the end. And the execution layer is not asked about the payload.
-#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
+)]
 
 pub mod block;
 mod compiled;

@@ -19,12 +19,15 @@ const MAX_PROOF_AGGREGATES: usize = 8;
 const PROOF_SLASHED_QUOTIENT: u64 = 32;
 
 pub(crate) fn is_carried<P: Preset>(state: &State<P>, data: &VoteData) -> bool {
-    state.config.wonderboom_carried_votes && data.target.slot.saturating_add(P::SLOTS_PER_EPOCH) < state.slot
+    state.config.wonderboom_carried_votes
+        && data.target.slot.saturating_add(P::SLOTS_PER_EPOCH) < state.slot
 }
 
 /// Justifying a slot also sets its epoch's checkpoint, so `block_roots` must reach back to that.
 fn last_remembering_slot<P: Preset>(slot: Slot) -> Slot {
-    slot.epoch::<P>().saturating_start_slot::<P>().saturating_add(P::SLOTS_PER_HISTORICAL_ROOT)
+    slot.epoch::<P>()
+        .saturating_start_slot::<P>()
+        .saturating_add(P::SLOTS_PER_HISTORICAL_ROOT)
 }
 
 /// The last slot whose block can hold votes that justify `slot`.
@@ -40,7 +43,9 @@ fn is_carried_quorum<P: Preset>(state: &State<P>, voters: &BitSet) -> Result<boo
     let unslashed = state.stake_of(&voters.difference(&state.slashed))?;
     let slashed = state.stake_of(&voters.intersection(&state.slashed))?;
     let allowed = state.get_total_active_balance() / PROOF_SLASHED_QUOTIENT;
-    state.stakes.is_supermajority(unslashed.safe_add(slashed.min(allowed))?)
+    state
+        .stakes
+        .is_supermajority(unslashed.safe_add(slashed.min(allowed))?)
 }
 
 /// Whether a proof could still justify `slot` in a state at `now`.
@@ -48,19 +53,40 @@ pub(crate) fn is_provable<P: Preset>(votes: &WonderboomState<P>, now: Slot, slot
     slot > votes.justified().slot && now <= last_remembering_slot::<P>(slot)
 }
 
-pub(crate) fn validate_carried_data<P: Preset>(state: &State<P>, data: &VoteData) -> Result<(), BlockError> {
+pub(crate) fn validate_carried_data<P: Preset>(
+    state: &State<P>,
+    data: &VoteData,
+) -> Result<(), BlockError> {
     let votes = state.votes()?;
     let target = data.target.slot;
     let justified = votes.justified().slot;
-    require(target.epoch::<P>() >= state.fork.epoch, BlockError::VoteBeforeFork { target })?;
-    require(target > justified, BlockError::CarriedTargetNotAhead { target, justified })?;
-    require(state.slot <= last_remembering_slot::<P>(target), BlockError::CarriedTargetForgotten { target })?;
+    require(
+        target.epoch::<P>() >= state.fork.epoch,
+        BlockError::VoteBeforeFork { target },
+    )?;
+    require(
+        target > justified,
+        BlockError::CarriedTargetNotAhead { target, justified },
+    )?;
+    require(
+        state.slot <= last_remembering_slot::<P>(target),
+        BlockError::CarriedTargetForgotten { target },
+    )?;
     let is_on_chain = data.target.root == state.get_block_root_at_slot(target)?;
-    require(is_on_chain, BlockError::CarriedTargetNotOnChain(data.target))?;
+    require(
+        is_on_chain,
+        BlockError::CarriedTargetNotOnChain(data.target),
+    )?;
     let from = data.source.slot;
-    require(from < target, BlockError::VoteSourceNotBeforeTarget { from, target })?;
+    require(
+        from < target,
+        BlockError::VoteSourceNotBeforeTarget { from, target },
+    )?;
     let is_justified = votes.justified_slot_checkpoints.contains(&data.source);
-    require(is_justified, BlockError::VoteSourceNotJustified(data.source))
+    require(
+        is_justified,
+        BlockError::VoteSourceNotJustified(data.source),
+    )
 }
 
 fn get_carried_voters<P: Preset>(state: &State<P>, data: &VoteData) -> Result<BitSet, StateError> {
@@ -80,8 +106,12 @@ pub(crate) fn record_carried_votes<P: Preset>(
 ) -> Result<(), StateError> {
     let mut matching = get_carried_voters(state, data)?;
     matching.union_with(signers);
-    let proof =
-        SlotVotes { slot: data.target.slot, source: data.source, included: BitSet::empty(0), matching };
+    let proof = SlotVotes {
+        slot: data.target.slot,
+        source: data.source,
+        included: BitSet::empty(0),
+        matching,
+    };
     replace_pending_proof(state.votes_mut()?, proof).map(drop)
 }
 
@@ -90,7 +120,9 @@ pub(crate) fn replace_pending_proof<P: Preset>(
     votes: &mut WonderboomState<P>,
     entry: SlotVotes,
 ) -> Result<Option<SlotVotes>, StateError> {
-    let position = votes.pending_proof().map(|_| votes.slot_votes.len().saturating_sub(1));
+    let position = votes
+        .pending_proof()
+        .map(|_| votes.slot_votes.len().saturating_sub(1));
     if let Some(proof) = position.and_then(|position| votes.slot_votes.get_mut(position)) {
         return Ok(Some(std::mem::replace(proof, entry)));
     }
@@ -105,9 +137,13 @@ pub(crate) fn get_proven_checkpoint<P: Preset>(
     let votes = state.votes()?;
     match votes.pending_proof() {
         Some(proof)
-            if is_provable(votes, state.slot, proof.slot) && is_carried_quorum(state, &proof.matching)? =>
+            if is_provable(votes, state.slot, proof.slot)
+                && is_carried_quorum(state, &proof.matching)? =>
         {
-            Ok(Some(SlotCheckpoint { slot: proof.slot, root: state.get_block_root_at_slot(proof.slot)? }))
+            Ok(Some(SlotCheckpoint {
+                slot: proof.slot,
+                root: state.get_block_root_at_slot(proof.slot)?,
+            }))
         }
         _ => Ok(None),
     }
@@ -118,7 +154,9 @@ pub fn can_prove<P: Preset>(state: &State<P>, data: &VoteData) -> bool {
     if is_carried(state, data) {
         return validate_carried_data(state, data).is_ok();
     }
-    state.votes().is_ok_and(|votes| data.target.slot > votes.justified().slot)
+    state
+        .votes()
+        .is_ok_and(|votes| data.target.slot > votes.justified().slot)
         && validate_vote_data(state, data).is_ok()
         && is_matching_vote(state, data) == Ok(true)
 }
@@ -137,13 +175,19 @@ pub fn pack_proof<P: Preset>(
         return Ok(aggregates);
     }
     let carried = is_carried(state, data);
-    let is_quorum = if carried { is_carried_quorum } else { State::is_quorum };
+    let is_quorum = if carried {
+        is_carried_quorum
+    } else {
+        State::is_quorum
+    };
     let mut counted = match state.votes()?.votes_at(data.target.slot) {
         Some(record) if !carried => record.matching.clone(),
         _ => get_carried_voters(state, data)?,
     };
     let mut everyone = counted.clone();
-    lanes.iter().for_each(|(signers, _)| everyone.union_with(signers));
+    lanes
+        .iter()
+        .for_each(|(signers, _)| everyone.union_with(signers));
     if !is_quorum(state, &everyone)? {
         return Ok(aggregates);
     }
@@ -151,11 +195,19 @@ pub fn pack_proof<P: Preset>(
     while aggregates.len() < MAX_PROOF_AGGREGATES && !is_quorum(state, &counted)? {
         let gain = |(signers, _): &(BitSet, _)| state.stake_of(&signers.difference(&counted));
         let gains = lanes.iter().map(gain).collect::<Result<Vec<_>, _>>()?;
-        let best = lanes.iter().zip(gains).min_by_key(|(_, gain)| Reverse(*gain));
-        let Some(((signers, signature), _)) = best else { break };
+        let best = lanes
+            .iter()
+            .zip(gains)
+            .min_by_key(|(_, gain)| Reverse(*gain));
+        let Some(((signers, signature), _)) = best else {
+            break;
+        };
         let bitmap = roaring::encode(signers);
-        let Some(left) = budget.checked_sub(bitmap.len()) else { break };
-        let Some(aggregate) = VoteAggregate::new(*data, (Encoding::Signers, bitmap), *signature) else {
+        let Some(left) = budget.checked_sub(bitmap.len()) else {
+            break;
+        };
+        let Some(aggregate) = VoteAggregate::new(*data, (Encoding::Signers, bitmap), *signature)
+        else {
             break;
         };
         budget = left;

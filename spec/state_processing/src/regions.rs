@@ -16,9 +16,15 @@ pub fn validate_region_change(
 ) -> Result<BitSet, BlockError> {
     require(
         change.epoch == epoch,
-        BlockError::RegionChangeWrongEpoch { change: change.epoch, block: epoch },
+        BlockError::RegionChangeWrongEpoch {
+            change: change.epoch,
+            block: epoch,
+        },
     )?;
-    require(Region(change.region).is_well_formed(), BlockError::MalformedRegion(Region(change.region)))?;
+    require(
+        Region(change.region).is_well_formed(),
+        BlockError::MalformedRegion(Region(change.region)),
+    )?;
     let signers = roaring::decode(&change.validators, validators).map_err(EncodingError::from)?;
     require(!signers.is_empty(), EncodingError::NoSigners)?;
     Ok(signers)
@@ -30,9 +36,19 @@ pub fn process_region_change<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
     let signers = validate_region_change(message, state.current_epoch(), state.validators.len())?;
-    let root = compute_signing_root(message, state.get_domain(DomainType::RegionChange, message.epoch));
-    signatures.add(Signed::RegionChange, root, signature, || Ok(state.pubkeys.sum(signers.iter())?))?;
-    let regions = &mut state.votes_mut()?.regional.as_mut().ok_or(NO_REGIONS)?.regions;
+    let root = compute_signing_root(
+        message,
+        state.get_domain(DomainType::RegionChange, message.epoch),
+    );
+    signatures.add(Signed::RegionChange, root, signature, || {
+        Ok(state.pubkeys.sum(signers.iter())?)
+    })?;
+    let regions = &mut state
+        .votes_mut()?
+        .regional
+        .as_mut()
+        .ok_or(NO_REGIONS)?
+        .regions;
     Ok(set_regions(regions, &signers, message.region)?)
 }
 
@@ -40,38 +56,54 @@ pub fn process_region_change<P: Preset>(
 /// regions for the trees whose seed is fixed now.
 pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let (votes, epoch) = (state.votes()?, state.current_epoch());
-    let RegionalState { regions, tree_regions, .. } = state.regional().ok_or(NO_REGIONS)?;
+    let RegionalState {
+        regions,
+        tree_regions,
+        ..
+    } = state.regional().ok_or(NO_REGIONS)?;
     // A validator that has moved since is left alone.
-    let placed =
-        tree_regions.iter().zip(regions).enumerate().filter(|(_, (then, now))| **then != 0 && then == now);
-    let placed =
-        BitSet::from_members(0, placed.map(|(index, _)| index)).intersection(state.active_at(epoch)?);
+    let placed = tree_regions
+        .iter()
+        .zip(regions)
+        .enumerate()
+        .filter(|(_, (then, now))| **then != 0 && then == now);
+    let placed = BitSet::from_members(0, placed.map(|(index, _)| index))
+        .intersection(state.active_at(epoch)?);
 
     // No vote for the epoch's last slot can be in yet. A slot with no vote at all shows an outage, not censorship.
-    let slots = epoch.start_slot::<P>()?.0..epoch.safe_add(1)?.start_slot::<P>()?.0.saturating_sub(1);
+    let slots =
+        epoch.start_slot::<P>()?.0..epoch.safe_add(1)?.start_slot::<P>()?.0.saturating_sub(1);
     let records: Vec<_> = slots
         .filter_map(|slot| votes.votes_at(Slot(slot)))
         .filter(|record| !record.included.is_empty())
         .collect();
     let mut unheard = BitSet::default();
     for run in records.windows(state.config.wonderboom_region_patience.max(1) as usize) {
-        unheard
-            .union_with(&run.iter().fold(placed.clone(), |left, record| left.difference(&record.included)));
+        unheard.union_with(&run.iter().fold(placed.clone(), |left, record| {
+            left.difference(&record.included)
+        }));
     }
 
     let regional = state.votes_mut()?.regional.as_mut().ok_or(NO_REGIONS)?;
     set_regions(&mut regional.regions, &unheard, 0)?;
     regional.regions.apply_updates()?;
-    regional.tree_regions = std::mem::replace(&mut regional.next_tree_regions, regional.regions.clone());
+    regional.tree_regions =
+        std::mem::replace(&mut regional.next_tree_regions, regional.regions.clone());
     Ok(())
 }
 
-fn set_regions(regions: &mut RegistryList<u32>, validators: &BitSet, region: u32) -> Result<(), StateError> {
+fn set_regions(
+    regions: &mut RegistryList<u32>,
+    validators: &BitSet,
+    region: u32,
+) -> Result<(), StateError> {
     for index in validators.iter() {
         while regions.len() <= index {
             regions.push(0)?;
         }
-        *regions.get_mut(index).ok_or(StateError::UnknownValidator(index.into()))? = region;
+        *regions
+            .get_mut(index)
+            .ok_or(StateError::UnknownValidator(index.into()))? = region;
     }
     Ok(())
 }
@@ -80,11 +112,18 @@ impl<P: Preset> State<P> {
     /// By validator index, the regions that shape the trees of the current or the next epoch. A
     /// validator past the end has none.
     pub fn tree_regions(&self, epoch: Epoch) -> Result<Vec<Region>, StateError> {
-        let Some(regional) = self.regional() else { return Ok(Vec::new()) };
+        let Some(regional) = self.regional() else {
+            return Ok(Vec::new());
+        };
         let regions = match epoch.0.checked_sub(self.current_epoch().0) {
             Some(0) => &regional.tree_regions,
             Some(1) => &regional.next_tree_regions,
-            _ => return Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted: epoch }),
+            _ => {
+                return Err(StateError::EpochOutOfRange {
+                    state: self.current_epoch(),
+                    wanted: epoch,
+                });
+            }
         };
         Ok(regions.iter().copied().map(Region).collect())
     }

@@ -27,7 +27,10 @@ pub enum Signed {
 
 impl Signed {
     fn is_aggregate(self) -> bool {
-        matches!(self, Self::Attestation | Self::SyncAggregate | Self::VoteAggregate | Self::RegionChange)
+        matches!(
+            self,
+            Self::Attestation | Self::SyncAggregate | Self::VoteAggregate | Self::RegionChange
+        )
     }
 }
 
@@ -62,18 +65,27 @@ pub struct Signatures {
 
 impl Signatures {
     pub fn collect() -> Self {
-        Self { claims: Some(Vec::new()), is_eager: false }
+        Self {
+            claims: Some(Vec::new()),
+            is_eager: false,
+        }
     }
 
     /// For blocks from others. Each aggregate is checked as soon as its keys are summed, with all that came before
     /// it. So a false one costs one sum of keys, and nothing that it names is slashed, moved or paid.
     pub fn eager() -> Self {
-        Self { is_eager: true, ..Self::collect() }
+        Self {
+            is_eager: true,
+            ..Self::collect()
+        }
     }
 
     /// For blocks whose signatures were checked before.
     pub fn skip() -> Self {
-        Self { claims: None, is_eager: false }
+        Self {
+            claims: None,
+            is_eager: false,
+        }
     }
 
     /// `key` runs only if signatures are being collected, since summing keys is the costly part.
@@ -84,8 +96,15 @@ impl Signatures {
         signature: &SignatureBytes,
         key: impl FnOnce() -> Result<KeySum, BlockError>,
     ) -> Result<(), BlockError> {
-        let Some(claims) = &mut self.claims else { return Ok(()) };
-        claims.push(Claim { what, key: key()?, root, signature: *signature });
+        let Some(claims) = &mut self.claims else {
+            return Ok(());
+        };
+        claims.push(Claim {
+            what,
+            key: key()?,
+            root,
+            signature: *signature,
+        });
         if self.is_eager && what.is_aggregate() {
             std::mem::replace(self, Self::eager()).verify()?;
         }
@@ -100,20 +119,35 @@ impl Signatures {
         signature: &SignatureBytes,
         signer: ValidatorIndex,
     ) -> Result<(), BlockError> {
-        self.add(what, root, signature, || Ok(state.pubkeys.sum([signer.as_usize()])?))
+        self.add(what, root, signature, || {
+            Ok(state.pubkeys.sum([signer.as_usize()])?)
+        })
     }
 
     pub fn verify(self) -> Result<(), BlockError> {
         let claims = self.claims.unwrap_or_default();
         let roots: BTreeSet<Root> = claims.iter().map(|claim| claim.root).collect();
-        let messages: BTreeMap<_, _> = roots.into_par_iter().map(|root| (root, Message::new(root))).collect();
+        let messages: BTreeMap<_, _> = roots
+            .into_par_iter()
+            .map(|root| (root, Message::new(root)))
+            .collect();
         let decode = |claim: &Claim| {
-            let parts = messages.get(&claim.root).zip(Signature::from_bytes(&claim.signature).ok());
+            let parts = messages
+                .get(&claim.root)
+                .zip(Signature::from_bytes(&claim.signature).ok());
             let (message, signature) = parts.ok_or(BlockError::InvalidSignature(claim.what))?;
-            Ok(SignatureSet { key: claim.key, message, signature })
+            Ok(SignatureSet {
+                key: claim.key,
+                message,
+                signature,
+            })
         };
-        let sets = claims.iter().map(decode).collect::<Result<Vec<_>, BlockError>>()?;
+        let sets = claims
+            .iter()
+            .map(decode)
+            .collect::<Result<Vec<_>, BlockError>>()?;
         let mut verdicts = claims.iter().zip(bls::verify_each(&sets));
-        verdicts.try_for_each(|(claim, valid)| require(valid, BlockError::InvalidSignature(claim.what)))
+        verdicts
+            .try_for_each(|(claim, valid)| require(valid, BlockError::InvalidSignature(claim.what)))
     }
 }

@@ -30,12 +30,21 @@ pub fn apply_block<P: Preset>(
     block::process_block(state, block, &mut signatures)?;
     let (verdict, computed) = rayon::join(|| signatures.verify(), || state.root());
     let (claimed, computed) = (block.state_root, computed?);
-    verdict.and(require(claimed == computed, BlockError::WrongStateRoot { claimed, computed }))
+    verdict.and(require(
+        claimed == computed,
+        BlockError::WrongStateRoot { claimed, computed },
+    ))
 }
 
 #[inline(never)]
 pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), StateError> {
-    require(state.slot < slot, StateError::SlotNotAhead { state: state.slot, wanted: slot })?;
+    require(
+        state.slot < slot,
+        StateError::SlotNotAhead {
+            state: state.slot,
+            wanted: slot,
+        },
+    )?;
     while state.slot < slot {
         process_slot(state)?;
         let next = state.slot.safe_add(1)?;
@@ -47,7 +56,8 @@ pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), 
         state.inner.slot = next;
         state.inner.apply_updates()?;
         state.stakes = Arc::new(state.stakes.next(&state.inner, &state.pubkeys)?);
-        if state.wonderboom.is_none() && state.current_epoch() == state.config.wonderboom_fork_epoch {
+        if state.wonderboom.is_none() && state.current_epoch() == state.config.wonderboom_fork_epoch
+        {
             upgrade::upgrade_to_wonderboom(state)?;
         }
     }
@@ -61,7 +71,8 @@ fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     if state.latest_block_header.state_root.is_zero() {
         state.latest_block_header.state_root = state_root;
     }
-    *ring_entry_mut(&mut state.block_roots, state.slot.0)? = state.latest_block_header.tree_hash_root();
+    *ring_entry_mut(&mut state.block_roots, state.slot.0)? =
+        state.latest_block_header.tree_hash_root();
     if let Some(votes) = &mut state.wonderboom {
         require(
             votes.votes_at(state.slot).is_none(),
@@ -69,7 +80,12 @@ fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
         )?;
         let nobody = BitSet::empty(state.validators.len());
         let source = votes.justified();
-        let record = SlotVotes { slot: state.slot, source, included: nobody.clone(), matching: nobody };
+        let record = SlotVotes {
+            slot: state.slot,
+            source,
+            included: nobody.clone(),
+            matching: nobody,
+        };
         if let Some(proof) = proofs::replace_pending_proof(votes, record)?
             && proofs::is_provable(votes, state.slot, proof.slot)
         {

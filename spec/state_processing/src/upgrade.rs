@@ -8,15 +8,22 @@ use crate::{State, StateError};
 pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.current_epoch();
     state.inner.wonderboom = Some(WonderboomState {
-        justified_slot_checkpoints: vec![state.current_justified_checkpoint.as_slot::<P>()].try_into()?,
+        justified_slot_checkpoints: vec![state.current_justified_checkpoint.as_slot::<P>()]
+            .try_into()?,
         finalized_slot_checkpoint: state.finalized_checkpoint.as_slot::<P>(),
         slot_votes: List::empty(),
         next_unsettled_epoch: epoch,
         tree_weights: state.effective_increments()?,
         regional: state.config.wonderboom_regions.then(RegionalState::default),
     });
-    let (previous_version, current_version) =
-        (state.fork.current_version, state.config.wonderboom_fork_version);
-    state.inner.fork = Fork { previous_version, current_version, epoch };
+    let (previous_version, current_version) = (
+        state.fork.current_version,
+        state.config.wonderboom_fork_version,
+    );
+    state.inner.fork = Fork {
+        previous_version,
+        current_version,
+        epoch,
+    };
     Ok(())
 }

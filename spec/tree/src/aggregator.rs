@@ -31,10 +31,15 @@ pub struct Aggregator {
 impl Aggregator {
     /// Fills the seats of the validators for which `holds` is true, and makes the key sums that
     /// they will need. `secret` seeds the draws, which must stay unknown to everyone else.
-    pub fn new(tree: Arc<KeyedTree>, holds: impl Fn(ValidatorIndex) -> bool, secret: [u8; 32]) -> Self {
+    pub fn new(
+        tree: Arc<KeyedTree>,
+        holds: impl Fn(ValidatorIndex) -> bool,
+        secret: [u8; 32],
+    ) -> Self {
         let committees = tree.tree().shape().committees();
-        let seats: Vec<_> =
-            committees.map(|committee| (committee, tree.tree().seats_where(committee, &holds))).collect();
+        let seats: Vec<_> = committees
+            .map(|committee| (committee, tree.tree().seats_where(committee, &holds)))
+            .collect();
         Self::with_seats(tree, seats, secret)
     }
 
@@ -102,7 +107,8 @@ impl Aggregator {
     /// The report's selection proofs are the caller's to check, with [`KeyedTree::are_proven`].
     pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {
         let tree = self.verifier.tree.clone();
-        self.inbox_for(report.committee)?.accept(tree.tree(), report)
+        self.inbox_for(report.committee)?
+            .accept(tree.tree(), report)
     }
 
     /// Makes the seats on this level and below send with what they have.
@@ -120,18 +126,29 @@ impl Aggregator {
         let tree = keyed.tree();
         let overdue_below = self.overdue_below;
         let is_due = |post: &Post| post.committee.level < overdue_below || post.is_complete(tree);
-        let Some(level) = self.waiting.values().find(|post| is_due(post)).map(|post| post.committee.level)
+        let Some(level) = self
+            .waiting
+            .values()
+            .find(|post| is_due(post))
+            .map(|post| post.committee.level)
         else {
             return Vec::new();
         };
-        let due = self.waiting.extract_if(.., |committee, post| committee.level == level && is_due(post));
+        let due = self.waiting.extract_if(.., |committee, post| {
+            committee.level == level && is_due(post)
+        });
         let mut posts: Vec<Post> = due.map(|(_, post)| post).collect();
         self.sent.extend(posts.iter().map(|post| post.committee));
         let policy = &self.policy;
         settle(&mut self.verifier, posts.iter_mut(), policy);
-        let selected: Vec<Selected> =
-            posts.par_iter().flat_map_iter(|post| post.select(&keyed, policy)).collect();
-        selected.into_iter().map(|selected| self.hear_own(tree, selected)).collect()
+        let selected: Vec<Selected> = posts
+            .par_iter()
+            .flat_map_iter(|post| post.select(&keyed, policy))
+            .collect();
+        selected
+            .into_iter()
+            .map(|selected| self.hear_own(tree, selected))
+            .collect()
     }
 
     /// Checks what the waiting seats would forward if their deadline came now. Calling this in an
@@ -141,11 +158,18 @@ impl Aggregator {
     }
 
     fn inbox_for(&mut self, child: CommitteeId) -> Result<&mut Inbox, Refusal> {
-        let parent = self.verifier.tree.tree().shape().parent(child).ok_or(Refusal::NotListening(child))?;
+        let parent = self
+            .verifier
+            .tree
+            .tree()
+            .shape()
+            .parent(child)
+            .ok_or(Refusal::NotListening(child))?;
         match self.waiting.get_mut(&parent).map(|post| &mut post.heard) {
-            Some(Heard::Internal(children)) => {
-                Ok(&mut children.get_mut(&child).ok_or(Refusal::NotListening(child))?.inbox)
-            }
+            Some(Heard::Internal(children)) => Ok(&mut children
+                .get_mut(&child)
+                .ok_or(Refusal::NotListening(child))?
+                .inbox),
             _ if self.sent.contains(&parent) => Err(Refusal::TooLate),
             _ => Err(Refusal::NotListening(child)),
         }
@@ -157,11 +181,14 @@ impl Aggregator {
             && inbox.accept(tree, report.clone()).is_ok()
         {
             let lanes = report.votes.iter().flat_map(|lanes| {
-                [&lanes.largest].into_iter().chain(&lanes.random).map(|votes| inbox.find(&lanes.data, votes))
+                [&lanes.largest]
+                    .into_iter()
+                    .chain(&lanes.random)
+                    .map(|votes| inbox.find(&lanes.data, votes))
             });
-            lanes
-                .zip(signatures)
-                .for_each(|(claim, signature)| claim.into_iter().for_each(|claim| claim.trust(signature)));
+            lanes.zip(signatures).for_each(|(claim, signature)| {
+                claim.into_iter().for_each(|claim| claim.trust(signature))
+            });
         }
         report
     }
@@ -170,7 +197,10 @@ impl Aggregator {
 /// Verifies, in shared batches, until everything that the posts would forward is true.
 fn settle<'a>(verifier: &mut Verifier, posts: impl Iterator<Item = &'a mut Post>, policy: &Policy) {
     let mut posts: Vec<_> = posts.collect();
-    posts.iter_mut().filter_map(|post| post.leaf_inbox()).for_each(LeafInbox::merge);
+    posts
+        .iter_mut()
+        .filter_map(|post| post.leaf_inbox())
+        .for_each(LeafInbox::merge);
     loop {
         let inboxes: BTreeMap<_, _> = posts.iter().flat_map(|post| post.inboxes()).collect();
         verifier.settle(
@@ -179,7 +209,11 @@ fn settle<'a>(verifier: &mut Verifier, posts: impl Iterator<Item = &'a mut Post>
             || posts.iter().flat_map(|post| post.chosen(policy)).collect(),
         );
         let leaves = posts.par_iter_mut().filter_map(|post| post.leaf_inbox());
-        if leaves.map(|inbox| usize::from(inbox.sift(verifier))).sum::<usize>() == 0 {
+        if leaves
+            .map(|inbox| usize::from(inbox.sift(verifier)))
+            .sum::<usize>()
+            == 0
+        {
             return;
         }
     }

@@ -63,10 +63,16 @@ impl TreeBasis {
         config: &Config,
     ) -> Result<Self, BasisError> {
         let narrow = |(index, weight): &(ValidatorIndex, u16)| {
-            Some(Member { index: index.0.try_into().ok()?, weight: *weight })
+            Some(Member {
+                index: index.0.try_into().ok()?,
+                weight: *weight,
+            })
         };
-        let members: Vec<_> =
-            members.iter().map(narrow).collect::<Option<_>>().ok_or(BasisError::BadIndices)?;
+        let members: Vec<_> = members
+            .iter()
+            .map(narrow)
+            .collect::<Option<_>>()
+            .ok_or(BasisError::BadIndices)?;
         Self::checked(Inputs {
             seed,
             shuffle_rounds,
@@ -81,7 +87,10 @@ impl TreeBasis {
     pub fn with_regions(self, regions: Vec<Region>) -> Self {
         Self {
             regions: Regions::new(&self.inputs.members, &regions),
-            inputs: Inputs { regions, ..self.inputs },
+            inputs: Inputs {
+                regions,
+                ..self.inputs
+            },
             ..self
         }
     }
@@ -99,7 +108,11 @@ impl TreeBasis {
             shape,
             everyone: BitSet::from_members(
                 0,
-                inputs.members.iter().rev().map(|member| member.index as usize),
+                inputs
+                    .members
+                    .iter()
+                    .rev()
+                    .map(|member| member.index as usize),
             ),
             lottery: Lottery::new(inputs.members.iter().copied()),
             regions: Regions::new(&inputs.members, &inputs.regions),
@@ -112,10 +125,12 @@ impl TreeBasis {
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BasisError> {
-        let inputs =
-            Inputs::from_ssz_bytes(bytes).map_err(|error| BasisError::Malformed(format!("{error:?}")))?;
-        if let Some(Member { index, .. }) =
-            inputs.members.iter().find(|member| member.index >= MAX_READ_INDEX)
+        let inputs = Inputs::from_ssz_bytes(bytes)
+            .map_err(|error| BasisError::Malformed(format!("{error:?}")))?;
+        if let Some(Member { index, .. }) = inputs
+            .members
+            .iter()
+            .find(|member| member.index >= MAX_READ_INDEX)
         {
             return Err(BasisError::Malformed(format!(
                 "it names validator {index}, and the limit is {MAX_READ_INDEX}"
@@ -135,10 +150,18 @@ impl TreeBasis {
 
     /// How many of a committee's seats may turn out to be representatives.
     pub(crate) fn candidates(&self) -> usize {
-        if self.is_secret() { SEATS_PER_COMMITTEE as usize } else { REPRESENTATIVES }
+        if self.is_secret() {
+            SEATS_PER_COMMITTEE as usize
+        } else {
+            REPRESENTATIVES
+        }
     }
 
     pub(crate) fn region_of(&self, member: &Member) -> Region {
-        self.inputs.regions.get(member.index as usize).copied().unwrap_or_default()
+        self.inputs
+            .regions
+            .get(member.index as usize)
+            .copied()
+            .unwrap_or_default()
     }
 }

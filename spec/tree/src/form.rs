@@ -15,12 +15,18 @@ impl Tree {
         if report.slot != self.slot() {
             return Err(Refusal::WrongSlot(report.slot));
         }
-        if report.seats.is_empty() || !(self.basis().is_secret() || report.seats.is_subset(Seats::PUBLIC)) {
+        if report.seats.is_empty()
+            || !(self.basis().is_secret() || report.seats.is_subset(Seats::PUBLIC))
+        {
             return Err(Refusal::NoSeats);
         }
         for (number, lanes) in report.votes.iter().enumerate() {
             if number >= MAX_VOTE_DATA
-                || report.votes.iter().take(number).any(|earlier| earlier.data == lanes.data)
+                || report
+                    .votes
+                    .iter()
+                    .take(number)
+                    .any(|earlier| earlier.data == lanes.data)
             {
                 return Err(Refusal::TooMuchData);
             }
@@ -40,7 +46,9 @@ impl Tree {
         if data.target.slot != self.slot() {
             return Err(Refusal::WrongSlot(data.target.slot));
         }
-        if votes.positions.0.len() != self.shape().span(committee).len() || votes.positions.is_empty() {
+        if votes.positions.0.len() != self.shape().span(committee).len()
+            || votes.positions.is_empty()
+        {
             return Err(Refusal::BadPositions);
         }
         Ok(())

@@ -17,7 +17,9 @@ pub(crate) struct Draw(Vec<u8>);
 
 impl Draw {
     pub(crate) fn new(tree: &Tree, rng: &mut impl Rng) -> Self {
-        let mut seats: Vec<_> = (0..tree.basis().candidates()).map(|seat| seat as u8).collect();
+        let mut seats: Vec<_> = (0..tree.basis().candidates())
+            .map(|seat| seat as u8)
+            .collect();
         seats.shuffle(rng);
         Self(seats)
     }
@@ -58,7 +60,11 @@ impl Inbox {
 
     pub(crate) fn check(&self, tree: &Tree, report: &Report) -> Result<(), Refusal> {
         tree.check_report(report)?;
-        if self.answered.is_disjoint(report.seats) { Ok(()) } else { Err(Refusal::Repeated) }
+        if self.answered.is_disjoint(report.seats) {
+            Ok(())
+        } else {
+            Err(Refusal::Repeated)
+        }
     }
 
     pub(crate) fn accept(&mut self, tree: &Tree, report: Report) -> Result<(), Refusal> {
@@ -69,26 +75,55 @@ impl Inbox {
                 *place = Some(self.senders.len());
             }
         }
-        let places = |Lanes { data, largest, random }| {
+        let places = |Lanes {
+                          data,
+                          largest,
+                          random,
+                      }| {
             let largest = self.place_of(tree, report.committee, data, largest);
-            [largest, random.map_or(largest, |random| self.place_of(tree, report.committee, data, random))]
+            [
+                largest,
+                random.map_or(largest, |random| {
+                    self.place_of(tree, report.committee, data, random)
+                }),
+            ]
         };
         let lanes = report.votes.into_iter().map(places).collect();
-        self.senders.push(Sender { seats: report.seats, lanes });
+        self.senders.push(Sender {
+            seats: report.seats,
+            lanes,
+        });
         Ok(())
     }
 
-    fn place_of(&mut self, tree: &Tree, committee: CommitteeId, data: VoteData, votes: Aggregate) -> usize {
+    fn place_of(
+        &mut self,
+        tree: &Tree,
+        committee: CommitteeId,
+        data: VoteData,
+        votes: Aggregate,
+    ) -> usize {
         self.position(&data, &votes).unwrap_or_else(|| {
-            let (weight, place) = (tree.weight_at(committee, &votes.positions), self.claims.len());
-            self.claims.push(Claim::new(committee, data, votes.positions, weight, vec![votes.signature]));
+            let (weight, place) = (
+                tree.weight_at(committee, &votes.positions),
+                self.claims.len(),
+            );
+            self.claims.push(Claim::new(
+                committee,
+                data,
+                votes.positions,
+                weight,
+                vec![votes.signature],
+            ));
             place
         })
     }
 
     fn position(&self, data: &VoteData, votes: &Aggregate) -> Option<usize> {
         let same = |claim: &Claim| {
-            claim.parts == [votes.signature] && claim.data == *data && claim.positions == votes.positions
+            claim.parts == [votes.signature]
+                && claim.data == *data
+                && claim.positions == votes.positions
         };
         self.claims.iter().position(same)
     }
@@ -107,7 +142,9 @@ impl Inbox {
     }
 
     fn standing(&self) -> impl Iterator<Item = (Seats, [&Claim; 2])> {
-        self.senders.iter().flat_map(|sender| self.lanes_of(sender).map(|lanes| (sender.seats, lanes)))
+        self.senders
+            .iter()
+            .flat_map(|sender| self.lanes_of(sender).map(|lanes| (sender.seats, lanes)))
     }
 
     /// An honest seat forwards only what it has verified. So after one false claim, nothing more of a
@@ -120,12 +157,17 @@ impl Inbox {
             sender.lanes.iter().filter_map(claims)
         };
         let is_forger = all().flatten().any(Claim::is_refuted);
-        all().filter(move |lanes| !is_forger || lanes.iter().all(|claim| claim.verified().is_some()))
+        all()
+            .filter(move |lanes| !is_forger || lanes.iter().all(|claim| claim.verified().is_some()))
     }
 
     /// The claim with the most stake.
     pub(crate) fn largest(&self, data: &VoteData) -> Option<&Claim> {
-        self.reports().flatten().flatten().filter(|claim| claim.data == *data).min_by_key(rank)
+        self.reports()
+            .flatten()
+            .flatten()
+            .filter(|claim| claim.data == *data)
+            .min_by_key(rank)
     }
 
     /// The standing senders' random lanes, in the order of the draw.
@@ -137,16 +179,25 @@ impl Inbox {
     ) -> impl Iterator<Item = &'a Claim> + use<'a, 'b> {
         let left_out = match rule {
             Rule::Paper if largest.committee.level == 0 => {
-                let sent_it = self.standing().find(|(_, [claim, _])| std::ptr::eq(*claim, largest));
+                let sent_it = self
+                    .standing()
+                    .find(|(_, [claim, _])| std::ptr::eq(*claim, largest));
                 sent_it.and_then(|(senders, _)| senders.iter().next())
             }
             _ => None,
         };
-        let seats = draw.0.iter().filter(move |seat| rule != Rule::LargestOnly && Some(**seat) != left_out);
+        let seats = draw
+            .0
+            .iter()
+            .filter(move |seat| rule != Rule::LargestOnly && Some(**seat) != left_out);
         let data = largest.data;
         seats.filter_map(move |seat| {
-            let sender = self.senders.get((*self.by_seat.get(usize::from(*seat))?)?)?;
-            self.lanes_of(sender).map(|[_, random]| random).find(|claim| claim.data == data)
+            let sender = self
+                .senders
+                .get((*self.by_seat.get(usize::from(*seat))?)?)?;
+            self.lanes_of(sender)
+                .map(|[_, random]| random)
+                .find(|claim| claim.data == data)
         })
     }
 
@@ -177,12 +228,19 @@ pub(crate) fn choose_data(
 ) -> Vec<VoteData> {
     let mut totals: BTreeMap<VoteData, u64> = BTreeMap::new();
     for (data, weight) in weights {
-        totals.entry(data).and_modify(|total| *total = total.saturating_add(weight)).or_insert(weight);
+        totals
+            .entry(data)
+            .and_modify(|total| *total = total.saturating_add(weight))
+            .or_insert(weight);
     }
     let mut ranked: Vec<_> = totals.into_iter().collect();
     ranked.sort_by_key(|(_, weight)| Reverse(*weight));
     if let Some((_heaviest, rest)) = ranked.split_first_mut() {
         rest.sort_by_key(|(data, _)| !is_known(data));
     }
-    ranked.into_iter().map(|(data, _)| data).take(MAX_VOTE_DATA).collect()
+    ranked
+        .into_iter()
+        .map(|(data, _)| data)
+        .take(MAX_VOTE_DATA)
+        .collect()
 }

@@ -52,9 +52,14 @@ pub struct KeyedTree {
 impl KeyedTree {
     /// `keys` is by validator index. An aggregate that names a validator without a key is invalid.
     /// `domain` gives the signing domains of the tree's slot.
-    pub fn new(tree: impl Into<Arc<Tree>>, keys: KeyTable, domain: impl Fn(DomainType) -> Root) -> Self {
+    pub fn new(
+        tree: impl Into<Arc<Tree>>,
+        keys: KeyTable,
+        domain: impl Fn(DomainType) -> Root,
+    ) -> Self {
         let tree: Arc<Tree> = tree.into();
-        let (vote_domain, selection_domain) = (domain(DomainType::Vote), domain(DomainType::SeatSelection));
+        let (vote_domain, selection_domain) =
+            (domain(DomainType::Vote), domain(DomainType::SeatSelection));
         Self {
             sums: PerCommittee::new(tree.shape(), |_| OnceLock::new()),
             tree,
@@ -67,7 +72,10 @@ impl KeyedTree {
 
     /// A tree whose votes are signed with another scheme. Seats make the same choices as with BLS.
     pub fn with_scheme(tree: impl Into<Arc<Tree>>, scheme: Arc<dyn SignatureScheme>) -> Self {
-        Self { scheme: Some(scheme), ..Self::new(tree, KeyTable::default(), |_| Root::ZERO) }
+        Self {
+            scheme: Some(scheme),
+            ..Self::new(tree, KeyTable::default(), |_| Root::ZERO)
+        }
     }
 
     pub fn tree(&self) -> &Arc<Tree> {

@@ -52,17 +52,29 @@ impl LeafInbox {
     /// Batches the bundles that have come since the last call, so that they can be chosen.
     pub(crate) fn merge(&mut self) {
         for (data, bundles) in std::mem::take(&mut self.fresh) {
-            let Some(merged) = merge(bundles.iter()) else { continue };
-            let bundles = if bundles.len() > 1 { bundles } else { Vec::new() };
-            self.batches.entry(data).or_default().push(Batch { merged, bundles });
+            let Some(merged) = merge(bundles.iter()) else {
+                continue;
+            };
+            let bundles = if bundles.len() > 1 {
+                bundles
+            } else {
+                Vec::new()
+            };
+            self.batches
+                .entry(data)
+                .or_default()
+                .push(Batch { merged, bundles });
         }
     }
 
     /// Cuts each refuted batch down to its valid bundles. False if there was none to cut.
     pub(crate) fn sift(&mut self, verifier: &Verifier) -> bool {
         let mut any = false;
-        for Batch { merged, bundles } in
-            self.batches.values_mut().flatten().filter(|batch| batch.merged.is_refuted())
+        for Batch { merged, bundles } in self
+            .batches
+            .values_mut()
+            .flatten()
+            .filter(|batch| batch.merged.is_refuted())
         {
             any |= !bundles.is_empty();
             if let Some(valid) = valid_part(&std::mem::take(bundles), verifier) {
@@ -83,14 +95,19 @@ impl LeafInbox {
     }
 
     pub(crate) fn weights(&self) -> impl Iterator<Item = (VoteData, u64)> {
-        self.batches.keys().flat_map(|data| self.votes(data)).map(|claim| (claim.data, claim.weight))
+        self.batches
+            .keys()
+            .flat_map(|data| self.votes(data))
+            .map(|claim| (claim.data, claim.weight))
     }
 }
 
 fn merge<'a>(bundles: impl Iterator<Item = &'a Claim> + Clone) -> Option<Claim> {
     let first = bundles.clone().next()?;
     let mut positions = first.positions.clone();
-    bundles.clone().for_each(|bundle| positions.0.union_with(&bundle.positions.0));
+    bundles
+        .clone()
+        .for_each(|bundle| positions.0.union_with(&bundle.positions.0));
     let weight = bundles.clone().map(|bundle| bundle.weight).sum();
     Some(Claim::new(
         first.committee,
@@ -107,10 +124,17 @@ fn valid_part(bundles: &[Claim], verifier: &Verifier) -> Option<Claim> {
         return merge(bundles.iter().filter(|bundle| !bundle.is_refuted()));
     }
     let part = |bundle: &Claim| {
-        Some((verifier.tree.key_of(bundle.committee, &bundle.positions.0)?, *bundle.parts.first()?))
+        Some((
+            verifier
+                .tree
+                .key_of(bundle.committee, &bundle.positions.0)?,
+            *bundle.parts.first()?,
+        ))
     };
-    let (bundles, parts): (Vec<_>, Vec<_>) =
-        bundles.iter().filter_map(|bundle| Some((bundle, part(bundle)?))).unzip();
+    let (bundles, parts): (Vec<_>, Vec<_>) = bundles
+        .iter()
+        .filter_map(|bundle| Some((bundle, part(bundle)?)))
+        .unzip();
     let (kept, signature) = bls::sift(verifier.message(&bundles.first()?.data)?, &parts)?;
     let valid = merge(kept.iter().filter_map(|place| bundles.get(*place).copied()))?;
     valid.trust(Proven::Bls(signature));

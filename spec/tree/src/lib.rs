@@ -12,7 +12,10 @@
 //! Verification is lazy. A seat first chooses what to forward as if every claim were true, checks
 //! just those aggregates in one batch, and chooses again if any was false. One false aggregate
 //! discredits its whole report.
-#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
+)]
 
 mod aggregator;
 mod basis;

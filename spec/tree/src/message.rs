@@ -59,7 +59,9 @@ impl Seats {
 
     pub fn iter(self) -> impl Iterator<Item = u8> {
         let rests = std::iter::successors(Some(self.0), |bits| Some(bits & bits.wrapping_sub(1)));
-        rests.take_while(|bits| *bits != 0).map(|bits| bits.trailing_zeros() as u8)
+        rests
+            .take_while(|bits| *bits != 0)
+            .map(|bits| bits.trailing_zeros() as u8)
     }
 
     pub fn is_subset(self, other: Self) -> bool {
@@ -78,7 +80,10 @@ impl Seats {
 impl FromIterator<u8> for Seats {
     fn from_iter<I: IntoIterator<Item = u8>>(seats: I) -> Self {
         Self(
-            seats.into_iter().filter_map(|seat| 1u128.checked_shl(seat.into())).fold(0, |all, bit| all | bit),
+            seats
+                .into_iter()
+                .filter_map(|seat| 1u128.checked_shl(seat.into()))
+                .fold(0, |all, bit| all | bit),
         )
     }
 }

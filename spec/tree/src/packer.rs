@@ -62,8 +62,10 @@ impl Packer {
     /// Makes the key sums that it will need. `secret` seeds the order of the random lanes.
     pub fn new(tree: Arc<KeyedTree>, secret: [u8; 32]) -> Self {
         let shape = tree.tree().shape();
-        let inboxes: BTreeMap<_, _> =
-            shape.level(shape.top_level()).map(|id| (id, Inbox::new(tree.tree(), id))).collect();
+        let inboxes: BTreeMap<_, _> = shape
+            .level(shape.top_level())
+            .map(|id| (id, Inbox::new(tree.tree(), id)))
+            .collect();
         tree.prepare(inboxes.keys().copied());
         Self {
             verifier: Verifier::new(tree),
@@ -97,21 +99,32 @@ impl Packer {
     /// Expects the rival heads of the slot before again, unless one has a majority. Until then, votes
     /// that an attacker holds back can tip some honest validators to any of them.
     pub fn expect_rivals(&mut self, previous: &mut Self) {
-        let (rivals, total) =
-            (previous.expected.clone(), previous.keyed_tree().tree().basis().lottery.total());
+        let (rivals, total) = (
+            previous.expected.clone(),
+            previous.keyed_tree().tree().basis().lottery.total(),
+        );
         let mut has_majority = |data: &VoteData| {
             let offer = previous.offer(*data, &BitSet::default());
             previous.gain(&offer) > total / 2
         };
         if !self.is_undisputed && rivals.len() > 1 && !rivals.iter().any(&mut has_majority) {
             let slot = self.keyed_tree().tree().slot();
-            let again = |data: VoteData| VoteData { target: SlotCheckpoint { slot, ..data.target }, ..data };
+            let again = |data: VoteData| VoteData {
+                target: SlotCheckpoint {
+                    slot,
+                    ..data.target
+                },
+                ..data
+            };
             self.expected.extend(rivals.into_iter().map(again));
         }
     }
 
     pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {
-        let inbox = self.inboxes.get_mut(&report.committee).ok_or(Refusal::NotListening(report.committee))?;
+        let inbox = self
+            .inboxes
+            .get_mut(&report.committee)
+            .ok_or(Refusal::NotListening(report.committee))?;
         inbox.accept(self.verifier.tree.tree(), report)
     }
 
@@ -131,23 +144,38 @@ impl Packer {
 
     /// The key additions that the claims found false so far would have taken, each by itself.
     pub(crate) fn wasted(&self) -> usize {
-        let refuted = self.inboxes.values().flat_map(Inbox::claims).filter(|claim| claim.is_refuted());
+        let refuted = self
+            .inboxes
+            .values()
+            .flat_map(Inbox::claims)
+            .filter(|claim| claim.is_refuted());
         refuted.map(|claim| additions(&claim.positions.0)).sum()
     }
 
     /// Every `VoteData` that a report claims votes for, truly or not.
     pub(crate) fn claimed(&self) -> BTreeSet<VoteData> {
-        self.inboxes.values().flat_map(|inbox| inbox.weights()).map(|(data, _)| data).collect()
+        self.inboxes
+            .values()
+            .flat_map(|inbox| inbox.weights())
+            .map(|(data, _)| data)
+            .collect()
     }
 
     /// The few heaviest `VoteData` that pass `wanted`, by their verified weights.
     pub(crate) fn heaviest(&mut self, wanted: impl Fn(&VoteData) -> bool) -> Vec<VoteData> {
         let (inboxes, expected) = (&self.inboxes, &self.expected);
         let choose = || {
-            let weights = inboxes.values().flat_map(Inbox::weights).filter(|(data, _)| wanted(data));
+            let weights = inboxes
+                .values()
+                .flat_map(Inbox::weights)
+                .filter(|(data, _)| wanted(data));
             choose_data(weights, |data| expected.contains(data))
         };
-        let largest = |data| inboxes.values().filter_map(move |inbox| inbox.largest(&data));
+        let largest = |data| {
+            inboxes
+                .values()
+                .filter_map(move |inbox| inbox.largest(&data))
+        };
         self.verifier.settle(
             |child| inboxes.get(&child),
             &wanted,
@@ -163,34 +191,50 @@ impl Packer {
             let missing = match is_untouched {
                 true => BitSet::full(tree.shape().span(committee).len()),
                 false => {
-                    tree.positions_where(committee, |validator| !included.contains(validator.as_usize())).0
+                    tree.positions_where(committee, |validator| {
+                        !included.contains(validator.as_usize())
+                    })
+                    .0
                 }
             };
-            Source { draw, latest: BitSet::empty(missing.len()), missing }
+            Source {
+                draw,
+                latest: BitSet::empty(missing.len()),
+                missing,
+            }
         };
-        let draws: Vec<_> =
-            self.inboxes.keys().map(|committee| (*committee, Draw::new(tree, &mut self.rng))).collect();
-        Offer { data, sources: draws.into_par_iter().map(source).collect(), latest: None }
+        let draws: Vec<_> = self
+            .inboxes
+            .keys()
+            .map(|committee| (*committee, Draw::new(tree, &mut self.rng)))
+            .collect();
+        Offer {
+            data,
+            sources: draws.into_par_iter().map(source).collect(),
+            latest: None,
+        }
     }
 
     /// The weight that the offer's largest lane would add.
     pub(crate) fn gain(&mut self, offer: &Offer) -> u64 {
         let tree = self.verifier.tree.tree().clone();
         let picks = pick(&mut self.verifier, &self.inboxes, offer, Lane::Largest);
-        let gain =
-            |(source, claim): (&Source, Option<&Claim>)| {
-                Some(tree.weight_at(
-                    claim?.committee,
-                    &Positions(source.missing.intersection(&claim?.positions.0)),
-                ))
-            };
+        let gain = |(source, claim): (&Source, Option<&Claim>)| {
+            Some(tree.weight_at(
+                claim?.committee,
+                &Positions(source.missing.intersection(&claim?.positions.0)),
+            ))
+        };
         offer.sources.iter().zip(picks).filter_map(gain).sum()
     }
 
     /// The offer's next lane; `None` if it would add nobody.
     pub(crate) fn take(&mut self, offer: &mut Offer, lane: Lane) -> Option<VerifiedVotes> {
         let keyed = self.verifier.tree.clone();
-        let (tree, picks) = (keyed.tree(), pick(&mut self.verifier, &self.inboxes, offer, lane));
+        let (tree, picks) = (
+            keyed.tree(),
+            pick(&mut self.verifier, &self.inboxes, offer, lane),
+        );
         if !offer
             .sources
             .iter()
@@ -201,26 +245,47 @@ impl Packer {
         }
         // Positions become validator indices one by one, so this starts from a set that is close.
         let everyone = &tree.basis().everyone;
-        let count: usize = picks.iter().flatten().map(|claim| claim.positions.0.count()).sum();
+        let count: usize = picks
+            .iter()
+            .flatten()
+            .map(|claim| claim.positions.0.count())
+            .sum();
         let mut signers = match offer.latest.take() {
             Some(latest) => latest,
             None if count <= everyone.count() / 2 => BitSet::empty(everyone.len()),
             None => {
-                offer.sources.iter_mut().for_each(|source| source.latest = BitSet::full(source.latest.len()));
+                offer
+                    .sources
+                    .iter_mut()
+                    .for_each(|source| source.latest = BitSet::full(source.latest.len()));
                 everyone.clone()
             }
         };
-        for ((source, claim), committee) in offer.sources.iter_mut().zip(&picks).zip(self.inboxes.keys()) {
-            let part =
-                claim.map_or_else(|| BitSet::empty(source.latest.len()), |claim| claim.positions.0.clone());
+        for ((source, claim), committee) in offer
+            .sources
+            .iter_mut()
+            .zip(&picks)
+            .zip(self.inboxes.keys())
+        {
+            let part = claim.map_or_else(
+                || BitSet::empty(source.latest.len()),
+                |claim| claim.positions.0.clone(),
+            );
             let changed = part.symmetric_difference(&source.latest);
             tree.members_at(*committee, changed.iter())
                 .for_each(|member| signers.toggle(member.index as usize));
             (source.missing, source.latest) = (source.missing.difference(&part), part);
         }
         offer.latest = Some(signers.clone());
-        let parts = picks.iter().flatten().filter_map(|claim| Some(claim.verified()?.signature));
-        Some(VerifiedVotes { data: offer.data, signers, signature: keyed.aggregate(parts).to_bytes() })
+        let parts = picks
+            .iter()
+            .flatten()
+            .filter_map(|claim| Some(claim.verified()?.signature));
+        Some(VerifiedVotes {
+            data: offer.data,
+            signers,
+            signature: keyed.aggregate(parts).to_bytes(),
+        })
     }
 }
 
@@ -231,12 +296,18 @@ impl Source {
 
     fn pick<'a>(&self, inbox: &'a Inbox, data: &VoteData, lane: Lane) -> Option<&'a Claim> {
         let largest = inbox.largest(data)?;
-        let Lane::Random(rule) = lane else { return Some(largest) };
+        let Lane::Random(rule) = lane else {
+            return Some(largest);
+        };
         let drawn = match rule {
-            Rule::Full => inbox.drawn(largest, &self.draw, rule).find(|claim| self.adds(claim)),
+            Rule::Full => inbox
+                .drawn(largest, &self.draw, rule)
+                .find(|claim| self.adds(claim)),
             _ => inbox.drawn(largest, &self.draw, rule).next(),
         };
-        drawn.filter(|drawn| !drawn.positions.0.is_subset(&largest.positions.0)).or(Some(largest))
+        drawn
+            .filter(|drawn| !drawn.positions.0.is_subset(&largest.positions.0))
+            .or(Some(largest))
     }
 }
 
@@ -254,6 +325,10 @@ fn pick<'a>(
             .zip(inboxes.values())
             .map(|(source, inbox)| source.pick(inbox, &offer.data, lane))
     };
-    verifier.settle(|child| inboxes.get(&child), |data| *data == offer.data, || picks().flatten().collect());
+    verifier.settle(
+        |child| inboxes.get(&child),
+        |data| *data == offer.data,
+        || picks().flatten().collect(),
+    );
     picks().collect()
 }

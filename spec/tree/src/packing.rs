@@ -58,11 +58,23 @@ pub fn pack_block<'a>(
     ledger: &impl Ledger,
     rule: Rule,
 ) -> Vec<VoteAggregate> {
-    let mut slots: Vec<_> = packers.into_iter().map(|packer| OpenSlot::new(packer, ledger)).collect();
+    let mut slots: Vec<_> = packers
+        .into_iter()
+        .map(|packer| OpenSlot::new(packer, ledger))
+        .collect();
     slots.sort_by_key(|open| Reverse(open.slot()));
-    let patience =
-        slots.iter().map(OpenSlot::pass).fold(MIN_PASS, usize::max).saturating_mul(MAX_WASTED_PASSES);
-    let mut block = Block { ledger, runs: Vec::new(), room: ledger.budget(), misfits: 0, patience };
+    let patience = slots
+        .iter()
+        .map(OpenSlot::pass)
+        .fold(MIN_PASS, usize::max)
+        .saturating_mul(MAX_WASTED_PASSES);
+    let mut block = Block {
+        ledger,
+        runs: Vec::new(),
+        room: ledger.budget(),
+        misfits: 0,
+        patience,
+    };
     if rule == Rule::Full {
         block.take_quorum(&mut slots);
         slots.sort_by_key(|open| turn_order(ledger.slot().0.saturating_sub(open.slot().0)));
@@ -77,10 +89,12 @@ pub fn pack_block<'a>(
             });
         }
         block.take_turns(&mut slots);
-    } else if let Some(open) = slots.first_mut().filter(|open| open.slot().saturating_add(1) == ledger.slot())
+    } else if let Some(open) = slots
+        .first_mut()
+        .filter(|open| open.slot().saturating_add(1) == ledger.slot())
     {
-        for (offer, lane) in
-            (0..open.offers.len()).flat_map(|offer| [(offer, Lane::Largest), (offer, Lane::Random(rule))])
+        for (offer, lane) in (0..open.offers.len())
+            .flat_map(|offer| [(offer, Lane::Largest), (offer, Lane::Random(rule))])
         {
             block.take(open, offer, lane);
         }
@@ -97,9 +111,14 @@ struct OpenSlot<'a> {
 impl<'a> OpenSlot<'a> {
     /// Starts with an offer for each `VoteData` that honest validators may have signed.
     fn new(packer: &'a mut Packer, ledger: &impl Ledger) -> Self {
-        let expected =
-            packer.claimed().into_iter().filter(|data| is_expected(packer, ledger, data) == Some(true));
-        Self { offers: expected.map(|data| (data, None)).collect(), packer }
+        let expected = packer
+            .claimed()
+            .into_iter()
+            .filter(|data| is_expected(packer, ledger, data) == Some(true));
+        Self {
+            offers: expected.map(|data| (data, None)).collect(),
+            packer,
+        }
     }
 
     fn slot(&self) -> Slot {
@@ -114,8 +133,12 @@ impl<'a> OpenSlot<'a> {
     fn offer_the_unexpected(&mut self, ledger: &impl Ledger) {
         let mut others = self.packer.claimed();
         others.retain(|data| is_expected(self.packer, ledger, data) == Some(false));
-        self.offers =
-            self.packer.heaviest(|data| others.contains(data)).into_iter().map(|data| (data, None)).collect();
+        self.offers = self
+            .packer
+            .heaviest(|data| others.contains(data))
+            .into_iter()
+            .map(|data| (data, None))
+            .collect();
     }
 
     fn offer(&mut self, place: usize, ledger: &impl Ledger) -> Option<(&mut Packer, &mut Offer)> {
@@ -128,8 +151,12 @@ impl<'a> OpenSlot<'a> {
 
 /// `None` if the block cannot include the data, or the chain has everyone's vote already.
 fn is_expected(packer: &Packer, ledger: &impl Ledger, data: &VoteData) -> Option<bool> {
-    let Included { validators, matching } = ledger.included(data)?;
-    (!ledger.active(data.target.slot)?.is_subset(validators)).then(|| matching || packer.is_expected(data))
+    let Included {
+        validators,
+        matching,
+    } = ledger.included(data)?;
+    (!ledger.active(data.target.slot)?.is_subset(validators))
+        .then(|| matching || packer.is_expected(data))
 }
 
 struct Block<'a, L> {
@@ -170,12 +197,19 @@ impl<L: Ledger> Block<'_, L> {
 
     /// The newest matching votes, unless older ones add twice the stake: those are then only the first few to arrive.
     fn take_quorum(&mut self, slots: &mut [OpenSlot<'_>]) {
-        let is_matching =
-            |(data, _): &(VoteData, _)| self.ledger.included(data).is_some_and(|included| included.matching);
+        let is_matching = |(data, _): &(VoteData, _)| {
+            self.ledger
+                .included(data)
+                .is_some_and(|included| included.matching)
+        };
         let mut gains = Vec::new();
         for open in slots {
-            let Some(place) = open.offers.iter().position(is_matching) else { continue };
-            let gain = open.offer(place, self.ledger).map_or(0, |(packer, offer)| packer.gain(offer));
+            let Some(place) = open.offers.iter().position(is_matching) else {
+                continue;
+            };
+            let gain = open
+                .offer(place, self.ledger)
+                .map_or(0, |(packer, offer)| packer.gain(offer));
             let is_majority = gain > open.packer.keyed_tree().tree().basis().lottery.total() / 2;
             gains.push((gain, place, open));
             // Nothing can add twice as much as this.
@@ -193,13 +227,16 @@ impl<L: Ledger> Block<'_, L> {
 
     fn take_turns(&mut self, slots: &mut [OpenSlot<'_>]) {
         while self.has_room() && slots.iter().any(|open| !open.offers.is_empty()) {
-            slots.iter_mut().for_each(|open| self.charge(open, Self::take_turn));
+            slots
+                .iter_mut()
+                .for_each(|open| self.charge(open, Self::take_turn));
         }
     }
 
     fn take_turn(&mut self, open: &mut OpenSlot<'_>) {
-        while let Some(place) =
-            (0..open.offers.len()).choose(&mut open.packer.rng).filter(|_| self.has_room())
+        while let Some(place) = (0..open.offers.len())
+            .choose(&mut open.packer.rng)
+            .filter(|_| self.has_room())
         {
             match self.take(open, place, Lane::Random(Rule::Full)) {
                 Outcome::Packed => return,
@@ -210,11 +247,16 @@ impl<L: Ledger> Block<'_, L> {
     }
 
     fn take(&mut self, open: &mut OpenSlot<'_>, offer: usize, lane: Lane) -> Outcome {
-        let Some(votes) = open.offer(offer, self.ledger).and_then(|(packer, offer)| packer.take(offer, lane))
+        let Some(votes) = open
+            .offer(offer, self.ledger)
+            .and_then(|(packer, offer)| packer.take(offer, lane))
         else {
             return Outcome::NothingToAdd;
         };
-        let run = self.runs.iter_mut().find(|run| run.first.data == votes.data);
+        let run = self
+            .runs
+            .iter_mut()
+            .find(|run| run.first.data == votes.data);
         let Some(aggregate) = encode(&votes, run.as_ref().map(|run| &run.last), self.ledger) else {
             return Outcome::Dropped;
         };
@@ -228,9 +270,11 @@ impl<L: Ledger> Block<'_, L> {
                 run.last = votes.signers;
                 run.aggregates.push(aggregate);
             }
-            None => {
-                self.runs.push(Run { last: votes.signers.clone(), first: votes, aggregates: vec![aggregate] })
-            }
+            None => self.runs.push(Run {
+                last: votes.signers.clone(),
+                first: votes,
+                aggregates: vec![aggregate],
+            }),
         }
         Outcome::Packed
     }
@@ -238,9 +282,15 @@ impl<L: Ledger> Block<'_, L> {
     /// Only now is it known what comes before each run, which may make its first bitmap smaller.
     fn finish(self) -> Vec<VoteAggregate> {
         let (mut packed, mut previous) = (Vec::new(), None);
-        for Run { first, last, aggregates } in self.runs {
-            let again =
-                previous.replace(last).and_then(|previous| encode(&first, Some(&previous), self.ledger));
+        for Run {
+            first,
+            last,
+            aggregates,
+        } in self.runs
+        {
+            let again = previous
+                .replace(last)
+                .and_then(|previous| encode(&first, Some(&previous), self.ledger));
             let rest = aggregates.into_iter().skip(usize::from(again.is_some()));
             packed.extend(again.into_iter().chain(rest));
         }
@@ -250,12 +300,21 @@ impl<L: Ledger> Block<'_, L> {
 
 /// `None` for votes that would make the block invalid.
 fn encode(
-    VerifiedVotes { data, signers, signature }: &VerifiedVotes,
+    VerifiedVotes {
+        data,
+        signers,
+        signature,
+    }: &VerifiedVotes,
     previous: Option<&BitSet>,
     ledger: &impl Ledger,
 ) -> Option<VoteAggregate> {
     // Keys can be made to cancel across committees. Each part is then valid, but the whole is not.
-    let is_valid = |active: &&BitSet| *signature != bls::INFINITY_SIGNATURE && signers.is_subset(active);
-    let encoded = encode_signers(signers, ledger.active(data.target.slot).filter(is_valid)?, previous);
+    let is_valid =
+        |active: &&BitSet| *signature != bls::INFINITY_SIGNATURE && signers.is_subset(active);
+    let encoded = encode_signers(
+        signers,
+        ledger.active(data.target.slot).filter(is_valid)?,
+        previous,
+    );
     VoteAggregate::new(*data, encoded, *signature)
 }

@@ -52,25 +52,47 @@ pub(crate) struct Selected {
 }
 
 impl Post {
-    pub(crate) fn new(tree: &Tree, committee: CommitteeId, seats: Seats, rng: &mut impl Rng) -> Self {
+    pub(crate) fn new(
+        tree: &Tree,
+        committee: CommitteeId,
+        seats: Seats,
+        rng: &mut impl Rng,
+    ) -> Self {
         let mut child = |id| Child {
             inbox: Inbox::new(tree, id),
             draws: seats.iter().map(|_| Draw::new(tree, rng)).collect(),
         };
         let heard = match committee.level {
             0 => Heard::Leaf(LeafInbox::default()),
-            _ => Heard::Internal(tree.shape().children(committee).map(|id| (id, child(id))).collect()),
+            _ => Heard::Internal(
+                tree.shape()
+                    .children(committee)
+                    .map(|id| (id, child(id)))
+                    .collect(),
+            ),
         };
-        Self { committee, seats, heard }
+        Self {
+            committee,
+            seats,
+            heard,
+        }
     }
 
     /// The claims that any of the seats means to forward. The largest come first and alone: checking
     /// them discredits most false senders, whose random lanes then need no check.
     pub(crate) fn chosen(&self, policy: &Policy) -> Vec<&Claim> {
-        let choices = self.choose(policy).into_iter().flat_map(|(_, choices)| choices);
-        let (largest, random): (Vec<_>, Vec<_>) =
-            choices.map(|choice| (choice.largest, choice.random)).unzip();
-        if largest.iter().flatten().all(|claim| claim.verified().is_some()) {
+        let choices = self
+            .choose(policy)
+            .into_iter()
+            .flat_map(|(_, choices)| choices);
+        let (largest, random): (Vec<_>, Vec<_>) = choices
+            .map(|choice| (choice.largest, choice.random))
+            .unzip();
+        if largest
+            .iter()
+            .flatten()
+            .all(|claim| claim.verified().is_some())
+        {
             random.concat()
         } else {
             largest.concat()
@@ -82,7 +104,10 @@ impl Post {
             Heard::Leaf(_) => None,
             Heard::Internal(children) => Some(children),
         };
-        children.into_iter().flatten().map(|(id, child)| (*id, &child.inbox))
+        children
+            .into_iter()
+            .flatten()
+            .map(|(id, child)| (*id, &child.inbox))
     }
 
     pub(crate) fn leaf_inbox(&mut self) -> Option<&mut LeafInbox> {
@@ -95,7 +120,9 @@ impl Post {
     pub(crate) fn is_complete(&self, tree: &Tree) -> bool {
         match &self.heard {
             Heard::Leaf(inbox) => inbox.is_complete(tree, self.committee),
-            Heard::Internal(children) => children.values().all(|child| child.inbox.is_complete(tree)),
+            Heard::Internal(children) => {
+                children.values().all(|child| child.inbox.is_complete(tree))
+            }
         }
     }
 
@@ -104,12 +131,24 @@ impl Post {
         let is_known = |data: &VoteData| policy.known.contains(data);
         match &self.heard {
             Heard::Leaf(inbox) => {
-                let choice =
-                    |data| Choice { data, largest: inbox.votes(&data).collect(), random: Vec::new() };
-                vec![(self.seats, choose_data(inbox.weights(), is_known).into_iter().map(choice).collect())]
+                let choice = |data| Choice {
+                    data,
+                    largest: inbox.votes(&data).collect(),
+                    random: Vec::new(),
+                };
+                vec![(
+                    self.seats,
+                    choose_data(inbox.weights(), is_known)
+                        .into_iter()
+                        .map(choice)
+                        .collect(),
+                )]
             }
             Heard::Internal(children) => {
-                let chosen = choose_data(children.values().flat_map(|child| child.inbox.weights()), is_known);
+                let chosen = choose_data(
+                    children.values().flat_map(|child| child.inbox.weights()),
+                    is_known,
+                );
                 let largest_of = |data: VoteData| -> (_, Vec<_>) {
                     (
                         data,
@@ -142,32 +181,51 @@ impl Post {
         for (seats, mut choices) in self.choose(policy) {
             choices.iter_mut().for_each(Choice::replace_subsets);
             let same = |other: &[Choice<'_>]| {
-                other.iter().zip(&choices).all(|(a, b)| same_claims(&a.random, &b.random))
+                other
+                    .iter()
+                    .zip(&choices)
+                    .all(|(a, b)| same_claims(&a.random, &b.random))
             };
             match distinct.iter_mut().find(|(_, other)| same(other)) {
                 Some((senders, _)) => *senders = senders.union(seats),
                 None => distinct.push((seats, choices)),
             }
         }
-        distinct.into_iter().map(|(seats, choices)| self.report(keyed, seats, &choices)).collect()
+        distinct
+            .into_iter()
+            .map(|(seats, choices)| self.report(keyed, seats, &choices))
+            .collect()
     }
 
     fn report(&self, keyed: &KeyedTree, seats: Seats, choices: &[Choice<'_>]) -> Selected {
         let (tree, mut signatures) = (keyed.tree(), Vec::new());
         let mut combine = |claims: &[&Claim]| {
-            let parts: Vec<Verified<'_>> = claims.iter().filter_map(|claim| claim.verified()).collect();
+            let parts: Vec<Verified<'_>> =
+                claims.iter().filter_map(|claim| claim.verified()).collect();
             let signature = keyed.aggregate(parts.iter().map(|part| part.signature));
             signatures.push(signature);
-            Aggregate { positions: self.join_positions(tree, &parts), signature: signature.to_bytes() }
+            Aggregate {
+                positions: self.join_positions(tree, &parts),
+                signature: signature.to_bytes(),
+            }
         };
-        let lanes = |Choice { data, largest, random }: &Choice<'_>| Lanes {
+        let lanes = |Choice {
+                         data,
+                         largest,
+                         random,
+                     }: &Choice<'_>| Lanes {
             data: *data,
             largest: combine(largest),
             random: (!random.is_empty() && !same_claims(largest, random)).then(|| combine(random)),
         };
         let votes = choices.iter().map(lanes).collect();
-        let report =
-            Report { slot: tree.slot(), committee: self.committee, seats, proofs: Vec::new(), votes };
+        let report = Report {
+            slot: tree.slot(),
+            committee: self.committee,
+            seats,
+            proofs: Vec::new(),
+            votes,
+        };
         Selected { report, signatures }
     }
 
@@ -175,7 +233,11 @@ impl Post {
         let span = tree.shape().span(self.committee);
         let mut joined = BitSet::empty(span.len());
         for Verified { claim, .. } in parts {
-            let offset = tree.shape().span(claim.committee).start.saturating_sub(span.start);
+            let offset = tree
+                .shape()
+                .span(claim.committee)
+                .start
+                .saturating_sub(span.start);
             joined.union_at(offset, &claim.positions.0);
         }
         Positions(joined)
@@ -185,7 +247,10 @@ impl Post {
 impl Child {
     /// The random lane of the first sender in one seat's draw.
     fn random<'a>(&'a self, largest: &'a Claim, draw: usize, rule: Rule) -> &'a Claim {
-        self.draws.get(draw).and_then(|draw| self.inbox.drawn(largest, draw, rule).next()).unwrap_or(largest)
+        self.draws
+            .get(draw)
+            .and_then(|draw| self.inbox.drawn(largest, draw, rule).next())
+            .unwrap_or(largest)
     }
 }
 
@@ -201,5 +266,9 @@ impl Choice<'_> {
 }
 
 fn same_claims(left: &[&Claim], right: &[&Claim]) -> bool {
-    left.len() == right.len() && left.iter().zip(right).all(|(left, right)| std::ptr::eq(*left, *right))
+    left.len() == right.len()
+        && left
+            .iter()
+            .zip(right)
+            .all(|(left, right)| std::ptr::eq(*left, *right))
 }

@@ -17,9 +17,12 @@ pub(crate) struct Regions {
 
 impl Regions {
     pub(crate) fn new(members: &[Member], regions: &[Region]) -> Self {
-        let with_region =
-            members.iter().map_while(|member| Some((*regions.get(member.index as usize)?, *member)));
-        let mut placed: Vec<_> = with_region.filter(|(region, _)| region.depth() > 0).collect();
+        let with_region = members
+            .iter()
+            .map_while(|member| Some((*regions.get(member.index as usize)?, *member)));
+        let mut placed: Vec<_> = with_region
+            .filter(|(region, _)| region.depth() > 0)
+            .collect();
         placed.sort_by_key(|(region, _)| *region);
         Self {
             sorted: placed.iter().map(|(region, _)| *region).collect(),
@@ -31,8 +34,12 @@ impl Regions {
     pub(crate) fn draw(&self, prefix: Region, random: u64) -> Option<ValidatorIndex> {
         let depth = Some(prefix.depth()).filter(|depth| *depth > 0)?;
         let start = self.sorted.partition_point(|region| *region < prefix);
-        let count = self.sorted.get(start..)?.partition_point(|region| region.prefix(depth) == Some(prefix));
-        self.lottery.draw_among(start..start.checked_add(count)?, random)
+        let count = self
+            .sorted
+            .get(start..)?
+            .partition_point(|region| region.prefix(depth) == Some(prefix));
+        self.lottery
+            .draw_among(start..start.checked_add(count)?, random)
     }
 }
 
@@ -53,7 +60,10 @@ pub(crate) fn gather(basis: &TreeBasis, row: &mut Vec<Member>) -> Vec<Region> {
         }
         for (prefix, queue) in queues {
             let mut queue = queue.into_iter();
-            while let size @ 1.. = basis.shape().span(CommitteeId::leaf(groups.len() as u32)).len()
+            while let size @ 1.. = basis
+                .shape()
+                .span(CommitteeId::leaf(groups.len() as u32))
+                .len()
                 && size <= queue.len()
             {
                 gathered.extend(queue.by_ref().take(size).filter_map(Option::take));

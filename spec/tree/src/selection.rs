@@ -21,14 +21,19 @@ impl SeatProof {
     /// It names the committee, so a proof tells nothing of its signer's seats elsewhere.
     pub fn message(slot: Slot, CommitteeId { level, index }: CommitteeId, domain: Root) -> Message {
         Message::new(compute_signing_root(
-            &SeatSelection { slot, level: level.into(), index: index.into() },
+            &SeatSelection {
+                slot,
+                level: level.into(),
+                index: index.into(),
+            },
             domain,
         ))
     }
 
     /// Whether the proof, if it is genuine, makes the seat a representative.
     pub fn selects(&self) -> bool {
-        let [a, b, c, d, e, f, g, h, ..] = hash_fixed(&[self.proof.as_slice(), &[self.seat]].concat());
+        let [a, b, c, d, e, f, g, h, ..] =
+            hash_fixed(&[self.proof.as_slice(), &[self.seat]].concat());
         u64::from_le_bytes([a, b, c, d, e, f, g, h])
             .is_multiple_of(SEATS_PER_COMMITTEE / REPRESENTATIVES_PER_COMMITTEE)
     }
@@ -38,10 +43,15 @@ impl KeyedTree {
     /// Which of the proofs are by their seat's holder, found in shared batches.
     pub fn are_genuine(&self, proofs: &[SeatProof]) -> Vec<bool> {
         let of_one_committee = |proofs: &[SeatProof]| {
-            let Some(&SeatProof { committee, .. }) = proofs.first() else { return Vec::new() };
+            let Some(&SeatProof { committee, .. }) = proofs.first() else {
+                return Vec::new();
+            };
             let message = SeatProof::message(self.tree().slot(), committee, self.selection_domain);
             let decode = |proof: &SeatProof| {
-                let holder = self.tree().candidates(committee).get(usize::from(proof.seat))?;
+                let holder = self
+                    .tree()
+                    .candidates(committee)
+                    .get(usize::from(proof.seat))?;
                 let key = self.keys.get(holder.as_usize()).ok()?.into();
                 Some(SignatureSet {
                     key,
@@ -52,15 +62,29 @@ impl KeyedTree {
             let sets: Vec<_> = proofs.iter().map(decode).collect();
             let mut verdicts =
                 bls::verify_each(&sets.iter().flatten().copied().collect::<Vec<_>>()).into_iter();
-            sets.iter().map(|set| set.is_some() && verdicts.next() == Some(true)).collect()
+            sets.iter()
+                .map(|set| set.is_some() && verdicts.next() == Some(true))
+                .collect()
         };
-        proofs.par_chunk_by(|a, b| a.committee == b.committee).flat_map_iter(of_one_committee).collect()
+        proofs
+            .par_chunk_by(|a, b| a.committee == b.committee)
+            .flat_map_iter(of_one_committee)
+            .collect()
     }
 
     /// For each report, whether it has the proofs that its seats need: none, unless representatives are secret.
     pub fn are_proven(&self, reports: &[Report]) -> Vec<bool> {
-        let claimed = |Report { committee, seats, proofs, .. }: &Report| {
-            let needed = if self.tree().basis().is_secret() { seats.count() } else { 0 };
+        let claimed = |Report {
+                           committee,
+                           seats,
+                           proofs,
+                           ..
+                       }: &Report| {
+            let needed = if self.tree().basis().is_secret() {
+                seats.count()
+            } else {
+                0
+            };
             let claims = seats.iter().zip(proofs).map(|(seat, proof)| SeatProof {
                 committee: *committee,
                 seat,
@@ -70,11 +94,27 @@ impl KeyedTree {
                 .filter(|claims| proofs.len() == needed && claims.iter().all(SeatProof::selects))
         };
         let claims: Vec<_> = reports.iter().map(claimed).collect();
-        let mut verdicts =
-            self.are_genuine(&claims.iter().flatten().flatten().copied().collect::<Vec<_>>()).into_iter();
+        let mut verdicts = self
+            .are_genuine(
+                &claims
+                    .iter()
+                    .flatten()
+                    .flatten()
+                    .copied()
+                    .collect::<Vec<_>>(),
+            )
+            .into_iter();
         let mut all_genuine = |claims: Vec<_>| {
-            verdicts.by_ref().take(claims.len()).filter(|genuine| *genuine).count() == claims.len()
+            verdicts
+                .by_ref()
+                .take(claims.len())
+                .filter(|genuine| *genuine)
+                .count()
+                == claims.len()
         };
-        claims.into_iter().map(|claims| claims.is_some_and(&mut all_genuine)).collect()
+        claims
+            .into_iter()
+            .map(|claims| claims.is_some_and(&mut all_genuine))
+            .collect()
     }
 }

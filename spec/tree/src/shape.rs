@@ -15,7 +15,10 @@ pub struct CommitteeId {
 
 impl CommitteeId {
     pub fn leaf(group: u32) -> Self {
-        Self { level: 0, index: group }
+        Self {
+            level: 0,
+            index: group,
+        }
     }
 }
 
@@ -86,15 +89,26 @@ impl Shape {
 
     /// `None` on the top level.
     pub fn parent(&self, CommitteeId { level, index }: CommitteeId) -> Option<CommitteeId> {
-        let level = level.checked_add(1).filter(|level| *level <= self.top_level())?;
-        Some(CommitteeId { level, index: index.checked_div(self.arity)? })
+        let level = level
+            .checked_add(1)
+            .filter(|level| *level <= self.top_level())?;
+        Some(CommitteeId {
+            level,
+            index: index.checked_div(self.arity)?,
+        })
     }
 
     /// Empty for a leaf committee.
     pub fn children(&self, committee: CommitteeId) -> impl Iterator<Item = CommitteeId> + use<> {
-        let (level, first) = (committee.level.saturating_sub(1), committee.index.saturating_mul(self.arity));
-        let end =
-            if committee.level == 0 { 0 } else { first.saturating_add(self.arity).min(self.width(level)) };
+        let (level, first) = (
+            committee.level.saturating_sub(1),
+            committee.index.saturating_mul(self.arity),
+        );
+        let end = if committee.level == 0 {
+            0
+        } else {
+            first.saturating_add(self.arity).min(self.width(level))
+        };
         (first..end).map(move |index| CommitteeId { level, index })
     }
 
@@ -104,7 +118,8 @@ impl Shape {
             return 0..0;
         }
         let each = u64::from(self.arity).saturating_pow(committee.level.into());
-        let boundary = |index: u32| u64::from(self.width(0)).min(each.saturating_mul(index.into())) as u32;
+        let boundary =
+            |index: u32| u64::from(self.width(0)).min(each.saturating_mul(index.into())) as u32;
         boundary(committee.index)..boundary(committee.index.saturating_add(1))
     }
 
@@ -123,7 +138,10 @@ impl Shape {
     pub fn deadline_ms(&self, level: u8, slot_duration_ms: u64) -> u64 {
         let shares = self.depth() as u64;
         let elapsed = shares.saturating_add(level.into()).saturating_add(2);
-        slot_duration_ms.saturating_mul(elapsed).checked_div(shares.saturating_mul(3)).unwrap_or(0)
+        slot_duration_ms
+            .saturating_mul(elapsed)
+            .checked_div(shares.saturating_mul(3))
+            .unwrap_or(0)
     }
 }
 
@@ -133,7 +151,11 @@ pub(crate) struct PerCommittee<T>(Vec<Vec<T>>);
 
 impl<T> PerCommittee<T> {
     pub(crate) fn new(shape: &Shape, value: impl Fn(CommitteeId) -> T) -> Self {
-        Self((0..=shape.top_level()).map(|level| shape.level(level).map(&value).collect()).collect())
+        Self(
+            (0..=shape.top_level())
+                .map(|level| shape.level(level).map(&value).collect())
+                .collect(),
+        )
     }
 
     pub(crate) fn get(&self, CommitteeId { level, index }: CommitteeId) -> Option<&T> {

@@ -30,14 +30,24 @@ pub struct Tree {
 
 impl Tree {
     pub fn new(basis: Arc<TreeBasis>, slot: Slot) -> Self {
-        let seed = hash_fixed(&[basis.inputs.seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
+        let seed =
+            hash_fixed(&[basis.inputs.seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
         let mut row = basis.inputs.members.clone();
         shuffle(&mut row, &seed, basis.inputs.shuffle_rounds.into());
         let regions = regions::gather(&basis, &mut row);
         let weight_bits = PerCommittee::new(basis.shape(), |_| OnceLock::new());
-        let tree = Self { basis, slot, seed, row, regions, candidates: PerCommittee::default(), weight_bits };
-        let candidates =
-            PerCommittee::new(tree.shape(), |id| tree.seats(id).take(tree.basis.candidates()).collect());
+        let tree = Self {
+            basis,
+            slot,
+            seed,
+            row,
+            regions,
+            candidates: PerCommittee::default(),
+            weight_bits,
+        };
+        let candidates = PerCommittee::new(tree.shape(), |id| {
+            tree.seats(id).take(tree.basis.candidates()).collect()
+        });
         Self { candidates, ..tree }
     }
 
@@ -55,22 +65,40 @@ impl Tree {
 
     /// The validator at each place, from the first leaf group to the last.
     pub fn row(&self) -> impl Iterator<Item = ValidatorIndex> {
-        self.row.iter().map(|member| ValidatorIndex(member.index.into()))
+        self.row
+            .iter()
+            .map(|member| ValidatorIndex(member.index.into()))
     }
 
     /// The region that a leaf group was formed in. Higher committees have none.
     pub fn region(&self, CommitteeId { level, index }: CommitteeId) -> Region {
-        self.regions.get(index as usize).copied().filter(|_| level == 0).unwrap_or_default()
+        self.regions
+            .get(index as usize)
+            .copied()
+            .filter(|_| level == 0)
+            .unwrap_or_default()
     }
 
     /// The holders of a committee's 128 seats. Each is drawn by stake, apart from the others, so
     /// one validator may hold several.
     pub fn seats(&self, committee: CommitteeId) -> impl Iterator<Item = ValidatorIndex> {
-        let (region, TreeBasis { regions, lottery, .. }) = (self.region(committee), &*self.basis);
+        let (
+            region,
+            TreeBasis {
+                regions, lottery, ..
+            },
+        ) = (self.region(committee), &*self.basis);
         let words = (0..SEATS_PER_COMMITTEE / 4).flat_map(move |round| {
-            let numbers = [committee.level.into(), committee.index.into(), round].map(u64::to_le_bytes);
+            let numbers =
+                [committee.level.into(), committee.index.into(), round].map(u64::to_le_bytes);
             let bytes = hash_fixed(&[self.seed.as_slice(), numbers.as_flattened()].concat());
-            bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect::<Vec<_>>()
+            bytes
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(u64::from_le_bytes)
+                .collect::<Vec<_>>()
         });
         words.filter_map(move |word| regions.draw(region, word).or_else(|| lottery.draw(word)))
     }
@@ -82,9 +110,16 @@ impl Tree {
     }
 
     /// The candidates' seats in a committee whose holders pass a test.
-    pub fn seats_where(&self, committee: CommitteeId, test: impl Fn(ValidatorIndex) -> bool) -> Seats {
+    pub fn seats_where(
+        &self,
+        committee: CommitteeId,
+        test: impl Fn(ValidatorIndex) -> bool,
+    ) -> Seats {
         let holders = self.candidates(committee).iter().zip(0..);
-        holders.filter(|(holder, _)| test(**holder)).map(|(_, seat)| seat).collect()
+        holders
+            .filter(|(holder, _)| test(**holder))
+            .map(|(_, seat)| seat)
+            .collect()
     }
 
     /// The positions under a committee whose validators pass a test.
@@ -94,7 +129,9 @@ impl Tree {
         test: impl Fn(ValidatorIndex) -> bool,
     ) -> Positions {
         let stretch = self.stretch(committee);
-        Positions(members_where(stretch, |member| test(ValidatorIndex(member.index.into()))))
+        Positions(members_where(stretch, |member| {
+            test(ValidatorIndex(member.index.into()))
+        }))
     }
 
     /// The validators at some positions under a committee.
@@ -103,7 +140,8 @@ impl Tree {
         committee: CommitteeId,
         positions: &Positions,
     ) -> impl Iterator<Item = ValidatorIndex> {
-        self.members_at(committee, positions.0.iter()).map(|member| ValidatorIndex(member.index.into()))
+        self.members_at(committee, positions.0.iter())
+            .map(|member| ValidatorIndex(member.index.into()))
     }
 
     pub(crate) fn members_at(
@@ -128,19 +166,32 @@ impl Tree {
             let stretch = self.stretch(committee);
             let used = stretch.iter().fold(0, |used, member| used | member.weight);
             let bits = (0..u16::BITS).filter(|bit| used >> bit & 1 == 1);
-            bits.map(|bit| (bit, members_where(stretch, |member| member.weight >> bit & 1 == 1))).collect()
+            bits.map(|bit| {
+                (
+                    bit,
+                    members_where(stretch, |member| member.weight >> bit & 1 == 1),
+                )
+            })
+            .collect()
         };
-        self.weight_bits.get(committee).map_or(&[], |bits| bits.get_or_init(make))
+        self.weight_bits
+            .get(committee)
+            .map_or(&[], |bits| bits.get_or_init(make))
     }
 
     fn stretch(&self, committee: CommitteeId) -> &[Member] {
-        self.row.get(self.shape().span(committee)).unwrap_or_default()
+        self.row
+            .get(self.shape().span(committee))
+            .unwrap_or_default()
     }
 }
 
 fn members_where(stretch: &[Member], test: impl Fn(&Member) -> bool) -> BitSet {
-    let word =
-        |members: &[Member]| members.iter().rfold(0, |word, member| word << 1 | u64::from(test(member)));
+    let word = |members: &[Member]| {
+        members
+            .iter()
+            .rfold(0, |word, member| word << 1 | u64::from(test(member)))
+    };
     let mut words = stretch.chunks(64).map(word);
     BitSet::from_words(stretch.len(), || words.next().unwrap_or(0))
 }

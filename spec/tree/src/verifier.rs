@@ -45,7 +45,15 @@ impl Claim {
         weight: u64,
         parts: Vec<SignatureBytes>,
     ) -> Self {
-        Self { committee, data, positions, weight, parts, key: OnceLock::new(), verdict: OnceLock::new() }
+        Self {
+            committee,
+            data,
+            positions,
+            weight,
+            parts,
+            key: OnceLock::new(),
+            verdict: OnceLock::new(),
+        }
     }
 
     /// Marks the claim as true, for an aggregate that was put together here from verified parts.
@@ -56,7 +64,9 @@ impl Claim {
     pub(crate) fn judge_by(&self, scheme: &dyn SignatureScheme) {
         let signature = scheme.aggregate(&mut self.parts.iter());
         let is_valid = scheme.verify(self.committee, &self.positions, &self.data, &signature);
-        _ = self.verdict.set(is_valid.then_some(Proven::Other(signature)));
+        _ = self
+            .verdict
+            .set(is_valid.then_some(Proven::Other(signature)));
     }
 
     /// Tells claims apart without comparing their contents.
@@ -73,7 +83,10 @@ impl Claim {
     }
 
     pub(crate) fn verified(&self) -> Option<Verified<'_>> {
-        Some(Verified { claim: self, signature: self.verdict.get()?.as_ref()? })
+        Some(Verified {
+            claim: self,
+            signature: self.verdict.get()?.as_ref()?,
+        })
     }
 }
 
@@ -84,7 +97,10 @@ pub(crate) struct Verifier {
 
 impl Verifier {
     pub(crate) fn new(tree: Arc<KeyedTree>) -> Self {
-        Self { tree, messages: HashMap::new() }
+        Self {
+            tree,
+            messages: HashMap::new(),
+        }
     }
 
     /// The point that votes with this data sign, once a claim for it has been judged.
@@ -109,7 +125,14 @@ impl Verifier {
                 open = choose();
                 open.retain(|claim| claim.is_open());
                 // Several seats may have picked the same claim.
-                open.sort_by_key(|claim| (claim.committee, Reverse(claim.weight), claim.data, claim.place()));
+                open.sort_by_key(|claim| {
+                    (
+                        claim.committee,
+                        Reverse(claim.weight),
+                        claim.data,
+                        claim.place(),
+                    )
+                });
                 open.dedup_by_key(|claim| claim.place());
             }
             if open.is_empty() {
@@ -117,15 +140,28 @@ impl Verifier {
             }
             let vetting = |open: &'_ [&'a Claim]| {
                 let committee = open.first()?.committee;
-                Some(Vetting::new(inbox_of(committee), open, &wanted, with_forger.contains(&committee)))
+                Some(Vetting::new(
+                    inbox_of(committee),
+                    open,
+                    &wanted,
+                    with_forger.contains(&committee),
+                ))
             };
-            let vettings: Vec<_> =
-                open.chunk_by(|a, b| a.committee == b.committee).filter_map(vetting).collect();
-            let due: Vec<_> = vettings.iter().flat_map(|vetting| &vetting.due).copied().collect();
+            let vettings: Vec<_> = open
+                .chunk_by(|a, b| a.committee == b.committee)
+                .filter_map(vetting)
+                .collect();
+            let due: Vec<_> = vettings
+                .iter()
+                .flat_map(|vetting| &vetting.due)
+                .copied()
+                .collect();
             if let Some(scheme) = &self.tree.scheme {
                 due.iter().for_each(|claim| claim.judge_by(&**scheme));
             } else {
-                vettings.par_iter().for_each(|vetting| self.tree.assign_keys(vetting));
+                vettings
+                    .par_iter()
+                    .for_each(|vetting| self.tree.assign_keys(vetting));
                 self.judge(&due, under_attack);
             }
             let refuted: Vec<_> = due.iter().filter(|claim| claim.is_refuted()).collect();
@@ -138,11 +174,16 @@ impl Verifier {
 
     /// After a round in which most claims were false, a batch would only be a wasted check.
     fn judge(&mut self, claims: &[&Claim], one_by_one: bool) {
-        let unhashed: BTreeSet<_> =
-            claims.iter().map(|claim| claim.data).filter(|data| !self.messages.contains_key(data)).collect();
+        let unhashed: BTreeSet<_> = claims
+            .iter()
+            .map(|claim| claim.data)
+            .filter(|data| !self.messages.contains_key(data))
+            .collect();
         let domain = self.tree.vote_domain;
         self.messages.par_extend(
-            unhashed.into_par_iter().map(|data| (data, Message::new(compute_signing_root(&data, domain)))),
+            unhashed
+                .into_par_iter()
+                .map(|data| (data, Message::new(compute_signing_root(&data, domain)))),
         );
 
         let decode = |claim: &&Claim| {
@@ -158,15 +199,18 @@ impl Verifier {
         let decoded: Vec<_> = claims.par_iter().map(decode).collect();
         let sets: Vec<_> = decoded.iter().flatten().copied().collect();
         let verdicts = if one_by_one {
-            sets.par_iter().map(|set| set.signature.verify(&set.key, set.message)).collect()
+            sets.par_iter()
+                .map(|set| set.signature.verify(&set.key, set.message))
+                .collect()
         } else {
             bls::verify_each(&sets)
         };
         let mut verdicts = verdicts.into_iter();
         for (claim, set) in claims.iter().zip(decoded) {
-            _ = claim
-                .verdict
-                .set(set.filter(|_| verdicts.next() == Some(true)).map(|set| Proven::Bls(set.signature)));
+            _ = claim.verdict.set(
+                set.filter(|_| verdicts.next() == Some(true))
+                    .map(|set| Proven::Bls(set.signature)),
+            );
         }
     }
 }

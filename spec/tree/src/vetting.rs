@@ -30,8 +30,18 @@ impl<'a> Vetting<'a> {
         wanted: impl Fn(&VoteData) -> bool,
         has_forger: bool,
     ) -> Self {
-        let Some(inbox) = inbox else { return Self { due: chosen.to_vec(), likely: Vec::new(), all: &[] } };
-        let verified: Vec<_> = inbox.claims().iter().filter(|claim| claim.verified().is_some()).collect();
+        let Some(inbox) = inbox else {
+            return Self {
+                due: chosen.to_vec(),
+                likely: Vec::new(),
+                all: &[],
+            };
+        };
+        let verified: Vec<_> = inbox
+            .claims()
+            .iter()
+            .filter(|claim| claim.verified().is_some())
+            .collect();
         let contends = |claim: &&Claim| {
             let beats = |other: &&Claim| other.weight < claim.weight || other.data != claim.data;
             claim.is_open() && verified.iter().all(beats) && wanted(&claim.data)
@@ -58,7 +68,11 @@ impl<'a> Vetting<'a> {
             likely.extend(random.filter(|claim| due.iter().any(|due| due.data == claim.data)));
         }
         likely.extend(chosen);
-        Self { due, likely, all: inbox.claims() }
+        Self {
+            due,
+            likely,
+            all: inbox.claims(),
+        }
     }
 }
 
@@ -70,17 +84,24 @@ fn one_for_each_report<'a>(
 ) -> Vec<&'a Claim> {
     let mut due: Vec<(Option<usize>, &Claim)> = Vec::new();
     for &claim in chosen {
-        let report =
-            inbox.reports().position(|lanes| lanes.flatten().any(|lane| lane.place() == claim.place()));
+        let report = inbox
+            .reports()
+            .position(|lanes| lanes.flatten().any(|lane| lane.place() == claim.place()));
         let bolder = report
             .and_then(|report| *boldest.get(report)?)
             .filter(|bolder| bolder.weight > claim.weight && bolder.data != claim.data);
         // If that rival is true, the bolder claim needs no check.
         let waits = bolder.is_some_and(|bolder| {
-            chosen.iter().any(|rival| rival.data == bolder.data && rival.weight >= bolder.weight)
+            chosen
+                .iter()
+                .any(|rival| rival.data == bolder.data && rival.weight >= bolder.weight)
         });
         let next = bolder.unwrap_or(claim);
-        if !waits && due.iter().all(|(other, taken)| *other != report && taken.place() != next.place()) {
+        if !waits
+            && due
+                .iter()
+                .all(|(other, taken)| *other != report && taken.place() != next.place())
+        {
             due.push((report, next));
         }
     }

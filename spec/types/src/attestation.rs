@@ -64,7 +64,10 @@ containers! {
 impl Checkpoint {
     /// Epoch `e` counts as slot `e * SLOTS_PER_EPOCH`.
     pub fn as_slot<P: Preset>(self) -> SlotCheckpoint {
-        SlotCheckpoint { slot: self.epoch.saturating_start_slot::<P>(), root: self.root }
+        SlotCheckpoint {
+            slot: self.epoch.saturating_start_slot::<P>(),
+            root: self.root,
+        }
     }
 }
 
@@ -73,7 +76,13 @@ impl<P: Preset> AttesterSlashing<P> {
     /// since the set is as long as its highest index.
     pub fn offenders(&self) -> BitSet {
         let [first, second] = [&self.attestation_1, &self.attestation_2].map(|attestation| {
-            BitSet::from_members(0, attestation.attesting_indices.iter().map(|index| index.as_usize()))
+            BitSet::from_members(
+                0,
+                attestation
+                    .attesting_indices
+                    .iter()
+                    .map(|index| index.as_usize()),
+            )
         });
         first.intersection(&second)
     }
@@ -84,7 +93,8 @@ pub fn compute_subnet_for_attestation<P: Preset>(
     slot: Slot,
     committee: u64,
 ) -> u64 {
-    let earlier = committees_per_slot.saturating_mul(slot.0.checked_rem(P::SLOTS_PER_EPOCH).unwrap_or(0));
+    let earlier =
+        committees_per_slot.saturating_mul(slot.0.checked_rem(P::SLOTS_PER_EPOCH).unwrap_or(0));
     earlier.saturating_add(committee) % ATTESTATION_SUBNET_COUNT
 }
 

@@ -81,11 +81,27 @@ impl<P: Preset> BeaconBlock<P> {
 impl<P: Preset> WonderboomBody<P> {
     /// The size of all the block's bitmaps, evidence and region changes included.
     pub fn bitmap_bytes(&self) -> usize {
-        let evidence = self.vote_slashings.iter().flat_map(|slashing| [&slashing.vote_1, &slashing.vote_2]);
-        let cross_fork = self.cross_fork_slashings.iter().map(|slashing| &slashing.vote);
-        let votes =
-            self.vote_aggregates.iter().chain(evidence).chain(cross_fork).map(|vote| &vote.participants);
-        let changes = self.regional.iter().flat_map(|regional| &regional.region_changes);
-        votes.chain(changes.map(|change| &change.message.validators)).map(|bitmap| bitmap.len()).sum()
+        let evidence = self
+            .vote_slashings
+            .iter()
+            .flat_map(|slashing| [&slashing.vote_1, &slashing.vote_2]);
+        let cross_fork = self
+            .cross_fork_slashings
+            .iter()
+            .map(|slashing| &slashing.vote);
+        let votes = self
+            .vote_aggregates
+            .iter()
+            .chain(evidence)
+            .chain(cross_fork)
+            .map(|vote| &vote.participants);
+        let changes = self
+            .regional
+            .iter()
+            .flat_map(|regional| &regional.region_changes);
+        votes
+            .chain(changes.map(|change| &change.message.validators))
+            .map(|bitmap| bitmap.len())
+            .sum()
     }
 }

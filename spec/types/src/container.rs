@@ -178,7 +178,8 @@ where
     D: serde::Deserializer<'de>,
     T: Appended + serde::Deserialize<'de>,
 {
-    let missing = |field: &&'static str| <D::Error as serde::de::Error>::missing_field(field).to_string();
+    let missing =
+        |field: &&'static str| <D::Error as serde::de::Error>::missing_field(field).to_string();
     match T::deserialize(deserializer) {
         Err(error) if T::FIELDS.first().map(missing) == Some(error.to_string()) => Ok(None),
         outcome => outcome.map(Some),
@@ -187,6 +188,10 @@ where
 
 /// The bytes that a field adds to its container, its offset included.
 pub(crate) fn field_len<T: ssz::Encode>(field: &T) -> usize {
-    let offset = if T::is_ssz_fixed_len() { 0 } else { ssz::BYTES_PER_LENGTH_OFFSET };
+    let offset = if T::is_ssz_fixed_len() {
+        0
+    } else {
+        ssz::BYTES_PER_LENGTH_OFFSET
+    };
     field.ssz_bytes_len().saturating_add(offset)
 }

@@ -49,7 +49,13 @@ impl GatewayRecord {
             IpAddr::V4(ip) => ip.to_ipv6_mapped(),
             IpAddr::V6(ip) => ip,
         };
-        Self { sequence, key, ip: ip.octets().into(), port: address.port(), validators }
+        Self {
+            sequence,
+            key,
+            ip: ip.octets().into(),
+            port: address.port(),
+            validators,
+        }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -70,6 +76,8 @@ mod quoted_port {
     }
 
     pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u16, D::Error> {
-        serde_utils::quoted_u64::deserialize::<_, u64>(deserializer)?.try_into().map_err(de::Error::custom)
+        serde_utils::quoted_u64::deserialize::<_, u64>(deserializer)?
+            .try_into()
+            .map_err(de::Error::custom)
     }
 }

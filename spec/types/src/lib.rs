@@ -5,7 +5,10 @@
 //! The state's lists are persistent `milhouse` trees: a clone is cheap and shares cached hashes.
 //!
 //! Keys and signatures are held as bytes; nothing here checks them.
-#![cfg_attr(not(test), deny(clippy::arithmetic_side_effects, clippy::float_arithmetic))]
+#![cfg_attr(
+    not(test),
+    deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
+)]
 
 #[macro_use]
 mod choices;

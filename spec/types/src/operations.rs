@@ -5,7 +5,8 @@ use ssz_types::FixedVector;
 use typenum::U33;
 
 use crate::{
-    Address, Epoch, Gwei, PublicKeyBytes, Root, SignatureBytes, SignedBeaconBlockHeader, Slot, ValidatorIndex,
+    Address, Epoch, Gwei, PublicKeyBytes, Root, SignatureBytes, SignedBeaconBlockHeader, Slot,
+    ValidatorIndex,
 };
 
 containers! {

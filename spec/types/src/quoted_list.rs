@@ -19,7 +19,10 @@ where
     T: TryFrom<u64, Error: Display>,
 {
     let numbers = serde_utils::quoted_u64_vec::deserialize(deserializer)?;
-    let items: Vec<T> =
-        numbers.into_iter().map(T::try_from).collect::<Result<_, _>>().map_err(D::Error::custom)?;
+    let items: Vec<T> = numbers
+        .into_iter()
+        .map(T::try_from)
+        .collect::<Result<_, _>>()
+        .map_err(D::Error::custom)?;
     L::try_from_iter(items).map_err(|error| D::Error::custom(format!("{error:?}")))
 }

@@ -12,7 +12,16 @@ use crate::{Epoch, SignatureBytes};
 /// A path of up to four levels, a byte each, with the widest in the top byte. A zero byte ends it.
 /// The protocol gives the levels no meaning. It is written `2.7.1`, and no region is `0`.
 #[derive(
-    Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, ssz_derive::Encode, ssz_derive::Decode,
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    ssz_derive::Encode,
+    ssz_derive::Decode,
 )]
 #[ssz(struct_behaviour = "transparent")]
 pub struct Region(pub u32);
@@ -22,7 +31,11 @@ impl Region {
     pub const MAX_DEPTH: usize = 4;
 
     pub fn depth(self) -> usize {
-        self.0.to_be_bytes().iter().take_while(|level| **level != 0).count()
+        self.0
+            .to_be_bytes()
+            .iter()
+            .take_while(|level| **level != 0)
+            .count()
     }
 
     /// The region that the first `depth` levels name; `None` if there are fewer.
@@ -42,7 +55,13 @@ impl fmt::Display for Region {
         let levels = self.0.to_be_bytes();
         let last = levels.iter().rposition(|level| *level != 0).unwrap_or(0);
         f.write_str(
-            &levels.get(..=last).unwrap_or_default().iter().map(u8::to_string).collect::<Vec<_>>().join("."),
+            &levels
+                .get(..=last)
+                .unwrap_or_default()
+                .iter()
+                .map(u8::to_string)
+                .collect::<Vec<_>>()
+                .join("."),
         )
     }
 }
@@ -51,13 +70,18 @@ impl FromStr for Region {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        const FORM: &str = "a region is up to four numbers from 1 to 255, as in 2.7.1, or 0 for none";
+        const FORM: &str =
+            "a region is up to four numbers from 1 to 255, as in 2.7.1, or 0 for none";
         let (mut path, mut parts) = ([0; Self::MAX_DEPTH], text.trim().split('.'));
         for (level, part) in path.iter_mut().zip(&mut parts) {
             *level = part.parse().map_err(|_| FORM)?;
         }
         let region = Self(u32::from_be_bytes(path));
-        if parts.next().is_none() && region.is_well_formed() { Ok(region) } else { Err(FORM) }
+        if parts.next().is_none() && region.is_well_formed() {
+            Ok(region)
+        } else {
+            Err(FORM)
+        }
     }
 }
 
@@ -86,10 +110,19 @@ mod tests {
     #[test]
     fn a_region_is_a_path() {
         let region: Region = " 2.7.255 ".parse().unwrap();
-        assert_eq!((region.0, region.to_string()), (0x0207_ff00, "2.7.255".into()));
+        assert_eq!(
+            (region.0, region.to_string()),
+            (0x0207_ff00, "2.7.255".into())
+        );
         let prefixes = [0, 1, 3, 4].map(|depth| region.prefix(depth).map(|prefix| prefix.0));
-        assert_eq!(prefixes, [Some(0), Some(0x0200_0000), Some(0x0207_ff00), None]);
-        assert_eq!(("0".parse(), Region::NONE.to_string()), (Ok(Region::NONE), "0".into()));
+        assert_eq!(
+            prefixes,
+            [Some(0), Some(0x0200_0000), Some(0x0207_ff00), None]
+        );
+        assert_eq!(
+            ("0".parse(), Region::NONE.to_string()),
+            (Ok(Region::NONE), "0".into())
+        );
         for text in ["", "256", "1..2", "1.0.2", "1.2.3.4.5", "europe"] {
             assert!(text.parse::<Region>().is_err(), "{text}");
         }

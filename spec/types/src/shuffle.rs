@@ -18,19 +18,32 @@ impl Round {
         preimage[..32].copy_from_slice(seed.as_slice());
         preimage[32] = round as u8;
         let [a, b, c, d, e, f, g, h, ..] = hash_fixed(&preimage[..33]);
-        let pivot = usize::from_le_bytes([a, b, c, d, e, f, g, h]).checked_rem(count).unwrap_or(0);
-        Self { preimage, bucket: None, pivot }
+        let pivot = usize::from_le_bytes([a, b, c, d, e, f, g, h])
+            .checked_rem(count)
+            .unwrap_or(0);
+        Self {
+            preimage,
+            bucket: None,
+            pivot,
+        }
     }
 
     /// For the pairs whose higher index is `position` and those below it in its word of 64, whether
     /// each is swapped. The first is the top bit.
     fn swaps_down_from(&mut self, position: usize) -> u64 {
         let number = position / 256;
-        if self.bucket.as_ref().is_none_or(|(cached, _)| *cached != number) {
+        if self
+            .bucket
+            .as_ref()
+            .is_none_or(|(cached, _)| *cached != number)
+        {
             self.preimage[33..].copy_from_slice(&(number as u32).to_le_bytes());
             self.bucket = Some((number, hash_fixed(&self.preimage)));
         }
-        let word = self.bucket.as_ref().and_then(|(_, bits)| bits.as_chunks().0.get(position % 256 / 64));
+        let word = self
+            .bucket
+            .as_ref()
+            .and_then(|(_, bits)| bits.as_chunks().0.get(position % 256 / 64));
         word.map_or(0, |word| u64::from_le_bytes(*word) << (!position % 64))
     }
 
@@ -54,13 +67,22 @@ impl Round {
 }
 
 /// The specification's `compute_shuffled_index`; `None` unless `index < count`.
-pub fn compute_shuffled_index(mut index: usize, count: usize, seed: &Root, rounds: u64) -> Option<usize> {
+pub fn compute_shuffled_index(
+    mut index: usize,
+    count: usize,
+    seed: &Root,
+    rounds: u64,
+) -> Option<usize> {
     if index >= count {
         return None;
     }
     for number in 0..rounds {
         let mut round = Round::new(seed, number, count);
-        let flip = round.pivot.checked_add(count)?.checked_sub(index)?.checked_rem(count)?;
+        let flip = round
+            .pivot
+            .checked_add(count)?
+            .checked_sub(index)?
+            .checked_rem(count)?;
         if round.swaps_down_from(index.max(flip)) >> 63 == 1 {
             index = flip;
         }
@@ -72,7 +94,8 @@ pub fn compute_shuffled_index(mut index: usize, count: usize, seed: &Root, round
 pub fn shuffle<T: Copy>(items: &mut [T], seed: &Root, rounds: u64) {
     for number in (0..rounds).rev() {
         let mut round = Round::new(seed, number, items.len());
-        if let Some((up_to_pivot, rest)) = items.split_at_mut_checked(round.pivot.saturating_add(1)) {
+        if let Some((up_to_pivot, rest)) = items.split_at_mut_checked(round.pivot.saturating_add(1))
+        {
             round.mirror(up_to_pivot, 0);
             round.mirror(rest, up_to_pivot.len());
         }

@@ -82,8 +82,16 @@ containers! {
     }
 }
 
-pub fn compute_domain(domain_type: DomainType, fork_version: Version, genesis_validators_root: Root) -> Root {
-    let fork_data_root = ForkData { current_version: fork_version, genesis_validators_root }.tree_hash_root();
+pub fn compute_domain(
+    domain_type: DomainType,
+    fork_version: Version,
+    genesis_validators_root: Root,
+) -> Root {
+    let fork_data_root = ForkData {
+        current_version: fork_version,
+        genesis_validators_root,
+    }
+    .tree_hash_root();
     let mut domain = Root::ZERO;
     domain
         .iter_mut()
@@ -93,5 +101,9 @@ pub fn compute_domain(domain_type: DomainType, fork_version: Version, genesis_va
 }
 
 pub fn compute_signing_root(object: &impl TreeHash, domain: Root) -> Root {
-    SigningData { object_root: object.tree_hash_root(), domain }.tree_hash_root()
+    SigningData {
+        object_root: object.tree_hash_root(),
+        domain,
+    }
+    .tree_hash_root()
 }

@@ -110,9 +110,29 @@ impl<P: Preset> BeaconState<P> {
         macro_rules! apply {
             ($owner:expr, $($list:ident),*) => { $($owner.$list.apply_updates()?;)* };
         }
-        apply!(self, block_roots, state_roots, historical_roots, eth1_data_votes, validators, balances);
-        apply!(self, randao_mixes, slashings, previous_epoch_participation, current_epoch_participation);
-        apply!(self, inactivity_scores, historical_summaries, pending_deposits, pending_partial_withdrawals);
+        apply!(
+            self,
+            block_roots,
+            state_roots,
+            historical_roots,
+            eth1_data_votes,
+            validators,
+            balances
+        );
+        apply!(
+            self,
+            randao_mixes,
+            slashings,
+            previous_epoch_participation,
+            current_epoch_participation
+        );
+        apply!(
+            self,
+            inactivity_scores,
+            historical_summaries,
+            pending_deposits,
+            pending_partial_withdrawals
+        );
         apply!(self, pending_consolidations, proposer_lookahead);
         if let Some(wonderboom) = &mut self.wonderboom {
             apply!(wonderboom, slot_votes, tree_weights);
@@ -132,8 +152,11 @@ impl<P: Preset> BeaconState<P> {
     }
 
     pub fn get_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
-        let version =
-            if epoch < self.fork.epoch { self.fork.previous_version } else { self.fork.current_version };
+        let version = if epoch < self.fork.epoch {
+            self.fork.previous_version
+        } else {
+            self.fork.current_version
+        };
         compute_domain(domain_type, version, self.genesis_validators_root)
     }
 }
@@ -141,13 +164,19 @@ impl<P: Preset> BeaconState<P> {
 impl<P: Preset> WonderboomState<P> {
     /// The latest justified checkpoint.
     pub fn justified(&self) -> SlotCheckpoint {
-        self.justified_slot_checkpoints.last().copied().unwrap_or_default()
+        self.justified_slot_checkpoints
+            .last()
+            .copied()
+            .unwrap_or_default()
     }
 
     /// Where `slot` is in `slot_votes`, if it is there.
     pub fn position_of(&self, slot: Slot) -> Option<usize> {
         let position = slot.0.checked_sub(self.slot_votes.get(0)?.slot.0)? as usize;
-        let records = self.slot_votes.len().saturating_sub(self.pending_proof().is_some().into());
+        let records = self
+            .slot_votes
+            .len()
+            .saturating_sub(self.pending_proof().is_some().into());
         (position < records).then_some(position)
     }
 

@@ -74,6 +74,9 @@ pub fn is_sync_committee_aggregator<P: Preset>(selection_proof: &SignatureBytes)
 impl<P: Preset> SyncAggregate<P> {
     /// The valid aggregate of no one. The SSZ default, with its all-zero signature, is not valid.
     pub fn empty() -> Self {
-        Self { sync_committee_bits: BitVector::new(), sync_committee_signature: bls::INFINITY_SIGNATURE }
+        Self {
+            sync_committee_bits: BitVector::new(),
+            sync_committee_signature: bls::INFINITY_SIGNATURE,
+        }
     }
 }

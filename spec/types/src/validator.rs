@@ -41,7 +41,10 @@ impl Validator {
     }
 
     pub fn has_execution_withdrawal_credential(&self) -> bool {
-        matches!(self.withdrawal_prefix(), ETH1_ADDRESS_WITHDRAWAL_PREFIX | COMPOUNDING_WITHDRAWAL_PREFIX)
+        matches!(
+            self.withdrawal_prefix(),
+            ETH1_ADDRESS_WITHDRAWAL_PREFIX | COMPOUNDING_WITHDRAWAL_PREFIX
+        )
     }
 
     /// The last 20 bytes of the credentials, which are an address unless the prefix is BLS.

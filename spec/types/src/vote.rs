@@ -71,7 +71,12 @@ impl VoteAggregate {
         (encoding, bitmap): (Encoding, Vec<u8>),
         signature: SignatureBytes,
     ) -> Option<Self> {
-        Some(Self { data, encoding: encoding as u8, participants: bitmap.try_into().ok()?, signature })
+        Some(Self {
+            data,
+            encoding: encoding as u8,
+            participants: bitmap.try_into().ok()?,
+            signature,
+        })
     }
 }
 
@@ -79,6 +84,7 @@ impl VoteData {
     /// Whether signing both is a double vote, or `self` surrounds `other`.
     pub fn is_slashable_with(&self, other: &Self) -> bool {
         let double_vote = self != other && self.target.slot == other.target.slot;
-        double_vote || (self.source.slot < other.source.slot && other.target.slot < self.target.slot)
+        double_vote
+            || (self.source.slot < other.source.slot && other.target.slot < self.target.slot)
     }
 }

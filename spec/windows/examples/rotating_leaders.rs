@@ -11,13 +11,19 @@ const REPLICAS: usize = 16;
 const VIEWS: u64 = 400;
 
 fn main() -> Result<(), ArithError> {
-    let certificate =
-        |view: u64| BitSet::from_members(REPLICAS, (2..REPLICAS).chain(view.is_multiple_of(4).then_some(0)));
+    let certificate = |view: u64| {
+        BitSet::from_members(
+            REPLICAS,
+            (2..REPLICAS).chain(view.is_multiple_of(4).then_some(0)),
+        )
+    };
     let certificates: Vec<_> = (0..VIEWS).map(certificate).collect();
     let (everyone, services) = (BitSet::full(REPLICAS), vec![0..VIEWS; REPLICAS]);
     for k in [1, 4] {
         let losers = |view| {
-            Windows::sliding(k, 0).losers(view, &everyone, &services, |view| certificates.get(view as usize))
+            Windows::sliding(k, 0).losers(view, &everyone, &services, |view| {
+                certificates.get(view as usize)
+            })
         };
         let losers = (0..VIEWS).map(losers).collect::<Result<Vec<_>, _>>()?;
         let [censored, absent] =

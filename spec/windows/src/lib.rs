@@ -20,12 +20,20 @@ pub struct Windows {
 impl Windows {
     /// A vote covers its slot and the `k - 1` after it.
     pub fn sliding(k: u64, first_slot: u64) -> Self {
-        Self { k, first_slot, is_sliding: true }
+        Self {
+            k,
+            first_slot,
+            is_sliding: true,
+        }
     }
 
     /// A vote covers the window that holds its slot, windows being counted from `first_slot`.
     pub fn fixed(k: u64, first_slot: u64) -> Self {
-        Self { k, first_slot, is_sliding: false }
+        Self {
+            k,
+            first_slot,
+            is_sliding: false,
+        }
     }
 
     /// The slots whose votes cover `slot`.
@@ -58,10 +66,18 @@ impl Windows {
         included: impl Fn(u64) -> Option<&'a BitSet>,
     ) -> Result<BitSet, ArithError> {
         let (window, mut voters) = (self.covering(slot)?, BitSet::empty(services.len()));
-        window.clone().filter_map(included).for_each(|set| voters.union_with(set));
+        window
+            .clone()
+            .filter_map(included)
+            .for_each(|set| voters.union_with(set));
         let is_due = |index: &usize| {
-            services.get(*index).is_some_and(|service| !self.is_excused(slot, &window, service))
+            services
+                .get(*index)
+                .is_some_and(|service| !self.is_excused(slot, &window, service))
         };
-        Ok(BitSet::from_members(services.len(), validators.difference(&voters).iter().filter(is_due)))
+        Ok(BitSet::from_members(
+            services.len(),
+            validators.difference(&voters).iter().filter(is_due),
+        ))
     }
 }

@@ -29,7 +29,12 @@ type Admission = Result<(), Option<Refusal>>;
 
 impl Door {
     pub(crate) fn new(tree: Arc<Tree>) -> Self {
-        Self { tree, bundled: BitSet::default(), answered: BTreeSet::new(), tally: Tally::default() }
+        Self {
+            tree,
+            bundled: BitSet::default(),
+            answered: BTreeSet::new(),
+            tally: Tally::default(),
+        }
     }
 
     /// The parts of the message that the sender's record entitles it to, if there are any. No signature is checked.
@@ -41,7 +46,10 @@ impl Door {
     ) -> Option<TreeMessage> {
         let is_senders = |validator| directory.speaks_for(&sender, validator);
         let too_many = self.tally.refused + MAX_REFUSED;
-        let mut admitted = TreeMessage { slot: message.slot, ..TreeMessage::default() };
+        let mut admitted = TreeMessage {
+            slot: message.slot,
+            ..TreeMessage::default()
+        };
         for bundle in message.bundles {
             if self.tally.refused >= too_many {
                 break;
@@ -57,15 +65,24 @@ impl Door {
             }
             match self.admit_report(&report, is_senders) {
                 Ok(()) => admitted.reports.push(report),
-                Err(refusal) => self.tally.count(report.committee.level.saturating_add(1), refusal.map(Err)),
+                Err(refusal) => self
+                    .tally
+                    .count(report.committee.level.saturating_add(1), refusal.map(Err)),
             }
         }
         (!admitted.bundles.is_empty() || !admitted.reports.is_empty()).then_some(admitted)
     }
 
-    fn admit_bundle(&mut self, bundle: &Bundle, is_senders: impl Fn(ValidatorIndex) -> bool) -> Admission {
+    fn admit_bundle(
+        &mut self,
+        bundle: &Bundle,
+        is_senders: impl Fn(ValidatorIndex) -> bool,
+    ) -> Admission {
         self.tree.check_bundle(bundle)?;
-        let validators = || self.tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions);
+        let validators = || {
+            self.tree
+                .validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions)
+        };
         if !validators().all(is_senders) {
             return Err(None);
         }
@@ -76,7 +93,11 @@ impl Door {
         Ok(())
     }
 
-    fn admit_report(&mut self, report: &Report, is_senders: impl Fn(ValidatorIndex) -> bool) -> Admission {
+    fn admit_report(
+        &mut self,
+        report: &Report,
+        is_senders: impl Fn(ValidatorIndex) -> bool,
+    ) -> Admission {
         self.tree.check_report(report)?;
         let seats = || report.seats.iter().map(|seat| (report.committee, seat));
         let held = self.tree.seats_where(report.committee, is_senders);

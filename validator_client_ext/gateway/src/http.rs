@@ -23,11 +23,17 @@ pub(crate) fn routes(gateway: Arc<Gateway>, token: &Secret) -> Router {
     let routes = Router::new()
         .route("/wonderboom/v1/gateway/status", get(status))
         .route("/wonderboom/v1/gateway/reports/{slot}", get(reports))
-        .route("/wonderboom/v1/gateway/record_requests", post(record_to_sign))
+        .route(
+            "/wonderboom/v1/gateway/record_requests",
+            post(record_to_sign),
+        )
         .route("/wonderboom/v1/gateway/records", post(publish_record))
         .route("/wonderboom/v1/gateway/votes/{slot}", post(send_votes))
         .route("/wonderboom/v1/gateway/seats/{slot}", post(take_seats))
-        .route("/wonderboom/v1/gateway/region_changes", post(publish_region_change))
+        .route(
+            "/wonderboom/v1/gateway/region_changes",
+            post(publish_region_change),
+        )
         .route("/wonderboom/v1/gateway/gossip/{topic}", post(gossip));
     behind_token(routes.with_state(gateway), token.hex_between("", ""))
 }
@@ -42,7 +48,11 @@ async fn status(State(gateway): Shared) -> ApiResult {
     data(GatewayStatus {
         peer_id: network.peer_id().to_string(),
         address: network.address(),
-        gateways: network.directory().gateways().map(|gateway| gateway.address).collect(),
+        gateways: network
+            .directory()
+            .gateways()
+            .map(|gateway| gateway.address)
+            .collect(),
         links: links.collect(),
     })
 }
@@ -61,46 +71,84 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
             error => ApiError::bad_request(error),
         })?;
     let (directory, me) = (network.directory(), (network.peer_id(), network.address()));
-    let records = || validators.iter().map(|index| directory.gateway_of(index.into()));
+    let records = || {
+        validators
+            .iter()
+            .map(|index| directory.gateway_of(index.into()))
+    };
     if records().all(|record| record.is_some_and(|record| (record.peer, record.address) == me)) {
         return data(None::<GatewayRecord>);
     }
     // An earlier record that has yet to reach this gateway is outranked once it does.
-    let sequence = records().flatten().map(|record| record.sequence().saturating_add(1)).fold(1, u64::max);
-    let validators =
-        request.validators.try_into().map_err(|_| ApiError::bad_request("the bitmap is too large"))?;
-    data(GatewayRecord::new(sequence, network.identity().key(), network.address(), validators))
+    let sequence = records()
+        .flatten()
+        .map(|record| record.sequence().saturating_add(1))
+        .fold(1, u64::max);
+    let validators = request
+        .validators
+        .try_into()
+        .map_err(|_| ApiError::bad_request("the bitmap is too large"))?;
+    data(GatewayRecord::new(
+        sequence,
+        network.identity().key(),
+        network.address(),
+        validators,
+    ))
 }
 
 async fn publish_record(State(gateway): Shared, body: Bytes) -> ApiResult<()> {
     let ApprovedRecord { message, signature } = parse_json(&body)?;
-    if (message.key, message.address()) != (gateway.network.identity().key(), gateway.network.address()) {
+    if (message.key, message.address())
+        != (gateway.network.identity().key(), gateway.network.address())
+    {
         return Err(ApiError::bad_request("the record is for another gateway"));
     }
-    gateway.network.publish_record(message, signature).await.map_err(ApiError::bad_request)
+    gateway
+        .network
+        .publish_record(message, signature)
+        .await
+        .map_err(ApiError::bad_request)
 }
 
 async fn publish_region_change(State(gateway): Shared, body: Bytes) -> ApiResult<()> {
     if !gateway.testnet.config.wonderboom_regions {
-        return Err(ApiError::bad_request("this network does not set WONDERBOOM_REGIONS"));
+        return Err(ApiError::bad_request(
+            "this network does not set WONDERBOOM_REGIONS",
+        ));
     }
     let change: SignedRegionChange = parse_json(&body)?;
     let bytes = change.as_ssz_bytes();
-    gateway.network.admit_region_change(change).await.map_err(ApiError::bad_request)?;
+    gateway
+        .network
+        .admit_region_change(change)
+        .await
+        .map_err(ApiError::bad_request)?;
     gateway.network.publish(Topic::RegionChange, bytes);
     Ok(())
 }
 
 /// The sender has checked the message, or has made it.
 async fn gossip(State(gateway): Shared, Path(topic): Path<String>, body: Bytes) -> ApiResult<()> {
-    gateway.network.publish_surely(parse("topic", &topic)?, body.into()).await.map_err(ApiError::unavailable)
+    gateway
+        .network
+        .publish_surely(parse("topic", &topic)?, body.into())
+        .await
+        .map_err(ApiError::unavailable)
 }
 
-async fn take_seats(State(gateway): Shared, Path(slot): Path<String>, body: Bytes) -> ApiResult<()> {
+async fn take_seats(
+    State(gateway): Shared,
+    Path(slot): Path<String>,
+    body: Bytes,
+) -> ApiResult<()> {
     deliver(&gateway, &slot, Input::Selected(parse_ssz(&body)?))
 }
 
-async fn send_votes(State(gateway): Shared, Path(slot): Path<String>, body: Bytes) -> ApiResult<()> {
+async fn send_votes(
+    State(gateway): Shared,
+    Path(slot): Path<String>,
+    body: Bytes,
+) -> ApiResult<()> {
     deliver(&gateway, &slot, Input::OwnBundles(parse_ssz(&body)?))
 }
 
@@ -109,6 +157,8 @@ fn deliver(gateway: &Gateway, slot: &str, input: Input) -> ApiResult<()> {
     if gateway.slots.deliver(slot, input) {
         Ok(())
     } else {
-        Err(ApiError::unavailable(format!("the gateway is not taking messages for slot {slot}")))
+        Err(ApiError::unavailable(format!(
+            "the gateway is not taking messages for slot {slot}"
+        )))
     }
 }

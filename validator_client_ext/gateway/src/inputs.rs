@@ -62,9 +62,17 @@ struct Stage {
 
 impl<P: Peers> Inputs<P> {
     pub(crate) fn new(peers: P) -> Self {
-        let stage =
-            Stage { door: None, early: FairQueue::new(EARLY_MESSAGES), early_bytes: 0, own_inputs: 0 };
-        Self { peers, stage: Mutex::new(stage), queue: FairQueue::new(usize::MAX) }
+        let stage = Stage {
+            door: None,
+            early: FairQueue::new(EARLY_MESSAGES),
+            early_bytes: 0,
+            own_inputs: 0,
+        };
+        Self {
+            peers,
+            stage: Mutex::new(stage),
+            queue: FairQueue::new(usize::MAX),
+        }
     }
 
     /// Judges the messages that have waited for this tree, and from now on each as it comes.
@@ -102,8 +110,11 @@ impl<P: Peers> Inputs<P> {
             self.queue.remove(Some(sender));
             return false;
         }
-        admitted
-            .is_some_and(|message| self.queue.push(Some(sender), Input::Message(sender, message)).is_none())
+        admitted.is_some_and(|message| {
+            self.queue
+                .push(Some(sender), Input::Message(sender, message))
+                .is_none()
+        })
     }
 
     /// Dropping the future loses nothing.
@@ -116,12 +127,18 @@ impl<P: Peers> Inputs<P> {
         // Holding the lock keeps new inputs out, so that this ends.
         let mut stage = self.lock();
         stage.own_inputs = 0;
-        std::iter::from_fn(|| self.queue.try_pop()).map(|(_, input)| input).collect()
+        std::iter::from_fn(|| self.queue.try_pop())
+            .map(|(_, input)| input)
+            .collect()
     }
 
     /// The counts of what did not get past the door.
     pub(crate) fn take_tally(&self) -> Tally {
-        self.lock().door.as_mut().map(|door| std::mem::take(&mut door.tally)).unwrap_or_default()
+        self.lock()
+            .door
+            .as_mut()
+            .map(|door| std::mem::take(&mut door.tally))
+            .unwrap_or_default()
     }
 
     fn lock(&self) -> MutexGuard<'_, Stage> {
@@ -178,14 +195,19 @@ mod tests {
         let (keyed, directory) = network();
         (
             keyed.tree().clone(),
-            Inputs::new(Ledger { directory: Arc::new(directory), faults: Mutex::default() }),
+            Inputs::new(Ledger {
+                directory: Arc::new(directory),
+                faults: Mutex::default(),
+            }),
         )
     }
 
     /// The sender and the number of parts of each message that waits.
     fn waiting(inputs: &Inputs<Ledger>) -> Vec<(PeerId, usize)> {
         let parts = |input| match input {
-            Input::Message(sender, message) => Some((sender, message.bundles.len() + message.reports.len())),
+            Input::Message(sender, message) => {
+                Some((sender, message.bundles.len() + message.reports.len()))
+            }
             _ => None,
         };
         inputs.drain().into_iter().filter_map(parts).collect()
@@ -196,14 +218,21 @@ mod tests {
         let (tree, inputs) = inputs();
         inputs.open_door(tree.clone());
         let send = |sender, claimed: &[u64]| {
-            let message = message(vec![bundle(&tree, 0, claimed)], vec![report(&tree, 0, claimed)]);
+            let message = message(
+                vec![bundle(&tree, 0, claimed)],
+                vec![report(&tree, 0, claimed)],
+            );
             inputs.push(Input::Message(peer(sender), message));
             (waiting(&inputs), inputs.take_tally().refused)
         };
         assert_eq!(send(2, &[1]), (vec![], 2));
         assert_eq!(send(2, &[1, 2]), (vec![], 2));
         assert_eq!(send(9, &[1]), (vec![], 2), "a peer without a record");
-        assert_eq!(send(1, &[1]), (vec![(peer(1), 2)], 0), "the impostors did not use up its one answer");
+        assert_eq!(
+            send(1, &[1]),
+            (vec![(peer(1), 2)], 0),
+            "the impostors did not use up its one answer"
+        );
         assert_eq!(send(1, &[1]), (vec![], 2));
     }
 
@@ -215,18 +244,37 @@ mod tests {
         let mut bundles = [(); 4].map(|()| own_bundle.clone());
         bundles[0].group = u32::MAX;
         bundles[1].votes.positions = Positions::new(32, []);
-        bundles[2].votes.positions = Positions::new(1 << 16, own_bundle.votes.positions.as_set().iter());
+        bundles[2].votes.positions =
+            Positions::new(1 << 16, own_bundle.votes.positions.as_set().iter());
         bundles[3].data.target.slot = Slot(1);
         let reports = [
-            Report { seats: Seats::default(), ..own_report.clone() },
-            Report { committee: CommitteeId { level: 9, index: 9 }, ..own_report.clone() },
-            Report { slot: Slot(1), ..own_report.clone() },
-            Report { proofs: vec![SignatureBytes::ZERO; 17], ..own_report },
+            Report {
+                seats: Seats::default(),
+                ..own_report.clone()
+            },
+            Report {
+                committee: CommitteeId { level: 9, index: 9 },
+                ..own_report.clone()
+            },
+            Report {
+                slot: Slot(1),
+                ..own_report.clone()
+            },
+            Report {
+                proofs: vec![SignatureBytes::ZERO; 17],
+                ..own_report
+            },
         ];
         let floods = bundles.map(|bundle| message(vec![bundle; 200], Vec::new()));
-        for flood in floods.into_iter().chain(reports.map(|report| message(Vec::new(), vec![report; 200]))) {
+        for flood in floods
+            .into_iter()
+            .chain(reports.map(|report| message(Vec::new(), vec![report; 200])))
+        {
             assert!(!inputs.push(Input::Message(peer(1), flood)));
-            assert_eq!((waiting(&inputs), inputs.take_tally().refused), (vec![], 64));
+            assert_eq!(
+                (waiting(&inputs), inputs.take_tally().refused),
+                (vec![], 64)
+            );
         }
     }
 
@@ -247,21 +295,34 @@ mod tests {
             assert!(!send(0, 0));
         }
         assert!(!send(0, 1), "it is banned");
-        assert_eq!(waiting(&inputs), [1, 2, 1, 2, 1].map(|sender| (peer(sender), 1)));
+        assert_eq!(
+            waiting(&inputs),
+            [1, 2, 1, 2, 1].map(|sender| (peer(sender), 1))
+        );
     }
 
     #[test]
     fn a_flood_before_the_tree_is_drawn_is_bounded_and_displaces_no_other_sender() {
         let (tree, inputs) = inputs();
         for _ in 0..2 * EARLY_MESSAGES {
-            inputs.push(Input::Message(peer(2), message(vec![bundle(&tree, 0, &[1])], Vec::new())));
+            inputs.push(Input::Message(
+                peer(2),
+                message(vec![bundle(&tree, 0, &[1])], Vec::new()),
+            ));
         }
         let mut huge = bundle(&tree, 0, &[0]);
         huge.votes.positions = Positions::new(8 * (EARLY_BYTES / 3), []);
-        let kept =
-            (0..5).filter(|_| inputs.push(Input::Message(peer(0), message(vec![huge.clone()], Vec::new()))));
+        let kept = (0..5).filter(|_| {
+            inputs.push(Input::Message(
+                peer(0),
+                message(vec![huge.clone()], Vec::new()),
+            ))
+        });
         assert_eq!(kept.count(), 2);
-        assert!(inputs.push(Input::Message(peer(1), message(vec![bundle(&tree, 0, &[1])], Vec::new()))));
+        assert!(inputs.push(Input::Message(
+            peer(1),
+            message(vec![bundle(&tree, 0, &[1])], Vec::new())
+        )));
         inputs.open_door(tree);
         assert_eq!(waiting(&inputs), [(peer(1), 1)]);
         assert_eq!(inputs.take_tally().refused, EARLY_MESSAGES as u64 - 1);
@@ -270,7 +331,11 @@ mod tests {
     #[test]
     fn the_operators_own_inputs_have_places_of_their_own() {
         let (_, inputs) = inputs();
-        let fill = || (0..2 * OWN_INPUTS).filter(|_| inputs.push(Input::Known(Vec::new()))).count();
+        let fill = || {
+            (0..2 * OWN_INPUTS)
+                .filter(|_| inputs.push(Input::Known(Vec::new())))
+                .count()
+        };
         assert_eq!([fill(), inputs.drain().len(), fill()], [OWN_INPUTS; 3]);
     }
 }

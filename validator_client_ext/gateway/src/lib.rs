@@ -68,8 +68,15 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 }
 
 async fn serve(env: &Environment, options: Options) -> Result<()> {
-    let Options { address, boot_nodes, discovery, http_address, metrics_address, beacon_nodes, couriers } =
-        options;
+    let Options {
+        address,
+        boot_nodes,
+        discovery,
+        http_address,
+        metrics_address,
+        beacon_nodes,
+        couriers,
+    } = options;
     ensure!(
         !address.ip().is_unspecified(),
         "a gateway's address goes in its record, so it cannot be {}",
@@ -77,13 +84,22 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     );
     let listener = api::server::bind(http_address).await?;
     let identity = Identity::from_secret(env.datadir.secret("network.key")?.bytes())?;
-    let options = network::Options { role: Role::Gateway, identity, address, boot_nodes, discovery };
+    let options = network::Options {
+        role: Role::Gateway,
+        identity,
+        address,
+        boot_nodes,
+        discovery,
+    };
     let (network, events) = Network::start(options, &env.testnet, &env.log)?;
     let gateway = Arc::new(Gateway {
         testnet: env.testnet.clone(),
         clock: env.clock,
         network,
-        node: BeaconClient::with_fallbacks(&beacon_nodes, Duration::from_millis(env.clock.slot_ms() * 2))?,
+        node: BeaconClient::with_fallbacks(
+            &beacon_nodes,
+            Duration::from_millis(env.clock.slot_ms() * 2),
+        )?,
         slots: Slots::default(),
         couriers,
         runtime: tokio::runtime::Handle::current(),
@@ -114,7 +130,11 @@ impl Gateway {
                         debug!(self.log, "Dropped a tree message"; "slot" => %slot, "peer" => %peer);
                     }
                 }
-                Event::Gossip { topic: Topic::Report, bytes, ticket } => self.queue_report(bytes, ticket),
+                Event::Gossip {
+                    topic: Topic::Report,
+                    bytes,
+                    ticket,
+                } => self.queue_report(bytes, ticket),
                 _ => {}
             }
         }

@@ -18,8 +18,14 @@ pub(crate) struct Metrics {
 impl Default for Metrics {
     fn default() -> Self {
         let (messages, deadlines, committees) = Default::default();
-        let twentieths: fn() -> Histogram = || Histogram::new((1..=20).map(|step| f64::from(step) / 20.0));
-        Self { messages, sent: Family::new_with_constructor(twentieths), deadlines, committees }
+        let twentieths: fn() -> Histogram =
+            || Histogram::new((1..=20).map(|step| f64::from(step) / 20.0));
+        Self {
+            messages,
+            sent: Family::new_with_constructor(twentieths),
+            deadlines,
+            committees,
+        }
     }
 }
 
@@ -29,7 +35,9 @@ fn level(level: u8) -> (&'static str, String) {
 
 impl Metrics {
     pub(crate) fn on_report(&self, sent_from: u8, share_of_slot: f64) {
-        self.sent.get_or_create(&[level(sent_from)]).observe(share_of_slot);
+        self.sent
+            .get_or_create(&[level(sent_from)])
+            .observe(share_of_slot);
     }
 
     pub(crate) fn on_slot_done(&self, shape: &Shape, slot_ms: u64, tally: &Tally) {
@@ -37,7 +45,9 @@ impl Metrics {
             self.deadlines
                 .get_or_create(&[level(number)])
                 .set(shape.deadline_ms(number, slot_ms) as f64 / slot_ms as f64);
-            self.committees.get_or_create(&[level(number)]).set((*width).into());
+            self.committees
+                .get_or_create(&[level(number)])
+                .set((*width).into());
         }
         for (outcome, by_level) in &tally.messages {
             for (number, count) in by_level.range(..=shape.top_level()) {
@@ -51,7 +61,12 @@ impl Metrics {
 
 impl Gateway {
     pub(crate) fn collect_metrics(&self, registry: &mut Registry) {
-        let Metrics { messages, sent, deadlines, committees } = &self.metrics;
+        let Metrics {
+            messages,
+            sent,
+            deadlines,
+            committees,
+        } = &self.metrics;
         gauge(
             registry,
             "wonderboom_gateway_records",

@@ -21,7 +21,10 @@ pub(crate) struct Relay {
 impl Relay {
     pub(crate) fn new(genesis_validators_root: Root) -> Result<Self> {
         let checker = Worker::spawn("relay", ReportRelay::new(genesis_validators_root))?;
-        Ok(Self { waiting: FairQueue::new(WAITING), checker })
+        Ok(Self {
+            waiting: FairQueue::new(WAITING),
+            checker,
+        })
     }
 }
 
@@ -37,8 +40,14 @@ impl Gateway {
         loop {
             let (sender, (bytes, ticket)) = self.relay.waiting.pop().await;
             if self.network.is_banned(sender) {
-                let rest = self.relay.waiting.remove(sender).into_iter().map(|(_, ticket)| ticket);
-                rest.chain([ticket]).for_each(|ticket| self.network.judge(ticket, Verdict::Ignore));
+                let rest = self
+                    .relay
+                    .waiting
+                    .remove(sender)
+                    .into_iter()
+                    .map(|(_, ticket)| ticket);
+                rest.chain([ticket])
+                    .for_each(|ticket| self.network.judge(ticket, Verdict::Ignore));
             } else {
                 self.network.judge(ticket, self.judge_report(&bytes).await?);
             }
@@ -46,10 +55,17 @@ impl Gateway {
     }
 
     async fn judge_report(&self, bytes: &[u8]) -> Result<Verdict> {
-        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else { return Ok(Verdict::Reject) };
-        let Some(keyed) = self.slots.tree(signed.report.slot) else { return Ok(Verdict::Ignore) };
+        let Ok(signed) = SignedReport::from_ssz_bytes(bytes) else {
+            return Ok(Verdict::Reject);
+        };
+        let Some(keyed) = self.slots.tree(signed.report.slot) else {
+            return Ok(Verdict::Ignore);
+        };
         let directory = self.network.directory();
         let now = self.clock.now();
-        self.relay.checker.call(move |relay| relay.judge(&signed, &keyed, &directory, now)).await
+        self.relay
+            .checker
+            .call(move |relay| relay.judge(&signed, &keyed, &directory, now))
+            .await
     }
 }

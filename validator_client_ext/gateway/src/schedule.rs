@@ -33,7 +33,10 @@ impl Slots {
 
     /// False if the slot is not open, or does not take the input.
     pub(crate) fn deliver(&self, slot: Slot, input: Input) -> bool {
-        let inputs = self.lock().get(&slot).and_then(|entry| entry.inputs.upgrade());
+        let inputs = self
+            .lock()
+            .get(&slot)
+            .and_then(|entry| entry.inputs.upgrade());
         inputs.is_some_and(|inputs| inputs.push(input))
     }
 
@@ -46,14 +49,26 @@ impl Slots {
         let inputs = Arc::new(Inputs::new(network));
         let mut slots = self.lock();
         slots.retain(|old, _| old.saturating_add(2) >= slot);
-        slots.insert(slot, Entry { inputs: Arc::downgrade(&inputs), tree: None });
+        slots.insert(
+            slot,
+            Entry {
+                inputs: Arc::downgrade(&inputs),
+                tree: None,
+            },
+        );
         inputs
     }
 }
 
 pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
-    gateway.node.wait_until_up(&gateway.testnet, &gateway.log).await?;
-    let mut source = Source { trees: Trees::new(gateway.node.clone()), keys: KeyTable::default() };
+    gateway
+        .node
+        .wait_until_up(&gateway.testnet, &gateway.log)
+        .await?;
+    let mut source = Source {
+        trees: Trees::new(gateway.node.clone()),
+        keys: KeyTable::default(),
+    };
     let mut slot = gateway.clock.now();
     source.refresh_keys(&gateway).await;
     loop {
@@ -65,7 +80,11 @@ pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
         let inputs = gateway.slots.open(slot, gateway.network.clone());
         match source.keyed_tree(&gateway, slot).await {
             Ok(tree) => {
-                gateway.slots.lock().entry(slot).and_modify(|entry| entry.tree = Some(tree.clone()));
+                gateway
+                    .slots
+                    .lock()
+                    .entry(slot)
+                    .and_modify(|entry| entry.tree = Some(tree.clone()));
                 tokio::spawn(slot::run(gateway.clone(), tree, inputs));
             }
             Err(error) => {
@@ -83,10 +102,15 @@ struct Source {
 impl Source {
     async fn keyed_tree(&mut self, gateway: &Gateway, slot: Slot) -> Result<Arc<KeyedTree>> {
         self.update_keys(gateway).await?;
-        let tree = self.trees.draw(slot, gateway.testnet.epoch_of(slot)).await?;
-        Ok(Arc::new(KeyedTree::new(tree, self.keys.clone(), |domain_type| {
-            gateway.testnet.domain(domain_type, slot)
-        })))
+        let tree = self
+            .trees
+            .draw(slot, gateway.testnet.epoch_of(slot))
+            .await?;
+        Ok(Arc::new(KeyedTree::new(
+            tree,
+            self.keys.clone(),
+            |domain_type| gateway.testnet.domain(domain_type, slot),
+        )))
     }
 
     /// Records cannot be checked without the keys, and they are wanted well before the first tree.
@@ -97,10 +121,14 @@ impl Source {
     }
 
     async fn update_keys(&mut self, gateway: &Gateway) -> Result<()> {
-        let (new, mut keys) = (gateway.node.pubkeys(self.keys.len()).await?, self.keys.clone());
+        let (new, mut keys) = (
+            gateway.node.pubkeys(self.keys.len()).await?,
+            self.keys.clone(),
+        );
         let extended = compute(move || keys.extend(&new).map(|()| keys)).await;
-        self.keys =
-            extended.map_err(|(index, error)| anyhow!("the key of validator {index} is invalid: {error}"))?;
+        self.keys = extended.map_err(|(index, error)| {
+            anyhow!("the key of validator {index} is invalid: {error}")
+        })?;
         gateway.network.set_keys(self.keys.clone());
         Ok(())
     }

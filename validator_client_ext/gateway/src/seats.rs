@@ -45,25 +45,44 @@ impl Seats {
             |holder| is_public && directory.speaks_for(&me, holder),
             rand::random(),
         );
-        Self { keyed, aggregator, proofs: BTreeMap::new(), courier, me, tally: Tally::default() }
+        Self {
+            keyed,
+            aggregator,
+            proofs: BTreeMap::new(),
+            courier,
+            me,
+            tally: Tally::default(),
+        }
     }
 
     /// Seats from this operator's validator client.
     pub(crate) fn on_selected(&mut self, selected: &[SeatProof]) {
         let mut seats: BTreeMap<_, Vec<_>> = BTreeMap::new();
-        for &SeatProof { committee, seat, proof } in selected {
+        for &SeatProof {
+            committee,
+            seat,
+            proof,
+        } in selected
+        {
             seats.entry(committee).or_default().push(seat);
             self.proofs.insert((committee, seat), proof);
         }
-        self.aggregator
-            .take_seats(seats.into_iter().map(|(committee, seats)| (committee, seats.into_iter().collect())));
+        self.aggregator.take_seats(
+            seats
+                .into_iter()
+                .map(|(committee, seats)| (committee, seats.into_iter().collect())),
+        );
     }
 
     /// The other gateways that this one may write to. Were it only the selected seats' parents, dialling would give them away.
     pub(crate) fn destinations<'a>(&self, directory: &'a Directory) -> Vec<&'a Gateway> {
-        let (tree, is_own) = (self.keyed.tree(), |validator| directory.speaks_for(&self.me, validator));
+        let (tree, is_own) = (self.keyed.tree(), |validator| {
+            directory.speaks_for(&self.me, validator)
+        });
         let shape = tree.shape();
-        let groups = shape.level(0).filter(|group| !tree.positions_where(*group, is_own).is_empty());
+        let groups = shape
+            .level(0)
+            .filter(|group| !tree.positions_where(*group, is_own).is_empty());
         let committees = (0..shape.top_level()).flat_map(|level| shape.level(level));
         let parents = committees
             .filter(|id| !tree.seats_where(*id, is_own).is_empty())
@@ -86,9 +105,12 @@ impl Seats {
         self.tally.own_bundles += bundles.len();
         for bundle in bundles {
             self.courier.see_own(&bundle);
-            self.address(CommitteeId::leaf(bundle.group), directory, outbox, |message| {
-                message.bundles.push(bundle.clone())
-            });
+            self.address(
+                CommitteeId::leaf(bundle.group),
+                directory,
+                outbox,
+                |message| message.bundles.push(bundle.clone()),
+            );
             // It is refused where this gateway has no seat, which is as it should be.
             _ = self.aggregator.on_bundle(bundle);
         }
@@ -105,7 +127,9 @@ impl Seats {
         for report in message.reports {
             match self.aggregator.awaits(&report) {
                 Ok(()) => reports.push(report),
-                refused => self.tally.count(report.committee.level.saturating_add(1), Some(refused)),
+                refused => self
+                    .tally
+                    .count(report.committee.level.saturating_add(1), Some(refused)),
             }
         }
         for (is_proven, report) in self.keyed.are_proven(&reports).into_iter().zip(reports) {
@@ -119,16 +143,26 @@ impl Seats {
     /// Finishes the lowest level that has seats ready. False if there was none.
     pub(crate) fn poll(&mut self, directory: &Directory, outbox: &mut Outbox) -> bool {
         let mut reports = self.aggregator.poll();
-        for Report { committee, seats, proofs, .. } in &mut reports {
-            proofs.extend(seats.iter().filter_map(|seat| self.proofs.get(&(*committee, seat))));
+        for Report {
+            committee,
+            seats,
+            proofs,
+            ..
+        } in &mut reports
+        {
+            proofs.extend(
+                seats
+                    .iter()
+                    .filter_map(|seat| self.proofs.get(&(*committee, seat))),
+            );
         }
         self.tally.reports += reports.len();
         for report in &reports {
             outbox.made.push(ReportSummary::of(report));
             match self.keyed.tree().shape().parent(report.committee) {
-                Some(parent) => {
-                    self.address(parent, directory, outbox, |message| message.reports.push(report.clone()))
-                }
+                Some(parent) => self.address(parent, directory, outbox, |message| {
+                    message.reports.push(report.clone())
+                }),
                 None => outbox.top_level.push(report.clone()),
             }
         }
@@ -144,7 +178,15 @@ impl Seats {
     ) {
         let tree = self.keyed.tree();
         for (holder, gateway) in listeners(tree, to, self.me, directory) {
-            let empty = || (holder, TreeMessage { slot: tree.slot(), ..TreeMessage::default() });
+            let empty = || {
+                (
+                    holder,
+                    TreeMessage {
+                        slot: tree.slot(),
+                        ..TreeMessage::default()
+                    },
+                )
+            };
             add(&mut outbox.direct.entry(gateway.peer).or_insert_with(empty).1);
         }
     }
@@ -158,10 +200,16 @@ fn listeners<'a>(
     directory: &'a Directory,
 ) -> Vec<(ValidatorIndex, &'a Gateway)> {
     let mut listeners: Vec<(ValidatorIndex, &Gateway)> = Vec::new();
-    for (holder, gateway) in
-        tree.candidates(committee).iter().filter_map(|holder| Some((*holder, directory.gateway_of(*holder)?)))
+    for (holder, gateway) in tree
+        .candidates(committee)
+        .iter()
+        .filter_map(|holder| Some((*holder, directory.gateway_of(*holder)?)))
     {
-        if gateway.peer != me && listeners.iter().all(|(_, listed)| listed.peer != gateway.peer) {
+        if gateway.peer != me
+            && listeners
+                .iter()
+                .all(|(_, listed)| listed.peer != gateway.peer)
+        {
             listeners.push((holder, gateway));
         }
     }
@@ -190,40 +238,76 @@ pub(crate) mod fixture {
     }
 
     pub(crate) fn network() -> (Arc<KeyedTree>, Directory) {
-        let (mut keys, secrets) =
-            (KeyTable::default(), Vec::from_iter((0..VALIDATORS).map(SecretKey::interop)));
-        keys.extend(&secrets.iter().map(|key| key.public_key().to_bytes()).collect::<Vec<_>>()).unwrap();
+        let (mut keys, secrets) = (
+            KeyTable::default(),
+            Vec::from_iter((0..VALIDATORS).map(SecretKey::interop)),
+        );
+        keys.extend(
+            &secrets
+                .iter()
+                .map(|key| key.public_key().to_bytes())
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
         let register = |directory: Directory, gateway| {
-            let own = BitSet::from_members(0, (gateway as usize..secrets.len()).step_by(GATEWAYS as usize));
+            let own = BitSet::from_members(
+                0,
+                (gateway as usize..secrets.len()).step_by(GATEWAYS as usize),
+            );
             let bitmap = bitmap::roaring::encode(&own).try_into().unwrap();
-            let record = GatewayRecord::new(1, identity(gateway).key(), ([127, 0, 0, 1], 1).into(), bitmap);
+            let record = GatewayRecord::new(
+                1,
+                identity(gateway).key(),
+                ([127, 0, 0, 1], 1).into(),
+                bitmap,
+            );
             let signature = SecretKey::sum(own.iter().map(|index| &secrets[index]))
                 .unwrap()
                 .sign(&Message::new(record.signing_root(Root::ZERO)));
             directory
-                .with(identity(gateway).endorse(record, signature.to_bytes(), Root::ZERO), &keys, Root::ZERO)
+                .with(
+                    identity(gateway).endorse(record, signature.to_bytes(), Root::ZERO),
+                    &keys,
+                    Root::ZERO,
+                )
                 .unwrap()
         };
         let directory = (0..GATEWAYS).fold(Directory::default(), register);
         let mut config = Config::devnet(PresetName::Minimal);
         config.wonderboom_fanout = 32;
-        let members: Vec<_> = (0..VALIDATORS).map(|index| (ValidatorIndex(index), 32)).collect();
-        let tree = Tree::new(Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()), Slot(0));
-        (Arc::new(KeyedTree::new(tree, keys, |_| Root::ZERO)), directory)
+        let members: Vec<_> = (0..VALIDATORS)
+            .map(|index| (ValidatorIndex(index), 32))
+            .collect();
+        let tree = Tree::new(
+            Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()),
+            Slot(0),
+        );
+        (
+            Arc::new(KeyedTree::new(tree, keys, |_| Root::ZERO)),
+            directory,
+        )
     }
 
     pub(crate) fn message(bundles: Vec<Bundle>, reports: Vec<Report>) -> TreeMessage {
-        TreeMessage { slot: Slot(0), bundles, reports }
+        TreeMessage {
+            slot: Slot(0),
+            bundles,
+            reports,
+        }
     }
 
     /// For all validators of these gateways in the group, with a false signature.
     pub(crate) fn bundle(tree: &Tree, group: u32, gateways: &[u64]) -> Bundle {
-        let positions =
-            tree.positions_where(CommitteeId::leaf(group), |index| gateways.contains(&(index.0 % GATEWAYS)));
+        let positions = tree.positions_where(CommitteeId::leaf(group), |index| {
+            gateways.contains(&(index.0 % GATEWAYS))
+        });
         Bundle {
             group,
             data: VoteData::default(),
-            votes: Aggregate { positions, signature: SignatureBytes::ZERO },
+            votes: Aggregate {
+                positions,
+                signature: SignatureBytes::ZERO,
+            },
         }
     }
 
@@ -231,7 +315,13 @@ pub(crate) mod fixture {
     pub(crate) fn report(tree: &Tree, group: u32, gateways: &[u64]) -> Report {
         let committee = CommitteeId::leaf(group);
         let seats = tree.seats_where(committee, |index| gateways.contains(&(index.0 % GATEWAYS)));
-        Report { slot: Slot(0), committee, seats, proofs: Vec::new(), votes: Vec::new() }
+        Report {
+            slot: Slot(0),
+            committee,
+            seats,
+            proofs: Vec::new(),
+            votes: Vec::new(),
+        }
     }
 }
 
@@ -246,11 +336,25 @@ mod tests {
     fn a_seat_whose_proofs_fail_is_not_heard_again() {
         let (keyed, directory) = network();
         let mut door = Door::new(keyed.tree().clone());
-        let mut seats = Seats::new(keyed.clone(), peer(0), &directory, Box::new(crate::HonestCourier));
+        let mut seats = Seats::new(
+            keyed.clone(),
+            peer(0),
+            &directory,
+            Box::new(crate::HonestCourier),
+        );
         let right = report(keyed.tree(), 0, &[1]);
-        let wrong = Report { proofs: vec![SignatureBytes::ZERO; right.seats.count()], ..right.clone() };
-        seats.on_message(door.admit(peer(1), message(Vec::new(), vec![wrong, right]), &directory).unwrap());
+        let wrong = Report {
+            proofs: vec![SignatureBytes::ZERO; right.seats.count()],
+            ..right.clone()
+        };
+        seats.on_message(
+            door.admit(peer(1), message(Vec::new(), vec![wrong, right]), &directory)
+                .unwrap(),
+        );
         seats.tally.add_messages(door.tally);
-        assert_eq!([Outcome::Heard, Outcome::Refused].map(|outcome| seats.tally.total(outcome)), [0, 2]);
+        assert_eq!(
+            [Outcome::Heard, Outcome::Refused].map(|outcome| seats.tally.total(outcome)),
+            [0, 2]
+        );
     }
 }

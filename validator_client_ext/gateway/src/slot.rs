@@ -27,7 +27,11 @@ pub(crate) enum Input {
 }
 
 pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Arc<Inputs>) {
-    let (slot, shape, clock) = (keyed.tree().slot(), keyed.tree().shape().clone(), gateway.clock);
+    let (slot, shape, clock) = (
+        keyed.tree().slot(),
+        keyed.tree().shape().clone(),
+        gateway.clock,
+    );
     inputs.open_door(keyed.tree().clone());
     let mut seats = compute({
         let gateway = gateway.clone();
@@ -70,10 +74,17 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Ar
     }
 
     seats.tally.add_messages(inputs.take_tally());
-    gateway.metrics.on_slot_done(&shape, clock.slot_ms(), &seats.tally);
+    gateway
+        .metrics
+        .on_slot_done(&shape, clock.slot_ms(), &seats.tally);
     let (own_bundles, reports) = (seats.tally.own_bundles, seats.tally.reports);
-    let [heard, late, unneeded, refused] =
-        [Outcome::Heard, Outcome::Late, Outcome::Unneeded, Outcome::Refused].map(|it| seats.tally.total(it));
+    let [heard, late, unneeded, refused] = [
+        Outcome::Heard,
+        Outcome::Late,
+        Outcome::Unneeded,
+        Outcome::Refused,
+    ]
+    .map(|it| seats.tally.total(it));
     info!(gateway.log, "Slot done";
         "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late,
         "unneeded" => unneeded, "refused" => refused, "reports" => reports);
@@ -85,15 +96,22 @@ impl Gateway {
         let directory = self.network.directory();
         let courier = (self.couriers)(keyed.tree().clone());
         let seats = Seats::new(keyed, self.network.peer_id(), &directory, courier);
-        seats.destinations(&directory).into_iter().for_each(|to| self.network.connect(to.peer, to.address));
+        seats
+            .destinations(&directory)
+            .into_iter()
+            .for_each(|to| self.network.connect(to.peer, to.address));
         seats
     }
 
     /// Asks shortly before each deadline, since a block may arrive at any time.
     async fn learn_known_votes(self: Arc<Self>, slot: Slot, shape: Shape) {
         let mut previous = self.clock.vote_deadline_ms();
-        for deadline in (0..=shape.top_level()).map(|level| shape.deadline_ms(level, self.clock.slot_ms())) {
-            self.clock.sleep_until(slot, previous.midpoint(deadline)).await;
+        for deadline in
+            (0..=shape.top_level()).map(|level| shape.deadline_ms(level, self.clock.slot_ms()))
+        {
+            self.clock
+                .sleep_until(slot, previous.midpoint(deadline))
+                .await;
             previous = deadline;
             match self.node.known_votes(slot).await {
                 Ok(known) => _ = self.slots.deliver(slot, Input::Known(known)),
@@ -111,14 +129,21 @@ impl Gateway {
         for input in inputs {
             match input {
                 Input::Selected(selected) => seats.on_selected(&selected),
-                Input::OwnBundles(bundles) => seats.on_own_bundles(bundles, &directory, &mut outbox),
+                Input::OwnBundles(bundles) => {
+                    seats.on_own_bundles(bundles, &directory, &mut outbox)
+                }
                 Input::Message(sender, message) => messages.push((sender, message)),
-                Input::Known(known) => known.into_iter().for_each(|data| seats.aggregator.know(data)),
+                Input::Known(known) => known
+                    .into_iter()
+                    .for_each(|data| seats.aggregator.know(data)),
             }
         }
         // Own votes leave before anything of the others is looked at.
         self.send(std::mem::take(&mut outbox), &mut *seats.courier, &directory);
-        for (sender, message) in messages.into_iter().filter(|(sender, _)| !self.network.is_banned(*sender)) {
+        for (sender, message) in messages
+            .into_iter()
+            .filter(|(sender, _)| !self.network.is_banned(*sender))
+        {
             let before = seats.tally.offences();
             seats.on_message(message);
             self.network.blame(sender, before, seats.tally.offences());
@@ -127,18 +152,30 @@ impl Gateway {
         let slot = seats.keyed.tree().slot();
         let at_ms = self.clock.ms_into(slot);
         for summary in &outbox.made {
-            self.metrics.on_report(summary.level, at_ms as f64 / self.clock.slot_ms() as f64);
-            self.sent.add(slot, api::ReportSummary { at_ms, ..*summary });
+            self.metrics
+                .on_report(summary.level, at_ms as f64 / self.clock.slot_ms() as f64);
+            self.sent
+                .add(slot, api::ReportSummary { at_ms, ..*summary });
         }
         self.send(outbox, &mut *seats.courier, &directory);
         busy
     }
 
     fn send(self: &Arc<Self>, outbox: Outbox, courier: &mut dyn Courier, directory: &Directory) {
-        let addressed =
-            |(holder, message)| directory.gateway_of(holder).map(|to| (Some((to.peer, to.address)), message));
+        let addressed = |(holder, message)| {
+            directory
+                .gateway_of(holder)
+                .map(|to| (Some((to.peer, to.address)), message))
+        };
         let for_gossip = |report: Report| {
-            (None, TreeMessage { slot: report.slot, bundles: Vec::new(), reports: vec![report] })
+            (
+                None,
+                TreeMessage {
+                    slot: report.slot,
+                    bundles: Vec::new(),
+                    reports: vec![report],
+                },
+            )
         };
         for (to, message) in outbox
             .direct
@@ -165,8 +202,11 @@ impl Gateway {
             return self.network.send_tree_message(peer, address, message);
         }
         for report in message.reports {
-            let signed =
-                SignedReport::new(report, self.network.identity(), self.testnet.genesis_validators_root);
+            let signed = SignedReport::new(
+                report,
+                self.network.identity(),
+                self.testnet.genesis_validators_root,
+            );
             self.network.publish(Topic::Report, signed.as_ssz_bytes());
         }
     }

@@ -47,7 +47,9 @@ impl Tally {
     pub(crate) fn count(&mut self, level: u8, answer: Option<Result<(), Refusal>>) {
         self.faulty += usize::from(matches!(
             answer,
-            Some(Err(Refusal::Repeated | Refusal::TooMuchData | Refusal::WrongSlot(_)))
+            Some(Err(Refusal::Repeated
+                | Refusal::TooMuchData
+                | Refusal::WrongSlot(_)))
         ));
         let outcome = match answer {
             Some(Ok(())) => Outcome::Heard,
@@ -56,22 +58,37 @@ impl Tally {
             _ => Outcome::Refused,
         };
         self.refused += u64::from(outcome == Outcome::Refused);
-        *self.messages.entry(outcome).or_default().entry(level).or_default() += 1;
+        *self
+            .messages
+            .entry(outcome)
+            .or_default()
+            .entry(level)
+            .or_default() += 1;
     }
 
     pub(crate) fn offences(&self) -> Offences {
-        Offences { refused: self.refused, faulty: self.faulty }
+        Offences {
+            refused: self.refused,
+            faulty: self.faulty,
+        }
     }
 
     pub(crate) fn add_messages(&mut self, other: Self) {
         for (outcome, by_level) in other.messages {
             for (level, count) in by_level {
-                *self.messages.entry(outcome).or_default().entry(level).or_default() += count;
+                *self
+                    .messages
+                    .entry(outcome)
+                    .or_default()
+                    .entry(level)
+                    .or_default() += count;
             }
         }
     }
 
     pub(crate) fn total(&self, outcome: Outcome) -> u64 {
-        self.messages.get(&outcome).map_or(0, |by_level| by_level.values().sum())
+        self.messages
+            .get(&outcome)
+            .map_or(0, |by_level| by_level.values().sum())
     }
 }

@@ -48,7 +48,9 @@ fn wiped<'de, D: Deserializer<'de>>(text: D) -> Result<Option<Password>, D::Erro
 
 impl Stored {
     pub fn decrypt(&self) -> Result<SecretKey> {
-        self.keystore.decrypt(&self.password).with_context(|| format!("cannot open {}", self.file.display()))
+        self.keystore
+            .decrypt(&self.password)
+            .with_context(|| format!("cannot open {}", self.file.display()))
     }
 }
 
@@ -57,7 +59,8 @@ fn read_keystore(file: &Path) -> Result<Keystore> {
 }
 
 fn entries(dir: &Path) -> Result<Vec<PathBuf>> {
-    let listing = fs::read_dir(dir).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let listing =
+        fs::read_dir(dir).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut paths: Vec<_> = listing.with_context(|| format!("cannot list {}", dir.display()))?;
     paths.sort();
     Ok(paths)
@@ -65,14 +68,22 @@ fn entries(dir: &Path) -> Result<Vec<PathBuf>> {
 
 /// By name, since the deposit CLI puts its deposit data beside them, and a withdrawal keystore must stay shut.
 fn is_voting_keystore(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let name = path
+        .file_name()
+        .unwrap_or_default()
+        .to_string_lossy()
+        .to_lowercase();
     name == KEYSTORE || (name.starts_with("keystore") && name.ends_with(".json"))
 }
 
 impl Directories {
     /// `validators` and `secrets`, side by side.
     pub fn under(dir: &Path) -> Self {
-        Self { validators: dir.join("validators"), secrets: Some(dir.join("secrets")), password_file: None }
+        Self {
+            validators: dir.join("validators"),
+            secrets: Some(dir.join("secrets")),
+            password_file: None,
+        }
     }
 
     /// Every keystore here that Lighthouse's list does not disable.
@@ -89,7 +100,10 @@ impl Directories {
                 continue;
             };
             // The paths are absolute, and so are wrong in a directory that was copied from another machine.
-            let tail: PathBuf = path.iter().skip(path.iter().count().saturating_sub(2)).collect();
+            let tail: PathBuf = path
+                .iter()
+                .skip(path.iter().count().saturating_sub(2))
+                .collect();
             let file = Some(self.validators.join(tail))
                 .filter(|here| here.exists())
                 .unwrap_or(self.validators.join(path));
@@ -99,23 +113,36 @@ impl Directories {
             let keystore = read_keystore(&file)?;
             listed.push((file.clone(), keystore.pubkey()));
             if definition.enabled {
-                let password_file = definition.voting_keystore_password_path.filter(|path| path.exists());
+                let password_file = definition
+                    .voting_keystore_password_path
+                    .filter(|path| path.exists());
                 let password = match definition.voting_keystore_password {
                     Some(password) => password,
                     None => self.password(&keystore, &file, password_file)?,
                 };
-                found.push(Stored { keystore, file, password });
+                found.push(Stored {
+                    keystore,
+                    file,
+                    password,
+                });
             }
         }
         for entry in entries(&self.validators)? {
-            let files = if entry.is_dir() { entries(&entry)? } else { vec![entry] };
+            let files = if entry.is_dir() {
+                entries(&entry)?
+            } else {
+                vec![entry]
+            };
             for file in files.into_iter().filter(|file| is_voting_keystore(file)) {
                 let keystore = read_keystore(&file)?;
-                if listed
-                    .iter()
-                    .all(|(other, key)| *other != file && (key.is_none() || *key != keystore.pubkey()))
-                {
-                    found.push(Stored { password: self.password(&keystore, &file, None)?, keystore, file });
+                if listed.iter().all(|(other, key)| {
+                    *other != file && (key.is_none() || *key != keystore.pubkey())
+                }) {
+                    found.push(Stored {
+                        password: self.password(&keystore, &file, None)?,
+                        keystore,
+                        file,
+                    });
                 }
             }
         }
@@ -139,15 +166,28 @@ impl Directories {
         })
     }
 
-    fn password(&self, keystore: &Keystore, file: &Path, named: Option<PathBuf>) -> Result<Password> {
+    fn password(
+        &self,
+        keystore: &Keystore,
+        file: &Path,
+        named: Option<PathBuf>,
+    ) -> Result<Password> {
         let names = [
             keystore.pubkey().map(|key| key.to_string().into()),
             file.parent().and_then(Path::file_name).map(PathBuf::from),
         ];
-        let mut own = self.secrets.iter().flat_map(|dir| names.iter().flatten().map(|name| dir.join(name)));
-        let path = named.or(own.find(|path| path.is_file())).or(self.password_file.clone());
+        let mut own = self
+            .secrets
+            .iter()
+            .flat_map(|dir| names.iter().flatten().map(|name| dir.join(name)));
+        let path = named
+            .or(own.find(|path| path.is_file()))
+            .or(self.password_file.clone());
         let path = path.with_context(|| {
-            format!("there is no password for {}: give --secrets-dir or --password-file", file.display())
+            format!(
+                "there is no password for {}: give --secrets-dir or --password-file",
+                file.display()
+            )
         })?;
         Ok(read_text(&path)?.into())
     }
@@ -156,7 +196,9 @@ impl Directories {
     pub fn save(&self, key: &PublicKeyBytes, json: &str, password: &str) -> Result<()> {
         let (dir, secrets) = (
             self.validators.join(key.to_string()),
-            self.secrets.as_ref().context("there is no secrets directory")?,
+            self.secrets
+                .as_ref()
+                .context("there is no secrets directory")?,
         );
         for dir in [&dir, secrets] {
             DirBuilder::new()
@@ -178,7 +220,9 @@ impl Directories {
                 .with_context(|| format!("cannot delete the keystore in {}", dir.display()))?;
             _ = (
                 fs::remove_dir(dir),
-                self.secrets.as_ref().map(|secrets| fs::remove_file(secrets.join(key.to_string()))),
+                self.secrets
+                    .as_ref()
+                    .map(|secrets| fs::remove_file(secrets.join(key.to_string()))),
             );
         }
         Ok(())

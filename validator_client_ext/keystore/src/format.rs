@@ -88,7 +88,11 @@ fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error
 }
 
 fn supported(is_supported: bool, what: impl FnOnce() -> String) -> Result<(), Error> {
-    if is_supported { Ok(()) } else { Err(Error::Unsupported(what())) }
+    if is_supported {
+        Ok(())
+    } else {
+        Err(Error::Unsupported(what()))
+    }
 }
 
 impl Kdf {
@@ -97,7 +101,8 @@ impl Kdf {
         // This also drops the line ending of a password file.
         let letters = || password.nfkd().filter(|c| !c.is_control());
         // A string that grew would leave its old buffer unwiped.
-        let mut password = Zeroizing::new(String::with_capacity(letters().map(char::len_utf8).sum()));
+        let mut password =
+            Zeroizing::new(String::with_capacity(letters().map(char::len_utf8).sum()));
         password.extend(letters());
         let mut keys = Zeroizing::new([[0; 16]; 2]);
         match self {
@@ -113,15 +118,22 @@ impl Kdf {
                 let params = scrypt::Params::new(n.ilog2() as u8, *r, *p)
                     .map_err(|_| Error::Unsupported(refusal()))?;
                 supported(
-                    scrypt::scrypt(password.as_bytes(), salt, &params, keys.as_flattened_mut()).is_ok(),
+                    scrypt::scrypt(password.as_bytes(), salt, &params, keys.as_flattened_mut())
+                        .is_ok(),
                     refusal,
                 )?;
             }
             Self::Pbkdf2 { c, prf, salt } => {
-                supported(prf == "hmac-sha256" && (1..=MAX_PBKDF2_ROUNDS).contains(c), || {
-                    format!("PBKDF2 with {c} rounds of {prf}")
-                })?;
-                pbkdf2::pbkdf2_hmac::<Sha256>(password.as_bytes(), salt, *c, keys.as_flattened_mut());
+                supported(
+                    prf == "hmac-sha256" && (1..=MAX_PBKDF2_ROUNDS).contains(c),
+                    || format!("PBKDF2 with {c} rounds of {prf}"),
+                )?;
+                pbkdf2::pbkdf2_hmac::<Sha256>(
+                    password.as_bytes(),
+                    salt,
+                    *c,
+                    keys.as_flattened_mut(),
+                );
             }
         }
         Ok(keys)
@@ -136,25 +148,41 @@ fn apply_cipher(key: &[u8; 16], iv: &[u8], text: &mut [u8]) -> Result<(), Error>
 }
 
 fn checksum(key: &[u8; 16], ciphertext: &[u8]) -> [u8; 32] {
-    Sha256::new().chain_update(key).chain_update(ciphertext).finalize().into()
+    Sha256::new()
+        .chain_update(key)
+        .chain_update(ciphertext)
+        .finalize()
+        .into()
 }
 
 impl Keystore {
     pub fn from_json(text: &str) -> Result<Self, Error> {
         let keystore: Self = serde_json::from_str(text.trim_start_matches('\u{feff}'))
             .map_err(|error| Error::Malformed(error.to_string()))?;
-        let Crypto { checksum, cipher, .. } = &keystore.crypto;
-        supported(keystore.version == 4, || format!("version {}", keystore.version))?;
-        supported(checksum.function == "sha256", || format!("the checksum {}", checksum.function))?;
-        supported(cipher.function == "aes-128-ctr", || format!("the cipher {}", cipher.function))?;
+        let Crypto {
+            checksum, cipher, ..
+        } = &keystore.crypto;
+        supported(keystore.version == 4, || {
+            format!("version {}", keystore.version)
+        })?;
+        supported(checksum.function == "sha256", || {
+            format!("the checksum {}", checksum.function)
+        })?;
+        supported(cipher.function == "aes-128-ctr", || {
+            format!("the cipher {}", cipher.function)
+        })?;
         Ok(keystore)
     }
 
     /// The JSON of a keystore that opens at once, and so protects nothing. It is for keys that are public anyway.
     pub fn insecure_json(key: &SecretKey, password: &str) -> Result<String, Error> {
         let (salt, iv, rounds): ([u8; 32], [u8; 16], _) = (rand::random(), rand::random(), 2);
-        let [cipher_key, checksum_key] =
-            *Kdf::Pbkdf2 { c: rounds, prf: "hmac-sha256".into(), salt: salt.into() }.derive(password)?;
+        let [cipher_key, checksum_key] = *Kdf::Pbkdf2 {
+            c: rounds,
+            prf: "hmac-sha256".into(),
+            salt: salt.into(),
+        }
+        .derive(password)?;
         let mut text = key.to_bytes();
         apply_cipher(&cipher_key, &iv, &mut text)?;
         let keystore = json!({
@@ -181,13 +209,18 @@ impl Keystore {
     }
 
     pub fn decrypt(&self, password: &str) -> Result<SecretKey, Error> {
-        let Crypto { kdf, checksum: expected, cipher } = &self.crypto;
+        let Crypto {
+            kdf,
+            checksum: expected,
+            cipher,
+        } = &self.crypto;
         let [cipher_key, checksum_key] = &*kdf.derive(password)?;
         if !bool::from(checksum(checksum_key, &cipher.message).ct_eq(&expected.message)) {
             return Err(Error::WrongPassword);
         }
-        let mut secret =
-            Zeroizing::new(<[u8; 32]>::try_from(cipher.message.as_slice()).map_err(|_| Error::WrongKey)?);
+        let mut secret = Zeroizing::new(
+            <[u8; 32]>::try_from(cipher.message.as_slice()).map_err(|_| Error::WrongKey)?,
+        );
         apply_cipher(cipher_key, &cipher.params.iv, &mut *secret)?;
         let key = SecretKey::from_bytes(&secret).map_err(|_| Error::WrongKey)?;
         if self.pubkey.is_empty() || self.pubkey() == Some(key.public_key().to_bytes()) {

@@ -21,12 +21,16 @@ pub(crate) fn vote_watermark(
     cohorts: &Cohorts<'_>,
     key: &PublicKeyBytes,
 ) -> Result<Option<Watermark>, Error> {
-    let Some(id) = key_cohorts.get(key.0)? else { return Ok(None) };
+    let Some(id) = key_cohorts.get(key.0)? else {
+        return Ok(None);
+    };
     Ok(cohorts.get(id.value())?.ok_or(Error::Damaged)?.value().1)
 }
 
 fn next_id(table: &Cohorts<'_>) -> Result<u64, Error> {
-    Ok(table.last()?.map_or(0, |(id, _)| id.value().saturating_add(1)))
+    Ok(table
+        .last()?
+        .map_or(0, |(id, _)| id.value().saturating_add(1)))
 }
 
 /// Moves each key whose watermark must rise to a new cohort, which it shares with those that come out equal.
@@ -57,11 +61,17 @@ pub(crate) fn raise_watermarks(
 
 /// Groups the keys by their history. Where only part of a cohort is present, that part leaves it
 /// with a copy of the watermark, so the absent keys keep the history that they really have.
-pub(crate) fn form_cohorts(txn: &WriteTransaction, keys: &[PublicKeyBytes]) -> Result<Vec<Cohort>, Error> {
+pub(crate) fn form_cohorts(
+    txn: &WriteTransaction,
+    keys: &[PublicKeyBytes],
+) -> Result<Vec<Cohort>, Error> {
     let (mut key_cohorts, mut table) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
     let mut groups: BTreeMap<Option<u64>, Vec<usize>> = BTreeMap::new();
     for (place, key) in keys.iter().enumerate() {
-        groups.entry(key_cohorts.get(key.0)?.map(|id| id.value())).or_default().push(place);
+        groups
+            .entry(key_cohorts.get(key.0)?.map(|id| id.value()))
+            .or_default()
+            .push(place);
     }
 
     let mut cohorts = Vec::new();

@@ -59,23 +59,38 @@ struct Vote {
 fn hex<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
     deserializer: D,
 ) -> Result<T, D::Error> {
-    String::deserialize(deserializer)?.trim().to_lowercase().parse().map_err(de::Error::custom)
+    String::deserialize(deserializer)?
+        .trim()
+        .to_lowercase()
+        .parse()
+        .map_err(de::Error::custom)
 }
 
 impl Vote {
     /// Whatever is slashable with the vote is refused under this attestation's watermark too.
     fn cover(&self, slots_per_epoch: u64) -> Attestation {
-        let [source_epoch, target_epoch] =
-            [self.source_slot, self.target_slot].map(|slot| Epoch(slot.0.div_ceil(slots_per_epoch)));
-        Attestation { source_epoch, target_epoch }
+        let [source_epoch, target_epoch] = [self.source_slot, self.target_slot]
+            .map(|slot| Epoch(slot.0.div_ceil(slots_per_epoch)));
+        Attestation {
+            source_epoch,
+            target_epoch,
+        }
     }
 }
 
 /// Takes out one attestation for each vote that it stands in for.
 fn remove_covers(attestations: &mut Vec<Attestation>, votes: &[Vote], slots_per_epoch: u64) {
     let mut covers: BTreeMap<Attestation, usize> = BTreeMap::new();
-    votes.iter().for_each(|vote| *covers.entry(vote.cover(slots_per_epoch)).or_default() += 1);
-    attestations.retain(|it| covers.get_mut(it).filter(|left| **left > 0).map(|left| *left -= 1).is_none());
+    votes
+        .iter()
+        .for_each(|vote| *covers.entry(vote.cover(slots_per_epoch)).or_default() += 1);
+    attestations.retain(|it| {
+        covers
+            .get_mut(it)
+            .filter(|left| **left > 0)
+            .map(|left| *left -= 1)
+            .is_none()
+    });
 }
 
 impl Interchange {
@@ -84,7 +99,9 @@ impl Interchange {
             .map_err(|error| Error::Malformed(error.to_string()))?;
         match interchange.metadata.interchange_format_version {
             VERSION => Ok(interchange),
-            other => Err(Error::Malformed(format!("its format version is {other}, not {VERSION}"))),
+            other => Err(Error::Malformed(format!(
+                "its format version is {other}, not {VERSION}"
+            ))),
         }
     }
 
@@ -104,16 +121,30 @@ impl SlashingProtection {
             return Err(Error::WrongNetwork);
         }
         (self.cohorts, self.highest_attestation) = write(&self.db, |txn| {
-            let (mut blocks, mut attestations) = (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
+            let (mut blocks, mut attestations) =
+                (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
             let mut votes: BTreeMap<PublicKeyBytes, Watermark> = BTreeMap::new();
-            for History { pubkey, signed_blocks, mut signed_attestations, signed_votes } in interchange.data {
+            for History {
+                pubkey,
+                signed_blocks,
+                mut signed_attestations,
+                signed_votes,
+            } in interchange.data
+            {
                 let latest = blocks.get(pubkey.0)?.map(|it| it.value().0);
-                if let Some(slot) =
-                    signed_blocks.iter().map(|block| block.slot.0).max().filter(|slot| Some(*slot) >= latest)
+                if let Some(slot) = signed_blocks
+                    .iter()
+                    .map(|block| block.slot.0)
+                    .max()
+                    .filter(|slot| Some(*slot) >= latest)
                 {
                     blocks.insert(pubkey.0, (slot, UNKNOWN_ROOT))?;
                 }
-                remove_covers(&mut signed_attestations, &signed_votes, self.slots_per_epoch);
+                remove_covers(
+                    &mut signed_attestations,
+                    &signed_votes,
+                    self.slots_per_epoch,
+                );
                 for vote in signed_votes {
                     votes.insert(
                         pubkey,
@@ -125,7 +156,10 @@ impl SlashingProtection {
                 }
                 let latest = attestations.get(pubkey.0)?.map(|it| it.value());
                 let raise = |old, it: &Attestation| {
-                    Some(merge(old, (it.source_epoch.0, it.target_epoch.0, UNKNOWN_ROOT)))
+                    Some(merge(
+                        old,
+                        (it.source_epoch.0, it.target_epoch.0, UNKNOWN_ROOT),
+                    ))
                 };
                 if let Some(watermark) = signed_attestations.iter().fold(latest, raise) {
                     attestations.insert(pubkey.0, watermark)?;
@@ -144,21 +178,35 @@ impl SlashingProtection {
             let (blocks, attestations) = (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
             let (key_cohorts, cohorts) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
             let keys = blocks.iter()?.map(|entry| entry.map(|it| it.0.value()));
-            let keys = keys.chain(attestations.iter()?.map(|entry| entry.map(|it| it.0.value())));
+            let keys = keys.chain(
+                attestations
+                    .iter()?
+                    .map(|entry| entry.map(|it| it.0.value())),
+            );
             let keys: BTreeSet<_> = keys
-                .chain(key_cohorts.iter()?.map(|entry| entry.map(|it| it.0.value())))
+                .chain(
+                    key_cohorts
+                        .iter()?
+                        .map(|entry| entry.map(|it| it.0.value())),
+                )
                 .collect::<Result<_, _>>()?;
             let history = |pubkey: PublicKeyBytes| {
-                let vote = vote_watermark(&key_cohorts, &cohorts, &pubkey)?
-                    .map(|it| Vote { source_slot: Slot(it.0), target_slot: Slot(it.1) });
+                let vote = vote_watermark(&key_cohorts, &cohorts, &pubkey)?.map(|it| Vote {
+                    source_slot: Slot(it.0),
+                    target_slot: Slot(it.1),
+                });
                 let attested = attestations.get(pubkey.0)?.map(|it| it.value());
-                let attested =
-                    attested.map(|it| Attestation { source_epoch: Epoch(it.0), target_epoch: Epoch(it.1) });
+                let attested = attested.map(|it| Attestation {
+                    source_epoch: Epoch(it.0),
+                    target_epoch: Epoch(it.1),
+                });
                 Ok(History {
                     pubkey,
                     signed_blocks: blocks
                         .get(pubkey.0)?
-                        .map(|it| Block { slot: Slot(it.value().0) })
+                        .map(|it| Block {
+                            slot: Slot(it.value().0),
+                        })
                         .into_iter()
                         .collect(),
                     signed_attestations: attested
@@ -168,7 +216,11 @@ impl SlashingProtection {
                     signed_votes: vote.into_iter().collect(),
                 })
             };
-            keys.into_iter().map(PublicKeyBytes::new).filter(wanted).map(history).collect()
+            keys.into_iter()
+                .map(PublicKeyBytes::new)
+                .filter(wanted)
+                .map(history)
+                .collect()
         })?;
         let metadata = Metadata {
             interchange_format_version: VERSION,

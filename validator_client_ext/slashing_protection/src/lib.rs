@@ -95,7 +95,10 @@ impl SlashingProtection {
         write(&db, |txn| {
             let mut meta = txn.open_table(META)?;
             meta.insert("version", FORMAT_VERSION.to_le_bytes().as_slice())?;
-            meta.insert("genesis_validators_root", genesis_validators_root.as_slice())?;
+            meta.insert(
+                "genesis_validators_root",
+                genesis_validators_root.as_slice(),
+            )?;
             Ok(())
         })?;
         drop(db);
@@ -103,13 +106,21 @@ impl SlashingProtection {
     }
 
     /// Opens an existing database, with no keys to vote with yet.
-    pub fn open(path: &Path, genesis_validators_root: Root, slots_per_epoch: u64) -> Result<Self, Error> {
-        let db =
-            Database::builder().set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path)?;
+    pub fn open(
+        path: &Path,
+        genesis_validators_root: Root,
+        slots_per_epoch: u64,
+    ) -> Result<Self, Error> {
+        let db = Database::builder()
+            .set_cache_size(CACHE_BYTES)
+            .set_check_integrity_on_open(true)
+            .open(path)?;
         let highest_attestation = write(&db, |txn| {
             let meta = txn.open_table(META)?;
-            let version =
-                meta.get("version")?.and_then(|bytes| bytes.value().try_into().ok()).map(u64::from_le_bytes);
+            let version = meta
+                .get("version")?
+                .and_then(|bytes| bytes.value().try_into().ok())
+                .map(u64::from_le_bytes);
             let version = version.ok_or(Error::Foreign)?;
             if version != FORMAT_VERSION {
                 return Err(Error::Version(version));
@@ -140,26 +151,37 @@ impl SlashingProtection {
     }
 
     /// Records a vote for all keys in one write, and says for each whether it may sign.
-    pub fn approve_vote(&mut self, data: &VoteData, signing_root: Root) -> Result<Vec<Approval>, Error> {
+    pub fn approve_vote(
+        &mut self,
+        data: &VoteData,
+        signing_root: Root,
+    ) -> Result<Vec<Approval>, Error> {
         let vote = (data.source.slot.0, data.target.slot.0, signing_root.0);
         let mut approvals = vec![Err(Unsafe::SourceNotBeforeTarget); self.keys.len()];
         if data.source.slot >= data.target.slot {
             return Ok(approvals);
         }
-        let after_attestation =
-            |latest: Option<Watermark>| check(latest.map(|it| in_slots(it, self.slots_per_epoch)), vote);
+        let after_attestation = |latest: Option<Watermark>| {
+            check(latest.map(|it| in_slots(it, self.slots_per_epoch)), vote)
+        };
         let clears_all = after_attestation(self.highest_attestation).is_ok();
         write(&self.db, |txn| {
-            let (mut table, attestations) = (txn.open_table(COHORTS)?, txn.open_table(ATTESTATIONS)?);
+            let (mut table, attestations) =
+                (txn.open_table(COHORTS)?, txn.open_table(ATTESTATIONS)?);
             for cohort in &self.cohorts {
                 let (size, latest) = table.get(cohort.id)?.ok_or(Error::Damaged)?.value();
                 let verdict = check(latest, vote);
                 let mut is_signed = false;
                 for place in &cohort.keys {
-                    let (approval, key) =
-                        approvals.get_mut(*place).zip(self.keys.get(*place)).ok_or(Error::Damaged)?;
-                    let attested =
-                        if clears_all { None } else { attestations.get(key.0)?.map(|it| it.value()) };
+                    let (approval, key) = approvals
+                        .get_mut(*place)
+                        .zip(self.keys.get(*place))
+                        .ok_or(Error::Damaged)?;
+                    let attested = if clears_all {
+                        None
+                    } else {
+                        attestations.get(key.0)?.map(|it| it.value())
+                    };
                     *approval = verdict.and(after_attestation(attested));
                     is_signed |= approval.is_ok();
                 }
@@ -181,12 +203,16 @@ impl SlashingProtection {
         if source > target {
             return Ok(vec![Err(Unsafe::SourceNotBeforeTarget); keys.len()]);
         }
-        let (attestation, as_slots) =
-            ((source.0, target.0, signing_root.0), |it| in_slots(it, self.slots_per_epoch));
+        let (attestation, as_slots) = ((source.0, target.0, signing_root.0), |it| {
+            in_slots(it, self.slots_per_epoch)
+        });
         self.highest_attestation = Some(watermark::merge(self.highest_attestation, attestation));
         write(&self.db, |txn| {
-            let (mut table, key_cohorts, cohorts) =
-                (txn.open_table(ATTESTATIONS)?, txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
+            let (mut table, key_cohorts, cohorts) = (
+                txn.open_table(ATTESTATIONS)?,
+                txn.open_table(KEY_COHORTS)?,
+                txn.open_table(COHORTS)?,
+            );
             let approve = |key: &PublicKeyBytes| {
                 let (attested, voted) = (
                     table.get(key.0)?.map(|it| as_slots(it.value())),
@@ -211,9 +237,13 @@ impl SlashingProtection {
     ) -> Result<Approval, Error> {
         write(&self.db, |txn| {
             let mut table = txn.open_table(BLOCKS)?;
-            let (block, latest) = ((slot.0, signing_root.0), table.get(key.0)?.map(|latest| latest.value()));
+            let (block, latest) = (
+                (slot.0, signing_root.0),
+                table.get(key.0)?.map(|latest| latest.value()),
+            );
             let is_repeat = latest == Some(block) && block.1 != watermark::UNKNOWN_ROOT;
-            if let Some((latest_slot, _)) = latest.filter(|latest| !is_repeat && latest.0 >= slot.0) {
+            if let Some((latest_slot, _)) = latest.filter(|latest| !is_repeat && latest.0 >= slot.0)
+            {
                 return Ok(Err(Unsafe::NotLater(Slot(latest_slot))));
             }
             table.insert(key.0, block)?;
@@ -222,7 +252,10 @@ impl SlashingProtection {
     }
 }
 
-fn write<T>(db: &Database, change: impl FnOnce(&WriteTransaction) -> Result<T, Error>) -> Result<T, Error> {
+fn write<T>(
+    db: &Database,
+    change: impl FnOnce(&WriteTransaction) -> Result<T, Error>,
+) -> Result<T, Error> {
     let mut txn = db.begin_write()?;
     // Otherwise damage to the last commit looks like a crash during it, and `redb` quietly goes back to the one before.
     txn.set_two_phase_commit(true);
@@ -234,5 +267,7 @@ fn write<T>(db: &Database, change: impl FnOnce(&WriteTransaction) -> Result<T, E
 fn highest_attestation(txn: &WriteTransaction) -> Result<Option<Watermark>, Error> {
     txn.open_table(ATTESTATIONS)?
         .iter()?
-        .try_fold(None, |highest, entry| Ok(Some(watermark::merge(highest, entry?.1.value()))))
+        .try_fold(None, |highest, entry| {
+            Ok(Some(watermark::merge(highest, entry?.1.value())))
+        })
 }

@@ -11,7 +11,11 @@ pub(crate) type Watermark = (u64, u64, [u8; 32]);
 pub(crate) const UNKNOWN_ROOT: [u8; 32] = [0; 32];
 
 pub(crate) fn in_slots((source, target, root): Watermark, slots_per_epoch: u64) -> Watermark {
-    (source.saturating_mul(slots_per_epoch), target.saturating_mul(slots_per_epoch), root)
+    (
+        source.saturating_mul(slots_per_epoch),
+        target.saturating_mul(slots_per_epoch),
+        root,
+    )
 }
 
 /// The watermark after a message that was signed elsewhere.

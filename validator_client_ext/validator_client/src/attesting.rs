@@ -35,18 +35,29 @@ impl Duties {
 
     async fn serve_committees_in<P: Preset>(&self, slot: Slot) {
         let block_or_deadline = async {
-            let announced =
-                async { self.node.wait_for_head(slot).await.is_ok() || std::future::pending().await };
-            _ = tokio::time::timeout(self.clock.until(slot, self.clock.vote_deadline_ms()), announced).await;
+            let announced = async {
+                self.node.wait_for_head(slot).await.is_ok() || std::future::pending().await
+            };
+            _ = tokio::time::timeout(
+                self.clock.until(slot, self.clock.vote_deadline_ms()),
+                announced,
+            )
+            .await;
         };
-        let (assignment, seats, ()) =
-            tokio::join!(self.assignment(slot), self.sync_seats(slot), block_or_deadline);
+        let (assignment, seats, ()) = tokio::join!(
+            self.assignment(slot),
+            self.sync_seats(slot),
+            block_or_deadline
+        );
         let data = match self.node.attestation_data(slot).await {
             Ok(data) => data,
             Err(error) => return self.report("attest", slot, Err(error.into())),
         };
         let attest = async { self.attest::<P>(assignment?, data, slot).await };
-        let sync = async { self.send_sync_messages::<P>(seats?, slot, data.beacon_block_root).await };
+        let sync = async {
+            self.send_sync_messages::<P>(seats?, slot, data.beacon_block_root)
+                .await
+        };
         let (attested, synced) = tokio::join!(attest, sync);
         self.report("attest", slot, attested);
         self.report("sign for the sync committee", slot, synced);
@@ -54,29 +65,46 @@ impl Duties {
 
     /// One validator's duty is asked for each time, since its dependent root tells whether the rest still hold.
     async fn attester_duties_in(&self, slot: Slot) -> Result<Vec<AttesterDuty>> {
-        let (epoch, validators, mut known) =
-            (self.testnet.epoch_of(slot), self.validators().await?, self.attester_duties.lock().await);
-        let Some(first) = validators.iter().next() else { return Ok(Vec::new()) };
-        let dependent_root = self.node.attester_duties(epoch, &[first.into()]).await?.dependent_root;
-        if known
-            .basis
-            .as_ref()
-            .is_none_or(|basis| (basis.0, basis.1, &basis.2) != (epoch, dependent_root, &validators))
-        {
-            let answer = self.node.attester_duties(epoch, &indices(&validators)).await?;
+        let (epoch, validators, mut known) = (
+            self.testnet.epoch_of(slot),
+            self.validators().await?,
+            self.attester_duties.lock().await,
+        );
+        let Some(first) = validators.iter().next() else {
+            return Ok(Vec::new());
+        };
+        let dependent_root = self
+            .node
+            .attester_duties(epoch, &[first.into()])
+            .await?
+            .dependent_root;
+        if known.basis.as_ref().is_none_or(|basis| {
+            (basis.0, basis.1, &basis.2) != (epoch, dependent_root, &validators)
+        }) {
+            let answer = self
+                .node
+                .attester_duties(epoch, &indices(&validators))
+                .await?;
             *known = AttesterDuties {
                 basis: Some((epoch, answer.dependent_root, validators)),
                 duties: answer.data,
             };
         }
-        Ok(known.duties.iter().filter(|duty| duty.slot == slot).copied().collect())
+        Ok(known
+            .duties
+            .iter()
+            .filter(|duty| duty.slot == slot)
+            .copied()
+            .collect())
     }
 
     async fn assignment(&self, slot: Slot) -> Result<Assignment> {
         let duties = self.attester_duties_in(slot).await?;
         let select = move |signer: &mut Signer| {
-            let (prove, mut aggregators) =
-                (signer.pen(&slot, Harmless::SelectionProof, slot), BTreeMap::new());
+            let (prove, mut aggregators) = (
+                signer.pen(&slot, Harmless::SelectionProof, slot),
+                BTreeMap::new(),
+            );
             for duty in &duties {
                 if !aggregators.contains_key(&duty.committee_index)
                     && let Some(proof) = prove(&[duty.validator_index])
@@ -85,7 +113,10 @@ impl Duties {
                     aggregators.insert(duty.committee_index, (duty.validator_index, proof));
                 }
             }
-            Assignment { duties, aggregators }
+            Assignment {
+                duties,
+                aggregators,
+            }
         };
         let assignment = self.signer.call(select).await?;
         let subscribe = |duty: &AttesterDuty| CommitteeSubscription {
@@ -100,7 +131,9 @@ impl Duties {
         };
         if !assignment.duties.is_empty() {
             self.node
-                .subscribe_to_committees(&assignment.duties.iter().map(subscribe).collect::<Vec<_>>())
+                .subscribe_to_committees(
+                    &assignment.duties.iter().map(subscribe).collect::<Vec<_>>(),
+                )
                 .await?;
         }
         Ok(assignment)
@@ -108,7 +141,10 @@ impl Duties {
 
     async fn attest<P: Preset>(
         &self,
-        Assignment { duties, aggregators }: Assignment,
+        Assignment {
+            duties,
+            aggregators,
+        }: Assignment,
         data: AttestationData,
         slot: Slot,
     ) -> Result<()> {
@@ -120,24 +156,41 @@ impl Duties {
             "the beacon node gave data for slot {}",
             data.slot
         );
-        let attestations = self.signer.call(move |signer| signer.sign_attestations(&duties, data)).await??;
+        let attestations = self
+            .signer
+            .call(move |signer| signer.sign_attestations(&duties, data))
+            .await??;
         if !attestations.is_empty() {
             self.node.publish_attestations(&attestations).await?;
             info!(self.log, "Attested"; "slot" => %slot, "head" => %data.beacon_block_root, "validators" => attestations.len());
         }
 
-        self.clock.sleep_until(slot, self.clock.aggregation_ms()).await;
+        self.clock
+            .sleep_until(slot, self.clock.aggregation_ms())
+            .await;
         let mut signed = Vec::new();
         for (committee, (aggregator_index, selection_proof)) in aggregators {
-            let aggregate =
-                self.node.aggregate::<P>(&data, committee).await.context("there is nothing to aggregate")?;
-            let message = AggregateAndProof { aggregator_index, aggregate, selection_proof };
+            let aggregate = self
+                .node
+                .aggregate::<P>(&data, committee)
+                .await
+                .context("there is nothing to aggregate")?;
+            let message = AggregateAndProof {
+                aggregator_index,
+                aggregate,
+                selection_proof,
+            };
             let sign = move |signer: &mut Signer| {
-                let signature = signer.pen(&message, Harmless::AggregateAndProof, slot)(&[aggregator_index])?;
+                let signature =
+                    signer.pen(&message, Harmless::AggregateAndProof, slot)(&[aggregator_index])?;
                 Some(SignedAggregateAndProof { message, signature })
             };
             signed.extend(self.signer.call(sign).await?);
         }
-        if signed.is_empty() { Ok(()) } else { Ok(self.node.publish_aggregates(&signed).await?) }
+        if signed.is_empty() {
+            Ok(())
+        } else {
+            Ok(self.node.publish_aggregates(&signed).await?)
+        }
     }
 }

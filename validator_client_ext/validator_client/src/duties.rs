@@ -70,11 +70,16 @@ impl Duties {
         registration: Option<Registration>,
     ) -> Result<()> {
         self.node.wait_until_up(&self.testnet, &self.log).await?;
-        self.report("find the validators", self.clock.now(), self.identify().await);
+        self.report(
+            "find the validators",
+            self.clock.now(),
+            self.identify().await,
+        );
         tokio::spawn(self.clone().keep_identifying());
         if Pipeline::fork_slot(&self.testnet.config).is_some() {
             tokio::spawn(self.clone().keep_record_in_force(last_record));
-            registration.map(|registration| tokio::spawn(self.clone().register_region(registration)));
+            registration
+                .map(|registration| tokio::spawn(self.clone().register_region(registration)));
         }
         let (mut trees, mut slot) = (Trees::new(self.node.clone()), self.clock.now());
         // Slot 0 has no proposer and no votes, but it has committees.
@@ -101,7 +106,9 @@ impl Duties {
     /// Counts the outcome, and logs a failure.
     pub(crate) fn report(&self, task: &str, slot: Slot, outcome: Result<()>) {
         let name = if outcome.is_ok() { "done" } else { "failed" };
-        self.outcomes.get_or_create(&[("task", task.into()), ("outcome", name.into())]).inc();
+        self.outcomes
+            .get_or_create(&[("task", task.into()), ("outcome", name.into())])
+            .inc();
         if let Err(error) = outcome {
             if error.is::<slashing_protection::Error>() {
                 _ = self.failure.set(format!("{error:#}"));
@@ -120,10 +127,17 @@ impl Duties {
 
     /// Looks up the indices of the keys that have none yet.
     pub(crate) async fn identify(&self) -> Result<()> {
-        for keys in self.signer.call(|signer| signer.keys.unregistered()).await?.chunks(KEYS_PER_REQUEST) {
+        for keys in self
+            .signer
+            .call(|signer| signer.keys.unregistered())
+            .await?
+            .chunks(KEYS_PER_REQUEST)
+        {
             let identities = self.node.identities(keys).await?;
             if !identities.is_empty() {
-                self.signer.call(move |signer| signer.keys.identify(&identities)).await?;
+                self.signer
+                    .call(move |signer| signer.keys.identify(&identities))
+                    .await?;
                 self.identified.notify_one();
             }
         }
@@ -133,7 +147,11 @@ impl Duties {
     async fn keep_identifying(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Duration::from_millis(self.clock.slot_ms())).await;
-            self.report("find the validators", self.clock.now(), self.identify().await);
+            self.report(
+                "find the validators",
+                self.clock.now(),
+                self.identify().await,
+            );
         }
     }
 

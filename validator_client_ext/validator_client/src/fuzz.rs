@@ -9,12 +9,18 @@ use types::{Epoch, Region};
 use crate::region::Registration;
 
 fn open(file: &Path) -> Option<Vec<u8>> {
-    Registration::open(file, Region(1 << 24), Epoch(5)).ok().map(|_| fs::read(file).unwrap())
+    Registration::open(file, Region(1 << 24), Epoch(5))
+        .ok()
+        .map(|_| fs::read(file).unwrap())
 }
 
 /// A `region.ssz` with two validators that have been placed. `folder` must be empty.
 pub fn region_seed(folder: &Path) -> Vec<u8> {
-    [open(&folder.join("region.ssz")).unwrap(), [3u32, 70].map(u32::to_le_bytes).concat()].concat()
+    [
+        open(&folder.join("region.ssz")).unwrap(),
+        [3u32, 70].map(u32::to_le_bytes).concat(),
+    ]
+    .concat()
 }
 
 /// A file that is refused is left as it was. One that is taken is written back in a form that stays.

@@ -48,7 +48,9 @@ pub(crate) async fn serve(
     duties: Arc<Duties>,
     files: KeyFiles,
 ) -> Result<()> {
-    let Some(address) = address else { return std::future::pending().await };
+    let Some(address) = address else {
+        return std::future::pending().await;
+    };
     let token_file = env.datadir.file(TOKEN_FILE);
     if !token_file.exists() {
         env.datadir.secret(TOKEN_FILE)?;
@@ -76,14 +78,19 @@ pub(crate) async fn serve(
 /// The signer's thread only copies the keys, since duties wait for it.
 async fn list(State(manager): Shared) -> ApiResult {
     let copy = |key: &Key| (key.public, key.derivation_path.clone());
-    let keys: Vec<_> =
-        manager.duties.signer.call(move |signer| signer.keys.all().iter().map(copy).collect()).await?;
+    let keys: Vec<_> = manager
+        .duties
+        .signer
+        .call(move |signer| signer.keys.all().iter().map(copy).collect())
+        .await?;
     let describe = |(public, path): &(PublicKeyBytes, Option<Box<str>>)| json!({"validating_pubkey": public, "derivation_path": path.as_deref().unwrap_or_default(), "readonly": path.is_none()});
     spawn_blocking(move || data(keys.iter().map(describe).collect::<Vec<_>>())).await?
 }
 
 fn room_for(room: &Arc<Semaphore>, body: &[u8]) -> ApiResult<OwnedSemaphorePermit> {
-    let room = room.clone().try_acquire_many_owned(body.len().max(LEAST_CHANGE) as u32);
+    let room = room
+        .clone()
+        .try_acquire_many_owned(body.len().max(LEAST_CHANGE) as u32);
     room.map_err(|_| ApiError::unavailable("too many changes of keys are waiting"))
 }
 
@@ -105,8 +112,9 @@ fn status(outcome: Result<&str>) -> Value {
 async fn import(State(manager): Shared, body: Bytes) -> ApiResult {
     let room = room_for(&manager.room, &body)?;
     // The parser's message could quote a password.
-    let request = parse_json(&body)
-        .map_err(|_| ApiError::bad_request("the body needs keystores and passwords, each a list of strings"));
+    let request = parse_json(&body).map_err(|_| {
+        ApiError::bad_request("the body needs keystores and passwords, each a list of strings")
+    });
     tokio::spawn(manager.import(request?, room)).await?
 }
 
@@ -118,7 +126,10 @@ struct Delete {
 async fn delete(State(manager): Shared, body: Bytes) -> ApiResult {
     let room = room_for(&manager.room, &body)?;
     let keys = parse_json::<Delete>(&body)?.pubkeys;
-    let keys = keys.iter().map(|key| parse("public key", &key.to_lowercase())).collect::<ApiResult<_>>()?;
+    let keys = keys
+        .iter()
+        .map(|key| parse("public key", &key.to_lowercase()))
+        .collect::<ApiResult<_>>()?;
     tokio::spawn(manager.delete(keys, room)).await?
 }
 
@@ -126,7 +137,11 @@ impl Keymanager {
     /// The history goes in first, and no key without it.
     async fn import(
         self: Arc<Self>,
-        Import { keystores, passwords, slashing_protection }: Import,
+        Import {
+            keystores,
+            passwords,
+            slashing_protection,
+        }: Import,
         _room: OwnedSemaphorePermit,
     ) -> ApiResult {
         let passwords: Vec<_> = passwords.into_iter().map(Password::new).collect();
@@ -140,40 +155,54 @@ impl Keymanager {
         let (files, signer) = (self.files.lock().await, &self.duties.signer);
         if let Some(text) = slashing_protection.filter(|text| !text.trim().is_empty()) {
             let history = spawn_blocking(move || Interchange::from_json(&text)).await?;
-            let imported = signer.call(move |signer| signer.protection.import(history?)).await?;
+            let imported = signer
+                .call(move |signer| signer.protection.import(history?))
+                .await?;
             imported.map_err(|error| {
                 ApiError::bad_request(format!("cannot import the slashing protection: {error}"))
             })?;
         }
-        let mut held: HashSet<_> =
-            signer.call(|signer| signer.keys.all().iter().map(|key| key.public).collect()).await?;
+        let mut held: HashSet<_> = signer
+            .call(|signer| signer.keys.all().iter().map(|key| key.public).collect())
+            .await?;
         let (mut statuses, mut added) = (Vec::new(), Vec::new());
         for (json, password) in keystores.into_iter().zip(passwords) {
             let checker = files.clone();
             let open = move || -> Result<_> {
                 let keystore = Keystore::from_json(&json)?;
-                let key = Key::new(keystore.decrypt(&password)?, Some(keystore.derivation_path()));
+                let key = Key::new(
+                    keystore.decrypt(&password)?,
+                    Some(keystore.derivation_path()),
+                );
                 checker.check_private(std::slice::from_ref(&key))?;
                 Ok((key, json, password))
             };
             // A key derivation can take many seconds, in which it would hold one of the threads that sign.
-            statuses.push(status(spawn_blocking(open).await?.and_then(|(key, json, password)| {
-                if held.contains(&key.public) {
-                    return Ok("duplicate");
-                }
-                files.save(&key.public, &json, &password)?;
-                held.insert(key.public);
-                added.push(key);
-                Ok("imported")
-            })));
+            statuses.push(status(spawn_blocking(open).await?.and_then(
+                |(key, json, password)| {
+                    if held.contains(&key.public) {
+                        return Ok("duplicate");
+                    }
+                    files.save(&key.public, &json, &password)?;
+                    held.insert(key.public);
+                    added.push(key);
+                    Ok("imported")
+                },
+            )));
         }
         info!(self.duties.log, "Imported keys"; "count" => added.len());
-        signer.call(|signer| signer.change_keys(added, |_| true)).await??;
+        signer
+            .call(|signer| signer.change_keys(added, |_| true))
+            .await??;
         data(statuses)
     }
 
     /// The history is read after the keys have stopped signing, so it is complete.
-    async fn delete(self: Arc<Self>, keys: Vec<PublicKeyBytes>, _room: OwnedSemaphorePermit) -> ApiResult {
+    async fn delete(
+        self: Arc<Self>,
+        keys: Vec<PublicKeyBytes>,
+        _room: OwnedSemaphorePermit,
+    ) -> ApiResult {
         let guard = self.files.lock().await;
         let files = guard.clone();
         let delete = move |signer: &mut Signer| -> Result<_> {
@@ -187,7 +216,10 @@ impl Keymanager {
             };
             let outcomes: Vec<_> = keys.iter().map(&mut remove).collect();
             signer.change_keys(Vec::new(), |key| !gone.contains(key))?;
-            let stopped: HashSet<_> = keys.iter().filter(|key| signer.keys.key(key).is_none()).collect();
+            let stopped: HashSet<_> = keys
+                .iter()
+                .filter(|key| signer.keys.key(key).is_none())
+                .collect();
             let history = signer.protection.export(|key| stopped.contains(key))?;
             let known = history.keys();
             let name = |key, was_held| {
@@ -220,12 +252,21 @@ async fn sign_exit(
     Path(key): Path<String>,
     Query(query): Query<ExitQuery>,
 ) -> ApiResult {
-    let (key, duties): (PublicKeyBytes, _) = (parse("public key", &key.to_lowercase())?, &manager.duties);
-    let epoch: Epoch =
-        query.epoch.map_or(Ok(duties.testnet.epoch_of(duties.clock.now())), |text| parse("epoch", &text))?;
+    let (key, duties): (PublicKeyBytes, _) =
+        (parse("public key", &key.to_lowercase())?, &manager.duties);
+    let epoch: Epoch = query
+        .epoch
+        .map_or(Ok(duties.testnet.epoch_of(duties.clock.now())), |text| {
+            parse("epoch", &text)
+        })?;
     _ = duties.identify().await;
-    let exit = duties.signer.call(move |signer| signer.sign_exit(&key, epoch)).await?;
-    data(exit.ok_or(ApiError::not_found("the key is not here, or is not in the registry"))?)
+    let exit = duties
+        .signer
+        .call(move |signer| signer.sign_exit(&key, epoch))
+        .await?;
+    data(exit.ok_or(ApiError::not_found(
+        "the key is not here, or is not in the registry",
+    ))?)
 }
 
 #[cfg(test)]

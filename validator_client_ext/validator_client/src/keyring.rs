@@ -32,9 +32,20 @@ impl Keyring {
             let place = by_public.len() as u32;
             kept(&key.public) && *by_public.entry(key.public).or_insert(place) == place
         });
-        let known: Vec<_> = keys.iter().filter_map(|key| Some((key.public, key.index?))).collect();
-        let secrets = keys.iter().map(|key| SecretKey::clone(&key.secret)).collect();
-        let mut keyring = Self { keys, secrets, by_public, places: Vec::new() };
+        let known: Vec<_> = keys
+            .iter()
+            .filter_map(|key| Some((key.public, key.index?)))
+            .collect();
+        let secrets = keys
+            .iter()
+            .map(|key| SecretKey::clone(&key.secret))
+            .collect();
+        let mut keyring = Self {
+            keys,
+            secrets,
+            by_public,
+            places: Vec::new(),
+        };
         keyring.register(known);
         keyring
     }
@@ -49,19 +60,34 @@ impl Keyring {
 
     /// The keys that have not been seen in the registry.
     pub(crate) fn unregistered(&self) -> Vec<PublicKeyBytes> {
-        self.keys.iter().filter(|key| key.index.is_none()).map(|key| key.public).collect()
+        self.keys
+            .iter()
+            .filter(|key| key.index.is_none())
+            .map(|key| key.public)
+            .collect()
     }
 
     pub(crate) fn identify(&mut self, identities: &[ValidatorIdentity]) {
-        self.register(identities.iter().filter(|it| it.index.0 < MAX_INDEX).map(|it| (it.pubkey, it.index)));
+        self.register(
+            identities
+                .iter()
+                .filter(|it| it.index.0 < MAX_INDEX)
+                .map(|it| (it.pubkey, it.index)),
+        );
     }
 
-    pub(crate) fn register(&mut self, indices: impl IntoIterator<Item = (PublicKeyBytes, ValidatorIndex)>) {
+    pub(crate) fn register(
+        &mut self,
+        indices: impl IntoIterator<Item = (PublicKeyBytes, ValidatorIndex)>,
+    ) {
         for (public, index) in indices {
-            self.places.resize(self.places.len().max(index.as_usize() + 1), None);
+            self.places
+                .resize(self.places.len().max(index.as_usize() + 1), None);
             if let Some(place) = self.by_public.get(&public).copied()
-                && let Some((key, entry)) =
-                    self.keys.get_mut(place as usize).zip(self.places.get_mut(index.as_usize()))
+                && let Some((key, entry)) = self
+                    .keys
+                    .get_mut(place as usize)
+                    .zip(self.places.get_mut(index.as_usize()))
             {
                 (key.index, *entry) = (Some(index), Some(place));
             }
@@ -71,7 +97,11 @@ impl Keyring {
     pub(crate) fn validators(&self) -> BitSet {
         BitSet::from_members(
             0,
-            self.places.iter().enumerate().filter(|(_, place)| place.is_some()).map(|(index, _)| index),
+            self.places
+                .iter()
+                .enumerate()
+                .filter(|(_, place)| place.is_some())
+                .map(|(index, _)| index),
         )
     }
 
@@ -80,7 +110,9 @@ impl Keyring {
     }
 
     pub(crate) fn place_of(&self, validator: ValidatorIndex) -> Option<usize> {
-        self.places.get(validator.as_usize())?.map(|place| place as usize)
+        self.places
+            .get(validator.as_usize())?
+            .map(|place| place as usize)
     }
 
     pub(crate) fn secret(&self, validator: ValidatorIndex) -> Option<&SecretKey> {

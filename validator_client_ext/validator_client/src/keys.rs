@@ -37,7 +37,10 @@ impl Key {
     }
 
     pub(crate) fn devnet(indices: Range<u64>) -> Vec<Self> {
-        indices.into_par_iter().map(|index| Self::new(SecretKey::interop(index), None)).collect()
+        indices
+            .into_par_iter()
+            .map(|index| Self::new(SecretKey::interop(index), None))
+            .collect()
     }
 }
 
@@ -55,18 +58,29 @@ pub(crate) struct KeyFiles {
 impl KeyFiles {
     pub(crate) fn new(datadir: &Path, given: Option<Directories>, is_devnet: bool) -> Self {
         let own = Directories::under(datadir);
-        Self { own, given, deleted: datadir.join("deleted_keys"), is_devnet }
+        Self {
+            own,
+            given,
+            deleted: datadir.join("deleted_keys"),
+            is_devnet,
+        }
     }
 
     /// As in Lighthouse's layout, where the operator's directory is inside the datadir.
     fn own_is_given(&self) -> bool {
         let place = |dirs: &Directories| fs::canonicalize(&dirs.validators).ok();
-        self.given.as_ref().is_some_and(|given| place(given) == place(&self.own))
+        self.given
+            .as_ref()
+            .is_some_and(|given| place(given) == place(&self.own))
     }
 
     pub(crate) fn load(&self) -> Result<Vec<Key>> {
         let has_own = self.own.validators.exists() && !self.own_is_given();
-        let mut stored = if has_own { self.own.find()? } else { Vec::new() };
+        let mut stored = if has_own {
+            self.own.find()?
+        } else {
+            Vec::new()
+        };
         if let Some(given) = &self.given {
             let found = given.find()?;
             ensure!(
@@ -76,11 +90,20 @@ impl KeyFiles {
             );
             stored.extend(found);
         }
-        let is_kept =
-            |key: Option<PublicKeyBytes>| key.is_none_or(|key| !self.deleted.join(key.to_string()).exists());
-        let open = |stored: &Stored| Ok(Key::new(stored.decrypt()?, Some(stored.keystore.derivation_path())));
-        let mut keys: Vec<_> =
-            stored.par_iter().filter(|it| is_kept(it.keystore.pubkey())).map(open).collect::<Result<_>>()?;
+        let is_kept = |key: Option<PublicKeyBytes>| {
+            key.is_none_or(|key| !self.deleted.join(key.to_string()).exists())
+        };
+        let open = |stored: &Stored| {
+            Ok(Key::new(
+                stored.decrypt()?,
+                Some(stored.keystore.derivation_path()),
+            ))
+        };
+        let mut keys: Vec<_> = stored
+            .par_iter()
+            .filter(|it| is_kept(it.keystore.pubkey()))
+            .map(open)
+            .collect::<Result<_>>()?;
         keys.retain(|key| is_kept(Some(key.public)));
         self.check_private(&keys)?;
         Ok(keys)
@@ -91,7 +114,11 @@ impl KeyFiles {
         if self.is_devnet || keys.is_empty() {
             return Ok(());
         }
-        let secrets = Zeroizing::new(keys.iter().map(|key| key.secret.to_bytes()).collect::<Vec<_>>());
+        let secrets = Zeroizing::new(
+            keys.iter()
+                .map(|key| key.secret.to_bytes())
+                .collect::<Vec<_>>(),
+        );
         let ours: HashSet<_> = secrets.iter().collect();
         let public = (0..DEVNET_KEYS_KNOWN)
             .into_par_iter()
@@ -114,6 +141,10 @@ impl KeyFiles {
         fs::create_dir_all(&self.deleted)
             .with_context(|| format!("cannot create {}", self.deleted.display()))?;
         write_atomically(&self.deleted.join(key.to_string()), b"", 0o600)?;
-        if self.own_is_given() { Ok(()) } else { self.own.remove(key) }
+        if self.own_is_given() {
+            Ok(())
+        } else {
+            self.own.remove(key)
+        }
     }
 }

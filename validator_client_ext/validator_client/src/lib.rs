@@ -61,8 +61,13 @@ pub struct Options {
 
 /// Opens the slashing protection in a validator client's datadir. It is made only if `create` is set.
 pub fn open_slashing_protection(env: &Environment, create: bool) -> Result<SlashingProtection> {
-    let (Testnet { genesis_validators_root, .. }, path) =
-        (&env.testnet, env.datadir.file(SLASHING_PROTECTION_FILE));
+    let (
+        Testnet {
+            genesis_validators_root,
+            ..
+        },
+        path,
+    ) = (&env.testnet, env.datadir.file(SLASHING_PROTECTION_FILE));
     let cannot_use = || format!("cannot use the slashing protection in {}", path.display());
     if create {
         SlashingProtection::initialize(&path, *genesis_validators_root).with_context(cannot_use)?;
@@ -72,8 +77,12 @@ pub fn open_slashing_protection(env: &Environment, create: bool) -> Result<Slash
         "the slashing protection {} is missing; restore or import it or, if these keys have never signed, pass --init-slashing-protection",
         path.display()
     );
-    SlashingProtection::open(&path, *genesis_validators_root, env.testnet.slots_per_epoch())
-        .with_context(cannot_use)
+    SlashingProtection::open(
+        &path,
+        *genesis_validators_root,
+        env.testnet.slots_per_epoch(),
+    )
+    .with_context(cannot_use)
 }
 
 /// Runs until the future is dropped, or something fails for good.
@@ -108,12 +117,20 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         );
     }
     let register = |region| {
-        Registration::open(&env.datadir.file("region.ssz"), region, testnet.epoch_of(env.clock.now()))
+        Registration::open(
+            &env.datadir.file("region.ssz"),
+            region,
+            testnet.epoch_of(env.clock.now()),
+        )
     };
     let registration = options.region.map(register).transpose()?;
     let last_record = LastRecord::open(&env.datadir.file("gateway_record.ssz"))?;
 
-    let files = KeyFiles::new(&env.datadir.file(""), options.keystores.clone(), config.wonderboom_devnet);
+    let files = KeyFiles::new(
+        &env.datadir.file(""),
+        options.keystores.clone(),
+        config.wonderboom_devnet,
+    );
     let (devnet_keys, stored) = (options.devnet_keys.clone(), files.clone());
     let load = move || {
         let mut keys = stored.load()?;
@@ -132,7 +149,13 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     let slot = Duration::from_millis(env.clock.slot_ms());
     let node = BeaconClient::with_fallbacks(&options.beacon_nodes, slot * 2)?;
     let gateway = OwnGateway::new(&options.gateway, options.gateway_token_file.clone(), slot)?;
-    let duties = Duties::new(env, Worker::spawn("signer", signer)?, node, gateway, &options);
+    let duties = Duties::new(
+        env,
+        Worker::spawn("signer", signer)?,
+        node,
+        gateway,
+        &options,
+    );
     let measured = duties.clone();
     tokio::select! {
         result = keymanager::serve(options.keymanager_address, env, duties.clone(), files) => result,

@@ -10,7 +10,10 @@ use crate::signer::Signer;
 
 impl Duties {
     pub(crate) async fn propose(&self, slot: Slot) -> Result<()> {
-        let duties = self.node.proposer_duties(self.testnet.epoch_of(slot)).await?;
+        let duties = self
+            .node
+            .proposer_duties(self.testnet.epoch_of(slot))
+            .await?;
         let proposer = duties
             .iter()
             .find(|duty| duty.slot == slot)
@@ -18,9 +21,16 @@ impl Duties {
             .validator_index;
         let reveal = self
             .signer
-            .call(move |signer| signer.keys.holds(proposer).then(|| signer.sign_randao(proposer, slot)))
+            .call(move |signer| {
+                signer
+                    .keys
+                    .holds(proposer)
+                    .then(|| signer.sign_randao(proposer, slot))
+            })
             .await?;
-        let Some(reveal) = reveal.transpose()? else { return Ok(()) };
+        let Some(reveal) = reveal.transpose()? else {
+            return Ok(());
+        };
         // Without this the block would pay the node's fee recipient, and not the one given here.
         self.node
             .prepare_proposers(&[ProposerPreparation {
@@ -38,7 +48,10 @@ impl Duties {
         proposer: ValidatorIndex,
         reveal: SignatureBytes,
     ) -> Result<()> {
-        let message = self.node.produce_block::<P>(slot, reveal, self.graffiti).await?;
+        let message = self
+            .node
+            .produce_block::<P>(slot, reveal, self.graffiti)
+            .await?;
         ensure!(
             (message.slot, message.proposer_index) == (slot, proposer),
             "the beacon node gave a block for another slot or proposer"
@@ -48,9 +61,13 @@ impl Duties {
             slog::warn!(self.log, "The block's fees go to another address"; "slot" => %slot, "address" => %paid);
         }
         let sign = |signer: &mut Signer| {
-            signer.sign_block(&message.header()).map(|signature| SignedBeaconBlock { message, signature })
+            signer
+                .sign_block(&message.header())
+                .map(|signature| SignedBeaconBlock { message, signature })
         };
-        self.node.publish_block(self.signer.call(sign).await??).await?;
+        self.node
+            .publish_block(self.signer.call(sign).await??)
+            .await?;
         info!(self.log, "Proposed"; "slot" => %slot, "validator" => %proposer);
         Ok(())
     }

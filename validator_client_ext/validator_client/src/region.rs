@@ -33,12 +33,31 @@ struct Stored {
 
 impl Registration {
     pub(crate) fn open(path: &Path, region: Region, now: Epoch) -> Result<Self> {
-        let mut opened = Self { path: path.into(), region, first_epoch: now, placed: BitSet::default() };
+        let mut opened = Self {
+            path: path.into(),
+            region,
+            first_epoch: now,
+            placed: BitSet::default(),
+        };
         if path.exists() {
-            let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-            let damaged = || format!("{} is damaged; delete it to register the region anew", path.display());
-            let is_sound = |stored: &Stored| stored.placed.iter().all(|index| u64::from(*index) < MAX_INDEX);
-            let stored = Stored::from_ssz_bytes(&bytes).ok().filter(is_sound).with_context(damaged)?;
+            let bytes =
+                fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            let damaged = || {
+                format!(
+                    "{} is damaged; delete it to register the region anew",
+                    path.display()
+                )
+            };
+            let is_sound = |stored: &Stored| {
+                stored
+                    .placed
+                    .iter()
+                    .all(|index| u64::from(*index) < MAX_INDEX)
+            };
+            let stored = Stored::from_ssz_bytes(&bytes)
+                .ok()
+                .filter(is_sound)
+                .with_context(damaged)?;
             if stored.region == region {
                 opened.first_epoch = stored.first_epoch;
                 opened.placed =
@@ -52,16 +71,27 @@ impl Registration {
     }
 
     fn save(&self) -> Result<()> {
-        let Self { region, first_epoch, .. } = *self;
-        let stored =
-            Stored { region, first_epoch, placed: self.placed.iter().map(|index| index as u32).collect() };
+        let Self {
+            region,
+            first_epoch,
+            ..
+        } = *self;
+        let stored = Stored {
+            region,
+            first_epoch,
+            placed: self.placed.iter().map(|index| index as u32).collect(),
+        };
         write_atomically(&self.path, &stored.as_ssz_bytes(), 0o644)
     }
 
     /// Those of `validators` that have never had the region, where the chain now has `regions`.
     fn unplaced(&mut self, validators: &BitSet, regions: &[Region]) -> Result<BitSet> {
-        let is_there = |index: &usize| regions.get(*index).copied().unwrap_or_default() == self.region;
-        let arrived = BitSet::from_members(0, validators.difference(&self.placed).iter().filter(is_there));
+        let is_there =
+            |index: &usize| regions.get(*index).copied().unwrap_or_default() == self.region;
+        let arrived = BitSet::from_members(
+            0,
+            validators.difference(&self.placed).iter().filter(is_there),
+        );
         if !arrived.is_empty() {
             self.placed.union_with(&arrived);
             self.save()?;
@@ -80,9 +110,13 @@ impl Duties {
                 .saturating_add(1)
                 .max(self.clock.now())
                 .max(Pipeline::fork_slot(&self.testnet.config).unwrap_or_default());
-            self.clock.sleep_until(slot, self.clock.vote_deadline_ms()).await;
+            self.clock
+                .sleep_until(slot, self.clock.vote_deadline_ms())
+                .await;
             match self.try_to_register(&mut registration).await {
-                Ok(true) => return info!(self.log, "The region has been registered"; "region" => %region),
+                Ok(true) => {
+                    return info!(self.log, "The region has been registered"; "region" => %region);
+                }
                 outcome => self.report("register the region", slot, outcome.map(drop)),
             }
         }
@@ -90,18 +124,33 @@ impl Duties {
 
     /// True once every validator has had the region.
     async fn try_to_register(&self, registration: &mut Registration) -> Result<bool> {
-        let (regions, slot, region) = (self.node.regions().await?, self.clock.now(), registration.region);
+        let (regions, slot, region) = (
+            self.node.regions().await?,
+            self.clock.now(),
+            registration.region,
+        );
         let (validators, all_found) = self
             .signer
-            .call(|signer| (signer.keys.validators(), signer.keys.unregistered().is_empty()))
+            .call(|signer| {
+                (
+                    signer.keys.validators(),
+                    signer.keys.unregistered().is_empty(),
+                )
+            })
             .await?;
         let moving = registration.unplaced(&validators, &regions)?;
         if moving.is_empty() {
             return Ok(all_found);
         }
         if self.testnet.epoch_of(slot) >= registration.first_epoch {
-            let change = self.signer.call(move |signer| signer.sign_region(region, &moving, slot)).await??;
-            self.gateway.client()?.publish_region_change(&change).await?;
+            let change = self
+                .signer
+                .call(move |signer| signer.sign_region(region, &moving, slot))
+                .await??;
+            self.gateway
+                .client()?
+                .publish_region_change(&change)
+                .await?;
             registration.first_epoch = change.message.epoch.saturating_add(1);
         }
         Ok(false)
@@ -124,11 +173,18 @@ mod tests {
         assert_eq!(restart(here, &[here, there]), (vec![1, 2], 5));
         assert_eq!(restart(here, &[Region::NONE, here]), (vec![2], 5));
         for _ in 0..2 {
-            assert_eq!(restart(there, &[]), (vec![0, 1, 2], 6), "another region waits for the next epoch");
+            assert_eq!(
+                restart(there, &[]),
+                (vec![0, 1, 2], 6),
+                "another region waits for the next epoch"
+            );
         }
 
         fs::write(&path, [1, 2, 3]).unwrap();
-        let error = Registration::open(&path, here, Epoch(5)).err().unwrap().to_string();
+        let error = Registration::open(&path, here, Epoch(5))
+            .err()
+            .unwrap()
+            .to_string();
         assert!(error.contains("region is damaged"), "{error}");
     }
 }

@@ -46,11 +46,18 @@ impl LastRecord {
         let path = self.0.display();
         let bytes = fs::read(&self.0).with_context(|| format!("cannot read {path}"))?;
         let record = GatewayRecord::from_ssz_bytes(&bytes).ok();
-        record.with_context(|| format!("{path} is damaged; delete it to sign a new gateway record")).map(Some)
+        record
+            .with_context(|| format!("{path} is damaged; delete it to sign a new gateway record"))
+            .map(Some)
     }
 
     /// `asked` has a number above those of the records that the gateway knows.
-    fn sign_next(&self, asked: GatewayRecord, keys: &Keyring, domain: Root) -> Result<ApprovedRecord> {
+    fn sign_next(
+        &self,
+        asked: GatewayRecord,
+        keys: &Keyring,
+        domain: Root,
+    ) -> Result<ApprovedRecord> {
         let validators = keys.validators();
         ensure!(
             *asked.validators == roaring::encode(&validators),
@@ -62,14 +69,24 @@ impl LastRecord {
         );
         // A gateway that has only restarted gets the same record again, which is no news to anyone.
         let after_last = self.read()?.map_or(0, |last| {
-            let has_changed = last != GatewayRecord { sequence: last.sequence, ..asked.clone() };
+            let has_changed = last
+                != GatewayRecord {
+                    sequence: last.sequence,
+                    ..asked.clone()
+                };
             last.sequence.saturating_add(has_changed.into())
         });
-        let message = GatewayRecord { sequence: asked.sequence.max(after_last), ..asked };
+        let message = GatewayRecord {
+            sequence: asked.sequence.max(after_last),
+            ..asked
+        };
         write_atomically(&self.0, &message.as_ssz_bytes(), 0o644)?;
         let root = Message::new(message.signing_root(domain));
         let signature = keys.sign_together(validators.iter().map(ValidatorIndex::from), &root);
-        Ok(ApprovedRecord { message, signature: signature.context("there are no validators to sign")? })
+        Ok(ApprovedRecord {
+            message,
+            signature: signature.context("there are no validators to sign")?,
+        })
     }
 }
 
@@ -100,12 +117,16 @@ impl Duties {
             return Ok(());
         }
         let gateway = self.gateway.client()?;
-        let request = RecordRequest { validators: roaring::encode(&validators) };
+        let request = RecordRequest {
+            validators: roaring::encode(&validators),
+        };
         if let Some(asked) = gateway.record_to_sign(&request).await? {
             let address = asked.address();
             let domain = self.testnet.record_domain();
-            let record =
-                self.signer.call(move |signer| last.sign_next(asked, &signer.keys, domain)).await??;
+            let record = self
+                .signer
+                .call(move |signer| last.sign_next(asked, &signer.keys, domain))
+                .await??;
             gateway.publish_record(&record).await?;
             info!(self.log, "Signed a gateway record"; "address" => %address, "validators" => validators.count());
             let node = self.node.ask("/eth/v1/node/identity", None).await;
@@ -119,8 +140,11 @@ impl Duties {
 
 fn shows_in_public(identity: &Value, ip: IpAddr) -> bool {
     let lists = ["p2p_addresses", "discovery_addresses"].map(|name| identity.get(name)?.as_array());
-    let mut ips =
-        lists.into_iter().flatten().flatten().map(|it| it.as_str()?.split('/').nth(2)?.parse().ok());
+    let mut ips = lists
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|it| it.as_str()?.split('/').nth(2)?.parse().ok());
     !ip.is_loopback() && ips.any(|other| other == Some(ip))
 }
 
@@ -136,10 +160,22 @@ mod tests {
     /// A client that holds validators 2 to 5 starts, and is asked for a record. Gives its number.
     fn sign(path: &Path, port: u16, asked: u64, named: Range<usize>) -> Result<u64> {
         let mut keys = Keyring::default().changed(Key::devnet(2..6), |_| true);
-        let indices = Vec::from_iter(keys.all().iter().map(|key| key.public).zip((2..).map(ValidatorIndex)));
+        let indices = Vec::from_iter(
+            keys.all()
+                .iter()
+                .map(|key| key.public)
+                .zip((2..).map(ValidatorIndex)),
+        );
         keys.register(indices);
-        let bitmap = roaring::encode(&BitSet::from_members(0, named)).try_into().unwrap();
-        let asked = GatewayRecord::new(asked, GatewayKey::ZERO, ([127, 0, 0, 1], port).into(), bitmap);
+        let bitmap = roaring::encode(&BitSet::from_members(0, named))
+            .try_into()
+            .unwrap();
+        let asked = GatewayRecord::new(
+            asked,
+            GatewayKey::ZERO,
+            ([127, 0, 0, 1], port).into(),
+            bitmap,
+        );
         let record = LastRecord::open(path)?.sign_next(asked, &keys, Root::ZERO)?;
         Ok(record.message.sequence)
     }
@@ -149,11 +185,19 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let number = |port, asked| sign(&dir.path().join("record"), port, asked, 2..6).unwrap();
         assert_eq!(number(1, 1), 1);
-        assert_eq!(number(2, 1), 2, "a move, to a gateway that has not heard of the last record");
+        assert_eq!(
+            number(2, 1),
+            2,
+            "a move, to a gateway that has not heard of the last record"
+        );
         assert_eq!(number(2, 1), 2, "a restart");
         assert_eq!(number(2, 7), 7, "another client has signed for these keys");
         let ceiling = SlotClock::unix_ms() + 60_000;
-        assert_eq!(number(3, ceiling), ceiling, "the most that a gateway can ask for");
+        assert_eq!(
+            number(3, ceiling),
+            ceiling,
+            "the most that a gateway can ask for"
+        );
         assert_eq!(number(4, 1), ceiling + 1);
     }
 
@@ -164,7 +208,10 @@ mod tests {
             "discovery_addresses": ["/ip6/2001:db8::7/udp/9000"],
         });
         let ips = ["2001:db8::7", "2001:db8::8", "127.0.0.1"];
-        assert_eq!(ips.map(|ip| shows_in_public(&identity, ip.parse().unwrap())), [true, false, false]);
+        assert_eq!(
+            ips.map(|ip| shows_in_public(&identity, ip.parse().unwrap())),
+            [true, false, false]
+        );
     }
 
     #[test]

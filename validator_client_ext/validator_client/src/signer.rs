@@ -39,7 +39,13 @@ pub(crate) struct Signer {
 
 impl Signer {
     pub(crate) fn new(protection: SlashingProtection, testnet: Testnet, log: Logger) -> Self {
-        Self { keys: Keyring::default(), protection, highest_source: SlotCheckpoint::default(), testnet, log }
+        Self {
+            keys: Keyring::default(),
+            protection,
+            highest_source: SlotCheckpoint::default(),
+            testnet,
+            log,
+        }
     }
 
     /// Adds those of the keys that are new, and drops those that are not `kept`.
@@ -62,13 +68,22 @@ impl Signer {
     /// Keys that have used a higher source than the head's keep it, and vote for the same target.
     /// That is how the network learns that they are locked out.
     pub(crate) fn sign_votes(&mut self, tree: &Tree, mut data: VoteData) -> Result<Vec<Bundle>> {
-        ensure!(data.target.slot == tree.slot(), "the beacon node gave a vote for slot {}", data.target.slot);
+        ensure!(
+            data.target.slot == tree.slot(),
+            "the beacon node gave a vote for slot {}",
+            data.target.slot
+        );
         let mut bundles = Vec::new();
         let mut outcomes = vec![Err(Unsafe::SourceNotBeforeTarget); self.keys.all().len()];
         loop {
-            let root = compute_signing_root(&data, self.testnet.domain(DomainType::Vote, data.target.slot));
-            let approvals =
-                self.protection.approve_vote(&data, root).context("cannot write the slashing protection")?;
+            let root = compute_signing_root(
+                &data,
+                self.testnet.domain(DomainType::Vote, data.target.slot),
+            );
+            let approvals = self
+                .protection
+                .approve_vote(&data, root)
+                .context("cannot write the slashing protection")?;
             bundles.extend(self.sign_bundles(tree, data, root, &approvals));
             if approvals.contains(&Ok(())) && data.source.slot >= self.highest_source.slot {
                 self.highest_source = data.source;
@@ -84,24 +99,50 @@ impl Signer {
 
             let Some(slot) = next_source else { break };
             // The slashing protection keeps no roots, and fork choice reads only the slot.
-            let root = if slot == self.highest_source.slot { self.highest_source.root } else { Root::ZERO };
+            let root = if slot == self.highest_source.slot {
+                self.highest_source.root
+            } else {
+                Root::ZERO
+            };
             data.source = SlotCheckpoint { slot, root };
         }
         self.warn_of_refusals("Refused to vote", tree.slot(), &outcomes);
         Ok(bundles)
     }
 
-    fn sign_bundles(&self, tree: &Tree, data: VoteData, root: Root, approvals: &[Approval]) -> Vec<Bundle> {
+    fn sign_bundles(
+        &self,
+        tree: &Tree,
+        data: VoteData,
+        root: Root,
+        approvals: &[Approval],
+    ) -> Vec<Bundle> {
         let message = Message::new(root);
         let may_vote = |validator| {
-            self.keys.place_of(validator).is_some_and(|place| approvals.get(place) == Some(&Ok(())))
+            self.keys
+                .place_of(validator)
+                .is_some_and(|place| approvals.get(place) == Some(&Ok(())))
         };
         let bundle = |group: CommitteeId| {
             let positions = tree.positions_where(group, may_vote);
-            let signature = self.keys.sign_together(tree.validators_at(group, &positions), &message)?;
-            Some(Bundle { group: group.index, data, votes: Aggregate { positions, signature } })
+            let signature = self
+                .keys
+                .sign_together(tree.validators_at(group, &positions), &message)?;
+            Some(Bundle {
+                group: group.index,
+                data,
+                votes: Aggregate {
+                    positions,
+                    signature,
+                },
+            })
         };
-        tree.shape().level(0).collect::<Vec<_>>().into_par_iter().filter_map(bundle).collect()
+        tree.shape()
+            .level(0)
+            .collect::<Vec<_>>()
+            .into_par_iter()
+            .filter_map(bundle)
+            .collect()
     }
 
     fn warn_of_refusals(&self, refusal: &str, slot: Slot, approvals: &[Approval]) {
@@ -117,20 +158,35 @@ impl Signer {
         duties: &[AttesterDuty],
         data: AttestationData,
     ) -> Result<Vec<SingleAttestation>> {
-        let root = compute_signing_root(&data, self.testnet.domain(DomainType::BeaconAttester, data.slot));
+        let root = compute_signing_root(
+            &data,
+            self.testnet.domain(DomainType::BeaconAttester, data.slot),
+        );
         let held = |duty: &'_ AttesterDuty| {
-            Some((*duty, self.keys.all().get(self.keys.place_of(duty.validator_index)?)?.public))
+            Some((
+                *duty,
+                self.keys
+                    .all()
+                    .get(self.keys.place_of(duty.validator_index)?)?
+                    .public,
+            ))
         };
         let (duties, keys): (Vec<_>, Vec<_>) = duties.iter().filter_map(held).unzip();
-        let approvals =
-            self.protection.approve_attestation(&keys, (data.source.epoch, data.target.epoch), root);
+        let approvals = self.protection.approve_attestation(
+            &keys,
+            (data.source.epoch, data.target.epoch),
+            root,
+        );
         let approvals = approvals.context("cannot write the slashing protection")?;
         self.warn_of_refusals("Refused to attest", data.slot, &approvals);
 
         let message = Message::new(root);
         let sign = |(duty, approval): (&AttesterDuty, Approval)| {
-            let signature =
-                approval.ok().and(self.keys.secret(duty.validator_index))?.sign(&message).to_bytes();
+            let signature = approval
+                .ok()
+                .and(self.keys.secret(duty.validator_index))?
+                .sign(&message)
+                .to_bytes();
             Some(SingleAttestation {
                 committee_index: duty.committee_index,
                 attester_index: duty.validator_index,
@@ -155,17 +211,43 @@ impl Signer {
             Harmless::SyncSelectionProof => DomainType::SyncCommitteeSelectionProof,
             Harmless::ContributionAndProof => DomainType::ContributionAndProof,
         };
-        let message = Message::new(compute_signing_root(object, self.testnet.domain(domain_type, slot)));
-        move |validators| self.keys.sign_together(validators.iter().copied(), &message)
+        let message = Message::new(compute_signing_root(
+            object,
+            self.testnet.domain(domain_type, slot),
+        ));
+        move |validators| {
+            self.keys
+                .sign_together(validators.iter().copied(), &message)
+        }
     }
 
     /// `None` for a key that is not here, or not in the registry.
-    pub(crate) fn sign_exit(&self, public: &PublicKeyBytes, epoch: Epoch) -> Option<SignedVoluntaryExit> {
-        let (key, Testnet { config, genesis_validators_root, .. }) = (self.keys.key(public)?, &self.testnet);
-        let message = VoluntaryExit { epoch, validator_index: key.index? };
-        let domain =
-            compute_domain(DomainType::VoluntaryExit, config.capella_fork_version, *genesis_validators_root);
-        let signature = key.secret.sign(&Message::new(compute_signing_root(&message, domain))).to_bytes();
+    pub(crate) fn sign_exit(
+        &self,
+        public: &PublicKeyBytes,
+        epoch: Epoch,
+    ) -> Option<SignedVoluntaryExit> {
+        let (
+            key,
+            Testnet {
+                config,
+                genesis_validators_root,
+                ..
+            },
+        ) = (self.keys.key(public)?, &self.testnet);
+        let message = VoluntaryExit {
+            epoch,
+            validator_index: key.index?,
+        };
+        let domain = compute_domain(
+            DomainType::VoluntaryExit,
+            config.capella_fork_version,
+            *genesis_validators_root,
+        );
+        let signature = key
+            .secret
+            .sign(&Message::new(compute_signing_root(&message, domain)))
+            .to_bytes();
         Some(SignedVoluntaryExit { message, signature })
     }
 
@@ -177,12 +259,27 @@ impl Signer {
             let mut proofs = HashMap::new();
             let prove = move |(holder, seat): (&ValidatorIndex, u8)| {
                 let key = self.keys.secret(*holder)?;
-                let proof = *proofs.entry(*holder).or_insert_with(|| key.sign(&message).to_bytes());
-                Some(SeatProof { committee, seat, proof })
+                let proof = *proofs
+                    .entry(*holder)
+                    .or_insert_with(|| key.sign(&message).to_bytes());
+                Some(SeatProof {
+                    committee,
+                    seat,
+                    proof,
+                })
             };
-            tree.candidates(committee).iter().zip(0..).filter_map(prove).filter(SeatProof::selects)
+            tree.candidates(committee)
+                .iter()
+                .zip(0..)
+                .filter_map(prove)
+                .filter(SeatProof::selects)
         };
-        tree.shape().committees().collect::<Vec<_>>().into_par_iter().flat_map_iter(in_committee).collect()
+        tree.shape()
+            .committees()
+            .collect::<Vec<_>>()
+            .into_par_iter()
+            .flat_map_iter(in_committee)
+            .collect()
     }
 
     pub(crate) fn sign_region(
@@ -191,27 +288,58 @@ impl Signer {
         moving: &BitSet,
         slot: Slot,
     ) -> Result<SignedRegionChange> {
-        let validators = roaring::encode(moving).try_into().ok().context("there are too many validators")?;
-        let message = RegionChange { epoch: self.testnet.epoch_of(slot), region: region.0, validators };
-        let root =
-            Message::new(compute_signing_root(&message, self.testnet.domain(DomainType::RegionChange, slot)));
-        let signature = self.keys.sign_together(moving.iter().map(ValidatorIndex::from), &root);
-        Ok(SignedRegionChange { message, signature: signature.context("there are no validators to sign")? })
+        let validators = roaring::encode(moving)
+            .try_into()
+            .ok()
+            .context("there are too many validators")?;
+        let message = RegionChange {
+            epoch: self.testnet.epoch_of(slot),
+            region: region.0,
+            validators,
+        };
+        let root = Message::new(compute_signing_root(
+            &message,
+            self.testnet.domain(DomainType::RegionChange, slot),
+        ));
+        let signature = self
+            .keys
+            .sign_together(moving.iter().map(ValidatorIndex::from), &root);
+        Ok(SignedRegionChange {
+            message,
+            signature: signature.context("there are no validators to sign")?,
+        })
     }
 
-    pub(crate) fn sign_randao(&self, proposer: ValidatorIndex, slot: Slot) -> Result<SignatureBytes> {
-        let root =
-            compute_signing_root(&self.testnet.epoch_of(slot), self.testnet.domain(DomainType::Randao, slot));
+    pub(crate) fn sign_randao(
+        &self,
+        proposer: ValidatorIndex,
+        slot: Slot,
+    ) -> Result<SignatureBytes> {
+        let root = compute_signing_root(
+            &self.testnet.epoch_of(slot),
+            self.testnet.domain(DomainType::Randao, slot),
+        );
         self.keys
             .sign_together([proposer].into_iter(), &Message::new(root))
             .context("the proposer's key is not here")
     }
 
     pub(crate) fn sign_block(&mut self, header: &BeaconBlockHeader) -> Result<SignatureBytes> {
-        let root = compute_signing_root(header, self.testnet.domain(DomainType::BeaconProposer, header.slot));
-        let key = self.keys.secret(header.proposer_index).context("the proposer's key is not here")?.clone();
-        let approval = self.protection.approve_block(&key.public_key().to_bytes(), header.slot, root);
-        approval.context("cannot write the slashing protection")?.context("the block is slashable")?;
+        let root = compute_signing_root(
+            header,
+            self.testnet.domain(DomainType::BeaconProposer, header.slot),
+        );
+        let key = self
+            .keys
+            .secret(header.proposer_index)
+            .context("the proposer's key is not here")?
+            .clone();
+        let approval =
+            self.protection
+                .approve_block(&key.public_key().to_bytes(), header.slot, root);
+        approval
+            .context("cannot write the slashing protection")?
+            .context("the block is slashable")?;
         Ok(key.sign(&Message::new(root)).to_bytes())
     }
 }
@@ -227,7 +355,11 @@ mod tests {
 
     /// Holds validators 2 to 5 of eight.
     fn signer(dir: &std::path::Path) -> Signer {
-        std::fs::write(dir.join("config.yaml"), Config::devnet(PresetName::Minimal).to_yaml()).unwrap();
+        std::fs::write(
+            dir.join("config.yaml"),
+            Config::devnet(PresetName::Minimal).to_yaml(),
+        )
+        .unwrap();
         std::fs::write(dir.join("genesis.ssz"), [0; 40]).unwrap();
         let file = dir.join("protection");
         SlashingProtection::initialize(&file, Root::ZERO).unwrap();
@@ -237,7 +369,12 @@ mod tests {
         );
         let mut signer = Signer::new(protection, Testnet::open(dir).unwrap(), log);
         signer.change_keys(Key::devnet(2..6), |_| true).unwrap();
-        signer.keys.register(Key::devnet(0..8).iter().map(|key| key.public).zip((0..).map(ValidatorIndex)));
+        signer.keys.register(
+            Key::devnet(0..8)
+                .iter()
+                .map(|key| key.public)
+                .zip((0..).map(ValidatorIndex)),
+        );
         signer
     }
 
@@ -245,9 +382,14 @@ mod tests {
     fn keys_keep_their_indices_while_others_come_and_go() {
         let (dir, gone) = (tempfile::tempdir().unwrap(), Key::devnet(3..4)[0].public);
         let mut signer = signer(dir.path());
-        signer.change_keys(Key::devnet(5..7), |key| *key != gone).unwrap();
+        signer
+            .change_keys(Key::devnet(5..7), |key| *key != gone)
+            .unwrap();
         assert_eq!(
-            (Vec::from_iter(signer.keys.validators().iter()), signer.keys.unregistered()),
+            (
+                Vec::from_iter(signer.keys.validators().iter()),
+                signer.keys.unregistered()
+            ),
             (vec![2, 4, 5], vec![Key::devnet(6..7)[0].public])
         );
         assert_eq!(
@@ -258,14 +400,27 @@ mod tests {
 
     #[test]
     fn nothing_slashable_is_signed_even_after_a_restart() {
-        let (dir, members) =
-            (tempfile::tempdir().unwrap(), Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32))));
+        let (dir, members) = (
+            tempfile::tempdir().unwrap(),
+            Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32))),
+        );
         let tree = Tree::new(
-            Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &Config::devnet(PresetName::Minimal)).unwrap()),
+            Arc::new(
+                TreeBasis::new(
+                    Root::ZERO,
+                    10,
+                    &members,
+                    &Config::devnet(PresetName::Minimal),
+                )
+                .unwrap(),
+            ),
             Slot(5),
         );
         let vote = |head| VoteData {
-            target: SlotCheckpoint { slot: Slot(5), root: Root::repeat_byte(head) },
+            target: SlotCheckpoint {
+                slot: Slot(5),
+                root: Root::repeat_byte(head),
+            },
             ..VoteData::default()
         };
         let bundles = signer(dir.path()).sign_votes(&tree, vote(1)).unwrap();
@@ -281,29 +436,50 @@ mod tests {
             ..BeaconBlockHeader::default()
         };
         signer(dir.path()).sign_block(&header).unwrap();
-        let twin =
-            signer(dir.path()).sign_block(&BeaconBlockHeader { body_root: Root::repeat_byte(1), ..header });
+        let twin = signer(dir.path()).sign_block(&BeaconBlockHeader {
+            body_root: Root::repeat_byte(1),
+            ..header
+        });
         assert_eq!(twin.unwrap_err().to_string(), "the block is slashable");
     }
 
     /// The source and the validators of each bundle, when the head's source is `source`.
-    fn vote_from(signer: &mut Signer, source: SlotCheckpoint, slot: u64) -> Vec<(SlotCheckpoint, Vec<u64>)> {
+    fn vote_from(
+        signer: &mut Signer,
+        source: SlotCheckpoint,
+        slot: u64,
+    ) -> Vec<(SlotCheckpoint, Vec<u64>)> {
         let members = Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32)));
-        let basis = TreeBasis::new(Root::ZERO, 10, &members, &Config::devnet(PresetName::Minimal)).unwrap();
+        let basis = TreeBasis::new(
+            Root::ZERO,
+            10,
+            &members,
+            &Config::devnet(PresetName::Minimal),
+        )
+        .unwrap();
         let tree = Tree::new(Arc::new(basis), Slot(slot));
         let target = checkpoint(slot);
         let describe = |bundle: Bundle| {
             assert_eq!(bundle.data.target, target);
-            let voters = tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions);
+            let voters =
+                tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions);
             let mut voters = Vec::from_iter(voters.map(|index| index.0));
             voters.sort_unstable();
             (bundle.data.source, voters)
         };
-        signer.sign_votes(&tree, VoteData { source, target }).unwrap().into_iter().map(describe).collect()
+        signer
+            .sign_votes(&tree, VoteData { source, target })
+            .unwrap()
+            .into_iter()
+            .map(describe)
+            .collect()
     }
 
     fn checkpoint(slot: u64) -> SlotCheckpoint {
-        SlotCheckpoint { slot: Slot(slot), root: Root::repeat_byte(slot as u8) }
+        SlotCheckpoint {
+            slot: Slot(slot),
+            root: Root::repeat_byte(slot as u8),
+        }
     }
 
     #[test]
@@ -312,7 +488,9 @@ mod tests {
         let mut running = signer(dir.path());
         vote_from(&mut running, checkpoint(4), 5);
         running.change_keys(Key::devnet(6..7), |_| true).unwrap();
-        running.keys.register([(Key::devnet(6..7)[0].public, ValidatorIndex(6))]);
+        running
+            .keys
+            .register([(Key::devnet(6..7)[0].public, ValidatorIndex(6))]);
         assert_eq!(
             vote_from(&mut running, checkpoint(2), 6),
             [(checkpoint(2), vec![6]), (checkpoint(4), vec![2, 3, 4, 5])]
@@ -320,9 +498,18 @@ mod tests {
         drop(running);
 
         let mut restarted = signer(dir.path());
-        let rootless = SlotCheckpoint { slot: Slot(4), root: Root::ZERO };
-        assert_eq!(vote_from(&mut restarted, checkpoint(2), 7), [(rootless, vec![2, 3, 4, 5])]);
-        assert_eq!(vote_from(&mut restarted, checkpoint(4), 8), [(checkpoint(4), vec![2, 3, 4, 5])]);
+        let rootless = SlotCheckpoint {
+            slot: Slot(4),
+            root: Root::ZERO,
+        };
+        assert_eq!(
+            vote_from(&mut restarted, checkpoint(2), 7),
+            [(rootless, vec![2, 3, 4, 5])]
+        );
+        assert_eq!(
+            vote_from(&mut restarted, checkpoint(4), 8),
+            [(checkpoint(4), vec![2, 3, 4, 5])]
+        );
     }
 
     #[test]
@@ -330,8 +517,17 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let mut signer = signer(dir.path());
         let keys = Vec::from_iter(Key::devnet(2..6).iter().map(|key| key.public));
-        signer.protection.approve_attestation(&keys, (Epoch(2), Epoch(3)), Root::repeat_byte(1)).unwrap();
-        let rootless = SlotCheckpoint { slot: Slot(16), root: Root::ZERO };
-        assert_eq!(vote_from(&mut signer, checkpoint(8), 32), [(rootless, vec![2, 3, 4, 5])]);
+        signer
+            .protection
+            .approve_attestation(&keys, (Epoch(2), Epoch(3)), Root::repeat_byte(1))
+            .unwrap();
+        let rootless = SlotCheckpoint {
+            slot: Slot(16),
+            root: Root::ZERO,
+        };
+        assert_eq!(
+            vote_from(&mut signer, checkpoint(8), 32),
+            [(rootless, vec![2, 3, 4, 5])]
+        );
     }
 }

@@ -96,9 +96,14 @@ impl Attack {
     pub(crate) fn reach(&self) -> Option<f64> {
         // The reserve must be the heavier under each committee, whatever the luck of the shuffle.
         const MARGIN: f64 = 0.9;
-        let reserve = (0..LOTS).filter(|lot| self.role(*lot) == Role::Reserve).count();
-        (!matches!(self.forwarding, Forwarding::Honest | Forwarding::Silent | Forwarding::Stalling))
-            .then_some(MARGIN * reserve as f64 / LOTS as f64)
+        let reserve = (0..LOTS)
+            .filter(|lot| self.role(*lot) == Role::Reserve)
+            .count();
+        (!matches!(
+            self.forwarding,
+            Forwarding::Honest | Forwarding::Silent | Forwarding::Stalling
+        ))
+        .then_some(MARGIN * reserve as f64 / LOTS as f64)
     }
 }
 
@@ -130,8 +135,12 @@ impl Adversary {
 
     /// Takes an honest bundle, whose signature it can then put in its own aggregates.
     pub fn hear(&mut self, bundle: &Bundle) {
-        let Some(group) = self.groups.get_mut(bundle.group as usize) else { return };
-        let mut signers = self.tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions);
+        let Some(group) = self.groups.get_mut(bundle.group as usize) else {
+            return;
+        };
+        let mut signers = self
+            .tree
+            .validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions);
         if signers.any(|validator| self.conspiracy.victims.contains(validator.as_usize())) {
             group.victims_vote = Some(bundle.data);
         } else {
@@ -146,14 +155,27 @@ impl Adversary {
 
     /// The number under which a recipient gets messages of its own, or the same as everyone.
     pub fn audience(&self, recipient: usize) -> usize {
-        if self.conspiracy.attack.per_parent { recipient } else { 0 }
+        if self.conspiracy.attack.per_parent {
+            recipient
+        } else {
+            0
+        }
     }
 
     /// The faulty votes of a leaf group that its honest seats are given.
     pub fn bundles(&self, index: u32, audience: usize) -> Vec<Bundle> {
-        let (group, Conspiracy { attack, faulty, window, .. }) =
-            (CommitteeId::leaf(index), &*self.conspiracy);
-        let Some(roles) = self.roles(index) else { return Vec::new() };
+        let (
+            group,
+            Conspiracy {
+                attack,
+                faulty,
+                window,
+                ..
+            },
+        ) = (CommitteeId::leaf(index), &*self.conspiracy);
+        let Some(roles) = self.roles(index) else {
+            return Vec::new();
+        };
         let own_where = |test: &dyn Fn(u64) -> bool| {
             self.tree.positions_where(group, |validator| {
                 faulty.contains(validator.as_usize()) && test(validator.0)
@@ -162,17 +184,33 @@ impl Adversary {
         let voters = match attack.voting {
             Voting::Withheld => None,
             Voting::Honest | Voting::Invalid => Some(own_where(&|_| true)),
-            Voting::Decoys => Some(half_of(&roles.decoys[0], &mut self.rng(group, u8::MAX, audience)).into()),
+            Voting::Decoys => {
+                Some(half_of(&roles.decoys[0], &mut self.rng(group, u8::MAX, audience)).into())
+            }
             Voting::OncePerWindow { together } => Some(own_where(&|index| {
                 (self.tree.slot().0 + if together { 0 } else { index }).is_multiple_of(*window)
             })),
         };
-        let junk =
-            roles.junk.iter().enumerate().map(|(number, voters)| (self.junk(number), voters.clone().into()));
+        let junk = roles
+            .junk
+            .iter()
+            .enumerate()
+            .map(|(number, voters)| (self.junk(number), voters.clone().into()));
         let bundle = |(data, positions): (VoteData, Positions)| {
             let signature = self.pen.sign(group, &positions, &data);
-            let signature = if attack.voting == Voting::Invalid { self.spoil(signature) } else { signature };
-            Bundle { group: index, data, votes: Aggregate { positions, signature } }
+            let signature = if attack.voting == Voting::Invalid {
+                self.spoil(signature)
+            } else {
+                signature
+            };
+            Bundle {
+                group: index,
+                data,
+                votes: Aggregate {
+                    positions,
+                    signature,
+                },
+            }
         };
         voters
             .map(|voters| (self.own, voters))
@@ -194,8 +232,9 @@ impl Adversary {
                 Forwarding::Honest | Forwarding::Silent => return None,
                 Forwarding::Heavy => None,
                 Forwarding::Stalling => {
-                    votes =
-                        (0..MAX_VOTE_DATA).map(|number| self.made_up(committee, number, &mut rng)).collect();
+                    votes = (0..MAX_VOTE_DATA)
+                        .map(|number| self.made_up(committee, number, &mut rng))
+                        .collect();
                     break;
                 }
                 Forwarding::Forging if seat % 2 == 1 => {
@@ -205,12 +244,19 @@ impl Adversary {
                 Forwarding::Lurking | Forwarding::Forging => Some(Recipe::Decoys { side }),
                 Forwarding::Noisy => Some(Recipe::Noise { side }),
             };
-            let recipes = [light.filter(|_| !is_top).or(Some(heavy)), light.filter(|_| is_top)];
+            let recipes = [
+                light.filter(|_| !is_top).or(Some(heavy)),
+                light.filter(|_| is_top),
+            ];
             let mut lanes = recipes
                 .into_iter()
                 .flatten()
                 .filter_map(|recipe| self.lane(committee, data, recipe, &mut rng));
-            votes.extend(lanes.next().map(|largest| Lanes { data: *data, largest, random: lanes.next() }));
+            votes.extend(lanes.next().map(|largest| Lanes {
+                data: *data,
+                largest,
+                random: lanes.next(),
+            }));
         }
         for number in (0..MAX_VOTE_DATA - votes.len())
             .map(|step| (usize::from(seat) + step) % JUNK_LOTS)
@@ -218,7 +264,11 @@ impl Adversary {
         {
             let data = self.junk(number);
             let largest = self.lane(committee, &data, Recipe::Junk { number }, &mut rng);
-            votes.extend(largest.map(|largest| Lanes { data, largest, random: None }));
+            votes.extend(largest.map(|largest| Lanes {
+                data,
+                largest,
+                random: None,
+            }));
         }
         Some(Report {
             slot: self.tree.slot(),
@@ -230,21 +280,47 @@ impl Adversary {
     }
 
     fn forgery(&self, committee: CommitteeId, data: VoteData, rng: &mut SmallRng) -> Option<Lanes> {
-        let signature = self.spoil(self.lane(committee, &data, Recipe::Decoys { side: 0 }, rng)?.signature);
+        let signature = self.spoil(
+            self.lane(committee, &data, Recipe::Decoys { side: 0 }, rng)?
+                .signature,
+        );
         let positions = BitSet::full(self.tree.shape().span(committee).len()).into();
-        Some(Lanes { data, largest: Aggregate { positions, signature }, random: None })
+        Some(Lanes {
+            data,
+            largest: Aggregate {
+                positions,
+                signature,
+            },
+            random: None,
+        })
     }
 
     /// Every other one names the real block with a made-up source, so that a fork choice asks for it too.
     fn made_up(&self, committee: CommitteeId, number: usize, rng: &mut SmallRng) -> Lanes {
         let mut data = self.own;
-        let checkpoint = if number.is_multiple_of(2) { &mut data.target } else { &mut data.source };
+        let checkpoint = if number.is_multiple_of(2) {
+            &mut data.target
+        } else {
+            &mut data.source
+        };
         checkpoint.root = Root::new(rng.random());
         let everyone = BitSet::full(self.tree.shape().span(committee).len());
-        let sign = || self.spoil(self.pen.sign(committee, &everyone.clone().into(), &self.own));
+        let sign = || {
+            self.spoil(
+                self.pen
+                    .sign(committee, &everyone.clone().into(), &self.own),
+            )
+        };
         let signature = *self.wrong_signature.get_or_init(sign);
-        let mut forge = || Aggregate { positions: half_of(&everyone, rng).into(), signature };
-        Lanes { data, largest: forge(), random: Some(forge()) }
+        let mut forge = || Aggregate {
+            positions: half_of(&everyone, rng).into(),
+            signature,
+        };
+        Lanes {
+            data,
+            largest: forge(),
+            random: Some(forge()),
+        }
     }
 
     /// Twice a signature is well-formed and wrong, and is no second vote.
@@ -263,18 +339,26 @@ impl Adversary {
         let span = shape.span(committee);
         let (mut own, mut honest) = (BitSet::empty(span.len()), BitSet::empty(span.len()));
         for index in shape.groups_under(committee) {
-            let (offset, roles) =
-                (shape.span(CommitteeId::leaf(index)).start - span.start, self.roles(index)?);
+            let (offset, roles) = (
+                shape.span(CommitteeId::leaf(index)).start - span.start,
+                self.roles(index)?,
+            );
             match recipe {
-                Recipe::Heavy { side: 0 } | Recipe::Noise { side: 0 } => own.union_at(offset, &roles.reserve),
+                Recipe::Heavy { side: 0 } | Recipe::Noise { side: 0 } => {
+                    own.union_at(offset, &roles.reserve)
+                }
                 Recipe::Junk { number } => own.union_at(offset, roles.junk.get(number)?),
                 _ => {}
             }
             if let Recipe::Decoys { side } | Recipe::Noise { side } = recipe {
                 own.union_at(offset, roles.decoys.get(side)?);
             }
-            for Bundle { votes, .. } in
-                self.groups.get(index as usize)?.usable.iter().filter(|bundle| bundle.data == *data)
+            for Bundle { votes, .. } in self
+                .groups
+                .get(index as usize)?
+                .usable
+                .iter()
+                .filter(|bundle| bundle.data == *data)
             {
                 if matches!(recipe, Recipe::Heavy { .. })
                     || matches!(recipe, Recipe::Noise { .. }) && rng.random()
@@ -284,12 +368,21 @@ impl Adversary {
                 }
             }
         }
-        let own =
-            Positions::from(if matches!(recipe, Recipe::Heavy { .. }) { own } else { half_of(&own, rng) });
-        let signature =
-            self.pen.aggregate(&mut parts.into_iter().chain([&self.pen.sign(committee, &own, data)]));
+        let own = Positions::from(if matches!(recipe, Recipe::Heavy { .. }) {
+            own
+        } else {
+            half_of(&own, rng)
+        });
+        let signature = self.pen.aggregate(
+            &mut parts
+                .into_iter()
+                .chain([&self.pen.sign(committee, &own, data)]),
+        );
         honest.union_with(own.as_set());
-        (!honest.is_empty()).then(|| Aggregate { positions: honest.into(), signature })
+        (!honest.is_empty()).then(|| Aggregate {
+            positions: honest.into(),
+            signature,
+        })
     }
 
     fn roles(&self, group: u32) -> Option<&Roles> {
@@ -297,9 +390,13 @@ impl Adversary {
             let (committee, Conspiracy { attack, faulty, .. }) =
                 (CommitteeId::leaf(group), &*self.conspiracy);
             let own = BitSet::from(
-                self.tree.positions_where(committee, |validator| faulty.contains(validator.as_usize())),
+                self.tree
+                    .positions_where(committee, |validator| faulty.contains(validator.as_usize())),
             );
-            let (nobody, mut rng) = (|_| BitSet::empty(own.len()), self.rng(committee, u8::MAX - 1, 0));
+            let (nobody, mut rng) = (
+                |_| BitSet::empty(own.len()),
+                self.rng(committee, u8::MAX - 1, 0),
+            );
             let mut roles = Roles {
                 reserve: nobody(0),
                 decoys: std::array::from_fn(nobody),
@@ -307,7 +404,11 @@ impl Adversary {
             };
             for (number, position) in own.iter().enumerate() {
                 // Even a small group needs a decoy.
-                let lot = if number == 1 { 0 } else { rng.random_range(0..LOTS) };
+                let lot = if number == 1 {
+                    0
+                } else {
+                    rng.random_range(0..LOTS)
+                };
                 let role = match attack.role(lot) {
                     Role::Reserve => None,
                     Role::Decoy { side } => roles.decoys.get_mut(side),
@@ -326,8 +427,15 @@ impl Adversary {
             if self.conspiracy.attack.proposing != Proposing::Late {
                 return vec![self.own];
             }
-            let victims = self.groups.iter().find_map(|group| group.victims_vote).unwrap_or(self.own);
-            let (mut sides, honest) = (vec![victims], self.groups.iter().flat_map(|group| &group.usable));
+            let victims = self
+                .groups
+                .iter()
+                .find_map(|group| group.victims_vote)
+                .unwrap_or(self.own);
+            let (mut sides, honest) = (
+                vec![victims],
+                self.groups.iter().flat_map(|group| &group.usable),
+            );
             for data in honest.map(|bundle| bundle.data).chain(self.bait) {
                 if sides.len() < SIDES && !sides.contains(&data) {
                     sides.push(data);
@@ -340,12 +448,20 @@ impl Adversary {
     /// A block can include it, since its source is right.
     fn junk(&self, number: usize) -> VoteData {
         VoteData {
-            target: SlotCheckpoint { root: Root::repeat_byte(0xf0 + number as u8), ..self.own.target },
+            target: SlotCheckpoint {
+                root: Root::repeat_byte(0xf0 + number as u8),
+                ..self.own.target
+            },
             ..self.own
         }
     }
 
-    fn rng(&self, CommitteeId { level, index }: CommitteeId, seat: u8, audience: usize) -> SmallRng {
+    fn rng(
+        &self,
+        CommitteeId { level, index }: CommitteeId,
+        seat: u8,
+        audience: usize,
+    ) -> SmallRng {
         SmallRng::seed_from_u64(
             self.seed
                 ^ ((audience as u64) << 48

@@ -84,10 +84,22 @@ pub struct Analysis {
 
 impl Analysis {
     pub fn new(parameters: Parameters) -> Result<Self> {
-        let Parameters { validators, fanout, window, faulty, target, yearly_reward } = parameters;
-        let shape = Shape::new(validators, fanout).context("there is no tree with this size and fanout")?;
-        let (depth, leaf_groups, honest) = (shape.depth(), shape.level(0).count() as u32, 1.0 - faulty);
-        let urn = Urn { all: validators.into(), faulty: (f64::from(validators) * faulty + 1e-6) as u64 };
+        let Parameters {
+            validators,
+            fanout,
+            window,
+            faulty,
+            target,
+            yearly_reward,
+        } = parameters;
+        let shape =
+            Shape::new(validators, fanout).context("there is no tree with this size and fanout")?;
+        let (depth, leaf_groups, honest) =
+            (shape.depth(), shape.level(0).count() as u32, 1.0 - faulty);
+        let urn = Urn {
+            all: validators.into(),
+            faulty: (f64::from(validators) * faulty + 1e-6) as u64,
+        };
 
         let no_honest_secret = no_honest_secret_representative(faulty);
         let lemma_1 = |members| urn.at_least(members, SEATS - SELECTED) * urn.at_least(1, SELECTED);
@@ -108,7 +120,10 @@ impl Analysis {
             committee_supermajority_probability: urn.at_least((2 * SEATS).div_ceil(3), SEATS),
             no_honest_secret_representative_probability: no_honest_secret,
             no_honest_public_representative_probability: faulty.powi(SELECTED as i32),
-            daily_representative_censorship_probability: any_of(no_honest_secret, COMMITTEES_PER_DAY),
+            daily_representative_censorship_probability: any_of(
+                no_honest_secret,
+                COMMITTEES_PER_DAY,
+            ),
             daily_censored_committees: no_honest_secret * COMMITTEES_PER_DAY,
             lemma_1_probability: lemma_1(3),
             displacement_probability: lemma_1(2),
@@ -127,7 +142,10 @@ impl Analysis {
             ethereum_smallest_epochs: chances_needed(faulty.ln(), 1.0 - target),
             yearly_loss_share,
             yearly_loss: yearly_loss_share * yearly_reward,
-            yearly_loss_of_all_honest: yearly_loss_share * yearly_reward * honest * f64::from(validators),
+            yearly_loss_of_all_honest: yearly_loss_share
+                * yearly_reward
+                * honest
+                * f64::from(validators),
         })
     }
 }
@@ -140,10 +158,15 @@ fn window_loss(inclusion_probability: f64, window: u64) -> f64 {
 /// The same in Ethereum, over the whole epochs of the window, and at least one: if only the next
 /// proposer can include an attestation, and if any of the next 32 can.
 pub fn ethereum_loss(faulty: f64, window: u64) -> [f64; 2] {
-    let (unaggregated, never_included) =
-        (no_honest_secret_representative(faulty), faulty.powi(Mainnet::SLOTS_PER_EPOCH as i32));
-    [faulty, unaggregated + never_included - unaggregated * never_included]
-        .map(|loss| loss.powf((window / Mainnet::SLOTS_PER_EPOCH).max(1) as f64))
+    let (unaggregated, never_included) = (
+        no_honest_secret_representative(faulty),
+        faulty.powi(Mainnet::SLOTS_PER_EPOCH as i32),
+    );
+    [
+        faulty,
+        unaggregated + never_included - unaggregated * never_included,
+    ]
+    .map(|loss| loss.powf((window / Mainnet::SLOTS_PER_EPOCH).max(1) as f64))
 }
 
 fn no_honest_secret_representative(faulty: f64) -> f64 {
@@ -152,7 +175,10 @@ fn no_honest_secret_representative(faulty: f64) -> f64 {
 
 /// The least `k` with which no leaf group loses a window, with probability `target`.
 fn smallest_window(inclusion_probability: f64, leaf_groups: u32, target: f64) -> Option<u64> {
-    chances_needed((-inclusion_probability).ln_1p(), -(target.ln() / f64::from(leaf_groups)).exp_m1())
+    chances_needed(
+        (-inclusion_probability).ln_1p(),
+        -(target.ln() / f64::from(leaf_groups)).exp_m1(),
+    )
 }
 
 /// That any of so many independent events happens.
@@ -182,13 +208,19 @@ impl Urn {
         let (drawn, honest) = (drawn.min(self.all), self.all - self.faulty);
         let possible = (faulty..=drawn.min(self.faulty)).filter(|faulty| drawn - faulty <= honest);
         let exactly = |faulty| {
-            (ln_choose(self.faulty, faulty) + ln_choose(honest, drawn - faulty) - ln_choose(self.all, drawn))
-                .exp()
+            (ln_choose(self.faulty, faulty) + ln_choose(honest, drawn - faulty)
+                - ln_choose(self.all, drawn))
+            .exp()
         };
-        possible.map(exactly).fold(0.0, |sum, term| sum + term).min(1.0)
+        possible
+            .map(exactly)
+            .fold(0.0, |sum, term| sum + term)
+            .min(1.0)
     }
 }
 
 fn ln_choose(all: u64, chosen: u64) -> f64 {
-    (0..chosen).map(|step| ((all - step) as f64 / (step + 1) as f64).ln()).sum()
+    (0..chosen)
+        .map(|step| ((all - step) as f64 / (step + 1) as f64).ln())
+        .sum()
 }

@@ -91,24 +91,52 @@ const PAPER: Attack = Attack {
     last_moment: false,
     setting: Setting::Plain,
 };
-const NOISY: Attack = Attack { forwarding: Forwarding::Noisy, ..PAPER };
-const PROPOSER_ALONE: Attack = Attack { voting: Voting::Honest, forwarding: Forwarding::Honest, ..PAPER };
-const IDLE: Attack =
-    Attack { proposing: Proposing::Honest, forwarding: Forwarding::Silent, setting: Setting::Fixed, ..PAPER };
+const NOISY: Attack = Attack {
+    forwarding: Forwarding::Noisy,
+    ..PAPER
+};
+const PROPOSER_ALONE: Attack = Attack {
+    voting: Voting::Honest,
+    forwarding: Forwarding::Honest,
+    ..PAPER
+};
+const IDLE: Attack = Attack {
+    proposing: Proposing::Honest,
+    forwarding: Forwarding::Silent,
+    setting: Setting::Fixed,
+    ..PAPER
+};
 
-const COMBINED: Attack = Attack { proposing: Proposing::Late, junk: true, ..NOISY }
-    .named("combined", "wastes space, votes for junk and publishes late, all at once");
+const COMBINED: Attack = Attack {
+    proposing: Proposing::Late,
+    junk: true,
+    ..NOISY
+}
+.named(
+    "combined",
+    "wastes space, votes for junk and publishes late, all at once",
+);
 
 impl Attack {
-    pub const STRONGEST: Self = Self { rivals: true, ..COMBINED }
-        .named("rival-heads", "is combined, and holds votes back to tip the victims to a head that loses");
+    pub const STRONGEST: Self = Self {
+        rivals: true,
+        ..COMBINED
+    }
+    .named(
+        "rival-heads",
+        "is combined, and holds votes back to tip the victims to a head that loses",
+    );
 
     /// It is after the honest nodes' time, and censors nobody.
-    pub const FORGED_REPORTS: Self =
-        Self { proposing: Proposing::Honest, forwarding: Forwarding::Stalling, ..PROPOSER_ALONE }.named(
-            "forged-reports",
-            "fills each of its reports with forged aggregates for four made-up votes, to waste time",
-        );
+    pub const FORGED_REPORTS: Self = Self {
+        proposing: Proposing::Honest,
+        forwarding: Forwarding::Stalling,
+        ..PROPOSER_ALONE
+    }
+    .named(
+        "forged-reports",
+        "fills each of its reports with forged aggregates for four made-up votes, to waste time",
+    );
 
     /// The adversaries within the threat model that are after votes or rewards.
     pub const ALL: [Self; 15] = [
@@ -144,12 +172,31 @@ impl Attack {
 
     /// Those that the protocol does not claim to withstand.
     pub const CONTROLS: [Self; 3] = [
-        Self { setting: Setting::Adaptive, ..PROPOSER_ALONE }
-            .named("adaptive", "corrupts each proposer once it is known, as in Theorem 1"),
-        Self { setting: Setting::Crowded, ..Self::STRONGEST }
-            .named("crowd-region", "is rival-heads, with all faulty stake in the victims' region"),
-        Self { setting: Setting::Slow, junk: false, ..Self::STRONGEST }
-            .named("slow-blocks", "is rival-heads, and votes against honest blocks that all come slowly"),
+        Self {
+            setting: Setting::Adaptive,
+            ..PROPOSER_ALONE
+        }
+        .named(
+            "adaptive",
+            "corrupts each proposer once it is known, as in Theorem 1",
+        ),
+        Self {
+            setting: Setting::Crowded,
+            ..Self::STRONGEST
+        }
+        .named(
+            "crowd-region",
+            "is rival-heads, with all faulty stake in the victims' region",
+        ),
+        Self {
+            setting: Setting::Slow,
+            junk: false,
+            ..Self::STRONGEST
+        }
+        .named(
+            "slow-blocks",
+            "is rival-heads, and votes against honest blocks that all come slowly",
+        ),
     ];
 
     /// Every adversary but the controls.
@@ -158,7 +205,11 @@ impl Attack {
     }
 
     const fn named(self, name: &'static str, summary: &'static str) -> Self {
-        Self { name, summary, ..self }
+        Self {
+            name,
+            summary,
+            ..self
+        }
     }
 
     /// False if it needs a power over honest nodes that only the harness can grant.
@@ -177,7 +228,11 @@ impl Attack {
 
     /// An honest validator's balance. A faulty one has 32 ETH.
     pub(crate) fn honest_eth(&self) -> u16 {
-        if self.is_against_the_consolidated() { 2048 } else { 32 }
+        if self.is_against_the_consolidated() {
+            2048
+        } else {
+            32
+        }
     }
 
     /// How many of `validators` are faulty, if they hold this share of the stake.
@@ -196,7 +251,13 @@ impl FromStr for Attack {
         let all = || Self::in_threat_model().chain(Self::CONTROLS);
         let found = all().find(|attack| attack.name == text.trim());
         found.ok_or_else(|| {
-            format!("the attacks are {}", all().map(|attack| attack.name).collect::<Vec<_>>().join(", "))
+            format!(
+                "the attacks are {}",
+                all()
+                    .map(|attack| attack.name)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            )
         })
     }
 }

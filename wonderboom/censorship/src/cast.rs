@@ -33,8 +33,16 @@ pub(crate) struct Cast {
 /// leaf group gives the tree its second top-level committee, and so its full depth.
 fn part_size(validators: u32, fanout: u64) -> Option<usize> {
     let shape = Shape::new(validators, fanout)?;
-    let groups = shape.groups_under(CommitteeId { level: shape.top_level(), index: 0 }).end;
-    Some((validators as usize).min((groups.max(CONTAINER / fanout as u32) as usize + 1) * fanout as usize))
+    let groups = shape
+        .groups_under(CommitteeId {
+            level: shape.top_level(),
+            index: 0,
+        })
+        .end;
+    Some(
+        (validators as usize)
+            .min((groups.max(CONTAINER / fanout as u32) as usize + 1) * fanout as usize),
+    )
 }
 
 impl Cast {
@@ -49,19 +57,33 @@ impl Cast {
         );
         let faulty = attack.faulty_count(all as u64, scenario.faulty) as usize;
         let honest = all - faulty;
-        ensure!(honest > 0, "with this share faulty, no honest validator is left to be the victim");
-        let neighbours = if attack.crowds_a_region() { honest.div_ceil(REGIONS) } else { 0 };
+        ensure!(
+            honest > 0,
+            "with this share faulty, no honest validator is left to be the victim"
+        );
+        let neighbours = if attack.crowds_a_region() {
+            honest.div_ceil(REGIONS)
+        } else {
+            0
+        };
         let victims = match (scenario.victims, attack.reach()) {
             (Victims::One, _) => 1,
             _ if neighbours > 0 => neighbours,
             (_, None) => honest,
-            (_, Some(reach)) => ((reach * scenario.faulty / (1.0 - scenario.faulty) * honest as f64)
-                as usize)
-                .clamp(1, honest),
+            (_, Some(reach)) => {
+                ((reach * scenario.faulty / (1.0 - scenario.faulty) * honest as f64) as usize)
+                    .clamp(1, honest)
+            }
         };
         let mut order: Vec<_> = (0..all).collect();
         order.shuffle(rng);
-        Ok(Self { scenario: *scenario, order, victims, neighbours, faulty })
+        Ok(Self {
+            scenario: *scenario,
+            order,
+            victims,
+            neighbours,
+            faulty,
+        })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -78,35 +100,80 @@ impl Cast {
 
     /// Whether the same validators are faulty in every epoch.
     pub(crate) fn is_fixed(&self) -> bool {
-        matches!(self.scenario.attack.setting, Setting::Fixed | Setting::Consolidated)
+        matches!(
+            self.scenario.attack.setting,
+            Setting::Fixed | Setting::Consolidated
+        )
     }
 
     /// Chooses the faulty validators, and only then the seed of the epoch's trees.
-    pub(crate) fn next_epoch(&mut self, rng: &mut StdRng) -> Result<(Arc<Conspiracy>, Arc<TreeBasis>)> {
-        let (all, Scenario { attack, window, fanout, .. }) = (self.len(), self.scenario);
+    pub(crate) fn next_epoch(
+        &mut self,
+        rng: &mut StdRng,
+    ) -> Result<(Arc<Conspiracy>, Arc<TreeBasis>)> {
+        let (
+            all,
+            Scenario {
+                attack,
+                window,
+                fanout,
+                ..
+            },
+        ) = (self.len(), self.scenario);
         if !self.is_fixed() {
-            self.order.get_mut(self.victims.max(self.neighbours)..).unwrap_or_default().shuffle(rng);
+            self.order
+                .get_mut(self.victims.max(self.neighbours)..)
+                .unwrap_or_default()
+                .shuffle(rng);
         }
         let faulty = BitSet::from_members(all, self.order.iter().rev().take(self.faulty).copied());
 
-        let eth = |index| if faulty.contains(index) { 32 } else { attack.honest_eth() };
+        let eth = |index| {
+            if faulty.contains(index) {
+                32
+            } else {
+                attack.honest_eth()
+            }
+        };
         let members: Vec<_> = (0..all).map(|index| (index.into(), eth(index))).collect();
         let mut config = Config::devnet(PresetName::Mainnet);
         config.wonderboom_fanout = fanout;
         // The roles are dealt at random, so a short shuffle mixes them as well as a long one.
-        let mut basis =
-            TreeBasis::new(Root::new(rng.random()), Minimal::SHUFFLE_ROUND_COUNT as u8, &members, &config)?;
+        let mut basis = TreeBasis::new(
+            Root::new(rng.random()),
+            Minimal::SHUFFLE_ROUND_COUNT as u8,
+            &members,
+            &config,
+        )?;
         if attack.crowds_a_region() {
             let crowd = BitSet::from_members(
                 all,
-                faulty.iter().chain(self.order.iter().take(self.neighbours).copied()),
+                faulty
+                    .iter()
+                    .chain(self.order.iter().take(self.neighbours).copied()),
             );
             basis = basis.with_regions(
-                (0..all).map(|index| if crowd.contains(index) { CROWDED } else { Region::NONE }).collect(),
+                (0..all)
+                    .map(|index| {
+                        if crowd.contains(index) {
+                            CROWDED
+                        } else {
+                            Region::NONE
+                        }
+                    })
+                    .collect(),
             );
         }
         let victims = BitSet::from_members(all, self.victims().iter().copied());
-        Ok((Arc::new(Conspiracy { attack, faulty, victims, window }), Arc::new(basis)))
+        Ok((
+            Arc::new(Conspiracy {
+                attack,
+                faulty,
+                victims,
+                window,
+            }),
+            Arc::new(basis),
+        ))
     }
 }
 

@@ -11,7 +11,10 @@ use types::*;
 /// The vote in `slot` for the block of so many slots before. Every block wins in the end, even a late one.
 pub(crate) fn vote(slot: Slot, blocks_back: u64) -> VoteData {
     let root = Root::left_padding_from(&slot.0.wrapping_sub(blocks_back).to_be_bytes());
-    VoteData { target: SlotCheckpoint { slot, root }, ..VoteData::default() }
+    VoteData {
+        target: SlotCheckpoint { slot, root },
+        ..VoteData::default()
+    }
 }
 
 fn is_matching(data: &VoteData) -> bool {
@@ -20,7 +23,11 @@ fn is_matching(data: &VoteData) -> bool {
 
 /// The bytes of a bitmap that has a random half of the validators.
 fn noise_bytes(validators: usize) -> usize {
-    bitmap::roaring::encode(&BitSet::from_members(validators, (0..validators).step_by(2))).len()
+    bitmap::roaring::encode(&BitSet::from_members(
+        validators,
+        (0..validators).step_by(2),
+    ))
+    .len()
 }
 
 /// How many such bitmaps fit in a block.
@@ -63,18 +70,28 @@ impl Ledger for Chain {
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
         let (record, matching) = (self.records.get(&data.target.slot)?, is_matching(data));
-        Some(Included { validators: if matching { &record.matching } else { &record.included }, matching })
+        Some(Included {
+            validators: if matching {
+                &record.matching
+            } else {
+                &record.included
+            },
+            matching,
+        })
     }
 }
 
 impl Chain {
     pub(crate) fn apply(&mut self, block: &[VoteAggregate]) -> Result<()> {
-        for (VoteAggregate { data, .. }, signers) in
-            block.iter().zip(decode_vote_signers(block, |_| Ok(&self.everyone))?)
+        for (VoteAggregate { data, .. }, signers) in block
+            .iter()
+            .zip(decode_vote_signers(block, |_| Ok(&self.everyone))?)
         {
             (self.slot, data, &signers).hash(&mut self.decisions);
-            let record =
-                self.records.get_mut(&data.target.slot).context("a block has a vote for a closed slot")?;
+            let record = self
+                .records
+                .get_mut(&data.target.slot)
+                .context("a block has a vote for a closed slot")?;
             record.included.union_with(&signers);
             if is_matching(data) {
                 record.matching.union_with(&signers);
@@ -93,7 +110,10 @@ mod tests {
         // 80,000 validators have 90,000 bytes, and two containers of 8200.
         for (validators, lanes) in [(80_000, 5), (1 << 20, 8)] {
             assert_eq!(lanes_per_block(validators), lanes);
-            assert_eq!(scaled_budget(65_792, validators) / noise_bytes(65_792), lanes);
+            assert_eq!(
+                scaled_budget(65_792, validators) / noise_bytes(65_792),
+                lanes
+            );
         }
     }
 }

@@ -57,12 +57,23 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
     let witness = cast.victims().first().copied().filter(|_| !is_whole);
     let followed = BitSet::from_members(
         cast.len(),
-        cast.victims().iter().copied().take(if is_whole { usize::MAX } else { 1 }),
+        cast.victims()
+            .iter()
+            .copied()
+            .take(if is_whole { usize::MAX } else { 1 }),
     );
-    let keys = scenario.real_signatures.then(|| RealKeys::new(&everyone)).transpose()?;
+    let keys = scenario
+        .real_signatures
+        .then(|| RealKeys::new(&everyone))
+        .transpose()?;
     let budget = scaled_budget(cast.len(), scenario.validators as usize);
-    let mut chain =
-        Chain { slot: Slot(0), budget, everyone, records: BTreeMap::new(), decisions: DefaultHasher::new() };
+    let mut chain = Chain {
+        slot: Slot(0),
+        budget,
+        everyone,
+        records: BTreeMap::new(),
+        decisions: DefaultHasher::new(),
+    };
     let (mut packers, mut tally) = (BTreeMap::<Slot, Packer>::new(), Tally::default());
     let (mut conspiracy, mut basis) = cast.next_epoch(&mut rng)?;
     let (attack, mut was_late) = (scenario.attack, false);
@@ -76,10 +87,14 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
             (conspiracy, basis) = cast.next_epoch(&mut rng)?;
         }
         // Just the faulty share of the proposers, in random order, so that a short run is not a lucky one.
-        let is_faulty =
-            rng.random_range(slot.0..slots) < slot.0 + faulty_left || attack.setting == Setting::Adaptive;
+        let is_faulty = rng.random_range(slot.0..slots) < slot.0 + faulty_left
+            || attack.setting == Setting::Adaptive;
         faulty_left = faulty_left.saturating_sub(is_faulty.into());
-        let proposing = if is_faulty { attack.proposing } else { Proposing::Honest };
+        let proposing = if is_faulty {
+            attack.proposing
+        } else {
+            Proposing::Honest
+        };
         chain.slot = slot;
         if proposing == Proposing::Honest {
             let block = pack_block(packers.values_mut(), &chain, scenario.rule);
@@ -92,8 +107,10 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
 
         let tree = Arc::new(Tree::new(basis.clone(), slot));
         let (keyed, pens) = signing(keys.as_ref(), &tree, &conspiracy, Root::new(rng.random()));
-        let (known @ [matching, without, rival], is_late) =
-            ([0, 1, 2].map(|blocks_back| vote(slot, blocks_back)), proposing == Proposing::Late);
+        let (known @ [matching, without, rival], is_late) = (
+            [0, 1, 2].map(|blocks_back| vote(slot, blocks_back)),
+            proposing == Proposing::Late,
+        );
         // To keep rivals in play, the adversary leaves every head short of a majority.
         let shares = match (is_late, attack.rivals) {
             (false, _) => vec![(matching, 1)],
@@ -102,20 +119,38 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
             (true, true) => vec![(without, 1), (matching, 2)],
         };
         was_late = is_late;
-        let committees =
-            witness.map_or_else(|| tree.shape().committees().collect(), |witness| path_of(&tree, witness));
+        let committees = witness.map_or_else(
+            || tree.shape().committees().collect(),
+            |witness| path_of(&tree, witness),
+        );
         let sides = deal(&shares, cast.len(), &mut rng)?;
-        let run =
-            TreeRun { keyed: &keyed, conspiracy: &conspiracy, rule: scenario.rule, committees, known, sides };
+        let run = TreeRun {
+            keyed: &keyed,
+            conspiracy: &conspiracy,
+            rule: scenario.rule,
+            committees,
+            known,
+            sides,
+        };
         let is_slow = attack.setting == Setting::Slow;
-        let adversary = Adversary::new(conspiracy.clone(), tree, pens.faulty, matching, rng.random())
-            .with_bait(is_slow.then_some(without));
+        let adversary = Adversary::new(
+            conspiracy.clone(),
+            tree,
+            pens.faulty,
+            matching,
+            rng.random(),
+        )
+        .with_bait(is_slow.then_some(without));
 
         // The packer is told what a beacon node tells it, and not how anyone voted.
         let mut packer = Packer::new(keyed.clone(), rng.random());
         packer.expect(without);
         packer.expect_block(matching, !is_late && !is_slow);
-        packers.values_mut().next_back().into_iter().for_each(|previous| packer.expect_rivals(previous));
+        packers
+            .values_mut()
+            .next_back()
+            .into_iter()
+            .for_each(|previous| packer.expect_rivals(previous));
         packers.retain(|open, _| Some(*open) > closed);
         run.run(&*pens.honest, adversary, &mut rng)
             .into_iter()
@@ -123,24 +158,40 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
         packers.insert(slot, packer);
         chain.records.insert(
             slot,
-            Record { included: BitSet::empty(cast.len()), matching: BitSet::empty(cast.len()) },
+            Record {
+                included: BitSet::empty(cast.len()),
+                matching: BitSet::empty(cast.len()),
+            },
         );
     }
     Ok(tally.conclude(scenario, &cast, chain.decisions.finish()))
 }
 
 /// Deals the validators among the votes, at random and in proportion to their shares.
-fn deal(shares: &[(VoteData, u32)], validators: usize, rng: &mut StdRng) -> Result<Vec<(VoteData, BitSet)>> {
-    let mut sides: Vec<_> = shares.iter().map(|(data, _)| (*data, BitSet::empty(validators))).collect();
+fn deal(
+    shares: &[(VoteData, u32)],
+    validators: usize,
+    rng: &mut StdRng,
+) -> Result<Vec<(VoteData, BitSet)>> {
+    let mut sides: Vec<_> = shares
+        .iter()
+        .map(|(data, _)| (*data, BitSet::empty(validators)))
+        .collect();
     let draws = WeightedIndex::new(shares.iter().map(|(_, share)| share))?.sample_iter(rng);
     for (validator, side) in (0..validators).zip(draws) {
-        sides.get_mut(side).into_iter().for_each(|(_, voters)| voters.insert(validator));
+        sides
+            .get_mut(side)
+            .into_iter()
+            .for_each(|(_, voters)| voters.insert(validator));
     }
     Ok(sides)
 }
 
 fn path_of(tree: &Tree, validator: usize) -> Vec<CommitteeId> {
-    let (shape, place) = (tree.shape(), tree.row().position(|index| index.as_usize() == validator));
+    let (shape, place) = (
+        tree.shape(),
+        tree.row().position(|index| index.as_usize() == validator),
+    );
     shape
         .committees()
         .filter(|committee| place.is_some_and(|place| shape.span(*committee).contains(&place)))

@@ -46,36 +46,58 @@ pub struct Latencies {
 
 /// With random placement, and with every validator registered in its city.
 pub fn model_latencies(validators: u32, fanout: u64, seed: u64) -> Result<[Latencies; 2]> {
-    let (mut rng, mut config) = (StdRng::seed_from_u64(seed), Config::devnet(PresetName::Mainnet));
+    let (mut rng, mut config) = (
+        StdRng::seed_from_u64(seed),
+        Config::devnet(PresetName::Mainnet),
+    );
     config.wonderboom_fanout = fanout;
     let homes: Vec<_> = WeightedIndex::new(CITIES.map(|city| city.3))?
         .sample_iter(&mut rng)
         .take(validators as usize)
         .collect();
     let region = |home: &usize| {
-        Region(u32::from_be_bytes([CITIES.get(*home).map_or(0, |city| city.0), *home as u8 + 1, 0, 0]))
+        Region(u32::from_be_bytes([
+            CITIES.get(*home).map_or(0, |city| city.0),
+            *home as u8 + 1,
+            0,
+            0,
+        ]))
     };
-    let (members, seed): (Vec<_>, _) =
-        ((0..homes.len()).map(|index| (index.into(), 32)).collect(), Root::new(rng.random()));
+    let (members, seed): (Vec<_>, _) = (
+        (0..homes.len()).map(|index| (index.into(), 32)).collect(),
+        Root::new(rng.random()),
+    );
     let latencies = |regions| -> Result<_> {
         let basis = TreeBasis::new(seed, Mainnet::SHUFFLE_ROUND_COUNT as u8, &members, &config)?
             .with_regions(regions);
         Ok(climb(&Tree::new(Arc::new(basis), Slot(1)), &homes))
     };
-    Ok([latencies(Vec::new())?, latencies(homes.iter().map(region).collect())?])
+    Ok([
+        latencies(Vec::new())?,
+        latencies(homes.iter().map(region).collect())?,
+    ])
 }
 
 fn climb(tree: &Tree, homes: &[usize]) -> Latencies {
-    let table = CITIES
-        .map(|from| CITIES.map(|to| LOCAL_MS + distance_km((from.1, from.2), (to.1, to.2)) / KM_PER_MS));
+    let table = CITIES.map(|from| {
+        CITIES.map(|to| LOCAL_MS + distance_km((from.1, from.2), (to.1, to.2)) / KM_PER_MS)
+    });
     let home = |validator: ValidatorIndex| homes.get(validator.as_usize()).copied().unwrap_or(0);
-    let latency =
-        |from: usize, to: usize| table.get(from).and_then(|row| row.get(to)).copied().unwrap_or(0.0);
-    let (shape, voters): (_, Vec<_>) =
-        (tree.shape(), tree.row().map(|validator| (home(validator), 0.0)).collect());
+    let latency = |from: usize, to: usize| {
+        table
+            .get(from)
+            .and_then(|row| row.get(to))
+            .copied()
+            .unwrap_or(0.0)
+    };
+    let (shape, voters): (_, Vec<_>) = (
+        tree.shape(),
+        tree.row().map(|validator| (home(validator), 0.0)).collect(),
+    );
 
     // For each committee of a level, each seat's city and the time at which it sends.
-    let (mut below, mut completions, mut votes) = (Vec::<Vec<(usize, f64)>>::new(), Vec::new(), Vec::new());
+    let (mut below, mut completions, mut votes) =
+        (Vec::<Vec<(usize, f64)>>::new(), Vec::new(), Vec::new());
     for level in 0..=shape.top_level() {
         let mut seats_of = |committee| {
             let senders: Vec<_> = match level {
@@ -88,7 +110,9 @@ fn climb(tree: &Tree, homes: &[usize]) -> Latencies {
                     .collect(),
             };
             let seat = |holder: &ValidatorIndex| {
-                let arrivals = senders.iter().map(|(city, sent)| sent + latency(*city, home(*holder)));
+                let arrivals = senders
+                    .iter()
+                    .map(|(city, sent)| sent + latency(*city, home(*holder)));
                 votes.extend((level == 0).then(|| mean(arrivals.clone())));
                 (home(*holder), arrivals.fold(0.0, f64::max))
             };
@@ -99,7 +123,11 @@ fn climb(tree: &Tree, homes: &[usize]) -> Latencies {
     }
     let [leaf_complete_ms, top_complete_ms] =
         [completions.first(), completions.last()].map(|ms| ms.copied().unwrap_or(0.0));
-    Latencies { vote_ms: mean(votes.into_iter()), leaf_complete_ms, top_complete_ms }
+    Latencies {
+        vote_ms: mean(votes.into_iter()),
+        leaf_complete_ms,
+        top_complete_ms,
+    }
 }
 
 fn mean(values: impl Iterator<Item = f64>) -> f64 {
@@ -109,9 +137,15 @@ fn mean(values: impl Iterator<Item = f64>) -> f64 {
 
 fn distance_km(from: (f64, f64), to: (f64, f64)) -> f64 {
     const EARTH_RADIUS_KM: f64 = 6371.0;
-    let (north, other_north, apart) = (from.0.to_radians(), to.0.to_radians(), (from.1 - to.1).to_radians());
+    let (north, other_north, apart) = (
+        from.0.to_radians(),
+        to.0.to_radians(),
+        (from.1 - to.1).to_radians(),
+    );
     EARTH_RADIUS_KM
-        * (north.sin() * other_north.sin() + north.cos() * other_north.cos() * apart.cos()).min(1.0).acos()
+        * (north.sin() * other_north.sin() + north.cos() * other_north.cos() * apart.cos())
+            .min(1.0)
+            .acos()
 }
 
 #[cfg(test)]
@@ -120,7 +154,10 @@ mod tests {
 
     #[test]
     fn neighbours_reach_their_committee_within_the_city() {
-        assert!((distance_km((0.0, 0.0), (0.0, 90.0)) - 10_007.5).abs() < 0.1, "a quarter of the equator");
+        assert!(
+            (distance_km((0.0, 0.0), (0.0, 90.0)) - 10_007.5).abs() < 0.1,
+            "a quarter of the equator"
+        );
         let [random, regional] = model_latencies(16_384, 32, 0).unwrap();
         // At most 31 validators of each city are left over, which is 2%.
         assert!(

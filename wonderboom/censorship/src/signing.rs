@@ -19,10 +19,18 @@ pub(crate) struct RealKeys {
 impl RealKeys {
     pub(crate) fn new(everyone: &BitSet) -> Result<Self> {
         let derive = |index| SecretKey::interop(index).public_key().to_bytes();
-        let (pubkeys, mut public): (Vec<_>, _) =
-            ((0..everyone.len() as u64).into_par_iter().map(derive).collect(), KeyTable::default());
+        let (pubkeys, mut public): (Vec<_>, _) = (
+            (0..everyone.len() as u64)
+                .into_par_iter()
+                .map(derive)
+                .collect(),
+            KeyTable::default(),
+        );
         public.extend(&pubkeys).map_err(|(_, error)| error)?;
-        Ok(Self { secret: InteropKeys::new(everyone), public })
+        Ok(Self {
+            secret: InteropKeys::new(everyone),
+            public,
+        })
     }
 }
 
@@ -38,14 +46,17 @@ pub(crate) fn signing(
     secret: Root,
 ) -> (Arc<KeyedTree>, Pens) {
     if let Some(RealKeys { secret, public }) = keys {
-        let [honest, faulty] =
-            [secret, &InteropKeys::new(&conspiracy.faulty)].map(|keys| keys.pen(tree.clone(), Root::ZERO));
+        let [honest, faulty] = [secret, &InteropKeys::new(&conspiracy.faulty)]
+            .map(|keys| keys.pen(tree.clone(), Root::ZERO));
         return (
             Arc::new(KeyedTree::new(tree.clone(), public.clone(), |_| Root::ZERO)),
             Pens { honest, faulty },
         );
     }
     let scheme = Arc::new(StandIn::new(tree.clone(), secret));
-    let pens = Pens { faulty: Arc::new(scheme.only_for(&conspiracy.faulty)), honest: scheme.clone() };
+    let pens = Pens {
+        faulty: Arc::new(scheme.only_for(&conspiracy.faulty)),
+        honest: scheme.clone(),
+    };
     (Arc::new(KeyedTree::with_scheme(tree.clone(), scheme)), pens)
 }

@@ -23,18 +23,29 @@ pub(crate) struct StandIn {
 
 impl StandIn {
     pub(crate) fn new(tree: Arc<Tree>, secret: Root) -> Self {
-        Self { tree, secret, signatures: Mutex::default() }
+        Self {
+            tree,
+            secret,
+            signatures: Mutex::default(),
+        }
     }
 
     /// A pen that signs for these validators alone.
     pub(crate) fn only_for(self: &Arc<Self>, validators: &BitSet) -> impl Pen + use<> {
         let shape = self.tree.shape();
         let own = |committee| {
-            self.tree.positions_where(committee, |validator| validators.contains(validator.as_usize())).into()
+            self.tree
+                .positions_where(committee, |validator| {
+                    validators.contains(validator.as_usize())
+                })
+                .into()
         };
         OwnKeys {
             scheme: self.clone(),
-            own: shape.committees().map(|committee| (committee, own(committee))).collect(),
+            own: shape
+                .committees()
+                .map(|committee| (committee, own(committee)))
+                .collect(),
         }
     }
 
@@ -47,7 +58,10 @@ impl StandIn {
     }
 
     fn signatures_on(&self, data: &VoteData) -> Arc<Vec<u64>> {
-        let mut known = self.signatures.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = self
+            .signatures
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
         if let Some((_, numbers)) = known.iter().find(|(signed, _)| signed == data) {
             return numbers.clone();
         }
@@ -65,9 +79,17 @@ struct OwnKeys {
 }
 
 impl Pen for OwnKeys {
-    fn sign(&self, committee: CommitteeId, positions: &Positions, data: &VoteData) -> SignatureBytes {
-        let own =
-            self.own.get(&committee).map(|own| own.intersection(positions.as_set())).unwrap_or_default();
+    fn sign(
+        &self,
+        committee: CommitteeId,
+        positions: &Positions,
+        data: &VoteData,
+    ) -> SignatureBytes {
+        let own = self
+            .own
+            .get(&committee)
+            .map(|own| own.intersection(positions.as_set()))
+            .unwrap_or_default();
         self.scheme.sign(committee, &own.into(), data)
     }
 
@@ -81,14 +103,26 @@ fn sum(numbers: impl Iterator<Item = u64>) -> SignatureBytes {
 }
 
 impl Pen for StandIn {
-    fn sign(&self, committee: CommitteeId, positions: &Positions, data: &VoteData) -> SignatureBytes {
+    fn sign(
+        &self,
+        committee: CommitteeId,
+        positions: &Positions,
+        data: &VoteData,
+    ) -> SignatureBytes {
         let signatures = self.signatures_on(data);
-        let beneath = signatures.get(self.tree.shape().span(committee)).unwrap_or_default();
-        sum(positions.as_set().iter().map(|position| beneath.get(position).copied().unwrap_or(0)))
+        let beneath = signatures
+            .get(self.tree.shape().span(committee))
+            .unwrap_or_default();
+        sum(positions
+            .as_set()
+            .iter()
+            .map(|position| beneath.get(position).copied().unwrap_or(0)))
     }
 
     fn aggregate(&self, parts: &mut dyn Iterator<Item = &SignatureBytes>) -> SignatureBytes {
-        sum(parts.filter_map(|part| part.last_chunk().copied()).map(u64::from_be_bytes))
+        sum(parts
+            .filter_map(|part| part.last_chunk().copied())
+            .map(u64::from_be_bytes))
     }
 }
 
@@ -119,19 +153,36 @@ mod tests {
     #[test]
     fn the_adversary_can_name_an_honest_validator_only_with_its_signature() {
         let members: Vec<_> = (0..8).map(|index| (index.into(), 32)).collect();
-        let basis = TreeBasis::new(Root::ZERO, 10, &members, &Config::devnet(PresetName::Minimal)).unwrap();
-        let (tree, group, data) =
-            (Arc::new(Tree::new(Arc::new(basis), Slot(0))), CommitteeId::leaf(0), VoteData::default());
+        let basis = TreeBasis::new(
+            Root::ZERO,
+            10,
+            &members,
+            &Config::devnet(PresetName::Minimal),
+        )
+        .unwrap();
+        let (tree, group, data) = (
+            Arc::new(Tree::new(Arc::new(basis), Slot(0))),
+            CommitteeId::leaf(0),
+            VoteData::default(),
+        );
         let scheme = Arc::new(StandIn::new(tree.clone(), Root::repeat_byte(1)));
         let pen = scheme.only_for(&BitSet::from_members(8, 0..3));
-        let [faulty, honest, both] =
-            [0..3, 3..4, 0..4].map(|range| tree.positions_where(group, |index| range.contains(&index.0)));
+        let [faulty, honest, both] = [0..3, 3..4, 0..4]
+            .map(|range| tree.positions_where(group, |index| range.contains(&index.0)));
 
         let own = pen.sign(group, &both, &data);
-        assert!(scheme.verify(group, &faulty, &data, &own) && !scheme.verify(group, &both, &data, &own));
+        assert!(
+            scheme.verify(group, &faulty, &data, &own) && !scheme.verify(group, &both, &data, &own)
+        );
         let joined = Pen::aggregate(&pen, &mut [own, scheme.sign(group, &honest, &data)].iter());
         assert!(scheme.verify(group, &both, &data, &joined));
-        let other = VoteData { source: SlotCheckpoint { slot: Slot(1), root: Root::ZERO }, ..data };
+        let other = VoteData {
+            source: SlotCheckpoint {
+                slot: Slot(1),
+                root: Root::ZERO,
+            },
+            ..data
+        };
         assert!(!scheme.verify(group, &both, &other, &joined));
     }
 }

@@ -66,13 +66,24 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub(crate) fn count(&mut self, record: &Record, followed: &BitSet, conspiracy: &Conspiracy, cast: &Cast) {
-        self.shares.push(followed.overlap(&record.included) as f64 / followed.count() as f64);
+    pub(crate) fn count(
+        &mut self,
+        record: &Record,
+        followed: &BitSet,
+        conspiracy: &Conspiracy,
+        cast: &Cast,
+    ) {
+        self.shares
+            .push(followed.overlap(&record.included) as f64 / followed.count() as f64);
         let stake = |all: usize, faulty: usize| {
             faulty + (all - faulty) * usize::from(conspiracy.attack.honest_eth() / 32)
         };
-        let matching = stake(record.matching.count(), record.matching.overlap(&conspiracy.faulty));
-        self.justified += u64::from(3 * matching >= 2 * stake(cast.len(), conspiracy.faulty.count()));
+        let matching = stake(
+            record.matching.count(),
+            record.matching.overlap(&conspiracy.faulty),
+        );
+        self.justified +=
+            u64::from(3 * matching >= 2 * stake(cast.len(), conspiracy.faulty.count()));
 
         if self.sliding.len() < MEASURED_WINDOWS {
             self.sliding.push(Default::default());
@@ -86,9 +97,10 @@ impl Tally {
         self.covered.union_with(&record.included);
         if (self.shares.len() as u64).is_multiple_of(conspiracy.window) {
             let covered = std::mem::take(&mut self.covered);
-            for ([lost, all], validators) in
-                [(&mut self.victim_windows, followed), (&mut self.faulty_windows, &conspiracy.faulty)]
-            {
+            for ([lost, all], validators) in [
+                (&mut self.victim_windows, followed),
+                (&mut self.faulty_windows, &conspiracy.faulty),
+            ] {
                 *lost += validators.difference(&covered).count() as u64;
                 *all += validators.count() as u64;
             }
@@ -96,7 +108,13 @@ impl Tally {
     }
 
     pub(crate) fn conclude(self, scenario: &Scenario, cast: &Cast, decisions: u64) -> Measurement {
-        let Scenario { attack, window, faulty, validators, .. } = *scenario;
+        let Scenario {
+            attack,
+            window,
+            faulty,
+            validators,
+            ..
+        } = *scenario;
         let (inclusion_probability, interval) = mean_and_interval(&self.shares);
         let honest = f64::from(validators) - attack.faulty_count(validators.into(), faulty) as f64;
         let honest_balance = f64::from(attack.honest_eth()) * 1e9;
@@ -110,15 +128,20 @@ impl Tally {
         let total_gwei = honest * honest_balance / (1.0 - faulty);
         let drift = Drift::new(window_loss_probability, total_gwei, faulty, victim_stake);
         let sliding = self.sliding.iter().zip((1..=self.shares.len()).rev());
-        let (is_whole, [windows_lost, windows], [faulty_lost, faulty_all]) =
-            (scenario.rule == Rule::Full, self.victim_windows, self.faulty_windows);
+        let (is_whole, [windows_lost, windows], [faulty_lost, faulty_all]) = (
+            scenario.rule == Rule::Full,
+            self.victim_windows,
+            self.faulty_windows,
+        );
         Measurement {
             name: attack.name,
             inclusion_probability,
             interval,
             windows_lost,
             windows,
-            sliding_window_loss: sliding.map(|((_, sum), windows)| sum / windows as f64).collect(),
+            sliding_window_loss: sliding
+                .map(|((_, sum), windows)| sum / windows as f64)
+                .collect(),
             victim_stake,
             justified_share: is_whole.then(|| self.justified as f64 / self.shares.len() as f64),
             faulty_window_loss: (is_whole && cast.is_fixed() && faulty_all > 0)

@@ -33,20 +33,28 @@ impl TreeRun<'_> {
         rng: &mut StdRng,
     ) -> Vec<Report> {
         let (tree, attack) = (self.keyed.tree(), &self.conspiracy.attack);
-        let on_level =
-            |level| self.committees.iter().copied().filter(move |committee| committee.level == level);
+        let on_level = |level| {
+            self.committees
+                .iter()
+                .copied()
+                .filter(move |committee| committee.level == level)
+        };
         let mut gateways = self.honest_gateways(&adversary, rng);
         let mut is_in_time = || !attack.last_moment || rng.random();
 
         // A gateway refuses what is for a committee in which it has no seat.
         for bundle in on_level(0).flat_map(|group| self.honest_bundles(group, honest_pen)) {
             adversary.hear(&bundle);
-            gateways.iter_mut().for_each(|gateway| _ = gateway.on_bundle(bundle.clone()));
+            gateways
+                .iter_mut()
+                .for_each(|gateway| _ = gateway.on_bundle(bundle.clone()));
         }
         for (number, gateway) in gateways.iter_mut().enumerate() {
-            let bundles =
-                on_level(0).flat_map(|group| adversary.bundles(group.index, adversary.audience(number)));
-            bundles.filter(|_| is_in_time()).for_each(|bundle| _ = gateway.on_bundle(bundle));
+            let bundles = on_level(0)
+                .flat_map(|group| adversary.bundles(group.index, adversary.audience(number)));
+            bundles
+                .filter(|_| is_in_time())
+                .for_each(|bundle| _ = gateway.on_bundle(bundle));
         }
 
         let mut published = Vec::new();
@@ -62,7 +70,9 @@ impl TreeRun<'_> {
                     .filter_map(|(committee, seat)| adversary.report(committee, seat, audience))
                     .collect()
             };
-            gateways.iter_mut().for_each(|gateway| gateway.on_deadline(level));
+            gateways
+                .iter_mut()
+                .for_each(|gateway| gateway.on_deadline(level));
             let honest: Vec<_> = gateways.iter_mut().map(Aggregator::poll).collect();
             let mut faulty = faulty_reports(0);
             if level == tree.shape().top_level() {
@@ -96,17 +106,30 @@ impl TreeRun<'_> {
     /// Each seat draws by itself, so seats that hear the same can share a gateway.
     fn honest_gateways(&self, adversary: &Adversary, rng: &mut StdRng) -> Vec<Aggregator> {
         let attack = &self.conspiracy.attack;
-        let count = if attack.per_parent || attack.last_moment { GATEWAYS } else { 1 };
+        let count = if attack.per_parent || attack.last_moment {
+            GATEWAYS
+        } else {
+            1
+        };
         let gateway = |number| {
             let seats = |committee: &CommitteeId| {
                 let honest = self.keyed.tree().seats_where(*committee, |holder| {
                     adversary.forwards_honestly() || !self.is_faulty(holder)
                 });
-                (*committee, honest.iter().filter(|seat| usize::from(*seat) % count == number).collect())
+                (
+                    *committee,
+                    honest
+                        .iter()
+                        .filter(|seat| usize::from(*seat) % count == number)
+                        .collect(),
+                )
             };
-            let mut gateway =
-                Aggregator::with_seats(self.keyed.clone(), self.committees.iter().map(seats), rng.random())
-                    .with_rule(self.rule);
+            let mut gateway = Aggregator::with_seats(
+                self.keyed.clone(),
+                self.committees.iter().map(seats),
+                rng.random(),
+            )
+            .with_rule(self.rule);
             self.known.iter().for_each(|data| gateway.know(*data));
             gateway
         };
@@ -117,12 +140,20 @@ impl TreeRun<'_> {
     fn honest_bundles(&self, group: CommitteeId, pen: &dyn Pen) -> Vec<Bundle> {
         let among = |set: &BitSet| {
             BitSet::from(
-                self.keyed.tree().positions_where(group, |validator| set.contains(validator.as_usize())),
+                self.keyed
+                    .tree()
+                    .positions_where(group, |validator| set.contains(validator.as_usize())),
             )
         };
-        let (faulty, victims) = (among(&self.conspiracy.faulty), among(&self.conspiracy.victims));
-        let others = BitSet::full(faulty.len()).difference(&faulty).difference(&victims);
-        let side = |(data, voters): &(VoteData, BitSet)| (*data, others.intersection(&among(voters)));
+        let (faulty, victims) = (
+            among(&self.conspiracy.faulty),
+            among(&self.conspiracy.victims),
+        );
+        let others = BitSet::full(faulty.len())
+            .difference(&faulty)
+            .difference(&victims);
+        let side =
+            |(data, voters): &(VoteData, BitSet)| (*data, others.intersection(&among(voters)));
         let voters = self
             .sides
             .first()
@@ -134,9 +165,15 @@ impl TreeRun<'_> {
             Bundle {
                 group: group.index,
                 data,
-                votes: Aggregate { signature: pen.sign(group, &positions, &data), positions },
+                votes: Aggregate {
+                    signature: pen.sign(group, &positions, &data),
+                    positions,
+                },
             }
         };
-        voters.filter(|(_, voters)| !voters.is_empty()).map(bundle).collect()
+        voters
+            .filter(|(_, voters)| !voters.is_empty())
+            .map(bundle)
+            .collect()
     }
 }

@@ -31,12 +31,28 @@ pub struct WindowModel {
 
 impl WindowModel {
     pub fn independent(inclusion_probability: f64) -> Self {
-        Self { faulty: 0.0, ages: vec![1], heads: [1.0; 2], chance: inclusion_probability }
+        Self {
+            faulty: 0.0,
+            ages: vec![1],
+            heads: [1.0; 2],
+            chance: inclusion_probability,
+        }
     }
 
     /// It takes every block to be crowded, which overstates the loss under an attack that wastes no space.
-    pub(crate) fn fit(Scenario { attack, rule, faulty, validators, .. }: &Scenario, inclusion: f64) -> Self {
-        if *rule != Rule::Full || attack.proposing == Proposing::Honest || attack.setting == Setting::Adaptive
+    pub(crate) fn fit(
+        Scenario {
+            attack,
+            rule,
+            faulty,
+            validators,
+            ..
+        }: &Scenario,
+        inclusion: f64,
+    ) -> Self {
+        if *rule != Rule::Full
+            || attack.proposing == Proposing::Honest
+            || attack.setting == Setting::Adaptive
         {
             return Self::independent(inclusion);
         }
@@ -48,7 +64,12 @@ impl WindowModel {
             Proposing::Late => [2.0, if attack.rivals { 3.0 } else { 2.0 }],
             _ => [1.0; 2],
         };
-        let mut model = Self { faulty: *faulty, ages, heads, chance: 0.0 };
+        let mut model = Self {
+            faulty: *faulty,
+            ages,
+            heads,
+            chance: 0.0,
+        };
         for step in (1..=50).map(|power| 0.5f64.powi(power)) {
             model.chance += step;
             if model.slot_loss() < 1.0 - inclusion {
@@ -60,7 +81,10 @@ impl WindowModel {
 
     /// The mean of `value`, which is given the chance that one of a slot's lanes has the victim.
     fn over_slots(&self, value: impl Fn(f64) -> f64) -> f64 {
-        let (faulty, [once, twice]) = (self.faulty, self.heads.map(|heads| value(self.chance / heads)));
+        let (faulty, [once, twice]) = (
+            self.faulty,
+            self.heads.map(|heads| value(self.chance / heads)),
+        );
         (1.0 - faulty) * value(self.chance) + faulty * ((1.0 - faulty) * once + faulty * twice)
     }
 
@@ -75,7 +99,11 @@ impl WindowModel {
     pub fn window_loss(&self, window: u64) -> f64 {
         let (slots, typical_miss) = (1..=window as usize, self.over_slots(|chance| 1.0 - chance));
         let block_miss = |block: usize| {
-            let lanes = self.ages.iter().filter(|age| slots.contains(&block.saturating_sub(**age))).count();
+            let lanes = self
+                .ages
+                .iter()
+                .filter(|age| slots.contains(&block.saturating_sub(**age)))
+                .count();
             self.faulty + (1.0 - self.faulty) * typical_miss.powi(lanes as i32)
         };
         let misses: Vec<_> = (0..=window as usize + OPEN_SLOTS).map(block_miss).collect();
@@ -85,7 +113,10 @@ impl WindowModel {
         }
         let mut rng = SmallRng::seed_from_u64(0);
         let sample = |_| -> f64 {
-            let drawn: Vec<_> = misses.iter().map(|miss| rng.random::<f64>() * miss < self.faulty).collect();
+            let drawn: Vec<_> = misses
+                .iter()
+                .map(|miss| rng.random::<f64>() * miss < self.faulty)
+                .collect();
             let is_faulty = |block: usize| drawn.get(block) == Some(&true);
             let against_typical = |slot| {
                 let [once, twice] = self.heads;
@@ -94,7 +125,11 @@ impl WindowModel {
                     (true, false) => once,
                     (true, true) => twice,
                 };
-                let lanes = self.ages.iter().filter(|age| !is_faulty(slot + **age)).count();
+                let lanes = self
+                    .ages
+                    .iter()
+                    .filter(|age| !is_faulty(slot + **age))
+                    .count();
                 ((1.0 - self.chance / heads) / typical_miss).powi(lanes as i32)
             };
             slots.clone().map(against_typical).product()
@@ -105,7 +140,8 @@ impl WindowModel {
     /// The least `k` with which no leaf group loses a window, with probability `target`; `None` if it is too long for a network.
     pub fn smallest_window(&self, leaf_groups: u32, target: f64) -> Option<u64> {
         let windows: Vec<_> = (1..=MAX_WINDOW).collect();
-        let is_short = |window: &u64| any_of(self.window_loss(*window), leaf_groups.into()) > 1.0 - target;
+        let is_short =
+            |window: &u64| any_of(self.window_loss(*window), leaf_groups.into()) > 1.0 - target;
         windows.get(windows.partition_point(is_short)).copied()
     }
 }
@@ -116,16 +152,26 @@ mod tests {
 
     #[test]
     fn the_estimate_agrees_with_a_sum_over_every_sequence_of_proposers() {
-        let model = WindowModel { faulty: 0.3, ages: vec![1, 3, 4], heads: [2.0, 3.0], chance: 0.4 };
+        let model = WindowModel {
+            faulty: 0.3,
+            ages: vec![1, 3, 4],
+            heads: [2.0, 3.0],
+            chance: 0.4,
+        };
         let exact = |window: usize| -> f64 {
             let loss = |faulty: u32| {
                 let is_faulty = |block: usize| faulty >> block & 1 == 1;
-                let mut loss =
-                    0.3f64.powi(faulty.count_ones() as i32) * 0.7f64.powi(12 - faulty.count_ones() as i32);
+                let mut loss = 0.3f64.powi(faulty.count_ones() as i32)
+                    * 0.7f64.powi(12 - faulty.count_ones() as i32);
                 for (slot, age) in (1..=window).flat_map(|slot| [1, 3, 4].map(|age| (slot, age))) {
-                    let heads =
-                        1 + u8::from(is_faulty(slot)) + u8::from(is_faulty(slot) && is_faulty(slot - 1));
-                    loss *= if is_faulty(slot + age) { 1.0 } else { 1.0 - 0.4 / f64::from(heads) };
+                    let heads = 1
+                        + u8::from(is_faulty(slot))
+                        + u8::from(is_faulty(slot) && is_faulty(slot - 1));
+                    loss *= if is_faulty(slot + age) {
+                        1.0
+                    } else {
+                        1.0 - 0.4 / f64::from(heads)
+                    };
                 }
                 loss
             };
@@ -133,9 +179,15 @@ mod tests {
         };
         assert!((model.slot_loss() - exact(1)).abs() < 1e-12);
         for window in [1, 4, 7] {
-            assert!((model.window_loss(window as u64) / exact(window) - 1.0).abs() < 0.03, "{window}");
+            assert!(
+                (model.window_loss(window as u64) / exact(window) - 1.0).abs() < 0.03,
+                "{window}"
+            );
         }
-        assert!(exact(7) > 1.2 * exact(1).powi(7), "slots are not independent");
+        assert!(
+            exact(7) > 1.2 * exact(1).powi(7),
+            "slots are not independent"
+        );
     }
 
     #[test]

@@ -19,9 +19,19 @@ fn analyze(parameters: Parameters) -> Analysis {
 /// `expected` is rounded to its last digit.
 #[track_caller]
 fn assert_rounds_to(actual: f64, expected: &str) {
-    let digits = expected.split('e').next().unwrap().split('.').nth(1).unwrap().len();
-    let rounded =
-        if expected.contains('e') { format!("{actual:.digits$e}") } else { format!("{actual:.digits$}") };
+    let digits = expected
+        .split('e')
+        .next()
+        .unwrap()
+        .split('.')
+        .nth(1)
+        .unwrap()
+        .len();
+    let rounded = if expected.contains('e') {
+        format!("{actual:.digits$e}")
+    } else {
+        format!("{actual:.digits$}")
+    };
     assert_eq!(rounded, expected);
 }
 
@@ -29,15 +39,30 @@ fn assert_rounds_to(actual: f64, expected: &str) {
 fn committees_and_representatives() {
     let analysis = analyze(PAPER);
     assert_rounds_to(analysis.committee_supermajority_probability, "5.53e-15");
-    assert_rounds_to(analysis.no_honest_secret_representative_probability, "1.4557e-5");
-    assert_rounds_to(analysis.no_honest_public_representative_probability, "2.32e-8");
-    assert_rounds_to(analysis.daily_representative_censorship_probability, "0.99878");
+    assert_rounds_to(
+        analysis.no_honest_secret_representative_probability,
+        "1.4557e-5",
+    );
+    assert_rounds_to(
+        analysis.no_honest_public_representative_probability,
+        "2.32e-8",
+    );
+    assert_rounds_to(
+        analysis.daily_representative_censorship_probability,
+        "0.99878",
+    );
     assert_rounds_to(analysis.daily_censored_committees, "6.71");
 }
 
 #[test]
 fn the_two_lemmas() {
-    let (third, few) = (analyze(PAPER), analyze(Parameters { faulty: 0.05, ..PAPER }));
+    let (third, few) = (
+        analyze(PAPER),
+        analyze(Parameters {
+            faulty: 0.05,
+            ..PAPER
+        }),
+    );
     assert_rounds_to(third.lemma_1_probability, "0.9985");
     assert_rounds_to(few.lemma_1_probability, "0.5167");
     assert_rounds_to(few.displacement_probability, "0.5475");
@@ -49,17 +74,42 @@ fn the_two_lemmas() {
 
 #[test]
 fn windows_here_and_in_ethereum() {
-    let analysis = analyze(Parameters { validators: 1 << 20, ..PAPER });
+    let analysis = analyze(Parameters {
+        validators: 1 << 20,
+        ..PAPER
+    });
     assert_eq!(analysis.leaf_groups, 4096);
     assert_rounds_to(analysis.resilience, "0.99891");
     assert_rounds_to(analysis.ethereum_resilience, "0.88889");
-    assert_rounds_to(analyze(Parameters { window: 6 * 32, ..PAPER }).ethereum_resilience, "0.99863");
+    assert_rounds_to(
+        analyze(Parameters {
+            window: 6 * 32,
+            ..PAPER
+        })
+        .ethereum_resilience,
+        "0.99863",
+    );
     // Six epochs reach the paper's rounded 0.998, and just miss 0.99891.
-    assert_eq!((analysis.ethereum_smallest_epochs, analysis.ethereum_equivalent_epochs), (Some(6), Some(7)));
-    assert_rounds_to(1.0 - analysis.ethereum_resilience_with_late_inclusion, "2.12e-10");
+    assert_eq!(
+        (
+            analysis.ethereum_smallest_epochs,
+            analysis.ethereum_equivalent_epochs
+        ),
+        (Some(6), Some(7))
+    );
+    assert_rounds_to(
+        1.0 - analysis.ethereum_resilience_with_late_inclusion,
+        "2.12e-10",
+    );
 
     let smallest = analysis.smallest_window.unwrap();
-    let resilience = |window| analyze(Parameters { window, ..analysis.parameters }).resilience;
+    let resilience = |window| {
+        analyze(Parameters {
+            window,
+            ..analysis.parameters
+        })
+        .resilience
+    };
     assert!(resilience(smallest - 1) < 0.998 && resilience(smallest) >= 0.998);
 }
 
@@ -71,12 +121,20 @@ fn the_yearly_loss() {
 #[test]
 fn tiny_probabilities_keep_their_digits() {
     // By exact fractions: (1 - 256/1215)^256, and 4096 times that.
-    let long = analyze(Parameters { validators: 1 << 20, window: 256, ..PAPER });
+    let long = analyze(Parameters {
+        validators: 1 << 20,
+        window: 256,
+        ..PAPER
+    });
     assert_rounds_to(long.window_loss_probability, "4.943520e-27");
     assert_rounds_to(long.censorship_probability, "2.024866e-23");
     // By exact binomial coefficients.
     assert_rounds_to(
-        analyze(Parameters { faulty: 0.01, ..PAPER }).committee_supermajority_probability,
+        analyze(Parameters {
+            faulty: 0.01,
+            ..PAPER
+        })
+        .committee_supermajority_probability,
         "5.211065e-139",
     );
 }
@@ -85,18 +143,42 @@ fn tiny_probabilities_keep_their_digits() {
 fn the_extremes_give_certainties_and_no_nonsense() {
     let [none, all] = [0.0, 1.0].map(|faulty| analyze(Parameters { faulty, ..PAPER }));
     assert_eq!(
-        (none.inclusion_probability, none.resilience, none.lemma_1_probability, none.smallest_window),
+        (
+            none.inclusion_probability,
+            none.resilience,
+            none.lemma_1_probability,
+            none.smallest_window
+        ),
         (1.0, 1.0, 0.0, Some(1))
     );
     assert_eq!(
-        (all.inclusion_probability, all.resilience, all.ethereum_resilience, all.smallest_window),
+        (
+            all.inclusion_probability,
+            all.resilience,
+            all.ethereum_resilience,
+            all.smallest_window
+        ),
         (0.0, 0.0, 0.0, None)
     );
     assert_eq!(
-        (all.ethereum_smallest_epochs, analyze(Parameters { target: 1.0, ..PAPER }).smallest_window),
+        (
+            all.ethereum_smallest_epochs,
+            analyze(Parameters {
+                target: 1.0,
+                ..PAPER
+            })
+            .smallest_window
+        ),
         (None, None)
     );
-    for analysis in [none, all, analyze(Parameters { validators: 1, ..PAPER })] {
+    for analysis in [
+        none,
+        all,
+        analyze(Parameters {
+            validators: 1,
+            ..PAPER
+        }),
+    ] {
         assert!(!format!("{analysis:?}").contains("NaN"), "{analysis:?}");
     }
 }

@@ -12,7 +12,11 @@ const POLICY: &str = "default-src 'self'; img-src data:";
 const SCRIPT: &str = "text/javascript";
 
 const FILES: [(&str, &str, &str); 9] = [
-    ("", "text/html; charset=utf-8", include_str!("../assets/index.html")),
+    (
+        "",
+        "text/html; charset=utf-8",
+        include_str!("../assets/index.html"),
+    ),
     ("style.css", "text/css", include_str!("../assets/style.css")),
     ("main.js", SCRIPT, include_str!("../assets/main.js")),
     ("api.js", SCRIPT, include_str!("../assets/api.js")),
@@ -20,16 +24,29 @@ const FILES: [(&str, &str, &str); 9] = [
     ("timeline.js", SCRIPT, include_str!("../assets/timeline.js")),
     ("tree.js", SCRIPT, include_str!("../assets/tree.js")),
     ("health.js", SCRIPT, include_str!("../assets/health.js")),
-    ("validator.js", SCRIPT, include_str!("../assets/validator.js")),
+    (
+        "validator.js",
+        SCRIPT,
+        include_str!("../assets/validator.js"),
+    ),
 ];
 
 pub fn routes() -> Router {
     let redirect = || get(async || Redirect::temporary(PATH));
-    let routes = Router::new().route("/", redirect()).route(PATH.trim_end_matches('/'), redirect());
-    FILES.into_iter().fold(routes, |routes, (name, kind, text)| {
-        routes.route(
-            &format!("{PATH}{name}"),
-            get(async move || ([(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY)], text)),
-        )
-    })
+    let routes = Router::new()
+        .route("/", redirect())
+        .route(PATH.trim_end_matches('/'), redirect());
+    FILES
+        .into_iter()
+        .fold(routes, |routes, (name, kind, text)| {
+            routes.route(
+                &format!("{PATH}{name}"),
+                get(async move || {
+                    (
+                        [(CONTENT_TYPE, kind), (CONTENT_SECURITY_POLICY, POLICY)],
+                        text,
+                    )
+                }),
+            )
+        })
 }

@@ -4,14 +4,24 @@ use anyhow::{Result, ensure};
 use wonderboom_simulator::{Checker, ForgedSlot, Forgery, World, time_plain_aggregation};
 
 fn main() -> Result<()> {
-    rayon::ThreadPoolBuilder::new().num_threads(2).build_global()?;
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(2)
+        .build_global()?;
     let world = World::new(1 << 20, 0)?;
-    let (slot, plain_ms) = (ForgedSlot::new(&world, 256)?, time_plain_aggregation(&world)?);
+    let (slot, plain_ms) = (
+        ForgedSlot::new(&world, 256)?,
+        time_plain_aggregation(&world)?,
+    );
     println!("A plain aggregation takes {plain_ms:.0} ms");
     let mut all_false = 0.0;
     let mut partly_true = 0.0;
     for forgery in Forgery::ALL {
-        for checker in [Checker::ForkChoice, Checker::Slasher, Checker::Proposer, Checker::Representative] {
+        for checker in [
+            Checker::ForkChoice,
+            Checker::Slasher,
+            Checker::Proposer,
+            Checker::Representative,
+        ] {
             let cost = slot.cost(forgery, checker, 0)?;
             let ratio = cost.compute_ms / plain_ms;
             println!(
@@ -19,12 +29,18 @@ fn main() -> Result<()> {
                 forgery.name, cost.passes, cost.pairing_checks
             );
             if checker != Checker::Proposer {
-                let worst = if forgery.is_partly_true { &mut partly_true } else { &mut all_false };
+                let worst = if forgery.is_partly_true {
+                    &mut partly_true
+                } else {
+                    &mut all_false
+                };
                 *worst = ratio.max(*worst);
             }
         }
     }
-    println!("The worst for a node that does not propose is {all_false:.2}; the target is 1 at most");
+    println!(
+        "The worst for a node that does not propose is {all_false:.2}; the target is 1 at most"
+    );
     println!("With true aggregates among the false ones, it is {partly_true:.2}");
     ensure!(all_false <= 1.0, "the target was missed");
     Ok(())

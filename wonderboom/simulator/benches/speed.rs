@@ -7,12 +7,26 @@ const VALIDATORS: usize = 1 << 20;
 
 fn main() -> Result<()> {
     let (world, mut all_met) = (World::new(VALIDATORS, 0)?, true);
-    for (name, present, target) in [("2/3", VALIDATORS * 2 / 3, 6.0), ("99%", VALIDATORS * 99 / 100, 12.0)] {
+    for (name, present, target) in [
+        ("2/3", VALIDATORS * 2 / 3, 6.0),
+        ("99%", VALIDATORS * 99 / 100, 12.0),
+    ] {
         let compute_ms = |engine| -> Result<f64> {
-            let options =
-                Options { engine, present, fanout: 256, threads: 2, latency_ms: 100, seed: 0, runs: 5 };
+            let options = Options {
+                engine,
+                present,
+                fanout: 256,
+                threads: 2,
+                latency_ms: 100,
+                seed: 0,
+                runs: 5,
+            };
             let outcome = simulate(&world, &options, None, |_| {})?;
-            let roles: Vec<_> = outcome.roles.iter().map(|role| format!("{:.0}", role.compute_ms)).collect();
+            let roles: Vec<_> = outcome
+                .roles
+                .iter()
+                .map(|role| format!("{:.0}", role.compute_ms))
+                .collect();
             println!(
                 "{name} {engine:?}: {:.0} ms ({}), {} pairing checks, {} key additions, {} included, {:.0} ms before the slot",
                 outcome.compute_ms,

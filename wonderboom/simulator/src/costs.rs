@@ -38,9 +38,12 @@ impl UnitCosts {
         let (world, data) = (World::new(ADDITIONS, 0)?, VoteData::default());
         let everyone: Vec<_> = world.everyone.iter().collect();
         let key = paper::add_keys(&world, &everyone)?;
-        let bytes =
-            sign(world.secret_of(world.everyone.iter()), &Message::new(compute_signing_root(&data, DOMAIN)))?;
-        let signature: Signature = paper::verify(&bytes, &data, &key).context("a signature is invalid")?;
+        let bytes = sign(
+            world.secret_of(world.everyone.iter()),
+            &Message::new(compute_signing_root(&data, DOMAIN)),
+        )?;
+        let signature: Signature =
+            paper::verify(&bytes, &data, &key).context("a signature is invalid")?;
         let add_signatures = || {
             AggregateSignature::aggregate(&[&signature; ADDITIONS], false)
                 .map_err(|error| anyhow!("{error:?}"))

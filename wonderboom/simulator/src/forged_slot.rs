@@ -8,8 +8,8 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use state_processing::block::decode_vote_signers;
 use tree::{
-    Aggregator, CommitteeId, KeyedTree, Lanes, MAX_VOTE_DATA, Packer, REPRESENTATIVES, Report, Rule, Tree,
-    TreeBasis, pack_block,
+    Aggregator, CommitteeId, KeyedTree, Lanes, MAX_VOTE_DATA, Packer, REPRESENTATIVES, Report,
+    Rule, Tree, TreeBasis, pack_block,
 };
 use types::{BitSet, Config, PresetName, Root, Slot, VoteData};
 
@@ -53,14 +53,23 @@ impl<'a> ForgedSlot<'a> {
         let mut config = Config::of_preset(PresetName::Mainnet);
         config.wonderboom_fanout = fanout;
         let members: Vec<_> = (0..world.len()).map(|index| (index.into(), 32)).collect();
-        let tree = Tree::new(Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config)?), Slot(1));
-        Ok(Self { world, keyed: Arc::new(KeyedTree::new(tree, world.keys.clone(), |_| DOMAIN)) })
+        let tree = Tree::new(
+            Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config)?),
+            Slot(1),
+        );
+        Ok(Self {
+            world,
+            keyed: Arc::new(KeyedTree::new(tree, world.keys.clone(), |_| DOMAIN)),
+        })
     }
 
     /// Fails if honest votes are lost. The counts are the whole process's, so nothing else may use BLS meanwhile.
     pub fn cost(&self, forgery: &Forgery, checker: Checker, seed: u64) -> Result<ForgeryCost> {
         let (tree, mut rng) = (self.keyed.tree(), StdRng::seed_from_u64(seed));
-        let top = CommitteeId { level: tree.shape().top_level(), index: 0 };
+        let top = CommitteeId {
+            level: tree.shape().top_level(),
+            index: 0,
+        };
         let senders: Vec<_> = match checker {
             Checker::Representative => tree.shape().children(top).collect(),
             _ => tree.shape().level(top.level).collect(),
@@ -71,8 +80,11 @@ impl<'a> ForgedSlot<'a> {
         }
         let heads: Vec<_> = (0..forgery.heads).map(|head| vote(tree, head)).collect();
         let mut packer = Packer::new(self.keyed.clone(), rng.random());
-        let mut seat =
-            Aggregator::with_seats(self.keyed.clone(), [(top, [0].into_iter().collect())], rng.random());
+        let mut seat = Aggregator::with_seats(
+            self.keyed.clone(),
+            [(top, [0].into_iter().collect())],
+            rng.random(),
+        );
         for data in &heads {
             packer.expect(*data);
             seat.know(*data);
@@ -85,13 +97,30 @@ impl<'a> ForgedSlot<'a> {
         });
         let after = Work::so_far();
 
-        let covered = tree.row().take(senders.iter().map(|sender| tree.shape().span(*sender).len()).sum());
-        let covered: Vec<_> = covered.map(|validator| role(validator.as_usize(), forgery.heads)).collect();
+        let covered = tree.row().take(
+            senders
+                .iter()
+                .map(|sender| tree.shape().span(*sender).len())
+                .sum(),
+        );
+        let covered: Vec<_> = covered
+            .map(|validator| role(validator.as_usize(), forgery.heads))
+            .collect();
         let found = found?;
         for (head, data) in heads.iter().enumerate() {
-            let honest = covered.iter().filter(|role| **role == (head, false)).count();
-            let most = found.iter().filter(|(found, _)| found == data).map(|(_, signers)| *signers).max();
-            ensure!(most >= Some(honest), "{most:?} of {honest} votes for head {head} were found");
+            let honest = covered
+                .iter()
+                .filter(|role| **role == (head, false))
+                .count();
+            let most = found
+                .iter()
+                .filter(|(found, _)| found == data)
+                .map(|(_, signers)| *signers)
+                .max();
+            ensure!(
+                most >= Some(honest),
+                "{most:?} of {honest} votes for head {head} were found"
+            );
         }
         Ok(ForgeryCost {
             compute_ms,
@@ -101,10 +130,24 @@ impl<'a> ForgedSlot<'a> {
         })
     }
 
-    fn reports(&self, forgery: &Forgery, committee: CommitteeId, rng: &mut StdRng) -> Result<Vec<Report>> {
+    fn reports(
+        &self,
+        forgery: &Forgery,
+        committee: CommitteeId,
+        rng: &mut StdRng,
+    ) -> Result<Vec<Report>> {
         let tree = self.keyed.tree();
-        let mut seat = Seat { world: self.world, tree, heads: forgery.heads, committee, number: 0, rng };
-        let honest: Vec<_> = (0..forgery.heads).map(|head| seat.honest(head)).collect::<Result<_>>()?;
+        let mut seat = Seat {
+            world: self.world,
+            tree,
+            heads: forgery.heads,
+            committee,
+            number: 0,
+            rng,
+        };
+        let honest: Vec<_> = (0..forgery.heads)
+            .map(|head| seat.honest(head))
+            .collect::<Result<_>>()?;
         let mut reports = Vec::new();
         for number in 0..REPRESENTATIVES {
             let mut votes: Vec<Lanes> = Vec::new();
@@ -120,16 +163,32 @@ impl<'a> ForgedSlot<'a> {
                 votes.clone_from(&honest);
             }
             let seats = [number as u8].into_iter().collect();
-            reports.push(Report { slot: tree.slot(), committee, seats, proofs: Vec::new(), votes });
+            reports.push(Report {
+                slot: tree.slot(),
+                committee,
+                seats,
+                proofs: Vec::new(),
+                votes,
+            });
         }
         Ok(reports)
     }
 
     /// The data and the number of signers of each largest lane that the seat sends.
-    fn forward(&self, mut seat: Aggregator, reports: Vec<Report>) -> Result<Vec<(VoteData, usize)>> {
-        reports.into_iter().try_for_each(|report| seat.on_report(report))?;
+    fn forward(
+        &self,
+        mut seat: Aggregator,
+        reports: Vec<Report>,
+    ) -> Result<Vec<(VoteData, usize)>> {
+        reports
+            .into_iter()
+            .try_for_each(|report| seat.on_report(report))?;
         let sent = seat.poll().pop().context("the seat did not send")?;
-        Ok(sent.votes.iter().map(|lanes| (lanes.data, lanes.largest.positions.as_set().count())).collect())
+        Ok(sent
+            .votes
+            .iter()
+            .map(|lanes| (lanes.data, lanes.largest.positions.as_set().count()))
+            .collect())
     }
 
     /// The data and the number of signers of what the beacon node finds, or of all that it packs for that data.
@@ -140,11 +199,16 @@ impl<'a> ForgedSlot<'a> {
         checker: Checker,
         heads: &[VoteData],
     ) -> Result<Vec<(VoteData, usize)>> {
-        reports.into_iter().try_for_each(|report| packer.on_report(report))?;
+        reports
+            .into_iter()
+            .try_for_each(|report| packer.on_report(report))?;
         if checker != Checker::Proposer {
             let is_known = |data: &VoteData| heads.iter().any(|head| head.target == data.target);
             let found = packer.largest(|data| checker == Checker::Slasher || is_known(data));
-            return Ok(found.iter().map(|votes| (votes.data, votes.signers.count())).collect());
+            return Ok(found
+                .iter()
+                .map(|votes| (votes.data, votes.signers.count()))
+                .collect());
         }
         let everyone = &self.world.everyone;
         let block = pack_block(
@@ -155,7 +219,10 @@ impl<'a> ForgedSlot<'a> {
         let signers = decode_vote_signers(&block, |_| Ok(everyone))?;
         let packed = |head: &VoteData| {
             let mut all = BitSet::default();
-            let lanes = block.iter().zip(&signers).filter(|(aggregate, _)| aggregate.data == *head);
+            let lanes = block
+                .iter()
+                .zip(&signers)
+                .filter(|(aggregate, _)| aggregate.data == *head);
             lanes.for_each(|(_, signers)| all.union_with(signers));
             (*head, all.count())
         };

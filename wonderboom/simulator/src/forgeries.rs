@@ -25,17 +25,29 @@ type Recipe = fn(&mut Seat<'_>, usize) -> Result<Lanes>;
 
 impl Forgery {
     pub const ALL: &[Self] = &[
-        Self::new("own-junk", 1, |seat, place| seat.forged(seat.own_junk(place), 0.5)),
-        Self::new("shared-junk", 1, |seat, place| seat.forged(seat.junk(place), 0.5)),
-        Self::new("junk-by-seat", 1, |seat, place| seat.forged(seat.junk(4 * seat.number + place), 0.5)),
-        Self::new("nearly-full-junk", 1, |seat, place| seat.forged(seat.own_junk(place), 0.9)),
+        Self::new("own-junk", 1, |seat, place| {
+            seat.forged(seat.own_junk(place), 0.5)
+        }),
+        Self::new("shared-junk", 1, |seat, place| {
+            seat.forged(seat.junk(place), 0.5)
+        }),
+        Self::new("junk-by-seat", 1, |seat, place| {
+            seat.forged(seat.junk(4 * seat.number + place), 0.5)
+        }),
+        Self::new("nearly-full-junk", 1, |seat, place| {
+            seat.forged(seat.own_junk(place), 0.9)
+        }),
         Self::new("junk-of-all-sizes", 1, |seat, place| {
             let share = seat.rng.random_range(0.05..1.0);
             seat.forged(seat.junk(place), share)
         }),
-        Self::new("heavy-real-data", 1, |seat, _| seat.forged(seat.head(0), 0.7)),
+        Self::new("heavy-real-data", 1, |seat, _| {
+            seat.forged(seat.head(0), 0.7)
+        }),
         // Lighter than the honest aggregate, so only a proposer that wants the rest looks at them.
-        Self::new("light-real-data", 1, |seat, _| seat.forged(seat.head(0), 0.5)),
+        Self::new("light-real-data", 1, |seat, _| {
+            seat.forged(seat.head(0), 0.5)
+        }),
         Self::new("copy-then-junk", 1, |seat, place| match place {
             0 => seat.honest(0),
             _ => seat.forged(seat.own_junk(place), 0.5),
@@ -50,7 +62,11 @@ impl Forgery {
         }),
         Self::partly_true("signed-then-forged", 1, |seat, place| {
             let data = seat.junk(4 * seat.number + (place + seat.committee.index as usize) % 4);
-            if place < 3 { seat.signed(data, 0.8 - 0.1 * place as f64) } else { seat.forged(data, 0.15) }
+            if place < 3 {
+                seat.signed(data, 0.8 - 0.1 * place as f64)
+            } else {
+                seat.forged(data, 0.15)
+            }
         }),
         Self::partly_true("true-for-a-while", 1, |seat, place| match place {
             _ if place > seat.number % 3 => seat.forged(seat.own_junk(place), 0.27),
@@ -70,11 +86,19 @@ impl Forgery {
     ];
 
     const fn new(name: &'static str, heads: usize, lanes: Recipe) -> Self {
-        Self { name, is_partly_true: false, heads, lanes }
+        Self {
+            name,
+            is_partly_true: false,
+            heads,
+            lanes,
+        }
     }
 
     const fn partly_true(name: &'static str, heads: usize, lanes: Recipe) -> Self {
-        Self { is_partly_true: true, ..Self::new(name, heads, lanes) }
+        Self {
+            is_partly_true: true,
+            ..Self::new(name, heads, lanes)
+        }
     }
 }
 
@@ -95,13 +119,23 @@ pub(crate) fn role(validator: usize, heads: usize) -> (usize, bool) {
 
 pub(crate) fn vote(tree: &Tree, head: usize) -> VoteData {
     let root = Root::left_padding_from(&head.to_be_bytes());
-    VoteData { target: SlotCheckpoint { slot: tree.slot(), root }, ..VoteData::default() }
+    VoteData {
+        target: SlotCheckpoint {
+            slot: tree.slot(),
+            root,
+        },
+        ..VoteData::default()
+    }
 }
 
 impl Seat<'_> {
     pub(crate) fn honest(&self, head: usize) -> Result<Lanes> {
         let voters = self.positions_where(|role| role == (head, false));
-        Ok(Lanes { data: self.head(head), largest: self.aggregate(&self.head(head), voters)?, random: None })
+        Ok(Lanes {
+            data: self.head(head),
+            largest: self.aggregate(&self.head(head), voters)?,
+            random: None,
+        })
     }
 
     fn head(&self, head: usize) -> VoteData {
@@ -111,7 +145,11 @@ impl Seat<'_> {
     /// Every other one names the real block, with a made-up source.
     fn junk(&self, number: usize) -> VoteData {
         let mut data = self.head(0);
-        let checkpoint = if number.is_multiple_of(2) { &mut data.source } else { &mut data.target };
+        let checkpoint = if number.is_multiple_of(2) {
+            &mut data.source
+        } else {
+            &mut data.target
+        };
         checkpoint.root = Root::left_padding_from(&(!number).to_be_bytes());
         data
     }
@@ -125,8 +163,14 @@ impl Seat<'_> {
     fn forged(&mut self, data: VoteData, share: f64) -> Result<Lanes> {
         let everyone = self.positions_where(|_| true);
         self.two_lanes(data, |seat| {
-            let signature = sign(seat.rng.random::<u64>().into(), &Message::new(b"something else"))?;
-            Ok(Aggregate { positions: seat.some_of(&everyone, share).into(), signature })
+            let signature = sign(
+                seat.rng.random::<u64>().into(),
+                &Message::new(b"something else"),
+            )?;
+            Ok(Aggregate {
+                positions: seat.some_of(&everyone, share).into(),
+                signature,
+            })
         })
     }
 
@@ -150,25 +194,46 @@ impl Seat<'_> {
         })
     }
 
-    fn two_lanes(&mut self, data: VoteData, lane: impl Fn(&mut Self) -> Result<Aggregate>) -> Result<Lanes> {
-        Ok(Lanes { data, largest: lane(self)?, random: Some(lane(self)?) })
+    fn two_lanes(
+        &mut self,
+        data: VoteData,
+        lane: impl Fn(&mut Self) -> Result<Aggregate>,
+    ) -> Result<Lanes> {
+        Ok(Lanes {
+            data,
+            largest: lane(self)?,
+            random: Some(lane(self)?),
+        })
     }
 
     fn positions_where(&self, test: impl Fn((usize, bool)) -> bool) -> BitSet {
         self.tree
-            .positions_where(self.committee, |validator| test(role(validator.as_usize(), self.heads)))
+            .positions_where(self.committee, |validator| {
+                test(role(validator.as_usize(), self.heads))
+            })
             .into()
     }
 
     fn some_of(&mut self, positions: &BitSet, share: f64) -> BitSet {
-        BitSet::from_members(positions.len(), positions.iter().filter(|_| self.rng.random_bool(share)))
+        BitSet::from_members(
+            positions.len(),
+            positions.iter().filter(|_| self.rng.random_bool(share)),
+        )
     }
 
     fn aggregate(&self, data: &VoteData, signers: BitSet) -> Result<Aggregate> {
         let positions = signers.into();
-        let validators = self.tree.validators_at(self.committee, &positions).map(|index| index.as_usize());
-        let signature =
-            sign(self.world.secret_of(validators), &Message::new(compute_signing_root(data, DOMAIN)))?;
-        Ok(Aggregate { positions, signature })
+        let validators = self
+            .tree
+            .validators_at(self.committee, &positions)
+            .map(|index| index.as_usize());
+        let signature = sign(
+            self.world.secret_of(validators),
+            &Message::new(compute_signing_root(data, DOMAIN)),
+        )?;
+        Ok(Aggregate {
+            positions,
+            signature,
+        })
     }
 }

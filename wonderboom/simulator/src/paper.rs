@@ -53,8 +53,10 @@ fn nobody() -> AggregatePublicKey {
 pub(crate) fn add_keys(world: &World, validators: &[usize]) -> Result<AggregatePublicKey> {
     let add = |indices: &[usize]| {
         // Copying the keys out first lets their cache misses overlap, as they do in the tuned engine.
-        let keys: Vec<PublicKey> =
-            indices.iter().map(|index| Ok(world.keys.get(*index)?.into())).collect::<Result<_>>()?;
+        let keys: Vec<PublicKey> = indices
+            .iter()
+            .map(|index| Ok(world.keys.get(*index)?.into()))
+            .collect::<Result<_>>()?;
         AggregatePublicKey::aggregate(&keys.iter().collect::<Vec<_>>(), false)
             .map_err(|error| anyhow!("{error:?}"))
     };
@@ -62,7 +64,10 @@ pub(crate) fn add_keys(world: &World, validators: &[usize]) -> Result<AggregateP
         left.add_aggregate(&right);
         Ok(left)
     };
-    validators.par_chunks(KEYS_PER_TASK).map(add).try_reduce(nobody, join)
+    validators
+        .par_chunks(KEYS_PER_TASK)
+        .map(add)
+        .try_reduce(nobody, join)
 }
 
 pub(crate) fn verify(
@@ -70,18 +75,27 @@ pub(crate) fn verify(
     data: &VoteData,
     key: &AggregatePublicKey,
 ) -> Option<Signature> {
-    let (signature, root) =
-        (Signature::uncompress(signature.as_slice()).ok()?, compute_signing_root(data, DOMAIN));
+    let (signature, root) = (
+        Signature::uncompress(signature.as_slice()).ok()?,
+        compute_signing_root(data, DOMAIN),
+    );
     (signature.verify(true, root.as_slice(), TAG, &[], &key.to_public_key(), false) == BLST_SUCCESS)
         .then_some(signature)
 }
 
 impl<'a> Paper<'a> {
     pub(crate) fn new(world: &'a World, workload: &Workload) -> Result<Self> {
-        let row = row_of(&Tree::new(workload.basis.clone(), workload.data.target.slot));
+        let row = row_of(&Tree::new(
+            workload.basis.clone(),
+            workload.data.target.slot,
+        ));
         let child = |span: &Range<usize>| {
-            let validators: Vec<_> =
-                row.get(span.clone()).unwrap_or_default().iter().map(|index| *index as usize).collect();
+            let validators: Vec<_> = row
+                .get(span.clone())
+                .unwrap_or_default()
+                .iter()
+                .map(|index| *index as usize)
+                .collect();
             Ok((span.clone(), add_keys(world, &validators)?))
         };
         let children: Vec<Vec<Child>> = workload
@@ -90,9 +104,23 @@ impl<'a> Paper<'a> {
             .map(|role| role.children.par_iter().map(child).collect())
             .collect::<Result<_>>()?;
         let mut everyone = nobody();
-        children.last().into_iter().flatten().for_each(|(_, sum)| everyone.add_aggregate(sum));
-        let (rng, pairing_checks, key_additions) = (StdRng::from_seed(workload.secret), 0.into(), 0.into());
-        Ok(Self { world, data: workload.data, row, everyone, children, rng, pairing_checks, key_additions })
+        children
+            .last()
+            .into_iter()
+            .flatten()
+            .for_each(|(_, sum)| everyone.add_aggregate(sum));
+        let (rng, pairing_checks, key_additions) =
+            (StdRng::from_seed(workload.secret), 0.into(), 0.into());
+        Ok(Self {
+            world,
+            data: workload.data,
+            row,
+            everyone,
+            children,
+            rng,
+            pairing_checks,
+            key_additions,
+        })
     }
 
     /// `validator_at` turns a member of `signers` into a validator index.
@@ -119,10 +147,15 @@ impl<'a> Paper<'a> {
     fn check_lane(
         &self,
         (span, all): &Child,
-        Aggregate { positions, signature }: Aggregate,
+        Aggregate {
+            positions,
+            signature,
+        }: Aggregate,
     ) -> Option<Valid> {
         let (positions, validator_at) = (BitSet::from(positions), |position| {
-            self.row.get(span.start + position).map(|index| *index as usize)
+            self.row
+                .get(span.start + position)
+                .map(|index| *index as usize)
         });
         Some(Valid {
             signature: self.check((&positions, all), validator_at, &self.data, &signature)?,
@@ -132,14 +165,20 @@ impl<'a> Paper<'a> {
     }
 
     /// The largest and the random lane, each as positions from the start of the row and a signature.
-    fn lanes(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<(BitSet, SignatureBytes)>> {
+    fn lanes(
+        &mut self,
+        level: usize,
+        messages: &[Vec<u8>],
+    ) -> Result<Vec<(BitSet, SignatureBytes)>> {
         let children = self.children.get(level).context("there is no such level")?;
         let len = children.last().map_or(0, |(span, _)| span.end);
         let check = |bytes: &Vec<u8>| -> Result<(usize, Vec<Valid>)> {
             let (child, lanes) = if level == 0 {
                 (0, vec![decode::<Bundle>(bytes)?.votes])
             } else {
-                let Report { committee, votes, .. } = decode(bytes)?;
+                let Report {
+                    committee, votes, ..
+                } = decode(bytes)?;
                 (
                     committee.index as usize,
                     votes
@@ -149,9 +188,19 @@ impl<'a> Paper<'a> {
                 )
             };
             let sender = children.get(child).context("there is no such child")?;
-            Ok((child, lanes.into_iter().filter_map(|lane| self.check_lane(sender, lane)).collect()))
+            Ok((
+                child,
+                lanes
+                    .into_iter()
+                    .filter_map(|lane| self.check_lane(sender, lane))
+                    .collect(),
+            ))
         };
-        let mut senders: Vec<_> = messages.par_iter().with_max_len(1).map(check).collect::<Result<_>>()?;
+        let mut senders: Vec<_> = messages
+            .par_iter()
+            .with_max_len(1)
+            .map(check)
+            .collect::<Result<_>>()?;
         senders.sort_by_key(|(child, _)| *child);
         senders.retain(|(_, lanes)| !lanes.is_empty());
 
@@ -162,30 +211,52 @@ impl<'a> Paper<'a> {
                 largest.extend(lanes);
             } else {
                 largest.extend(lanes.max_by_key(|lane| lane.positions.count()));
-                random.extend(committee.choose(&mut self.rng).and_then(|(_, lanes)| lanes.last()));
+                random.extend(
+                    committee
+                        .choose(&mut self.rng)
+                        .and_then(|(_, lanes)| lanes.last()),
+                );
             }
         }
-        Ok([largest, random].into_par_iter().filter_map(|parts| join(len, &parts)).collect())
+        Ok([largest, random]
+            .into_par_iter()
+            .filter_map(|parts| join(len, &parts))
+            .collect())
     }
 }
 
 fn join(len: usize, parts: &[&Valid]) -> Option<(BitSet, SignatureBytes)> {
-    let signature =
-        AggregateSignature::aggregate(&parts.iter().map(|part| &part.signature).collect::<Vec<_>>(), false)
-            .ok()?;
+    let signature = AggregateSignature::aggregate(
+        &parts.iter().map(|part| &part.signature).collect::<Vec<_>>(),
+        false,
+    )
+    .ok()?;
     let mut positions = BitSet::empty(len);
-    parts.iter().for_each(|part| positions.union_at(part.start, &part.positions));
+    parts
+        .iter()
+        .for_each(|part| positions.union_at(part.start, &part.positions));
     Some((positions, signature.to_signature().compress().into()))
 }
 
 impl crate::run::Roles for Paper<'_> {
     fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
         let mut previous = None;
-        for VoteAggregate { data, encoding, participants, signature } in decode::<Vec<_>>(aggregates)? {
-            let signers =
-                bitmap::decode_signers(encoding, &participants, &self.world.everyone, previous.as_ref())?;
+        for VoteAggregate {
+            data,
+            encoding,
+            participants,
+            signature,
+        } in decode::<Vec<_>>(aggregates)?
+        {
+            let signers = bitmap::decode_signers(
+                encoding,
+                &participants,
+                &self.world.everyone,
+                previous.as_ref(),
+            )?;
             ensure!(
-                self.check((&signers, &self.everyone), Some, &data, &signature).is_some(),
+                self.check((&signers, &self.everyone), Some, &data, &signature)
+                    .is_some(),
                 "the block's aggregates are invalid"
             );
             previous = Some(signers);
@@ -197,13 +268,23 @@ impl crate::run::Roles for Paper<'_> {
         let mut lanes = self
             .lanes(level, messages)?
             .into_iter()
-            .map(|(positions, signature)| Aggregate { positions: positions.into(), signature });
+            .map(|(positions, signature)| Aggregate {
+                positions: positions.into(),
+                signature,
+            });
         let votes = lanes
             .next()
-            .map(|largest| Lanes { data: self.data, largest, random: lanes.next() })
+            .map(|largest| Lanes {
+                data: self.data,
+                largest,
+                random: lanes.next(),
+            })
             .into_iter()
             .collect();
-        let committee = CommitteeId { level: level as u8, index: 0 };
+        let committee = CommitteeId {
+            level: level as u8,
+            index: 0,
+        };
         Ok(Report {
             slot: self.data.target.slot,
             committee,
@@ -216,8 +297,10 @@ impl crate::run::Roles for Paper<'_> {
 
     fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>> {
         let pack = |paper: &Self, (positions, signature): (BitSet, _)| {
-            let signers =
-                positions.iter().filter_map(|position| paper.row.get(position)).map(|index| *index as usize);
+            let signers = positions
+                .iter()
+                .filter_map(|position| paper.row.get(position))
+                .map(|index| *index as usize);
             let encoded = bitmap::encode_signers(
                 &BitSet::from_members(paper.row.len(), signers),
                 &paper.world.everyone,
@@ -225,7 +308,10 @@ impl crate::run::Roles for Paper<'_> {
             );
             VoteAggregate::new(paper.data, encoded, signature).context("the bitmap is too large")
         };
-        self.lanes(self.children.len() - 1, messages)?.into_par_iter().map(|lane| pack(self, lane)).collect()
+        self.lanes(self.children.len() - 1, messages)?
+            .into_par_iter()
+            .map(|lane| pack(self, lane))
+            .collect()
     }
 
     fn work(&self) -> Work {

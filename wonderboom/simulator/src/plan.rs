@@ -3,7 +3,9 @@
 use anyhow::{Context, Result};
 use serde::Serialize;
 use ssz::Encode;
-use tree::{Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Seats, Shape};
+use tree::{
+    Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Seats, Shape,
+};
 use types::*;
 
 use crate::UnitCosts;
@@ -59,8 +61,16 @@ impl Plan {
         };
         let best = Shape::new(validators, tree::choose_fanout(validators, &config))
             .context("a tree needs a validator")?;
-        let fanouts = Shape::all(validators).map(|shape| candidate(&shape)).collect();
-        Ok(Self { validators, costs, best: candidate(&best), roles: loads(&best), fanouts })
+        let fanouts = Shape::all(validators)
+            .map(|shape| candidate(&shape))
+            .collect();
+        Ok(Self {
+            validators,
+            costs,
+            best: candidate(&best),
+            roles: loads(&best),
+            fanouts,
+        })
     }
 }
 
@@ -75,14 +85,25 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
             largest: votes(committee),
             random: (committee.level > 0).then(|| votes(committee)),
         };
-        Report { slot: Slot(0), committee, seats: Seats::PUBLIC, proofs: Vec::new(), votes: vec![lanes] }
-            .ssz_bytes_len()
+        Report {
+            slot: Slot(0),
+            committee,
+            seats: Seats::PUBLIC,
+            proofs: Vec::new(),
+            votes: vec![lanes],
+        }
+        .ssz_bytes_len()
     };
     let from_all_seats = |children: &mut dyn Iterator<Item = CommitteeId>| {
         REPRESENTATIVES * children.map(report_bytes).sum::<usize>()
     };
     let group = CommitteeId::leaf(0);
-    let vote_bytes = Bundle { group: 0, data: VoteData::default(), votes: votes(group) }.ssz_bytes_len();
+    let vote_bytes = Bundle {
+        group: 0,
+        data: VoteData::default(),
+        votes: votes(group),
+    }
+    .ssz_bytes_len();
 
     let validator = RoleLoad {
         name: "validator".into(),
@@ -93,7 +114,10 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
     let seat = |level| {
         let committee = CommitteeId { level, index: 0 };
         let (senders, bytes_in) = match level {
-            0 => (shape.span(group).len(), shape.span(group).len() * vote_bytes),
+            0 => (
+                shape.span(group).len(),
+                shape.span(group).len() * vote_bytes,
+            ),
             _ => (
                 REPRESENTATIVES * shape.children(committee).count(),
                 from_all_seats(&mut shape.children(committee)),
@@ -114,7 +138,11 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
         bytes_out: state_processing::block::bitmap_budget(shape.validators() as usize),
         connections: 0,
     };
-    [validator].into_iter().chain((0..=shape.top_level()).map(seat)).chain([proposer]).collect()
+    [validator]
+        .into_iter()
+        .chain((0..=shape.top_level()).map(seat))
+        .chain([proposer])
+        .collect()
 }
 
 #[cfg(test)]
@@ -123,15 +151,35 @@ mod tests {
 
     #[test]
     fn the_papers_example_costs_what_its_formula_says() {
-        let costs = UnitCosts { verify_ns: 1_000_000, add_key_ns: 500, add_signature_ns: 2000 };
+        let costs = UnitCosts {
+            verify_ns: 1_000_000,
+            add_key_ns: 500,
+            add_signature_ns: 2000,
+        };
         let plan = Plan::new(1 << 20, 4, 100, costs).unwrap();
-        let modelled = plan.fanouts.iter().find(|candidate| candidate.fanout == 256).unwrap().total_ms;
-        let (checks, signatures, keys) =
-            (1 + 4 * 256, 256 + 3 * 16, (1 << 20) + 16 * (4096 + 65_536 + (1 << 20)));
+        let modelled = plan
+            .fanouts
+            .iter()
+            .find(|candidate| candidate.fanout == 256)
+            .unwrap()
+            .total_ms;
+        let (checks, signatures, keys) = (
+            1 + 4 * 256,
+            256 + 3 * 16,
+            (1 << 20) + 16 * (4096 + 65_536 + (1 << 20)),
+        );
         let expected =
-            (f64::from(checks) + f64::from(signatures) * 0.002 + f64::from(keys) * 0.0005) / 4.0 + 400.0;
-        assert!((modelled - expected).abs() < 1e-3, "{modelled} against {expected}");
-        assert!(plan.fanouts.iter().all(|candidate| candidate.total_ms >= plan.best.total_ms));
+            (f64::from(checks) + f64::from(signatures) * 0.002 + f64::from(keys) * 0.0005) / 4.0
+                + 400.0;
+        assert!(
+            (modelled - expected).abs() < 1e-3,
+            "{modelled} against {expected}"
+        );
+        assert!(
+            plan.fanouts
+                .iter()
+                .all(|candidate| candidate.total_ms >= plan.best.total_ms)
+        );
     }
 
     #[test]

@@ -37,7 +37,10 @@ pub fn simulate(
     );
     // The names let a profiler tell the slot's work from the rest.
     let pool = |name: &'static str| {
-        rayon::ThreadPoolBuilder::new().num_threads(options.threads).thread_name(move |_| name.into()).build()
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(options.threads)
+            .thread_name(move |_| name.into())
+            .build()
     };
     let (before_slot, in_slot) = (pool("before-slot")?, pool("in-slot")?);
     let mut runs = Vec::new();
@@ -48,8 +51,10 @@ pub fn simulate(
         let workload = Workload::new(world, options, &mut rng)?;
         let present = workload.present.clone();
         say("aggregating");
-        let (seats, prepare_ms) = timed(|| before_slot.install(|| take_seats(world, options, &workload)));
-        let (mut outcome, packed) = in_slot.install(|| run_slot(world, options, links, seats?, workload))?;
+        let (seats, prepare_ms) =
+            timed(|| before_slot.install(|| take_seats(world, options, &workload)));
+        let (mut outcome, packed) =
+            in_slot.install(|| run_slot(world, options, links, seats?, workload))?;
         outcome.prepare_ms = prepare_ms;
         say("verifying the result");
         outcome.included = verify(world, &packed, &present)?;
@@ -66,7 +71,11 @@ pub(crate) fn seat_name(level: usize, depth: usize) -> String {
     }
 }
 
-fn take_seats<'a>(world: &'a World, options: &Options, workload: &Workload) -> Result<Box<dyn Roles + 'a>> {
+fn take_seats<'a>(
+    world: &'a World,
+    options: &Options,
+    workload: &Workload,
+) -> Result<Box<dyn Roles + 'a>> {
     Ok(match options.engine {
         Engine::Tuned => Box::new(tuned::Tuned::new(world, workload)?),
         Engine::Paper | Engine::Ethereum => Box::new(paper::Paper::new(world, workload)?),
@@ -84,7 +93,10 @@ fn run_slot(
     let before = seats.work();
     let (checked, compute_ms) = timed(|| seats.check_block(&workload.block));
     checked?;
-    roles.push(RoleTime { name: "validator".into(), compute_ms });
+    roles.push(RoleTime {
+        name: "validator".into(),
+        compute_ms,
+    });
 
     let (mut own_report, mut packed, mut transfer_ms) = (None, Vec::new(), 0.0);
     for (level, Role { messages, .. }) in workload.roles.iter_mut().enumerate() {
@@ -97,10 +109,15 @@ fn run_slot(
         }
         let (done, compute_ms) = timed(|| match level + 1 == depth {
             true => seats.pack(messages).map(|result| packed = result),
-            false => seats.aggregate(level, messages).map(|report| own_report = Some(report)),
+            false => seats
+                .aggregate(level, messages)
+                .map(|report| own_report = Some(report)),
         });
         done?;
-        roles.push(RoleTime { name: seat_name(level, depth), compute_ms });
+        roles.push(RoleTime {
+            name: seat_name(level, depth),
+            compute_ms,
+        });
     }
 
     let (after, compute_ms) = (seats.work(), roles.iter().map(|role| role.compute_ms).sum());
@@ -123,7 +140,10 @@ fn run_slot(
 /// Checks each aggregate with blst's ordinary calls, adding every signer's key. Returns how many signed any.
 fn verify(world: &World, packed: &[VoteAggregate], present: &BitSet) -> Result<usize> {
     let mut included = BitSet::default();
-    for (aggregate, signers) in packed.iter().zip(decode_vote_signers(packed, |_| Ok(&world.everyone))?) {
+    for (aggregate, signers) in packed
+        .iter()
+        .zip(decode_vote_signers(packed, |_| Ok(&world.everyone))?)
+    {
         let key = paper::add_keys(world, &signers.iter().collect::<Vec<_>>())?;
         ensure!(
             paper::verify(&aggregate.signature, &aggregate.data, &key).is_some(),
@@ -131,7 +151,10 @@ fn verify(world: &World, packed: &[VoteAggregate], present: &BitSet) -> Result<u
         );
         included.union_with(&signers);
     }
-    ensure!(included.is_subset(present), "the packed result names a validator that did not vote");
+    ensure!(
+        included.is_subset(present),
+        "the packed result names a validator that did not vote"
+    );
     Ok(included.count())
 }
 

@@ -38,12 +38,16 @@ pub struct TransitionTimes {
 }
 
 fn measure<T>(mut job: impl FnMut() -> Result<T>) -> Result<f64> {
-    let times = (0..RUNS).map(|_| timed(&mut job)).map(|(outcome, ms)| outcome.map(|_| ms));
+    let times = (0..RUNS)
+        .map(|_| timed(&mut job))
+        .map(|(outcome, ms)| outcome.map(|_| ms));
     Ok(median(times.collect::<Result<_>>()?))
 }
 
 fn blst_keys(world: &World) -> Result<Vec<PublicKey>> {
-    (0..world.len()).map(|index| Ok(world.keys.get(index)?.into())).collect()
+    (0..world.len())
+        .map(|index| Ok(world.keys.get(index)?.into()))
+        .collect()
 }
 
 /// The milliseconds that blst's ordinary call takes to add up all keys, on one thread.
@@ -55,7 +59,10 @@ pub fn time_plain_aggregation(world: &World) -> Result<f64> {
 
 pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
     let (count, mut rng) = (world.len(), StdRng::seed_from_u64(0));
-    let pubkeys: Vec<_> = blst_keys(world)?.iter().map(|key| PublicKeyBytes::new(key.compress())).collect();
+    let pubkeys: Vec<_> = blst_keys(world)?
+        .iter()
+        .map(|key| PublicKeyBytes::new(key.compress()))
+        .collect();
     let mut state = genesis_state::<Mainnet>(
         Arc::new(Config::devnet(PresetName::Mainnet)),
         0,
@@ -64,7 +71,13 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
     )?;
     process_slots(&mut state, Slot(1))?;
     let import = |block: &SignedBeaconBlock<Mainnet>| {
-        measure(|| Ok(state_transition(&mut state.clone(), block, Signatures::collect())?))
+        measure(|| {
+            Ok(state_transition(
+                &mut state.clone(),
+                block,
+                Signatures::collect(),
+            )?)
+        })
     };
 
     let present = scattered(count, count / 100, &mut rng);
@@ -78,7 +91,10 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
     let half_in_runs = |()| {
         BitSet::from_members(
             count,
-            (0..count).step_by(16).filter(|_| rng.random()).flat_map(|first| first..count.min(first + 16)),
+            (0..count)
+                .step_by(16)
+                .filter(|_| rng.random())
+                .flat_map(|first| first..count.min(first + 16)),
         )
     };
     let far_apart = [(); 16].map(half_in_runs);
@@ -112,19 +128,27 @@ fn next_block(
 ) -> Result<SignedBeaconBlock<Mainnet>> {
     let (mut state, slot) = (parent.clone(), parent.slot.saturating_add(1));
     process_slots(&mut state, slot)?;
-    let (parent_root, proposer_index) =
-        (state.get_block_root_at_slot(parent.slot)?, state.proposer_at(slot)?);
+    let (parent_root, proposer_index) = (
+        state.get_block_root_at_slot(parent.slot)?,
+        state.proposer_at(slot)?,
+    );
     let proposer = BitSet::from_members(0, [proposer_index.as_usize()]);
     let sign_as = |signers: &BitSet, root: Root, domain| {
         sign(
             world.secret_of(signers.iter()),
-            &Message::new(compute_signing_root(&root, parent.get_domain(domain, Epoch(0)))),
+            &Message::new(compute_signing_root(
+                &root,
+                parent.get_domain(domain, Epoch(0)),
+            )),
         )
     };
 
     let data = VoteData {
         source: state.votes()?.justified(),
-        target: SlotCheckpoint { slot: parent.slot, root: parent_root },
+        target: SlotCheckpoint {
+            slot: parent.slot,
+            root: parent_root,
+        },
     };
     let (mut votes, mut previous) = (WonderboomBody::default(), None);
     let aggregate = |data: VoteData, signers, encoded| {
@@ -133,15 +157,36 @@ fn next_block(
     };
     for signers in lanes {
         let encoded = bitmap::encode_signers(signers, &world.everyone, previous.replace(signers));
-        votes.vote_aggregates.push(aggregate(data, signers, encoded)?).ok().context("too many lanes")?;
+        votes
+            .vote_aggregates
+            .push(aggregate(data, signers, encoded)?)
+            .ok()
+            .context("too many lanes")?;
     }
     if slashes_everyone {
         let evidence = |data| {
-            aggregate(data, &world.everyone, (Encoding::Signers, bitmap::roaring::encode(&world.everyone)))
+            aggregate(
+                data,
+                &world.everyone,
+                (Encoding::Signers, bitmap::roaring::encode(&world.everyone)),
+            )
         };
-        let other = VoteData { target: SlotCheckpoint { root: Root::ZERO, ..data.target }, ..data };
-        let slashing = VoteSlashing { vote_1: evidence(data)?, vote_2: evidence(other)? };
-        votes.vote_slashings.push(slashing).ok().context("too much evidence")?;
+        let other = VoteData {
+            target: SlotCheckpoint {
+                root: Root::ZERO,
+                ..data.target
+            },
+            ..data
+        };
+        let slashing = VoteSlashing {
+            vote_1: evidence(data)?,
+            vote_2: evidence(other)?,
+        };
+        votes
+            .vote_slashings
+            .push(slashing)
+            .ok()
+            .context("too much evidence")?;
     }
     let body = BeaconBlockBody {
         randao_reveal: sign_as(&proposer, Epoch(0).tree_hash_root(), DomainType::Randao)?,
@@ -153,11 +198,21 @@ fn next_block(
         wonderboom: Some(votes),
         ..BeaconBlockBody::default()
     };
-    let mut message = BeaconBlock { slot, proposer_index, parent_root, state_root: Root::ZERO, body };
+    let mut message = BeaconBlock {
+        slot,
+        proposer_index,
+        parent_root,
+        state_root: Root::ZERO,
+        body,
+    };
     process_block(&mut state, &message, &mut Signatures::skip())?;
     message.state_root = state.root()?;
     Ok(SignedBeaconBlock {
-        signature: sign_as(&proposer, message.tree_hash_root(), DomainType::BeaconProposer)?,
+        signature: sign_as(
+            &proposer,
+            message.tree_hash_root(),
+            DomainType::BeaconProposer,
+        )?,
         message,
     })
 }

@@ -33,8 +33,10 @@ impl<'a> Tuned<'a> {
                 workload.secret,
             )
         };
-        let (packer, everyone) =
-            (Packer::new(keyed.clone(), workload.secret), world.keys.sum(world.everyone.iter())?);
+        let (packer, everyone) = (
+            Packer::new(keyed.clone(), workload.secret),
+            world.keys.sum(world.everyone.iter())?,
+        );
         Ok(Self {
             world,
             data: workload.data,
@@ -48,27 +50,51 @@ impl<'a> Tuned<'a> {
 impl crate::run::Roles for Tuned<'_> {
     /// The steps of `process_vote_aggregates` that do not need a state.
     fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
-        let (aggregates, active) = (decode::<Vec<VoteAggregate>>(aggregates)?, &self.world.everyone);
+        let (aggregates, active) = (
+            decode::<Vec<VoteAggregate>>(aggregates)?,
+            &self.world.everyone,
+        );
         let message = Message::new(compute_signing_root(
             &aggregates.first().context("the block is empty")?.data,
             DOMAIN,
         ));
         let signers = decode_vote_signers(&aggregates, |_| Ok(active))?;
-        let (mut sums, mut sets) = (KeySums::new(&self.world.keys, [(active, self.everyone)]), Vec::new());
+        let (mut sums, mut sets) = (
+            KeySums::new(&self.world.keys, [(active, self.everyone)]),
+            Vec::new(),
+        );
         for (aggregate, signers) in aggregates.iter().zip(&signers) {
             let signature = Signature::from_bytes(&aggregate.signature)?;
-            sets.push(SignatureSet { key: sums.of(signers)?, message: &message, signature });
+            sets.push(SignatureSet {
+                key: sums.of(signers)?,
+                message: &message,
+                signature,
+            });
         }
-        ensure!(bls::verify_each(&sets).into_iter().all(|valid| valid), "the block's aggregates are invalid");
+        ensure!(
+            bls::verify_each(&sets).into_iter().all(|valid| valid),
+            "the block's aggregates are invalid"
+        );
         Ok(())
     }
 
     fn aggregate(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<u8>> {
-        let seat = self.seats.get_mut(level).context("there is no such level")?;
+        let seat = self
+            .seats
+            .get_mut(level)
+            .context("there is no such level")?;
         for bytes in messages {
-            if level == 0 { seat.on_bundle(decode(bytes)?) } else { seat.on_report(decode(bytes)?) }?;
+            if level == 0 {
+                seat.on_bundle(decode(bytes)?)
+            } else {
+                seat.on_report(decode(bytes)?)
+            }?;
         }
-        Ok(seat.poll().first().context("the seat did not send")?.as_ssz_bytes())
+        Ok(seat
+            .poll()
+            .first()
+            .context("the seat did not send")?
+            .as_ssz_bytes())
     }
 
     fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>> {
@@ -95,7 +121,12 @@ pub(crate) struct NextBlock<'a> {
 
 impl<'a> NextBlock<'a> {
     pub(crate) fn new(slot: Slot, everyone: &'a BitSet, matching: VoteData) -> Self {
-        Self { slot, everyone, nobody: BitSet::default(), matching }
+        Self {
+            slot,
+            everyone,
+            nobody: BitSet::default(),
+            matching,
+        }
     }
 }
 
@@ -113,6 +144,9 @@ impl Ledger for NextBlock<'_> {
     }
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
-        Some(Included { validators: &self.nobody, matching: *data == self.matching })
+        Some(Included {
+            validators: &self.nobody,
+            matching: *data == self.matching,
+        })
     }
 }

@@ -45,13 +45,19 @@ pub(crate) fn row_of(tree: &Tree) -> Vec<u32> {
 }
 
 pub(crate) fn scattered(len: usize, absent: usize, rng: &mut StdRng) -> BitSet {
-    BitSet::from_members(len, BitSet::from_members(len, sample(rng, len, absent)).absent())
+    BitSet::from_members(
+        len,
+        BitSet::from_members(len, sample(rng, len, absent)).absent(),
+    )
 }
 
 fn vote_for(slot: u64, rng: &mut StdRng) -> VoteData {
     VoteData {
         source: SlotCheckpoint::default(),
-        target: SlotCheckpoint { slot: Slot(slot), root: Root::new(rng.random()) },
+        target: SlotCheckpoint {
+            slot: Slot(slot),
+            root: Root::new(rng.random()),
+        },
     }
 }
 
@@ -67,15 +73,25 @@ impl Workload {
             &config,
         )?);
         drop(members);
-        let (data, present) = (vote_for(2, rng), scattered(count, count - options.present, rng));
-        let (row, shape) = (row_of(&Tree::new(basis.clone(), data.target.slot)), basis.shape());
+        let (data, present) = (
+            vote_for(2, rng),
+            scattered(count, count - options.present, rng),
+        );
+        let (row, shape) = (
+            row_of(&Tree::new(basis.clone(), data.target.slot)),
+            basis.shape(),
+        );
 
         // For each role above the leaf seat, the stretches of its children.
         let (fanout, families): (_, Vec<Vec<_>>) = if options.engine == Engine::Ethereum {
             let groups = SUBCOMMITTEES.min(count);
             (
                 count.div_ceil(groups) as u64,
-                vec![(0..groups).map(|group| count * group / groups..count * (group + 1) / groups).collect()],
+                vec![
+                    (0..groups)
+                        .map(|group| count * group / groups..count * (group + 1) / groups)
+                        .collect(),
+                ],
             )
         } else {
             let family = |level| {
@@ -84,7 +100,10 @@ impl Workload {
                     .take_while(|id| shape.parent(*id).is_none_or(|parent| parent.index == 0));
                 siblings.map(|id| shape.span(id)).collect()
             };
-            (choose_fanout(count as u32, &config), (0..=shape.top_level()).map(family).collect())
+            (
+                choose_fanout(count as u32, &config),
+                (0..=shape.top_level()).map(family).collect(),
+            )
         };
         let forger = Forger {
             world,
@@ -97,17 +116,40 @@ impl Workload {
             two_lanes: options.engine != Engine::Ethereum,
             seed: rng.random(),
         };
-        let group = families.first().and_then(|family| family.first()).context("the tree is empty")?.clone();
-        let mut roles = vec![Role { messages: forger.votes(group.len())?, children: vec![group] }];
+        let group = families
+            .first()
+            .and_then(|family| family.first())
+            .context("the tree is empty")?
+            .clone();
+        let mut roles = vec![Role {
+            messages: forger.votes(group.len())?,
+            children: vec![group],
+        }];
         for (level, children) in (0..).zip(families) {
-            let reports = children
-                .par_iter()
-                .enumerate()
-                .map(|(index, span)| forger.reports(CommitteeId { level, index: index as u32 }, span));
-            roles.push(Role { messages: reports.collect::<Result<Vec<_>>>()?.concat(), children });
+            let reports = children.par_iter().enumerate().map(|(index, span)| {
+                forger.reports(
+                    CommitteeId {
+                        level,
+                        index: index as u32,
+                    },
+                    span,
+                )
+            });
+            roles.push(Role {
+                messages: reports.collect::<Result<Vec<_>>>()?.concat(),
+                children,
+            });
         }
         let block = previous_block(world, options, rng)?;
-        Ok(Self { basis, fanout, data, present, block, roles, secret: rng.random() })
+        Ok(Self {
+            basis,
+            fanout,
+            data,
+            present,
+            block,
+            roles,
+            secret: rng.random(),
+        })
     }
 }
 
@@ -122,14 +164,21 @@ pub(crate) fn lost_in_transit(signers: &BitSet, group_size: usize, rng: &mut Std
 }
 
 fn previous_block(world: &World, options: &Options, rng: &mut StdRng) -> Result<Vec<u8>> {
-    let (data, present) = (vote_for(1, rng), scattered(world.len(), world.len() - options.present, rng));
-    let (message, mut previous, mut aggregates) =
-        (Message::new(compute_signing_root(&data, DOMAIN)), None, Vec::new());
+    let (data, present) = (
+        vote_for(1, rng),
+        scattered(world.len(), world.len() - options.present, rng),
+    );
+    let (message, mut previous, mut aggregates) = (
+        Message::new(compute_signing_root(&data, DOMAIN)),
+        None,
+        Vec::new(),
+    );
     for _lane in ["largest", "random"] {
         let signers = present.difference(&lost_in_transit(&present, 256, rng));
         let encoded = bitmap::encode_signers(&signers, &world.everyone, previous.as_ref());
         let signature = sign(world.secret_of(signers.iter()), &message)?;
-        aggregates.push(VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")?);
+        aggregates
+            .push(VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")?);
         previous = Some(signers);
     }
     Ok(aggregates.as_ssz_bytes())
@@ -149,7 +198,9 @@ struct Forger<'a> {
 
 impl Forger<'_> {
     fn is_present(&self, position: usize) -> bool {
-        self.row.get(position).is_some_and(|index| self.present.contains(*index as usize))
+        self.row
+            .get(position)
+            .is_some_and(|index| self.present.contains(*index as usize))
     }
 
     fn secret_at(&self, start: usize, positions: &BitSet) -> u128 {
@@ -170,7 +221,12 @@ impl Forger<'_> {
                 positions: Positions::new(group_size, [position]),
                 signature: sign(secret, &self.message)?,
             };
-            Ok(Bundle { group: 0, data: self.data, votes }.as_ssz_bytes())
+            Ok(Bundle {
+                group: 0,
+                data: self.data,
+                votes,
+            }
+            .as_ssz_bytes())
         };
         (0..group_size).into_par_iter().map(vote).collect()
     }
@@ -195,15 +251,25 @@ impl Forger<'_> {
         let mut lane = |is_honest: bool| -> Result<Aggregate> {
             let (signers, secret) = if is_honest {
                 let lost = lost_in_transit(&voters, self.group_size, &mut rng);
-                (voters.difference(&lost), secret - self.secret_at(span.start, &lost))
+                (
+                    voters.difference(&lost),
+                    secret - self.secret_at(span.start, &lost),
+                )
             } else {
                 // More than any honest lane has, in a pattern that is far from all others.
                 (
-                    scattered(span.len(), (span.len() - voters.count()).saturating_sub(1), &mut rng),
+                    scattered(
+                        span.len(),
+                        (span.len() - voters.count()).saturating_sub(1),
+                        &mut rng,
+                    ),
                     u128::from(rng.random::<u64>()) + 1,
                 )
             };
-            Ok(Aggregate { positions: signers.into(), signature: sign(secret, &self.message)? })
+            Ok(Aggregate {
+                positions: signers.into(),
+                signature: sign(secret, &self.message)?,
+            })
         };
         let mut report = |seat: usize| {
             let mut votes = Vec::new();

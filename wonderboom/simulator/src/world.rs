@@ -19,21 +19,39 @@ pub struct World {
 }
 
 fn secret_key(number: u128) -> Result<SecretKey> {
-    Ok(SecretKey::from_bytes(&Root::left_padding_from(&number.to_be_bytes()).0)?)
+    Ok(SecretKey::from_bytes(
+        &Root::left_padding_from(&number.to_be_bytes()).0,
+    )?)
 }
 
 impl World {
     pub fn new(validators: usize, seed: u64) -> Result<Self> {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut draw = |count| (0..count).map(|_| rng.random_range(1..=u64::MAX)).collect::<Vec<_>>();
-        let (rows, columns) = (draw(validators.div_ceil(KeyTable::COLUMNS)), draw(KeyTable::COLUMNS));
-        let public = |numbers: &[u64]| -> Result<Vec<PublicKey>> {
-            numbers.par_iter().map(|number| Ok(secret_key((*number).into())?.public_key())).collect()
+        let mut draw = |count| {
+            (0..count)
+                .map(|_| rng.random_range(1..=u64::MAX))
+                .collect::<Vec<_>>()
         };
-        let column_keys: Box<[_; KeyTable::COLUMNS]> =
-            public(&columns)?.try_into().map_err(|_| anyhow!("a column is missing"))?;
+        let (rows, columns) = (
+            draw(validators.div_ceil(KeyTable::COLUMNS)),
+            draw(KeyTable::COLUMNS),
+        );
+        let public = |numbers: &[u64]| -> Result<Vec<PublicKey>> {
+            numbers
+                .par_iter()
+                .map(|number| Ok(secret_key((*number).into())?.public_key()))
+                .collect()
+        };
+        let column_keys: Box<[_; KeyTable::COLUMNS]> = public(&columns)?
+            .try_into()
+            .map_err(|_| anyhow!("a column is missing"))?;
         let keys = KeyTable::of_sums(&public(&rows)?, &column_keys);
-        Ok(Self { rows, columns, keys, everyone: BitSet::full(validators) })
+        Ok(Self {
+            rows,
+            columns,
+            keys,
+            everyone: BitSet::full(validators),
+        })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -43,7 +61,10 @@ impl World {
     /// The sum of the validators' secret keys.
     pub(crate) fn secret_of(&self, validators: impl Iterator<Item = usize>) -> u128 {
         let parts = validators.flat_map(|index| {
-            [self.rows.get(index / KeyTable::COLUMNS), self.columns.get(index % KeyTable::COLUMNS)]
+            [
+                self.rows.get(index / KeyTable::COLUMNS),
+                self.columns.get(index % KeyTable::COLUMNS),
+            ]
         });
         parts.flatten().map(|number| u128::from(*number)).sum()
     }

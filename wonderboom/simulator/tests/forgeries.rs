@@ -9,7 +9,12 @@ fn forged_reports_cost_a_bounded_number_of_passes_and_pairings() {
     let world = World::new(1 << 17, 0).unwrap();
     let slot = ForgedSlot::new(&world, 128).unwrap();
     for forgery in Forgery::ALL {
-        for checker in [Checker::ForkChoice, Checker::Slasher, Checker::Proposer, Checker::Representative] {
+        for checker in [
+            Checker::ForkChoice,
+            Checker::Slasher,
+            Checker::Proposer,
+            Checker::Representative,
+        ] {
             let cost = slot.cost(forgery, checker, 0).unwrap();
             let for_the_largest = if forgery.is_partly_true { 2.5 } else { 1.0 };
             // A proposer goes on to other lanes, and a seat to its random one.
@@ -18,11 +23,22 @@ fn forged_reports_cost_a_bounded_number_of_passes_and_pairings() {
                 Checker::Representative => 0.25,
                 _ => 0.0,
             };
-            assert!(cost.passes <= for_the_largest + for_the_rest, "{} {checker:?}: {cost:?}", forgery.name);
+            assert!(
+                cost.passes <= for_the_largest + for_the_rest,
+                "{} {checker:?}: {cost:?}",
+                forgery.name
+            );
             // A forger is refuted once. The rest is for true aggregates, which share batches.
-            let pairings =
-                if forgery.is_partly_true { 3 * cost.faulty_seats } else { cost.faulty_seats + 10 };
-            assert!(cost.pairing_checks <= pairings as u64, "{} {checker:?}: {cost:?}", forgery.name);
+            let pairings = if forgery.is_partly_true {
+                3 * cost.faulty_seats
+            } else {
+                cost.faulty_seats + 10
+            };
+            assert!(
+                cost.pairing_checks <= pairings as u64,
+                "{} {checker:?}: {cost:?}",
+                forgery.name
+            );
         }
     }
 }

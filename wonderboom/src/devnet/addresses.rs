@@ -38,13 +38,19 @@ pub(super) fn choose(
         );
     }
     let host = |subnet, number: u8| {
-        if only_localhost { Ipv4Addr::LOCALHOST } else { Ipv4Addr::new(127, network, subnet, number + 1) }
+        if only_localhost {
+            Ipv4Addr::LOCALHOST
+        } else {
+            Ipv4Addr::new(127, network, subnet, number + 1)
+        }
     };
 
     let mut reserved = Reserved::default();
     let api = |number: u8| match first_api_port {
         Some(first) => reserved.exactly(
-            first.checked_add(number.into()).context("--http-port leaves no room for all operators")?,
+            first
+                .checked_add(number.into())
+                .context("--http-port leaves no room for all operators")?,
         ),
         None => reserved.any(Ipv4Addr::LOCALHOST),
     };
@@ -55,13 +61,20 @@ pub(super) fn choose(
             gateway: reserved.any(host(subnet + 1, number))?,
             beacon_api,
             gateway_api: reserved.any(Ipv4Addr::LOCALHOST)?,
-            metrics: match has_metrics.then(|| [(); 3].map(|()| reserved.any(Ipv4Addr::LOCALHOST))) {
+            metrics: match has_metrics.then(|| [(); 3].map(|()| reserved.any(Ipv4Addr::LOCALHOST)))
+            {
                 Some([node, gateway, client]) => Some([node?, gateway?, client?]),
                 None => None,
             },
         })
     };
-    Ok((apis.into_iter().zip(0..operators).map(complete).collect::<Result<_>>()?, reserved))
+    Ok((
+        apis.into_iter()
+            .zip(0..operators)
+            .map(complete)
+            .collect::<Result<_>>()?,
+        reserved,
+    ))
 }
 
 #[derive(Default)]
@@ -70,8 +83,9 @@ pub(super) struct Reserved(Vec<TcpListener>);
 impl Reserved {
     fn take(&mut self, address: SocketAddr) -> Result<SocketAddr> {
         self.0.push(
-            TcpListener::bind(address)
-                .with_context(|| format!("cannot use port {} on {}", address.port(), address.ip()))?,
+            TcpListener::bind(address).with_context(|| {
+                format!("cannot use port {} on {}", address.port(), address.ip())
+            })?,
         );
         Ok(address)
     }
@@ -82,6 +96,8 @@ impl Reserved {
 
     fn any(&mut self, ip: Ipv4Addr) -> Result<SocketAddr> {
         let mut attempt = || self.take((ip, rand::random_range(PORTS)).into());
-        (1..PORT_ATTEMPTS).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+        (1..PORT_ATTEMPTS)
+            .find_map(|_| attempt().ok())
+            .map_or_else(attempt, Ok)
     }
 }

@@ -33,35 +33,68 @@ pub(super) struct Children {
 }
 
 impl Children {
-    pub(super) fn start(&mut self, dir: &DevnetDir, operators: &[Operator]) -> Result<Vec<Processes>> {
+    pub(super) fn start(
+        &mut self,
+        dir: &DevnetDir,
+        operators: &[Operator],
+    ) -> Result<Vec<Processes>> {
         let mut start_all = |operator| {
-            Role::ALL.into_iter().map(|role| Ok((role, self.start_one(dir, operator, role)?))).collect()
+            Role::ALL
+                .into_iter()
+                .map(|role| Ok((role, self.start_one(dir, operator, role)?)))
+                .collect()
         };
         operators.iter().map(&mut start_all).collect()
     }
 
     fn start_one(&mut self, dir: &DevnetDir, operator: &Operator, role: Role) -> Result<Process> {
-        let (program, arguments) = (std::env::current_exe()?, operator.arguments(role, &dir.testnet_dir()));
-        let name = format!("the {} of operator {}", role.command().replace('-', " "), operator.number);
+        let (program, arguments) = (
+            std::env::current_exe()?,
+            operator.arguments(role, &dir.testnet_dir()),
+        );
+        let name = format!(
+            "the {} of operator {}",
+            role.command().replace('-', " "),
+            operator.number
+        );
         let mut command = Command::new(&program);
         // In a group of its own, a child does not get the terminal's Ctrl-C and look as if it had crashed.
-        command.args(&arguments).env(SUPERVISED, "1").process_group(0).kill_on_drop(true);
-        let child = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();
+        command
+            .args(&arguments)
+            .env(SUPERVISED, "1")
+            .process_group(0)
+            .kill_on_drop(true);
+        let child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped())
+            .spawn();
         let mut child = child.with_context(|| format!("cannot start {name}"))?;
 
         let (pid, datadir) = (child.id(), operator.datadir(role));
-        self.leashes.extend(child.stdin.take().map(|leash| (role, leash)));
+        self.leashes
+            .extend(child.stdin.take().map(|leash| (role, leash)));
         self.watchers.spawn(async move {
             let Ok(output) = child.wait_with_output().await else {
                 return format!("{name} can no longer be watched");
             };
             let last_words = String::from_utf8_lossy(&output.stderr);
             match last_words.trim().trim_start_matches("error: ") {
-                "" => format!("{name} has stopped ({}); its log is in {}", output.status, datadir.display()),
+                "" => format!(
+                    "{name} has stopped ({}); its log is in {}",
+                    output.status,
+                    datadir.display()
+                ),
                 cause => format!("{name} has stopped: {cause}"),
             }
         });
-        Ok(Process { pid, argv: [program.display().to_string()].into_iter().chain(arguments).collect() })
+        Ok(Process {
+            pid,
+            argv: [program.display().to_string()]
+                .into_iter()
+                .chain(arguments)
+                .collect(),
+        })
     }
 
     pub(super) async fn next_death(&mut self) -> String {
@@ -88,7 +121,9 @@ impl Children {
 
     async fn wait_for_the_unleashed(&mut self) {
         let wait = async {
-            while self.watchers.len() > self.leashes.len() && self.watchers.join_next().await.is_some() {}
+            while self.watchers.len() > self.leashes.len()
+                && self.watchers.join_next().await.is_some()
+            {}
         };
         _ = tokio::time::timeout(GRACE, wait).await;
     }

@@ -30,8 +30,15 @@ impl DevnetDir {
         // The paths go in command lines, which may be run again from anywhere and are kept as JSON.
         let path = std::path::absolute(path)
             .with_context(|| format!("cannot use '{}' as a datadir", path.display()))?;
-        ensure!(path.to_str().is_some(), "the datadir's path {} is not valid UTF-8", path.display());
-        Ok(Self { _lock: lock_directory(&path)?, path })
+        ensure!(
+            path.to_str().is_some(),
+            "the datadir's path {} is not valid UTF-8",
+            path.display()
+        );
+        Ok(Self {
+            _lock: lock_directory(&path)?,
+            path,
+        })
     }
 
     pub(super) fn temporary() -> Result<Self> {
@@ -76,9 +83,17 @@ impl DevnetDir {
         wanted.wonderboom_carried_votes = testnet.config.wonderboom_carried_votes;
         let found = testnet.config.values();
         let wanted = wanted.values();
-        let differences = found.iter().zip(wanted.values()).filter(|((_, found), wanted)| found != wanted);
+        let differences = found
+            .iter()
+            .zip(wanted.values())
+            .filter(|((_, found), wanted)| found != wanted);
         // Many values follow from the preset and the count, so a difference in those is the one to name.
-        let rank = |key: &str| (key != "PRESET_BASE", key != "MIN_GENESIS_ACTIVE_VALIDATOR_COUNT");
+        let rank = |key: &str| {
+            (
+                key != "PRESET_BASE",
+                key != "MIN_GENESIS_ACTIVE_VALIDATOR_COUNT",
+            )
+        };
         if let Some(((key, found), wanted)) = differences.min_by_key(|((key, _), _)| rank(key)) {
             bail!(
                 "the datadir {} is from another network: its {key} is {found}, not {wanted}",
@@ -89,12 +104,18 @@ impl DevnetDir {
         // The embedded execution layer cannot follow an external client's chain, nor the other way round.
         let (hash_file, hash) = (
             self.path.join(EXECUTION),
-            network.execution.as_ref().map(|it| it.header.block_hash.to_string()),
+            network
+                .execution
+                .as_ref()
+                .map(|it| it.header.block_hash.to_string()),
         );
         if let Some(hash) = hash.as_ref().filter(|_| !count_file.exists()) {
             write_atomically(&hash_file, format!("{hash}\n").as_bytes(), 0o644)?;
         }
-        let found = hash_file.exists().then(|| read_text(&hash_file)).transpose()?;
+        let found = hash_file
+            .exists()
+            .then(|| read_text(&hash_file))
+            .transpose()?;
         let [found, wanted] =
             [&found, &hash].map(|hash| hash.as_deref().map_or("the embedded one", str::trim));
         ensure!(
@@ -105,7 +126,11 @@ impl DevnetDir {
 
         let division = match operators.last().filter(|last| last.attack.is_some()) {
             Some(faulty) => {
-                format!("{} (a faulty one has validators {:?})", operators.len(), faulty.validators)
+                format!(
+                    "{} (a faulty one has validators {:?})",
+                    operators.len(),
+                    faulty.validators
+                )
             }
             None => operators.len().to_string(),
         };
@@ -119,7 +144,10 @@ impl DevnetDir {
                 found.trim()
             );
         } else {
-            for datadir in operators.iter().map(|operator| operator.datadir(Role::ValidatorClient)) {
+            for datadir in operators
+                .iter()
+                .map(|operator| operator.datadir(Role::ValidatorClient))
+            {
                 let cannot = || format!("cannot set up {}", datadir.display());
                 fs::create_dir_all(&datadir).with_context(cannot)?;
                 let file = datadir.join(validator_client::SLASHING_PROTECTION_FILE);
@@ -155,8 +183,11 @@ impl DevnetDir {
             })
         };
         let operators: Vec<_> = operators.iter().zip(processes).map(entry).collect();
-        let manifest =
-            json!({"genesis_time": testnet.genesis_time, "dashboard": dashboard, "operators": operators});
-        write_atomically(&self.path.join(MANIFEST), format!("{manifest:#}\n").as_bytes(), 0o644)
+        let manifest = json!({"genesis_time": testnet.genesis_time, "dashboard": dashboard, "operators": operators});
+        write_atomically(
+            &self.path.join(MANIFEST),
+            format!("{manifest:#}\n").as_bytes(),
+            0o644,
+        )
     }
 }

@@ -41,13 +41,19 @@ impl<'a> Follower<'a> {
                 Duration::from_millis(clock.slot_ms() / 2),
             )?)
         };
-        Ok(Self { operators, nodes: operators.iter().map(client).collect::<Result<_>>()?, clock, fork_slot })
+        Ok(Self {
+            operators,
+            nodes: operators.iter().map(client).collect::<Result<_>>()?,
+            clock,
+            fork_slot,
+        })
     }
 
     /// Until every beacon node answers, and every gateway has every other's record.
     pub(super) async fn wait_until_ready(&self) {
         for (operator, node) in self.operators.iter().zip(&self.nodes) {
-            while node.finality().await.is_err() || !self.knows_all_gateways(operator).await.unwrap_or(false)
+            while node.finality().await.is_err()
+                || !self.knows_all_gateways(operator).await.unwrap_or(false)
             {
                 sleep(POLL_INTERVAL).await;
             }
@@ -55,11 +61,16 @@ impl<'a> Follower<'a> {
     }
 
     async fn knows_all_gateways(&self, operator: &Operator) -> Result<bool> {
-        let (url, token_file) = (operator.gateway_api().parse()?, operator.gateway_token_file());
+        let (url, token_file) = (
+            operator.gateway_api().parse()?,
+            operator.gateway_token_file(),
+        );
         let gateway = OwnGateway::new(&url, token_file, Duration::from_secs(5))?;
         let known = gateway.client()?.status().await?.gateways;
         Ok(self.operators.iter().all(|other| {
-            self.fork_slot.is_none() || other.online.is_empty() || known.contains(&other.addresses.gateway)
+            self.fork_slot.is_none()
+                || other.online.is_empty()
+                || known.contains(&other.addresses.gateway)
         }))
     }
 
@@ -88,7 +99,10 @@ impl<'a> Follower<'a> {
         self.clock.sleep_until(slot, 0).await;
         let has_block = |node| {
             Box::pin(async move {
-                while !BeaconClient::finality(node).await.is_ok_and(|finality| finality.head.slot >= slot) {
+                while !BeaconClient::finality(node)
+                    .await
+                    .is_ok_and(|finality| finality.head.slot >= slot)
+                {
                     sleep(POLL_INTERVAL * self.nodes.len() as u32).await;
                 }
                 node
@@ -109,7 +123,9 @@ impl<'a> Follower<'a> {
             .into_iter()
             .zip(&self.nodes)
             .filter_map(|(answer, node)| Some((answer.ok()?.head.slot, node)));
-        let (_, furthest) = heads.max_by_key(|(slot, _)| *slot).context("no beacon node answers")?;
+        let (_, furthest) = heads
+            .max_by_key(|(slot, _)| *slot)
+            .context("no beacon node answers")?;
         Ok(furthest.slot_summary(slot).await?)
     }
 
@@ -117,23 +133,36 @@ impl<'a> Follower<'a> {
     async fn check_agreement(&self) -> Result<()> {
         let deadline = Instant::now() + Duration::from_millis(self.clock.slot_ms() * 2);
         loop {
-            let answers =
-                join_all(self.nodes.iter().map(BeaconClient::finality)).await.into_iter().enumerate();
+            let answers = join_all(self.nodes.iter().map(BeaconClient::finality))
+                .await
+                .into_iter()
+                .enumerate();
             let running = answers.filter(
                 |(_, answer)| !matches!(answer, Err(api::Error::Transport(error)) if error.is_connect()),
             );
             let views: Vec<_> = running
                 .map(|(number, answer)| (number, answer.ok().map(|finality| finality.finalized)))
                 .collect();
-            let (_, first) = *views.first().ok_or_else(|| anyhow!("no beacon node is running"))?;
-            if let Some(finalized) = first.filter(|_| views.iter().all(|(_, view)| *view == first)) {
-                say!("\nThe {} running nodes agree: slot {} is finalized.", views.len(), finalized.slot);
+            let (_, first) = *views
+                .first()
+                .ok_or_else(|| anyhow!("no beacon node is running"))?;
+            if let Some(finalized) = first.filter(|_| views.iter().all(|(_, view)| *view == first))
+            {
+                say!(
+                    "\nThe {} running nodes agree: slot {} is finalized.",
+                    views.len(),
+                    finalized.slot
+                );
                 return Ok(());
             }
             if Instant::now() > deadline {
-                let describe = |(number, view): &(usize, Option<types::SlotCheckpoint>)| match view {
+                let describe = |(number, view): &(usize, Option<types::SlotCheckpoint>)| match view
+                {
                     Some(finalized) => {
-                        format!("operator {number} has {} at slot {}", finalized.root, finalized.slot)
+                        format!(
+                            "operator {number} has {} at slot {}",
+                            finalized.root, finalized.slot
+                        )
                     }
                     None => format!("operator {number} does not answer"),
                 };
@@ -159,7 +188,14 @@ fn format_line(summary: &SlotSummary, json: bool) -> Result<String> {
     if json {
         return Ok(serde_json::to_string(&line)?);
     }
-    let Line { slot, block_root, participation, justified_slot, finalized_slot, vote_bytes } = line;
+    let Line {
+        slot,
+        block_root,
+        participation,
+        justified_slot,
+        finalized_slot,
+        vote_bytes,
+    } = line;
     let block = match block_root {
         Some(root) => format!(
             "block {:.10}  votes {:>5.1}% in {vote_bytes:>4} B",

@@ -71,9 +71,14 @@ pub(crate) struct Args {
 
 impl Args {
     fn faction(&self) -> Result<Option<Faction>, String> {
-        let (attack, validators) = (self.attack.unwrap_or(Attack::STRONGEST), self.network.validators);
-        let (faulty, honest_operators) =
-            (attack.faulty_count(validators, self.byzantine.share()), u64::from(self.nodes) - 1);
+        let (attack, validators) = (
+            self.attack.unwrap_or(Attack::STRONGEST),
+            self.network.validators,
+        );
+        let (faulty, honest_operators) = (
+            attack.faulty_count(validators, self.byzantine.share()),
+            u64::from(self.nodes) - 1,
+        );
         let fault = match () {
             () if self.byzantine.share() == 0.0 && self.attack.is_none() => return Ok(None),
             () if faulty == 0 => "an attack needs a --byzantine share of at least one validator",
@@ -89,7 +94,12 @@ impl Args {
             () if attack.crowds_a_region() && !self.network.regions => {
                 "--attack crowd-region needs --regions"
             }
-            () => return Ok(Some(Faction { attack, validators: faulty })),
+            () => {
+                return Ok(Some(Faction {
+                    attack,
+                    validators: faulty,
+                }));
+            }
         };
         Err(fault.into())
     }
@@ -104,9 +114,14 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     }
     args.network.engines.expect_count(
         args.nodes.into(),
-        &format!("each of the {} --nodes needs an execution client of its own", args.nodes),
+        &format!(
+            "each of the {} --nodes needs an execution client of its own",
+            args.nodes
+        ),
     );
-    let faction = args.faction().unwrap_or_else(|fault| crate::usage_error(fault));
+    let faction = args
+        .faction()
+        .unwrap_or_else(|fault| crate::usage_error(fault));
     if let Some(faction) = faction.filter(|faction| faction.attack.is_against_the_consolidated()) {
         args.network.consolidated = args.network.validators - faction.validators;
     }
@@ -130,16 +145,24 @@ async fn launch_and_follow(
 ) -> Result<()> {
     let locked = args.datadir.as_deref().map(DevnetDir::lock).transpose()?;
     let (addresses, reserved) = addresses::choose(args.nodes, args.http_port, args.metrics)?;
-    let listener = api::server::bind(([127, 0, 0, 1], args.dashboard_port.unwrap_or(0)).into()).await?;
+    let listener =
+        api::server::bind(([127, 0, 0, 1], args.dashboard_port.unwrap_or(0)).into()).await?;
     let dashboard = format!("http://{}{}", listener.local_addr()?, dashboard::PATH);
     let dir = &*dir.insert(locked.map_or_else(DevnetDir::temporary, Ok)?);
     let operators = Operator::all(dir, addresses, &args.network, args.offline, faction);
     let is_resumed = Testnet::exists(&dir.testnet_dir());
     let nodes = args.nodes.into();
-    let testnet =
-        dir.open_network(&args.network, &operators, move |keys| start_up_seconds(nodes, keys)).await?;
+    let testnet = dir
+        .open_network(&args.network, &operators, move |keys| {
+            start_up_seconds(nodes, keys)
+        })
+        .await?;
     let (clock, last) = (testnet.clock(), args.slots.map(Slot));
-    let first = if is_resumed { clock.now().saturating_add(1) } else { Slot(1) };
+    let first = if is_resumed {
+        clock.now().saturating_add(1)
+    } else {
+        Slot(1)
+    };
     ensure!(
         last.is_none_or(|last| last >= first),
         "the network in this datadir is at slot {} already, past --slots",
@@ -153,8 +176,9 @@ async fn launch_and_follow(
     let processes = children.start(dir, &operators)?;
     let follower = Follower::new(&operators, &testnet)?;
     say!("Starting {} processes", operators.len() * 3);
-    let patience =
-        Duration::from_secs(60 + 10 * start_up_seconds(nodes, SLOW_KEY * args.network.validators as u32));
+    let patience = Duration::from_secs(
+        60 + 10 * start_up_seconds(nodes, SLOW_KEY * args.network.validators as u32),
+    );
     tokio::select! {
         death = children.next_death() => anyhow::bail!("{death}"),
         ready = tokio::time::timeout(patience, follower.wait_until_ready()) => {
@@ -183,7 +207,12 @@ fn start_up_seconds(nodes: u32, keys: Duration) -> u64 {
 
 fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[Operator]) {
     let validators = args.network.validators;
-    let offline = match validators - operators.iter().map(|it| it.online.end - it.online.start).sum::<u64>() {
+    let offline = match validators
+        - operators
+            .iter()
+            .map(|it| it.online.end - it.online.start)
+            .sum::<u64>()
+    {
         0 => String::new(),
         count => format!(" ({count} offline)"),
     };
@@ -206,8 +235,16 @@ fn describe(args: &Args, config: &types::Config, dir: &DevnetDir, operators: &[O
     }
     say!("Datadir    {}", dir.path().display());
     for operator in operators {
-        let Operator { number, validators, addresses, .. } = operator;
-        let region = operator.region.map(|region| format!(", region {region}")).unwrap_or_default();
+        let Operator {
+            number,
+            validators,
+            addresses,
+            ..
+        } = operator;
+        let region = operator
+            .region
+            .map(|region| format!(", region {region}"))
+            .unwrap_or_default();
         let attack = operator
             .attack
             .as_ref()

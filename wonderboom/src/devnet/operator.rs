@@ -65,8 +65,11 @@ impl Operator {
         offline: Fraction,
         faction: Option<Faction>,
     ) -> Vec<Self> {
-        let boot_nodes: Vec<_> =
-            addresses.iter().take(BOOT_NODES).map(|it| it.beacon_node.to_string()).collect();
+        let boot_nodes: Vec<_> = addresses
+            .iter()
+            .take(BOOT_NODES)
+            .map(|it| it.beacon_node.to_string())
+            .collect();
         let honest_operators = addresses.len() - usize::from(faction.is_some());
         let honest = network.validators - faction.map_or(0, |faction| faction.validators);
         let share = |number: usize| {
@@ -74,15 +77,30 @@ impl Operator {
                 ..honest * (number as u64 + 1) / honest_operators as u64
         };
         let operator = |(number, addresses)| {
-            let attack = faction.filter(|_| number == honest_operators).map(|faction| faction.attack);
-            let Range { start, end } =
-                if attack.is_some() { honest..network.validators } else { share(number) };
+            let attack = faction
+                .filter(|_| number == honest_operators)
+                .map(|faction| faction.attack);
+            let Range { start, end } = if attack.is_some() {
+                honest..network.validators
+            } else {
+                share(number)
+            };
             // Two operators to a continent, each in a country of its own.
-            let home = if attack.is_some_and(|attack| attack.crowds_a_region()) { 0 } else { number as u8 };
+            let home = if attack.is_some_and(|attack| attack.crowds_a_region()) {
+                0
+            } else {
+                number as u8
+            };
             Self {
                 number,
                 validators: start..end,
-                online: start..end - if attack.is_some() { 0 } else { offline.of(end) - offline.of(start) },
+                online: start
+                    ..end
+                        - if attack.is_some() {
+                            0
+                        } else {
+                            offline.of(end) - offline.of(start)
+                        },
                 addresses,
                 region: network
                     .regions
@@ -90,7 +108,10 @@ impl Operator {
                 attack: attack.map(|attack| (attack, share(0))),
                 boot_nodes: boot_nodes.join(","),
                 engine: network.engines.client(number).map(|(url, secret)| {
-                    (url.to_string(), std::path::absolute(secret).unwrap_or(secret.clone()))
+                    (
+                        url.to_string(),
+                        std::path::absolute(secret).unwrap_or(secret.clone()),
+                    )
                 }),
                 dir: dir.path().join(format!("operator-{number}")),
             }
@@ -107,7 +128,9 @@ impl Operator {
     }
 
     pub(super) fn metrics(&self) -> impl Iterator<Item = (Role, SocketAddr)> {
-        Role::ALL.into_iter().zip(self.addresses.metrics.into_iter().flatten())
+        Role::ALL
+            .into_iter()
+            .zip(self.addresses.metrics.into_iter().flatten())
     }
 
     pub(super) fn datadir(&self, role: Role) -> PathBuf {
@@ -129,11 +152,21 @@ impl Operator {
                 ("--boot-nodes", self.boot_nodes.clone()),
             ]
         };
-        let mut flags = vec![("--testnet-dir", text(testnet_dir)), ("--datadir", text(&self.datadir(role)))];
+        let mut flags = vec![
+            ("--testnet-dir", text(testnet_dir)),
+            ("--datadir", text(&self.datadir(role))),
+        ];
         match role {
-            Role::BeaconNode => flags.extend(listen(self.addresses.beacon_node, self.addresses.beacon_api)),
-            Role::Gateway => flags.extend(listen(self.addresses.gateway, self.addresses.gateway_api)),
-            Role::ValidatorClient => flags.extend([("--devnet-keys", format!("{:?}", self.online))]),
+            Role::BeaconNode => flags.extend(listen(
+                self.addresses.beacon_node,
+                self.addresses.beacon_api,
+            )),
+            Role::Gateway => {
+                flags.extend(listen(self.addresses.gateway, self.addresses.gateway_api))
+            }
+            Role::ValidatorClient => {
+                flags.extend([("--devnet-keys", format!("{:?}", self.online))])
+            }
         }
         if role != Role::Gateway {
             flags.extend([
@@ -142,7 +175,10 @@ impl Operator {
             ]);
         }
         if let Some((url, secret)) = self.engine.as_ref().filter(|_| role == Role::BeaconNode) {
-            flags.extend([("--execution-endpoint", url.clone()), ("--execution-jwt", text(secret))]);
+            flags.extend([
+                ("--execution-endpoint", url.clone()),
+                ("--execution-jwt", text(secret)),
+            ]);
         }
         let metrics = self.metrics().find(|(whose, _)| *whose == role);
         flags.extend(metrics.map(|(_, address)| ("--metrics-port", address.port().to_string())));
@@ -163,7 +199,11 @@ impl Operator {
         }
         [role.command().into()]
             .into_iter()
-            .chain(flags.into_iter().flat_map(|(flag, value)| [flag.into(), value]))
+            .chain(
+                flags
+                    .into_iter()
+                    .flat_map(|(flag, value)| [flag.into(), value]),
+            )
             .chain(metrics.map(|_| "--metrics".into()))
             .collect()
     }

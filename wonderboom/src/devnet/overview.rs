@@ -34,7 +34,10 @@ struct Watched {
 type Shared = State<Arc<Overview>>;
 
 pub(super) fn routes(operators: &[Operator]) -> Result<Router> {
-    let urls = operators.iter().map(|it| it.beacon_api().parse()).collect::<Result<Vec<_>, _>>()?;
+    let urls = operators
+        .iter()
+        .map(|it| it.beacon_api().parse())
+        .collect::<Result<Vec<_>, _>>()?;
     let watch = |(operator, url): (&Operator, _)| {
         Ok(Watched {
             validators: operator.validators.clone(),
@@ -47,11 +50,21 @@ pub(super) fn routes(operators: &[Operator]) -> Result<Router> {
             )?,
         })
     };
-    let operators = operators.iter().zip(&urls).map(watch).collect::<Result<_>>()?;
-    let overview = Overview { any_node: BeaconClient::with_fallbacks(&urls, HEALTH_TIMEOUT)?, operators };
-    let routes =
-        Router::new().route("/devnet/operators", get(health)).route("/devnet/reports/{slot}", get(reports));
-    Ok(routes.with_state(Arc::new(overview)).merge(crate::relay::routes(&urls)?))
+    let operators = operators
+        .iter()
+        .zip(&urls)
+        .map(watch)
+        .collect::<Result<_>>()?;
+    let overview = Overview {
+        any_node: BeaconClient::with_fallbacks(&urls, HEALTH_TIMEOUT)?,
+        operators,
+    };
+    let routes = Router::new()
+        .route("/devnet/operators", get(health))
+        .route("/devnet/reports/{slot}", get(reports));
+    Ok(routes
+        .with_state(Arc::new(overview))
+        .merge(crate::relay::routes(&urls)?))
 }
 
 async fn reports(State(overview): Shared, Path(slot): Path<String>) -> ApiResult {
@@ -68,17 +81,43 @@ async fn reports(State(overview): Shared, Path(slot): Path<String>) -> ApiResult
 
 async fn health(State(overview): Shared) -> ApiResult {
     let voters = overview.latest_voters().await;
-    data(join_all(overview.operators.iter().map(|operator| operator.health(voters.as_ref()))).await)
+    data(
+        join_all(
+            overview
+                .operators
+                .iter()
+                .map(|operator| operator.health(voters.as_ref())),
+        )
+        .await,
+    )
 }
 
 impl Overview {
     /// Those whose vote for the slot before the head is on the chain.
     async fn latest_voters(&self) -> Option<BitSet> {
-        let slot = self.any_node.finality().await.ok()?.head.slot.0.checked_sub(1)?;
-        let answer = self.any_node.ask(&format!("/wonderboom/v1/participation/{slot}"), None).await.ok()?;
+        let slot = self
+            .any_node
+            .finality()
+            .await
+            .ok()?
+            .head
+            .slot
+            .0
+            .checked_sub(1)?;
+        let answer = self
+            .any_node
+            .ask(&format!("/wonderboom/v1/participation/{slot}"), None)
+            .await
+            .ok()?;
         let validators = self.operators.last()?.validators.end;
         // Before the fork, a slot's committees are only some of each operator's validators.
-        (answer.get("expected_validators")?.as_str()?.parse::<u64>().ok()? > validators / 2).then_some(())?;
+        (answer
+            .get("expected_validators")?
+            .as_str()?
+            .parse::<u64>()
+            .ok()?
+            > validators / 2)
+            .then_some(())?;
         bitmap::roaring::decode(
             &serde_utils::hex::decode(answer.get("included")?.as_str()?).ok()?,
             validators as usize,
@@ -96,7 +135,11 @@ impl Watched {
         let links = async { Some(self.gateway()?.status().await.ok()?.links.len().to_string()) };
         let (finality, links) = tokio::join!(self.node.finality(), links);
         let included = |voters: &BitSet| {
-            self.validators.clone().filter(|index| voters.contains(*index as usize)).count().to_string()
+            self.validators
+                .clone()
+                .filter(|index| voters.contains(*index as usize))
+                .count()
+                .to_string()
         };
         json!({
             "first": self.validators.start.to_string(),

@@ -48,28 +48,46 @@ fn analysis(args: &Args) -> Result<Analysis> {
 /// That any of so many loses a window of `k`. For leaf groups, it is the paper's measure of resilience.
 fn curve(name: String, model: &WindowModel, victims: u32) -> Series {
     let points = (1..=192).map(|k| (k as f64, any_of(model.window_loss(k), victims.into())));
-    Series::new(name, Basis::Modelled, points.take_while(|(_, loss)| loss.log10() >= SMALLEST_POWER))
+    Series::new(
+        name,
+        Basis::Modelled,
+        points.take_while(|(_, loss)| loss.log10() >= SMALLEST_POWER),
+    )
 }
 
 pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
     let attacks: Vec<_> = Attack::ALL
         .into_iter()
-        .chain(Attack::CONTROLS.into_iter().filter(|attack| !attack.crowds_a_region()))
+        .chain(
+            Attack::CONTROLS
+                .into_iter()
+                .filter(|attack| !attack.crowds_a_region()),
+        )
         .collect();
     let (mut figures, mut worst) = (Vec::new(), RULES.map(|_| None::<Measurement>));
-    for (victims, name, words) in
-        [(Victims::One, "one", "one victim"), (Victims::Many, "many", "as many victims as it can reach")]
-    {
-        let scenarios = RULES
-            .iter()
-            .flat_map(|(_, rule)| attacks.iter().map(|attack| scenario(args, *attack, *rule, victims)));
+    for (victims, name, words) in [
+        (Victims::One, "one", "one victim"),
+        (Victims::Many, "many", "as many victims as it can reach"),
+    ] {
+        let scenarios = RULES.iter().flat_map(|(_, rule)| {
+            attacks
+                .iter()
+                .map(|attack| scenario(args, *attack, *rule, victims))
+        });
         let measured = measure_all(&scenarios.collect::<Vec<_>>())?;
         let (mut series, mut details) = (Vec::new(), serde_json::Map::new());
-        for ((((rule, _), measured), worst), offset) in
-            RULES.iter().zip(measured.chunks(attacks.len())).zip(&mut worst).zip([-0.15, 0.0, 0.15])
+        for ((((rule, _), measured), worst), offset) in RULES
+            .iter()
+            .zip(measured.chunks(attacks.len()))
+            .zip(&mut worst)
+            .zip([-0.15, 0.0, 0.15])
         {
             let loss = |it: &Measurement| it.modelled.window_loss_probability;
-            let candidates = measured.iter().take(Attack::ALL.len()).cloned().chain(worst.take());
+            let candidates = measured
+                .iter()
+                .take(Attack::ALL.len())
+                .cloned()
+                .chain(worst.take());
             *worst = candidates.max_by(|a, b| loss(a).total_cmp(&loss(b)));
             let points = measured
                 .iter()
@@ -99,11 +117,18 @@ pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
 
 /// `paper` and `full` are each rule's worst result.
 fn resilience(analysis: &Analysis, paper: &Measurement, full: &Measurement) -> [Figure; 2] {
-    let (groups, lemma_2) = (analysis.leaf_groups, WindowModel::independent(analysis.inclusion_probability));
+    let (groups, lemma_2) = (
+        analysis.leaf_groups,
+        WindowModel::independent(analysis.inclusion_probability),
+    );
     let [full_name, paper_name] = [("full", full), ("paper", paper)]
         .map(|(rule, it)| format!("{rule}, p = {:.3}", it.inclusion_probability));
     let ethereum = |name, loss: fn([f64; 2]) -> f64| {
-        Series::new(name, Basis::Modelled, (1..=192).map(|k| (k as f64, loss(ethereum_loss(FAULTY, k)))))
+        Series::new(
+            name,
+            Basis::Modelled,
+            (1..=192).map(|k| (k as f64, loss(ethereum_loss(FAULTY, k)))),
+        )
     };
     let summary = |it: &Measurement, window| {
         json!({
@@ -113,8 +138,12 @@ fn resilience(analysis: &Analysis, paper: &Measurement, full: &Measurement) -> [
             "smallest_window": it.modelled.windows.smallest_window(groups, TARGET),
         })
     };
-    let against_k =
-        || Figure { x_label: "k, in slots", y_label: LOSS, logarithmic: [false, true], ..Figure::default() };
+    let against_k = || Figure {
+        x_label: "k, in slots",
+        y_label: LOSS,
+        logarithmic: [false, true],
+        ..Figure::default()
+    };
     let resilience = Figure {
         name: "resilience".into(),
         title: "Resilience against the window k".into(),
@@ -137,7 +166,9 @@ fn resilience(analysis: &Analysis, paper: &Measurement, full: &Measurement) -> [
 
     let mut series = Vec::new();
     for (name, it) in [(full_name, full), (paper_name, paper)] {
-        let measured = (1..).map(f64::from).zip(it.sliding_window_loss.iter().copied());
+        let measured = (1..)
+            .map(f64::from)
+            .zip(it.sliding_window_loss.iter().copied());
         let modelled = (1..=WINDOW).map(|k| (k as f64, it.modelled.windows.window_loss(k)));
         series.extend([
             Series::new(&name, Basis::Measured, measured),
@@ -155,18 +186,27 @@ fn resilience(analysis: &Analysis, paper: &Measurement, full: &Measurement) -> [
 }
 
 pub(super) fn regions(args: &Args) -> Result<Vec<Figure>> {
-    let [random, regional] =
-        model_latencies(args.validators as u32, default_fanout(args.validators), args.seed)?;
-    let crowding =
-        Attack::CONTROLS.into_iter().find(Attack::crowds_a_region).context("no attack crowds a region")?;
-    let measured = measure_all(
-        &[Attack::STRONGEST, crowding].map(|attack| scenario(args, attack, Rule::Full, Victims::Many)),
+    let [random, regional] = model_latencies(
+        args.validators as u32,
+        default_fanout(args.validators),
+        args.seed,
     )?;
-    let (plain, crowded) = measured.first().zip(measured.last()).context("no attack was run")?;
+    let crowding = Attack::CONTROLS
+        .into_iter()
+        .find(Attack::crowds_a_region)
+        .context("no attack crowds a region")?;
+    let measured = measure_all(
+        &[Attack::STRONGEST, crowding]
+            .map(|attack| scenario(args, attack, Rule::Full, Victims::Many)),
+    )?;
+    let (plain, crowded) = measured
+        .first()
+        .zip(measured.last())
+        .context("no attack was run")?;
 
     // A victim that is left out for long enough is noticed at its epoch's end, and leaves an epoch later.
-    let captivity =
-        Config::devnet(PresetName::Mainnet).wonderboom_region_patience + 2 * Mainnet::SLOTS_PER_EPOCH;
+    let captivity = Config::devnet(PresetName::Mainnet).wonderboom_region_patience
+        + 2 * Mainnet::SLOTS_PER_EPOCH;
     let groups = analysis(args)?.leaf_groups;
     let smallest = |it: &Measurement| it.modelled.windows.smallest_window(groups, TARGET);
     let windows = json!({
@@ -177,8 +217,15 @@ pub(super) fn regions(args: &Args) -> Result<Vec<Figure>> {
     say!(
         "Latency with random placement: {random:.1?}\nLatency with regions: {regional:.1?}\nThe smallest k for resilience {TARGET}: {windows}"
     );
-    let mut captured = curve("captured, then at random".into(), &plain.modelled.windows, groups);
-    captured.points.iter_mut().for_each(|(k, _)| *k += captivity as f64);
+    let mut captured = curve(
+        "captured, then at random".into(),
+        &plain.modelled.windows,
+        groups,
+    );
+    captured
+        .points
+        .iter_mut()
+        .for_each(|(k, _)| *k += captivity as f64);
     Ok(vec![Figure {
         name: "regions".into(),
         title: "What a crowded region costs".into(),
@@ -190,7 +237,11 @@ pub(super) fn regions(args: &Args) -> Result<Vec<Figure>> {
         y_label: LOSS,
         logarithmic: [false, true],
         series: vec![
-            curve(format!("random, p = {:.3}", plain.inclusion_probability), &plain.modelled.windows, groups),
+            curve(
+                format!("random, p = {:.3}", plain.inclusion_probability),
+                &plain.modelled.windows,
+                groups,
+            ),
             curve(
                 format!("crowded, p = {:.3}", crowded.inclusion_probability),
                 &crowded.modelled.windows,

@@ -63,13 +63,20 @@ impl Series {
         basis: Basis,
         points: impl IntoIterator<Item = (f64, f64)>,
     ) -> Self {
-        Self { name: name.into(), basis, points: points.into_iter().collect() }
+        Self {
+            name: name.into(),
+            basis,
+            points: points.into_iter().collect(),
+        }
     }
 }
 
 impl Figure {
     pub(super) fn write(&self, dir: &Path) -> Result<()> {
-        for (extension, text) in [("json", serde_json::to_string_pretty(self)?), ("svg", self.plot()?)] {
+        for (extension, text) in [
+            ("json", serde_json::to_string_pretty(self)?),
+            ("svg", self.plot()?),
+        ] {
             let path = dir.join(&self.name).with_extension(extension);
             write_atomically(&path, format!("{text}\n").as_bytes(), 0o644)?;
             say!("Wrote {}", path.display());
@@ -80,18 +87,25 @@ impl Figure {
     /// A series' points, on the axes' scales.
     fn placed(&self, series: &Series) -> Vec<(f64, f64)> {
         let scale = |value: f64, is_logarithmic| if is_logarithmic { value.log10() } else { value };
-        let points = series
-            .points
-            .iter()
-            .map(|(x, y)| (scale(*x, self.logarithmic[0]), scale(*y, self.logarithmic[1])));
+        let points = series.points.iter().map(|(x, y)| {
+            (
+                scale(*x, self.logarithmic[0]),
+                scale(*y, self.logarithmic[1]),
+            )
+        });
         points.filter(|(_, y)| *y >= SMALLEST_POWER).collect()
     }
 
     fn plot(&self) -> Result<String> {
-        let all: Vec<_> = self.series.iter().flat_map(|series| self.placed(series)).collect();
+        let all: Vec<_> = self
+            .series
+            .iter()
+            .flat_map(|series| self.placed(series))
+            .collect();
         let extent = |values: &mut dyn Iterator<Item = f64>| {
-            let (low, high) =
-                values.fold((f64::MAX, f64::MIN), |(low, high), value| (low.min(value), high.max(value)));
+            let (low, high) = values.fold((f64::MAX, f64::MIN), |(low, high), value| {
+                (low.min(value), high.max(value))
+            });
             let (low, high) = if low <= high { (low, high) } else { (0.0, 0.0) };
             let margin = if high > low { (high - low) / 25.0 } else { 1.0 };
             low - margin..high + margin
@@ -137,7 +151,10 @@ impl Figure {
         let mut names: Vec<_> = self.series.iter().map(|series| &series.name).collect();
         names.dedup();
         for (series, row) in self.series.iter().zip(0..) {
-            let place = names.iter().position(|name| **name == series.name).unwrap_or(0);
+            let place = names
+                .iter()
+                .position(|name| **name == series.name)
+                .unwrap_or(0);
             let colour = COLOURS
                 .into_iter()
                 .cycle()
@@ -152,16 +169,29 @@ impl Figure {
             };
             if let Some(dash) = dash {
                 chart.draw_series(DashedLineSeries::new(points, dash, 4, pen))?;
-                legend.draw(&plotters::element::DashedPathElement::new([(14, y), (40, y)], dash, 4, pen))?;
+                legend.draw(&plotters::element::DashedPathElement::new(
+                    [(14, y), (40, y)],
+                    dash,
+                    4,
+                    pen,
+                ))?;
             } else {
-                chart.draw_series(points.iter().map(|point| Circle::new(*point, 4, colour.filled())))?;
+                chart.draw_series(
+                    points
+                        .iter()
+                        .map(|point| Circle::new(*point, 4, colour.filled())),
+                )?;
                 chart.draw_series(LineSeries::new(
                     points.into_iter().filter(|_| self.categories.is_empty()),
                     pen,
                 ))?;
                 legend.draw(&Circle::new((27, y), 4, colour.filled()))?;
             }
-            legend.draw(&Text::new(format!("{}{basis}", series.name), (48, y - 6), (FONT, 15)))?;
+            legend.draw(&Text::new(
+                format!("{}{basis}", series.name),
+                (48, y - 6),
+                (FONT, 15),
+            ))?;
         }
         canvas.present()?;
         drop((chart, area, legend, canvas));
@@ -170,7 +200,11 @@ impl Figure {
 }
 
 fn tick(position: f64, is_logarithmic: bool) -> String {
-    match if is_logarithmic { 10f64.powf(position) } else { position } {
+    match if is_logarithmic {
+        10f64.powf(position)
+    } else {
+        position
+    } {
         value if is_logarithmic && value < 0.01 => format!("{value:.0e}"),
         value @ 10.0.. => format!("{value:.0}"),
         value => format!("{}", (value * 100.0).round() / 100.0 + 0.0),

@@ -18,7 +18,11 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR", default_value = "experiments")]
     out: PathBuf,
     /// What to run, with commas between. The default is the paper's three experiments
-    #[arg(long, value_delimiter = ',', default_value = "cores,participation,ethereum")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "cores,participation,ethereum"
+    )]
     study: Vec<Study>,
     /// The smallest network. The paper's experiments go up to two and a half times as many
     #[arg(long, value_name = "N", default_value_t = 1 << 20, value_parser = parse_validators)]
@@ -52,9 +56,13 @@ enum Study {
 
 pub(crate) fn run(args: &Args) -> Result<()> {
     if !(2..=MAX_VALIDATORS * 2 / 5).contains(&args.validators) {
-        crate::usage_error(format!("--validators must be from 2 to {}", MAX_VALIDATORS * 2 / 5));
+        crate::usage_error(format!(
+            "--validators must be from 2 to {}",
+            MAX_VALIDATORS * 2 / 5
+        ));
     }
-    fs::create_dir_all(&args.out).with_context(|| format!("cannot create {}", args.out.display()))?;
+    fs::create_dir_all(&args.out)
+        .with_context(|| format!("cannot create {}", args.out.display()))?;
     let mut bench = speed::Bench::new(args);
     for study in &args.study {
         let figures = match study {
@@ -65,7 +73,9 @@ pub(crate) fn run(args: &Args) -> Result<()> {
             Study::Censorship => censorship::attacks(args),
             Study::Regions => censorship::regions(args),
         };
-        figures?.iter().try_for_each(|figure| figure.write(&args.out))?;
+        figures?
+            .iter()
+            .try_for_each(|figure| figure.write(&args.out))?;
     }
     Ok(())
 }

@@ -37,7 +37,13 @@ pub(super) struct Bench<'a> {
 impl<'a> Bench<'a> {
     pub(super) fn new(args: &'a Args) -> Self {
         let cores = rayon::current_num_threads();
-        Self { args, cores, worlds: BTreeMap::new(), outcomes: BTreeMap::new(), used: Vec::new() }
+        Self {
+            args,
+            cores,
+            worlds: BTreeMap::new(),
+            outcomes: BTreeMap::new(),
+            used: Vec::new(),
+        }
     }
 
     fn sizes(&self) -> [u64; 4] {
@@ -47,10 +53,15 @@ impl<'a> Bench<'a> {
     /// As in the paper, a larger network keeps the depth and gets the least fanout that allows it.
     fn fanout(&self, validators: u64) -> u64 {
         let least = default_fanout(self.args.validators);
-        let depth =
-            |validators: u64, fanout| Shape::new(validators as u32, fanout).map(|shape| shape.depth());
-        let keeps_depth = |fanout: &u64| depth(validators, *fanout) <= depth(self.args.validators, least);
-        (least..).step_by(REPRESENTATIVES).find(keeps_depth).unwrap_or(least)
+        let depth = |validators: u64, fanout| {
+            Shape::new(validators as u32, fanout).map(|shape| shape.depth())
+        };
+        let keeps_depth =
+            |fanout: &u64| depth(validators, *fanout) <= depth(self.args.validators, least);
+        (least..)
+            .step_by(REPRESENTATIVES)
+            .find(keeps_depth)
+            .unwrap_or(least)
     }
 
     fn measure(
@@ -64,15 +75,30 @@ impl<'a> Bench<'a> {
                 "Simulating {name}: {present} of {validators} validators, fanout {fanout}, {threads} threads"
             );
             let (seed, runs) = (self.args.seed, self.args.runs.into());
-            let options = Options { engine, present, fanout, threads, latency_ms: LATENCY_MS, seed, runs };
+            let options = Options {
+                engine,
+                present,
+                fanout,
+                threads,
+                latency_ms: LATENCY_MS,
+                seed,
+                runs,
+            };
             let world = match self.worlds.entry(validators) {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(place) => place.insert(World::new(validators as usize, seed)?),
             };
-            self.outcomes.insert(setting, simulator::simulate(world, &options, None, |_| {})?);
+            self.outcomes
+                .insert(setting, simulator::simulate(world, &options, None, |_| {})?);
         }
-        let outcome = self.outcomes.get(&setting).cloned().context("a run has no outcome")?;
-        self.used.push(json!({"engine": name, "present": present, "threads": threads, "outcome": outcome}));
+        let outcome = self
+            .outcomes
+            .get(&setting)
+            .cloned()
+            .context("a run has no outcome")?;
+        self.used.push(
+            json!({"engine": name, "present": present, "threads": threads, "outcome": outcome}),
+        );
         Ok(outcome)
     }
 
@@ -85,9 +111,20 @@ impl<'a> Bench<'a> {
         cores: usize,
     ) -> Result<f64> {
         let threads = cores.min(self.cores);
-        let outcome =
-            self.measure(engine, (name, validators, self.fanout(validators), participation, threads))?;
-        Ok((outcome.total_ms - outcome.compute_ms * (1.0 - threads as f64 / cores as f64)) / 1000.0)
+        let outcome = self.measure(
+            engine,
+            (
+                name,
+                validators,
+                self.fanout(validators),
+                participation,
+                threads,
+            ),
+        )?;
+        Ok(
+            (outcome.total_ms - outcome.compute_ms * (1.0 - threads as f64 / cores as f64))
+                / 1000.0,
+        )
     }
 
     /// The measured stretch of a curve over cores, and the modelled one that goes on from it.
@@ -98,14 +135,26 @@ impl<'a> Bench<'a> {
         validators: u64,
         participation: u64,
     ) -> Result<Vec<Series>> {
-        let point = |cores| Ok((cores as f64, self.seconds(engine, validators, participation, cores)?));
+        let point = |cores| {
+            Ok((
+                cores as f64,
+                self.seconds(engine, validators, participation, cores)?,
+            ))
+        };
         let points: Vec<_> = CORES.into_iter().map(point).collect::<Result<_>>()?;
         let measured = CORES.iter().filter(|cores| **cores <= self.cores).count();
-        let mut series = vec![Series::new(&label, Basis::Measured, points.iter().copied().take(measured))];
-        series.extend(
-            (measured < CORES.len())
-                .then(|| Series::new(label, Basis::Modelled, points.into_iter().skip(measured - 1))),
-        );
+        let mut series = vec![Series::new(
+            &label,
+            Basis::Measured,
+            points.iter().copied().take(measured),
+        )];
+        series.extend((measured < CORES.len()).then(|| {
+            Series::new(
+                label,
+                Basis::Modelled,
+                points.into_iter().skip(measured - 1),
+            )
+        }));
         Ok(series)
     }
 
@@ -116,15 +165,33 @@ impl<'a> Bench<'a> {
         x_label: &'static str,
         mut series: Vec<Series>,
     ) -> Figure {
-        let xs = || series.iter().flat_map(|series| &series.points).map(|point| point.0);
+        let xs = || {
+            series
+                .iter()
+                .flat_map(|series| &series.points)
+                .map(|point| point.0)
+        };
         let ends = [xs().fold(f64::MAX, f64::min), xs().fold(0.0, f64::max)];
-        series.push(Series::new("the paper's budget", Basis::Given, ends.map(|x| (x, BUDGET_SECONDS))));
+        series.push(Series::new(
+            "the paper's budget",
+            Basis::Given,
+            ends.map(|x| (x, BUDGET_SECONDS)),
+        ));
         let method = format!(
             "Computing is measured on up to {} cores, and modelled for more by dividing it. Each hop is modelled as {LATENCY_MS} ms. Runs per point: {}.",
             self.cores, self.args.runs
         );
         let details = json!({"runs": std::mem::take(&mut self.used)});
-        Figure { name, title, method, x_label, y_label: SECONDS, series, details, ..Figure::default() }
+        Figure {
+            name,
+            title,
+            method,
+            x_label,
+            y_label: SECONDS,
+            series,
+            details,
+            ..Figure::default()
+        }
     }
 
     pub(super) fn cores(&mut self) -> Result<Vec<Figure>> {
@@ -152,8 +219,9 @@ impl<'a> Bench<'a> {
         let [smallest, .., largest] = self.sizes();
         let figure = |engine @ (name, _)| {
             let mut series = Vec::new();
-            for (validators, (text, participation)) in
-                [smallest, largest].into_iter().flat_map(|size| PARTICIPATIONS.map(|share| (size, share)))
+            for (validators, (text, participation)) in [smallest, largest]
+                .into_iter()
+                .flat_map(|size| PARTICIPATIONS.map(|share| (size, share)))
             {
                 series.extend(self.over_cores(
                     format!("{text} of {validators}"),
@@ -177,26 +245,43 @@ impl<'a> Bench<'a> {
         let (cores, mut series) = (self.cores.min(4), Vec::new());
         for engine in ENGINES.into_iter().chain([("ethereum", Engine::Ethereum)]) {
             let sizes = self.sizes().into_iter();
-            let point =
-                |validators| Ok((validators as f64 / 1e6, self.seconds(engine, validators, WORST, cores)?));
+            let point = |validators| {
+                Ok((
+                    validators as f64 / 1e6,
+                    self.seconds(engine, validators, WORST, cores)?,
+                ))
+            };
             series.push(Series::new(
                 engine.0,
                 Basis::Measured,
                 sizes.map(point).collect::<Result<Vec<_>>>()?,
             ));
         }
-        let title = format!("Against Ethereum's scheme in one slot, at 2/3 participation on {cores} cores");
-        Ok(vec![self.figure("ethereum".into(), title, "millions of validators", series)])
+        let title =
+            format!("Against Ethereum's scheme in one slot, at 2/3 participation on {cores} cores");
+        Ok(vec![self.figure(
+            "ethereum".into(),
+            title,
+            "millions of validators",
+            series,
+        )])
     }
 
     /// Measures the fanouts that `plan` prints, and the model's next best, within a factor of four of its choice.
     pub(super) fn fanouts(&mut self) -> Result<Vec<Figure>> {
         let (validators, cores) = (self.args.validators, self.cores);
-        let plan = Plan::new(validators as u32, cores as u64, LATENCY_MS, UnitCosts::measure()?)?;
+        let plan = Plan::new(
+            validators as u32,
+            cores as u64,
+            LATENCY_MS,
+            UnitCosts::measure()?,
+        )?;
         let mut ranked: Vec<_> = plan.fanouts.iter().collect();
         ranked.sort_by(|a, b| a.total_ms.total_cmp(&b.total_ms));
-        let mut fanouts: Vec<_> =
-            crate::plan::notable(&plan).chain(ranked.into_iter().take(4)).map(|it| it.fanout).collect();
+        let mut fanouts: Vec<_> = crate::plan::notable(&plan)
+            .chain(ranked.into_iter().take(4))
+            .map(|it| it.fanout)
+            .collect();
         fanouts.retain(|fanout| (plan.best.fanout / 4..=plan.best.fanout * 4).contains(fanout));
         fanouts.sort();
         fanouts.dedup();
@@ -206,21 +291,33 @@ impl<'a> Bench<'a> {
             .iter()
             .filter(|it| fanouts.contains(&it.fanout))
             .map(|it| (it.fanout as f64, it.total_ms / 1000.0));
-        let (mut series, mut excesses) =
-            (vec![Series::new("the paper's cost model", Basis::Modelled, modelled)], BTreeMap::new());
+        let (mut series, mut excesses) = (
+            vec![Series::new(
+                "the paper's cost model",
+                Basis::Modelled,
+                modelled,
+            )],
+            BTreeMap::new(),
+        );
         for (name, engine) in ENGINES {
             let point = |fanout: &u64| {
                 Ok((
                     *fanout as f64,
-                    self.measure(engine, (name, validators, *fanout, WORST, cores))?.total_ms / 1000.0,
+                    self.measure(engine, (name, validators, *fanout, WORST, cores))?
+                        .total_ms
+                        / 1000.0,
                 ))
             };
             let points: Vec<_> = fanouts.iter().map(point).collect::<Result<_>>()?;
             let (best, chosen) = (
                 points.iter().min_by(|a, b| a.1.total_cmp(&b.1)),
-                points.iter().find(|point| point.0 == plan.best.fanout as f64),
+                points
+                    .iter()
+                    .find(|point| point.0 == plan.best.fanout as f64),
             );
-            let (best, chosen) = best.zip(chosen).context("the model's choice was not measured")?;
+            let (best, chosen) = best
+                .zip(chosen)
+                .context("the model's choice was not measured")?;
             let excess = chosen.1 / best.1 - 1.0;
             say!(
                 "The {name} engine is fastest at fanout {}. The model's choice, {}, takes {:.1}% longer.",
@@ -228,7 +325,10 @@ impl<'a> Bench<'a> {
                 chosen.0,
                 excess * 100.0
             );
-            excesses.insert(name, json!({"best_fanout": best.0 as u64, "excess_of_the_choice": excess}));
+            excesses.insert(
+                name,
+                json!({"best_fanout": best.0 as u64, "excess_of_the_choice": excess}),
+            );
             series.push(Series::new(name, Basis::Measured, points));
         }
         let title = format!(
@@ -237,6 +337,10 @@ impl<'a> Bench<'a> {
         );
         let figure = self.figure("fanouts".into(), title, "fanout", series);
         let details = json!({"choice": plan.best.fanout, "costs": plan.costs, "engines": excesses, "runs": figure.details.get("runs")});
-        Ok(vec![Figure { details, logarithmic: [true, true], ..figure }])
+        Ok(vec![Figure {
+            details,
+            logarithmic: [true, true],
+            ..figure
+        }])
     }
 }

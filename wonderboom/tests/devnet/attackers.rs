@@ -30,13 +30,30 @@ pub(crate) async fn publish(peer: &Network, topic: Topic, bytes: Vec<u8>) -> boo
 
 pub(crate) fn seal<P: Preset>(testnet: &Testnet, message: BeaconBlock<P>) -> SignedBeaconBlock<P> {
     let domain = testnet.domain(DomainType::BeaconProposer, message.slot);
-    SignedBeaconBlock { signature: sign(&[message.proposer_index.0], &message, domain), message }
+    SignedBeaconBlock {
+        signature: sign(&[message.proposer_index.0], &message, domain),
+        message,
+    }
 }
 
-fn bare_block<P: Preset>(slot: Slot, proposer: u64, parent_root: Root, variant: u64) -> BeaconBlock<P> {
-    let body = BeaconBlockBody { wonderboom: Some(WonderboomBody::default()), ..Default::default() };
+fn bare_block<P: Preset>(
+    slot: Slot,
+    proposer: u64,
+    parent_root: Root,
+    variant: u64,
+) -> BeaconBlock<P> {
+    let body = BeaconBlockBody {
+        wonderboom: Some(WonderboomBody::default()),
+        ..Default::default()
+    };
     let state_root = Root::left_padding_from(&variant.to_be_bytes());
-    BeaconBlock { slot, proposer_index: ValidatorIndex(proposer), parent_root, state_root, body }
+    BeaconBlock {
+        slot,
+        proposer_index: ValidatorIndex(proposer),
+        parent_root,
+        state_root,
+        body,
+    }
 }
 
 /// Takes requests for blocks and never answers.
@@ -60,8 +77,15 @@ pub(crate) async fn flood_orphans<P: Preset>(
     let (peer, events) = join(&testnet, Role::BeaconNode, ip, 0, &victims);
     tokio::spawn(stay_silent(events, requests));
     for number in u64::from(u32::from_be_bytes(ip)) << 32.. {
-        let (slot, root) = (testnet.clock().now(), Root::left_padding_from(&number.to_be_bytes()));
-        peer.set_status(Status { head_root: root, head_slot: slot, ..Status::default() });
+        let (slot, root) = (
+            testnet.clock().now(),
+            Root::left_padding_from(&number.to_be_bytes()),
+        );
+        peer.set_status(Status {
+            head_root: root,
+            head_slot: slot,
+            ..Status::default()
+        });
         let block = SignedBeaconBlock::<P> {
             message: bare_block(slot, 1 << 40, root, 0),
             signature: SignatureBytes::ZERO,
@@ -79,12 +103,17 @@ pub(crate) async fn impersonate<P: Preset>(
     parent: Root,
 ) -> u64 {
     let (slot, mut sent) = (testnet.clock().now(), 0);
-    let blocks = (0..64).map(|variant| seal::<P>(testnet, bare_block(slot, validator, parent, variant)));
+    let blocks =
+        (0..64).map(|variant| seal::<P>(testnet, bare_block(slot, validator, parent, variant)));
     for (number, block) in blocks.collect::<Vec<_>>().into_iter().enumerate() {
         if number == 0 {
             sent += u64::from(publish(peer, Topic::Block, block.as_ssz_bytes()).await);
         } else {
-            sent += u64::from(peer.publish_surely(Topic::Block, block.as_ssz_bytes()).await.is_ok());
+            sent += u64::from(
+                peer.publish_surely(Topic::Block, block.as_ssz_bytes())
+                    .await
+                    .is_ok(),
+            );
         }
     }
     sent
@@ -97,13 +126,31 @@ pub(crate) fn costly_twin<P: Preset>(
     validators: usize,
 ) -> SignedBeaconBlock<P> {
     let vote = |head| {
-        let target = SlotCheckpoint { slot: block.message.slot, root: Root::repeat_byte(head) };
-        let everyone = (bitmap::Encoding::Signers, bitmap::roaring::encode(&BitSet::full(validators)));
-        VoteAggregate::new(VoteData { target, ..Default::default() }, everyone, block.signature).unwrap()
+        let target = SlotCheckpoint {
+            slot: block.message.slot,
+            root: Root::repeat_byte(head),
+        };
+        let everyone = (
+            bitmap::Encoding::Signers,
+            bitmap::roaring::encode(&BitSet::full(validators)),
+        );
+        VoteAggregate::new(
+            VoteData {
+                target,
+                ..Default::default()
+            },
+            everyone,
+            block.signature,
+        )
+        .unwrap()
     };
     let mut message = block.message.clone();
-    message.body.wonderboom.as_mut().unwrap().vote_slashings =
-        vec![VoteSlashing { vote_1: vote(1), vote_2: vote(2) }].try_into().unwrap();
+    message.body.wonderboom.as_mut().unwrap().vote_slashings = vec![VoteSlashing {
+        vote_1: vote(1),
+        vote_2: vote(2),
+    }]
+    .try_into()
+    .unwrap();
     seal(testnet, message)
 }
 
@@ -113,8 +160,15 @@ pub(crate) async fn offer<P: Preset>(
     mut events: Receiver<Event>,
     block: SignedBeaconBlock<P>,
 ) {
-    let (head_slot, head_root) = (block.message.slot, tree_hash::TreeHash::tree_hash_root(&block.message));
-    peer.set_status(Status { head_root, head_slot, ..Status::default() });
+    let (head_slot, head_root) = (
+        block.message.slot,
+        tree_hash::TreeHash::tree_hash_root(&block.message),
+    );
+    peer.set_status(Status {
+        head_root,
+        head_slot,
+        ..Status::default()
+    });
     while let Some(event) = events.recv().await {
         if let Event::Request { responder, .. } = event {
             responder.respond([(head_slot, block.as_ssz_bytes())]);
@@ -131,7 +185,8 @@ pub(crate) async fn flood_records(
     sent: Count,
 ) {
     let (gateway, _events) = join(&testnet, Role::Gateway, ip, 0, &victims);
-    let mut turns = tokio::time::interval(Duration::from_millis(testnet.config.slot_duration_ms) / 250);
+    let mut turns =
+        tokio::time::interval(Duration::from_millis(testnet.config.slot_duration_ms) / 250);
     turns.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let mut last = 0;
     loop {
@@ -140,8 +195,14 @@ pub(crate) async fn flood_records(
             continue;
         }
         let (message, signature) = record(&testnet, &gateway, &[validator]);
-        let signed = gateway.identity().endorse(message, signature, testnet.record_domain());
-        if gateway.publish_surely(Topic::Record, signed.as_ssz_bytes()).await.is_ok() {
+        let signed = gateway
+            .identity()
+            .endorse(message, signature, testnet.record_domain());
+        if gateway
+            .publish_surely(Topic::Record, signed.as_ssz_bytes())
+            .await
+            .is_ok()
+        {
             sent.fetch_add(1, Ordering::Relaxed);
         }
     }

@@ -16,7 +16,11 @@ fn killed_at_random_moments_processes_rejoin() {
 }
 
 pub(crate) fn kill_at_random(kills: usize) {
-    let (_turn, dir, mut rng) = (take_turn(), tempfile::tempdir().unwrap(), StdRng::seed_from_u64(7));
+    let (_turn, dir, mut rng) = (
+        take_turn(),
+        tempfile::tempdir().unwrap(),
+        StdRng::seed_from_u64(7),
+    );
     let (mut devnet, mut restarted, mut waits) =
         (Devnet::start(dir.path(), SMALL), HashMap::new(), Vec::new());
     devnet.until(10, Line::is_whole);
@@ -24,7 +28,8 @@ pub(crate) fn kill_at_random(kills: usize) {
         let operator = rng.random_range(0..4);
         // The moment of the kill is what is being varied.
         thread::sleep(Duration::from_millis(rng.random_range(0..1000)));
-        let finalized = devnet.get(operator, "/wonderboom/v1/finality").unwrap()["finalized"].take();
+        let finalized =
+            devnet.get(operator, "/wonderboom/v1/finality").unwrap()["finalized"].take();
         if restarted.remove(&(operator, role)).is_none() {
             devnet.kill(operator, role);
         }
@@ -35,27 +40,50 @@ pub(crate) fn kill_at_random(kills: usize) {
         restarted.insert((operator, role), devnet.restart(operator, role));
         let killed_in = devnet.now();
 
-        let after = wait_for("the node", || devnet.get(operator, "/wonderboom/v1/finality"));
+        let after = wait_for("the node", || {
+            devnet.get(operator, "/wonderboom/v1/finality")
+        });
         assert!(
             number(&after["finalized"]["slot"]) >= number(&finalized["slot"]),
             "{finalized} is lost: {after}"
         );
-        let block =
-            devnet.get(operator, &format!("/eth/v1/beacon/headers/{}", finalized["root"].as_str().unwrap()));
+        let block = devnet.get(
+            operator,
+            &format!(
+                "/eth/v1/beacon/headers/{}",
+                finalized["root"].as_str().unwrap()
+            ),
+        );
         assert_eq!(block.unwrap()["canonical"], true);
         // A line counts the votes of the slot before its own.
-        waits
-            .push(devnet.until(12, |line| line.slot > killed_in + 1 && line.is_whole()).slot - 1 - killed_in);
+        waits.push(
+            devnet
+                .until(12, |line| line.slot > killed_in + 1 && line.is_whole())
+                .slot
+                - 1
+                - killed_in,
+        );
     }
     assert!(waits.iter().all(|slots| *slots <= 6), "{waits:?}");
-    println!("{kills} kills; by the slots until all voted again and the lag was two: {:?}", tally(waits));
+    println!(
+        "{kills} kills; by the slots until all voted again and the lag was two: {:?}",
+        tally(waits)
+    );
     assert_eq!(devnet.slashed(0), [0; 0]);
     drop(restarted);
     devnet.interrupt();
 }
 
 fn tally(values: Vec<u64>) -> std::collections::BTreeMap<u64, usize> {
-    values.iter().map(|value| (*value, values.iter().filter(|other| *other == value).count())).collect()
+    values
+        .iter()
+        .map(|value| {
+            (
+                *value,
+                values.iter().filter(|other| *other == value).count(),
+            )
+        })
+        .collect()
 }
 
 /// Sets the wall clock back by seven seconds while the file `$CLOCK_FLAG` exists.
@@ -72,17 +100,31 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
 
 #[test]
 fn an_operator_outlives_its_beacon_node_and_a_clock_that_jumps_back() {
-    let (_turn, dir, tools) = (take_turn(), tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let (_turn, dir, tools) = (
+        take_turn(),
+        tempfile::tempdir().unwrap(),
+        tempfile::tempdir().unwrap(),
+    );
     fs::write(tools.path().join("clock.c"), CLOCK_SHIM).unwrap();
-    run(Command::new("cc").args("-shared -fPIC -o clock.so clock.c".split(' ')).current_dir(&tools));
+    run(Command::new("cc")
+        .args("-shared -fPIC -o clock.so clock.c".split(' '))
+        .current_dir(&tools));
     let flag = tools.path().join("flag");
     let with_shim = |mut command: Command| {
-        spawn(command.env("LD_PRELOAD", tools.path().join("clock.so")).env("CLOCK_FLAG", &flag))
+        spawn(
+            command
+                .env("LD_PRELOAD", tools.path().join("clock.so"))
+                .env("CLOCK_FLAG", &flag),
+        )
     };
     let mut devnet = Devnet::start(dir.path(), SMALL);
 
     // The gateway and the validator client turn to their second node.
-    let nodes = format!("{},{}", devnet.text(3, "beacon_api"), devnet.text(2, "beacon_api"));
+    let nodes = format!(
+        "{},{}",
+        devnet.text(3, "beacon_api"),
+        devnet.text(2, "beacon_api")
+    );
     let with_fallback = ["gateway", "validator_client"].map(|role| {
         devnet.kill(3, role);
         with_shim(devnet.command_with(3, role, "--beacon-nodes", &nodes))
@@ -97,19 +139,35 @@ fn an_operator_outlives_its_beacon_node_and_a_clock_that_jumps_back() {
     let [_gateway, client] = with_fallback;
     drop(client);
     fs::remove_file(dir.path().join("operator-3/beacon_node/chain.redb")).unwrap();
-    let restarted = ["beacon_node", "validator_client"].map(|role| with_shim(devnet.command(3, role)));
-    for refusal in ["this one is not for a later slot", "this one would surround it"] {
-        wait_for(refusal, || devnet.log(3, "validator_client").contains(refusal).then_some(()));
+    let restarted =
+        ["beacon_node", "validator_client"].map(|role| with_shim(devnet.command(3, role)));
+    for refusal in [
+        "this one is not for a later slot",
+        "this one would surround it",
+    ] {
+        wait_for(refusal, || {
+            devnet
+                .log(3, "validator_client")
+                .contains(refusal)
+                .then_some(())
+        });
     }
     fs::remove_file(&flag).unwrap();
     devnet.recovers_within(30);
 
     let log = devnet.log(3, "validator_client");
-    let voted = Vec::from_iter(
-        log.lines()
-            .filter_map(|line| line.split_once("Voted, slot: ")?.1.split(',').next()?.parse::<u64>().ok()),
+    let voted = Vec::from_iter(log.lines().filter_map(|line| {
+        line.split_once("Voted, slot: ")?
+            .1
+            .split(',')
+            .next()?
+            .parse::<u64>()
+            .ok()
+    }));
+    assert!(
+        voted.len() > 5 && voted.is_sorted_by(|earlier, later| earlier < later),
+        "{voted:?}"
     );
-    assert!(voted.len() > 5 && voted.is_sorted_by(|earlier, later| earlier < later), "{voted:?}");
     assert_eq!(devnet.slashed(0), [0; 0]);
     drop((restarted, _gateway));
     devnet.interrupt();

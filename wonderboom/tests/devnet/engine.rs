@@ -15,7 +15,8 @@ fn quantity(value: &Value) -> u128 {
 
 #[test]
 fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
-    let (_turn, dir, [rpc, engine, p2p]) = (take_turn(), tempfile::tempdir().unwrap(), free_ports());
+    let (_turn, dir, [rpc, engine, p2p]) =
+        (take_turn(), tempfile::tempdir().unwrap(), free_ports());
     let secret = dir.path().join("jwt.hex");
     fs::write(&secret, "ab".repeat(32)).unwrap();
     let start_client = |data: &str| {
@@ -35,7 +36,11 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
     };
     let call = |method: &str, params: Value| {
         let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
-        let response = client().post(format!("http://127.0.0.1:{rpc}")).json(&request).send().ok()?;
+        let response = client()
+            .post(format!("http://127.0.0.1:{rpc}"))
+            .json(&request)
+            .send()
+            .ok()?;
         Some(response.json::<Value>().ok()?["result"].take()).filter(|result| !result.is_null())
     };
     let first_client = start_client("first");
@@ -55,13 +60,18 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
     fs::write(
         dir.path().join("saved.hex"),
         Vec::from_iter(
-            format!("\u{feff}0x{}\r\n", "AB".repeat(32)).encode_utf16().flat_map(u16::to_le_bytes),
+            format!("\u{feff}0x{}\r\n", "AB".repeat(32))
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes),
         ),
     )
     .unwrap();
     fs::write(dir.path().join("wrong.hex"), "cd".repeat(32)).unwrap();
     expect_failure(
-        &mut wonderboom_in(dir.path(), &format!("genesis --testnet-dir net {}", flags("wrong.hex"))),
+        &mut wonderboom_in(
+            dir.path(),
+            &format!("genesis --testnet-dir net {}", flags("wrong.hex")),
+        ),
         1,
         "refuses the JWT",
     );
@@ -70,19 +80,33 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
         2,
         "needs an execution client of its own",
     );
-    let mut devnet = Devnet::start(&dir.path().join("devnet"), &format!("{} --nodes 1", flags("saved.hex")));
+    let mut devnet = Devnet::start(
+        &dir.path().join("devnet"),
+        &format!("{} --nodes 1", flags("saved.hex")),
+    );
     devnet.until(10, |line| line.slot > 2 && line.is_healthy());
 
     let hash = call("eth_sendRawTransaction", json!([transfer.trim()])).unwrap();
-    let receipt = wait_for("the transfer's block", || call("eth_getTransactionReceipt", json!([hash])));
+    let receipt = wait_for("the transfer's block", || {
+        call("eth_getTransactionReceipt", json!([hash]))
+    });
     let [finalized, latest] = wait_for("the transfer to be final", || {
-        let blocks =
-            ["finalized", "latest"].map(|tag| call("eth_getBlockByNumber", json!([tag, false])).unwrap());
+        let blocks = ["finalized", "latest"]
+            .map(|tag| call("eth_getBlockByNumber", json!([tag, false])).unwrap());
         (quantity(&blocks[0]["number"]) >= quantity(&receipt["blockNumber"])).then_some(blocks)
     });
-    assert_eq!((&finalized["hash"], &finalized["transactions"]), (&receipt["blockHash"], &json!([hash])));
-    assert_eq!(quantity(&latest["timestamp"]) - quantity(&finalized["timestamp"]), 2 * 2);
-    assert_eq!(quantity(&call("eth_getBalance", json!([recipient, "finalized"])).unwrap()), 10u128.pow(18));
+    assert_eq!(
+        (&finalized["hash"], &finalized["transactions"]),
+        (&receipt["blockHash"], &json!([hash]))
+    );
+    assert_eq!(
+        quantity(&latest["timestamp"]) - quantity(&finalized["timestamp"]),
+        2 * 2
+    );
+    assert_eq!(
+        quantity(&call("eth_getBalance", json!([recipient, "finalized"])).unwrap()),
+        10u128.pow(18)
+    );
 
     // A client that comes back empty, and has no peers, is given the chain again.
     drop(first_client);
@@ -90,8 +114,13 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
         (devnet.get(0, "/eth/v1/node/syncing")?["el_offline"] == true).then_some(())
     });
     let (_second_client, stopped_at) = (start_client("second"), devnet.now());
-    devnet.until(60, |line| line.finalized_slot > stopped_at && line.is_healthy());
-    assert_eq!(quantity(&call("eth_getBalance", json!([recipient, "latest"])).unwrap()), 10u128.pow(18));
+    devnet.until(60, |line| {
+        line.finalized_slot > stopped_at && line.is_healthy()
+    });
+    assert_eq!(
+        quantity(&call("eth_getBalance", json!([recipient, "latest"])).unwrap()),
+        10u128.pow(18)
+    );
     devnet.interrupt();
 }
 
@@ -116,14 +145,18 @@ impl Mock {
             Mood::Invalid if method == "engine_newPayloadV4" => "INVALID",
             _ => "VALID",
         };
-        let status = json!({"status": name, "latestValidHash": null, "validationError": "the mock says so"});
+        let status =
+            json!({"status": name, "latestValidHash": null, "validationError": "the mock says so"});
         Ok(match method {
             "engine_exchangeCapabilities" => params[0].clone(),
             "eth_chainId" => json!("0x57"),
             "eth_getBlockByNumber" => {
                 let mut block = empty_payload(&json!(Root::ZERO), &json!({"timestamp": "0x0"}));
-                (block["hash"], block["miner"], block["mixHash"]) =
-                    (json!(Root::repeat_byte(1)), json!(Address::ZERO), json!(Root::ZERO));
+                (block["hash"], block["miner"], block["mixHash"]) = (
+                    json!(Root::repeat_byte(1)),
+                    json!(Address::ZERO),
+                    json!(Root::ZERO),
+                );
                 block
             }
             "engine_newPayloadV4" => status,
@@ -153,7 +186,10 @@ fn empty_payload(parent: &Value, attributes: &Value) -> Value {
 
 async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
     let (mock, listener) = (
-        Arc::new(Mutex::new(Mock { mood: Mood::Valid, payload: Value::Null })),
+        Arc::new(Mutex::new(Mock {
+            mood: Mood::Valid,
+            payload: Value::Null,
+        })),
         tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
     );
     let (url, shared) = (listener.local_addr().unwrap().to_string(), mock.clone());
@@ -162,22 +198,33 @@ async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
             std::future::pending().await
         }
         axum::Json(
-            match shared.lock().unwrap().answer(request["method"].as_str().unwrap(), &request["params"]) {
+            match shared
+                .lock()
+                .unwrap()
+                .answer(request["method"].as_str().unwrap(), &request["params"])
+            {
                 Ok(result) => json!({"result": result}),
                 Err(code) => json!({"error": {"code": code, "message": "unsupported fork"}}),
             },
         )
     };
     tokio::spawn(async {
-        axum::serve(listener, axum::Router::new().route("/", axum::routing::post(handle))).await
+        axum::serve(
+            listener,
+            axum::Router::new().route("/", axum::routing::post(handle)),
+        )
+        .await
     });
     (url, mock)
 }
 
 #[test]
 fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
-    let (_turn, dir, runtime) =
-        (take_turn(), tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+    let (_turn, dir, runtime) = (
+        take_turn(),
+        tempfile::tempdir().unwrap(),
+        tokio::runtime::Runtime::new().unwrap(),
+    );
     let (urls, mocks): (Vec<_>, Vec<_>) = (0..4).map(|_| runtime.block_on(start_mock())).unzip();
     fs::write(dir.path().join("jwt.hex"), "ab".repeat(32)).unwrap();
     let flags = format!(
@@ -192,10 +239,14 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
         mocks[3].lock().unwrap().mood = mood;
         let changed_in = devnet.now();
         // The others go on, and a quarter of the stake does not vote for their blocks.
-        let line = devnet
-            .until(30, |line| line.slot > changed_in + 3 && line.is_healthy() && line.participation == 0.75);
-        let header =
-            format!("{}/eth/v1/beacon/headers/{}", devnet.text(3, "beacon_api"), line.block_root.unwrap());
+        let line = devnet.until(30, |line| {
+            line.slot > changed_in + 3 && line.is_healthy() && line.participation == 0.75
+        });
+        let header = format!(
+            "{}/eth/v1/beacon/headers/{}",
+            devnet.text(3, "beacon_api"),
+            line.block_root.unwrap()
+        );
         let status = || devnet.get(3, "/eth/v1/node/syncing").unwrap();
         match mood {
             Mood::Syncing => {
@@ -210,10 +261,15 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
                 assert!(code == 503 && status()["is_optimistic"] == true, "{error}");
             }
             Mood::Invalid => {
-                assert!(fetch(&header).is_none() && devnet.log(3, "beacon_node").contains("the mock says so"))
+                assert!(
+                    fetch(&header).is_none()
+                        && devnet.log(3, "beacon_node").contains("the mock says so")
+                )
             }
             _ => {
-                wait_for("the time-out", || (status()["el_offline"] == true).then_some(()));
+                wait_for("the time-out", || {
+                    (status()["el_offline"] == true).then_some(())
+                });
                 assert!(fetch(&header).is_none());
             }
         }

@@ -28,16 +28,23 @@ async fn connect(from: [u8; 4], to: SocketAddr) -> TcpStream {
 /// Opens 40 connections from one address and says nothing. Returns how many are closed at once.
 async fn crowd(from: [u8; 4], to: SocketAddr) -> (usize, Vec<TcpStream>) {
     let mut streams = futures::future::join_all((0..40).map(|_| connect(from, to))).await;
-    let closings = streams.iter_mut().map(async |stream| stream.read_u8().await.is_err());
-    let closed = futures::StreamExt::take(futures::stream::FuturesUnordered::from_iter(closings), 32);
-    let closed = tokio::time::timeout(Duration::from_secs(5), futures::StreamExt::count(closed)).await;
+    let closings = streams
+        .iter_mut()
+        .map(async |stream| stream.read_u8().await.is_err());
+    let closed =
+        futures::StreamExt::take(futures::stream::FuturesUnordered::from_iter(closings), 32);
+    let closed =
+        tokio::time::timeout(Duration::from_secs(5), futures::StreamExt::count(closed)).await;
     (closed.unwrap_or(0), streams)
 }
 
 #[test]
 fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
-    let (_turn, dir, runtime) =
-        (take_turn(), tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+    let (_turn, dir, runtime) = (
+        take_turn(),
+        tempfile::tempdir().unwrap(),
+        tokio::runtime::Runtime::new().unwrap(),
+    );
     // With two operators, nothing is justified unless the victim's votes get through in time.
     let mut devnet = Devnet::start(
         dir.path(),
@@ -46,11 +53,19 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
     cap_memory(devnet.pid(0, "gateway"));
     let holders = [[124, 252], [125, 253], [126, 254], [127, 255]];
     let insiders = Vec::from_iter(
-        holders.iter().zip(1..).map(|(keys, host)| seated(&devnet, &runtime, [127, 0, 61, host], keys)),
+        holders
+            .iter()
+            .zip(1..)
+            .map(|(keys, host)| seated(&devnet, &runtime, [127, 0, 61, host], keys)),
     );
-    let (testnet, (victim, address)) = (devnet.testnet(), gateway_of(&insiders[0], &devnet, 0).unwrap());
+    let (testnet, (victim, address)) = (
+        devnet.testnet(),
+        gateway_of(&insiders[0], &devnet, 0).unwrap(),
+    );
     let strangers: Vec<Network> = runtime.block_on(async {
-        (1..=4).map(|host| join(&testnet, Role::Gateway, [127, 0, 62, host], 0, &[address]).0).collect()
+        (1..=4)
+            .map(|host| join(&testnet, Role::Gateway, [127, 0, 62, host], 0, &[address]).0)
+            .collect()
     });
     let is_online = |line: &Line| line.participation == 248.0 / 256.0;
     let first = devnet.now() + 1;
@@ -63,89 +78,164 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
             let (insider, stranger) = (&insiders[round], &strangers[round]);
             // False signatures for real places, over and over, in small messages and in ones of megabytes.
             let mut forged = bundles(&testnet, &tree, data, &holders[round]);
-            forged.iter_mut().for_each(|bundle| bundle.data.target.root = Root::repeat_byte(1));
+            forged
+                .iter_mut()
+                .for_each(|bundle| bundle.data.target.root = Root::repeat_byte(1));
             for copies in [1; 200].into_iter().chain([10_000; 4]) {
                 let bundles = Vec::from_iter(forged.iter().cycle().take(copies).cloned());
                 for sender in [insider, stranger] {
                     sender.send_tree_message(
                         victim,
                         address,
-                        TreeMessage { slot: Slot(slot), bundles: bundles.clone(), reports: Vec::new() },
+                        TreeMessage {
+                            slot: Slot(slot),
+                            bundles: bundles.clone(),
+                            reports: Vec::new(),
+                        },
                     );
                 }
             }
             let (message, signature) = record(&testnet, stranger, &Vec::from_iter(0..256));
             for number in 0..300 {
-                let unsigned = GatewayRecord { sequence: message.sequence + number + 1, ..message.clone() };
+                let unsigned = GatewayRecord {
+                    sequence: message.sequence + number + 1,
+                    ..message.clone()
+                };
                 stranger.publish(
                     Topic::Record,
-                    stranger.identity().endorse(unsigned, signature, testnet.record_domain()).as_ssz_bytes(),
+                    stranger
+                        .identity()
+                        .endorse(unsigned, signature, testnet.record_domain())
+                        .as_ssz_bytes(),
                 );
                 stranger.publish(
                     Topic::Report,
-                    number.to_le_bytes().repeat(if number % 100 == 0 { 1 << 20 } else { 8 }),
+                    number
+                        .to_le_bytes()
+                        .repeat(if number % 100 == 0 { 1 << 20 } else { 8 }),
                 );
             }
             let (closed, streams) = crowd([127, 0, 63, round as u8 + 1], address).await;
             assert_eq!(closed, 32, "an address gets eight connections");
             idle.extend(streams);
-            _ = connect([127, 0, 64, 1], address).await.write_all(&[0xff; 1 << 16]).await;
+            _ = connect([127, 0, 64, 1], address)
+                .await
+                .write_all(&[0xff; 1 << 16])
+                .await;
         });
     }
     let lines = Vec::from_iter(
-        std::iter::from_fn(|| devnet.next_line()).skip_while(|line| line.slot <= first).take(5),
+        std::iter::from_fn(|| devnet.next_line())
+            .skip_while(|line| line.slot <= first)
+            .take(5),
     );
     let with_blocks = Vec::from_iter(lines.iter().filter(|line| line.block_root.is_some()));
     assert!(
         with_blocks.len() >= 2
-            && with_blocks.iter().all(|line| is_online(line) && line.justified_slot + 1 == line.slot),
+            && with_blocks
+                .iter()
+                .all(|line| is_online(line) && line.justified_slot + 1 == line.slot),
         "{lines:#?}"
     );
 
-    let (log, links) = (devnet.log(0, "gateway"), devnet.gateway_status(0)["links"].to_string());
-    for peer in insiders.iter().chain(&strangers).map(|it| it.peer_id().to_string()) {
+    let (log, links) = (
+        devnet.log(0, "gateway"),
+        devnet.gateway_status(0)["links"].to_string(),
+    );
+    for peer in insiders
+        .iter()
+        .chain(&strangers)
+        .map(|it| it.peer_id().to_string())
+    {
         assert!(
             log.contains(&format!("Banned a peer, peer: {peer}")) && !links.contains(&peer),
             "{peer}: {log}"
         );
     }
-    assert_eq!(log.matches("Banned a peer").count(), 8, "no honest peer is banned");
-    println!("the gateway's peak memory was {} KiB", memory_kib(devnet.pid(0, "gateway"), "VmHWM"));
+    assert_eq!(
+        log.matches("Banned a peer").count(),
+        8,
+        "no honest peer is banned"
+    );
+    println!(
+        "the gateway's peak memory was {} KiB",
+        memory_kib(devnet.pid(0, "gateway"), "VmHWM")
+    );
     devnet.interrupt();
 }
 
 #[test]
 fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
-    let (_turn, dir, runtime) =
-        (take_turn(), tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
-    let mut devnet =
-        Devnet::start(dir.path(), "--validators 256 --preset minimal --slot-seconds 2 --nodes 2");
+    let (_turn, dir, runtime) = (
+        take_turn(),
+        tempfile::tempdir().unwrap(),
+        tokio::runtime::Runtime::new().unwrap(),
+    );
+    let mut devnet = Devnet::start(
+        dir.path(),
+        "--validators 256 --preset minimal --slot-seconds 2 --nodes 2",
+    );
     cap_memory(devnet.pid(0, "beacon_node"));
     devnet.until(10, Line::is_whole);
 
     let url = format!("{}/eth/v2/beacon/blocks", devnet.text(0, "beacon_api"));
-    assert_eq!(answer(client().post(url).body(vec![0; (32 << 20) + 1])).0, 413);
+    assert_eq!(
+        answer(client().post(url).body(vec![0; (32 << 20) + 1])).0,
+        413
+    );
 
     let address = devnet.addresses("beacon_p2p")[0];
-    let (stranger, _events) =
-        runtime.block_on(async { join(&devnet.testnet(), Role::BeaconNode, [127, 0, 65, 1], 0, &[address]) });
+    let (stranger, _events) = runtime.block_on(async {
+        join(
+            &devnet.testnet(),
+            Role::BeaconNode,
+            [127, 0, 65, 1],
+            0,
+            &[address],
+        )
+    });
     let victim = wait_for("a link", || runtime.block_on(stranger.peers()).pop());
     let is_served = || {
-        let blocks = stranger.blocks(victim, BlockRequest::Range { start: Slot(1), count: 128 });
-        runtime.block_on(blocks).is_ok_and(|blocks| !blocks.is_empty())
+        let blocks = stranger.blocks(
+            victim,
+            BlockRequest::Range {
+                start: Slot(1),
+                count: 128,
+            },
+        );
+        runtime
+            .block_on(blocks)
+            .is_ok_and(|blocks| !blocks.is_empty())
     };
     assert!(is_served());
     // The quota is 4,096 blocks in two seconds.
     assert!((0..1000).any(|_| !is_served()));
-    assert_eq!(runtime.block_on(crowd([127, 0, 66, 1], address)).0, 32, "an address gets eight connections");
+    assert_eq!(
+        runtime.block_on(crowd([127, 0, 66, 1], address)).0,
+        32,
+        "an address gets eight connections"
+    );
 
-    let (ban, mut junk) = (format!("Banned a peer, peer: {}", stranger.peer_id()), 0u64..);
+    let (ban, mut junk) = (
+        format!("Banned a peer, peer: {}", stranger.peer_id()),
+        0u64..,
+    );
     wait_for("the ban", || {
         stranger.publish(Topic::Block, junk.next()?.to_le_bytes().repeat(1 << 20));
         devnet.log(0, "beacon_node").contains(&ban).then_some(())
     });
     devnet.recovers_within(1);
-    assert_eq!(devnet.log(0, "beacon_node").matches("Banned a peer").count(), 1, "no honest peer is banned");
-    println!("the node's peak memory was {} KiB", memory_kib(devnet.pid(0, "beacon_node"), "VmHWM"));
+    assert_eq!(
+        devnet
+            .log(0, "beacon_node")
+            .matches("Banned a peer")
+            .count(),
+        1,
+        "no honest peer is banned"
+    );
+    println!(
+        "the node's peak memory was {} KiB",
+        memory_kib(devnet.pid(0, "beacon_node"), "VmHWM")
+    );
     devnet.interrupt();
 }

@@ -12,19 +12,39 @@ const FORK_SLOT: u64 = 32;
 
 /// Posts them to one node, and sees them come by gossip to another, and then into a block.
 pub(crate) fn hand_in(devnet: &Devnet, to: usize, operations: &[Operation]) {
-    let (other, topics) = (1 - to.min(1), Vec::from_iter(operations.iter().map(|it| it.event)).join(","));
+    let (other, topics) = (
+        1 - to.min(1),
+        Vec::from_iter(operations.iter().map(|it| it.event)).join(","),
+    );
     let events = client()
-        .get(format!("{}/eth/v1/events?topics={topics}", devnet.text(other, "beacon_api")))
+        .get(format!(
+            "{}/eth/v1/events?topics={topics}",
+            devnet.text(other, "beacon_api")
+        ))
         .send()
         .unwrap();
     let mut events = BufReader::new(events).lines().map(Result::unwrap);
-    for Operation { route, event, body, .. } in operations {
+    for Operation {
+        route, event, body, ..
+    } in operations
+    {
         assert_eq!(devnet.post(to, route, body), (200, Value::Null), "{route}");
-        events.find(|line| *line == format!("event: {event}")).unwrap();
+        events
+            .find(|line| *line == format!("event: {event}"))
+            .unwrap();
     }
-    for Operation { route, validator, is_applied, .. } in operations {
+    for Operation {
+        route,
+        validator,
+        is_applied,
+        ..
+    } in operations
+    {
         wait_for(route, || {
-            let entry = devnet.get(other, &format!("/eth/v1/beacon/states/head/validators/{validator}"))?;
+            let entry = devnet.get(
+                other,
+                &format!("/eth/v1/beacon/states/head/validators/{validator}"),
+            )?;
             is_applied(&serde_json::from_value(entry["validator"].clone()).unwrap()).then_some(())
         });
         assert_eq!(devnet.get(other, route), Some(json!([])));
@@ -38,8 +58,13 @@ fn metric(devnet: &Devnet, role: &str, name: &str) -> f64 {
         .unwrap()
         .text()
         .unwrap();
-    let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
-    value.unwrap_or_else(|| panic!("there is no {name} in {text}")).parse().unwrap()
+    let value = text
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+    value
+        .unwrap_or_else(|| panic!("there is no {name} in {text}"))
+        .parse()
+        .unwrap()
 }
 
 #[test]
@@ -55,9 +80,21 @@ fn the_pipelines_swap_without_a_missed_slot() {
 
     for line in &lines {
         let (slot, lag) = (line.slot, line.slot - line.finalized_slot);
-        assert!(line.block_root.is_some() && (slot == 1 || line.participation == 1.0), "{line:?}");
-        assert!(if slot < FORK_SLOT + 2 { lag >= slot.min(16) } else { lag == 2 }, "{line:?}");
-        let block = devnet.get(2, &format!("/eth/v2/beacon/blocks/{slot}")).unwrap();
+        assert!(
+            line.block_root.is_some() && (slot == 1 || line.participation == 1.0),
+            "{line:?}"
+        );
+        assert!(
+            if slot < FORK_SLOT + 2 {
+                lag >= slot.min(16)
+            } else {
+                lag == 2
+            },
+            "{line:?}"
+        );
+        let block = devnet
+            .get(2, &format!("/eth/v2/beacon/blocks/{slot}"))
+            .unwrap();
         let body = &block["message"]["body"];
         assert_eq!(body.get("vote_aggregates").is_some(), slot >= FORK_SLOT);
         assert!(
@@ -65,16 +102,21 @@ fn the_pipelines_swap_without_a_missed_slot() {
             "slot {slot}: {body}"
         );
     }
-    assert_eq!(lines[FORK_SLOT as usize - 1].finalized_slot, 16, "Fulu has finalized by itself");
+    assert_eq!(
+        lines[FORK_SLOT as usize - 1].finalized_slot,
+        16,
+        "Fulu has finalized by itself"
+    );
     check_rewards(&devnet);
 
     assert!(metric(&devnet, "beacon_node", "beacon_head_slot") >= 49.0);
     assert_eq!(
-        ["beacon_reorgs_total", "wonderboom_finality_lag_slots", "libp2p_peers"].map(|name| metric(
-            &devnet,
-            "beacon_node",
-            name
-        )),
+        [
+            "beacon_reorgs_total",
+            "wonderboom_finality_lag_slots",
+            "libp2p_peers"
+        ]
+        .map(|name| metric(&devnet, "beacon_node", name)),
         [0.0, 2.0, 5.0]
     );
     for level in 0..3 {
@@ -116,7 +158,11 @@ fn the_pipelines_swap_without_a_missed_slot() {
     let Operation { route, body, .. } = exit(&testnet, 30);
     let (status, error) = devnet.post(2, route, &body);
     assert!(
-        status == 503 && error["message"].as_str().unwrap().contains("the gateway did not publish it"),
+        status == 503
+            && error["message"]
+                .as_str()
+                .unwrap()
+                .contains("the gateway did not publish it"),
         "{error}"
     );
     assert_eq!(devnet.get(0, route), Some(json!([])));
@@ -128,34 +174,63 @@ fn check_rewards(devnet: &Devnet) {
     let signed = |value: &Value| value.as_str().unwrap().parse::<i64>().unwrap();
     let balance = |validator: u64, slot: u64| {
         signed(
-            &devnet.get(0, &format!("/eth/v1/beacon/states/{slot}/validators/{validator}")).unwrap()["balance"],
+            &devnet
+                .get(
+                    0,
+                    &format!("/eth/v1/beacon/states/{slot}/validators/{validator}"),
+                )
+                .unwrap()["balance"],
         )
     };
     // isqrt(256 * 32e9) = 2862167, so the base reward is 715520. From epoch 5 on, one validator has left.
-    let full: i64 = [14, 26, 14].map(|weight| 715_520 * weight / 64).iter().sum();
+    let full: i64 = [14, 26, 14]
+        .map(|weight| 715_520 * weight / 64)
+        .iter()
+        .sum();
     for epoch in 1..5 {
         let slot = 8 * (epoch + 2);
         let (in_sync, proposer) = (
-            devnet.get(0, &format!("/eth/v1/beacon/states/{slot}/sync_committees")).unwrap()["validators"]
+            devnet
+                .get(0, &format!("/eth/v1/beacon/states/{slot}/sync_committees"))
+                .unwrap()["validators"]
                 .take(),
             number(
-                &devnet.get(0, &format!("/eth/v1/beacon/rewards/blocks/{slot}")).unwrap()["proposer_index"],
+                &devnet
+                    .get(0, &format!("/eth/v1/beacon/rewards/blocks/{slot}"))
+                    .unwrap()["proposer_index"],
             ),
         );
         let plain = (100..)
             .find(|index| {
-                *index != proposer && !in_sync.as_array().unwrap().contains(&json!(index.to_string()))
+                *index != proposer
+                    && !in_sync
+                        .as_array()
+                        .unwrap()
+                        .contains(&json!(index.to_string()))
             })
             .unwrap();
-        let stated =
-            devnet.post(0, &format!("/eth/v1/beacon/rewards/attestations/{epoch}"), &[plain.to_string()]).1;
+        let stated = devnet
+            .post(
+                0,
+                &format!("/eth/v1/beacon/rewards/attestations/{epoch}"),
+                &[plain.to_string()],
+            )
+            .1;
         let stated: i64 = ["source", "target", "head"]
             .map(|flag| signed(&stated["data"]["total_rewards"][0][flag]))
             .iter()
             .sum();
-        assert_eq!(balance(plain, slot) - balance(plain, slot - 1), stated, "epoch {epoch}");
+        assert_eq!(
+            balance(plain, slot) - balance(plain, slot - 1),
+            stated,
+            "epoch {epoch}"
+        );
         assert!(
-            if epoch < 4 { stated == full } else { (full..full + full / 100).contains(&stated) },
+            if epoch < 4 {
+                stated == full
+            } else {
+                (full..full + full / 100).contains(&stated)
+            },
             "epoch {epoch}: {stated}"
         );
     }

@@ -91,20 +91,37 @@ impl Devnet {
             .arg(dir)
             .args(flags.split_whitespace())
             .process_group(0);
-        let mut launcher = Running(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap());
+        let mut launcher = Running(
+            command
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        );
         let lines = BufReader::new(launcher.0.stdout.take().unwrap()).lines();
-        Self { launcher, lines, dir: dir.into(), manifest: Value::Null }
+        Self {
+            launcher,
+            lines,
+            dir: dir.into(),
+            manifest: Value::Null,
+        }
     }
 
     pub(crate) fn await_manifest(&mut self) {
         self.manifest = wait_for("devnet.json", || {
-            assert!(self.launcher.0.try_wait().unwrap().is_none(), "the devnet has ended: {}", self.stderr());
+            assert!(
+                self.launcher.0.try_wait().unwrap().is_none(),
+                "the devnet has ended: {}",
+                self.stderr()
+            );
             serde_json::from_slice(&fs::read(self.dir.join("devnet.json")).ok()?).ok()
         });
     }
 
     pub(crate) fn next_line(&mut self) -> Option<Line> {
-        self.lines.next().map(|line| serde_json::from_str(&line.unwrap()).unwrap())
+        self.lines
+            .next()
+            .map(|line| serde_json::from_str(&line.unwrap()).unwrap())
     }
 
     /// Reads on to the first line that passes the test, which must come within `slots`.
@@ -123,8 +140,9 @@ impl Devnet {
     #[track_caller]
     pub(crate) fn recovers_within(&mut self, slots: u64) {
         let now = self.now();
-        let line =
-            self.until(200, |line| line.slot > now + 1 + slots || (line.slot > now + 1 && line.is_whole()));
+        let line = self.until(200, |line| {
+            line.slot > now + 1 + slots || (line.slot > now + 1 && line.is_whole())
+        });
         assert!(line.is_whole(), "{line:?}");
     }
 
@@ -145,7 +163,13 @@ impl Devnet {
 
     fn stderr(&mut self) -> String {
         let mut text = String::new();
-        self.launcher.0.stderr.take().unwrap().read_to_string(&mut text).unwrap();
+        self.launcher
+            .0
+            .stderr
+            .take()
+            .unwrap()
+            .read_to_string(&mut text)
+            .unwrap();
         text
     }
 
@@ -158,19 +182,27 @@ impl Devnet {
     }
 
     pub(crate) fn pid(&self, operator: usize, role: &str) -> u64 {
-        self.operators()[operator]["processes"][role]["pid"].as_u64().unwrap()
+        self.operators()[operator]["processes"][role]["pid"]
+            .as_u64()
+            .unwrap()
     }
 
     pub(crate) fn kill(&self, operator: usize, role: &str) {
         let pid = self.pid(operator, role);
         signal("KILL", &pid.to_string());
-        wait_for("the process to go", || (!Path::new(&format!("/proc/{pid}")).exists()).then_some(()));
+        wait_for("the process to go", || {
+            (!Path::new(&format!("/proc/{pid}")).exists()).then_some(())
+        });
     }
 
     pub(crate) fn command(&self, operator: usize, role: &str) -> Command {
-        let argv = self.operators()[operator]["processes"][role]["argv"].as_array().unwrap();
+        let argv = self.operators()[operator]["processes"][role]["argv"]
+            .as_array()
+            .unwrap();
         let mut command = Command::new(argv[0].as_str().unwrap());
-        command.args(argv[1..].iter().map(|argument| argument.as_str().unwrap())).stdin(Stdio::null());
+        command
+            .args(argv[1..].iter().map(|argument| argument.as_str().unwrap()))
+            .stdin(Stdio::null());
         command
     }
 
@@ -179,14 +211,25 @@ impl Devnet {
     }
 
     pub(crate) fn log(&self, operator: usize, role: &str) -> String {
-        fs::read_to_string(self.dir.join(format!("operator-{operator}/{role}/{role}.log"))).unwrap()
+        fs::read_to_string(
+            self.dir
+                .join(format!("operator-{operator}/{role}/{role}.log")),
+        )
+        .unwrap()
     }
 
     pub(crate) fn ssz(&self, path: &str) -> Vec<u8> {
         let request = client()
             .get(format!("{}{path}", self.text(0, "beacon_api")))
             .header("accept", "application/octet-stream");
-        request.send().unwrap().error_for_status().unwrap().bytes().unwrap().into()
+        request
+            .send()
+            .unwrap()
+            .error_for_status()
+            .unwrap()
+            .bytes()
+            .unwrap()
+            .into()
     }
 
     /// The `data` of a beacon node's answer, if it gives one.
@@ -194,8 +237,17 @@ impl Devnet {
         fetch(&format!("{}{path}", self.text(operator, "beacon_api")))
     }
 
-    pub(crate) fn post(&self, operator: usize, path: &str, body: &impl serde::Serialize) -> (u16, Value) {
-        answer(client().post(format!("{}{path}", self.text(operator, "beacon_api"))).json(body))
+    pub(crate) fn post(
+        &self,
+        operator: usize,
+        path: &str,
+        body: &impl serde::Serialize,
+    ) -> (u16, Value) {
+        answer(
+            client()
+                .post(format!("{}{path}", self.text(operator, "beacon_api")))
+                .json(body),
+        )
     }
 
     pub(crate) fn now(&self) -> u64 {
@@ -203,19 +255,34 @@ impl Devnet {
     }
 
     pub(crate) fn addresses(&self, field: &str) -> Vec<std::net::SocketAddr> {
-        self.operators().iter().map(|operator| operator[field].as_str().unwrap().parse().unwrap()).collect()
+        self.operators()
+            .iter()
+            .map(|operator| operator[field].as_str().unwrap().parse().unwrap())
+            .collect()
     }
 
     pub(crate) fn gateway_status(&self, operator: usize) -> Value {
-        let token =
-            fs::read_to_string(self.dir.join(format!("operator-{operator}/gateway/api-token.txt"))).unwrap();
-        let url = format!("{}/wonderboom/v1/gateway/status", self.text(operator, "gateway_api"));
+        let token = fs::read_to_string(
+            self.dir
+                .join(format!("operator-{operator}/gateway/api-token.txt")),
+        )
+        .unwrap();
+        let url = format!(
+            "{}/wonderboom/v1/gateway/status",
+            self.text(operator, "gateway_api")
+        );
         answer(client().get(url).bearer_auth(token.trim())).1["data"].take()
     }
 
     pub(crate) fn slashed(&self, operator: usize) -> Vec<u64> {
-        let validators = self.get(operator, "/eth/v1/beacon/states/head/validators").unwrap();
-        let slashed = validators.as_array().unwrap().iter().filter(|it| it["validator"]["slashed"] == true);
+        let validators = self
+            .get(operator, "/eth/v1/beacon/states/head/validators")
+            .unwrap();
+        let slashed = validators
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| it["validator"]["slashed"] == true);
         slashed.map(|it| number(&it["index"])).collect()
     }
 
@@ -224,10 +291,19 @@ impl Devnet {
     }
 
     /// A process's command line, with another value for one flag.
-    pub(crate) fn command_with(&self, operator: usize, role: &str, flag: &str, value: &str) -> Command {
+    pub(crate) fn command_with(
+        &self,
+        operator: usize,
+        role: &str,
+        flag: &str,
+        value: &str,
+    ) -> Command {
         let old = self.command(operator, role);
         let mut arguments: Vec<_> = old.get_args().collect();
-        let place = arguments.iter().position(|argument| *argument == flag).unwrap();
+        let place = arguments
+            .iter()
+            .position(|argument| *argument == flag)
+            .unwrap();
         arguments[place + 1] = value.as_ref();
         let mut command = Command::new(BINARY);
         command.args(arguments);
@@ -238,23 +314,47 @@ impl Devnet {
 /// The status, and the body if it is JSON.
 pub(crate) fn answer(request: reqwest::blocking::RequestBuilder) -> (u16, Value) {
     let response = request.send().unwrap();
-    (response.status().as_u16(), response.json().unwrap_or_default())
+    (
+        response.status().as_u16(),
+        response.json().unwrap_or_default(),
+    )
 }
 
 /// The `data` at a URL, if there is any yet.
 pub(crate) fn fetch(url: &str) -> Option<Value> {
-    Some(client().get(url).send().ok()?.error_for_status().ok()?.json::<Value>().ok()?["data"].take())
+    Some(
+        client()
+            .get(url)
+            .send()
+            .ok()?
+            .error_for_status()
+            .ok()?
+            .json::<Value>()
+            .ok()?["data"]
+            .take(),
+    )
 }
 
 pub(crate) fn spawn(command: &mut Command) -> Running {
-    Running(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
+    Running(
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap(),
+    )
 }
 
 /// Runs a command to its successful end, and returns its standard output.
 #[track_caller]
 pub(crate) fn run(command: &mut Command) -> String {
     let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
@@ -268,7 +368,10 @@ pub(crate) fn wonderboom_in(dir: &Path, arguments: &str) -> Command {
 /// Node.js, run in the folder of the test tools.
 pub(crate) fn node_js(script: &str) -> Command {
     let tools = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/tools");
-    assert!(tools.join("node_modules").exists(), "the test tools are not installed: run `make tools`");
+    assert!(
+        tools.join("node_modules").exists(),
+        "the test tools are not installed: run `make tools`"
+    );
     let mut command = Command::new("node");
     command.arg(script).current_dir(tools);
     command
@@ -277,12 +380,18 @@ pub(crate) fn node_js(script: &str) -> Command {
 /// Ports that are free now, and below those that outgoing connections get.
 pub(crate) fn free_ports<const N: usize>() -> [u16; N] {
     let first = 30_000 + (std::process::id() % 2000) as u16;
-    let mut listeners = (first..).filter_map(|port| std::net::TcpListener::bind(("127.0.0.1", port)).ok());
-    [(); N].map(|()| listeners.next().unwrap()).map(|listener| listener.local_addr().unwrap().port())
+    let mut listeners =
+        (first..).filter_map(|port| std::net::TcpListener::bind(("127.0.0.1", port)).ok());
+    [(); N]
+        .map(|()| listeners.next().unwrap())
+        .map(|listener| listener.local_addr().unwrap().port())
 }
 
 pub(crate) fn client() -> reqwest::blocking::Client {
-    reqwest::blocking::Client::builder().no_proxy().build().unwrap()
+    reqwest::blocking::Client::builder()
+        .no_proxy()
+        .build()
+        .unwrap()
 }
 
 pub(crate) fn number(value: &Value) -> u64 {
@@ -305,7 +414,11 @@ pub(crate) fn memory_kib(pid: u64, field: &str) -> u64 {
     status
         .lines()
         .find_map(|line| {
-            line.strip_prefix(field)?.strip_suffix(" kB")?.trim_start_matches([':', ' ', '\t']).parse().ok()
+            line.strip_prefix(field)?
+                .strip_suffix(" kB")?
+                .trim_start_matches([':', ' ', '\t'])
+                .parse()
+                .ok()
         })
         .unwrap()
 }

@@ -32,11 +32,15 @@ impl Sites {
         validators: u64,
         flags: &str,
     ) -> Self {
-        let (dir, manual) =
-            (tempfile::tempdir().unwrap(), fs::read_to_string(MANUAL).unwrap().replace("\\\n", ""));
+        let (dir, manual) = (
+            tempfile::tempdir().unwrap(),
+            fs::read_to_string(MANUAL).unwrap().replace("\\\n", ""),
+        );
         run(&mut wonderboom_in(
             dir.path(),
-            &format!("genesis --testnet-dir net --preset minimal --validators {validators} {flags}"),
+            &format!(
+                "genesis --testnet-dir net --preset minimal --validators {validators} {flags}"
+            ),
         ));
         let (mut processes, share) = (Vec::new(), validators / u64::from(operators));
         for site in 0..operators {
@@ -50,10 +54,17 @@ impl Sites {
                 ("GATEWAY_PRIVATE", text(private(site, GATEWAY))),
                 (
                     "BOOT_NODES",
-                    Vec::from_iter(boot_sites.iter().map(|site| text(public(*site, NODE)) + ":9000"))
-                        .join(","),
+                    Vec::from_iter(
+                        boot_sites
+                            .iter()
+                            .map(|site| text(public(*site, NODE)) + ":9000"),
+                    )
+                    .join(","),
                 ),
-                ("KEYS", format!("{:?}", u64::from(site) * share..u64::from(site + 1) * share)),
+                (
+                    "KEYS",
+                    format!("{:?}", u64::from(site) * share..u64::from(site + 1) * share),
+                ),
             ];
             for (process, host) in [("gw ", GATEWAY), ("bn ", NODE), ("vc ", NODE)] {
                 if process == "bn " && site >= nodes {
@@ -62,7 +73,8 @@ impl Sites {
                 let line = manual
                     .lines()
                     .find_map(|line| {
-                        line.strip_prefix("wonderboom ").filter(|rest| rest.starts_with(process))
+                        line.strip_prefix("wonderboom ")
+                            .filter(|rest| rest.starts_with(process))
                     })
                     .unwrap();
                 let mut command = Command::new("sh");
@@ -73,7 +85,12 @@ impl Sites {
                 processes.push(wire.host(site, host).enter(|| spawn(&mut command)));
             }
         }
-        Self { _processes: processes, wire, testnet: Testnet::open(&dir.path().join("net")).unwrap(), dir }
+        Self {
+            _processes: processes,
+            wire,
+            testnet: Testnet::open(&dir.path().join("net")).unwrap(),
+            dir,
+        }
     }
 
     fn api(site: u8, path: &str) -> String {
@@ -81,15 +98,23 @@ impl Sites {
     }
 
     pub(crate) fn get(&self, site: u8, path: &str) -> Value {
-        self.wire.host(site, NODE).enter(|| wait_for(path, || fetch(&Self::api(site, path))))
+        self.wire
+            .host(site, NODE)
+            .enter(|| wait_for(path, || fetch(&Self::api(site, path))))
     }
 
     fn token(&self, site: u8) -> String {
-        fs::read_to_string(self.dir.path().join(format!("{site}/gw/api-token.txt"))).unwrap().trim().into()
+        fs::read_to_string(self.dir.path().join(format!("{site}/gw/api-token.txt")))
+            .unwrap()
+            .trim()
+            .into()
     }
 
     pub(crate) fn gateway_status(&self, site: u8) -> Value {
-        let url = format!("http://{}:5072/wonderboom/v1/gateway/status", text(private(site, GATEWAY)));
+        let url = format!(
+            "http://{}:5072/wonderboom/v1/gateway/status",
+            text(private(site, GATEWAY))
+        );
         self.wire
             .host(site, NODE)
             .enter(|| answer(client().get(url).bearer_auth(self.token(site))).1["data"].take())
@@ -100,8 +125,12 @@ impl Sites {
         let clock = self.testnet.clock();
         let slot = clock.now().saturating_add(1);
         thread::sleep(clock.until(slot, clock.preparation_ms()));
-        let finalized = (0..sites).map(|site| self.get(site, "/wonderboom/v1/finality")["finalized"].take());
-        (slot.0, finalized.map(|it| (number(&it["slot"]), it)).collect())
+        let finalized =
+            (0..sites).map(|site| self.get(site, "/wonderboom/v1/finality")["finalized"].take());
+        (
+            slot.0,
+            finalized.map(|it| (number(&it["slot"]), it)).collect(),
+        )
     }
 
     /// The slots until all the sites agree on a finalized checkpoint from now or later.
@@ -128,15 +157,26 @@ pub(crate) fn partition(calm_slots: usize, cut_slots: usize) {
     }
     let (_turn, wire) = (take_turn(), Wire::new(4, 0.01));
     wire.conditions().capture = Some(Vec::new());
-    let sites = Sites::start(wire, (4, 4), &[0, 1], 256, "--slot-seconds 4 --genesis-delay 6");
+    let sites = Sites::start(
+        wire,
+        (4, 4),
+        &[0, 1],
+        256,
+        "--slot-seconds 4 --genesis-delay 6",
+    );
     sites.slots_to_finalize(4, 10);
     for (slot, finalized) in (0..calm_slots).map(|_| sites.next_slot(4)) {
-        assert!(finalized.iter().all(|it| it.0 + 2 == slot), "slot {slot}: {finalized:?}");
+        assert!(
+            finalized.iter().all(|it| it.0 + 2 == slot),
+            "slot {slot}: {finalized:?}"
+        );
     }
     check_capture(&sites);
 
-    let cuts: [(usize, Cut); 2] =
-        [(0, |from, to| (from[2] < 2) != (to[2] < 2)), (3, |from, to| (from[2] < 3) != (to[2] < 3))];
+    let cuts: [(usize, Cut); 2] = [
+        (0, |from, to| (from[2] < 2) != (to[2] < 2)),
+        (3, |from, to| (from[2] < 3) != (to[2] < 3)),
+    ];
     for (finalizing, is_blocked) in cuts {
         let cut_in = sites.testnet.clock().now().0;
         sites.wire.conditions().is_blocked = is_blocked;
@@ -157,10 +197,17 @@ pub(crate) fn partition(calm_slots: usize, cut_slots: usize) {
             "with {finalizing} of 4 sites finalizing, all had finalized anew {} slots after the heal",
             sites.slots_to_finalize(4, 8)
         );
-        for (site, (_, checkpoint)) in (0..4).flat_map(|site| before.iter().map(move |it| (site, it))) {
+        for (site, (_, checkpoint)) in
+            (0..4).flat_map(|site| before.iter().map(move |it| (site, it)))
+        {
             assert_eq!(
-                sites.get(site, &format!("/eth/v1/beacon/headers/{}", checkpoint["root"].as_str().unwrap()))
-                    ["canonical"],
+                sites.get(
+                    site,
+                    &format!(
+                        "/eth/v1/beacon/headers/{}",
+                        checkpoint["root"].as_str().unwrap()
+                    )
+                )["canonical"],
                 true
             );
         }
@@ -182,9 +229,21 @@ fn check_capture(sites: &Sites) {
         (conditions.capture.take().unwrap(), conditions.flows.clone())
     };
     let shows = |needle: &[u8]| capture.windows(needle.len()).any(|window| window == needle);
-    assert!(shows(b"/noise") && !shows(b"HTTP/1") && !shows(b"/eth2/") && !shows(sites.token(0).as_bytes()));
-    assert!(!shows(&bls::SecretKey::interop(0).public_key().to_bytes().0));
-    assert!(flows.keys().all(|(from, _)| *from == public(from[2], from[3])), "{flows:?}");
+    assert!(
+        shows(b"/noise")
+            && !shows(b"HTTP/1")
+            && !shows(b"/eth2/")
+            && !shows(sites.token(0).as_bytes())
+    );
+    assert!(!shows(
+        &bls::SecretKey::interop(0).public_key().to_bytes().0
+    ));
+    assert!(
+        flows
+            .keys()
+            .all(|(from, _)| *from == public(from[2], from[3])),
+        "{flows:?}"
+    );
     for gateway in 0..4 {
         assert!(
             (0..4).all(|node| flows.contains_key(&(public(gateway, GATEWAY), public(node, NODE)))),
@@ -201,7 +260,13 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     }
     let (_turn, wire) = (take_turn(), Wire::new(2, 0.0));
     wire.conditions().is_blocked = |from, to| from[2] == to[2];
-    let sites = Sites::start(wire, (1, 1), &[1], 256, "--slot-seconds 1 --genesis-delay 1");
+    let sites = Sites::start(
+        wire,
+        (1, 1),
+        &[1],
+        256,
+        "--slot-seconds 1 --genesis-delay 1",
+    );
     let (sender, heard) = std::sync::mpsc::channel();
     let (_runtime, observer) = sites.wire.host(1, NODE).enter(|| {
         let runtime = tokio::runtime::Runtime::new().unwrap();
@@ -211,8 +276,14 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
         let observer = network.clone();
         runtime.spawn(async move {
             while let Some(event) = events.recv().await {
-                let Event::Gossip { topic, ticket, .. } = event else { continue };
-                let link = network.links().await.into_iter().find(|link| link.peer == ticket.peer);
+                let Event::Gossip { topic, ticket, .. } = event else {
+                    continue;
+                };
+                let link = network
+                    .links()
+                    .await
+                    .into_iter()
+                    .find(|link| link.peer == ticket.peer);
                 _ = link.map(|link| sender.send((link.remote.ip().to_string(), topic.to_string())));
                 network.judge(ticket, Verdict::Ignore);
             }
@@ -223,18 +294,28 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     let mut hear = |topic: &str| {
         wait_for(topic, || {
             heard.try_iter().find(|(from, it)| {
-                (topics.entry(from.clone()).or_default().insert(it.clone()), it == topic).1
+                (
+                    topics.entry(from.clone()).or_default().insert(it.clone()),
+                    it == topic,
+                )
+                    .1
             })
         });
     };
-    ["vote_report", "sync_bundle", "beacon_block"].into_iter().for_each(&mut hear);
-    for operation in
-        [crate::signing::exit(&sites.testnet, 5), crate::signing::vote_slashing(&sites.testnet, 6, Slot(1))]
-    {
-        let (status, error) = sites
-            .wire
-            .host(0, NODE)
-            .enter(|| answer(client().post(Sites::api(0, operation.route)).json(&operation.body)));
+    ["vote_report", "sync_bundle", "beacon_block"]
+        .into_iter()
+        .for_each(&mut hear);
+    for operation in [
+        crate::signing::exit(&sites.testnet, 5),
+        crate::signing::vote_slashing(&sites.testnet, 6, Slot(1)),
+    ] {
+        let (status, error) = sites.wire.host(0, NODE).enter(|| {
+            answer(
+                client()
+                    .post(Sites::api(0, operation.route))
+                    .json(&operation.body),
+            )
+        });
         assert_eq!(status, 200, "{error}");
         hear(operation.event);
     }
@@ -244,10 +325,20 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     assert_eq!(Vec::from_iter(&topics[&node]), ["beacon_block"]);
     assert_eq!(
         Vec::from_iter(&topics[&gateway]),
-        ["sync_bundle", "voluntary_exit", "vote_report", "vote_slashing"]
+        [
+            "sync_bundle",
+            "voluntary_exit",
+            "vote_report",
+            "vote_slashing"
+        ]
     );
     assert_eq!(
-        Vec::from_iter(observer.directory().gateways().map(|it| it.address.ip().to_string())),
+        Vec::from_iter(
+            observer
+                .directory()
+                .gateways()
+                .map(|it| it.address.ip().to_string())
+        ),
         [gateway]
     );
 }

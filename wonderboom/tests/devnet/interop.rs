@@ -24,17 +24,34 @@ pub(crate) struct Exchanges {
 
 impl Exchanges {
     pub(crate) fn with(url: &str) -> Self {
-        Self { url: url.into(), token: String::new(), recorded: Vec::new() }
+        Self {
+            url: url.into(),
+            token: String::new(),
+            recorded: Vec::new(),
+        }
     }
 
     #[track_caller]
-    pub(crate) fn send(&mut self, method: &str, path: &str, body: Option<Value>, expected: u16) -> Value {
+    pub(crate) fn send(
+        &mut self,
+        method: &str,
+        path: &str,
+        body: Option<Value>,
+        expected: u16,
+    ) -> Value {
         let request = client()
-            .request(method.to_uppercase().parse().unwrap(), format!("{}{path}", self.url))
+            .request(
+                method.to_uppercase().parse().unwrap(),
+                format!("{}{path}", self.url),
+            )
             .bearer_auth(&self.token);
-        let (status, body) = answer(body.iter().fold(request, |request, body| request.json(body)));
+        let (status, body) = answer(
+            body.iter()
+                .fold(request, |request, body| request.json(body)),
+        );
         assert_eq!(status, expected, "{path}: {body}");
-        self.recorded.push(json!({"method": method, "path": path, "status": status, "body": body}));
+        self.recorded
+            .push(json!({"method": method, "path": path, "status": status, "body": body}));
         body
     }
 
@@ -52,7 +69,9 @@ impl Exchanges {
     fn check(&self, definition: &Path) -> String {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, json!(self.recorded).to_string()).unwrap();
-        run(node_js("schemas.js").arg(definition).stdin(fs::File::open(&file).unwrap()))
+        run(node_js("schemas.js")
+            .arg(definition)
+            .stdin(fs::File::open(&file).unwrap()))
     }
 
     /// The official definitions are an optional download.
@@ -73,12 +92,17 @@ impl Exchanges {
 
 /// A proxy to `target` that tells the path of each request.
 fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
-    let (listener, target, (sender, paths)) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), target.replace("http://", ""), mpsc::channel());
+    let (listener, target, (sender, paths)) = (
+        TcpListener::bind("127.0.0.1:0").unwrap(),
+        target.replace("http://", ""),
+        mpsc::channel(),
+    );
     let url = format!("http://{}", listener.local_addr().unwrap());
     thread::spawn(move || {
         for mut from in listener.incoming().flatten() {
-            let (Ok(mut to), sender) = (TcpStream::connect(&target), sender.clone()) else { return };
+            let (Ok(mut to), sender) = (TcpStream::connect(&target), sender.clone()) else {
+                return;
+            };
             _ = (from.set_nodelay(true), to.set_nodelay(true));
             let (mut answers, mut back) = (to.try_clone().unwrap(), from.try_clone().unwrap());
             thread::spawn(move || io::copy(&mut answers, &mut back));
@@ -110,22 +134,42 @@ fn the_standard_api_holds_on_both_sides_of_the_fork() {
     devnet.kill(1, "validator_client");
     let client = spawn(&mut devnet.command_with(1, "validator_client", "--beacon-nodes", &proxy));
     let lodestar = |arguments: &[&str]| {
-        run(node_js("lodestar.js").arg(&url).args(arguments).env("LODESTAR_PRESET", "minimal"))
+        run(node_js("lodestar.js")
+            .arg(&url)
+            .args(arguments)
+            .env("LODESTAR_PRESET", "minimal"))
     };
 
     devnet.until(10, |line| line.slot > 1 && line.participation == 1.0);
     lodestar(&["before"]);
-    hand_in(&devnet, 1, &[proposer_slashing(&testnet, 250, Slot(1)), attester_slashing(&testnet, 251)]);
+    hand_in(
+        &devnet,
+        1,
+        &[
+            proposer_slashing(&testnet, 250, Slot(1)),
+            attester_slashing(&testnet, 251),
+        ],
+    );
     let line = devnet.until(20, |line| line.slot > 16 && line.block_root.is_some());
     let mut standard = Exchanges::with(&url);
     try_validator_routes(&mut standard, &devnet);
     let paths: Vec<_> = paths.try_iter().collect();
-    assert!(testnet.clock().now() < Slot(FORK_SLOT - 1), "the machine is too slow for this test");
-    assert!(paths.iter().all(|path| path.starts_with("/eth/")), "{paths:?}");
     assert!(
-        ["aggregate_and_proofs", "contribution_and_proofs", "/eth/v2/beacon/blocks"]
-            .iter()
-            .all(|end| paths.iter().any(|path| path.ends_with(end)))
+        testnet.clock().now() < Slot(FORK_SLOT - 1),
+        "the machine is too slow for this test"
+    );
+    assert!(
+        paths.iter().all(|path| path.starts_with("/eth/")),
+        "{paths:?}"
+    );
+    assert!(
+        [
+            "aggregate_and_proofs",
+            "contribution_and_proofs",
+            "/eth/v2/beacon/blocks"
+        ]
+        .iter()
+        .all(|end| paths.iter().any(|path| path.ends_with(end)))
     );
     try_reading_routes(&mut standard, line.slot);
     try_errors(&mut standard);
@@ -137,8 +181,9 @@ fn the_standard_api_holds_on_both_sides_of_the_fork() {
     devnet.interrupt();
 
     standard.check_standard("beacon/beacon-node-oapi.yaml");
-    let untried =
-        own.check(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../beacon_node_ext/beacon_node/openapi.yaml"));
+    let untried = own.check(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("../beacon_node_ext/beacon_node/openapi.yaml"),
+    );
     assert_eq!(untried.trim(), "");
 }
 
@@ -150,19 +195,35 @@ fn try_reading_routes(api: &mut Exchanges, slot: u64) {
         v2/beacon/blocks/@/attestations v1/beacon/blobs/@ v1/beacon/rewards/blocks/@ v2/debug/beacon/states/@";
     let of_state = "root fork finality_checkpoints validators validators/3 validator_balances committees sync_committees randao \
         pending_deposits pending_partial_withdrawals pending_consolidations proposer_lookahead";
-    let of_state = of_state.split_whitespace().map(|part| format!("v1/beacon/states/@/{part}"));
+    let of_state = of_state
+        .split_whitespace()
+        .map(|part| format!("v1/beacon/states/@/{part}"));
     for path in plain.split_whitespace().map(String::from).chain(of_state) {
         api.get(&format!("/eth/{}", path.replace('@', &slot.to_string())));
     }
-    api.post("/eth/v1/beacon/states/head/validators", json!({"ids": ["1"], "statuses": ["active"]}));
-    for path in
-        ["states/head/validator_balances", "states/head/validator_identities", "rewards/attestations/0"]
-    {
+    api.post(
+        "/eth/v1/beacon/states/head/validators",
+        json!({"ids": ["1"], "statuses": ["active"]}),
+    );
+    for path in [
+        "states/head/validator_balances",
+        "states/head/validator_identities",
+        "rewards/attestations/0",
+    ] {
         api.post(&format!("/eth/v1/beacon/{path}"), json!(["1"]));
     }
-    api.post(&format!("/eth/v1/beacon/rewards/sync_committee/{slot}"), json!([]));
+    api.post(
+        &format!("/eth/v1/beacon/rewards/sync_committee/{slot}"),
+        json!([]),
+    );
     let peers = api.get("/eth/v1/node/peers?state=connected");
-    assert_eq!(api.get(&format!("/eth/v1/node/peers/{}", peers[0]["peer_id"].as_str().unwrap())), peers[0]);
+    assert_eq!(
+        api.get(&format!(
+            "/eth/v1/node/peers/{}",
+            peers[0]["peer_id"].as_str().unwrap()
+        )),
+        peers[0]
+    );
     let schedule = api.get("/eth/v1/config/fork_schedule");
     assert_eq!(
         schedule[7],
@@ -174,10 +235,16 @@ fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
     let everyone = json!(Vec::from_iter((0..256).map(|index| index.to_string())));
     let now = devnet.now();
     assert_eq!(
-        api.post("/eth/v1/validator/duties/attester/2", everyone.clone()).as_array().unwrap().len(),
+        api.post("/eth/v1/validator/duties/attester/2", everyone.clone())
+            .as_array()
+            .unwrap()
+            .len(),
         256
     );
-    assert_eq!(api.post("/eth/v1/validator/duties/attester/3", everyone.clone()), json!([]));
+    assert_eq!(
+        api.post("/eth/v1/validator/duties/attester/3", everyone.clone()),
+        json!([])
+    );
     api.post("/eth/v1/validator/duties/sync/2", everyone);
     assert_eq!(
         api.post("/eth/v1/validator/liveness/1", json!(["1", "999"])),
@@ -187,18 +254,32 @@ fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
         api.get("/eth/v1/validator/duties/proposer/2"),
         api.get("/eth/v2/validator/duties/proposer/2")
     );
-    api.get(&format!("/eth/v1/validator/attestation_data?slot={now}&committee_index=0"));
+    api.get(&format!(
+        "/eth/v1/validator/attestation_data?slot={now}&committee_index=0"
+    ));
 
-    let aggregate =
-        api.get(&format!("/eth/v2/beacon/pool/attestations?slot={}&committee_index=1", now - 1))[0].take();
+    let aggregate = api.get(&format!(
+        "/eth/v2/beacon/pool/attestations?slot={}&committee_index=1",
+        now - 1
+    ))[0]
+        .take();
     let data: types::AttestationData = serde_json::from_value(aggregate["data"].clone()).unwrap();
-    let (root, head, slot) = (tree_hash::TreeHash::tree_hash_root(&data), data.beacon_block_root, data.slot);
+    let (root, head, slot) = (
+        tree_hash::TreeHash::tree_hash_root(&data),
+        data.beacon_block_root,
+        data.slot,
+    );
     assert_eq!(api.get(&format!("/eth/v2/validator/aggregate_attestation?attestation_data_root={root}&slot={slot}&committee_index=1")), aggregate);
     api.get(&format!("/eth/v1/validator/sync_committee_contribution?slot={slot}&subcommittee_index=2&beacon_block_root={head}"));
 
     let forged = json!({"committee_index": "0", "attester_index": "9999", "data": data, "signature": aggregate["signature"]});
     assert_eq!(
-        api.send("post", "/eth/v2/beacon/pool/attestations", Some(json!([forged])), 400)["failures"][0]["index"],
+        api.send(
+            "post",
+            "/eth/v2/beacon/pool/attestations",
+            Some(json!([forged])),
+            400
+        )["failures"][0]["index"],
         0
     );
     // The slot's own proposer may get its block in first.
@@ -210,7 +291,8 @@ fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
         );
         let (status, body) = answer(client().get(format!("{}{path}", api.url)));
         (status == 200).then(|| {
-            api.recorded.push(json!({"method": "get", "path": path, "status": status, "body": body}))
+            api.recorded
+                .push(json!({"method": "get", "path": path, "status": status, "body": body}))
         })
     });
 }
@@ -219,20 +301,42 @@ fn try_errors(api: &mut Exchanges) {
     for (path, status) in [
         ("/eth/v1/beacon/states/latest/root", 400),
         ("/eth/v1/beacon/states/9999/committees", 404),
-        ("/eth/v1/beacon/states/1/committees?epoch=18446744073709551615&slot=1", 400),
+        (
+            "/eth/v1/beacon/states/1/committees?epoch=18446744073709551615&slot=1",
+            400,
+        ),
         ("/eth/v1/beacon/states/1/sync_committees?epoch=99", 400),
         ("/eth/v1/beacon/states/1/randao?epoch=1", 400),
         ("/eth/v1/node/peers/nobody", 400),
         ("/eth/v1/validator/attestation_data", 400),
-        ("/eth/v1/validator/attestation_data?slot=18446744073709551615", 400),
+        (
+            "/eth/v1/validator/attestation_data?slot=18446744073709551615",
+            400,
+        ),
     ] {
         assert_eq!(api.send("get", path, None, status)["code"], status);
     }
-    api.send("post", "/eth/v1/beacon/pool/voluntary_exits", Some(json!({})), 400);
+    api.send(
+        "post",
+        "/eth/v1/beacon/pool/voluntary_exits",
+        Some(json!({})),
+        400,
+    );
     let url = format!("{}/eth/v2/beacon/blocks", api.url);
     for (request, status) in [
-        (client().get(format!("{url}/head")).header("accept", "text/html"), 406),
-        (client().post(&url).header("content-type", "text/html").body("<p>"), 415),
+        (
+            client()
+                .get(format!("{url}/head"))
+                .header("accept", "text/html"),
+            406,
+        ),
+        (
+            client()
+                .post(&url)
+                .header("content-type", "text/html")
+                .body("<p>"),
+            415,
+        ),
         (client().delete(&url), 405),
     ] {
         assert_eq!(answer(request).1["code"], status);
@@ -244,17 +348,34 @@ fn try_own_routes(url: &str, slot: u64) -> Exchanges {
     let mut get = |path: String| api.get(&format!("/wonderboom/v1/{path}"));
     let shape = get(format!("trees/{slot}"));
     assert_eq!(
-        Vec::from_iter(shape["levels"].as_array().unwrap().iter().map(|level| number(&level["committees"]))),
+        Vec::from_iter(
+            shape["levels"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|level| number(&level["committees"]))
+        ),
         [8, 4, 2]
     );
     let holder = get(format!("trees/{slot}/committees/1/3"))["seats"][5].take();
     let own = get(format!("validators/{}/seats/{slot}", number(&holder)));
-    assert!(own["seats"].as_array().unwrap().contains(&json!({"level": "1", "committee": "3", "seat": "5"})));
-    let group = get(format!("trees/{slot}/committees/0/{}", number(&own["leaf_group"])));
+    assert!(
+        own["seats"]
+            .as_array()
+            .unwrap()
+            .contains(&json!({"level": "1", "committee": "3", "seat": "5"}))
+    );
+    let group = get(format!(
+        "trees/{slot}/committees/0/{}",
+        number(&own["leaf_group"])
+    ));
     assert!(group["leaf_group"].as_array().unwrap().contains(&holder));
     assert_eq!(
-        [get(format!("participation/{slot}")), get("participation/16".into())]
-            .map(|it| number(&it["expected_validators"])),
+        [
+            get(format!("participation/{slot}")),
+            get("participation/16".into())
+        ]
+        .map(|it| number(&it["expected_validators"])),
         [256, 32]
     );
 
@@ -268,18 +389,30 @@ fn try_own_routes(url: &str, slot: u64) -> Exchanges {
     ] {
         get(path);
     }
-    for path in
-        ["tree_basis/3", "pubkeys/0", "openapi.yaml", "pool/vote_slashings", "pool/cross_fork_slashings"]
-    {
+    for path in [
+        "tree_basis/3",
+        "pubkeys/0",
+        "openapi.yaml",
+        "pool/vote_slashings",
+        "pool/cross_fork_slashings",
+    ] {
         get(path.into());
     }
-    for (path, status) in
-        [("regions", 404), ("trees/1", 400), ("trees/9999", 404), ("validators/1/windows/0", 400)]
-    {
+    for (path, status) in [
+        ("regions", 404),
+        ("trees/1", 400),
+        ("trees/9999", 404),
+        ("validators/1/windows/0", 400),
+    ] {
         api.send("get", &format!("/wonderboom/v1/{path}"), None, status);
     }
     for pool in ["vote_slashings", "cross_fork_slashings"] {
-        api.send("post", &format!("/wonderboom/v1/pool/{pool}"), Some(json!({})), 400);
+        api.send(
+            "post",
+            &format!("/wonderboom/v1/pool/{pool}"),
+            Some(json!({})),
+            400,
+        );
     }
     api
 }

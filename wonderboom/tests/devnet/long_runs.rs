@@ -39,7 +39,10 @@ fn sixty_four_gateways() {
     sites.slots_to_finalize(NODES, 8);
     sites.wire.conditions().flows.clear();
     for (slot, finalized) in (0..SLOTS).map(|_| sites.next_slot(NODES)) {
-        assert!(finalized.iter().all(|it| it.0 + 2 == slot), "slot {slot}: {finalized:?}");
+        assert!(
+            finalized.iter().all(|it| it.0 + 2 == slot),
+            "slot {slot}: {finalized:?}"
+        );
         println!(
             "slot {}: {} of 512 votes",
             slot - 1,
@@ -57,9 +60,19 @@ fn sixty_four_gateways() {
             values[values.len() - 1]
         );
     };
-    let links = |site| sites.gateway_status(site)["links"].as_array().unwrap().clone();
+    let links = |site| {
+        sites.gateway_status(site)["links"]
+            .as_array()
+            .unwrap()
+            .clone()
+    };
     let bytes = |test: &dyn Fn(Ip, Ip) -> bool| {
-        flows.iter().filter(|((from, to), _)| test(*from, *to)).map(|it| it.1).sum::<usize>() / SLOTS
+        flows
+            .iter()
+            .filter(|((from, to), _)| test(*from, *to))
+            .map(|it| it.1)
+            .sum::<usize>()
+            / SLOTS
     };
     report("connections", &|site| links(site).len());
     report("gateways heard from", &|site| {
@@ -71,15 +84,22 @@ fn sixty_four_gateways() {
         )
         .len()
     });
-    report("bytes sent in a slot", &|site| bytes(&|from, _| from == public(site, GATEWAY)));
-    report("bytes received in a slot", &|site| bytes(&|_, to| to == public(site, GATEWAY)));
+    report("bytes sent in a slot", &|site| {
+        bytes(&|from, _| from == public(site, GATEWAY))
+    });
+    report("bytes received in a slot", &|site| {
+        bytes(&|_, to| to == public(site, GATEWAY))
+    });
 }
 
 #[test]
 #[ignore = "takes 84 minutes"]
 fn five_thousand_slots() {
     let (last, states) = stays_flat(5000, "");
-    assert!(last.finalized_slot > 4990 && states == 1 + 5000 / 256, "{last:?}, {states} states");
+    assert!(
+        last.finalized_slot > 4990 && states == 1 + 5000 / 256,
+        "{last:?}, {states} states"
+    );
 }
 
 #[test]
@@ -93,7 +113,10 @@ fn five_hundred_slots_without_finality() {
 fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2 {flags}"));
-    let (database, stretch) = (dir.path().join("operator-0/beacon_node/chain.redb"), slots / 10);
+    let (database, stretch) = (
+        dir.path().join("operator-0/beacon_node/chain.redb"),
+        slots / 10,
+    );
     let disk_kib = || std::os::unix::fs::MetadataExt::blocks(&fs::metadata(&database).unwrap()) / 2;
     let (mut samples, mut last) = (vec![[(0, 0); 3]], None);
     println!("slot; KiB and CPU ms a slot of the {ROLES:?}; KiB on disk; lines with a lag of two");
@@ -101,11 +124,19 @@ fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
         let lines = Vec::from_iter((0..stretch).map(|_| devnet.next_line().unwrap()));
         let (before, now) = (
             samples[samples.len() - 1],
-            ROLES.map(|role| (memory_kib(devnet.pid(0, role), "VmRSS"), cpu_ms(devnet.pid(0, role)))),
+            ROLES.map(|role| {
+                (
+                    memory_kib(devnet.pid(0, role), "VmRSS"),
+                    cpu_ms(devnet.pid(0, role)),
+                )
+            }),
         );
         let costs = [0, 1, 2].map(|role| (now[role].0, (now[role].1 - before[role].1) / stretch));
         let disk = disk_kib();
-        println!("{end}; {costs:?}; {disk}; {}", lines.iter().filter(|line| line.is_healthy()).count());
+        println!(
+            "{end}; {costs:?}; {disk}; {}",
+            lines.iter().filter(|line| line.is_healthy()).count()
+        );
         samples.push(now);
         last = lines.last().cloned();
     }
@@ -117,8 +148,18 @@ fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
     }
     assert!(disk_kib() < 256 + 3 * slots);
     let store = store::Store::<Minimal>::open(&database).unwrap();
-    let earlier = |slot: &Slot| Some(store.latest_snapshot(Slot(slot.0.checked_sub(1)?)).unwrap()?.slot);
-    (last.unwrap(), std::iter::successors(Some(Slot(u64::MAX)), earlier).count() - 1)
+    let earlier = |slot: &Slot| {
+        Some(
+            store
+                .latest_snapshot(Slot(slot.0.checked_sub(1)?))
+                .unwrap()?
+                .slot,
+        )
+    };
+    (
+        last.unwrap(),
+        std::iter::successors(Some(Slot(u64::MAX)), earlier).count() - 1,
+    )
 }
 
 fn cpu_ms(pid: u64) -> u64 {

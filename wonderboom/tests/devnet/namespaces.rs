@@ -14,7 +14,11 @@ use crate::harness::run;
 pub(crate) fn is_root(what: &str) -> bool {
     let is_root = std::fs::metadata("/proc/self").unwrap().uid() == 0;
     if !is_root {
-        writeln!(io::stderr(), "WARNING: {what} was NOT tested: it needs root").unwrap();
+        writeln!(
+            io::stderr(),
+            "WARNING: {what} was NOT tested: it needs root"
+        )
+        .unwrap();
     }
     is_root
 }
@@ -25,7 +29,12 @@ fn check(result: libc::c_int) {
 }
 
 fn on_own_thread<T: Send>(job: impl FnOnce() -> T + Send) -> T {
-    thread::scope(|scope| scope.spawn(job).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    thread::scope(|scope| {
+        scope
+            .spawn(job)
+            .join()
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 fn unshare(kind: libc::c_int) {
@@ -49,16 +58,23 @@ impl Host {
     pub(crate) fn new(addresses: &[String]) -> (Self, File) {
         on_own_thread(|| {
             unshare(libc::CLONE_NEWNET);
-            let tun = File::options().read(true).write(true).open("/dev/net/tun").unwrap();
+            let tun = File::options()
+                .read(true)
+                .write(true)
+                .open("/dev/net/tun")
+                .unwrap();
             // A `struct ifreq`: the name in 16 bytes, then the flags.
             let mut request = [0u8; 40];
             request[..4].copy_from_slice(b"wire");
-            request[16..18].copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as u16).to_ne_bytes());
+            request[16..18]
+                .copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as u16).to_ne_bytes());
             // SAFETY: the request is as large as the kernel expects, and outlives the call.
             check(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) });
-            let addresses = addresses.iter().map(|address| format!("address add {address} dev wire"));
-            for step in
-                addresses.chain(["link set lo up", "link set wire txqueuelen 10000 up"].map(String::from))
+            let addresses = addresses
+                .iter()
+                .map(|address| format!("address add {address} dev wire"));
+            for step in addresses
+                .chain(["link set lo up", "link set wire txqueuelen 10000 up"].map(String::from))
             {
                 run(Command::new("ip").args(step.split(' ')));
             }

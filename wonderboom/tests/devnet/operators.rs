@@ -16,14 +16,19 @@ const CONFIG: &str = "# Extends the minimal preset\r\nPRESET_BASE: 'minimal'\r\n
     SHARD_COMMITTEE_PERIOD: \"0\"\r\nMESSAGE_DOMAIN_VALID_SNAPPY: 0x01000000\r\nBLOB_SCHEDULE: []\r\nWONDERBOOM_FORK_EPOCH: 0\r\n";
 
 fn pubkey(index: u64) -> String {
-    SecretKey::interop(index).public_key().to_bytes().to_string()
+    SecretKey::interop(index)
+        .public_key()
+        .to_bytes()
+        .to_string()
 }
 
 #[test]
 fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
     let (_turn, dir, [first_api, second_api, gateway_api, keymanager]) =
         (take_turn(), tempfile::tempdir().unwrap(), free_ports());
-    let (dir, command) = (dir.path(), |arguments: &str| wonderboom_in(dir.path(), arguments));
+    let (dir, command) = (dir.path(), |arguments: &str| {
+        wonderboom_in(dir.path(), arguments)
+    });
     // The genesis state is a Fulu one, as a generator's is.
     run(&mut command(
         "genesis --testnet-dir net --keys-dir keys --validators 64 --preset minimal --fork-epoch 9 --genesis-delay 3",
@@ -34,28 +39,50 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
     );
     fs::write(dir.join("net/config.yaml"), CONFIG).unwrap();
     expect_failure(
-        &mut command(&format!("{client_flags} --datadir refused --init-slashing-protection")),
+        &mut command(&format!(
+            "{client_flags} --datadir refused --init-slashing-protection"
+        )),
         1,
         "holds devnet key",
     );
     expect_failure(
-        &mut command("vc --testnet-dir net --datadir refused --devnet-keys 0..4 --gateway-token-file none"),
+        &mut command(
+            "vc --testnet-dir net --datadir refused --devnet-keys 0..4 --gateway-token-file none",
+        ),
         1,
         "devnet keys are public",
     );
-    fs::write(dir.join("net/config.yaml"), format!("\u{feff}{CONFIG}WONDERBOOM_DEVNET: TRUE\r\n")).unwrap();
+    fs::write(
+        dir.join("net/config.yaml"),
+        format!("\u{feff}{CONFIG}WONDERBOOM_DEVNET: TRUE\r\n"),
+    )
+    .unwrap();
 
     let start = |role: &str, datadir: &str, flags: String| {
-        spawn(&mut command(&format!("{role} --testnet-dir net --datadir {datadir} --port 0 {flags}")))
+        spawn(&mut command(&format!(
+            "{role} --testnet-dir net --datadir {datadir} --port 0 {flags}"
+        )))
     };
     let data = |port: u16, path: &str| fetch(&format!("http://127.0.0.1:{port}{path}"));
-    let _first = start("bn", "first", format!("--listen-address 127.0.57.1 --http-port {first_api}"));
+    let _first = start(
+        "bn",
+        "first",
+        format!("--listen-address 127.0.57.1 --http-port {first_api}"),
+    );
     let enr = wait_for("an ENR", || {
-        Some(data(first_api, "/eth/v1/node/identity")?["enr"].as_str()?.to_owned())
-            .filter(|enr| !enr.is_empty())
+        Some(
+            data(first_api, "/eth/v1/node/identity")?["enr"]
+                .as_str()?
+                .to_owned(),
+        )
+        .filter(|enr| !enr.is_empty())
     });
     fs::write(dir.join("net/bootstrap_nodes.txt"), format!("{enr}\r\n")).unwrap();
-    let _second = start("bn", "second", format!("--listen-address 127.0.57.2 --http-port {second_api}"));
+    let _second = start(
+        "bn",
+        "second",
+        format!("--listen-address 127.0.57.2 --http-port {second_api}"),
+    );
     let _gateway = start(
         "gw",
         "gw",
@@ -63,11 +90,16 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
             "--listen-address 127.0.57.3 --http-port {gateway_api} --beacon-nodes 127.0.0.1:{second_api}"
         ),
     );
-    let client = spawn(&mut command(&format!("{client_flags} --datadir vc --init-slashing-protection")));
+    let client = spawn(&mut command(&format!(
+        "{client_flags} --datadir vc --init-slashing-protection"
+    )));
 
     // Nobody told the gateway where the second node listens for peers.
     wait_for("discovery", || {
-        data(second_api, "/eth/v1/node/peers")?.to_string().contains("/ip4/127.0.57.3/").then_some(())
+        data(second_api, "/eth/v1/node/peers")?
+            .to_string()
+            .contains("/ip4/127.0.57.3/")
+            .then_some(())
     });
     let voters = |count: u64| {
         let since = number(&data(first_api, "/wonderboom/v1/finality").unwrap()["head"]["slot"]);
@@ -89,19 +121,34 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
     );
 
     let mut api = Exchanges::with(&format!("http://127.0.0.1:{keymanager}"));
-    assert_eq!(answer(crate::harness::client().get(format!("{}/eth/v1/keystores", api.url))).0, 401);
+    assert_eq!(
+        answer(crate::harness::client().get(format!("{}/eth/v1/keystores", api.url))).0,
+        401
+    );
     api.token = "guess".into();
     api.send("get", "/eth/v1/keystores", None, 403);
-    api.token = fs::read_to_string(dir.join("vc/api-token.txt")).unwrap().trim().into();
+    api.token = fs::read_to_string(dir.join("vc/api-token.txt"))
+        .unwrap()
+        .trim()
+        .into();
     let delete = |api: &mut Exchanges, keys: &[String]| {
-        api.send("delete", "/eth/v1/keystores", Some(json!({"pubkeys": keys})), 200)
+        api.send(
+            "delete",
+            "/eth/v1/keystores",
+            Some(json!({"pubkeys": keys})),
+            200,
+        )
     };
     let deleted = delete(&mut api, &[pubkey(1), pubkey(2), pubkey(2), pubkey(99)]);
-    assert_eq!(statuses(&deleted), ["deleted", "deleted", "not_active", "not_found"]);
+    assert_eq!(
+        statuses(&deleted),
+        ["deleted", "deleted", "not_active", "not_found"]
+    );
     voters(62);
 
     let read = |file: String| fs::read_to_string(dir.join("keys").join(file)).unwrap();
-    let keystores = [1, 2, 3].map(|index| read(format!("validators/{}/voting-keystore.json", pubkey(index))));
+    let keystores =
+        [1, 2, 3].map(|index| read(format!("validators/{}/voting-keystore.json", pubkey(index))));
     let passwords = [1, 1, 3].map(|index| read(format!("secrets/{}", pubkey(index))));
     let request = json!({"keystores": keystores, "passwords": passwords, "slashing_protection": deleted["slashing_protection"]});
     assert_eq!(
@@ -110,8 +157,12 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
     );
     voters(63);
     assert_eq!(
-        api.send("post", &format!("/eth/v1/validator/{}/voluntary_exit?epoch=7", pubkey(1)), None, 200)["data"]
-            ["message"],
+        api.send(
+            "post",
+            &format!("/eth/v1/validator/{}/voluntary_exit?epoch=7", pubkey(1)),
+            None,
+            200
+        )["data"]["message"],
         json!({"epoch": "7", "validator_index": "1"})
     );
 
@@ -119,19 +170,34 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
     move_history(dir);
     let _client = spawn(&mut command(&format!("{client_flags} --datadir vc")));
     voters(63);
-    assert_eq!(api.send("get", "/eth/v1/keystores", None, 200)["data"].as_array().unwrap().len(), 63);
+    assert_eq!(
+        api.send("get", "/eth/v1/keystores", None, 200)["data"]
+            .as_array()
+            .unwrap()
+            .len(),
+        63
+    );
     api.check_standard("keymanager/keymanager-oapi.yaml");
     let log = fs::read_to_string(dir.join("vc/validator_client.log")).unwrap();
     assert!(!log.contains(&passwords[0]) && !log.contains(&api.token));
 }
 
 fn statuses(answer: &Value) -> Vec<&str> {
-    answer["data"].as_array().unwrap().iter().map(|entry| entry["status"].as_str().unwrap()).collect()
+    answer["data"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|entry| entry["status"].as_str().unwrap())
+        .collect()
 }
 
 fn move_history(dir: &Path) {
-    let tool =
-        |arguments: &str| wonderboom_in(dir, &format!("slashing-protection {arguments} --testnet-dir net"));
+    let tool = |arguments: &str| {
+        wonderboom_in(
+            dir,
+            &format!("slashing-protection {arguments} --testnet-dir net"),
+        )
+    };
     run(&mut tool("export history.json --datadir vc"));
     let history = fs::read_to_string(dir.join("history.json")).unwrap();
     assert_eq!(history.matches("signed_votes").count(), 64);
@@ -142,11 +208,18 @@ fn move_history(dir: &Path) {
         1,
         "cut.json: it is not an EIP-3076 interchange",
     );
-    expect_failure(&mut tool("export again.json --datadir moved"), 1, "is missing");
+    expect_failure(
+        &mut tool("export again.json --datadir moved"),
+        1,
+        "is missing",
+    );
     fs::write(
         dir.join("saved.json"),
         Vec::from_iter(
-            format!("\u{feff}{history}").replace('\n', "\r\n").encode_utf16().flat_map(u16::to_be_bytes),
+            format!("\u{feff}{history}")
+                .replace('\n', "\r\n")
+                .encode_utf16()
+                .flat_map(u16::to_be_bytes),
         ),
     )
     .unwrap();

@@ -11,7 +11,10 @@ fn signed(value: &Value) -> i64 {
 
 fn post(devnet: &Devnet, path: &str, ids: &[&str]) -> Result<Value, u16> {
     let response = client()
-        .post(format!("{}/eth/v1/beacon/rewards/{path}", devnet.text(0, "beacon_api")))
+        .post(format!(
+            "{}/eth/v1/beacon/rewards/{path}",
+            devnet.text(0, "beacon_api")
+        ))
         .json(ids)
         .send()
         .unwrap();
@@ -23,8 +26,18 @@ fn post(devnet: &Devnet, path: &str, ids: &[&str]) -> Result<Value, u16> {
 }
 
 fn balances(devnet: &Devnet, slot: u64) -> Vec<i64> {
-    let balances = devnet.get(0, &format!("/eth/v1/beacon/states/{slot}/validator_balances")).unwrap();
-    balances.as_array().unwrap().iter().map(|entry| signed(&entry["balance"])).collect()
+    let balances = devnet
+        .get(
+            0,
+            &format!("/eth/v1/beacon/states/{slot}/validator_balances"),
+        )
+        .unwrap();
+    balances
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|entry| signed(&entry["balance"]))
+        .collect()
 }
 
 /// What the rewards routes say that each validator gained on the way into `slot`, and in its block.
@@ -32,8 +45,10 @@ fn reported_changes(devnet: &Devnet, slot: u64) -> Vec<i64> {
     let mut changes = vec![0; VALIDATORS];
     let mut add = |entries: &Value, fields: &[&str]| {
         for entry in entries.as_array().unwrap() {
-            changes[number(&entry["validator_index"]) as usize] +=
-                fields.iter().map(|field| signed(&entry[field])).sum::<i64>();
+            changes[number(&entry["validator_index"]) as usize] += fields
+                .iter()
+                .map(|field| signed(&entry[field]))
+                .sum::<i64>();
         }
     };
     // A fixed window of 16 slots spans two epochs, which are settled together an epoch after it ends.
@@ -46,7 +61,10 @@ fn reported_changes(devnet: &Devnet, slot: u64) -> Vec<i64> {
         }
     }
     if let Some(block) = devnet.get(0, &format!("/eth/v1/beacon/rewards/blocks/{slot}")) {
-        add(&post(devnet, &format!("sync_committee/{slot}"), &[]).unwrap(), &["reward"]);
+        add(
+            &post(devnet, &format!("sync_committee/{slot}"), &[]).unwrap(),
+            &["reward"],
+        );
         changes[number(&block["proposer_index"]) as usize] += signed(&block["total"]);
         assert_eq!(
             signed(&block["total"]),
@@ -65,7 +83,12 @@ fn the_rewards_routes_account_for_every_gwei() {
     );
     devnet.until(40, |line| line.finalized_slot > 3 * SLOTS_PER_EPOCH);
     let windows = |validator: usize, epoch: u64| {
-        devnet.get(0, &format!("/wonderboom/v1/validators/{validator}/windows/{epoch}")).unwrap()
+        devnet
+            .get(
+                0,
+                &format!("/wonderboom/v1/validators/{validator}/windows/{epoch}"),
+            )
+            .unwrap()
     };
     // Epoch 3 is open only for a few more slots.
     let (unsettled, open) = (post(&devnet, "attestations/3", &[]), windows(255, 3));
@@ -88,8 +111,14 @@ fn the_rewards_routes_account_for_every_gwei() {
     let offline = json!({"validator_index": "255", "source": penalty(14), "target": penalty(26), "head": "0", "inactivity": "0"});
     assert_eq!(rewards["total_rewards"], json!([online, offline]));
     let ideal = &rewards["ideal_rewards"][31];
-    assert_eq!((&ideal["effective_balance"], &ideal["target"]), (&json!("32000000000"), &online["target"]));
-    assert_eq!([unsettled, post(&devnet, "attestations/1", &["256"])], [Err(404), Err(400)]);
+    assert_eq!(
+        (&ideal["effective_balance"], &ideal["target"]),
+        (&json!("32000000000"), &online["target"])
+    );
+    assert_eq!(
+        [unsettled, post(&devnet, "attestations/1", &["256"])],
+        [Err(404), Err(400)]
+    );
 
     let slots = |voted: bool| {
         Value::from_iter((8..16).map(
@@ -103,10 +132,17 @@ fn the_rewards_routes_account_for_every_gwei() {
     );
     assert_eq!(
         [&absentee["slots"], &absentee["lost_windows"]],
-        [&slots(false), &json!([{"first_slot": "0", "last_slot": "15"}])]
+        [
+            &slots(false),
+            &json!([{"first_slot": "0", "last_slot": "15"}])
+        ]
     );
     assert_eq!(
-        [&open["settled"], &open["slots"][0]["covered"], &open["lost_windows"]],
+        [
+            &open["settled"],
+            &open["slots"][0]["covered"],
+            &open["lost_windows"]
+        ],
         [&json!(false), &Value::Null, &json!([])]
     );
     devnet.interrupt();

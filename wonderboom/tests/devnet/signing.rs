@@ -8,7 +8,10 @@ use types::*;
 
 pub(crate) fn sign(signers: &[u64], object: &impl TreeHash, domain: Root) -> SignatureBytes {
     let keys: Vec<_> = signers.iter().copied().map(SecretKey::interop).collect();
-    SecretKey::sum(&keys).unwrap().sign(&Message::new(compute_signing_root(object, domain))).to_bytes()
+    SecretKey::sum(&keys)
+        .unwrap()
+        .sign(&Message::new(compute_signing_root(object, domain)))
+        .to_bytes()
 }
 
 /// Something for a pool, and the way to tell that a block has applied it.
@@ -21,7 +24,10 @@ pub(crate) struct Operation {
 }
 
 pub(crate) fn exit(testnet: &Testnet, validator: u64) -> Operation {
-    let message = VoluntaryExit { epoch: Epoch(0), validator_index: ValidatorIndex(validator) };
+    let message = VoluntaryExit {
+        epoch: Epoch(0),
+        validator_index: ValidatorIndex(validator),
+    };
     let domain = compute_domain(
         DomainType::VoluntaryExit,
         testnet.config.capella_fork_version,
@@ -50,7 +56,8 @@ pub(crate) fn bls_change(testnet: &Testnet, validator: u64) -> Operation {
         testnet.genesis_validators_root,
     );
     let body = json!([{"signature": sign(&[validator], &message, domain), "message": message}]);
-    let is_applied = |validator: &Validator| validator.withdrawal_address() == Address::repeat_byte(9);
+    let is_applied =
+        |validator: &Validator| validator.withdrawal_address() == Address::repeat_byte(9);
     Operation {
         route: "/eth/v1/beacon/pool/bls_to_execution_changes",
         event: "bls_to_execution_change",
@@ -70,10 +77,17 @@ pub(crate) fn proposer_slashing(testnet: &Testnet, validator: u64, slot: Slot) -
         };
         SignedBeaconBlockHeader {
             message,
-            signature: sign(&[validator], &message, testnet.domain(DomainType::BeaconProposer, slot)),
+            signature: sign(
+                &[validator],
+                &message,
+                testnet.domain(DomainType::BeaconProposer, slot),
+            ),
         }
     });
-    let body = json!(ProposerSlashing { signed_header_1, signed_header_2 });
+    let body = json!(ProposerSlashing {
+        signed_header_1,
+        signed_header_2
+    });
     Operation {
         route: "/eth/v1/beacon/pool/proposer_slashings",
         event: "proposer_slashing",
@@ -84,7 +98,11 @@ pub(crate) fn proposer_slashing(testnet: &Testnet, validator: u64, slot: Slot) -
 }
 
 fn attestation(testnet: &Testnet, validator: u64, data: AttestationData) -> Value {
-    let signature = sign(&[validator], &data, testnet.domain(DomainType::BeaconAttester, Slot(0)));
+    let signature = sign(
+        &[validator],
+        &data,
+        testnet.domain(DomainType::BeaconAttester, Slot(0)),
+    );
     json!({"attesting_indices": [ValidatorIndex(validator)], "data": data, "signature": signature})
 }
 
@@ -93,7 +111,10 @@ pub(crate) fn attester_slashing(testnet: &Testnet, validator: u64) -> Operation 
         attestation(
             testnet,
             validator,
-            AttestationData { beacon_block_root: Root::repeat_byte(byte), ..Default::default() },
+            AttestationData {
+                beacon_block_root: Root::repeat_byte(byte),
+                ..Default::default()
+            },
         )
     });
     let body = json!({"attestation_1": first, "attestation_2": second});
@@ -107,10 +128,16 @@ pub(crate) fn attester_slashing(testnet: &Testnet, validator: u64) -> Operation 
 }
 
 fn vote(testnet: &Testnet, validator: u64, slot: Slot, head: u8) -> VoteAggregate {
-    let data =
-        VoteData { target: SlotCheckpoint { slot, root: Root::repeat_byte(head) }, ..Default::default() };
-    let participants =
-        bitmap::roaring::encode(&BitSet::from_members(0, [validator as usize])).try_into().unwrap();
+    let data = VoteData {
+        target: SlotCheckpoint {
+            slot,
+            root: Root::repeat_byte(head),
+        },
+        ..Default::default()
+    };
+    let participants = bitmap::roaring::encode(&BitSet::from_members(0, [validator as usize]))
+        .try_into()
+        .unwrap();
     VoteAggregate {
         data,
         encoding: 0,
@@ -135,9 +162,19 @@ pub(crate) fn vote_slashing(testnet: &Testnet, validator: u64, slot: Slot) -> Op
 
 /// A vote from slot 0 to `slot`, around an attestation from epoch 1 to epoch 2.
 pub(crate) fn cross_fork_slashing(testnet: &Testnet, validator: u64, slot: Slot) -> Operation {
-    let [source, target] = [1, 2].map(|epoch| Checkpoint { epoch: Epoch(epoch), root: Root::ZERO });
-    let attestation =
-        attestation(testnet, validator, AttestationData { source, target, ..Default::default() });
+    let [source, target] = [1, 2].map(|epoch| Checkpoint {
+        epoch: Epoch(epoch),
+        root: Root::ZERO,
+    });
+    let attestation = attestation(
+        testnet,
+        validator,
+        AttestationData {
+            source,
+            target,
+            ..Default::default()
+        },
+    );
     let body = json!({"vote": vote(testnet, validator, slot, 1), "attestation": attestation});
     Operation {
         route: "/wonderboom/v1/pool/cross_fork_slashings",

@@ -8,14 +8,24 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 fn run(arguments: &str) -> String {
-    let output = Command::new(BINARY).args(arguments.split_whitespace()).output().unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let output = Command::new(BINARY)
+        .args(arguments.split_whitespace())
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     String::from_utf8(output.stdout).unwrap()
 }
 
 fn json(arguments: &str) -> Value {
     let _turn = take_turn();
-    assert!(run(arguments).lines().count() > 3, "there is a form for people too");
+    assert!(
+        run(arguments).lines().count() > 3,
+        "there is a form for people too"
+    );
     serde_json::from_str(&run(&format!("{arguments} --json"))).unwrap()
 }
 
@@ -37,9 +47,15 @@ fn simulate_gets_the_same_result_over_real_links() {
 
 #[test]
 fn plan_prefers_a_shallow_tree_when_hops_are_slow() {
-    let [fast, slow] =
-        [1, 5000].map(|latency| json(&format!("plan --validators 100000 --measure --latency-ms {latency}")));
-    assert!(fast["depth"].as_u64() > slow["depth"].as_u64(), "{fast} {slow}");
+    let [fast, slow] = [1, 5000].map(|latency| {
+        json(&format!(
+            "plan --validators 100000 --measure --latency-ms {latency}"
+        ))
+    });
+    assert!(
+        fast["depth"].as_u64() > slow["depth"].as_u64(),
+        "{fast} {slow}"
+    );
     assert_eq!(slow["fanouts"].as_array().unwrap().len(), 255);
     assert_eq!(
         slow["roles"][0],
@@ -50,10 +66,21 @@ fn plan_prefers_a_shallow_tree_when_hops_are_slow() {
 #[test]
 fn analyze_gives_the_papers_example_by_default() {
     let analysis = json("analyze");
-    let figures =
-        ["depth", "inclusion_probability", "window_loss_probability", "resilience", "ethereum_resilience"];
-    for (name, expected) in figures.into_iter().zip([4.0, 0.21070, 2.651e-7, 0.99891, 0.88889]) {
-        assert!((analysis[name].as_f64().unwrap() / expected - 1.0).abs() < 1e-3, "{name}: {analysis}");
+    let figures = [
+        "depth",
+        "inclusion_probability",
+        "window_loss_probability",
+        "resilience",
+        "ethereum_resilience",
+    ];
+    for (name, expected) in figures
+        .into_iter()
+        .zip([4.0, 0.21070, 2.651e-7, 0.99891, 0.88889])
+    {
+        assert!(
+            (analysis[name].as_f64().unwrap() / expected - 1.0).abs() < 1e-3,
+            "{name}: {analysis}"
+        );
     }
 }
 
@@ -65,9 +92,12 @@ fn attack_runs_every_adversary_and_repeats_itself() {
     let attacks = outcome["attacks"].as_array().unwrap();
     assert_eq!(attacks.len(), 16);
     for attack in attacks {
-        let [low, mean, high] =
-            [&attack["interval"][0], &attack["inclusion_probability"], &attack["interval"][1]]
-                .map(Value::as_f64);
+        let [low, mean, high] = [
+            &attack["interval"][0],
+            &attack["inclusion_probability"],
+            &attack["interval"][1],
+        ]
+        .map(Value::as_f64);
         assert!(
             low <= mean && mean <= high && attack["windows_lost"] == 0 && attack["windows"] == 2,
             "{attack}"
@@ -79,7 +109,10 @@ fn attack_runs_every_adversary_and_repeats_itself() {
 fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
     let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
     let studies = "cores,participation,ethereum,fanouts,censorship,regions";
-    run(&format!("experiments --validators 64 --slots 16 --study {studies} --out {}", dir.path().display()));
+    run(&format!(
+        "experiments --validators 64 --slots 16 --study {studies} --out {}",
+        dir.path().display()
+    ));
     let measured = [
         "cores-tuned",
         "cores-paper",
@@ -96,11 +129,20 @@ fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
         .into_iter()
         .chain([("resilience", "modelled"), ("regions", "modelled")])
     {
-        let read = |extension| fs::read_to_string(dir.path().join(name).with_extension(extension)).unwrap();
+        let read = |extension| {
+            fs::read_to_string(dir.path().join(name).with_extension(extension)).unwrap()
+        };
         let figure: Value = serde_json::from_str(&read("json")).unwrap();
-        let series =
-            figure["series"].as_array().unwrap().iter().find(|series| series["basis"] == basis).unwrap();
+        let series = figure["series"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|series| series["basis"] == basis)
+            .unwrap();
         assert!(series["points"][0][1].is_f64(), "{name}");
-        assert!(read("svg").contains(&format!("{} ({basis})", series["name"].as_str().unwrap())), "{name}");
+        assert!(
+            read("svg").contains(&format!("{} ({basis})", series["name"].as_str().unwrap())),
+            "{name}"
+        );
     }
 }

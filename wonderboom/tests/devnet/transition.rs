@@ -5,9 +5,16 @@ use std::process::Command;
 use crate::harness::*;
 
 fn transition(dir: &Path, arguments: &str) -> (Option<i32>, String) {
-    let output =
-        Command::new(BINARY).arg("transition").args(arguments.split(' ')).current_dir(dir).output().unwrap();
-    (output.status.code(), String::from_utf8(output.stderr).unwrap())
+    let output = Command::new(BINARY)
+        .arg("transition")
+        .args(arguments.split(' '))
+        .current_dir(dir)
+        .output()
+        .unwrap();
+    (
+        output.status.code(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
 }
 
 #[test]
@@ -15,7 +22,9 @@ fn a_devnets_blocks_replay_from_files_and_a_bad_one_writes_nothing() {
     let (_turn, temporary) = (take_turn(), tempfile::tempdir().unwrap());
     let dir = temporary.path();
     let mut devnet = Devnet::start(dir, &format!("{SMALL} --nodes 1"));
-    let last = devnet.until(10, |line| line.slot > 2 && line.is_healthy()).slot;
+    let last = devnet
+        .until(10, |line| line.slot > 2 && line.is_healthy())
+        .slot;
     let (pre, first, second, post) = (
         devnet.ssz(&format!("/eth/v2/debug/beacon/states/{}", last - 2)),
         devnet.ssz(&format!("/eth/v2/beacon/blocks/{}", last - 1)),
@@ -45,16 +54,52 @@ fn a_devnets_blocks_replay_from_files_and_a_bad_one_writes_nothing() {
             1,
             "breaks the rule InvalidSignature: the signature of the block",
         ),
-        ("--testnet-dir testnet 2.ssz_snappy", 1, "breaks the rule WrongParent"),
-        ("--testnet-dir testnet 1.ssz 1.ssz", 1, "breaks the rule SlotNotAhead"),
-        ("--testnet-dir testnet plain.ssz_snappy", 1, "plain.ssz_snappy is not valid Snappy"),
-        ("--testnet-dir testnet pre.ssz", 1, "pre.ssz is not a signed block"),
-        ("--testnet-dir testnet distant.ssz", 1, "more than 65536 slots after"),
-        ("--testnet-dir testnet absent.ssz", 1, "cannot read absent.ssz"),
+        (
+            "--testnet-dir testnet 2.ssz_snappy",
+            1,
+            "breaks the rule WrongParent",
+        ),
+        (
+            "--testnet-dir testnet 1.ssz 1.ssz",
+            1,
+            "breaks the rule SlotNotAhead",
+        ),
+        (
+            "--testnet-dir testnet plain.ssz_snappy",
+            1,
+            "plain.ssz_snappy is not valid Snappy",
+        ),
+        (
+            "--testnet-dir testnet pre.ssz",
+            1,
+            "pre.ssz is not a signed block",
+        ),
+        (
+            "--testnet-dir testnet distant.ssz",
+            1,
+            "more than 65536 slots after",
+        ),
+        (
+            "--testnet-dir testnet absent.ssz",
+            1,
+            "cannot read absent.ssz",
+        ),
         // The preset's own slots last six seconds, and the devnet's one.
-        ("--preset minimal 1.ssz", 1, "breaks the rule WrongPayloadTimestamp"),
-        ("--preset mainnet", 1, "pre.ssz is not a state of the mainnet preset"),
-        ("--preset mainnet --testnet-dir testnet", 2, "config.yaml in --testnet-dir says minimal"),
+        (
+            "--preset minimal 1.ssz",
+            1,
+            "breaks the rule WrongPayloadTimestamp",
+        ),
+        (
+            "--preset mainnet",
+            1,
+            "pre.ssz is not a state of the mainnet preset",
+        ),
+        (
+            "--preset mainnet --testnet-dir testnet",
+            2,
+            "config.yaml in --testnet-dir says minimal",
+        ),
     ] {
         let (status, stderr) = transition(dir, &format!("--pre pre.ssz --out out.ssz {arguments}"));
         assert!(

@@ -60,11 +60,16 @@ impl Wire {
             capture: None,
             rng: StdRng::seed_from_u64(1),
         };
-        let (conditions, mut hosts, mut devices) =
-            (Arc::new(Mutex::new(conditions)), HashMap::new(), HashMap::new());
+        let (conditions, mut hosts, mut devices) = (
+            Arc::new(Mutex::new(conditions)),
+            HashMap::new(),
+            HashMap::new(),
+        );
         for (site, number) in (0..sites).flat_map(|site| [(site, NODE), (site, GATEWAY)]) {
-            let (host, device) =
-                Host::new(&[text(public(site, number)) + "/16", text(private(site, number)) + "/16"]);
+            let (host, device) = Host::new(&[
+                text(public(site, number)) + "/16",
+                text(private(site, number)) + "/16",
+            ]);
             hosts.insert((site, number), host);
             devices.insert((site, number), Arc::new(device));
         }
@@ -76,19 +81,26 @@ impl Wire {
             }
         });
         for device in devices.values().cloned() {
-            let (devices, conditions, in_flight) = (devices.clone(), conditions.clone(), in_flight.clone());
+            let (devices, conditions, in_flight) =
+                (devices.clone(), conditions.clone(), in_flight.clone());
             thread::spawn(move || {
                 let mut buffer = [0; 2048];
                 while let Ok(len) = (&*device).read(&mut buffer) {
-                    let (packet, [from, to]) =
-                        (&buffer[..len], [12, 16].map(|at| Ip::try_from(&buffer[at..at + 4]).unwrap()));
+                    let (packet, [from, to]) = (
+                        &buffer[..len],
+                        [12, 16].map(|at| Ip::try_from(&buffer[at..at + 4]).unwrap()),
+                    );
                     match devices.get(&(to[2], to[3])).filter(|_| packet[0] >> 4 == 4) {
                         Some(next) if to == private(to[2], to[3]) => _ = (&**next).write(packet),
                         Some(next)
                             if to == public(to[2], to[3])
                                 && conditions.lock().unwrap().carries(from, to, packet) =>
                         {
-                            _ = in_flight.send((Instant::now() + DELAY, next.clone(), packet.into()))
+                            _ = in_flight.send((
+                                Instant::now() + DELAY,
+                                next.clone(),
+                                packet.into(),
+                            ))
                         }
                         _ => {}
                     }
@@ -110,7 +122,9 @@ impl Wire {
 impl Conditions {
     fn carries(&mut self, from: Ip, to: Ip, packet: &[u8]) -> bool {
         *self.flows.entry((from, to)).or_default() += packet.len();
-        self.capture.iter_mut().for_each(|capture| capture.extend(packet));
+        self.capture
+            .iter_mut()
+            .for_each(|capture| capture.extend(packet));
         !(self.is_blocked)(from, to) && !self.rng.random_bool(self.loss)
     }
 }

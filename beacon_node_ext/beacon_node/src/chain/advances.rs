@@ -35,11 +35,22 @@ impl<P: Preset> Advances<P> {
     pub(super) fn furthest(&self, block: Root, slot: Slot) -> Option<State<P>> {
         let advances = self.lock();
         let advance = advances.iter().find(|advance| advance.block == block)?;
-        advance.states.iter().rev().find(|state| state.slot <= slot).cloned()
+        advance
+            .states
+            .iter()
+            .rev()
+            .find(|state| state.slot <= slot)
+            .cloned()
     }
 
     /// Carries `state`, the one after `block`, forward to `slot`. What is kept for `head` never makes room.
-    pub(super) fn carry(&self, block: Root, state: &State<P>, slot: Slot, head: Root) -> Result<State<P>> {
+    pub(super) fn carry(
+        &self,
+        block: Root,
+        state: &State<P>,
+        slot: Slot,
+        head: Root,
+    ) -> Result<State<P>> {
         let turn = self.turn_of(block, head);
         let _turn = turn.lock().unwrap_or_else(PoisonError::into_inner);
         let mut state = self.furthest(block, slot).unwrap_or_else(|| state.clone());
@@ -64,13 +75,19 @@ impl<P: Preset> Advances<P> {
             advances.remove(oldest);
         }
         let turn = Arc::new(Mutex::new(()));
-        advances.push_back(Advance { block, turn: turn.clone(), states: Vec::new() });
+        advances.push_back(Advance {
+            block,
+            turn: turn.clone(),
+            states: Vec::new(),
+        });
         turn
     }
 
     fn keep(&self, block: Root, state: &State<P>) {
         let mut advances = self.lock();
-        let Some(Advance { states, .. }) = advances.iter_mut().find(|advance| advance.block == block) else {
+        let Some(Advance { states, .. }) =
+            advances.iter_mut().find(|advance| advance.block == block)
+        else {
             return;
         };
         match states.as_slice() {

@@ -18,19 +18,34 @@ pub(crate) struct DrawnTrees(Mutex<VecDeque<(Root, Arc<Tree>)>>);
 
 impl DrawnTrees {
     /// For any slot up to the end of the epoch after `now`. Callers at the same time share one draw.
-    pub(crate) fn get<P: Preset>(&self, view: &View<P>, slot: Slot, now: Slot) -> Result<Arc<Tree>> {
-        let (epoch, lock) = (slot.epoch::<P>(), || self.0.lock().unwrap_or_else(PoisonError::into_inner));
+    pub(crate) fn get<P: Preset>(
+        &self,
+        view: &View<P>,
+        slot: Slot,
+        now: Slot,
+    ) -> Result<Arc<Tree>> {
+        let (epoch, lock) = (slot.epoch::<P>(), || {
+            self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        });
         let root = view.block_before(epoch);
-        let is_of_epoch =
-            |(before, tree): &&(Root, Arc<Tree>)| *before == root && tree.slot().epoch::<P>() == epoch;
-        let basis = lock().iter().find(is_of_epoch).map(|(_, tree)| tree.basis().clone());
+        let is_of_epoch = |(before, tree): &&(Root, Arc<Tree>)| {
+            *before == root && tree.slot().epoch::<P>() == epoch
+        };
+        let basis = lock()
+            .iter()
+            .find(is_of_epoch)
+            .map(|(_, tree)| tree.basis().clone());
         // An old state can take long to rebuild, so that is done without the lock.
         let basis = match basis {
             Some(basis) => basis,
             None => Arc::new(TreeBasis::of_state(&*view.state_at(slot.min(now))?, epoch)?),
         };
         let mut trees = lock();
-        if let Some((_, tree)) = trees.iter().filter(is_of_epoch).find(|(_, tree)| tree.slot() == slot) {
+        if let Some((_, tree)) = trees
+            .iter()
+            .filter(is_of_epoch)
+            .find(|(_, tree)| tree.slot() == slot)
+        {
             return Ok(tree.clone());
         }
         let tree = Arc::new(Tree::new(basis, slot));

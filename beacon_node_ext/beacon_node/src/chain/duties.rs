@@ -24,7 +24,10 @@ pub(crate) struct Draft<P: Preset> {
 }
 
 impl<P: Preset> Draft<P> {
-    pub(crate) fn payload_attributes(&self, fee_recipient: Address) -> Result<PayloadAttributes<P>> {
+    pub(crate) fn payload_attributes(
+        &self,
+        fee_recipient: Address,
+    ) -> Result<PayloadAttributes<P>> {
         let state = &self.state;
         Ok(PayloadAttributes {
             timestamp: state.compute_time_at_slot(state.slot)?,
@@ -43,7 +46,11 @@ impl<P: Preset> Draft<P> {
         mut body: BeaconBlockBody<P>,
         filling: Filling,
     ) -> Result<(BeaconBlock<P>, Gwei)> {
-        let Self { parent, proposer_index, mut state } = self;
+        let Self {
+            parent,
+            proposer_index,
+            mut state,
+        } = self;
         body.randao_reveal = filling.randao_reveal.unwrap_or(bls::INFINITY_SIGNATURE);
         (body.eth1_data, body.graffiti) = (state.eth1_data, filling.graffiti);
         let mut block = BeaconBlock {
@@ -55,10 +62,18 @@ impl<P: Preset> Draft<P> {
         };
 
         // A proposer signs one block per slot, so it is checked in full before it is handed out.
-        let mut signatures = filling.randao_reveal.map_or_else(Signatures::skip, |_| Signatures::collect());
+        let mut signatures = filling
+            .randao_reveal
+            .map_or_else(Signatures::skip, |_| Signatures::collect());
         let rewards = process_block(&mut state, &block, &mut signatures)?;
-        let justified = state.wonderboom.as_ref().map_or(Slot(0), |votes| votes.justified().slot);
-        ensure!(justified >= parent.must_justify, "a block on this parent could not become the head");
+        let justified = state
+            .wonderboom
+            .as_ref()
+            .map_or(Slot(0), |votes| votes.justified().slot);
+        ensure!(
+            justified >= parent.must_justify,
+            "a block on this parent could not become the head"
+        );
         signatures.verify()?;
         block.state_root = state.root()?;
         Ok((block, rewards.total()))
@@ -76,17 +91,28 @@ pub(crate) struct Filling {
 impl<P: Preset> View<P> {
     /// The votes that this slot could have for the latest blocks here.
     pub(crate) fn known_votes(&self, slot: Slot) -> Vec<VoteData> {
-        let mut blocks: Vec<_> = self.tree.iter().filter(|block| block.slot <= slot).collect();
+        let mut blocks: Vec<_> = self
+            .tree
+            .iter()
+            .filter(|block| block.slot <= slot)
+            .collect();
         blocks.sort_by_key(|block| (block.root != self.head().root, Reverse(block.slot)));
         // On the chain, the first source has the zero root.
         let source = |block: &BlockSummary| {
             let holder = self.heads.source_block(block.root, slot, &self.scale);
             let justified = self.tree.get(&holder).unwrap_or(block).justified;
-            if justified.slot == Slot(0) { SlotCheckpoint::default() } else { justified }
+            if justified.slot == Slot(0) {
+                SlotCheckpoint::default()
+            } else {
+                justified
+            }
         };
         let votes = blocks.iter().map(|block| VoteData {
             source: source(block),
-            target: SlotCheckpoint { slot, root: block.root },
+            target: SlotCheckpoint {
+                slot,
+                root: block.root,
+            },
         });
         votes.take(MAX_VOTE_DATA - 1).collect()
     }
@@ -98,13 +124,21 @@ impl<P: Preset> View<P> {
 
     /// Does the epoch transition ahead of `first`, an epoch's first slot, if the block of the slot before is in.
     pub(crate) fn prepare_epoch(&self, first: Slot) -> Result<()> {
-        if self.head().slot.saturating_add(1) == first { self.prepare(first) } else { Ok(()) }
+        if self.head().slot.saturating_add(1) == first {
+            self.prepare(first)
+        } else {
+            Ok(())
+        }
     }
 
     /// The head, which must be fit to sign for in `slot`.
     fn verified_head(&self, slot: Slot) -> Result<Root> {
         let head = self.head();
-        ensure!(head.slot <= slot, "the head is at slot {}, past slot {slot}", head.slot);
+        ensure!(
+            head.slot <= slot,
+            "the head is at slot {}, past slot {slot}",
+            head.slot
+        );
         ensure!(!self.is_optimistic(head.root), Unverified);
         Ok(head.root)
     }
@@ -117,7 +151,10 @@ impl<P: Preset> View<P> {
             Some(votes) => votes.justified(),
             None => self.advance(holder, slot)?.votes()?.justified(),
         };
-        Ok(VoteData { source, target: SlotCheckpoint { slot, root } })
+        Ok(VoteData {
+            source,
+            target: SlotCheckpoint { slot, root },
+        })
     }
 
     pub(crate) fn vote_data(&self, slot: Slot) -> Result<VoteData> {
@@ -127,9 +164,14 @@ impl<P: Preset> View<P> {
     /// The vote of a node that has had no block of `slot`. A vote for one version of a block would tell its
     /// proposer which node the voter uses.
     pub(crate) fn vote_data_without_block(&self, slot: Slot) -> Result<VoteData> {
-        let earlier = self.tree.get(&self.earlier_head).filter(|block| block.slot < slot);
+        let earlier = self
+            .tree
+            .get(&self.earlier_head)
+            .filter(|block| block.slot < slot);
         let root = match earlier {
-            Some(block) if self.head().slot == slot && !self.is_optimistic(block.root) => block.root,
+            Some(block) if self.head().slot == slot && !self.is_optimistic(block.root) => {
+                block.root
+            }
             _ => self.latest_block(slot.saturating_sub(1))?.root,
         };
         self.verified_head(slot)?;
@@ -142,7 +184,10 @@ impl<P: Preset> View<P> {
         let epoch = slot.epoch::<P>();
         let (head, first_slot) = (self.latest_block(slot)?, epoch.saturating_start_slot::<P>());
         let state = self.advance(head.root, first_slot)?;
-        let target = Checkpoint { epoch, root: self.latest_block(first_slot)?.root };
+        let target = Checkpoint {
+            epoch,
+            root: self.latest_block(first_slot)?.root,
+        };
         Ok(AttestationData {
             slot,
             index: 0,
@@ -153,25 +198,40 @@ impl<P: Preset> View<P> {
     }
 
     pub(crate) fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
-        let (state, first) = (self.state_knowing(epoch)?, epoch.saturating_start_slot::<P>());
+        let (state, first) = (
+            self.state_knowing(epoch)?,
+            epoch.saturating_start_slot::<P>(),
+        );
         let duty = |slot| {
             let validator_index = state.proposer_at(slot)?;
-            Ok(ProposerDuty { pubkey: state.validator(validator_index)?.pubkey, validator_index, slot })
+            Ok(ProposerDuty {
+                pubkey: state.validator(validator_index)?.pubkey,
+                validator_index,
+                slot,
+            })
         };
-        (0..P::SLOTS_PER_EPOCH).map(|offset| duty(first.saturating_add(offset))).collect()
+        (0..P::SLOTS_PER_EPOCH)
+            .map(|offset| duty(first.saturating_add(offset)))
+            .collect()
     }
 
     /// What to try to build the block of `slot` on, in turn.
     pub(crate) fn parents(&self, slot: Slot, now: Moment) -> Result<Vec<Parent>> {
         let head = (self.verified_head(slot)?, &*self.head_state);
-        let mut parents = self.heads.parents(head, slot, now.phase == Phase::Early, &self.scale)?;
+        let mut parents = self
+            .heads
+            .parents(head, slot, now.phase == Phase::Early, &self.scale)?;
         parents.retain(|parent| !self.is_optimistic(parent.root));
         Ok(parents)
     }
 
     pub(crate) fn draft(&self, parent: Parent, slot: Slot) -> Result<Draft<P>> {
         let state = self.advance(parent.root, slot)?;
-        Ok(Draft { parent, proposer_index: state.proposer_at(slot)?, state })
+        Ok(Draft {
+            parent,
+            proposer_index: state.proposer_at(slot)?,
+            state,
+        })
     }
 }
 

@@ -13,11 +13,20 @@ pub(crate) struct ChainEvent {
 }
 
 impl ChainEvent {
-    pub(crate) const TOPICS: [&str; 6] =
-        ["block", "block_gossip", "head", "chain_reorg", "finalized_checkpoint", "finality"];
+    pub(crate) const TOPICS: [&str; 6] = [
+        "block",
+        "block_gossip",
+        "head",
+        "chain_reorg",
+        "finalized_checkpoint",
+        "finality",
+    ];
 
     pub(crate) fn block_gossip(slot: Slot, root: Root) -> Self {
-        Self { topic: "block_gossip", data: json!({"slot": slot, "block": root}) }
+        Self {
+            topic: "block_gossip",
+            data: json!({"slot": slot, "block": root}),
+        }
     }
 
     pub(super) fn block(slot: Slot, root: Root, is_optimistic: bool) -> Self {
@@ -39,12 +48,19 @@ impl ChainEvent {
         if finalized.epoch > old.head_state.finalized_checkpoint.epoch
             && let Some(block) = new.store().block(finalized.root)?
         {
-            let (state, is_optimistic) = (block.message.state_root, new.is_optimistic(finalized.root));
+            let (state, is_optimistic) =
+                (block.message.state_root, new.is_optimistic(finalized.root));
             let data = json!({"block": finalized.root, "state": state, "epoch": finalized.epoch, "execution_optimistic": is_optimistic});
-            events.push(Self { topic: "finalized_checkpoint", data });
+            events.push(Self {
+                topic: "finalized_checkpoint",
+                data,
+            });
         }
         if new.finality != old.finality {
-            events.push(Self { topic: "finality", data: json!(new.finality) });
+            events.push(Self {
+                topic: "finality",
+                data: json!(new.finality),
+            });
         }
         Ok(events)
     }
@@ -60,7 +76,10 @@ impl ChainEvent {
             "current_duty_dependent_root": new.block_before(epoch),
             "execution_optimistic": new.is_head_optimistic(),
         });
-        Ok(Self { topic: "head", data })
+        Ok(Self {
+            topic: "head",
+            data,
+        })
     }
 
     fn reorg<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Self> {
@@ -80,7 +99,10 @@ impl ChainEvent {
             "epoch": new.head_state.current_epoch(),
             "execution_optimistic": new.is_head_optimistic(),
         });
-        Ok(Self { topic: "chain_reorg", data })
+        Ok(Self {
+            topic: "chain_reorg",
+            data,
+        })
     }
 }
 

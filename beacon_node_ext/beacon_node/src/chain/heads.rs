@@ -52,13 +52,18 @@ impl<P: Preset> Heads<P> {
     pub(super) fn scale(&self) -> SlotCheckpoint {
         match self {
             Self::Fulu(store) => store.justified(),
-            Self::Wonderboom(store) => SlotCheckpoint { slot: Slot(0), ..store.justified() },
+            Self::Wonderboom(store) => SlotCheckpoint {
+                slot: Slot(0),
+                ..store.justified()
+            },
         }
     }
 
     /// Returns the blocks that can no longer become canonical.
     pub(super) fn on_tick(&mut self, slot: Slot, config: &Config) -> Vec<BlockSummary> {
-        let Self::Fulu(store) = self else { return Vec::new() };
+        let Self::Fulu(store) = self else {
+            return Vec::new();
+        };
         let abandoned = store.on_tick(slot);
         if Pipeline::in_slot::<P>(config, slot) == Pipeline::Tree {
             *self = Self::Wonderboom(store.clone().into_wonderboom(slot));
@@ -76,7 +81,9 @@ impl<P: Preset> Heads<P> {
     ) -> Result<Vec<BlockSummary>, Error> {
         match self {
             Self::Fulu(store) => store.on_executed_block(root, block, post_state, timely, scale),
-            Self::Wonderboom(store) => store.on_executed_block(root, block, post_state, timely, slot),
+            Self::Wonderboom(store) => {
+                store.on_executed_block(root, block, post_state, timely, slot)
+            }
         }
     }
 
@@ -132,10 +139,19 @@ impl<P: Preset> Heads<P> {
         scale: &State<P>,
     ) -> Result<Vec<Parent>> {
         let (root, must_justify) = match self {
-            Self::Fulu(store) => (store.proposer_head(head, head_state, scale, on_time)?, Slot(0)),
+            Self::Fulu(store) => (
+                store.proposer_head(head, head_state, scale, on_time)?,
+                Slot(0),
+            ),
             Self::Wonderboom(store) => (store.heaviest(slot, scale), store.justified().slot),
         };
         let preferred = Some(Parent { root, must_justify }).filter(|_| root != head);
-        Ok(preferred.into_iter().chain([Parent { root: head, must_justify: Slot(0) }]).collect())
+        Ok(preferred
+            .into_iter()
+            .chain([Parent {
+                root: head,
+                must_justify: Slot(0),
+            }])
+            .collect())
     }
 }

@@ -20,8 +20,14 @@ impl<P: Preset> Chain<P> {
         payload: PayloadStatus,
         arrived: Moment,
     ) -> Result<(), ImportError> {
-        let BeaconBlock { slot, parent_root, .. } = executed.block.message;
-        if let PayloadStatus::Invalid { error, latest_valid } = payload {
+        let BeaconBlock {
+            slot, parent_root, ..
+        } = executed.block.message;
+        if let PayloadStatus::Invalid {
+            error,
+            latest_valid,
+        } = payload
+        {
             self.on_invalid_child(parent_root, latest_valid)?;
             return Err(error.into());
         }
@@ -43,10 +49,14 @@ impl<P: Preset> Chain<P> {
         let (block, root) = (executed.block.clone(), executed.root);
         let slot = block.message.slot;
         // Fork choice changes only once the block is on disk, so a failed write loses nothing.
-        let (heads, abandoned) =
-            self.weigh_in(&executed, arrived.slot == slot && arrived.phase <= Phase::Timely)?;
+        let (heads, abandoned) = self.weigh_in(
+            &executed,
+            arrived.slot == slot && arrived.phase <= Phase::Timely,
+        )?;
         let abandoned: Vec<_> = abandoned.iter().map(BlockSummary::checkpoint).collect();
-        self.store.put_block(root, &block, &abandoned).context("cannot write to the chain database")?;
+        self.store
+            .put_block(root, &block, &abandoned)
+            .context("cannot write to the chain database")?;
         self.adopt(heads, executed);
         if is_verified {
             self.mark_verified(root);
@@ -54,17 +64,26 @@ impl<P: Preset> Chain<P> {
             self.unverified.insert(root);
         }
         self.update_head()?;
-        _ = self.events.send(ChainEvent::block(slot, root, !is_verified));
+        _ = self
+            .events
+            .send(ChainEvent::block(slot, root, !is_verified));
 
         let (finalized, body) = (self.heads.tree().finalized(), &block.message.body);
-        let aggregates =
-            body.attestations.len() + body.wonderboom.as_ref().map_or(0, |body| body.vote_aggregates.len());
+        let aggregates = body.attestations.len()
+            + body
+                .wonderboom
+                .as_ref()
+                .map_or(0, |body| body.vote_aggregates.len());
         info!(self.log, "Imported a block";
             "slot" => %slot, "root" => %root, "aggregates" => aggregates, "optimistic" => !is_verified,
             "justified" => %self.heads.justified().slot, "finalized" => %finalized.slot);
-        let finalized_block =
-            self.heads.tree().get(&finalized.root).context("the finalized block is not in fork choice")?;
-        self.states.snapshot_if_due(finalized.root, finalized_block.slot)
+        let finalized_block = self
+            .heads
+            .tree()
+            .get(&finalized.root)
+            .context("the finalized block is not in fork choice")?;
+        self.states
+            .snapshot_if_due(finalized.root, finalized_block.slot)
     }
 
     /// Fork choice as it would be with the block, and the blocks that this cuts off.
@@ -73,34 +92,63 @@ impl<P: Preset> Chain<P> {
         executed: &ExecutedBlock<P>,
         timely: bool,
     ) -> anyhow::Result<(Heads<P>, Vec<BlockSummary>)> {
-        let (mut next, scale, ExecutedBlock { block, root, post_state, .. }) =
-            (self.heads.clone(), self.scale()?, executed);
-        let abandoned = next.on_block((*root, &block.message, post_state), timely, self.slot, &scale)?;
+        let (
+            mut next,
+            scale,
+            ExecutedBlock {
+                block,
+                root,
+                post_state,
+                ..
+            },
+        ) = (self.heads.clone(), self.scale()?, executed);
+        let abandoned = next.on_block(
+            (*root, &block.message, post_state),
+            timely,
+            self.slot,
+            &scale,
+        )?;
         Ok((next, abandoned))
     }
 
     fn adopt(&mut self, heads: Heads<P>, executed: ExecutedBlock<P>) {
         self.heads = heads;
-        self.states.note_schedule(executed.root, &executed.post_state);
+        self.states
+            .note_schedule(executed.root, &executed.post_state);
         self.keep_state(executed.root, Arc::new(executed.post_state));
     }
 
     /// Brings fork choice up to date with the database. Signatures were checked when the blocks were stored.
     pub(super) fn replay_after(&mut self, anchor: Slot) -> anyhow::Result<()> {
-        for at in self.store.blocks_from(anchor.saturating_add(1), usize::MAX)? {
+        for at in self
+            .store
+            .blocks_from(anchor.saturating_add(1), usize::MAX)?
+        {
             let SlotCheckpoint { slot, root } = at;
             let block = Arc::new(
-                self.store.block(root)?.with_context(|| format!("the block at slot {slot} is missing"))?,
+                self.store
+                    .block(root)?
+                    .with_context(|| format!("the block at slot {slot} is missing"))?,
             );
             // Under Fulu, finality can have moved while the node was down.
-            if self.heads.tree().validate_block(block.message.parent_root, slot).is_err() {
+            if self
+                .heads
+                .tree()
+                .validate_block(block.message.parent_root, slot)
+                .is_err()
+            {
                 self.store.delete_blocks(&[at])?;
                 continue;
             }
             let replay = || -> anyhow::Result<ExecutedBlock<P>> {
                 let mut pre_state = State::clone(&*self.states.after(block.message.parent_root)?);
                 process_slots(&mut pre_state, slot)?;
-                Ok(ExecutedBlock::new(block, root, pre_state, Signatures::skip())?)
+                Ok(ExecutedBlock::new(
+                    block,
+                    root,
+                    pre_state,
+                    Signatures::skip(),
+                )?)
             };
             let executed = replay().with_context(|| {
                 format!("the block at slot {slot} does not apply; has config.yaml changed?")

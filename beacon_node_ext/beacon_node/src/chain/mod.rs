@@ -89,9 +89,17 @@ impl<P: Preset> Chain<P> {
     /// Starts from the latest snapshot, and replays the blocks stored after it. With an external
     /// execution client, which may have changed since, their payloads count as unverified.
     pub(crate) fn open(start: Start<P>, has_engine: bool, now: Slot, log: Logger) -> Result<Self> {
-        let Start { store, config, genesis, checkpoint } = start;
-        let open::Bounds { genesis_root, anchor, state } =
-            open::establish(&store, &config, genesis, checkpoint)?;
+        let Start {
+            store,
+            config,
+            genesis,
+            checkpoint,
+        } = start;
+        let open::Bounds {
+            genesis_root,
+            anchor,
+            state,
+        } = open::establish(&store, &config, genesis, checkpoint)?;
         let store = Arc::new(store);
         let mut states = States::new(store.clone(), config.clone());
         let state = state.map_or_else(|| states.after(anchor.root), |state| Ok(Arc::new(state)))?;
@@ -141,8 +149,15 @@ impl<P: Preset> Chain<P> {
     }
 
     /// Counts the latest attestations or votes on gossip, and chooses the head for `slot`.
-    pub(crate) fn on_slot(&mut self, slot: Slot, news: News, votes: &[VerifiedVotes]) -> Result<()> {
-        self.store.check_writable().context("cannot write to the chain database")?;
+    pub(crate) fn on_slot(
+        &mut self,
+        slot: Slot,
+        news: News,
+        votes: &[VerifiedVotes],
+    ) -> Result<()> {
+        self.store
+            .check_writable()
+            .context("cannot write to the chain database")?;
         self.tick(slot)?;
         self.heads.on_equivocation(&news.equivocators);
         for (data, attesters) in &news.attestations {
@@ -167,7 +182,9 @@ impl<P: Preset> Chain<P> {
 
     fn delete(&self, blocks: &[BlockSummary]) -> Result<()> {
         let blocks: Vec<_> = blocks.iter().map(BlockSummary::checkpoint).collect();
-        self.store.delete_blocks(&blocks).context("cannot write to the chain database")
+        self.store
+            .delete_blocks(&blocks)
+            .context("cannot write to the chain database")
     }
 
     fn scale(&mut self) -> Result<Arc<State<P>>> {
@@ -184,14 +201,19 @@ impl<P: Preset> Chain<P> {
     }
 
     fn keep_state(&mut self, root: Root, state: Arc<State<P>>) {
-        let pinned =
-            [self.view().head(), self.heads.justified(), self.heads.tree().finalized()].map(|it| it.root);
+        let pinned = [
+            self.view().head(),
+            self.heads.justified(),
+            self.heads.tree().finalized(),
+        ]
+        .map(|it| it.root);
         self.states.insert(root, state, &pinned);
     }
 
     fn update_head(&mut self) -> Result<()> {
         let (old, scale) = (self.view(), self.scale()?);
-        self.unverified.retain(|root| self.heads.tree().get(root).is_some());
+        self.unverified
+            .retain(|root| self.heads.tree().get(root).is_some());
         self.states.forget_schedules_outside(self.heads.tree());
         let head = self.heads.head(self.slot, &scale);
         self.keep_state(head, self.states.after(head)?);

@@ -33,20 +33,29 @@ pub(super) struct Bounds<P: Preset> {
 }
 
 fn root_of<P: Preset>(genesis: &BeaconState<P>) -> Root {
-    BeaconBlockHeader { state_root: genesis.tree_hash_root(), ..genesis.latest_block_header }.tree_hash_root()
+    BeaconBlockHeader {
+        state_root: genesis.tree_hash_root(),
+        ..genesis.latest_block_header
+    }
+    .tree_hash_root()
 }
 
 /// A genesis generator that knows only Fulu can serve a network that forks at genesis.
 fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<BeaconState<P>> {
-    let (version, is_forked) =
-        (genesis.fork.current_version, Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree);
+    let (version, is_forked) = (
+        genesis.fork.current_version,
+        Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree,
+    );
     if is_forked && genesis.wonderboom.is_none() && version == config.fulu_fork_version {
         let mut state = State::new(genesis, config.clone())?;
         upgrade_to_wonderboom(&mut state)?;
         state.root()?;
         return Ok(BeaconState::clone(&state));
     }
-    let (fork, expected) = (config.fork_name_at(Epoch(0)), config.fork_version_at(Epoch(0)));
+    let (fork, expected) = (
+        config.fork_name_at(Epoch(0)),
+        config.fork_version_at(Epoch(0)),
+    );
     ensure!(
         (genesis.fork_name(), version) == (fork, expected),
         "it is a {} state with fork version {version}, but config.yaml starts in {fork} with {expected}",
@@ -67,31 +76,51 @@ pub(super) fn establish<P: Preset>(
     let genesis_root = root_of(&genesis);
     if let Some(anchor) = store.latest_snapshot(Slot(u64::MAX))? {
         ensure!(
-            store.latest_block(Slot(0))?.is_none_or(|block| block.root == genesis_root),
+            store
+                .latest_block(Slot(0))?
+                .is_none_or(|block| block.root == genesis_root),
             "it is from another network: its genesis block is not {genesis_root}"
         );
-        return Ok(Bounds { genesis_root, anchor, state: None });
+        return Ok(Bounds {
+            genesis_root,
+            anchor,
+            state: None,
+        });
     }
     let (block, state) = match checkpoint {
         Some(Anchor { block, state }) => {
-            let network = |state: &BeaconState<P>| (state.genesis_time, state.genesis_validators_root);
-            ensure!(network(&state) == network(&genesis), "the checkpoint is from another network");
+            let network =
+                |state: &BeaconState<P>| (state.genesis_time, state.genesis_validators_root);
+            ensure!(
+                network(&state) == network(&genesis),
+                "the checkpoint is from another network"
+            );
             ensure!(
                 state.tree_hash_root() == block.message.state_root,
                 "the checkpoint's state is not its block's"
             );
-            (block, State::new(state, config.clone()).context("the checkpoint's state is invalid")?)
+            (
+                block,
+                State::new(state, config.clone()).context("the checkpoint's state is invalid")?,
+            )
         }
         None => {
             let mut state = State::new(genesis, config.clone()).context(INVALID)?;
             (genesis_block(&mut state).context(INVALID)?, state)
         }
     };
-    let anchor = SlotCheckpoint { slot: block.message.slot, root: block.message.tree_hash_root() };
+    let anchor = SlotCheckpoint {
+        slot: block.message.slot,
+        root: block.message.tree_hash_root(),
+    };
     // A crash may have left the block of an earlier try.
     let leftovers = store.blocks_from(Slot(0), usize::MAX)?;
     store.delete_blocks(&leftovers)?;
     store.put_block(anchor.root, &block, &[])?;
     store.put_snapshot(anchor.root, &state)?;
-    Ok(Bounds { genesis_root, anchor, state: Some(state) })
+    Ok(Bounds {
+        genesis_root,
+        anchor,
+        state: Some(state),
+    })
 }

@@ -20,7 +20,10 @@ pub(crate) struct ParsedBlock<P: Preset> {
 
 impl<P: Preset> ParsedBlock<P> {
     pub(crate) fn new(block: Arc<SignedBeaconBlock<P>>) -> Self {
-        Self { block, hashed: Arc::default() }
+        Self {
+            block,
+            hashed: Arc::default(),
+        }
     }
 
     /// What hashing it costs, roughly in signature checks.
@@ -52,7 +55,10 @@ impl<P: Preset> ParsedBlock<P> {
     }
 
     pub(super) fn signed_header(&self) -> SignedBeaconBlockHeader {
-        SignedBeaconBlockHeader { message: self.header(), signature: self.signature }
+        SignedBeaconBlockHeader {
+            message: self.header(),
+            signature: self.signature,
+        }
     }
 
     pub(super) fn into_inner(self) -> Arc<SignedBeaconBlock<P>> {

@@ -10,14 +10,20 @@ use super::Chain;
 impl<P: Preset> Chain<P> {
     /// A valid payload vouches for all before it.
     pub(super) fn mark_verified(&mut self, root: Root) {
-        self.heads.tree().ancestry(&root).for_each(|block| _ = self.unverified.remove(&block.root));
+        self.heads
+            .tree()
+            .ancestry(&root)
+            .for_each(|block| _ = self.unverified.remove(&block.root));
     }
 
     /// Fails if a finalized payload is invalid, which no node can recover from by itself.
     pub(crate) fn on_payload_status(&mut self, root: Root, status: PayloadStatus) -> Result<()> {
         match status {
             PayloadStatus::Valid if self.unverified.contains(&root) => self.mark_verified(root),
-            PayloadStatus::Invalid { error, latest_valid } if self.unverified.contains(&root) => {
+            PayloadStatus::Invalid {
+                error,
+                latest_valid,
+            } if self.unverified.contains(&root) => {
                 warn!(self.log, "Dropping a block with an invalid payload"; "root" => %root, "reason" => %error);
                 self.drop_branch(self.first_after(root, latest_valid)?.unwrap_or(root))?;
             }
@@ -27,18 +33,32 @@ impl<P: Preset> Chain<P> {
     }
 
     /// A block on `parent` has been found invalid, and with it all the blocks after `latest_valid`.
-    pub(super) fn on_invalid_child(&mut self, parent: Root, latest_valid: Option<Root>) -> Result<()> {
-        let Some(first) = self.first_after(parent, latest_valid)? else { return Ok(()) };
+    pub(super) fn on_invalid_child(
+        &mut self,
+        parent: Root,
+        latest_valid: Option<Root>,
+    ) -> Result<()> {
+        let Some(first) = self.first_after(parent, latest_valid)? else {
+            return Ok(());
+        };
         self.drop_branch(first)?;
         self.update_head()
     }
 
     /// The unverified block, at or before `root`, whose payload builds on the one with this hash.
     fn first_after(&self, root: Root, hash: Option<Root>) -> Result<Option<Root>> {
-        let unverified =
-            self.heads.tree().ancestry(&root).take_while(|block| self.unverified.contains(&block.root));
+        let unverified = self
+            .heads
+            .tree()
+            .ancestry(&root)
+            .take_while(|block| self.unverified.contains(&block.root));
         for block in unverified.filter(|_| hash.is_some()) {
-            if self.store.block(block.root)?.map(|it| it.message.body.execution_payload.parent_hash) == hash {
+            if self
+                .store
+                .block(block.root)?
+                .map(|it| it.message.body.execution_payload.parent_hash)
+                == hash
+            {
                 return Ok(Some(block.root));
             }
         }
@@ -47,8 +67,9 @@ impl<P: Preset> Chain<P> {
 
     fn drop_branch(&mut self, root: Root) -> Result<()> {
         let mut heads = self.heads.clone();
-        let removed =
-            heads.on_invalid_block(root).context("the execution client finds a finalized payload invalid")?;
+        let removed = heads
+            .on_invalid_block(root)
+            .context("the execution client finds a finalized payload invalid")?;
         self.delete(&removed)?;
         self.heads = heads;
         Ok(())

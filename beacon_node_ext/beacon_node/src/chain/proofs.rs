@@ -25,8 +25,16 @@ impl<P: Preset> View<P> {
         let budget = bitmap_budget(state.validators.len()).saturating_sub(spent) / 2;
         let mut missing = self.tree.justified_after(votes.justified().slot);
         missing.retain(|(target, _)| {
-            let source = votes.votes_at(target.slot).map_or(votes.justified(), |record| record.source);
-            can_prove(state, &VoteData { source, target: *target })
+            let source = votes
+                .votes_at(target.slot)
+                .map_or(votes.justified(), |record| record.source);
+            can_prove(
+                state,
+                &VoteData {
+                    source,
+                    target: *target,
+                },
+            )
         });
         if missing.len() > 2 * TRIED_AT_EACH_END {
             missing.drain(TRIED_AT_EACH_END..missing.len() - TRIED_AT_EACH_END);
@@ -47,29 +55,49 @@ impl<P: Preset> View<P> {
         let mut lanes = Lanes::new();
         let mut active = BTreeMap::new();
         let last_open = target.slot.saturating_add(P::SLOTS_PER_EPOCH);
-        let chain = self.tree.ancestry(&holder).take_while(|block| block.slot > target.slot);
+        let chain = self
+            .tree
+            .ancestry(&holder)
+            .take_while(|block| block.slot > target.slot);
         for (depth, summary) in chain.enumerate() {
             let is_carrying = summary.slot > last_open;
             if is_carrying && depth >= MAX_CARRYING_BLOCKS {
                 continue;
             }
-            let block = self.store().block(summary.root)?.context("a block of the proof is missing")?;
+            let block = self
+                .store()
+                .block(summary.root)?
+                .context("a block of the proof is missing")?;
             let body = block.message.body.wonderboom;
             let mut aggregates = body.map_or_else(Vec::new, |body| body.vote_aggregates.to_vec());
             // Up to an epoch after the target, both branches have the same validators, so the other
             // one's states need not be rebuilt. Later aggregates for it do not depend on their neighbours.
-            if is_carrying || aggregates.iter().all(|aggregate| aggregate.data.target != target) {
+            if is_carrying
+                || aggregates
+                    .iter()
+                    .all(|aggregate| aggregate.data.target != target)
+            {
                 aggregates.retain(|aggregate| aggregate.data.target == target);
             }
-            for epoch in aggregates.iter().map(|aggregate| aggregate.data.target.slot.epoch::<P>()) {
-                active.entry(epoch).or_insert_with(|| active_in(state, epoch));
+            for epoch in aggregates
+                .iter()
+                .map(|aggregate| aggregate.data.target.slot.epoch::<P>())
+            {
+                active
+                    .entry(epoch)
+                    .or_insert_with(|| active_in(state, epoch));
             }
             let signers = decode_vote_signers(&aggregates, |slot| {
-                active.get(&slot.epoch::<P>()).ok_or(StateError::Inconsistent("an epoch was left out"))
+                active
+                    .get(&slot.epoch::<P>())
+                    .ok_or(StateError::Inconsistent("an epoch was left out"))
             })?;
             for (aggregate, signers) in aggregates.iter().zip(signers) {
                 if aggregate.data.target == target {
-                    lanes.entry(aggregate.data).or_default().push((signers, aggregate.signature));
+                    lanes
+                        .entry(aggregate.data)
+                        .or_default()
+                        .push((signers, aggregate.signature));
                 }
             }
         }
@@ -79,7 +107,11 @@ impl<P: Preset> View<P> {
 
 fn active_in<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
     state.active_at(epoch).cloned().unwrap_or_else(|_| {
-        let active = state.validators.iter().enumerate().filter(|(_, validator)| validator.is_active(epoch));
+        let active = state
+            .validators
+            .iter()
+            .enumerate()
+            .filter(|(_, validator)| validator.is_active(epoch));
         BitSet::from_members(state.validators.len(), active.map(|(index, _)| index))
     })
 }

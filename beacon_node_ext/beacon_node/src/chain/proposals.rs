@@ -49,23 +49,37 @@ impl Proposals {
     }
 
     pub(super) fn has_executed(&self, slot: Slot, proposer: ValidatorIndex) -> bool {
-        self.seen.get(&(slot, proposer)).is_some_and(|seen| !seen.executed.is_empty())
+        self.seen
+            .get(&(slot, proposer))
+            .is_some_and(|seen| !seen.executed.is_empty())
     }
 
     pub(super) fn is_equivocation(&self, header: &BeaconBlockHeader) -> bool {
-        self.seen.get(&proposal(header)).is_some_and(|seen| seen.is_equivocation)
+        self.seen
+            .get(&proposal(header))
+            .is_some_and(|seen| seen.is_equivocation)
     }
 
     pub(super) fn note(&mut self, header: SignedBeaconBlockHeader, is_entitled: bool) {
         let key = proposal(&header.message);
         let Some(seen) = self.seen.get_mut(&key) else {
-            self.seen.insert(key, Seen { first: header, is_equivocation: false, executed: Vec::new() });
+            self.seen.insert(
+                key,
+                Seen {
+                    first: header,
+                    is_equivocation: false,
+                    executed: Vec::new(),
+                },
+            );
             if !is_entitled {
                 self.unentitled.push_back(key);
             }
             if self.unentitled.len() > MAX_UNENTITLED
                 && let Some(oldest) = self.unentitled.pop_front()
-                && self.seen.get(&oldest).is_some_and(|seen| seen.executed.is_empty())
+                && self
+                    .seen
+                    .get(&oldest)
+                    .is_some_and(|seen| seen.executed.is_empty())
             {
                 self.seen.remove(&oldest);
             }
@@ -73,8 +87,10 @@ impl Proposals {
         };
         if seen.first.message != header.message && !seen.is_equivocation {
             seen.is_equivocation = true;
-            self.evidence
-                .push(ProposerSlashing { signed_header_1: seen.first.clone(), signed_header_2: header });
+            self.evidence.push(ProposerSlashing {
+                signed_header_1: seen.first.clone(),
+                signed_header_2: header,
+            });
         }
     }
 
@@ -83,8 +99,16 @@ impl Proposals {
     }
 
     /// A block may come again, as when the execution client was offline.
-    pub(super) fn may_execute(&self, header: &BeaconBlockHeader, root: Root, origin: Origin) -> bool {
-        let executed = self.seen.get(&proposal(header)).map_or(&[][..], |seen| &seen.executed);
+    pub(super) fn may_execute(
+        &self,
+        header: &BeaconBlockHeader,
+        root: Root,
+        origin: Origin,
+    ) -> bool {
+        let executed = self
+            .seen
+            .get(&proposal(header))
+            .map_or(&[][..], |seen| &seen.executed);
         executed.contains(&root)
             || match origin {
                 Origin::Announced => executed.is_empty(),
@@ -127,7 +151,11 @@ impl Proposals {
 
     pub(super) fn note_witness(&mut self, header: &BeaconBlockHeader) {
         let signer = header.proposer_index;
-        if self.witnesses.range(header.slot..).all(|(_, other)| *other != signer) {
+        if self
+            .witnesses
+            .range(header.slot..)
+            .all(|(_, other)| *other != signer)
+        {
             self.witnesses.retain(|_, other| *other != signer);
             self.witnesses.insert(header.slot, signer);
         }

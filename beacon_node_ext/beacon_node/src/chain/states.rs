@@ -37,14 +37,22 @@ pub(super) struct Schedule {
 
 impl Schedule {
     pub(super) fn proposer(&self, slot: Slot) -> Option<ValidatorIndex> {
-        self.proposers.get(usize::try_from(slot.0.checked_sub(self.first_slot.0)?).ok()?).copied()
+        self.proposers
+            .get(usize::try_from(slot.0.checked_sub(self.first_slot.0)?).ok()?)
+            .copied()
     }
 }
 
 impl<P: Preset> States<P> {
     pub(super) fn new(store: Arc<Store<P>>, config: Arc<Config>) -> Self {
         let advances = Arc::new(Advances::new());
-        Self { store, config, recent: VecDeque::new(), schedules: HashMap::new(), advances }
+        Self {
+            store,
+            config,
+            recent: VecDeque::new(),
+            schedules: HashMap::new(),
+            advances,
+        }
     }
 
     /// `state` is the one after the block `root`.
@@ -76,14 +84,21 @@ impl<P: Preset> States<P> {
             self.recent.push_back((root, state));
         }
         if self.recent.len() > RECENT_STATES
-            && let Some(oldest) = self.recent.iter().position(|(root, _)| !pinned.contains(root))
+            && let Some(oldest) = self
+                .recent
+                .iter()
+                .position(|(root, _)| !pinned.contains(root))
         {
             self.recent.remove(oldest);
         }
     }
 
     fn in_memory(&self, root: Root) -> Option<&Arc<State<P>>> {
-        self.recent.iter().rev().find(|(block, _)| *block == root).map(|(_, state)| state)
+        self.recent
+            .iter()
+            .rev()
+            .find(|(block, _)| *block == root)
+            .map(|(_, state)| state)
     }
 
     /// The post-state of a stored block.
@@ -97,7 +112,10 @@ impl<P: Preset> States<P> {
                 .store
                 .block(cursor)?
                 .with_context(|| format!("block {cursor} is not in the database"))?;
-            let at = SlotCheckpoint { slot: block.message.slot, root: cursor };
+            let at = SlotCheckpoint {
+                slot: block.message.slot,
+                root: cursor,
+            };
             if self.store.latest_snapshot(at.slot)? == Some(at) {
                 let mut state = State::new(self.store.snapshot(at)?, self.config.clone())?;
                 anyhow::ensure!(
@@ -111,15 +129,24 @@ impl<P: Preset> States<P> {
             missing.push(block);
         };
         for block in missing.iter().rev() {
-            state_transition(Arc::make_mut(&mut state), block, Signatures::skip())
-                .with_context(|| format!("the stored block at slot {} does not apply", block.message.slot))?;
+            state_transition(Arc::make_mut(&mut state), block, Signatures::skip()).with_context(
+                || {
+                    format!(
+                        "the stored block at slot {} does not apply",
+                        block.message.slot
+                    )
+                },
+            )?;
         }
         Ok(state)
     }
 
     /// Writes the state after a finalized block to disk, if the last one there is old enough.
     pub(super) fn snapshot_if_due(&self, root: Root, slot: Slot) -> Result<()> {
-        let last = self.store.latest_snapshot(Slot(u64::MAX))?.unwrap_or_default();
+        let last = self
+            .store
+            .latest_snapshot(Slot(u64::MAX))?
+            .unwrap_or_default();
         if last.slot.saturating_add(SNAPSHOT_INTERVAL) <= slot {
             self.store.put_snapshot(root, &*self.after(root)?)?;
         }

@@ -75,7 +75,10 @@ pub(crate) struct ExecutedBlock<P: Preset> {
 
 impl<P: Preset> ProposedBlock<P> {
     pub(crate) fn checkpoint(&self) -> SlotCheckpoint {
-        SlotCheckpoint { slot: self.0.message.slot, root: self.0.root() }
+        SlotCheckpoint {
+            slot: self.0.message.slot,
+            root: self.0.root(),
+        }
     }
 }
 
@@ -89,7 +92,12 @@ impl<P: Preset> ExecutedBlock<P> {
     ) -> Result<Self, BlockError> {
         let parent_payload = state.latest_execution_payload_header.clone();
         apply_block(&mut state, &block, signatures)?;
-        Ok(Self { block, root, parent_payload, post_state: state })
+        Ok(Self {
+            block,
+            root,
+            parent_payload,
+            post_state: state,
+        })
     }
 }
 
@@ -112,7 +120,11 @@ impl BlockVerifier {
         now: Slot,
         doubts: &mut usize,
     ) -> Result<SignedBlock<P>, ImportError> {
-        let BeaconBlock { slot, proposer_index, .. } = block.message;
+        let BeaconBlock {
+            slot,
+            proposer_index,
+            ..
+        } = block.message;
         if slot > now {
             return Err(ImportError::FutureSlot(slot));
         }
@@ -135,9 +147,16 @@ impl BlockVerifier {
             Ok(true) => Ok(SignedBlock::Proposed(self.admit(block, origin)?)),
             Ok(false) => Ok(SignedBlock::AfterGap(AfterGap(block, origin))),
             Err(error) => {
-                let is_orphan = matches!(error, ImportError::Position(fork_choice::Error::UnknownParent(_)));
+                let is_orphan = matches!(
+                    error,
+                    ImportError::Position(fork_choice::Error::UnknownParent(_))
+                );
                 let expected = view.head_state.proposer_at(slot);
-                if is_orphan && expected.ok().is_none_or(|expected| expected == proposer_index) {
+                if is_orphan
+                    && expected
+                        .ok()
+                        .is_none_or(|expected| expected == proposer_index)
+                {
                     self.proposals().note_witness(&block.header());
                 }
                 Err(error)
@@ -152,7 +171,12 @@ impl BlockVerifier {
         origin: Origin,
     ) -> Result<(), ImportError> {
         let (header, root) = (block.header(), block.root());
-        if view.store().slot_of(root).map_err(anyhow::Error::from)?.is_some() {
+        if view
+            .store()
+            .slot_of(root)
+            .map_err(anyhow::Error::from)?
+            .is_some()
+        {
             return Err(ImportError::Known);
         }
         let proposals = self.proposals();
@@ -172,13 +196,25 @@ impl BlockVerifier {
         block: &ParsedBlock<P>,
         is_entitled: bool,
     ) -> anyhow::Result<()> {
-        let BeaconBlock { slot, proposer_index, .. } = block.message;
-        self.proposals().forget_before(view.finality.finalized.slot.saturating_sub(MEMORY_SLOTS));
+        let BeaconBlock {
+            slot,
+            proposer_index,
+            ..
+        } = block.message;
+        self.proposals()
+            .forget_before(view.finality.finalized.slot.saturating_sub(MEMORY_SLOTS));
         // The genesis block has no signature.
         if slot > Slot(0) && !self.proposals().has_seen(&block.header()) {
-            for rival in view.store().blocks_from(slot, STORED_RIVALS)?.iter().filter(|it| it.slot == slot) {
+            for rival in view
+                .store()
+                .blocks_from(slot, STORED_RIVALS)?
+                .iter()
+                .filter(|it| it.slot == slot)
+            {
                 let stored = view.store().block(rival.root)?;
-                if let Some(stored) = stored.filter(|it| it.message.proposer_index == proposer_index) {
+                if let Some(stored) =
+                    stored.filter(|it| it.message.proposer_index == proposer_index)
+                {
                     let header = ParsedBlock::new(Arc::new(stored)).signed_header();
                     self.proposals().note_execution(header, rival.root);
                 }
@@ -197,7 +233,11 @@ impl BlockVerifier {
         if !proposals.may_execute(&block.header(), block.root(), origin) {
             return Err(ImportError::SecondProposal);
         }
-        let BeaconBlock { slot, proposer_index, .. } = block.message;
+        let BeaconBlock {
+            slot,
+            proposer_index,
+            ..
+        } = block.message;
         if !proposals.has_executed(slot, proposer_index) {
             proposals.clear_debt(proposer_index);
         }
@@ -212,13 +252,21 @@ impl BlockVerifier {
         AfterGap(block, origin): AfterGap<P>,
         now: Slot,
     ) -> Result<ProposedBlock<P>, ImportError> {
-        let BeaconBlock { slot, proposer_index: claimed, parent_root, .. } = block.message;
+        let BeaconBlock {
+            slot,
+            proposer_index: claimed,
+            parent_root,
+            ..
+        } = block.message;
         // The state may have been carried over while the block waited.
         if !check_entitlement(view, &block.message)? {
             if !self.proposals().take_credit(claimed, now.epoch::<P>()) {
                 return Err(ImportError::Unproven(claimed));
             }
-            let expected = view.advance(parent_root, slot)?.proposer_at(slot).map_err(BlockError::from)?;
+            let expected = view
+                .advance(parent_root, slot)?
+                .proposer_at(slot)
+                .map_err(BlockError::from)?;
             if claimed != expected {
                 return Err(BlockError::WrongProposer { claimed, expected }.into());
             }
@@ -235,14 +283,16 @@ impl BlockVerifier {
         now: Slot,
     ) -> Result<usize, ImportError> {
         let children = branch.iter().zip(branch.iter().skip(1));
-        let descendants = children
-            .take_while(|(parent, child)| !child.is_heavy() && child.message.parent_root == parent.root());
+        let descendants = children.take_while(|(parent, child)| {
+            !child.is_heavy() && child.message.parent_root == parent.root()
+        });
         let can_vouch = |block: &ParsedBlock<P>| {
             let (header, root) = (block.header(), block.root());
             let proposals = self.proposals();
             header.slot <= now
                 && branch.first().is_some_and(|first| {
-                    first.message.slot < header.slot && first.message.proposer_index != header.proposer_index
+                    first.message.slot < header.slot
+                        && first.message.proposer_index != header.proposer_index
                 })
                 && proposals.may_execute(&header, root, Origin::Fetched)
                 && proposals.has_credit(header.proposer_index, now.epoch::<P>())
@@ -252,7 +302,10 @@ impl BlockVerifier {
             .find(|(_, child)| can_vouch(child))
             .ok_or(ImportError::SecondProposal)?;
         verify_proposer_signature(view, voucher)?;
-        if self.proposals().take_credit(voucher.message.proposer_index, now.epoch::<P>()) {
+        if self
+            .proposals()
+            .take_credit(voucher.message.proposer_index, now.epoch::<P>())
+        {
             Ok(place)
         } else {
             Err(ImportError::SecondProposal)
@@ -299,11 +352,21 @@ impl BlockVerifier {
 }
 
 /// False if nothing at hand tells who proposes.
-fn check_entitlement<P: Preset>(view: &View<P>, block: &BeaconBlock<P>) -> Result<bool, ImportError> {
-    let BeaconBlock { slot, proposer_index: claimed, parent_root, .. } = *block;
+fn check_entitlement<P: Preset>(
+    view: &View<P>,
+    block: &BeaconBlock<P>,
+) -> Result<bool, ImportError> {
+    let BeaconBlock {
+        slot,
+        proposer_index: claimed,
+        parent_root,
+        ..
+    } = *block;
     view.tree.validate_block(parent_root, slot)?;
     match view.proposer_on(parent_root, slot) {
-        Some(expected) if expected != claimed => Err(BlockError::WrongProposer { claimed, expected }.into()),
+        Some(expected) if expected != claimed => {
+            Err(BlockError::WrongProposer { claimed, expected }.into())
+        }
         expected => Ok(expected.is_some()),
     }
 }
@@ -313,18 +376,27 @@ fn proposer_key<'a, P: Preset>(
     block: &BeaconBlock<P>,
 ) -> Result<&'a PublicKey, ImportError> {
     let (proposer, parents_keys) = (block.proposer_index, view.keys_after(block.parent_root));
-    parents_keys.unwrap_or(view.head_state.keys()).get(proposer.as_usize()).map_err(|_| match parents_keys {
-        // A node that is behind, or on another branch, may not know the proposer yet.
-        None => ImportError::Unproven(proposer),
-        Some(_) => BlockError::from(StateError::UnknownValidator(proposer)).into(),
-    })
+    parents_keys
+        .unwrap_or(view.head_state.keys())
+        .get(proposer.as_usize())
+        .map_err(|_| match parents_keys {
+            // A node that is behind, or on another branch, may not know the proposer yet.
+            None => ImportError::Unproven(proposer),
+            Some(_) => BlockError::from(StateError::UnknownValidator(proposer)).into(),
+        })
 }
 
-fn verify_proposer_signature<P: Preset>(view: &View<P>, block: &ParsedBlock<P>) -> Result<(), ImportError> {
+fn verify_proposer_signature<P: Preset>(
+    view: &View<P>,
+    block: &ParsedBlock<P>,
+) -> Result<(), ImportError> {
     let key = proposer_key(view, &block.message)?;
-    let domain = view.head_state.signing_domain(DomainType::BeaconProposer, block.message.slot.epoch::<P>());
+    let domain = view
+        .head_state
+        .signing_domain(DomainType::BeaconProposer, block.message.slot.epoch::<P>());
     let message = Message::new(compute_signing_root(&block.header(), domain));
-    if Signature::from_bytes(&block.signature).is_ok_and(|signature| signature.verify(&key.into(), &message))
+    if Signature::from_bytes(&block.signature)
+        .is_ok_and(|signature| signature.verify(&key.into(), &message))
     {
         Ok(())
     } else {

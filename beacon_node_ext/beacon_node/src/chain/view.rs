@@ -42,11 +42,19 @@ pub(crate) struct BeforeHistory(Slot);
 
 impl<P: Preset> View<P> {
     pub(super) fn first(heads: &Heads<P>, genesis_root: Root, states: &States<P>) -> Result<Self> {
-        let earliest = states.store.blocks_from(Slot(0), 1)?.pop().context("it has no blocks")?;
+        let earliest = states
+            .store
+            .blocks_from(Slot(0), 1)?
+            .pop()
+            .context("it has no blocks")?;
         let anchor = heads.justified();
         let state = states.after(anchor.root)?;
         Ok(Self {
-            finality: Finality { head: anchor, justified: anchor, finalized: anchor },
+            finality: Finality {
+                head: anchor,
+                justified: anchor,
+                finalized: anchor,
+            },
             head_state: state.clone(),
             genesis_root,
             earliest_slot: earliest.slot,
@@ -73,14 +81,22 @@ impl<P: Preset> View<P> {
         let recent: Vec<_> = tree.ancestry(&head).map(BlockSummary::checkpoint).collect();
         let head = *recent.first().context("the head is not in fork choice")?;
         let mut next = Self {
-            finality: Finality { head, justified: heads.justified(), finalized: tree.finalized() },
+            finality: Finality {
+                head,
+                justified: heads.justified(),
+                finalized: tree.finalized(),
+            },
             head_state: states.after(head.root)?,
             genesis_root: self.genesis_root,
             earliest_slot: self.earliest_slot,
             tree,
             reorgs: self.reorgs,
             recent,
-            earlier_head: if self.head().slot < head.slot { self.head().root } else { self.earlier_head },
+            earlier_head: if self.head().slot < head.slot {
+                self.head().root
+            } else {
+                self.earlier_head
+            },
             heads: heads.clone(),
             scale,
             unverified: unverified.clone(),
@@ -120,7 +136,10 @@ impl<P: Preset> View<P> {
     pub(crate) fn latest_block(&self, slot: Slot) -> Result<SlotCheckpoint> {
         match self.recent.iter().find(|block| block.slot <= slot) {
             Some(block) => Ok(*block),
-            None => Ok(self.store().latest_block(slot)?.ok_or(BeforeHistory(self.earliest_slot))?),
+            None => Ok(self
+                .store()
+                .latest_block(slot)?
+                .ok_or(BeforeHistory(self.earliest_slot))?),
         }
     }
 
@@ -137,7 +156,13 @@ impl<P: Preset> View<P> {
             .into_iter()
             .take_while(|block| block.slot < oldest_recent);
         Ok(older
-            .chain(self.recent.iter().rev().filter(|block| block.slot >= start).copied())
+            .chain(
+                self.recent
+                    .iter()
+                    .rev()
+                    .filter(|block| block.slot >= start)
+                    .copied(),
+            )
             .take(limit)
             .collect())
     }
@@ -145,8 +170,13 @@ impl<P: Preset> View<P> {
     /// The last block before an epoch, or the genesis block.
     pub(crate) fn block_before(&self, epoch: Epoch) -> Root {
         let slot = epoch.saturating_start_slot::<P>().saturating_sub(1);
-        let stored = || self.latest_block(slot).map_or(self.genesis_root, |block| block.root);
-        self.head_state.get_block_root_at_slot(slot).unwrap_or_else(|_| stored())
+        let stored = || {
+            self.latest_block(slot)
+                .map_or(self.genesis_root, |block| block.root)
+        };
+        self.head_state
+            .get_block_root_at_slot(slot)
+            .unwrap_or_else(|_| stored())
     }
 
     pub(crate) fn state_after(&self, root: Root) -> Result<Arc<State<P>>> {
@@ -173,7 +203,9 @@ impl<P: Preset> View<P> {
         if state.slot >= slot {
             return Ok(State::clone(&state));
         }
-        self.states.advances.carry(root, &state, slot, self.head().root)
+        self.states
+            .advances
+            .carry(root, &state, slot, self.head().root)
     }
 
     /// The furthest that the state after block `root` has been carried, if that is not past `slot`.
@@ -191,7 +223,10 @@ impl<P: Preset> View<P> {
         let (first_slot, last_slot) = (first.saturating_start_slot::<P>(), last_slot_of::<P>(last));
         let block = self.latest_block(last_slot)?;
         // After a long outage, going back to the epoch's start would mean crossing the whole gap again.
-        match self.advanced(block.root, last_slot).filter(|state| state.slot >= first_slot) {
+        match self
+            .advanced(block.root, last_slot)
+            .filter(|state| state.slot >= first_slot)
+        {
             Some(state) => Ok(state),
             None => self.advance(block.root, first_slot),
         }
@@ -199,9 +234,15 @@ impl<P: Preset> View<P> {
 
     /// Who proposes in `slot` on a block in fork choice, if that takes no work on a state.
     pub(super) fn proposer_on(&self, parent: Root, slot: Slot) -> Option<ValidatorIndex> {
-        let after_gap =
-            || self.advanced(parent, last_slot_of::<P>(slot.epoch::<P>()))?.proposer_at(slot).ok();
-        self.states.schedule(parent)?.proposer(slot).or_else(after_gap)
+        let after_gap = || {
+            self.advanced(parent, last_slot_of::<P>(slot.epoch::<P>()))?
+                .proposer_at(slot)
+                .ok()
+        };
+        self.states
+            .schedule(parent)?
+            .proposer(slot)
+            .or_else(after_gap)
     }
 
     /// The registry of a block in fork choice.
@@ -211,5 +252,8 @@ impl<P: Preset> View<P> {
 }
 
 fn last_slot_of<P: Preset>(epoch: Epoch) -> Slot {
-    epoch.saturating_add(1).saturating_start_slot::<P>().saturating_sub(1)
+    epoch
+        .saturating_add(1)
+        .saturating_start_slot::<P>()
+        .saturating_sub(1)
 }

@@ -22,7 +22,11 @@ const MAX_SYNC_MESSAGES: usize = 1 << 12;
 impl<P: Preset> Node<P> {
     /// Nobody may be given an aggregate to sign for a block whose payload is unverified.
     fn check_verified(&self, root: Root) -> ApiResult<()> {
-        if self.view().is_optimistic(root) { Err(ApiError::unavailable(Unverified)) } else { Ok(()) }
+        if self.view().is_optimistic(root) {
+            Err(ApiError::unavailable(Unverified))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -35,12 +39,19 @@ pub(super) async fn attestation_data<P: Preset>(
     params.optional::<u64>("committee_index")?;
     node.expect_pipeline(slot, Pipeline::Committees)?;
     // One that is late can still be included.
-    let due = if slot < now && now <= slot.saturating_add(P::SLOTS_PER_EPOCH) { now } else { slot };
+    let due = if slot < now && now <= slot.saturating_add(P::SLOTS_PER_EPOCH) {
+        now
+    } else {
+        slot
+    };
     node.await_duty_slot(due).await?;
     node.check_head_is_current()?;
     Envelope::default().negotiate(
         &request,
-        &node.in_slot(due, move |view| view.attestation_data(slot, due)).await.map_err(classify)?,
+        &node
+            .in_slot(due, move |view| view.attestation_data(slot, due))
+            .await
+            .map_err(classify)?,
     )
 }
 
@@ -55,7 +66,9 @@ pub(super) async fn aggregate<P: Preset>(
         params.required("committee_index")?,
     );
     let found = node
-        .list_pools(move |pools| pools.aggregates(|root, data, index| (root, data.slot, index) == wanted))
+        .list_pools(move |pools| {
+            pools.aggregates(|root, data, index| (root, data.slot, index) == wanted)
+        })
         .await?
         .pop();
     let aggregate = found.ok_or(ApiError::not_found("there is no such attestation"))?;
@@ -63,21 +76,31 @@ pub(super) async fn aggregate<P: Preset>(
     Envelope::of(ForkName::Fulu).negotiate(&request, &aggregate)
 }
 
-pub(super) async fn pooled<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
-    let (slot, committee): (Option<Slot>, Option<u64>) =
-        (params.optional("slot")?, params.optional("committee_index")?);
+pub(super) async fn pooled<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+) -> ApiResult {
+    let (slot, committee): (Option<Slot>, Option<u64>) = (
+        params.optional("slot")?,
+        params.optional("committee_index")?,
+    );
     let now = node.clock.now();
     let mut found = Vec::new();
     // The pools' thread merges one slot's at a time.
-    for pooled in (now.0.saturating_sub(2 * P::SLOTS_PER_EPOCH)..=now.0.saturating_add(1)).map(Slot) {
+    for pooled in (now.0.saturating_sub(2 * P::SLOTS_PER_EPOCH)..=now.0.saturating_add(1)).map(Slot)
+    {
         let is_wanted = move |_, data: &AttestationData, index| {
             data.slot == pooled && committee.is_none_or(|it| it == index)
         };
         if slot.is_none_or(|it| it == pooled) {
-            found.extend(node.list_pools(move |pools| pools.aggregates(is_wanted)).await?);
+            found.extend(
+                node.list_pools(move |pools| pools.aggregates(is_wanted))
+                    .await?,
+            );
         }
     }
-    node.read_head(move |_| Envelope::of(ForkName::Fulu).json(found)).await?
+    node.read_head(move |_| Envelope::of(ForkName::Fulu).json(found))
+        .await?
 }
 
 pub(super) async fn contribution<P: Preset>(
@@ -90,8 +113,12 @@ pub(super) async fn contribution<P: Preset>(
         params.required("subcommittee_index")?,
     );
     node.check_verified(root)?;
-    let found = node.list_pools(move |pools| pools.contribution(slot, root, subnet)).await?;
-    data(found.ok_or(ApiError::not_found("there are no such sync committee messages"))?)
+    let found = node
+        .list_pools(move |pools| pools.contribution(slot, root, subnet))
+        .await?;
+    data(found.ok_or(ApiError::not_found(
+        "there are no such sync committee messages",
+    ))?)
 }
 
 pub(super) async fn submit_attestations<P: Preset>(
@@ -99,7 +126,10 @@ pub(super) async fn submit_attestations<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_ATTESTATIONS, |it| Message::Attestation(it, None)).await
+    node.submit_list(read_body(&request, &body)?, MAX_ATTESTATIONS, |it| {
+        Message::Attestation(it, None)
+    })
+    .await
 }
 
 pub(super) async fn submit_aggregates<P: Preset>(
@@ -107,7 +137,10 @@ pub(super) async fn submit_aggregates<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_AGGREGATES, |it| Message::Aggregate(Box::new(it))).await
+    node.submit_list(read_body(&request, &body)?, MAX_AGGREGATES, |it| {
+        Message::Aggregate(Box::new(it))
+    })
+    .await
 }
 
 pub(super) async fn submit_sync_messages<P: Preset>(
@@ -115,7 +148,10 @@ pub(super) async fn submit_sync_messages<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| Message::Sync(it, None)).await
+    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| {
+        Message::Sync(it, None)
+    })
+    .await
 }
 
 pub(super) async fn submit_contributions<P: Preset>(
@@ -123,8 +159,10 @@ pub(super) async fn submit_contributions<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| Message::Contribution(Box::new(it)))
-        .await
+    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| {
+        Message::Contribution(Box::new(it))
+    })
+    .await
 }
 
 /// The node is on every subnet already.

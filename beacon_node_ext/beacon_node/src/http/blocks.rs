@@ -14,22 +14,32 @@ use super::ids::FoundBlock;
 use crate::chain::View;
 
 fn header_json<P: Preset>(found: &FoundBlock<P>) -> Value {
-    let header =
-        SignedBeaconBlockHeader { message: found.block.message.header(), signature: found.block.signature };
+    let header = SignedBeaconBlockHeader {
+        message: found.block.message.header(),
+        signature: found.block.signature,
+    };
     json!({"root": found.root, "canonical": found.canonical, "header": header})
 }
 
 pub(super) async fn header<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
-    node.read(move |view| view.find_block(&id).and_then(|found| found.standing.json(header_json(&found))))
-        .await?
+    node.read(move |view| {
+        view.find_block(&id)
+            .and_then(|found| found.standing.json(header_json(&found)))
+    })
+    .await?
 }
 
-pub(super) async fn headers<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
+pub(super) async fn headers<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+) -> ApiResult {
     let (slot, parent) = (params.optional("slot")?, params.optional("parent_root")?);
     node.read(move |view| {
         let found = matching_blocks(view, slot, parent)?;
         let standing = Standing {
-            execution_optimistic: found.iter().any(|block| block.standing.execution_optimistic),
+            execution_optimistic: found
+                .iter()
+                .any(|block| block.standing.execution_optimistic),
             finalized: !found.is_empty() && found.iter().all(|block| block.standing.finalized),
         };
         standing.json(found.iter().map(header_json).collect::<Vec<_>>())
@@ -45,14 +55,25 @@ fn matching_blocks<P: Preset>(
 ) -> ApiResult<Vec<FoundBlock<P>>> {
     let first_slot = match (slot, parent) {
         (Some(slot), _) => Some(slot),
-        (None, Some(parent)) => view.store().slot_of(parent)?.map(|slot| slot.saturating_add(1)),
+        (None, Some(parent)) => view
+            .store()
+            .slot_of(parent)?
+            .map(|slot| slot.saturating_add(1)),
         (None, None) => return Ok(vec![view.find_block("head")?]),
     };
-    let canonical = first_slot.map(|first| view.canonical_from(first, 1)).transpose()?.unwrap_or_default();
+    let canonical = first_slot
+        .map(|first| view.canonical_from(first, 1))
+        .transpose()?
+        .unwrap_or_default();
     let is_match = |block_slot, block_parent| {
-        slot.is_none_or(|slot| slot == block_slot) && parent.is_none_or(|parent| parent == block_parent)
+        slot.is_none_or(|slot| slot == block_slot)
+            && parent.is_none_or(|parent| parent == block_parent)
     };
-    let recent = view.tree.iter().filter(|block| is_match(block.slot, block.parent)).map(|block| block.root);
+    let recent = view
+        .tree
+        .iter()
+        .filter(|block| is_match(block.slot, block.parent))
+        .map(|block| block.root);
     let mut found: Vec<FoundBlock<P>> = Vec::new();
     for root in canonical.iter().map(|block| block.root).chain(recent) {
         if found.iter().all(|other| other.root != root) {
@@ -76,16 +97,27 @@ pub(super) async fn block<P: Preset>(
     request: HeaderMap,
 ) -> ApiResult {
     node.read(move |view| {
-        let FoundBlock { block, standing, .. } = view.find_block(&id)?;
-        standing.versioned(block.message.body.fork_name()).negotiate(&request, &block)
+        let FoundBlock {
+            block, standing, ..
+        } = view.find_block(&id)?;
+        standing
+            .versioned(block.message.body.fork_name())
+            .negotiate(&request, &block)
     })
     .await?
 }
 
-pub(super) async fn attestations<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
+pub(super) async fn attestations<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+) -> ApiResult {
     node.read(move |view| {
-        let FoundBlock { block, standing, .. } = view.find_block(&id)?;
-        standing.versioned(block.message.body.fork_name()).json(&block.message.body.attestations)
+        let FoundBlock {
+            block, standing, ..
+        } = view.find_block(&id)?;
+        standing
+            .versioned(block.message.body.fork_name())
+            .json(&block.message.body.attestations)
     })
     .await?
 }
@@ -105,8 +137,12 @@ pub(super) async fn blobs<P: Preset>(
 
 pub(super) async fn heads<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let view = node.view();
-    let parents: std::collections::HashSet<_> = view.tree.iter().map(|block| block.parent).collect();
-    let leaves = view.tree.iter().filter(|block| !parents.contains(&block.root));
+    let parents: std::collections::HashSet<_> =
+        view.tree.iter().map(|block| block.parent).collect();
+    let leaves = view
+        .tree
+        .iter()
+        .filter(|block| !parents.contains(&block.root));
     let heads = leaves.map(
         |it| json!({"root": it.root, "slot": it.slot, "execution_optimistic": view.is_optimistic(it.root)}),
     );
@@ -119,8 +155,10 @@ pub(super) async fn fork_choice<P: Preset>(State(node): Shared<P>) -> ApiResult 
         let mut blocks: Vec<_> = view.tree.iter().collect();
         blocks.sort_by_key(|block| block.checkpoint());
         let describe = |block: &&fork_choice::BlockSummary| {
-            let payload =
-                view.store().block(block.root)?.map(|it| it.message.body.execution_payload.block_hash);
+            let payload = view
+                .store()
+                .block(block.root)?
+                .map(|it| it.message.body.execution_payload.block_hash);
             Ok(json!({
                 "slot": block.slot,
                 "block_root": block.root,
@@ -137,7 +175,10 @@ pub(super) async fn fork_choice<P: Preset>(State(node): Shared<P>) -> ApiResult 
             let epoch = checkpoint.slot.epoch::<P>();
             Checkpoint {
                 epoch,
-                root: view.latest_block(epoch.saturating_start_slot::<P>()).unwrap_or(checkpoint).root,
+                root: view
+                    .latest_block(epoch.saturating_start_slot::<P>())
+                    .unwrap_or(checkpoint)
+                    .root,
             }
         };
         let answer = json!({

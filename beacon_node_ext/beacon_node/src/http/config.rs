@@ -19,15 +19,31 @@ pub(super) async fn genesis<P: Preset>(State(node): Shared<P>) -> ApiResult {
 
 pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = node.view().head_state.config().clone();
-    let numbers = constants::VALUES.iter().chain(P::VALUES).map(|(key, value)| (*key, value.to_string()));
-    let domains =
-        DomainType::VALUES.iter().map(|(key, domain)| (*key, Version::new(domain.to_bytes()).to_string()));
+    let numbers = constants::VALUES
+        .iter()
+        .chain(P::VALUES)
+        .map(|(key, value)| (*key, value.to_string()));
+    let domains = DomainType::VALUES
+        .iter()
+        .map(|(key, domain)| (*key, Version::new(domain.to_bytes()).to_string()));
     let others = [
         // Tools older than `SLOT_DURATION_MS` look for this.
-        ("SECONDS_PER_SLOT", (config.slot_duration_ms / 1000).to_string()),
-        ("BLS_WITHDRAWAL_PREFIX", format!("{:#04x}", constants::BLS_WITHDRAWAL_PREFIX)),
-        ("ETH1_ADDRESS_WITHDRAWAL_PREFIX", format!("{:#04x}", constants::ETH1_ADDRESS_WITHDRAWAL_PREFIX)),
-        ("COMPOUNDING_WITHDRAWAL_PREFIX", format!("{:#04x}", constants::COMPOUNDING_WITHDRAWAL_PREFIX)),
+        (
+            "SECONDS_PER_SLOT",
+            (config.slot_duration_ms / 1000).to_string(),
+        ),
+        (
+            "BLS_WITHDRAWAL_PREFIX",
+            format!("{:#04x}", constants::BLS_WITHDRAWAL_PREFIX),
+        ),
+        (
+            "ETH1_ADDRESS_WITHDRAWAL_PREFIX",
+            format!("{:#04x}", constants::ETH1_ADDRESS_WITHDRAWAL_PREFIX),
+        ),
+        (
+            "COMPOUNDING_WITHDRAWAL_PREFIX",
+            format!("{:#04x}", constants::COMPOUNDING_WITHDRAWAL_PREFIX),
+        ),
     ];
     let values = numbers
         .chain(domains)
@@ -36,14 +52,18 @@ pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
         .chain(config.values());
     let mut spec: Map<String, Value> = values.map(|(key, value)| (key, value.into())).collect();
     let entry = |blobs: &BlobParameters| json!({"EPOCH": blobs.epoch, "MAX_BLOBS_PER_BLOCK": blobs.max_blobs_per_block.to_string()});
-    spec.insert("BLOB_SCHEDULE".into(), config.blob_schedule.iter().map(entry).collect());
+    spec.insert(
+        "BLOB_SCHEDULE".into(),
+        config.blob_schedule.iter().map(entry).collect(),
+    );
     data(spec)
 }
 
 /// Every fork that is scheduled, from the first.
 pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = &node.testnet.config;
-    let fork_epoch = environment::Pipeline::fork_slot(config).map_or(Epoch::FAR_FUTURE, Slot::epoch::<P>);
+    let fork_epoch =
+        environment::Pipeline::fork_slot(config).map_or(Epoch::FAR_FUTURE, Slot::epoch::<P>);
     let forks = [
         (config.genesis_fork_version, Epoch(0)),
         (config.altair_fork_version, config.altair_fork_epoch),
@@ -55,13 +75,23 @@ pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResul
         (config.wonderboom_fork_version, fork_epoch),
     ];
     let link = |previous: &mut Version, (current_version, epoch)| {
-        Some(Fork { previous_version: std::mem::replace(previous, current_version), current_version, epoch })
+        Some(Fork {
+            previous_version: std::mem::replace(previous, current_version),
+            current_version,
+            epoch,
+        })
     };
     let linked = forks.into_iter().scan(config.genesis_fork_version, link);
-    data(linked.filter(|fork| fork.epoch != Epoch::FAR_FUTURE).collect::<Vec<_>>())
+    data(
+        linked
+            .filter(|fork| fork.epoch != Epoch::FAR_FUTURE)
+            .collect::<Vec<_>>(),
+    )
 }
 
 pub(super) async fn deposit_contract<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = &node.testnet.config;
-    data(json!({"chain_id": config.deposit_chain_id.to_string(), "address": config.deposit_contract_address}))
+    data(
+        json!({"chain_id": config.deposit_chain_id.to_string(), "address": config.deposit_contract_address}),
+    )
 }

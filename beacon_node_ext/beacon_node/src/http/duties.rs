@@ -21,7 +21,11 @@ const SPARE_INDICES: usize = 1 << 16;
 
 impl<P: Preset> Node<P> {
     pub(super) fn check_synced(&self) -> ApiResult<()> {
-        if self.is_syncing() { Err(ApiError::unavailable("the node is syncing")) } else { Ok(()) }
+        if self.is_syncing() {
+            Err(ApiError::unavailable("the node is syncing"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Blocks are still made when this fails: proposers could have faked it, and an honest block ends that.
@@ -55,7 +59,9 @@ impl<P: Preset> Node<P> {
         }
         let now = self.clock.now();
         if slot < now || slot > now.saturating_add(1) {
-            return Err(ApiError::bad_request(format!("slot {slot} has no duties now, in slot {now}")));
+            return Err(ApiError::bad_request(format!(
+                "slot {slot} has no duties now, in slot {now}"
+            )));
         }
         self.clock.sleep_until(slot, 0).await;
         Ok(())
@@ -67,9 +73,9 @@ impl<P: Preset> Node<P> {
             Pipeline::Committees => Err(ApiError::bad_request(format!(
                 "slot {slot} is before the fork, and has no votes and no tree"
             ))),
-            Pipeline::Tree => {
-                Err(ApiError::bad_request(format!("slot {slot} is after the fork, and has no attestations")))
-            }
+            Pipeline::Tree => Err(ApiError::bad_request(format!(
+                "slot {slot} is after the fork, and has no attestations"
+            ))),
         }
     }
 }
@@ -79,14 +85,24 @@ impl<P: Preset> View<P> {
     fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
         let dependent_root = self.block_before(decided_by);
         let execution_optimistic = self.is_head_optimistic();
-        Ok(Json(Duties { dependent_root, execution_optimistic, data }).into_response())
+        Ok(Json(Duties {
+            dependent_root,
+            execution_optimistic,
+            data,
+        })
+        .into_response())
     }
 }
 
 /// Indices past the registry's end have no duties.
 fn wanted<P: Preset>(body: &[u8], state: &ChainState<P>) -> ApiResult<BitSet> {
-    let indices = parse_json::<Vec<ValidatorIndex>>(body)?.into_iter().map(ValidatorIndex::as_usize);
-    Ok(BitSet::from_members(0, indices.filter(|index| *index < state.validators.len())))
+    let indices = parse_json::<Vec<ValidatorIndex>>(body)?
+        .into_iter()
+        .map(ValidatorIndex::as_usize);
+    Ok(BitSet::from_members(
+        0,
+        indices.filter(|index| *index < state.validators.len()),
+    ))
 }
 
 /// The two versions of the route differ in how many epochs back their dependent root lies.
@@ -97,7 +113,9 @@ pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
     let epoch = node.duty_epoch(&epoch)?;
     node.view().duties(
         epoch.saturating_sub(LOOKAHEAD),
-        node.for_duty(move |view| view.proposer_duties(epoch)).await.map_err(classify)?,
+        node.for_duty(move |view| view.proposer_duties(epoch))
+            .await
+            .map_err(classify)?,
     )
 }
 
@@ -108,7 +126,10 @@ pub(super) async fn attesters<P: Preset>(
     body: Bytes,
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    let state = node.for_duty(move |view| view.state_knowing(epoch)).await.map_err(classify)?;
+    let state = node
+        .for_duty(move |view| view.state_knowing(epoch))
+        .await
+        .map_err(classify)?;
     let find = move || -> ApiResult<_> {
         let (wanted, mut duties) = (wanted(&body, &state)?, Vec::new());
         if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree {
@@ -116,7 +137,11 @@ pub(super) async fn attesters<P: Preset>(
         }
         let committees = state.committees(epoch)?;
         for (slot, committee_index, members) in committees.iter() {
-            for (index, seat) in members.iter().zip(0..).filter(|(index, _)| wanted.contains(**index)) {
+            for (index, seat) in members
+                .iter()
+                .zip(0..)
+                .filter(|(index, _)| wanted.contains(**index))
+            {
                 duties.push(AttesterDuty {
                     pubkey: state.validator((*index).into())?.pubkey,
                     validator_index: (*index).into(),
@@ -130,7 +155,8 @@ pub(super) async fn attesters<P: Preset>(
         }
         Ok(duties)
     };
-    node.read_head(move |view| view.duties(epoch.saturating_sub(1), find()?)).await?
+    node.read_head(move |view| view.duties(epoch.saturating_sub(1), find()?))
+        .await?
 }
 
 pub(super) async fn sync_committee<P: Preset>(
@@ -144,25 +170,38 @@ pub(super) async fn sync_committee<P: Preset>(
     let period_start = Epoch(now.0 - now.0 % P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
     let state = match node.view().head_state.clone() {
         head if head.current_epoch() >= period_start => head,
-        _ => node.for_duty(move |view| view.state_between(period_start, now)).await.map_err(classify)?.into(),
+        _ => node
+            .for_duty(move |view| view.state_between(period_start, now))
+            .await
+            .map_err(classify)?
+            .into(),
     };
     let find = move || -> ApiResult<_> {
         let (wanted, mut duties) = (wanted(&body, &state)?, std::collections::BTreeMap::new());
         let members = state.sync_committee(epoch).map_err(ApiError::bad_request)?;
-        for (validator_index, seat) in
-            members.into_iter().zip(0..).filter(|(index, _)| wanted.contains(index.as_usize()))
+        for (validator_index, seat) in members
+            .into_iter()
+            .zip(0..)
+            .filter(|(index, _)| wanted.contains(index.as_usize()))
         {
             let duty = SyncDuty {
                 pubkey: state.validator(validator_index)?.pubkey,
                 validator_index,
                 validator_sync_committee_indices: Vec::new(),
             };
-            duties.entry(validator_index).or_insert(duty).validator_sync_committee_indices.push(seat);
+            duties
+                .entry(validator_index)
+                .or_insert(duty)
+                .validator_sync_committee_indices
+                .push(seat);
         }
         Ok(Vec::from_iter(duties.into_values()))
     };
     let (duties, view) = (node.read_head(move |_| find()).await??, node.view());
-    Ok(Json(json!({"execution_optimistic": view.is_head_optimistic(), "data": duties})).into_response())
+    Ok(
+        Json(json!({"execution_optimistic": view.is_head_optimistic(), "data": duties}))
+            .into_response(),
+    )
 }
 
 #[derive(Serialize)]
@@ -184,12 +223,18 @@ pub(super) async fn liveness<P: Preset>(
         let indices = parse_json::<Vec<ValidatorIndex>>(&body)?;
         check_length(&indices, state.validators.len() + SPARE_INDICES)?;
         let records = state.wonderboom.iter().flat_map(|votes| &votes.slot_votes);
-        records.filter(|it| it.slot.epoch::<P>() == epoch).for_each(|it| live.union_with(&it.included));
+        records
+            .filter(|it| it.slot.epoch::<P>() == epoch)
+            .for_each(|it| live.union_with(&it.included));
         let flags = state.participation(epoch).ok();
         let judge = |index: ValidatorIndex| {
-            let has_flags =
-                flags.and_then(|flags| flags.get(index.as_usize())).is_some_and(|flags| *flags != 0);
-            Liveness { index, is_live: has_flags || live.contains(index.as_usize()) }
+            let has_flags = flags
+                .and_then(|flags| flags.get(index.as_usize()))
+                .is_some_and(|flags| *flags != 0);
+            Liveness {
+                index,
+                is_live: has_flags || live.contains(index.as_usize()),
+            }
         };
         data(indices.into_iter().map(judge).collect::<Vec<_>>())
     })

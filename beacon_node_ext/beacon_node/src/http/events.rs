@@ -30,32 +30,51 @@ const SILENT_TOPICS: [&str; 5] = [
 const MAX_SUBSCRIBERS: usize = 128;
 
 /// A subscriber that falls behind has its stream ended, rather than being given one with gaps.
-pub(super) async fn stream<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
+pub(super) async fn stream<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+) -> ApiResult {
     let (topics, told): (BTreeSet<String>, _) = (
         params.all("topics").map(String::from).collect(),
         [&ChainEvent::TOPICS[..], &Message::<P>::EVENTS].concat(),
     );
-    let is_known = |topic: &String| told.iter().chain(&SILENT_TOPICS).any(|known| known == topic);
-    if topics.is_empty() || !topics.iter().all(is_known) {
-        return Err(ApiError::bad_request(format!("'topics' must be some of {}", told.join(", "))));
-    }
-    let from_pools = topics.iter().any(|topic| Message::<P>::EVENTS.contains(&topic.as_str()));
-    let follow = |queue| {
-        Box::pin(futures::stream::unfold(queue, async |mut queue: Receiver<_>| {
-            Some((queue.recv().await.ok(), queue))
-        }))
+    let is_known = |topic: &String| {
+        told.iter()
+            .chain(&SILENT_TOPICS)
+            .any(|known| known == topic)
     };
-    let queues = [Some(node.events.subscribe()), from_pools.then(|| node.pool_events.subscribe())];
+    if topics.is_empty() || !topics.iter().all(is_known) {
+        return Err(ApiError::bad_request(format!(
+            "'topics' must be some of {}",
+            told.join(", ")
+        )));
+    }
+    let from_pools = topics
+        .iter()
+        .any(|topic| Message::<P>::EVENTS.contains(&topic.as_str()));
+    let follow = |queue| {
+        Box::pin(futures::stream::unfold(
+            queue,
+            async |mut queue: Receiver<_>| Some((queue.recv().await.ok(), queue)),
+        ))
+    };
+    let queues = [
+        Some(node.events.subscribe()),
+        from_pools.then(|| node.pool_events.subscribe()),
+    ];
     if node.events.receiver_count() > MAX_SUBSCRIBERS {
         return Err(ApiError::unavailable(format!(
             "the event stream has {MAX_SUBSCRIBERS} subscribers already"
         )));
     }
-    let events =
-        select_all(queues.into_iter().flatten().map(follow)).scan((), |(), event| std::future::ready(event));
-    let wanted = events.filter(move |event: &ChainEvent| std::future::ready(topics.contains(event.topic)));
+    let events = select_all(queues.into_iter().flatten().map(follow))
+        .scan((), |(), event| std::future::ready(event));
+    let wanted =
+        events.filter(move |event: &ChainEvent| std::future::ready(topics.contains(event.topic)));
     let events = wanted.map(|ChainEvent { topic, data }| {
         Ok::<_, Infallible>(Event::default().event(topic).data(data.to_string()))
     });
-    Ok(Sse::new(events).keep_alive(KeepAlive::default()).into_response())
+    Ok(Sse::new(events)
+        .keep_alive(KeepAlive::default())
+        .into_response())
 }

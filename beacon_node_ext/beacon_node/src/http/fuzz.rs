@@ -22,23 +22,46 @@ use crate::chain::{Chain, Start, View};
 static VIEW: LazyLock<Arc<View<Minimal>>> = LazyLock::new(|| {
     let config = Arc::new(Config::devnet(PresetName::Minimal));
     let pubkeys = [0, 1, 2, 3].map(|index| bls::SecretKey::interop(index).public_key().to_bytes());
-    let genesis = state_processing::genesis_state(config.clone(), 0, &pubkeys, Default::default()).unwrap();
+    let genesis =
+        state_processing::genesis_state(config.clone(), 0, &pubkeys, Default::default()).unwrap();
     let file = env::temp_dir().join(format!("wonderboom-fuzz-{}.redb", process::id()));
     let store = Store::open(&file).unwrap();
     fs::remove_file(file).unwrap();
-    let start = Start { store, config, genesis: BeaconState::clone(&genesis), checkpoint: None };
-    let chain = Chain::open(start, false, Slot(0), Logger::root(slog::Discard, slog::o!())).unwrap();
+    let start = Start {
+        store,
+        config,
+        genesis: BeaconState::clone(&genesis),
+        checkpoint: None,
+    };
+    let chain = Chain::open(
+        start,
+        false,
+        Slot(0),
+        Logger::root(slog::Discard, slog::o!()),
+    )
+    .unwrap();
     chain.watch().borrow().clone()
 });
 
 /// Whatever is wrong with a request, it is the caller's fault and never the node's.
 fn taken<T>(outcome: ApiResult<T>) -> Option<T> {
-    outcome.inspect_err(|error| assert!(error.0.is_client_error(), "{error:?}")).ok()
+    outcome
+        .inspect_err(|error| assert!(error.0.is_client_error(), "{error:?}"))
+        .ok()
 }
 
 pub fn id_seeds() -> Vec<Vec<u8>> {
     let key = VIEW.head_state.validator(ValidatorIndex(1)).unwrap().pubkey;
-    ["head", "finalized", "0", "3", &VIEW.genesis_root.to_string(), &key.to_string()].map(Vec::from).into()
+    [
+        "head",
+        "finalized",
+        "0",
+        "3",
+        &VIEW.genesis_root.to_string(),
+        &key.to_string(),
+    ]
+    .map(Vec::from)
+    .into()
 }
 
 pub fn check_id(bytes: &[u8]) -> bool {
@@ -53,25 +76,48 @@ pub fn check_id(bytes: &[u8]) -> bool {
 }
 
 pub fn header_seeds() -> Vec<Vec<u8>> {
-    [JSON, &format!("{SSZ};q=1.0, {JSON}; q=0.9"), "text/html, */*;q=0.1"].map(Vec::from).into()
+    [
+        JSON,
+        &format!("{SSZ};q=1.0, {JSON}; q=0.9"),
+        "text/html, */*;q=0.1",
+    ]
+    .map(Vec::from)
+    .into()
 }
 
 /// SSZ is chosen only by name.
 pub fn check_header(bytes: &[u8]) -> bool {
-    let Ok(value) = HeaderValue::from_bytes(bytes) else { return false };
+    let Ok(value) = HeaderValue::from_bytes(bytes) else {
+        return false;
+    };
     let headers = HeaderMap::from_iter([(ACCEPT, value.clone()), (CONTENT_TYPE, value)]);
     let choices = [prefers_ssz(&headers), is_ssz(&headers)].map(taken);
-    assert!(!choices.contains(&Some(true)) || String::from_utf8_lossy(bytes).to_lowercase().contains(SSZ));
+    assert!(
+        !choices.contains(&Some(true))
+            || String::from_utf8_lossy(bytes).to_lowercase().contains(SSZ)
+    );
     choices.iter().any(Option::is_some)
 }
 
 pub fn query_seeds() -> Vec<Vec<u8>> {
-    ["slot=5", "id=1,%202&id=0xab&slot=+7"].map(Vec::from).into()
+    ["slot=5", "id=1,%202&id=0xab&slot=+7"]
+        .map(Vec::from)
+        .into()
 }
 
 pub fn check_query(bytes: &[u8]) -> bool {
-    let Ok(uri) = format!("/?{}", String::from_utf8_lossy(bytes)).parse() else { return false };
-    let Ok(Query(params)) = Query::<Params>::try_from_uri(&uri) else { return false };
-    assert!(params.all("id").all(|id| !id.is_empty() && !id.contains(',') && id == id.trim()));
-    taken(params.required::<Slot>("slot")).inspect(|_| assert!(params.has("slot"))).is_some()
+    let Ok(uri) = format!("/?{}", String::from_utf8_lossy(bytes)).parse() else {
+        return false;
+    };
+    let Ok(Query(params)) = Query::<Params>::try_from_uri(&uri) else {
+        return false;
+    };
+    assert!(
+        params
+            .all("id")
+            .all(|id| !id.is_empty() && !id.contains(',') && id == id.trim())
+    );
+    taken(params.required::<Slot>("slot"))
+        .inspect(|_| assert!(params.has("slot")))
+        .is_some()
 }

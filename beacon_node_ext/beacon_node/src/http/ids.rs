@@ -19,7 +19,10 @@ pub(super) struct FoundBlock<P: Preset> {
 }
 
 /// The validator with this index or public key, if the state has it.
-pub(super) fn find_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult<Option<ValidatorIndex>> {
+pub(super) fn find_validator<P: Preset>(
+    state: &State<P>,
+    id: &str,
+) -> ApiResult<Option<ValidatorIndex>> {
     let index = if id.starts_with("0x") {
         state.index_of(&parse("validator id", id)?)
     } else {
@@ -29,7 +32,8 @@ pub(super) fn find_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult
 }
 
 pub(super) fn expect_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResult<ValidatorIndex> {
-    find_validator(state, id)?.ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))
+    find_validator(state, id)?
+        .ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))
 }
 
 impl<P: Preset> View<P> {
@@ -74,19 +78,30 @@ impl<P: Preset> View<P> {
     }
 
     pub(super) fn block_by_root(&self, root: Root) -> ApiResult<Option<FoundBlock<P>>> {
-        let Some(block) = self.store().block(root)? else { return Ok(None) };
+        let Some(block) = self.store().block(root)? else {
+            return Ok(None);
+        };
         let slot = block.message.slot;
         let canonical = self.is_canonical(SlotCheckpoint { slot, root })?;
-        Ok(Some(FoundBlock { root, block, canonical, standing: self.standing(root, slot) }))
+        Ok(Some(FoundBlock {
+            root,
+            block,
+            canonical,
+            standing: self.standing(root, slot),
+        }))
     }
 
     fn find_state(&self, id: &str, now: Slot) -> ApiResult<(Arc<State<P>>, Standing)> {
         let missing = || ApiError::not_found(format!("there is no state {id}"));
         let block = match self.named_block(id) {
             Some(block) => self.store().slot_of(block)?.map(|_| block),
-            None if id.starts_with("0x") => self.store().block_with_state(parse("state id", id)?)?,
+            None if id.starts_with("0x") => {
+                self.store().block_with_state(parse("state id", id)?)?
+            }
             None => {
-                let slot = Some(parse("state id", id)?).filter(|slot| *slot <= now).ok_or_else(missing)?;
+                let slot = Some(parse("state id", id)?)
+                    .filter(|slot| *slot <= now)
+                    .ok_or_else(missing)?;
                 return Ok((self.state_in_reach(slot)?, self.standing_at(slot)?));
             }
         };
@@ -107,7 +122,10 @@ impl<P: Preset> Node<P> {
             return self.with_whole_state(id, answer).await;
         }
         self.read_head(move |view| {
-            answer(&view.head_state, view.standing(view.head().root, view.head().slot))
+            answer(
+                &view.head_state,
+                view.standing(view.head().root, view.head().slot),
+            )
         })
         .await?
     }

@@ -44,9 +44,15 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/sync_committees", get(states::sync_committees))
         .route("/randao", get(states::randao))
         .route("/{list}", get(states::list))
-        .route("/validators", get(validators::list).post(validators::list_posted))
+        .route(
+            "/validators",
+            get(validators::list).post(validators::list_posted),
+        )
         .route("/validators/{validator}", get(validators::one))
-        .route("/validator_balances", get(validators::balances).post(validators::balances_posted))
+        .route(
+            "/validator_balances",
+            get(validators::balances).post(validators::balances_posted),
+        )
         .route("/validator_identities", post(validators::identities));
     let standard = Router::new()
         .route("/v1/node/identity", get(node::identity))
@@ -65,34 +71,88 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/v1/beacon/headers/{block}", get(blocks::header))
         .route("/v1/beacon/blocks/{block}/root", get(blocks::root))
         .route("/v2/beacon/blocks/{block}", get(blocks::block))
-        .route("/v2/beacon/blocks/{block}/attestations", get(blocks::attestations))
+        .route(
+            "/v2/beacon/blocks/{block}/attestations",
+            get(blocks::attestations),
+        )
         .route("/v1/beacon/blobs/{block}", get(blocks::blobs))
         .route("/v2/beacon/blocks", post(proposing::publish))
-        .route("/v2/beacon/pool/attestations", get(attesting::pooled).post(attesting::submit_attestations))
-        .route("/v1/beacon/pool/sync_committees", post(attesting::submit_sync_messages))
+        .route(
+            "/v2/beacon/pool/attestations",
+            get(attesting::pooled).post(attesting::submit_attestations),
+        )
+        .route(
+            "/v1/beacon/pool/sync_committees",
+            post(attesting::submit_sync_messages),
+        )
         .route("/v1/beacon/pool/voluntary_exits", pools::exits())
-        .route("/v1/beacon/pool/bls_to_execution_changes", pools::bls_changes())
-        .route("/v1/beacon/pool/proposer_slashings", pools::proposer_slashings())
-        .route("/v2/beacon/pool/attester_slashings", pools::attester_slashings())
+        .route(
+            "/v1/beacon/pool/bls_to_execution_changes",
+            pools::bls_changes(),
+        )
+        .route(
+            "/v1/beacon/pool/proposer_slashings",
+            pools::proposer_slashings(),
+        )
+        .route(
+            "/v2/beacon/pool/attester_slashings",
+            pools::attester_slashings(),
+        )
         .route("/v1/beacon/rewards/blocks/{block}", get(rewards::block))
-        .route("/v1/beacon/rewards/attestations/{epoch}", post(rewards::attestations))
-        .route("/v1/beacon/rewards/sync_committee/{block}", post(rewards::sync_committee))
+        .route(
+            "/v1/beacon/rewards/attestations/{epoch}",
+            post(rewards::attestations),
+        )
+        .route(
+            "/v1/beacon/rewards/sync_committee/{block}",
+            post(rewards::sync_committee),
+        )
         .route("/v2/debug/beacon/states/{state}", get(states::whole))
         .route("/v2/debug/beacon/heads", get(blocks::heads))
         .route("/v1/debug/fork_choice", get(blocks::fork_choice))
         .route("/v1/events", get(events::stream))
-        .route("/v1/validator/duties/proposer/{epoch}", get(duties::proposers::<P, 0>))
-        .route("/v2/validator/duties/proposer/{epoch}", get(duties::proposers::<P, 1>))
-        .route("/v1/validator/duties/attester/{epoch}", post(duties::attesters))
-        .route("/v1/validator/duties/sync/{epoch}", post(duties::sync_committee))
+        .route(
+            "/v1/validator/duties/proposer/{epoch}",
+            get(duties::proposers::<P, 0>),
+        )
+        .route(
+            "/v2/validator/duties/proposer/{epoch}",
+            get(duties::proposers::<P, 1>),
+        )
+        .route(
+            "/v1/validator/duties/attester/{epoch}",
+            post(duties::attesters),
+        )
+        .route(
+            "/v1/validator/duties/sync/{epoch}",
+            post(duties::sync_committee),
+        )
         .route("/v1/validator/liveness/{epoch}", post(duties::liveness))
-        .route("/v1/validator/prepare_beacon_proposer", post(proposing::prepare))
+        .route(
+            "/v1/validator/prepare_beacon_proposer",
+            post(proposing::prepare),
+        )
         .route("/v3/validator/blocks/{slot}", get(proposing::produce))
-        .route("/v1/validator/attestation_data", get(attesting::attestation_data))
-        .route("/v2/validator/aggregate_attestation", get(attesting::aggregate))
-        .route("/v2/validator/aggregate_and_proofs", post(attesting::submit_aggregates))
-        .route("/v1/validator/sync_committee_contribution", get(attesting::contribution))
-        .route("/v1/validator/contribution_and_proofs", post(attesting::submit_contributions))
+        .route(
+            "/v1/validator/attestation_data",
+            get(attesting::attestation_data),
+        )
+        .route(
+            "/v2/validator/aggregate_attestation",
+            get(attesting::aggregate),
+        )
+        .route(
+            "/v2/validator/aggregate_and_proofs",
+            post(attesting::submit_aggregates),
+        )
+        .route(
+            "/v1/validator/sync_committee_contribution",
+            get(attesting::contribution),
+        )
+        .route(
+            "/v1/validator/contribution_and_proofs",
+            post(attesting::submit_contributions),
+        )
         .route(
             "/v1/validator/beacon_committee_subscriptions",
             post(attesting::subscribe::<api::CommitteeSubscription>),
@@ -102,15 +162,24 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
             post(attesting::subscribe::<api::SyncSubscription>),
         );
     let own = Router::new()
-        .route("/openapi.yaml", get(async || include_str!("../../openapi.yaml")))
+        .route(
+            "/openapi.yaml",
+            get(async || include_str!("../../openapi.yaml")),
+        )
         .route("/finality", get(votes::finality))
         .route("/slots/{slot}", get(votes::slot_summary))
         .route("/participation/{slot}", get(votes::participation))
         .route("/trees/{slot}", get(trees::shape))
         .route("/trees/{slot}/reports", get(trees::reports))
-        .route("/trees/{slot}/committees/{level}/{index}", get(trees::committee))
+        .route(
+            "/trees/{slot}/committees/{level}/{index}",
+            get(trees::committee),
+        )
         .route("/validators/{validator}/seats/{slot}", get(trees::seats))
-        .route("/validators/{validator}/windows/{epoch}", get(rewards::windows))
+        .route(
+            "/validators/{validator}/windows/{epoch}",
+            get(rewards::windows),
+        )
         .route("/pool/vote_slashings", pools::vote_slashings())
         .route("/pool/cross_fork_slashings", pools::cross_fork_slashings())
         .route("/validator/vote_data/{slot}", get(votes::vote_data))
@@ -118,7 +187,10 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/tree_basis/{epoch}", get(trees::basis))
         .route("/pubkeys/{first}", get(votes::pubkeys))
         .route("/regions", get(votes::regions));
-    Router::new().nest("/eth", standard).nest("/wonderboom/v1", own).with_state(node)
+    Router::new()
+        .nest("/eth", standard)
+        .nest("/wonderboom/v1", own)
+        .with_state(node)
 }
 
 impl<P: Preset> Node<P> {
@@ -128,7 +200,10 @@ impl<P: Preset> Node<P> {
         job: impl FnOnce(&View<P>) -> R + Send + 'static,
     ) -> ApiResult<R> {
         let view = self.view();
-        self.api_readers.run_apart(move || job(&view)).await.map_err(classify)
+        self.api_readers
+            .run_apart(move || job(&view))
+            .await
+            .map_err(classify)
     }
 
     /// Runs a job that needs no old state. Validator clients ask such things, so it does not queue behind history.
@@ -137,7 +212,10 @@ impl<P: Preset> Node<P> {
         job: impl FnOnce(&View<P>) -> R + Send + 'static,
     ) -> ApiResult<R> {
         let view = self.view();
-        self.head_readers.run(move || job(&view)).await.map_err(classify)
+        self.head_readers
+            .run(move || job(&view))
+            .await
+            .map_err(classify)
     }
 }
 

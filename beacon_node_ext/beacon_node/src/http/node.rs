@@ -15,7 +15,9 @@ use crate::Node;
 
 impl<P: Preset> Node<P> {
     pub(super) fn is_engine_offline(&self) -> bool {
-        self.execution.engine().is_some_and(|engine| !engine.is_online())
+        self.execution
+            .engine()
+            .is_some_and(|engine| !engine.is_online())
     }
 
     fn is_optimistic(&self) -> bool {
@@ -39,16 +41,21 @@ pub(super) async fn health<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
 ) -> ApiResult<StatusCode> {
-    let while_syncing =
-        params.optional::<StatusCode>("syncing_status")?.unwrap_or(StatusCode::PARTIAL_CONTENT);
+    let while_syncing = params
+        .optional::<StatusCode>("syncing_status")?
+        .unwrap_or(StatusCode::PARTIAL_CONTENT);
     if while_syncing.as_u16() >= 600 {
-        return Err(ApiError::bad_request("syncing_status must be from 100 to 599"));
+        return Err(ApiError::bad_request(
+            "syncing_status must be from 100 to 599",
+        ));
     }
-    Ok(if node.is_behind() || node.is_optimistic() || node.is_engine_offline() {
-        while_syncing
-    } else {
-        StatusCode::OK
-    })
+    Ok(
+        if node.is_behind() || node.is_optimistic() || node.is_engine_offline() {
+            while_syncing
+        } else {
+            StatusCode::OK
+        },
+    )
 }
 
 pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
@@ -65,7 +72,8 @@ pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
 pub(super) async fn identity<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let (network, peer) = (&node.network, node.network.peer_id());
     let ((enr, udp), metadata) = (network.record().unwrap_or_default(), network.metadata());
-    let udp = udp.map(|address| format!("{}/p2p/{peer}", to_multiaddr(address)).replace("/tcp/", "/udp/"));
+    let udp = udp
+        .map(|address| format!("{}/p2p/{peer}", to_multiaddr(address)).replace("/tcp/", "/udp/"));
     data(json!({
         "peer_id": peer.to_string(),
         "enr": enr,
@@ -81,7 +89,11 @@ pub(super) async fn identity<P: Preset>(State(node): Shared<P>) -> ApiResult {
 }
 
 fn direction(link: &Link) -> &'static str {
-    if link.is_outbound { "outbound" } else { "inbound" }
+    if link.is_outbound {
+        "outbound"
+    } else {
+        "inbound"
+    }
 }
 
 fn describe(link: &Link) -> Value {
@@ -95,23 +107,36 @@ fn describe(link: &Link) -> Value {
 }
 
 /// Peers are forgotten when they disconnect.
-pub(super) async fn peers<P: Preset>(State(node): Shared<P>, Query(params): Query<Params>) -> ApiResult {
-    let allows =
-        |name, value| params.all(name).next().is_none() || params.all(name).any(|given| given == value);
+pub(super) async fn peers<P: Preset>(
+    State(node): Shared<P>,
+    Query(params): Query<Params>,
+) -> ApiResult {
+    let allows = |name, value| {
+        params.all(name).next().is_none() || params.all(name).any(|given| given == value)
+    };
     let links = node.connected().await;
-    let wanted =
-        links.iter().filter(|link| allows("state", "connected") && allows("direction", direction(link)));
+    let wanted = links
+        .iter()
+        .filter(|link| allows("state", "connected") && allows("direction", direction(link)));
     let peers: Vec<_> = wanted.map(describe).collect();
     Ok(Json(json!({"meta": {"count": peers.len()}, "data": peers})).into_response())
 }
 
 pub(super) async fn peer<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     let peer: PeerId = parse("peer id", &id)?;
-    let link = node.connected().await.into_iter().find(|link| link.peer == peer);
-    data(describe(&link.ok_or_else(|| ApiError::not_found(format!("peer {id} is not connected")))?))
+    let link = node
+        .connected()
+        .await
+        .into_iter()
+        .find(|link| link.peer == peer);
+    data(describe(&link.ok_or_else(|| {
+        ApiError::not_found(format!("peer {id} is not connected"))
+    })?))
 }
 
 pub(super) async fn peer_count<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let connected = node.connected().await.len().to_string();
-    data(json!({"disconnected": "0", "connecting": "0", "connected": connected, "disconnecting": "0"}))
+    data(
+        json!({"disconnected": "0", "connecting": "0", "connected": connected, "disconnecting": "0"}),
+    )
 }

@@ -34,13 +34,19 @@ impl<P: Preset> Node<P> {
     ) -> ApiResult {
         self.check_synced()?;
         check_length(&items, limit)?;
-        let refused = self.submit(items.into_iter().map(as_message).collect()).await?;
-        let Some((_, first)) = refused.first() else { return Ok(().into_response()) };
+        let refused = self
+            .submit(items.into_iter().map(as_message).collect())
+            .await?;
+        let Some((_, first)) = refused.first() else {
+            return Ok(().into_response());
+        };
         let message = format!("{} refused; the first because {first}", refused.len());
         let answer = move || {
-            let failures =
-                refused.iter().map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
-            let body = json!({"code": 400, "message": message, "failures": failures.collect::<Vec<_>>()});
+            let failures = refused
+                .iter()
+                .map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
+            let body =
+                json!({"code": 400, "message": message, "failures": failures.collect::<Vec<_>>()});
             (StatusCode::BAD_REQUEST, Json(body)).into_response()
         };
         self.read_head(move |_| answer()).await
@@ -50,7 +56,9 @@ impl<P: Preset> Node<P> {
 fn listing<P: Preset>(topic: Topic, envelope: Envelope) -> Routes<P> {
     get(async move |State(node): Shared<P>| {
         let head = node.view().head_state.clone();
-        let waiting = node.list_pools(move |pools| pools.operations(topic, &head)).await?;
+        let waiting = node
+            .list_pools(move |pools| pools.operations(topic, &head))
+            .await?;
         node.read_head(move |_| envelope.json(waiting)).await?
     })
 }
@@ -63,15 +71,17 @@ fn one_at_a_time<P: Preset, T>(
 where
     T: DeserializeOwned + ssz::Decode + 'static,
 {
-    listing(topic, envelope).post(async move |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
-        node.check_synced()?;
-        let message = as_operation(read_body(&request, &body)?).into();
-        match node.submit(vec![message]).await?.pop() {
-            None => Ok(()),
-            Some((_, Refusal::Full)) => Err(ApiError::unavailable(Refusal::Full)),
-            Some((_, reason)) => Err(ApiError::bad_request(reason)),
-        }
-    })
+    listing(topic, envelope).post(
+        async move |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
+            node.check_synced()?;
+            let message = as_operation(read_body(&request, &body)?).into();
+            match node.submit(vec![message]).await?.pop() {
+                None => Ok(()),
+                Some((_, Refusal::Full)) => Err(ApiError::unavailable(Refusal::Full)),
+                Some((_, reason)) => Err(ApiError::bad_request(reason)),
+            }
+        },
+    )
 }
 
 pub(super) fn exits<P: Preset>() -> Routes<P> {
@@ -90,17 +100,33 @@ pub(super) fn bls_changes<P: Preset>() -> Routes<P> {
 }
 
 pub(super) fn proposer_slashings<P: Preset>() -> Routes<P> {
-    one_at_a_time(Topic::ProposerSlashing, Envelope::default(), Operation::ProposerSlashing)
+    one_at_a_time(
+        Topic::ProposerSlashing,
+        Envelope::default(),
+        Operation::ProposerSlashing,
+    )
 }
 
 pub(super) fn attester_slashings<P: Preset>() -> Routes<P> {
-    one_at_a_time(Topic::AttesterSlashing, Envelope::of(ForkName::Fulu), Operation::AttesterSlashing)
+    one_at_a_time(
+        Topic::AttesterSlashing,
+        Envelope::of(ForkName::Fulu),
+        Operation::AttesterSlashing,
+    )
 }
 
 pub(super) fn vote_slashings<P: Preset>() -> Routes<P> {
-    one_at_a_time(Topic::VoteSlashing, Envelope::default(), Operation::VoteSlashing)
+    one_at_a_time(
+        Topic::VoteSlashing,
+        Envelope::default(),
+        Operation::VoteSlashing,
+    )
 }
 
 pub(super) fn cross_fork_slashings<P: Preset>() -> Routes<P> {
-    one_at_a_time(Topic::CrossForkSlashing, Envelope::default(), Operation::CrossForkSlashing)
+    one_at_a_time(
+        Topic::CrossForkSlashing,
+        Envelope::default(),
+        Operation::CrossForkSlashing,
+    )
 }

@@ -22,9 +22,15 @@ use crate::production::Produced;
 const WEI_PER_GWEI: u128 = 1_000_000_000;
 
 pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> ApiResult<()> {
-    let (proposers, registry) =
-        (parse_json::<Vec<ProposerPreparation>>(&body)?, node.view().head_state.validators.len());
-    node.fee_recipients.announce(proposers.into_iter().filter(|it| it.validator_index.as_usize() < registry));
+    let (proposers, registry) = (
+        parse_json::<Vec<ProposerPreparation>>(&body)?,
+        node.view().head_state.validators.len(),
+    );
+    node.fee_recipients.announce(
+        proposers
+            .into_iter()
+            .filter(|it| it.validator_index.as_usize() < registry),
+    );
     let now = node.clock.now();
     if !node.is_syncing()
         && node.clock.until(now, node.clock.preparation_ms()).is_zero()
@@ -45,20 +51,34 @@ pub(super) async fn produce<P: Preset>(
     Query(params): Query<Params>,
     request: HeaderMap,
 ) -> ApiResult {
-    let (slot, reveal, as_ssz) =
-        (parse("slot", &slot)?, params.required("randao_reveal")?, prefers_ssz(&request)?);
+    let (slot, reveal, as_ssz) = (
+        parse("slot", &slot)?,
+        params.required("randao_reveal")?,
+        prefers_ssz(&request)?,
+    );
     let randao_reveal = Some(reveal).filter(|_| !params.has("skip_randao_verification"));
-    if slot <= node.view().head().slot || (randao_reveal.is_none() && reveal != bls::INFINITY_SIGNATURE) {
+    if slot <= node.view().head().slot
+        || (randao_reveal.is_none() && reveal != bls::INFINITY_SIGNATURE)
+    {
         return Err(ApiError::bad_request(
             "the slot must be after the head's, and a reveal that is not to be verified must be the point at infinity",
         ));
     }
-    let filling = Filling { randao_reveal, graffiti: params.optional("graffiti")?.unwrap_or_default() };
+    let filling = Filling {
+        randao_reveal,
+        graffiti: params.optional("graffiti")?.unwrap_or_default(),
+    };
     node.await_duty_slot(slot).await?;
-    let Produced { block, reward, payload_value } =
-        node.produce_block(slot, filling).await.map_err(classify)?;
+    let Produced {
+        block,
+        reward,
+        payload_value,
+    } = node.produce_block(slot, filling).await.map_err(classify)?;
 
-    let (fork, value) = (block.body.fork_name(), (u128::from(reward) * WEI_PER_GWEI).to_string());
+    let (fork, value) = (
+        block.body.fork_name(),
+        (u128::from(reward) * WEI_PER_GWEI).to_string(),
+    );
     let headers = [
         (CONSENSUS_VERSION, fork.to_string()),
         ("eth-execution-payload-blinded", "false".into()),
@@ -66,8 +86,11 @@ pub(super) async fn produce<P: Preset>(
         ("eth-consensus-block-value", value.clone()),
     ];
     if as_ssz {
-        let bytes =
-            if fork == ForkName::Fulu { Contents::from(block).as_ssz_bytes() } else { block.as_ssz_bytes() };
+        let bytes = if fork == ForkName::Fulu {
+            Contents::from(block).as_ssz_bytes()
+        } else {
+            block.as_ssz_bytes()
+        };
         return Ok((headers, [(CONTENT_TYPE, SSZ)], bytes).into_response());
     }
     let body = json!({
@@ -86,17 +109,24 @@ pub(super) async fn publish<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult<StatusCode> {
-    let wrapped = if is_ssz(&request)? { parse_ssz(&body) } else { parse_json(&body) };
+    let wrapped = if is_ssz(&request)? {
+        parse_ssz(&body)
+    } else {
+        parse_json(&body)
+    };
     let block: SignedBeaconBlock<P> = match wrapped {
         Ok(SignedContents { signed_block, .. }) => signed_block,
-        Err(error) if body.windows(14).any(|text| text == b"\"signed_block\"") => return Err(error),
+        Err(error) if body.windows(14).any(|text| text == b"\"signed_block\"") => {
+            return Err(error);
+        }
         Err(_) => super::forms::read_body(&request, &body)?,
     };
     let fork = block.message.body.fork_name();
-    if request
-        .get(CONSENSUS_VERSION)
-        .is_some_and(|named| !named.as_bytes().eq_ignore_ascii_case(fork.to_string().as_bytes()))
-    {
+    if request.get(CONSENSUS_VERSION).is_some_and(|named| {
+        !named
+            .as_bytes()
+            .eq_ignore_ascii_case(fork.to_string().as_bytes())
+    }) {
         return Err(ApiError::bad_request(format!(
             "the block is a {fork} block, but the version header names another fork"
         )));
@@ -106,6 +136,8 @@ pub(super) async fn publish<P: Preset>(
         // It has been passed on, and could not be imported here.
         Err(ImportError::Engine(_)) => Ok(StatusCode::ACCEPTED),
         Err(ImportError::Internal(error)) => Err(error.into()),
-        Err(reason) => Err(ApiError::bad_request(format!("the block is refused: {reason}"))),
+        Err(reason) => Err(ApiError::bad_request(format!(
+            "the block is refused: {reason}"
+        ))),
     }
 }

@@ -27,8 +27,15 @@ impl<P: Preset> View<P> {
         if slot.epoch::<P>() <= from.epoch::<P>().saturating_add(limit) {
             return Ok(());
         }
-        let reason = format!("slot {slot} is over {limit} epochs after the block at slot {}", block.slot);
-        Err(if is_head { ApiError::unavailable(reason) } else { ApiError::bad_request(reason) })
+        let reason = format!(
+            "slot {slot} is over {limit} epochs after the block at slot {}",
+            block.slot
+        );
+        Err(if is_head {
+            ApiError::unavailable(reason)
+        } else {
+            ApiError::bad_request(reason)
+        })
     }
 
     /// For a route that needs the canonical state at `slot`.
@@ -48,6 +55,9 @@ mod tests {
 
     #[test]
     fn the_epochs_crossed_fall_as_the_registry_grows() {
-        assert_eq!([0, 1 << 14, 1 << 20, 1 << 40].map(max_epochs), [2048, 2048, 32, 2]);
+        assert_eq!(
+            [0, 1 << 14, 1 << 20, 1 << 40].map(max_epochs),
+            [2048, 2048, 32, 2]
+        );
     }
 }

@@ -34,8 +34,15 @@ struct Net {
 
 impl From<&Deltas> for Net {
     fn from(deltas: &Deltas) -> Self {
-        let [source, target, head] = deltas.flags.map(|delta| delta.reward as i64 - delta.penalty as i64);
-        Self { source, target, head, inactivity: -(deltas.inactivity_penalty as i64) }
+        let [source, target, head] = deltas
+            .flags
+            .map(|delta| delta.reward as i64 - delta.penalty as i64);
+        Self {
+            source,
+            target,
+            head,
+            inactivity: -(deltas.inactivity_penalty as i64),
+        }
     }
 }
 
@@ -82,11 +89,19 @@ impl<P: Preset> View<P> {
     fn block_and_pre_state(&self, id: &str) -> ApiResult<(FoundBlock<P>, ChainState<P>)> {
         let found = self.find_block(id)?;
         if found.block.message.slot == self.earliest_slot {
-            return Err(ApiError::bad_request("there is no state before this node's first block"));
+            return Err(ApiError::bad_request(
+                "there is no state before this node's first block",
+            ));
         }
         let root = found.block.message.parent_root;
         let mut state = Arc::unwrap_or_clone(self.state_after(root)?);
-        self.check_gap(SlotCheckpoint { slot: state.slot, root }, found.block.message.slot)?;
+        self.check_gap(
+            SlotCheckpoint {
+                slot: state.slot,
+                root,
+            },
+            found.block.message.slot,
+        )?;
         process_slots(&mut state, found.block.message.slot)?;
         Ok((found, state))
     }
@@ -101,7 +116,12 @@ impl<P: Preset> View<P> {
 
 pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.read(move |view| {
-        let (FoundBlock { block, standing, .. }, mut state) = view.block_and_pre_state(&id)?;
+        let (
+            FoundBlock {
+                block, standing, ..
+            },
+            mut state,
+        ) = view.block_and_pre_state(&id)?;
         let rewards = process_block(&mut state, &block.message, &mut Signatures::skip())?;
         let data = json!({
             "proposer_index": block.message.proposer_index,
@@ -161,14 +181,22 @@ pub(super) async fn attestations<P: Preset>(
             .deltas
             .iter()
             .enumerate()
-            .map(|(index, deltas)| Earned { validator_index: index.into(), net: deltas.into() });
+            .map(|(index, deltas)| Earned {
+                validator_index: index.into(),
+                net: deltas.into(),
+            });
         let rewards = AttestationRewards {
             ideal_rewards: settlement
                 .ideal
                 .iter()
-                .map(|(balance, deltas)| Ideal { effective_balance: *balance, net: deltas.into() })
+                .map(|(balance, deltas)| Ideal {
+                    effective_balance: *balance,
+                    net: deltas.into(),
+                })
                 .collect(),
-            total_rewards: earned.filter(|earned| wanted.contains(&earned.validator_index)).collect(),
+            total_rewards: earned
+                .filter(|earned| wanted.contains(&earned.validator_index))
+                .collect(),
         };
         view.standing_at(slot)?.json(rewards)
     })
@@ -186,7 +214,11 @@ pub(super) async fn windows<P: Preset>(
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;
         let settled = slot < now.max(view.head().slot);
-        let state = view.state_in_reach(if settled { slot } else { view.head().slot.max(first_slot) })?;
+        let state = view.state_in_reach(if settled {
+            slot
+        } else {
+            view.head().slot.max(first_slot)
+        })?;
         let index = expect_validator(&state, &id)?;
         let slots = get_coverage(&state, index, epoch)?;
         let lost: BTreeSet<_> = slots
@@ -198,7 +230,8 @@ pub(super) async fn windows<P: Preset>(
             .into_iter()
             .map(|(first, end)| json!({"first_slot": first, "last_slot": end.saturating_sub(1)}));
         let slots = slots.iter().map(|it| {
-            let (slot, included, matching, covered) = (it.slot, it.included, it.matching, it.covered);
+            let (slot, included, matching, covered) =
+                (it.slot, it.included, it.matching, it.covered);
             json!({"slot": slot, "included": included, "matching": matching, "covered": covered})
         });
         data(json!({

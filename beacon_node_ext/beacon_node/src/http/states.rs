@@ -11,11 +11,15 @@ use super::Shared;
 use super::forms::Params;
 
 pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
-    node.with_state(id, |state, standing| standing.json(json!({"root": state.clone().root()?}))).await
+    node.with_state(id, |state, standing| {
+        standing.json(json!({"root": state.clone().root()?}))
+    })
+    .await
 }
 
 pub(super) async fn fork<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
-    node.with_state(id, |state, standing| standing.json(state.fork)).await
+    node.with_state(id, |state, standing| standing.json(state.fork))
+        .await
 }
 
 pub(super) async fn finality_checkpoints<P: Preset>(
@@ -52,12 +56,19 @@ pub(super) async fn committees<P: Preset>(
         params.optional::<Slot>("slot")?,
     );
     node.with_whole_state(id, move |state, standing| {
-        let epoch = epoch.or(slot.map(Slot::epoch::<P>)).unwrap_or(state.current_epoch());
+        let epoch = epoch
+            .or(slot.map(Slot::epoch::<P>))
+            .unwrap_or(state.current_epoch());
         if let Some(slot) = slot.filter(|slot| slot.epoch::<P>() != epoch) {
-            return Err(ApiError::bad_request(format!("slot {slot} is not in epoch {epoch}")));
+            return Err(ApiError::bad_request(format!(
+                "slot {slot} is not in epoch {epoch}"
+            )));
         }
         let exist = Pipeline::in_epoch(state.config(), epoch) == Pipeline::Committees;
-        let committees = exist.then(|| state.committees(epoch)).transpose().map_err(ApiError::bad_request)?;
+        let committees = exist
+            .then(|| state.committees(epoch))
+            .transpose()
+            .map_err(ApiError::bad_request)?;
         let all = committees.iter().flat_map(|committees| committees.iter());
         let wanted = all.filter(|(at, number, _)| {
             slot.is_none_or(|it| it == *at) && index.is_none_or(|it| it == *number)
@@ -79,8 +90,9 @@ pub(super) async fn sync_committees<P: Preset>(
 ) -> ApiResult {
     let epoch = params.optional("epoch")?;
     node.with_state(id, move |state, standing| {
-        let members =
-            state.sync_committee(epoch.unwrap_or(state.current_epoch())).map_err(ApiError::bad_request)?;
+        let members = state
+            .sync_committee(epoch.unwrap_or(state.current_epoch()))
+            .map_err(ApiError::bad_request)?;
         let subcommittees: Vec<_> = members.chunks(sync_subcommittee_size::<P>()).collect();
         standing.json(json!({"validators": members, "validator_aggregates": subcommittees}))
     })
@@ -94,7 +106,10 @@ pub(super) async fn randao<P: Preset>(
 ) -> ApiResult {
     let epoch = params.optional("epoch")?;
     node.with_state(id, move |state, standing| {
-        let (epoch, now): (Epoch, _) = (epoch.unwrap_or(state.current_epoch()), state.current_epoch());
+        let (epoch, now): (Epoch, _) = (
+            epoch.unwrap_or(state.current_epoch()),
+            state.current_epoch(),
+        );
         if epoch > now || epoch.saturating_add(P::EPOCHS_PER_HISTORICAL_VECTOR) <= now {
             return Err(ApiError::bad_request(format!(
                 "the state in epoch {now} has no mix for epoch {epoch}"
@@ -115,7 +130,9 @@ pub(super) async fn list<P: Preset>(
         let envelope = standing.versioned(state.fork_name());
         match name.as_str() {
             "pending_deposits" => envelope.negotiate(&request, &state.pending_deposits),
-            "pending_partial_withdrawals" => envelope.negotiate(&request, &state.pending_partial_withdrawals),
+            "pending_partial_withdrawals" => {
+                envelope.negotiate(&request, &state.pending_partial_withdrawals)
+            }
             "pending_consolidations" => envelope.negotiate(&request, &state.pending_consolidations),
             "proposer_lookahead" => envelope.negotiate(&request, &state.proposer_lookahead),
             _ => Err(ApiError::not_found("there is no such route")),
@@ -130,7 +147,9 @@ pub(super) async fn whole<P: Preset>(
     request: HeaderMap,
 ) -> ApiResult {
     node.with_whole_state(id, move |state, standing| {
-        standing.versioned(state.fork_name()).negotiate(&request, state as &BeaconState<P>)
+        standing
+            .versioned(state.fork_name())
+            .negotiate(&request, state as &BeaconState<P>)
     })
     .await
 }

@@ -26,20 +26,29 @@ impl<P: Preset> Node<P> {
         self.expect_pipeline(slot, Pipeline::Tree)?;
         let epoch = slot.epoch::<P>();
         if slot > now
-            && (epoch > now.epoch::<P>().saturating_add(1) || self.testnet.pipeline(now) != Pipeline::Tree)
+            && (epoch > now.epoch::<P>().saturating_add(1)
+                || self.testnet.pipeline(now) != Pipeline::Tree)
         {
-            return Err(ApiError::not_found(format!("the tree of slot {slot} is not known yet")));
+            return Err(ApiError::not_found(format!(
+                "the tree of slot {slot} is not known yet"
+            )));
         }
         let trees = self.trees.clone();
         self.read(move |view| {
             view.check_reach(slot.min(now))?;
-            answer(&*trees.get(view, slot, now).map_err(classify)?, &view.head_state)
+            answer(
+                &*trees.get(view, slot, now).map_err(classify)?,
+                &view.head_state,
+            )
         })
         .await?
     }
 }
 
-pub(super) async fn shape<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+pub(super) async fn shape<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
     node.with_tree(&slot, |tree, state| {
         let (shape, config) = (tree.shape(), state.config());
         let level = |(level, width): (u8, &u32)| {
@@ -61,7 +70,10 @@ pub(super) async fn shape<P: Preset>(State(node): Shared<P>, Path(slot): Path<St
     .await
 }
 
-pub(super) async fn reports<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+pub(super) async fn reports<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
     data(node.heard.in_slot(parse("slot", &slot)?))
 }
 
@@ -69,7 +81,10 @@ pub(super) async fn committee<P: Preset>(
     State(node): Shared<P>,
     Path((slot, level, index)): Path<(String, String, String)>,
 ) -> ApiResult {
-    let id = CommitteeId { level: parse("level", &level)?, index: parse("committee index", &index)? };
+    let id = CommitteeId {
+        level: parse("level", &level)?,
+        index: parse("committee index", &index)?,
+    };
     node.with_tree(&slot, move |tree, _| {
         let shape = tree.shape();
         if !shape.contains(id) {
@@ -79,8 +94,10 @@ pub(super) async fn committee<P: Preset>(
             )));
         }
         let size = shape.span(id).len();
-        let group = (id.level == 0)
-            .then(|| tree.validators_at(id, &Positions::new(size, 0..size)).collect::<Vec<_>>());
+        let group = (id.level == 0).then(|| {
+            tree.validators_at(id, &Positions::new(size, 0..size))
+                .collect::<Vec<_>>()
+        });
         data(json!({
             "level": id.level.to_string(),
             "index": id.index.to_string(),
@@ -100,8 +117,11 @@ pub(super) async fn seats<P: Preset>(
     node.with_tree(&slot, move |tree, state| {
         let index = expect_validator(state, &id)?;
         let place = tree.row().position(|validator| validator == index);
-        let group = place
-            .and_then(|place| tree.shape().level(0).find(|group| tree.shape().span(*group).contains(&place)));
+        let group = place.and_then(|place| {
+            tree.shape()
+                .level(0)
+                .find(|group| tree.shape().span(*group).contains(&place))
+        });
         let in_committee = |id: CommitteeId| {
             let seats = tree.seats_where(id, |holder| holder == index).iter();
             seats.map(move |seat| {
@@ -128,12 +148,22 @@ pub(super) async fn basis<P: Preset>(
     let epoch = node.duty_epoch(&epoch)?;
     node.expect_pipeline(epoch.saturating_start_slot::<P>(), Pipeline::Tree)?;
     let view = node.view();
-    let (dependent_root, basis) =
-        node.votes.call(move |pool| pool.tree_basis(&view, epoch)).await?.map_err(classify)?;
+    let (dependent_root, basis) = node
+        .votes
+        .call(move |pool| pool.tree_basis(&view, epoch))
+        .await?
+        .map_err(classify)?;
     let tag = format!("\"{epoch}-{dependent_root}\"");
-    if request.get(IF_NONE_MATCH).is_some_and(|known| *known == tag) {
+    if request
+        .get(IF_NONE_MATCH)
+        .is_some_and(|known| *known == tag)
+    {
         return Ok(StatusCode::NOT_MODIFIED.into_response());
     }
-    Ok(([(ETAG, tag)], [(CONTENT_TYPE, SSZ)], node.read_head(move |_| basis.to_bytes()).await?)
+    Ok((
+        [(ETAG, tag)],
+        [(CONTENT_TYPE, SSZ)],
+        node.read_head(move |_| basis.to_bytes()).await?,
+    )
         .into_response())
 }

@@ -78,13 +78,22 @@ fn wanted_statuses(names: &[String]) -> ApiResult<BTreeSet<&'static str>> {
     let mut seen = BTreeSet::new();
     let mut wanted = BTreeSet::new();
     for name in names.iter().filter(|name| seen.insert(*name)) {
-        let named: Vec<_> = STATUSES.into_iter().filter(|status| is_named(status, name)).collect();
+        let named: Vec<_> = STATUSES
+            .into_iter()
+            .filter(|status| is_named(status, name))
+            .collect();
         if named.is_empty() {
-            return Err(ApiError::bad_request(format!("'{name}' is not a validator status")));
+            return Err(ApiError::bad_request(format!(
+                "'{name}' is not a validator status"
+            )));
         }
         wanted.extend(named);
     }
-    Ok(if names.is_empty() { STATUSES.into() } else { wanted })
+    Ok(if names.is_empty() {
+        STATUSES.into()
+    } else {
+        wanted
+    })
 }
 
 /// The validators with these indices or keys, or all if none is given. Unknown ones are left out.
@@ -106,7 +115,13 @@ fn entries<'a, P: Preset>(state: &'a ChainState<P>, ids: &[String]) -> ApiResult
     }
     Ok(indices
         .into_iter()
-        .filter_map(|index| Some(entry(index, state.validator(index).ok()?, state.balance(index).ok()?)))
+        .filter_map(|index| {
+            Some(entry(
+                index,
+                state.validator(index).ok()?,
+                state.balance(index).ok()?,
+            ))
+        })
         .collect())
 }
 
@@ -119,15 +134,23 @@ impl<P: Preset> Node<P> {
     ) -> ApiResult {
         let is_short = (1..=SHORT_LIST).contains(&ids.len());
         let answer = move |state: &ChainState<P>, standing| answer(entries(state, &ids)?, standing);
-        if is_short { self.with_state(id, answer).await } else { self.with_whole_state(id, answer).await }
+        if is_short {
+            self.with_state(id, answer).await
+        } else {
+            self.with_whole_state(id, answer).await
+        }
     }
 
     async fn validators(&self, id: String, filter: Filter) -> ApiResult {
         let wanted = wanted_statuses(&filter.statuses.unwrap_or_default())?;
-        self.with_entries(id, filter.ids.unwrap_or_default(), move |mut found, standing| {
-            found.retain(|entry| wanted.contains(entry.status));
-            standing.json(found)
-        })
+        self.with_entries(
+            id,
+            filter.ids.unwrap_or_default(),
+            move |mut found, standing| {
+                found.retain(|entry| wanted.contains(entry.status));
+                standing.json(found)
+            },
+        )
         .await
     }
 
@@ -143,7 +166,9 @@ impl<P: Preset> Node<P> {
         T: Serialize + ssz::Encode + 'static,
     {
         self.with_entries(id, ids, move |found, standing| {
-            standing.envelope().negotiate(&request, &found.into_iter().map(part).collect::<Vec<_>>())
+            standing
+                .envelope()
+                .negotiate(&request, &found.into_iter().map(part).collect::<Vec<_>>())
         })
         .await
     }
@@ -155,7 +180,14 @@ pub(super) async fn list<P: Preset>(
     Query(params): Query<Params>,
 ) -> ApiResult {
     let given = |name| Some(params.all(name).map(String::from).collect());
-    node.validators(id, Filter { ids: given("id"), statuses: given("status") }).await
+    node.validators(
+        id,
+        Filter {
+            ids: given("id"),
+            statuses: given("status"),
+        },
+    )
+    .await
 }
 
 pub(super) async fn list_posted<P: Preset>(
@@ -173,7 +205,9 @@ pub(super) async fn one<P: Preset>(
     node.with_state(id, move |state, standing| {
         match entries(state, std::slice::from_ref(&validator))?.pop() {
             Some(entry) => standing.json(entry),
-            None => Err(ApiError::not_found(format!("there is no validator {validator}"))),
+            None => Err(ApiError::not_found(format!(
+                "there is no validator {validator}"
+            ))),
         }
     })
     .await
@@ -185,7 +219,13 @@ pub(super) async fn balances<P: Preset>(
     Query(params): Query<Params>,
     request: HeaderMap,
 ) -> ApiResult {
-    node.parts(id, params.all("id").map(String::from).collect(), request, |entry| entry.balance).await
+    node.parts(
+        id,
+        params.all("id").map(String::from).collect(),
+        request,
+        |entry| entry.balance,
+    )
+    .await
 }
 
 pub(super) async fn balances_posted<P: Preset>(
@@ -194,7 +234,8 @@ pub(super) async fn balances_posted<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.parts(id, json_or_default(&body)?, request, |entry| entry.balance).await
+    node.parts(id, json_or_default(&body)?, request, |entry| entry.balance)
+        .await
 }
 
 pub(super) async fn identities<P: Preset>(
@@ -203,12 +244,15 @@ pub(super) async fn identities<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    let identity = |Entry { balance, validator, .. }: Entry<'_>| ValidatorIdentity {
+    let identity = |Entry {
+                        balance, validator, ..
+                    }: Entry<'_>| ValidatorIdentity {
         index: balance.index,
         pubkey: validator.pubkey,
         activation_epoch: validator.activation_epoch,
     };
-    node.parts(id, json_or_default(&body)?, request, identity).await
+    node.parts(id, json_or_default(&body)?, request, identity)
+        .await
 }
 
 #[cfg(test)]
@@ -217,7 +261,12 @@ mod tests {
 
     #[test]
     fn a_long_list_of_statuses_comes_down_to_the_few_that_it_names() {
-        let names = Vec::from_iter(["exited", "pending_queued"].repeat(10_000).into_iter().map(String::from));
+        let names = Vec::from_iter(
+            ["exited", "pending_queued"]
+                .repeat(10_000)
+                .into_iter()
+                .map(String::from),
+        );
         assert_eq!(
             wanted_statuses(&names).unwrap(),
             ["exited_slashed", "exited_unslashed", "pending_queued"].into()

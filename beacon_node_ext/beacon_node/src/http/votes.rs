@@ -37,16 +37,25 @@ impl Turnout {
     fn of<P: Preset>(state: &ChainState<P>, slot: Slot) -> anyhow::Result<Self> {
         let epoch = slot.min(state.slot).epoch::<P>();
         if Pipeline::in_slot::<P>(state.config(), slot) == Pipeline::Tree {
-            let record = state.wonderboom.as_ref().and_then(|votes| votes.votes_at(slot));
+            let record = state
+                .wonderboom
+                .as_ref()
+                .and_then(|votes| votes.votes_at(slot));
             return Ok(Self {
                 expected: state.active_at(epoch)?.clone(),
                 included: record.map(|it| it.included.clone()).unwrap_or_default(),
             });
         }
         let (committees, flags) = (state.committees(epoch)?, state.participation(epoch)?);
-        let members =
-            || committees.iter().filter(|(at, ..)| *at == slot).flat_map(|(.., members)| members).copied();
-        let attesters = members().filter(|index| flags.get(*index).is_some_and(|flags| *flags != 0));
+        let members = || {
+            committees
+                .iter()
+                .filter(|(at, ..)| *at == slot)
+                .flat_map(|(.., members)| members)
+                .copied()
+        };
+        let attesters =
+            members().filter(|index| flags.get(*index).is_some_and(|flags| *flags != 0));
         Ok(Self {
             expected: BitSet::from_members(0, members()),
             included: BitSet::from_members(0, attesters),
@@ -58,7 +67,10 @@ pub(super) async fn finality<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(node.view().finality)
 }
 
-pub(super) async fn slot_summary<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+pub(super) async fn slot_summary<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
     let slot = node.past_slot(&slot)?;
     node.read(move |view| {
         // After the fork, no state is carried through empty slots for this.
@@ -74,24 +86,41 @@ pub(super) async fn slot_summary<P: Preset>(State(node): Shared<P>, Path(slot): 
 fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
     let latest = view.latest_block(slot)?;
     let block_root = (latest.slot == slot).then_some(latest.root);
-    let block = block_root.map(|root| view.store().block(root)).transpose()?.flatten().map(|it| it.message);
-    let (proposer_index, graffiti) = block.as_ref().map(|it| (it.proposer_index, it.body.graffiti)).unzip();
+    let block = block_root
+        .map(|root| view.store().block(root))
+        .transpose()?
+        .flatten()
+        .map(|it| it.message);
+    let (proposer_index, graffiti) = block
+        .as_ref()
+        .map(|it| (it.proposer_index, it.body.graffiti))
+        .unzip();
     let body = block.map(|it| it.body).unwrap_or_default();
     // Empty slots include no vote. They move a checkpoint only under Fulu, when an epoch ends.
     let mut state = view.state_after(latest.root)?;
     if state.wonderboom.is_none() {
-        state = view.state_at(latest.slot.max(slot.epoch::<P>().saturating_start_slot::<P>()))?;
+        state = view.state_at(
+            latest
+                .slot
+                .max(slot.epoch::<P>().saturating_start_slot::<P>()),
+        )?;
     }
     let (justified, finalized) = match &state.wonderboom {
         Some(votes) => (votes.justified(), votes.finalized_slot_checkpoint),
-        None => {
-            (state.current_justified_checkpoint.as_slot::<P>(), state.finalized_checkpoint.as_slot::<P>())
-        }
+        None => (
+            state.current_justified_checkpoint.as_slot::<P>(),
+            state.finalized_checkpoint.as_slot::<P>(),
+        ),
     };
-    let (turnout, votes) =
-        (Turnout::of(&state, slot.saturating_sub(1))?, body.wonderboom.unwrap_or_default());
-    let attestation_bytes: usize =
-        body.attestations.iter().map(|it| it.aggregation_bits.ssz_bytes_len()).sum();
+    let (turnout, votes) = (
+        Turnout::of(&state, slot.saturating_sub(1))?,
+        body.wonderboom.unwrap_or_default(),
+    );
+    let attestation_bytes: usize = body
+        .attestations
+        .iter()
+        .map(|it| it.aggregation_bits.ssz_bytes_len())
+        .sum();
     Ok(SlotSummary {
         slot,
         block_root,
@@ -107,10 +136,16 @@ fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummar
 }
 
 /// As of an epoch after the slot, when no more of its votes can be included, or else as of now.
-pub(super) async fn participation<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+pub(super) async fn participation<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
     let slot = node.past_slot(&slot)?;
     node.read(move |view| {
-        let as_of = slot.saturating_add(P::SLOTS_PER_EPOCH).min(view.head().slot).max(slot);
+        let as_of = slot
+            .saturating_add(P::SLOTS_PER_EPOCH)
+            .min(view.head().slot)
+            .max(slot);
         let state = view.state_in_reach(as_of)?;
         let Turnout { expected, included } = Turnout::of(&state, slot)?;
         data(json!({
@@ -126,7 +161,10 @@ pub(super) async fn participation<P: Preset>(State(node): Shared<P>, Path(slot):
     .await?
 }
 
-pub(super) async fn vote_data<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+pub(super) async fn vote_data<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
     let slot = parse("slot", &slot)?;
     node.expect_pipeline(slot, Pipeline::Tree)?;
     if slot == Slot(0) {
@@ -138,12 +176,21 @@ pub(super) async fn vote_data<P: Preset>(State(node): Shared<P>, Path(slot): Pat
     data(node.vote_data(slot).await.map_err(classify)?)
 }
 
-pub(super) async fn known_votes<P: Preset>(State(node): Shared<P>, Path(slot): Path<String>) -> ApiResult {
+pub(super) async fn known_votes<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
     data(node.view().known_votes(parse("slot", &slot)?))
 }
 
-pub(super) async fn pubkeys<P: Preset>(State(node): Shared<P>, Path(first): Path<String>) -> ApiResult {
-    let (first, state) = (parse("validator index", &first)?, node.view().head_state.clone());
+pub(super) async fn pubkeys<P: Preset>(
+    State(node): Shared<P>,
+    Path(first): Path<String>,
+) -> ApiResult {
+    let (first, state) = (
+        parse("validator index", &first)?,
+        node.view().head_state.clone(),
+    );
     let concatenate = move || {
         state
             .validators
@@ -153,12 +200,23 @@ pub(super) async fn pubkeys<P: Preset>(State(node): Shared<P>, Path(first): Path
             .flat_map(|validator| validator.pubkey.0)
             .collect::<Vec<u8>>()
     };
-    Ok(([(CONTENT_TYPE, SSZ)], node.read_head(move |_| concatenate()).await?).into_response())
+    Ok((
+        [(CONTENT_TYPE, SSZ)],
+        node.read_head(move |_| concatenate()).await?,
+    )
+        .into_response())
 }
 
 pub(super) async fn regions<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let regional = node.view().head_state.regional().cloned();
-    let regions =
-        regional.ok_or(ApiError::not_found("this network does not set WONDERBOOM_REGIONS"))?.regions;
-    Ok(([(CONTENT_TYPE, SSZ)], node.read_head(move |_| regions.as_ssz_bytes()).await?).into_response())
+    let regions = regional
+        .ok_or(ApiError::not_found(
+            "this network does not set WONDERBOOM_REGIONS",
+        ))?
+        .regions;
+    Ok((
+        [(CONTENT_TYPE, SSZ)],
+        node.read_head(move |_| regions.as_ssz_bytes()).await?,
+    )
+        .into_response())
 }

@@ -44,15 +44,34 @@ impl PoolQueue {
     pub(crate) fn new() -> (Self, Arc<Lanes>) {
         let [ordinary, early, evidence] =
             [ORDINARY, EARLY, EVIDENCE].map(|(len, bytes)| Lane::new(len, bytes));
-        let lanes = Arc::new(Lanes { ordinary, early, evidence });
+        let lanes = Arc::new(Lanes {
+            ordinary,
+            early,
+            evidence,
+        });
         (Self(lanes.clone()), lanes)
     }
 
     pub(crate) fn push(&self, network: &Network, topic: Topic, bytes: &[u8], ticket: Ticket) {
-        let is_costly =
-            matches!(topic, Topic::AttesterSlashing | Topic::VoteSlashing | Topic::CrossForkSlashing);
-        let lane = if is_costly { &self.0.evidence } else { &self.0.ordinary };
-        enqueue(lane, Waiting { topic, bytes: bytes.into(), ticket, awaits: None }, network);
+        let is_costly = matches!(
+            topic,
+            Topic::AttesterSlashing | Topic::VoteSlashing | Topic::CrossForkSlashing
+        );
+        let lane = if is_costly {
+            &self.0.evidence
+        } else {
+            &self.0.ordinary
+        };
+        enqueue(
+            lane,
+            Waiting {
+                topic,
+                bytes: bytes.into(),
+                ticket,
+                awaits: None,
+            },
+            network,
+        );
     }
 }
 
@@ -83,7 +102,9 @@ impl<P: Preset> Node<P> {
             let mut messages = Vec::new();
             let mut batch = Vec::new();
             for waiting in credits.batch(first, &lanes.ordinary) {
-                let Some(waiting) = self.unless_sender_banned(lanes, waiting) else { continue };
+                let Some(waiting) = self.unless_sender_banned(lanes, waiting) else {
+                    continue;
+                };
                 match Message::decode(waiting.topic, &waiting.bytes) {
                     Ok(message) => {
                         messages.push(message);
@@ -92,8 +113,11 @@ impl<P: Preset> Node<P> {
                     Err(_) => self.network.judge(waiting.ticket, Verdict::Reject),
                 }
             }
-            for ((message, outcome), waiting) in
-                self.admit(messages, Route::Gossip).await?.into_iter().zip(batch)
+            for ((message, outcome), waiting) in self
+                .admit(messages, Route::Gossip)
+                .await?
+                .into_iter()
+                .zip(batch)
             {
                 let peer = waiting.ticket.peer;
                 match outcome {
@@ -110,7 +134,8 @@ impl<P: Preset> Node<P> {
                         if refusal.verdict() == Verdict::Reject {
                             credits.revoke(peer);
                         }
-                        self.network.judge(waiting.ticket, self.note_refusal(&refusal, peer));
+                        self.network
+                            .judge(waiting.ticket, self.note_refusal(&refusal, peer));
                     }
                 }
             }
@@ -121,14 +146,22 @@ impl<P: Preset> Node<P> {
     async fn check_evidence(&self, lanes: &Lanes) -> Result<()> {
         loop {
             let (peer, waiting) = lanes.evidence.pop().await;
-            let Some(Waiting { topic, bytes, ticket, .. }) = self.unless_sender_banned(lanes, waiting) else {
+            let Some(Waiting {
+                topic,
+                bytes,
+                ticket,
+                ..
+            }) = self.unless_sender_banned(lanes, waiting)
+            else {
                 continue;
             };
             let start = Instant::now();
             let outcome = match spawn_blocking(move || Message::decode(topic, &bytes)).await? {
-                Ok(message) => {
-                    self.admit(vec![message], Route::Gossip).await?.pop().map(|(_, outcome)| outcome)
-                }
+                Ok(message) => self
+                    .admit(vec![message], Route::Gossip)
+                    .await?
+                    .pop()
+                    .map(|(_, outcome)| outcome),
                 Err(_) => None,
             };
             let verdict = match outcome {
@@ -154,7 +187,9 @@ impl<P: Preset> Node<P> {
                 Some((root, _)) if view.tree.get(&root).is_some() => {
                     enqueue(&lanes.ordinary, waiting, &self.network)
                 }
-                Some((_, deadline)) if now < deadline => enqueue(&lanes.early, waiting, &self.network),
+                Some((_, deadline)) if now < deadline => {
+                    enqueue(&lanes.early, waiting, &self.network)
+                }
                 _ => self.network.judge(waiting.ticket, Verdict::Ignore),
             }
         }

@@ -27,8 +27,15 @@ struct Sizes<K> {
 
 impl<K: Copy + Eq + Hash, T> Lane<K, T> {
     pub(super) fn new(capacity: usize, max_bytes: usize) -> Self {
-        let sizes = Mutex::new(Sizes { by_sender: HashMap::new(), total: 0 });
-        Self { queue: FairQueue::new(capacity), max_bytes, sizes }
+        let sizes = Mutex::new(Sizes {
+            by_sender: HashMap::new(),
+            total: 0,
+        });
+        Self {
+            queue: FairQueue::new(capacity),
+            max_bytes,
+            sizes,
+        }
     }
 
     /// Returns what had to go. Past the limit in bytes, that is all of the sender that has the most.
@@ -54,12 +61,20 @@ impl<K: Copy + Eq + Hash, T> Lane<K, T> {
     }
 
     pub(super) fn remove(&self, sender: K) -> Vec<T> {
-        self.queue.remove(sender).into_iter().map(|it| self.release((sender, it)).1).collect()
+        self.queue
+            .remove(sender)
+            .into_iter()
+            .map(|it| self.release((sender, it)).1)
+            .collect()
     }
 
     fn heaviest_if_full(&self) -> Option<K> {
         let sizes = Some(self.sizes()).filter(|sizes| sizes.total > self.max_bytes)?;
-        sizes.by_sender.iter().max_by_key(|(_, bytes)| **bytes).map(|(sender, _)| *sender)
+        sizes
+            .by_sender
+            .iter()
+            .max_by_key(|(_, bytes)| **bytes)
+            .map(|(sender, _)| *sender)
     }
 
     fn release(&self, (sender, (item, bytes)): (K, (T, usize))) -> (K, T) {
@@ -120,7 +135,9 @@ mod tests {
 
     /// An item is its sender's name.
     fn push(lane: &Lane<char, char>, sender: char, count: usize, bytes: usize) -> String {
-        (0..count).flat_map(|_| lane.push(sender, sender, bytes, |item| *item)).collect()
+        (0..count)
+            .flat_map(|_| lane.push(sender, sender, bytes, |item| *item))
+            .collect()
     }
 
     #[test]
@@ -130,7 +147,10 @@ mod tests {
         assert_eq!(push(&lane, 'b', 2, 10), "aa");
         assert_eq!(push(&lane, 'c', 2, 40), "aacc");
         assert_eq!(lane.remove('a'), ['a', 'a']);
-        assert_eq!(String::from_iter(std::iter::from_fn(|| Some(lane.try_pop()?.1))), "bb");
+        assert_eq!(
+            String::from_iter(std::iter::from_fn(|| Some(lane.try_pop()?.1))),
+            "bb"
+        );
         let sizes = lane.sizes();
         assert_eq!((sizes.total, sizes.by_sender.len()), (0, 0));
     }
@@ -148,7 +168,10 @@ mod tests {
         }
         assert_eq!(sizes, [4, 8, 16, 32, 64, 128, 256, 256]);
         push(&lane, 'b', 1000, 1);
-        assert_eq!(String::from_iter(credits.batch(lane.try_pop().unwrap(), &lane)), "abababab");
+        assert_eq!(
+            String::from_iter(credits.batch(lane.try_pop().unwrap(), &lane)),
+            "abababab"
+        );
         lane.remove('b');
         credits.revoke('a');
         assert_eq!(credits.batch(lane.try_pop().unwrap(), &lane).len(), 4);

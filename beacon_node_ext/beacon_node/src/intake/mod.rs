@@ -44,19 +44,29 @@ impl Default for Intake {
 }
 
 impl<P: Preset> Node<P> {
-    async fn admit(&self, messages: Vec<Message<P>>, route: Route) -> Result<Vec<(Message<P>, Outcome)>> {
+    async fn admit(
+        &self,
+        messages: Vec<Message<P>>,
+        route: Route,
+    ) -> Result<Vec<(Message<P>, Outcome)>> {
         let context = Context {
             view: self.view(),
-            now: self.clock.now_within(self.testnet.config.maximum_gossip_clock_disparity),
+            now: self
+                .clock
+                .now_within(self.testnet.config.maximum_gossip_clock_disparity),
         };
         let shufflings = self.intake.shufflings.clone();
-        let screened = spawn_blocking(move || Screened::new(messages, &shufflings, context)).await?;
+        let screened =
+            spawn_blocking(move || Screened::new(messages, &shufflings, context)).await?;
         let checked = self.pools.call(move |pools| pools.check(screened)).await?;
         let proved = match checked.claims() {
             0 => checked.prove(),
             _ => spawn_blocking(move || checked.prove()).await?,
         };
-        let judged = self.pools.call(move |pools| pools.take(proved, route)).await?;
+        let judged = self
+            .pools
+            .call(move |pools| pools.take(proved, route))
+            .await?;
         if route == Route::Gossip && self.pool_events.receiver_count() > 0 {
             let events = judged
                 .iter()
@@ -83,7 +93,11 @@ impl<P: Preset> Node<P> {
         route: Route,
     ) -> Result<Vec<(Message<P>, Outcome)>> {
         let is_costly = batch.iter().any(Message::is_costly);
-        let turns = if is_costly { &self.intake.costly_api_turn } else { &self.intake.api_turns };
+        let turns = if is_costly {
+            &self.intake.costly_api_turn
+        } else {
+            &self.intake.api_turns
+        };
         let turn = turns.clone().acquire_owned().await?;
         let node = self.clone();
         tokio::spawn(async move {
@@ -102,31 +116,42 @@ impl<P: Preset> Node<P> {
             Pipeline::Committees => Route::Gossip,
             // One from Fulu's last slots can still go in a block.
             Pipeline::Tree
-                if matches!(messages.first(), Some(Message::Attestation(..) | Message::Aggregate(_))) =>
+                if matches!(
+                    messages.first(),
+                    Some(Message::Attestation(..) | Message::Aggregate(_))
+                ) =>
             {
                 Route::Gossip
             }
             Pipeline::Tree => Route::Gateway,
         };
-        let no_gateway =
-            "after the fork this leaves through a gateway, and the node has no --gateway-token-file";
-        let gateway = (route == Route::Gateway).then(|| self.gateway.as_ref().context(no_gateway)?.client());
-        let gateway = gateway.transpose().map_err(|error| ApiError::unavailable(format!("{error:#}")))?;
+        let no_gateway = "after the fork this leaves through a gateway, and the node has no --gateway-token-file";
+        let gateway =
+            (route == Route::Gateway).then(|| self.gateway.as_ref().context(no_gateway)?.client());
+        let gateway = gateway
+            .transpose()
+            .map_err(|error| ApiError::unavailable(format!("{error:#}")))?;
         let mut refused = Vec::new();
         let mut invalid = 0;
         for (batch, first) in messages.chunks(BATCH).zip((0..).step_by(BATCH)) {
             if invalid >= MAX_INVALID {
-                let unread =
-                    Refusal::Unwanted(format!("it was not checked, after {MAX_INVALID} invalid ones"));
+                let unread = Refusal::Unwanted(format!(
+                    "it was not checked, after {MAX_INVALID} invalid ones"
+                ));
                 refused.extend((first..messages.len()).map(|place| (place, unread.clone())));
                 break;
             }
-            for ((message, outcome), place) in
-                self.admit_in_turn(batch.into(), route).await?.into_iter().zip(first..)
+            for ((message, outcome), place) in self
+                .admit_in_turn(batch.into(), route)
+                .await?
+                .into_iter()
+                .zip(first..)
             {
                 let topics = outcome.unwrap_or_else(|refusal| {
                     invalid += usize::from(matches!(refusal, Refusal::Invalid(_)));
-                    refused.extend(Some((place, refusal)).filter(|(_, refusal)| *refusal != Refusal::Known));
+                    refused.extend(
+                        Some((place, refusal)).filter(|(_, refusal)| *refusal != Refusal::Known),
+                    );
                     Vec::new()
                 });
                 for topic in topics {

@@ -28,13 +28,20 @@ impl<P: Preset> Node<P> {
             let now = (!self.is_syncing()).then(|| self.clock.now());
             let search = move || {
                 slasher.observe_attestations::<P>(sightings, &[]);
-                for Seen { votes, attestations } in seen {
+                for Seen {
+                    votes,
+                    attestations,
+                } in seen
+                {
                     slasher.observe_attestations(Vec::new(), &attestations);
                     slasher.observe_votes::<P>(&votes);
                 }
-                let due = now.map(|now| slasher.due::<P>(now, head.slashed(), head.validators.len()));
                 let due =
-                    due.into_iter().flatten().filter_map(|it| Some((Message::from(it.evidence()?), it)));
+                    now.map(|now| slasher.due::<P>(now, head.slashed(), head.validators.len()));
+                let due = due
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|it| Some((Message::from(it.evidence()?), it)));
                 (due.unzip::<_, _, Vec<_>, Vec<_>>(), slasher)
             };
             let ((evidence, offences), returned) = spawn_blocking(search).await?;
@@ -43,7 +50,10 @@ impl<P: Preset> Node<P> {
                 continue;
             }
             warn!(self.log, "Found slashable votes"; "slot" => %next.saturating_sub(2), "slashings" => evidence.len());
-            for (offence, outcome) in offences.into_iter().zip(self.pool_and_publish(evidence).await?) {
+            for (offence, outcome) in offences
+                .into_iter()
+                .zip(self.pool_and_publish(evidence).await?)
+            {
                 if outcome == Err(Refusal::Full) {
                     slasher.put_back(offence);
                 }
@@ -60,7 +70,10 @@ impl<P: Preset> Node<P> {
     async fn pool_and_publish(&self, evidence: Vec<Message<P>>) -> Result<Vec<Outcome>> {
         let judged = self.admit(evidence, Route::Gossip).await?;
         for (message, outcome) in &judged {
-            outcome.iter().flatten().for_each(|topic| self.network.publish(*topic, message.encode()));
+            outcome
+                .iter()
+                .flatten()
+                .for_each(|topic| self.network.publish(*topic, message.encode()));
         }
         Ok(judged.into_iter().map(|(_, outcome)| outcome).collect())
     }

@@ -61,58 +61,83 @@ type Signed = Result<(Candidate, Signature), Refusal>;
 pub(crate) struct Proved<P: Preset>(Vec<(Message<P>, Signed)>);
 
 impl<P: Preset> Screened<P> {
-    pub(crate) fn new(messages: Vec<Message<P>>, shufflings: &Shufflings, context: Context<P>) -> Self {
-        let attestation = |(candidate, claims)| (Candidate::Attestation(Box::new(candidate)), claims);
+    pub(crate) fn new(
+        messages: Vec<Message<P>>,
+        shufflings: &Shufflings,
+        context: Context<P>,
+    ) -> Self {
+        let attestation =
+            |(candidate, claims)| (Candidate::Attestation(Box::new(candidate)), claims);
         let screen = |message: Message<P>| {
             let claimed = match &message {
-                Message::Attestation(it, subnet) => {
-                    Some(attesters::screen_single(it, *subnet, shufflings, &context).map(attestation))
-                }
+                Message::Attestation(it, subnet) => Some(
+                    attesters::screen_single(it, *subnet, shufflings, &context).map(attestation),
+                ),
                 Message::Aggregate(it) => {
                     Some(attesters::screen_aggregate(it, shufflings, &context).map(attestation))
                 }
                 Message::Operation(it) => Some(
-                    it.screen(&context).map(|(subjects, claims)| (Candidate::Operation(subjects), claims)),
+                    it.screen(&context)
+                        .map(|(subjects, claims)| (Candidate::Operation(subjects), claims)),
                 ),
                 Message::Sync(..) | Message::Contribution(_) | Message::SyncBundle(_) => None,
             };
             (message, claimed)
         };
-        Self { messages: messages.into_iter().map(screen).collect(), context }
+        Self {
+            messages: messages.into_iter().map(screen).collect(),
+            context,
+        }
     }
 }
 
 impl<P: Preset> Checked<P> {
     /// The signatures that are still to be verified.
     pub(crate) fn claims(&self) -> usize {
-        self.messages.iter().flat_map(|(_, claimed)| claimed).map(|(_, claims)| claims.len()).sum()
+        self.messages
+            .iter()
+            .flat_map(|(_, claimed)| claimed)
+            .map(|(_, claims)| claims.len())
+            .sum()
     }
 
     /// Signatures are verified in one batch. A costly one's go singly, so that a false one ends the work.
     pub(crate) fn prove(self) -> Proved<P> {
         let Self { messages, context } = self;
         let cheap = messages.iter().filter(|(message, _)| !message.is_costly());
-        let claims: Vec<_> = cheap.flat_map(|(_, claimed)| claimed).flat_map(|(_, claims)| claims).collect();
+        let claims: Vec<_> = cheap
+            .flat_map(|(_, claimed)| claimed)
+            .flat_map(|(_, claims)| claims)
+            .collect();
         let mut verdicts = context.verify(&claims).into_iter();
         let current = OnceCell::new();
         let mut prove = |message: &Message<P>, claimed: Claimed| {
             let (candidate, claims) = claimed?;
             let signatures: Option<Vec<_>> = if message.is_costly() {
-                claims.iter().map(|claim| context.verify_one(claim).ok()).collect()
+                claims
+                    .iter()
+                    .map(|claim| context.verify_one(claim).ok())
+                    .collect()
             } else {
-                Vec::from_iter(verdicts.by_ref().take(claims.len())).into_iter().collect()
+                Vec::from_iter(verdicts.by_ref().take(claims.len()))
+                    .into_iter()
+                    .collect()
             };
             let Some(signature) = signatures.and_then(|all| all.first().copied()) else {
                 return Err(candidate.fault().unwrap_or_else(Refusal::forged));
             };
-            let (Message::Operation(operation), Candidate::Operation(subjects)) = (message, &candidate)
+            let (Message::Operation(operation), Candidate::Operation(subjects)) =
+                (message, &candidate)
             else {
                 return Ok((candidate, signature));
             };
             let mut state = current.get_or_init(|| context.current_state()).clone()?;
             Ok(match operation.apply(&mut state, &mut Signatures::skip()) {
                 Ok(()) => (candidate, signature),
-                Err(error) => (Candidate::Unfit(subjects.clone(), refusal(error)), signature),
+                Err(error) => (
+                    Candidate::Unfit(subjects.clone(), refusal(error)),
+                    signature,
+                ),
             })
         };
         let proved = messages.into_iter().map(|(message, claimed)| {
@@ -126,8 +151,13 @@ impl<P: Preset> Checked<P> {
 impl Candidate {
     /// What makes it invalid whatever its signatures.
     fn fault(self) -> Option<Refusal> {
-        let Self::Attestation(candidate) = self else { return None };
-        candidate.seated.err().filter(|refusal| matches!(refusal, Refusal::Invalid(_)))
+        let Self::Attestation(candidate) = self else {
+            return None;
+        };
+        candidate
+            .seated
+            .err()
+            .filter(|refusal| matches!(refusal, Refusal::Invalid(_)))
     }
 }
 
@@ -137,14 +167,26 @@ impl<P: Preset> Pools<P> {
             let claimed = self.check_one(&message, claimed, &context);
             (message, claimed)
         });
-        Checked { messages: checked.collect(), context }
+        Checked {
+            messages: checked.collect(),
+            context,
+        }
     }
 
-    fn check_one(&mut self, message: &Message<P>, claimed: Option<Claimed>, context: &Context<P>) -> Claimed {
+    fn check_one(
+        &mut self,
+        message: &Message<P>,
+        claimed: Option<Claimed>,
+        context: &Context<P>,
+    ) -> Claimed {
         let sync = |(candidate, claims)| (Candidate::Sync(candidate), claims);
         match message {
-            Message::Sync(it, subnet) => return self.sync.check_message(it, *subnet, context).map(sync),
-            Message::Contribution(it) => return self.sync.check_contribution(it, context).map(sync),
+            Message::Sync(it, subnet) => {
+                return self.sync.check_message(it, *subnet, context).map(sync);
+            }
+            Message::Contribution(it) => {
+                return self.sync.check_contribution(it, context).map(sync);
+            }
             Message::SyncBundle(it) => return self.sync.check_bundle(it, context).map(sync),
             Message::Operation(it) => self.operations.check_first(it)?,
             Message::Attestation(..) | Message::Aggregate(_) => {}
@@ -160,7 +202,11 @@ impl<P: Preset> Pools<P> {
         Ok((candidate, claims))
     }
 
-    pub(crate) fn take(&mut self, Proved(messages): Proved<P>, route: Route) -> Vec<(Message<P>, Outcome)> {
+    pub(crate) fn take(
+        &mut self,
+        Proved(messages): Proved<P>,
+        route: Route,
+    ) -> Vec<(Message<P>, Outcome)> {
         let taken = messages.into_iter().map(|(message, signed)| {
             let outcome = self.take_one(&message, signed, route == Route::Gossip);
             (message, outcome)
@@ -200,7 +246,9 @@ impl<P: Preset> Pools<P> {
     ) -> Outcome {
         self.operations.insert(operation, subjects, is_relayed)?;
         if operation.is_costly() {
-            subjects.iter().for_each(|index| self.equivocators.insert(index as usize));
+            subjects
+                .iter()
+                .for_each(|index| self.equivocators.insert(index as usize));
         }
         Ok(vec![operation.topic()])
     }
@@ -213,8 +261,16 @@ impl<P: Preset> Pools<P> {
         route: Route,
         context: &Context<P>,
     ) -> Vec<Outcome> {
-        let proved =
-            self.check(Screened::new(messages.into(), &Shufflings::default(), context.clone())).prove();
-        self.take(proved, route).into_iter().map(|(_, outcome)| outcome).collect()
+        let proved = self
+            .check(Screened::new(
+                messages.into(),
+                &Shufflings::default(),
+                context.clone(),
+            ))
+            .prove();
+        self.take(proved, route)
+            .into_iter()
+            .map(|(_, outcome)| outcome)
+            .collect()
     }
 }

@@ -47,53 +47,99 @@ impl AttestationPool {
         }
         match &candidate.seated {
             Ok(_) => {}
-            Err(_) if self.witnessed.is_news(&candidate.data, &candidate.attesters) => claims.truncate(1),
+            Err(_)
+                if self
+                    .witnessed
+                    .is_news(&candidate.data, &candidate.attesters) =>
+            {
+                claims.truncate(1)
+            }
             Err(refusal) => return Err(refusal.clone()),
         }
         Ok(())
     }
 
-    fn is_known(&self, Candidate { data, sender, is_aggregate, seated, .. }: &Candidate) -> bool {
-        let is_covered = |Seated { committee, seats, .. }: &Seated| {
+    fn is_known(
+        &self,
+        Candidate {
+            data,
+            sender,
+            is_aggregate,
+            seated,
+            ..
+        }: &Candidate,
+    ) -> bool {
+        let is_covered = |Seated {
+                              committee, seats, ..
+                          }: &Seated| {
             let entry = self.entries.get(&(data.slot, data.tree_hash_root()));
-            entry.and_then(|it| it.committees.get(committee)).is_some_and(|parts| parts.has_group_with(seats))
+            entry
+                .and_then(|it| it.committees.get(committee))
+                .is_some_and(|parts| parts.has_group_with(seats))
         };
         self.has_sent(data.target.epoch, *is_aggregate, *sender)
             || (*is_aggregate && seated.as_ref().is_ok_and(is_covered))
     }
 
     fn has_sent(&self, epoch: Epoch, is_aggregate: bool, sender: ValidatorIndex) -> bool {
-        self.seen.get(&(epoch, is_aggregate)).is_some_and(|seen| seen.contains(sender.as_usize()))
+        self.seen
+            .get(&(epoch, is_aggregate))
+            .is_some_and(|seen| seen.contains(sender.as_usize()))
     }
 
     /// `signature` is that of the attesters.
     pub(super) fn insert(
         &mut self,
-        Candidate { data, sender, is_aggregate, attesters, seated }: Candidate,
+        Candidate {
+            data,
+            sender,
+            is_aggregate,
+            attesters,
+            seated,
+        }: Candidate,
         signature: Signature,
         is_relayed: bool,
     ) -> Result<Topic, Refusal> {
-        self.witnessed.insert(Sighting { data, signers: attesters, signature });
-        let Seated { shuffling, committee, seats, topic } = seated?;
+        self.witnessed.insert(Sighting {
+            data,
+            signers: attesters,
+            signature,
+        });
+        let Seated {
+            shuffling,
+            committee,
+            seats,
+            topic,
+        } = seated?;
         new_if(!self.has_sent(data.target.epoch, is_aggregate, sender))?;
         if !is_relayed {
             return Ok(topic);
         }
-        self.seen.entry((data.target.epoch, is_aggregate)).or_default().insert(sender.as_usize());
+        self.seen
+            .entry((data.target.epoch, is_aggregate))
+            .or_default()
+            .insert(sender.as_usize());
         let empty = || Entry {
             data,
             shuffling: shuffling.clone(),
             committees: BTreeMap::new(),
             uncounted: Vec::new(),
         };
-        let entry = self.entries.entry((data.slot, data.tree_hash_root())).or_insert_with(empty);
+        let entry = self
+            .entries
+            .entry((data.slot, data.tree_hash_root()))
+            .or_insert_with(empty);
         let members = shuffling.get(data.slot, committee).unwrap_or_default();
-        entry.uncounted.extend(seats.iter().filter_map(|seat| members.get(seat)));
+        entry
+            .uncounted
+            .extend(seats.iter().filter_map(|seat| members.get(seat)));
         let parts = entry.committees.entry(committee).or_default();
         if is_aggregate {
             parts.add_group(seats, signature);
         } else {
-            seats.iter().for_each(|seat| parts.add_single(seat, signature));
+            seats
+                .iter()
+                .for_each(|seat| parts.add_single(seat, signature));
         }
         Ok(topic)
     }
@@ -101,7 +147,9 @@ impl AttestationPool {
     /// Forgets what no block can take any more. Returns the attesters of past slots that are new to fork choice.
     pub(super) fn on_slot<P: Preset>(&mut self, slot: Slot) -> Vec<(AttestationData, BitSet)> {
         let oldest = slot.epoch::<P>().saturating_sub(1);
-        self.entries = self.entries.split_off(&(oldest.saturating_start_slot::<P>(), Root::ZERO));
+        self.entries = self
+            .entries
+            .split_off(&(oldest.saturating_start_slot::<P>(), Root::ZERO));
         self.seen = self.seen.split_off(&(oldest, false));
         self.witnessed.forget_before(oldest);
         // Fork choice does not look at the source, which a validator is free to make up.
@@ -110,7 +158,9 @@ impl AttestationPool {
             if !entry.uncounted.is_empty() {
                 let key = (entry.data.slot, entry.data.beacon_block_root);
                 let (_, attesters) = news.entry(key).or_insert((entry.data, BitSet::default()));
-                std::mem::take(&mut entry.uncounted).into_iter().for_each(|index| attesters.insert(index));
+                std::mem::take(&mut entry.uncounted)
+                    .into_iter()
+                    .for_each(|index| attesters.insert(index));
             }
             if entry.data.slot.saturating_add(1) < slot {
                 entry.committees.values_mut().for_each(Parts::compact);
@@ -132,10 +182,12 @@ impl AttestationPool {
         &self,
         wanted: impl Fn(Root, &AttestationData, u64) -> bool,
     ) -> Vec<Attestation<P>> {
-        let all = self
-            .entries
-            .iter()
-            .flat_map(|((_, root), entry)| entry.committees.keys().map(move |index| (*root, entry, *index)));
+        let all = self.entries.iter().flat_map(|((_, root), entry)| {
+            entry
+                .committees
+                .keys()
+                .map(move |index| (*root, entry, *index))
+        });
         let chosen = all.filter(|(root, entry, index)| wanted(*root, &entry.data, *index));
         chosen
             .filter_map(|(_, entry, index)| Some(entry.merge(|other| other == index, |_| true)?.1))
@@ -149,12 +201,22 @@ impl AttestationPool {
         useful.sort_by_key(|(gain, attestation)| Reverse((*gain, attestation.data.slot)));
         // One from another chain may have been drawn from other committees.
         let is_valid = |it: &Attestation<P>| {
-            try_step(state, |state, signatures| process_attestation(state, it, signatures)).is_ok()
+            try_step(state, |state, signatures| {
+                process_attestation(state, it, signatures)
+            })
+            .is_ok()
         };
         let limit = constants::MAX_ATTESTATIONS_ELECTRA as usize;
-        let tried = useful.into_iter().map(|(_, attestation)| attestation).take(4 * limit);
-        body.attestations =
-            tried.filter(is_valid).take(limit).collect::<Vec<_>>().try_into().unwrap_or_default();
+        let tried = useful
+            .into_iter()
+            .map(|(_, attestation)| attestation)
+            .take(4 * limit);
+        body.attestations = tried
+            .filter(is_valid)
+            .take(limit)
+            .collect::<Vec<_>>()
+            .try_into()
+            .unwrap_or_default();
     }
 }
 
@@ -167,9 +229,17 @@ impl Entry {
     ) -> Option<(usize, Attestation<P>)> {
         let (mut committee_bits, mut bits, mut signatures, mut gain) =
             (BitVector::new(), Vec::new(), Vec::new(), 0);
-        for (index, parts) in self.committees.iter().filter(|(index, _)| committees(**index)) {
+        for (index, parts) in self
+            .committees
+            .iter()
+            .filter(|(index, _)| committees(**index))
+        {
             let members = self.shuffling.get(self.data.slot, *index)?;
-            let is_wanted = |seat| members.get(seat).is_some_and(|validator| wanted(*validator));
+            let is_wanted = |seat| {
+                members
+                    .get(seat)
+                    .is_some_and(|validator| wanted(*validator))
+            };
             let (seats, chosen) = parts.choose(0..members.len(), is_wanted);
             if !seats.is_empty() {
                 committee_bits.set(*index as usize, true).ok()?;
@@ -178,9 +248,22 @@ impl Entry {
                 gain += seats.iter().filter(|seat| is_wanted(*seat)).count();
             }
         }
-        let mut aggregation_bits = BitList::with_capacity(bits.len()).ok().filter(|_| gain > 0)?;
-        bits.into_iter().enumerate().try_for_each(|(place, bit)| aggregation_bits.set(place, bit)).ok()?;
+        let mut aggregation_bits = BitList::with_capacity(bits.len())
+            .ok()
+            .filter(|_| gain > 0)?;
+        bits.into_iter()
+            .enumerate()
+            .try_for_each(|(place, bit)| aggregation_bits.set(place, bit))
+            .ok()?;
         let signature = Signature::aggregate(signatures).to_bytes();
-        Some((gain, Attestation { aggregation_bits, data: self.data, signature, committee_bits }))
+        Some((
+            gain,
+            Attestation {
+                aggregation_bits,
+                data: self.data,
+                signature,
+                committee_bits,
+            },
+        ))
     }
 }

@@ -34,25 +34,60 @@ pub(super) fn screen_single<P: Preset>(
     shufflings: &Shufflings,
     context: &Context<P>,
 ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-    let SingleAttestation { committee_index: committee, attester_index: sender, data, signature } =
-        *attestation;
+    let SingleAttestation {
+        committee_index: committee,
+        attester_index: sender,
+        data,
+        signature,
+    } = *attestation;
     check_form_and_time(&data, context)?;
-    let claim =
-        context.claim([sender.as_usize()], &data, (DomainType::BeaconAttester, data.slot), signature)?;
+    let claim = context.claim(
+        [sender.as_usize()],
+        &data,
+        (DomainType::BeaconAttester, data.slot),
+        signature,
+    )?;
     let seated = check_chain(&data, context).and_then(|()| {
         let shuffling = shufflings.get(data.target, (sender, &claim), context)?;
         let seats = BitSet::from_members(0, [seat_in(&shuffling, &data, committee, sender)?]);
-        let expected = compute_subnet_for_attestation::<P>(shuffling.per_slot(), data.slot, committee);
-        valid_if(subnet.is_none_or(|subnet| subnet == expected), "it is on the wrong subnet")?;
-        Ok(Seated { shuffling, committee, seats, topic: Topic::Attestation(expected) })
+        let expected =
+            compute_subnet_for_attestation::<P>(shuffling.per_slot(), data.slot, committee);
+        valid_if(
+            subnet.is_none_or(|subnet| subnet == expected),
+            "it is on the wrong subnet",
+        )?;
+        Ok(Seated {
+            shuffling,
+            committee,
+            seats,
+            topic: Topic::Attestation(expected),
+        })
     });
-    if seated.as_ref().is_err_and(|refusal| *refusal == Refusal::forged()) {
+    if seated
+        .as_ref()
+        .is_err_and(|refusal| *refusal == Refusal::forged())
+    {
         return Err(Refusal::forged());
     }
-    let is_slashable =
-        context.view.head_state.validator(sender).is_ok_and(|it| it.is_slashable(context.epoch()));
-    let attesters = is_slashable.then_some(sender.0 as u32).into_iter().collect();
-    Ok((Candidate { data, sender, is_aggregate: false, attesters, seated }, vec![claim]))
+    let is_slashable = context
+        .view
+        .head_state
+        .validator(sender)
+        .is_ok_and(|it| it.is_slashable(context.epoch()));
+    let attesters = is_slashable
+        .then_some(sender.0 as u32)
+        .into_iter()
+        .collect();
+    Ok((
+        Candidate {
+            data,
+            sender,
+            is_aggregate: false,
+            attesters,
+            seated,
+        },
+        vec![claim],
+    ))
 }
 
 pub(super) fn screen_aggregate<P: Preset>(
@@ -60,7 +95,11 @@ pub(super) fn screen_aggregate<P: Preset>(
     shufflings: &Shufflings,
     context: &Context<P>,
 ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-    let AggregateAndProof { aggregator_index: sender, ref aggregate, selection_proof } = *message;
+    let AggregateAndProof {
+        aggregator_index: sender,
+        ref aggregate,
+        selection_proof,
+    } = *message;
     let data = aggregate.data;
     check_form_and_time(&data, context)?;
     let named = seats_of(aggregate.committee_bits.iter());
@@ -70,23 +109,45 @@ pub(super) fn screen_aggregate<P: Preset>(
     )?;
     let committee = named.iter().sum::<usize>() as u64;
     let by_sender = [sender.as_usize()];
-    let envelope =
-        context.claim(by_sender, message, (DomainType::AggregateAndProof, data.slot), *signature)?;
+    let envelope = context.claim(
+        by_sender,
+        message,
+        (DomainType::AggregateAndProof, data.slot),
+        *signature,
+    )?;
     let on_chain = check_chain(&data, context);
     let shuffling = match &on_chain {
         Ok(()) => shufflings.get(data.target, (sender, &envelope), context)?,
-        Err(refusal) => shufflings.known(data.target, context).ok_or_else(|| refusal.clone())?,
+        Err(refusal) => shufflings
+            .known(data.target, context)
+            .ok_or_else(|| refusal.clone())?,
     };
     let sender_seat = seat_in(&shuffling, &data, committee, sender);
     let Some(members) = shuffling.get(data.slot, committee) else {
-        return Err(Refusal::invalid(format!("slot {} has no committee {committee}", data.slot)));
+        return Err(Refusal::invalid(format!(
+            "slot {} has no committee {committee}",
+            data.slot
+        )));
     };
-    valid_if(aggregate.aggregation_bits.len() == members.len(), "its bits do not fit its committee")?;
+    valid_if(
+        aggregate.aggregation_bits.len() == members.len(),
+        "its bits do not fit its committee",
+    )?;
     let seats = seats_of(aggregate.aggregation_bits.iter());
     let attesters = || seats.iter().filter_map(|seat| members.get(seat).copied());
     let claims = vec![
-        context.claim(attesters(), &data, (DomainType::BeaconAttester, data.slot), aggregate.signature)?,
-        context.claim(by_sender, &data.slot, (DomainType::SelectionProof, data.slot), selection_proof)?,
+        context.claim(
+            attesters(),
+            &data,
+            (DomainType::BeaconAttester, data.slot),
+            aggregate.signature,
+        )?,
+        context.claim(
+            by_sender,
+            &data.slot,
+            (DomainType::SelectionProof, data.slot),
+            selection_proof,
+        )?,
         envelope,
     ];
     let attesters = attesters().map(|index| index as u32).collect();
@@ -94,31 +155,52 @@ pub(super) fn screen_aggregate<P: Preset>(
     let seated = on_chain
         .and(sender_seat)
         .and(valid_if(is_selected, "its sender is not an aggregator"))
-        .map(|()| Seated { shuffling, committee, seats, topic: Topic::Aggregate });
-    Ok((Candidate { data, sender, is_aggregate: true, attesters, seated }, claims))
+        .map(|()| Seated {
+            shuffling,
+            committee,
+            seats,
+            topic: Topic::Aggregate,
+        });
+    Ok((
+        Candidate {
+            data,
+            sender,
+            is_aggregate: true,
+            attesters,
+            seated,
+        },
+        claims,
+    ))
 }
 
-fn check_form_and_time<P: Preset>(data: &AttestationData, context: &Context<P>) -> Result<(), Refusal> {
+fn check_form_and_time<P: Preset>(
+    data: &AttestationData,
+    context: &Context<P>,
+) -> Result<(), Refusal> {
     let epoch = data.slot.epoch::<P>();
     valid_if(
         data.index == 0 && data.target.epoch == epoch,
         "its index is not 0, or its target is not in its epoch",
     )?;
-    if data.slot > *context.now.end() || epoch.saturating_add(1) < context.now.start().epoch::<P>() {
+    if data.slot > *context.now.end() || epoch.saturating_add(1) < context.now.start().epoch::<P>()
+    {
         return Err(Refusal::unwanted(format!(
             "slot {} has not begun, or is more than an epoch old",
             data.slot
         )));
     }
     if !context.is_before_fork(epoch) {
-        return Err(Refusal::unwanted("since the fork, validators vote and do not attest"));
+        return Err(Refusal::unwanted(
+            "since the fork, validators vote and do not attest",
+        ));
     }
     Ok(())
 }
 
 fn check_chain<P: Preset>(data: &AttestationData, context: &Context<P>) -> Result<(), Refusal> {
     let tree = &context.view.tree;
-    tree.get(&data.beacon_block_root).ok_or(Refusal::UnknownBlock)?;
+    tree.get(&data.beacon_block_root)
+        .ok_or(Refusal::UnknownBlock)?;
     let target = tree.ancestor(&data.beacon_block_root, data.target.as_slot::<P>().slot);
     valid_if(
         target.ok_or(Refusal::unwanted("its epoch is final"))? == data.target.root,

@@ -47,16 +47,28 @@ impl Refusal {
     }
 
     pub(crate) fn verdict(&self) -> Verdict {
-        if matches!(self, Self::Invalid(_)) { Verdict::Reject } else { Verdict::Ignore }
+        if matches!(self, Self::Invalid(_)) {
+            Verdict::Reject
+        } else {
+            Verdict::Ignore
+        }
     }
 }
 
 pub(super) fn valid_if(condition: bool, fault: &str) -> Result<(), Refusal> {
-    if condition { Ok(()) } else { Err(Refusal::invalid(fault)) }
+    if condition {
+        Ok(())
+    } else {
+        Err(Refusal::invalid(fault))
+    }
 }
 
 pub(super) fn new_if(condition: bool) -> Result<(), Refusal> {
-    if condition { Ok(()) } else { Err(Refusal::Known) }
+    if condition {
+        Ok(())
+    } else {
+        Err(Refusal::Known)
+    }
 }
 
 /// What messages are judged against.
@@ -91,11 +103,14 @@ impl<P: Preset> Context<P> {
     pub(super) fn current_state(&self) -> Result<State<P>, Refusal> {
         let view = &self.view;
         let advanced = view.advanced(view.head().root, *self.now.end());
-        let reached = advanced.map_or(view.head().slot, |state| state.slot).epoch::<P>();
+        let reached = advanced
+            .map_or(view.head().slot, |state| state.slot)
+            .epoch::<P>();
         if reached.saturating_add(MAX_EPOCHS_CROSSED) < self.epoch() {
             return Ok(State::clone(&view.head_state));
         }
-        view.state_between(self.epoch(), self.epoch()).map_err(Refusal::unwanted)
+        view.state_between(self.epoch(), self.epoch())
+            .map_err(Refusal::unwanted)
     }
 
     pub(super) fn is_before_fork(&self, epoch: Epoch) -> bool {
@@ -114,16 +129,23 @@ impl<P: Preset> Context<P> {
         if let Some(last) = signers.iter().max() {
             state.keys().get(*last).map_err(Refusal::unwanted)?;
         }
-        let root = compute_signing_root(object, state.signing_domain(domain_type, slot.epoch::<P>()));
-        Ok(Claim { key: Key::Sum(signers), root, signature })
+        let root =
+            compute_signing_root(object, state.signing_domain(domain_type, slot.epoch::<P>()));
+        Ok(Claim {
+            key: Key::Sum(signers),
+            root,
+            signature,
+        })
     }
 
     /// The signature of each claim that is true.
     pub(super) fn verify(&self, claims: &[&Claim]) -> Vec<Option<Signature>> {
         let keys = self.view.head_state.keys();
         let roots: BTreeSet<Root> = claims.iter().map(|claim| claim.root).collect();
-        let messages: BTreeMap<_, _> =
-            roots.into_par_iter().map(|root| (root, bls::Message::new(root))).collect();
+        let messages: BTreeMap<_, _> = roots
+            .into_par_iter()
+            .map(|root| (root, bls::Message::new(root)))
+            .collect();
         let as_set = |claim: &&Claim| {
             let signature = Signature::from_bytes(&claim.signature).ok()?;
             let key = match &claim.key {
@@ -131,17 +153,28 @@ impl<P: Preset> Context<P> {
                 Key::Set(signers) => keys.sum(signers.iter()).ok()?,
                 Key::Withdrawal(key) => KeySum::from(&PublicKey::from_bytes(key).ok()?),
             };
-            Some(SignatureSet { key, message: messages.get(&claim.root)?, signature })
+            Some(SignatureSet {
+                key,
+                message: messages.get(&claim.root)?,
+                signature,
+            })
         };
         let sets: Vec<_> = claims.par_iter().map(as_set).collect();
-        let mut verdicts = bls::verify_each(&sets.iter().flatten().copied().collect::<Vec<_>>()).into_iter();
+        let mut verdicts =
+            bls::verify_each(&sets.iter().flatten().copied().collect::<Vec<_>>()).into_iter();
         sets.into_iter()
-            .map(|set| set.filter(|_| verdicts.next() == Some(true)).map(|set| set.signature))
+            .map(|set| {
+                set.filter(|_| verdicts.next() == Some(true))
+                    .map(|set| set.signature)
+            })
             .collect()
     }
 
     pub(super) fn verify_one(&self, claim: &Claim) -> Result<Signature, Refusal> {
-        self.verify(&[claim]).pop().flatten().ok_or_else(Refusal::forged)
+        self.verify(&[claim])
+            .pop()
+            .flatten()
+            .ok_or_else(Refusal::forged)
     }
 }
 
@@ -162,5 +195,10 @@ pub(super) fn try_step<P: Preset>(
 
 /// The places of the bits that are set.
 pub(super) fn seats_of(bits: impl Iterator<Item = bool>) -> BitSet {
-    BitSet::from_members(0, bits.enumerate().filter(|(_, is_set)| *is_set).map(|(seat, _)| seat))
+    BitSet::from_members(
+        0,
+        bits.enumerate()
+            .filter(|(_, is_set)| *is_set)
+            .map(|(seat, _)| seat),
+    )
 }

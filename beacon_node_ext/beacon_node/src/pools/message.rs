@@ -124,9 +124,12 @@ impl<P: Preset> Message<P> {
             Self::Aggregate(it) => ("attestation", json!(it.message.aggregate)),
             Self::Contribution(it) => ("contribution_and_proof", json!(it)),
             // An operation's event is named as its gossip topic is.
-            Self::Operation(it) => {
-                (Self::EVENTS.into_iter().find(|name| *name == it.topic().to_string())?, json!(it))
-            }
+            Self::Operation(it) => (
+                Self::EVENTS
+                    .into_iter()
+                    .find(|name| *name == it.topic().to_string())?,
+                json!(it),
+            ),
             Self::Sync(..) | Self::SyncBundle(_) => return None,
         };
         Some(ChainEvent { topic, data })

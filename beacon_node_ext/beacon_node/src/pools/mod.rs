@@ -51,8 +51,11 @@ impl<P: Preset> Pools<P> {
     /// Forgets what has expired, and returns what fork choice can count from this slot on.
     pub(crate) fn on_slot(&mut self, slot: Slot, view: &View<P>) -> Result<News> {
         let finalized = view.finality.finalized;
-        if !self.operations.is_empty() && std::mem::replace(&mut self.weeded, finalized) != finalized {
-            self.operations.forget_spent(&*view.state_after(finalized.root)?);
+        if !self.operations.is_empty()
+            && std::mem::replace(&mut self.weeded, finalized) != finalized
+        {
+            self.operations
+                .forget_spent(&*view.state_after(finalized.root)?);
         }
         self.sync.on_slot(slot);
         self.operations.on_slot(&view.head_state);
@@ -65,7 +68,10 @@ impl<P: Preset> Pools<P> {
     /// A body of the draft's fork, with what these pools have for it.
     pub(crate) fn pack(&mut self, Draft { parent, state, .. }: &Draft<P>) -> BeaconBlockBody<P> {
         let mut body = BeaconBlockBody {
-            sync_aggregate: self.sync.pack(state, parent.root).unwrap_or_else(SyncAggregate::empty),
+            sync_aggregate: self
+                .sync
+                .pack(state, parent.root)
+                .unwrap_or_else(SyncAggregate::empty),
             wonderboom: state.wonderboom.as_ref().map(|_| WonderboomBody::default()),
             ..BeaconBlockBody::default()
         };

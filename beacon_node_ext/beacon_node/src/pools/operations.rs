@@ -56,7 +56,11 @@ const KINDS: [(Topic, u64); 6] = [
 ];
 
 impl<P: Preset> Operation<P> {
-    pub(super) fn apply(&self, state: &mut State<P>, signatures: &mut Signatures) -> Result<(), BlockError> {
+    pub(super) fn apply(
+        &self,
+        state: &mut State<P>,
+        signatures: &mut Signatures,
+    ) -> Result<(), BlockError> {
         if matches!(self, Self::VoteSlashing(_) | Self::CrossForkSlashing(_)) {
             state.votes()?;
         }
@@ -105,7 +109,8 @@ impl<P: Preset> Waiting<P> {
                 }
                 _ => {
                     state.slashed().contains(index as usize)
-                        || validator().is_ok_and(|it| it.withdrawable_epoch <= state.current_epoch())
+                        || validator()
+                            .is_ok_and(|it| it.withdrawable_epoch <= state.current_epoch())
                 }
             }
         })
@@ -136,7 +141,11 @@ impl<P: Preset> Kind<P> {
     fn weaker_than(&self, subjects: &RoaringBitmap) -> Vec<(&u32, &Waiting<P>)> {
         match subjects.difference_len(&self.covered) {
             0 | 1 => Vec::new(),
-            worth => self.waiting.iter().filter(|(_, it)| it.subjects.len() < worth).collect(),
+            worth => self
+                .waiting
+                .iter()
+                .filter(|(_, it)| it.subjects.len() < worth)
+                .collect(),
         }
     }
 
@@ -160,7 +169,10 @@ impl<P: Preset> Kind<P> {
         let before = self.waiting.len();
         self.waiting.retain(|key, it| is_kept(*key, it));
         if self.waiting.len() < before {
-            self.covered = self.waiting.values().fold(RoaringBitmap::new(), |all, it| all | &it.subjects);
+            self.covered = self
+                .waiting
+                .values()
+                .fold(RoaringBitmap::new(), |all, it| all | &it.subjects);
             self.bytes = self.waiting.values().map(|it| it.bytes).sum();
             self.relayed &= &self.covered;
         }
@@ -170,19 +182,31 @@ impl<P: Preset> Kind<P> {
 impl<P: Preset> OperationPool<P> {
     fn kind(&mut self, operation: &Operation<P>) -> Result<&mut Kind<P>, Refusal> {
         let mut kinds = self.kinds.iter_mut().zip(KINDS);
-        Ok(kinds.find(|(_, (topic, _))| *topic == operation.topic()).ok_or(Refusal::Known)?.0)
+        Ok(kinds
+            .find(|(_, (topic, _))| *topic == operation.topic())
+            .ok_or(Refusal::Known)?
+            .0)
     }
 
     /// A validator's second exit or credential change is not checked, so it must not be reported as taken
     /// unless it is the same.
     pub(super) fn check_first(&mut self, operation: &Operation<P>) -> Result<(), Refusal> {
         let kind = self.kind(operation)?;
-        let subject = operation.subject().and_then(|index| u32::try_from(index.0).ok());
+        let subject = operation
+            .subject()
+            .and_then(|index| u32::try_from(index.0).ok());
         match subject.filter(|index| kind.relayed.contains(*index)) {
-            Some(index) if kind.waiting.get(&index).is_some_and(|it| it.operation == *operation) => {
+            Some(index)
+                if kind
+                    .waiting
+                    .get(&index)
+                    .is_some_and(|it| it.operation == *operation) =>
+            {
                 Err(Refusal::Known)
             }
-            Some(index) => Err(Refusal::unwanted(format!("validator {index} has sent one already"))),
+            Some(index) => Err(Refusal::unwanted(format!(
+                "validator {index} has sent one already"
+            ))),
             None => Ok(()),
         }
     }
@@ -199,14 +223,22 @@ impl<P: Preset> OperationPool<P> {
         if let Some(refusal) = subjects.min().and_then(|first| kind.refused.get(&first)) {
             return Err(refusal.clone());
         }
-        if kind.is_full() && !subjects.is_subset(&kind.covered) && kind.weaker_than(subjects).is_empty() {
+        if kind.is_full()
+            && !subjects.is_subset(&kind.covered)
+            && kind.weaker_than(subjects).is_empty()
+        {
             return Err(Refusal::Full);
         }
         Ok(())
     }
 
     /// Notes that one with true signatures does not apply, so that its signer cannot have more checked in this slot.
-    pub(super) fn refuse(&mut self, operation: &Operation<P>, subjects: &RoaringBitmap, refusal: &Refusal) {
+    pub(super) fn refuse(
+        &mut self,
+        operation: &Operation<P>,
+        subjects: &RoaringBitmap,
+        refusal: &Refusal,
+    ) {
         if let (Ok(kind), Some(first)) = (self.kind(operation), subjects.min()) {
             kind.refused.insert(first, Refusal::unwanted(refusal));
         }
@@ -225,12 +257,21 @@ impl<P: Preset> OperationPool<P> {
             kind.make_room_for(subjects);
         }
         // The exit or credential change that was handed in last is the one that its sender wants.
-        let key = operation.subject().map_or_else(|| (subjects - &kind.covered).min(), |_| subjects.min());
+        let key = operation
+            .subject()
+            .map_or_else(|| (subjects - &kind.covered).min(), |_| subjects.min());
         if let Some(key) = key {
             let bytes = operation.encode().len() + subjects.serialized_size();
-            let waiting = Waiting { operation: operation.clone(), subjects: subjects.clone(), bytes };
+            let waiting = Waiting {
+                operation: operation.clone(),
+                subjects: subjects.clone(),
+                bytes,
+            };
             kind.bytes += bytes;
-            kind.bytes -= kind.waiting.insert(key, waiting).map_or(0, |replaced| replaced.bytes);
+            kind.bytes -= kind
+                .waiting
+                .insert(key, waiting)
+                .map_or(0, |replaced| replaced.bytes);
             kind.covered |= subjects;
         }
         if is_relayed {
@@ -254,7 +295,9 @@ impl<P: Preset> OperationPool<P> {
     }
 
     pub(super) fn forget_spent(&mut self, finalized: &State<P>) {
-        self.kinds.iter_mut().for_each(|kind| kind.retain(|_, it| !it.is_spent(finalized)));
+        self.kinds
+            .iter_mut()
+            .for_each(|kind| kind.retain(|_, it| !it.is_spent(finalized)));
     }
 
     /// Those of one kind that `state` does not have yet.
@@ -281,7 +324,9 @@ impl<P: Preset> OperationPool<P> {
                 if waiting.is_spent(&state) {
                     continue;
                 }
-                match try_step(&state, |state, signatures| waiting.operation.apply(state, signatures)) {
+                match try_step(&state, |state, signatures| {
+                    waiting.operation.apply(state, signatures)
+                }) {
                     Ok(after) => {
                         state = after;
                         waiting.operation.clone().add_to(body);
@@ -313,8 +358,15 @@ mod tests {
                 SignatureBytes::ZERO,
             )
         };
-        let slashing = VoteSlashing { vote_1: half(bytes).unwrap(), vote_2: half(0).unwrap() };
-        pool.insert(&Operation::VoteSlashing(slashing), &offenders.collect(), true)
+        let slashing = VoteSlashing {
+            vote_1: half(bytes).unwrap(),
+            vote_2: half(0).unwrap(),
+        };
+        pool.insert(
+            &Operation::VoteSlashing(slashing),
+            &offenders.collect(),
+            true,
+        )
     }
 
     #[test]
@@ -326,7 +378,17 @@ mod tests {
         assert_eq!(refused, Some(1032), "32 MiB");
         assert_eq!(insert(&mut pool, 1032..1033, 100), Err(Refusal::Full));
         assert_eq!(insert(&mut pool, 2000..2002, 100), Ok(()));
-        assert_eq!(insert(&mut pool, 1000..1001, 100), Ok(()), "the one that made room may come again");
-        assert_eq!(pool.kinds.iter().map(|kind| kind.waiting.len()).sum::<usize>(), 1033);
+        assert_eq!(
+            insert(&mut pool, 1000..1001, 100),
+            Ok(()),
+            "the one that made room may come again"
+        );
+        assert_eq!(
+            pool.kinds
+                .iter()
+                .map(|kind| kind.waiting.len())
+                .sum::<usize>(),
+            1033
+        );
     }
 }

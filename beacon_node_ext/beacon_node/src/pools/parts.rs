@@ -37,9 +37,13 @@ impl Parts {
         range: Range<usize>,
         wanted: impl Fn(usize) -> bool,
     ) -> (BitSet, Vec<&Signature>) {
-        let within = self.groups.iter().filter(|(group, _)| group.iter().all(|seat| range.contains(&seat)));
-        let mut groups: Vec<_> =
-            within.map(|part| (part.0.iter().filter(|seat| wanted(*seat)).count(), part)).collect();
+        let within = self
+            .groups
+            .iter()
+            .filter(|(group, _)| group.iter().all(|seat| range.contains(&seat)));
+        let mut groups: Vec<_> = within
+            .map(|part| (part.0.iter().filter(|seat| wanted(*seat)).count(), part))
+            .collect();
         groups.sort_by_key(|(gain, _)| Reverse(*gain));
         let (mut seats, mut signatures) = (BitSet::default(), Vec::new());
         for (gain, (group, signature)) in groups {
@@ -78,19 +82,26 @@ mod tests {
     fn no_seat_is_counted_twice() {
         let message = Message::new(b"head");
         let sign = |seats: &[usize]| {
-            SecretKey::sum(&Vec::from_iter(seats.iter().map(|seat| SecretKey::interop(*seat as u64))))
-                .unwrap()
-                .sign(&message)
+            SecretKey::sum(&Vec::from_iter(
+                seats.iter().map(|seat| SecretKey::interop(*seat as u64)),
+            ))
+            .unwrap()
+            .sign(&message)
         };
         let mut parts = Parts::default();
         for seats in [&[0, 1][..], &[1, 2, 3], &[4, 5]] {
             parts.add_group(BitSet::from_members(0, seats.iter().copied()), sign(seats));
         }
-        [3, 6].into_iter().for_each(|seat| parts.add_single(seat, sign(&[seat])));
+        [3, 6]
+            .into_iter()
+            .for_each(|seat| parts.add_single(seat, sign(&[seat])));
         let check = |range, wanted: fn(usize) -> bool, expected: &[usize]| {
             let (seats, signatures) = parts.choose(range, wanted);
             assert_eq!(
-                (Vec::from_iter(seats.iter()), Signature::aggregate(signatures)),
+                (
+                    Vec::from_iter(seats.iter()),
+                    Signature::aggregate(signatures)
+                ),
                 (expected.into(), sign(expected))
             );
         };

@@ -16,56 +16,91 @@ use super::operations::refusal;
 /// The validators that an operation would affect, and its signatures.
 pub(super) type Effect = (RoaringBitmap, Vec<Claim>);
 
-pub(super) fn is_slashable_attestation_data(first: &AttestationData, second: &AttestationData) -> bool {
+pub(super) fn is_slashable_attestation_data(
+    first: &AttestationData,
+    second: &AttestationData,
+) -> bool {
     let is_double = first.target.epoch == second.target.epoch && first != second;
-    is_double || (first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch)
+    is_double
+        || (first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch)
 }
 
 /// For an attestation from before the fork.
-pub(super) fn is_slashable_across_fork<P: Preset>(vote: &VoteData, attestation: &AttestationData) -> bool {
+pub(super) fn is_slashable_across_fork<P: Preset>(
+    vote: &VoteData,
+    attestation: &AttestationData,
+) -> bool {
     vote.source.slot < attestation.source.as_slot::<P>().slot
         && attestation.target.as_slot::<P>().slot < vote.target.slot
 }
 
 fn require(condition: bool, error: BlockError) -> Result<(), Refusal> {
-    if condition { Ok(()) } else { Err(refusal(error)) }
+    if condition {
+        Ok(())
+    } else {
+        Err(refusal(error))
+    }
 }
 
 impl<P: Preset> Operation<P> {
     /// Whether it can cost a sum of all keys to check.
     pub(super) fn is_costly(&self) -> bool {
-        matches!(self, Self::AttesterSlashing(_) | Self::VoteSlashing(_) | Self::CrossForkSlashing(_))
+        matches!(
+            self,
+            Self::AttesterSlashing(_) | Self::VoteSlashing(_) | Self::CrossForkSlashing(_)
+        )
     }
 
     /// Votes keep the rest of a block's bitmap budget.
     pub(super) fn check_size(&self, validators: usize) -> Result<(), BlockError> {
         let (bytes, share) = match self {
-            Self::VoteSlashing(it) => (it.vote_1.participants.len() + it.vote_2.participants.len(), 2),
+            Self::VoteSlashing(it) => (
+                it.vote_1.participants.len() + it.vote_2.participants.len(),
+                2,
+            ),
             Self::CrossForkSlashing(it) => (it.vote.participants.len(), 4),
             _ => return Ok(()),
         };
         let limit = bitmap_budget(validators) / share;
-        if bytes <= limit { Ok(()) } else { Err(BlockError::BitmapsTooLarge { bytes, limit }) }
+        if bytes <= limit {
+            Ok(())
+        } else {
+            Err(BlockError::BitmapsTooLarge { bytes, limit })
+        }
     }
 
     pub(super) fn screen(&self, context: &Context<P>) -> Result<Effect, Refusal> {
-        self.check_size(context.view.head_state.validators.len()).map_err(refusal)?;
+        self.check_size(context.view.head_state.validators.len())
+            .map_err(refusal)?;
         let halves = match self {
             Self::Exit(it) => return context.exit(it),
             Self::BlsChange(it) => return context.bls_change(it),
-            Self::ProposerSlashing(ProposerSlashing { signed_header_1: first, signed_header_2: second }) => {
-                let place = |it: &SignedBeaconBlockHeader| (it.message.slot, it.message.proposer_index);
+            Self::ProposerSlashing(ProposerSlashing {
+                signed_header_1: first,
+                signed_header_2: second,
+            }) => {
+                let place =
+                    |it: &SignedBeaconBlockHeader| (it.message.slot, it.message.proposer_index);
                 let is_double = place(first) == place(second) && first.message != second.message;
                 require(is_double, BlockError::HeadersNotSlashable)?;
                 [context.header(first)?, context.header(second)?]
             }
-            Self::AttesterSlashing(AttesterSlashing { attestation_1: first, attestation_2: second }) => {
+            Self::AttesterSlashing(AttesterSlashing {
+                attestation_1: first,
+                attestation_2: second,
+            }) => {
                 let is_slashable = is_slashable_attestation_data(&first.data, &second.data);
                 require(is_slashable, BlockError::AttestationsNotSlashable)?;
                 [context.attestation(first)?, context.attestation(second)?]
             }
-            Self::VoteSlashing(VoteSlashing { vote_1: first, vote_2: second }) => {
-                require(first.data.is_slashable_with(&second.data), BlockError::VotesNotSlashable)?;
+            Self::VoteSlashing(VoteSlashing {
+                vote_1: first,
+                vote_2: second,
+            }) => {
+                require(
+                    first.data.is_slashable_with(&second.data),
+                    BlockError::VotesNotSlashable,
+                )?;
                 [context.vote(first)?, context.vote(second)?]
             }
             Self::CrossForkSlashing(CrossForkSlashing { vote, attestation }) => {
@@ -90,15 +125,37 @@ impl<P: Preset> Context<P> {
         let state = &self.view.head_state;
         let index = message.validator_index;
         let validator = state.validator(index).map_err(Refusal::unwanted)?;
-        require(validator.is_active(self.epoch()), BlockError::ExitInactive(index))?;
-        require(!validator.has_initiated_exit(), BlockError::ExitRepeated(index))?;
-        let served = validator.activation_epoch.saturating_add(state.config().shard_committee_period);
+        require(
+            validator.is_active(self.epoch()),
+            BlockError::ExitInactive(index),
+        )?;
+        require(
+            !validator.has_initiated_exit(),
+            BlockError::ExitRepeated(index),
+        )?;
+        let served = validator
+            .activation_epoch
+            .saturating_add(state.config().shard_committee_period);
         let earliest = message.epoch.max(served);
-        require(self.epoch() >= earliest, BlockError::ExitTooEarly { validator: index, earliest })?;
+        require(
+            self.epoch() >= earliest,
+            BlockError::ExitTooEarly {
+                validator: index,
+                earliest,
+            },
+        )?;
         let version = state.config().capella_fork_version;
-        let domain = compute_domain(DomainType::VoluntaryExit, version, state.genesis_validators_root);
+        let domain = compute_domain(
+            DomainType::VoluntaryExit,
+            version,
+            state.genesis_validators_root,
+        );
         let key = Key::Sum(vec![index.as_usize()]);
-        let claim = Claim { key, root: compute_signing_root(message, domain), signature: *signature };
+        let claim = Claim {
+            key,
+            root: compute_signing_root(message, domain),
+            signature: *signature,
+        };
         Ok(([index.0 as u32].into(), vec![claim]))
     }
 
@@ -112,11 +169,22 @@ impl<P: Preset> Context<P> {
             BlockError::NotBlsCredentials(index),
         )?;
         let hash = hash_fixed(message.from_bls_pubkey.as_slice());
-        require(validator.withdrawal_credentials.0[1..] == hash[1..], BlockError::WrongWithdrawalKey(index))?;
+        require(
+            validator.withdrawal_credentials.0[1..] == hash[1..],
+            BlockError::WrongWithdrawalKey(index),
+        )?;
         let version = state.config().genesis_fork_version;
-        let domain = compute_domain(DomainType::BlsToExecutionChange, version, state.genesis_validators_root);
+        let domain = compute_domain(
+            DomainType::BlsToExecutionChange,
+            version,
+            state.genesis_validators_root,
+        );
         let key = Key::Withdrawal(message.from_bls_pubkey);
-        let claim = Claim { key, root: compute_signing_root(message, domain), signature: *signature };
+        let claim = Claim {
+            key,
+            root: compute_signing_root(message, domain),
+            signature: *signature,
+        };
         Ok(([index.0 as u32].into(), vec![claim]))
     }
 
@@ -129,15 +197,25 @@ impl<P: Preset> Context<P> {
         let active = state.active_at(self.epoch()).ok();
         let is_slashable = |index: &usize| {
             active.is_some_and(|active| active.contains(*index))
-                || state.validator((*index).into()).is_ok_and(|it| it.is_slashable(self.epoch()))
+                || state
+                    .validator((*index).into())
+                    .is_ok_and(|it| it.is_slashable(self.epoch()))
         };
-        let offenders: RoaringBitmap =
-            both.difference(state.slashed()).iter().filter(is_slashable).map(|index| index as u32).collect();
+        let offenders: RoaringBitmap = both
+            .difference(state.slashed())
+            .iter()
+            .filter(is_slashable)
+            .map(|index| index as u32)
+            .collect();
         if offenders.is_empty() {
             return Err(Refusal::unwanted("none of its validators can be slashed"));
         }
         halves.sort_by_key(|(signers, ..)| signers.count());
-        let claim = |(signers, root, signature)| Claim { key: Key::Set(signers), root, signature };
+        let claim = |(signers, root, signature)| Claim {
+            key: Key::Set(signers),
+            root,
+            signature,
+        };
         Ok((offenders, halves.map(claim).into()))
     }
 
@@ -145,7 +223,10 @@ impl<P: Preset> Context<P> {
         &self,
         SignedBeaconBlockHeader { message, signature }: &SignedBeaconBlockHeader,
     ) -> Result<Half, Refusal> {
-        self.view.head_state.validator(message.proposer_index).map_err(Refusal::unwanted)?;
+        self.view
+            .head_state
+            .validator(message.proposer_index)
+            .map_err(Refusal::unwanted)?;
         let domain = self.evidence_domain(DomainType::BeaconProposer, message.slot.epoch::<P>());
         let signers = BitSet::from_members(0, [message.proposer_index.as_usize()]);
         Ok((signers, compute_signing_root(message, domain), *signature))
@@ -155,21 +236,39 @@ impl<P: Preset> Context<P> {
         if self.is_before_fork(self.epoch()) {
             return Err(Refusal::unwanted("there are no votes before the fork"));
         }
-        require(vote.encoding == Encoding::Signers as u8, BlockError::EvidenceEncoding(vote.encoding))?;
-        let signers = bitmap::roaring::decode(&vote.participants, self.view.head_state.validators.len())
-            .map_err(|error| match error {
-                bitmap::roaring::Error::OutOfRange { .. } => Refusal::unwanted(error),
-                _ => Refusal::invalid(error),
-            })?;
+        require(
+            vote.encoding == Encoding::Signers as u8,
+            BlockError::EvidenceEncoding(vote.encoding),
+        )?;
+        let signers =
+            bitmap::roaring::decode(&vote.participants, self.view.head_state.validators.len())
+                .map_err(|error| match error {
+                    bitmap::roaring::Error::OutOfRange { .. } => Refusal::unwanted(error),
+                    _ => Refusal::invalid(error),
+                })?;
         let domain = self.evidence_domain(DomainType::Vote, vote.data.target.slot.epoch::<P>());
-        Ok((signers, compute_signing_root(&vote.data, domain), vote.signature))
+        Ok((
+            signers,
+            compute_signing_root(&vote.data, domain),
+            vote.signature,
+        ))
     }
 
     fn attestation(&self, attestation: &IndexedAttestation<P>) -> Result<Half, Refusal> {
-        let IndexedAttestation { attesting_indices: indices, data, signature } = attestation;
-        valid_if(indices.is_sorted_by(|a, b| a < b), "its attesting indices do not increase")?;
+        let IndexedAttestation {
+            attesting_indices: indices,
+            data,
+            signature,
+        } = attestation;
+        valid_if(
+            indices.is_sorted_by(|a, b| a < b),
+            "its attesting indices do not increase",
+        )?;
         if let Some(last) = indices.last() {
-            self.view.head_state.validator(*last).map_err(Refusal::unwanted)?;
+            self.view
+                .head_state
+                .validator(*last)
+                .map_err(Refusal::unwanted)?;
         }
         let signers = BitSet::from_members(0, indices.iter().map(|index| index.as_usize()));
         let domain = self.evidence_domain(DomainType::BeaconAttester, data.target.epoch);
@@ -178,6 +277,8 @@ impl<P: Preset> Context<P> {
 
     /// As a state in the current epoch has it.
     fn evidence_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
-        self.view.head_state.signing_domain(domain_type, epoch.min(self.epoch()))
+        self.view
+            .head_state
+            .signing_domain(domain_type, epoch.min(self.epoch()))
     }
 }

@@ -29,7 +29,10 @@ struct Drawn {
 }
 
 fn key<P: Preset>(epoch: Epoch, block: Root, context: &Context<P>) -> Key {
-    let last_slot = epoch.saturating_sub(1).saturating_start_slot::<P>().saturating_sub(1);
+    let last_slot = epoch
+        .saturating_sub(1)
+        .saturating_start_slot::<P>()
+        .saturating_sub(1);
     (epoch, context.view.tree.ancestor(&block, last_slot))
 }
 
@@ -59,26 +62,43 @@ impl Shufflings {
             return Ok(committees);
         }
         let view = &context.view;
-        if !view.head_state.validator(sender).is_ok_and(|it| it.is_active(target.epoch)) {
-            return Err(Refusal::unwanted(format!("validator {sender} is not active")));
+        if !view
+            .head_state
+            .validator(sender)
+            .is_ok_and(|it| it.is_active(target.epoch))
+        {
+            return Err(Refusal::unwanted(format!(
+                "validator {sender} is not active"
+            )));
         }
         let wanted = key(target.epoch, target.root, context);
         let first_slot = target.epoch.saturating_sub(1).saturating_start_slot::<P>();
         let state = if wanted == key(target.epoch, view.head().root, context) {
             context.verify_one(proof)?;
-            view.state_between(target.epoch.saturating_sub(1), target.epoch.saturating_add(1))
+            view.state_between(
+                target.epoch.saturating_sub(1),
+                target.epoch.saturating_add(1),
+            )
         } else {
             let oldest = first_slot.saturating_sub(P::SLOTS_PER_EPOCH);
-            if view.tree.get(&target.root).is_none_or(|block| block.slot < oldest) {
-                return Err(Refusal::unwanted("its target's block is over two epochs old"));
+            if view
+                .tree
+                .get(&target.root)
+                .is_none_or(|block| block.slot < oldest)
+            {
+                return Err(Refusal::unwanted(
+                    "its target's block is over two epochs old",
+                ));
             }
             self.lock().allow_rival(sender, context)?;
             context.verify_one(proof)?;
             self.lock().charge_rival(sender, context)?;
             view.advance(target.root, first_slot)
         };
-        let committees =
-            state.map_err(Refusal::unwanted)?.committees(target.epoch).map_err(Refusal::unwanted)?;
+        let committees = state
+            .map_err(Refusal::unwanted)?
+            .committees(target.epoch)
+            .map_err(Refusal::unwanted)?;
         let kept = &mut self.lock().kept;
         kept.push_front((wanted, committees.clone()));
         kept.truncate(KEPT);
@@ -103,11 +123,14 @@ impl Drawn {
         context: &Context<P>,
     ) -> Result<(), Refusal> {
         let now = *context.now.start();
-        self.rivals.retain(|(slot, _)| slot.saturating_add(P::SLOTS_PER_EPOCH) > now);
+        self.rivals
+            .retain(|(slot, _)| slot.saturating_add(P::SLOTS_PER_EPOCH) > now);
         if self.rivals.iter().filter(|(slot, _)| *slot >= now).count() >= RIVALS_PER_SLOT
             || self.rivals.iter().any(|(_, earlier)| *earlier == sender)
         {
-            return Err(Refusal::unwanted("no more committees of rival chains are drawn for now"));
+            return Err(Refusal::unwanted(
+                "no more committees of rival chains are drawn for now",
+            ));
         }
         Ok(())
     }

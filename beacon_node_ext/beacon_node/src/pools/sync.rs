@@ -53,13 +53,21 @@ enum Kind {
 }
 
 fn subcommittee<P: Preset>(subnet: u64) -> Result<Range<usize>, Refusal> {
-    valid_if(subnet < SYNC_COMMITTEE_SUBNET_COUNT, "there is no such subcommittee")?;
-    Ok(subnet as usize * sync_subcommittee_size::<P>()..(subnet as usize + 1) * sync_subcommittee_size::<P>())
+    valid_if(
+        subnet < SYNC_COMMITTEE_SUBNET_COUNT,
+        "there is no such subcommittee",
+    )?;
+    Ok(subnet as usize * sync_subcommittee_size::<P>()
+        ..(subnet as usize + 1) * sync_subcommittee_size::<P>())
 }
 
 fn bit_vector<N: Length>(seats: &BitSet, first: usize) -> Option<BitVector<N>> {
     let mut bits = BitVector::new();
-    seats.iter().try_for_each(|seat| bits.set(seat - first, true)).ok().map(|()| bits)
+    seats
+        .iter()
+        .try_for_each(|seat| bits.set(seat - first, true))
+        .ok()
+        .map(|()| bits)
 }
 
 impl SyncPool {
@@ -69,14 +77,24 @@ impl SyncPool {
         subnet: Option<u64>,
         context: &Context<P>,
     ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-        let SyncCommitteeMessage { slot, beacon_block_root: root, validator_index: signer, signature } =
-            *message;
+        let SyncCommitteeMessage {
+            slot,
+            beacon_block_root: root,
+            validator_index: signer,
+            signature,
+        } = *message;
         let members = self.members(slot, context)?;
         let range = subnet.map_or(Ok(0..members.len()), subcommittee::<P>)?;
-        let seats = BitSet::from_members(0, range.filter(|seat| members.get(*seat) == Some(&signer)));
-        valid_if(!seats.is_empty(), "its validator has no such seat in the sync committee")?;
-        let subnets: BTreeSet<_> =
-            seats.iter().map(|seat| (seat / sync_subcommittee_size::<P>()) as u64).collect();
+        let seats =
+            BitSet::from_members(0, range.filter(|seat| members.get(*seat) == Some(&signer)));
+        valid_if(
+            !seats.is_empty(),
+            "its validator has no such seat in the sync committee",
+        )?;
+        let subnets: BTreeSet<_> = seats
+            .iter()
+            .map(|seat| (seat / sync_subcommittee_size::<P>()) as u64)
+            .collect();
         let candidate = Candidate {
             slot,
             root,
@@ -87,7 +105,12 @@ impl SyncPool {
         self.check_new(&candidate)?;
         Ok((
             candidate,
-            vec![context.claim([signer.as_usize()], &root, (DomainType::SyncCommittee, slot), signature)?],
+            vec![context.claim(
+                [signer.as_usize()],
+                &root,
+                (DomainType::SyncCommittee, slot),
+                signature,
+            )?],
         ))
     }
 
@@ -97,20 +120,41 @@ impl SyncPool {
         context: &Context<P>,
     ) -> Result<(Candidate, Vec<Claim>), Refusal> {
         let (contribution, sender) = (&message.contribution, message.aggregator_index);
-        let SyncCommitteeContribution { slot, beacon_block_root: root, subcommittee_index, .. } =
-            *contribution;
-        let (members, range) = (self.members(slot, context)?, subcommittee::<P>(subcommittee_index)?);
-        let is_member = members.get(range.clone()).is_some_and(|members| members.contains(&sender));
+        let SyncCommitteeContribution {
+            slot,
+            beacon_block_root: root,
+            subcommittee_index,
+            ..
+        } = *contribution;
+        let (members, range) = (
+            self.members(slot, context)?,
+            subcommittee::<P>(subcommittee_index)?,
+        );
+        let is_member = members
+            .get(range.clone())
+            .is_some_and(|members| members.contains(&sender));
         valid_if(
             is_member && is_sync_committee_aggregator::<P>(&message.selection_proof),
             "its sender is not an aggregator",
         )?;
-        let seats =
-            seats_of(std::iter::repeat_n(false, range.start).chain(contribution.aggregation_bits.iter()));
+        let seats = seats_of(
+            std::iter::repeat_n(false, range.start).chain(contribution.aggregation_bits.iter()),
+        );
         let kind = Kind::Contribution(sender, subcommittee_index);
-        let candidate = Candidate { slot, root, seats, kind, topics: vec![Topic::Contribution] };
-        let (by_sender, selection) =
-            ([sender.as_usize()], SyncAggregatorSelectionData { slot, subcommittee_index });
+        let candidate = Candidate {
+            slot,
+            root,
+            seats,
+            kind,
+            topics: vec![Topic::Contribution],
+        };
+        let (by_sender, selection) = (
+            [sender.as_usize()],
+            SyncAggregatorSelectionData {
+                slot,
+                subcommittee_index,
+            },
+        );
         let claims = vec![
             self.check_group(&candidate, &members, contribution.signature, context)?,
             context.claim(
@@ -119,18 +163,29 @@ impl SyncPool {
                 (DomainType::SyncCommitteeSelectionProof, slot),
                 message.selection_proof,
             )?,
-            context.claim(by_sender, message, (DomainType::ContributionAndProof, slot), *signature)?,
+            context.claim(
+                by_sender,
+                message,
+                (DomainType::ContributionAndProof, slot),
+                *signature,
+            )?,
         ];
         Ok((candidate, claims))
     }
 
     pub(super) fn check_bundle<P: Preset>(
         &mut self,
-        SyncBundle { slot, beacon_block_root, aggregate }: &SyncBundle<P>,
+        SyncBundle {
+            slot,
+            beacon_block_root,
+            aggregate,
+        }: &SyncBundle<P>,
         context: &Context<P>,
     ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-        let (members, seats) =
-            (self.members(*slot, context)?, seats_of(aggregate.sync_committee_bits.iter()));
+        let (members, seats) = (
+            self.members(*slot, context)?,
+            seats_of(aggregate.sync_committee_bits.iter()),
+        );
         let candidate = Candidate {
             slot: *slot,
             root: *beacon_block_root,
@@ -138,7 +193,12 @@ impl SyncPool {
             kind: Kind::Bundle,
             topics: vec![Topic::SyncBundle],
         };
-        let claim = self.check_group(&candidate, &members, aggregate.sync_committee_signature, context)?;
+        let claim = self.check_group(
+            &candidate,
+            &members,
+            aggregate.sync_committee_signature,
+            context,
+        )?;
         Ok((candidate, vec![claim]))
     }
 
@@ -151,42 +211,81 @@ impl SyncPool {
     ) -> Result<Claim, Refusal> {
         valid_if(!candidate.seats.is_empty(), "it has no signers")?;
         self.check_new(candidate)?;
-        let signers = candidate.seats.iter().filter_map(|seat| Some(members.get(seat)?.as_usize()));
-        context.claim(signers, &candidate.root, (DomainType::SyncCommittee, candidate.slot), signature)
+        let signers = candidate
+            .seats
+            .iter()
+            .filter_map(|seat| Some(members.get(seat)?.as_usize()));
+        context.claim(
+            signers,
+            &candidate.root,
+            (DomainType::SyncCommittee, candidate.slot),
+            signature,
+        )
     }
 
     /// The committee whose messages of the current `slot` go in the next block.
     fn members<P: Preset>(&mut self, slot: Slot, context: &Context<P>) -> Result<Members, Refusal> {
         if !context.now.contains(&slot) {
-            return Err(Refusal::unwanted(format!("slot {slot} is not the current one")));
+            return Err(Refusal::unwanted(format!(
+                "slot {slot} is not the current one"
+            )));
         }
-        let key = (context.view.head().root, slot.saturating_add(1).epoch::<P>());
+        let key = (
+            context.view.head().root,
+            slot.saturating_add(1).epoch::<P>(),
+        );
         let members = match self.members.take().filter(|(known, _)| *known == key) {
             Some((_, members)) => members,
-            None => context.view.head_state.sync_committee(key.1).map_err(Refusal::unwanted)?.into(),
+            None => context
+                .view
+                .head_state
+                .sync_committee(key.1)
+                .map_err(Refusal::unwanted)?
+                .into(),
         };
         Ok(self.members.insert((key, members)).1.clone())
     }
 
-    fn check_new(&self, Candidate { slot, root, seats, kind, .. }: &Candidate) -> Result<(), Refusal> {
-        new_if(self.slots.get(slot).is_none_or(|known| match *kind {
-            Kind::Message => !seats.is_subset(&known.single),
-            Kind::Bundle => seats.is_disjoint(&known.bundled),
-            Kind::Contribution(sender, subnet) => {
-                !known.aggregators.contains(&(sender, subnet))
-                    && known.by_root.get(root).is_none_or(|parts| !parts.has_group_with(seats))
+    fn check_new(
+        &self,
+        Candidate {
+            slot,
+            root,
+            seats,
+            kind,
+            ..
+        }: &Candidate,
+    ) -> Result<(), Refusal> {
+        new_if(self.slots.get(slot).is_none_or(|known| {
+            match *kind {
+                Kind::Message => !seats.is_subset(&known.single),
+                Kind::Bundle => seats.is_disjoint(&known.bundled),
+                Kind::Contribution(sender, subnet) => {
+                    !known.aggregators.contains(&(sender, subnet))
+                        && known
+                            .by_root
+                            .get(root)
+                            .is_none_or(|parts| !parts.has_group_with(seats))
+                }
             }
         }))
     }
 
-    pub(super) fn insert(&mut self, candidate: Candidate, signature: Signature) -> Result<(), Refusal> {
+    pub(super) fn insert(
+        &mut self,
+        candidate: Candidate,
+        signature: Signature,
+    ) -> Result<(), Refusal> {
         self.check_new(&candidate)?;
         let known = self.slots.entry(candidate.slot).or_default();
         let parts = known.by_root.entry(candidate.root).or_default();
         match candidate.kind {
             Kind::Message => {
                 known.single.union_with(&candidate.seats);
-                candidate.seats.iter().for_each(|seat| parts.add_single(seat, signature));
+                candidate
+                    .seats
+                    .iter()
+                    .for_each(|seat| parts.add_single(seat, signature));
                 return Ok(());
             }
             Kind::Contribution(sender, subnet) => _ = known.aggregators.insert((sender, subnet)),
@@ -200,8 +299,18 @@ impl SyncPool {
         self.slots = self.slots.split_off(&slot.saturating_sub(2));
     }
 
-    fn best(&self, slot: Slot, root: Root, range: Range<usize>) -> Option<(BitSet, SignatureBytes)> {
-        let (seats, signatures) = self.slots.get(&slot)?.by_root.get(&root)?.choose(range, |_| true);
+    fn best(
+        &self,
+        slot: Slot,
+        root: Root,
+        range: Range<usize>,
+    ) -> Option<(BitSet, SignatureBytes)> {
+        let (seats, signatures) = self
+            .slots
+            .get(&slot)?
+            .by_root
+            .get(&root)?
+            .choose(range, |_| true);
         (!seats.is_empty()).then(|| (seats, Signature::aggregate(signatures).to_bytes()))
     }
 
@@ -223,13 +332,22 @@ impl SyncPool {
         })
     }
 
-    pub(super) fn pack<P: Preset>(&self, state: &State<P>, parent: Root) -> Option<SyncAggregate<P>> {
+    pub(super) fn pack<P: Preset>(
+        &self,
+        state: &State<P>,
+        parent: Root,
+    ) -> Option<SyncAggregate<P>> {
         let (seats, sync_committee_signature) =
             self.best(state.slot.saturating_sub(1), parent, 0..usize::MAX)?;
-        let aggregate =
-            SyncAggregate { sync_committee_bits: bit_vector(&seats, 0)?, sync_committee_signature };
+        let aggregate = SyncAggregate {
+            sync_committee_bits: bit_vector(&seats, 0)?,
+            sync_committee_signature,
+        };
         // Another chain may have another committee.
-        try_step(state, |state, signatures| process_sync_aggregate(state, &aggregate, signatures)).ok()?;
+        try_step(state, |state, signatures| {
+            process_sync_aggregate(state, &aggregate, signatures)
+        })
+        .ok()?;
         Some(aggregate)
     }
 }

@@ -35,9 +35,13 @@ impl Witnessed {
     }
 
     fn new_signers(&self, data: &AttestationData, signers: &RoaringBitmap) -> RoaringBitmap {
-        let Some(epoch) = self.epochs.get(&data.target.epoch) else { return signers.clone() };
+        let Some(epoch) = self.epochs.get(&data.target.epoch) else {
+            return signers.clone();
+        };
         let known = epoch.by_data.get(&data.tree_hash_root());
-        known.into_iter().fold(signers - &epoch.twice, |signers, known| signers - known)
+        known
+            .into_iter()
+            .fold(signers - &epoch.twice, |signers, known| signers - known)
     }
 
     pub(super) fn insert(&mut self, sighting: Sighting) {
@@ -46,7 +50,10 @@ impl Witnessed {
             return;
         }
         let epoch = self.epochs.entry(sighting.data.target.epoch).or_default();
-        let known = epoch.by_data.entry(sighting.data.tree_hash_root()).or_default();
+        let known = epoch
+            .by_data
+            .entry(sighting.data.tree_hash_root())
+            .or_default();
         for index in new {
             known.insert(index);
             if !epoch.once.insert(index) {

@@ -23,7 +23,10 @@ impl<P: Preset> Node<P> {
         ensure!(!self.network.is_banned(peer), "the peer is banned");
         let (promised, mut wanted, mut branch) = match lead {
             Lead::Orphan(block) => (
-                SlotCheckpoint { slot: block.message.slot, root: block.root() },
+                SlotCheckpoint {
+                    slot: block.message.slot,
+                    root: block.root(),
+                },
                 block.message.parent_root,
                 vec![block],
             ),
@@ -36,7 +39,9 @@ impl<P: Preset> Node<P> {
             if !self.lacks(wanted, slot) {
                 break;
             }
-            let Some(block) = self.look_up(peer, wanted).await? else { break };
+            let Some(block) = self.look_up(peer, wanted).await? else {
+                break;
+            };
             wanted = block.message.parent_root;
             branch.push(block);
         }
@@ -45,22 +50,36 @@ impl<P: Preset> Node<P> {
         }
         branch.reverse();
         self.import_fetched(peer, branch).await?;
-        ensure!(!self.lacks(promised.root, slot), "the peer did not send the block that it named");
+        ensure!(
+            !self.lacks(promised.root, slot),
+            "the peer did not send the block that it named"
+        );
         Ok(())
     }
 
     /// The block with this root. `None` if its signature cannot be checked before its ancestors are here.
     async fn look_up(self: &Arc<Self>, peer: PeerId, root: Root) -> Result<Option<ParsedBlock<P>>> {
-        let answer = self.fetch(peer, BlockRequest::Roots(vec![root])).await?.pop();
+        let answer = self
+            .fetch(peer, BlockRequest::Roots(vec![root]))
+            .await?
+            .pop();
         let block = answer.context("the peer lacks a block of its own chain")?;
-        match self.check(block.clone(), Origin::Fetched, &mut self.doubts_for(&block)).await {
-            Ok(_) | Err(ImportError::Known | ImportError::Position(fork_choice::Error::UnknownParent(_))) => {
-            }
+        match self
+            .check(block.clone(), Origin::Fetched, &mut self.doubts_for(&block))
+            .await
+        {
+            Ok(_)
+            | Err(
+                ImportError::Known | ImportError::Position(fork_choice::Error::UnknownParent(_)),
+            ) => {}
             Err(ImportError::SecondProposal) if !block.is_heavy() => {}
             Err(ImportError::Unproven(_)) => return Ok(None),
             Err(error) => return Err(self.blame(peer, &block, error).into()),
         }
-        ensure!(block.root() == root, "the peer sent a block that was not asked for");
+        ensure!(
+            block.root() == root,
+            "the peer sent a block that was not asked for"
+        );
         Ok(Some(block))
     }
 
@@ -68,19 +87,35 @@ impl<P: Preset> Node<P> {
     /// finality. False if it stopped because another peer is sending the same blocks sooner.
     async fn fetch_ranges(self: &Arc<Self>, peer: PeerId, end: Slot) -> Result<bool> {
         let (head, finalized) = (self.view().head().slot, self.view().finality.finalized.slot);
-        let (mut last, mut fallback) = if head < end { (head, Some(finalized)) } else { (finalized, None) };
+        let (mut last, mut fallback) = if head < end {
+            (head, Some(finalized))
+        } else {
+            (finalized, None)
+        };
         while last < end {
-            let (count, head_before) =
-                (MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0), self.view().head().slot);
-            let blocks =
-                self.fetch(peer, BlockRequest::Range { start: last.saturating_add(1), count }).await?;
+            let (count, head_before) = (
+                MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0),
+                self.view().head().slot,
+            );
+            let blocks = self
+                .fetch(
+                    peer,
+                    BlockRequest::Range {
+                        start: last.saturating_add(1),
+                        count,
+                    },
+                )
+                .await?;
             // An answer may stop short of its range.
-            let reached = blocks.last().map_or(last.saturating_add(count), |block| block.message.slot);
+            let reached = blocks
+                .last()
+                .map_or(last.saturating_add(count), |block| block.message.slot);
             ensure!(
                 last < reached
                     && reached <= last.saturating_add(count)
                     && blocks.first().is_none_or(|first| last < first.message.slot)
-                    && blocks.is_sorted_by(|parent, child| parent.message.slot < child.message.slot),
+                    && blocks
+                        .is_sorted_by(|parent, child| parent.message.slot < child.message.slot),
                 "the peer sent blocks that were not asked for"
             );
             if !blocks.is_empty()
@@ -91,7 +126,9 @@ impl<P: Preset> Node<P> {
                 return Ok(false);
             }
             if blocks.is_empty() {
-                self.sync.leads().note_progress(peer, Default::default(), Instant::now());
+                self.sync
+                    .leads()
+                    .note_progress(peer, Default::default(), Instant::now());
             }
             last = match (self.import_fetched(peer, blocks).await, fallback) {
                 (Ok(()), _) => reached,
@@ -103,15 +140,25 @@ impl<P: Preset> Node<P> {
     }
 
     async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<ParsedBlock<P>>> {
-        let deadline = self.sync.leads().deadline(peer).unwrap_or_else(Instant::now);
+        let deadline = self
+            .sync
+            .leads()
+            .deadline(peer)
+            .unwrap_or_else(Instant::now);
         let answer = tokio::time::timeout_at(deadline, self.network.blocks(peer, request));
         let answer = answer.await.context("the peer is too slow")??;
         let parse = move || -> Option<_> {
-            let parse = |bytes: Vec<u8>| SignedBeaconBlock::from_ssz_bytes(&bytes).ok().map(Arc::new);
-            answer.into_iter().map(|bytes| parse(bytes).map(ParsedBlock::new)).collect()
+            let parse =
+                |bytes: Vec<u8>| SignedBeaconBlock::from_ssz_bytes(&bytes).ok().map(Arc::new);
+            answer
+                .into_iter()
+                .map(|bytes| parse(bytes).map(ParsedBlock::new))
+                .collect()
         };
         let blocks = tokio::task::spawn_blocking(parse).await?;
-        blocks.context("a block is malformed").inspect_err(|_| self.network.penalize(peer))
+        blocks
+            .context("a block is malformed")
+            .inspect_err(|_| self.network.penalize(peer))
     }
 
     async fn import_fetched(
@@ -122,13 +169,21 @@ impl<P: Preset> Node<P> {
         let (mut imported, mut vouched_up_to) = (0, 0);
         for (place, block) in blocks.iter().enumerate() {
             let start = Instant::now();
-            let origin = if place < vouched_up_to { Origin::Vouched } else { Origin::Fetched };
+            let origin = if place < vouched_up_to {
+                Origin::Vouched
+            } else {
+                Origin::Fetched
+            };
             let mut outcome = self.import_one(block.clone(), origin).await;
             if matches!(outcome, Err(ImportError::SecondProposal)) {
-                let (branch, now) = (Vec::from_iter(blocks.iter().skip(place).cloned()), self.clock.now());
+                let (branch, now) = (
+                    Vec::from_iter(blocks.iter().skip(place).cloned()),
+                    self.clock.now(),
+                );
                 let vouch = async {
-                    let count =
-                        self.verify(move |verifier, view| verifier.find_voucher(view, &branch, now)).await?;
+                    let count = self
+                        .verify(move |verifier, view| verifier.find_voucher(view, &branch, now))
+                        .await?;
                     vouched_up_to = place + count;
                     self.import_one(block.clone(), Origin::Vouched).await
                 };
@@ -143,7 +198,9 @@ impl<P: Preset> Node<P> {
                 Err(ImportError::Known) => {}
                 Err(error) => return Err(self.blame(peer, block, error)),
             }
-            self.sync.leads().note_progress(peer, start.elapsed(), Instant::now());
+            self.sync
+                .leads()
+                .note_progress(peer, start.elapsed(), Instant::now());
         }
         if imported > 0 {
             info!(self.log, "Fetched missed blocks"; "count" => imported, "head_slot" => %self.view().head().slot);
@@ -151,7 +208,11 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    async fn import_one(self: &Arc<Self>, block: ParsedBlock<P>, origin: Origin) -> Result<(), ImportError> {
+    async fn import_one(
+        self: &Arc<Self>,
+        block: ParsedBlock<P>,
+        origin: Origin,
+    ) -> Result<(), ImportError> {
         let mut doubts = self.doubts_for(&block);
         let signed = self.check(block, origin, &mut doubts).await?;
         self.import(self.prove(signed).await?).await

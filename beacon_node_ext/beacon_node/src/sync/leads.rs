@@ -48,11 +48,19 @@ struct Attempt {
 
 impl<L> Leads<L> {
     pub(super) fn new(patience: Duration) -> Self {
-        Self { patience, peers: HashMap::new(), arrivals: 0 }
+        Self {
+            patience,
+            peers: HashMap::new(),
+            arrivals: 0,
+        }
     }
 
     fn peer(&mut self, peer: PeerId) -> &mut Peer<L> {
-        self.peers.entry(peer).or_insert(Peer { standing: Standing::Stranger, waiting: None, attempt: None })
+        self.peers.entry(peer).or_insert(Peer {
+            standing: Standing::Stranger,
+            waiting: None,
+            attempt: None,
+        })
     }
 
     /// It replaces the peer's earlier lead, and keeps that one's place.
@@ -75,10 +83,16 @@ impl<L> Leads<L> {
     }
 
     /// The connected peers, by their standing.
-    pub(super) fn sort(&self, connected: Vec<PeerId>) -> impl Iterator<Item = Vec<PeerId>> + use<L> {
+    pub(super) fn sort(
+        &self,
+        connected: Vec<PeerId>,
+    ) -> impl Iterator<Item = Vec<PeerId>> + use<L> {
         let mut groups: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for peer in connected {
-            let standing = self.peers.get(&peer).map_or(Standing::Stranger, |peer| peer.standing);
+            let standing = self
+                .peers
+                .get(&peer)
+                .map_or(Standing::Stranger, |peer| peer.standing);
             groups.entry(standing).or_default().push(peer);
         }
         groups.into_values()
@@ -86,9 +100,17 @@ impl<L> Leads<L> {
 
     /// Starts the attempt that is next, if one may start now. Peers of one standing take turns.
     pub(super) fn start_next(&mut self, now: Instant) -> Option<(PeerId, L)> {
-        let attempts: Vec<_> = self.peers.values().filter_map(|peer| peer.attempt).collect();
+        let attempts: Vec<_> = self
+            .peers
+            .values()
+            .filter_map(|peer| peer.attempt)
+            .collect();
         let has_room = |standing: Standing| {
-            let alike = || attempts.iter().filter(|attempt| attempt.standing == standing);
+            let alike = || {
+                attempts
+                    .iter()
+                    .filter(|attempt| attempt.standing == standing)
+            };
             attempts.len() < LANES
                 && (standing == Standing::Good || alike().count() < LANES_FOR_THE_DOUBTFUL)
                 && alike().all(|attempt| attempt.due <= now)
@@ -96,9 +118,19 @@ impl<L> Leads<L> {
         let (id, peer) = self
             .peers
             .iter_mut()
-            .filter(|(_, peer)| peer.waiting.is_some() && peer.attempt.is_none() && has_room(peer.standing))
-            .min_by_key(|(_, peer)| (peer.standing, peer.waiting.as_ref().map(|(place, _)| *place)))?;
-        peer.attempt = Some(Attempt { standing: peer.standing, due: now + self.patience });
+            .filter(|(_, peer)| {
+                peer.waiting.is_some() && peer.attempt.is_none() && has_room(peer.standing)
+            })
+            .min_by_key(|(_, peer)| {
+                (
+                    peer.standing,
+                    peer.waiting.as_ref().map(|(place, _)| *place),
+                )
+            })?;
+        peer.attempt = Some(Attempt {
+            standing: peer.standing,
+            due: now + self.patience,
+        });
         Some((*id, peer.waiting.take()?.1))
     }
 
@@ -106,7 +138,8 @@ impl<L> Leads<L> {
     pub(super) fn note_progress(&mut self, peer: PeerId, spent: Duration, now: Instant) {
         let patience = self.patience;
         if let Some(attempt) = &mut self.peer(peer).attempt {
-            attempt.due = (attempt.due + spent + patience / BLOCKS_PER_PATIENCE).min(now + patience);
+            attempt.due =
+                (attempt.due + spent + patience / BLOCKS_PER_PATIENCE).min(now + patience);
         }
     }
 
@@ -124,7 +157,8 @@ impl<L> Leads<L> {
     }
 
     pub(super) fn keep_only(&mut self, is_connected: impl Fn(&PeerId) -> bool) {
-        self.peers.retain(|id, peer| peer.attempt.is_some() || is_connected(id));
+        self.peers
+            .retain(|id, peer| peer.attempt.is_some() || is_connected(id));
     }
 }
 
@@ -139,31 +173,54 @@ mod tests {
     }
 
     /// Lets `seconds` pass in which no attempt ends. Returns who was asked, and when.
-    fn run(leads: &mut Leads<u8>, start: Instant, seconds: std::ops::Range<u64>) -> Vec<(PeerId, u64)> {
-        let at = |second| Some((leads.start_next(start + Duration::from_secs(second))?.0, second));
+    fn run(
+        leads: &mut Leads<u8>,
+        start: Instant,
+        seconds: std::ops::Range<u64>,
+    ) -> Vec<(PeerId, u64)> {
+        let at = |second| {
+            Some((
+                leads.start_next(start + Duration::from_secs(second))?.0,
+                second,
+            ))
+        };
         seconds.filter_map(at).collect()
     }
 
     #[test]
     fn silent_strangers_never_delay_a_dialled_peer_even_if_it_has_failed() {
-        let (mut leads, start, strangers, [honest]) =
-            (Leads::new(PATIENCE), Instant::now(), peers::<100>(), peers());
+        let (mut leads, start, strangers, [honest]) = (
+            Leads::new(PATIENCE),
+            Instant::now(),
+            peers::<100>(),
+            peers(),
+        );
         for (stranger, lead) in strangers.iter().cycle().zip(0..=255) {
             leads.add(*stranger, lead);
         }
         let asked = run(&mut leads, start, 0..19);
-        assert_eq!(asked, [(strangers[0], 0), (strangers[1], 3), (strangers[2], 6)]);
+        assert_eq!(
+            asked,
+            [(strangers[0], 0), (strangers[1], 3), (strangers[2], 6)]
+        );
         leads.note_dialled(honest);
         leads.add(honest, 7);
-        assert_eq!(leads.start_next(start + Duration::from_secs(19)), Some((honest, 7)));
+        assert_eq!(
+            leads.start_next(start + Duration::from_secs(19)),
+            Some((honest, 7))
+        );
         leads.finish(honest, true);
         leads.add(honest, 8);
-        assert_eq!(leads.start_next(start + Duration::from_secs(19)), Some((honest, 8)));
+        assert_eq!(
+            leads.start_next(start + Duration::from_secs(19)),
+            Some((honest, 8))
+        );
     }
 
     #[test]
     fn a_silent_peer_in_good_standing_costs_the_patience_once() {
-        let (mut leads, start, [silent, honest, stranger]) = (Leads::new(PATIENCE), Instant::now(), peers());
+        let (mut leads, start, [silent, honest, stranger]) =
+            (Leads::new(PATIENCE), Instant::now(), peers());
         for peer in [silent, honest] {
             leads.note_delivery(peer);
             leads.add(peer, 0);
@@ -171,19 +228,28 @@ mod tests {
         assert_eq!(run(&mut leads, start, 0..5), [(silent, 0), (honest, 3)]);
         leads.finish(honest, false);
         leads.finish(silent, true);
-        [silent, stranger, honest].into_iter().for_each(|peer| leads.add(peer, 0));
-        assert_eq!(run(&mut leads, start, 30..35), [(honest, 30), (silent, 31), (stranger, 32)]);
+        [silent, stranger, honest]
+            .into_iter()
+            .for_each(|peer| leads.add(peer, 0));
+        assert_eq!(
+            run(&mut leads, start, 30..35),
+            [(honest, 30), (silent, 31), (stranger, 32)]
+        );
     }
 
     #[test]
     fn a_peer_that_keeps_up_is_asked_alone_and_one_that_drips_is_not() {
         for (blocks_per_second, is_hedged) in [(11, false), (2, true)] {
-            let (mut leads, start, [first, second]) = (Leads::new(PATIENCE), Instant::now(), peers());
-            [first, second].into_iter().for_each(|peer| leads.add(peer, 0));
+            let (mut leads, start, [first, second]) =
+                (Leads::new(PATIENCE), Instant::now(), peers());
+            [first, second]
+                .into_iter()
+                .for_each(|peer| leads.add(peer, 0));
             let mut asked = 0;
             for now in (0..60).map(|second| start + Duration::from_secs(second)) {
                 asked += leads.start_next(now).iter().len();
-                (0..blocks_per_second).for_each(|_| leads.note_progress(first, Duration::ZERO, now));
+                (0..blocks_per_second)
+                    .for_each(|_| leads.note_progress(first, Duration::ZERO, now));
             }
             let is_given_up = leads.deadline(first).unwrap() < start + Duration::from_secs(60);
             assert_eq!((asked == 2, is_given_up), (is_hedged, is_hedged));

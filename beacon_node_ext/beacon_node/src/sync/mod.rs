@@ -61,7 +61,9 @@ impl<P: Preset> SyncState<P> {
     }
 
     fn catching_up(&self) -> MutexGuard<'_, Option<(PeerId, Instant)>> {
-        self.catching_up.lock().unwrap_or_else(PoisonError::into_inner)
+        self.catching_up
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn add_lead(&self, peer: PeerId, lead: Lead<P>) {
@@ -79,7 +81,10 @@ impl<P: Preset> Node<P> {
     /// Whether a long run of blocks is being imported. The head is then no basis for any duty: each would cross
     /// the whole gap to the present again. No claim of a peer's can bring this about, only valid blocks.
     pub(crate) fn is_syncing(&self) -> bool {
-        self.sync.catching_up().is_some_and(|(_, at)| at.elapsed() < CATCH_UP_MEMORY) && self.is_head_old()
+        self.sync
+            .catching_up()
+            .is_some_and(|(_, at)| at.elapsed() < CATCH_UP_MEMORY)
+            && self.is_head_old()
     }
 
     fn is_head_old(&self) -> bool {
@@ -89,7 +94,10 @@ impl<P: Preset> Node<P> {
     /// Whether the node knows that its head is stale, even if no peer will give it the blocks.
     pub(crate) fn is_behind(&self) -> bool {
         self.is_syncing()
-            || self.imports.verifier.has_seen_later_chain(self.view().head().slot, self.clock.now())
+            || self
+                .imports
+                .verifier
+                .has_seen_later_chain(self.view().head().slot, self.clock.now())
     }
 
     pub(crate) async fn keep_in_sync(self: Arc<Self>) {
@@ -122,10 +130,17 @@ impl<P: Preset> Node<P> {
             debug!(self.log, "Could not fetch blocks"; "peer" => %peer, "error" => format!("{error:#}"));
         }
         let is_own_fault = |error: &anyhow::Error| {
-            matches!(error.downcast_ref(), Some(ImportError::Engine(_) | ImportError::Internal(_)))
+            matches!(
+                error.downcast_ref(),
+                Some(ImportError::Engine(_) | ImportError::Internal(_))
+            )
         };
-        self.sync.leads().finish(peer, outcome.is_err_and(|error| !is_own_fault(&error)));
-        self.sync.catching_up().take_if(|(bringer, _)| *bringer == peer);
+        self.sync
+            .leads()
+            .finish(peer, outcome.is_err_and(|error| !is_own_fault(&error)));
+        self.sync
+            .catching_up()
+            .take_if(|(bringer, _)| *bringer == peer);
     }
 
     /// For a peer that this node has dialled.
@@ -136,15 +151,20 @@ impl<P: Preset> Node<P> {
 
     /// Exchanges statuses, and follows up if the peer has blocks that this node lacks.
     async fn compare_with(&self, peer: PeerId) {
-        let Ok(Status { head_root: root, head_slot: slot, earliest_available_slot, .. }) =
-            self.network.status_of(peer).await
+        let Ok(Status {
+            head_root: root,
+            head_slot: slot,
+            earliest_available_slot,
+            ..
+        }) = self.network.status_of(peer).await
         else {
             return;
         };
-        let can_help =
-            earliest_available_slot <= self.view().head().slot.saturating_add(1) && slot <= self.clock.now();
+        let can_help = earliest_available_slot <= self.view().head().slot.saturating_add(1)
+            && slot <= self.clock.now();
         if can_help && self.lacks(root, slot) {
-            self.sync.add_lead(peer, Lead::Head(SlotCheckpoint { slot, root }));
+            self.sync
+                .add_lead(peer, Lead::Head(SlotCheckpoint { slot, root }));
         }
     }
 
@@ -155,10 +175,14 @@ impl<P: Preset> Node<P> {
             let peers = self.network.peers().await;
             self.peer_count.store(peers.len() as u64, Ordering::Relaxed);
             let chosen = self.choose_peers(peers).into_iter();
-            let answers = chosen.map(|peer| self.compare_with(peer)).collect::<FuturesUnordered<_>>().count();
+            let answers = chosen
+                .map(|peer| self.compare_with(peer))
+                .collect::<FuturesUnordered<_>>()
+                .count();
             slot = slot.saturating_add(1).max(self.clock.now());
             // A peer that does not answer must not hold up the next round.
-            _ = tokio::time::timeout(self.clock.until(slot, self.clock.slot_ms() / 2), answers).await;
+            _ = tokio::time::timeout(self.clock.until(slot, self.clock.slot_ms() / 2), answers)
+                .await;
             self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
         }
     }
@@ -169,7 +193,11 @@ impl<P: Preset> Node<P> {
         let ids: HashSet<_> = connected.iter().copied().collect();
         leads.keep_only(|peer| ids.contains(peer));
         let choose = |peers: Vec<PeerId>| {
-            Vec::from_iter(peers.choose_multiple(&mut rand::rng(), PEERS_ASKED).copied())
+            Vec::from_iter(
+                peers
+                    .choose_multiple(&mut rand::rng(), PEERS_ASKED)
+                    .copied(),
+            )
         };
         leads.sort(connected).flat_map(choose).collect()
     }

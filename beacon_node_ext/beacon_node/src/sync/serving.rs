@@ -14,9 +14,14 @@ impl<P: Preset> Node<P> {
         let mut views = self.view.clone();
         loop {
             let view = views.borrow_and_update().clone();
-            let Checkpoint { epoch: finalized_epoch, root: finalized_root } =
-                view.head_state.finalized_checkpoint;
-            let SlotCheckpoint { slot: head_slot, root: head_root } = view.head();
+            let Checkpoint {
+                epoch: finalized_epoch,
+                root: finalized_root,
+            } = view.head_state.finalized_checkpoint;
+            let SlotCheckpoint {
+                slot: head_slot,
+                root: head_root,
+            } = view.head();
             let earliest_available_slot = view.earliest_slot;
             self.network.set_status(Status {
                 finalized_root,
@@ -34,8 +39,11 @@ impl<P: Preset> Node<P> {
 
     pub(crate) async fn answer(&self, request: BlockRequest, responder: Responder) {
         let view = self.view();
-        if let Err(error) =
-            self.peer_readers.run(move || send_blocks(&view, request, responder)).await.flatten()
+        if let Err(error) = self
+            .peer_readers
+            .run(move || send_blocks(&view, request, responder))
+            .await
+            .flatten()
         {
             warn!(self.log, "Could not answer a peer"; "error" => format!("{error:#}"));
         }
@@ -43,7 +51,11 @@ impl<P: Preset> Node<P> {
 }
 
 /// A range from before this node's history gets no answer, since an empty one would say that its slots were missed.
-fn send_blocks<P: Preset>(view: &View<P>, request: BlockRequest, responder: Responder) -> Result<()> {
+fn send_blocks<P: Preset>(
+    view: &View<P>,
+    request: BlockRequest,
+    responder: Responder,
+) -> Result<()> {
     let roots = match request {
         BlockRequest::Roots(roots) => roots,
         BlockRequest::Range { start, .. } if start < view.earliest_slot => return Ok(()),
@@ -56,7 +68,9 @@ fn send_blocks<P: Preset>(view: &View<P>, request: BlockRequest, responder: Resp
         }
     };
     let mut outcome = Ok(());
-    let blocks = roots.into_iter().filter_map(|root| view.store().block(root).transpose());
+    let blocks = roots
+        .into_iter()
+        .filter_map(|root| view.store().block(root).transpose());
     let readable = blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok());
     responder.respond(readable.map(|block| (block.message.slot, block.as_ssz_bytes())));
     Ok(outcome?)

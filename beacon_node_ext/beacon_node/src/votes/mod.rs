@@ -57,7 +57,10 @@ impl VotePool {
         if let Some(basis) = self.bases.get(&key) {
             return Ok((key.1, basis.clone()));
         }
-        let basis = Arc::new(TreeBasis::of_state(&view.state_between(known_in, epoch)?, epoch)?);
+        let basis = Arc::new(TreeBasis::of_state(
+            &view.state_between(known_in, epoch)?,
+            epoch,
+        )?);
         if self.bases.len() >= KEPT_BASES {
             self.bases.pop_first();
         }
@@ -68,12 +71,17 @@ impl VotePool {
     /// Draws the slot's tree and makes its key sums, unless that is done or the slot is before the fork.
     pub(crate) fn open<P: Preset>(&mut self, view: &View<P>, slot: Slot) -> Result<()> {
         let (state, epoch) = (&view.head_state, slot.epoch::<P>());
-        if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree && !self.packers.contains_key(&slot) {
+        if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree
+            && !self.packers.contains_key(&slot)
+        {
             let (_, basis) = self.tree_basis(view, epoch)?;
-            let tree = KeyedTree::new(Tree::new(basis, slot), state.keys().clone(), |domain_type| {
-                state.signing_domain(domain_type, epoch)
-            });
-            self.packers.insert(slot, Packer::new(Arc::new(tree), rand::random()));
+            let tree = KeyedTree::new(
+                Tree::new(basis, slot),
+                state.keys().clone(),
+                |domain_type| state.signing_domain(domain_type, epoch),
+            );
+            self.packers
+                .insert(slot, Packer::new(Arc::new(tree), rand::random()));
         }
         Ok(())
     }
@@ -93,35 +101,55 @@ impl VotePool {
         if slot <= now {
             self.open(view, slot)?;
         }
-        let Some(packer) = self.packers.get_mut(&slot) else { return Ok(Verdict::Ignore) };
-        Ok(match self.relay.judge(&signed, packer.keyed_tree(), directory, now) {
-            Verdict::Accept => packer.on_report(signed.report).map_or(Verdict::Ignore, |()| Verdict::Accept),
-            verdict => verdict,
-        })
+        let Some(packer) = self.packers.get_mut(&slot) else {
+            return Ok(Verdict::Ignore);
+        };
+        Ok(
+            match self
+                .relay
+                .judge(&signed, packer.keyed_tree(), directory, now)
+            {
+                Verdict::Accept => packer
+                    .on_report(signed.report)
+                    .map_or(Verdict::Ignore, |()| Verdict::Accept),
+                verdict => verdict,
+            },
+        )
     }
 
     /// `change` has been verified.
-    pub(crate) fn on_region_change<P: Preset>(&mut self, view: &View<P>, change: SignedRegionChange) {
+    pub(crate) fn on_region_change<P: Preset>(
+        &mut self,
+        view: &View<P>,
+        change: SignedRegionChange,
+    ) {
         self.region_changes.insert(change, &view.head_state);
     }
 
     /// Forgets what has expired, and returns what fork choice can count in `slot`.
     pub(crate) fn on_slot<P: Preset>(&mut self, view: &View<P>, slot: Slot) -> Vec<VerifiedVotes> {
-        self.packers = self.packers.split_off(&slot.saturating_sub(P::SLOTS_PER_EPOCH));
+        self.packers = self
+            .packers
+            .split_off(&slot.saturating_sub(P::SLOTS_PER_EPOCH));
         let is_known = |data: &VoteData| view.tree.get(&data.target.root).is_some();
         let recent = self.packers.range_mut(slot.saturating_sub(2)..slot);
-        recent.flat_map(|(_, packer)| packer.largest(is_known)).collect()
+        recent
+            .flat_map(|(_, packer)| packer.largest(is_known))
+            .collect()
     }
 
     /// The aggregates that gossip brought for `slot`, whatever they are for.
     pub(crate) fn gossiped(&mut self, slot: Slot) -> Vec<VerifiedVotes> {
-        self.packer(slot).map_or_else(Vec::new, |packer| packer.largest(|_| true))
+        self.packer(slot)
+            .map_or_else(Vec::new, |packer| packer.largest(|_| true))
     }
 
     /// Notes what honest validators vote for in `slot` if its block does not reach them. `view` has its head for that slot.
     pub(crate) fn expect_head<P: Preset>(&mut self, view: &View<P>, slot: Slot) -> Result<()> {
         let mut both = self.packers.range_mut(slot.saturating_sub(1)..=slot).rev();
-        let Some((_, packer)) = both.next().filter(|(at, _)| **at == slot) else { return Ok(()) };
+        let Some((_, packer)) = both.next().filter(|(at, _)| **at == slot) else {
+            return Ok(());
+        };
         if view.head().slot < slot {
             packer.expect(view.vote_for(view.head().root, slot)?);
         }
@@ -139,7 +167,10 @@ impl VotePool {
         is_early: bool,
     ) -> Result<()> {
         if let Some(packer) = self.packer(block.slot) {
-            packer.expect_block(view.vote_for(block.root, block.slot)?, is_early && view.head() == block);
+            packer.expect_block(
+                view.vote_for(block.root, block.slot)?,
+                is_early && view.head() == block,
+            );
         }
         Ok(())
     }
@@ -154,17 +185,28 @@ impl VotePool {
     ) -> Result<()> {
         body.regional = state.regional().map(|_| self.region_changes.pack(state));
         let with_proof = |proof: &[VoteAggregate]| {
-            body.bitmap_bytes() + proof.iter().map(|aggregate| aggregate.participants.len()).sum::<usize>()
+            body.bitmap_bytes()
+                + proof
+                    .iter()
+                    .map(|aggregate| aggregate.participants.len())
+                    .sum::<usize>()
         };
         // The proof was sized before the region changes were known.
         while with_proof(&proof) > bitmap_budget(state.validators.len()) && proof.pop().is_some() {}
-        let ledger = StateLedger { state, spent: with_proof(&proof) };
-        let packers = self.packers.range_mut(..state.slot).map(|(_, packer)| packer);
+        let ledger = StateLedger {
+            state,
+            spent: with_proof(&proof),
+        };
+        let packers = self
+            .packers
+            .range_mut(..state.slot)
+            .map(|(_, packer)| packer);
         let mut aggregates = pack_block(packers, &ledger, Rule::Full);
         aggregates.truncate((constants::MAX_VOTE_AGGREGATES as usize).saturating_sub(proof.len()));
         aggregates.extend(proof);
-        body.vote_aggregates =
-            aggregates.try_into().map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
+        body.vote_aggregates = aggregates
+            .try_into()
+            .map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
         Ok(())
     }
 }

@@ -23,9 +23,16 @@ pub(super) struct RegionPool {
 
 /// How many of `validators` have another region than `region`.
 fn count_moves<P: Preset>(state: &State<P>, validators: &BitSet, region: u32) -> usize {
-    let region_of =
-        |index| state.regional().and_then(|regional| regional.regions.get(index).copied()).unwrap_or(0);
-    validators.iter().filter(|index| region_of(*index) != region).count()
+    let region_of = |index| {
+        state
+            .regional()
+            .and_then(|regional| regional.regions.get(index).copied())
+            .unwrap_or(0)
+    };
+    validators
+        .iter()
+        .filter(|index| region_of(*index) != region)
+        .count()
 }
 
 /// The most that a Roaring bitmap of these validators can take: a header, and a full container for each 2^16.
@@ -38,13 +45,24 @@ impl RegionPool {
     pub(super) fn insert<P: Preset>(&mut self, change: SignedRegionChange, head: &State<P>) {
         let RegionChange { epoch, region, .. } = change.message;
         if epoch > self.epoch {
-            *self = Self { epoch, ..Self::default() };
+            *self = Self {
+                epoch,
+                ..Self::default()
+            };
         }
         let validators = validate_region_change(&change.message, self.epoch, head.validators.len());
-        let Some(validators) = validators.ok().filter(|named| named.is_disjoint(&self.named)) else { return };
+        let Some(validators) = validators
+            .ok()
+            .filter(|named| named.is_disjoint(&self.named))
+        else {
+            return;
+        };
         self.named.union_with(&validators);
         if let moves @ 1.. = count_moves(head, &validators, region) {
-            self.waiting.insert(self.waiting.partition_point(|(other, _)| *other >= moves), (moves, change));
+            self.waiting.insert(
+                self.waiting.partition_point(|(other, _)| *other >= moves),
+                (moves, change),
+            );
             self.waiting.truncate(MAX_WAITING);
         }
     }
@@ -53,15 +71,21 @@ impl RegionPool {
     pub(super) fn pack<P: Preset>(&self, state: &State<P>) -> RegionalBody {
         let count = state.validators.len();
         let with_moves = |(_, change): &(_, SignedRegionChange)| {
-            let validators = validate_region_change(&change.message, state.current_epoch(), count).ok()?;
+            let validators =
+                validate_region_change(&change.message, state.current_epoch(), count).ok()?;
             Some(count_moves(state, &validators, change.message.region)).filter(|moves| *moves > 0)
         };
-        let mut useful: Vec<_> =
-            self.waiting.iter().filter_map(|entry| Some((with_moves(entry)?, &entry.1))).collect();
+        let mut useful: Vec<_> = self
+            .waiting
+            .iter()
+            .filter_map(|entry| Some((with_moves(entry)?, &entry.1)))
+            .collect();
         useful.sort_by_key(|(moves, _)| Reverse(*moves));
 
-        let (mut body, mut room) =
-            (RegionalBody::default(), largest_bitmap(count).max(bitmap_budget(count) / BUDGET_SHARE));
+        let (mut body, mut room) = (
+            RegionalBody::default(),
+            largest_bitmap(count).max(bitmap_budget(count) / BUDGET_SHARE),
+        );
         for (_, change) in useful {
             if let Some(left) = room.checked_sub(change.message.validators.len())
                 && body.region_changes.push(change.clone()).is_ok()
@@ -84,16 +108,29 @@ mod tests {
     fn a_block_takes_the_four_changes_that_move_the_most() {
         let mut config = Config::devnet(PresetName::Minimal);
         config.wonderboom_regions = true;
-        let pubkeys: Vec<_> =
-            (0..40).map(|index| bls::SecretKey::interop(index).public_key().to_bytes()).collect();
-        let state =
-            state_processing::genesis_state::<Minimal>(Arc::new(config), 0, &pubkeys, Default::default())
-                .unwrap();
+        let pubkeys: Vec<_> = (0..40)
+            .map(|index| bls::SecretKey::interop(index).public_key().to_bytes())
+            .collect();
+        let state = state_processing::genesis_state::<Minimal>(
+            Arc::new(config),
+            0,
+            &pubkeys,
+            Default::default(),
+        )
+        .unwrap();
         let change = |(epoch, region, validators): (u64, u32, Range<usize>)| {
-            let validators =
-                bitmap::roaring::encode(&BitSet::from_members(0, validators)).try_into().unwrap();
-            let message = RegionChange { epoch: Epoch(epoch), region: region << 24, validators };
-            SignedRegionChange { message, signature: SignatureBytes::ZERO }
+            let validators = bitmap::roaring::encode(&BitSet::from_members(0, validators))
+                .try_into()
+                .unwrap();
+            let message = RegionChange {
+                epoch: Epoch(epoch),
+                region: region << 24,
+                validators,
+            };
+            SignedRegionChange {
+                message,
+                signature: SignatureBytes::ZERO,
+            }
         };
         let (second_thought, no_move, too_early) = ((0, 6, 0..20), (0, 0, 20..30), (1, 7, 30..40));
         let mut pool = RegionPool::default();
@@ -106,9 +143,16 @@ mod tests {
             second_thought,
             no_move,
         ];
-        changes.map(change).into_iter().for_each(|change| pool.insert(change, &state));
-        let packed: Vec<_> =
-            pool.pack(&state).region_changes.iter().map(|change| change.message.region >> 24).collect();
+        changes
+            .map(change)
+            .into_iter()
+            .for_each(|change| pool.insert(change, &state));
+        let packed: Vec<_> = pool
+            .pack(&state)
+            .region_changes
+            .iter()
+            .map(|change| change.message.region >> 24)
+            .collect();
         assert_eq!((packed, pool.waiting.len()), (vec![5, 4, 3, 2], 5));
         pool.insert(change(too_early), &state);
         assert!(pool.pack(&state).region_changes.is_empty());
@@ -118,7 +162,10 @@ mod tests {
     fn there_is_room_for_any_one_change() {
         for count in [1 << 16, 2 << 16] {
             let every_other = BitSet::from_members(0, (0..count).step_by(2));
-            assert_eq!(bitmap::roaring::encode(&every_other).len(), largest_bitmap(count));
+            assert_eq!(
+                bitmap::roaring::encode(&every_other).len(),
+                largest_bitmap(count)
+            );
         }
     }
 }

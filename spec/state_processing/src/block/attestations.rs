@@ -38,13 +38,21 @@ pub fn process_attestation<P: Preset>(
     };
     let mut numerator = 0u64;
     for index in attesters {
-        let flags = participation.get_mut(index).ok_or(crate::StateError::UnknownValidator(index.into()))?;
-        for (_, weight) in FLAG_WEIGHTS.into_iter().filter(|(flag, _)| earned & !*flags & flag != 0) {
+        let flags = participation
+            .get_mut(index)
+            .ok_or(crate::StateError::UnknownValidator(index.into()))?;
+        for (_, weight) in FLAG_WEIGHTS
+            .into_iter()
+            .filter(|(flag, _)| earned & !*flags & flag != 0)
+        {
             numerator.safe_add_assign(state.stakes.base_reward(index)?.safe_mul(weight)?)?;
         }
         *flags |= earned;
     }
-    Ok(state.reward_proposer(|rewards| &mut rewards.attestations, numerator / PROPOSER_REWARD_DENOMINATOR)?)
+    Ok(state.reward_proposer(
+        |rewards| &mut rewards.attestations,
+        numerator / PROPOSER_REWARD_DENOMINATOR,
+    )?)
 }
 
 /// If attestations with this data can go in a block on `state`: a test of whether a validator's would earn it anything.
@@ -53,12 +61,21 @@ pub fn would_earn<'a, P: Preset>(
     data: &AttestationData,
 ) -> Result<impl Fn(usize) -> bool + use<'a, P>, BlockError> {
     validate_attestation_data(state, data)?;
-    let (earned, participation) =
-        (get_participation_flags(state, data)?, state.participation(data.target.epoch)?);
-    Ok(move |index| participation.get(index).is_some_and(|flags| earned & !flags != 0))
+    let (earned, participation) = (
+        get_participation_flags(state, data)?,
+        state.participation(data.target.epoch)?,
+    );
+    Ok(move |index| {
+        participation
+            .get(index)
+            .is_some_and(|flags| earned & !flags != 0)
+    })
 }
 
-fn validate_attestation_data<P: Preset>(state: &State<P>, data: &AttestationData) -> Result<(), BlockError> {
+fn validate_attestation_data<P: Preset>(
+    state: &State<P>,
+    data: &AttestationData,
+) -> Result<(), BlockError> {
     let (slot, target) = (data.slot, data.target.epoch);
     let open = target == state.previous_epoch() || target == state.current_epoch();
     require(open, BlockError::AttestationEpochClosed { target })?;
@@ -66,12 +83,18 @@ fn validate_attestation_data<P: Preset>(state: &State<P>, data: &AttestationData
         state.wonderboom.is_none() || target < state.fork.epoch,
         BlockError::AttestationAfterFork { target },
     )?;
-    require(target == slot.epoch::<P>(), BlockError::AttestationEpochMismatch { target, slot })?;
+    require(
+        target == slot.epoch::<P>(),
+        BlockError::AttestationEpochMismatch { target, slot },
+    )?;
     require(
         slot.safe_add(MIN_ATTESTATION_INCLUSION_DELAY)? <= state.slot,
         BlockError::AttestationTooEarly { slot },
     )?;
-    require(data.index == 0, BlockError::AttestationIndexNotZero(data.index))
+    require(
+        data.index == 0,
+        BlockError::AttestationIndexNotZero(data.index),
+    )
 }
 
 /// The attesters, committee by committee.
@@ -82,37 +105,64 @@ pub fn get_attesting_indices<P: Preset>(
     let committees = state.committees(attestation.data.target.epoch)?;
     let mut bits = attestation.aggregation_bits.iter();
     let (mut attesters, mut members) = (Vec::new(), 0usize);
-    for (number, _) in (0u64..).zip(attestation.committee_bits.iter()).filter(|(_, named)| *named) {
-        let committee =
-            committees.get(attestation.data.slot, number).ok_or(BlockError::UnknownCommittee(number))?;
+    for (number, _) in (0u64..)
+        .zip(attestation.committee_bits.iter())
+        .filter(|(_, named)| *named)
+    {
+        let committee = committees
+            .get(attestation.data.slot, number)
+            .ok_or(BlockError::UnknownCommittee(number))?;
         let before = attesters.len();
-        attesters
-            .extend(committee.iter().zip(&mut bits).filter(|(_, attests)| *attests).map(|(index, _)| *index));
+        attesters.extend(
+            committee
+                .iter()
+                .zip(&mut bits)
+                .filter(|(_, attests)| *attests)
+                .map(|(index, _)| *index),
+        );
         require(attesters.len() > before, BlockError::EmptyCommittee(number))?;
         members.safe_add_assign(committee.len())?;
     }
     let bits = attestation.aggregation_bits.len();
-    require(bits == members, BlockError::WrongAggregationBits { bits, members })?;
+    require(
+        bits == members,
+        BlockError::WrongAggregationBits { bits, members },
+    )?;
     require(!attesters.is_empty(), BlockError::BadAttestingIndices)?;
     Ok(attesters)
 }
 
-fn get_participation_flags<P: Preset>(state: &State<P>, data: &AttestationData) -> Result<u8, BlockError> {
+fn get_participation_flags<P: Preset>(
+    state: &State<P>,
+    data: &AttestationData,
+) -> Result<u8, BlockError> {
     let expected = if data.target.epoch == state.current_epoch() {
         state.current_justified_checkpoint
     } else {
         state.previous_justified_checkpoint
     };
-    require(data.source == expected, BlockError::WrongAttestationSource { claimed: data.source, expected })?;
+    require(
+        data.source == expected,
+        BlockError::WrongAttestationSource {
+            claimed: data.source,
+            expected,
+        },
+    )?;
     let delay = state.slot.0.safe_sub(data.slot.0)?;
     let target = data.target == state.get_checkpoint(data.target.epoch)?;
     let head = target && data.beacon_block_root == state.get_block_root_at_slot(data.slot)?;
     let earned = [
         (TIMELY_SOURCE, delay <= P::SLOTS_PER_EPOCH.isqrt()),
         (TIMELY_TARGET, target),
-        (TIMELY_HEAD, head && delay == MIN_ATTESTATION_INCLUSION_DELAY),
+        (
+            TIMELY_HEAD,
+            head && delay == MIN_ATTESTATION_INCLUSION_DELAY,
+        ),
     ];
-    Ok(earned.into_iter().filter(|(_, earned)| *earned).fold(0, |flags, (flag, _)| flags | flag))
+    Ok(earned
+        .into_iter()
+        .filter(|(_, earned)| *earned)
+        .fold(0, |flags, (flag, _)| flags | flag))
 }
 
 /// The specification's `is_valid_indexed_attestation`. Returns the attesters.
@@ -122,10 +172,21 @@ pub(super) fn validate_indexed_attestation<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<BitSet, BlockError> {
     let indices = &attestation.attesting_indices;
-    let in_registry = indices.last().is_some_and(|last| last.as_usize() < state.validators.len());
-    require(in_registry && indices.is_sorted_by(|a, b| a < b), BlockError::BadAttestingIndices)?;
+    let in_registry = indices
+        .last()
+        .is_some_and(|last| last.as_usize() < state.validators.len());
+    require(
+        in_registry && indices.is_sorted_by(|a, b| a < b),
+        BlockError::BadAttestingIndices,
+    )?;
     let attesters: Vec<_> = indices.iter().map(|index| index.as_usize()).collect();
-    add_attestation_signature(state, &attestation.data, &attestation.signature, &attesters, signatures)?;
+    add_attestation_signature(
+        state,
+        &attestation.data,
+        &attestation.signature,
+        &attesters,
+        signatures,
+    )?;
     Ok(BitSet::from_members(state.validators.len(), attesters))
 }
 
@@ -136,7 +197,11 @@ fn add_attestation_signature<P: Preset>(
     attesters: &[usize],
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let root = compute_signing_root(data, state.get_domain(DomainType::BeaconAttester, data.target.epoch));
-    signatures
-        .add(Signed::Attestation, root, signature, || Ok(state.pubkeys.sum(attesters.iter().copied())?))
+    let root = compute_signing_root(
+        data,
+        state.get_domain(DomainType::BeaconAttester, data.target.epoch),
+    );
+    signatures.add(Signed::Attestation, root, signature, || {
+        Ok(state.pubkeys.sum(attesters.iter().copied())?)
+    })
 }

@@ -20,7 +20,13 @@ pub fn verify_block_signature<P: Preset>(
         block,
         state.signing_domain(DomainType::BeaconProposer, block.slot.epoch::<P>()),
     );
-    signatures.add_single(state, Signed::Block, root, &signed_block.signature, block.proposer_index)
+    signatures.add_single(
+        state,
+        Signed::Block,
+        root,
+        &signed_block.signature,
+        block.proposer_index,
+    )
 }
 
 pub fn process_block_header<P: Preset>(
@@ -28,14 +34,38 @@ pub fn process_block_header<P: Preset>(
     block: &BeaconBlock<P>,
 ) -> Result<(), BlockError> {
     let parent = state.latest_block_header;
-    require(block.slot == state.slot, BlockError::WrongSlot { block: block.slot, state: state.slot })?;
-    require(block.slot > parent.slot, BlockError::NotAfterParent { block: block.slot, parent: parent.slot })?;
+    require(
+        block.slot == state.slot,
+        BlockError::WrongSlot {
+            block: block.slot,
+            state: state.slot,
+        },
+    )?;
+    require(
+        block.slot > parent.slot,
+        BlockError::NotAfterParent {
+            block: block.slot,
+            parent: parent.slot,
+        },
+    )?;
     let (claimed, expected) = (block.proposer_index, state.get_beacon_proposer_index()?);
-    require(claimed == expected, BlockError::WrongProposer { claimed, expected })?;
-    require(!state.validator(claimed)?.slashed, BlockError::ProposerSlashed(claimed))?;
+    require(
+        claimed == expected,
+        BlockError::WrongProposer { claimed, expected },
+    )?;
+    require(
+        !state.validator(claimed)?.slashed,
+        BlockError::ProposerSlashed(claimed),
+    )?;
     let (claimed, expected) = (block.parent_root, parent.tree_hash_root());
-    require(claimed == expected, BlockError::WrongParent { claimed, expected })?;
-    state.inner.latest_block_header = BeaconBlockHeader { state_root: Root::ZERO, ..block.header() };
+    require(
+        claimed == expected,
+        BlockError::WrongParent { claimed, expected },
+    )?;
+    state.inner.latest_block_header = BeaconBlockHeader {
+        state_root: Root::ZERO,
+        ..block.header()
+    };
     Ok(())
 }
 
@@ -47,7 +77,13 @@ pub(super) fn process_randao<P: Preset>(
     let epoch = state.current_epoch();
     let root = compute_signing_root(&epoch, state.get_domain(DomainType::Randao, epoch));
     let proposer = state.get_beacon_proposer_index()?;
-    signatures.add_single(state, Signed::RandaoReveal, root, &body.randao_reveal, proposer)?;
+    signatures.add_single(
+        state,
+        Signed::RandaoReveal,
+        root,
+        &body.randao_reveal,
+        proposer,
+    )?;
     *ring_entry_mut(&mut state.inner.randao_mixes, epoch.0)? ^=
         Root::from(hash_fixed(body.randao_reveal.as_slice()));
     Ok(())
@@ -58,7 +94,11 @@ pub(super) fn process_eth1_data<P: Preset>(
     body: &BeaconBlockBody<P>,
 ) -> Result<(), BlockError> {
     state.inner.eth1_data_votes.push(body.eth1_data)?;
-    let support = state.eth1_data_votes.iter().filter(|vote| **vote == body.eth1_data).count() as u64;
+    let support = state
+        .eth1_data_votes
+        .iter()
+        .filter(|vote| **vote == body.eth1_data)
+        .count() as u64;
     if support.safe_mul(2)? > P::EPOCHS_PER_ETH1_VOTING_PERIOD.safe_mul(P::SLOTS_PER_EPOCH)? {
         state.inner.eth1_data = body.eth1_data;
     }

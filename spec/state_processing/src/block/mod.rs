@@ -15,15 +15,18 @@ pub use attestations::{get_attesting_indices, process_attestation, would_earn};
 pub use execution::process_execution_payload;
 pub use exits::{process_bls_to_execution_change, process_voluntary_exit};
 pub use header::{process_block_header, verify_block_signature};
-pub use requests::{process_consolidation_request, process_deposit_request, process_withdrawal_request};
+pub use requests::{
+    process_consolidation_request, process_deposit_request, process_withdrawal_request,
+};
 pub use slashings::{
-    process_attester_slashing, process_cross_fork_slashing, process_proposer_slashing, process_vote_slashing,
+    process_attester_slashing, process_cross_fork_slashing, process_proposer_slashing,
+    process_vote_slashing,
 };
 pub use sync_aggregate::{get_sync_committee_stakes, process_sync_aggregate};
 use types::*;
 pub use votes::{
-    bitmap_budget, decode_vote_signers, get_vote_signers, is_matching_vote, process_vote_aggregates,
-    validate_vote_data,
+    bitmap_budget, decode_vote_signers, get_vote_signers, is_matching_vote,
+    process_vote_aggregates, validate_vote_data,
 };
 pub use withdrawals::{get_expected_withdrawals, process_withdrawals};
 
@@ -43,8 +46,12 @@ pub struct BlockRewards {
 
 impl BlockRewards {
     pub fn total(&self) -> Gwei {
-        let parts =
-            [self.attestations, self.sync_aggregate, self.proposer_slashings, self.attester_slashings];
+        let parts = [
+            self.attestations,
+            self.sync_aggregate,
+            self.proposer_slashings,
+            self.attester_slashings,
+        ];
         parts.into_iter().fold(0, Gwei::saturating_add)
     }
 }
@@ -58,9 +65,15 @@ pub fn process_block<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<BlockRewards, BlockError> {
     let body = &block.body;
-    let forks = BlockError::WrongFork { block: body.fork_name(), state: state.fork_name() };
+    let forks = BlockError::WrongFork {
+        block: body.fork_name(),
+        state: state.fork_name(),
+    };
     require(body.fork_name() == state.fork_name(), forks)?;
-    require(body.regional().is_some() == state.regional().is_some(), BlockError::WrongRegionFields)?;
+    require(
+        body.regional().is_some() == state.regional().is_some(),
+        BlockError::WrongRegionFields,
+    )?;
     process_block_header(state, block)?;
     process_withdrawals(state, &body.execution_payload)?;
     process_execution_payload(state, body)?;
@@ -82,23 +95,49 @@ fn process_operations<P: Preset>(
 ) -> Result<(), BlockError> {
     require(body.deposits.is_empty(), BlockError::LegacyDeposits)?;
     let requests = &body.execution_requests;
-    body.proposer_slashings.iter().try_for_each(|op| process_proposer_slashing(state, op, signatures))?;
-    body.attester_slashings.iter().try_for_each(|op| process_attester_slashing(state, op, signatures))?;
-    body.attestations.iter().try_for_each(|op| process_attestation(state, op, signatures))?;
-    body.voluntary_exits.iter().try_for_each(|op| process_voluntary_exit(state, op, signatures))?;
+    body.proposer_slashings
+        .iter()
+        .try_for_each(|op| process_proposer_slashing(state, op, signatures))?;
+    body.attester_slashings
+        .iter()
+        .try_for_each(|op| process_attester_slashing(state, op, signatures))?;
+    body.attestations
+        .iter()
+        .try_for_each(|op| process_attestation(state, op, signatures))?;
+    body.voluntary_exits
+        .iter()
+        .try_for_each(|op| process_voluntary_exit(state, op, signatures))?;
     body.bls_to_execution_changes
         .iter()
         .try_for_each(|op| process_bls_to_execution_change(state, op, signatures))?;
-    requests.deposits.iter().try_for_each(|op| process_deposit_request(state, op))?;
-    requests.withdrawals.iter().try_for_each(|op| process_withdrawal_request(state, op))?;
-    requests.consolidations.iter().try_for_each(|op| process_consolidation_request(state, op))?;
+    requests
+        .deposits
+        .iter()
+        .try_for_each(|op| process_deposit_request(state, op))?;
+    requests
+        .withdrawals
+        .iter()
+        .try_for_each(|op| process_withdrawal_request(state, op))?;
+    requests
+        .consolidations
+        .iter()
+        .try_for_each(|op| process_consolidation_request(state, op))?;
 
-    let Some(body) = &body.wonderboom else { return Ok(()) };
+    let Some(body) = &body.wonderboom else {
+        return Ok(());
+    };
     let (bytes, limit) = (body.bitmap_bytes(), bitmap_budget(state.validators.len()));
     require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
-    body.vote_slashings.iter().try_for_each(|op| process_vote_slashing(state, op, signatures))?;
-    body.cross_fork_slashings.iter().try_for_each(|op| process_cross_fork_slashing(state, op, signatures))?;
+    body.vote_slashings
+        .iter()
+        .try_for_each(|op| process_vote_slashing(state, op, signatures))?;
+    body.cross_fork_slashings
+        .iter()
+        .try_for_each(|op| process_cross_fork_slashing(state, op, signatures))?;
     process_vote_aggregates(state, &body.vote_aggregates, signatures)?;
-    let mut changes = body.regional.iter().flat_map(|regional| &regional.region_changes);
+    let mut changes = body
+        .regional
+        .iter()
+        .flat_map(|regional| &regional.region_changes);
     changes.try_for_each(|op| process_region_change(state, op, signatures))
 }

@@ -10,8 +10,20 @@ pub fn process_deposit_request<P: Preset>(
     state: &mut State<P>,
     request: &DepositRequest,
 ) -> Result<(), StateError> {
-    let DepositRequest { pubkey, withdrawal_credentials, amount, signature, .. } = *request;
-    let deposit = PendingDeposit { pubkey, withdrawal_credentials, amount, signature, slot: state.slot };
+    let DepositRequest {
+        pubkey,
+        withdrawal_credentials,
+        amount,
+        signature,
+        ..
+    } = *request;
+    let deposit = PendingDeposit {
+        pubkey,
+        withdrawal_credentials,
+        amount,
+        signature,
+        slot: state.slot,
+    };
     Ok(state.inner.pending_deposits.push(deposit)?)
 }
 
@@ -19,7 +31,9 @@ pub fn process_withdrawal_request<P: Preset>(
     state: &mut State<P>,
     request: &WithdrawalRequest,
 ) -> Result<(), StateError> {
-    let Some((index, validator)) = requester(state, &request.validator_pubkey, request.source_address) else {
+    let Some((index, validator)) =
+        requester(state, &request.validator_pubkey, request.source_address)
+    else {
         return Ok(());
     };
     if !has_served(state, validator)? {
@@ -27,9 +41,15 @@ pub fn process_withdrawal_request<P: Preset>(
     }
     let pending = state.get_pending_balance_to_withdraw(index)?;
     if request.amount == FULL_EXIT_REQUEST_AMOUNT {
-        return if pending == 0 { state.initiate_validator_exit(index) } else { Ok(()) };
+        return if pending == 0 {
+            state.initiate_validator_exit(index)
+        } else {
+            Ok(())
+        };
     }
-    let excess = state.balance(index)?.saturating_sub(MIN_ACTIVATION_BALANCE.safe_add(pending)?);
+    let excess = state
+        .balance(index)?
+        .saturating_sub(MIN_ACTIVATION_BALANCE.safe_add(pending)?);
     if validator.has_compounding_withdrawal_credential()
         && validator.effective_balance >= MIN_ACTIVATION_BALANCE
         && excess > 0
@@ -37,8 +57,13 @@ pub fn process_withdrawal_request<P: Preset>(
     {
         let amount = excess.min(request.amount);
         let exit_epoch = state.compute_exit_epoch_and_update_churn(amount)?;
-        let withdrawable_epoch = exit_epoch.safe_add(state.config.min_validator_withdrawability_delay)?;
-        let withdrawal = PendingPartialWithdrawal { validator_index: index, amount, withdrawable_epoch };
+        let withdrawable_epoch =
+            exit_epoch.safe_add(state.config.min_validator_withdrawability_delay)?;
+        let withdrawal = PendingPartialWithdrawal {
+            validator_index: index,
+            amount,
+            withdrawable_epoch,
+        };
         state.inner.pending_partial_withdrawals.push(withdrawal)?;
     }
     Ok(())
@@ -48,13 +73,18 @@ pub fn process_consolidation_request<P: Preset>(
     state: &mut State<P>,
     request: &ConsolidationRequest,
 ) -> Result<(), StateError> {
-    let Some((source_index, source)) = requester(state, &request.source_pubkey, request.source_address)
+    let Some((source_index, source)) =
+        requester(state, &request.source_pubkey, request.source_address)
     else {
         return Ok(());
     };
     if request.source_pubkey == request.target_pubkey {
         let can_switch = source.withdrawal_prefix() == ETH1_ADDRESS_WITHDRAWAL_PREFIX;
-        return if can_switch { switch_to_compounding_validator(state, source_index) } else { Ok(()) };
+        return if can_switch {
+            switch_to_compounding_validator(state, source_index)
+        } else {
+            Ok(())
+        };
     }
     let Some((target_index, target)) = staying_validator(state, &request.target_pubkey) else {
         return Ok(());
@@ -65,9 +95,16 @@ pub fn process_consolidation_request<P: Preset>(
         && has_served(state, source)?
         && state.get_pending_balance_to_withdraw(source_index)? == 0
     {
-        let exit_epoch = state.compute_consolidation_epoch_and_update_churn(source.effective_balance)?;
+        let exit_epoch =
+            state.compute_consolidation_epoch_and_update_churn(source.effective_balance)?;
         state.schedule_exit(source_index, exit_epoch)?;
-        state.inner.pending_consolidations.push(PendingConsolidation { source_index, target_index })?;
+        state
+            .inner
+            .pending_consolidations
+            .push(PendingConsolidation {
+                source_index,
+                target_index,
+            })?;
     }
     Ok(())
 }
@@ -96,7 +133,10 @@ fn requester<'a, P: Preset>(
 
 /// Whether the validator has been active for long enough to leave.
 fn has_served<P: Preset>(state: &State<P>, validator: &Validator) -> Result<bool, StateError> {
-    Ok(state.current_epoch() >= validator.activation_epoch.safe_add(state.config.shard_committee_period)?)
+    Ok(state.current_epoch()
+        >= validator
+            .activation_epoch
+            .safe_add(state.config.shard_committee_period)?)
 }
 
 fn switch_to_compounding_validator<P: Preset>(
@@ -106,7 +146,11 @@ fn switch_to_compounding_validator<P: Preset>(
     let amount = state.balance(index)?.saturating_sub(MIN_ACTIVATION_BALANCE);
     let validator = state.validator_mut(index)?;
     validator.withdrawal_credentials.0[0] = COMPOUNDING_WITHDRAWAL_PREFIX;
-    let Validator { pubkey, withdrawal_credentials, .. } = *validator;
+    let Validator {
+        pubkey,
+        withdrawal_credentials,
+        ..
+    } = *validator;
     if amount > 0 {
         state.decrease_balance(index, amount)?;
         let (signature, slot) = (bls::INFINITY_SIGNATURE, Slot(0));

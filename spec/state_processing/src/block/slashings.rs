@@ -13,15 +13,30 @@ pub fn process_proposer_slashing<P: Preset>(
     slashing: &ProposerSlashing,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let (first, second) = (&slashing.signed_header_1.message, &slashing.signed_header_2.message);
+    let (first, second) = (
+        &slashing.signed_header_1.message,
+        &slashing.signed_header_2.message,
+    );
     let proposer = first.proposer_index;
-    let conflict = first.slot == second.slot && proposer == second.proposer_index && first != second;
+    let conflict =
+        first.slot == second.slot && proposer == second.proposer_index && first != second;
     require(conflict, BlockError::HeadersNotSlashable)?;
-    require(state.validator(proposer)?.is_slashable(state.current_epoch()), BlockError::NobodySlashable)?;
+    require(
+        state
+            .validator(proposer)?
+            .is_slashable(state.current_epoch()),
+        BlockError::NobodySlashable,
+    )?;
     let domain = state.get_domain(DomainType::BeaconProposer, first.slot.epoch::<P>());
     for header in [&slashing.signed_header_1, &slashing.signed_header_2] {
         let root = compute_signing_root(&header.message, domain);
-        signatures.add_single(state, Signed::SlashedHeader, root, &header.signature, proposer)?;
+        signatures.add_single(
+            state,
+            Signed::SlashedHeader,
+            root,
+            &header.signature,
+            proposer,
+        )?;
     }
     Ok(state.slash_validator(proposer, |rewards| &mut rewards.proposer_slashings)?)
 }
@@ -33,8 +48,12 @@ pub fn process_attester_slashing<P: Preset>(
 ) -> Result<(), BlockError> {
     let (first, second) = (&slashing.attestation_1.data, &slashing.attestation_2.data);
     let double_vote = first != second && first.target.epoch == second.target.epoch;
-    let surround_vote = first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch;
-    require(double_vote || surround_vote, BlockError::AttestationsNotSlashable)?;
+    let surround_vote =
+        first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch;
+    require(
+        double_vote || surround_vote,
+        BlockError::AttestationsNotSlashable,
+    )?;
     let first = validate_indexed_attestation(state, &slashing.attestation_1, signatures)?;
     let second = validate_indexed_attestation(state, &slashing.attestation_2, signatures)?;
     slash_signers_of_both(state, &first, &second)
@@ -45,7 +64,13 @@ pub fn process_vote_slashing<P: Preset>(
     slashing: &VoteSlashing,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    require(slashing.vote_1.data.is_slashable_with(&slashing.vote_2.data), BlockError::VotesNotSlashable)?;
+    require(
+        slashing
+            .vote_1
+            .data
+            .is_slashable_with(&slashing.vote_2.data),
+        BlockError::VotesNotSlashable,
+    )?;
     let first = validate_evidence(state, &slashing.vote_1, signatures)?;
     let second = validate_evidence(state, &slashing.vote_2, signatures)?;
     slash_signers_of_both(state, &first, &second)
@@ -75,13 +100,17 @@ fn validate_evidence<P: Preset>(
     vote: &VoteAggregate,
     signatures: &mut Signatures,
 ) -> Result<BitSet, BlockError> {
-    require(vote.encoding == Encoding::Signers as u8, BlockError::EvidenceEncoding(vote.encoding))?;
-    let signers =
-        bitmap::roaring::decode(&vote.participants, state.validators.len()).map_err(EncodingError::from)?;
+    require(
+        vote.encoding == Encoding::Signers as u8,
+        BlockError::EvidenceEncoding(vote.encoding),
+    )?;
+    let signers = bitmap::roaring::decode(&vote.participants, state.validators.len())
+        .map_err(EncodingError::from)?;
     require(!signers.is_empty(), EncodingError::NoSigners)?;
     let root = vote_signing_root(state, &vote.data);
-    signatures
-        .add(Signed::VoteAggregate, root, &vote.signature, || Ok(state.pubkeys.sum(signers.iter())?))?;
+    signatures.add(Signed::VoteAggregate, root, &vote.signature, || {
+        Ok(state.pubkeys.sum(signers.iter())?)
+    })?;
     Ok(signers)
 }
 

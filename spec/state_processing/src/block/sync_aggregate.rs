@@ -12,11 +12,16 @@ pub fn get_sync_committee_stakes<P: Preset>(
 ) -> Result<(Vec<ValidatorIndex>, Gwei), StateError> {
     let members = state.sync_committee(state.current_epoch())?;
     let increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
-    let per_epoch =
-        state.stakes.base_reward_per_increment.safe_mul(increments)?.safe_mul(SYNC_REWARD_WEIGHT)?;
+    let per_epoch = state
+        .stakes
+        .base_reward_per_increment
+        .safe_mul(increments)?
+        .safe_mul(SYNC_REWARD_WEIGHT)?;
     Ok((
         members,
-        (per_epoch / WEIGHT_DENOMINATOR).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::SYNC_COMMITTEE_SIZE)?,
+        (per_epoch / WEIGHT_DENOMINATOR)
+            .safe_div(P::SLOTS_PER_EPOCH)?
+            .safe_div(P::SYNC_COMMITTEE_SIZE)?,
     ))
 }
 
@@ -26,21 +31,34 @@ pub fn process_sync_aggregate<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
     let (members, participant_reward) = get_sync_committee_stakes(state)?;
-    let seats = || members.iter().copied().zip(aggregate.sync_committee_bits.iter());
+    let seats = || {
+        members
+            .iter()
+            .copied()
+            .zip(aggregate.sync_committee_bits.iter())
+    };
 
     let slot = state.slot.saturating_sub(1);
     let block_root = state.get_block_root_at_slot(slot)?;
     if *aggregate != SyncAggregate::empty() {
-        let root =
-            compute_signing_root(&block_root, state.get_domain(DomainType::SyncCommittee, slot.epoch::<P>()));
-        let signers = seats().filter(|(_, signed)| *signed).map(|(index, _)| index.as_usize());
-        signatures.add(Signed::SyncAggregate, root, &aggregate.sync_committee_signature, || {
-            Ok(state.pubkeys.sum(signers)?)
-        })?;
+        let root = compute_signing_root(
+            &block_root,
+            state.get_domain(DomainType::SyncCommittee, slot.epoch::<P>()),
+        );
+        let signers = seats()
+            .filter(|(_, signed)| *signed)
+            .map(|(index, _)| index.as_usize());
+        signatures.add(
+            Signed::SyncAggregate,
+            root,
+            &aggregate.sync_committee_signature,
+            || Ok(state.pubkeys.sum(signers)?),
+        )?;
     }
 
-    let proposer_reward =
-        participant_reward.safe_mul(PROPOSER_WEIGHT)?.safe_div(WEIGHT_DENOMINATOR - PROPOSER_WEIGHT)?;
+    let proposer_reward = participant_reward
+        .safe_mul(PROPOSER_WEIGHT)?
+        .safe_div(WEIGHT_DENOMINATOR - PROPOSER_WEIGHT)?;
     for (index, signed) in seats() {
         if signed {
             state.increase_balance(index, participant_reward)?;

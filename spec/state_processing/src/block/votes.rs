@@ -21,10 +21,19 @@ pub fn bitmap_budget(validators: usize) -> usize {
 /// Whether votes with this data can go in a block at the state's slot, other than as carried votes.
 pub fn validate_vote_data<P: Preset>(state: &State<P>, data: &VoteData) -> Result<(), BlockError> {
     let (source, target, block) = (data.source, data.target.slot, state.slot);
-    require(target.epoch::<P>() >= state.fork.epoch, BlockError::VoteBeforeFork { target })?;
+    require(
+        target.epoch::<P>() >= state.fork.epoch,
+        BlockError::VoteBeforeFork { target },
+    )?;
     let open = target < block && block <= target.saturating_add(P::SLOTS_PER_EPOCH);
     require(open, BlockError::VoteSlotClosed { target, block })?;
-    require(source.slot < target, BlockError::VoteSourceNotBeforeTarget { from: source.slot, target })?;
+    require(
+        source.slot < target,
+        BlockError::VoteSourceNotBeforeTarget {
+            from: source.slot,
+            target,
+        },
+    )?;
     require(
         state.votes()?.justified_slot_checkpoints.contains(&source),
         BlockError::VoteSourceNotJustified(source),
@@ -34,7 +43,8 @@ pub fn validate_vote_data<P: Preset>(state: &State<P>, data: &VoteData) -> Resul
 /// Whether the data is what an honest validator on this chain signed for its open slot.
 pub fn is_matching_vote<P: Preset>(state: &State<P>, data: &VoteData) -> Result<bool, StateError> {
     let record = state.votes()?.votes_at(data.target.slot).ok_or(NO_RECORD)?;
-    Ok(data.source == record.source && data.target.root == state.get_block_root_at_slot(data.target.slot)?)
+    Ok(data.source == record.source
+        && data.target.root == state.get_block_root_at_slot(data.target.slot)?)
 }
 
 /// The signers of each of a block's aggregates. `state` is at the block's slot.
@@ -46,8 +56,8 @@ pub fn get_vote_signers<P: Preset>(
     let old_epoch = get_carried_data(state, aggregates)?
         .map(|data| data.target.slot.epoch::<P>())
         .filter(|epoch| *epoch < state.previous_epoch());
-    let old_active =
-        old_epoch.map(|epoch| BitSet::from_members(state.validators.len(), active_indices(state, epoch)));
+    let old_active = old_epoch
+        .map(|epoch| BitSet::from_members(state.validators.len(), active_indices(state, epoch)));
     decode_vote_signers(aggregates, |slot| match &old_active {
         Some(active) if old_epoch == Some(slot.epoch::<P>()) => Ok(active),
         _ => state.active_at(slot.epoch::<P>()),
@@ -59,9 +69,15 @@ fn get_carried_data<P: Preset>(
     state: &State<P>,
     aggregates: &[VoteAggregate],
 ) -> Result<Option<VoteData>, BlockError> {
-    let mut carried = aggregates.iter().map(|it| it.data).filter(|data| is_carried(state, data));
+    let mut carried = aggregates
+        .iter()
+        .map(|it| it.data)
+        .filter(|data| is_carried(state, data));
     let first = carried.next();
-    require(carried.all(|data| Some(data) == first), BlockError::CarriedVotesDiffer)?;
+    require(
+        carried.all(|data| Some(data) == first),
+        BlockError::CarriedVotesDiffer,
+    )?;
     Ok(first)
 }
 
@@ -93,27 +109,41 @@ pub fn process_vote_aggregates<P: Preset>(
     for VoteAggregate { data, encoding, .. } in aggregates {
         if carried == Some(*data) {
             validate_carried_data(state, data)?;
-            require(*encoding == bitmap::Encoding::Signers as u8, BlockError::CarriedEncoding(*encoding))?;
+            require(
+                *encoding == bitmap::Encoding::Signers as u8,
+                BlockError::CarriedEncoding(*encoding),
+            )?;
         } else {
             validate_vote_data(state, data)?;
         }
     }
     let signers = get_vote_signers(state, aggregates)?;
     let mut sums = None;
-    for (VoteAggregate { data, signature, .. }, signers) in aggregates.iter().zip(&signers) {
-        signatures.add(Signed::VoteAggregate, vote_signing_root(state, data), signature, || {
-            let sums = match &mut sums {
-                Some(sums) => sums,
-                None => {
-                    let active = state.active_set(state.current_epoch())?;
-                    sums.insert(KeySums::new(
-                        state.keys(),
-                        [(&active.members, active.key_sum(&state.pubkeys)?)],
-                    ))
-                }
-            };
-            Ok(sums.of(signers)?)
-        })?;
+    for (
+        VoteAggregate {
+            data, signature, ..
+        },
+        signers,
+    ) in aggregates.iter().zip(&signers)
+    {
+        signatures.add(
+            Signed::VoteAggregate,
+            vote_signing_root(state, data),
+            signature,
+            || {
+                let sums = match &mut sums {
+                    Some(sums) => sums,
+                    None => {
+                        let active = state.active_set(state.current_epoch())?;
+                        sums.insert(KeySums::new(
+                            state.keys(),
+                            [(&active.members, active.key_sum(&state.pubkeys)?)],
+                        ))
+                    }
+                };
+                Ok(sums.of(signers)?)
+            },
+        )?;
     }
     for (aggregate, signers) in aggregates.iter().zip(&signers) {
         if carried == Some(aggregate.data) {
@@ -126,16 +156,25 @@ pub fn process_vote_aggregates<P: Preset>(
 }
 
 pub(super) fn vote_signing_root<P: Preset>(state: &State<P>, data: &VoteData) -> Root {
-    compute_signing_root(data, state.get_domain(DomainType::Vote, data.target.slot.epoch::<P>()))
+    compute_signing_root(
+        data,
+        state.get_domain(DomainType::Vote, data.target.slot.epoch::<P>()),
+    )
 }
 
 const NO_RECORD: StateError = StateError::Inconsistent("an open slot has no vote record");
 
-fn apply_votes<P: Preset>(state: &mut State<P>, data: &VoteData, signers: &BitSet) -> Result<(), StateError> {
+fn apply_votes<P: Preset>(
+    state: &mut State<P>,
+    data: &VoteData,
+    signers: &BitSet,
+) -> Result<(), StateError> {
     let matching = is_matching_vote(state, data)?;
     let votes = state.votes_mut()?;
-    let record =
-        votes.position_of(data.target.slot).and_then(|at| votes.slot_votes.get_mut(at)).ok_or(NO_RECORD)?;
+    let record = votes
+        .position_of(data.target.slot)
+        .and_then(|at| votes.slot_votes.get_mut(at))
+        .ok_or(NO_RECORD)?;
     let new = signers.difference(&record.included);
     record.included.union_with(signers);
     if matching {
@@ -143,7 +182,9 @@ fn apply_votes<P: Preset>(state: &mut State<P>, data: &VoteData, signers: &BitSe
     }
 
     let increments = state.stake_of(&new)? / EFFECTIVE_BALANCE_INCREMENT;
-    let numerator = increments.safe_mul(state.stakes.base_reward_per_increment)?.safe_mul(VOTE_WEIGHT)?;
+    let numerator = increments
+        .safe_mul(state.stakes.base_reward_per_increment)?
+        .safe_mul(VOTE_WEIGHT)?;
     let reward = numerator.safe_div(PROPOSER_REWARD_DENOMINATOR.safe_mul(P::SLOTS_PER_EPOCH)?)?;
     state.reward_proposer(|rewards| &mut rewards.attestations, reward)
 }

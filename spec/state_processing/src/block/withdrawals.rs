@@ -8,7 +8,9 @@ use crate::error::require;
 use crate::{BlockError, State, StateError};
 
 /// The withdrawals that the next payload must hold.
-pub fn get_expected_withdrawals<P: Preset>(state: &State<P>) -> Result<Vec<Withdrawal>, StateError> {
+pub fn get_expected_withdrawals<P: Preset>(
+    state: &State<P>,
+) -> Result<Vec<Withdrawal>, StateError> {
     Ok(Payout::of(state)?.withdrawals)
 }
 
@@ -16,18 +18,33 @@ pub fn process_withdrawals<P: Preset>(
     state: &mut State<P>,
     payload: &ExecutionPayload<P>,
 ) -> Result<(), BlockError> {
-    let Payout { withdrawals, partials_processed } = Payout::of(state)?;
-    require(*payload.withdrawals == *withdrawals, BlockError::WrongWithdrawals)?;
+    let Payout {
+        withdrawals,
+        partials_processed,
+    } = Payout::of(state)?;
+    require(
+        *payload.withdrawals == *withdrawals,
+        BlockError::WrongWithdrawals,
+    )?;
     for withdrawal in &withdrawals {
         state.decrease_balance(withdrawal.validator_index, withdrawal.amount)?;
     }
-    state.inner.next_withdrawal_index.safe_add_assign(withdrawals.len() as u64)?;
-    state.inner.pending_partial_withdrawals.pop_front(partials_processed)?;
+    state
+        .inner
+        .next_withdrawal_index
+        .safe_add_assign(withdrawals.len() as u64)?;
+    state
+        .inner
+        .pending_partial_withdrawals
+        .pop_front(partials_processed)?;
     let next = match withdrawals.last() {
         Some(last) if withdrawals.len() as u64 == P::MAX_WITHDRAWALS_PER_PAYLOAD => {
             last.validator_index.0.safe_add(1)?
         }
-        _ => state.next_withdrawal_validator_index.0.safe_add(P::MAX_VALIDATORS_PER_WITHDRAWALS_SWEEP)?,
+        _ => state
+            .next_withdrawal_validator_index
+            .0
+            .safe_add(P::MAX_VALIDATORS_PER_WITHDRAWALS_SWEEP)?,
     };
     state.inner.next_withdrawal_validator_index =
         ValidatorIndex(next.safe_rem(state.validators.len() as u64)?);
@@ -49,15 +66,19 @@ impl Payout {
     }
 
     fn add_pending_partials<P: Preset>(&mut self, state: &State<P>) -> Result<(), StateError> {
-        let limit =
-            P::MAX_PENDING_PARTIALS_PER_WITHDRAWALS_SWEEP.min(P::MAX_WITHDRAWALS_PER_PAYLOAD.safe_sub(1)?);
+        let limit = P::MAX_PENDING_PARTIALS_PER_WITHDRAWALS_SWEEP
+            .min(P::MAX_WITHDRAWALS_PER_PAYLOAD.safe_sub(1)?);
         for pending in &state.pending_partial_withdrawals {
-            if pending.withdrawable_epoch > state.current_epoch() || self.withdrawals.len() as u64 >= limit {
+            if pending.withdrawable_epoch > state.current_epoch()
+                || self.withdrawals.len() as u64 >= limit
+            {
                 break;
             }
             let index = pending.validator_index;
             let validator = state.validator(index)?;
-            let excess = self.remaining_balance(state, index)?.saturating_sub(MIN_ACTIVATION_BALANCE);
+            let excess = self
+                .remaining_balance(state, index)?
+                .saturating_sub(MIN_ACTIVATION_BALANCE);
             if !validator.has_initiated_exit()
                 && validator.effective_balance >= MIN_ACTIVATION_BALANCE
                 && excess > 0
@@ -72,7 +93,10 @@ impl Payout {
     fn add_sweep<P: Preset>(&mut self, state: &State<P>) -> Result<(), StateError> {
         let first = state.next_withdrawal_validator_index;
         state.validator(first)?;
-        let from_first = state.validators.iter_from(first.as_usize())?.zip(first.as_usize()..);
+        let from_first = state
+            .validators
+            .iter_from(first.as_usize())?
+            .zip(first.as_usize()..);
         let wrapped = from_first.chain(state.validators.iter().zip(0..first.as_usize()));
         for (validator, index) in wrapped.take(P::MAX_VALIDATORS_PER_WITHDRAWALS_SWEEP as usize) {
             if self.withdrawals.len() as u64 >= P::MAX_WITHDRAWALS_PER_PAYLOAD {
@@ -81,8 +105,10 @@ impl Payout {
             if !validator.has_execution_withdrawal_credential() {
                 continue;
             }
-            let (balance, max) =
-                (self.remaining_balance(state, index.into())?, validator.max_effective_balance());
+            let (balance, max) = (
+                self.remaining_balance(state, index.into())?,
+                validator.max_effective_balance(),
+            );
             if validator.withdrawable_epoch <= state.current_epoch() && balance > 0 {
                 self.push(state, index.into(), balance)?;
             } else if validator.effective_balance == max && balance > max {
@@ -97,8 +123,13 @@ impl Payout {
         state: &State<P>,
         index: ValidatorIndex,
     ) -> Result<Gwei, StateError> {
-        let own = self.withdrawals.iter().filter(|withdrawal| withdrawal.validator_index == index);
-        Ok(state.balance(index)?.safe_sub(own.map(|withdrawal| withdrawal.amount).safe_sum()?)?)
+        let own = self
+            .withdrawals
+            .iter()
+            .filter(|withdrawal| withdrawal.validator_index == index);
+        Ok(state
+            .balance(index)?
+            .safe_sub(own.map(|withdrawal| withdrawal.amount).safe_sum()?)?)
     }
 
     fn push<P: Preset>(
@@ -107,9 +138,16 @@ impl Payout {
         validator_index: ValidatorIndex,
         amount: Gwei,
     ) -> Result<(), StateError> {
-        let index = state.next_withdrawal_index.safe_add(self.withdrawals.len() as u64)?;
+        let index = state
+            .next_withdrawal_index
+            .safe_add(self.withdrawals.len() as u64)?;
         let address = state.validator(validator_index)?.withdrawal_address();
-        self.withdrawals.push(Withdrawal { index, validator_index, address, amount });
+        self.withdrawals.push(Withdrawal {
+            index,
+            validator_index,
+            address,
+            amount,
+        });
         Ok(())
     }
 }

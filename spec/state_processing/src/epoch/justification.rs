@@ -8,9 +8,13 @@ use super::rewards::get_unslashed_participating_indices;
 use crate::block::TIMELY_TARGET;
 use crate::{State, StateError};
 
-pub fn process_justification_and_finalization<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let (old_previous, old_current) =
-        (state.previous_justified_checkpoint, state.current_justified_checkpoint);
+pub fn process_justification_and_finalization<P: Preset>(
+    state: &mut State<P>,
+) -> Result<(), StateError> {
+    let (old_previous, old_current) = (
+        state.previous_justified_checkpoint,
+        state.current_justified_checkpoint,
+    );
     if state.wonderboom.is_some() {
         // Blocks move the other two checkpoints; attestations no longer justify.
         state.inner.previous_justified_checkpoint = old_current;
@@ -22,10 +26,21 @@ pub fn process_justification_and_finalization<P: Preset>(state: &mut State<P>) -
     }
 
     state.inner.previous_justified_checkpoint = old_current;
-    let mut bits = state.justification_bits.as_slice().first().map_or(0, |bits| bits << 1 & 0b1111);
+    let mut bits = state
+        .justification_bits
+        .as_slice()
+        .first()
+        .map_or(0, |bits| bits << 1 & 0b1111);
     for (target, bit) in [(state.previous_epoch(), 0b10), (epoch, 0b01)] {
-        let stake = state.stake_of(&get_unslashed_participating_indices(state, TIMELY_TARGET, target)?)?;
-        if state.stakes.is_supermajority(stake.max(EFFECTIVE_BALANCE_INCREMENT))? {
+        let stake = state.stake_of(&get_unslashed_participating_indices(
+            state,
+            TIMELY_TARGET,
+            target,
+        )?)?;
+        if state
+            .stakes
+            .is_supermajority(stake.max(EFFECTIVE_BALANCE_INCREMENT))?
+        {
             state.inner.current_justified_checkpoint = state.get_checkpoint(target)?;
             bits |= bit;
         }

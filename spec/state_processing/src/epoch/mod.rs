@@ -10,10 +10,13 @@ mod windows;
 
 pub use justification::process_justification_and_finalization;
 pub use queues::{process_pending_consolidations, process_pending_deposits};
-pub use registry::{process_effective_balance_updates, process_registry_updates, process_slashings};
+pub use registry::{
+    process_effective_balance_updates, process_registry_updates, process_slashings,
+};
 pub use resets::*;
 pub use rewards::{
-    Delta, Deltas, get_attestation_deltas, process_inactivity_updates, process_rewards_and_penalties,
+    Delta, Deltas, get_attestation_deltas, process_inactivity_updates,
+    process_rewards_and_penalties,
 };
 pub use statements::{Settlement, SlotCoverage, get_coverage, get_settlement, get_window_deltas};
 use types::Preset;

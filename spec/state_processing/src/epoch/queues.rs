@@ -11,13 +11,24 @@ use crate::{State, StateError};
 pub fn process_pending_deposits<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let next_epoch = state.current_epoch().safe_add(1)?;
     let finalized_slot = state.finalized_checkpoint.epoch.start_slot::<P>()?;
-    let finalized = state.pending_deposits.iter().take_while(|deposit| deposit.slot <= finalized_slot);
-    let candidates: Vec<_> = finalized.take(MAX_PENDING_DEPOSITS_PER_EPOCH as usize).cloned().collect();
+    let finalized = state
+        .pending_deposits
+        .iter()
+        .take_while(|deposit| deposit.slot <= finalized_slot);
+    let candidates: Vec<_> = finalized
+        .take(MAX_PENDING_DEPOSITS_PER_EPOCH as usize)
+        .cloned()
+        .collect();
 
-    let mut churn = state.deposit_balance_to_consume.safe_add(state.get_activation_exit_churn_limit()?)?;
+    let mut churn = state
+        .deposit_balance_to_consume
+        .safe_add(state.get_activation_exit_churn_limit()?)?;
     let (mut processed, mut postponed) = (0usize, Vec::new());
     for deposit in &candidates {
-        let validator = state.index_of(&deposit.pubkey).map(|index| state.validator(index)).transpose()?;
+        let validator = state
+            .index_of(&deposit.pubkey)
+            .map(|index| state.validator(index))
+            .transpose()?;
         if validator.is_some_and(|validator| validator.withdrawable_epoch < next_epoch) {
             // The balance will be withdrawn again, never staked, so it takes no churn.
             apply_pending_deposit(state, deposit)?;
@@ -33,9 +44,15 @@ pub fn process_pending_deposits<P: Preset>(state: &mut State<P>) -> Result<(), S
     }
 
     // Unused churn carries over only while a deposit is waiting for it.
-    state.inner.deposit_balance_to_consume = if processed < candidates.len() { churn } else { 0 };
+    state.inner.deposit_balance_to_consume = if processed < candidates.len() {
+        churn
+    } else {
+        0
+    };
     state.inner.pending_deposits.pop_front(processed)?;
-    Ok(postponed.into_iter().try_for_each(|deposit| state.inner.pending_deposits.push(deposit))?)
+    Ok(postponed
+        .into_iter()
+        .try_for_each(|deposit| state.inner.pending_deposits.push(deposit))?)
 }
 
 fn apply_pending_deposit<P: Preset>(
@@ -53,10 +70,25 @@ fn apply_pending_deposit<P: Preset>(
 
 /// The proof of possession that makes it safe to sum this key with others.
 fn is_valid_deposit_signature(config: &Config, deposit: &PendingDeposit) -> bool {
-    let PendingDeposit { pubkey, withdrawal_credentials, amount, .. } = *deposit;
+    let PendingDeposit {
+        pubkey,
+        withdrawal_credentials,
+        amount,
+        ..
+    } = *deposit;
     let domain = compute_domain(DomainType::Deposit, config.genesis_fork_version, Root::ZERO);
-    let root = compute_signing_root(&DepositMessage { pubkey, withdrawal_credentials, amount }, domain);
-    match (PublicKey::from_bytes(&pubkey), Signature::from_bytes(&deposit.signature)) {
+    let root = compute_signing_root(
+        &DepositMessage {
+            pubkey,
+            withdrawal_credentials,
+            amount,
+        },
+        domain,
+    );
+    match (
+        PublicKey::from_bytes(&pubkey),
+        Signature::from_bytes(&deposit.signature),
+    ) {
         (Ok(key), Ok(signature)) => signature.verify(&(&key).into(), &Message::new(root)),
         _ => false,
     }
@@ -76,7 +108,8 @@ fn add_validator_to_registry<P: Preset>(
         exit_epoch: Epoch::FAR_FUTURE,
         withdrawable_epoch: Epoch::FAR_FUTURE,
     };
-    validator.effective_balance = round_to_increment(deposit.amount).min(validator.max_effective_balance());
+    validator.effective_balance =
+        round_to_increment(deposit.amount).min(validator.max_effective_balance());
     state.pubkeys.extend(&[deposit.pubkey])?;
     let state = &mut state.inner;
     state.validators.push(validator)?;
@@ -89,7 +122,11 @@ fn add_validator_to_registry<P: Preset>(
 pub fn process_pending_consolidations<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let next_epoch = state.current_epoch().safe_add(1)?;
     let mut processed = 0usize;
-    for &PendingConsolidation { source_index, target_index } in &state.pending_consolidations.clone() {
+    for &PendingConsolidation {
+        source_index,
+        target_index,
+    } in &state.pending_consolidations.clone()
+    {
         let source = state.validator(source_index)?;
         if !source.slashed {
             if source.withdrawable_epoch > next_epoch {

@@ -13,12 +13,19 @@ const UPWARD_THRESHOLD: Gwei = HYSTERESIS_INCREMENT * HYSTERESIS_UPWARD_MULTIPLI
 
 pub fn process_registry_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let (epoch, activation_epoch) = (state.current_epoch(), state.activation_exit_epoch()?);
-    for (validator, index) in state.validators.clone().iter().zip((0..).map(ValidatorIndex)) {
+    for (validator, index) in state
+        .validators
+        .clone()
+        .iter()
+        .zip((0..).map(ValidatorIndex))
+    {
         if validator.activation_eligibility_epoch == Epoch::FAR_FUTURE
             && validator.effective_balance >= MIN_ACTIVATION_BALANCE
         {
             state.validator_mut(index)?.activation_eligibility_epoch = epoch.safe_add(1)?;
-        } else if validator.is_active(epoch) && validator.effective_balance <= state.config.ejection_balance {
+        } else if validator.is_active(epoch)
+            && validator.effective_balance <= state.config.ejection_balance
+        {
             state.initiate_validator_exit(index)?;
         } else if validator.activation_eligibility_epoch <= state.finalized_checkpoint.epoch
             && validator.activation_epoch == Epoch::FAR_FUTURE
@@ -32,27 +39,34 @@ pub fn process_registry_updates<P: Preset>(state: &mut State<P>) -> Result<(), S
 pub fn process_slashings<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let total = state.get_total_active_balance();
     let slashed_balance = state.slashings.iter().copied().safe_sum()?;
-    let adjusted = slashed_balance.safe_mul(PROPORTIONAL_SLASHING_MULTIPLIER_BELLATRIX)?.min(total);
+    let adjusted = slashed_balance
+        .safe_mul(PROPORTIONAL_SLASHING_MULTIPLIER_BELLATRIX)?
+        .min(total);
     let penalty_per_increment = adjusted.safe_div(total / EFFECTIVE_BALANCE_INCREMENT)?;
-    let due = state.current_epoch().safe_add(P::EPOCHS_PER_SLASHINGS_VECTOR / 2)?;
+    let due = state
+        .current_epoch()
+        .safe_add(P::EPOCHS_PER_SLASHINGS_VECTOR / 2)?;
     for index in state.slashed.clone().iter().map(ValidatorIndex::from) {
         let validator = state.validator(index)?;
         if validator.withdrawable_epoch == due {
-            let penalty =
-                penalty_per_increment.safe_mul(validator.effective_balance / EFFECTIVE_BALANCE_INCREMENT)?;
+            let penalty = penalty_per_increment
+                .safe_mul(validator.effective_balance / EFFECTIVE_BALANCE_INCREMENT)?;
             state.decrease_balance(index, penalty)?;
         }
     }
     Ok(())
 }
 
-pub fn process_effective_balance_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+pub fn process_effective_balance_updates<P: Preset>(
+    state: &mut State<P>,
+) -> Result<(), StateError> {
     let mut changes = Vec::new();
     for (index, (validator, balance)) in state.validators.iter().zip(&state.balances).enumerate() {
         let old = validator.effective_balance;
         let new = round_to_increment(*balance).min(validator.max_effective_balance());
         if new != old
-            && (balance.safe_add(DOWNWARD_THRESHOLD)? < old || old.safe_add(UPWARD_THRESHOLD)? < *balance)
+            && (balance.safe_add(DOWNWARD_THRESHOLD)? < old
+                || old.safe_add(UPWARD_THRESHOLD)? < *balance)
         {
             changes.push((index, new));
         }

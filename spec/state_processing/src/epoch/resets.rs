@@ -39,12 +39,18 @@ pub fn process_slashings_reset<P: Preset>(state: &mut State<P>) -> Result<(), St
 
 pub fn process_randao_mixes_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.current_epoch();
-    *ring_entry_mut(&mut state.inner.randao_mixes, epoch.safe_add(1)?.0)? = state.get_randao_mix(epoch)?;
+    *ring_entry_mut(&mut state.inner.randao_mixes, epoch.safe_add(1)?.0)? =
+        state.get_randao_mix(epoch)?;
     Ok(())
 }
 
-pub fn process_historical_summaries_update<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    if ends_period(state, P::SLOTS_PER_HISTORICAL_ROOT.safe_div(P::SLOTS_PER_EPOCH)?)? {
+pub fn process_historical_summaries_update<P: Preset>(
+    state: &mut State<P>,
+) -> Result<(), StateError> {
+    if ends_period(
+        state,
+        P::SLOTS_PER_HISTORICAL_ROOT.safe_div(P::SLOTS_PER_EPOCH)?,
+    )? {
         let state = &mut state.inner;
         state.apply_updates()?;
         state.historical_summaries.push(HistoricalSummary {
@@ -55,23 +61,28 @@ pub fn process_historical_summaries_update<P: Preset>(state: &mut State<P>) -> R
     Ok(())
 }
 
-pub fn process_participation_flag_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+pub fn process_participation_flag_updates<P: Preset>(
+    state: &mut State<P>,
+) -> Result<(), StateError> {
     let state = &mut state.inner;
     let empty = List::repeat(0, state.validators.len())?;
-    state.previous_epoch_participation = std::mem::replace(&mut state.current_epoch_participation, empty);
+    state.previous_epoch_participation =
+        std::mem::replace(&mut state.current_epoch_participation, empty);
     Ok(())
 }
 
 pub fn process_sync_committee_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     if ends_period(state, P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD)? {
         let drawn = Arc::new(state.get_next_sync_committee()?);
-        state.inner.current_sync_committee = std::mem::replace(&mut state.inner.next_sync_committee, drawn);
+        state.inner.current_sync_committee =
+            std::mem::replace(&mut state.inner.next_sync_committee, drawn);
     }
     Ok(())
 }
 
 pub fn process_proposer_lookahead<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let drawn = state.get_beacon_proposer_indices(state.current_epoch().safe_add(MIN_SEED_LOOKAHEAD + 1)?)?;
+    let drawn = state
+        .get_beacon_proposer_indices(state.current_epoch().safe_add(MIN_SEED_LOOKAHEAD + 1)?)?;
     let kept = state.proposer_lookahead.iter().skip(drawn.len()).copied();
     state.inner.proposer_lookahead = Vector::try_from_iter(kept.chain(drawn))?;
     Ok(())

@@ -50,7 +50,9 @@ pub fn process_rewards_and_penalties<P: Preset>(state: &mut State<P>) -> Result<
 
 /// What the previous epoch's attestations come to, by validator index.
 pub fn get_attestation_deltas<P: Preset>(state: &State<P>) -> Result<Vec<Deltas>, StateError> {
-    Performance::of_attestations(state)?.deltas(state)?.collect()
+    Performance::of_attestations(state)?
+        .deltas(state)?
+        .collect()
 }
 
 pub(super) fn get_unslashed_participating_indices<P: Preset>(
@@ -59,18 +61,25 @@ pub(super) fn get_unslashed_participating_indices<P: Preset>(
     epoch: Epoch,
 ) -> Result<BitSet, StateError> {
     let participation = state.participation(epoch)?;
-    let flagged =
-        participation.iter().enumerate().filter(|(_, flags)| **flags & flag != 0).map(|(index, _)| index);
+    let flagged = participation
+        .iter()
+        .enumerate()
+        .filter(|(_, flags)| **flags & flag != 0)
+        .map(|(index, _)| index);
     Ok(BitSet::from_members(participation.len(), flagged)
         .intersection(state.active_at(epoch)?)
         .difference(&state.slashed))
 }
 
 pub(super) fn get_eligible_validator_indices<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
-    let eligible = state.validators.iter().enumerate().filter(|(_, validator)| {
-        validator.is_active(epoch)
-            || (validator.slashed && epoch.saturating_add(1) < validator.withdrawable_epoch)
-    });
+    let eligible = state
+        .validators
+        .iter()
+        .enumerate()
+        .filter(|(_, validator)| {
+            validator.is_active(epoch)
+                || (validator.slashed && epoch.saturating_add(1) < validator.withdrawable_epoch)
+        });
     BitSet::from_members(state.validators.len(), eligible.map(|(index, _)| index))
 }
 
@@ -78,23 +87,41 @@ impl Performance {
     pub(super) fn of_attestations<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
         let epoch = state.previous_epoch();
         let eligible = get_eligible_validator_indices(state, epoch);
-        let inactive =
-            eligible.difference(&get_unslashed_participating_indices(state, TIMELY_TARGET, epoch)?);
+        let inactive = eligible.difference(&get_unslashed_participating_indices(
+            state,
+            TIMELY_TARGET,
+            epoch,
+        )?);
         let mut covered: [Vec<u8>; 3] = Default::default();
         for (covered, (flag, _)) in covered.iter_mut().zip(FLAG_WEIGHTS) {
             let attesters = get_unslashed_participating_indices(state, flag, epoch)?;
             covered.extend((0..eligible.len()).map(|index| u8::from(attesters.contains(index))));
         }
-        Ok(Self { chances: 1, covered, eligible, inactive })
+        Ok(Self {
+            chances: 1,
+            covered,
+            eligible,
+            inactive,
+        })
     }
 
-    pub(super) fn update_inactivity_scores<P: Preset>(&self, state: &mut State<P>) -> Result<(), StateError> {
-        let recovery =
-            if state.is_in_inactivity_leak() { 0 } else { state.config.inactivity_score_recovery_rate };
+    pub(super) fn update_inactivity_scores<P: Preset>(
+        &self,
+        state: &mut State<P>,
+    ) -> Result<(), StateError> {
+        let recovery = if state.is_in_inactivity_leak() {
+            0
+        } else {
+            state.config.inactivity_score_recovery_rate
+        };
         let updated = |(index, score): (usize, &u64)| match index {
             _ if !self.eligible.contains(index) => Ok(*score),
-            _ if !self.inactive.contains(index) => Ok(score.saturating_sub(1).saturating_sub(recovery)),
-            _ => Ok(score.safe_add(state.config.inactivity_score_bias)?.saturating_sub(recovery)),
+            _ if !self.inactive.contains(index) => {
+                Ok(score.saturating_sub(1).saturating_sub(recovery))
+            }
+            _ => Ok(score
+                .safe_add(state.config.inactivity_score_bias)?
+                .saturating_sub(recovery)),
         };
         let scores = state
             .inactivity_scores
@@ -109,17 +136,32 @@ impl Performance {
         Ok(())
     }
 
-    pub(super) fn update_balances<P: Preset>(&self, state: &mut State<P>) -> Result<(), StateError> {
+    pub(super) fn update_balances<P: Preset>(
+        &self,
+        state: &mut State<P>,
+    ) -> Result<(), StateError> {
         let updated = |(balance, deltas): (&Gwei, Result<Deltas, StateError>)| {
-            let Deltas { flags, inactivity_penalty } = deltas?;
+            let Deltas {
+                flags,
+                inactivity_penalty,
+            } = deltas?;
             // A balance stops at zero after each step, so the order matters.
             let step = |balance: Gwei, delta: &Delta| {
-                balance.safe_add(delta.reward).map(|sum| sum.saturating_sub(delta.penalty))
+                balance
+                    .safe_add(delta.reward)
+                    .map(|sum| sum.saturating_sub(delta.penalty))
             };
-            Ok(flags.iter().try_fold(*balance, step)?.saturating_sub(inactivity_penalty))
+            Ok(flags
+                .iter()
+                .try_fold(*balance, step)?
+                .saturating_sub(inactivity_penalty))
         };
-        let balances =
-            state.balances.iter().zip(self.deltas(state)?).map(updated).collect::<Result<_, StateError>>()?;
+        let balances = state
+            .balances
+            .iter()
+            .zip(self.deltas(state)?)
+            .map(updated)
+            .collect::<Result<_, StateError>>()?;
         state.inner.balances = List::new(balances)?;
         Ok(())
     }
@@ -131,20 +173,26 @@ impl Performance {
     ) -> Result<Vec<(Gwei, Deltas)>, StateError> {
         let mut formulas = self.formulas(state)?;
         let ideal = |increments: u64| {
-            let (mut deltas, base_reward) =
-                (Deltas::default(), increments.safe_mul(state.stakes.base_reward_per_increment)?);
+            let (mut deltas, base_reward) = (
+                Deltas::default(),
+                increments.safe_mul(state.stakes.base_reward_per_increment)?,
+            );
             for (delta, formula) in deltas.flags.iter_mut().zip(&mut formulas) {
                 *delta = formula.delta(base_reward, self.chances as u8)?;
             }
             Ok((increments.safe_mul(EFFECTIVE_BALANCE_INCREMENT)?, deltas))
         };
-        (1..=MAX_EFFECTIVE_BALANCE_ELECTRA / EFFECTIVE_BALANCE_INCREMENT).map(ideal).collect()
+        (1..=MAX_EFFECTIVE_BALANCE_ELECTRA / EFFECTIVE_BALANCE_INCREMENT)
+            .map(ideal)
+            .collect()
     }
 
     fn formulas<P: Preset>(&self, state: &State<P>) -> Result<Vec<FlagFormula>, ArithError> {
         let flags = self.covered.iter().zip(FLAG_WEIGHTS);
         flags
-            .map(|(covered, (flag, weight))| FlagFormula::new(state, self.chances, covered, flag, weight))
+            .map(|(covered, (flag, weight))| {
+                FlagFormula::new(state, self.chances, covered, flag, weight)
+            })
             .collect()
     }
 
@@ -153,21 +201,33 @@ impl Performance {
         state: &State<P>,
     ) -> Result<impl Iterator<Item = Result<Deltas, StateError>>, StateError> {
         let mut formulas = self.formulas(state)?;
-        let leak_denominator =
-            state.config.inactivity_score_bias.safe_mul(INACTIVITY_PENALTY_QUOTIENT_BELLATRIX)?;
-        let validators = state.effective_balances().iter().zip(&state.inactivity_scores).enumerate();
+        let leak_denominator = state
+            .config
+            .inactivity_score_bias
+            .safe_mul(INACTIVITY_PENALTY_QUOTIENT_BELLATRIX)?;
+        let validators = state
+            .effective_balances()
+            .iter()
+            .zip(&state.inactivity_scores)
+            .enumerate();
         Ok(validators.map(move |(index, (effective_balance, score))| {
             let mut deltas = Deltas::default();
             if self.eligible.contains(index) {
                 let base_reward = state.stakes.base_reward(index)?;
-                for ((delta, formula), covered) in
-                    deltas.flags.iter_mut().zip(&mut formulas).zip(&self.covered)
+                for ((delta, formula), covered) in deltas
+                    .flags
+                    .iter_mut()
+                    .zip(&mut formulas)
+                    .zip(&self.covered)
                 {
-                    *delta = formula.delta(base_reward, covered.get(index).copied().unwrap_or(0))?;
+                    *delta =
+                        formula.delta(base_reward, covered.get(index).copied().unwrap_or(0))?;
                 }
             }
             if self.inactive.contains(index) {
-                deltas.inactivity_penalty = effective_balance.safe_mul(*score)?.safe_div(leak_denominator)?;
+                deltas.inactivity_penalty = effective_balance
+                    .safe_mul(*score)?
+                    .safe_div(leak_denominator)?;
             }
             Ok(deltas)
         }))
@@ -193,14 +253,20 @@ impl FlagFormula {
         flag: u8,
         weight: u64,
     ) -> Result<Self, ArithError> {
-        let increments =
-            state.effective_balances().iter().map(|balance| balance / EFFECTIVE_BALANCE_INCREMENT);
+        let increments = state
+            .effective_balances()
+            .iter()
+            .map(|balance| balance / EFFECTIVE_BALANCE_INCREMENT);
         let total = increments
             .zip(covered)
             .map(|(increments, c)| increments.saturating_mul((*c).into()))
             .safe_sum()?;
         let active_increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
-        let reward_weight = if state.is_in_inactivity_leak() { 0 } else { weight };
+        let reward_weight = if state.is_in_inactivity_leak() {
+            0
+        } else {
+            weight
+        };
         Ok(Self {
             chances,
             reward_factor: reward_weight.safe_mul(total)?.into(),
@@ -219,11 +285,20 @@ impl FlagFormula {
             return Ok(delta);
         }
         let numerator = u128::from(base_reward.safe_mul(c.into())?).checked_mul(self.reward_factor);
-        let reward =
-            numerator.and_then(|numerator| numerator.checked_div(self.reward_denominator)?.try_into().ok());
-        let missed = base_reward.safe_mul(self.penalty_weight)?.safe_mul(self.chances.safe_sub(c.into())?)?;
+        let reward = numerator.and_then(|numerator| {
+            numerator
+                .checked_div(self.reward_denominator)?
+                .try_into()
+                .ok()
+        });
+        let missed = base_reward
+            .safe_mul(self.penalty_weight)?
+            .safe_mul(self.chances.safe_sub(c.into())?)?;
         let penalty = missed.safe_div(WEIGHT_DENOMINATOR.safe_mul(self.chances)?)?;
-        let delta = Delta { reward: reward.ok_or(ArithError::Overflow)?, penalty };
+        let delta = Delta {
+            reward: reward.ok_or(ArithError::Overflow)?,
+            penalty,
+        };
         self.last = Some(((base_reward, c), delta));
         Ok(delta)
     }

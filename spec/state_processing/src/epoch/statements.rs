@@ -7,8 +7,8 @@ use types::*;
 use super::process_justification_and_finalization;
 use super::rewards::{Deltas, Performance};
 use super::windows::{
-    closing_slot, get_settlement_slot, get_window_performance, service_of, settle_next_epoch, slots_of,
-    windows_of,
+    closing_slot, get_settlement_slot, get_window_performance, service_of, settle_next_epoch,
+    slots_of, windows_of,
 };
 use crate::error::require;
 use crate::{State, StateError};
@@ -37,21 +37,35 @@ pub struct SlotCoverage {
 fn check_unsettled<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<(), StateError> {
     require(
         epoch >= state.votes()?.next_unsettled_epoch,
-        StateError::EpochOutOfRange { state: state.current_epoch(), wanted: epoch },
+        StateError::EpochOutOfRange {
+            state: state.current_epoch(),
+            wanted: epoch,
+        },
     )
 }
 
 /// An unsettled epoch's deltas, with the votes and inactivity scores as they are in `state`.
-pub fn get_window_deltas<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Vec<Deltas>, StateError> {
+pub fn get_window_deltas<P: Preset>(
+    state: &State<P>,
+    epoch: Epoch,
+) -> Result<Vec<Deltas>, StateError> {
     check_unsettled(state, epoch)?;
-    get_window_performance(state, epoch)?.deltas(state)?.collect()
+    get_window_performance(state, epoch)?
+        .deltas(state)?
+        .collect()
 }
 
 /// `state` is at the epoch's settlement slot, after that slot's block if it has one.
 #[inline(never)]
 pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settlement, StateError> {
     let wanted = get_settlement_slot(state, epoch)?;
-    require(state.slot == wanted, StateError::SlotOutOfRange { state: state.slot, wanted })?;
+    require(
+        state.slot == wanted,
+        StateError::SlotOutOfRange {
+            state: state.slot,
+            wanted,
+        },
+    )?;
     let mut state = state.clone();
     let performance = if epoch < state.fork_epoch() {
         // This decides whether there is a leak.
@@ -67,7 +81,10 @@ pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settl
     };
     performance.update_inactivity_scores(&mut state)?;
     let deltas = performance.deltas(&state)?.collect::<Result<_, _>>()?;
-    Ok(Settlement { deltas, ideal: performance.ideal_deltas(&state)? })
+    Ok(Settlement {
+        deltas,
+        ideal: performance.ideal_deltas(&state)?,
+    })
 }
 
 /// A validator's slots in an unsettled epoch; none if it is not active then.
@@ -79,13 +96,15 @@ pub fn get_coverage<P: Preset>(
     check_unsettled(state, epoch)?;
     let (votes, windows, validator) = (state.votes()?, windows_of(state)?, state.validator(index)?);
     let has = |slot: u64, set: fn(&SlotVotes) -> &BitSet| {
-        votes.votes_at(Slot(slot)).is_some_and(|record| set(record).contains(index.as_usize()))
+        votes
+            .votes_at(Slot(slot))
+            .is_some_and(|record| set(record).contains(index.as_usize()))
     };
     let is_included = |slot| has(slot, |record| &record.included);
     let coverage = |slot| {
         let window = windows.covering(slot)?;
-        let earned =
-            window.clone().any(is_included) || windows.is_excused(slot, &window, &service_of::<P>(validator));
+        let earned = window.clone().any(is_included)
+            || windows.is_excused(slot, &window, &service_of::<P>(validator));
         let is_decided = earned || validator.slashed || closing_slot::<P>(&window)? <= state.slot;
         Ok(SlotCoverage {
             slot: Slot(slot),
@@ -95,5 +114,8 @@ pub fn get_coverage<P: Preset>(
             covered: is_decided.then_some(earned && !validator.slashed),
         })
     };
-    slots_of::<P>(epoch)?.filter(|_| validator.is_active(epoch)).map(coverage).collect()
+    slots_of::<P>(epoch)?
+        .filter(|_| validator.is_active(epoch))
+        .map(coverage)
+        .collect()
 }

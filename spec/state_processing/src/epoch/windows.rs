@@ -17,7 +17,10 @@ pub fn process_window_rewards<P: Preset>(state: &mut State<P>) -> Result<(), Sta
     }
     let votes = state.votes_mut()?;
     let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
-    let spent = votes.slot_votes.iter().take_while(|record| record.slot.saturating_add(k) <= first_unsettled);
+    let spent = votes
+        .slot_votes
+        .iter()
+        .take_while(|record| record.slot.saturating_add(k) <= first_unsettled);
     Ok(votes.slot_votes.pop_front(spent.count())?)
 }
 
@@ -29,7 +32,11 @@ pub fn get_settlement_slot<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<
         return Ok(Slot(last_slot).safe_add(P::SLOTS_PER_EPOCH)?);
     }
     let last_window = windows_of(state)?.covering(last_slot)?;
-    Ok(Slot(slots_of::<P>(closing_slot::<P>(&last_window)?.epoch::<P>())?.end.safe_sub(1)?))
+    Ok(Slot(
+        slots_of::<P>(closing_slot::<P>(&last_window)?.epoch::<P>())?
+            .end
+            .safe_sub(1)?,
+    ))
 }
 
 pub(super) fn settle_next_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
@@ -57,7 +64,10 @@ pub(super) fn service_of<P: Preset>(validator: &Validator) -> Range<u64> {
 }
 
 pub(super) fn windows_of<P: Preset>(state: &State<P>) -> Result<Windows, StateError> {
-    let (k, fork_slot) = (state.config.wonderboom_window, state.fork_epoch().start_slot::<P>()?.0);
+    let (k, fork_slot) = (
+        state.config.wonderboom_window,
+        state.fork_epoch().start_slot::<P>()?.0,
+    );
     Ok(match state.config.wonderboom_window_mode {
         WindowMode::Sliding => Windows::sliding(k, fork_slot),
         WindowMode::Fixed => Windows::fixed(k, fork_slot),
@@ -76,12 +86,18 @@ pub(super) fn get_window_performance<P: Preset>(
     let (counts, needed) = if state.is_in_inactivity_leak() {
         let records = slots_of::<P>(epoch)?.filter_map(|slot| votes.votes_at(Slot(slot)));
         let matching = records.map(|record| record.matching.intersection(&unslashed));
-        (&count_memberships(eligible.len(), matching), P::SLOTS_PER_EPOCH.safe_mul(3)?.div_ceil(4))
+        (
+            &count_memberships(eligible.len(), matching),
+            P::SLOTS_PER_EPOCH.safe_mul(3)?.div_ceil(4),
+        )
     } else {
         (&covered, 1)
     };
-    let inactive =
-        eligible.iter().filter(|index| counts.get(*index).is_none_or(|count| u64::from(*count) < needed));
+    let inactive = eligible.iter().filter(|index| {
+        counts
+            .get(*index)
+            .is_none_or(|count| u64::from(*count) < needed)
+    });
     let inactive = BitSet::from_members(eligible.len(), inactive);
     Ok(Performance {
         chances: P::SLOTS_PER_EPOCH,
@@ -100,11 +116,20 @@ fn count_covered<P: Preset>(
     let (votes, windows) = (state.votes()?, windows_of(state)?);
     let services: Vec<_> = state.validators.iter().map(service_of::<P>).collect();
     let mut covered: Vec<u8> = (0..services.len())
-        .map(|index| if validators.contains(index) { P::SLOTS_PER_EPOCH as u8 } else { 0 })
+        .map(|index| {
+            if validators.contains(index) {
+                P::SLOTS_PER_EPOCH as u8
+            } else {
+                0
+            }
+        })
         .collect();
     let included = |target| votes.votes_at(Slot(target)).map(|record| &record.included);
     for slot in slots_of::<P>(epoch)? {
-        for index in windows.losers(slot, validators, &services, included)?.iter() {
+        for index in windows
+            .losers(slot, validators, &services, included)?
+            .iter()
+        {
             if let Some(c) = covered.get_mut(index) {
                 *c = c.saturating_sub(1);
             }

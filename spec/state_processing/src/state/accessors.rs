@@ -11,11 +11,16 @@ use crate::{State, StateError};
 
 impl<P: Preset> State<P> {
     pub fn validator(&self, index: ValidatorIndex) -> Result<&Validator, StateError> {
-        self.validators.get(index.as_usize()).ok_or(StateError::UnknownValidator(index))
+        self.validators
+            .get(index.as_usize())
+            .ok_or(StateError::UnknownValidator(index))
     }
 
     pub fn balance(&self, index: ValidatorIndex) -> Result<Gwei, StateError> {
-        self.balances.get(index.as_usize()).copied().ok_or(StateError::UnknownValidator(index))
+        self.balances
+            .get(index.as_usize())
+            .copied()
+            .ok_or(StateError::UnknownValidator(index))
     }
 
     /// By validator index.
@@ -33,7 +38,8 @@ impl<P: Preset> State<P> {
     }
 
     pub(crate) fn is_quorum(&self, voters: &BitSet) -> Result<bool, StateError> {
-        self.stakes.is_supermajority(self.stake_of(&voters.difference(&self.slashed))?)
+        self.stakes
+            .is_supermajority(self.stake_of(&voters.difference(&self.slashed))?)
     }
 
     /// The validators that are active in the current or the previous epoch.
@@ -45,7 +51,10 @@ impl<P: Preset> State<P> {
         match epoch {
             _ if epoch == self.current_epoch() => Ok(&self.stakes.current),
             _ if epoch == self.previous_epoch() => Ok(&self.stakes.previous),
-            wanted => Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted }),
+            wanted => Err(StateError::EpochOutOfRange {
+                state: self.current_epoch(),
+                wanted,
+            }),
         }
     }
 
@@ -54,27 +63,44 @@ impl<P: Preset> State<P> {
         match epoch {
             _ if epoch == self.current_epoch() => Ok(&self.current_epoch_participation),
             _ if epoch == self.previous_epoch() => Ok(&self.previous_epoch_participation),
-            wanted => Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted }),
+            wanted => Err(StateError::EpochOutOfRange {
+                state: self.current_epoch(),
+                wanted,
+            }),
         }
     }
 
     /// Like `get_domain`, but right even for an epoch after a fork that this state has yet to reach.
     pub fn signing_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
         if self.wonderboom.is_none() && epoch >= self.fork_epoch() {
-            compute_domain(domain_type, self.config.wonderboom_fork_version, self.genesis_validators_root)
+            compute_domain(
+                domain_type,
+                self.config.wonderboom_fork_version,
+                self.genesis_validators_root,
+            )
         } else {
             self.get_domain(domain_type, epoch)
         }
     }
 
     pub fn get_block_root_at_slot(&self, slot: Slot) -> Result<Root, StateError> {
-        let remembered = slot < self.slot && self.slot <= slot.saturating_add(P::SLOTS_PER_HISTORICAL_ROOT);
-        require(remembered, StateError::SlotOutOfRange { state: self.slot, wanted: slot })?;
+        let remembered =
+            slot < self.slot && self.slot <= slot.saturating_add(P::SLOTS_PER_HISTORICAL_ROOT);
+        require(
+            remembered,
+            StateError::SlotOutOfRange {
+                state: self.slot,
+                wanted: slot,
+            },
+        )?;
         ring_entry(&self.block_roots, slot.0).copied()
     }
 
     pub(crate) fn get_checkpoint(&self, epoch: Epoch) -> Result<Checkpoint, StateError> {
-        Ok(Checkpoint { epoch, root: self.get_block_root_at_slot(epoch.start_slot::<P>()?)? })
+        Ok(Checkpoint {
+            epoch,
+            root: self.get_block_root_at_slot(epoch.start_slot::<P>()?)?,
+        })
     }
 
     pub fn get_randao_mix(&self, epoch: Epoch) -> Result<Root, StateError> {
@@ -82,16 +108,30 @@ impl<P: Preset> State<P> {
     }
 
     pub fn get_seed(&self, epoch: Epoch, domain_type: DomainType) -> Result<Root, StateError> {
-        let mix_epoch = epoch.safe_add(P::EPOCHS_PER_HISTORICAL_VECTOR.safe_sub(MIN_SEED_LOOKAHEAD + 1)?)?;
+        let mix_epoch =
+            epoch.safe_add(P::EPOCHS_PER_HISTORICAL_VECTOR.safe_sub(MIN_SEED_LOOKAHEAD + 1)?)?;
         let mix = self.get_randao_mix(mix_epoch)?;
-        Ok(hash_fixed(&[&domain_type.to_bytes()[..], &epoch.0.to_le_bytes(), mix.as_slice()].concat()).into())
+        Ok(hash_fixed(
+            &[
+                &domain_type.to_bytes()[..],
+                &epoch.0.to_le_bytes(),
+                mix.as_slice(),
+            ]
+            .concat(),
+        )
+        .into())
     }
 
     /// The proposer of a slot in the current or the next epoch.
     pub fn proposer_at(&self, slot: Slot) -> Result<ValidatorIndex, StateError> {
-        let offset = slot.0.checked_sub(self.current_epoch().start_slot::<P>()?.0);
+        let offset = slot
+            .0
+            .checked_sub(self.current_epoch().start_slot::<P>()?.0);
         let proposer = offset.and_then(|offset| self.proposer_lookahead.get(offset as usize));
-        proposer.copied().ok_or(StateError::SlotOutOfRange { state: self.slot, wanted: slot })
+        proposer.copied().ok_or(StateError::SlotOutOfRange {
+            state: self.slot,
+            wanted: slot,
+        })
     }
 
     pub(crate) fn get_beacon_proposer_index(&self) -> Result<ValidatorIndex, StateError> {
@@ -99,32 +139,49 @@ impl<P: Preset> State<P> {
     }
 
     pub fn compute_time_at_slot(&self, slot: Slot) -> Result<u64, StateError> {
-        Ok(self.genesis_time.safe_add(slot.0.safe_mul(self.config.slot_duration_ms)? / 1000)?)
+        Ok(self
+            .genesis_time
+            .safe_add(slot.0.safe_mul(self.config.slot_duration_ms)? / 1000)?)
     }
 
     /// After the fork, the current epoch's checkpoint can be final: the delay is then zero.
     pub(crate) fn is_in_inactivity_leak(&self) -> bool {
-        self.previous_epoch().0.saturating_sub(self.finalized_checkpoint.epoch.0)
+        self.previous_epoch()
+            .0
+            .saturating_sub(self.finalized_checkpoint.epoch.0)
             > MIN_EPOCHS_TO_INACTIVITY_PENALTY
     }
 
-    pub(crate) fn get_pending_balance_to_withdraw(&self, index: ValidatorIndex) -> Result<Gwei, StateError> {
-        let own =
-            self.pending_partial_withdrawals.iter().filter(|withdrawal| withdrawal.validator_index == index);
+    pub(crate) fn get_pending_balance_to_withdraw(
+        &self,
+        index: ValidatorIndex,
+    ) -> Result<Gwei, StateError> {
+        let own = self
+            .pending_partial_withdrawals
+            .iter()
+            .filter(|withdrawal| withdrawal.validator_index == index);
         Ok(own.map(|withdrawal| withdrawal.amount).safe_sum()?)
     }
 
     fn get_balance_churn_limit(&self) -> Result<Gwei, StateError> {
-        let share = self.get_total_active_balance().safe_div(self.config.churn_limit_quotient)?;
-        Ok(round_to_increment(share.max(self.config.min_per_epoch_churn_limit_electra)))
+        let share = self
+            .get_total_active_balance()
+            .safe_div(self.config.churn_limit_quotient)?;
+        Ok(round_to_increment(
+            share.max(self.config.min_per_epoch_churn_limit_electra),
+        ))
     }
 
     pub(crate) fn get_activation_exit_churn_limit(&self) -> Result<Gwei, StateError> {
-        Ok(self.get_balance_churn_limit()?.min(self.config.max_per_epoch_activation_exit_churn_limit))
+        Ok(self
+            .get_balance_churn_limit()?
+            .min(self.config.max_per_epoch_activation_exit_churn_limit))
     }
 
     pub(crate) fn get_consolidation_churn_limit(&self) -> Result<Gwei, StateError> {
-        Ok(self.get_balance_churn_limit()?.safe_sub(self.get_activation_exit_churn_limit()?)?)
+        Ok(self
+            .get_balance_churn_limit()?
+            .safe_sub(self.get_activation_exit_churn_limit()?)?)
     }
 
     /// When an activation or exit that begins now takes effect, at the earliest.
@@ -138,13 +195,18 @@ pub(crate) fn round_to_increment(balance: Gwei) -> Gwei {
 }
 
 /// The entry for a slot or epoch in a vector that wraps around.
-fn ring_entry<T: milhouse::Value, N: Length>(ring: &Vector<T, N>, number: u64) -> Result<&T, StateError> {
-    ring.get(number.safe_rem(N::U64)? as usize).ok_or(StateError::Inconsistent("a vector is too short"))
+fn ring_entry<T: milhouse::Value, N: Length>(
+    ring: &Vector<T, N>,
+    number: u64,
+) -> Result<&T, StateError> {
+    ring.get(number.safe_rem(N::U64)? as usize)
+        .ok_or(StateError::Inconsistent("a vector is too short"))
 }
 
 pub(crate) fn ring_entry_mut<T: milhouse::Value, N: Length>(
     ring: &mut Vector<T, N>,
     number: u64,
 ) -> Result<&mut T, StateError> {
-    ring.get_mut(number.safe_rem(N::U64)? as usize).ok_or(StateError::Inconsistent("a vector is too short"))
+    ring.get_mut(number.safe_rem(N::U64)? as usize)
+        .ok_or(StateError::Inconsistent("a vector is too short"))
 }

@@ -29,13 +29,24 @@ impl Committees {
 
     /// The members' validator indices, if the epoch has such a committee.
     pub fn get(&self, slot: Slot, index: u64) -> Option<&[usize]> {
-        let offset = slot.0.checked_sub(self.first_slot.0).filter(|_| index < self.per_slot)?;
+        let offset = slot
+            .0
+            .checked_sub(self.first_slot.0)
+            .filter(|_| index < self.per_slot)?;
         let number = offset.checked_mul(self.per_slot)?.checked_add(index)?;
-        let count = self.per_slot.checked_mul(self.slots).filter(|count| number < *count)?;
+        let count = self
+            .per_slot
+            .checked_mul(self.slots)
+            .filter(|count| number < *count)?;
         let boundary = |number: u64| {
-            Some((self.shuffled.len() as u64).checked_mul(number)?.checked_div(count)? as usize)
+            Some(
+                (self.shuffled.len() as u64)
+                    .checked_mul(number)?
+                    .checked_div(count)? as usize,
+            )
         };
-        self.shuffled.get(boundary(number)?..boundary(number.checked_add(1)?)?)
+        self.shuffled
+            .get(boundary(number)?..boundary(number.checked_add(1)?)?)
     }
 
     /// Each committee's slot, index and members.
@@ -60,9 +71,14 @@ impl<P: Preset> State<P> {
             return Ok(committees.clone());
         }
         let mut shuffled: Vec<_> = active_indices(self, epoch).collect();
-        shuffle(&mut shuffled, &self.get_seed(epoch, DomainType::BeaconAttester)?, P::SHUFFLE_ROUND_COUNT);
-        let per_slot =
-            (shuffled.len() as u64).safe_div(P::SLOTS_PER_EPOCH)?.safe_div(P::TARGET_COMMITTEE_SIZE)?;
+        shuffle(
+            &mut shuffled,
+            &self.get_seed(epoch, DomainType::BeaconAttester)?,
+            P::SHUFFLE_ROUND_COUNT,
+        );
+        let per_slot = (shuffled.len() as u64)
+            .safe_div(P::SLOTS_PER_EPOCH)?
+            .safe_div(P::TARGET_COMMITTEE_SIZE)?;
         let committees = Committees {
             shuffled,
             first_slot: epoch.start_slot::<P>()?,
@@ -78,10 +94,21 @@ impl<P: Preset> State<P> {
         let committee = match period(epoch)?.checked_sub(period(self.current_epoch())?) {
             Some(0) => &self.current_sync_committee,
             Some(1) => &self.next_sync_committee,
-            _ => return Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted: epoch }),
+            _ => {
+                return Err(StateError::EpochOutOfRange {
+                    state: self.current_epoch(),
+                    wanted: epoch,
+                });
+            }
         };
-        let members: Option<_> = committee.pubkeys.iter().map(|key| self.index_of(key)).collect();
-        members.ok_or(StateError::Inconsistent("a sync committee member is not in the registry"))
+        let members: Option<_> = committee
+            .pubkeys
+            .iter()
+            .map(|key| self.index_of(key))
+            .collect();
+        members.ok_or(StateError::Inconsistent(
+            "a sync committee member is not in the registry",
+        ))
     }
 
     pub(crate) fn get_beacon_proposer_indices(
@@ -89,17 +116,29 @@ impl<P: Preset> State<P> {
         epoch: Epoch,
     ) -> Result<Vec<ValidatorIndex>, StateError> {
         let active: Vec<_> = active_indices(self, epoch).collect();
-        let (epoch_seed, start) =
-            (self.get_seed(epoch, DomainType::BeaconProposer)?, epoch.start_slot::<P>()?);
+        let (epoch_seed, start) = (
+            self.get_seed(epoch, DomainType::BeaconProposer)?,
+            epoch.start_slot::<P>()?,
+        );
         let proposer = |offset| {
             let slot = start.safe_add(offset)?;
             let seed = hash_fixed(&[epoch_seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
             let candidates = (0..active.len()).cycle().map_while(|place| {
-                active.get(compute_shuffled_index(place, active.len(), &seed, P::SHUFFLE_ROUND_COUNT)?)
+                active.get(compute_shuffled_index(
+                    place,
+                    active.len(),
+                    &seed,
+                    P::SHUFFLE_ROUND_COUNT,
+                )?)
             });
-            self.sample_by_balance(candidates, seed).next().ok_or(StateError::NoActiveValidators(epoch))
+            self.sample_by_balance(candidates, seed)
+                .next()
+                .ok_or(StateError::NoActiveValidators(epoch))
         };
-        (0..P::SLOTS_PER_EPOCH).into_par_iter().map(proposer).collect()
+        (0..P::SLOTS_PER_EPOCH)
+            .into_par_iter()
+            .map(proposer)
+            .collect()
     }
 
     pub(crate) fn get_next_sync_committee(&self) -> Result<SyncCommittee<P>, StateError> {
@@ -114,10 +153,18 @@ impl<P: Preset> State<P> {
             .sample_by_balance(active.iter().cycle(), seed)
             .take(P::SYNC_COMMITTEE_SIZE as usize)
             .collect();
-        let pubkeys: Result<Vec<_>, StateError> =
-            members.iter().map(|index| Ok(self.validator(*index)?.pubkey)).collect();
-        let aggregate_pubkey = self.pubkeys.sum(members.iter().map(|index| index.as_usize()))?.to_bytes();
-        Ok(SyncCommittee { pubkeys: pubkeys?.try_into()?, aggregate_pubkey })
+        let pubkeys: Result<Vec<_>, StateError> = members
+            .iter()
+            .map(|index| Ok(self.validator(*index)?.pubkey))
+            .collect();
+        let aggregate_pubkey = self
+            .pubkeys
+            .sum(members.iter().map(|index| index.as_usize()))?
+            .to_bytes();
+        Ok(SyncCommittee {
+            pubkeys: pubkeys?.try_into()?,
+            aggregate_pubkey,
+        })
     }
 
     /// Keeps each candidate with a probability in proportion to its effective balance. That is read
@@ -129,11 +176,21 @@ impl<P: Preset> State<P> {
     ) -> impl Iterator<Item = ValidatorIndex> {
         let random_values = (0u64..).flat_map(move |round| {
             let bytes = hash_fixed(&[seed.as_slice(), &round.to_le_bytes()].concat());
-            bytes.as_chunks().0.iter().map(|pair| u16::from_le_bytes(*pair)).collect::<Vec<_>>()
+            bytes
+                .as_chunks()
+                .0
+                .iter()
+                .map(|pair| u16::from_le_bytes(*pair))
+                .collect::<Vec<_>>()
         });
         candidates.zip(random_values).filter_map(|(index, random)| {
-            let weight = self.validators.get(*index)?.effective_balance.saturating_mul(u16::MAX.into());
-            (weight >= MAX_EFFECTIVE_BALANCE_ELECTRA.saturating_mul(random.into())).then(|| (*index).into())
+            let weight = self
+                .validators
+                .get(*index)?
+                .effective_balance
+                .saturating_mul(u16::MAX.into());
+            (weight >= MAX_EFFECTIVE_BALANCE_ELECTRA.saturating_mul(random.into()))
+                .then(|| (*index).into())
         })
     }
 }

@@ -49,11 +49,28 @@ impl<P: Preset> State<P> {
             StateError::Inconsistent("its fields do not fit the config's WONDERBOOM_REGIONS"),
         )?;
         let mut pubkeys = Pubkeys::default();
-        pubkeys.extend(&inner.validators.iter().map(|validator| validator.pubkey).collect::<Vec<_>>())?;
-        let slashed = inner.validators.iter().enumerate().filter(|(_, validator)| validator.slashed);
+        pubkeys.extend(
+            &inner
+                .validators
+                .iter()
+                .map(|validator| validator.pubkey)
+                .collect::<Vec<_>>(),
+        )?;
+        let slashed = inner
+            .validators
+            .iter()
+            .enumerate()
+            .filter(|(_, validator)| validator.slashed);
         let slashed = Arc::new(BitSet::from_members(0, slashed.map(|(index, _)| index)));
         let stakes = Arc::new(Stakes::new(&inner)?);
-        Ok(Self { inner, config, pubkeys, stakes, slashed, rewards: BlockRewards::default() })
+        Ok(Self {
+            inner,
+            config,
+            pubkeys,
+            stakes,
+            slashed,
+            rewards: BlockRewards::default(),
+        })
     }
 
     pub fn config(&self) -> &Arc<Config> {
@@ -82,7 +99,11 @@ impl<P: Preset> State<P> {
 
     /// The epoch in which Wonderboom began, or will begin.
     pub(crate) fn fork_epoch(&self) -> Epoch {
-        if self.wonderboom.is_some() { self.fork.epoch } else { self.config.wonderboom_fork_epoch }
+        if self.wonderboom.is_some() {
+            self.fork.epoch
+        } else {
+            self.config.wonderboom_fork_epoch
+        }
     }
 
     /// The fields that the fork added.
@@ -111,27 +132,50 @@ fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError
         state.inactivity_scores.len(),
     ];
     let registry_fits = lengths.iter().all(|len| *len == state.validators.len());
-    require(registry_fits, StateError::Inconsistent("its per-validator lists differ in length"))?;
-    let Some(votes) = &state.wonderboom else { return Ok(()) };
+    require(
+        registry_fits,
+        StateError::Inconsistent("its per-validator lists differ in length"),
+    )?;
+    let Some(votes) = &state.wonderboom else {
+        return Ok(());
+    };
 
     let justified = &votes.justified_slot_checkpoints;
     let sorted = !justified.is_empty() && justified.is_sorted_by(|a, b| a.slot < b.slot);
-    require(sorted, StateError::Inconsistent("its justified checkpoints are missing or out of order"))?;
+    require(
+        sorted,
+        StateError::Inconsistent("its justified checkpoints are missing or out of order"),
+    )?;
     let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
-    let first = votes.slot_votes.get(0).map_or(state.slot, |record| record.slot);
-    let records = votes.slot_votes.len().saturating_sub(votes.pending_proof().is_some().into());
+    let first = votes
+        .slot_votes
+        .get(0)
+        .map_or(state.slot, |record| record.slot);
+    let records = votes
+        .slot_votes
+        .len()
+        .saturating_sub(votes.pending_proof().is_some().into());
     let end = first.safe_add(records as u64)?;
     // During epoch processing, the state's own slot has its record too.
     let is_whole = first <= first_unsettled
         && (end == state.slot || end == state.slot.safe_add(1)?)
-        && votes.slot_votes.iter().take(records).map(|record| record.slot.0).eq(first.0..end.0);
+        && votes
+            .slot_votes
+            .iter()
+            .take(records)
+            .map(|record| record.slot.0)
+            .eq(first.0..end.0);
     let is_closed = |proof: &SlotVotes| proof.slot.saturating_add(P::SLOTS_PER_EPOCH) < state.slot;
     require(
-        votes.pending_proof().is_none_or(|proof| records > 0 && is_closed(proof)),
+        votes
+            .pending_proof()
+            .is_none_or(|proof| records > 0 && is_closed(proof)),
         StateError::Inconsistent("its pending proof is not for a closed slot"),
     )?;
     require(
         is_whole,
-        StateError::Inconsistent("its vote records do not run from the first unsettled slot to its own"),
+        StateError::Inconsistent(
+            "its vote records do not run from the first unsettled slot to its own",
+        ),
     )
 }

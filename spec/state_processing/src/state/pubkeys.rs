@@ -27,7 +27,11 @@ impl Pubkeys {
             .extend(keys)
             .map_err(|(index, error)| StateError::InvalidPublicKey(index.into(), error))?;
         let recent = Arc::make_mut(&mut self.recent);
-        for (key, index) in keys.iter().zip(first..).filter(|(key, _)| !self.settled.contains_key(*key)) {
+        for (key, index) in keys
+            .iter()
+            .zip(first..)
+            .filter(|(key, _)| !self.settled.contains_key(*key))
+        {
             recent.entry(*key).or_insert(index.into());
         }
         if recent.len() > MAX_RECENT {
@@ -41,10 +45,16 @@ impl Pubkeys {
     }
 
     pub(crate) fn index_of(&self, key: &PublicKeyBytes) -> Option<ValidatorIndex> {
-        self.settled.get(key).or_else(|| self.recent.get(key)).copied()
+        self.settled
+            .get(key)
+            .or_else(|| self.recent.get(key))
+            .copied()
     }
 
-    pub(crate) fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, StateError> {
+    pub(crate) fn sum(
+        &self,
+        indices: impl IntoIterator<Item = usize>,
+    ) -> Result<KeySum, StateError> {
         sum(&self.table, indices)
     }
 }
@@ -65,12 +75,21 @@ pub struct KeySums<'a> {
 impl<'a> KeySums<'a> {
     /// `known` are sets of validators with the sums of their keys.
     pub fn new(keys: &'a KeyTable, known: impl IntoIterator<Item = (&'a BitSet, KeySum)>) -> Self {
-        Self { keys, known: known.into_iter().collect() }
+        Self {
+            keys,
+            known: known.into_iter().collect(),
+        }
     }
 
-    #[allow(clippy::arithmetic_side_effects, reason = "curve points do not overflow")]
+    #[allow(
+        clippy::arithmetic_side_effects,
+        reason = "curve points do not overflow"
+    )]
     pub fn of(&mut self, members: &'a BitSet) -> Result<KeySum, StateError> {
-        let starts = self.known.iter().map(|(base, sum)| (members.distance(base), base, *sum));
+        let starts = self
+            .known
+            .iter()
+            .map(|(base, sum)| (members.distance(base), base, *sum));
         let key = match starts.min_by_key(|near| near.0) {
             Some((distance, base, start)) if distance < members.count() => {
                 start + sum(self.keys, members.difference(base).iter())?

@@ -30,12 +30,20 @@ pub(crate) struct ActiveSet {
 impl ActiveSet {
     fn new<P: Preset>(state: &BeaconState<P>, epoch: Epoch) -> Self {
         let members = BitSet::from_members(state.validators.len(), active_indices(state, epoch));
-        Self { members, key_sum: OnceLock::new(), committees: OnceLock::new() }
+        Self {
+            members,
+            key_sum: OnceLock::new(),
+            committees: OnceLock::new(),
+        }
     }
 
     pub(crate) fn key_sum(&self, pubkeys: &Pubkeys) -> Result<KeySum, StateError> {
         // Not `get_or_init`: it would block a rayon thread that has stolen a job needing this sum.
-        let sum = self.key_sum.get().copied().map_or_else(|| pubkeys.sum(self.members.iter()), Ok)?;
+        let sum = self
+            .key_sum
+            .get()
+            .copied()
+            .map_or_else(|| pubkeys.sum(self.members.iter()), Ok)?;
         Ok(*self.key_sum.get_or_init(|| sum))
     }
 }
@@ -43,7 +51,11 @@ impl ActiveSet {
 impl Stakes {
     pub(crate) fn new<P: Preset>(state: &BeaconState<P>) -> Result<Self, StateError> {
         let previous = Arc::new(ActiveSet::new(state, state.previous_epoch()));
-        Self::with_sets(state, previous, ActiveSet::new(state, state.current_epoch()))
+        Self::with_sets(
+            state,
+            previous,
+            ActiveSet::new(state, state.current_epoch()),
+        )
     }
 
     /// The view for `state`, which has just entered the epoch after this view's.
@@ -66,8 +78,11 @@ impl Stakes {
         previous: Arc<ActiveSet>,
         current: ActiveSet,
     ) -> Result<Self, StateError> {
-        let effective_balances: Vec<_> =
-            state.validators.iter().map(|validator| validator.effective_balance).collect();
+        let effective_balances: Vec<_> = state
+            .validators
+            .iter()
+            .map(|validator| validator.effective_balance)
+            .collect();
         let total_active_balance =
             sum_over(&effective_balances, &current.members)?.max(EFFECTIVE_BALANCE_INCREMENT);
         let base_reward_per_increment = EFFECTIVE_BALANCE_INCREMENT
@@ -87,7 +102,10 @@ impl Stakes {
     }
 
     pub(crate) fn base_reward(&self, index: usize) -> Result<Gwei, StateError> {
-        let balance = self.effective_balances.get(index).ok_or(StateError::UnknownValidator(index.into()))?;
+        let balance = self
+            .effective_balances
+            .get(index)
+            .ok_or(StateError::UnknownValidator(index.into()))?;
         Ok((balance / EFFECTIVE_BALANCE_INCREMENT).safe_mul(self.base_reward_per_increment)?)
     }
 
@@ -97,10 +115,16 @@ impl Stakes {
 }
 
 fn sum_over(balances: &[Gwei], members: &BitSet) -> Result<Gwei, StateError> {
-    Ok(members.iter().map_while(|index| balances.get(index).copied()).safe_sum()?)
+    Ok(members
+        .iter()
+        .map_while(|index| balances.get(index).copied())
+        .safe_sum()?)
 }
 
-pub(crate) fn active_indices<P: Preset>(state: &BeaconState<P>, epoch: Epoch) -> impl Iterator<Item = usize> {
+pub(crate) fn active_indices<P: Preset>(
+    state: &BeaconState<P>,
+    epoch: Epoch,
+) -> impl Iterator<Item = usize> {
     state
         .validators
         .iter()

@@ -8,10 +8,14 @@ use crate::{State, StateError};
 impl<P: Preset> State<P> {
     /// The weights of the trees of the next epoch, for which this epoch's balances count.
     pub(crate) fn effective_increments(&self) -> Result<RegistryList<u16>, StateError> {
-        let increments =
-            self.validators.iter().map(|validator| validator.effective_balance / EFFECTIVE_BALANCE_INCREMENT);
+        let increments = self
+            .validators
+            .iter()
+            .map(|validator| validator.effective_balance / EFFECTIVE_BALANCE_INCREMENT);
         let increments: Result<Vec<u16>, _> = increments.map(u16::try_from).collect();
-        Ok(List::new(increments.map_err(|_| StateError::Inconsistent("an effective balance is too high"))?)?)
+        Ok(List::new(increments.map_err(|_| {
+            StateError::Inconsistent("an effective balance is too high")
+        })?)?)
     }
 
     /// The validators of the trees of the current or the next epoch, each with its effective
@@ -21,10 +25,17 @@ impl<P: Preset> State<P> {
         let weights = match epoch.0.checked_sub(self.current_epoch().0) {
             Some(0) => self.votes()?.tree_weights.clone(),
             Some(1) => self.effective_increments()?,
-            _ => return Err(StateError::EpochOutOfRange { state: self.current_epoch(), wanted: epoch }),
+            _ => {
+                return Err(StateError::EpochOutOfRange {
+                    state: self.current_epoch(),
+                    wanted: epoch,
+                });
+            }
         };
         let weighted = self.validators.iter().zip(&weights).enumerate();
         let active = weighted.filter(|(_, (validator, _))| validator.is_active(epoch));
-        Ok(active.map(|(index, (_, weight))| (index.into(), *weight)).collect())
+        Ok(active
+            .map(|(index, (_, weight))| (index.into(), *weight))
+            .collect())
     }
 }

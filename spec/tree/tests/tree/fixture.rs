@@ -18,7 +18,11 @@ pub(crate) fn secret(index: u64) -> SecretKey {
 pub(crate) static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
     let mut table = KeyTable::default();
     table
-        .extend(&(0..VALIDATORS as u64).map(|i| secret(i).public_key().to_bytes()).collect::<Vec<_>>())
+        .extend(
+            &(0..VALIDATORS as u64)
+                .map(|i| secret(i).public_key().to_bytes())
+                .collect::<Vec<_>>(),
+        )
         .unwrap();
     table
 });
@@ -26,22 +30,30 @@ pub(crate) static KEYS: LazyLock<KeyTable> = LazyLock::new(|| {
 pub(crate) fn basis(weights: impl IntoIterator<Item = u16>, fanout: u64) -> Arc<TreeBasis> {
     let mut config = Config::devnet(PresetName::Minimal);
     config.wonderboom_fanout = fanout;
-    let members: Vec<_> =
-        weights.into_iter().enumerate().map(|(index, weight)| (index.into(), weight)).collect();
+    let members: Vec<_> = weights
+        .into_iter()
+        .enumerate()
+        .map(|(index, weight)| (index.into(), weight))
+        .collect();
     Arc::new(TreeBasis::new(Root::repeat_byte(1), 10, &members, &config).unwrap())
 }
 
 /// Leaf groups of 32, under levels of 8, 4 and 2 committees.
 pub(crate) fn keyed(weight: impl Fn(usize) -> u16) -> Arc<KeyedTree> {
-    Arc::new(KeyedTree::new(Tree::new(basis((0..VALIDATORS).map(weight), 32), SLOT), KEYS.clone(), |_| {
-        DOMAIN
-    }))
+    Arc::new(KeyedTree::new(
+        Tree::new(basis((0..VALIDATORS).map(weight), 32), SLOT),
+        KEYS.clone(),
+        |_| DOMAIN,
+    ))
 }
 
 pub(crate) fn data(head: u8) -> VoteData {
     VoteData {
         source: SlotCheckpoint::default(),
-        target: SlotCheckpoint { slot: SLOT, root: Root::repeat_byte(head) },
+        target: SlotCheckpoint {
+            slot: SLOT,
+            root: Root::repeat_byte(head),
+        },
     }
 }
 
@@ -53,10 +65,23 @@ pub(crate) fn at(
     Positions::new(tree.shape().span(committee).len(), positions)
 }
 
-pub(crate) fn signed(tree: &Tree, committee: CommitteeId, data: VoteData, positions: Positions) -> Aggregate {
-    let keys: Vec<_> = tree.validators_at(committee, &positions).map(|index| secret(index.0)).collect();
-    let signature = SecretKey::sum(&keys).unwrap().sign(&Message::new(compute_signing_root(&data, DOMAIN)));
-    Aggregate { positions, signature: signature.to_bytes() }
+pub(crate) fn signed(
+    tree: &Tree,
+    committee: CommitteeId,
+    data: VoteData,
+    positions: Positions,
+) -> Aggregate {
+    let keys: Vec<_> = tree
+        .validators_at(committee, &positions)
+        .map(|index| secret(index.0))
+        .collect();
+    let signature = SecretKey::sum(&keys)
+        .unwrap()
+        .sign(&Message::new(compute_signing_root(&data, DOMAIN)));
+    Aggregate {
+        positions,
+        signature: signature.to_bytes(),
+    }
 }
 
 /// A well-formed signature on something else.
@@ -75,15 +100,28 @@ pub(crate) fn report(
         committee,
         seats: seats.into_iter().collect(),
         proofs: Vec::new(),
-        votes: vec![Lanes { data, largest, random: None }],
+        votes: vec![Lanes {
+            data,
+            largest,
+            random: None,
+        }],
     }
 }
 
 /// Checks the signature the slow way, one key at a time, and returns the signers.
 pub(crate) fn verified(votes: &VerifiedVotes) -> Vec<usize> {
-    let key = votes.signers.iter().map(|index| KEYS.sum([index]).unwrap()).reduce(|a, b| a + b).unwrap();
+    let key = votes
+        .signers
+        .iter()
+        .map(|index| KEYS.sum([index]).unwrap())
+        .reduce(|a, b| a + b)
+        .unwrap();
     let message = Message::new(compute_signing_root(&votes.data, DOMAIN));
-    assert!(Signature::from_bytes(&votes.signature).unwrap().verify(&key, &message));
+    assert!(
+        Signature::from_bytes(&votes.signature)
+            .unwrap()
+            .verify(&key, &message)
+    );
     votes.signers.iter().collect()
 }
 
@@ -112,12 +150,34 @@ impl Chain {
         rule: Rule,
     ) -> Vec<VerifiedVotes> {
         let (packed, mut lanes) = (pack_block(packers, self, rule), Vec::<VerifiedVotes>::new());
-        assert!(packed.iter().map(|aggregate| aggregate.participants.len()).sum::<usize>() <= self.budget);
-        for VoteAggregate { data, encoding, participants, signature } in packed {
+        assert!(
+            packed
+                .iter()
+                .map(|aggregate| aggregate.participants.len())
+                .sum::<usize>()
+                <= self.budget
+        );
+        for VoteAggregate {
+            data,
+            encoding,
+            participants,
+            signature,
+        } in packed
+        {
             let previous = lanes.last().map(|lane| &lane.signers);
-            let signers = bitmap::decode_signers(encoding, &participants, &self.active, previous).unwrap();
-            assert_eq!(participants.len(), bitmap::encode_signers(&signers, &self.active, previous).1.len());
-            lanes.push(VerifiedVotes { data, signers, signature });
+            let signers =
+                bitmap::decode_signers(encoding, &participants, &self.active, previous).unwrap();
+            assert_eq!(
+                participants.len(),
+                bitmap::encode_signers(&signers, &self.active, previous)
+                    .1
+                    .len()
+            );
+            lanes.push(VerifiedVotes {
+                data,
+                signers,
+                signature,
+            });
         }
         lanes
     }
@@ -137,6 +197,9 @@ impl Ledger for Chain {
     }
 
     fn included(&self, vote: &VoteData) -> Option<Included<'_>> {
-        Some(Included { validators: &self.included, matching: vote.target.root == data(1).target.root })
+        Some(Included {
+            validators: &self.included,
+            matching: vote.target.root == data(1).target.root,
+        })
     }
 }

@@ -21,8 +21,15 @@ struct Counting {
 }
 
 impl SignatureScheme for Counting {
-    fn verify(&self, _: CommitteeId, _: &Positions, _: &VoteData, signature: &SignatureBytes) -> bool {
-        self.refuted.fetch_add(usize::from(*signature != TRUE), Relaxed);
+    fn verify(
+        &self,
+        _: CommitteeId,
+        _: &Positions,
+        _: &VoteData,
+        signature: &SignatureBytes,
+    ) -> bool {
+        self.refuted
+            .fetch_add(usize::from(*signature != TRUE), Relaxed);
         *signature == TRUE
     }
 
@@ -36,17 +43,40 @@ type Claim = (u8, Range<usize>, SignatureBytes);
 
 fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<Claim>) -> Packer {
     let tree = Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot)));
-    let mut packer =
-        Packer::new(Arc::new(KeyedTree::with_scheme(tree.clone(), scheme.clone())), [slot as u8; 32]);
-    for (committee, seat) in tree.shape().level(1).flat_map(|id| (0..16).map(move |seat| (id, seat))) {
+    let mut packer = Packer::new(
+        Arc::new(KeyedTree::with_scheme(tree.clone(), scheme.clone())),
+        [slot as u8; 32],
+    );
+    for (committee, seat) in tree
+        .shape()
+        .level(1)
+        .flat_map(|id| (0..16).map(move |seat| (id, seat)))
+    {
         let lanes = |(head, positions, signature): Claim| Lanes {
-            data: VoteData { target: SlotCheckpoint { slot: Slot(slot), ..data(head).target }, ..data(head) },
-            largest: Aggregate { positions: at(&tree, committee, positions), signature },
+            data: VoteData {
+                target: SlotCheckpoint {
+                    slot: Slot(slot),
+                    ..data(head).target
+                },
+                ..data(head)
+            },
+            largest: Aggregate {
+                positions: at(&tree, committee, positions),
+                signature,
+            },
             random: None,
         };
         let votes = claims(seat).into_iter().map(lanes).collect();
         let seats = Seats::from_iter([seat]);
-        packer.on_report(Report { slot: Slot(slot), committee, seats, proofs: Vec::new(), votes }).unwrap();
+        packer
+            .on_report(Report {
+                slot: Slot(slot),
+                committee,
+                seats,
+                proofs: Vec::new(),
+                votes,
+            })
+            .unwrap();
     }
     packer
 }
@@ -58,18 +88,35 @@ fn a_forger_is_refuted_once_and_hides_no_honest_vote_however_light() {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut packer = packer(9, &scheme, |seat| match seat {
             0..6 => (0..4)
-                .map(|place| (place + 4 * rng.random_range(0..3), 0..rng.random_range(1..4096), FALSE))
+                .map(|place| {
+                    (
+                        place + 4 * rng.random_range(0..3),
+                        0..rng.random_range(1..4096),
+                        FALSE,
+                    )
+                })
                 .collect(),
             // Only one seat has heard of the last two heads.
             6 => {
-                vec![(1, 0..2000, TRUE), (2, 2000..2700, TRUE), (3, 2700..2702, TRUE), (4, 2702..2703, TRUE)]
+                vec![
+                    (1, 0..2000, TRUE),
+                    (2, 2000..2700, TRUE),
+                    (3, 2700..2702, TRUE),
+                    (4, 2702..2703, TRUE),
+                ]
             }
             _ => vec![(1, 0..2000, TRUE), (2, 2000..2700, TRUE)],
         });
         packer.expect_block(data(1), true);
-        let found: Vec<_> =
-            packer.largest(|_| true).iter().map(|votes| (votes.data, votes.signers.count())).collect();
-        assert_eq!(found, [(1, 2000), (2, 700), (3, 2), (4, 1)].map(|(head, each)| (data(head), 16 * each)));
+        let found: Vec<_> = packer
+            .largest(|_| true)
+            .iter()
+            .map(|votes| (votes.data, votes.signers.count()))
+            .collect();
+        assert_eq!(
+            found,
+            [(1, 2000), (2, 700), (3, 2), (4, 1)].map(|(head, each)| (data(head), 16 * each))
+        );
         Chain::new(MANY).pack([&mut packer], Rule::Full);
         assert_eq!(scheme.refuted.load(Relaxed), 16 * 6, "seed {seed}");
     }
@@ -85,12 +132,27 @@ fn a_block_spends_eight_passes_on_false_claims_and_each_of_those_slots_has_its_t
             _ => vec![(1, 0..2700, TRUE)],
         };
         let mut packers: Vec<_> = (7..=20).map(|slot| packer(slot, &scheme, claims)).collect();
-        let block = Chain { slot: Slot(21), ..Chain::new(MANY) }.pack(&mut packers, Rule::Full);
+        let block = Chain {
+            slot: Slot(21),
+            ..Chain::new(MANY)
+        }
+        .pack(&mut packers, Rule::Full);
         (block.len(), scheme.refuted.load(Relaxed) / (16 * 6))
     };
     // Beside the eight, there are the quorum and the turn that goes past the limit.
     let (packed, searched) = slots_packed(1, 1000..4000);
-    assert!(packed > 8 && searched <= 1 + 8 + 1, "{packed} slots were packed, and {searched} searched");
-    assert_eq!(slots_packed(7, 0..2048), (14, 8), "junk comes after every expected vote");
-    assert_eq!(slots_packed(1, 0..4096), (14, 14), "these take hardly any key additions");
+    assert!(
+        packed > 8 && searched <= 1 + 8 + 1,
+        "{packed} slots were packed, and {searched} searched"
+    );
+    assert_eq!(
+        slots_packed(7, 0..2048),
+        (14, 8),
+        "junk comes after every expected vote"
+    );
+    assert_eq!(
+        slots_packed(1, 0..4096),
+        (14, 14),
+        "these take hardly any key additions"
+    );
 }

@@ -23,9 +23,12 @@ fn outside_the_subgroup() -> SignatureBytes {
 /// Gives the votes a signature that is wrong in one of four ways.
 fn spoil(tree: &Tree, committee: CommitteeId, votes: &mut Aggregate, rng: &mut StdRng) {
     let other_message = forged(tree, committee, votes.positions.clone()).signature;
-    votes.signature =
-        [other_message, bls::INFINITY_SIGNATURE, outside_the_subgroup(), SignatureBytes::repeat_byte(0xff)]
-            [rng.random_range(0..4)];
+    votes.signature = [
+        other_message,
+        bls::INFINITY_SIGNATURE,
+        outside_the_subgroup(),
+        SignatureBytes::repeat_byte(0xff),
+    ][rng.random_range(0..4)];
 }
 
 #[test]
@@ -43,21 +46,29 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
             .collect::<Vec<usize>>()
             .into_iter()
             .map(|start| start..start + 1 + start % 3);
-        let mut bundles: Vec<_> =
-            stretches.map(|stretch| signed(tree, group, data(1), at(tree, group, stretch))).collect();
+        let mut bundles: Vec<_> = stretches
+            .map(|stretch| signed(tree, group, data(1), at(tree, group, stretch)))
+            .collect();
         // The errors of the first two cancel, so they may be kept or not.
         (bundles[0].signature, bundles[1].signature) = (bundles[1].signature, bundles[0].signature);
 
         let [mut answered, mut must_have, mut may_have] = [(); 3].map(|()| BitSet::empty(32));
         for (number, mut votes) in bundles.into_iter().enumerate() {
-            let (positions, is_spoilt) =
-                (BitSet::from(votes.positions.clone()), number >= 2 && rng.random_bool(0.4));
+            let (positions, is_spoilt) = (
+                BitSet::from(votes.positions.clone()),
+                number >= 2 && rng.random_bool(0.4),
+            );
             if is_spoilt {
                 spoil(tree, group, &mut votes, &mut rng);
             }
             let is_new = answered.is_disjoint(&positions);
             assert_eq!(
-                seat.on_bundle(Bundle { group: 0, data: data(1), votes }).is_ok(),
+                seat.on_bundle(Bundle {
+                    group: 0,
+                    data: data(1),
+                    votes
+                })
+                .is_ok(),
                 is_new,
                 "seed {seed}"
             );
@@ -66,7 +77,10 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
                 (&mut may_have, !is_spoilt),
                 (&mut must_have, !is_spoilt && number >= 2),
             ] {
-                positions.iter().filter(|_| is_new && belongs).for_each(|position| set.insert(position));
+                positions
+                    .iter()
+                    .filter(|_| is_new && belongs)
+                    .for_each(|position| set.insert(position));
             }
             if rng.random_bool(0.1) {
                 seat.verify_ahead();
@@ -75,8 +89,15 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
         seat.on_deadline(0);
         let sent = seat.poll().remove(0).votes.remove(0).largest;
         let kept = BitSet::from(sent.positions.clone());
-        assert!(must_have.is_subset(&kept) && kept.is_subset(&may_have), "seed {seed}");
-        assert_eq!(sent, signed(tree, group, data(1), sent.positions.clone()), "seed {seed}");
+        assert!(
+            must_have.is_subset(&kept) && kept.is_subset(&may_have),
+            "seed {seed}"
+        );
+        assert_eq!(
+            sent,
+            signed(tree, group, data(1), sent.positions.clone()),
+            "seed {seed}"
+        );
     }
 }
 
@@ -86,33 +107,53 @@ fn the_proposer_finds_the_heaviest_valid_lane_and_then_every_valid_vote() {
     let (keyed, top) = (keyed(weight), CommitteeId { level: 2, index: 0 });
     let tree = keyed.tree();
     for seed in 0..25 {
-        let (mut rng, mut packer) =
-            (StdRng::seed_from_u64(seed), Packer::new(keyed.clone(), [seed as u8; 32]));
+        let (mut rng, mut packer) = (
+            StdRng::seed_from_u64(seed),
+            Packer::new(keyed.clone(), [seed as u8; 32]),
+        );
         let mut are_honest: Vec<_> = (0..16).map(|seat| seat <= seed % 14).collect();
         are_honest.shuffle(&mut rng);
         let (mut heaviest, mut all_valid) = (0, BitSet::default());
         for (seat, is_honest) in (0..).zip(are_honest) {
             let density = rng.random_range(0.2..1.0);
-            let mut votes =
-                signed(tree, top, data(1), at(tree, top, (0..128).filter(|_| rng.random_bool(density))));
-            let signers: Vec<_> =
-                tree.validators_at(top, &votes.positions).map(ValidatorIndex::as_usize).collect();
+            let mut votes = signed(
+                tree,
+                top,
+                data(1),
+                at(tree, top, (0..128).filter(|_| rng.random_bool(density))),
+            );
+            let signers: Vec<_> = tree
+                .validators_at(top, &votes.positions)
+                .map(ValidatorIndex::as_usize)
+                .collect();
             if is_honest {
-                heaviest = signers.iter().map(|index| u64::from(weight(*index))).sum::<u64>().max(heaviest);
+                heaviest = signers
+                    .iter()
+                    .map(|index| u64::from(weight(*index)))
+                    .sum::<u64>()
+                    .max(heaviest);
                 all_valid.union_with(&BitSet::from_members(0, signers));
             } else {
                 spoil(tree, top, &mut votes, &mut rng);
             }
-            packer.on_report(report(top, [seat], data(1), votes)).unwrap();
+            packer
+                .on_report(report(top, [seat], data(1), votes))
+                .unwrap();
         }
         let lanes = Chain::new(VALIDATORS).pack([&mut packer], Rule::Full);
         assert_eq!(
-            lanes[0].signers.iter().map(|index| u64::from(weight(index))).sum::<u64>(),
+            lanes[0]
+                .signers
+                .iter()
+                .map(|index| u64::from(weight(index)))
+                .sum::<u64>(),
             heaviest,
             "seed {seed}"
         );
         assert!(
-            BitSet::from_members(0, lanes.iter().flat_map(verified)).iter().eq(all_valid.iter()),
+            BitSet::from_members(0, lanes.iter().flat_map(verified))
+                .iter()
+                .eq(all_valid.iter()),
             "seed {seed}"
         );
     }

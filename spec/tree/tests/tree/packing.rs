@@ -23,16 +23,27 @@ fn block(rule: Rule, stretches: &[Range<usize>], included: Range<usize>) -> Vec<
             ))
             .unwrap();
     }
-    packer.on_report(report(TOP, [15], data(1), forged(tree, TOP, at(tree, TOP, 0..128)))).unwrap();
+    packer
+        .on_report(report(
+            TOP,
+            [15],
+            data(1),
+            forged(tree, TOP, at(tree, TOP, 0..128)),
+        ))
+        .unwrap();
     let included = BitSet::from_members(
         0,
-        tree.validators_at(TOP, &at(tree, TOP, included)).map(ValidatorIndex::as_usize),
+        tree.validators_at(TOP, &at(tree, TOP, included))
+            .map(ValidatorIndex::as_usize),
     );
-    Chain { included, ..Chain::new(VALIDATORS) }
-        .pack([&mut packer], rule)
-        .iter()
-        .map(|votes| verified(votes).len())
-        .collect()
+    Chain {
+        included,
+        ..Chain::new(VALIDATORS)
+    }
+    .pack([&mut packer], rule)
+    .iter()
+    .map(|votes| verified(votes).len())
+    .collect()
 }
 
 #[test]
@@ -69,15 +80,27 @@ const MANY: usize = 1 << 16;
 
 /// A slot in which every seat sends, for each of these heads, its own random share of its committee.
 fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Packer {
-    let (tree, mut rng) =
-        (Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot))), StdRng::seed_from_u64(slot));
-    let mut packer =
-        Packer::new(Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(Credulous))), rng.random());
-    for (committee, seat) in tree.shape().level(1).flat_map(|id| (0..16).map(move |seat| (id, seat))) {
+    let (tree, mut rng) = (
+        Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot))),
+        StdRng::seed_from_u64(slot),
+    );
+    let mut packer = Packer::new(
+        Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(Credulous))),
+        rng.random(),
+    );
+    for (committee, seat) in tree
+        .shape()
+        .level(1)
+        .flat_map(|id| (0..16).map(move |seat| (id, seat)))
+    {
         let lanes = |(head, share): &(u8, f64)| Lanes {
             data: vote(slot, *head),
             largest: Aggregate {
-                positions: at(&tree, committee, (0..4096).filter(|_| rng.random_bool(*share))),
+                positions: at(
+                    &tree,
+                    committee,
+                    (0..4096).filter(|_| rng.random_bool(*share)),
+                ),
                 signature,
             },
             random: None,
@@ -97,37 +120,75 @@ fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Pack
 }
 
 fn vote(slot: u64, head: u8) -> VoteData {
-    VoteData { target: SlotCheckpoint { slot: Slot(slot), ..data(head).target }, ..data(head) }
+    VoteData {
+        target: SlotCheckpoint {
+            slot: Slot(slot),
+            ..data(head).target
+        },
+        ..data(head)
+    }
 }
 
 /// The slot and head of each aggregate in a block with the real budget: eight incompressible bitmaps.
 fn crowded_block(packers: &mut [Packer]) -> Vec<(u64, u8)> {
-    let lanes = Chain { slot: Slot(21), budget: 9 * MANY / 8, ..Chain::new(MANY) }.pack(packers, Rule::Full);
-    lanes.iter().map(|lane| (lane.data.target.slot.0, lane.data.target.root[0])).collect()
+    let lanes = Chain {
+        slot: Slot(21),
+        budget: 9 * MANY / 8,
+        ..Chain::new(MANY)
+    }
+    .pack(packers, Rule::Full);
+    lanes
+        .iter()
+        .map(|lane| (lane.data.target.slot.0, lane.data.target.root[0]))
+        .collect()
 }
 
 #[test]
 fn in_a_crowded_block_slots_all_over_the_epoch_get_a_lane_each_whatever_they_add() {
     // Other slots and junk would add more.
-    let heads = |slot| [(1, if slot == 13 { 0.2 } else { 0.8 - slot as f64 / 100.0 }), (9, 0.9)];
-    let mut packers: Vec<_> =
-        (5..=20).map(|slot| noisy_slot(slot, &heads(slot), SignatureBytes::ZERO)).collect();
+    let heads = |slot| {
+        [
+            (
+                1,
+                if slot == 13 {
+                    0.2
+                } else {
+                    0.8 - slot as f64 / 100.0
+                },
+            ),
+            (9, 0.9),
+        ]
+    };
+    let mut packers: Vec<_> = (5..=20)
+        .map(|slot| noisy_slot(slot, &heads(slot), SignatureBytes::ZERO))
+        .collect();
     // The quorum, then the ages 16, 8, 12, 4, 14, 6 and 10.
-    assert_eq!(crowded_block(&mut packers), [20, 5, 13, 9, 17, 7, 15, 11].map(|slot| (slot, 1)));
+    assert_eq!(
+        crowded_block(&mut packers),
+        [20, 5, 13, 9, 17, 7, 15, 11].map(|slot| (slot, 1))
+    );
 }
 
 #[test]
 fn expected_votes_share_their_slots_turns_and_others_get_what_is_left() {
     let heads = |expected: &[u8], only| {
         let mut packer = noisy_slot(20, &[(1, 0.3), (2, 0.3), (9, 0.3)], SignatureBytes::ZERO);
-        expected.iter().for_each(|head| packer.expect(vote(20, *head)));
+        expected
+            .iter()
+            .for_each(|head| packer.expect(vote(20, *head)));
         packer.expect_block(vote(20, 1), only);
         packer.expect_block(vote(20, 9), false);
-        let mut heads: Vec<_> = crowded_block(&mut [packer]).into_iter().map(|(_, head)| head).collect();
+        let mut heads: Vec<_> = crowded_block(&mut [packer])
+            .into_iter()
+            .map(|(_, head)| head)
+            .collect();
         heads.dedup();
         heads
     };
-    assert_eq!([heads(&[], false), heads(&[2], false), heads(&[2], true)], [vec![1], vec![1, 2], vec![1]]);
+    assert_eq!(
+        [heads(&[], false), heads(&[2], false), heads(&[2], true)],
+        [vec![1], vec![1, 2], vec![1]]
+    );
     // Full lanes leave nothing to add after the first.
     assert_eq!(
         crowded_block(&mut [noisy_slot(20, &[(1, 1.0), (9, 1.0)], SignatureBytes::ZERO)]),
@@ -139,25 +200,42 @@ fn expected_votes_share_their_slots_turns_and_others_get_what_is_left() {
 fn rival_heads_are_expected_again_until_one_has_a_majority() {
     let has_rival = |share, is_undisputed| {
         let mut previous = noisy_slot(19, &[(1, share), (2, 0.3)], SignatureBytes::ZERO);
-        [1, 2].into_iter().for_each(|head| previous.expect(vote(19, head)));
+        [1, 2]
+            .into_iter()
+            .for_each(|head| previous.expect(vote(19, head)));
         let mut packer = noisy_slot(20, &[(1, 0.3), (2, 0.3)], SignatureBytes::ZERO);
         packer.expect_block(vote(20, 1), is_undisputed);
         packer.expect_rivals(&mut previous);
         crowded_block(&mut [packer]).contains(&(20, 2))
     };
-    assert_eq!([has_rival(0.45, false), has_rival(0.55, false), has_rival(0.45, true)], [true, false, false]);
+    assert_eq!(
+        [
+            has_rival(0.45, false),
+            has_rival(0.55, false),
+            has_rival(0.45, true)
+        ],
+        [true, false, false]
+    );
 }
 
 #[test]
 fn the_quorum_is_not_spent_on_the_first_few_votes_of_a_slot() {
-    let mut packers =
-        [(19, 0.7), (20, 0.3)].map(|(slot, share)| noisy_slot(slot, &[(1, share)], SignatureBytes::ZERO));
+    let mut packers = [(19, 0.7), (20, 0.3)]
+        .map(|(slot, share)| noisy_slot(slot, &[(1, share)], SignatureBytes::ZERO));
     assert_eq!(crowded_block(&mut packers)[0], (19, 1));
 }
 
 #[test]
 fn aggregates_whose_keys_cancel_are_left_out_and_do_not_end_the_packing() {
-    let signature = |slot| if slot == 10 { SignatureBytes::ZERO } else { bls::INFINITY_SIGNATURE };
-    let mut packers: Vec<_> = (10..=20).map(|slot| noisy_slot(slot, &[(1, 1.0)], signature(slot))).collect();
+    let signature = |slot| {
+        if slot == 10 {
+            SignatureBytes::ZERO
+        } else {
+            bls::INFINITY_SIGNATURE
+        }
+    };
+    let mut packers: Vec<_> = (10..=20)
+        .map(|slot| noisy_slot(slot, &[(1, 1.0)], signature(slot)))
+        .collect();
     assert_eq!(crowded_block(&mut packers), [(10, 1)]);
 }

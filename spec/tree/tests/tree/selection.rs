@@ -12,7 +12,10 @@ fn secret_tree() -> Arc<KeyedTree> {
     let mut config = Config::devnet(PresetName::Minimal);
     (config.wonderboom_fanout, config.wonderboom_representatives) = (32, Representatives::Secret);
     let members: Vec<_> = (0..VALIDATORS).map(|index| (index.into(), 32)).collect();
-    let tree = Tree::new(Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()), SLOT);
+    let tree = Tree::new(
+        Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()),
+        SLOT,
+    );
     Arc::new(KeyedTree::new(tree, KEYS.clone(), |_| DOMAIN))
 }
 
@@ -23,32 +26,60 @@ fn proofs(tree: &Tree, committee: CommitteeId) -> Vec<SeatProof> {
         seat,
         proof: secret(holder.0).sign(&message).to_bytes(),
     };
-    tree.candidates(committee).iter().zip(0..).map(prove).collect()
+    tree.candidates(committee)
+        .iter()
+        .zip(0..)
+        .map(prove)
+        .collect()
 }
 
 fn claiming(proofs: &[SeatProof]) -> Report {
-    let (seats, proofs) =
-        (proofs.iter().map(|it| it.seat).collect(), proofs.iter().map(|it| it.proof).collect());
-    Report { slot: SLOT, committee: GROUP, seats, proofs, votes: Vec::new() }
+    let (seats, proofs) = (
+        proofs.iter().map(|it| it.seat).collect(),
+        proofs.iter().map(|it| it.proof).collect(),
+    );
+    Report {
+        slot: SLOT,
+        committee: GROUP,
+        seats,
+        proofs,
+        votes: Vec::new(),
+    }
 }
 
 #[test]
 fn one_seat_in_eight_is_selected() {
     let keyed = secret_tree();
-    let all: Vec<_> = keyed.tree().shape().committees().flat_map(|id| proofs(keyed.tree(), id)).collect();
+    let all: Vec<_> = keyed
+        .tree()
+        .shape()
+        .committees()
+        .flat_map(|id| proofs(keyed.tree(), id))
+        .collect();
     // The mean is 224, and the standard deviation 14.
     assert_eq!(all.len(), 14 * 128);
-    assert!(all.iter().filter(|proof| proof.selects()).count().abs_diff(224) < 4 * 14);
+    assert!(
+        all.iter()
+            .filter(|proof| proof.selects())
+            .count()
+            .abs_diff(224)
+            < 4 * 14
+    );
 }
 
 #[test]
 fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
     let keyed = secret_tree();
-    let (selected, passed_over): (Vec<_>, Vec<_>) =
-        proofs(keyed.tree(), GROUP).into_iter().partition(SeatProof::selects);
+    let (selected, passed_over): (Vec<_>, Vec<_>) = proofs(keyed.tree(), GROUP)
+        .into_iter()
+        .partition(SeatProof::selects);
     // Any signature will pass the hash test for some seat.
     let proof = proofs(keyed.tree(), PARENT)[0].proof;
-    let borrowed = (0..128).map(|seat| SeatProof { seat, committee: GROUP, proof });
+    let borrowed = (0..128).map(|seat| SeatProof {
+        seat,
+        committee: GROUP,
+        proof,
+    });
     let borrowed = borrowed
         .filter(|proof| proof.seat < selected[selected.len() - 1].seat)
         .find(SeatProof::selects)
@@ -57,10 +88,16 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
         claiming(&[borrowed, selected[selected.len() - 1]]),
         claiming(&selected),
         claiming(&passed_over[..1]),
-        Report { proofs: Vec::new(), ..claiming(&selected) },
+        Report {
+            proofs: Vec::new(),
+            ..claiming(&selected)
+        },
         claiming(&selected[..1]),
     ];
-    assert_eq!(keyed.are_proven(&reports), [false, true, false, false, true]);
+    assert_eq!(
+        keyed.are_proven(&reports),
+        [false, true, false, false, true]
+    );
     let public = crate::fixture::keyed(|_| 32);
     assert_eq!(public.are_proven(&reports[3..]), [true, false]);
 }
@@ -68,7 +105,10 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
 #[test]
 fn a_parent_of_secret_representatives_waits_for_its_deadline() {
     let keyed = secret_tree();
-    let (tree, mut seat) = (keyed.tree(), Aggregator::with_seats(keyed.clone(), [], [0; 32]));
+    let (tree, mut seat) = (
+        keyed.tree(),
+        Aggregator::with_seats(keyed.clone(), [], [0; 32]),
+    );
     seat.take_seats([(PARENT, Seats::from_iter([100]))]);
     for child in tree.shape().children(PARENT) {
         seat.on_report(report(
@@ -83,6 +123,11 @@ fn a_parent_of_secret_representatives_waits_for_its_deadline() {
     seat.on_deadline(1);
     assert_eq!(
         seat.poll(),
-        [report(PARENT, [100], data(1), signed(tree, PARENT, data(1), at(tree, PARENT, 0..64)))]
+        [report(
+            PARENT,
+            [100],
+            data(1),
+            signed(tree, PARENT, data(1), at(tree, PARENT, 0..64))
+        )]
     );
 }

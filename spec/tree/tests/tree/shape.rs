@@ -9,7 +9,10 @@ use crate::fixture::basis;
 fn the_papers_example_has_depth_four() {
     let shape = Shape::new(1 << 20, 256).unwrap();
     assert_eq!((shape.widths(), shape.depth()), (&[4096, 256, 16][..], 4));
-    assert_eq!([0, 1, 2].map(|level| shape.deadline_ms(level, 12_000)), [6000, 7000, 8000]);
+    assert_eq!(
+        [0, 1, 2].map(|level| shape.deadline_ms(level, 12_000)),
+        [6000, 7000, 8000]
+    );
 }
 
 #[test]
@@ -20,22 +23,45 @@ fn impossible_trees_are_refused() {
             .all(|(count, fanout)| Shape::new(count, fanout).is_none())
     );
     let config = Config::devnet(PresetName::Minimal);
-    assert_eq!(TreeBasis::new(Root::ZERO, 10, &[(ValidatorIndex(0), 0)], &config), Err(BasisError::NoStake));
+    assert_eq!(
+        TreeBasis::new(Root::ZERO, 10, &[(ValidatorIndex(0), 0)], &config),
+        Err(BasisError::NoStake)
+    );
     let unsorted = [(ValidatorIndex(1), 32), (ValidatorIndex(0), 32)];
-    assert_eq!(TreeBasis::new(Root::ZERO, 10, &unsorted, &config), Err(BasisError::BadIndices));
+    assert_eq!(
+        TreeBasis::new(Root::ZERO, 10, &unsorted, &config),
+        Err(BasisError::BadIndices)
+    );
 }
 
 #[test]
 fn children_tile_their_parent_and_groups_fit_the_fanout() {
     for (count, fanout) in [(1, 32), (33, 32), (1000, 48), (16_385, 128), (99_991, 80)] {
         let shape = Shape::new(count, fanout).unwrap();
-        let row = |level| shape.level(level).flat_map(|committee| shape.span(committee));
-        assert!(shape.level(0).all(|group| (1..=fanout as usize).contains(&shape.span(group).len())));
+        let row = |level| {
+            shape
+                .level(level)
+                .flat_map(|committee| shape.span(committee))
+        };
+        assert!(
+            shape
+                .level(0)
+                .all(|group| (1..=fanout as usize).contains(&shape.span(group).len()))
+        );
         assert!((0..=shape.top_level()).all(|level| row(level).eq(0..count as usize)));
         assert!(shape.level(shape.top_level()).count() as u64 <= fanout / 16);
         for parent in (1..=shape.top_level()).flat_map(|level| shape.level(level)) {
-            assert!(shape.children(parent).flat_map(|child| shape.span(child)).eq(shape.span(parent)));
-            assert!(shape.children(parent).all(|child| shape.parent(child) == Some(parent)));
+            assert!(
+                shape
+                    .children(parent)
+                    .flat_map(|child| shape.span(child))
+                    .eq(shape.span(parent))
+            );
+            assert!(
+                shape
+                    .children(parent)
+                    .all(|child| shape.parent(child) == Some(parent))
+            );
         }
     }
 }
@@ -44,7 +70,10 @@ fn children_tile_their_parent_and_groups_fit_the_fanout() {
 fn the_cost_model_trades_hops_against_checks() {
     let fanout = |hop_ns| {
         let mut config = Config::devnet(PresetName::Mainnet);
-        (config.wonderboom_cost_hop_ns, config.wonderboom_cost_add_key_ns) = (hop_ns, 0);
+        (
+            config.wonderboom_cost_hop_ns,
+            config.wonderboom_cost_add_key_ns,
+        ) = (hop_ns, 0);
         choose_fanout(1 << 20, &config)
     };
     // With free hops, checks are fanout times depth: 32 * 16, 48 * 11, 64 * 8, 80 * 7.
@@ -57,7 +86,10 @@ fn the_cost_model_trades_hops_against_checks() {
 #[test]
 fn each_slot_has_its_own_order_of_all_validators() {
     let basis = basis([32; 100], 128);
-    assert_eq!(TreeBasis::from_bytes(&basis.to_bytes()).as_ref(), Ok(&*basis));
+    assert_eq!(
+        TreeBasis::from_bytes(&basis.to_bytes()).as_ref(),
+        Ok(&*basis)
+    );
     let row = |slot| {
         let (tree, group) = (Tree::new(basis.clone(), Slot(slot)), CommitteeId::leaf(0));
         tree.validators_at(group, &tree.positions_where(group, |_| true))
@@ -72,11 +104,25 @@ fn each_slot_has_its_own_order_of_all_validators() {
 #[test]
 fn seats_follow_stake_and_not_head_count() {
     // 32 validators of 2048 ETH hold two thirds of the stake against 1024 of 32 ETH.
-    let tree = Tree::new(basis([2048; 32].into_iter().chain([32; 1024]).chain([0; 50]), 32), Slot(1));
-    let seats: Vec<_> = tree.shape().level(0).flat_map(|committee| tree.seats(committee)).collect();
+    let tree = Tree::new(
+        basis([2048; 32].into_iter().chain([32; 1024]).chain([0; 50]), 32),
+        Slot(1),
+    );
+    let seats: Vec<_> = tree
+        .shape()
+        .level(0)
+        .flat_map(|committee| tree.seats(committee))
+        .collect();
     assert_eq!(seats.len(), 35 * 128);
     // The mean is 2987, and the standard deviation 32.
-    assert!(seats.iter().filter(|holder| holder.0 < 32).count().abs_diff(2987) < 4 * 32);
+    assert!(
+        seats
+            .iter()
+            .filter(|holder| holder.0 < 32)
+            .count()
+            .abs_diff(2987)
+            < 4 * 32
+    );
     assert!(seats.iter().all(|holder| holder.0 < 32 + 1024));
     assert_eq!(tree.candidates(CommitteeId::leaf(0)), &seats[..16]);
 }
@@ -86,8 +132,17 @@ fn a_basis_that_is_read_names_no_huge_index() {
     let read = |index| {
         let members = [(ValidatorIndex(index), 32)];
         let config = Config::devnet(PresetName::Minimal);
-        TreeBasis::from_bytes(&TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap().to_bytes())
+        TreeBasis::from_bytes(
+            &TreeBasis::new(Root::ZERO, 10, &members, &config)
+                .unwrap()
+                .to_bytes(),
+        )
     };
     assert!(read((1 << 26) - 1).is_ok());
-    assert!(read(1 << 26).unwrap_err().to_string().contains("validator 67108864"));
+    assert!(
+        read(1 << 26)
+            .unwrap_err()
+            .to_string()
+            .contains("validator 67108864")
+    );
 }

@@ -9,7 +9,9 @@ use tree_hash::TreeHash;
 pub use yaml::ConfigError;
 
 use crate::constants::*;
-use crate::{Address, Epoch, ForkData, ForkDigest, ForkName, Gwei, PresetName, Root, U256, Version};
+use crate::{
+    Address, Epoch, ForkData, ForkDigest, ForkName, Gwei, PresetName, Root, U256, Version,
+};
 
 choices! {
     /// How the slots that a vote covers are counted.
@@ -175,13 +177,20 @@ impl Config {
             terminal_total_difficulty: U256::ZERO,
             deposit_chain_id: 1337,
             deposit_network_id: 1337,
-            blob_schedule: vec![BlobParameters { epoch: genesis, max_blobs_per_block: 0 }],
+            blob_schedule: vec![BlobParameters {
+                epoch: genesis,
+                max_blobs_per_block: 0,
+            }],
             ..Self::of_preset(preset)
         }
     }
 
     pub fn fork_name_at(&self, epoch: Epoch) -> ForkName {
-        if epoch >= self.wonderboom_fork_epoch { ForkName::Wonderboom } else { ForkName::Fulu }
+        if epoch >= self.wonderboom_fork_epoch {
+            ForkName::Wonderboom
+        } else {
+            ForkName::Fulu
+        }
     }
 
     pub fn fork_version_at(&self, epoch: Epoch) -> Version {
@@ -196,19 +205,31 @@ impl Config {
     }
 
     fn get_blob_parameters(&self, epoch: Epoch) -> BlobParameters {
-        let begun = self.blob_schedule.iter().filter(|entry| entry.epoch <= epoch);
-        begun.max_by_key(|entry| entry.epoch).copied().unwrap_or(BlobParameters {
-            epoch: self.electra_fork_epoch,
-            max_blobs_per_block: self.max_blobs_per_block_electra,
-        })
+        let begun = self
+            .blob_schedule
+            .iter()
+            .filter(|entry| entry.epoch <= epoch);
+        begun
+            .max_by_key(|entry| entry.epoch)
+            .copied()
+            .unwrap_or(BlobParameters {
+                epoch: self.electra_fork_epoch,
+                max_blobs_per_block: self.max_blobs_per_block_electra,
+            })
     }
 
     /// What names the network and its fork in gossip topics, requests and discovery.
     pub fn compute_fork_digest(&self, genesis_validators_root: Root, epoch: Epoch) -> ForkDigest {
-        let fork = ForkData { current_version: self.fork_version_at(epoch), genesis_validators_root };
+        let fork = ForkData {
+            current_version: self.fork_version_at(epoch),
+            genesis_validators_root,
+        };
         let blobs = self.get_blob_parameters(epoch);
-        let mask =
-            hash_fixed([blobs.epoch.0, blobs.max_blobs_per_block].map(u64::to_le_bytes).as_flattened());
+        let mask = hash_fixed(
+            [blobs.epoch.0, blobs.max_blobs_per_block]
+                .map(u64::to_le_bytes)
+                .as_flattened(),
+        );
         let [a, b, c, d, ..] = fork.tree_hash_root().bit_xor(mask.into()).0;
         ForkDigest::new([a, b, c, d])
     }
@@ -254,5 +275,6 @@ impl Config {
 
 /// A parent hears 16 representatives from each of at least two committees.
 pub fn is_valid_fanout(fanout: u64) -> bool {
-    (MIN_FANOUT..=MAX_FANOUT).contains(&fanout) && fanout.is_multiple_of(REPRESENTATIVES_PER_COMMITTEE)
+    (MIN_FANOUT..=MAX_FANOUT).contains(&fanout)
+        && fanout.is_multiple_of(REPRESENTATIVES_PER_COMMITTEE)
 }

@@ -23,7 +23,11 @@ pub enum ConfigError {
     #[error("PRESET_BASE is missing")]
     NoPreset,
     #[error("{key} cannot be '{value}': {reason}")]
-    BadValue { key: String, value: String, reason: String },
+    BadValue {
+        key: String,
+        value: String,
+        reason: String,
+    },
     #[error("{key} is not a known key; did you mean {suggestion}?")]
     Misspelt { key: String, suggestion: String },
 }
@@ -32,13 +36,16 @@ impl Config {
     /// Missing keys take the preset's values. Unknown keys are ignored, unless they look like
     /// one of the fork's: a typo there would silently put the node on another chain.
     pub fn from_yaml(text: &str) -> Result<Self, ConfigError> {
-        let file: File =
-            serde_yaml_ng::from_str(text).map_err(|error| ConfigError::Syntax(error.to_string()))?;
+        let file: File = serde_yaml_ng::from_str(text)
+            .map_err(|error| ConfigError::Syntax(error.to_string()))?;
         let bad_value = |key: &str, value: &str| {
             let (key, value) = (key.to_owned(), value.to_owned());
             move |reason| ConfigError::BadValue { key, value, reason }
         };
-        let preset = file.values.get("PRESET_BASE").ok_or(ConfigError::NoPreset)?;
+        let preset = file
+            .values
+            .get("PRESET_BASE")
+            .ok_or(ConfigError::NoPreset)?;
         let mut config = Self::of_preset(preset.parse().map_err(bad_value("PRESET_BASE", preset))?);
         for key in &file.unknown {
             check_spelling(key, &config)?;
@@ -74,9 +81,24 @@ impl Config {
                 _ => writeln!(text, "{key}: {value}"),
             };
         }
-        let _ = writeln!(text, "{BLOB_SCHEDULE}:{}", if self.blob_schedule.is_empty() { " []" } else { "" });
-        for BlobParameters { epoch, max_blobs_per_block } in &self.blob_schedule {
-            let _ = writeln!(text, "  - EPOCH: {epoch}\n    MAX_BLOBS_PER_BLOCK: {max_blobs_per_block}");
+        let _ = writeln!(
+            text,
+            "{BLOB_SCHEDULE}:{}",
+            if self.blob_schedule.is_empty() {
+                " []"
+            } else {
+                ""
+            }
+        );
+        for BlobParameters {
+            epoch,
+            max_blobs_per_block,
+        } in &self.blob_schedule
+        {
+            let _ = writeln!(
+                text,
+                "  - EPOCH: {epoch}\n    MAX_BLOBS_PER_BLOCK: {max_blobs_per_block}"
+            );
         }
         text
     }
@@ -96,15 +118,26 @@ fn quote(text: &str) -> String {
 
 /// YAML has `TRUE` beside `true`, and people write `0X` for `0x`.
 pub(super) fn parse<T: FromStr<Err: fmt::Display>>(text: &str) -> Result<T, String> {
-    text.parse().or_else(|_| text.to_lowercase().parse()).map_err(|error: T::Err| error.to_string())
+    text.parse()
+        .or_else(|_| text.to_lowercase().parse())
+        .map_err(|error: T::Err| error.to_string())
 }
 
 fn check_spelling(key: &str, config: &Config) -> Result<(), ConfigError> {
     let upper = key.to_uppercase();
-    let ours = config.values().into_keys().filter(|known| known.starts_with("WONDERBOOM_"));
-    match ours.map(|known| (strsim::damerau_levenshtein(&upper, &known), known)).min() {
+    let ours = config
+        .values()
+        .into_keys()
+        .filter(|known| known.starts_with("WONDERBOOM_"));
+    match ours
+        .map(|known| (strsim::damerau_levenshtein(&upper, &known), known))
+        .min()
+    {
         Some((typos, suggestion)) if typos <= MAX_TYPOS || upper.starts_with("WONDERBOOM") => {
-            Err(ConfigError::Misspelt { key: key.into(), suggestion })
+            Err(ConfigError::Misspelt {
+                key: key.into(),
+                suggestion,
+            })
         }
         _ => Ok(()),
     }
@@ -160,7 +193,9 @@ mod tests {
     use super::*;
 
     fn error(lines: &str) -> String {
-        Config::from_yaml(&format!("PRESET_BASE: minimal\n{lines}")).unwrap_err().to_string()
+        Config::from_yaml(&format!("PRESET_BASE: minimal\n{lines}"))
+            .unwrap_err()
+            .to_string()
     }
 
     #[test]
@@ -174,18 +209,29 @@ mod tests {
 
     #[test]
     fn quotes_hex_case_and_unknown_keys_do_not_matter() {
-        let text =
-            "PRESET_BASE: 'minimal'\nWONDERBOOM_WINDOW: \"8\"\nFULU_FORK_VERSION: 0X000000aB\nLATER: [1, 2]";
+        let text = "PRESET_BASE: 'minimal'\nWONDERBOOM_WINDOW: \"8\"\nFULU_FORK_VERSION: 0X000000aB\nLATER: [1, 2]";
         let config = Config::from_yaml(text).unwrap();
-        assert_eq!((config.wonderboom_window, config.fulu_fork_version.0), (8, [0, 0, 0, 0xab]));
-        assert!(Config::from_yaml(&format!("{text}\nWONDERBOOM_REGIONS: TRUE")).unwrap().wonderboom_regions);
+        assert_eq!(
+            (config.wonderboom_window, config.fulu_fork_version.0),
+            (8, [0, 0, 0, 0xab])
+        );
+        assert!(
+            Config::from_yaml(&format!("{text}\nWONDERBOOM_REGIONS: TRUE"))
+                .unwrap()
+                .wonderboom_regions
+        );
     }
 
     #[test]
     fn a_slot_may_be_given_in_seconds() {
-        let config = Config::from_yaml("PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nBLOB_SCHEDULE:").unwrap();
-        assert_eq!((config.slot_duration_ms, config.blob_schedule), (4000, Vec::new()));
-        let both = Config::from_yaml("PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nSLOT_DURATION_MS: 6000");
+        let config =
+            Config::from_yaml("PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nBLOB_SCHEDULE:").unwrap();
+        assert_eq!(
+            (config.slot_duration_ms, config.blob_schedule),
+            (4000, Vec::new())
+        );
+        let both =
+            Config::from_yaml("PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nSLOT_DURATION_MS: 6000");
         assert_eq!(both.unwrap().slot_duration_ms, 6000);
     }
 
@@ -193,9 +239,15 @@ mod tests {
     #[test]
     fn the_fork_digest_follows_the_blob_schedule() {
         let config = Config::of_preset(PresetName::Mainnet);
-        let digest =
-            |epoch| config.compute_fork_digest(crate::Root::repeat_byte(1), Epoch(epoch)).to_string();
-        assert_eq!([411_392, 412_672, 419_072].map(digest), ["0x69fb8d20", "0x6edacb37", "0x2948b305"]);
+        let digest = |epoch| {
+            config
+                .compute_fork_digest(crate::Root::repeat_byte(1), Epoch(epoch))
+                .to_string()
+        };
+        assert_eq!(
+            [411_392, 412_672, 419_072].map(digest),
+            ["0x69fb8d20", "0x6edacb37", "0x2948b305"]
+        );
     }
 
     #[test]
@@ -204,7 +256,8 @@ mod tests {
         assert!(error("WONDERBOOM_WINDOW: many").starts_with("WONDERBOOM_WINDOW cannot be 'many'"));
         assert!(error("WONDERBOM_WINDOW: 8").ends_with("did you mean WONDERBOOM_WINDOW?"));
         assert!(
-            error("WONDERBOOM_WINDOW: 8\nWONDERBOOM_WINDOW: 9").contains("WONDERBOOM_WINDOW is set twice")
+            error("WONDERBOOM_WINDOW: 8\nWONDERBOOM_WINDOW: 9")
+                .contains("WONDERBOOM_WINDOW is set twice")
         );
     }
 }

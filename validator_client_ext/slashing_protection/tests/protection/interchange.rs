@@ -5,7 +5,8 @@ use wonderboom_slashing_protection::{Error, Interchange, SlashingProtection};
 use crate::watermarks::{File, data};
 
 fn import(file: &File, interchange: &Value) -> Result<(), Error> {
-    file.open(&[]).import(Interchange::from_json(&interchange.to_string())?)
+    file.open(&[])
+        .import(Interchange::from_json(&interchange.to_string())?)
 }
 
 fn export(file: &File) -> Value {
@@ -36,7 +37,11 @@ fn an_import_from_before_the_fork_protects_votes_after_it() {
     assert_eq!(file.vote(&[0xa1, 2], data(0, 1, 0)), [0xa1, 2]);
     import(&file, &from_fulu(0xa1, 2, 3)).unwrap();
     // Epochs 2 and 3 are slots 16 and 24.
-    assert_eq!(file.vote(&[0xa1, 2], data(15, 32, 0)), [2], "this would surround the attestation");
+    assert_eq!(
+        file.vote(&[0xa1, 2], data(15, 32, 0)),
+        [2],
+        "this would surround the attestation"
+    );
     assert_eq!(file.vote(&[0xa1, 2], data(16, 33, 0)), [0xa1, 2]);
 }
 
@@ -44,25 +49,55 @@ fn an_import_from_before_the_fork_protects_votes_after_it() {
 fn votes_and_attestations_cannot_surround_each_other() {
     let file = File::new();
     assert!(attests(&file, 1, 2, 3) && attests(&file, 1, 2, 3));
-    assert_eq!([file.vote(&[1], data(15, 32, 0)), file.vote(&[1], data(33, 34, 0))], [vec![], vec![1]]);
-    assert_eq!([attests(&file, 1, 4, 5), attests(&file, 1, 5, 6)], [false, true]);
+    assert_eq!(
+        [
+            file.vote(&[1], data(15, 32, 0)),
+            file.vote(&[1], data(33, 34, 0))
+        ],
+        [vec![], vec![1]]
+    );
+    assert_eq!(
+        [attests(&file, 1, 4, 5), attests(&file, 1, 5, 6)],
+        [false, true]
+    );
 }
 
 #[test]
 fn a_round_trip_keeps_the_watermarks_to_the_slot() {
     let (old, new, stripped) = (File::new(), File::new(), File::new());
     assert!(attests(&old, 1, 1, 2));
-    assert_eq!([old.vote(&[1, 2], data(33, 34, 0)), old.vote(&[2], data(34, 35, 0))], [vec![1, 2], vec![2]]);
+    assert_eq!(
+        [
+            old.vote(&[1, 2], data(33, 34, 0)),
+            old.vote(&[2], data(34, 35, 0))
+        ],
+        [vec![1, 2], vec![2]]
+    );
     old.open(&[])
-        .approve_block(&PublicKeyBytes::repeat_byte(2), Slot(35), Root::repeat_byte(1))
+        .approve_block(
+            &PublicKeyBytes::repeat_byte(2),
+            Slot(35),
+            Root::repeat_byte(1),
+        )
         .unwrap()
         .unwrap();
     let mut exported = export(&old);
     import(&new, &exported).unwrap();
     assert_eq!(export(&new), exported);
-    assert_eq!(exported["data"][1]["signed_votes"], json!([{"source_slot": "34", "target_slot": "35"}]));
-    let votes = [data(33, 34, 1), data(32, 35, 0), data(34, 35, 1), data(34, 36, 0)];
-    assert_eq!(votes.map(|vote| new.vote(&[1, 2], vote)), [vec![], vec![], vec![1], vec![1, 2]]);
+    assert_eq!(
+        exported["data"][1]["signed_votes"],
+        json!([{"source_slot": "34", "target_slot": "35"}])
+    );
+    let votes = [
+        data(33, 34, 1),
+        data(32, 35, 0),
+        data(34, 35, 1),
+        data(34, 36, 0),
+    ];
+    assert_eq!(
+        votes.map(|vote| new.vote(&[1, 2], vote)),
+        [vec![], vec![], vec![1], vec![1, 2]]
+    );
 
     // A tool that knows only the standard costs the rest of the epoch, and no safety.
     exported["data"]
@@ -72,7 +107,8 @@ fn a_round_trip_keeps_the_watermarks_to_the_slot() {
         .for_each(|it| _ = it.as_object_mut().unwrap().remove("signed_votes"));
     import(&stripped, &exported).unwrap();
     assert_eq!(
-        [data(34, 36, 0), data(33, 41, 0), data(40, 42, 0)].map(|vote| stripped.vote(&[1, 2], vote).len()),
+        [data(34, 36, 0), data(33, 41, 0), data(40, 42, 0)]
+            .map(|vote| stripped.vote(&[1, 2], vote).len()),
         [0, 0, 2]
     );
 }
@@ -86,7 +122,11 @@ fn a_bad_interchange_changes_nothing() {
         import(&file, &interchange).unwrap_err().to_string()
     };
     assert!(
-        altered("/metadata/genesis_validators_root", json!(Root::repeat_byte(1))).contains("another network")
+        altered(
+            "/metadata/genesis_validators_root",
+            json!(Root::repeat_byte(1))
+        )
+        .contains("another network")
     );
     assert!(altered("/metadata/interchange_format_version", json!("4")).contains("version is 4"));
     assert!(altered("/data/0/signed_attestations/0/target_epoch", json!("-1")).contains("line 1"));
@@ -96,7 +136,8 @@ fn a_bad_interchange_changes_nothing() {
 #[test]
 #[ignore = "needs the cases of eth-clients/slashing-protection-interchange-tests in EXTRA_VECTORS/eip3076"]
 fn the_public_interchange_cases_pass() {
-    let folder = std::path::Path::new(&std::env::var("EXTRA_VECTORS").unwrap()).join("eip3076/cases");
+    let folder =
+        std::path::Path::new(&std::env::var("EXTRA_VECTORS").unwrap()).join("eip3076/cases");
     let cases: Vec<_> = std::fs::read_dir(folder)
         .unwrap()
         .map(|entry| std::fs::read(entry.unwrap().path()).unwrap())
@@ -105,25 +146,45 @@ fn the_public_interchange_cases_pass() {
     fn read<T: serde::de::DeserializeOwned>(value: &Value, field: &str) -> T {
         serde_json::from_value(value[field].clone()).unwrap()
     }
-    for case in cases.iter().map(|bytes| serde_json::from_slice::<Value>(bytes).unwrap()) {
-        let (dir, root, name) =
-            (tempfile::tempdir().unwrap(), read(&case, "genesis_validators_root"), &case["name"]);
+    for case in cases
+        .iter()
+        .map(|bytes| serde_json::from_slice::<Value>(bytes).unwrap())
+    {
+        let (dir, root, name) = (
+            tempfile::tempdir().unwrap(),
+            read(&case, "genesis_validators_root"),
+            &case["name"],
+        );
         SlashingProtection::initialize(&dir.path().join("db"), root).unwrap();
         let mut db = SlashingProtection::open(&dir.path().join("db"), root, 32).unwrap();
         for step in read::<Vec<Value>>(&case, "steps") {
-            let imported =
-                Interchange::from_json(&step["interchange"].to_string()).and_then(|it| db.import(it));
+            let imported = Interchange::from_json(&step["interchange"].to_string())
+                .and_then(|it| db.import(it));
             assert_eq!(imported.is_ok(), step["should_succeed"], "{name}");
             for it in read::<Vec<Value>>(&step, "blocks") {
-                let approval =
-                    db.approve_block(&read(&it, "pubkey"), read(&it, "slot"), read(&it, "signing_root"));
-                assert_eq!(approval.unwrap().is_ok(), it["should_succeed"], "{name}: {it}");
+                let approval = db.approve_block(
+                    &read(&it, "pubkey"),
+                    read(&it, "slot"),
+                    read(&it, "signing_root"),
+                );
+                assert_eq!(
+                    approval.unwrap().is_ok(),
+                    it["should_succeed"],
+                    "{name}: {it}"
+                );
             }
             for it in read::<Vec<Value>>(&step, "attestations") {
                 let epochs = (read(&it, "source_epoch"), read(&it, "target_epoch"));
-                let approvals =
-                    db.approve_attestation(&[read(&it, "pubkey")], epochs, read(&it, "signing_root"));
-                assert_eq!(approvals.unwrap() == [Ok(())], it["should_succeed"], "{name}: {it}");
+                let approvals = db.approve_attestation(
+                    &[read(&it, "pubkey")],
+                    epochs,
+                    read(&it, "signing_root"),
+                );
+                assert_eq!(
+                    approvals.unwrap() == [Ok(())],
+                    it["should_succeed"],
+                    "{name}: {it}"
+                );
             }
         }
     }

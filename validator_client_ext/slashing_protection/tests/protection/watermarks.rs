@@ -19,7 +19,11 @@ impl File {
     }
 
     pub(crate) fn open(&self, keys: &[u8]) -> SlashingProtection {
-        let keys: Vec<_> = keys.iter().copied().map(PublicKeyBytes::repeat_byte).collect();
+        let keys: Vec<_> = keys
+            .iter()
+            .copied()
+            .map(PublicKeyBytes::repeat_byte)
+            .collect();
         let mut db = SlashingProtection::open(&self.path(), Root::ZERO, 8).unwrap();
         db.set_keys(keys).unwrap();
         db
@@ -28,21 +32,37 @@ impl File {
     /// Opens the database afresh, and returns the keys that may sign.
     pub(crate) fn vote(&self, keys: &[u8], data: VoteData) -> Vec<u8> {
         let mut db = self.open(keys);
-        let verdicts = db.approve_vote(&data, compute_signing_root(&data, Root::ZERO)).unwrap();
-        keys.iter().zip(verdicts).filter(|(_, verdict)| verdict.is_ok()).map(|(key, _)| *key).collect()
+        let verdicts = db
+            .approve_vote(&data, compute_signing_root(&data, Root::ZERO))
+            .unwrap();
+        keys.iter()
+            .zip(verdicts)
+            .filter(|(_, verdict)| verdict.is_ok())
+            .map(|(key, _)| *key)
+            .collect()
     }
 }
 
 pub(crate) fn data(source: u64, target: u64, head: u8) -> VoteData {
-    let at = |slot, root| SlotCheckpoint { slot: Slot(slot), root: Root::repeat_byte(root) };
-    VoteData { source: at(source, 0), target: at(target, head) }
+    let at = |slot, root| SlotCheckpoint {
+        slot: Slot(slot),
+        root: Root::repeat_byte(root),
+    };
+    VoteData {
+        source: at(source, 0),
+        target: at(target, head),
+    }
 }
 
 #[test]
 fn double_and_surround_votes_are_refused_across_restarts() {
     let file = File::new();
     assert_eq!(file.vote(&[1, 2], data(4, 6, 0)), [1, 2]);
-    assert_eq!(file.vote(&[1, 2], data(4, 6, 0)), [1, 2], "the same vote may be signed again");
+    assert_eq!(
+        file.vote(&[1, 2], data(4, 6, 0)),
+        [1, 2],
+        "the same vote may be signed again"
+    );
     for slashable in [data(4, 6, 1), data(3, 7, 0), data(5, 6, 0), data(4, 5, 0)] {
         assert!(file.vote(&[1, 2], slashable).is_empty(), "{slashable:?}");
     }
@@ -69,11 +89,17 @@ fn no_sequence_of_requests_gets_two_slashable_votes_approved() {
             step / 2 + rng.random_range(2..8),
             rng.random_range(0..2),
         );
-        file.vote(&keys, vote).into_iter().for_each(|key| signed[usize::from(key)].push(vote));
+        file.vote(&keys, vote)
+            .into_iter()
+            .for_each(|key| signed[usize::from(key)].push(vote));
     }
     for votes in signed {
         assert!(votes.len() > 5);
-        assert!(votes.iter().all(|first| votes.iter().all(|second| !first.is_slashable_with(second))));
+        assert!(
+            votes
+                .iter()
+                .all(|first| votes.iter().all(|second| !first.is_slashable_with(second)))
+        );
     }
 }
 
@@ -82,18 +108,36 @@ fn a_key_signs_one_block_per_slot() {
     let file = File::new();
     let propose = |key, slot, root| {
         file.open(&[key])
-            .approve_block(&PublicKeyBytes::repeat_byte(key), Slot(slot), Root::repeat_byte(root))
+            .approve_block(
+                &PublicKeyBytes::repeat_byte(key),
+                Slot(slot),
+                Root::repeat_byte(root),
+            )
             .unwrap()
     };
-    assert_eq!([propose(1, 5, 9), propose(1, 5, 9), propose(2, 5, 1), propose(1, 6, 1)], [Ok(()); 4]);
-    assert_eq!([propose(1, 6, 2), propose(1, 5, 0)], [Err(Unsafe::NotLater(Slot(6))); 2]);
+    assert_eq!(
+        [
+            propose(1, 5, 9),
+            propose(1, 5, 9),
+            propose(2, 5, 1),
+            propose(1, 6, 1)
+        ],
+        [Ok(()); 4]
+    );
+    assert_eq!(
+        [propose(1, 6, 2), propose(1, 5, 0)],
+        [Err(Unsafe::NotLater(Slot(6))); 2]
+    );
 }
 
 #[test]
 fn a_missing_foreign_or_garbled_database_does_not_open() {
     let file = File::new();
     let open = |root| SlashingProtection::open(&file.path(), root, 8).err();
-    assert!(matches!(open(Root::repeat_byte(1)), Some(Error::WrongNetwork)));
+    assert!(matches!(
+        open(Root::repeat_byte(1)),
+        Some(Error::WrongNetwork)
+    ));
     for garbled in [&b"not a database"[..], b""] {
         std::fs::write(file.path(), garbled).unwrap();
         assert!(matches!(open(Root::ZERO), Some(Error::Database(_))));

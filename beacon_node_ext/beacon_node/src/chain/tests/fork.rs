@@ -14,17 +14,28 @@ fn at_the_fork_the_lag_falls_from_two_epochs_to_two_slots() {
         (block.message.body.attestations.len(), node.slots())
     };
     // The first block after the fork still pays the last slot's attesters.
-    assert_eq!([32, 33, 34].map(&mut step), [(1, [32, 24, 16]), (0, [33, 32, 16]), (0, [34, 33, 32])]);
+    assert_eq!(
+        [32, 33, 34].map(&mut step),
+        [(1, [32, 24, 16]), (0, [33, 32, 16]), (0, [34, 33, 32])]
+    );
 }
 
 #[test]
 fn finality_comes_even_if_the_blocks_around_the_fork_are_missed() {
     let mut node = Node::forking_at(4);
     node.run(1..FORK_SLOT - 1, EVERYONE);
-    [31, 32].into_iter().for_each(|slot| node.vote(slot, EVERYONE));
+    [31, 32]
+        .into_iter()
+        .for_each(|slot| node.vote(slot, EVERYONE));
     let block = node.run(33..34, EVERYONE).remove(0);
     let body = &block.message.body;
-    assert_eq!((body.attestations.len(), body.wonderboom.as_ref().unwrap().vote_aggregates.len()), (2, 1));
+    assert_eq!(
+        (
+            body.attestations.len(),
+            body.wonderboom.as_ref().unwrap().vote_aggregates.len()
+        ),
+        (2, 1)
+    );
     node.run(34..35, EVERYONE);
     assert_eq!(node.slots(), [34, 33, 32]);
 }
@@ -49,7 +60,10 @@ fn each_epoch_is_paid_once_and_in_full() {
         let stated = get_settlement(&before, Epoch(epoch)).unwrap().deltas;
         for ((before, after), deltas) in before.balances.iter().zip(&after.balances).zip(stated) {
             assert_eq!(
-                [after - before, deltas.flags.iter().map(|flag| flag.reward).sum()],
+                [
+                    after - before,
+                    deltas.flags.iter().map(|flag| flag.reward).sum()
+                ],
                 [perfect; 2],
                 "epoch {epoch}"
             );
@@ -66,7 +80,8 @@ fn attestations_keep_their_weight_across_the_fork() {
     // The attacker passes over two blocks, which a quarter of the stake has attested to.
     let honest = node.run(30..FORK_SLOT, EVERYONE).pop().unwrap();
     node.on_slot(FORK_SLOT);
-    node.receive(&attacker.propose(FORK_SLOT, 0), Origin::Announced, true).unwrap();
+    node.receive(&attacker.propose(FORK_SLOT, 0), Origin::Announced, true)
+        .unwrap();
     assert_eq!(node.chain.view().head().root, root(&honest));
 }
 
@@ -79,8 +94,13 @@ fn a_node_that_restarts_or_syncs_on_either_side_agrees() {
     blocks.extend(node.run(28..34, EVERYONE));
     let mut node = node.restart(34);
     blocks.extend(node.run(34..41, EVERYONE));
-    blocks.iter().for_each(|block| late.receive(block, Origin::Fetched, false).unwrap());
-    assert_eq!((late.chain.view().finality, node.slots()), (node.chain.view().finality, [40, 39, 38]));
+    blocks
+        .iter()
+        .for_each(|block| late.receive(block, Origin::Fetched, false).unwrap());
+    assert_eq!(
+        (late.chain.view().finality, node.slots()),
+        (node.chain.view().finality, [40, 39, 38])
+    );
 }
 
 #[test]
@@ -91,6 +111,9 @@ fn a_fulu_proposer_passes_over_a_late_block_that_nobody_attested_to() {
     node.vote(4, EVERYONE);
     node.receive(&late, Origin::Announced, false).unwrap();
     assert_eq!(node.chain.view().head().root, root(&late));
-    assert_eq!(node.run(5..6, EVERYONE)[0].message.parent_root, root(&parent));
+    assert_eq!(
+        node.run(5..6, EVERYONE)[0].message.parent_root,
+        root(&parent)
+    );
     assert_eq!(node.slots()[0], 5);
 }

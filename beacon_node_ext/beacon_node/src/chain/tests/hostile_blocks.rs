@@ -19,18 +19,28 @@ impl Node {
     }
 
     fn proposer_at(&self, slot: u64) -> u64 {
-        let state = self.chain.view().state_knowing(Slot(slot).epoch::<Minimal>()).unwrap();
+        let state = self
+            .chain
+            .view()
+            .state_knowing(Slot(slot).epoch::<Minimal>())
+            .unwrap();
         state.proposer_at(Slot(slot)).unwrap().0
     }
 
     fn refusal(&self, block: &Block, now: u64, doubts: &mut usize) -> ImportError {
         let (view, block) = (self.chain.view(), ParsedBlock::new(block.clone()));
-        self.verifier.check(&view, block, Origin::Announced, Slot(now), doubts).err().unwrap()
+        self.verifier
+            .check(&view, block, Origin::Announced, Slot(now), doubts)
+            .err()
+            .unwrap()
     }
 }
 
 fn is_wrong_proposer(error: &ImportError) -> bool {
-    matches!(error, ImportError::Invalid(BlockError::WrongProposer { .. }))
+    matches!(
+        error,
+        ImportError::Invalid(BlockError::WrongProposer { .. })
+    )
 }
 
 #[test]
@@ -40,20 +50,41 @@ fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
         node.run(1..8, EVERYONE);
         let (view, impostor) = (node.chain.view(), (node.proposer_at(8) + 1) % VALIDATORS);
         let parent = view.finality.finalized.root;
-        let blocks = Vec::from_iter((0..64).map(|variant| node.bare_block(8, impostor, parent, variant)));
+        let blocks =
+            Vec::from_iter((0..64).map(|variant| node.bare_block(8, impostor, parent, variant)));
         let mut doubts = 8;
-        let work =
-            work_of(|| assert!(blocks.iter().all(|it| is_wrong_proposer(&node.refusal(it, 8, &mut doubts)))));
-        assert_eq!(work, Work { pairing_checks: 8, key_additions: 8 });
-        assert!(view.advanced(parent, Slot(99)).is_none_or(|state| state.slot < Slot(8)));
+        let work = work_of(|| {
+            assert!(
+                blocks
+                    .iter()
+                    .all(|it| is_wrong_proposer(&node.refusal(it, 8, &mut doubts)))
+            )
+        });
+        assert_eq!(
+            work,
+            Work {
+                pairing_checks: 8,
+                key_additions: 8
+            }
+        );
+        assert!(
+            view.advanced(parent, Slot(99))
+                .is_none_or(|state| state.slot < Slot(8))
+        );
 
         // Nor does an orphan that names nobody, or one whose sender has used up its doubts, lead anywhere.
         let orphan = node.bare_block(8, impostor, Root::repeat_byte(1), 0);
         let mut nobodys = SignedBeaconBlock::clone(&orphan);
         nobodys.message.proposer_index = ValidatorIndex(1 << 40);
         let work = work_of(|| {
-            assert!(matches!(node.refusal(&Arc::new(nobodys), 8, &mut 1), ImportError::Unproven(_)));
-            assert!(matches!(node.refusal(&orphan, 8, &mut 0), ImportError::Unproven(_)));
+            assert!(matches!(
+                node.refusal(&Arc::new(nobodys), 8, &mut 1),
+                ImportError::Unproven(_)
+            ));
+            assert!(matches!(
+                node.refusal(&orphan, 8, &mut 0),
+                ImportError::Unproven(_)
+            ));
         });
         assert_eq!(work, Work::default());
     });
@@ -71,14 +102,24 @@ fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
         let (block, mut doubts) = (ParsedBlock::new(Arc::new(block)), DOUBTS_FOR_A_BLOCK);
         assert!(
             node.verifier
-                .check(&node.chain.view(), block.clone(), Origin::Fetched, Slot(3), &mut doubts)
+                .check(
+                    &node.chain.view(),
+                    block.clone(),
+                    Origin::Fetched,
+                    Slot(3),
+                    &mut doubts
+                )
                 .is_err()
         );
         block.is_hashed()
     };
     let [second, third, fourth] = [2, 3, 4].map(|slot| node.proposer_at(slot));
     assert!(is_hashed(3, third, parent));
-    let (twin, early, orphan) = ((2, second, parent), (4, fourth, parent), (3, third, Root::ZERO));
+    let (twin, early, orphan) = (
+        (2, second, parent),
+        (4, fourth, parent),
+        (3, third, Root::ZERO),
+    );
     for (slot, proposer, parent_root) in [twin, early, orphan, (3, third + 1, parent)] {
         assert!(!is_hashed(slot, proposer, parent_root), "slot {slot}");
     }
@@ -93,15 +134,28 @@ fn a_gap_is_crossed_on_a_validators_word_once_in_an_epoch() {
     let impostor = (honest.message.proposer_index.0 + 1) % VALIDATORS;
     let check = |node: &Node, parent: &Block, now| {
         let block = node.bare_block(40, impostor, root(parent), 0);
-        node.check(&block, Origin::Fetched, Slot(now)).err().unwrap()
+        node.check(&block, Origin::Fetched, Slot(now))
+            .err()
+            .unwrap()
     };
     let has_crossed = |node: &Node, parent: &Block| {
-        node.chain.view().advanced(root(parent), Slot(40)).unwrap().slot == Slot(40)
+        node.chain
+            .view()
+            .advanced(root(parent), Slot(40))
+            .unwrap()
+            .slot
+            == Slot(40)
     };
 
     assert!(is_wrong_proposer(&check(&node, &blocks[0], 40)));
-    assert!(matches!(check(&node, &blocks[1], 47), ImportError::Unproven(_)));
-    assert_eq!([0, 1].map(|place| has_crossed(&node, &blocks[place])), [true, false]);
+    assert!(matches!(
+        check(&node, &blocks[1], 47),
+        ImportError::Unproven(_)
+    ));
+    assert_eq!(
+        [0, 1].map(|place| has_crossed(&node, &blocks[place])),
+        [true, false]
+    );
     check(&node, &blocks[1], 48);
     assert!(has_crossed(&node, &blocks[1]));
     node.receive(&honest, Origin::Fetched, false).unwrap();
@@ -113,10 +167,20 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
         let mut node = Node::new();
         node.run(1..4, EVERYONE);
         let good = node.propose(4, 0);
-        let real = good.message.body.wonderboom.as_ref().unwrap().vote_aggregates[0].clone();
+        let real = good
+            .message
+            .body
+            .wonderboom
+            .as_ref()
+            .unwrap()
+            .vote_aggregates[0]
+            .clone();
         let forged = |head: u8, signers: Range<usize>| {
             let data = VoteData {
-                target: SlotCheckpoint { root: Root::repeat_byte(head), ..real.data.target },
+                target: SlotCheckpoint {
+                    root: Root::repeat_byte(head),
+                    ..real.data.target
+                },
                 ..real.data
             };
             let bitmap = bitmap::roaring::encode(&BitSet::from_members(0, signers));
@@ -124,8 +188,18 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
         };
         let everyone = 0..VALIDATORS as usize;
         let mut slashes_everyone = good.message.clone();
-        let evidence = VoteSlashing { vote_1: forged(1, everyone.clone()), vote_2: forged(2, everyone) };
-        slashes_everyone.body.wonderboom.as_mut().unwrap().vote_slashings.push(evidence).unwrap();
+        let evidence = VoteSlashing {
+            vote_1: forged(1, everyone.clone()),
+            vote_2: forged(2, everyone),
+        };
+        slashes_everyone
+            .body
+            .wonderboom
+            .as_mut()
+            .unwrap()
+            .vote_slashings
+            .push(evidence)
+            .unwrap();
         let mut crowded = good.message.clone();
         let halves = (0..16).map(|shift| forged(shift as u8, shift..shift + 24));
         crowded.body.wonderboom.as_mut().unwrap().vote_aggregates =
@@ -135,18 +209,36 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
             // The proposer's own key is taken three times: twice for the block, and once for its RANDAO reveal.
             let (block, view) = (node.seal(message), node.chain.view());
             let mut state = view.advance(view.head().root, Slot(4)).unwrap();
-            let outcome =
-                state_processing::apply_block(&mut state, &block, state_processing::Signatures::eager());
-            assert_eq!(outcome, Err(BlockError::InvalidSignature(Signed::VoteAggregate)));
+            let outcome = state_processing::apply_block(
+                &mut state,
+                &block,
+                state_processing::Signatures::eager(),
+            );
+            assert_eq!(
+                outcome,
+                Err(BlockError::InvalidSignature(Signed::VoteAggregate))
+            );
             assert!(
                 state.slashed().is_empty()
-                    && state.votes().unwrap().votes_at(Slot(3)).unwrap().included.is_empty()
+                    && state
+                        .votes()
+                        .unwrap()
+                        .votes_at(Slot(3))
+                        .unwrap()
+                        .included
+                        .is_empty()
             );
 
             let work = work_of(|| _ = node.receive(&block, Origin::Fetched, true).unwrap_err());
-            assert!(work.key_additions <= signers + 3 && work.pairing_checks <= 4, "{work:?}");
+            assert!(
+                work.key_additions <= signers + 3 && work.pairing_checks <= 4,
+                "{work:?}"
+            );
             let again = work_of(|| {
-                assert!(matches!(node.receive(&block, Origin::Fetched, true), Err(ImportError::KnownInvalid)))
+                assert!(matches!(
+                    node.receive(&block, Origin::Fetched, true),
+                    Err(ImportError::KnownInvalid)
+                ))
             });
             assert_eq!(again, Work::default());
         }
@@ -157,25 +249,53 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
 fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_it() {
     let (mut node, mut other) = (Node::new(), Node::new());
     let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(1, graffiti)));
-    let mut fetch = |block| node.receive(block, Origin::Fetched, false).map_err(|error| error.to_string());
+    let mut fetch = |block| {
+        node.receive(block, Origin::Fetched, false)
+            .map_err(|error| error.to_string())
+    };
     assert_eq!([fetch(&versions[0]), fetch(&versions[1])], [Ok(()), Ok(())]);
-    assert_eq!(fetch(&versions[2]), Err(ImportError::SecondProposal.to_string()));
+    assert_eq!(
+        fetch(&versions[2]),
+        Err(ImportError::SecondProposal.to_string())
+    );
 
-    other.receive(&versions[2], Origin::Announced, true).unwrap();
+    other
+        .receive(&versions[2], Origin::Announced, true)
+        .unwrap();
     let child = other.propose(2, 0);
     let vouch = |node: &Node, branch: &[&Block]| {
-        let branch = Vec::from_iter(branch.iter().map(|block| ParsedBlock::new(Arc::clone(block))));
-        node.verifier.find_voucher(&node.chain.view(), &branch, Slot(2)).ok()
+        let branch = Vec::from_iter(
+            branch
+                .iter()
+                .map(|block| ParsedBlock::new(Arc::clone(block))),
+        );
+        node.verifier
+            .find_voucher(&node.chain.view(), &branch, Slot(2))
+            .ok()
     };
-    let unsigned =
-        Arc::new(SignedBeaconBlock { signature: versions[0].signature, message: child.message.clone() });
-    for branch in [&[&versions[2]][..], &[&versions[3], &child], &[&versions[2], &unsigned]] {
+    let unsigned = Arc::new(SignedBeaconBlock {
+        signature: versions[0].signature,
+        message: child.message.clone(),
+    });
+    for branch in [
+        &[&versions[2]][..],
+        &[&versions[3], &child],
+        &[&versions[2], &unsigned],
+    ] {
         assert_eq!(vouch(&node, branch), None);
     }
     // Any validator can sign a child, but only once.
     let impostor = (child.message.proposer_index.0 + 1) % VALIDATORS;
-    let on_word = |version: &Block| vouch(&node, &[version, &node.bare_block(2, impostor, root(version), 0)]);
-    assert_eq!([on_word(&versions[3]), on_word(&versions[4])], [Some(1), None]);
+    let on_word = |version: &Block| {
+        vouch(
+            &node,
+            &[version, &node.bare_block(2, impostor, root(version), 0)],
+        )
+    };
+    assert_eq!(
+        [on_word(&versions[3]), on_word(&versions[4])],
+        [Some(1), None]
+    );
 
     assert_eq!(vouch(&node, &[&versions[2], &child]), Some(1));
     node.receive(&versions[2], Origin::Vouched, false).unwrap();
@@ -188,27 +308,46 @@ fn neither_more_versions_nor_an_old_block_give_a_validator_its_credit_back() {
     let mut node = Node::new();
     let old = node.run(1..5, EVERYONE).remove(0);
     let (validator, mut node) = (old.message.proposer_index.0, node.restart(5));
-    let slot = (5..).find(|slot| node.proposer_at(*slot) != validator).unwrap();
+    let slot = (5..)
+        .find(|slot| node.proposer_at(*slot) != validator)
+        .unwrap();
     let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(slot, graffiti)));
     for version in &versions[..2] {
         node.receive(version, Origin::Fetched, false).unwrap();
     }
     let vouch = |node: &Node, version: &Block, child_slot, signer| {
-        let branch =
-            [version.clone(), node.bare_block(child_slot, signer, root(version), 0)].map(ParsedBlock::new);
-        node.verifier.find_voucher(&node.chain.view(), &branch, Slot(slot + 1)).is_ok()
+        let branch = [
+            version.clone(),
+            node.bare_block(child_slot, signer, root(version), 0),
+        ]
+        .map(ParsedBlock::new);
+        node.verifier
+            .find_voucher(&node.chain.view(), &branch, Slot(slot + 1))
+            .is_ok()
     };
-    assert!(!vouch(&node, &versions[2], slot + 1, node.proposer_at(slot)), "its own proposer");
-    assert!(!vouch(&node, &versions[2], slot, validator), "no later slot");
+    assert!(
+        !vouch(&node, &versions[2], slot + 1, node.proposer_at(slot)),
+        "its own proposer"
+    );
+    assert!(
+        !vouch(&node, &versions[2], slot, validator),
+        "no later slot"
+    );
     assert!(vouch(&node, &versions[2], slot + 1, validator));
     node.receive(&versions[2], Origin::Vouched, false).unwrap();
-    node.refusal(&node.bare_block(1, validator, old.message.parent_root, 0), slot, &mut 1);
+    node.refusal(
+        &node.bare_block(1, validator, old.message.parent_root, 0),
+        slot,
+        &mut 1,
+    );
     assert!(!vouch(&node, &versions[3], slot + 1, validator));
 }
 
 #[test]
 fn a_double_proposal_is_slashed_on_either_side_of_the_fork_however_late_it_shows() {
-    for (fork_epoch, slots_later, restarts) in [(0, 0, false), (9, 0, false), (0, 5, true), (1, 9, false)] {
+    for (fork_epoch, slots_later, restarts) in
+        [(0, 0, false), (9, 0, false), (0, 5, true), (1, 9, false)]
+    {
         let mut node = Node::forking_at(fork_epoch);
         let twin = node.propose(1, 1);
         let now = 2 + slots_later;
@@ -219,11 +358,17 @@ fn a_double_proposal_is_slashed_on_either_side_of_the_fork_however_late_it_shows
         node.receive(&twin, Origin::Announced, false).unwrap_err();
         node.receive(&twin, Origin::Announced, false).unwrap_err();
         let [evidence] = <[_; 1]>::try_from(node.verifier.take_evidence()).unwrap();
-        node.admit(Operation::ProposerSlashing(evidence), Route::Gossip).unwrap();
+        node.admit(Operation::ProposerSlashing(evidence), Route::Gossip)
+            .unwrap();
         let offender = twin.message.proposer_index;
-        let slot = (now..).find(|slot| node.proposer_at(*slot) != offender.0).unwrap();
+        let slot = (now..)
+            .find(|slot| node.proposer_at(*slot) != offender.0)
+            .unwrap();
         node.run(slot..slot + 1, EVERYONE);
-        assert_eq!(Vec::from_iter(node.chain.view().head_state.slashed().iter()), [offender.as_usize()]);
+        assert_eq!(
+            Vec::from_iter(node.chain.view().head_state.slashed().iter()),
+            [offender.as_usize()]
+        );
     }
 }
 
@@ -231,7 +376,10 @@ fn a_double_proposal_is_slashed_on_either_side_of_the_fork_however_late_it_shows
 fn two_orphans_convict_their_signer_and_a_forged_one_convicts_nobody() {
     let node = Node::new();
     let [first, second] = [1, 2].map(|parent| node.bare_block(3, 7, Root::repeat_byte(parent), 0));
-    let forged = Arc::new(SignedBeaconBlock { signature: first.signature, message: second.message.clone() });
+    let forged = Arc::new(SignedBeaconBlock {
+        signature: first.signature,
+        message: second.message.clone(),
+    });
     for block in [&first, &forged] {
         node.refusal(block, 3, &mut 1);
     }
@@ -243,17 +391,24 @@ fn two_orphans_convict_their_signer_and_a_forged_one_convicts_nobody() {
 #[test]
 fn nodes_that_got_different_versions_of_a_block_cast_the_same_vote() {
     let mut nodes = [Node::new(), Node::new()];
-    let parent = nodes.each_mut().map(|node| node.run(1..5, EVERYONE))[0].pop().unwrap();
+    let parent = nodes.each_mut().map(|node| node.run(1..5, EVERYONE))[0]
+        .pop()
+        .unwrap();
     let versions = [0, 1].map(|graffiti| nodes[0].propose(5, graffiti));
     let expected = nodes[0].chain.view().vote_data(Slot(5)).unwrap();
     assert_eq!(expected.target.root, root(&parent));
     for (node, [own, relayed]) in nodes.iter_mut().zip([[0, 1], [1, 0]]) {
-        node.receive(&versions[own], Origin::Announced, true).unwrap();
+        node.receive(&versions[own], Origin::Announced, true)
+            .unwrap();
         let header = node.chain.view().head_state.latest_block_header;
         assert!(!node.verifier.is_equivocation(&header));
-        node.receive(&versions[relayed], Origin::Announced, true).unwrap_err();
+        node.receive(&versions[relayed], Origin::Announced, true)
+            .unwrap_err();
         assert!(node.verifier.is_equivocation(&header));
-        assert_eq!(node.chain.view().vote_data_without_block(Slot(5)).unwrap(), expected);
+        assert_eq!(
+            node.chain.view().vote_data_without_block(Slot(5)).unwrap(),
+            expected
+        );
     }
 }
 
@@ -263,7 +418,11 @@ fn only_three_proposers_in_their_slots_show_that_the_node_is_behind() {
     let is_behind = |head, now| node.verifier.has_seen_later_chain(Slot(head), Slot(now));
     for slot in 1..8 {
         let impostor = (node.proposer_at(slot) + 1) % VALIDATORS;
-        node.refusal(&node.bare_block(slot, impostor, Root::repeat_byte(1), 0), 7, &mut 1);
+        node.refusal(
+            &node.bare_block(slot, impostor, Root::repeat_byte(1), 0),
+            7,
+            &mut 1,
+        );
     }
     assert!(!is_behind(0, 7));
 
@@ -273,5 +432,8 @@ fn only_three_proposers_in_their_slots_show_that_the_node_is_behind() {
         proposers.insert(block.message.proposer_index);
         assert_eq!(is_behind(0, block.message.slot.0), proposers.len() >= 3);
     }
-    assert_eq!([is_behind(0, 9), is_behind(0, 10), is_behind(5, 7)], [true, false, false]);
+    assert_eq!(
+        [is_behind(0, 9), is_behind(0, 10), is_behind(5, 7)],
+        [true, false, false]
+    );
 }

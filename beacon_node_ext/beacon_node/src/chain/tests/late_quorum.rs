@@ -10,17 +10,38 @@ const TARGET: u64 = 6;
 fn block_with(node: &mut Node, slot: u64, data: VoteData, voters: Range<u64>) -> Block {
     let votes = signed(node, data, voters);
     let mut block = node.propose(slot, 1).message.clone();
-    block.body.wonderboom.as_mut().unwrap().vote_aggregates.push(votes).unwrap();
-    let mut state = node.chain.view().advance(block.parent_root, Slot(slot)).unwrap();
-    state_processing::block::process_block(&mut state, &block, &mut state_processing::Signatures::skip())
+    block
+        .body
+        .wonderboom
+        .as_mut()
+        .unwrap()
+        .vote_aggregates
+        .push(votes)
         .unwrap();
+    let mut state = node
+        .chain
+        .view()
+        .advance(block.parent_root, Slot(slot))
+        .unwrap();
+    state_processing::block::process_block(
+        &mut state,
+        &block,
+        &mut state_processing::Signatures::skip(),
+    )
+    .unwrap();
     block.state_root = state.root().unwrap();
     node.seal(block)
 }
 
 fn signed(node: &Node, data: VoteData, voters: Range<u64>) -> VoteAggregate {
-    let signature = node.sign(voters.clone().map(ValidatorIndex), &data, DomainType::Vote, data.target.slot);
-    let bitmap = bitmap::roaring::encode(&BitSet::from_members(0, voters.map(|index| index as usize)));
+    let signature = node.sign(
+        voters.clone().map(ValidatorIndex),
+        &data,
+        DomainType::Vote,
+        data.target.slot,
+    );
+    let bitmap =
+        bitmap::roaring::encode(&BitSet::from_members(0, voters.map(|index| index as usize)));
     VoteAggregate::new(data, (bitmap::Encoding::Signers, bitmap), signature).unwrap()
 }
 
@@ -34,7 +55,13 @@ fn stalled() -> (Node, VoteData) {
 }
 
 fn source(node: &Node, slot: u64) -> u64 {
-    node.chain.view().vote_data(Slot(slot)).unwrap().source.slot.0
+    node.chain
+        .view()
+        .vote_data(Slot(slot))
+        .unwrap()
+        .source
+        .slot
+        .0
 }
 
 #[test]
@@ -52,8 +79,17 @@ fn the_blocks_stay_and_the_next_proposer_carries_the_proof_even_after_a_restart(
     assert_eq!(node.slots(), [29, TARGET, 2]);
     let carrying = node.run(30..31, ONLINE).remove(0);
     let carried = |block: &Block| {
-        let aggregates = &block.message.body.wonderboom.as_ref().unwrap().vote_aggregates;
-        aggregates.iter().filter(|aggregate| aggregate.data == data).count()
+        let aggregates = &block
+            .message
+            .body
+            .wonderboom
+            .as_ref()
+            .unwrap()
+            .vote_aggregates;
+        aggregates
+            .iter()
+            .filter(|aggregate| aggregate.data == data)
+            .count()
     };
     assert_eq!((carried(&carrying), source(&node, 30)), (2, TARGET));
     assert_eq!(carried(&node.run(31..32, ONLINE)[0]), 0);
@@ -67,7 +103,10 @@ fn a_proof_that_another_branch_carried_is_carried_too() {
     let late = block_with(&mut node, 30, data, 0..ATTACKER.end);
     node.vote(30, ONLINE);
     node.receive(&late, Origin::Announced, false).unwrap();
-    assert_eq!(node.run(31..32, ONLINE)[0].message.parent_root, late.message.parent_root);
+    assert_eq!(
+        node.run(31..32, ONLINE)[0].message.parent_root,
+        late.message.parent_root
+    );
     assert_eq!(source(&node, 31), TARGET);
 }
 
@@ -83,7 +122,14 @@ fn gossip_from_those_who_are_locked_out_moves_the_head_once_the_proof_is_overdue
         node.on_slot(slot);
         assert_eq!(node.slots()[0], 67);
         let usual = node.chain.view().vote_data(Slot(slot)).unwrap();
-        node.report(VoteData { source: data.target, ..usual }, ONLINE, Seats::PUBLIC);
+        node.report(
+            VoteData {
+                source: data.target,
+                ..usual
+            },
+            ONLINE,
+            Seats::PUBLIC,
+        );
     }
     assert_eq!(node.propose(75, 0).message.parent_root, root(&withheld));
 }
@@ -96,7 +142,10 @@ fn gateways_know_the_vote_for_a_block_whose_source_is_too_fragile_to_use() {
     node.receive(&fragile, Origin::Announced, true).unwrap();
     let view = node.chain.view();
     let vote = view.vote_data(Slot(64)).unwrap();
-    assert_eq!((vote.source, vote.target.root), (data.source, root(&fragile)));
+    assert_eq!(
+        (vote.source, vote.target.root),
+        (data.source, root(&fragile))
+    );
     assert_eq!(view.known_votes(Slot(64))[0], vote);
 
     node.vote(64, ONLINE);

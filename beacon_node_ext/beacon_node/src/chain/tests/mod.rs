@@ -40,11 +40,17 @@ fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<M
     (config.wonderboom_fork_epoch, config.shard_committee_period) = (Epoch(fork_epoch), 0);
     let (config, pubkeys) = (
         Arc::new(config),
-        Vec::from_iter(EVERYONE.map(|index| bls::SecretKey::interop(index).public_key().to_bytes())),
+        Vec::from_iter(
+            EVERYONE.map(|index| bls::SecretKey::interop(index).public_key().to_bytes()),
+        ),
     );
-    let genesis =
-        genesis_state(config.clone(), genesis_time, &pubkeys, execution::genesis_header::<Minimal>(0))
-            .unwrap();
+    let genesis = genesis_state(
+        config.clone(),
+        genesis_time,
+        &pubkeys,
+        execution::genesis_header::<Minimal>(0),
+    )
+    .unwrap();
     Start {
         store: Store::open(&dir.path().join("chain")).unwrap(),
         config,
@@ -54,7 +60,12 @@ fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<M
 }
 
 fn open(start: Start<Minimal>, now: u64) -> Result<Chain<Minimal>> {
-    Chain::open(start, false, Slot(now), Logger::root(slog::Discard, slog::o!()))
+    Chain::open(
+        start,
+        false,
+        Slot(now),
+        Logger::root(slog::Discard, slog::o!()),
+    )
 }
 
 fn root(block: &Block) -> Root {
@@ -68,10 +79,16 @@ fn alone(test: impl FnOnce()) {
         return test();
     }
     let mut command = std::process::Command::new(std::env::current_exe().unwrap());
-    let output =
-        command.args(["--exact", std::thread::current().name().unwrap()]).env(MARK, "1").output().unwrap();
+    let output = command
+        .args(["--exact", std::thread::current().name().unwrap()])
+        .env(MARK, "1")
+        .output()
+        .unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && printed.contains(" 1 passed"), "{printed}");
+    assert!(
+        output.status.success() && printed.contains(" 1 passed"),
+        "{printed}"
+    );
 }
 
 fn work_of(job: impl FnOnce()) -> bls::Work {
@@ -91,7 +108,13 @@ impl Node {
 
     fn with(chain: Chain<Minimal>, dir: tempfile::TempDir) -> Self {
         let votes = VotePool::new(chain.view().head_state.genesis_validators_root);
-        Self { chain, verifier: BlockVerifier::default(), votes, pools: Pools::default(), dir }
+        Self {
+            chain,
+            verifier: BlockVerifier::default(),
+            votes,
+            pools: Pools::default(),
+            dir,
+        }
     }
 
     fn forking_at(fork_epoch: u64) -> Self {
@@ -125,15 +148,29 @@ impl Node {
     ) -> SignatureBytes {
         let root = compute_signing_root(
             object,
-            compute_domain(domain, version, self.chain.view().head_state.genesis_validators_root),
+            compute_domain(
+                domain,
+                version,
+                self.chain.view().head_state.genesis_validators_root,
+            ),
         );
-        let keys: Vec<_> = signers.into_iter().map(|index| bls::SecretKey::interop(index.0)).collect();
-        bls::SecretKey::sum(&keys).unwrap().sign(&bls::Message::new(root)).to_bytes()
+        let keys: Vec<_> = signers
+            .into_iter()
+            .map(|index| bls::SecretKey::interop(index.0))
+            .collect();
+        bls::SecretKey::sum(&keys)
+            .unwrap()
+            .sign(&bls::Message::new(root))
+            .to_bytes()
     }
 
     fn seal(&self, message: BeaconBlock<Minimal>) -> Block {
-        let signature =
-            self.sign([message.proposer_index], &message, DomainType::BeaconProposer, message.slot);
+        let signature = self.sign(
+            [message.proposer_index],
+            &message,
+            DomainType::BeaconProposer,
+            message.slot,
+        );
         Arc::new(SignedBeaconBlock { message, signature })
     }
 
@@ -141,26 +178,59 @@ impl Node {
         let news = self.pools.on_slot(Slot(slot), &self.chain.view()).unwrap();
         let votes = self.votes.on_slot(&self.chain.view(), Slot(slot));
         self.chain.on_slot(Slot(slot), news, &votes).unwrap();
-        self.votes.expect_head(&self.chain.view(), Slot(slot)).unwrap();
+        self.votes
+            .expect_head(&self.chain.view(), Slot(slot))
+            .unwrap();
     }
 
     fn propose(&mut self, slot: u64, graffiti: u8) -> Block {
         self.on_slot(slot);
         let slot = Slot(slot);
-        let parents = self.chain.view().parents(slot, Moment { slot, phase: Phase::Early }).unwrap();
+        let parents = self
+            .chain
+            .view()
+            .parents(
+                slot,
+                Moment {
+                    slot,
+                    phase: Phase::Early,
+                },
+            )
+            .unwrap();
         let build = |parent| {
             let draft = self.chain.view().draft(parent, slot).unwrap();
-            let randao_reveal =
-                Some(self.sign([draft.proposer_index], &slot.epoch::<Minimal>(), DomainType::Randao, slot));
-            let attributes = draft.payload_attributes(Address::repeat_byte(graffiti)).unwrap();
+            let randao_reveal = Some(self.sign(
+                [draft.proposer_index],
+                &slot.epoch::<Minimal>(),
+                DomainType::Randao,
+                slot,
+            ));
+            let attributes = draft
+                .payload_attributes(Address::repeat_byte(graffiti))
+                .unwrap();
             let execution_payload =
                 execution::build_payload(&draft.state.latest_execution_payload_header, attributes);
-            let mut body = BeaconBlockBody { execution_payload, ..self.pools.pack(&draft) };
+            let mut body = BeaconBlockBody {
+                execution_payload,
+                ..self.pools.pack(&draft)
+            };
             if let Some(votes) = &mut body.wonderboom {
-                let proof = self.chain.view().proof_for(&draft.state, votes.bitmap_bytes()).unwrap();
+                let proof = self
+                    .chain
+                    .view()
+                    .proof_for(&draft.state, votes.bitmap_bytes())
+                    .unwrap();
                 self.votes.pack(&draft.state, proof, votes).unwrap();
             }
-            draft.finish(body, Filling { randao_reveal, graffiti: Root::repeat_byte(graffiti) }).ok()
+            draft
+                .finish(
+                    body,
+                    Filling {
+                        randao_reveal,
+                        graffiti: Root::repeat_byte(graffiti),
+                    },
+                )
+                .ok()
         };
         let (block, _) = parents.into_iter().find_map(build).unwrap();
         self.seal(block)
@@ -182,7 +252,10 @@ impl Node {
             phase: if timely { Phase::Early } else { Phase::Late },
         };
         let proposed = self.check(block, origin, now.slot)?;
-        let (at, executed) = (proposed.checkpoint(), self.verifier.execute(&self.chain.view(), proposed)?);
+        let (at, executed) = (
+            proposed.checkpoint(),
+            self.verifier.execute(&self.chain.view(), proposed)?,
+        );
         self.chain.import(executed, payload, now)?;
         if at.slot == now.slot {
             self.votes.expect_block(&self.chain.view(), at, timely)?;
@@ -190,23 +263,44 @@ impl Node {
         Ok(())
     }
 
-    fn check(&self, block: &Block, origin: Origin, now: Slot) -> Result<ProposedBlock<Minimal>, ImportError> {
+    fn check(
+        &self,
+        block: &Block,
+        origin: Origin,
+        now: Slot,
+    ) -> Result<ProposedBlock<Minimal>, ImportError> {
         let view = self.chain.view();
-        match self.verifier.check(&view, ParsedBlock::new(block.clone()), origin, now, &mut 1)? {
+        match self
+            .verifier
+            .check(&view, ParsedBlock::new(block.clone()), origin, now, &mut 1)?
+        {
             SignedBlock::Proposed(proposed) => Ok(proposed),
             SignedBlock::AfterGap(block) => self.verifier.cross_gap(&view, block, now),
         }
     }
 
-    fn admit(&mut self, message: impl Into<Message<Minimal>>, route: Route) -> Result<Vec<Topic>, Refusal> {
-        let context = Context { view: self.chain.view(), now: self.chain.slot..=self.chain.slot };
-        self.pools.admit(&[message.into()], route, &context).remove(0)
+    fn admit(
+        &mut self,
+        message: impl Into<Message<Minimal>>,
+        route: Route,
+    ) -> Result<Vec<Topic>, Refusal> {
+        let context = Context {
+            view: self.chain.view(),
+            now: self.chain.slot..=self.chain.slot,
+        };
+        self.pools
+            .admit(&[message.into()], route, &context)
+            .remove(0)
     }
 
     /// What each member of the slot's one committee signs.
     fn attestations(&mut self, slot: u64) -> Vec<SingleAttestation> {
         self.on_slot(slot);
-        let data = self.chain.view().attestation_data(Slot(slot), self.chain.slot).unwrap();
+        let data = self
+            .chain
+            .view()
+            .attestation_data(Slot(slot), self.chain.slot)
+            .unwrap();
         let committees = self
             .chain
             .view()
@@ -215,19 +309,37 @@ impl Node {
             .committees(data.target.epoch)
             .unwrap();
         let attest = |index: &usize| {
-            let signature = self.sign([(*index).into()], &data, DomainType::BeaconAttester, data.slot);
-            SingleAttestation { committee_index: 0, attester_index: (*index).into(), data, signature }
+            let signature = self.sign(
+                [(*index).into()],
+                &data,
+                DomainType::BeaconAttester,
+                data.slot,
+            );
+            SingleAttestation {
+                committee_index: 0,
+                attester_index: (*index).into(),
+                data,
+                signature,
+            }
         };
-        committees.get(data.slot, 0).unwrap().iter().map(attest).collect()
+        committees
+            .get(data.slot, 0)
+            .unwrap()
+            .iter()
+            .map(attest)
+            .collect()
     }
 
     /// Puts attestations for the head in the pool, or votes as the top of the tree would.
     fn vote(&mut self, slot: u64, voters: Range<u64>) {
         if Pipeline::in_slot::<Minimal>(&self.chain.config, Slot(slot)) == Pipeline::Committees {
-            for attestation in
-                self.attestations(slot).into_iter().filter(|it| voters.contains(&it.attester_index.0))
+            for attestation in self
+                .attestations(slot)
+                .into_iter()
+                .filter(|it| voters.contains(&it.attester_index.0))
             {
-                self.admit(Message::Attestation(attestation, None), Route::Gossip).unwrap();
+                self.admit(Message::Attestation(attestation, None), Route::Gossip)
+                    .unwrap();
             }
             return;
         }
@@ -241,16 +353,39 @@ impl Node {
         let view = self.chain.view();
         view.prepare(slot).unwrap();
         self.votes.open(&view, slot).unwrap();
-        let tree = tree::Tree::new(self.votes.tree_basis(&view, slot.epoch::<Minimal>()).unwrap().1, slot);
+        let tree = tree::Tree::new(
+            self.votes
+                .tree_basis(&view, slot.epoch::<Minimal>())
+                .unwrap()
+                .1,
+            slot,
+        );
         for committee in tree.shape().level(tree.shape().top_level()) {
             let positions = tree.positions_where(committee, |index| voters.contains(&index.0));
-            let signature =
-                self.sign(tree.validators_at(committee, &positions), &data, DomainType::Vote, slot);
-            let votes = vec![Lanes { data, largest: Aggregate { positions, signature }, random: None }];
+            let signature = self.sign(
+                tree.validators_at(committee, &positions),
+                &data,
+                DomainType::Vote,
+                slot,
+            );
+            let votes = vec![Lanes {
+                data,
+                largest: Aggregate {
+                    positions,
+                    signature,
+                },
+                random: None,
+            }];
             self.votes
                 .packer(slot)
                 .unwrap()
-                .on_report(Report { slot, committee, seats, proofs: Vec::new(), votes })
+                .on_report(Report {
+                    slot,
+                    committee,
+                    seats,
+                    proofs: Vec::new(),
+                    votes,
+                })
                 .unwrap();
         }
     }
@@ -267,7 +402,11 @@ impl Node {
 
     /// The slots of the head, the justified and the finalized checkpoint.
     fn slots(&self) -> [u64; 3] {
-        let api::Finality { head, justified, finalized } = self.chain.view().finality;
+        let api::Finality {
+            head,
+            justified,
+            finalized,
+        } = self.chain.view().finality;
         [head, justified, finalized].map(|checkpoint| checkpoint.slot.0)
     }
 }

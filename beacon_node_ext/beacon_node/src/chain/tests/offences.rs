@@ -7,11 +7,17 @@ const FORK_SLOT: u64 = 32;
 
 impl Node {
     /// A slot's search. Returns the topic of each piece of evidence, all of which the pools must take.
-    fn search(&mut self, slasher: &mut Slasher, in_blocks: &[IndexedAttestation<Minimal>]) -> Vec<Topic> {
+    fn search(
+        &mut self,
+        slasher: &mut Slasher,
+        in_blocks: &[IndexedAttestation<Minimal>],
+    ) -> Vec<Topic> {
         slasher.observe_attestations(self.pools.take_sightings(), in_blocks);
         let head = self.chain.view().head_state.clone();
         let due = slasher.due::<Minimal>(self.chain.slot, head.slashed(), head.validators.len());
-        due.iter().flat_map(|it| self.admit(it.evidence().unwrap(), Route::Gossip).unwrap()).collect()
+        due.iter()
+            .flat_map(|it| self.admit(it.evidence().unwrap(), Route::Gossip).unwrap())
+            .collect()
     }
 
     /// Who is slashed after this many more blocks.
@@ -20,13 +26,22 @@ impl Node {
         while blocks > 0 {
             slot = slot.saturating_add(1);
             let state = self.chain.view().state_at(slot).unwrap();
-            if !state.slashed().contains(state.proposer_at(slot).unwrap().as_usize()) {
+            if !state
+                .slashed()
+                .contains(state.proposer_at(slot).unwrap().as_usize())
+            {
                 let block = self.propose(slot.0, 0);
                 self.receive(&block, Origin::Announced, true).unwrap();
                 blocks -= 1;
             }
         }
-        self.chain.view().head_state.slashed().iter().map(ValidatorIndex::from).collect()
+        self.chain
+            .view()
+            .head_state
+            .slashed()
+            .iter()
+            .map(ValidatorIndex::from)
+            .collect()
     }
 
     pub(super) fn restate(
@@ -36,18 +51,39 @@ impl Node {
     ) -> SingleAttestation {
         let mut data = honest.data;
         change(&mut data);
-        let signature = self.sign([honest.attester_index], &data, DomainType::BeaconAttester, data.slot);
-        SingleAttestation { data, signature, ..honest.clone() }
+        let signature = self.sign(
+            [honest.attester_index],
+            &data,
+            DomainType::BeaconAttester,
+            data.slot,
+        );
+        SingleAttestation {
+            data,
+            signature,
+            ..honest.clone()
+        }
     }
 
     fn hear(&mut self, attestation: &SingleAttestation) -> Result<Vec<Topic>, Refusal> {
-        self.admit(Message::Attestation(attestation.clone(), None), Route::Gossip)
+        self.admit(
+            Message::Attestation(attestation.clone(), None),
+            Route::Gossip,
+        )
     }
 
     fn votes_of(&self, data: VoteData, voters: &[ValidatorIndex]) -> tree::VerifiedVotes {
-        let signature = self.sign(voters.iter().copied(), &data, DomainType::Vote, data.target.slot);
+        let signature = self.sign(
+            voters.iter().copied(),
+            &data,
+            DomainType::Vote,
+            data.target.slot,
+        );
         let signers = BitSet::from_members(0, voters.iter().map(|index| index.as_usize()));
-        tree::VerifiedVotes { data, signers, signature }
+        tree::VerifiedVotes {
+            data,
+            signers,
+            signature,
+        }
     }
 
     pub(super) fn double_proposal(&self, proposer_index: ValidatorIndex) -> Operation<Minimal> {
@@ -57,10 +93,18 @@ impl Node {
                 body_root: Root::repeat_byte(byte),
                 ..Default::default()
             };
-            let signature = self.sign([proposer_index], &message, DomainType::BeaconProposer, Slot(0));
+            let signature = self.sign(
+                [proposer_index],
+                &message,
+                DomainType::BeaconProposer,
+                Slot(0),
+            );
             SignedBeaconBlockHeader { message, signature }
         });
-        Operation::ProposerSlashing(ProposerSlashing { signed_header_1, signed_header_2 })
+        Operation::ProposerSlashing(ProposerSlashing {
+            signed_header_1,
+            signed_header_2,
+        })
     }
 }
 
@@ -89,9 +133,17 @@ fn a_double_attestation_is_slashed_whatever_gossips_rules_say_of_either_half() {
         [Err(Refusal::UnknownBlock), Err(Refusal::UnknownBlock)]
     );
     // The fifth has signed only the one for an unknown block, and the sixth only the honest one.
-    assert!([0, 1, 2, 3, 5].iter().all(|seat| node.hear(&honest[*seat]).is_ok()));
+    assert!(
+        [0, 1, 2, 3, 5]
+            .iter()
+            .all(|seat| node.hear(&honest[*seat]).is_ok())
+    );
     for second in [rival, off_chain, other_slot] {
-        assert_eq!(node.hear(&second), Err(Refusal::Known), "it is not passed on");
+        assert_eq!(
+            node.hear(&second),
+            Err(Refusal::Known),
+            "it is not passed on"
+        );
     }
     assert_eq!(node.search(&mut slasher, &[]), [Topic::AttesterSlashing; 4]);
     assert_eq!(node.slashed_within(5), sorted(&honest[..4]));
@@ -104,12 +156,26 @@ fn an_aggregate_that_is_not_passed_on_and_a_block_convict_their_attesters() {
     node.run(1..2, EVERYONE);
     let honest = node.attestations(1);
     let signed = |seats: Range<usize>, byte| {
-        let data = AttestationData { beacon_block_root: Root::repeat_byte(byte), ..honest[0].data };
-        (data, node.sign(sorted(&honest[seats]), &data, DomainType::BeaconAttester, Slot(1)))
+        let data = AttestationData {
+            beacon_block_root: Root::repeat_byte(byte),
+            ..honest[0].data
+        };
+        (
+            data,
+            node.sign(
+                sorted(&honest[seats]),
+                &data,
+                DomainType::BeaconAttester,
+                Slot(1),
+            ),
+        )
     };
     let (data, signature) = signed(2..4, 8);
-    let in_block =
-        IndexedAttestation { attesting_indices: sorted(&honest[2..4]).try_into().unwrap(), data, signature };
+    let in_block = IndexedAttestation {
+        attesting_indices: sorted(&honest[2..4]).try_into().unwrap(),
+        data,
+        signature,
+    };
     let mut aggregate = node.pools.aggregates(|_, _, _| true).remove(0);
     (aggregate.data, aggregate.signature) = signed(0..2, 7);
     (2..honest.len()).for_each(|seat| aggregate.aggregation_bits.set(seat, false).unwrap());
@@ -119,16 +185,27 @@ fn an_aggregate_that_is_not_passed_on_and_a_block_convict_their_attesters() {
         aggregate,
         selection_proof: SignatureBytes::ZERO,
     };
-    let message =
-        Message::Aggregate(Box::new(SignedAggregateAndProof { message, signature: SignatureBytes::ZERO }));
+    let message = Message::Aggregate(Box::new(SignedAggregateAndProof {
+        message,
+        signature: SignatureBytes::ZERO,
+    }));
     let shufflings = Shufflings::default();
     assert_eq!(
         node.cost(Message::Attestation(honest[0].clone(), None), &shufflings),
         (Err(Refusal::Known), 0)
     );
-    assert_eq!(node.cost(message.clone(), &shufflings), (Err(Refusal::UnknownBlock), 1));
-    assert_eq!(node.cost(message, &shufflings), (Err(Refusal::UnknownBlock), 0));
-    assert_eq!(node.search(&mut slasher, &[in_block]), [Topic::AttesterSlashing; 2]);
+    assert_eq!(
+        node.cost(message.clone(), &shufflings),
+        (Err(Refusal::UnknownBlock), 1)
+    );
+    assert_eq!(
+        node.cost(message, &shufflings),
+        (Err(Refusal::UnknownBlock), 0)
+    );
+    assert_eq!(
+        node.search(&mut slasher, &[in_block]),
+        [Topic::AttesterSlashing; 2]
+    );
     assert_eq!(node.slashed_within(3), sorted(&honest[..4]));
 }
 
@@ -151,15 +228,34 @@ fn double_votes_and_a_vote_around_an_attestation_are_slashed_after_the_fork() {
     let mut slasher = Slasher::default();
     node.run(1..FORK_SLOT + 1, EVERYONE);
     let honest = node.chain.view().vote_data(Slot(FORK_SLOT)).unwrap();
-    let rival = VoteData { target: SlotCheckpoint { root: Root::ZERO, ..honest.target }, ..honest };
-    let around = VoteData { source: SlotCheckpoint::default(), ..honest };
+    let rival = VoteData {
+        target: SlotCheckpoint {
+            root: Root::ZERO,
+            ..honest.target
+        },
+        ..honest
+    };
+    let around = VoteData {
+        source: SlotCheckpoint::default(),
+        ..honest
+    };
     let [across, twice] = [3, 4].map(ValidatorIndex);
-    let others = Vec::from_iter(EVERYONE.map(ValidatorIndex).filter(|index| *index != across));
+    let others = Vec::from_iter(
+        EVERYONE
+            .map(ValidatorIndex)
+            .filter(|index| *index != across),
+    );
     assert_eq!(node.search(&mut slasher, &[]), []);
     slasher.observe_votes::<Minimal>(&[node.votes_of(honest, &others)]);
     assert_eq!(node.search(&mut slasher, &[]), []);
-    slasher.observe_votes::<Minimal>(&[node.votes_of(around, &[across]), node.votes_of(rival, &[twice])]);
-    assert_eq!(node.search(&mut slasher, &[]), [Topic::CrossForkSlashing, Topic::VoteSlashing]);
+    slasher.observe_votes::<Minimal>(&[
+        node.votes_of(around, &[across]),
+        node.votes_of(rival, &[twice]),
+    ]);
+    assert_eq!(
+        node.search(&mut slasher, &[]),
+        [Topic::CrossForkSlashing, Topic::VoteSlashing]
+    );
     assert_eq!(node.slashed_within(1), [across, twice]);
 }
 
@@ -169,13 +265,19 @@ fn a_block_takes_the_evidence_against_the_most_validators_and_the_rest_waits() {
     node.run(1..2, EVERYONE);
     let mut slasher = Slasher::default();
     let vote = |byte| VoteData {
-        target: SlotCheckpoint { slot: Slot(1), root: Root::repeat_byte(byte) },
+        target: SlotCheckpoint {
+            slot: Slot(1),
+            root: Root::repeat_byte(byte),
+        },
         ..Default::default()
     };
-    let groups =
-        [&[0][..], &[1], &[7, 8, 9]].map(|group| Vec::from_iter(group.iter().copied().map(ValidatorIndex)));
+    let groups = [&[0][..], &[1], &[7, 8, 9]]
+        .map(|group| Vec::from_iter(group.iter().copied().map(ValidatorIndex)));
     for (group, byte) in groups.iter().zip(1..) {
-        slasher.observe_votes::<Minimal>(&[node.votes_of(vote(0), group), node.votes_of(vote(byte), group)]);
+        slasher.observe_votes::<Minimal>(&[
+            node.votes_of(vote(0), group),
+            node.votes_of(vote(byte), group),
+        ]);
         assert_eq!(node.search(&mut slasher, &[]), [Topic::VoteSlashing]);
     }
     assert_eq!(node.slashed_within(1), groups[2]);

@@ -9,22 +9,39 @@ fn fault(outcome: Result<Vec<Topic>, Refusal>) -> String {
 fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
     let mut node = Node::forking_at(9);
     node.run(1..3, EVERYONE);
-    let [good, other, ..] = &node.attestations(3)[..] else { panic!() };
+    let [good, other, ..] = &node.attestations(3)[..] else {
+        panic!()
+    };
     let outsider = node.attestations(2)[0].attester_index;
     let mut judge = |subnet, change: &dyn Fn(&mut SingleAttestation)| {
         let mut attestation = good.clone();
         change(&mut attestation);
-        node.admit(Message::Attestation(attestation, Some(subnet)), Route::Gossip)
+        node.admit(
+            Message::Attestation(attestation, Some(subnet)),
+            Route::Gossip,
+        )
     };
     assert!(fault(judge(4, &|_| {})).contains("Invalid(\"it is on the wrong subnet"));
-    assert!(fault(judge(3, &|it| it.signature = other.signature)).contains("Invalid(\"a signature"));
+    assert!(
+        fault(judge(3, &|it| it.signature = other.signature)).contains("Invalid(\"a signature")
+    );
     assert!(fault(judge(3, &|it| it.committee_index = 1)).contains("is not in committee 1"));
     assert!(fault(judge(3, &|it| it.data.index = 1)).starts_with("Invalid"));
-    assert!(fault(judge(3, &|it| it.data.target.root = Root::ZERO)).contains("not on its head's chain"));
+    assert!(
+        fault(judge(3, &|it| it.data.target.root = Root::ZERO)).contains("not on its head's chain")
+    );
     assert!(fault(judge(3, &|it| it.data.slot = Slot(4))).starts_with("Unwanted"));
-    assert!(fault(judge(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Unwanted"));
-    assert_eq!(judge(3, &|it| it.attester_index = outsider), Err(Refusal::forged()));
-    assert_eq!(judge(3, &|it| it.data.beacon_block_root = Root::ZERO), Err(Refusal::forged()));
+    assert!(
+        fault(judge(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Unwanted")
+    );
+    assert_eq!(
+        judge(3, &|it| it.attester_index = outsider),
+        Err(Refusal::forged())
+    );
+    assert_eq!(
+        judge(3, &|it| it.data.beacon_block_root = Root::ZERO),
+        Err(Refusal::forged())
+    );
     assert_eq!(
         [judge(3, &|_| {}), judge(3, &|_| {})],
         [Ok(vec![Topic::Attestation(3)]), Err(Refusal::Known)]
@@ -34,13 +51,30 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
 #[test]
 fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
     let (mut source, mut node) = (Node::forking_at(9), Node::forking_at(9));
-    node.receive(&source.run(1..2, EVERYONE)[0], Origin::Fetched, false).unwrap();
-    let (aggregate, members) = (source.pools.aggregates(|_, _, _| true).remove(0), source.attestations(1));
+    node.receive(&source.run(1..2, EVERYONE)[0], Origin::Fetched, false)
+        .unwrap();
+    let (aggregate, members) = (
+        source.pools.aggregates(|_, _, _| true).remove(0),
+        source.attestations(1),
+    );
     let wrap = |aggregator_index, proof_slot: u64| {
-        let selection_proof =
-            source.sign([aggregator_index], &Slot(proof_slot), DomainType::SelectionProof, Slot(1));
-        let message = AggregateAndProof { aggregator_index, aggregate: aggregate.clone(), selection_proof };
-        let signature = source.sign([aggregator_index], &message, DomainType::AggregateAndProof, Slot(1));
+        let selection_proof = source.sign(
+            [aggregator_index],
+            &Slot(proof_slot),
+            DomainType::SelectionProof,
+            Slot(1),
+        );
+        let message = AggregateAndProof {
+            aggregator_index,
+            aggregate: aggregate.clone(),
+            selection_proof,
+        };
+        let signature = source.sign(
+            [aggregator_index],
+            &message,
+            DomainType::AggregateAndProof,
+            Slot(1),
+        );
         Message::Aggregate(Box::new(SignedAggregateAndProof { message, signature }))
     };
     let outsider = EVERYONE
@@ -49,41 +83,90 @@ fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
         .unwrap();
     assert!(fault(node.admit(wrap(outsider, 1), Route::Gossip)).contains("is not in committee"));
     assert!(
-        fault(node.admit(wrap(members[0].attester_index, 2), Route::Gossip)).contains("signature is invalid")
+        fault(node.admit(wrap(members[0].attester_index, 2), Route::Gossip))
+            .contains("signature is invalid")
     );
-    assert_eq!(node.admit(wrap(members[0].attester_index, 1), Route::Gossip), Ok(vec![Topic::Aggregate]));
-    assert_eq!(node.admit(wrap(members[1].attester_index, 1), Route::Gossip), Err(Refusal::Known));
-    assert_eq!(node.propose(2, 0).message.body.attestations.to_vec(), [aggregate]);
+    assert_eq!(
+        node.admit(wrap(members[0].attester_index, 1), Route::Gossip),
+        Ok(vec![Topic::Aggregate])
+    );
+    assert_eq!(
+        node.admit(wrap(members[1].attester_index, 1), Route::Gossip),
+        Err(Refusal::Known)
+    );
+    assert_eq!(
+        node.propose(2, 0).message.body.attestations.to_vec(),
+        [aggregate]
+    );
 }
 
 #[test]
 fn bundles_and_single_messages_make_one_sync_aggregate() {
     let mut node = Node::new();
     let (head, slot) = (root(&node.run(1..2, EVERYONE)[0]), Slot(1));
-    let members = node.chain.view().head_state.sync_committee(Epoch(0)).unwrap();
+    let members = node
+        .chain
+        .view()
+        .head_state
+        .sync_committee(Epoch(0))
+        .unwrap();
     let bundle = |node: &Node, seats: Range<usize>, signers: Range<usize>| {
-        let sync_committee_signature =
-            node.sign(members[signers].iter().copied(), &head, DomainType::SyncCommittee, slot);
-        let mut aggregate = SyncAggregate { sync_committee_signature, ..SyncAggregate::default() };
+        let sync_committee_signature = node.sign(
+            members[signers].iter().copied(),
+            &head,
+            DomainType::SyncCommittee,
+            slot,
+        );
+        let mut aggregate = SyncAggregate {
+            sync_committee_signature,
+            ..SyncAggregate::default()
+        };
         seats.for_each(|seat| aggregate.sync_committee_bits.set(seat, true).unwrap());
-        Message::SyncBundle(SyncBundle { slot, beacon_block_root: head, aggregate })
+        Message::SyncBundle(SyncBundle {
+            slot,
+            beacon_block_root: head,
+            aggregate,
+        })
     };
-    assert!(fault(node.admit(bundle(&node, 0..20, 0..19), Route::Gossip)).contains("signature is invalid"));
+    assert!(
+        fault(node.admit(bundle(&node, 0..20, 0..19), Route::Gossip))
+            .contains("signature is invalid")
+    );
     for route in [Route::Gateway, Route::Gossip] {
-        assert_eq!(node.admit(bundle(&node, 0..20, 0..20), route), Ok(vec![Topic::SyncBundle]));
+        assert_eq!(
+            node.admit(bundle(&node, 0..20, 0..20), route),
+            Ok(vec![Topic::SyncBundle])
+        );
     }
-    assert_eq!(node.admit(bundle(&node, 19..32, 19..32), Route::Gossip), Err(Refusal::Known));
+    assert_eq!(
+        node.admit(bundle(&node, 19..32, 19..32), Route::Gossip),
+        Err(Refusal::Known)
+    );
 
     let validator_index = members[31];
     let signature = node.sign([validator_index], &head, DomainType::SyncCommittee, slot);
-    let message = SyncCommitteeMessage { slot, beacon_block_root: head, validator_index, signature };
+    let message = SyncCommitteeMessage {
+        slot,
+        beacon_block_root: head,
+        validator_index,
+        signature,
+    };
     assert!(
-        node.admit(Message::Sync(message, None), Route::Gossip).unwrap().contains(&Topic::SyncMessage(3))
+        node.admit(Message::Sync(message, None), Route::Gossip)
+            .unwrap()
+            .contains(&Topic::SyncMessage(3))
     );
-    let bits = node.run(2..3, EVERYONE)[0].message.body.sync_aggregate.sync_committee_bits.clone();
+    let bits = node.run(2..3, EVERYONE)[0]
+        .message
+        .body
+        .sync_aggregate
+        .sync_committee_bits
+        .clone();
     assert!(
-        bits.iter()
-            .eq(members.iter().enumerate().map(|(seat, member)| seat < 20 || *member == validator_index))
+        bits.iter().eq(members
+            .iter()
+            .enumerate()
+            .map(|(seat, member)| seat < 20 || *member == validator_index))
     );
 }
 
@@ -92,10 +175,15 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
     let mut node = Node::new();
     let block = node.run(1..2, EVERYONE).remove(0);
     let proposers = node.chain.view().head_state.proposer_lookahead.to_vec();
-    let mut bystanders = EVERYONE.map(ValidatorIndex).filter(|index| !proposers.contains(index));
+    let mut bystanders = EVERYONE
+        .map(ValidatorIndex)
+        .filter(|index| !proposers.contains(index));
     let [offender, leaver] = [(); 2].map(|()| bystanders.next().unwrap());
     let exit = |validator_index, signer| {
-        let message = VoluntaryExit { epoch: Epoch(0), validator_index };
+        let message = VoluntaryExit {
+            epoch: Epoch(0),
+            validator_index,
+        };
         let signature = node.sign_in(
             [signer],
             &message,
@@ -104,7 +192,11 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
         );
         Operation::Exit(SignedVoluntaryExit { message, signature })
     };
-    let [forged, doomed, good] = [exit(leaver, offender), exit(offender, offender), exit(leaver, leaver)];
+    let [forged, doomed, good] = [
+        exit(leaver, offender),
+        exit(offender, offender),
+        exit(leaver, leaver),
+    ];
     let [signed_header_1, signed_header_2] = [1, 2].map(|byte| {
         let message = BeaconBlockHeader {
             proposer_index: offender,
@@ -116,13 +208,23 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
             signature: node.sign([offender], &message, DomainType::BeaconProposer, Slot(1)),
         }
     });
-    let slashing = Operation::ProposerSlashing(ProposerSlashing { signed_header_1, signed_header_2 });
+    let slashing = Operation::ProposerSlashing(ProposerSlashing {
+        signed_header_1,
+        signed_header_2,
+    });
 
     assert!(fault(node.admit(forged, Route::Gossip)).starts_with("Invalid"));
     for operation in [doomed, good.clone(), slashing] {
-        let outcomes =
-            [Route::Gateway, Route::Gossip, Route::Gossip].map(|route| node.admit(operation.clone(), route));
-        assert_eq!(outcomes, [Ok(vec![operation.topic()]), Ok(vec![operation.topic()]), Err(Refusal::Known)]);
+        let outcomes = [Route::Gateway, Route::Gossip, Route::Gossip]
+            .map(|route| node.admit(operation.clone(), route));
+        assert_eq!(
+            outcomes,
+            [
+                Ok(vec![operation.topic()]),
+                Ok(vec![operation.topic()]),
+                Err(Refusal::Known)
+            ]
+        );
     }
     let blocks = node.run(2..6, EVERYONE);
     let body = &blocks[0].message.body;
@@ -138,7 +240,8 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
             && blocks[1].message.body.proposer_slashings.is_empty()
     );
     assert_eq!(
-        node.pools.operations(Topic::Exit, &node.chain.view().state_at(Slot(1)).unwrap()),
+        node.pools
+            .operations(Topic::Exit, &node.chain.view().state_at(Slot(1)).unwrap()),
         [],
         "finality has cleared the pool"
     );

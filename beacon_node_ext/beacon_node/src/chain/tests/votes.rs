@@ -9,7 +9,17 @@ fn a_missed_block_delays_finality_until_the_second_block_after_it() {
     assert_eq!(node.slots(), [5, 4, 3]);
     node.vote(6, 0..VALIDATORS);
     let block = node.run(7..8, 0..VALIDATORS).remove(0);
-    assert_eq!(block.message.body.wonderboom.as_ref().unwrap().vote_aggregates.len(), 2);
+    assert_eq!(
+        block
+            .message
+            .body
+            .wonderboom
+            .as_ref()
+            .unwrap()
+            .vote_aggregates
+            .len(),
+        2
+    );
     assert_eq!(node.slots(), [7, 6, 4]);
     node.run(8..9, 0..VALIDATORS);
     assert_eq!(node.slots(), [8, 7, 6]);
@@ -18,23 +28,39 @@ fn a_missed_block_delays_finality_until_the_second_block_after_it() {
 #[test]
 fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
     let mut node = Node::new();
-    let parent = node.run(1..5, 0..VALIDATORS).pop().unwrap().message.tree_hash_root();
+    let parent = node
+        .run(1..5, 0..VALIDATORS)
+        .pop()
+        .unwrap()
+        .message
+        .tree_hash_root();
     let late = node.propose(5, 0);
     node.vote(5, 0..VALIDATORS);
     node.receive(&late, Origin::Announced, false).unwrap();
     let mut events = node.chain.events().subscribe();
     node.on_slot(6);
-    assert_eq!(node.slots(), [4, 4, 3], "only the late block holds the highest justified checkpoint");
+    assert_eq!(
+        node.slots(),
+        [4, 4, 3],
+        "only the late block holds the highest justified checkpoint"
+    );
 
     assert_eq!(node.run(6..7, 0..VALIDATORS)[0].message.parent_root, parent);
     assert_eq!(node.slots(), [6, 5, 3]);
-    let reorg =
-        std::iter::from_fn(|| events.try_recv().ok()).find(|event| event.topic == "chain_reorg").unwrap();
+    let reorg = std::iter::from_fn(|| events.try_recv().ok())
+        .find(|event| event.topic == "chain_reorg")
+        .unwrap();
     assert_eq!(reorg.data["depth"], "1");
 
     node.run(7..8, 0..VALIDATORS);
     assert_eq!(node.slots(), [7, 6, 5]);
-    assert_eq!(node.chain.store.block(late.message.tree_hash_root()).unwrap(), None);
+    assert_eq!(
+        node.chain
+            .store
+            .block(late.message.tree_hash_root())
+            .unwrap(),
+        None
+    );
 }
 
 #[test]
@@ -47,28 +73,65 @@ fn a_proposer_takes_the_quorum_that_it_missed_from_the_block_that_it_passes_over
     let late = other.propose(5, 0);
     node.vote(5, 0..VALIDATORS / 2);
     node.receive(&late, Origin::Announced, false).unwrap();
-    assert_eq!(node.run(6..7, EVERYONE)[0].message.parent_root, late.message.parent_root);
-    assert_eq!(node.chain.view().head_state.votes().unwrap().justified().slot, Slot(4));
+    assert_eq!(
+        node.run(6..7, EVERYONE)[0].message.parent_root,
+        late.message.parent_root
+    );
+    assert_eq!(
+        node.chain
+            .view()
+            .head_state
+            .votes()
+            .unwrap()
+            .justified()
+            .slot,
+        Slot(4)
+    );
 }
 
 #[test]
 fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
     let mut node = Node::new();
     // Long enough for a second snapshot, and ending in a stretch without finality.
-    let blocks = [node.run(1..270, 0..VALIDATORS), node.run(270..275, 0..VALIDATORS / 2)].concat();
+    let blocks = [
+        node.run(1..270, 0..VALIDATORS),
+        node.run(270..275, 0..VALIDATORS / 2),
+    ]
+    .concat();
     let (before, Node { chain, dir, .. }) = (node.chain.view().finality, node);
     drop(chain);
-    assert!(open(start(&dir, 0, 1), 275).err().unwrap().to_string().contains("from another network"));
+    assert!(
+        open(start(&dir, 0, 1), 275)
+            .err()
+            .unwrap()
+            .to_string()
+            .contains("from another network")
+    );
 
     let mut node = Node::with(open(start(&dir, 0, 0), 275).unwrap(), dir);
     let view = node.chain.view();
     assert_eq!((view.finality, node.slots()), (before, [274, 269, 268]));
-    assert_eq!(view.store().latest_snapshot(Slot(999)).unwrap().unwrap().slot, Slot(256));
     assert_eq!(
-        State::clone(&view.state_at(Slot(100)).unwrap()).root().unwrap(),
+        view.store()
+            .latest_snapshot(Slot(999))
+            .unwrap()
+            .unwrap()
+            .slot,
+        Slot(256)
+    );
+    assert_eq!(
+        State::clone(&view.state_at(Slot(100)).unwrap())
+            .root()
+            .unwrap(),
         blocks[99].message.state_root
     );
-    assert!(view.canonical_from(Slot(260), 64).unwrap().iter().map(|block| block.slot.0).eq(260..275));
+    assert!(
+        view.canonical_from(Slot(260), 64)
+            .unwrap()
+            .iter()
+            .map(|block| block.slot.0)
+            .eq(260..275)
+    );
     node.run(275..279, 0..VALIDATORS);
     assert_eq!(node.slots(), [278, 277, 276]);
 }
@@ -98,7 +161,9 @@ fn bad_blocks_are_refused_for_their_reason() {
         let mut message = good.message.clone();
         change(&mut message);
         node.verifier = BlockVerifier::default();
-        node.receive(&node.seal(message), Origin::Fetched, true).unwrap_err().to_string()
+        node.receive(&node.seal(message), Origin::Fetched, true)
+            .unwrap_err()
+            .to_string()
     };
     assert!(altered(|block| block.state_root = Root::ZERO).contains("claims state root"));
     assert!(altered(|block| block.parent_root = Root::ZERO).contains("is unknown"));
@@ -107,18 +172,31 @@ fn bad_blocks_are_refused_for_their_reason() {
             .contains("the proposer is")
     );
     assert!(
-        altered(|block| block.body.blob_kzg_commitments.push(Default::default()).unwrap())
-            .contains("has 1 blobs")
+        altered(|block| block
+            .body
+            .blob_kzg_commitments
+            .push(Default::default())
+            .unwrap())
+        .contains("has 1 blobs")
     );
     let forged_votes = altered(|block| {
-        block.body.wonderboom.as_mut().unwrap().vote_aggregates[0].signature = block.body.randao_reveal
+        block.body.wonderboom.as_mut().unwrap().vote_aggregates[0].signature =
+            block.body.randao_reveal
     });
     assert_eq!(forged_votes, "the signature of a vote aggregate is invalid");
 
     node.verifier = BlockVerifier::default();
-    let unsigned = Arc::new(SignedBeaconBlock { signature: twin.signature, message: good.message.clone() });
+    let unsigned = Arc::new(SignedBeaconBlock {
+        signature: twin.signature,
+        message: good.message.clone(),
+    });
     let refusal = node.receive(&unsigned, Origin::Announced, true);
-    assert!(matches!(refusal, Err(ImportError::Invalid(BlockError::InvalidSignature(Signed::Block)))));
+    assert!(matches!(
+        refusal,
+        Err(ImportError::Invalid(BlockError::InvalidSignature(
+            Signed::Block
+        )))
+    ));
     let early = node.check(&good, Origin::Announced, Slot(2));
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);
@@ -126,8 +204,14 @@ fn bad_blocks_are_refused_for_their_reason() {
     // A copy that got no further, as when the engine is offline, does not make the next an equivocation.
     assert!(node.check(&good, Origin::Announced, Slot(3)).is_ok());
     node.receive(&good, Origin::Announced, true).unwrap();
-    assert!(matches!(node.receive(&good, Origin::Announced, true), Err(ImportError::Known)));
-    assert!(matches!(node.receive(&twin, Origin::Announced, true), Err(ImportError::SecondProposal)));
+    assert!(matches!(
+        node.receive(&good, Origin::Announced, true),
+        Err(ImportError::Known)
+    ));
+    assert!(matches!(
+        node.receive(&twin, Origin::Announced, true),
+        Err(ImportError::SecondProposal)
+    ));
     node.receive(&twin, Origin::Fetched, true).unwrap();
     assert_eq!(node.chain.view().head().root, good.message.tree_hash_root());
 }
@@ -144,16 +228,42 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
     for slot in [8, 26] {
         let dir = tempfile::tempdir().unwrap();
         let from = |genesis_time, anchor| {
-            open(Start { checkpoint: Some(anchor), ..start(&dir, 3, genesis_time) }, 28)
+            open(
+                Start {
+                    checkpoint: Some(anchor),
+                    ..start(&dir, 3, genesis_time)
+                },
+                28,
+            )
         };
-        assert!(from(0, anchor(slot, 9)).err().unwrap().to_string().contains("is not its block's"));
-        assert!(from(1, anchor(slot, slot as u64)).err().unwrap().to_string().contains("another network"));
+        assert!(
+            from(0, anchor(slot, 9))
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("is not its block's")
+        );
+        assert!(
+            from(1, anchor(slot, slot as u64))
+                .err()
+                .unwrap()
+                .to_string()
+                .contains("another network")
+        );
         let mut node = Node::with(from(0, anchor(slot, slot as u64)).unwrap(), dir);
-        blocks[slot..].iter().for_each(|block| node.receive(block, Origin::Fetched, false).unwrap());
+        blocks[slot..]
+            .iter()
+            .for_each(|block| node.receive(block, Origin::Fetched, false).unwrap());
         let mut node = node.restart(28);
         node.run(29..34, EVERYONE);
         assert_eq!(node.slots(), [33, 32, 31]);
-        assert!(node.chain.view().latest_block(Slot(7)).unwrap_err().is::<BeforeHistory>());
+        assert!(
+            node.chain
+                .view()
+                .latest_block(Slot(7))
+                .unwrap_err()
+                .is::<BeforeHistory>()
+        );
     }
 }
 
@@ -167,13 +277,18 @@ fn a_kept_tree_serves_only_its_own_slot_and_branch() {
         let (view, slot) = (node.chain.view(), Slot(slot));
         let basis = tree::TreeBasis::of_state(&view.head_state, slot.epoch::<Minimal>()).unwrap();
         let kept = trees.get(&view, slot, Slot(17)).unwrap();
-        assert!(kept.row().eq(tree::Tree::new(Arc::new(basis), slot).row()), "slot {slot}");
+        assert!(
+            kept.row().eq(tree::Tree::new(Arc::new(basis), slot).row()),
+            "slot {slot}"
+        );
         kept
     };
     let first = row(&node, 17);
     assert!(!row(&rival, 17).row().eq(first.row()));
     assert!(Arc::ptr_eq(&row(&node, 17), &first));
-    [16, 24, 17].into_iter().for_each(|slot| drop(row(&node, slot)));
+    [16, 24, 17]
+        .into_iter()
+        .for_each(|slot| drop(row(&node, slot)));
 }
 
 #[test]
@@ -181,7 +296,8 @@ fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
     let (mut early, mut plain) = (Node::new(), Node::new());
     let advanced_to = |node: &Node| {
         let view = node.chain.view();
-        view.advanced(view.head().root, Slot(99)).map(|state| state.slot)
+        view.advanced(view.head().root, Slot(99))
+            .map(|state| state.slot)
     };
     let mut blocks = early.run(1..7, EVERYONE);
     early.chain.view().prepare_epoch(Slot(8)).unwrap();
@@ -194,7 +310,9 @@ fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
     early.vote(7, EVERYONE);
     blocks.extend(early.run(8..11, EVERYONE));
 
-    blocks.iter().for_each(|block| plain.receive(block, Origin::Announced, true).unwrap());
+    blocks
+        .iter()
+        .for_each(|block| plain.receive(block, Origin::Announced, true).unwrap());
     assert_eq!([early.slots(), plain.slots()], [[10, 9, 8]; 2]);
     let basis = |mut node: Node| node.votes.tree_basis(&node.chain.view(), Epoch(1)).unwrap();
     assert_eq!(basis(early), basis(plain));

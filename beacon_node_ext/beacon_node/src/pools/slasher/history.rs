@@ -63,7 +63,11 @@ struct Shelf<D> {
 
 impl<D> Shelf<D> {
     fn new(capacity: usize) -> Self {
-        Self { kept: Vec::new(), bytes: 0, capacity }
+        Self {
+            kept: Vec::new(),
+            bytes: 0,
+            capacity,
+        }
     }
 
     fn is_full(&self) -> bool {
@@ -101,20 +105,30 @@ pub(super) struct History<D> {
 
 impl<D> Default for History<D> {
     fn default() -> Self {
-        Self { recent: Shelf::new(MAX_RECENT), old: Shelf::new(MAX_OLD) }
+        Self {
+            recent: Shelf::new(MAX_RECENT),
+            old: Shelf::new(MAX_OLD),
+        }
     }
 }
 
 impl<D: Link> History<D> {
     /// Newest first.
     pub(super) fn records(&self) -> impl Iterator<Item = &Arc<Record<D>>> {
-        self.old.kept.iter().chain(&self.recent.kept).rev().map(|kept| &kept.record)
+        self.old
+            .kept
+            .iter()
+            .chain(&self.recent.kept)
+            .rev()
+            .map(|kept| &kept.record)
     }
 
     /// The signers that are not yet known to have signed this data.
     pub(super) fn new_signers(&self, record: &Record<D>) -> RoaringBitmap {
         let same = self.records().filter(|old| old.data == record.data);
-        same.fold(record.signers.clone(), |signers, old| signers - &old.signers)
+        same.fold(record.signers.clone(), |signers, old| {
+            signers - &old.signers
+        })
     }
 
     /// `worth` is the number of validators for whom it is news.
@@ -127,8 +141,11 @@ impl<D: Link> History<D> {
 
     /// Takes the records with a target before this one for old.
     pub(super) fn age(&mut self, first_recent: u64) {
-        let aged: Vec<_> =
-            self.recent.kept.extract_if(.., |it| it.record.data.target() < first_recent).collect();
+        let aged: Vec<_> = self
+            .recent
+            .kept
+            .extract_if(.., |it| it.record.data.target() < first_recent)
+            .collect();
         for kept in aged {
             self.recent.bytes -= kept.record.signers.serialized_size();
             if self.old.is_full() {
@@ -142,7 +159,12 @@ impl<D: Link> History<D> {
     /// An old record is worth the validators whose highest source it has.
     fn appraise_old(&mut self) {
         let mut by_source: Vec<_> = self.old.kept.iter_mut().collect();
-        by_source.sort_by_key(|kept| (Reverse(kept.record.data.source()), kept.record.data.target()));
+        by_source.sort_by_key(|kept| {
+            (
+                Reverse(kept.record.data.source()),
+                kept.record.data.target(),
+            )
+        });
         let mut covered = RoaringBitmap::new();
         for kept in by_source {
             kept.worth = kept.record.signers.difference_len(&covered);

@@ -62,14 +62,21 @@ pub(crate) struct Slasher {
 
 impl Slasher {
     pub(crate) fn observe_votes<P: Preset>(&mut self, seen: &[VerifiedVotes]) {
-        for VerifiedVotes { data, signers, signature } in seen {
+        for VerifiedVotes {
+            data,
+            signers,
+            signature,
+        } in seen
+        {
             let new = record(*data, compact(signers), *signature);
             let mut suspects = self.votes.new_signers(&new) - &self.convicted;
             let mut found = convict(&mut suspects, &self.votes, |old| {
                 let [first, second] = in_order(&new, old, VoteData::is_slashable_with)?;
                 Some(Pair::Votes(first, second))
             });
-            found.extend(convict(&mut suspects, &self.attestations, |old| across_fork::<P>(&new, old)));
+            found.extend(convict(&mut suspects, &self.attestations, |old| {
+                across_fork::<P>(&new, old)
+            }));
             self.file(found);
             if !suspects.is_empty() {
                 self.votes.keep(new, suspects.len());
@@ -84,7 +91,14 @@ impl Slasher {
         in_blocks: &[IndexedAttestation<P>],
     ) {
         let in_blocks = in_blocks.iter().map(|it| {
-            record(it.data, it.attesting_indices.iter().map(|index| index.0 as u32).collect(), it.signature)
+            record(
+                it.data,
+                it.attesting_indices
+                    .iter()
+                    .map(|index| index.0 as u32)
+                    .collect(),
+                it.signature,
+            )
         });
         for new in merge(sightings).into_iter().chain(in_blocks) {
             let mut suspects = self.attestations.new_signers(&new) - &self.convicted;
@@ -92,7 +106,9 @@ impl Slasher {
                 let [first, second] = in_order(&new, old, is_slashable_attestation_data)?;
                 Some(Pair::Attestations(first, second))
             });
-            found.extend(convict(&mut suspects, &self.votes, |old| across_fork::<P>(old, &new)));
+            found.extend(convict(&mut suspects, &self.votes, |old| {
+                across_fork::<P>(old, &new)
+            }));
             self.file(found);
             if !suspects.is_empty() {
                 self.attestations.keep(new, suspects.len());
@@ -109,21 +125,40 @@ impl Slasher {
 
     /// The evidence to publish in this slot, that against the most validators first. It costs a node at most
     /// two passes over the `registry`'s keys to check, unless it is one piece.
-    pub(crate) fn due<P: Preset>(&mut self, now: Slot, slashed: &BitSet, registry: usize) -> Vec<Offence> {
-        self.votes.age(now.0.saturating_sub(RECENT_EPOCHS * P::SLOTS_PER_EPOCH));
-        self.attestations.age(now.epoch::<P>().0.saturating_sub(RECENT_EPOCHS));
+    pub(crate) fn due<P: Preset>(
+        &mut self,
+        now: Slot,
+        slashed: &BitSet,
+        registry: usize,
+    ) -> Vec<Offence> {
+        self.votes
+            .age(now.0.saturating_sub(RECENT_EPOCHS * P::SLOTS_PER_EPOCH));
+        self.attestations
+            .age(now.epoch::<P>().0.saturating_sub(RECENT_EPOCHS));
         let slashed = compact(slashed);
-        self.backlog.retain(|offence| !offence.offenders.is_subset(&slashed));
-        self.backlog.sort_by_cached_key(|offence| Reverse(offence.offenders.len()));
+        self.backlog
+            .retain(|offence| !offence.offenders.is_subset(&slashed));
+        self.backlog
+            .sort_by_cached_key(|offence| Reverse(offence.offenders.len()));
         self.trim_backlog();
 
         let mut keys_left = MIN_KEYS_PER_SLOT.max(2 * registry as u64);
         let fits = |offence: &&Offence| {
             let keys = offence.pair.signers().map(RoaringBitmap::len).iter().sum();
-            keys_left.checked_sub(keys).map(|left| keys_left = left).is_some()
+            keys_left
+                .checked_sub(keys)
+                .map(|left| keys_left = left)
+                .is_some()
         };
-        let count = self.backlog.iter().take(MAX_PER_SLOT).take_while(fits).count();
-        self.backlog.drain(..count.max(1).min(self.backlog.len())).collect()
+        let count = self
+            .backlog
+            .iter()
+            .take(MAX_PER_SLOT)
+            .take_while(fits)
+            .count();
+        self.backlog
+            .drain(..count.max(1).min(self.backlog.len()))
+            .collect()
     }
 
     /// For evidence that the pools had no room for.
@@ -136,11 +171,20 @@ impl Slasher {
         let mut counted = HashSet::new();
         let mut bytes = 0;
         let fits = |offence: &&Offence| {
-            let own = offence.pair.signers().into_iter().filter(|it| counted.insert(std::ptr::from_ref(*it)));
+            let own = offence
+                .pair
+                .signers()
+                .into_iter()
+                .filter(|it| counted.insert(std::ptr::from_ref(*it)));
             bytes += own.map(RoaringBitmap::serialized_size).sum::<usize>();
             bytes <= MAX_BACKLOG_BYTES
         };
-        let count = self.backlog.iter().take(MAX_BACKLOG).take_while(fits).count();
+        let count = self
+            .backlog
+            .iter()
+            .take(MAX_BACKLOG)
+            .take_while(fits)
+            .count();
         for offence in self.backlog.drain(count..) {
             self.convicted -= offence.offenders;
         }
@@ -166,14 +210,23 @@ impl Offence {
             VoteAggregate::new(it.data, (Encoding::Signers, bitmap), it.signature)
         };
         let attestation = |it: &Attestations| {
-            let indices: Vec<_> = it.signers.iter().map(|index| ValidatorIndex(index.into())).collect();
+            let indices: Vec<_> = it
+                .signers
+                .iter()
+                .map(|index| ValidatorIndex(index.into()))
+                .collect();
             let attesting_indices = indices.try_into().ok()?;
-            Some(IndexedAttestation { attesting_indices, data: it.data, signature: it.signature })
+            Some(IndexedAttestation {
+                attesting_indices,
+                data: it.data,
+                signature: it.signature,
+            })
         };
         Some(match &self.pair {
-            Pair::Votes(first, second) => {
-                Operation::VoteSlashing(VoteSlashing { vote_1: vote(first)?, vote_2: vote(second)? })
-            }
+            Pair::Votes(first, second) => Operation::VoteSlashing(VoteSlashing {
+                vote_1: vote(first)?,
+                vote_2: vote(second)?,
+            }),
             Pair::Attestations(first, second) => Operation::AttesterSlashing(AttesterSlashing {
                 attestation_1: attestation(first)?,
                 attestation_2: attestation(second)?,
@@ -188,7 +241,11 @@ impl Offence {
 
 fn record<D>(data: D, mut signers: RoaringBitmap, signature: SignatureBytes) -> Arc<Record<D>> {
     signers.optimize();
-    Arc::new(Record { data, signers, signature })
+    Arc::new(Record {
+        data,
+        signers,
+        signature,
+    })
 }
 
 /// Takes out of `suspects` those who have signed a record for which `conflict` gives evidence.
@@ -249,9 +306,17 @@ fn merge(sightings: Vec<Sighting>) -> Vec<Attestations> {
         let signature = Signature::aggregate(parts.iter().map(|part| &part.signature)).to_bytes();
         // Keys can be made to cancel, and their sum then proves nothing.
         if signature == bls::INFINITY_SIGNATURE {
-            records.extend(parts.into_iter().map(|it| record(it.data, it.signers, it.signature.to_bytes())));
+            records.extend(
+                parts
+                    .into_iter()
+                    .map(|it| record(it.data, it.signers, it.signature.to_bytes())),
+            );
         } else {
-            records.extend(parts.first().map(|part| record(part.data, signers, signature)));
+            records.extend(
+                parts
+                    .first()
+                    .map(|part| record(part.data, signers, signature)),
+            );
         }
     }
     records
