@@ -105,7 +105,8 @@ impl<'a> Case<'a> {
         [pre, post]: [&str; 2],
         change: impl FnOnce(&mut State<P>) -> Result<()>,
     ) -> Result<()> {
-        let (mut state, expected_rule) = (self.state::<P>(pre)?, self.meta()?.error);
+        let mut state = self.state::<P>(pre)?;
+        let expected_rule = self.meta()?.error;
         match (change(&mut state), self.has(&format!("{post}.ssz_snappy"))) {
             (Err(error), false) => {
                 match (expected_rule, error.downcast_ref().map(BlockError::rule)) {
@@ -136,10 +137,8 @@ impl<'a> Case<'a> {
 fn compare<P: Preset>(actual: &mut State<P>, expected: BeaconState<P>) -> Result<()> {
     let root = actual.root()?;
     if actual.as_ssz_bytes() != expected.as_ssz_bytes() {
-        let (actual, expected) = (
-            serde_json::to_value(&**actual)?,
-            serde_json::to_value(&expected)?,
-        );
+        let actual = serde_json::to_value(&**actual)?;
+        let expected = serde_json::to_value(&expected)?;
         let fields = expected.as_object().into_iter().flatten();
         let wrong: Vec<_> = fields
             .filter(|(name, value)| actual.get(name) != Some(value))

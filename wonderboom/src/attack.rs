@@ -104,12 +104,10 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         window,
         faulty,
     } = &args.threat;
-    let (validators, fanout, window, faulty) = (
-        tree.validators as u32,
-        tree.fanout(),
-        *window,
-        faulty.share(),
-    );
+    let validators = tree.validators as u32;
+    let fanout = tree.fanout();
+    let window = *window;
+    let faulty = faulty.share();
     if faulty == 1.0 {
         crate::usage_error("with --faulty 1, no honest validator is left to be the victim".into());
     }
@@ -155,10 +153,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
 pub(crate) fn measure_all(scenarios: &[Scenario]) -> Result<Vec<Measurement>> {
     let queue = Mutex::new(scenarios.iter().enumerate());
     let work = || -> Result<Vec<_>> {
-        let (pool, mut done) = (
-            rayon::ThreadPoolBuilder::new().num_threads(1).build()?,
-            Vec::new(),
-        );
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build()?;
+        let mut done = Vec::new();
         while let Some((place, scenario)) = queue.lock().ok().and_then(|mut queue| queue.next()) {
             say!(
                 "Running {} of {}: {}, for {} slots",
@@ -200,17 +196,13 @@ fn describe(outcome: &Outcome) -> String {
         ..
     } = outcome;
     let row = |it: &Measurement| {
-        let ([low, high], lost) = (
-            it.interval,
-            format!("{} of {}", it.windows_lost, it.windows),
-        );
+        let [low, high] = it.interval;
+        let lost = format!("{} of {}", it.windows_lost, it.windows);
         let justified = it
             .justified_share
             .map_or("-".into(), |share| format!("{:.0}%", share * 100.0));
-        let (loss, drift) = (
-            probability(it.modelled.window_loss_probability),
-            probability(it.modelled.stake_drift_per_year),
-        );
+        let loss = probability(it.modelled.window_loss_probability);
+        let drift = probability(it.modelled.stake_drift_per_year);
         format!(
             "\n{:<22}{:>9.3}   {low:.3}-{high:.3}{lost:>20}{justified:>11}{loss:>15}{drift:>15}",
             it.name, it.inclusion_probability

@@ -61,7 +61,8 @@ pub(crate) fn couriers(
     check_devnet(testnet)?;
     let [faulty, victims] =
         [faulty, victims].map(|range| BitSet::from_members(0, range.map(|index| index as usize)));
-    let (keys, testnet) = (InteropKeys::new(&faulty), testnet.clone());
+    let keys = InteropKeys::new(&faulty);
+    let testnet = testnet.clone();
     let conspiracy = Arc::new(Conspiracy {
         attack,
         faulty,
@@ -147,7 +148,8 @@ impl Courier for FaultyCourier {
                 self.recipients.push(to);
                 self.recipients.len() - 1
             });
-        let (audience, mut reports) = (adversary.audience(recipient), Vec::new());
+        let audience = adversary.audience(recipient);
+        let mut reports = Vec::new();
         for Report {
             committee,
             seats,

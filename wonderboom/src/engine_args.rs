@@ -37,7 +37,8 @@ impl EngineArgs {
 
     /// Ends the process unless there are no clients, or `count` of them.
     pub(crate) fn expect_count(&self, count: usize, reason: &str) {
-        let (urls, secrets) = (self.execution_endpoint.len(), self.execution_jwt.len());
+        let urls = self.execution_endpoint.len();
+        let secrets = self.execution_jwt.len();
         if urls > 0 && (urls != count || (secrets != 1 && secrets != count)) {
             crate::usage_error(format!(
                 "{reason}, but there are {urls} of --execution-endpoint and {secrets} of --execution-jwt"

@@ -154,10 +154,8 @@ impl NetworkArgs {
             .into_par_iter()
             .map(|index| SecretKey::interop(index).public_key().to_bytes())
             .collect();
-        let (config, time) = (
-            Arc::new(self.config()),
-            SlotClock::unix_ms().div_ceil(1000) + delay(start.elapsed()),
-        );
+        let config = Arc::new(self.config());
+        let time = SlotClock::unix_ms().div_ceil(1000) + delay(start.elapsed());
         with_preset!(self.preset, P => {
             let header = self.execution.as_ref().map_or_else(|| execution::genesis_header::<P>(time), |genesis| genesis.header.clone());
             ensure!(header.timestamp <= time, "the execution client's genesis block is from after this genesis, at Unix time {}", header.timestamp);

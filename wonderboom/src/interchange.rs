@@ -28,7 +28,8 @@ pub(crate) struct Args {
 
 pub(crate) fn run(command: &Command) -> Result<()> {
     let (Command::Import(args) | Command::Export(args)) = command;
-    let (file, open) = (args.file.display(), || {
+    let file = args.file.display();
+    let open = || {
         Environment::open(
             "validator_client",
             &args.testnet_dir,
@@ -36,15 +37,13 @@ pub(crate) fn run(command: &Command) -> Result<()> {
             slog::Level::Info,
             false,
         )
-    });
+    };
     if let Command::Import(_) = command {
         let interchange = Interchange::from_json(&read_text(&args.file)?)
             .with_context(|| format!("cannot import {file}"))?;
-        let (env, theirs, count) = (
-            open()?,
-            interchange.genesis_validators_root(),
-            interchange.keys().len(),
-        );
+        let env = open()?;
+        let theirs = interchange.genesis_validators_root();
+        let count = interchange.keys().len();
         // An empty database that a failed import left behind would let the keys sign anything.
         let ours = env.testnet.genesis_validators_root;
         ensure!(

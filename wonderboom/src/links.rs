@@ -27,30 +27,24 @@ pub(crate) struct LoopbackLinks {
 impl LoopbackLinks {
     /// Returns once the links are up, as a gateway's are before its slot.
     pub(crate) fn open() -> Result<Self> {
-        let (runtime, dir) = (
-            crate::runtime()?,
-            tempfile::tempdir().context("cannot make a temporary directory")?,
-        );
+        let runtime = crate::runtime()?;
+        let dir = tempfile::tempdir().context("cannot make a temporary directory")?;
         let testnet = Testnet::create(
             dir.path(),
             &Config::devnet(PresetName::Minimal),
             &BeaconState::<Minimal>::default(),
         )?;
         let start = || {
-            let (identity, address) = (
-                Identity::from_secret(&rand::random())?,
-                (Ipv4Addr::LOCALHOST, 0).into(),
-            );
-            let (options, _context) = (
-                network::Options {
-                    role: Role::Gateway,
-                    identity,
-                    address,
-                    boot_nodes: Vec::new(),
-                    discovery: None,
-                },
-                runtime.enter(),
-            );
+            let identity = Identity::from_secret(&rand::random())?;
+            let address = (Ipv4Addr::LOCALHOST, 0).into();
+            let options = network::Options {
+                role: Role::Gateway,
+                identity,
+                address,
+                boot_nodes: Vec::new(),
+                discovery: None,
+            };
+            let _context = runtime.enter();
             Network::start(
                 options,
                 &testnet,
@@ -80,7 +74,8 @@ impl LoopbackLinks {
             .arrivals
             .lock()
             .map_err(|_| anyhow!("an earlier transfer failed"))?;
-        let (count, mut arrived) = (messages.len(), Vec::new());
+        let count = messages.len();
+        let mut arrived = Vec::new();
         let mut unsent = messages.into_iter().zip(self.senders.iter().cycle());
         let send = |(message, sender): (_, &Network)| {
             sender.send_tree_message(self.seat.peer_id(), self.seat.address(), message)

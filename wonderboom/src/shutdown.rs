@@ -17,10 +17,8 @@ pub(crate) fn is_supervised() -> bool {
 
 /// Catches Ctrl-C and SIGTERM from now on. The future ends when it is time to stop.
 pub(crate) fn requested() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let (closed, launcher_gone) = oneshot::channel();
     if is_supervised() {
         std::thread::spawn(|| closed.send(io::copy(&mut io::stdin(), &mut io::sink())));

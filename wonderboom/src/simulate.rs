@@ -63,10 +63,8 @@ pub(crate) fn run(args: &Args) -> Result<()> {
         crate::usage_error("with this --participation, no validator votes".into());
     }
     say!("Deriving {} keys", args.tree.validators);
-    let (world, links) = (
-        World::new(args.tree.validators as usize, args.seed)?,
-        args.links.then(LoopbackLinks::open).transpose()?,
-    );
+    let world = World::new(args.tree.validators as usize, args.seed)?;
+    let links = args.links.then(LoopbackLinks::open).transpose()?;
     let links = links.as_ref().map(|links| links as &dyn Links);
     let outcome = simulator::simulate(&world, &options, links, |step| say!("{step}"))?;
     args.output.print(

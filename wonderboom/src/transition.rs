@@ -58,7 +58,8 @@ fn apply<P: Preset>(args: &Args, config: Config) -> Result<()> {
         .with_context(|| format!("cannot use {}", args.pre.display()))?;
     for path in &args.blocks {
         let block: SignedBeaconBlock<P> = read::<P, _>(path, "signed block")?;
-        let (from, to) = (state.slot, block.message.slot);
+        let from = state.slot;
+        let to = block.message.slot;
         ensure!(
             to <= from.saturating_add(MAX_SLOT_GAP),
             "{} is for slot {to}, more than {MAX_SLOT_GAP} slots after the state's slot {from}",
@@ -73,7 +74,8 @@ fn apply<P: Preset>(args: &Args, config: Config) -> Result<()> {
             )
         })?;
     }
-    let (root, bytes) = (state.root()?, state.as_ssz_bytes());
+    let root = state.root()?;
+    let bytes = state.as_ssz_bytes();
     let bytes = if is_compressed(&args.out) {
         snap::raw::Encoder::new().compress_vec(&bytes)?
     } else {

@@ -79,7 +79,8 @@ impl<P: Preset> Node<P> {
         &self,
         stage: impl FnOnce(&BlockVerifier, &View<P>) -> Result<R, ImportError> + Send + 'static,
     ) -> Result<R, ImportError> {
-        let (verifier, view) = (self.imports.verifier.clone(), self.view());
+        let verifier = self.imports.verifier.clone();
+        let view = self.view();
         tokio::task::spawn_blocking(move || stage(&verifier, &view))
             .await
             .context("a thread has stopped")?
@@ -177,7 +178,8 @@ impl<P: Preset> Node<P> {
     }
 
     pub(crate) async fn import(&self, proposed: ProposedBlock<P>) -> Result<(), ImportError> {
-        let (block, arrived) = (proposed.checkpoint(), self.now());
+        let block = proposed.checkpoint();
+        let arrived = self.now();
         let is_on_time = arrived.slot == block.slot;
         if is_on_time {
             *self
@@ -191,7 +193,8 @@ impl<P: Preset> Node<P> {
         self.execute_and_store(proposed, arrived).await?;
         drop(flight);
         if is_on_time {
-            let (view, is_early) = (self.view(), arrived.phase == Phase::Early);
+            let view = self.view();
+            let is_early = arrived.phase == Phase::Early;
             self.votes
                 .call(move |pool| pool.expect_block(&view, block, is_early))
                 .await??;

@@ -24,10 +24,8 @@ impl<P: Preset> View<P> {
                     block.message.body.execution_payload.block_hash
                 }))
         };
-        let (safe, finalized) = (
-            hash(self.finality.justified)?,
-            hash(self.finality.finalized)?,
-        );
+        let safe = hash(self.finality.justified)?;
+        let finalized = hash(self.finality.finalized)?;
         Ok(Heads {
             head: head.latest_execution_payload_header.block_hash,
             safe,
@@ -42,7 +40,9 @@ impl<P: Preset> Node<P> {
         let Some(engine) = self.execution.engine() else {
             return std::future::pending().await;
         };
-        let (mut views, mut told, mut trouble) = (self.view.clone(), None, None);
+        let mut views = self.view.clone();
+        let mut told = None;
+        let mut trouble = None;
         loop {
             let view = views.borrow_and_update().clone();
             // It is told again in each slot, since it may have restarted or caught up.
@@ -92,7 +92,9 @@ impl<P: Preset> Node<P> {
         let its_slot = Slot(seconds.saturating_mul(1000).div_ceil(self.clock.slot_ms()));
         // Past finality, its head may be on another branch.
         let first = its_slot.min(view.finality.finalized.slot).saturating_add(1);
-        let (mut verdict, mut reached, mut new) = (None, None, 0);
+        let mut verdict = None;
+        let mut reached = None;
+        let mut new = 0;
         for SlotCheckpoint { slot, root } in view.canonical_from(
             first,
             its_slot.0.saturating_sub(first.0) as usize + REPLAY_BATCH,

@@ -120,7 +120,8 @@ impl<P: Preset> Node<P> {
         loop {
             let next =
                 std::iter::once(queue.pop().await).chain(std::iter::from_fn(|| queue.try_pop()));
-            let (mut reports, mut tickets) = (Vec::new(), Vec::new());
+            let mut reports = Vec::new();
+            let mut tickets = Vec::new();
             for (bytes, ticket) in next
                 .take(REPORTS_AT_ONCE)
                 .filter_map(|next| self.unless_banned(queue, next))
@@ -137,7 +138,9 @@ impl<P: Preset> Node<P> {
                 tickets.push((ticket, slot, summary));
                 reports.push(signed);
             }
-            let (view, directory, now) = (self.view(), self.network.directory(), self.clock.now());
+            let view = self.view();
+            let directory = self.network.directory();
+            let now = self.clock.now();
             let verdicts = self.votes.call(move |pool| {
                 Vec::from_iter(
                     reports
@@ -162,11 +165,10 @@ impl<P: Preset> Node<P> {
     /// Checks one block at a time, so that a forger is banned before the rest of its turn comes.
     /// Those that pass are executed beside that. Those that take long to hash are moved to `heavy`.
     async fn check_blocks(self: &Arc<Self>, queue: &Queue, heavy: Option<&Queue>) -> Result<()> {
-        let (side_room, side_turn) = (
-            Arc::new(Semaphore::new(IN_FLIGHT)),
-            Arc::new(Mutex::new(())),
-        );
-        let (mut doubts, mut doubts_slot) = (HashMap::new(), Slot(0));
+        let side_room = Arc::new(Semaphore::new(IN_FLIGHT));
+        let side_turn = Arc::new(Mutex::new(()));
+        let mut doubts = HashMap::new();
+        let mut doubts_slot = Slot(0);
         loop {
             let Some((bytes, ticket)) = self.unless_banned(queue, queue.pop().await) else {
                 continue;
@@ -181,12 +183,15 @@ impl<P: Preset> Node<P> {
                 self.enqueue(heavy, bytes, ticket);
                 continue;
             }
-            let (slot, now, peer) = (block.message.slot, self.clock.now(), ticket.peer);
+            let slot = block.message.slot;
+            let now = self.clock.now();
+            let peer = ticket.peer;
             if std::mem::replace(&mut doubts_slot, now) != now {
                 doubts.clear();
             }
             let doubts = doubts.entry(peer).or_insert(DOUBTS_FOR_A_BLOCK);
-            let (node, side_turn) = (self.clone(), side_turn.clone());
+            let node = self.clone();
+            let side_turn = side_turn.clone();
             match self.check(block.clone(), Origin::Announced, doubts).await {
                 // A branch has one of these in a slot.
                 Ok(signed @ SignedBlock::Proposed(_)) if slot >= now => {
@@ -215,7 +220,8 @@ impl<P: Preset> Node<P> {
     }
 
     async fn on_signed_block(&self, signed: SignedBlock<P>, slot: Slot, ticket: Ticket) {
-        let (peer, mut ticket) = (ticket.peer, Some(ticket));
+        let peer = ticket.peer;
+        let mut ticket = Some(ticket);
         let pass_on = || {
             if let Some(ticket) = ticket.take() {
                 self.network.judge(ticket, Verdict::Accept);

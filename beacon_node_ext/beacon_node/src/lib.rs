@@ -199,7 +199,9 @@ async fn open_chain<P: Preset>(
         })?,
         None => None,
     };
-    let (testnet, log, now) = (env.testnet.clone(), env.log.clone(), env.clock.now());
+    let testnet = env.testnet.clone();
+    let log = env.log.clone();
+    let now = env.clock.now();
     let open = move || {
         let start = Start {
             store,

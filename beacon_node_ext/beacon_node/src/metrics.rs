@@ -10,7 +10,8 @@ use crate::Node;
 impl<P: Preset> Node<P> {
     pub(crate) fn collect_metrics(&self, registry: &mut Registry) {
         let view = self.view();
-        let (state, finality) = (&view.head_state, view.finality);
+        let state = &view.head_state;
+        let finality = view.finality;
         let active = |epoch| {
             state
                 .active_at(epoch)

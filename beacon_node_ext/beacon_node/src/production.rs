@@ -62,9 +62,10 @@ impl FeeRecipients {
 impl<P: Preset> Node<P> {
     /// If the slot's proposer is one of this node's, gives an external client time to fill its payload.
     pub(crate) async fn prepare_payload(self: Arc<Self>, slot: Slot) {
-        let (Some(engine), now) = (self.execution.engine(), self.now()) else {
+        let Some(engine) = self.execution.engine() else {
             return;
         };
+        let now = self.now();
         let prepare = async {
             let draft = move |view: &View<P>| {
                 view.parents(slot, now)?
@@ -90,7 +91,8 @@ impl<P: Preset> Node<P> {
     }
 
     pub(crate) async fn produce_block(&self, slot: Slot, filling: Filling) -> Result<Produced<P>> {
-        let (now, mut outcome) = (self.now(), Err(anyhow!("there is no block to build on")));
+        let now = self.now();
+        let mut outcome = Err(anyhow!("there is no block to build on"));
         // However many callers there are, the pools pack for one at a time.
         let _turn = self.production_turn.lock().await;
         for parent in self
@@ -117,10 +119,8 @@ impl<P: Preset> Node<P> {
             .fee_recipients
             .of(draft.proposer_index)
             .unwrap_or(self.fee_recipients.default);
-        let (attributes, heads) = (
-            draft.payload_attributes(recipient)?,
-            self.view().payload_heads(&draft.state)?,
-        );
+        let attributes = draft.payload_attributes(recipient)?;
+        let heads = self.view().payload_heads(&draft.state)?;
         let parent_payload = &draft.state.latest_execution_payload_header;
         let (built, body) = tokio::join!(
             self.execution.build(parent_payload, heads, attributes),
@@ -146,7 +146,8 @@ impl<P: Preset> Node<P> {
 
     /// A body with all that the pools have for it.
     async fn pack(&self, draft: &Draft<P>) -> Result<BeaconBlockBody<P>> {
-        let (for_pools, state) = (draft.clone(), draft.state.clone());
+        let for_pools = draft.clone();
+        let state = draft.state.clone();
         let mut body = self.pools.call(move |pools| pools.pack(&for_pools)).await?;
         if let Some(mut votes) = body.wonderboom.take() {
             let proof = self.find_proof(state.clone(), votes.bitmap_bytes()).await;

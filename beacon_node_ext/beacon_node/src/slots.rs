@@ -18,7 +18,8 @@ const EQUIVOCATION_WAIT_DIVISOR: u64 = 24;
 
 impl<P: Preset> Node<P> {
     pub(crate) fn now(&self) -> Moment {
-        let (slot, deadline) = (self.clock.now(), self.clock.vote_deadline_ms());
+        let slot = self.clock.now();
+        let deadline = self.clock.vote_deadline_ms();
         let mut ends = [(deadline / 2, Phase::Early), (deadline, Phase::Timely)].into_iter();
         let current = ends.find(|(end_ms, _)| !self.clock.until(slot, *end_ms).is_zero());
         Moment {
@@ -48,7 +49,8 @@ impl<P: Preset> Node<P> {
 
     async fn choose_head(&self, slot: Slot) -> Result<()> {
         let _turn = self.head_turn.lock().await;
-        let (for_pools, for_votes) = (self.view(), self.view());
+        let for_pools = self.view();
+        let for_votes = self.view();
         let votes = self
             .votes
             .call(move |pool| pool.on_slot(&for_votes, slot))
@@ -64,7 +66,8 @@ impl<P: Preset> Node<P> {
 
     /// Waits until the slot's block is in and no other version of it has followed, or else for the deadline.
     pub(crate) async fn await_block(&self, slot: Slot) {
-        let (mut views, deadline_ms) = (self.view.clone(), self.clock.vote_deadline_ms());
+        let mut views = self.view.clone();
+        let deadline_ms = self.clock.vote_deadline_ms();
         let block_is_in = async {
             views
                 .wait_for(|view| view.head().slot >= slot && !view.is_head_optimistic())
@@ -104,7 +107,8 @@ impl<P: Preset> Node<P> {
 
     /// Whether this node, or one whose evidence has reached it, has caught the head's proposer.
     async fn has_equivocated(&self, view: &View<P>) -> Result<bool> {
-        let (state, header) = (view.head_state.clone(), view.head_state.latest_block_header);
+        let state = view.head_state.clone();
+        let header = view.head_state.latest_block_header;
         if self.imports.verifier.is_equivocation(&header) {
             return Ok(true);
         }

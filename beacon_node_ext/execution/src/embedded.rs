@@ -80,7 +80,8 @@ pub(crate) fn check_payload<P: Preset>(
     parent: &ExecutionPayloadHeader,
     block: &BeaconBlock<P>,
 ) -> Result<(), PayloadError> {
-    let (body, payload) = (&block.body, &block.body.execution_payload);
+    let body = &block.body;
+    let payload = &block.body.execution_payload;
     if !body.blob_kzg_commitments.is_empty() {
         return Err(PayloadError::Blobs);
     }

@@ -221,10 +221,8 @@ impl Engine {
         &self,
         block: &BeaconBlock<P>,
     ) -> Result<PayloadStatus, EngineError> {
-        let (payload, requests) = (
-            payload_to_wire(&block.body.execution_payload),
-            requests_to_wire(&block.body.execution_requests),
-        );
+        let payload = payload_to_wire(&block.body.execution_payload);
+        let requests = requests_to_wire(&block.body.execution_requests);
         let params = json!([payload, [], block.parent_root, requests]);
         Ok(self
             .call::<wire::PayloadStatus>(NEW_PAYLOAD, params, LONG)
@@ -249,10 +247,8 @@ impl Engine {
         heads: Heads,
         attributes: &PayloadAttributes<P>,
     ) -> Result<PayloadId, EngineError> {
-        let (mut building, attributes) = (
-            self.building.lock().await,
-            wire::PayloadAttributes::from(attributes),
-        );
+        let mut building = self.building.lock().await;
+        let attributes = wire::PayloadAttributes::from(attributes);
         if let Some((.., id)) = building
             .as_ref()
             .filter(|(parent, old, _)| *parent == heads.head && *old == attributes)

@@ -193,10 +193,8 @@ mod tests {
     #[test]
     fn requests_are_typed_lists_in_order() {
         let withdrawal = [&[1][..], &[0xaa; 20], &[0xbb; 48], &5u64.to_le_bytes()].concat();
-        let (withdrawal, consolidation) = (
-            Bytes::from(withdrawal),
-            Bytes::from([&[2][..], &[0xcc; 116]].concat()),
-        );
+        let withdrawal = Bytes::from(withdrawal);
+        let consolidation = Bytes::from([&[2][..], &[0xcc; 116]].concat());
         let both = [withdrawal.clone(), consolidation.clone()];
         let requests = requests_from_wire(&both).unwrap();
         assert_eq!(

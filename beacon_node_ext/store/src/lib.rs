@@ -115,7 +115,8 @@ impl<P: Preset> Store<P> {
         abandoned: &[SlotCheckpoint],
     ) -> Result<(), Error> {
         self.write(|txn| {
-            let (mut blocks, mut slots) = (txn.open_table(BLOCKS)?, txn.open_table(BLOCK_SLOTS)?);
+            let mut blocks = txn.open_table(BLOCKS)?;
+            let mut slots = txn.open_table(BLOCK_SLOTS)?;
             let mut state_roots = txn.open_table(STATE_ROOTS)?;
             blocks.insert((block.message.slot.0, root.0), pack(block)?.as_slice())?;
             slots.insert(root.0, block.message.slot.0)?;
@@ -135,7 +136,8 @@ impl<P: Preset> Store<P> {
     }
 
     fn delete(txn: &WriteTransaction, abandoned: &[SlotCheckpoint]) -> Result<(), Error> {
-        let (mut blocks, mut slots) = (txn.open_table(BLOCKS)?, txn.open_table(BLOCK_SLOTS)?);
+        let mut blocks = txn.open_table(BLOCKS)?;
+        let mut slots = txn.open_table(BLOCK_SLOTS)?;
         let mut state_roots = txn.open_table(STATE_ROOTS)?;
         for SlotCheckpoint { slot, root } in abandoned {
             slots.remove(root.0)?;

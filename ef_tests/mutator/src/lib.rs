@@ -28,11 +28,10 @@ pub fn fuzz(count: u64, seeds: &[Vec<u8>], mut target: impl FnMut(&[u8]) -> bool
         !seeds.is_empty() && seeds.iter().all(|seed| target(seed)),
         "the seeds must be valid"
     );
-    let (mut rng, count) = (
-        StdRng::seed_from_u64(setting("FUZZ_SEED", 0)),
-        count * setting("FUZZ_SCALE", 1),
-    );
-    let (mut corpus, mut taken) = (Vec::<Vec<u8>>::new(), 0);
+    let mut rng = StdRng::seed_from_u64(setting("FUZZ_SEED", 0));
+    let count = count * setting("FUZZ_SCALE", 1);
+    let mut corpus = Vec::<Vec<u8>>::new();
+    let mut taken = 0;
     for _ in 0..count {
         let source = if corpus.is_empty() || rng.random() {
             seeds

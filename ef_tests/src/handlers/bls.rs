@@ -33,7 +33,8 @@ pub fn run_bls_sets(root: &Path) -> Result<Report> {
 }
 
 fn check(function: &str, case: &Value) -> Result<()> {
-    let (input, expected) = (field(case, "input")?, field(case, "output")?);
+    let input = field(case, "input")?;
+    let expected = field(case, "output")?;
     // A refused input is `false` from a predicate, and null from anything else.
     let actual = match evaluate(function, input) {
         Err(error) if error.is::<Error>() || error.is::<std::array::TryFromSliceError>() => {

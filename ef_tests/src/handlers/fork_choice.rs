@@ -41,11 +41,10 @@ struct Node<P: Preset> {
 }
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
-    let (state, anchor) = (
-        case.state::<P>("anchor_state")?,
-        case.ssz::<BeaconBlock<P>>("anchor_block")?,
-    );
-    let (root, slot_ms) = (anchor.tree_hash_root(), state.config().slot_duration_ms);
+    let state = case.state::<P>("anchor_state")?;
+    let anchor = case.ssz::<BeaconBlock<P>>("anchor_block")?;
+    let root = anchor.tree_hash_root();
+    let slot_ms = state.config().slot_duration_ms;
     let store = ForkChoice::new(SlotCheckpoint {
         slot: anchor.slot,
         root,
@@ -93,11 +92,10 @@ impl<P: Preset> Node<P> {
                 self.store.on_vote_data(votes.data, &signers, self.slot());
             }
             Step::Checks(expected) => {
-                let (store, scale) = (&self.store, self.justified_state()?);
-                let (head, heaviest) = (
-                    store.head(self.slot(), scale),
-                    store.heaviest(self.slot(), scale),
-                );
+                let store = &self.store;
+                let scale = self.justified_state()?;
+                let head = store.head(self.slot(), scale);
+                let heaviest = store.heaviest(self.slot(), scale);
                 let source_block = store.source_block(head, self.slot(), scale);
                 let actual = Checks {
                     head,
@@ -113,15 +111,15 @@ impl<P: Preset> Node<P> {
     }
 
     fn import(&mut self, signed: &SignedBeaconBlock<P>) -> Result<()> {
-        let (block, now) = (&signed.message, self.slot());
+        let block = &signed.message;
+        let now = self.slot();
         ensure!(block.slot <= now, "the block is from the future");
-        let (root, mut state) = (
-            block.tree_hash_root(),
-            self.states
-                .get(&block.parent_root)
-                .context("the parent is unknown")?
-                .clone(),
-        );
+        let root = block.tree_hash_root();
+        let mut state = self
+            .states
+            .get(&block.parent_root)
+            .context("the parent is unknown")?
+            .clone();
         state_transition(&mut state, signed, Signatures::collect())?;
         let timely = block.slot == now && self.time_ms % self.slot_ms < self.slot_ms / 3;
         self.store

@@ -44,10 +44,8 @@ struct Node<P: Preset> {
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     case.meta()?;
-    let (state, anchor) = (
-        case.state::<P>("anchor_state")?,
-        case.ssz::<BeaconBlock<P>>("anchor_block")?,
-    );
+    let state = case.state::<P>("anchor_state")?;
+    let anchor = case.ssz::<BeaconBlock<P>>("anchor_block")?;
     let root = anchor.tree_hash_root();
     let mut node = Node {
         store: FuluForkChoice::new(SlotCheckpoint {
@@ -116,7 +114,8 @@ impl<P: Preset> Node<P> {
             self.store
                 .on_attestations(&attestation.data, &BitSet::from_members(0, attesters));
         } else if let Some(file) = step.attester_slashing {
-            let (slashing, mut signatures) = (case.ssz(&file)?, Signatures::collect());
+            let slashing = case.ssz(&file)?;
+            let mut signatures = Signatures::collect();
             process_attester_slashing(
                 &mut self.state_of(self.store.justified())?,
                 &slashing,
@@ -131,8 +130,9 @@ impl<P: Preset> Node<P> {
     }
 
     fn import(&mut self, signed: &SignedBeaconBlock<P>) -> Result<()> {
-        let (block, root, (slot, ms)) =
-            (&signed.message, signed.message.tree_hash_root(), self.now());
+        let block = &signed.message;
+        let root = signed.message.tree_hash_root();
+        let (slot, ms) = self.now();
         if self.states.contains_key(&root) {
             return Ok(());
         }
@@ -143,10 +143,8 @@ impl<P: Preset> Node<P> {
             .context("the parent is unknown")?
             .clone();
         state_transition(&mut state, signed, Signatures::collect())?;
-        let (timely, scale) = (
-            block.slot == slot && ms < self.slot_ms / 3,
-            self.state_of(self.store.justified())?,
-        );
+        let timely = block.slot == slot && ms < self.slot_ms / 3;
+        let scale = self.state_of(self.store.justified())?;
         self.store
             .on_executed_block(root, block, &state, timely, &scale)?;
         self.states.insert(root, state);
@@ -154,7 +152,8 @@ impl<P: Preset> Node<P> {
     }
 
     fn check(&self, checks: Checks) -> Result<()> {
-        let (store, scale) = (&self.store, self.state_of(self.store.justified())?);
+        let store = &self.store;
+        let scale = self.state_of(self.store.justified())?;
         let head = store
             .tree()
             .get(&store.head(&scale))

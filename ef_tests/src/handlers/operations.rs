@@ -45,7 +45,8 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
             Ok(process_consolidation_request(state, op)?)
         }),
         "execution_payload" => {
-            let (body, engine) = (case.ssz("body")?, case.yaml::<Execution>("execution")?);
+            let body = case.ssz("body")?;
+            let engine = case.yaml::<Execution>("execution")?;
             case.check_transition::<P>(["pre", "post"], |state| {
                 process_execution_payload(state, &body)?;
                 ensure!(
@@ -64,7 +65,8 @@ fn apply<P: Preset, T: Decode>(
     file: &str,
     process: impl FnOnce(&mut State<P>, &T, &mut Signatures) -> Result<(), BlockError>,
 ) -> Result<()> {
-    let (operation, mut signatures) = (case.ssz(file)?, case.meta()?.signatures());
+    let operation = case.ssz(file)?;
+    let mut signatures = case.meta()?.signatures();
     case.check_transition(["pre", "post"], |state| {
         process(state, &operation, &mut signatures)?;
         Ok(signatures.verify()?)

@@ -61,7 +61,8 @@ fn tree_at<P: Preset>(state: &State<P>, slot: Slot) -> Result<Tree> {
 }
 
 pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
-    let (state, Selection { slot, seats }) = (case.state::<P>("pre")?, case.yaml("data")?);
+    let state = case.state::<P>("pre")?;
+    let Selection { slot, seats } = case.yaml("data")?;
     let keyed = KeyedTree::new(tree_at(&state, slot)?, state.keys().clone(), |kind| {
         state.get_domain(kind, slot.epoch::<P>())
     });
@@ -90,7 +91,8 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
 }
 
 pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
-    let (config, expected) = (case.config::<P>()?, case.yaml::<Fanout>("data")?);
+    let config = case.config::<P>()?;
+    let expected = case.yaml::<Fanout>("data")?;
     let fanout = choose_fanout(expected.validators, &config);
     ensure!(
         fanout == expected.fanout,
@@ -110,7 +112,8 @@ pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
 }
 
 pub(super) fn run_assignment<P: Preset>(case: &Case<'_>) -> Result<()> {
-    let (state, expected) = (case.state::<P>("pre")?, case.yaml::<Assignment>("data")?);
+    let state = case.state::<P>("pre")?;
+    let expected = case.yaml::<Assignment>("data")?;
     let tree = tree_at(&state, expected.slot)?;
     let shape = tree.shape();
 

@@ -20,7 +20,8 @@ fn leak_restores_finality(mode: WindowMode, faulty_votes: impl Fn(usize, u64) ->
         let slot = tip.state.slot.0;
         let voters = (0..VALIDATORS)
             .filter(|index| *index < HONEST || slot < FAULT_BEGINS || faulty_votes(*index, slot));
-        let (votes, state) = ([Votes::new(tip.vote(slot), voters)], tip.state_at(slot + 1));
+        let votes = [Votes::new(tip.vote(slot), voters)];
+        let state = tip.state_at(slot + 1);
         let before = ledger.balances.clone();
         ledger.on_slot_end(&tip.state);
         tip = tip.build(state.clone(), &votes, |_| {}).unwrap();

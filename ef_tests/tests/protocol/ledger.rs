@@ -36,7 +36,8 @@ struct Registry {
 
 impl Registry {
     fn of<P: Preset>(state: &BeaconState<P>) -> Self {
-        let (validators, epoch) = (state.validators.to_vec(), state.slot.0 / P::SLOTS_PER_EPOCH);
+        let validators = state.validators.to_vec();
+        let epoch = state.slot.0 / P::SLOTS_PER_EPOCH;
         let active = validators
             .iter()
             .filter(|it| (it.activation_epoch.0..it.exit_epoch.0).contains(&epoch));
@@ -97,7 +98,8 @@ impl Ledger {
         votes: &[Votes],
         slashed: &[usize],
     ) {
-        let (registry, proposer) = (Registry::of(state), block.proposer_index.as_usize());
+        let registry = Registry::of(state);
+        let proposer = block.proposer_index.as_usize();
         for withdrawal in &block.body.execution_payload.withdrawals {
             self.balances[withdrawal.validator_index.as_usize()] -= withdrawal.amount;
         }
@@ -133,11 +135,13 @@ impl Ledger {
 
     /// `state` is at the slot that is ending.
     pub(crate) fn on_slot_end<P: Preset>(&mut self, state: &BeaconState<P>) {
-        let (slot, length) = (state.slot.0, self.slots_per_epoch);
+        let slot = state.slot.0;
+        let length = self.slots_per_epoch;
         if (slot + 1) % length != 0 {
             return;
         }
-        let (registry, epoch) = (Registry::of(state), slot / length);
+        let registry = Registry::of(state);
+        let epoch = slot / length;
         // Up to the fork nobody attests, so each Fulu epoch costs the source and target penalties.
         if (1..=self.fork_slot / length).contains(&epoch) {
             for index in registry.eligible(epoch - 1) {
@@ -202,7 +206,8 @@ impl Ledger {
     }
 
     fn settle(&mut self, registry: &Registry) {
-        let (epoch, length) = (self.next_unsettled, self.slots_per_epoch);
+        let epoch = self.next_unsettled;
+        let length = self.slots_per_epoch;
         let mut c = vec![0; self.balances.len()];
         for index in registry.eligible(epoch) {
             let validator = &registry.validators[index];
@@ -219,8 +224,8 @@ impl Ledger {
             .sum();
 
         for index in registry.eligible(epoch) {
-            let (validator, base_reward) =
-                (&registry.validators[index], registry.base_reward(index));
+            let validator = &registry.validators[index];
+            let base_reward = registry.base_reward(index);
             let matched = self
                 .slots_of(epoch)
                 .filter(|slot| self.matching[index].contains(slot))

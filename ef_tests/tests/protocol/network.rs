@@ -111,11 +111,9 @@ impl Network {
     }
 
     pub(crate) fn receive(&mut self, to: usize, message: Message) {
-        let (slot, is_first_tick, node) = (
-            Slot(self.slot()),
-            self.tick.is_multiple_of(TICKS_PER_SLOT),
-            &mut self.nodes[to],
-        );
+        let slot = Slot(self.slot());
+        let is_first_tick = self.tick.is_multiple_of(TICKS_PER_SLOT);
+        let node = &mut self.nodes[to];
         match message {
             Message::Vote(data, validator) => node.pool.entry(data).or_default().insert(validator),
             Message::Block(root) => node.waiting.push(root),
@@ -140,7 +138,8 @@ impl Network {
 
     /// The head and the heaviest block.
     pub(crate) fn heads(&mut self, of: usize) -> [Root; 2] {
-        let (slot, node) = (Slot(self.slot()), &mut self.nodes[of]);
+        let slot = Slot(self.slot());
+        let node = &mut self.nodes[of];
         node.pool.retain(|data, _| data.target.slot.0 + 8 >= slot.0);
         // As in the beacon node, fork choice gets gossiped votes for two slots. Later ones come only in blocks.
         let recent = node
@@ -184,7 +183,8 @@ impl Network {
     }
 
     fn build_if_due(&self, from: usize, parent: Root) -> Option<Tip<Minimal>> {
-        let (parent, slot) = (&self.blocks[&parent], Slot(self.slot()));
+        let parent = &self.blocks[&parent];
+        let slot = Slot(self.slot());
         let proposer = parent
             .state
             .proposer_at(slot)

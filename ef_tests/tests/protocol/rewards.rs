@@ -49,7 +49,9 @@ impl Scenario {
     }
 
     fn votes(&self, index: usize, slot: u64) -> bool {
-        let (k, gap, since_fork) = (self.k, self.gap(), slot - self.fork_slot);
+        let k = self.k;
+        let gap = self.gap();
+        let since_fork = slot - self.fork_slot;
         match index {
             // In fixed mode any slot of a window will do, so it is another one each time.
             ONCE_PER_WINDOW if self.mode == WindowMode::Fixed => {
@@ -92,10 +94,8 @@ impl Scenario {
     /// Holds every balance to the ledger after every slot.
     fn run<P: Preset>(&self) -> Ledger {
         let mut tip = self.genesis::<P>();
-        let (mut state, mut ledger) = (
-            tip.state.clone(),
-            Ledger::new(&tip.state, tip.state.config()),
-        );
+        let mut state = tip.state.clone();
+        let mut ledger = Ledger::new(&tip.state, tip.state.config());
         let mut due: BTreeMap<u64, Vec<Votes>> = BTreeMap::new();
         while ledger.next_unsettled * self.slots_per_epoch
             <= self.turnover().max(self.gap()) + 2 * self.k
@@ -164,7 +164,10 @@ impl Scenario {
 
     /// The slots that each case must lose, worked out from the rule.
     fn check_losses(&self, ledger: &Ledger) {
-        let (k, gap, fork, turnover) = (self.k, self.gap(), self.fork_slot, self.turnover());
+        let k = self.k;
+        let gap = self.gap();
+        let fork = self.fork_slot;
+        let turnover = self.turnover();
         let end = ledger.next_unsettled * self.slots_per_epoch;
         let window_start = |slot: u64| slot - (slot - fork) % k;
         let next_window = |slot: u64| fork + (slot - fork).next_multiple_of(k);
@@ -301,11 +304,9 @@ fn one_lost_slot_costs_what_the_formula_says() {
 
 /// The next Fulu block, with the attestations of both committees of the slot before.
 fn next_under_fulu(tip: &Tip<Minimal>) -> Tip<Minimal> {
-    let (slot, epoch, state) = (
-        tip.state.slot,
-        tip.state.current_epoch(),
-        tip.state_at(tip.state.slot.0 + 1),
-    );
+    let slot = tip.state.slot;
+    let epoch = tip.state.current_epoch();
+    let state = tip.state_at(tip.state.slot.0 + 1);
     let target = Checkpoint {
         epoch,
         root: state.get_block_root_at_slot(Slot(epoch.0 * 8)).unwrap(),

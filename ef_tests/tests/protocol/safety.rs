@@ -111,7 +111,8 @@ fn conflicting_finality_always_convicts_a_third_of_the_stake_and_nobody_honest()
     let run = |seed| {
         let faulty = [4, 6, 8][seed as usize % 3];
         let network = stormy_network(seed, faulty, true);
-        let (conflict, convicted) = (has_conflict(&network), convicted(&network));
+        let conflict = has_conflict(&network);
+        let convicted = convicted(&network);
         assert!(
             convicted.iter().all(|validator| validator < faulty),
             "seed {seed}"

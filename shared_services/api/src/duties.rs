@@ -173,7 +173,8 @@ impl BeaconClient {
         data: &AttestationData,
         committee: u64,
     ) -> Result<Attestation<P>, Error> {
-        let (root, slot) = (data.tree_hash_root(), data.slot);
+        let root = data.tree_hash_root();
+        let slot = data.slot;
         let query = format!("attestation_data_root={root}&slot={slot}&committee_index={committee}");
         self.get(&format!("/eth/v2/validator/aggregate_attestation?{query}"))
             .await

@@ -35,7 +35,8 @@ pub async fn serve(
     };
     let collect = Arc::new(collect);
     let scrape = async move || -> ApiResult<_> {
-        let (mut registry, mut text) = (Registry::default(), String::new());
+        let mut registry = Registry::default();
+        let mut text = String::new();
         collect(&mut registry);
         prometheus_client::encoding::text::encode(&mut text, &registry)?;
         Ok(([(CONTENT_TYPE, OPEN_METRICS)], text))

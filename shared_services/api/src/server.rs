@@ -131,13 +131,11 @@ pub(crate) async fn serve_within(
 
 /// The framework's own refusals, such as of a wrong method, come as plain text.
 async fn give_standard_body(response: Response) -> Response {
-    let (status, is_json) = (
-        response.status(),
-        response
-            .headers()
-            .get(CONTENT_TYPE)
-            .is_some_and(|it| it == JSON),
-    );
+    let status = response.status();
+    let is_json = response
+        .headers()
+        .get(CONTENT_TYPE)
+        .is_some_and(|it| it == JSON);
     if is_json || !status.is_client_error() {
         return response;
     }

@@ -18,7 +18,8 @@ impl DataDir {
             path: path.into(),
             _lock: lock_directory(path)?,
         };
-        let (marker, ours) = (datadir.file("network.txt"), testnet.identity());
+        let marker = datadir.file("network.txt");
+        let ours = testnet.identity();
         if !marker.exists() {
             write_atomically(&marker, format!("{ours}\n").as_bytes(), 0o644)?;
         }

@@ -59,10 +59,8 @@ mod tests {
         };
         let file = tempfile::NamedTempFile::new().unwrap();
         for text_as_saved in [text.to_owned(), format!("\u{feff}{text}")] {
-            let (little, big) = (
-                utf16(&text_as_saved, u16::to_le_bytes),
-                utf16(&text_as_saved, u16::to_be_bytes),
-            );
+            let little = utf16(&text_as_saved, u16::to_le_bytes);
+            let big = utf16(&text_as_saved, u16::to_be_bytes);
             for bytes in [text_as_saved.into_bytes(), little, big] {
                 fs::write(&file, bytes).unwrap();
                 assert_eq!(read_text(file.path()).unwrap(), text);

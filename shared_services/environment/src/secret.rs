@@ -15,7 +15,8 @@ pub struct Secret(Box<Zeroizing<[u8; 32]>>);
 impl Secret {
     /// Reads hex. An error does not quote the file.
     pub fn read(path: &Path) -> Result<Self> {
-        let (text, mut secret) = (Zeroizing::new(read_text(path)?), Self::default());
+        let text = Zeroizing::new(read_text(path)?);
+        let mut secret = Self::default();
         let digits = text
             .trim()
             .trim_matches(['"', '\''])
@@ -73,7 +74,8 @@ mod tests {
 
     #[test]
     fn hex_is_read_as_tools_write_it_and_is_never_quoted() {
-        let (file, digits) = (tempfile::NamedTempFile::new().unwrap(), "aB".repeat(32));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let digits = "aB".repeat(32);
         let read = |text: String| {
             fs::write(&file, text).unwrap();
             Secret::read(file.path())

@@ -36,7 +36,8 @@ impl Testnet {
     pub fn open(dir: &Path) -> Result<Self> {
         let config = Self::read_config(dir)?;
         let genesis_file = dir.join(GENESIS);
-        let (mut time, mut root) = ([0; 8], Root::ZERO);
+        let mut time = [0; 8];
+        let mut root = Root::ZERO;
         File::open(&genesis_file)
             .and_then(|mut file| {
                 file.read_exact(&mut time)

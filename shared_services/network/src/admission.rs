@@ -110,10 +110,8 @@ impl Admission {
             ..
         }: Incoming,
     ) {
-        let (network, is_tree) = (
-            self.network.clone(),
-            protocol == self.network.0.tree_protocol,
-        );
+        let network = self.network.clone();
+        let is_tree = protocol == self.network.0.tree_protocol;
         if !(if is_tree {
             network.may_send_tree_message(peer)
         } else {

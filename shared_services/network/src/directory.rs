@@ -302,11 +302,10 @@ pub(crate) mod tests {
 
     #[test]
     fn each_validator_follows_its_latest_record_whatever_the_order() {
-        let (old, new) = (record(1, 5, 0..8), record(2, 6, 4..12));
-        let (forward, backward) = (
-            directory(&[old.clone(), new.clone()]).unwrap(),
-            directory(&[new, old]).unwrap(),
-        );
+        let old = record(1, 5, 0..8);
+        let new = record(2, 6, 4..12);
+        let forward = directory(&[old.clone(), new.clone()]).unwrap();
+        let backward = directory(&[new, old]).unwrap();
         assert_eq!(forward.digest(), backward.digest());
         let addresses = [3, 4, 12].map(|index| {
             Some(
@@ -329,7 +328,8 @@ pub(crate) mod tests {
 
     #[test]
     fn a_replaced_record_is_dropped_and_cannot_be_replayed() {
-        let (old, new) = (record(1, 5, 0..8), record(2, 6, 0..8));
+        let old = record(1, 5, 0..8);
+        let new = record(2, 6, 0..8);
         assert_eq!(
             directory(&[old.clone(), new.clone()])
                 .unwrap()
@@ -433,7 +433,8 @@ pub(crate) mod tests {
 
     #[test]
     fn both_sides_must_sign() {
-        let (good, other) = (record(1, 5, 0..8), record(1, 5, 0..7));
+        let good = record(1, 5, 0..8);
+        let other = record(1, 5, 0..7);
         let unsigned = SignedGatewayRecord {
             signature: other.signature,
             ..good.clone()

@@ -59,12 +59,11 @@ impl Discovery {
         let socket = std::net::UdpSocket::bind(udp)
             .with_context(|| format!("cannot listen for discovery on {udp}"))?;
         socket.set_nonblocking(true)?;
-        let (port, socket) = (
-            socket.local_addr()?.port(),
-            Some(Arc::new(tokio::net::UdpSocket::from_std(socket)?)),
-        );
+        let port = socket.local_addr()?.port();
+        let socket = Some(Arc::new(tokio::net::UdpSocket::from_std(socket)?));
 
-        let (mut record, is_node) = (Enr::builder(), network.0.role == Role::BeaconNode);
+        let mut record = Enr::builder();
+        let is_node = network.0.role == Role::BeaconNode;
         let ip = discovery
             .advertised
             .or(Some(tcp.ip()).filter(|ip| !ip.is_unspecified()));
@@ -104,7 +103,8 @@ impl Discovery {
 
         let mut config = ConfigBuilder::new(listen);
         ip.map(|_| config.disable_enr_update());
-        let (second, (each, all)) = (Duration::from_secs(1), PACKETS);
+        let second = Duration::from_secs(1);
+        let (each, all) = PACKETS;
         let limiter = RateLimiterBuilder::new()
             .total_n_every(all, second)
             .node_n_every(each, second)
@@ -141,7 +141,8 @@ impl Discovery {
         if let Err(error) = self.service.start().await {
             return warn!(network.0.log, "Discovery did not start"; "error" => %error);
         }
-        let ([mut pause, longest], mut next_search) = (PAUSES, Instant::now());
+        let [mut pause, longest] = PAUSES;
+        let mut next_search = Instant::now();
         loop {
             self.advertise(&network).await;
             let links = network.links().await;
@@ -155,7 +156,8 @@ impl Discovery {
             let dialled = links
                 .iter()
                 .filter(|link| link.is_outbound && directory.validators_behind(&link.peer) == 0);
-            let (wanted, mut records) = (TARGET_PEERS.saturating_sub(dialled.count()), Vec::new());
+            let wanted = TARGET_PEERS.saturating_sub(dialled.count());
+            let mut records = Vec::new();
             if wanted > 0 && next_search <= Instant::now() {
                 records = self
                     .service

@@ -226,11 +226,9 @@ mod tests {
 
     #[test]
     fn a_quota_runs_out_for_one_peer_and_comes_back() {
-        let (mut ledger, start, [one, other]) = (
-            Ledger::new(Duration::from_secs(8)),
-            Instant::now(),
-            [(); 2].map(|()| PeerId::random()),
-        );
+        let mut ledger = Ledger::new(Duration::from_secs(8));
+        let start = Instant::now();
+        let [one, other] = [(); 2].map(|()| PeerId::random());
         let mut spend = |peer, amount, seconds| {
             ledger.spend(
                 peer,
@@ -255,7 +253,8 @@ mod tests {
 
     #[test]
     fn new_peer_ids_and_ipv6_suffixes_do_not_escape_a_ban_and_it_ends() {
-        let (mut ledger, now) = (Ledger::new(Duration::from_secs(1)), Instant::now());
+        let mut ledger = Ledger::new(Duration::from_secs(1));
+        let now = Instant::now();
         let ip = |suffix: u16| IpAddr::from([0xfd00, 0, 0, 1, 0, 0, 0, suffix]);
         let offend = |number| {
             let peer = PeerId::random();

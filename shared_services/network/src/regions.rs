@@ -142,10 +142,8 @@ mod tests {
 
     #[test]
     fn a_change_is_passed_on_if_it_is_valid_and_names_someone_new() {
-        let (secrets, mut keys) = (
-            Vec::from_iter((0..8).map(SecretKey::interop)),
-            KeyTable::default(),
-        );
+        let secrets = Vec::from_iter((0..8).map(SecretKey::interop));
+        let mut keys = KeyTable::default();
         keys.extend(&Vec::from_iter(
             secrets.iter().map(|key| key.public_key().to_bytes()),
         ))

@@ -41,7 +41,8 @@ impl ReportRelay {
         directory: &Directory,
         now: Slot,
     ) -> Verdict {
-        let (report, tree) = (&signed.report, keyed.tree());
+        let report = &signed.report;
+        let tree = keyed.tree();
         while self
             .seen
             .first()

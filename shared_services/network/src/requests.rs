@@ -127,10 +127,9 @@ impl Network {
 
     /// The subnets change only at the fork.
     pub fn metadata(&self) -> Metadata {
-        let (is_node, attests) = (
-            self.0.role == Role::BeaconNode,
-            Pipeline::in_epoch(&self.0.testnet.config, self.epoch()) == Pipeline::Committees,
-        );
+        let is_node = self.0.role == Role::BeaconNode;
+        let attests =
+            Pipeline::in_epoch(&self.0.testnet.config, self.epoch()) == Pipeline::Committees;
         Metadata {
             seq_number: u64::from(!attests),
             attnets: [if is_node && attests { 0xff } else { 0 }; 8].into(),

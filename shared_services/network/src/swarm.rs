@@ -74,7 +74,8 @@ pub(crate) struct Driver {
 
 impl Driver {
     pub(crate) fn new(tcp: BoundTcp, boot_nodes: &[BootNode], network: Network) -> Result<Self> {
-        let (shared, address) = (&network.0, tcp.address());
+        let shared = &network.0;
+        let address = tcp.address();
         let own = [
             Some(&shared.records_protocol),
             Some(&shared.tree_protocol).filter(|_| shared.role == Role::Gateway),
@@ -171,7 +172,8 @@ impl Driver {
 
     /// Joins a fork's topics an epoch before it, and leaves the old ones two epochs after.
     fn update_topics(&mut self) {
-        let (shared, now) = (&self.network.0, self.network.epoch());
+        let shared = &self.network.0;
+        let now = self.network.epoch();
         if self.epoch.replace(now) == Some(now) {
             return;
         }

@@ -99,7 +99,8 @@ impl Network {
     }
 
     async fn meshes_with(&self, other: &Self) -> bool {
-        let (peer, name) = (other.peer_id(), self.name_of(Topic::Block));
+        let peer = other.peer_id();
+        let name = self.name_of(Topic::Block);
         self.inspect(move |gossip| gossip.mesh_peers(&name).any(|it| *it == peer))
             .await
     }

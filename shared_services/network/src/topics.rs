@@ -120,10 +120,8 @@ impl Topic {
     /// Gateways stay on their topics for good. The others' names change with the fork digest.
     pub(crate) fn on(self, testnet: &Testnet, epoch: Epoch) -> IdentTopic {
         let digest = if matches!(self, Self::Report | Self::Record | Self::RegionChange) {
-            let (current_version, genesis_validators_root) = (
-                testnet.config.wonderboom_fork_version,
-                testnet.genesis_validators_root,
-            );
+            let current_version = testnet.config.wonderboom_fork_version;
+            let genesis_validators_root = testnet.genesis_validators_root;
             let [a, b, c, d, ..] = ForkData {
                 current_version,
                 genesis_validators_root,

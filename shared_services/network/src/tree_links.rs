@@ -23,7 +23,8 @@ const FULL_SHARE: usize = 64;
 impl Network {
     /// Sends once, without waiting. A seat that misses a message goes on at its deadline.
     pub fn send_tree_message(&self, peer: PeerId, address: SocketAddr, message: TreeMessage) {
-        let (network, bytes) = (self.clone(), compress(&message.as_ssz_bytes()));
+        let network = self.clone();
+        let bytes = compress(&message.as_ssz_bytes());
         self.0.runtime.spawn(async move {
             let send = async {
                 network.exchange(peer, Some(address), network.0.tree_protocol.clone(), &bytes?, 0).await

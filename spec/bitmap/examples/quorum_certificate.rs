@@ -7,7 +7,8 @@ use wonderboom_bitmap::{BitSet, EncodingError, decode_signers, encode_signers};
 const REPLICAS: usize = 100_000;
 
 fn main() -> Result<(), EncodingError> {
-    let (everyone, mut previous) = (BitSet::full(REPLICAS), None);
+    let everyone = BitSet::full(REPLICAS);
+    let mut previous = None;
     // All sign; then a seventh drop out; then they stay out, and one more joins them.
     let views: [fn(&usize) -> bool; 3] = [
         |_| true,

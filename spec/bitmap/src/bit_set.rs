@@ -125,7 +125,8 @@ impl BitSet {
     /// Adds the members of `other`, each raised by `offset`. Grows the set if they could go past its end.
     pub fn union_at(&mut self, offset: usize, other: &Self) {
         self.0.grow(offset.saturating_add(other.len()));
-        let (shift, mut carry) = ((offset % 64) as u32, 0);
+        let shift = (offset % 64) as u32;
+        let mut carry = 0;
         let words = self.0.as_mut_slice().iter_mut().skip(offset / 64);
         for (word, other) in words.zip(other.0.as_slice().iter().chain([&0])) {
             *word |= other << shift | carry;

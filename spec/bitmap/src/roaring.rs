@@ -86,10 +86,8 @@ pub fn decode(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
             return Err(Error::UnsortedKeys { key });
         }
         if has_offsets {
-            let (declared, actual) = (
-                offsets.u32()? as usize,
-                bytes.len().saturating_sub(input.0.len()),
-            );
+            let declared = offsets.u32()? as usize;
+            let actual = bytes.len().saturating_sub(input.0.len());
             if declared != actual {
                 return Err(Error::WrongOffset {
                     key,
@@ -168,7 +166,8 @@ fn read_runs(input: &mut Reader<'_>, key: usize, values: &mut Values) -> Result<
     let mut cardinality = 0usize;
     let mut earliest_start = 0;
     for _ in 0..input.u16()? {
-        let (first, extra) = (input.u16()?, input.u16()?);
+        let first = input.u16()?;
+        let extra = input.u16()?;
         let last = first.saturating_add(extra);
         if first < earliest_start {
             return Err(Error::RunsTouch { key });
@@ -202,9 +201,11 @@ impl Values {
     }
 
     fn insert_run(&mut self, key: usize, first: usize, last: usize) -> Result<(), Error> {
-        let (first, last) = (key << 16 | first, key << 16 | last);
+        let first = key << 16 | first;
+        let last = key << 16 | last;
         self.check(last)?;
-        let (head, tail) = (0xffu8 << (first % 8), !(0xfeu8 << (last % 8)));
+        let head = 0xffu8 << (first % 8);
+        let tail = !(0xfeu8 << (last % 8));
         match self.bytes.get_mut(first / 8..=last / 8).unwrap_or_default() {
             [] => {}
             [only] => *only |= head & tail,

@@ -225,10 +225,8 @@ fn a_set_can_be_added_at_any_offset() {
         (200, 0),
         (70, 300),
     ] {
-        let (mut set, other) = (
-            BitSet::from_words(256, || rng.random()),
-            BitSet::from_words(len, || rng.random()),
-        );
+        let mut set = BitSet::from_words(256, || rng.random());
+        let other = BitSet::from_words(len, || rng.random());
         let expected = BitSet::from_members(
             256.max(offset + len),
             set.iter().chain(other.iter().map(|member| member + offset)),

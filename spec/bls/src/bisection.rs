@@ -51,11 +51,9 @@ mod tests {
 
     /// Each wrong item is a missing signature by one key.
     fn checks(items: &[bool]) -> usize {
-        let (key, message, count) = (
-            SecretKey::interop(0).public_key(),
-            Message::new(b"vote"),
-            AtomicUsize::new(0),
-        );
+        let key = SecretKey::interop(0).public_key();
+        let message = Message::new(b"vote");
+        let count = AtomicUsize::new(0);
         let valid = find_valid(items, |group| {
             count.fetch_add(1, Relaxed);
             let missing = KeySum::of(&vec![key; group.iter().filter(|ok| !**ok).count()]);

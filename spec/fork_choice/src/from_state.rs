@@ -66,10 +66,8 @@ impl ForkChoice {
             .wonderboom
             .as_ref()
             .map_or(&[][..], |body| &body.vote_aggregates);
-        let (signers, attesters) = (
-            get_vote_signers(post_state, aggregates)?,
-            attesters(block, post_state)?,
-        );
+        let signers = get_vote_signers(post_state, aggregates)?;
+        let attesters = attesters(block, post_state)?;
         let summary = BlockSummary::of(root, block, post_state)?;
         let inherited = self
             .tree

@@ -102,7 +102,8 @@ impl<P: Preset> FuluForkChoice<P> {
         timely: bool,
         scale: &State<P>,
     ) -> Result<Vec<BlockSummary>, Error> {
-        let (attesters, head) = (attesters(block, post_state)?, self.head(scale));
+        let attesters = attesters(block, post_state)?;
+        let head = self.head(scale);
         let unrealized = self
             .tree
             .insert(BlockSummary::of(root, block, post_state)?)?;
@@ -157,7 +158,8 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     fn count(&mut self, data: &AttestationData, attesters: &BitSet) {
-        let (root, target) = (data.beacon_block_root, data.target.as_slot::<P>());
+        let root = data.beacon_block_root;
+        let target = data.target.as_slot::<P>();
         if data.slot < self.slot
             && data.slot.epoch::<P>() == data.target.epoch
             && self
@@ -277,10 +279,8 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     fn is_viable(&self, leaf: &BlockSummary) -> bool {
-        let (source, justified) = (
-            self.get_voting_source(leaf).slot.epoch::<P>(),
-            self.justified.slot.epoch::<P>(),
-        );
+        let source = self.get_voting_source(leaf).slot.epoch::<P>();
+        let justified = self.justified.slot.epoch::<P>();
         justified == Epoch(0) || source == justified || source.saturating_add(2) >= self.epoch()
     }
 
@@ -300,7 +300,8 @@ impl<P: Preset> FuluForkChoice<P> {
         else {
             return Ok(head);
         };
-        let (config, weights) = (scale.config(), self.weights(scale, false));
+        let config = scale.config();
+        let weights = self.weights(scale, false);
         let weight = |root| weights.get(&root).copied().unwrap_or(0);
 
         let committees = head_state

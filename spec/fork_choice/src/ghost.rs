@@ -78,7 +78,8 @@ impl ForkChoice {
         may_be_head: impl Fn(&BlockSummary) -> bool,
     ) -> Root {
         let nodes = self.weigh_blocks(current_slot, scale, &may_be_head);
-        let (mut root, mut slot) = (self.justified.root, self.justified.slot);
+        let mut root = self.justified.root;
+        let mut slot = self.justified.slot;
         while let Some((node, block)) = nodes.get(&root).zip(self.tree.get(&root)) {
             match node.heir(slot, may_be_head(block)) {
                 Some(child) => (root, slot) = (child.root, child.slot),

@@ -22,7 +22,8 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
     // Oldest first: a link looks only at slots before its target, and those are judged by then.
     let open_slots = state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0;
     for record in open_slots.filter_map(|slot| votes.votes_at(Slot(slot))) {
-        let (source, target) = (record.source, record.slot);
+        let source = record.source;
+        let target = record.slot;
         let is_unbroken = || {
             justified.range(source.slot..target).count() as u64
                 == target.0.saturating_sub(source.slot.0)
@@ -55,10 +56,8 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
 /// An epoch's checkpoint is an ancestor of every slot checkpoint in that epoch.
 fn derive_epoch_checkpoints<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let votes = state.votes()?;
-    let (justified, finalized) = (
-        votes.justified().slot.epoch::<P>(),
-        votes.finalized_slot_checkpoint.slot.epoch::<P>(),
-    );
+    let justified = votes.justified().slot.epoch::<P>();
+    let finalized = votes.finalized_slot_checkpoint.slot.epoch::<P>();
     if justified > state.current_justified_checkpoint.epoch {
         state.inner.current_justified_checkpoint = state.get_checkpoint(justified)?;
     }

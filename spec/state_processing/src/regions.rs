@@ -55,7 +55,8 @@ pub fn process_region_change<P: Preset>(
 /// Returns validators that may be censored in their region to random placement, and fixes the
 /// regions for the trees whose seed is fixed now.
 pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let (votes, epoch) = (state.votes()?, state.current_epoch());
+    let votes = state.votes()?;
+    let epoch = state.current_epoch();
     let RegionalState {
         regions,
         tree_regions,

@@ -29,7 +29,8 @@ pub fn apply_block<P: Preset>(
     block::verify_block_signature(state, signed_block, &mut signatures)?;
     block::process_block(state, block, &mut signatures)?;
     let (verdict, computed) = rayon::join(|| signatures.verify(), || state.root());
-    let (claimed, computed) = (block.state_root, computed?);
+    let claimed = block.state_root;
+    let computed = computed?;
     verdict.and(require(
         claimed == computed,
         BlockError::WrongStateRoot { claimed, computed },

@@ -16,10 +16,8 @@ pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), Stat
         tree_weights: state.effective_increments()?,
         regional: state.config.wonderboom_regions.then(RegionalState::default),
     });
-    let (previous_version, current_version) = (
-        state.fork.current_version,
-        state.config.wonderboom_fork_version,
-    );
+    let previous_version = state.fork.current_version;
+    let current_version = state.config.wonderboom_fork_version;
     state.inner.fork = Fork {
         previous_version,
         current_version,

@@ -30,7 +30,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     keys.extend(&public).map_err(|(_, error)| error)?;
 
     // All draw the same tree from a shared seed. A view is a slot, and a proposal is a vote's target.
-    let (mut config, view) = (Config::of_preset(PresetName::Mainnet), Slot(7));
+    let mut config = Config::of_preset(PresetName::Mainnet);
+    let view = Slot(7);
     config.wonderboom_fanout = 64;
     let basis = TreeBasis::new(Root::repeat_byte(1), 90, &replicas, &config)?;
     let keyed = Arc::new(KeyedTree::new(
@@ -45,10 +46,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         },
         ..VoteData::default()
     };
-    let (tree, message) = (
-        keyed.tree(),
-        Message::new(compute_signing_root(&data, DOMAIN)),
-    );
+    let tree = keyed.tree();
+    let message = Message::new(compute_signing_root(&data, DOMAIN));
 
     // The last machine is down: it casts no votes, and its seats stay empty.
     let machine_of = |replica: ValidatorIndex| replica.0 % MACHINES;

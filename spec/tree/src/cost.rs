@@ -37,11 +37,9 @@ impl Shape {
             config.wonderboom_cost_cores.max(1),
         ]
         .map(u128::from);
-        let (validators, fanout, seats) = (
-            u128::from(self.validators()),
-            u128::from(self.fanout()),
-            REPRESENTATIVES as u128,
-        );
+        let validators = u128::from(self.validators());
+        let fanout = u128::from(self.fanout());
+        let seats = REPRESENTATIVES as u128;
         let arity = fanout / seats;
         let block_check = validators * add_key + verify;
         let leaf = fanout * (verify + add_signature);

@@ -9,10 +9,8 @@ use crate::{BasisError, Included, Ledger, TreeBasis};
 impl TreeBasis {
     /// The basis for the state's current or next epoch.
     pub fn of_state<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Self, BasisError> {
-        let (seed, members) = (
-            state.get_seed(epoch, DomainType::Vote)?,
-            state.tree_members(epoch)?,
-        );
+        let seed = state.get_seed(epoch, DomainType::Vote)?;
+        let members = state.tree_members(epoch)?;
         Ok(
             Self::new(seed, P::SHUFFLE_ROUND_COUNT as u8, &members, state.config())?
                 .with_regions(state.tree_regions(epoch)?),
@@ -42,10 +40,8 @@ impl<P: Preset> Ledger for StateLedger<'_, P> {
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
         validate_vote_data(self.state, data).ok()?;
-        let (record, matching) = (
-            self.state.votes().ok()?.votes_at(data.target.slot)?,
-            is_matching_vote(self.state, data).ok()?,
-        );
+        let record = self.state.votes().ok()?.votes_at(data.target.slot)?;
+        let matching = is_matching_vote(self.state, data).ok()?;
         // A matching vote can complete a quorum even if its signer has another one in.
         Some(Included {
             validators: if matching {

@@ -104,10 +104,8 @@ impl Inbox {
         votes: Aggregate,
     ) -> usize {
         self.position(&data, &votes).unwrap_or_else(|| {
-            let (weight, place) = (
-                tree.weight_at(committee, &votes.positions),
-                self.claims.len(),
-            );
+            let weight = tree.weight_at(committee, &votes.positions);
+            let place = self.claims.len();
             self.claims.push(Claim::new(
                 committee,
                 data,

@@ -58,8 +58,8 @@ impl KeyedTree {
         domain: impl Fn(DomainType) -> Root,
     ) -> Self {
         let tree: Arc<Tree> = tree.into();
-        let (vote_domain, selection_domain) =
-            (domain(DomainType::Vote), domain(DomainType::SeatSelection));
+        let vote_domain = domain(DomainType::Vote);
+        let selection_domain = domain(DomainType::SeatSelection);
         Self {
             sums: PerCommittee::new(tree.shape(), |_| OnceLock::new()),
             tree,
@@ -83,7 +83,8 @@ impl KeyedTree {
     }
 
     pub(crate) fn aggregate<'a>(&self, parts: impl Iterator<Item = &'a Proven>) -> Proven {
-        let (mut points, mut others) = (Vec::new(), Vec::new());
+        let mut points = Vec::new();
+        let mut others = Vec::new();
         for part in parts {
             match part {
                 Proven::Bls(point) => points.push(point),

@@ -15,13 +15,11 @@ pub(crate) struct Lottery {
 
 impl Lottery {
     pub(crate) fn new(members: impl Iterator<Item = Member>) -> Self {
-        let (mut lottery, mut total) = (
-            Self {
-                entrants: Vec::new(),
-                totals: vec![0],
-            },
-            0,
-        );
+        let mut lottery = Self {
+            entrants: Vec::new(),
+            totals: vec![0],
+        };
+        let mut total = 0;
         for member in members {
             total = u64::from(member.weight).saturating_add(total);
             lottery.entrants.push(member.index);
@@ -40,10 +38,8 @@ impl Lottery {
 
     /// The one of these entrants on whose share of their weight `random` falls; `None` if they have none.
     pub(crate) fn draw_among(&self, entrants: Range<usize>, random: u64) -> Option<ValidatorIndex> {
-        let (before, after) = (
-            self.totals.get(entrants.start)?,
-            self.totals.get(entrants.end)?,
-        );
+        let before = self.totals.get(entrants.start)?;
+        let after = self.totals.get(entrants.end)?;
         let point = before.checked_add(random.checked_rem(after.checked_sub(*before)?)?)?;
         let place = self
             .totals

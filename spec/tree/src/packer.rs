@@ -99,10 +99,8 @@ impl Packer {
     /// Expects the rival heads of the slot before again, unless one has a majority. Until then, votes
     /// that an attacker holds back can tip some honest validators to any of them.
     pub fn expect_rivals(&mut self, previous: &mut Self) {
-        let (rivals, total) = (
-            previous.expected.clone(),
-            previous.keyed_tree().tree().basis().lottery.total(),
-        );
+        let rivals = previous.expected.clone();
+        let total = previous.keyed_tree().tree().basis().lottery.total();
         let mut has_majority = |data: &VoteData| {
             let offer = previous.offer(*data, &BitSet::default());
             previous.gain(&offer) > total / 2
@@ -163,7 +161,8 @@ impl Packer {
 
     /// The few heaviest `VoteData` that pass `wanted`, by their verified weights.
     pub(crate) fn heaviest(&mut self, wanted: impl Fn(&VoteData) -> bool) -> Vec<VoteData> {
-        let (inboxes, expected) = (&self.inboxes, &self.expected);
+        let inboxes = &self.inboxes;
+        let expected = &self.expected;
         let choose = || {
             let weights = inboxes
                 .values()
@@ -186,7 +185,8 @@ impl Packer {
 
     /// `included` are the validators whose vote for `data` would add nothing.
     pub(crate) fn offer(&mut self, data: VoteData, included: &BitSet) -> Offer {
-        let (tree, is_untouched) = (self.verifier.tree.tree(), included.is_empty());
+        let tree = self.verifier.tree.tree();
+        let is_untouched = included.is_empty();
         let source = |(committee, draw)| {
             let missing = match is_untouched {
                 true => BitSet::full(tree.shape().span(committee).len()),
@@ -231,10 +231,8 @@ impl Packer {
     /// The offer's next lane; `None` if it would add nobody.
     pub(crate) fn take(&mut self, offer: &mut Offer, lane: Lane) -> Option<VerifiedVotes> {
         let keyed = self.verifier.tree.clone();
-        let (tree, picks) = (
-            keyed.tree(),
-            pick(&mut self.verifier, &self.inboxes, offer, lane),
-        );
+        let tree = keyed.tree();
+        let picks = pick(&mut self.verifier, &self.inboxes, offer, lane);
         if !offer
             .sources
             .iter()

@@ -281,7 +281,8 @@ impl<L: Ledger> Block<'_, L> {
 
     /// Only now is it known what comes before each run, which may make its first bitmap smaller.
     fn finish(self) -> Vec<VoteAggregate> {
-        let (mut packed, mut previous) = (Vec::new(), None);
+        let mut packed = Vec::new();
+        let mut previous = None;
         for Run {
             first,
             last,

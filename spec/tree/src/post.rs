@@ -198,7 +198,8 @@ impl Post {
     }
 
     fn report(&self, keyed: &KeyedTree, seats: Seats, choices: &[Choice<'_>]) -> Selected {
-        let (tree, mut signatures) = (keyed.tree(), Vec::new());
+        let tree = keyed.tree();
+        let mut signatures = Vec::new();
         let mut combine = |claims: &[&Claim]| {
             let parts: Vec<Verified<'_>> =
                 claims.iter().filter_map(|claim| claim.verified()).collect();

@@ -49,7 +49,8 @@ pub(crate) fn gather(basis: &TreeBasis, row: &mut Vec<Member>) -> Vec<Region> {
     if basis.regions.sorted.is_empty() {
         return Vec::new();
     }
-    let (mut gathered, mut groups) = (Vec::with_capacity(row.len()), Vec::new());
+    let mut gathered = Vec::with_capacity(row.len());
+    let mut groups = Vec::new();
     let mut waiting: Vec<_> = row.iter().copied().map(Some).collect();
     for depth in (1..=Region::MAX_DEPTH).rev() {
         let mut queues: BTreeMap<Region, Vec<&mut Option<Member>>> = BTreeMap::new();

@@ -37,7 +37,8 @@ impl Shape {
         if validators == 0 || !types::is_valid_fanout(fanout) {
             return None;
         }
-        let (fanout, arity) = (fanout as u32, (fanout as usize / REPRESENTATIVES) as u32);
+        let arity = (fanout as usize / REPRESENTATIVES) as u32;
+        let fanout = fanout as u32;
         let parents = |width: &u32| (*width > arity).then(|| width.div_ceil(arity));
         Some(Self {
             validators,
@@ -100,10 +101,8 @@ impl Shape {
 
     /// Empty for a leaf committee.
     pub fn children(&self, committee: CommitteeId) -> impl Iterator<Item = CommitteeId> + use<> {
-        let (level, first) = (
-            committee.level.saturating_sub(1),
-            committee.index.saturating_mul(self.arity),
-        );
+        let level = committee.level.saturating_sub(1);
+        let first = committee.index.saturating_mul(self.arity);
         let end = if committee.level == 0 {
             0
         } else {

@@ -82,12 +82,10 @@ impl Tree {
     /// The holders of a committee's 128 seats. Each is drawn by stake, apart from the others, so
     /// one validator may hold several.
     pub fn seats(&self, committee: CommitteeId) -> impl Iterator<Item = ValidatorIndex> {
-        let (
-            region,
-            TreeBasis {
-                regions, lottery, ..
-            },
-        ) = (self.region(committee), &*self.basis);
+        let region = self.region(committee);
+        let TreeBasis {
+            regions, lottery, ..
+        } = &*self.basis;
         let words = (0..SEATS_PER_COMMITTEE / 4).flat_map(move |round| {
             let numbers =
                 [committee.level.into(), committee.index.into(), round].map(u64::to_le_bytes);

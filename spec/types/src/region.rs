@@ -72,7 +72,8 @@ impl FromStr for Region {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const FORM: &str =
             "a region is up to four numbers from 1 to 255, as in 2.7.1, or 0 for none";
-        let (mut path, mut parts) = ([0; Self::MAX_DEPTH], text.trim().split('.'));
+        let mut path = [0; Self::MAX_DEPTH];
+        let mut parts = text.trim().split('.');
         for (level, part) in path.iter_mut().zip(&mut parts) {
             *level = part.parse().map_err(|_| FORM)?;
         }

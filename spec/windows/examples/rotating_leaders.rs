@@ -18,7 +18,8 @@ fn main() -> Result<(), ArithError> {
         )
     };
     let certificates: Vec<_> = (0..VIEWS).map(certificate).collect();
-    let (everyone, services) = (BitSet::full(REPLICAS), vec![0..VIEWS; REPLICAS]);
+    let everyone = BitSet::full(REPLICAS);
+    let services = vec![0..VIEWS; REPLICAS];
     for k in [1, 4] {
         let losers = |view| {
             Windows::sliding(k, 0).losers(view, &everyone, &services, |view| {

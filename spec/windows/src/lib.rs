@@ -65,7 +65,8 @@ impl Windows {
         services: &[Range<u64>],
         included: impl Fn(u64) -> Option<&'a BitSet>,
     ) -> Result<BitSet, ArithError> {
-        let (window, mut voters) = (self.covering(slot)?, BitSet::empty(services.len()));
+        let window = self.covering(slot)?;
+        let mut voters = BitSet::empty(services.len());
         window
             .clone()
             .filter_map(included)

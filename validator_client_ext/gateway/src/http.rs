@@ -62,7 +62,8 @@ async fn reports(State(gateway): Shared, Path(slot): Path<String>) -> ApiResult 
 }
 
 async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
-    let (network, request) = (&gateway.network, parse_json::<RecordRequest>(&body)?);
+    let network = &gateway.network;
+    let request = parse_json::<RecordRequest>(&body)?;
     let validators =
         roaring::decode(&request.validators, network.key_count()).map_err(|error| match error {
             roaring::Error::OutOfRange { value, .. } => {
@@ -70,7 +71,8 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
             }
             error => ApiError::bad_request(error),
         })?;
-    let (directory, me) = (network.directory(), (network.peer_id(), network.address()));
+    let directory = network.directory();
+    let me = (network.peer_id(), network.address());
     let records = || {
         validators
             .iter()

@@ -240,7 +240,8 @@ mod tests {
     fn no_more_than_64_useless_parts_of_a_message_are_read_and_none_waits() {
         let (tree, inputs) = inputs();
         inputs.open_door(tree.clone());
-        let (own_bundle, own_report) = (bundle(&tree, 0, &[1]), report(&tree, 0, &[1]));
+        let own_bundle = bundle(&tree, 0, &[1]);
+        let own_report = report(&tree, 0, &[1]);
         let mut bundles = [(); 4].map(|()| own_bundle.clone());
         bundles[0].group = u32::MAX;
         bundles[1].votes.positions = Positions::new(32, []);

@@ -121,10 +121,8 @@ impl Source {
     }
 
     async fn update_keys(&mut self, gateway: &Gateway) -> Result<()> {
-        let (new, mut keys) = (
-            gateway.node.pubkeys(self.keys.len()).await?,
-            self.keys.clone(),
-        );
+        let new = gateway.node.pubkeys(self.keys.len()).await?;
+        let mut keys = self.keys.clone();
         let extended = compute(move || keys.extend(&new).map(|()| keys)).await;
         self.keys = extended.map_err(|(index, error)| {
             anyhow!("the key of validator {index} is invalid: {error}")

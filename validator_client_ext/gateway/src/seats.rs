@@ -76,9 +76,8 @@ impl Seats {
 
     /// The other gateways that this one may write to. Were it only the selected seats' parents, dialling would give them away.
     pub(crate) fn destinations<'a>(&self, directory: &'a Directory) -> Vec<&'a Gateway> {
-        let (tree, is_own) = (self.keyed.tree(), |validator| {
-            directory.speaks_for(&self.me, validator)
-        });
+        let tree = self.keyed.tree();
+        let is_own = |validator| directory.speaks_for(&self.me, validator);
         let shape = tree.shape();
         let groups = shape
             .level(0)
@@ -238,10 +237,8 @@ pub(crate) mod fixture {
     }
 
     pub(crate) fn network() -> (Arc<KeyedTree>, Directory) {
-        let (mut keys, secrets) = (
-            KeyTable::default(),
-            Vec::from_iter((0..VALIDATORS).map(SecretKey::interop)),
-        );
+        let mut keys = KeyTable::default();
+        let secrets = Vec::from_iter((0..VALIDATORS).map(SecretKey::interop));
         keys.extend(
             &secrets
                 .iter()

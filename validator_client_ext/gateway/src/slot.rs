@@ -27,11 +27,9 @@ pub(crate) enum Input {
 }
 
 pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Arc<Inputs>) {
-    let (slot, shape, clock) = (
-        keyed.tree().slot(),
-        keyed.tree().shape().clone(),
-        gateway.clock,
-    );
+    let slot = keyed.tree().slot();
+    let shape = keyed.tree().shape().clone();
+    let clock = gateway.clock;
     inputs.open_door(keyed.tree().clone());
     let mut seats = compute({
         let gateway = gateway.clone();
@@ -43,11 +41,13 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Ar
     // The lowest level whose deadline is still ahead.
     let mut level = 0;
     // Whether seats have just sent, and whether messages have come since the last quiet spell.
-    let (mut busy, mut unverified) = (false, false);
+    let mut busy = false;
+    let mut unverified = false;
     let quiet_spell = Duration::from_millis(clock.slot_ms() / QUIET_SPELLS_PER_SLOT);
     while level <= shape.top_level() || busy {
         let deadline = shape.deadline_ms(level, clock.slot_ms());
-        let (mut batch, mut is_quiet) = (Vec::new(), false);
+        let mut batch = Vec::new();
+        let mut is_quiet = false;
         if !busy {
             tokio::select! {
                 input = inputs.next() => batch.push(input),
@@ -77,7 +77,8 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Ar
     gateway
         .metrics
         .on_slot_done(&shape, clock.slot_ms(), &seats.tally);
-    let (own_bundles, reports) = (seats.tally.own_bundles, seats.tally.reports);
+    let own_bundles = seats.tally.own_bundles;
+    let reports = seats.tally.reports;
     let [heard, late, unneeded, refused] = [
         Outcome::Heard,
         Outcome::Late,
@@ -124,7 +125,8 @@ impl Gateway {
 
     /// True if seats sent something, so that the level above may now be ready.
     fn step(self: &Arc<Self>, seats: &mut Seats, inputs: Vec<Input>) -> bool {
-        let (directory, mut outbox) = (self.network.directory(), Outbox::default());
+        let directory = self.network.directory();
+        let mut outbox = Outbox::default();
         let mut messages = Vec::new();
         for input in inputs {
             match input {

@@ -88,7 +88,8 @@ impl Directories {
 
     /// Every keystore here that Lighthouse's list does not disable.
     pub fn find(&self) -> Result<Vec<Stored>> {
-        let (mut found, mut listed) = (Vec::new(), Vec::new());
+        let mut found = Vec::new();
+        let mut listed = Vec::new();
         for definition in self.definitions()? {
             let Some(path) = &definition.voting_keystore_path else {
                 if definition.enabled {
@@ -194,12 +195,11 @@ impl Directories {
 
     /// Keeps a keystore and its password in Lighthouse's layout, for the owner's eyes only.
     pub fn save(&self, key: &PublicKeyBytes, json: &str, password: &str) -> Result<()> {
-        let (dir, secrets) = (
-            self.validators.join(key.to_string()),
-            self.secrets
-                .as_ref()
-                .context("there is no secrets directory")?,
-        );
+        let dir = self.validators.join(key.to_string());
+        let secrets = self
+            .secrets
+            .as_ref()
+            .context("there is no secrets directory")?;
         for dir in [&dir, secrets] {
             DirBuilder::new()
                 .recursive(true)

@@ -176,7 +176,9 @@ impl Keystore {
 
     /// The JSON of a keystore that opens at once, and so protects nothing. It is for keys that are public anyway.
     pub fn insecure_json(key: &SecretKey, password: &str) -> Result<String, Error> {
-        let (salt, iv, rounds): ([u8; 32], [u8; 16], _) = (rand::random(), rand::random(), 2);
+        let salt: [u8; 32] = rand::random();
+        let iv: [u8; 16] = rand::random();
+        let rounds: _ = 2;
         let [cipher_key, checksum_key] = *Kdf::Pbkdf2 {
             c: rounds,
             prf: "hmac-sha256".into(),

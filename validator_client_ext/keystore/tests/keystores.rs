@@ -122,10 +122,8 @@ fn the_deposit_clis_directory_opens_with_one_password() {
 
 #[test]
 fn lighthouses_directory_opens_and_its_list_is_obeyed() {
-    let (dir, [first, second]) = (
-        tempfile::tempdir().unwrap(),
-        [SCRYPT, PBKDF2].map(named_key),
-    );
+    let dir = tempfile::tempdir().unwrap();
+    let [first, second] = [SCRYPT, PBKDF2].map(named_key);
     let dirs = Directories {
         validators: dir.path().join("validators"),
         secrets: Some(dir.path().join("secrets")),

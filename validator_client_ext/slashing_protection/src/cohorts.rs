@@ -38,7 +38,8 @@ pub(crate) fn raise_watermarks(
     txn: &WriteTransaction,
     votes: BTreeMap<PublicKeyBytes, Watermark>,
 ) -> Result<(), Error> {
-    let (mut key_cohorts, mut table) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
+    let mut key_cohorts = txn.open_table(KEY_COHORTS)?;
+    let mut table = txn.open_table(COHORTS)?;
     let mut groups: BTreeMap<Watermark, Vec<PublicKeyBytes>> = BTreeMap::new();
     for (key, vote) in votes {
         let old = vote_watermark(&key_cohorts, &table, &key)?;
@@ -65,7 +66,8 @@ pub(crate) fn form_cohorts(
     txn: &WriteTransaction,
     keys: &[PublicKeyBytes],
 ) -> Result<Vec<Cohort>, Error> {
-    let (mut key_cohorts, mut table) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
+    let mut key_cohorts = txn.open_table(KEY_COHORTS)?;
+    let mut table = txn.open_table(COHORTS)?;
     let mut groups: BTreeMap<Option<u64>, Vec<usize>> = BTreeMap::new();
     for (place, key) in keys.iter().enumerate() {
         groups
@@ -76,7 +78,8 @@ pub(crate) fn form_cohorts(
 
     let mut cohorts = Vec::new();
     for (old_id, places) in groups {
-        let (present, mut watermark) = (places.len() as u64, None);
+        let present = places.len() as u64;
+        let mut watermark = None;
         if let Some(id) = old_id {
             let (size, latest) = table.get(id)?.ok_or(Error::Damaged)?.value();
             if size == present {

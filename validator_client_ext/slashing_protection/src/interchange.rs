@@ -121,8 +121,8 @@ impl SlashingProtection {
             return Err(Error::WrongNetwork);
         }
         (self.cohorts, self.highest_attestation) = write(&self.db, |txn| {
-            let (mut blocks, mut attestations) =
-                (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
+            let mut blocks = txn.open_table(BLOCKS)?;
+            let mut attestations = txn.open_table(ATTESTATIONS)?;
             let mut votes: BTreeMap<PublicKeyBytes, Watermark> = BTreeMap::new();
             for History {
                 pubkey,
@@ -175,8 +175,10 @@ impl SlashingProtection {
     /// The watermarks of the `wanted` keys that the database knows.
     pub fn export(&self, wanted: impl Fn(&PublicKeyBytes) -> bool) -> Result<Interchange, Error> {
         let data = write(&self.db, |txn| {
-            let (blocks, attestations) = (txn.open_table(BLOCKS)?, txn.open_table(ATTESTATIONS)?);
-            let (key_cohorts, cohorts) = (txn.open_table(KEY_COHORTS)?, txn.open_table(COHORTS)?);
+            let blocks = txn.open_table(BLOCKS)?;
+            let attestations = txn.open_table(ATTESTATIONS)?;
+            let key_cohorts = txn.open_table(KEY_COHORTS)?;
+            let cohorts = txn.open_table(COHORTS)?;
             let keys = blocks.iter()?.map(|entry| entry.map(|it| it.0.value()));
             let keys = keys.chain(
                 attestations

@@ -166,8 +166,8 @@ impl SlashingProtection {
         };
         let clears_all = after_attestation(self.highest_attestation).is_ok();
         write(&self.db, |txn| {
-            let (mut table, attestations) =
-                (txn.open_table(COHORTS)?, txn.open_table(ATTESTATIONS)?);
+            let mut table = txn.open_table(COHORTS)?;
+            let attestations = txn.open_table(ATTESTATIONS)?;
             for cohort in &self.cohorts {
                 let (size, latest) = table.get(cohort.id)?.ok_or(Error::Damaged)?.value();
                 let verdict = check(latest, vote);
@@ -203,21 +203,16 @@ impl SlashingProtection {
         if source > target {
             return Ok(vec![Err(Unsafe::SourceNotBeforeTarget); keys.len()]);
         }
-        let (attestation, as_slots) = ((source.0, target.0, signing_root.0), |it| {
-            in_slots(it, self.slots_per_epoch)
-        });
+        let attestation = (source.0, target.0, signing_root.0);
+        let as_slots = |it| in_slots(it, self.slots_per_epoch);
         self.highest_attestation = Some(watermark::merge(self.highest_attestation, attestation));
         write(&self.db, |txn| {
-            let (mut table, key_cohorts, cohorts) = (
-                txn.open_table(ATTESTATIONS)?,
-                txn.open_table(KEY_COHORTS)?,
-                txn.open_table(COHORTS)?,
-            );
+            let mut table = txn.open_table(ATTESTATIONS)?;
+            let key_cohorts = txn.open_table(KEY_COHORTS)?;
+            let cohorts = txn.open_table(COHORTS)?;
             let approve = |key: &PublicKeyBytes| {
-                let (attested, voted) = (
-                    table.get(key.0)?.map(|it| as_slots(it.value())),
-                    vote_watermark(&key_cohorts, &cohorts, key)?,
-                );
+                let attested = table.get(key.0)?.map(|it| as_slots(it.value()));
+                let voted = vote_watermark(&key_cohorts, &cohorts, key)?;
                 let approval =
                     check(attested, as_slots(attestation)).and(check(voted, as_slots(attestation)));
                 if approval.is_ok() {
@@ -237,10 +232,8 @@ impl SlashingProtection {
     ) -> Result<Approval, Error> {
         write(&self.db, |txn| {
             let mut table = txn.open_table(BLOCKS)?;
-            let (block, latest) = (
-                (slot.0, signing_root.0),
-                table.get(key.0)?.map(|latest| latest.value()),
-            );
+            let block = (slot.0, signing_root.0);
+            let latest = table.get(key.0)?.map(|latest| latest.value());
             let is_repeat = latest == Some(block) && block.1 != watermark::UNKNOWN_ROOT;
             if let Some((latest_slot, _)) = latest.filter(|latest| !is_repeat && latest.0 >= slot.0)
             {

@@ -65,11 +65,9 @@ impl Duties {
 
     /// One validator's duty is asked for each time, since its dependent root tells whether the rest still hold.
     async fn attester_duties_in(&self, slot: Slot) -> Result<Vec<AttesterDuty>> {
-        let (epoch, validators, mut known) = (
-            self.testnet.epoch_of(slot),
-            self.validators().await?,
-            self.attester_duties.lock().await,
-        );
+        let epoch = self.testnet.epoch_of(slot);
+        let validators = self.validators().await?;
+        let mut known = self.attester_duties.lock().await;
         let Some(first) = validators.iter().next() else {
             return Ok(Vec::new());
         };
@@ -101,10 +99,8 @@ impl Duties {
     async fn assignment(&self, slot: Slot) -> Result<Assignment> {
         let duties = self.attester_duties_in(slot).await?;
         let select = move |signer: &mut Signer| {
-            let (prove, mut aggregators) = (
-                signer.pen(&slot, Harmless::SelectionProof, slot),
-                BTreeMap::new(),
-            );
+            let prove = signer.pen(&slot, Harmless::SelectionProof, slot);
+            let mut aggregators = BTreeMap::new();
             for duty in &duties {
                 if !aggregators.contains_key(&duty.committee_index)
                     && let Some(proof) = prove(&[duty.validator_index])

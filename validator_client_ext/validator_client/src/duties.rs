@@ -81,7 +81,8 @@ impl Duties {
             registration
                 .map(|registration| tokio::spawn(self.clone().register_region(registration)));
         }
-        let (mut trees, mut slot) = (Trees::new(self.node.clone()), self.clock.now());
+        let mut trees = Trees::new(self.node.clone());
+        let mut slot = self.clock.now();
         // Slot 0 has no proposer and no votes, but it has committees.
         if slot == Slot(0) && self.testnet.pipeline(slot) == Pipeline::Committees {
             tokio::spawn(self.clone().serve_committees(slot));

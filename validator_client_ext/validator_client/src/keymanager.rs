@@ -152,7 +152,8 @@ impl Keymanager {
                 passwords.len()
             )));
         }
-        let (files, signer) = (self.files.lock().await, &self.duties.signer);
+        let files = self.files.lock().await;
+        let signer = &self.duties.signer;
         if let Some(text) = slashing_protection.filter(|text| !text.trim().is_empty()) {
             let history = spawn_blocking(move || Interchange::from_json(&text)).await?;
             let imported = signer
@@ -165,7 +166,8 @@ impl Keymanager {
         let mut held: HashSet<_> = signer
             .call(|signer| signer.keys.all().iter().map(|key| key.public).collect())
             .await?;
-        let (mut statuses, mut added) = (Vec::new(), Vec::new());
+        let mut statuses = Vec::new();
+        let mut added = Vec::new();
         for (json, password) in keystores.into_iter().zip(passwords) {
             let checker = files.clone();
             let open = move || -> Result<_> {
@@ -252,8 +254,8 @@ async fn sign_exit(
     Path(key): Path<String>,
     Query(query): Query<ExitQuery>,
 ) -> ApiResult {
-    let (key, duties): (PublicKeyBytes, _) =
-        (parse("public key", &key.to_lowercase())?, &manager.duties);
+    let key: PublicKeyBytes = parse("public key", &key.to_lowercase())?;
+    let duties: _ = &manager.duties;
     let epoch: Epoch = query
         .epoch
         .map_or(Ok(duties.testnet.epoch_of(duties.clock.now())), |text| {

@@ -26,7 +26,8 @@ pub(crate) struct Keyring {
 impl Keyring {
     /// With those of the keys that are new, and without those that are not `kept`.
     pub(crate) fn changed(self, added: Vec<Key>, kept: impl Fn(&PublicKeyBytes) -> bool) -> Self {
-        let (mut keys, mut by_public) = (self.keys, HashMap::new());
+        let mut keys = self.keys;
+        let mut by_public = HashMap::new();
         keys.extend(added);
         keys.retain(|key| {
             let place = by_public.len() as u32;

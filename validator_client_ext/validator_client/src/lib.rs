@@ -61,13 +61,11 @@ pub struct Options {
 
 /// Opens the slashing protection in a validator client's datadir. It is made only if `create` is set.
 pub fn open_slashing_protection(env: &Environment, create: bool) -> Result<SlashingProtection> {
-    let (
-        Testnet {
-            genesis_validators_root,
-            ..
-        },
-        path,
-    ) = (&env.testnet, env.datadir.file(SLASHING_PROTECTION_FILE));
+    let Testnet {
+        genesis_validators_root,
+        ..
+    } = &env.testnet;
+    let path = env.datadir.file(SLASHING_PROTECTION_FILE);
     let cannot_use = || format!("cannot use the slashing protection in {}", path.display());
     if create {
         SlashingProtection::initialize(&path, *genesis_validators_root).with_context(cannot_use)?;
@@ -91,7 +89,8 @@ pub fn run(env: &Environment, options: Options) -> Process<'_> {
 }
 
 async fn serve(env: &Environment, options: Options) -> Result<()> {
-    let (testnet, config) = (&env.testnet, &env.testnet.config);
+    let testnet = &env.testnet;
+    let config = &env.testnet.config;
     ensure!(
         options.devnet_keys.is_none() || config.wonderboom_devnet,
         "devnet keys are public, and this network does not set WONDERBOOM_DEVNET"
@@ -131,7 +130,8 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         options.keystores.clone(),
         config.wonderboom_devnet,
     );
-    let (devnet_keys, stored) = (options.devnet_keys.clone(), files.clone());
+    let devnet_keys = options.devnet_keys.clone();
+    let stored = files.clone();
     let load = move || {
         let mut keys = stored.load()?;
         keys.extend(Key::devnet(devnet_keys.unwrap_or_default()));

@@ -103,7 +103,8 @@ impl Registration {
 impl Duties {
     /// Sends a change in each epoch until the chain has it, and then no more.
     pub(crate) async fn register_region(self: Arc<Self>, mut registration: Registration) {
-        let (mut slot, region) = (self.clock.now(), registration.region);
+        let mut slot = self.clock.now();
+        let region = registration.region;
         loop {
             // By the first slot, the gateway has peers. Before the fork, no block can take a change.
             slot = slot
@@ -124,11 +125,9 @@ impl Duties {
 
     /// True once every validator has had the region.
     async fn try_to_register(&self, registration: &mut Registration) -> Result<bool> {
-        let (regions, slot, region) = (
-            self.node.regions().await?,
-            self.clock.now(),
-            registration.region,
-        );
+        let regions = self.node.regions().await?;
+        let slot = self.clock.now();
+        let region = registration.region;
         let (validators, all_found) = self
             .signer
             .call(|signer| {
@@ -163,7 +162,8 @@ mod tests {
 
     #[test]
     fn a_validator_that_lost_its_region_is_not_put_back_even_after_a_restart() {
-        let (dir, [here, there]) = (tempfile::tempdir().unwrap(), [1 << 24, 2 << 24].map(Region));
+        let dir = tempfile::tempdir().unwrap();
+        let [here, there] = [1 << 24, 2 << 24].map(Region);
         let path = dir.path().join("region");
         let restart = |region, regions: &[Region]| {
             let mut registration = Registration::open(&path, region, Epoch(5)).unwrap();

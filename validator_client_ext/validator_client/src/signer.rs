@@ -227,14 +227,12 @@ impl Signer {
         public: &PublicKeyBytes,
         epoch: Epoch,
     ) -> Option<SignedVoluntaryExit> {
-        let (
-            key,
-            Testnet {
-                config,
-                genesis_validators_root,
-                ..
-            },
-        ) = (self.keys.key(public)?, &self.testnet);
+        let key = self.keys.key(public)?;
+        let Testnet {
+            config,
+            genesis_validators_root,
+            ..
+        } = &self.testnet;
         let message = VoluntaryExit {
             epoch,
             validator_index: key.index?,
@@ -363,10 +361,8 @@ mod tests {
         std::fs::write(dir.join("genesis.ssz"), [0; 40]).unwrap();
         let file = dir.join("protection");
         SlashingProtection::initialize(&file, Root::ZERO).unwrap();
-        let (protection, log) = (
-            SlashingProtection::open(&file, Root::ZERO, 8).unwrap(),
-            Logger::root(slog::Discard, slog::o!()),
-        );
+        let protection = SlashingProtection::open(&file, Root::ZERO, 8).unwrap();
+        let log = Logger::root(slog::Discard, slog::o!());
         let mut signer = Signer::new(protection, Testnet::open(dir).unwrap(), log);
         signer.change_keys(Key::devnet(2..6), |_| true).unwrap();
         signer.keys.register(
@@ -380,7 +376,8 @@ mod tests {
 
     #[test]
     fn keys_keep_their_indices_while_others_come_and_go() {
-        let (dir, gone) = (tempfile::tempdir().unwrap(), Key::devnet(3..4)[0].public);
+        let dir = tempfile::tempdir().unwrap();
+        let gone = Key::devnet(3..4)[0].public;
         let mut signer = signer(dir.path());
         signer
             .change_keys(Key::devnet(5..7), |key| *key != gone)
@@ -400,10 +397,8 @@ mod tests {
 
     #[test]
     fn nothing_slashable_is_signed_even_after_a_restart() {
-        let (dir, members) = (
-            tempfile::tempdir().unwrap(),
-            Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32))),
-        );
+        let dir = tempfile::tempdir().unwrap();
+        let members = Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32)));
         let tree = Tree::new(
             Arc::new(
                 TreeBasis::new(

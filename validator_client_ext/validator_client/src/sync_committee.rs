@@ -32,11 +32,9 @@ fn each_seat(seats: &[SyncDuty]) -> impl Iterator<Item = (usize, ValidatorIndex)
 impl Duties {
     /// Our seats in the committee that signs in `slot`, which is the one of the next slot's block.
     pub(crate) async fn sync_seats(&self, slot: Slot) -> Result<Seats> {
-        let (epoch, validators, mut known) = (
-            self.testnet.epoch_of(slot.saturating_add(1)),
-            self.validators().await?,
-            self.sync_duties.lock().await,
-        );
+        let epoch = self.testnet.epoch_of(slot.saturating_add(1));
+        let validators = self.validators().await?;
+        let mut known = self.sync_duties.lock().await;
         if known
             .basis
             .as_ref()

@@ -32,12 +32,11 @@ impl Duties {
 
     async fn prove_seats(&self, tree: Arc<Tree>) -> Result<()> {
         if tree.basis().is_secret() {
-            let (slot, selected) = (
-                tree.slot(),
-                self.signer
-                    .call(move |signer| signer.prove_seats(&tree))
-                    .await?,
-            );
+            let slot = tree.slot();
+            let selected = self
+                .signer
+                .call(move |signer| signer.prove_seats(&tree))
+                .await?;
             // The gateway opens the slot at the same moment as this process, and may be a little behind.
             while let Err(error) = self
                 .gateway
@@ -53,12 +52,11 @@ impl Duties {
     }
 
     async fn vote(&self, tree: Arc<Tree>, data: VoteData) -> Result<()> {
-        let (slot, bundles) = (
-            tree.slot(),
-            self.signer
-                .call(move |signer| signer.sign_votes(&tree, data))
-                .await??,
-        );
+        let slot = tree.slot();
+        let bundles = self
+            .signer
+            .call(move |signer| signer.sign_votes(&tree, data))
+            .await??;
         let count = bundles.len();
         if count > 0 {
             self.gateway.client()?.send_votes(slot, bundles).await?;

@@ -164,15 +164,13 @@ impl Adversary {
 
     /// The faulty votes of a leaf group that its honest seats are given.
     pub fn bundles(&self, index: u32, audience: usize) -> Vec<Bundle> {
-        let (
-            group,
-            Conspiracy {
-                attack,
-                faulty,
-                window,
-                ..
-            },
-        ) = (CommitteeId::leaf(index), &*self.conspiracy);
+        let group = CommitteeId::leaf(index);
+        let Conspiracy {
+            attack,
+            faulty,
+            window,
+            ..
+        } = &*self.conspiracy;
         let Some(roles) = self.roles(index) else {
             return Vec::new();
         };
@@ -223,7 +221,8 @@ impl Adversary {
 
     /// What a faulty seat sends to its parents; `None` if it is silent.
     pub fn report(&self, committee: CommitteeId, seat: u8, audience: usize) -> Option<Report> {
-        let (attack, mut rng) = (&self.conspiracy.attack, self.rng(committee, seat, audience));
+        let attack = &self.conspiracy.attack;
+        let mut rng = self.rng(committee, seat, audience);
         let is_top = committee.level == self.tree.shape().top_level();
         let mut votes = Vec::new();
         for (side, data) in self.sides().iter().enumerate() {
@@ -335,14 +334,14 @@ impl Adversary {
         recipe: Recipe,
         rng: &mut SmallRng,
     ) -> Option<Aggregate> {
-        let (shape, mut parts) = (self.tree.shape(), Vec::new());
+        let shape = self.tree.shape();
+        let mut parts = Vec::new();
         let span = shape.span(committee);
-        let (mut own, mut honest) = (BitSet::empty(span.len()), BitSet::empty(span.len()));
+        let mut own = BitSet::empty(span.len());
+        let mut honest = BitSet::empty(span.len());
         for index in shape.groups_under(committee) {
-            let (offset, roles) = (
-                shape.span(CommitteeId::leaf(index)).start - span.start,
-                self.roles(index)?,
-            );
+            let offset = shape.span(CommitteeId::leaf(index)).start - span.start;
+            let roles = self.roles(index)?;
             match recipe {
                 Recipe::Heavy { side: 0 } | Recipe::Noise { side: 0 } => {
                     own.union_at(offset, &roles.reserve)
@@ -387,16 +386,14 @@ impl Adversary {
 
     fn roles(&self, group: u32) -> Option<&Roles> {
         let deal = || {
-            let (committee, Conspiracy { attack, faulty, .. }) =
-                (CommitteeId::leaf(group), &*self.conspiracy);
+            let committee = CommitteeId::leaf(group);
+            let Conspiracy { attack, faulty, .. } = &*self.conspiracy;
             let own = BitSet::from(
                 self.tree
                     .positions_where(committee, |validator| faulty.contains(validator.as_usize())),
             );
-            let (nobody, mut rng) = (
-                |_| BitSet::empty(own.len()),
-                self.rng(committee, u8::MAX - 1, 0),
-            );
+            let nobody = |_| BitSet::empty(own.len());
+            let mut rng = self.rng(committee, u8::MAX - 1, 0);
             let mut roles = Roles {
                 reserve: nobody(0),
                 decoys: std::array::from_fn(nobody),
@@ -432,10 +429,8 @@ impl Adversary {
                 .iter()
                 .find_map(|group| group.victims_vote)
                 .unwrap_or(self.own);
-            let (mut sides, honest) = (
-                vec![victims],
-                self.groups.iter().flat_map(|group| &group.usable),
-            );
+            let mut sides = vec![victims];
+            let honest = self.groups.iter().flat_map(|group| &group.usable);
             for data in honest.map(|bundle| bundle.data).chain(self.bait) {
                 if sides.len() < SIDES && !sides.contains(&data) {
                     sides.push(data);

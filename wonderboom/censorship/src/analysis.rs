@@ -94,8 +94,9 @@ impl Analysis {
         } = parameters;
         let shape =
             Shape::new(validators, fanout).context("there is no tree with this size and fanout")?;
-        let (depth, leaf_groups, honest) =
-            (shape.depth(), shape.level(0).count() as u32, 1.0 - faulty);
+        let depth = shape.depth();
+        let leaf_groups = shape.level(0).count() as u32;
+        let honest = 1.0 - faulty;
         let urn = Urn {
             all: validators.into(),
             faulty: (f64::from(validators) * faulty + 1e-6) as u64,
@@ -158,10 +159,8 @@ fn window_loss(inclusion_probability: f64, window: u64) -> f64 {
 /// The same in Ethereum, over the whole epochs of the window, and at least one: if only the next
 /// proposer can include an attestation, and if any of the next 32 can.
 pub fn ethereum_loss(faulty: f64, window: u64) -> [f64; 2] {
-    let (unaggregated, never_included) = (
-        no_honest_secret_representative(faulty),
-        faulty.powi(Mainnet::SLOTS_PER_EPOCH as i32),
-    );
+    let unaggregated = no_honest_secret_representative(faulty);
+    let never_included = faulty.powi(Mainnet::SLOTS_PER_EPOCH as i32);
     [
         faulty,
         unaggregated + never_included - unaggregated * never_included,
@@ -205,7 +204,8 @@ struct Urn {
 impl Urn {
     /// The hypergeometric tail, summed from its own terms so that a tiny one stays exact.
     fn at_least(&self, faulty: u64, drawn: u64) -> f64 {
-        let (drawn, honest) = (drawn.min(self.all), self.all - self.faulty);
+        let drawn = drawn.min(self.all);
+        let honest = self.all - self.faulty;
         let possible = (faulty..=drawn.min(self.faulty)).filter(|faulty| drawn - faulty <= honest);
         let exactly = |faulty| {
             (ln_choose(self.faulty, faulty) + ln_choose(honest, drawn - faulty)

@@ -47,10 +47,9 @@ fn part_size(validators: u32, fanout: u64) -> Option<usize> {
 
 impl Cast {
     pub(crate) fn new(scenario: &Scenario, rng: &mut StdRng) -> Result<Self> {
-        let (attack, all) = (
-            scenario.attack,
-            part_size(scenario.validators, scenario.fanout).context("there is no such tree")?,
-        );
+        let attack = scenario.attack;
+        let all =
+            part_size(scenario.validators, scenario.fanout).context("there is no such tree")?;
         ensure!(
             all <= MAX_PART,
             "the part of this tree that decides a vote has {all} validators, and at most {MAX_PART} can be run; try a smaller fanout"
@@ -111,15 +110,13 @@ impl Cast {
         &mut self,
         rng: &mut StdRng,
     ) -> Result<(Arc<Conspiracy>, Arc<TreeBasis>)> {
-        let (
-            all,
-            Scenario {
-                attack,
-                window,
-                fanout,
-                ..
-            },
-        ) = (self.len(), self.scenario);
+        let all = self.len();
+        let Scenario {
+            attack,
+            window,
+            fanout,
+            ..
+        } = self.scenario;
         if !self.is_fixed() {
             self.order
                 .get_mut(self.victims.max(self.neighbours)..)

@@ -69,7 +69,8 @@ impl Ledger for Chain {
     }
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
-        let (record, matching) = (self.records.get(&data.target.slot)?, is_matching(data));
+        let record = self.records.get(&data.target.slot)?;
+        let matching = is_matching(data);
         Some(Included {
             validators: if matching {
                 &record.matching

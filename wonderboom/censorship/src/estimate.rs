@@ -12,7 +12,8 @@ const EPOCHS_PER_YEAR: f64 = 365.25 * 7200.0 / Mainnet::SLOTS_PER_EPOCH as f64;
 /// never narrower than Wilson's for one victim, which also holds when no vote or every vote got in.
 pub(crate) fn mean_and_interval(shares: &[f64]) -> (f64, [f64; 2]) {
     let average = |values: &[f64]| values.iter().sum::<f64>() / values.len() as f64;
-    let (mean, count) = (average(shares), shares.len() as f64);
+    let mean = average(shares);
+    let count = shares.len() as f64;
     let epochs: Vec<_> = shares
         .chunks_exact(Mainnet::SLOTS_PER_EPOCH as usize)
         .map(average)

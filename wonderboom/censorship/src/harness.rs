@@ -53,7 +53,8 @@ pub struct Scenario {
 pub fn measure(scenario: &Scenario) -> Result<Measurement> {
     let mut rng = StdRng::seed_from_u64(scenario.seed);
     let mut cast = Cast::new(scenario, &mut rng)?;
-    let (everyone, is_whole) = (BitSet::full(cast.len()), scenario.rule == Rule::Full);
+    let everyone = BitSet::full(cast.len());
+    let is_whole = scenario.rule == Rule::Full;
     let witness = cast.victims().first().copied().filter(|_| !is_whole);
     let followed = BitSet::from_members(
         cast.len(),
@@ -74,9 +75,11 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
         records: BTreeMap::new(),
         decisions: DefaultHasher::new(),
     };
-    let (mut packers, mut tally) = (BTreeMap::<Slot, Packer>::new(), Tally::default());
+    let mut packers = BTreeMap::<Slot, Packer>::new();
+    let mut tally = Tally::default();
     let (mut conspiracy, mut basis) = cast.next_epoch(&mut rng)?;
-    let (attack, mut was_late) = (scenario.attack, false);
+    let attack = scenario.attack;
+    let mut was_late = false;
 
     // The attack goes on until the last measured slot has closed.
     let open_for = if is_whole { EPOCH } else { 1 };
@@ -107,10 +110,9 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
 
         let tree = Arc::new(Tree::new(basis.clone(), slot));
         let (keyed, pens) = signing(keys.as_ref(), &tree, &conspiracy, Root::new(rng.random()));
-        let (known @ [matching, without, rival], is_late) = (
-            [0, 1, 2].map(|blocks_back| vote(slot, blocks_back)),
-            proposing == Proposing::Late,
-        );
+        let known @ [matching, without, rival] =
+            [0, 1, 2].map(|blocks_back| vote(slot, blocks_back));
+        let is_late = proposing == Proposing::Late;
         // To keep rivals in play, the adversary leaves every head short of a majority.
         let shares = match (is_late, attack.rivals) {
             (false, _) => vec![(matching, 1)],
@@ -188,10 +190,8 @@ fn deal(
 }
 
 fn path_of(tree: &Tree, validator: usize) -> Vec<CommitteeId> {
-    let (shape, place) = (
-        tree.shape(),
-        tree.row().position(|index| index.as_usize() == validator),
-    );
+    let shape = tree.shape();
+    let place = tree.row().position(|index| index.as_usize() == validator);
     shape
         .committees()
         .filter(|committee| place.is_some_and(|place| shape.span(*committee).contains(&place)))

@@ -46,10 +46,8 @@ pub struct Latencies {
 
 /// With random placement, and with every validator registered in its city.
 pub fn model_latencies(validators: u32, fanout: u64, seed: u64) -> Result<[Latencies; 2]> {
-    let (mut rng, mut config) = (
-        StdRng::seed_from_u64(seed),
-        Config::devnet(PresetName::Mainnet),
-    );
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut config = Config::devnet(PresetName::Mainnet);
     config.wonderboom_fanout = fanout;
     let homes: Vec<_> = WeightedIndex::new(CITIES.map(|city| city.3))?
         .sample_iter(&mut rng)
@@ -63,10 +61,8 @@ pub fn model_latencies(validators: u32, fanout: u64, seed: u64) -> Result<[Laten
             0,
         ]))
     };
-    let (members, seed): (Vec<_>, _) = (
-        (0..homes.len()).map(|index| (index.into(), 32)).collect(),
-        Root::new(rng.random()),
-    );
+    let members: Vec<_> = (0..homes.len()).map(|index| (index.into(), 32)).collect();
+    let seed: _ = Root::new(rng.random());
     let latencies = |regions| -> Result<_> {
         let basis = TreeBasis::new(seed, Mainnet::SHUFFLE_ROUND_COUNT as u8, &members, &config)?
             .with_regions(regions);
@@ -90,14 +86,13 @@ fn climb(tree: &Tree, homes: &[usize]) -> Latencies {
             .copied()
             .unwrap_or(0.0)
     };
-    let (shape, voters): (_, Vec<_>) = (
-        tree.shape(),
-        tree.row().map(|validator| (home(validator), 0.0)).collect(),
-    );
+    let shape: _ = tree.shape();
+    let voters: Vec<_> = tree.row().map(|validator| (home(validator), 0.0)).collect();
 
     // For each committee of a level, each seat's city and the time at which it sends.
-    let (mut below, mut completions, mut votes) =
-        (Vec::<Vec<(usize, f64)>>::new(), Vec::new(), Vec::new());
+    let mut below = Vec::<Vec<(usize, f64)>>::new();
+    let mut completions = Vec::new();
+    let mut votes = Vec::new();
     for level in 0..=shape.top_level() {
         let mut seats_of = |committee| {
             let senders: Vec<_> = match level {
@@ -137,11 +132,9 @@ fn mean(values: impl Iterator<Item = f64>) -> f64 {
 
 fn distance_km(from: (f64, f64), to: (f64, f64)) -> f64 {
     const EARTH_RADIUS_KM: f64 = 6371.0;
-    let (north, other_north, apart) = (
-        from.0.to_radians(),
-        to.0.to_radians(),
-        (from.1 - to.1).to_radians(),
-    );
+    let north = from.0.to_radians();
+    let other_north = to.0.to_radians();
+    let apart = (from.1 - to.1).to_radians();
     EARTH_RADIUS_KM
         * (north.sin() * other_north.sin() + north.cos() * other_north.cos() * apart.cos())
             .min(1.0)

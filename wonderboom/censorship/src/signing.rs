@@ -19,13 +19,11 @@ pub(crate) struct RealKeys {
 impl RealKeys {
     pub(crate) fn new(everyone: &BitSet) -> Result<Self> {
         let derive = |index| SecretKey::interop(index).public_key().to_bytes();
-        let (pubkeys, mut public): (Vec<_>, _) = (
-            (0..everyone.len() as u64)
-                .into_par_iter()
-                .map(derive)
-                .collect(),
-            KeyTable::default(),
-        );
+        let pubkeys: Vec<_> = (0..everyone.len() as u64)
+            .into_par_iter()
+            .map(derive)
+            .collect();
+        let mut public: _ = KeyTable::default();
         public.extend(&pubkeys).map_err(|(_, error)| error)?;
         Ok(Self {
             secret: InteropKeys::new(everyone),

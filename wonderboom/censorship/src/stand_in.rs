@@ -160,11 +160,9 @@ mod tests {
             &Config::devnet(PresetName::Minimal),
         )
         .unwrap();
-        let (tree, group, data) = (
-            Arc::new(Tree::new(Arc::new(basis), Slot(0))),
-            CommitteeId::leaf(0),
-            VoteData::default(),
-        );
+        let tree = Arc::new(Tree::new(Arc::new(basis), Slot(0)));
+        let group = CommitteeId::leaf(0);
+        let data = VoteData::default();
         let scheme = Arc::new(StandIn::new(tree.clone(), Root::repeat_byte(1)));
         let pen = scheme.only_for(&BitSet::from_members(8, 0..3));
         let [faulty, honest, both] = [0..3, 3..4, 0..4]

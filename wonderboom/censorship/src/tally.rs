@@ -128,11 +128,9 @@ impl Tally {
         let total_gwei = honest * honest_balance / (1.0 - faulty);
         let drift = Drift::new(window_loss_probability, total_gwei, faulty, victim_stake);
         let sliding = self.sliding.iter().zip((1..=self.shares.len()).rev());
-        let (is_whole, [windows_lost, windows], [faulty_lost, faulty_all]) = (
-            scenario.rule == Rule::Full,
-            self.victim_windows,
-            self.faulty_windows,
-        );
+        let is_whole = scenario.rule == Rule::Full;
+        let [windows_lost, windows] = self.victim_windows;
+        let [faulty_lost, faulty_all] = self.faulty_windows;
         Measurement {
             name: attack.name,
             inclusion_probability,

@@ -32,7 +32,8 @@ impl TreeRun<'_> {
         mut adversary: Adversary,
         rng: &mut StdRng,
     ) -> Vec<Report> {
-        let (tree, attack) = (self.keyed.tree(), &self.conspiracy.attack);
+        let tree = self.keyed.tree();
+        let attack = &self.conspiracy.attack;
         let on_level = |level| {
             self.committees
                 .iter()
@@ -145,10 +146,8 @@ impl TreeRun<'_> {
                     .positions_where(group, |validator| set.contains(validator.as_usize())),
             )
         };
-        let (faulty, victims) = (
-            among(&self.conspiracy.faulty),
-            among(&self.conspiracy.victims),
-        );
+        let faulty = among(&self.conspiracy.faulty);
+        let victims = among(&self.conspiracy.victims);
         let others = BitSet::full(faulty.len())
             .difference(&faulty)
             .difference(&victims);

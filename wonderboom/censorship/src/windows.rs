@@ -81,10 +81,8 @@ impl WindowModel {
 
     /// The mean of `value`, which is given the chance that one of a slot's lanes has the victim.
     fn over_slots(&self, value: impl Fn(f64) -> f64) -> f64 {
-        let (faulty, [once, twice]) = (
-            self.faulty,
-            self.heads.map(|heads| value(self.chance / heads)),
-        );
+        let faulty = self.faulty;
+        let [once, twice] = self.heads.map(|heads| value(self.chance / heads));
         (1.0 - faulty) * value(self.chance) + faulty * ((1.0 - faulty) * once + faulty * twice)
     }
 
@@ -97,7 +95,8 @@ impl WindowModel {
     /// If all slots were alike, this would be a product over blocks. The rest is a mean over sequences
     /// of proposers, drawn as they would then be among the lost windows.
     pub fn window_loss(&self, window: u64) -> f64 {
-        let (slots, typical_miss) = (1..=window as usize, self.over_slots(|chance| 1.0 - chance));
+        let slots = 1..=window as usize;
+        let typical_miss = self.over_slots(|chance| 1.0 - chance);
         let block_miss = |block: usize| {
             let lanes = self
                 .ages

@@ -98,7 +98,8 @@ fn free_riders_lose_nothing_and_more_than_a_third_of_them_slow_finality_to_once_
         })
         .unwrap()
     };
-    let (alone, together) = (ride("free-riders"), ride("free-riders-together"));
+    let alone = ride("free-riders");
+    let together = ride("free-riders-together");
     assert_eq!(
         (alone.faulty_window_loss, together.faulty_window_loss),
         (Some(0.0), Some(0.0))

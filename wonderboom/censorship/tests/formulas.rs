@@ -56,13 +56,11 @@ fn committees_and_representatives() {
 
 #[test]
 fn the_two_lemmas() {
-    let (third, few) = (
-        analyze(PAPER),
-        analyze(Parameters {
-            faulty: 0.05,
-            ..PAPER
-        }),
-    );
+    let third = analyze(PAPER);
+    let few = analyze(Parameters {
+        faulty: 0.05,
+        ..PAPER
+    });
     assert_rounds_to(third.lemma_1_probability, "0.9985");
     assert_rounds_to(few.lemma_1_probability, "0.5167");
     assert_rounds_to(few.displacement_probability, "0.5475");

@@ -8,10 +8,8 @@ fn main() -> Result<()> {
         .num_threads(2)
         .build_global()?;
     let world = World::new(1 << 20, 0)?;
-    let (slot, plain_ms) = (
-        ForgedSlot::new(&world, 256)?,
-        time_plain_aggregation(&world)?,
-    );
+    let slot = ForgedSlot::new(&world, 256)?;
+    let plain_ms = time_plain_aggregation(&world)?;
     println!("A plain aggregation takes {plain_ms:.0} ms");
     let mut all_false = 0.0;
     let mut partly_true = 0.0;

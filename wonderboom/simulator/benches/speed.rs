@@ -6,7 +6,8 @@ use wonderboom_simulator::{Engine, Options, World, simulate};
 const VALIDATORS: usize = 1 << 20;
 
 fn main() -> Result<()> {
-    let (world, mut all_met) = (World::new(VALIDATORS, 0)?, true);
+    let world = World::new(VALIDATORS, 0)?;
+    let mut all_met = true;
     for (name, present, target) in [
         ("2/3", VALIDATORS * 2 / 3, 6.0),
         ("99%", VALIDATORS * 99 / 100, 12.0),

@@ -35,7 +35,8 @@ impl UnitCosts {
     pub fn measure() -> Result<Self> {
         // Few enough to stay on one thread.
         const ADDITIONS: usize = 8192;
-        let (world, data) = (World::new(ADDITIONS, 0)?, VoteData::default());
+        let world = World::new(ADDITIONS, 0)?;
+        let data = VoteData::default();
         let everyone: Vec<_> = world.everyone.iter().collect();
         let key = paper::add_keys(&world, &everyone)?;
         let bytes = sign(

@@ -65,7 +65,8 @@ impl<'a> ForgedSlot<'a> {
 
     /// Fails if honest votes are lost. The counts are the whole process's, so nothing else may use BLS meanwhile.
     pub fn cost(&self, forgery: &Forgery, checker: Checker, seed: u64) -> Result<ForgeryCost> {
-        let (tree, mut rng) = (self.keyed.tree(), StdRng::seed_from_u64(seed));
+        let tree = self.keyed.tree();
+        let mut rng = StdRng::seed_from_u64(seed);
         let top = CommitteeId {
             level: tree.shape().top_level(),
             index: 0,

@@ -75,10 +75,8 @@ pub(crate) fn verify(
     data: &VoteData,
     key: &AggregatePublicKey,
 ) -> Option<Signature> {
-    let (signature, root) = (
-        Signature::uncompress(signature.as_slice()).ok()?,
-        compute_signing_root(data, DOMAIN),
-    );
+    let signature = Signature::uncompress(signature.as_slice()).ok()?;
+    let root = compute_signing_root(data, DOMAIN);
     (signature.verify(true, root.as_slice(), TAG, &[], &key.to_public_key(), false) == BLST_SUCCESS)
         .then_some(signature)
 }
@@ -109,8 +107,9 @@ impl<'a> Paper<'a> {
             .into_iter()
             .flatten()
             .for_each(|(_, sum)| everyone.add_aggregate(sum));
-        let (rng, pairing_checks, key_additions) =
-            (StdRng::from_seed(workload.secret), 0.into(), 0.into());
+        let rng = StdRng::from_seed(workload.secret);
+        let pairing_checks = 0.into();
+        let key_additions = 0.into();
         Ok(Self {
             world,
             data: workload.data,
@@ -139,7 +138,8 @@ impl<'a> Paper<'a> {
         };
         self.key_additions.fetch_add(listed.len() as u64, Relaxed);
         self.pairing_checks.fetch_add(1, Relaxed);
-        let (mut key, sum) = (*all, add_keys(self.world, &listed).ok()?);
+        let mut key = *all;
+        let sum = add_keys(self.world, &listed).ok()?;
         key.sub_aggregate(&sum);
         verify(signature, data, if subtract { &key } else { &sum })
     }
@@ -152,11 +152,12 @@ impl<'a> Paper<'a> {
             signature,
         }: Aggregate,
     ) -> Option<Valid> {
-        let (positions, validator_at) = (BitSet::from(positions), |position| {
+        let positions = BitSet::from(positions);
+        let validator_at = |position| {
             self.row
                 .get(span.start + position)
                 .map(|index| *index as usize)
-        });
+        };
         Some(Valid {
             signature: self.check((&positions, all), validator_at, &self.data, &signature)?,
             start: span.start,
@@ -204,7 +205,8 @@ impl<'a> Paper<'a> {
         senders.sort_by_key(|(child, _)| *child);
         senders.retain(|(_, lanes)| !lanes.is_empty());
 
-        let (mut largest, mut random) = (Vec::new(), Vec::new());
+        let mut largest = Vec::new();
+        let mut random = Vec::new();
         for committee in senders.chunk_by(|a, b| a.0 == b.0) {
             let lanes = committee.iter().flat_map(|(_, lanes)| lanes);
             if level == 0 {

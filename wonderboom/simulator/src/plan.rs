@@ -163,11 +163,9 @@ mod tests {
             .find(|candidate| candidate.fanout == 256)
             .unwrap()
             .total_ms;
-        let (checks, signatures, keys) = (
-            1 + 4 * 256,
-            256 + 3 * 16,
-            (1 << 20) + 16 * (4096 + 65_536 + (1 << 20)),
-        );
+        let checks = 1 + 4 * 256;
+        let signatures = 256 + 3 * 16;
+        let keys = (1 << 20) + 16 * (4096 + 65_536 + (1 << 20));
         let expected =
             (f64::from(checks) + f64::from(signatures) * 0.002 + f64::from(keys) * 0.0005) / 4.0
                 + 400.0;
@@ -187,12 +185,10 @@ mod tests {
         // An aggregate is an offset, a signature and a bitlist. A bundle adds 4 + 80 + 4 bytes. A report
         // adds 8 + 5 + 16 + 4 + 4, an offset for its one entry, and 80 + 4 + 4 + 1 for that entry's lanes.
         let aggregate = |positions: usize| 100 + positions / 8 + 1;
-        let (vote, leaf, lower, top) = (
-            88 + aggregate(256),
-            130 + aggregate(256),
-            130 + 2 * aggregate(4096),
-            130 + 2 * aggregate(65_536),
-        );
+        let vote = 88 + aggregate(256);
+        let leaf = 130 + aggregate(256);
+        let lower = 130 + 2 * aggregate(4096);
+        let top = 130 + 2 * aggregate(65_536);
         let found: Vec<_> = loads(&Shape::new(1 << 20, 256).unwrap())
             .iter()
             .map(|role| (role.bytes_in, role.bytes_out, role.connections))

@@ -42,7 +42,8 @@ pub fn simulate(
             .thread_name(move |_| name.into())
             .build()
     };
-    let (before_slot, in_slot) = (pool("before-slot")?, pool("in-slot")?);
+    let before_slot = pool("before-slot")?;
+    let in_slot = pool("in-slot")?;
     let mut runs = Vec::new();
     for run in 0..options.runs {
         let say = |step| progress(&format!("Run {} of {}: {step}", run + 1, options.runs));
@@ -89,7 +90,8 @@ fn run_slot(
     mut seats: Box<dyn Roles + '_>,
     mut workload: Workload,
 ) -> Result<(Outcome, Vec<VoteAggregate>)> {
-    let (mut roles, depth) = (Vec::new(), workload.roles.len());
+    let mut roles = Vec::new();
+    let depth = workload.roles.len();
     let before = seats.work();
     let (checked, compute_ms) = timed(|| seats.check_block(&workload.block));
     checked?;
@@ -98,7 +100,9 @@ fn run_slot(
         compute_ms,
     });
 
-    let (mut own_report, mut packed, mut transfer_ms) = (None, Vec::new(), 0.0);
+    let mut own_report = None;
+    let mut packed = Vec::new();
+    let mut transfer_ms = 0.0;
     for (level, Role { messages, .. }) in workload.roles.iter_mut().enumerate() {
         if let Some((first, own)) = messages.first_mut().zip(own_report.take()) {
             *first = own;
@@ -120,7 +124,8 @@ fn run_slot(
         });
     }
 
-    let (after, compute_ms) = (seats.work(), roles.iter().map(|role| role.compute_ms).sum());
+    let after = seats.work();
+    let compute_ms = roles.iter().map(|role| role.compute_ms).sum();
     let outcome = Outcome {
         validators: world.len(),
         fanout: workload.fanout,

@@ -58,7 +58,8 @@ pub fn time_plain_aggregation(world: &World) -> Result<f64> {
 }
 
 pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
-    let (count, mut rng) = (world.len(), StdRng::seed_from_u64(0));
+    let count = world.len();
+    let mut rng = StdRng::seed_from_u64(0);
     let pubkeys: Vec<_> = blst_keys(world)?
         .iter()
         .map(|key| PublicKeyBytes::new(key.compress()))
@@ -126,12 +127,11 @@ fn next_block(
     lanes: &[BitSet],
     slashes_everyone: bool,
 ) -> Result<SignedBeaconBlock<Mainnet>> {
-    let (mut state, slot) = (parent.clone(), parent.slot.saturating_add(1));
+    let mut state = parent.clone();
+    let slot = parent.slot.saturating_add(1);
     process_slots(&mut state, slot)?;
-    let (parent_root, proposer_index) = (
-        state.get_block_root_at_slot(parent.slot)?,
-        state.proposer_at(slot)?,
-    );
+    let parent_root = state.get_block_root_at_slot(parent.slot)?;
+    let proposer_index = state.proposer_at(slot)?;
     let proposer = BitSet::from_members(0, [proposer_index.as_usize()]);
     let sign_as = |signers: &BitSet, root: Root, domain| {
         sign(
@@ -150,7 +150,8 @@ fn next_block(
             root: parent_root,
         },
     };
-    let (mut votes, mut previous) = (WonderboomBody::default(), None);
+    let mut votes = WonderboomBody::default();
+    let mut previous = None;
     let aggregate = |data: VoteData, signers, encoded| {
         let signature = sign_as(signers, data.tree_hash_root(), DomainType::Vote)?;
         VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")

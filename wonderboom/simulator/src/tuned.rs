@@ -33,10 +33,8 @@ impl<'a> Tuned<'a> {
                 workload.secret,
             )
         };
-        let (packer, everyone) = (
-            Packer::new(keyed.clone(), workload.secret),
-            world.keys.sum(world.everyone.iter())?,
-        );
+        let packer = Packer::new(keyed.clone(), workload.secret);
+        let everyone = world.keys.sum(world.everyone.iter())?;
         Ok(Self {
             world,
             data: workload.data,
@@ -50,19 +48,15 @@ impl<'a> Tuned<'a> {
 impl crate::run::Roles for Tuned<'_> {
     /// The steps of `process_vote_aggregates` that do not need a state.
     fn check_block(&mut self, aggregates: &[u8]) -> Result<()> {
-        let (aggregates, active) = (
-            decode::<Vec<VoteAggregate>>(aggregates)?,
-            &self.world.everyone,
-        );
+        let aggregates = decode::<Vec<VoteAggregate>>(aggregates)?;
+        let active = &self.world.everyone;
         let message = Message::new(compute_signing_root(
             &aggregates.first().context("the block is empty")?.data,
             DOMAIN,
         ));
         let signers = decode_vote_signers(&aggregates, |_| Ok(active))?;
-        let (mut sums, mut sets) = (
-            KeySums::new(&self.world.keys, [(active, self.everyone)]),
-            Vec::new(),
-        );
+        let mut sums = KeySums::new(&self.world.keys, [(active, self.everyone)]);
+        let mut sets = Vec::new();
         for (aggregate, signers) in aggregates.iter().zip(&signers) {
             let signature = Signature::from_bytes(&aggregate.signature)?;
             sets.push(SignatureSet {

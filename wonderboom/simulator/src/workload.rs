@@ -63,7 +63,8 @@ fn vote_for(slot: u64, rng: &mut StdRng) -> VoteData {
 
 impl Workload {
     pub(crate) fn new(world: &World, options: &Options, rng: &mut StdRng) -> Result<Self> {
-        let (count, mut config) = (world.len(), Config::devnet(PresetName::Mainnet));
+        let count = world.len();
+        let mut config = Config::devnet(PresetName::Mainnet);
         config.wonderboom_fanout = options.fanout;
         let members: Vec<_> = (0..count).map(|index| (index.into(), 32)).collect();
         let basis = Arc::new(TreeBasis::new(
@@ -73,14 +74,10 @@ impl Workload {
             &config,
         )?);
         drop(members);
-        let (data, present) = (
-            vote_for(2, rng),
-            scattered(count, count - options.present, rng),
-        );
-        let (row, shape) = (
-            row_of(&Tree::new(basis.clone(), data.target.slot)),
-            basis.shape(),
-        );
+        let data = vote_for(2, rng);
+        let present = scattered(count, count - options.present, rng);
+        let row = row_of(&Tree::new(basis.clone(), data.target.slot));
+        let shape = basis.shape();
 
         // For each role above the leaf seat, the stretches of its children.
         let (fanout, families): (_, Vec<Vec<_>>) = if options.engine == Engine::Ethereum {
@@ -164,15 +161,11 @@ pub(crate) fn lost_in_transit(signers: &BitSet, group_size: usize, rng: &mut Std
 }
 
 fn previous_block(world: &World, options: &Options, rng: &mut StdRng) -> Result<Vec<u8>> {
-    let (data, present) = (
-        vote_for(1, rng),
-        scattered(world.len(), world.len() - options.present, rng),
-    );
-    let (message, mut previous, mut aggregates) = (
-        Message::new(compute_signing_root(&data, DOMAIN)),
-        None,
-        Vec::new(),
-    );
+    let data = vote_for(1, rng);
+    let present = scattered(world.len(), world.len() - options.present, rng);
+    let message = Message::new(compute_signing_root(&data, DOMAIN));
+    let mut previous = None;
+    let mut aggregates = Vec::new();
     for _lane in ["largest", "random"] {
         let signers = present.difference(&lost_in_transit(&present, 256, rng));
         let encoded = bitmap::encode_signers(&signers, &world.everyone, previous.as_ref());

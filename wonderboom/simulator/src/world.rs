@@ -32,10 +32,8 @@ impl World {
                 .map(|_| rng.random_range(1..=u64::MAX))
                 .collect::<Vec<_>>()
         };
-        let (rows, columns) = (
-            draw(validators.div_ceil(KeyTable::COLUMNS)),
-            draw(KeyTable::COLUMNS),
-        );
+        let rows = draw(validators.div_ceil(KeyTable::COLUMNS));
+        let columns = draw(KeyTable::COLUMNS);
         let public = |numbers: &[u64]| -> Result<Vec<PublicKey>> {
             numbers
                 .par_iter()

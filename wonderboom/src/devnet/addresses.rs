@@ -29,7 +29,8 @@ pub(super) fn choose(
     first_api_port: Option<u16>,
     has_metrics: bool,
 ) -> Result<(Vec<Addresses>, Reserved)> {
-    let (network, subnet) = (rand::random_range(1..=254), rand::random_range(0..=254));
+    let network = rand::random_range(1..=254);
+    let subnet = rand::random_range(0..=254);
     let only_localhost = TcpListener::bind((Ipv4Addr::new(127, network, subnet, 1), 0))
         .is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable);
     if only_localhost {

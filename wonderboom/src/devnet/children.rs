@@ -48,10 +48,8 @@ impl Children {
     }
 
     fn start_one(&mut self, dir: &DevnetDir, operator: &Operator, role: Role) -> Result<Process> {
-        let (program, arguments) = (
-            std::env::current_exe()?,
-            operator.arguments(role, &dir.testnet_dir()),
-        );
+        let program = std::env::current_exe()?;
+        let arguments = operator.arguments(role, &dir.testnet_dir());
         let name = format!(
             "the {} of operator {}",
             role.command().replace('-', " "),
@@ -71,7 +69,8 @@ impl Children {
             .spawn();
         let mut child = child.with_context(|| format!("cannot start {name}"))?;
 
-        let (pid, datadir) = (child.id(), operator.datadir(role));
+        let pid = child.id();
+        let datadir = operator.datadir(role);
         self.leashes
             .extend(child.stdin.take().map(|leash| (role, leash)));
         self.watchers.spawn(async move {

@@ -64,7 +64,8 @@ impl DevnetDir {
         operators: &[Operator],
         delay: impl FnOnce(Duration) -> u64 + Send + 'static,
     ) -> Result<Testnet> {
-        let (dir, count_file) = (self.testnet_dir(), self.path.join(OPERATORS));
+        let dir = self.testnet_dir();
+        let count_file = self.path.join(OPERATORS);
         let testnet = if Testnet::exists(&dir) {
             Testnet::open(&dir)?
         } else {
@@ -102,13 +103,11 @@ impl DevnetDir {
         }
 
         // The embedded execution layer cannot follow an external client's chain, nor the other way round.
-        let (hash_file, hash) = (
-            self.path.join(EXECUTION),
-            network
-                .execution
-                .as_ref()
-                .map(|it| it.header.block_hash.to_string()),
-        );
+        let hash_file = self.path.join(EXECUTION);
+        let hash = network
+            .execution
+            .as_ref()
+            .map(|it| it.header.block_hash.to_string());
         if let Some(hash) = hash.as_ref().filter(|_| !count_file.exists()) {
             write_atomically(&hash_file, format!("{hash}\n").as_bytes(), 0o644)?;
         }

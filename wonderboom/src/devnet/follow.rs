@@ -34,7 +34,8 @@ struct Line {
 
 impl<'a> Follower<'a> {
     pub(super) fn new(operators: &'a [Operator], testnet: &Testnet) -> Result<Self> {
-        let (clock, fork_slot) = (testnet.clock(), Pipeline::fork_slot(&testnet.config));
+        let clock = testnet.clock();
+        let fork_slot = Pipeline::fork_slot(&testnet.config);
         let client = |operator: &Operator| {
             Ok(BeaconClient::new(
                 &operator.beacon_api().parse()?,
@@ -61,10 +62,8 @@ impl<'a> Follower<'a> {
     }
 
     async fn knows_all_gateways(&self, operator: &Operator) -> Result<bool> {
-        let (url, token_file) = (
-            operator.gateway_api().parse()?,
-            operator.gateway_token_file(),
-        );
+        let url = operator.gateway_api().parse()?;
+        let token_file = operator.gateway_token_file();
         let gateway = OwnGateway::new(&url, token_file, Duration::from_secs(5))?;
         let known = gateway.client()?.status().await?.gateways;
         Ok(self.operators.iter().all(|other| {

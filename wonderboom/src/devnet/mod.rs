@@ -71,14 +71,10 @@ pub(crate) struct Args {
 
 impl Args {
     fn faction(&self) -> Result<Option<Faction>, String> {
-        let (attack, validators) = (
-            self.attack.unwrap_or(Attack::STRONGEST),
-            self.network.validators,
-        );
-        let (faulty, honest_operators) = (
-            attack.faulty_count(validators, self.byzantine.share()),
-            u64::from(self.nodes) - 1,
-        );
+        let attack = self.attack.unwrap_or(Attack::STRONGEST);
+        let validators = self.network.validators;
+        let faulty = attack.faulty_count(validators, self.byzantine.share());
+        let honest_operators = u64::from(self.nodes) - 1;
         let fault = match () {
             () if self.byzantine.share() == 0.0 && self.attack.is_none() => return Ok(None),
             () if faulty == 0 => "an attack needs a --byzantine share of at least one validator",
@@ -126,7 +122,8 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
         args.network.consolidated = args.network.validators - faction.validators;
     }
     args.network.ask_engines().await?;
-    let (stop, mut children) = (shutdown::requested()?, Children::default());
+    let stop = shutdown::requested()?;
+    let mut children = Children::default();
     // The datadir stays locked until every process is gone.
     let mut dir = None;
     let outcome = tokio::select! {
@@ -157,7 +154,8 @@ async fn launch_and_follow(
             start_up_seconds(nodes, keys)
         })
         .await?;
-    let (clock, last) = (testnet.clock(), args.slots.map(Slot));
+    let clock = testnet.clock();
+    let last = args.slots.map(Slot);
     let first = if is_resumed {
         clock.now().saturating_add(1)
     } else {

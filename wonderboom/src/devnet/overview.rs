@@ -68,7 +68,8 @@ pub(super) fn routes(operators: &[Operator]) -> Result<Router> {
 }
 
 async fn reports(State(overview): Shared, Path(slot): Path<String>) -> ApiResult {
-    let (slot, merged) = (parse("slot", &slot)?, ReportLog::default());
+    let slot = parse("slot", &slot)?;
+    let merged = ReportLog::default();
     let ask = |operator| async move { Watched::gateway(operator)?.reports(slot).await.ok() };
     join_all(overview.operators.iter().map(ask))
         .await

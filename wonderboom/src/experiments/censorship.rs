@@ -18,7 +18,8 @@ const TARGET: f64 = 0.998;
 const LOSS: &str = "probability of a lost window (1 - resilience)";
 
 fn scenario(args: &Args, attack: Attack, rule: Rule, victims: Victims) -> Scenario {
-    let (validators, fanout) = (args.validators as u32, default_fanout(args.validators));
+    let validators = args.validators as u32;
+    let fanout = default_fanout(args.validators);
     Scenario {
         attack,
         rule,
@@ -34,7 +35,8 @@ fn scenario(args: &Args, attack: Attack, rule: Rule, victims: Victims) -> Scenar
 }
 
 fn analysis(args: &Args) -> Result<Analysis> {
-    let (validators, fanout) = (args.validators as u32, default_fanout(args.validators));
+    let validators = args.validators as u32;
+    let fanout = default_fanout(args.validators);
     Analysis::new(Parameters {
         validators,
         fanout,
@@ -64,7 +66,8 @@ pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
                 .filter(|attack| !attack.crowds_a_region()),
         )
         .collect();
-    let (mut figures, mut worst) = (Vec::new(), RULES.map(|_| None::<Measurement>));
+    let mut figures = Vec::new();
+    let mut worst = RULES.map(|_| None::<Measurement>);
     for (victims, name, words) in [
         (Victims::One, "one", "one victim"),
         (Victims::Many, "many", "as many victims as it can reach"),
@@ -75,7 +78,8 @@ pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
                 .map(|attack| scenario(args, *attack, *rule, victims))
         });
         let measured = measure_all(&scenarios.collect::<Vec<_>>())?;
-        let (mut series, mut details) = (Vec::new(), serde_json::Map::new());
+        let mut series = Vec::new();
+        let mut details = serde_json::Map::new();
         for ((((rule, _), measured), worst), offset) in RULES
             .iter()
             .zip(measured.chunks(attacks.len()))
@@ -117,10 +121,8 @@ pub(super) fn attacks(args: &Args) -> Result<Vec<Figure>> {
 
 /// `paper` and `full` are each rule's worst result.
 fn resilience(analysis: &Analysis, paper: &Measurement, full: &Measurement) -> [Figure; 2] {
-    let (groups, lemma_2) = (
-        analysis.leaf_groups,
-        WindowModel::independent(analysis.inclusion_probability),
-    );
+    let groups = analysis.leaf_groups;
+    let lemma_2 = WindowModel::independent(analysis.inclusion_probability);
     let [full_name, paper_name] = [("full", full), ("paper", paper)]
         .map(|(rule, it)| format!("{rule}, p = {:.3}", it.inclusion_probability));
     let ethereum = |name, loss: fn([f64; 2]) -> f64| {

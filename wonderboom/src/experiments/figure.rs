@@ -111,10 +111,8 @@ impl Figure {
             low - margin..high + margin
         };
         let zero = (!self.logarithmic[1]).then_some(0.0);
-        let (xs, ys) = (
-            extent(&mut all.iter().map(|point| point.0)),
-            extent(&mut all.iter().map(|point| point.1).chain(zero)),
-        );
+        let xs = extent(&mut all.iter().map(|point| point.0));
+        let ys = extent(&mut all.iter().map(|point| point.1).chain(zero));
         let y_text = |y: &f64| match self.categories.is_empty() {
             true => tick(*y, self.logarithmic[1]),
             false => self
@@ -161,7 +159,9 @@ impl Figure {
                 .nth(place)
                 .filter(|_| series.basis != Basis::Given)
                 .unwrap_or(BLACK);
-            let (points, pen, y) = (self.placed(series), colour.stroke_width(2), 12 + 24 * row);
+            let points = self.placed(series);
+            let pen = colour.stroke_width(2);
+            let y = 12 + 24 * row;
             let (basis, dash) = match series.basis {
                 Basis::Measured => (" (measured)", None),
                 Basis::Modelled => (" (modelled)", Some(7)),

@@ -74,7 +74,8 @@ impl<'a> Bench<'a> {
             say!(
                 "Simulating {name}: {present} of {validators} validators, fanout {fanout}, {threads} threads"
             );
-            let (seed, runs) = (self.args.seed, self.args.runs.into());
+            let seed = self.args.seed;
+            let runs = self.args.runs.into();
             let options = Options {
                 engine,
                 present,
@@ -242,7 +243,8 @@ impl<'a> Bench<'a> {
 
     pub(super) fn ethereum(&mut self) -> Result<Vec<Figure>> {
         // The paper has four cores here.
-        let (cores, mut series) = (self.cores.min(4), Vec::new());
+        let cores = self.cores.min(4);
+        let mut series = Vec::new();
         for engine in ENGINES.into_iter().chain([("ethereum", Engine::Ethereum)]) {
             let sizes = self.sizes().into_iter();
             let point = |validators| {
@@ -269,7 +271,8 @@ impl<'a> Bench<'a> {
 
     /// Measures the fanouts that `plan` prints, and the model's next best, within a factor of four of its choice.
     pub(super) fn fanouts(&mut self) -> Result<Vec<Figure>> {
-        let (validators, cores) = (self.args.validators, self.cores);
+        let validators = self.args.validators;
+        let cores = self.cores;
         let plan = Plan::new(
             validators as u32,
             cores as u64,
@@ -291,14 +294,12 @@ impl<'a> Bench<'a> {
             .iter()
             .filter(|it| fanouts.contains(&it.fanout))
             .map(|it| (it.fanout as f64, it.total_ms / 1000.0));
-        let (mut series, mut excesses) = (
-            vec![Series::new(
-                "the paper's cost model",
-                Basis::Modelled,
-                modelled,
-            )],
-            BTreeMap::new(),
-        );
+        let mut series = vec![Series::new(
+            "the paper's cost model",
+            Basis::Modelled,
+            modelled,
+        )];
+        let mut excesses = BTreeMap::new();
         for (name, engine) in ENGINES {
             let point = |fanout: &u64| {
                 Ok((
@@ -309,12 +310,10 @@ impl<'a> Bench<'a> {
                 ))
             };
             let points: Vec<_> = fanouts.iter().map(point).collect::<Result<_>>()?;
-            let (best, chosen) = (
-                points.iter().min_by(|a, b| a.1.total_cmp(&b.1)),
-                points
-                    .iter()
-                    .find(|point| point.0 == plan.best.fanout as f64),
-            );
+            let best = points.iter().min_by(|a, b| a.1.total_cmp(&b.1));
+            let chosen = points
+                .iter()
+                .find(|point| point.0 == plan.best.fanout as f64);
             let (best, chosen) = best
                 .zip(chosen)
                 .context("the model's choice was not measured")?;

@@ -10,7 +10,8 @@ use crate::harness::*;
 
 #[test]
 fn the_beacon_api_tells_one_story() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2"));
     let url = devnet.text(0, "beacon_api").to_owned();
     let events = client()
@@ -140,20 +141,16 @@ fn check_network(devnet: &Devnet) {
 
     // The `finalized` id is the slot checkpoint, unless a block arrives between the two requests.
     wait_for("two answers from one slot", || {
-        let (finality, header) = (
-            get("/wonderboom/v1/finality"),
-            get("/eth/v1/beacon/headers/finalized"),
-        );
+        let finality = get("/wonderboom/v1/finality");
+        let header = get("/eth/v1/beacon/headers/finalized");
         let lag = number(&finality["head"]["slot"]) - number(&finality["finalized"]["slot"]);
         (lag == 2 && finality["finalized"]["root"] == header["root"]).then_some(())
     });
 }
 
 fn check_blocks(devnet: &Devnet, line: &Line) {
-    let (url, root) = (
-        devnet.text(0, "beacon_api"),
-        line.block_root.as_deref().unwrap(),
-    );
+    let url = devnet.text(0, "beacon_api");
+    let root = line.block_root.as_deref().unwrap();
     let ssz = |path: &str| devnet.ssz(path);
     let block = SignedBeaconBlock::<Minimal>::from_ssz_bytes(&ssz(&format!(
         "/eth/v2/beacon/blocks/{}",

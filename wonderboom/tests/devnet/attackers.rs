@@ -77,10 +77,8 @@ pub(crate) async fn flood_orphans<P: Preset>(
     let (peer, events) = join(&testnet, Role::BeaconNode, ip, 0, &victims);
     tokio::spawn(stay_silent(events, requests));
     for number in u64::from(u32::from_be_bytes(ip)) << 32.. {
-        let (slot, root) = (
-            testnet.clock().now(),
-            Root::left_padding_from(&number.to_be_bytes()),
-        );
+        let slot = testnet.clock().now();
+        let root = Root::left_padding_from(&number.to_be_bytes());
         peer.set_status(Status {
             head_root: root,
             head_slot: slot,
@@ -102,7 +100,8 @@ pub(crate) async fn impersonate<P: Preset>(
     validator: u64,
     parent: Root,
 ) -> u64 {
-    let (slot, mut sent) = (testnet.clock().now(), 0);
+    let slot = testnet.clock().now();
+    let mut sent = 0;
     let blocks =
         (0..64).map(|variant| seal::<P>(testnet, bare_block(slot, validator, parent, variant)));
     for (number, block) in blocks.collect::<Vec<_>>().into_iter().enumerate() {
@@ -160,10 +159,8 @@ pub(crate) async fn offer<P: Preset>(
     mut events: Receiver<Event>,
     block: SignedBeaconBlock<P>,
 ) {
-    let (head_slot, head_root) = (
-        block.message.slot,
-        tree_hash::TreeHash::tree_hash_root(&block.message),
-    );
+    let head_slot = block.message.slot;
+    let head_root = tree_hash::TreeHash::tree_hash_root(&block.message);
     peer.set_status(Status {
         head_root,
         head_slot,

@@ -63,10 +63,8 @@ fn wrong_usage_exits_with_2_and_starts_nothing() {
 
 #[test]
 fn a_busy_port_is_named() {
-    let (dir, busy) = (
-        tempfile::tempdir().unwrap(),
-        TcpListener::bind("127.0.0.1:0").unwrap(),
-    );
+    let dir = tempfile::tempdir().unwrap();
+    let busy = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = busy.local_addr().unwrap().port();
     let cause = |what: &str| format!("{what}: Address already in use");
     expect_failure(
@@ -105,11 +103,9 @@ fn a_busy_port_is_named() {
 
 #[test]
 fn a_datadir_in_use_or_from_another_network_is_refused_and_left_whole() {
-    let (_turn, dir, elsewhere) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tempfile::tempdir().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let elsewhere = tempfile::tempdir().unwrap();
     let flags = format!("{SMALL} --nodes 1");
     let mut devnet = Devnet::start(dir.path(), &flags);
     expect_failure(

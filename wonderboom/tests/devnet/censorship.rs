@@ -26,7 +26,8 @@ fn tally(devnet: &Devnet, operator: usize, name: &str) -> u64 {
 
 #[test]
 fn under_attack_the_chain_finalizes_and_no_honest_validator_loses_a_window() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         &format!("{SMALL} --window 16 --byzantine 0.3 --attack combined"),
@@ -93,7 +94,8 @@ fn under_attack_the_chain_finalizes_and_no_honest_validator_loses_a_window() {
 
 #[test]
 fn secret_representatives_and_regional_groups_finalize_in_two_slots() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let flags = "--validators 128 --preset minimal --slot-seconds 2 --nodes 2 --representatives secret --regions";
     let mut devnet = Devnet::start(dir.path(), flags);
     // The regions are registered in epoch 0, and shape the trees from slot 16 on.

@@ -94,10 +94,12 @@ fn tree_senders(devnet: &Devnet, operator: usize) -> Vec<SocketAddr> {
 
 #[test]
 fn tree_traffic_runs_between_gateway_addresses_only() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), SMALL);
     devnet.until(10, |line| line.slot > 2 && line.participation == 1.0);
-    let (gateways, nodes) = (devnet.addresses("gateway"), devnet.addresses("beacon_p2p"));
+    let gateways = devnet.addresses("gateway");
+    let nodes = devnet.addresses("beacon_p2p");
     let ips: BTreeSet<_> = gateways
         .iter()
         .chain(&nodes)
@@ -163,7 +165,8 @@ fn tree_traffic_runs_between_gateway_addresses_only() {
 
 #[test]
 fn no_published_number_tells_operators_or_their_restarts_apart() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2"));
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let (observer, _events) = runtime.block_on(async {
@@ -247,12 +250,11 @@ fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
 
 #[test]
 fn without_gateways_the_beacon_nodes_send_blocks_and_no_vote() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), SMALL);
-    let (runtime, (sender, heard)) = (
-        tokio::runtime::Runtime::new().unwrap(),
-        std::sync::mpsc::channel(),
-    );
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let (sender, heard) = std::sync::mpsc::channel();
     runtime.block_on(async { overhear(&devnet, sender) });
     wait_for("a relayed report", || {
         heard.try_iter().find(|(_, is_block)| !is_block)

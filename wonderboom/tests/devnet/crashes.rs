@@ -16,13 +16,12 @@ fn killed_at_random_moments_processes_rejoin() {
 }
 
 pub(crate) fn kill_at_random(kills: usize) {
-    let (_turn, dir, mut rng) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        StdRng::seed_from_u64(7),
-    );
-    let (mut devnet, mut restarted, mut waits) =
-        (Devnet::start(dir.path(), SMALL), HashMap::new(), Vec::new());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let mut rng = StdRng::seed_from_u64(7);
+    let mut devnet = Devnet::start(dir.path(), SMALL);
+    let mut restarted = HashMap::new();
+    let mut waits = Vec::new();
     devnet.until(10, Line::is_whole);
     for role in ROLES.into_iter().cycle().take(kills) {
         let operator = rng.random_range(0..4);
@@ -100,11 +99,9 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
 
 #[test]
 fn an_operator_outlives_its_beacon_node_and_a_clock_that_jumps_back() {
-    let (_turn, dir, tools) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tempfile::tempdir().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let tools = tempfile::tempdir().unwrap();
     fs::write(tools.path().join("clock.c"), CLOCK_SHIM).unwrap();
     run(Command::new("cc")
         .args("-shared -fPIC -o clock.so clock.c".split(' '))

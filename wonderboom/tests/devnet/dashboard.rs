@@ -4,7 +4,8 @@ use crate::harness::*;
 
 #[test]
 fn the_page_shows_a_live_fork_and_peers_text_as_text() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         "--validators 256 --preset minimal --slot-seconds 2 --nodes 2 --fork-epoch 1",

@@ -15,8 +15,9 @@ fn quantity(value: &Value) -> u128 {
 
 #[test]
 fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
-    let (_turn, dir, [rpc, engine, p2p]) =
-        (take_turn(), tempfile::tempdir().unwrap(), free_ports());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let [rpc, engine, p2p] = free_ports();
     let secret = dir.path().join("jwt.hex");
     fs::write(&secret, "ab".repeat(32)).unwrap();
     let start_client = |data: &str| {
@@ -113,7 +114,8 @@ fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
     wait_for("the node to notice", || {
         (devnet.get(0, "/eth/v1/node/syncing")?["el_offline"] == true).then_some(())
     });
-    let (_second_client, stopped_at) = (start_client("second"), devnet.now());
+    let _second_client = start_client("second");
+    let stopped_at = devnet.now();
     devnet.until(60, |line| {
         line.finalized_slot > stopped_at && line.is_healthy()
     });
@@ -185,14 +187,13 @@ fn empty_payload(parent: &Value, attributes: &Value) -> Value {
 }
 
 async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
-    let (mock, listener) = (
-        Arc::new(Mutex::new(Mock {
-            mood: Mood::Valid,
-            payload: Value::Null,
-        })),
-        tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(),
-    );
-    let (url, shared) = (listener.local_addr().unwrap().to_string(), mock.clone());
+    let mock = Arc::new(Mutex::new(Mock {
+        mood: Mood::Valid,
+        payload: Value::Null,
+    }));
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = listener.local_addr().unwrap().to_string();
+    let shared = mock.clone();
     let handle = async move |axum::Json(request): axum::Json<Value>| {
         if shared.lock().unwrap().mood == Mood::Silent {
             std::future::pending().await
@@ -220,11 +221,9 @@ async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
 
 #[test]
 fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tokio::runtime::Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let (urls, mocks): (Vec<_>, Vec<_>) = (0..4).map(|_| runtime.block_on(start_mock())).unzip();
     fs::write(dir.path().join("jwt.hex"), "ab".repeat(32)).unwrap();
     let flags = format!(

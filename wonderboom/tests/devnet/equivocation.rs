@@ -9,25 +9,23 @@ use crate::signing::sign;
 
 #[test]
 fn double_and_surround_voters_are_slashed_and_nobody_else() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tokio::runtime::Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         "--validators 256 --preset minimal --slot-seconds 2 --offline 1/16",
     );
     // The last group is wrong or odd each time, but never slashable.
-    let (twice, around, innocent) = ([60, 127], [61, 190], [62, 255]);
-    let (testnet, gateway) = (
-        devnet.testnet(),
-        seated(
-            &devnet,
-            &runtime,
-            [127, 0, 60, 1],
-            &[twice, around, innocent].concat(),
-        ),
+    let twice = [60, 127];
+    let around = [61, 190];
+    let innocent = [62, 255];
+    let testnet = devnet.testnet();
+    let gateway = seated(
+        &devnet,
+        &runtime,
+        [127, 0, 60, 1],
+        &[twice, around, innocent].concat(),
     );
     let send = |devnet: &Devnet, operator, slot, bundles| {
         let (peer, address) = gateway_of(&gateway, devnet, operator).unwrap();

@@ -2,7 +2,8 @@ use crate::harness::*;
 
 #[test]
 fn the_default_devnet_finalizes_in_two_slots_until_ctrl_c() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), "--slot-seconds 2");
     let ranges: Vec<_> = devnet
         .operators()
@@ -38,7 +39,8 @@ fn the_default_devnet_finalizes_in_two_slots_until_ctrl_c() {
 
 #[test]
 fn two_devnets_at_once_finalize_with_30_percent_offline_and_not_with_40() {
-    let (_turn, dirs) = (take_turn(), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let _turn = take_turn();
+    let dirs = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let launch = |dir: usize, offline| {
         // Their slots begin together, so each block has half the processor to meet the voting deadline with.
         let flags = format!(
@@ -81,7 +83,8 @@ fn two_devnets_at_once_finalize_with_30_percent_offline_and_not_with_40() {
 
 #[test]
 fn killed_processes_restart_from_their_argv_and_catch_up() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), SMALL);
     let before = devnet.until(10, |line| line.slot > 3 && line.is_healthy());
     ROLES.iter().for_each(|role| devnet.kill(3, role));
@@ -112,7 +115,8 @@ fn killed_processes_restart_from_their_argv_and_catch_up() {
 
 #[test]
 fn a_devnet_resumes_from_its_datadir_even_after_sigkill() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let flags = format!("{SMALL} --nodes 2 --window 8 --window-mode fixed");
     let mut first = Devnet::start(dir.path(), &flags);
     let old = first.until(10, |line| line.slot > 3 && line.is_healthy());

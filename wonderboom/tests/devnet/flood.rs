@@ -40,11 +40,9 @@ async fn crowd(from: [u8; 4], to: SocketAddr) -> (usize, Vec<TcpStream>) {
 
 #[test]
 fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tokio::runtime::Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     // With two operators, nothing is justified unless the victim's votes get through in time.
     let mut devnet = Devnet::start(
         dir.path(),
@@ -58,10 +56,8 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
             .zip(1..)
             .map(|(keys, host)| seated(&devnet, &runtime, [127, 0, 61, host], keys)),
     );
-    let (testnet, (victim, address)) = (
-        devnet.testnet(),
-        gateway_of(&insiders[0], &devnet, 0).unwrap(),
-    );
+    let testnet = devnet.testnet();
+    let (victim, address) = gateway_of(&insiders[0], &devnet, 0).unwrap();
     let strangers: Vec<Network> = runtime.block_on(async {
         (1..=4)
             .map(|host| join(&testnet, Role::Gateway, [127, 0, 62, host], 0, &[address]).0)
@@ -71,11 +67,13 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
     let first = devnet.now() + 1;
     devnet.until(20, |line| line.slot >= first && is_online(line));
 
-    let (first, mut idle) = (devnet.now() + 1, Vec::new());
+    let first = devnet.now() + 1;
+    let mut idle = Vec::new();
     for (round, slot) in (first..first + 4).enumerate() {
         runtime.block_on(async {
             let (tree, data) = tree_and_vote(&devnet, slot).await;
-            let (insider, stranger) = (&insiders[round], &strangers[round]);
+            let insider = &insiders[round];
+            let stranger = &strangers[round];
             // False signatures for real places, over and over, in small messages and in ones of megabytes.
             let mut forged = bundles(&testnet, &tree, data, &holders[round]);
             forged
@@ -138,10 +136,8 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
         "{lines:#?}"
     );
 
-    let (log, links) = (
-        devnet.log(0, "gateway"),
-        devnet.gateway_status(0)["links"].to_string(),
-    );
+    let log = devnet.log(0, "gateway");
+    let links = devnet.gateway_status(0)["links"].to_string();
     for peer in insiders
         .iter()
         .chain(&strangers)
@@ -166,11 +162,9 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
 
 #[test]
 fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tokio::runtime::Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         "--validators 256 --preset minimal --slot-seconds 2 --nodes 2",
@@ -216,10 +210,8 @@ fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
         "an address gets eight connections"
     );
 
-    let (ban, mut junk) = (
-        format!("Banned a peer, peer: {}", stranger.peer_id()),
-        0u64..,
-    );
+    let ban = format!("Banned a peer, peer: {}", stranger.peer_id());
+    let mut junk = 0u64..;
     wait_for("the ban", || {
         stranger.publish(Topic::Block, junk.next()?.to_le_bytes().repeat(1 << 20));
         devnet.log(0, "beacon_node").contains(&ban).then_some(())

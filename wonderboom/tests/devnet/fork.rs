@@ -12,10 +12,8 @@ const FORK_SLOT: u64 = 32;
 
 /// Posts them to one node, and sees them come by gossip to another, and then into a block.
 pub(crate) fn hand_in(devnet: &Devnet, to: usize, operations: &[Operation]) {
-    let (other, topics) = (
-        1 - to.min(1),
-        Vec::from_iter(operations.iter().map(|it| it.event)).join(","),
-    );
+    let other = 1 - to.min(1);
+    let topics = Vec::from_iter(operations.iter().map(|it| it.event)).join(",");
     let events = client()
         .get(format!(
             "{}/eth/v1/events?topics={topics}",
@@ -69,17 +67,20 @@ fn metric(devnet: &Devnet, role: &str, name: &str) -> f64 {
 
 #[test]
 fn the_pipelines_swap_without_a_missed_slot() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         "--validators 256 --preset minimal --slot-seconds 2 --nodes 3 --fork-epoch 4 --metrics",
     );
-    let (testnet, mut lines) = (devnet.testnet(), vec![devnet.next_line().unwrap()]);
+    let testnet = devnet.testnet();
+    let mut lines = vec![devnet.next_line().unwrap()];
     hand_in(&devnet, 0, &[exit(&testnet, 10), bls_change(&testnet, 11)]);
     lines.extend((1..49).map(|_| devnet.next_line().unwrap()));
 
     for line in &lines {
-        let (slot, lag) = (line.slot, line.slot - line.finalized_slot);
+        let slot = line.slot;
+        let lag = line.slot - line.finalized_slot;
         assert!(
             line.block_root.is_some() && (slot == 1 || line.participation == 1.0),
             "{line:?}"
@@ -189,16 +190,14 @@ fn check_rewards(devnet: &Devnet) {
         .sum();
     for epoch in 1..5 {
         let slot = 8 * (epoch + 2);
-        let (in_sync, proposer) = (
-            devnet
-                .get(0, &format!("/eth/v1/beacon/states/{slot}/sync_committees"))
-                .unwrap()["validators"]
-                .take(),
-            number(
-                &devnet
-                    .get(0, &format!("/eth/v1/beacon/rewards/blocks/{slot}"))
-                    .unwrap()["proposer_index"],
-            ),
+        let in_sync = devnet
+            .get(0, &format!("/eth/v1/beacon/states/{slot}/sync_committees"))
+            .unwrap()["validators"]
+            .take();
+        let proposer = number(
+            &devnet
+                .get(0, &format!("/eth/v1/beacon/rewards/blocks/{slot}"))
+                .unwrap()["proposer_index"],
         );
         let plain = (100..)
             .find(|index| {

@@ -149,7 +149,8 @@ impl Devnet {
     /// Waits for a successful end that leaves no process. Returns the remaining lines and standard error.
     pub(crate) fn finish(mut self) -> (Vec<Line>, String) {
         let lines: Vec<_> = std::iter::from_fn(|| self.next_line()).collect();
-        let (status, stderr) = (self.launcher.0.wait().unwrap(), self.stderr());
+        let status = self.launcher.0.wait().unwrap();
+        let stderr = self.stderr();
         assert!(status.success(), "{status}: {stderr}");
         assert_eq!(processes_using(&self.dir), [0; 0]);
         (lines, stderr)

@@ -32,17 +32,16 @@ impl Sites {
         validators: u64,
         flags: &str,
     ) -> Self {
-        let (dir, manual) = (
-            tempfile::tempdir().unwrap(),
-            fs::read_to_string(MANUAL).unwrap().replace("\\\n", ""),
-        );
+        let dir = tempfile::tempdir().unwrap();
+        let manual = fs::read_to_string(MANUAL).unwrap().replace("\\\n", "");
         run(&mut wonderboom_in(
             dir.path(),
             &format!(
                 "genesis --testnet-dir net --preset minimal --validators {validators} {flags}"
             ),
         ));
-        let (mut processes, share) = (Vec::new(), validators / u64::from(operators));
+        let mut processes = Vec::new();
+        let share = validators / u64::from(operators);
         for site in 0..operators {
             let home = dir.path().join(site.to_string());
             fs::create_dir(&home).unwrap();
@@ -155,7 +154,8 @@ pub(crate) fn partition(calm_slots: usize, cut_slots: usize) {
     if !is_root("a network across hosts") {
         return;
     }
-    let (_turn, wire) = (take_turn(), Wire::new(4, 0.01));
+    let _turn = take_turn();
+    let wire = Wire::new(4, 0.01);
     wire.conditions().capture = Some(Vec::new());
     let sites = Sites::start(
         wire,
@@ -258,7 +258,8 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     if !is_root("an observer of separate hosts") {
         return;
     }
-    let (_turn, wire) = (take_turn(), Wire::new(2, 0.0));
+    let _turn = take_turn();
+    let wire = Wire::new(2, 0.0);
     wire.conditions().is_blocked = |from, to| from[2] == to[2];
     let sites = Sites::start(
         wire,
@@ -321,7 +322,8 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     }
     ["beacon_block"; 3].into_iter().for_each(&mut hear);
 
-    let (node, gateway) = (text(public(0, NODE)), text(public(0, GATEWAY)));
+    let node = text(public(0, NODE));
+    let gateway = text(public(0, GATEWAY));
     assert_eq!(Vec::from_iter(&topics[&node]), ["beacon_block"]);
     assert_eq!(
         Vec::from_iter(&topics[&gateway]),

@@ -11,7 +11,8 @@ use crate::harness::*;
 
 #[test]
 fn the_archive_runs_on_its_own() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../packaging/archive.sh");
     let archive = run(Command::new(script).arg(BINARY).arg(dir.path()));
     run(Command::new("tar")

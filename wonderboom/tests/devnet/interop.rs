@@ -92,19 +92,19 @@ impl Exchanges {
 
 /// A proxy to `target` that tells the path of each request.
 fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
-    let (listener, target, (sender, paths)) = (
-        TcpListener::bind("127.0.0.1:0").unwrap(),
-        target.replace("http://", ""),
-        mpsc::channel(),
-    );
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let target = target.replace("http://", "");
+    let (sender, paths) = mpsc::channel();
     let url = format!("http://{}", listener.local_addr().unwrap());
     thread::spawn(move || {
         for mut from in listener.incoming().flatten() {
-            let (Ok(mut to), sender) = (TcpStream::connect(&target), sender.clone()) else {
+            let Ok(mut to) = TcpStream::connect(&target) else {
                 return;
             };
+            let sender = sender.clone();
             _ = (from.set_nodelay(true), to.set_nodelay(true));
-            let (mut answers, mut back) = (to.try_clone().unwrap(), from.try_clone().unwrap());
+            let mut answers = to.try_clone().unwrap();
+            let mut back = from.try_clone().unwrap();
             thread::spawn(move || io::copy(&mut answers, &mut back));
             thread::spawn(move || {
                 let mut buffer = [0; 1 << 16];
@@ -124,12 +124,14 @@ fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
 
 #[test]
 fn the_standard_api_holds_on_both_sides_of_the_fork() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         "--validators 256 --preset minimal --slot-seconds 2 --nodes 2 --fork-epoch 3",
     );
-    let (url, testnet) = (devnet.text(0, "beacon_api").to_owned(), devnet.testnet());
+    let url = devnet.text(0, "beacon_api").to_owned();
+    let testnet = devnet.testnet();
     let (proxy, paths) = recording_proxy(devnet.text(1, "beacon_api"));
     devnet.kill(1, "validator_client");
     let client = spawn(&mut devnet.command_with(1, "validator_client", "--beacon-nodes", &proxy));
@@ -264,11 +266,9 @@ fn try_validator_routes(api: &mut Exchanges, devnet: &Devnet) {
     ))[0]
         .take();
     let data: types::AttestationData = serde_json::from_value(aggregate["data"].clone()).unwrap();
-    let (root, head, slot) = (
-        tree_hash::TreeHash::tree_hash_root(&data),
-        data.beacon_block_root,
-        data.slot,
-    );
+    let root = tree_hash::TreeHash::tree_hash_root(&data);
+    let head = data.beacon_block_root;
+    let slot = data.slot;
     assert_eq!(api.get(&format!("/eth/v2/validator/aggregate_attestation?attestation_data_root={root}&slot={slot}&committee_index=1")), aggregate);
     api.get(&format!("/eth/v1/validator/sync_committee_contribution?slot={slot}&subcommittee_index=2&beacon_block_root={head}"));
 

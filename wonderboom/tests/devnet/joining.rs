@@ -10,11 +10,9 @@ use crate::peer::*;
 
 #[test]
 fn nodes_join_across_the_fork_and_a_moved_gateway_is_found() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tokio::runtime::Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 3 --fork-epoch 2"));
     let testnet = devnet.testnet();
 
@@ -110,15 +108,13 @@ fn nodes_join_across_the_fork_and_a_moved_gateway_is_found() {
         Some(devnet.text(0, "beacon_api")),
     ];
     for (port, source) in ports.into_iter().zip(sources) {
-        let (_node, joined_in) = (
-            spawn(&mut command(
-                port,
-                &source
-                    .map(|url| format!("--checkpoint-sync-url {url}"))
-                    .unwrap_or_default(),
-            )),
-            devnet.now(),
-        );
+        let _node = spawn(&mut command(
+            port,
+            &source
+                .map(|url| format!("--checkpoint-sync-url {url}"))
+                .unwrap_or_default(),
+        ));
+        let joined_in = devnet.now();
         let data = |path: &str| fetch(&format!("http://127.0.0.1:{port}{path}"));
         let finalized = wait_for("the new node", || {
             Some(number(

@@ -111,26 +111,24 @@ fn five_hundred_slots_without_finality() {
 
 /// Prints each process's costs for ten stretches of the run. Returns the last line, and the number of states on disk.
 fn stays_flat(slots: u64, flags: &str) -> (Line, usize) {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2 {flags}"));
-    let (database, stretch) = (
-        dir.path().join("operator-0/beacon_node/chain.redb"),
-        slots / 10,
-    );
+    let database = dir.path().join("operator-0/beacon_node/chain.redb");
+    let stretch = slots / 10;
     let disk_kib = || std::os::unix::fs::MetadataExt::blocks(&fs::metadata(&database).unwrap()) / 2;
-    let (mut samples, mut last) = (vec![[(0, 0); 3]], None);
+    let mut samples = vec![[(0, 0); 3]];
+    let mut last = None;
     println!("slot; KiB and CPU ms a slot of the {ROLES:?}; KiB on disk; lines with a lag of two");
     for end in (1..=10).map(|tenth| tenth * stretch) {
         let lines = Vec::from_iter((0..stretch).map(|_| devnet.next_line().unwrap()));
-        let (before, now) = (
-            samples[samples.len() - 1],
-            ROLES.map(|role| {
-                (
-                    memory_kib(devnet.pid(0, role), "VmRSS"),
-                    cpu_ms(devnet.pid(0, role)),
-                )
-            }),
-        );
+        let before = samples[samples.len() - 1];
+        let now = ROLES.map(|role| {
+            (
+                memory_kib(devnet.pid(0, role), "VmRSS"),
+                cpu_ms(devnet.pid(0, role)),
+            )
+        });
         let costs = [0, 1, 2].map(|role| (now[role].0, (now[role].1 - before[role].1) / stretch));
         let disk = disk_kib();
         println!(

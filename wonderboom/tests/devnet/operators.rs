@@ -24,11 +24,11 @@ fn pubkey(index: u64) -> String {
 
 #[test]
 fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
-    let (_turn, dir, [first_api, second_api, gateway_api, keymanager]) =
-        (take_turn(), tempfile::tempdir().unwrap(), free_ports());
-    let (dir, command) = (dir.path(), |arguments: &str| {
-        wonderboom_in(dir.path(), arguments)
-    });
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let [first_api, second_api, gateway_api, keymanager] = free_ports();
+    let dir = dir.path();
+    let command = |arguments: &str| wonderboom_in(dir, arguments);
     // The genesis state is a Fulu one, as a generator's is.
     run(&mut command(
         "genesis --testnet-dir net --keys-dir keys --validators 64 --preset minimal --fork-epoch 9 --genesis-delay 3",

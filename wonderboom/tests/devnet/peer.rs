@@ -76,7 +76,8 @@ pub(crate) fn seated(
     ip: [u8; 4],
     validators: &[u64],
 ) -> Network {
-    let (testnet, nodes) = (devnet.testnet(), devnet.addresses("beacon_p2p"));
+    let testnet = devnet.testnet();
+    let nodes = devnet.addresses("beacon_p2p");
     let gateway = runtime.block_on(async {
         let (gateway, _) = join(
             &testnet,

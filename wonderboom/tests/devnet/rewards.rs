@@ -76,7 +76,8 @@ fn reported_changes(devnet: &Devnet, slot: u64) -> Vec<i64> {
 
 #[test]
 fn the_rewards_routes_account_for_every_gwei() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         &format!("{SMALL} --nodes 1 --offline 1/8 --window 16 --window-mode fixed"),
@@ -91,7 +92,8 @@ fn the_rewards_routes_account_for_every_gwei() {
             .unwrap()
     };
     // Epoch 3 is open only for a few more slots.
-    let (unsettled, open) = (post(&devnet, "attestations/3", &[]), windows(255, 3));
+    let unsettled = post(&devnet, "attestations/3", &[]);
+    let open = windows(255, 3);
     for slot in 1..=3 * SLOTS_PER_EPOCH {
         let actual: Vec<_> = balances(&devnet, slot)
             .iter()
@@ -102,10 +104,8 @@ fn the_rewards_routes_account_for_every_gwei() {
     }
 
     // isqrt(256 * 32e9) = 2862167, so the base reward is 32 * (64e9 // 2862167) = 715520. 224 validators vote.
-    let (reward, penalty) = (
-        |weight: i64| (715_520 * weight * 224 / (64 * 256)).to_string(),
-        |weight: i64| (-715_520 * weight / 64).to_string(),
-    );
+    let reward = |weight: i64| (715_520 * weight * 224 / (64 * 256)).to_string();
+    let penalty = |weight: i64| (-715_520 * weight / 64).to_string();
     let rewards = post(&devnet, "attestations/1", &["0", "255"]).unwrap();
     let online = json!({"validator_index": "0", "source": reward(14), "target": reward(26), "head": reward(14), "inactivity": "0"});
     let offline = json!({"validator_index": "255", "source": penalty(14), "target": penalty(26), "head": "0", "inactivity": "0"});
@@ -125,7 +125,8 @@ fn the_rewards_routes_account_for_every_gwei() {
             |slot| json!({"slot": slot.to_string(), "included": voted, "matching": voted, "covered": voted}),
         ))
     };
-    let (voter, absentee) = (windows(0, 1), windows(255, 1));
+    let voter = windows(0, 1);
+    let absentee = windows(255, 1);
     assert_eq!(
         [&voter["slots"], &voter["lost_windows"], &voter["settled"]],
         [&slots(true), &json!([]), &json!(true)]

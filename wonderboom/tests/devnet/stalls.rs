@@ -36,16 +36,15 @@ fn proposers<P: Preset>(devnet: &Devnet, slots: std::ops::Range<u64>) -> Vec<u64
 
 /// Runs every stalling attack against all nodes at once, for `slots` slots, on a devnet with these flags.
 pub(crate) fn withstand_all<P: Preset>(flags: &str, validators: u64, slots: u64) {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = Runtime::new().unwrap();
     let mut devnet = Devnet::start(
         dir.path(),
         &format!("{flags} --byzantine 1/3 --attack forged-reports"),
     );
-    let (testnet, nodes) = (devnet.testnet(), devnet.addresses("beacon_p2p"));
+    let testnet = devnet.testnet();
+    let nodes = devnet.addresses("beacon_p2p");
     let clock = testnet.clock();
     devnet.until(10, Line::is_healthy);
 
@@ -55,8 +54,10 @@ pub(crate) fn withstand_all<P: Preset>(flags: &str, validators: u64, slots: u64)
     let mut idle = (0..validators)
         .rev()
         .filter(|validator| !due.contains(validator));
-    let (impostor, recorder) = (idle.next().unwrap(), idle.next().unwrap());
-    let (requests, records) = (Count::default(), Count::default());
+    let impostor = idle.next().unwrap();
+    let recorder = idle.next().unwrap();
+    let requests = Count::default();
+    let records = Count::default();
     runtime.spawn(flood_orphans::<P>(
         testnet.clone(),
         [127, 0, 71, 1],
@@ -72,7 +73,8 @@ pub(crate) fn withstand_all<P: Preset>(flags: &str, validators: u64, slots: u64)
         records.clone(),
     ));
 
-    let (mut impersonations, mut twins) = (0, Vec::new());
+    let mut impersonations = 0;
+    let mut twins = Vec::new();
     for (round, slot) in (first..first + slots).enumerate() {
         // Each round has new addresses, since the last ones are banned.
         let connect = |net| {
@@ -86,7 +88,8 @@ pub(crate) fn withstand_all<P: Preset>(flags: &str, validators: u64, slots: u64)
                 )
             })
         };
-        let ((forger, _events), (relay, relay_events)) = (connect(73), connect(74));
+        let (forger, _events) = connect(73);
+        let (relay, relay_events) = connect(74);
         let finalized =
             devnet.get(0, "/wonderboom/v1/finality").unwrap()["finalized"]["root"].take();
         let finalized = serde_json::from_value(finalized).unwrap();
@@ -154,13 +157,12 @@ fn the_lag_stays_at_two_under_all_stalling_attacks_at_once() {
 
 #[test]
 fn a_node_among_silent_peers_says_that_it_is_behind_and_catches_up_from_the_first_that_answers() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = Runtime::new().unwrap();
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 1"));
-    let (testnet, [port, api]) = (devnet.testnet(), free_ports());
+    let testnet = devnet.testnet();
+    let [port, api] = free_ports();
     let victim = SocketAddr::from(([127, 0, 75, 1], port));
     devnet.until(10, Line::is_whole);
 

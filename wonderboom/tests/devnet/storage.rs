@@ -20,7 +20,8 @@ fn expect_last_words(process: &mut Running, causes: [&str; 2]) {
 
 #[test]
 fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), SMALL);
     let kept = devnet.until(10, |line| line.slot > 3 && line.is_whole());
     let own = dir.path().join("operator-3");
@@ -71,7 +72,8 @@ fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
     }
 
     // A client that can no longer record a vote stops. The shell keeps the limit from killing it outright.
-    let (client, mut shell) = (devnet.command(0, "validator_client"), Command::new("sh"));
+    let client = devnet.command(0, "validator_client");
+    let mut shell = Command::new("sh");
     devnet.kill(0, "validator_client");
     shell
         .args(["-c", "trap '' XFSZ; exec \"$0\" \"$@\"", BINARY])

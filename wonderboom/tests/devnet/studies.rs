@@ -35,7 +35,8 @@ fn simulate_gets_the_same_result_over_real_links() {
         let flags = format!(
             "simulate --validators 3000 --participation 90% --runs 1 --latency-ms 0 --engine {engine}"
         );
-        let (direct, linked) = (json(&flags), json(&format!("{flags} --links")));
+        let direct = json(&flags);
+        let linked = json(&format!("{flags} --links"));
         assert!(direct["transfer_ms"] == 0.0 && linked["transfer_ms"].as_f64().unwrap() > 0.0);
         assert!(linked["total_ms"].as_f64() > linked["compute_ms"].as_f64());
         match engine {
@@ -107,7 +108,8 @@ fn attack_runs_every_adversary_and_repeats_itself() {
 
 #[test]
 fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
-    let (_turn, dir) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
     let studies = "cores,participation,ethereum,fanouts,censorship,regions";
     run(&format!(
         "experiments --validators 64 --slots 16 --study {studies} --out {}",

@@ -19,18 +19,17 @@ fn transition(dir: &Path, arguments: &str) -> (Option<i32>, String) {
 
 #[test]
 fn a_devnets_blocks_replay_from_files_and_a_bad_one_writes_nothing() {
-    let (_turn, temporary) = (take_turn(), tempfile::tempdir().unwrap());
+    let _turn = take_turn();
+    let temporary = tempfile::tempdir().unwrap();
     let dir = temporary.path();
     let mut devnet = Devnet::start(dir, &format!("{SMALL} --nodes 1"));
     let last = devnet
         .until(10, |line| line.slot > 2 && line.is_healthy())
         .slot;
-    let (pre, first, second, post) = (
-        devnet.ssz(&format!("/eth/v2/debug/beacon/states/{}", last - 2)),
-        devnet.ssz(&format!("/eth/v2/beacon/blocks/{}", last - 1)),
-        devnet.ssz(&format!("/eth/v2/beacon/blocks/{last}")),
-        devnet.ssz(&format!("/eth/v2/debug/beacon/states/{last}")),
-    );
+    let pre = devnet.ssz(&format!("/eth/v2/debug/beacon/states/{}", last - 2));
+    let first = devnet.ssz(&format!("/eth/v2/beacon/blocks/{}", last - 1));
+    let second = devnet.ssz(&format!("/eth/v2/beacon/blocks/{last}"));
+    let post = devnet.ssz(&format!("/eth/v2/debug/beacon/states/{last}"));
     devnet.interrupt();
 
     // A signed block starts with an offset and then its signature.

@@ -11,17 +11,16 @@ use crate::signing::sign;
 
 #[test]
 fn a_block_for_each_node_gets_the_same_vote_from_all_and_its_proposer_slashed() {
-    let (_turn, dir, runtime) = (
-        take_turn(),
-        tempfile::tempdir().unwrap(),
-        tokio::runtime::Runtime::new().unwrap(),
-    );
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     // Each operator's last 16 validators are offline, and the test plays them.
     let mut devnet = Devnet::start(
         dir.path(),
         "--validators 192 --preset minimal --slot-seconds 4 --nodes 3 --offline 1/4",
     );
-    let (testnet, nodes) = (devnet.testnet(), devnet.addresses("beacon_p2p"));
+    let testnet = devnet.testnet();
+    let nodes = devnet.addresses("beacon_p2p");
     let join_one = |(node, host)| join(&testnet, Role::BeaconNode, [127, 0, 78, host], 0, &[node]);
     let peers: Vec<_> =
         runtime.block_on(async { nodes.iter().copied().zip(1..).map(join_one).collect() });

@@ -60,11 +60,9 @@ impl Wire {
             capture: None,
             rng: StdRng::seed_from_u64(1),
         };
-        let (conditions, mut hosts, mut devices) = (
-            Arc::new(Mutex::new(conditions)),
-            HashMap::new(),
-            HashMap::new(),
-        );
+        let conditions = Arc::new(Mutex::new(conditions));
+        let mut hosts = HashMap::new();
+        let mut devices = HashMap::new();
         for (site, number) in (0..sites).flat_map(|site| [(site, NODE), (site, GATEWAY)]) {
             let (host, device) = Host::new(&[
                 text(public(site, number)) + "/16",
@@ -81,15 +79,14 @@ impl Wire {
             }
         });
         for device in devices.values().cloned() {
-            let (devices, conditions, in_flight) =
-                (devices.clone(), conditions.clone(), in_flight.clone());
+            let devices = devices.clone();
+            let conditions = conditions.clone();
+            let in_flight = in_flight.clone();
             thread::spawn(move || {
                 let mut buffer = [0; 2048];
                 while let Ok(len) = (&*device).read(&mut buffer) {
-                    let (packet, [from, to]) = (
-                        &buffer[..len],
-                        [12, 16].map(|at| Ip::try_from(&buffer[at..at + 4]).unwrap()),
-                    );
+                    let packet = &buffer[..len];
+                    let [from, to] = [12, 16].map(|at| Ip::try_from(&buffer[at..at + 4]).unwrap());
                     match devices.get(&(to[2], to[3])).filter(|_| packet[0] >> 4 == 4) {
                         Some(next) if to == private(to[2], to[3]) => _ = (&**next).write(packet),
                         Some(next)

@@ -24,9 +24,8 @@ impl DrawnTrees {
         slot: Slot,
         now: Slot,
     ) -> Result<Arc<Tree>> {
-        let (epoch, lock) = (slot.epoch::<P>(), || {
-            self.0.lock().unwrap_or_else(PoisonError::into_inner)
-        });
+        let epoch = slot.epoch::<P>();
+        let lock = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let root = view.block_before(epoch);
         let is_of_epoch = |(before, tree): &&(Root, Arc<Tree>)| {
             *before == root && tree.slot().epoch::<P>() == epoch

@@ -182,7 +182,8 @@ impl<P: Preset> View<P> {
     pub(crate) fn attestation_data(&self, slot: Slot, now: Slot) -> Result<AttestationData> {
         self.verified_head(now)?;
         let epoch = slot.epoch::<P>();
-        let (head, first_slot) = (self.latest_block(slot)?, epoch.saturating_start_slot::<P>());
+        let head = self.latest_block(slot)?;
+        let first_slot = epoch.saturating_start_slot::<P>();
         let state = self.advance(head.root, first_slot)?;
         let target = Checkpoint {
             epoch,
@@ -198,10 +199,8 @@ impl<P: Preset> View<P> {
     }
 
     pub(crate) fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
-        let (state, first) = (
-            self.state_knowing(epoch)?,
-            epoch.saturating_start_slot::<P>(),
-        );
+        let state = self.state_knowing(epoch)?;
+        let first = epoch.saturating_start_slot::<P>();
         let duty = |slot| {
             let validator_index = state.proposer_at(slot)?;
             Ok(ProposerDuty {

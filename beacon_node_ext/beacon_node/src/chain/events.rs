@@ -48,8 +48,8 @@ impl ChainEvent {
         if finalized.epoch > old.head_state.finalized_checkpoint.epoch
             && let Some(block) = new.store().block(finalized.root)?
         {
-            let (state, is_optimistic) =
-                (block.message.state_root, new.is_optimistic(finalized.root));
+            let state = block.message.state_root;
+            let is_optimistic = new.is_optimistic(finalized.root);
             let data = json!({"block": finalized.root, "state": state, "epoch": finalized.epoch, "execution_optimistic": is_optimistic});
             events.push(Self {
                 topic: "finalized_checkpoint",
@@ -66,7 +66,8 @@ impl ChainEvent {
     }
 
     fn head<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Self> {
-        let (head, epoch) = (new.head(), new.head_state.current_epoch());
+        let head = new.head();
+        let epoch = new.head_state.current_epoch();
         let data = json!({
             "slot": head.slot,
             "block": head.root,

@@ -46,7 +46,8 @@ impl<P: Preset> Chain<P> {
         is_verified: bool,
         arrived: Moment,
     ) -> anyhow::Result<()> {
-        let (block, root) = (executed.block.clone(), executed.root);
+        let block = executed.block.clone();
+        let root = executed.root;
         let slot = block.message.slot;
         // Fork choice changes only once the block is on disk, so a failed write loses nothing.
         let (heads, abandoned) = self.weigh_in(
@@ -68,7 +69,8 @@ impl<P: Preset> Chain<P> {
             .events
             .send(ChainEvent::block(slot, root, !is_verified));
 
-        let (finalized, body) = (self.heads.tree().finalized(), &block.message.body);
+        let finalized = self.heads.tree().finalized();
+        let body = &block.message.body;
         let aggregates = body.attestations.len()
             + body
                 .wonderboom
@@ -92,16 +94,14 @@ impl<P: Preset> Chain<P> {
         executed: &ExecutedBlock<P>,
         timely: bool,
     ) -> anyhow::Result<(Heads<P>, Vec<BlockSummary>)> {
-        let (
-            mut next,
-            scale,
-            ExecutedBlock {
-                block,
-                root,
-                post_state,
-                ..
-            },
-        ) = (self.heads.clone(), self.scale()?, executed);
+        let mut next = self.heads.clone();
+        let scale = self.scale()?;
+        let ExecutedBlock {
+            block,
+            root,
+            post_state,
+            ..
+        } = executed;
         let abandoned = next.on_block(
             (*root, &block.message, post_state),
             timely,

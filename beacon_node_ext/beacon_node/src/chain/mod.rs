@@ -211,7 +211,8 @@ impl<P: Preset> Chain<P> {
     }
 
     fn update_head(&mut self) -> Result<()> {
-        let (old, scale) = (self.view(), self.scale()?);
+        let old = self.view();
+        let scale = self.scale()?;
         self.unverified
             .retain(|root| self.heads.tree().get(root).is_some());
         self.states.forget_schedules_outside(self.heads.tree());

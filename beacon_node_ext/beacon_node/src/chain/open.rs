@@ -42,20 +42,16 @@ fn root_of<P: Preset>(genesis: &BeaconState<P>) -> Root {
 
 /// A genesis generator that knows only Fulu can serve a network that forks at genesis.
 fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<BeaconState<P>> {
-    let (version, is_forked) = (
-        genesis.fork.current_version,
-        Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree,
-    );
+    let version = genesis.fork.current_version;
+    let is_forked = Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree;
     if is_forked && genesis.wonderboom.is_none() && version == config.fulu_fork_version {
         let mut state = State::new(genesis, config.clone())?;
         upgrade_to_wonderboom(&mut state)?;
         state.root()?;
         return Ok(BeaconState::clone(&state));
     }
-    let (fork, expected) = (
-        config.fork_name_at(Epoch(0)),
-        config.fork_version_at(Epoch(0)),
-    );
+    let fork = config.fork_name_at(Epoch(0));
+    let expected = config.fork_version_at(Epoch(0));
     ensure!(
         (genesis.fork_name(), version) == (fork, expected),
         "it is a {} state with fork version {version}, but config.yaml starts in {fork} with {expected}",

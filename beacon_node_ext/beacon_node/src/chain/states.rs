@@ -103,7 +103,8 @@ impl<P: Preset> States<P> {
 
     /// The post-state of a stored block.
     pub(super) fn after(&self, root: Root) -> Result<Arc<State<P>>> {
-        let (mut missing, mut cursor) = (Vec::new(), root);
+        let mut missing = Vec::new();
+        let mut cursor = root;
         let mut state = loop {
             if let Some(state) = self.in_memory(cursor) {
                 break state.clone();

@@ -170,7 +170,8 @@ impl BlockVerifier {
         block: &ParsedBlock<P>,
         origin: Origin,
     ) -> Result<(), ImportError> {
-        let (header, root) = (block.header(), block.root());
+        let header = block.header();
+        let root = block.root();
         if view
             .store()
             .slot_of(root)
@@ -287,7 +288,8 @@ impl BlockVerifier {
             !child.is_heavy() && child.message.parent_root == parent.root()
         });
         let can_vouch = |block: &ParsedBlock<P>| {
-            let (header, root) = (block.header(), block.root());
+            let header = block.header();
+            let root = block.root();
             let proposals = self.proposals();
             header.slot <= now
                 && branch.first().is_some_and(|first| {
@@ -318,7 +320,8 @@ impl BlockVerifier {
         view: &View<P>,
         ProposedBlock(block): ProposedBlock<P>,
     ) -> Result<ExecutedBlock<P>, ImportError> {
-        let (header, root) = (block.header(), block.root());
+        let header = block.header();
+        let root = block.root();
         // Another copy, or finality, may have got here since the proposal was checked.
         if view.tree.get(&root).is_some() {
             return Err(ImportError::Known);
@@ -375,7 +378,8 @@ fn proposer_key<'a, P: Preset>(
     view: &'a View<P>,
     block: &BeaconBlock<P>,
 ) -> Result<&'a PublicKey, ImportError> {
-    let (proposer, parents_keys) = (block.proposer_index, view.keys_after(block.parent_root));
+    let proposer = block.proposer_index;
+    let parents_keys = view.keys_after(block.parent_root);
     parents_keys
         .unwrap_or(view.head_state.keys())
         .get(proposer.as_usize())

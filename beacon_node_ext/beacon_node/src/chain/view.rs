@@ -220,7 +220,8 @@ impl<P: Preset> View<P> {
 
     /// A canonical state in one of the epochs from `first` to `last`.
     pub(crate) fn state_between(&self, first: Epoch, last: Epoch) -> Result<State<P>> {
-        let (first_slot, last_slot) = (first.saturating_start_slot::<P>(), last_slot_of::<P>(last));
+        let first_slot = first.saturating_start_slot::<P>();
+        let last_slot = last_slot_of::<P>(last);
         let block = self.latest_block(last_slot)?;
         // After a long outage, going back to the epoch's start would mean crossing the whole gap again.
         match self

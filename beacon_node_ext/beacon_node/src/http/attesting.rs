@@ -35,7 +35,8 @@ pub(super) async fn attestation_data<P: Preset>(
     Query(params): Query<Params>,
     request: HeaderMap,
 ) -> ApiResult {
-    let (slot, now): (Slot, _) = (params.required("slot")?, node.clock.now());
+    let slot: Slot = params.required("slot")?;
+    let now: _ = node.clock.now();
     params.optional::<u64>("committee_index")?;
     node.expect_pipeline(slot, Pipeline::Committees)?;
     // One that is late can still be included.
@@ -80,10 +81,8 @@ pub(super) async fn pooled<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
 ) -> ApiResult {
-    let (slot, committee): (Option<Slot>, Option<u64>) = (
-        params.optional("slot")?,
-        params.optional("committee_index")?,
-    );
+    let slot: Option<Slot> = params.optional("slot")?;
+    let committee: Option<u64> = params.optional("committee_index")?;
     let now = node.clock.now();
     let mut found = Vec::new();
     // The pools' thread merges one slot's at a time.
@@ -107,11 +106,9 @@ pub(super) async fn contribution<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
 ) -> ApiResult {
-    let (slot, root, subnet) = (
-        params.required("slot")?,
-        params.required("beacon_block_root")?,
-        params.required("subcommittee_index")?,
-    );
+    let slot = params.required("slot")?;
+    let root = params.required("beacon_block_root")?;
+    let subnet = params.required("subcommittee_index")?;
     node.check_verified(root)?;
     let found = node
         .list_pools(move |pools| pools.contribution(slot, root, subnet))

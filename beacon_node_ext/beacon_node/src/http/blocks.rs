@@ -33,7 +33,8 @@ pub(super) async fn headers<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
 ) -> ApiResult {
-    let (slot, parent) = (params.optional("slot")?, params.optional("parent_root")?);
+    let slot = params.optional("slot")?;
+    let parent = params.optional("parent_root")?;
     node.read(move |view| {
         let found = matching_blocks(view, slot, parent)?;
         let standing = Standing {

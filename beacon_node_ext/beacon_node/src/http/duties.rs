@@ -41,7 +41,8 @@ impl<P: Preset> Node<P> {
     /// An epoch whose duties are known, and near enough to the present to be worth the chain's time.
     pub(super) fn duty_epoch(&self, text: &str) -> ApiResult<Epoch> {
         self.check_synced()?;
-        let (epoch, now): (Epoch, _) = (parse("epoch", text)?, self.clock.now().epoch::<P>());
+        let epoch: Epoch = parse("epoch", text)?;
+        let now: _ = self.clock.now().epoch::<P>();
         if epoch < now.saturating_sub(1) || epoch > now.saturating_add(1) {
             return Err(ApiError::bad_request(format!(
                 "epoch {epoch} is not within one of the current epoch, {now}"
@@ -131,7 +132,8 @@ pub(super) async fn attesters<P: Preset>(
         .await
         .map_err(classify)?;
     let find = move || -> ApiResult<_> {
-        let (wanted, mut duties) = (wanted(&body, &state)?, Vec::new());
+        let wanted = wanted(&body, &state)?;
+        let mut duties = Vec::new();
         if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree {
             return Ok(duties);
         }
@@ -165,7 +167,8 @@ pub(super) async fn sync_committee<P: Preset>(
     body: Bytes,
 ) -> ApiResult {
     node.check_synced()?;
-    let (epoch, now): (Epoch, _) = (parse("epoch", &epoch)?, node.clock.now().epoch::<P>());
+    let epoch: Epoch = parse("epoch", &epoch)?;
+    let now: _ = node.clock.now().epoch::<P>();
     // A state knows its own period's committee and the next one's.
     let period_start = Epoch(now.0 - now.0 % P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
     let state = match node.view().head_state.clone() {
@@ -177,7 +180,8 @@ pub(super) async fn sync_committee<P: Preset>(
             .into(),
     };
     let find = move || -> ApiResult<_> {
-        let (wanted, mut duties) = (wanted(&body, &state)?, std::collections::BTreeMap::new());
+        let wanted = wanted(&body, &state)?;
+        let mut duties = std::collections::BTreeMap::new();
         let members = state.sync_committee(epoch).map_err(ApiError::bad_request)?;
         for (validator_index, seat) in members
             .into_iter()
@@ -197,7 +201,8 @@ pub(super) async fn sync_committee<P: Preset>(
         }
         Ok(Vec::from_iter(duties.into_values()))
     };
-    let (duties, view) = (node.read_head(move |_| find()).await??, node.view());
+    let duties = node.read_head(move |_| find()).await??;
+    let view = node.view();
     Ok(
         Json(json!({"execution_optimistic": view.is_head_optimistic(), "data": duties}))
             .into_response(),

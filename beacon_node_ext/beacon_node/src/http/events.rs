@@ -34,10 +34,8 @@ pub(super) async fn stream<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
 ) -> ApiResult {
-    let (topics, told): (BTreeSet<String>, _) = (
-        params.all("topics").map(String::from).collect(),
-        [&ChainEvent::TOPICS[..], &Message::<P>::EVENTS].concat(),
-    );
+    let topics: BTreeSet<String> = params.all("topics").map(String::from).collect();
+    let told: _ = [&ChainEvent::TOPICS[..], &Message::<P>::EVENTS].concat();
     let is_known = |topic: &String| {
         told.iter()
             .chain(&SILENT_TOPICS)

@@ -70,8 +70,10 @@ pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
 }
 
 pub(super) async fn identity<P: Preset>(State(node): Shared<P>) -> ApiResult {
-    let (network, peer) = (&node.network, node.network.peer_id());
-    let ((enr, udp), metadata) = (network.record().unwrap_or_default(), network.metadata());
+    let network = &node.network;
+    let peer = node.network.peer_id();
+    let (enr, udp) = network.record().unwrap_or_default();
+    let metadata = network.metadata();
     let udp = udp
         .map(|address| format!("{}/p2p/{peer}", to_multiaddr(address)).replace("/tcp/", "/udp/"));
     data(json!({

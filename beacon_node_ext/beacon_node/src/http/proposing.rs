@@ -22,10 +22,8 @@ use crate::production::Produced;
 const WEI_PER_GWEI: u128 = 1_000_000_000;
 
 pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> ApiResult<()> {
-    let (proposers, registry) = (
-        parse_json::<Vec<ProposerPreparation>>(&body)?,
-        node.view().head_state.validators.len(),
-    );
+    let proposers = parse_json::<Vec<ProposerPreparation>>(&body)?;
+    let registry = node.view().head_state.validators.len();
     node.fee_recipients.announce(
         proposers
             .into_iter()
@@ -51,11 +49,9 @@ pub(super) async fn produce<P: Preset>(
     Query(params): Query<Params>,
     request: HeaderMap,
 ) -> ApiResult {
-    let (slot, reveal, as_ssz) = (
-        parse("slot", &slot)?,
-        params.required("randao_reveal")?,
-        prefers_ssz(&request)?,
-    );
+    let slot = parse("slot", &slot)?;
+    let reveal = params.required("randao_reveal")?;
+    let as_ssz = prefers_ssz(&request)?;
     let randao_reveal = Some(reveal).filter(|_| !params.has("skip_randao_verification"));
     if slot <= node.view().head().slot
         || (randao_reveal.is_none() && reveal != bls::INFINITY_SIGNATURE)
@@ -75,10 +71,8 @@ pub(super) async fn produce<P: Preset>(
         payload_value,
     } = node.produce_block(slot, filling).await.map_err(classify)?;
 
-    let (fork, value) = (
-        block.body.fork_name(),
-        (u128::from(reward) * WEI_PER_GWEI).to_string(),
-    );
+    let fork = block.body.fork_name();
+    let value = (u128::from(reward) * WEI_PER_GWEI).to_string();
     let headers = [
         (CONSENSUS_VERSION, fork.to_string()),
         ("eth-execution-payload-blinded", "false".into()),

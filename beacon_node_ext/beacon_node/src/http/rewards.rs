@@ -144,7 +144,8 @@ pub(super) async fn sync_committee<P: Preset>(
     let ids: Vec<String> = json_or_default(&body)?;
     node.read(move |view| {
         let (FoundBlock { block, standing, .. }, state) = view.block_and_pre_state(&id)?;
-        let (wanted, (members, per_seat)) = (Wanted::find(&state, &ids)?, get_sync_committee_stakes(&state)?);
+        let wanted = Wanted::find(&state, &ids)?;
+        let (members, per_seat) = get_sync_committee_stakes(&state)?;
         let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
         for (index, signed) in
             members.into_iter().zip(block.message.body.sync_aggregate.sync_committee_bits.iter())
@@ -166,7 +167,8 @@ pub(super) async fn attestations<P: Preset>(
     Path(epoch): Path<String>,
     body: Bytes,
 ) -> ApiResult {
-    let (epoch, now) = (parse("epoch", &epoch)?, node.clock.now());
+    let epoch = parse("epoch", &epoch)?;
+    let now = node.clock.now();
     let ids: Vec<String> = json_or_default(&body)?;
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;
@@ -176,7 +178,8 @@ pub(super) async fn attestations<P: Preset>(
             )));
         }
         let state = view.state_in_reach(slot)?;
-        let (wanted, settlement) = (Wanted::find(&state, &ids)?, get_settlement(&state, epoch)?);
+        let wanted = Wanted::find(&state, &ids)?;
+        let settlement = get_settlement(&state, epoch)?;
         let earned = settlement
             .deltas
             .iter()
@@ -207,7 +210,8 @@ pub(super) async fn windows<P: Preset>(
     State(node): Shared<P>,
     Path((id, epoch)): Path<(String, String)>,
 ) -> ApiResult {
-    let (epoch, now): (Epoch, _) = (parse("epoch", &epoch)?, node.clock.now());
+    let epoch: Epoch = parse("epoch", &epoch)?;
+    let now: _ = node.clock.now();
     let first_slot = epoch.saturating_start_slot::<P>();
     node.expect_pipeline(first_slot, environment::Pipeline::Tree)?;
     expect_validator(&node.view().head_state, &id)?;
@@ -230,8 +234,10 @@ pub(super) async fn windows<P: Preset>(
             .into_iter()
             .map(|(first, end)| json!({"first_slot": first, "last_slot": end.saturating_sub(1)}));
         let slots = slots.iter().map(|it| {
-            let (slot, included, matching, covered) =
-                (it.slot, it.included, it.matching, it.covered);
+            let slot = it.slot;
+            let included = it.included;
+            let matching = it.matching;
+            let covered = it.covered;
             json!({"slot": slot, "included": included, "matching": matching, "covered": covered})
         });
         data(json!({

@@ -50,11 +50,9 @@ pub(super) async fn committees<P: Preset>(
     Path(id): Path<String>,
     Query(params): Query<Params>,
 ) -> ApiResult {
-    let (epoch, index, slot) = (
-        params.optional::<Epoch>("epoch")?,
-        params.optional::<u64>("index")?,
-        params.optional::<Slot>("slot")?,
-    );
+    let epoch = params.optional::<Epoch>("epoch")?;
+    let index = params.optional::<u64>("index")?;
+    let slot = params.optional::<Slot>("slot")?;
     node.with_whole_state(id, move |state, standing| {
         let epoch = epoch
             .or(slot.map(Slot::epoch::<P>))
@@ -106,10 +104,8 @@ pub(super) async fn randao<P: Preset>(
 ) -> ApiResult {
     let epoch = params.optional("epoch")?;
     node.with_state(id, move |state, standing| {
-        let (epoch, now): (Epoch, _) = (
-            epoch.unwrap_or(state.current_epoch()),
-            state.current_epoch(),
-        );
+        let epoch: Epoch = epoch.unwrap_or(state.current_epoch());
+        let now: _ = state.current_epoch();
         if epoch > now || epoch.saturating_add(P::EPOCHS_PER_HISTORICAL_VECTOR) <= now {
             return Err(ApiError::bad_request(format!(
                 "the state in epoch {now} has no mix for epoch {epoch}"

@@ -22,7 +22,8 @@ impl<P: Preset> Node<P> {
         slot: &str,
         answer: impl FnOnce(&Tree, &ChainState<P>) -> ApiResult + Send + 'static,
     ) -> ApiResult {
-        let (slot, now): (Slot, _) = (parse("slot", slot)?, self.clock.now());
+        let slot: Slot = parse("slot", slot)?;
+        let now: _ = self.clock.now();
         self.expect_pipeline(slot, Pipeline::Tree)?;
         let epoch = slot.epoch::<P>();
         if slot > now
@@ -50,7 +51,8 @@ pub(super) async fn shape<P: Preset>(
     Path(slot): Path<String>,
 ) -> ApiResult {
     node.with_tree(&slot, |tree, state| {
-        let (shape, config) = (tree.shape(), state.config());
+        let shape = tree.shape();
+        let config = state.config();
         let level = |(level, width): (u8, &u32)| {
             json!({
                 "level": level.to_string(),

@@ -46,7 +46,8 @@ impl Turnout {
                 included: record.map(|it| it.included.clone()).unwrap_or_default(),
             });
         }
-        let (committees, flags) = (state.committees(epoch)?, state.participation(epoch)?);
+        let committees = state.committees(epoch)?;
+        let flags = state.participation(epoch)?;
         let members = || {
             committees
                 .iter()
@@ -112,10 +113,8 @@ fn summarize<P: Preset>(view: &View<P>, slot: Slot) -> anyhow::Result<SlotSummar
             state.finalized_checkpoint.as_slot::<P>(),
         ),
     };
-    let (turnout, votes) = (
-        Turnout::of(&state, slot.saturating_sub(1))?,
-        body.wonderboom.unwrap_or_default(),
-    );
+    let turnout = Turnout::of(&state, slot.saturating_sub(1))?;
+    let votes = body.wonderboom.unwrap_or_default();
     let attestation_bytes: usize = body
         .attestations
         .iter()
@@ -187,10 +186,8 @@ pub(super) async fn pubkeys<P: Preset>(
     State(node): Shared<P>,
     Path(first): Path<String>,
 ) -> ApiResult {
-    let (first, state) = (
-        parse("validator index", &first)?,
-        node.view().head_state.clone(),
-    );
+    let first = parse("validator index", &first)?;
+    let state = node.view().head_state.clone();
     let concatenate = move || {
         state
             .validators

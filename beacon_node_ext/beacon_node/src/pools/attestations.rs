@@ -227,8 +227,10 @@ impl Entry {
         committees: impl Fn(u64) -> bool,
         wanted: impl Fn(usize) -> bool,
     ) -> Option<(usize, Attestation<P>)> {
-        let (mut committee_bits, mut bits, mut signatures, mut gain) =
-            (BitVector::new(), Vec::new(), Vec::new(), 0);
+        let mut committee_bits = BitVector::new();
+        let mut bits = Vec::new();
+        let mut signatures = Vec::new();
+        let mut gain = 0;
         for (index, parts) in self
             .committees
             .iter()

@@ -188,7 +188,8 @@ pub(super) fn try_step<P: Preset>(
     state: &State<P>,
     step: impl FnOnce(&mut State<P>, &mut Signatures) -> Result<(), BlockError>,
 ) -> Result<State<P>, BlockError> {
-    let (mut after, mut signatures) = (state.clone(), Signatures::collect());
+    let mut after = state.clone();
+    let mut signatures = Signatures::collect();
     step(&mut after, &mut signatures)?;
     signatures.verify().map(|()| after)
 }

@@ -45,7 +45,8 @@ impl Parts {
             .map(|part| (part.0.iter().filter(|seat| wanted(*seat)).count(), part))
             .collect();
         groups.sort_by_key(|(gain, _)| Reverse(*gain));
-        let (mut seats, mut signatures) = (BitSet::default(), Vec::new());
+        let mut seats = BitSet::default();
+        let mut signatures = Vec::new();
         for (gain, (group, signature)) in groups {
             if gain > 0 && group.is_disjoint(&seats) {
                 seats.union_with(group);

@@ -119,17 +119,16 @@ impl SyncPool {
         SignedContributionAndProof { message, signature }: &SignedContributionAndProof<P>,
         context: &Context<P>,
     ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-        let (contribution, sender) = (&message.contribution, message.aggregator_index);
+        let contribution = &message.contribution;
+        let sender = message.aggregator_index;
         let SyncCommitteeContribution {
             slot,
             beacon_block_root: root,
             subcommittee_index,
             ..
         } = *contribution;
-        let (members, range) = (
-            self.members(slot, context)?,
-            subcommittee::<P>(subcommittee_index)?,
-        );
+        let members = self.members(slot, context)?;
+        let range = subcommittee::<P>(subcommittee_index)?;
         let is_member = members
             .get(range.clone())
             .is_some_and(|members| members.contains(&sender));
@@ -148,13 +147,11 @@ impl SyncPool {
             kind,
             topics: vec![Topic::Contribution],
         };
-        let (by_sender, selection) = (
-            [sender.as_usize()],
-            SyncAggregatorSelectionData {
-                slot,
-                subcommittee_index,
-            },
-        );
+        let by_sender = [sender.as_usize()];
+        let selection = SyncAggregatorSelectionData {
+            slot,
+            subcommittee_index,
+        };
         let claims = vec![
             self.check_group(&candidate, &members, contribution.signature, context)?,
             context.claim(
@@ -182,10 +179,8 @@ impl SyncPool {
         }: &SyncBundle<P>,
         context: &Context<P>,
     ) -> Result<(Candidate, Vec<Claim>), Refusal> {
-        let (members, seats) = (
-            self.members(*slot, context)?,
-            seats_of(aggregate.sync_committee_bits.iter()),
-        );
+        let members = self.members(*slot, context)?;
+        let seats = seats_of(aggregate.sync_committee_bits.iter());
         let candidate = Candidate {
             slot: *slot,
             root: *beacon_block_root,

@@ -86,17 +86,16 @@ impl<P: Preset> Node<P> {
     /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from
     /// finality. False if it stopped because another peer is sending the same blocks sooner.
     async fn fetch_ranges(self: &Arc<Self>, peer: PeerId, end: Slot) -> Result<bool> {
-        let (head, finalized) = (self.view().head().slot, self.view().finality.finalized.slot);
+        let head = self.view().head().slot;
+        let finalized = self.view().finality.finalized.slot;
         let (mut last, mut fallback) = if head < end {
             (head, Some(finalized))
         } else {
             (finalized, None)
         };
         while last < end {
-            let (count, head_before) = (
-                MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0),
-                self.view().head().slot,
-            );
+            let count = MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0);
+            let head_before = self.view().head().slot;
             let blocks = self
                 .fetch(
                     peer,
@@ -166,7 +165,8 @@ impl<P: Preset> Node<P> {
         peer: PeerId,
         blocks: Vec<ParsedBlock<P>>,
     ) -> Result<(), ImportError> {
-        let (mut imported, mut vouched_up_to) = (0, 0);
+        let mut imported = 0;
+        let mut vouched_up_to = 0;
         for (place, block) in blocks.iter().enumerate() {
             let start = Instant::now();
             let origin = if place < vouched_up_to {
@@ -176,10 +176,8 @@ impl<P: Preset> Node<P> {
             };
             let mut outcome = self.import_one(block.clone(), origin).await;
             if matches!(outcome, Err(ImportError::SecondProposal)) {
-                let (branch, now) = (
-                    Vec::from_iter(blocks.iter().skip(place).cloned()),
-                    self.clock.now(),
-                );
+                let branch = Vec::from_iter(blocks.iter().skip(place).cloned());
+                let now = self.clock.now();
                 let vouch = async {
                     let count = self
                         .verify(move |verifier, view| verifier.find_voucher(view, &branch, now))

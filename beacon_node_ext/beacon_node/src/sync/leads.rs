@@ -189,12 +189,10 @@ mod tests {
 
     #[test]
     fn silent_strangers_never_delay_a_dialled_peer_even_if_it_has_failed() {
-        let (mut leads, start, strangers, [honest]) = (
-            Leads::new(PATIENCE),
-            Instant::now(),
-            peers::<100>(),
-            peers(),
-        );
+        let mut leads = Leads::new(PATIENCE);
+        let start = Instant::now();
+        let strangers = peers::<100>();
+        let [honest] = peers();
         for (stranger, lead) in strangers.iter().cycle().zip(0..=255) {
             leads.add(*stranger, lead);
         }
@@ -219,8 +217,9 @@ mod tests {
 
     #[test]
     fn a_silent_peer_in_good_standing_costs_the_patience_once() {
-        let (mut leads, start, [silent, honest, stranger]) =
-            (Leads::new(PATIENCE), Instant::now(), peers());
+        let mut leads = Leads::new(PATIENCE);
+        let start = Instant::now();
+        let [silent, honest, stranger] = peers();
         for peer in [silent, honest] {
             leads.note_delivery(peer);
             leads.add(peer, 0);
@@ -240,8 +239,9 @@ mod tests {
     #[test]
     fn a_peer_that_keeps_up_is_asked_alone_and_one_that_drips_is_not() {
         for (blocks_per_second, is_hedged) in [(11, false), (2, true)] {
-            let (mut leads, start, [first, second]) =
-                (Leads::new(PATIENCE), Instant::now(), peers());
+            let mut leads = Leads::new(PATIENCE);
+            let start = Instant::now();
+            let [first, second] = peers();
             [first, second]
                 .into_iter()
                 .for_each(|peer| leads.add(peer, 0));

@@ -70,7 +70,8 @@ impl VotePool {
 
     /// Draws the slot's tree and makes its key sums, unless that is done or the slot is before the fork.
     pub(crate) fn open<P: Preset>(&mut self, view: &View<P>, slot: Slot) -> Result<()> {
-        let (state, epoch) = (&view.head_state, slot.epoch::<P>());
+        let state = &view.head_state;
+        let epoch = slot.epoch::<P>();
         if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree
             && !self.packers.contains_key(&slot)
         {

@@ -82,10 +82,8 @@ impl RegionPool {
             .collect();
         useful.sort_by_key(|(moves, _)| Reverse(*moves));
 
-        let (mut body, mut room) = (
-            RegionalBody::default(),
-            largest_bitmap(count).max(bitmap_budget(count) / BUDGET_SHARE),
-        );
+        let mut body = RegionalBody::default();
+        let mut room = largest_bitmap(count).max(bitmap_budget(count) / BUDGET_SHARE);
         for (_, change) in useful {
             if let Some(left) = room.checked_sub(change.message.validators.len())
                 && body.region_changes.push(change.clone()).is_ok()
@@ -132,7 +130,9 @@ mod tests {
                 signature: SignatureBytes::ZERO,
             }
         };
-        let (second_thought, no_move, too_early) = ((0, 6, 0..20), (0, 0, 20..30), (1, 7, 30..40));
+        let second_thought = (0, 6, 0..20);
+        let no_move = (0, 0, 20..30);
+        let too_early = (1, 7, 30..40);
         let mut pool = RegionPool::default();
         let changes = [
             (0, 1, 0..1),

@@ -61,10 +61,8 @@ pub fn would_earn<'a, P: Preset>(
     data: &AttestationData,
 ) -> Result<impl Fn(usize) -> bool + use<'a, P>, BlockError> {
     validate_attestation_data(state, data)?;
-    let (earned, participation) = (
-        get_participation_flags(state, data)?,
-        state.participation(data.target.epoch)?,
-    );
+    let earned = get_participation_flags(state, data)?;
+    let participation = state.participation(data.target.epoch)?;
     Ok(move |index| {
         participation
             .get(index)
@@ -76,7 +74,8 @@ fn validate_attestation_data<P: Preset>(
     state: &State<P>,
     data: &AttestationData,
 ) -> Result<(), BlockError> {
-    let (slot, target) = (data.slot, data.target.epoch);
+    let slot = data.slot;
+    let target = data.target.epoch;
     let open = target == state.previous_epoch() || target == state.current_epoch();
     require(open, BlockError::AttestationEpochClosed { target })?;
     require(
@@ -104,7 +103,8 @@ pub fn get_attesting_indices<P: Preset>(
 ) -> Result<Vec<usize>, BlockError> {
     let committees = state.committees(attestation.data.target.epoch)?;
     let mut bits = attestation.aggregation_bits.iter();
-    let (mut attesters, mut members) = (Vec::new(), 0usize);
+    let mut attesters = Vec::new();
+    let mut members = 0usize;
     for (number, _) in (0u64..)
         .zip(attestation.committee_bits.iter())
         .filter(|(_, named)| *named)

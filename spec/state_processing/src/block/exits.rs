@@ -13,7 +13,8 @@ pub fn process_voluntary_exit<P: Preset>(
     signed_exit: &SignedVoluntaryExit,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let (exit, epoch) = (&signed_exit.message, state.current_epoch());
+    let exit = &signed_exit.message;
+    let epoch = state.current_epoch();
     let index = exit.validator_index;
     let validator = state.validator(index)?;
     require(validator.is_active(epoch), BlockError::ExitInactive(index))?;
@@ -68,10 +69,8 @@ pub fn process_bls_to_execution_change<P: Preset>(
         == hash_fixed(change.from_bls_pubkey.as_slice())[1..];
     require(key_matches, BlockError::WrongWithdrawalKey(index))?;
 
-    let (what, version) = (
-        Signed::BlsToExecutionChange,
-        state.config.genesis_fork_version,
-    );
+    let what = Signed::BlsToExecutionChange;
+    let version = state.config.genesis_fork_version;
     let domain = compute_domain(
         DomainType::BlsToExecutionChange,
         version,

@@ -48,7 +48,8 @@ pub fn process_block_header<P: Preset>(
             parent: parent.slot,
         },
     )?;
-    let (claimed, expected) = (block.proposer_index, state.get_beacon_proposer_index()?);
+    let claimed = block.proposer_index;
+    let expected = state.get_beacon_proposer_index()?;
     require(
         claimed == expected,
         BlockError::WrongProposer { claimed, expected },
@@ -57,7 +58,8 @@ pub fn process_block_header<P: Preset>(
         !state.validator(claimed)?.slashed,
         BlockError::ProposerSlashed(claimed),
     )?;
-    let (claimed, expected) = (block.parent_root, parent.tree_hash_root());
+    let claimed = block.parent_root;
+    let expected = parent.tree_hash_root();
     require(
         claimed == expected,
         BlockError::WrongParent { claimed, expected },

@@ -126,7 +126,8 @@ fn process_operations<P: Preset>(
     let Some(body) = &body.wonderboom else {
         return Ok(());
     };
-    let (bytes, limit) = (body.bitmap_bytes(), bitmap_budget(state.validators.len()));
+    let bytes = body.bitmap_bytes();
+    let limit = bitmap_budget(state.validators.len());
     require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
     body.vote_slashings
         .iter()

@@ -153,7 +153,8 @@ fn switch_to_compounding_validator<P: Preset>(
     } = *validator;
     if amount > 0 {
         state.decrease_balance(index, amount)?;
-        let (signature, slot) = (bls::INFINITY_SIGNATURE, Slot(0));
+        let signature = bls::INFINITY_SIGNATURE;
+        let slot = Slot(0);
         state.inner.pending_deposits.push(PendingDeposit {
             pubkey,
             withdrawal_credentials,

@@ -13,10 +13,8 @@ pub fn process_proposer_slashing<P: Preset>(
     slashing: &ProposerSlashing,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let (first, second) = (
-        &slashing.signed_header_1.message,
-        &slashing.signed_header_2.message,
-    );
+    let first = &slashing.signed_header_1.message;
+    let second = &slashing.signed_header_2.message;
     let proposer = first.proposer_index;
     let conflict =
         first.slot == second.slot && proposer == second.proposer_index && first != second;
@@ -46,7 +44,8 @@ pub fn process_attester_slashing<P: Preset>(
     slashing: &AttesterSlashing<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let (first, second) = (&slashing.attestation_1.data, &slashing.attestation_2.data);
+    let first = &slashing.attestation_1.data;
+    let second = &slashing.attestation_2.data;
     let double_vote = first != second && first.target.epoch == second.target.epoch;
     let surround_vote =
         first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch;

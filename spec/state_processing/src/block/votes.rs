@@ -20,7 +20,9 @@ pub fn bitmap_budget(validators: usize) -> usize {
 
 /// Whether votes with this data can go in a block at the state's slot, other than as carried votes.
 pub fn validate_vote_data<P: Preset>(state: &State<P>, data: &VoteData) -> Result<(), BlockError> {
-    let (source, target, block) = (data.source, data.target.slot, state.slot);
+    let source = data.source;
+    let target = data.target.slot;
+    let block = state.slot;
     require(
         target.epoch::<P>() >= state.fork.epoch,
         BlockError::VoteBeforeFork { target },

@@ -105,10 +105,8 @@ impl Payout {
             if !validator.has_execution_withdrawal_credential() {
                 continue;
             }
-            let (balance, max) = (
-                self.remaining_balance(state, index.into())?,
-                validator.max_effective_balance(),
-            );
+            let balance = self.remaining_balance(state, index.into())?;
+            let max = validator.max_effective_balance();
             if validator.withdrawable_epoch <= state.current_epoch() && balance > 0 {
                 self.push(state, index.into(), balance)?;
             } else if validator.effective_balance == max && balance > max {

@@ -11,10 +11,8 @@ use crate::{State, StateError};
 pub fn process_justification_and_finalization<P: Preset>(
     state: &mut State<P>,
 ) -> Result<(), StateError> {
-    let (old_previous, old_current) = (
-        state.previous_justified_checkpoint,
-        state.current_justified_checkpoint,
-    );
+    let old_previous = state.previous_justified_checkpoint;
+    let old_current = state.current_justified_checkpoint;
     if state.wonderboom.is_some() {
         // Blocks move the other two checkpoints; attestations no longer justify.
         state.inner.previous_justified_checkpoint = old_current;

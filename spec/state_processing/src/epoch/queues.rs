@@ -23,7 +23,8 @@ pub fn process_pending_deposits<P: Preset>(state: &mut State<P>) -> Result<(), S
     let mut churn = state
         .deposit_balance_to_consume
         .safe_add(state.get_activation_exit_churn_limit()?)?;
-    let (mut processed, mut postponed) = (0usize, Vec::new());
+    let mut processed = 0usize;
+    let mut postponed = Vec::new();
     for deposit in &candidates {
         let validator = state
             .index_of(&deposit.pubkey)

@@ -12,7 +12,8 @@ const DOWNWARD_THRESHOLD: Gwei = HYSTERESIS_INCREMENT * HYSTERESIS_DOWNWARD_MULT
 const UPWARD_THRESHOLD: Gwei = HYSTERESIS_INCREMENT * HYSTERESIS_UPWARD_MULTIPLIER;
 
 pub fn process_registry_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let (epoch, activation_epoch) = (state.current_epoch(), state.activation_exit_epoch()?);
+    let epoch = state.current_epoch();
+    let activation_epoch = state.activation_exit_epoch()?;
     for (validator, index) in state
         .validators
         .clone()

@@ -173,10 +173,8 @@ impl Performance {
     ) -> Result<Vec<(Gwei, Deltas)>, StateError> {
         let mut formulas = self.formulas(state)?;
         let ideal = |increments: u64| {
-            let (mut deltas, base_reward) = (
-                Deltas::default(),
-                increments.safe_mul(state.stakes.base_reward_per_increment)?,
-            );
+            let mut deltas = Deltas::default();
+            let base_reward = increments.safe_mul(state.stakes.base_reward_per_increment)?;
             for (delta, formula) in deltas.flags.iter_mut().zip(&mut formulas) {
                 *delta = formula.delta(base_reward, self.chances as u8)?;
             }

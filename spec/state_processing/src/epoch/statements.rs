@@ -94,7 +94,9 @@ pub fn get_coverage<P: Preset>(
     epoch: Epoch,
 ) -> Result<Vec<SlotCoverage>, StateError> {
     check_unsettled(state, epoch)?;
-    let (votes, windows, validator) = (state.votes()?, windows_of(state)?, state.validator(index)?);
+    let votes = state.votes()?;
+    let windows = windows_of(state)?;
+    let validator = state.validator(index)?;
     let has = |slot: u64, set: fn(&SlotVotes) -> &BitSet| {
         votes
             .votes_at(Slot(slot))

@@ -64,10 +64,8 @@ pub(super) fn service_of<P: Preset>(validator: &Validator) -> Range<u64> {
 }
 
 pub(super) fn windows_of<P: Preset>(state: &State<P>) -> Result<Windows, StateError> {
-    let (k, fork_slot) = (
-        state.config.wonderboom_window,
-        state.fork_epoch().start_slot::<P>()?.0,
-    );
+    let k = state.config.wonderboom_window;
+    let fork_slot = state.fork_epoch().start_slot::<P>()?.0;
     Ok(match state.config.wonderboom_window_mode {
         WindowMode::Sliding => Windows::sliding(k, fork_slot),
         WindowMode::Fixed => Windows::fixed(k, fork_slot),
@@ -78,7 +76,8 @@ pub(super) fn get_window_performance<P: Preset>(
     state: &State<P>,
     epoch: Epoch,
 ) -> Result<Performance, StateError> {
-    let (votes, eligible) = (state.votes()?, get_eligible_validator_indices(state, epoch));
+    let votes = state.votes()?;
+    let eligible = get_eligible_validator_indices(state, epoch);
     // An eligible validator that is not slashed is active in the epoch.
     let unslashed = eligible.difference(&state.slashed);
     let covered = count_covered(state, epoch, &unslashed)?;
@@ -113,7 +112,8 @@ fn count_covered<P: Preset>(
     epoch: Epoch,
     validators: &BitSet,
 ) -> Result<Vec<u8>, StateError> {
-    let (votes, windows) = (state.votes()?, windows_of(state)?);
+    let votes = state.votes()?;
+    let windows = windows_of(state)?;
     let services: Vec<_> = state.validators.iter().map(service_of::<P>).collect();
     let mut covered: Vec<u8> = (0..services.len())
         .map(|index| {

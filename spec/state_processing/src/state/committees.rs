@@ -116,10 +116,8 @@ impl<P: Preset> State<P> {
         epoch: Epoch,
     ) -> Result<Vec<ValidatorIndex>, StateError> {
         let active: Vec<_> = active_indices(self, epoch).collect();
-        let (epoch_seed, start) = (
-            self.get_seed(epoch, DomainType::BeaconProposer)?,
-            epoch.start_slot::<P>()?,
-        );
+        let epoch_seed = self.get_seed(epoch, DomainType::BeaconProposer)?;
+        let start = epoch.start_slot::<P>()?;
         let proposer = |offset| {
             let slot = start.safe_add(offset)?;
             let seed = hash_fixed(&[epoch_seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();

@@ -87,10 +87,8 @@ impl<P: Preset> State<P> {
         &mut self,
         balance: Gwei,
     ) -> Result<Epoch, StateError> {
-        let (earliest, per_epoch) = (
-            self.activation_exit_epoch()?,
-            self.get_activation_exit_churn_limit()?,
-        );
+        let earliest = self.activation_exit_epoch()?;
+        let per_epoch = self.get_activation_exit_churn_limit()?;
         let BeaconState {
             earliest_exit_epoch,
             exit_balance_to_consume,
@@ -109,10 +107,8 @@ impl<P: Preset> State<P> {
         &mut self,
         balance: Gwei,
     ) -> Result<Epoch, StateError> {
-        let (earliest, per_epoch) = (
-            self.activation_exit_epoch()?,
-            self.get_consolidation_churn_limit()?,
-        );
+        let earliest = self.activation_exit_epoch()?;
+        let per_epoch = self.get_consolidation_churn_limit()?;
         let BeaconState {
             earliest_consolidation_epoch,
             consolidation_balance_to_consume,

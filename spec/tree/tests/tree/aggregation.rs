@@ -34,8 +34,9 @@ fn run_slot(
             })
         });
     }
-    let (mut packer, mut deadlines, mut published) =
-        (Packer::new(keyed.clone(), [9; 32]), 0, false);
+    let mut packer = Packer::new(keyed.clone(), [9; 32]);
+    let mut deadlines = 0;
+    let mut published = false;
     loop {
         let reports: Vec<_> = gateways.iter_mut().flat_map(Aggregator::poll).collect();
         if reports.is_empty() && published {
@@ -144,7 +145,8 @@ fn split_votes_arrive_side_by_side() {
 #[test]
 fn junk_displaces_neither_the_heaviest_nor_a_known_block() {
     let keyed = keyed(|_| 32);
-    let (tree, mut seat) = (keyed.tree(), everywhere(&keyed, 0));
+    let tree = keyed.tree();
+    let mut seat = everywhere(&keyed, 0);
     seat.know(data(2));
     let junk = (0..5).map(|n| (data(10 + n), 6 + 3 * usize::from(n)..9 + 3 * usize::from(n)));
     for (data, positions) in [(data(1), 0..5), (data(2), 5..6)].into_iter().chain(junk) {
@@ -173,7 +175,8 @@ fn junk_displaces_neither_the_heaviest_nor_a_known_block() {
 #[test]
 fn checking_ahead_does_not_shut_out_later_bundles() {
     let keyed = keyed(|_| 32);
-    let (tree, mut seat) = (keyed.tree(), everywhere(&keyed, 0));
+    let tree = keyed.tree();
+    let mut seat = everywhere(&keyed, 0);
     let votes = |positions| signed(tree, GROUP, data(1), at(tree, GROUP, positions));
     for positions in [0..10, 10..20, 20..32] {
         assert!(seat.poll().is_empty());
@@ -250,7 +253,8 @@ fn the_random_lane_is_drawn_by_seat_among_valid_senders() {
         forged(tree, GROUP, at(tree, GROUP, 0..2)),
     ));
 
-    let (mut draws, mut with_victim) = (0, 0);
+    let mut draws = 0;
+    let mut with_victim = 0;
     for sent in (0..60).flat_map(|secret| forwarded(&keyed, secret, &reports)) {
         let Lanes {
             largest, random, ..
@@ -298,7 +302,8 @@ fn the_papers_rule_never_draws_the_largest_and_the_plain_one_never_draws() {
 #[test]
 fn malformed_repeated_and_late_messages_are_refused() {
     let keyed = keyed(|_| 32);
-    let (tree, mut seat) = (keyed.tree(), everywhere(&keyed, 0));
+    let tree = keyed.tree();
+    let mut seat = everywhere(&keyed, 0);
     let votes = signed(tree, GROUP, data(1), at(tree, GROUP, 0..4));
     let bundle = Bundle {
         group: 0,

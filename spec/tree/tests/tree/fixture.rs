@@ -149,7 +149,8 @@ impl Chain {
         packers: impl IntoIterator<Item = &'a mut Packer>,
         rule: Rule,
     ) -> Vec<VerifiedVotes> {
-        let (packed, mut lanes) = (pack_block(packers, self, rule), Vec::<VerifiedVotes>::new());
+        let packed = pack_block(packers, self, rule);
+        let mut lanes = Vec::<VerifiedVotes>::new();
         assert!(
             packed
                 .iter()

@@ -33,13 +33,12 @@ fn spoil(tree: &Tree, committee: CommitteeId, votes: &mut Aggregate, rng: &mut S
 
 #[test]
 fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
-    let (keyed, group) = (keyed(|_| 32), CommitteeId::leaf(0));
+    let keyed = keyed(|_| 32);
+    let group = CommitteeId::leaf(0);
     let tree = keyed.tree();
     for seed in 0..40 {
-        let (mut rng, mut seat) = (
-            StdRng::seed_from_u64(seed),
-            Aggregator::with_seats(keyed.clone(), [(group, Seats::PUBLIC)], [0; 32]),
-        );
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, Seats::PUBLIC)], [0; 32]);
         // Stretches of one to three positions, which often overlap.
         let stretches = (0..30)
             .map(|_| rng.random_range(0..30))
@@ -54,10 +53,8 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
 
         let [mut answered, mut must_have, mut may_have] = [(); 3].map(|()| BitSet::empty(32));
         for (number, mut votes) in bundles.into_iter().enumerate() {
-            let (positions, is_spoilt) = (
-                BitSet::from(votes.positions.clone()),
-                number >= 2 && rng.random_bool(0.4),
-            );
+            let positions = BitSet::from(votes.positions.clone());
+            let is_spoilt = number >= 2 && rng.random_bool(0.4);
             if is_spoilt {
                 spoil(tree, group, &mut votes, &mut rng);
             }
@@ -104,16 +101,16 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
 #[test]
 fn the_proposer_finds_the_heaviest_valid_lane_and_then_every_valid_vote() {
     let weight = |index: usize| [32, 33, 1000, 2048][index % 4];
-    let (keyed, top) = (keyed(weight), CommitteeId { level: 2, index: 0 });
+    let keyed = keyed(weight);
+    let top = CommitteeId { level: 2, index: 0 };
     let tree = keyed.tree();
     for seed in 0..25 {
-        let (mut rng, mut packer) = (
-            StdRng::seed_from_u64(seed),
-            Packer::new(keyed.clone(), [seed as u8; 32]),
-        );
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut packer = Packer::new(keyed.clone(), [seed as u8; 32]);
         let mut are_honest: Vec<_> = (0..16).map(|seat| seat <= seed % 14).collect();
         are_honest.shuffle(&mut rng);
-        let (mut heaviest, mut all_valid) = (0, BitSet::default());
+        let mut heaviest = 0;
+        let mut all_valid = BitSet::default();
         for (seat, is_honest) in (0..).zip(are_honest) {
             let density = rng.random_range(0.2..1.0);
             let mut votes = signed(

@@ -12,7 +12,8 @@ const TOP: CommitteeId = CommitteeId { level: 2, index: 0 };
 /// The block, as counts of signers, when each seat of one top committee has sent one stretch of its 128 validators.
 fn block(rule: Rule, stretches: &[Range<usize>], included: Range<usize>) -> Vec<usize> {
     let keyed = keyed(|_| 32);
-    let (tree, mut packer) = (keyed.tree(), Packer::new(keyed.clone(), [1; 32]));
+    let tree = keyed.tree();
+    let mut packer = Packer::new(keyed.clone(), [1; 32]);
     for (seat, positions) in (0..).zip(stretches) {
         packer
             .on_report(report(
@@ -80,10 +81,8 @@ const MANY: usize = 1 << 16;
 
 /// A slot in which every seat sends, for each of these heads, its own random share of its committee.
 fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Packer {
-    let (tree, mut rng) = (
-        Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot))),
-        StdRng::seed_from_u64(slot),
-    );
+    let tree = Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot)));
+    let mut rng = StdRng::seed_from_u64(slot);
     let mut packer = Packer::new(
         Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(Credulous))),
         rng.random(),

@@ -34,10 +34,8 @@ fn proofs(tree: &Tree, committee: CommitteeId) -> Vec<SeatProof> {
 }
 
 fn claiming(proofs: &[SeatProof]) -> Report {
-    let (seats, proofs) = (
-        proofs.iter().map(|it| it.seat).collect(),
-        proofs.iter().map(|it| it.proof).collect(),
-    );
+    let seats = proofs.iter().map(|it| it.seat).collect();
+    let proofs = proofs.iter().map(|it| it.proof).collect();
     Report {
         slot: SLOT,
         committee: GROUP,
@@ -105,10 +103,8 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
 #[test]
 fn a_parent_of_secret_representatives_waits_for_its_deadline() {
     let keyed = secret_tree();
-    let (tree, mut seat) = (
-        keyed.tree(),
-        Aggregator::with_seats(keyed.clone(), [], [0; 32]),
-    );
+    let tree = keyed.tree();
+    let mut seat = Aggregator::with_seats(keyed.clone(), [], [0; 32]);
     seat.take_seats([(PARENT, Seats::from_iter([100]))]);
     for child in tree.shape().children(PARENT) {
         seat.on_report(report(

@@ -91,7 +91,8 @@ fn each_slot_has_its_own_order_of_all_validators() {
         Ok(&*basis)
     );
     let row = |slot| {
-        let (tree, group) = (Tree::new(basis.clone(), Slot(slot)), CommitteeId::leaf(0));
+        let tree = Tree::new(basis.clone(), Slot(slot));
+        let group = CommitteeId::leaf(0);
         tree.validators_at(group, &tree.positions_where(group, |_| true))
             .map(|index| index.0)
             .collect::<Vec<_>>()

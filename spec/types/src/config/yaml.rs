@@ -39,7 +39,8 @@ impl Config {
         let file: File = serde_yaml_ng::from_str(text)
             .map_err(|error| ConfigError::Syntax(error.to_string()))?;
         let bad_value = |key: &str, value: &str| {
-            let (key, value) = (key.to_owned(), value.to_owned());
+            let key = key.to_owned();
+            let value = value.to_owned();
             move |reason| ConfigError::BadValue { key, value, reason }
         };
         let preset = file

@@ -7,11 +7,10 @@ use wonderboom_slashing_protection::SlashingProtection;
 
 #[test]
 fn no_flipped_bit_lowers_a_watermark() {
-    let (dir, keys) = (
-        tempfile::tempdir().unwrap(),
-        vec![PublicKeyBytes::repeat_byte(1)],
-    );
-    let (path, copy) = (dir.path().join("live"), dir.path().join("copy"));
+    let dir = tempfile::tempdir().unwrap();
+    let keys = vec![PublicKeyBytes::repeat_byte(1)];
+    let path = dir.path().join("live");
+    let copy = dir.path().join("copy");
     let vote = |slot| VoteData {
         target: SlotCheckpoint {
             slot: Slot(slot),
@@ -27,7 +26,8 @@ fn no_flipped_bit_lowers_a_watermark() {
     live.approve_vote(&vote(2), Root::repeat_byte(1)).unwrap();
 
     // The file as a crash leaves it, and the bytes that the last vote changed in it.
-    let (whole, mut refused) = (fs::read(&path).unwrap(), 0);
+    let whole = fs::read(&path).unwrap();
+    let mut refused = 0;
     let changed = Vec::from_iter(
         (0..whole.len()).filter(|at| whole[*at] != earlier.get(*at).copied().unwrap_or(0)),
     );
@@ -52,10 +52,8 @@ fn no_flipped_bit_lowers_a_watermark() {
 #[test]
 fn a_newer_format_is_refused_by_name_and_left_as_it_is() {
     let dir = tempfile::tempdir().unwrap();
-    let (path, meta) = (
-        dir.path().join("newer"),
-        redb::TableDefinition::<&str, &[u8]>::new("meta"),
-    );
+    let path = dir.path().join("newer");
+    let meta = redb::TableDefinition::<&str, &[u8]>::new("meta");
     SlashingProtection::initialize(&path, Root::ZERO).unwrap();
     {
         let db = redb::Database::open(&path).unwrap();

@@ -64,7 +64,9 @@ fn votes_and_attestations_cannot_surround_each_other() {
 
 #[test]
 fn a_round_trip_keeps_the_watermarks_to_the_slot() {
-    let (old, new, stripped) = (File::new(), File::new(), File::new());
+    let old = File::new();
+    let new = File::new();
+    let stripped = File::new();
     assert!(attests(&old, 1, 1, 2));
     assert_eq!(
         [
@@ -150,11 +152,9 @@ fn the_public_interchange_cases_pass() {
         .iter()
         .map(|bytes| serde_json::from_slice::<Value>(bytes).unwrap())
     {
-        let (dir, root, name) = (
-            tempfile::tempdir().unwrap(),
-            read(&case, "genesis_validators_root"),
-            &case["name"],
-        );
+        let dir = tempfile::tempdir().unwrap();
+        let root = read(&case, "genesis_validators_root");
+        let name = &case["name"];
         SlashingProtection::initialize(&dir.path().join("db"), root).unwrap();
         let mut db = SlashingProtection::open(&dir.path().join("db"), root, 32).unwrap();
         for step in read::<Vec<Value>>(&case, "steps") {

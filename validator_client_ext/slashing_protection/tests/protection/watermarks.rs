@@ -80,7 +80,8 @@ fn each_key_keeps_its_own_history_when_the_set_changes() {
 
 #[test]
 fn no_sequence_of_requests_gets_two_slashable_votes_approved() {
-    let (file, mut rng) = (File::new(), StdRng::seed_from_u64(3));
+    let file = File::new();
+    let mut rng = StdRng::seed_from_u64(3);
     let mut signed: [Vec<VoteData>; 4] = Default::default();
     for step in 0..120 {
         let keys: Vec<u8> = (0..4).filter(|_| rng.random_bool(0.7)).collect();

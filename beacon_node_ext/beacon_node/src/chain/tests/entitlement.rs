@@ -290,7 +290,8 @@ fn a_sync_committee_seat_has_one_message_and_one_bundle_checked_in_a_slot() {
         .find(|index| !members.contains(index))
         .unwrap();
     let mut checks = |validator_index, slot, byte| {
-        let (slot, beacon_block_root) = (Slot(slot), Root::repeat_byte(byte));
+        let slot = Slot(slot);
+        let beacon_block_root = Root::repeat_byte(byte);
         let signature = node.sign(
             [validator_index],
             &beacon_block_root,

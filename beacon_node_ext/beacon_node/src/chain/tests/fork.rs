@@ -73,7 +73,8 @@ fn each_epoch_is_paid_once_and_in_full() {
 
 #[test]
 fn attestations_keep_their_weight_across_the_fork() {
-    let (mut node, mut attacker) = (Node::forking_at(4), Node::forking_at(4));
+    let mut node = Node::forking_at(4);
+    let mut attacker = Node::forking_at(4);
     for block in node.run(1..30, EVERYONE) {
         attacker.receive(&block, Origin::Fetched, false).unwrap();
     }
@@ -87,9 +88,11 @@ fn attestations_keep_their_weight_across_the_fork() {
 
 #[test]
 fn a_node_that_restarts_or_syncs_on_either_side_agrees() {
-    let (mut node, mut late) = (Node::forking_at(4), Node::forking_at(4).restart(40));
+    let mut node = Node::forking_at(4);
+    let mut late = Node::forking_at(4).restart(40);
     let mut blocks = node.run(1..28, EVERYONE);
-    let (before, mut node) = (node.slots(), node.restart(28));
+    let before = node.slots();
+    let mut node = node.restart(28);
     assert_eq!(node.slots(), before);
     blocks.extend(node.run(28..34, EVERYONE));
     let mut node = node.restart(34);

@@ -28,7 +28,8 @@ impl Node {
     }
 
     fn refusal(&self, block: &Block, now: u64, doubts: &mut usize) -> ImportError {
-        let (view, block) = (self.chain.view(), ParsedBlock::new(block.clone()));
+        let view = self.chain.view();
+        let block = ParsedBlock::new(block.clone());
         self.verifier
             .check(&view, block, Origin::Announced, Slot(now), doubts)
             .err()
@@ -48,7 +49,8 @@ fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
     alone(|| {
         let mut node = Node::new();
         node.run(1..8, EVERYONE);
-        let (view, impostor) = (node.chain.view(), (node.proposer_at(8) + 1) % VALIDATORS);
+        let view = node.chain.view();
+        let impostor = (node.proposer_at(8) + 1) % VALIDATORS;
         let parent = view.finality.finalized.root;
         let blocks =
             Vec::from_iter((0..64).map(|variant| node.bare_block(8, impostor, parent, variant)));
@@ -99,7 +101,8 @@ fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
             SignedBeaconBlock::clone(&node.bare_block(slot, proposer % VALIDATORS, parent_root, 0));
         block.message.body.execution_payload.transactions =
             vec![Default::default(); 8192].try_into().unwrap();
-        let (block, mut doubts) = (ParsedBlock::new(Arc::new(block)), DOUBTS_FOR_A_BLOCK);
+        let block = ParsedBlock::new(Arc::new(block));
+        let mut doubts = DOUBTS_FOR_A_BLOCK;
         assert!(
             node.verifier
                 .check(
@@ -115,11 +118,9 @@ fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
     };
     let [second, third, fourth] = [2, 3, 4].map(|slot| node.proposer_at(slot));
     assert!(is_hashed(3, third, parent));
-    let (twin, early, orphan) = (
-        (2, second, parent),
-        (4, fourth, parent),
-        (3, third, Root::ZERO),
-    );
+    let twin = (2, second, parent);
+    let early = (4, fourth, parent);
+    let orphan = (3, third, Root::ZERO);
     for (slot, proposer, parent_root) in [twin, early, orphan, (3, third + 1, parent)] {
         assert!(!is_hashed(slot, proposer, parent_root), "slot {slot}");
     }
@@ -127,7 +128,8 @@ fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
 
 #[test]
 fn a_gap_is_crossed_on_a_validators_word_once_in_an_epoch() {
-    let (mut node, mut other) = (Node::new(), Node::new());
+    let mut node = Node::new();
+    let mut other = Node::new();
     let blocks = node.run(1..4, 0..VALIDATORS / 2);
     other.receive(&blocks[0], Origin::Fetched, false).unwrap();
     let honest = other.propose(40, 0);
@@ -207,7 +209,8 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
 
         for (message, signers) in [(slashes_everyone, VALIDATORS), (crowded, 24)] {
             // The proposer's own key is taken three times: twice for the block, and once for its RANDAO reveal.
-            let (block, view) = (node.seal(message), node.chain.view());
+            let block = node.seal(message);
+            let view = node.chain.view();
             let mut state = view.advance(view.head().root, Slot(4)).unwrap();
             let outcome = state_processing::apply_block(
                 &mut state,
@@ -247,7 +250,8 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
 
 #[test]
 fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_it() {
-    let (mut node, mut other) = (Node::new(), Node::new());
+    let mut node = Node::new();
+    let mut other = Node::new();
     let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(1, graffiti)));
     let mut fetch = |block| {
         node.receive(block, Origin::Fetched, false)
@@ -307,7 +311,8 @@ fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_i
 fn neither_more_versions_nor_an_old_block_give_a_validator_its_credit_back() {
     let mut node = Node::new();
     let old = node.run(1..5, EVERYONE).remove(0);
-    let (validator, mut node) = (old.message.proposer_index.0, node.restart(5));
+    let validator = old.message.proposer_index.0;
+    let mut node = node.restart(5);
     let slot = (5..)
         .find(|slot| node.proposer_at(*slot) != validator)
         .unwrap();
@@ -414,7 +419,8 @@ fn nodes_that_got_different_versions_of_a_block_cast_the_same_vote() {
 
 #[test]
 fn only_three_proposers_in_their_slots_show_that_the_node_is_behind() {
-    let (node, blocks) = (Node::new(), Node::new().run(1..8, EVERYONE));
+    let node = Node::new();
+    let blocks = Node::new().run(1..8, EVERYONE);
     let is_behind = |head, now| node.verifier.has_seen_later_chain(Slot(head), Slot(now));
     for slot in 1..8 {
         let impostor = (node.proposer_at(slot) + 1) % VALIDATORS;

@@ -38,11 +38,9 @@ struct Node {
 fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<Minimal> {
     let mut config = Config::devnet(PresetName::Minimal);
     (config.wonderboom_fork_epoch, config.shard_committee_period) = (Epoch(fork_epoch), 0);
-    let (config, pubkeys) = (
-        Arc::new(config),
-        Vec::from_iter(
-            EVERYONE.map(|index| bls::SecretKey::interop(index).public_key().to_bytes()),
-        ),
+    let config = Arc::new(config);
+    let pubkeys = Vec::from_iter(
+        EVERYONE.map(|index| bls::SecretKey::interop(index).public_key().to_bytes()),
     );
     let genesis = genesis_state(
         config.clone(),
@@ -123,7 +121,8 @@ impl Node {
     }
 
     fn restart(self, now: u64) -> Self {
-        let (fork_epoch, Self { chain, dir, .. }) = (self.chain.config.wonderboom_fork_epoch, self);
+        let fork_epoch = self.chain.config.wonderboom_fork_epoch;
+        let Self { chain, dir, .. } = self;
         drop(chain);
         Self::with(open(start(&dir, fork_epoch.0, 0), now).unwrap(), dir)
     }
@@ -252,10 +251,8 @@ impl Node {
             phase: if timely { Phase::Early } else { Phase::Late },
         };
         let proposed = self.check(block, origin, now.slot)?;
-        let (at, executed) = (
-            proposed.checkpoint(),
-            self.verifier.execute(&self.chain.view(), proposed)?,
-        );
+        let at = proposed.checkpoint();
+        let executed = self.verifier.execute(&self.chain.view(), proposed)?;
         self.chain.import(executed, payload, now)?;
         if at.slot == now.slot {
             self.votes.expect_block(&self.chain.view(), at, timely)?;

@@ -12,10 +12,8 @@ fn invalid_after(block: Option<&Block>) -> PayloadStatus {
 
 /// A node that has slots 1 and 2 verified and 3 to 5 not, with the blocks of slots 1 to 6. Nothing is justified.
 fn optimistic(fork_epoch: u64) -> (Node, Vec<Block>) {
-    let (mut node, blocks) = (
-        Node::forking_at(fork_epoch),
-        Node::forking_at(fork_epoch).run(1..7, 0..VALIDATORS / 2),
-    );
+    let mut node = Node::forking_at(fork_epoch);
+    let blocks = Node::forking_at(fork_epoch).run(1..7, 0..VALIDATORS / 2);
     for (block, slot) in blocks.iter().zip(1..6) {
         node.receive_as(
             block,
@@ -115,7 +113,8 @@ fn an_invalid_payload_takes_its_branch_back_to_the_latest_valid_one() {
 
 #[test]
 fn an_invalid_payload_undoes_justification_but_not_finality() {
-    let (mut node, blocks) = (Node::new(), Node::new().run(1..6, EVERYONE));
+    let mut node = Node::new();
+    let blocks = Node::new().run(1..6, EVERYONE);
     blocks.iter().for_each(|block| {
         node.receive_as(block, Origin::Fetched, false, PayloadStatus::Unverified)
             .unwrap()

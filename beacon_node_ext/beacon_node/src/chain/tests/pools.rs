@@ -50,13 +50,12 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
 
 #[test]
 fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
-    let (mut source, mut node) = (Node::forking_at(9), Node::forking_at(9));
+    let mut source = Node::forking_at(9);
+    let mut node = Node::forking_at(9);
     node.receive(&source.run(1..2, EVERYONE)[0], Origin::Fetched, false)
         .unwrap();
-    let (aggregate, members) = (
-        source.pools.aggregates(|_, _, _| true).remove(0),
-        source.attestations(1),
-    );
+    let aggregate = source.pools.aggregates(|_, _, _| true).remove(0);
+    let members = source.attestations(1);
     let wrap = |aggregator_index, proof_slot: u64| {
         let selection_proof = source.sign(
             [aggregator_index],
@@ -103,7 +102,8 @@ fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
 #[test]
 fn bundles_and_single_messages_make_one_sync_aggregate() {
     let mut node = Node::new();
-    let (head, slot) = (root(&node.run(1..2, EVERYONE)[0]), Slot(1));
+    let head = root(&node.run(1..2, EVERYONE)[0]);
+    let slot = Slot(1);
     let members = node
         .chain
         .view()

@@ -65,7 +65,8 @@ fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
 
 #[test]
 fn a_proposer_takes_the_quorum_that_it_missed_from_the_block_that_it_passes_over() {
-    let (mut node, mut other) = (Node::new(), Node::new());
+    let mut node = Node::new();
+    let mut other = Node::new();
     for block in other.run(1..5, 0..VALIDATORS) {
         node.receive(&block, Origin::Fetched, false).unwrap();
     }
@@ -98,7 +99,8 @@ fn a_restart_finds_the_same_chain_and_old_states_are_rebuilt() {
         node.run(270..275, 0..VALIDATORS / 2),
     ]
     .concat();
-    let (before, Node { chain, dir, .. }) = (node.chain.view().finality, node);
+    let before = node.chain.view().finality;
+    let Node { chain, dir, .. } = node;
     drop(chain);
     assert!(
         open(start(&dir, 0, 1), 275)
@@ -156,7 +158,8 @@ fn after_a_long_outage_the_gap_is_crossed_once() {
 fn bad_blocks_are_refused_for_their_reason() {
     let mut node = Node::new();
     node.run(1..3, 0..VALIDATORS);
-    let (good, twin) = (node.propose(3, 0), node.propose(3, 1));
+    let good = node.propose(3, 0);
+    let twin = node.propose(3, 1);
     let mut altered = |change: fn(&mut BeaconBlock<Minimal>)| {
         let mut message = good.message.clone();
         change(&mut message);
@@ -269,12 +272,15 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
 
 #[test]
 fn a_kept_tree_serves_only_its_own_slot_and_branch() {
-    let (mut node, mut rival, trees) = (Node::new(), Node::new(), DrawnTrees::default());
+    let mut node = Node::new();
+    let mut rival = Node::new();
+    let trees = DrawnTrees::default();
     node.run(1..18, EVERYONE);
     // One reveal fewer gives another seed.
     rival.run(2..18, EVERYONE);
     let row = |node: &Node, slot| {
-        let (view, slot) = (node.chain.view(), Slot(slot));
+        let view = node.chain.view();
+        let slot = Slot(slot);
         let basis = tree::TreeBasis::of_state(&view.head_state, slot.epoch::<Minimal>()).unwrap();
         let kept = trees.get(&view, slot, Slot(17)).unwrap();
         assert!(
@@ -293,7 +299,8 @@ fn a_kept_tree_serves_only_its_own_slot_and_branch() {
 
 #[test]
 fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
-    let (mut early, mut plain) = (Node::new(), Node::new());
+    let mut early = Node::new();
+    let mut plain = Node::new();
     let advanced_to = |node: &Node| {
         let view = node.chain.view();
         view.advanced(view.head().root, Slot(99))
