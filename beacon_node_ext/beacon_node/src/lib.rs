@@ -4,22 +4,23 @@
 //! After each change the chain publishes a read-only view, from which blocks are checked, and the API
 //! and peers' requests answered, without waiting for it.
 
-mod blocks;
+mod bitfields;
+mod block_import;
+mod block_production;
+mod blocking_executor;
 mod chain;
-mod checkpoint;
-mod engine;
-mod gossip;
-mod http;
-mod intake;
+mod checkpoint_sync;
+mod execution_updates;
+mod gossip_verification;
+mod http_api;
 mod metrics;
+mod network_processor;
 mod pools;
-mod production;
 mod proposer;
-mod readers;
-mod seen;
-mod slots;
+mod slasher;
+mod slot_timer;
 mod sync;
-mod votes;
+mod validator_duties;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -35,17 +36,16 @@ use store::Store;
 use tokio::sync::{Mutex, Semaphore, broadcast, watch};
 use types::{Address, Preset, Slot, with_preset};
 
-use crate::blocks::Imports;
-use crate::chain::{Chain, ChainEvent, DrawnTrees, Start, View};
+use crate::block_import::BlockImports;
+use crate::block_production::FeeRecipients;
+use crate::blocking_executor::BlockingExecutor;
+use crate::chain::{Chain, ChainEvent, ChainView, StartupInputs, TreeCache};
 #[cfg(fuzzing)]
-pub use crate::http::fuzz;
-use crate::pools::Pools;
-use crate::production::FeeRecipients;
+pub use crate::http_api::fuzz;
+use crate::pools::{MessagePools, PoolAdmission, VotePool};
 pub use crate::proposer::{HonestProposer, Proposer};
-use crate::readers::Readers;
-use crate::seen::Unsearched;
+use crate::slasher::SlasherQueue;
 use crate::sync::SyncState;
-use crate::votes::VotePool;
 
 /// Events of the pools that a slow subscriber may fall behind by: a slot's attestations on mainnet.
 const POOL_EVENT_QUEUE: usize = 1 << 15;
@@ -72,9 +72,9 @@ pub struct Options {
 struct Node<P: Preset> {
     chain: Worker<Chain<P>>,
     votes: Worker<VotePool>,
-    pools: Worker<Pools<P>>,
-    intake: intake::Intake,
-    view: watch::Receiver<Arc<View<P>>>,
+    pools: Worker<MessagePools<P>>,
+    admission: PoolAdmission,
+    view: watch::Receiver<Arc<ChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
     pool_events: broadcast::Sender<ChainEvent>,
     testnet: Testnet,
@@ -84,22 +84,22 @@ struct Node<P: Preset> {
     gateway: Option<OwnGateway>,
     proposer: Arc<dyn Proposer>,
     fee_recipients: FeeRecipients,
-    heard: ReportLog,
-    trees: Arc<DrawnTrees>,
-    imports: Imports,
-    unsearched: Unsearched<P>,
+    received_reports: ReportLog,
+    trees: Arc<TreeCache>,
+    imports: BlockImports,
+    slasher_queue: SlasherQueue<P>,
     sync: SyncState<P>,
     /// Held while the head is chosen for a caller, so that at most one such job is ahead of a block.
-    head_turn: Mutex<()>,
-    production_turn: Mutex<()>,
+    head_update_lock: Mutex<()>,
+    production_lock: Mutex<()>,
     late_preparations: Arc<Semaphore>,
     /// As of the last slot.
     peer_count: AtomicU64,
-    api_readers: Readers,
-    head_readers: Readers,
+    api_history_executor: BlockingExecutor,
+    api_head_executor: BlockingExecutor,
     /// Apart, so that none of the API's callers, peers and validators can keep the others waiting.
-    peer_readers: Readers,
-    duty_readers: Readers,
+    rpc_executor: BlockingExecutor,
+    duty_executor: BlockingExecutor,
     log: Logger,
 }
 
@@ -141,8 +141,8 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         pool_events: broadcast::Sender::new(POOL_EVENT_QUEUE),
         chain: Worker::spawn("chain", chain)?,
         votes: Worker::spawn("votes", VotePool::new(env.testnet.genesis_validators_root))?,
-        pools: Worker::spawn("pools", Pools::default())?,
-        intake: intake::Intake::default(),
+        pools: Worker::spawn("pools", MessagePools::default())?,
+        admission: PoolAdmission::default(),
         testnet: env.testnet.clone(),
         clock: env.clock,
         network,
@@ -150,31 +150,31 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         gateway,
         proposer,
         fee_recipients: FeeRecipients::new(options.fee_recipient),
-        heard: ReportLog::default(),
+        received_reports: ReportLog::default(),
         trees: Arc::default(),
-        imports: Imports::new(),
-        unsearched: Unsearched::new(),
+        imports: BlockImports::new(),
+        slasher_queue: SlasherQueue::new(),
         sync: SyncState::new(env.clock.slot_ms()),
-        head_turn: Mutex::new(()),
-        production_turn: Mutex::new(()),
+        head_update_lock: Mutex::new(()),
+        production_lock: Mutex::new(()),
         late_preparations: Arc::new(Semaphore::new(LATE_PREPARATIONS)),
         peer_count: AtomicU64::new(0),
-        api_readers: Readers::default(),
-        head_readers: Readers::default(),
-        peer_readers: Readers::default(),
-        duty_readers: Readers::default(),
+        api_history_executor: BlockingExecutor::default(),
+        api_head_executor: BlockingExecutor::default(),
+        rpc_executor: BlockingExecutor::default(),
+        duty_executor: BlockingExecutor::default(),
         log: env.log.clone(),
     });
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
     let measured = node.clone();
     tokio::select! {
-        result = api::server::serve(listener, http::routes(node.clone())) => result,
+        result = api::server::serve(listener, http_api::routes(node.clone())) => result,
         result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
-        result = node.clone().keep_time() => result,
-        result = node.drive_engine() => result,
-        result = node.watch_for_offenders() => result,
-        result = node.clone().follow_network(network_events) => result,
-        () = node.clone().keep_in_sync() => bail!("the sync task has stopped"),
+        result = node.clone().run_slot_timer() => result,
+        result = node.run_execution_updates() => result,
+        result = node.run_slasher() => result,
+        result = node.clone().process_network_events(network_events) => result,
+        () = node.clone().run_sync() => bail!("the sync task has stopped"),
     }
 }
 
@@ -191,7 +191,7 @@ async fn open_chain<P: Preset>(
         .with_context(cannot_use)?
         .is_none();
     let checkpoint = match checkpoint_url.filter(|_| is_empty) {
-        Some(url) => checkpoint::fetch(&url).await.with_context(|| {
+        Some(url) => checkpoint_sync::fetch(&url).await.with_context(|| {
             format!(
                 "cannot get a checkpoint from {}",
                 url.origin().ascii_serialization()
@@ -203,7 +203,7 @@ async fn open_chain<P: Preset>(
     let log = env.log.clone();
     let now = env.clock.now();
     let open = move || {
-        let start = Start {
+        let start = StartupInputs {
             store,
             config: testnet.config.clone(),
             genesis: testnet.genesis_state()?,
@@ -217,7 +217,7 @@ async fn open_chain<P: Preset>(
 }
 
 impl<P: Preset> Node<P> {
-    fn view(&self) -> Arc<View<P>> {
+    fn view(&self) -> Arc<ChainView<P>> {
         self.view.borrow().clone()
     }
 }

@@ -2,93 +2,18 @@
 
 use std::cmp::Reverse;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use api::ProposerDuty;
-use execution::PayloadAttributes;
+
 use fork_choice::BlockSummary;
-use state_processing::block::{get_expected_withdrawals, process_block};
-use state_processing::{Signatures, State};
+
 use tree::MAX_VOTE_DATA;
 use types::*;
 
-use super::heads::Parent;
-use super::{Moment, Phase, View};
+use super::active_fork_choice::Parent;
+use super::{ChainView, PartialBlock, SlotPhase, Tick};
 
-/// A block that has its parent, and nothing else yet.
-#[derive(Clone)]
-pub(crate) struct Draft<P: Preset> {
-    pub(crate) parent: Parent,
-    pub(crate) proposer_index: ValidatorIndex,
-    /// The parent's state at the block's slot.
-    pub(crate) state: State<P>,
-}
-
-impl<P: Preset> Draft<P> {
-    pub(crate) fn payload_attributes(
-        &self,
-        fee_recipient: Address,
-    ) -> Result<PayloadAttributes<P>> {
-        let state = &self.state;
-        Ok(PayloadAttributes {
-            timestamp: state.compute_time_at_slot(state.slot)?,
-            prev_randao: state.get_randao_mix(state.current_epoch())?,
-            fee_recipient,
-            withdrawals: get_expected_withdrawals(state)?
-                .try_into()
-                .map_err(|error| anyhow!("too many withdrawals: {error:?}"))?,
-            parent_beacon_block_root: self.parent.root,
-        })
-    }
-
-    /// Completes a body that has its payload, operations and votes. Returns the block, and what its proposer earns.
-    pub(crate) fn finish(
-        self,
-        mut body: BeaconBlockBody<P>,
-        filling: Filling,
-    ) -> Result<(BeaconBlock<P>, Gwei)> {
-        let Self {
-            parent,
-            proposer_index,
-            mut state,
-        } = self;
-        body.randao_reveal = filling.randao_reveal.unwrap_or(bls::INFINITY_SIGNATURE);
-        (body.eth1_data, body.graffiti) = (state.eth1_data, filling.graffiti);
-        let mut block = BeaconBlock {
-            slot: state.slot,
-            proposer_index,
-            parent_root: parent.root,
-            state_root: Root::ZERO,
-            body,
-        };
-
-        // A proposer signs one block per slot, so it is checked in full before it is handed out.
-        let mut signatures = filling
-            .randao_reveal
-            .map_or_else(Signatures::skip, |_| Signatures::collect());
-        let rewards = process_block(&mut state, &block, &mut signatures)?;
-        let justified = state
-            .wonderboom
-            .as_ref()
-            .map_or(Slot(0), |votes| votes.justified().slot);
-        ensure!(
-            justified >= parent.must_justify,
-            "a block on this parent could not become the head"
-        );
-        signatures.verify()?;
-        block.state_root = state.root()?;
-        Ok((block, rewards.total()))
-    }
-}
-
-/// What a validator client puts in its block.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Filling {
-    /// `None` for a block that is only to be looked at.
-    pub(crate) randao_reveal: Option<SignatureBytes>,
-    pub(crate) graffiti: Root,
-}
-
-impl<P: Preset> View<P> {
+impl<P: Preset> ChainView<P> {
     /// The votes that this slot could have for the latest blocks here.
     pub(crate) fn known_votes(&self, slot: Slot) -> Vec<VoteData> {
         let mut blocks: Vec<_> = self
@@ -99,7 +24,9 @@ impl<P: Preset> View<P> {
         blocks.sort_by_key(|block| (block.root != self.head().root, Reverse(block.slot)));
         // On the chain, the first source has the zero root.
         let source = |block: &BlockSummary| {
-            let holder = self.heads.source_block(block.root, slot, &self.scale);
+            let holder = self
+                .fork_choice
+                .source_block(block.root, slot, &self.justified_state);
             let justified = self.tree.get(&holder).unwrap_or(block).justified;
             if justified.slot == Slot(0) {
                 SlotCheckpoint::default()
@@ -139,13 +66,15 @@ impl<P: Preset> View<P> {
             "the head is at slot {}, past slot {slot}",
             head.slot
         );
-        ensure!(!self.is_optimistic(head.root), Unverified);
+        ensure!(!self.is_optimistic(head.root), OptimisticHead);
         Ok(head.root)
     }
 
     /// An honest validator's vote in `slot`, if its head is `root`.
-    pub(crate) fn vote_for(&self, root: Root, slot: Slot) -> Result<VoteData> {
-        let holder = self.heads.source_block(root, slot, &self.scale);
+    pub(crate) fn get_vote_for(&self, root: Root, slot: Slot) -> Result<VoteData> {
+        let holder = self
+            .fork_choice
+            .source_block(root, slot, &self.justified_state);
         // After the fork, empty slots change no checkpoint. A Fulu block's state has yet to be upgraded.
         let source = match &self.state_after(holder)?.wonderboom {
             Some(votes) => votes.justified(),
@@ -157,8 +86,8 @@ impl<P: Preset> View<P> {
         })
     }
 
-    pub(crate) fn vote_data(&self, slot: Slot) -> Result<VoteData> {
-        self.vote_for(self.verified_head(slot)?, slot)
+    pub(crate) fn get_vote_data(&self, slot: Slot) -> Result<VoteData> {
+        self.get_vote_for(self.verified_head(slot)?, slot)
     }
 
     /// The vote of a node that has had no block of `slot`. A vote for one version of a block would tell its
@@ -175,7 +104,7 @@ impl<P: Preset> View<P> {
             _ => self.latest_block(slot.saturating_sub(1))?.root,
         };
         self.verified_head(slot)?;
-        self.vote_for(root, slot)
+        self.get_vote_for(root, slot)
     }
 
     /// `now` is the current slot, which may be later than the attestation's.
@@ -199,7 +128,7 @@ impl<P: Preset> View<P> {
     }
 
     pub(crate) fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
-        let state = self.state_knowing(epoch)?;
+        let state = self.state_for_duties(epoch)?;
         let first = epoch.saturating_start_slot::<P>();
         let duty = |slot| {
             let validator_index = state.proposer_at(slot)?;
@@ -215,18 +144,21 @@ impl<P: Preset> View<P> {
     }
 
     /// What to try to build the block of `slot` on, in turn.
-    pub(crate) fn parents(&self, slot: Slot, now: Moment) -> Result<Vec<Parent>> {
+    pub(crate) fn parents(&self, slot: Slot, now: Tick) -> Result<Vec<Parent>> {
         let head = (self.verified_head(slot)?, &*self.head_state);
-        let mut parents = self
-            .heads
-            .parents(head, slot, now.phase == Phase::Early, &self.scale)?;
+        let mut parents = self.fork_choice.parents(
+            head,
+            slot,
+            now.phase == SlotPhase::Early,
+            &self.justified_state,
+        )?;
         parents.retain(|parent| !self.is_optimistic(parent.root));
         Ok(parents)
     }
 
-    pub(crate) fn draft(&self, parent: Parent, slot: Slot) -> Result<Draft<P>> {
+    pub(crate) fn partial_block(&self, parent: Parent, slot: Slot) -> Result<PartialBlock<P>> {
         let state = self.advance(parent.root, slot)?;
-        Ok(Draft {
+        Ok(PartialBlock {
             parent,
             proposer_index: state.proposer_at(slot)?,
             state,
@@ -236,4 +168,4 @@ impl<P: Preset> View<P> {
 
 #[derive(Debug, thiserror::Error)]
 #[error("the execution client has not verified the head's payload")]
-pub(crate) struct Unverified;
+pub(crate) struct OptimisticHead;

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use types::*;
 
-use super::View;
+use super::ChainView;
 
 #[derive(Debug, Clone)]
 pub(crate) struct ChainEvent {
@@ -36,7 +36,7 @@ impl ChainEvent {
         }
     }
 
-    pub(super) fn between<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Vec<Self>> {
+    pub(super) fn between<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Vec<Self>> {
         let mut events = Vec::new();
         if new.reorgs > old.reorgs {
             events.push(Self::reorg(old, new)?);
@@ -65,7 +65,7 @@ impl ChainEvent {
         Ok(events)
     }
 
-    fn head<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Self> {
+    fn head<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Self> {
         let head = new.head();
         let epoch = new.head_state.current_epoch();
         let data = json!({
@@ -83,7 +83,7 @@ impl ChainEvent {
         })
     }
 
-    fn reorg<P: Preset>(old: &View<P>, new: &View<P>) -> Result<Self> {
+    fn reorg<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Self> {
         let mut common = old.head();
         while !new.is_canonical(common)? && common.slot > Slot(0) {
             common = old.latest_block(common.slot.saturating_sub(1))?;
@@ -107,7 +107,7 @@ impl ChainEvent {
     }
 }
 
-fn state_root<P: Preset>(view: &View<P>, block: Root) -> Result<Root> {
+fn state_root<P: Preset>(view: &ChainView<P>, block: Root) -> Result<Root> {
     Ok(view
         .store()
         .block(block)?

@@ -9,20 +9,20 @@ use slog::info;
 use state_processing::{Signatures, State, process_slots};
 use types::*;
 
-use super::heads::Heads;
-use super::{Chain, ChainEvent, ExecutedBlock, ImportError, Moment, Phase};
+use super::active_fork_choice::ActiveForkChoice;
+use super::{Chain, ChainEvent, ExecutionPendingBlock, ImportError, SlotPhase, Tick};
 
 impl<P: Preset> Chain<P> {
     /// `arrived` is when the block reached this node, which decides the proposer boost.
-    pub(crate) fn import(
+    pub(crate) fn import_block(
         &mut self,
-        executed: ExecutedBlock<P>,
+        processed: ExecutionPendingBlock<P>,
         payload: PayloadStatus,
-        arrived: Moment,
+        arrived: Tick,
     ) -> Result<(), ImportError> {
         let BeaconBlock {
             slot, parent_root, ..
-        } = executed.block.message;
+        } = processed.block.message;
         if let PayloadStatus::Invalid {
             error,
             latest_valid,
@@ -33,32 +33,32 @@ impl<P: Preset> Chain<P> {
         }
         self.tick(arrived.slot)?;
         // Another copy, or finality, may have got here since the block was executed.
-        if self.heads.tree().get(&executed.root).is_some() {
+        if self.fork_choice.tree().get(&processed.root).is_some() {
             return Err(ImportError::Known);
         }
-        self.heads.tree().validate_block(parent_root, slot)?;
-        Ok(self.commit(executed, payload == PayloadStatus::Valid, arrived)?)
+        self.fork_choice.tree().validate_block(parent_root, slot)?;
+        Ok(self.commit(processed, payload == PayloadStatus::Valid, arrived)?)
     }
 
     fn commit(
         &mut self,
-        executed: ExecutedBlock<P>,
+        processed: ExecutionPendingBlock<P>,
         is_verified: bool,
-        arrived: Moment,
+        arrived: Tick,
     ) -> anyhow::Result<()> {
-        let block = executed.block.clone();
-        let root = executed.root;
+        let block = processed.block.clone();
+        let root = processed.root;
         let slot = block.message.slot;
         // Fork choice changes only once the block is on disk, so a failed write loses nothing.
-        let (heads, abandoned) = self.weigh_in(
-            &executed,
-            arrived.slot == slot && arrived.phase <= Phase::Timely,
+        let (fork_choice, abandoned) = self.on_block(
+            &processed,
+            arrived.slot == slot && arrived.phase <= SlotPhase::Timely,
         )?;
         let abandoned: Vec<_> = abandoned.iter().map(BlockSummary::checkpoint).collect();
         self.store
             .put_block(root, &block, &abandoned)
             .context("cannot write to the chain database")?;
-        self.adopt(heads, executed);
+        self.adopt(fork_choice, processed);
         if is_verified {
             self.mark_verified(root);
         } else {
@@ -69,7 +69,7 @@ impl<P: Preset> Chain<P> {
             .events
             .send(ChainEvent::block(slot, root, !is_verified));
 
-        let finalized = self.heads.tree().finalized();
+        let finalized = self.fork_choice.tree().finalized();
         let body = &block.message.body;
         let aggregates = body.attestations.len()
             + body
@@ -78,9 +78,9 @@ impl<P: Preset> Chain<P> {
                 .map_or(0, |body| body.vote_aggregates.len());
         info!(self.log, "Imported a block";
             "slot" => %slot, "root" => %root, "aggregates" => aggregates, "optimistic" => !is_verified,
-            "justified" => %self.heads.justified().slot, "finalized" => %finalized.slot);
+            "justified" => %self.fork_choice.justified().slot, "finalized" => %finalized.slot);
         let finalized_block = self
-            .heads
+            .fork_choice
             .tree()
             .get(&finalized.root)
             .context("the finalized block is not in fork choice")?;
@@ -89,33 +89,33 @@ impl<P: Preset> Chain<P> {
     }
 
     /// Fork choice as it would be with the block, and the blocks that this cuts off.
-    fn weigh_in(
+    fn on_block(
         &mut self,
-        executed: &ExecutedBlock<P>,
+        processed: &ExecutionPendingBlock<P>,
         timely: bool,
-    ) -> anyhow::Result<(Heads<P>, Vec<BlockSummary>)> {
-        let mut next = self.heads.clone();
-        let scale = self.scale()?;
-        let ExecutedBlock {
+    ) -> anyhow::Result<(ActiveForkChoice<P>, Vec<BlockSummary>)> {
+        let mut next = self.fork_choice.clone();
+        let justified_state = self.justified_state()?;
+        let ExecutionPendingBlock {
             block,
             root,
             post_state,
             ..
-        } = executed;
+        } = processed;
         let abandoned = next.on_block(
             (*root, &block.message, post_state),
             timely,
             self.slot,
-            &scale,
+            &justified_state,
         )?;
         Ok((next, abandoned))
     }
 
-    fn adopt(&mut self, heads: Heads<P>, executed: ExecutedBlock<P>) {
-        self.heads = heads;
+    fn adopt(&mut self, fork_choice: ActiveForkChoice<P>, processed: ExecutionPendingBlock<P>) {
+        self.fork_choice = fork_choice;
         self.states
-            .note_schedule(executed.root, &executed.post_state);
-        self.keep_state(executed.root, Arc::new(executed.post_state));
+            .note_schedule(processed.root, &processed.post_state);
+        self.keep_state(processed.root, Arc::new(processed.post_state));
     }
 
     /// Brings fork choice up to date with the database. Signatures were checked when the blocks were stored.
@@ -132,7 +132,7 @@ impl<P: Preset> Chain<P> {
             );
             // Under Fulu, finality can have moved while the node was down.
             if self
-                .heads
+                .fork_choice
                 .tree()
                 .validate_block(block.message.parent_root, slot)
                 .is_err()
@@ -140,22 +140,22 @@ impl<P: Preset> Chain<P> {
                 self.store.delete_blocks(&[at])?;
                 continue;
             }
-            let replay = || -> anyhow::Result<ExecutedBlock<P>> {
+            let replay = || -> anyhow::Result<ExecutionPendingBlock<P>> {
                 let mut pre_state = State::clone(&*self.states.after(block.message.parent_root)?);
                 process_slots(&mut pre_state, slot)?;
-                Ok(ExecutedBlock::new(
+                Ok(ExecutionPendingBlock::new(
                     block,
                     root,
                     pre_state,
                     Signatures::skip(),
                 )?)
             };
-            let executed = replay().with_context(|| {
+            let processed = replay().with_context(|| {
                 format!("the block at slot {slot} does not apply; has config.yaml changed?")
             })?;
-            let (heads, abandoned) = self.weigh_in(&executed, false)?;
+            let (fork_choice, abandoned) = self.on_block(&processed, false)?;
             self.delete(&abandoned)?;
-            self.adopt(heads, executed);
+            self.adopt(fork_choice, processed);
         }
         Ok(())
     }

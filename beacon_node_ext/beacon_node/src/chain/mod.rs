@@ -1,61 +1,62 @@
 //! The chain: stored blocks, their states and fork choice.
 //!
 //! [`Chain`] has a thread that takes in executed blocks and chooses the head. All else, the checking of blocks
-//! included, works from a [`View`].
+//! included, works from a [`ChainView`].
 
-mod advances;
-mod drawn;
+mod active_fork_choice;
+mod block_verification;
 mod duties;
 mod events;
-mod heads;
 mod import;
-mod open;
-mod parsed;
-mod payloads;
-mod proofs;
-mod proposals;
-mod states;
+mod justification_proof;
+mod optimistic_sync;
+mod partial_block;
+mod startup;
+mod state_advance_cache;
+mod state_cache;
 #[cfg(test)]
 mod tests;
-mod verification;
+mod tree_cache;
 mod view;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-pub(crate) use drawn::DrawnTrees;
-pub(crate) use duties::{Draft, Filling, Unverified};
+pub(crate) use duties::OptimisticHead;
 pub(crate) use events::ChainEvent;
 use fork_choice::BlockSummary;
-pub(crate) use open::{Anchor, Start};
-pub(crate) use parsed::{DOUBTS_FOR_A_BLOCK, ParsedBlock};
+pub(crate) use partial_block::{PartialBlock, ProposerInputs};
+pub(crate) use startup::{Anchor, StartupInputs};
+pub(crate) use tree_cache::TreeCache;
+
+pub(crate) use block_verification::{
+    AuthenticatedBlock, BlockSource, BlockVerifier, DecodedBlock, ExecutionPendingBlock,
+    GossipVerifiedBlock, ImportError, VERIFICATION_BUDGET,
+};
 use slog::Logger;
 use state_processing::{State, process_slots};
 use store::Store;
 use tokio::sync::{broadcast, watch};
 use tree::VerifiedVotes;
 use types::*;
-pub(crate) use verification::{
-    BlockVerifier, ExecutedBlock, ImportError, Origin, ProposedBlock, SignedBlock,
-};
-pub(crate) use view::{BeforeHistory, View};
+pub(crate) use view::{BeforeHistory, ChainView};
 
-use self::heads::Heads;
-use self::states::States;
+use self::active_fork_choice::ActiveForkChoice;
+use self::state_cache::StateCache;
 
 /// Events that a slow subscriber may fall behind by before its stream ends.
 const EVENT_QUEUE: usize = 256;
 
 /// The time, as far as the chain's rules depend on it.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Moment {
+pub(crate) struct Tick {
     pub(crate) slot: Slot,
-    pub(crate) phase: Phase,
+    pub(crate) phase: SlotPhase,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Phase {
+pub(crate) enum SlotPhase {
     /// The first sixth of the slot. A block that is here by now reaches everyone before they vote.
     Early,
     /// Up to the voting deadline, a third into the slot.
@@ -65,7 +66,7 @@ pub(crate) enum Phase {
 
 /// What the pools have verified since fork choice last heard from them.
 #[derive(Default)]
-pub(crate) struct News {
+pub(crate) struct PendingAttestations {
     pub(crate) attestations: Vec<(AttestationData, BitSet)>,
     pub(crate) equivocators: BitSet,
 }
@@ -73,14 +74,14 @@ pub(crate) struct News {
 pub(crate) struct Chain<P: Preset> {
     config: Arc<Config>,
     store: Arc<Store<P>>,
-    states: States<P>,
-    heads: Heads<P>,
+    states: StateCache<P>,
+    fork_choice: ActiveForkChoice<P>,
     /// The state whose balances weigh the votes.
-    scale: (SlotCheckpoint, Arc<State<P>>),
+    justified_state: (SlotCheckpoint, Arc<State<P>>),
     /// The blocks in fork choice whose payloads the execution client has yet to verify.
     unverified: HashSet<Root>,
     slot: Slot,
-    view: watch::Sender<Arc<View<P>>>,
+    view: watch::Sender<Arc<ChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
     log: Logger,
 }
@@ -88,31 +89,36 @@ pub(crate) struct Chain<P: Preset> {
 impl<P: Preset> Chain<P> {
     /// Starts from the latest snapshot, and replays the blocks stored after it. With an external
     /// execution client, which may have changed since, their payloads count as unverified.
-    pub(crate) fn open(start: Start<P>, has_engine: bool, now: Slot, log: Logger) -> Result<Self> {
-        let Start {
+    pub(crate) fn open(
+        start: StartupInputs<P>,
+        has_engine: bool,
+        now: Slot,
+        log: Logger,
+    ) -> Result<Self> {
+        let StartupInputs {
             store,
             config,
             genesis,
             checkpoint,
         } = start;
-        let open::Bounds {
+        let startup::StartingPoint {
             genesis_root,
             anchor,
             state,
-        } = open::establish(&store, &config, genesis, checkpoint)?;
+        } = startup::initialize_store(&store, &config, genesis, checkpoint)?;
         let store = Arc::new(store);
-        let mut states = States::new(store.clone(), config.clone());
+        let mut states = StateCache::new(store.clone(), config.clone());
         let state = state.map_or_else(|| states.after(anchor.root), |state| Ok(Arc::new(state)))?;
         states.insert(anchor.root, state.clone(), &[]);
         states.note_schedule(anchor.root, &state);
-        let heads = Heads::new(anchor, &config, now);
-        let view = View::first(&heads, genesis_root, &states)?;
+        let fork_choice = ActiveForkChoice::new(anchor, &config, now);
+        let view = ChainView::first(&fork_choice, genesis_root, &states)?;
         let mut chain = Self {
             config,
             store,
             states,
-            heads,
-            scale: (anchor, state),
+            fork_choice,
+            justified_state: (anchor, state),
             unverified: HashSet::new(),
             slot: Slot(0),
             view: watch::Sender::new(Arc::new(view)),
@@ -125,7 +131,7 @@ impl<P: Preset> Chain<P> {
         chain.replay_after(anchor.slot)?;
         if has_engine {
             chain.unverified = chain
-                .heads
+                .fork_choice
                 .tree()
                 .iter()
                 .map(|block| block.root)
@@ -136,7 +142,7 @@ impl<P: Preset> Chain<P> {
         Ok(chain)
     }
 
-    pub(crate) fn watch(&self) -> watch::Receiver<Arc<View<P>>> {
+    pub(crate) fn watch(&self) -> watch::Receiver<Arc<ChainView<P>>> {
         self.view.subscribe()
     }
 
@@ -144,7 +150,7 @@ impl<P: Preset> Chain<P> {
         self.events.clone()
     }
 
-    fn view(&self) -> Arc<View<P>> {
+    fn view(&self) -> Arc<ChainView<P>> {
         self.view.borrow().clone()
     }
 
@@ -152,19 +158,20 @@ impl<P: Preset> Chain<P> {
     pub(crate) fn on_slot(
         &mut self,
         slot: Slot,
-        news: News,
+        pending: PendingAttestations,
         votes: &[VerifiedVotes],
     ) -> Result<()> {
         self.store
             .check_writable()
             .context("cannot write to the chain database")?;
         self.tick(slot)?;
-        self.heads.on_equivocation(&news.equivocators);
-        for (data, attesters) in &news.attestations {
-            self.heads.on_attestations(data, attesters);
+        self.fork_choice.on_equivocation(&pending.equivocators);
+        for (data, attesters) in &pending.attestations {
+            self.fork_choice.on_attestations(data, attesters);
         }
         for votes in votes {
-            self.heads.on_votes(votes.data, &votes.signers, self.slot);
+            self.fork_choice
+                .on_votes(votes.data, &votes.signers, self.slot);
         }
         self.update_head()
     }
@@ -172,10 +179,10 @@ impl<P: Preset> Chain<P> {
     /// Under Fulu, finality moves when an epoch begins.
     fn tick(&mut self, slot: Slot) -> Result<()> {
         if slot > self.slot {
-            let mut heads = self.heads.clone();
-            let abandoned = heads.on_tick(slot, &self.config);
+            let mut fork_choice = self.fork_choice.clone();
+            let abandoned = fork_choice.on_tick(slot, &self.config);
             self.delete(&abandoned)?;
-            (self.heads, self.slot) = (heads, slot);
+            (self.fork_choice, self.slot) = (fork_choice, slot);
         }
         Ok(())
     }
@@ -187,24 +194,24 @@ impl<P: Preset> Chain<P> {
             .context("cannot write to the chain database")
     }
 
-    fn scale(&mut self) -> Result<Arc<State<P>>> {
-        let wanted = self.heads.scale();
-        if self.scale.0 != wanted {
+    fn justified_state(&mut self) -> Result<Arc<State<P>>> {
+        let wanted = self.fork_choice.justified_state_key();
+        if self.justified_state.0 != wanted {
             let mut state = self.states.after(wanted.root)?;
             self.keep_state(wanted.root, state.clone());
             if state.slot < wanted.slot {
                 process_slots(Arc::make_mut(&mut state), wanted.slot)?;
             }
-            self.scale = (wanted, state);
+            self.justified_state = (wanted, state);
         }
-        Ok(self.scale.1.clone())
+        Ok(self.justified_state.1.clone())
     }
 
     fn keep_state(&mut self, root: Root, state: Arc<State<P>>) {
         let pinned = [
             self.view().head(),
-            self.heads.justified(),
-            self.heads.tree().finalized(),
+            self.fork_choice.justified(),
+            self.fork_choice.tree().finalized(),
         ]
         .map(|it| it.root);
         self.states.insert(root, state, &pinned);
@@ -212,13 +219,20 @@ impl<P: Preset> Chain<P> {
 
     fn update_head(&mut self) -> Result<()> {
         let old = self.view();
-        let scale = self.scale()?;
+        let justified_state = self.justified_state()?;
         self.unverified
-            .retain(|root| self.heads.tree().get(root).is_some());
-        self.states.forget_schedules_outside(self.heads.tree());
-        let head = self.heads.head(self.slot, &scale);
+            .retain(|root| self.fork_choice.tree().get(root).is_some());
+        self.states
+            .forget_schedules_outside(self.fork_choice.tree());
+        let head = self.fork_choice.head(self.slot, &justified_state);
         self.keep_state(head, self.states.after(head)?);
-        let new = Arc::new(old.next(&self.heads, head, scale, &self.unverified, &self.states)?);
+        let new = Arc::new(old.next(
+            &self.fork_choice,
+            head,
+            justified_state,
+            &self.unverified,
+            &self.states,
+        )?);
         self.view.send_replace(new.clone());
         for event in ChainEvent::between(&old, &new)? {
             _ = self.events.send(event);

@@ -11,10 +11,10 @@ use state_processing::{State, process_slots};
 use store::Store;
 use types::*;
 
-use super::heads::Heads;
-use super::states::States;
+use super::active_fork_choice::ActiveForkChoice;
+use super::state_cache::StateCache;
 
-pub(crate) struct View<P: Preset> {
+pub(crate) struct ChainView<P: Preset> {
     pub(crate) finality: Finality,
     pub(crate) head_state: Arc<State<P>>,
     pub(crate) genesis_root: Root,
@@ -28,11 +28,11 @@ pub(crate) struct View<P: Preset> {
     recent: Vec<SlotCheckpoint>,
     /// The head until a block of the present head's slot took its place.
     pub(super) earlier_head: Root,
-    pub(super) heads: Heads<P>,
+    pub(super) fork_choice: ActiveForkChoice<P>,
     /// The state whose balances weigh the votes.
-    pub(super) scale: Arc<State<P>>,
+    pub(super) justified_state: Arc<State<P>>,
     unverified: HashSet<Root>,
-    states: States<P>,
+    states: StateCache<P>,
 }
 
 /// A node that started from a checkpoint has nothing before it.
@@ -40,14 +40,18 @@ pub(crate) struct View<P: Preset> {
 #[error("this node's history starts at slot {0}")]
 pub(crate) struct BeforeHistory(Slot);
 
-impl<P: Preset> View<P> {
-    pub(super) fn first(heads: &Heads<P>, genesis_root: Root, states: &States<P>) -> Result<Self> {
+impl<P: Preset> ChainView<P> {
+    pub(super) fn first(
+        fork_choice: &ActiveForkChoice<P>,
+        genesis_root: Root,
+        states: &StateCache<P>,
+    ) -> Result<Self> {
         let earliest = states
             .store
             .blocks_from(Slot(0), 1)?
             .pop()
             .context("it has no blocks")?;
-        let anchor = heads.justified();
+        let anchor = fork_choice.justified();
         let state = states.after(anchor.root)?;
         Ok(Self {
             finality: Finality {
@@ -58,12 +62,12 @@ impl<P: Preset> View<P> {
             head_state: state.clone(),
             genesis_root,
             earliest_slot: earliest.slot,
-            tree: heads.tree().clone(),
+            tree: fork_choice.tree().clone(),
             reorgs: 0,
             recent: vec![anchor],
             earlier_head: anchor.root,
-            heads: heads.clone(),
-            scale: state,
+            fork_choice: fork_choice.clone(),
+            justified_state: state,
             unverified: HashSet::new(),
             states: states.clone(),
         })
@@ -71,19 +75,19 @@ impl<P: Preset> View<P> {
 
     pub(super) fn next(
         &self,
-        heads: &Heads<P>,
+        fork_choice: &ActiveForkChoice<P>,
         head: Root,
-        scale: Arc<State<P>>,
+        justified_state: Arc<State<P>>,
         unverified: &HashSet<Root>,
-        states: &States<P>,
+        states: &StateCache<P>,
     ) -> Result<Self> {
-        let tree = heads.tree().clone();
+        let tree = fork_choice.tree().clone();
         let recent: Vec<_> = tree.ancestry(&head).map(BlockSummary::checkpoint).collect();
         let head = *recent.first().context("the head is not in fork choice")?;
         let mut next = Self {
             finality: Finality {
                 head,
-                justified: heads.justified(),
+                justified: fork_choice.justified(),
                 finalized: tree.finalized(),
             },
             head_state: states.after(head.root)?,
@@ -97,8 +101,8 @@ impl<P: Preset> View<P> {
             } else {
                 self.earlier_head
             },
-            heads: heads.clone(),
-            scale,
+            fork_choice: fork_choice.clone(),
+            justified_state,
             unverified: unverified.clone(),
             states: states.clone(),
         };
@@ -108,7 +112,7 @@ impl<P: Preset> View<P> {
 
     /// For each block in fork choice, the stake behind it and its descendants.
     pub(crate) fn weights(&self) -> HashMap<Root, Gwei> {
-        self.heads.weights(&self.scale)
+        self.fork_choice.weights(&self.justified_state)
     }
 
     /// Whether the block's payload is still unverified. Blocks before the finalized one share its status.
@@ -204,17 +208,17 @@ impl<P: Preset> View<P> {
             return Ok(State::clone(&state));
         }
         self.states
-            .advances
-            .carry(root, &state, slot, self.head().root)
+            .advance_cache
+            .advance(root, &state, slot, self.head().root)
     }
 
     /// The furthest that the state after block `root` has been carried, if that is not past `slot`.
     pub(crate) fn advanced(&self, root: Root, slot: Slot) -> Option<State<P>> {
-        self.states.advances.furthest(root, slot)
+        self.states.advance_cache.furthest(root, slot)
     }
 
     /// A canonical state in `epoch` or the one before. Either knows the epoch's proposers, committees and trees.
-    pub(crate) fn state_knowing(&self, epoch: Epoch) -> Result<State<P>> {
+    pub(crate) fn state_for_duties(&self, epoch: Epoch) -> Result<State<P>> {
         self.state_between(epoch.saturating_sub(1), epoch)
     }
 

@@ -1,276 +1,171 @@
-//! A batch's way into the pools. Each stage is a type.
-//!
-//! | stage | thread | work |
-//! | --- | --- | --- |
-//! | [`Screened`] | any | form, and entitlement by the chain's view |
-//! | [`Checked`] | the pools' | whether it is new |
-//! | [`Proved`] | any | signatures, and then an operation's effect on a state |
-//! | taken | the pools' | keeping it |
-//!
-//! So a block that is being built waits for no peer's signature, and for no state.
+//! The ways into the pools: from gossip, from the API, and from this node's search for offenders.
 
-use std::cell::OnceCell;
+use std::sync::Arc;
 
-use bls::Signature;
-use network::Topic;
-use roaring::RoaringBitmap;
-use state_processing::Signatures;
-use types::*;
+use anyhow::{Context as _, Result};
+use api::server::ApiError;
+use environment::Pipeline;
+use tokio::sync::{Mutex, Semaphore};
+use tokio::task::spawn_blocking;
+use types::Preset;
 
-use super::checks::*;
-use super::operations::refusal;
-use super::{Message, Operation, Pools, Shufflings, attesters, sync};
+use super::{AdmissionResult, MessagePools, PrecheckedBatch, PublishRoute};
+use crate::Node;
+use crate::gossip_verification::{MessageError, PoolMessage, ShufflingCache, VerificationContext};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Route {
-    /// This node passes the message on.
-    Gossip,
-    /// The gateway publishes it. It must count as new when gossip brings it back: a node that did
-    /// not relay it would show where it came from.
-    Gateway,
+/// Messages whose signatures are checked together.
+pub(crate) const BATCH: usize = 256;
+/// The API's batches that are checked at once. Its callers take turns, a batch each.
+const API_BATCHES: usize = 2;
+/// After this many invalid messages, the rest of a list from the API is not checked.
+const MAX_INVALID: usize = 1024;
+
+pub(crate) struct PoolAdmission {
+    shufflings: Arc<ShufflingCache>,
+    api_permits: Arc<Semaphore>,
+    /// Apart, so that a validator's messages do not wait for a sum of all keys.
+    costly_api_permit: Arc<Semaphore>,
+    listing_lock: Mutex<()>,
 }
 
-/// The topics on which a message belongs, or why it is refused.
-pub(crate) type Outcome = Result<Vec<Topic>, Refusal>;
-
-enum Candidate {
-    Attestation(Box<attesters::Candidate>),
-    Sync(sync::Candidate),
-    /// The validators that it affects.
-    Operation(RoaringBitmap),
-    /// An operation that has true signatures, and does not apply.
-    Unfit(RoaringBitmap, Refusal),
-}
-
-/// The first claim is the one whose signature is kept.
-type Claimed = Result<(Candidate, Vec<Claim>), Refusal>;
-
-pub(crate) struct Screened<P: Preset> {
-    /// The sync committee's messages need no more than the next stage.
-    messages: Vec<(Message<P>, Option<Claimed>)>,
-    context: Context<P>,
-}
-
-pub(crate) struct Checked<P: Preset> {
-    messages: Vec<(Message<P>, Claimed)>,
-    context: Context<P>,
-}
-
-type Signed = Result<(Candidate, Signature), Refusal>;
-
-pub(crate) struct Proved<P: Preset>(Vec<(Message<P>, Signed)>);
-
-impl<P: Preset> Screened<P> {
-    pub(crate) fn new(
-        messages: Vec<Message<P>>,
-        shufflings: &Shufflings,
-        context: Context<P>,
-    ) -> Self {
-        let attestation =
-            |(candidate, claims)| (Candidate::Attestation(Box::new(candidate)), claims);
-        let screen = |message: Message<P>| {
-            let claimed = match &message {
-                Message::Attestation(it, subnet) => Some(
-                    attesters::screen_single(it, *subnet, shufflings, &context).map(attestation),
-                ),
-                Message::Aggregate(it) => {
-                    Some(attesters::screen_aggregate(it, shufflings, &context).map(attestation))
-                }
-                Message::Operation(it) => Some(
-                    it.screen(&context)
-                        .map(|(subjects, claims)| (Candidate::Operation(subjects), claims)),
-                ),
-                Message::Sync(..) | Message::Contribution(_) | Message::SyncBundle(_) => None,
-            };
-            (message, claimed)
-        };
+impl Default for PoolAdmission {
+    fn default() -> Self {
         Self {
-            messages: messages.into_iter().map(screen).collect(),
-            context,
+            shufflings: Arc::default(),
+            api_permits: Arc::new(Semaphore::new(API_BATCHES)),
+            costly_api_permit: Arc::new(Semaphore::new(1)),
+            listing_lock: Mutex::default(),
         }
     }
 }
 
-impl<P: Preset> Checked<P> {
-    /// The signatures that are still to be verified.
-    pub(crate) fn claims(&self) -> usize {
-        self.messages
-            .iter()
-            .flat_map(|(_, claimed)| claimed)
-            .map(|(_, claims)| claims.len())
-            .sum()
-    }
-
-    /// Signatures are verified in one batch. A costly one's go singly, so that a false one ends the work.
-    pub(crate) fn prove(self) -> Proved<P> {
-        let Self { messages, context } = self;
-        let cheap = messages.iter().filter(|(message, _)| !message.is_costly());
-        let claims: Vec<_> = cheap
-            .flat_map(|(_, claimed)| claimed)
-            .flat_map(|(_, claims)| claims)
-            .collect();
-        let mut verdicts = context.verify(&claims).into_iter();
-        let current = OnceCell::new();
-        let mut prove = |message: &Message<P>, claimed: Claimed| {
-            let (candidate, claims) = claimed?;
-            let signatures: Option<Vec<_>> = if message.is_costly() {
-                claims
-                    .iter()
-                    .map(|claim| context.verify_one(claim).ok())
-                    .collect()
-            } else {
-                Vec::from_iter(verdicts.by_ref().take(claims.len()))
-                    .into_iter()
-                    .collect()
-            };
-            let Some(signature) = signatures.and_then(|all| all.first().copied()) else {
-                return Err(candidate.fault().unwrap_or_else(Refusal::forged));
-            };
-            let (Message::Operation(operation), Candidate::Operation(subjects)) =
-                (message, &candidate)
-            else {
-                return Ok((candidate, signature));
-            };
-            let mut state = current.get_or_init(|| context.current_state()).clone()?;
-            Ok(match operation.apply(&mut state, &mut Signatures::skip()) {
-                Ok(()) => (candidate, signature),
-                Err(error) => (
-                    Candidate::Unfit(subjects.clone(), refusal(error)),
-                    signature,
-                ),
-            })
+impl<P: Preset> Node<P> {
+    pub(crate) async fn admit(
+        &self,
+        messages: Vec<PoolMessage<P>>,
+        route: PublishRoute,
+    ) -> Result<Vec<(PoolMessage<P>, AdmissionResult)>> {
+        let context = VerificationContext {
+            view: self.view(),
+            now: self
+                .clock
+                .now_within(self.testnet.config.maximum_gossip_clock_disparity),
         };
-        let proved = messages.into_iter().map(|(message, claimed)| {
-            let signed = prove(&message, claimed);
-            (message, signed)
-        });
-        Proved(proved.collect())
-    }
-}
-
-impl Candidate {
-    /// What makes it invalid whatever its signatures.
-    fn fault(self) -> Option<Refusal> {
-        let Self::Attestation(candidate) = self else {
-            return None;
+        let shufflings = self.admission.shufflings.clone();
+        let prechecked =
+            spawn_blocking(move || PrecheckedBatch::new(messages, &shufflings, context)).await?;
+        let deduplicated = self
+            .pools
+            .call(move |pools| pools.deduplicate(prechecked))
+            .await?;
+        let verified = match deduplicated.signature_count() {
+            0 => deduplicated.verify_signatures(),
+            _ => spawn_blocking(move || deduplicated.verify_signatures()).await?,
         };
-        candidate
-            .seated
-            .err()
-            .filter(|refusal| matches!(refusal, Refusal::Invalid(_)))
-    }
-}
-
-impl<P: Preset> Pools<P> {
-    pub(crate) fn check(&mut self, Screened { messages, context }: Screened<P>) -> Checked<P> {
-        let checked = messages.into_iter().map(|(message, claimed)| {
-            let claimed = self.check_one(&message, claimed, &context);
-            (message, claimed)
-        });
-        Checked {
-            messages: checked.collect(),
-            context,
-        }
-    }
-
-    fn check_one(
-        &mut self,
-        message: &Message<P>,
-        claimed: Option<Claimed>,
-        context: &Context<P>,
-    ) -> Claimed {
-        let sync = |(candidate, claims)| (Candidate::Sync(candidate), claims);
-        match message {
-            Message::Sync(it, subnet) => {
-                return self.sync.check_message(it, *subnet, context).map(sync);
-            }
-            Message::Contribution(it) => {
-                return self.sync.check_contribution(it, context).map(sync);
-            }
-            Message::SyncBundle(it) => return self.sync.check_bundle(it, context).map(sync),
-            Message::Operation(it) => self.operations.check_first(it)?,
-            Message::Attestation(..) | Message::Aggregate(_) => {}
-        }
-        let (mut candidate, mut claims) = claimed.ok_or(Refusal::Known)??;
-        match (message, &mut candidate) {
-            (Message::Operation(it), Candidate::Operation(subjects)) => {
-                self.operations.check_new(it, subjects)?
-            }
-            (_, Candidate::Attestation(it)) => self.attestations.check_new(it, &mut claims)?,
-            _ => {}
-        }
-        Ok((candidate, claims))
-    }
-
-    pub(crate) fn take(
-        &mut self,
-        Proved(messages): Proved<P>,
-        route: Route,
-    ) -> Vec<(Message<P>, Outcome)> {
-        let taken = messages.into_iter().map(|(message, signed)| {
-            let outcome = self.take_one(&message, signed, route == Route::Gossip);
-            (message, outcome)
-        });
-        taken.collect()
-    }
-
-    fn take_one(&mut self, message: &Message<P>, signed: Signed, is_relayed: bool) -> Outcome {
-        let (candidate, signature) = signed?;
-        match (candidate, message) {
-            (Candidate::Attestation(it), _) => {
-                Ok(vec![self.attestations.insert(*it, signature, is_relayed)?])
-            }
-            (Candidate::Sync(it), _) => {
-                let topics = it.topics.clone();
-                if is_relayed {
-                    self.sync.insert(it, signature)?;
-                }
-                Ok(topics)
-            }
-            (Candidate::Operation(subjects), Message::Operation(it)) => {
-                self.take_operation(it, &subjects, is_relayed)
-            }
-            (Candidate::Unfit(subjects, refusal), Message::Operation(it)) => {
-                self.operations.refuse(it, &subjects, &refusal);
-                Err(refusal)
-            }
-            (Candidate::Operation(_) | Candidate::Unfit(..), _) => Err(Refusal::Known),
-        }
-    }
-
-    fn take_operation(
-        &mut self,
-        operation: &Operation<P>,
-        subjects: &RoaringBitmap,
-        is_relayed: bool,
-    ) -> Outcome {
-        self.operations.insert(operation, subjects, is_relayed)?;
-        if operation.is_costly() {
-            subjects
+        let results = self
+            .pools
+            .call(move |pools| pools.insert_verified(verified, route))
+            .await?;
+        if route == PublishRoute::Gossip && self.pool_events.receiver_count() > 0 {
+            let events = results
                 .iter()
-                .for_each(|index| self.equivocators.insert(index as usize));
+                .filter(|(_, outcome)| outcome.is_ok())
+                .filter_map(|(message, _)| message.event());
+            events.for_each(|event| _ = self.pool_events.send(event));
         }
-        Ok(vec![operation.topic()])
+        Ok(results)
     }
 
-    /// Every stage in turn, on one thread.
-    #[cfg(test)]
-    pub(crate) fn admit(
-        &mut self,
-        messages: &[Message<P>],
-        route: Route,
-        context: &Context<P>,
-    ) -> Vec<Outcome> {
-        let proved = self
-            .check(Screened::new(
-                messages.into(),
-                &Shufflings::default(),
-                context.clone(),
-            ))
-            .prove();
-        self.take(proved, route)
-            .into_iter()
-            .map(|(_, outcome)| outcome)
-            .collect()
+    /// Reads the pools for the API. At most one such job is ahead of a block that is being built.
+    pub(crate) async fn list_pools<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&MessagePools<P>) -> R + Send + 'static,
+    ) -> Result<R> {
+        let _guard = self.admission.listing_lock.lock().await;
+        self.pools.call(move |pools| job(pools)).await
+    }
+
+    /// The turn goes with the work, which runs on even if its caller hangs up.
+    async fn admit_with_permit(
+        self: &Arc<Self>,
+        batch: Vec<PoolMessage<P>>,
+        route: PublishRoute,
+    ) -> Result<Vec<(PoolMessage<P>, AdmissionResult)>> {
+        let is_costly = batch.iter().any(PoolMessage::is_costly);
+        let permits = if is_costly {
+            &self.admission.costly_api_permit
+        } else {
+            &self.admission.api_permits
+        };
+        let permit = permits.clone().acquire_owned().await?;
+        let node = self.clone();
+        tokio::spawn(async move {
+            let _guard = permit;
+            node.admit(batch, route).await
+        })
+        .await?
+    }
+
+    /// Checks messages from the API and sends them on. Returns the place and the fault of each that is refused.
+    pub(crate) async fn submit(
+        self: &Arc<Self>,
+        messages: Vec<PoolMessage<P>>,
+    ) -> Result<Vec<(usize, MessageError)>, ApiError> {
+        let route = match self.testnet.pipeline(self.clock.now()) {
+            Pipeline::Committees => PublishRoute::Gossip,
+            // One from Fulu's last slots can still go in a block.
+            Pipeline::Tree
+                if matches!(
+                    messages.first(),
+                    Some(PoolMessage::Attestation(..) | PoolMessage::Aggregate(_))
+                ) =>
+            {
+                PublishRoute::Gossip
+            }
+            Pipeline::Tree => PublishRoute::Gateway,
+        };
+        let no_gateway = "after the fork this leaves through a gateway, and the node has no --gateway-token-file";
+        let gateway = (route == PublishRoute::Gateway)
+            .then(|| self.gateway.as_ref().context(no_gateway)?.client());
+        let gateway = gateway
+            .transpose()
+            .map_err(|error| ApiError::unavailable(format!("{error:#}")))?;
+        let mut refused = Vec::new();
+        let mut invalid = 0;
+        for (batch, first) in messages.chunks(BATCH).zip((0..).step_by(BATCH)) {
+            if invalid >= MAX_INVALID {
+                let unread = MessageError::Ignored(format!(
+                    "it was not checked, after {MAX_INVALID} invalid ones"
+                ));
+                refused.extend((first..messages.len()).map(|index| (index, unread.clone())));
+                break;
+            }
+            for ((message, outcome), index) in self
+                .admit_with_permit(batch.into(), route)
+                .await?
+                .into_iter()
+                .zip(first..)
+            {
+                let topics = outcome.unwrap_or_else(|error| {
+                    invalid += usize::from(matches!(error, MessageError::Invalid(_)));
+                    refused.extend(
+                        Some((index, error))
+                            .filter(|(_, error)| *error != MessageError::AlreadyKnown),
+                    );
+                    Vec::new()
+                });
+                for topic in topics {
+                    match &gateway {
+                        None => self.network.publish(topic, message.encode()),
+                        Some(gateway) => {
+                            gateway.gossip(&topic.to_string(), message.encode()).await.map_err(|error| {
+                                ApiError::unavailable(format!("the gateway did not publish it, though it may go in a block of this node's: {error}"))
+                            })?
+                        }
+                    }
+                }
+            }
+        }
+        Ok(refused)
     }
 }

@@ -1,8 +1,8 @@
 //! Finding the peers that have blocks which gossip did not bring.
 
-mod fetching;
-mod leads;
-mod serving;
+mod download;
+mod rpc_server;
+mod scheduler;
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering;
@@ -18,46 +18,48 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use types::*;
 
-use self::leads::Leads;
+use self::scheduler::SyncScheduler;
 use crate::Node;
-use crate::chain::{ImportError, ParsedBlock};
+use crate::chain::{DecodedBlock, ImportError};
 
 /// Peers asked for their head in each slot, of each standing.
 /// Some of them are gateways, which have none.
 const PEERS_ASKED: usize = 8;
 /// A peer gets this part of a slot to answer before the next one is asked too.
-const PATIENCE_DIVISOR: u32 = 4;
+const HEDGE_DELAY_DIVISOR: u32 = 4;
 /// How long an imported block of a long run keeps the node syncing, unless the run ends sooner.
 const CATCH_UP_MEMORY: Duration = Duration::from_secs(20);
 
 /// A sign that a peer has blocks that this node lacks.
-pub(crate) enum Lead<P: Preset> {
+pub(crate) enum SyncTarget<P: Preset> {
     /// Its signature is true.
-    Orphan(ParsedBlock<P>),
+    Orphan(DecodedBlock<P>),
     Head(SlotCheckpoint),
 }
 
 pub(crate) struct SyncState<P: Preset> {
-    patience: Duration,
-    leads: Mutex<Leads<Lead<P>>>,
-    has_lead: Notify,
+    hedge_delay: Duration,
+    scheduler: Mutex<SyncScheduler<SyncTarget<P>>>,
+    has_target: Notify,
     /// Who brought the last block of a run that is far behind the clock, and when.
     catching_up: Mutex<Option<(PeerId, Instant)>>,
 }
 
 impl<P: Preset> SyncState<P> {
     pub(crate) fn new(slot_ms: u64) -> Self {
-        let patience = Duration::from_millis(slot_ms) / PATIENCE_DIVISOR;
+        let hedge_delay = Duration::from_millis(slot_ms) / HEDGE_DELAY_DIVISOR;
         Self {
-            patience,
-            leads: Leads::new(patience).into(),
-            has_lead: Notify::new(),
+            hedge_delay,
+            scheduler: SyncScheduler::new(hedge_delay).into(),
+            has_target: Notify::new(),
             catching_up: None.into(),
         }
     }
 
-    fn leads(&self) -> MutexGuard<'_, Leads<Lead<P>>> {
-        self.leads.lock().unwrap_or_else(PoisonError::into_inner)
+    fn scheduler(&self) -> MutexGuard<'_, SyncScheduler<SyncTarget<P>>> {
+        self.scheduler
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     fn catching_up(&self) -> MutexGuard<'_, Option<(PeerId, Instant)>> {
@@ -66,14 +68,14 @@ impl<P: Preset> SyncState<P> {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn add_lead(&self, peer: PeerId, lead: Lead<P>) {
-        self.leads().add(peer, lead);
-        self.has_lead.notify_one();
+    pub(crate) fn add_target(&self, peer: PeerId, target: SyncTarget<P>) {
+        self.scheduler().add(peer, target);
+        self.has_target.notify_one();
     }
 
     /// The peer has brought a new and valid block.
     pub(crate) fn note_delivery(&self, peer: PeerId) {
-        self.leads().note_delivery(peer);
+        self.scheduler().note_delivery(peer);
     }
 }
 
@@ -100,32 +102,32 @@ impl<P: Preset> Node<P> {
                 .has_seen_later_chain(self.view().head().slot, self.clock.now())
     }
 
-    pub(crate) async fn keep_in_sync(self: Arc<Self>) {
+    pub(crate) async fn run_sync(self: Arc<Self>) {
         tokio::select! {
-            () = self.follow_leads() => {}
-            () = self.ask_for_heads() => {}
-            () = self.keep_status() => {}
+            () = self.run_downloads() => {}
+            () = self.poll_peer_status() => {}
+            () = self.publish_status() => {}
         }
     }
 
-    async fn follow_leads(self: &Arc<Self>) {
+    async fn run_downloads(self: &Arc<Self>) {
         let mut attempts = FuturesUnordered::new();
         loop {
-            let next = self.sync.leads().start_next(Instant::now());
-            if let Some((peer, lead)) = next {
-                attempts.push(self.attempt(peer, lead));
+            let next = self.sync.scheduler().start_next(Instant::now());
+            if let Some((peer, target)) = next {
+                attempts.push(self.attempt(peer, target));
                 continue;
             }
             tokio::select! {
-                () = self.sync.has_lead.notified() => {}
+                () = self.sync.has_target.notified() => {}
                 Some(()) = attempts.next() => {}
-                () = tokio::time::sleep(self.sync.patience / 4), if !attempts.is_empty() => {}
+                () = tokio::time::sleep(self.sync.hedge_delay / 4), if !attempts.is_empty() => {}
             }
         }
     }
 
-    async fn attempt(self: &Arc<Self>, peer: PeerId, lead: Lead<P>) {
-        let outcome = self.follow(peer, lead).await;
+    async fn attempt(self: &Arc<Self>, peer: PeerId, target: SyncTarget<P>) {
+        let outcome = self.sync_to_target(peer, target).await;
         if let Err(error) = &outcome {
             debug!(self.log, "Could not fetch blocks"; "peer" => %peer, "error" => format!("{error:#}"));
         }
@@ -136,21 +138,21 @@ impl<P: Preset> Node<P> {
             )
         };
         self.sync
-            .leads()
+            .scheduler()
             .finish(peer, outcome.is_err_and(|error| !is_own_fault(&error)));
         self.sync
             .catching_up()
-            .take_if(|(bringer, _)| *bringer == peer);
+            .take_if(|(source, _)| *source == peer);
     }
 
     /// For a peer that this node has dialled.
-    pub(crate) async fn greet(&self, peer: PeerId) {
-        self.sync.leads().note_dialled(peer);
-        self.compare_with(peer).await;
+    pub(crate) async fn on_peer_dialled(&self, peer: PeerId) {
+        self.sync.scheduler().note_dialled(peer);
+        self.exchange_status(peer).await;
     }
 
     /// Exchanges statuses, and follows up if the peer has blocks that this node lacks.
-    async fn compare_with(&self, peer: PeerId) {
+    async fn exchange_status(&self, peer: PeerId) {
         let Ok(Status {
             head_root: root,
             head_slot: slot,
@@ -164,19 +166,19 @@ impl<P: Preset> Node<P> {
             && slot <= self.clock.now();
         if can_help && self.lacks(root, slot) {
             self.sync
-                .add_lead(peer, Lead::Head(SlotCheckpoint { slot, root }));
+                .add_target(peer, SyncTarget::Head(SlotCheckpoint { slot, root }));
         }
     }
 
     /// Asks in the middle of each slot, when its block has had time to come by gossip.
-    async fn ask_for_heads(&self) {
+    async fn poll_peer_status(&self) {
         let mut slot = self.clock.now();
         loop {
             let peers = self.network.peers().await;
             self.peer_count.store(peers.len() as u64, Ordering::Relaxed);
             let chosen = self.choose_peers(peers).into_iter();
             let answers = chosen
-                .map(|peer| self.compare_with(peer))
+                .map(|peer| self.exchange_status(peer))
                 .collect::<FuturesUnordered<_>>()
                 .count();
             slot = slot.saturating_add(1).max(self.clock.now());
@@ -189,9 +191,9 @@ impl<P: Preset> Node<P> {
 
     /// No number of strangers can keep the others from being asked.
     fn choose_peers(&self, connected: Vec<PeerId>) -> Vec<PeerId> {
-        let mut leads = self.sync.leads();
+        let mut scheduler = self.sync.scheduler();
         let ids: HashSet<_> = connected.iter().copied().collect();
-        leads.keep_only(|peer| ids.contains(peer));
+        scheduler.keep_only(|peer| ids.contains(peer));
         let choose = |peers: Vec<PeerId>| {
             Vec::from_iter(
                 peers
@@ -199,7 +201,10 @@ impl<P: Preset> Node<P> {
                     .copied(),
             )
         };
-        leads.sort(connected).flat_map(choose).collect()
+        scheduler
+            .group_by_rank(connected)
+            .flat_map(choose)
+            .collect()
     }
 
     /// Whether a block at this slot could still matter, and is not here.

@@ -76,12 +76,12 @@ fn attestations_keep_their_weight_across_the_fork() {
     let mut node = Node::forking_at(4);
     let mut attacker = Node::forking_at(4);
     for block in node.run(1..30, EVERYONE) {
-        attacker.receive(&block, Origin::Fetched, false).unwrap();
+        attacker.receive(&block, BlockSource::Rpc, false).unwrap();
     }
     // The attacker passes over two blocks, which a quarter of the stake has attested to.
     let honest = node.run(30..FORK_SLOT, EVERYONE).pop().unwrap();
     node.on_slot(FORK_SLOT);
-    node.receive(&attacker.propose(FORK_SLOT, 0), Origin::Announced, true)
+    node.receive(&attacker.propose(FORK_SLOT, 0), BlockSource::Gossip, true)
         .unwrap();
     assert_eq!(node.chain.view().head().root, root(&honest));
 }
@@ -99,7 +99,7 @@ fn a_node_that_restarts_or_syncs_on_either_side_agrees() {
     blocks.extend(node.run(34..41, EVERYONE));
     blocks
         .iter()
-        .for_each(|block| late.receive(block, Origin::Fetched, false).unwrap());
+        .for_each(|block| late.receive(block, BlockSource::Rpc, false).unwrap());
     assert_eq!(
         (late.chain.view().finality, node.slots()),
         (node.chain.view().finality, [40, 39, 38])
@@ -112,7 +112,7 @@ fn a_fulu_proposer_passes_over_a_late_block_that_nobody_attested_to() {
     let parent = node.run(1..4, EVERYONE).pop().unwrap();
     let late = node.propose(4, 0);
     node.vote(4, EVERYONE);
-    node.receive(&late, Origin::Announced, false).unwrap();
+    node.receive(&late, BlockSource::Gossip, false).unwrap();
     assert_eq!(node.chain.view().head().root, root(&late));
     assert_eq!(
         node.run(5..6, EVERYONE)[0].message.parent_root,

@@ -4,12 +4,12 @@ use bls::Work;
 use state_processing::{BlockError, Signed};
 
 use super::*;
-use crate::pools::Operation;
+use crate::gossip_verification::Operation;
 
 impl Node {
     /// An empty block with a true signature.
     fn bare_block(&self, slot: u64, proposer: u64, parent_root: Root, variant: u8) -> Block {
-        self.seal(BeaconBlock {
+        self.sign_block(BeaconBlock {
             slot: Slot(slot),
             proposer_index: ValidatorIndex(proposer),
             parent_root,
@@ -22,16 +22,16 @@ impl Node {
         let state = self
             .chain
             .view()
-            .state_knowing(Slot(slot).epoch::<Minimal>())
+            .state_for_duties(Slot(slot).epoch::<Minimal>())
             .unwrap();
         state.proposer_at(Slot(slot)).unwrap().0
     }
 
-    fn refusal(&self, block: &Block, now: u64, doubts: &mut usize) -> ImportError {
+    fn refusal(&self, block: &Block, now: u64, budget: &mut usize) -> ImportError {
         let view = self.chain.view();
-        let block = ParsedBlock::new(block.clone());
+        let block = DecodedBlock::new(block.clone());
         self.verifier
-            .check(&view, block, Origin::Announced, Slot(now), doubts)
+            .verify_block_for_gossip(&view, block, BlockSource::Gossip, Slot(now), budget)
             .err()
             .unwrap()
     }
@@ -46,7 +46,7 @@ fn is_wrong_proposer(error: &ImportError) -> bool {
 
 #[test]
 fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
-    alone(|| {
+    in_own_process(|| {
         let mut node = Node::new();
         node.run(1..8, EVERYONE);
         let view = node.chain.view();
@@ -54,12 +54,12 @@ fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
         let parent = view.finality.finalized.root;
         let blocks =
             Vec::from_iter((0..64).map(|variant| node.bare_block(8, impostor, parent, variant)));
-        let mut doubts = 8;
+        let mut budget = 8;
         let work = work_of(|| {
             assert!(
                 blocks
                     .iter()
-                    .all(|it| is_wrong_proposer(&node.refusal(it, 8, &mut doubts)))
+                    .all(|it| is_wrong_proposer(&node.refusal(it, 8, &mut budget)))
             )
         });
         assert_eq!(
@@ -81,11 +81,11 @@ fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
         let work = work_of(|| {
             assert!(matches!(
                 node.refusal(&Arc::new(nobodys), 8, &mut 1),
-                ImportError::Unproven(_)
+                ImportError::UnverifiableProposer(_)
             ));
             assert!(matches!(
                 node.refusal(&orphan, 8, &mut 0),
-                ImportError::Unproven(_)
+                ImportError::UnverifiableProposer(_)
             ));
         });
         assert_eq!(work, Work::default());
@@ -101,16 +101,16 @@ fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
             SignedBeaconBlock::clone(&node.bare_block(slot, proposer % VALIDATORS, parent_root, 0));
         block.message.body.execution_payload.transactions =
             vec![Default::default(); 8192].try_into().unwrap();
-        let block = ParsedBlock::new(Arc::new(block));
-        let mut doubts = DOUBTS_FOR_A_BLOCK;
+        let block = DecodedBlock::new(Arc::new(block));
+        let mut budget = VERIFICATION_BUDGET;
         assert!(
             node.verifier
-                .check(
+                .verify_block_for_gossip(
                     &node.chain.view(),
                     block.clone(),
-                    Origin::Fetched,
+                    BlockSource::Rpc,
                     Slot(3),
-                    &mut doubts
+                    &mut budget
                 )
                 .is_err()
         );
@@ -131,12 +131,12 @@ fn a_gap_is_crossed_on_a_validators_word_once_in_an_epoch() {
     let mut node = Node::new();
     let mut other = Node::new();
     let blocks = node.run(1..4, 0..VALIDATORS / 2);
-    other.receive(&blocks[0], Origin::Fetched, false).unwrap();
+    other.receive(&blocks[0], BlockSource::Rpc, false).unwrap();
     let honest = other.propose(40, 0);
     let impostor = (honest.message.proposer_index.0 + 1) % VALIDATORS;
     let check = |node: &Node, parent: &Block, now| {
         let block = node.bare_block(40, impostor, root(parent), 0);
-        node.check(&block, Origin::Fetched, Slot(now))
+        node.verify_block_for_gossip(&block, BlockSource::Rpc, Slot(now))
             .err()
             .unwrap()
     };
@@ -152,7 +152,7 @@ fn a_gap_is_crossed_on_a_validators_word_once_in_an_epoch() {
     assert!(is_wrong_proposer(&check(&node, &blocks[0], 40)));
     assert!(matches!(
         check(&node, &blocks[1], 47),
-        ImportError::Unproven(_)
+        ImportError::UnverifiableProposer(_)
     ));
     assert_eq!(
         [0, 1].map(|place| has_crossed(&node, &blocks[place])),
@@ -160,12 +160,12 @@ fn a_gap_is_crossed_on_a_validators_word_once_in_an_epoch() {
     );
     check(&node, &blocks[1], 48);
     assert!(has_crossed(&node, &blocks[1]));
-    node.receive(&honest, Origin::Fetched, false).unwrap();
+    node.receive(&honest, BlockSource::Rpc, false).unwrap();
 }
 
 #[test]
 fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
-    alone(|| {
+    in_own_process(|| {
         let mut node = Node::new();
         node.run(1..4, EVERYONE);
         let good = node.propose(4, 0);
@@ -209,7 +209,7 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
 
         for (message, signers) in [(slashes_everyone, VALIDATORS), (crowded, 24)] {
             // The proposer's own key is taken three times: twice for the block, and once for its RANDAO reveal.
-            let block = node.seal(message);
+            let block = node.sign_block(message);
             let view = node.chain.view();
             let mut state = view.advance(view.head().root, Slot(4)).unwrap();
             let outcome = state_processing::apply_block(
@@ -232,14 +232,14 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
                         .is_empty()
             );
 
-            let work = work_of(|| _ = node.receive(&block, Origin::Fetched, true).unwrap_err());
+            let work = work_of(|| _ = node.receive(&block, BlockSource::Rpc, true).unwrap_err());
             assert!(
                 work.key_additions <= signers + 3 && work.pairing_checks <= 4,
                 "{work:?}"
             );
             let again = work_of(|| {
                 assert!(matches!(
-                    node.receive(&block, Origin::Fetched, true),
+                    node.receive(&block, BlockSource::Rpc, true),
                     Err(ImportError::KnownInvalid)
                 ))
             });
@@ -254,27 +254,27 @@ fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_i
     let mut other = Node::new();
     let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(1, graffiti)));
     let mut fetch = |block| {
-        node.receive(block, Origin::Fetched, false)
+        node.receive(block, BlockSource::Rpc, false)
             .map_err(|error| error.to_string())
     };
     assert_eq!([fetch(&versions[0]), fetch(&versions[1])], [Ok(()), Ok(())]);
     assert_eq!(
         fetch(&versions[2]),
-        Err(ImportError::SecondProposal.to_string())
+        Err(ImportError::RepeatProposal.to_string())
     );
 
     other
-        .receive(&versions[2], Origin::Announced, true)
+        .receive(&versions[2], BlockSource::Gossip, true)
         .unwrap();
     let child = other.propose(2, 0);
-    let vouch = |node: &Node, branch: &[&Block]| {
+    let try_descendant = |node: &Node, branch: &[&Block]| {
         let branch = Vec::from_iter(
             branch
                 .iter()
-                .map(|block| ParsedBlock::new(Arc::clone(block))),
+                .map(|block| DecodedBlock::new(Arc::clone(block))),
         );
         node.verifier
-            .find_voucher(&node.chain.view(), &branch, Slot(2))
+            .find_signed_descendant(&node.chain.view(), &branch, Slot(2))
             .ok()
     };
     let unsigned = Arc::new(SignedBeaconBlock {
@@ -286,24 +286,25 @@ fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_i
         &[&versions[3], &child],
         &[&versions[2], &unsigned],
     ] {
-        assert_eq!(vouch(&node, branch), None);
+        assert_eq!(try_descendant(&node, branch), None);
     }
     // Any validator can sign a child, but only once.
     let impostor = (child.message.proposer_index.0 + 1) % VALIDATORS;
-    let on_word = |version: &Block| {
-        vouch(
+    let with_child = |version: &Block| {
+        try_descendant(
             &node,
             &[version, &node.bare_block(2, impostor, root(version), 0)],
         )
     };
     assert_eq!(
-        [on_word(&versions[3]), on_word(&versions[4])],
+        [with_child(&versions[3]), with_child(&versions[4])],
         [Some(1), None]
     );
 
-    assert_eq!(vouch(&node, &[&versions[2], &child]), Some(1));
-    node.receive(&versions[2], Origin::Vouched, false).unwrap();
-    node.receive(&child, Origin::Fetched, true).unwrap();
+    assert_eq!(try_descendant(&node, &[&versions[2], &child]), Some(1));
+    node.receive(&versions[2], BlockSource::RpcWithDescendant, false)
+        .unwrap();
+    node.receive(&child, BlockSource::Rpc, true).unwrap();
     assert_eq!(node.chain.view().head().root, root(&child));
 }
 
@@ -318,34 +319,35 @@ fn neither_more_versions_nor_an_old_block_give_a_validator_its_credit_back() {
         .unwrap();
     let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(slot, graffiti)));
     for version in &versions[..2] {
-        node.receive(version, Origin::Fetched, false).unwrap();
+        node.receive(version, BlockSource::Rpc, false).unwrap();
     }
-    let vouch = |node: &Node, version: &Block, child_slot, signer| {
+    let try_descendant = |node: &Node, version: &Block, child_slot, signer| {
         let branch = [
             version.clone(),
             node.bare_block(child_slot, signer, root(version), 0),
         ]
-        .map(ParsedBlock::new);
+        .map(DecodedBlock::new);
         node.verifier
-            .find_voucher(&node.chain.view(), &branch, Slot(slot + 1))
+            .find_signed_descendant(&node.chain.view(), &branch, Slot(slot + 1))
             .is_ok()
     };
     assert!(
-        !vouch(&node, &versions[2], slot + 1, node.proposer_at(slot)),
+        !try_descendant(&node, &versions[2], slot + 1, node.proposer_at(slot)),
         "its own proposer"
     );
     assert!(
-        !vouch(&node, &versions[2], slot, validator),
+        !try_descendant(&node, &versions[2], slot, validator),
         "no later slot"
     );
-    assert!(vouch(&node, &versions[2], slot + 1, validator));
-    node.receive(&versions[2], Origin::Vouched, false).unwrap();
+    assert!(try_descendant(&node, &versions[2], slot + 1, validator));
+    node.receive(&versions[2], BlockSource::RpcWithDescendant, false)
+        .unwrap();
     node.refusal(
         &node.bare_block(1, validator, old.message.parent_root, 0),
         slot,
         &mut 1,
     );
-    assert!(!vouch(&node, &versions[3], slot + 1, validator));
+    assert!(!try_descendant(&node, &versions[3], slot + 1, validator));
 }
 
 #[test]
@@ -360,10 +362,10 @@ fn a_double_proposal_is_slashed_on_either_side_of_the_fork_however_late_it_shows
         let mut node = if restarts { node.restart(now) } else { node };
         assert_eq!(node.verifier.take_evidence(), []);
 
-        node.receive(&twin, Origin::Announced, false).unwrap_err();
-        node.receive(&twin, Origin::Announced, false).unwrap_err();
+        node.receive(&twin, BlockSource::Gossip, false).unwrap_err();
+        node.receive(&twin, BlockSource::Gossip, false).unwrap_err();
         let [evidence] = <[_; 1]>::try_from(node.verifier.take_evidence()).unwrap();
-        node.admit(Operation::ProposerSlashing(evidence), Route::Gossip)
+        node.admit(Operation::ProposerSlashing(evidence), PublishRoute::Gossip)
             .unwrap();
         let offender = twin.message.proposer_index;
         let slot = (now..)
@@ -400,14 +402,14 @@ fn nodes_that_got_different_versions_of_a_block_cast_the_same_vote() {
         .pop()
         .unwrap();
     let versions = [0, 1].map(|graffiti| nodes[0].propose(5, graffiti));
-    let expected = nodes[0].chain.view().vote_data(Slot(5)).unwrap();
+    let expected = nodes[0].chain.view().get_vote_data(Slot(5)).unwrap();
     assert_eq!(expected.target.root, root(&parent));
     for (node, [own, relayed]) in nodes.iter_mut().zip([[0, 1], [1, 0]]) {
-        node.receive(&versions[own], Origin::Announced, true)
+        node.receive(&versions[own], BlockSource::Gossip, true)
             .unwrap();
         let header = node.chain.view().head_state.latest_block_header;
         assert!(!node.verifier.is_equivocation(&header));
-        node.receive(&versions[relayed], Origin::Announced, true)
+        node.receive(&versions[relayed], BlockSource::Gossip, true)
             .unwrap_err();
         assert!(node.verifier.is_equivocation(&header));
         assert_eq!(

@@ -30,7 +30,7 @@ fn block_with(node: &mut Node, slot: u64, data: VoteData, voters: Range<u64>) ->
     )
     .unwrap();
     block.state_root = state.root().unwrap();
-    node.seal(block)
+    node.sign_block(block)
 }
 
 fn signed(node: &Node, data: VoteData, voters: Range<u64>) -> VoteAggregate {
@@ -50,14 +50,14 @@ fn stalled() -> (Node, VoteData) {
     let mut node = Node::new();
     node.run(1..4, EVERYONE);
     node.run(4..TARGET + 1, ONLINE);
-    let data = node.chain.view().vote_data(Slot(TARGET)).unwrap();
+    let data = node.chain.view().get_vote_data(Slot(TARGET)).unwrap();
     (node, data)
 }
 
 fn source(node: &Node, slot: u64) -> u64 {
     node.chain
         .view()
-        .vote_data(Slot(slot))
+        .get_vote_data(Slot(slot))
         .unwrap()
         .source
         .slot
@@ -72,7 +72,7 @@ fn the_blocks_stay_and_the_next_proposer_carries_the_proof_even_after_a_restart(
     let withheld = block_with(&mut node, 8, data, ATTACKER);
     node.vote(8, ONLINE);
     node.run(9..30, ONLINE);
-    node.receive(&withheld, Origin::Announced, false).unwrap();
+    node.receive(&withheld, BlockSource::Gossip, false).unwrap();
     assert_eq!((node.slots(), source(&node, 30)), ([29, TARGET, 2], 3));
 
     let mut node = node.restart(30);
@@ -102,7 +102,7 @@ fn a_proof_that_another_branch_carried_is_carried_too() {
     node.run(7..30, ONLINE);
     let late = block_with(&mut node, 30, data, 0..ATTACKER.end);
     node.vote(30, ONLINE);
-    node.receive(&late, Origin::Announced, false).unwrap();
+    node.receive(&late, BlockSource::Gossip, false).unwrap();
     assert_eq!(
         node.run(31..32, ONLINE)[0].message.parent_root,
         late.message.parent_root
@@ -117,11 +117,11 @@ fn gossip_from_those_who_are_locked_out_moves_the_head_once_the_proof_is_overdue
     node.vote(7, ONLINE);
     // By then the state has forgotten the target.
     node.run(66..68, ONLINE);
-    node.receive(&withheld, Origin::Announced, false).unwrap();
+    node.receive(&withheld, BlockSource::Gossip, false).unwrap();
     for slot in 68..75 {
         node.on_slot(slot);
         assert_eq!(node.slots()[0], 67);
-        let usual = node.chain.view().vote_data(Slot(slot)).unwrap();
+        let usual = node.chain.view().get_vote_data(Slot(slot)).unwrap();
         node.report(
             VoteData {
                 source: data.target,
@@ -139,9 +139,9 @@ fn gateways_know_the_vote_for_a_block_whose_source_is_too_fragile_to_use() {
     let (mut node, data) = stalled();
     node.run(63..64, ONLINE);
     let fragile = block_with(&mut node, 64, data, EVERYONE);
-    node.receive(&fragile, Origin::Announced, true).unwrap();
+    node.receive(&fragile, BlockSource::Gossip, true).unwrap();
     let view = node.chain.view();
-    let vote = view.vote_data(Slot(64)).unwrap();
+    let vote = view.get_vote_data(Slot(64)).unwrap();
     assert_eq!(
         (vote.source, vote.target.root),
         (data.source, root(&fragile))

@@ -1,12 +1,12 @@
 //! The chain and the pools with real signatures, a real database and a made-up clock.
 
-mod entitlement;
 mod fork;
 mod hostile_blocks;
+mod hostile_messages;
 mod late_quorum;
-mod offences;
-mod payloads;
+mod optimistic_sync;
 mod pools;
+mod slashings;
 mod votes;
 
 use std::ops::Range;
@@ -19,8 +19,8 @@ use tree::{Aggregate, Lanes, Report, Seats};
 use tree_hash::TreeHash;
 
 use super::*;
-use crate::pools::{Context, Message, Pools, Refusal, Route};
-use crate::votes::VotePool;
+use crate::gossip_verification::{MessageError, PoolMessage, VerificationContext};
+use crate::pools::{MessagePools, PublishRoute, VotePool};
 
 const VALIDATORS: u64 = 48;
 const EVERYONE: Range<u64> = 0..VALIDATORS;
@@ -31,11 +31,11 @@ struct Node {
     chain: Chain<Minimal>,
     verifier: BlockVerifier,
     votes: VotePool,
-    pools: Pools<Minimal>,
+    pools: MessagePools<Minimal>,
     dir: tempfile::TempDir,
 }
 
-fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<Minimal> {
+fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> StartupInputs<Minimal> {
     let mut config = Config::devnet(PresetName::Minimal);
     (config.wonderboom_fork_epoch, config.shard_committee_period) = (Epoch(fork_epoch), 0);
     let config = Arc::new(config);
@@ -49,7 +49,7 @@ fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<M
         execution::genesis_header::<Minimal>(0),
     )
     .unwrap();
-    Start {
+    StartupInputs {
         store: Store::open(&dir.path().join("chain")).unwrap(),
         config,
         genesis: BeaconState::clone(&genesis),
@@ -57,7 +57,7 @@ fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> Start<M
     }
 }
 
-fn open(start: Start<Minimal>, now: u64) -> Result<Chain<Minimal>> {
+fn open(start: StartupInputs<Minimal>, now: u64) -> Result<Chain<Minimal>> {
     Chain::open(
         start,
         false,
@@ -71,7 +71,7 @@ fn root(block: &Block) -> Root {
 }
 
 /// Runs the calling test again in a process of its own, since [`bls::Work`] counts for all threads.
-fn alone(test: impl FnOnce()) {
+fn in_own_process(test: impl FnOnce()) {
     const MARK: &str = "WONDERBOOM_TEST_ALONE";
     if std::env::var_os(MARK).is_some() {
         return test();
@@ -110,7 +110,7 @@ impl Node {
             chain,
             verifier: BlockVerifier::default(),
             votes,
-            pools: Pools::default(),
+            pools: MessagePools::default(),
             dir,
         }
     }
@@ -163,7 +163,7 @@ impl Node {
             .to_bytes()
     }
 
-    fn seal(&self, message: BeaconBlock<Minimal>) -> Block {
+    fn sign_block(&self, message: BeaconBlock<Minimal>) -> Block {
         let signature = self.sign(
             [message.proposer_index],
             &message,
@@ -174,9 +174,9 @@ impl Node {
     }
 
     fn on_slot(&mut self, slot: u64) {
-        let news = self.pools.on_slot(Slot(slot), &self.chain.view()).unwrap();
+        let pending = self.pools.on_slot(Slot(slot), &self.chain.view()).unwrap();
         let votes = self.votes.on_slot(&self.chain.view(), Slot(slot));
-        self.chain.on_slot(Slot(slot), news, &votes).unwrap();
+        self.chain.on_slot(Slot(slot), pending, &votes).unwrap();
         self.votes
             .expect_head(&self.chain.view(), Slot(slot))
             .unwrap();
@@ -190,41 +190,45 @@ impl Node {
             .view()
             .parents(
                 slot,
-                Moment {
+                Tick {
                     slot,
-                    phase: Phase::Early,
+                    phase: SlotPhase::Early,
                 },
             )
             .unwrap();
         let build = |parent| {
-            let draft = self.chain.view().draft(parent, slot).unwrap();
+            let partial_block = self.chain.view().partial_block(parent, slot).unwrap();
             let randao_reveal = Some(self.sign(
-                [draft.proposer_index],
+                [partial_block.proposer_index],
                 &slot.epoch::<Minimal>(),
                 DomainType::Randao,
                 slot,
             ));
-            let attributes = draft
+            let attributes = partial_block
                 .payload_attributes(Address::repeat_byte(graffiti))
                 .unwrap();
-            let execution_payload =
-                execution::build_payload(&draft.state.latest_execution_payload_header, attributes);
+            let execution_payload = execution::build_payload(
+                &partial_block.state.latest_execution_payload_header,
+                attributes,
+            );
             let mut body = BeaconBlockBody {
                 execution_payload,
-                ..self.pools.pack(&draft)
+                ..self.pools.pack(&partial_block)
             };
             if let Some(votes) = &mut body.wonderboom {
                 let proof = self
                     .chain
                     .view()
-                    .proof_for(&draft.state, votes.bitmap_bytes())
+                    .get_proof(&partial_block.state, votes.bitmap_bytes())
                     .unwrap();
-                self.votes.pack(&draft.state, proof, votes).unwrap();
+                self.votes
+                    .get_block_votes(&partial_block.state, proof, votes)
+                    .unwrap();
             }
-            draft
+            partial_block
                 .finish(
                     body,
-                    Filling {
+                    ProposerInputs {
                         randao_reveal,
                         graffiti: Root::repeat_byte(graffiti),
                     },
@@ -232,56 +236,72 @@ impl Node {
                 .ok()
         };
         let (block, _) = parents.into_iter().find_map(build).unwrap();
-        self.seal(block)
+        self.sign_block(block)
     }
 
-    fn receive(&mut self, block: &Block, origin: Origin, timely: bool) -> Result<(), ImportError> {
-        self.receive_as(block, origin, timely, PayloadStatus::Valid)
+    fn receive(
+        &mut self,
+        block: &Block,
+        source: BlockSource,
+        timely: bool,
+    ) -> Result<(), ImportError> {
+        self.receive_as(block, source, timely, PayloadStatus::Valid)
     }
 
     fn receive_as(
         &mut self,
         block: &Block,
-        origin: Origin,
+        source: BlockSource,
         timely: bool,
         payload: PayloadStatus,
     ) -> Result<(), ImportError> {
-        let now = Moment {
+        let now = Tick {
             slot: block.message.slot.max(self.chain.slot),
-            phase: if timely { Phase::Early } else { Phase::Late },
+            phase: if timely {
+                SlotPhase::Early
+            } else {
+                SlotPhase::Late
+            },
         };
-        let proposed = self.check(block, origin, now.slot)?;
-        let at = proposed.checkpoint();
-        let executed = self.verifier.execute(&self.chain.view(), proposed)?;
-        self.chain.import(executed, payload, now)?;
+        let verified = self.verify_block_for_gossip(block, source, now.slot)?;
+        let at = verified.checkpoint();
+        let processed = self
+            .verifier
+            .apply_state_transition(&self.chain.view(), verified)?;
+        self.chain.import_block(processed, payload, now)?;
         if at.slot == now.slot {
             self.votes.expect_block(&self.chain.view(), at, timely)?;
         }
         Ok(())
     }
 
-    fn check(
+    fn verify_block_for_gossip(
         &self,
         block: &Block,
-        origin: Origin,
+        source: BlockSource,
         now: Slot,
-    ) -> Result<ProposedBlock<Minimal>, ImportError> {
+    ) -> Result<GossipVerifiedBlock<Minimal>, ImportError> {
         let view = self.chain.view();
-        match self
-            .verifier
-            .check(&view, ParsedBlock::new(block.clone()), origin, now, &mut 1)?
-        {
-            SignedBlock::Proposed(proposed) => Ok(proposed),
-            SignedBlock::AfterGap(block) => self.verifier.cross_gap(&view, block, now),
+        match self.verifier.verify_block_for_gossip(
+            &view,
+            DecodedBlock::new(block.clone()),
+            source,
+            now,
+            &mut 1,
+        )? {
+            AuthenticatedBlock::GossipVerified(verified) => Ok(verified),
+            AuthenticatedBlock::AfterGap(block) => {
+                self.verifier.verify_proposer_after_gap(&view, block, now)
+            }
         }
     }
 
     fn admit(
         &mut self,
-        message: impl Into<Message<Minimal>>,
-        route: Route,
-    ) -> Result<Vec<Topic>, Refusal> {
-        let context = Context {
+        message: impl Into<PoolMessage<Minimal>>,
+        route: PublishRoute,
+    ) -> Result<Vec<Topic>, MessageError> {
+        let context = VerificationContext {
             view: self.chain.view(),
             now: self.chain.slot..=self.chain.slot,
         };
@@ -301,7 +321,7 @@ impl Node {
         let committees = self
             .chain
             .view()
-            .state_knowing(data.target.epoch)
+            .state_for_duties(data.target.epoch)
             .unwrap()
             .committees(data.target.epoch)
             .unwrap();
@@ -335,13 +355,16 @@ impl Node {
                 .into_iter()
                 .filter(|it| voters.contains(&it.attester_index.0))
             {
-                self.admit(Message::Attestation(attestation, None), Route::Gossip)
-                    .unwrap();
+                self.admit(
+                    PoolMessage::Attestation(attestation, None),
+                    PublishRoute::Gossip,
+                )
+                .unwrap();
             }
             return;
         }
         self.on_slot(slot);
-        let data = self.chain.view().vote_data(Slot(slot)).unwrap();
+        let data = self.chain.view().get_vote_data(Slot(slot)).unwrap();
         self.report(data, voters, Seats::PUBLIC);
     }
 
@@ -349,7 +372,7 @@ impl Node {
         let slot = data.target.slot;
         let view = self.chain.view();
         view.prepare(slot).unwrap();
-        self.votes.open(&view, slot).unwrap();
+        self.votes.open_slot(&view, slot).unwrap();
         let tree = tree::Tree::new(
             self.votes
                 .tree_basis(&view, slot.epoch::<Minimal>())
@@ -390,7 +413,7 @@ impl Node {
     fn run(&mut self, slots: Range<u64>, voters: Range<u64>) -> Vec<Block> {
         let run_slot = |slot| {
             let block = self.propose(slot, 0);
-            self.receive(&block, Origin::Announced, true).unwrap();
+            self.receive(&block, BlockSource::Gossip, true).unwrap();
             self.vote(slot, voters.clone());
             block
         };

@@ -1,7 +1,7 @@
 use super::*;
-use crate::pools::Operation;
+use crate::gossip_verification::Operation;
 
-fn fault(outcome: Result<Vec<Topic>, Refusal>) -> String {
+fn fault(outcome: Result<Vec<Topic>, MessageError>) -> String {
     format!("{:?}", outcome.unwrap_err())
 }
 
@@ -13,38 +13,41 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
         panic!()
     };
     let outsider = node.attestations(2)[0].attester_index;
-    let mut judge = |subnet, change: &dyn Fn(&mut SingleAttestation)| {
+    let mut admit = |subnet, change: &dyn Fn(&mut SingleAttestation)| {
         let mut attestation = good.clone();
         change(&mut attestation);
         node.admit(
-            Message::Attestation(attestation, Some(subnet)),
-            Route::Gossip,
+            PoolMessage::Attestation(attestation, Some(subnet)),
+            PublishRoute::Gossip,
         )
     };
-    assert!(fault(judge(4, &|_| {})).contains("Invalid(\"it is on the wrong subnet"));
+    assert!(fault(admit(4, &|_| {})).contains("Invalid(\"it is on the wrong subnet"));
     assert!(
-        fault(judge(3, &|it| it.signature = other.signature)).contains("Invalid(\"a signature")
+        fault(admit(3, &|it| it.signature = other.signature)).contains("Invalid(\"a signature")
     );
-    assert!(fault(judge(3, &|it| it.committee_index = 1)).contains("is not in committee 1"));
-    assert!(fault(judge(3, &|it| it.data.index = 1)).starts_with("Invalid"));
+    assert!(fault(admit(3, &|it| it.committee_index = 1)).contains("is not in committee 1"));
+    assert!(fault(admit(3, &|it| it.data.index = 1)).starts_with("Invalid"));
     assert!(
-        fault(judge(3, &|it| it.data.target.root = Root::ZERO)).contains("not on its head's chain")
+        fault(admit(3, &|it| it.data.target.root = Root::ZERO)).contains("not on its head's chain")
     );
-    assert!(fault(judge(3, &|it| it.data.slot = Slot(4))).starts_with("Unwanted"));
+    assert!(fault(admit(3, &|it| it.data.slot = Slot(4))).starts_with("Ignored"));
     assert!(
-        fault(judge(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Unwanted")
+        fault(admit(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Ignored")
     );
     assert_eq!(
-        judge(3, &|it| it.attester_index = outsider),
-        Err(Refusal::forged())
+        admit(3, &|it| it.attester_index = outsider),
+        Err(MessageError::invalid_signature())
     );
     assert_eq!(
-        judge(3, &|it| it.data.beacon_block_root = Root::ZERO),
-        Err(Refusal::forged())
+        admit(3, &|it| it.data.beacon_block_root = Root::ZERO),
+        Err(MessageError::invalid_signature())
     );
     assert_eq!(
-        [judge(3, &|_| {}), judge(3, &|_| {})],
-        [Ok(vec![Topic::Attestation(3)]), Err(Refusal::Known)]
+        [admit(3, &|_| {}), admit(3, &|_| {})],
+        [
+            Ok(vec![Topic::Attestation(3)]),
+            Err(MessageError::AlreadyKnown)
+        ]
     );
 }
 
@@ -52,7 +55,7 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
 fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
     let mut source = Node::forking_at(9);
     let mut node = Node::forking_at(9);
-    node.receive(&source.run(1..2, EVERYONE)[0], Origin::Fetched, false)
+    node.receive(&source.run(1..2, EVERYONE)[0], BlockSource::Rpc, false)
         .unwrap();
     let aggregate = source.pools.aggregates(|_, _, _| true).remove(0);
     let members = source.attestations(1);
@@ -74,24 +77,26 @@ fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
             DomainType::AggregateAndProof,
             Slot(1),
         );
-        Message::Aggregate(Box::new(SignedAggregateAndProof { message, signature }))
+        PoolMessage::Aggregate(Box::new(SignedAggregateAndProof { message, signature }))
     };
     let outsider = EVERYONE
         .map(ValidatorIndex)
         .find(|index| members.iter().all(|it| it.attester_index != *index))
         .unwrap();
-    assert!(fault(node.admit(wrap(outsider, 1), Route::Gossip)).contains("is not in committee"));
     assert!(
-        fault(node.admit(wrap(members[0].attester_index, 2), Route::Gossip))
+        fault(node.admit(wrap(outsider, 1), PublishRoute::Gossip)).contains("is not in committee")
+    );
+    assert!(
+        fault(node.admit(wrap(members[0].attester_index, 2), PublishRoute::Gossip))
             .contains("signature is invalid")
     );
     assert_eq!(
-        node.admit(wrap(members[0].attester_index, 1), Route::Gossip),
+        node.admit(wrap(members[0].attester_index, 1), PublishRoute::Gossip),
         Ok(vec![Topic::Aggregate])
     );
     assert_eq!(
-        node.admit(wrap(members[1].attester_index, 1), Route::Gossip),
-        Err(Refusal::Known)
+        node.admit(wrap(members[1].attester_index, 1), PublishRoute::Gossip),
+        Err(MessageError::AlreadyKnown)
     );
     assert_eq!(
         node.propose(2, 0).message.body.attestations.to_vec(),
@@ -110,7 +115,7 @@ fn bundles_and_single_messages_make_one_sync_aggregate() {
         .head_state
         .sync_committee(Epoch(0))
         .unwrap();
-    let bundle = |node: &Node, seats: Range<usize>, signers: Range<usize>| {
+    let bundle = |node: &Node, positions: Range<usize>, signers: Range<usize>| {
         let sync_committee_signature = node.sign(
             members[signers].iter().copied(),
             &head,
@@ -121,26 +126,26 @@ fn bundles_and_single_messages_make_one_sync_aggregate() {
             sync_committee_signature,
             ..SyncAggregate::default()
         };
-        seats.for_each(|seat| aggregate.sync_committee_bits.set(seat, true).unwrap());
-        Message::SyncBundle(SyncBundle {
+        positions.for_each(|position| aggregate.sync_committee_bits.set(position, true).unwrap());
+        PoolMessage::SyncBundle(SyncBundle {
             slot,
             beacon_block_root: head,
             aggregate,
         })
     };
     assert!(
-        fault(node.admit(bundle(&node, 0..20, 0..19), Route::Gossip))
+        fault(node.admit(bundle(&node, 0..20, 0..19), PublishRoute::Gossip))
             .contains("signature is invalid")
     );
-    for route in [Route::Gateway, Route::Gossip] {
+    for route in [PublishRoute::Gateway, PublishRoute::Gossip] {
         assert_eq!(
             node.admit(bundle(&node, 0..20, 0..20), route),
             Ok(vec![Topic::SyncBundle])
         );
     }
     assert_eq!(
-        node.admit(bundle(&node, 19..32, 19..32), Route::Gossip),
-        Err(Refusal::Known)
+        node.admit(bundle(&node, 19..32, 19..32), PublishRoute::Gossip),
+        Err(MessageError::AlreadyKnown)
     );
 
     let validator_index = members[31];
@@ -152,7 +157,7 @@ fn bundles_and_single_messages_make_one_sync_aggregate() {
         signature,
     };
     assert!(
-        node.admit(Message::Sync(message, None), Route::Gossip)
+        node.admit(PoolMessage::Sync(message, None), PublishRoute::Gossip)
             .unwrap()
             .contains(&Topic::SyncMessage(3))
     );
@@ -166,7 +171,7 @@ fn bundles_and_single_messages_make_one_sync_aggregate() {
         bits.iter().eq(members
             .iter()
             .enumerate()
-            .map(|(seat, member)| seat < 20 || *member == validator_index))
+            .map(|(position, member)| position < 20 || *member == validator_index))
     );
 }
 
@@ -213,16 +218,20 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
         signed_header_2,
     });
 
-    assert!(fault(node.admit(forged, Route::Gossip)).starts_with("Invalid"));
+    assert!(fault(node.admit(forged, PublishRoute::Gossip)).starts_with("Invalid"));
     for operation in [doomed, good.clone(), slashing] {
-        let outcomes = [Route::Gateway, Route::Gossip, Route::Gossip]
-            .map(|route| node.admit(operation.clone(), route));
+        let outcomes = [
+            PublishRoute::Gateway,
+            PublishRoute::Gossip,
+            PublishRoute::Gossip,
+        ]
+        .map(|route| node.admit(operation.clone(), route));
         assert_eq!(
             outcomes,
             [
                 Ok(vec![operation.topic()]),
                 Ok(vec![operation.topic()]),
-                Err(Refusal::Known)
+                Err(MessageError::AlreadyKnown)
             ]
         );
     }

@@ -36,7 +36,7 @@ fn the_next_proposer_passes_over_a_block_that_everyone_voted_against() {
         .tree_hash_root();
     let late = node.propose(5, 0);
     node.vote(5, 0..VALIDATORS);
-    node.receive(&late, Origin::Announced, false).unwrap();
+    node.receive(&late, BlockSource::Gossip, false).unwrap();
     let mut events = node.chain.events().subscribe();
     node.on_slot(6);
     assert_eq!(
@@ -68,12 +68,12 @@ fn a_proposer_takes_the_quorum_that_it_missed_from_the_block_that_it_passes_over
     let mut node = Node::new();
     let mut other = Node::new();
     for block in other.run(1..5, 0..VALIDATORS) {
-        node.receive(&block, Origin::Fetched, false).unwrap();
+        node.receive(&block, BlockSource::Rpc, false).unwrap();
     }
     // This node never saw the votes for slot 4, and those against the late block are no quorum.
     let late = other.propose(5, 0);
     node.vote(5, 0..VALIDATORS / 2);
-    node.receive(&late, Origin::Announced, false).unwrap();
+    node.receive(&late, BlockSource::Gossip, false).unwrap();
     assert_eq!(
         node.run(6..7, EVERYONE)[0].message.parent_root,
         late.message.parent_root
@@ -145,7 +145,11 @@ fn after_a_long_outage_the_gap_is_crossed_once() {
     node.chain.view().prepare(Slot(803)).unwrap();
     for epoch in [100, 101] {
         assert_eq!(
-            node.chain.view().state_knowing(Epoch(epoch)).unwrap().slot,
+            node.chain
+                .view()
+                .state_for_duties(Epoch(epoch))
+                .unwrap()
+                .slot,
             Slot(803),
             "the advanced state is used"
         );
@@ -164,7 +168,7 @@ fn bad_blocks_are_refused_for_their_reason() {
         let mut message = good.message.clone();
         change(&mut message);
         node.verifier = BlockVerifier::default();
-        node.receive(&node.seal(message), Origin::Fetched, true)
+        node.receive(&node.sign_block(message), BlockSource::Rpc, true)
             .unwrap_err()
             .to_string()
     };
@@ -193,29 +197,32 @@ fn bad_blocks_are_refused_for_their_reason() {
         signature: twin.signature,
         message: good.message.clone(),
     });
-    let refusal = node.receive(&unsigned, Origin::Announced, true);
+    let refusal = node.receive(&unsigned, BlockSource::Gossip, true);
     assert!(matches!(
         refusal,
         Err(ImportError::Invalid(BlockError::InvalidSignature(
             Signed::Block
         )))
     ));
-    let early = node.check(&good, Origin::Announced, Slot(2));
+    let early = node.verify_block_for_gossip(&good, BlockSource::Gossip, Slot(2));
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);
 
     // A copy that got no further, as when the engine is offline, does not make the next an equivocation.
-    assert!(node.check(&good, Origin::Announced, Slot(3)).is_ok());
-    node.receive(&good, Origin::Announced, true).unwrap();
+    assert!(
+        node.verify_block_for_gossip(&good, BlockSource::Gossip, Slot(3))
+            .is_ok()
+    );
+    node.receive(&good, BlockSource::Gossip, true).unwrap();
     assert!(matches!(
-        node.receive(&good, Origin::Announced, true),
+        node.receive(&good, BlockSource::Gossip, true),
         Err(ImportError::Known)
     ));
     assert!(matches!(
-        node.receive(&twin, Origin::Announced, true),
-        Err(ImportError::SecondProposal)
+        node.receive(&twin, BlockSource::Gossip, true),
+        Err(ImportError::RepeatProposal)
     ));
-    node.receive(&twin, Origin::Fetched, true).unwrap();
+    node.receive(&twin, BlockSource::Rpc, true).unwrap();
     assert_eq!(node.chain.view().head().root, good.message.tree_hash_root());
 }
 
@@ -232,7 +239,7 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
         let dir = tempfile::tempdir().unwrap();
         let from = |genesis_time, anchor| {
             open(
-                Start {
+                StartupInputs {
                     checkpoint: Some(anchor),
                     ..start(&dir, 3, genesis_time)
                 },
@@ -256,7 +263,7 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
         let mut node = Node::with(from(0, anchor(slot, slot as u64)).unwrap(), dir);
         blocks[slot..]
             .iter()
-            .for_each(|block| node.receive(block, Origin::Fetched, false).unwrap());
+            .for_each(|block| node.receive(block, BlockSource::Rpc, false).unwrap());
         let mut node = node.restart(28);
         node.run(29..34, EVERYONE);
         assert_eq!(node.slots(), [33, 32, 31]);
@@ -274,7 +281,7 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
 fn a_kept_tree_serves_only_its_own_slot_and_branch() {
     let mut node = Node::new();
     let mut rival = Node::new();
-    let trees = DrawnTrees::default();
+    let trees = TreeCache::default();
     node.run(1..18, EVERYONE);
     // One reveal fewer gives another seed.
     rival.run(2..18, EVERYONE);
@@ -311,7 +318,9 @@ fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
     assert!(advanced_to(&early) < Some(Slot(8)));
 
     blocks.push(early.propose(7, 0));
-    early.receive(&blocks[6], Origin::Announced, true).unwrap();
+    early
+        .receive(&blocks[6], BlockSource::Gossip, true)
+        .unwrap();
     early.chain.view().prepare_epoch(Slot(8)).unwrap();
     assert_eq!(advanced_to(&early), Some(Slot(8)));
     early.vote(7, EVERYONE);
@@ -319,7 +328,7 @@ fn an_epoch_is_crossed_early_only_on_its_last_block_and_gives_the_same_chain() {
 
     blocks
         .iter()
-        .for_each(|block| plain.receive(block, Origin::Announced, true).unwrap());
+        .for_each(|block| plain.receive(block, BlockSource::Gossip, true).unwrap());
     assert_eq!([early.slots(), plain.slots()], [[10, 9, 8]; 2]);
     let basis = |mut node: Node| node.votes.tree_basis(&node.chain.view(), Epoch(1)).unwrap();
     assert_eq!(basis(early), basis(plain));

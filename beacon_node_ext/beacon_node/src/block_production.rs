@@ -1,0 +1,189 @@
+//! Putting a block together from the chain, the pools and the execution layer.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result, anyhow};
+use api::ProposerPreparation;
+use execution::BuiltPayload;
+use slog::{debug, warn};
+use state_processing::State;
+use types::*;
+
+use crate::Node;
+use crate::chain::{ChainView, PartialBlock, ProposerInputs};
+
+pub(crate) struct ProducedBlock<P: Preset> {
+    pub(crate) block: BeaconBlock<P>,
+    /// What the proposer earns on the beacon chain.
+    pub(crate) reward: Gwei,
+    /// What its fee recipient earns, in Wei.
+    pub(crate) payload_value: U256,
+}
+
+/// The proposers that validator clients have announced.
+pub(crate) struct FeeRecipients {
+    announced: Mutex<HashMap<ValidatorIndex, Address>>,
+    default: Address,
+}
+
+impl FeeRecipients {
+    pub(crate) fn new(default: Address) -> Self {
+        Self {
+            announced: Mutex::default(),
+            default,
+        }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<ValidatorIndex, Address>> {
+        self.announced
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The zero address stands for the default.
+    pub(crate) fn announce(&self, proposers: impl Iterator<Item = ProposerPreparation>) {
+        let or_default = |address: Address| {
+            if address.is_zero() {
+                self.default
+            } else {
+                address
+            }
+        };
+        self.lock()
+            .extend(proposers.map(|it| (it.validator_index, or_default(it.fee_recipient))));
+    }
+
+    fn of(&self, proposer: ValidatorIndex) -> Option<Address> {
+        self.lock().get(&proposer).copied()
+    }
+}
+
+impl<P: Preset> Node<P> {
+    /// If the slot's proposer is one of this node's, gives an external client time to fill its payload.
+    pub(crate) async fn prepare_payload(self: Arc<Self>, slot: Slot) {
+        let Some(engine) = self.execution.engine() else {
+            return;
+        };
+        let now = self.now();
+        let prepare = async {
+            let partial_block = move |view: &ChainView<P>| {
+                view.parents(slot, now)?
+                    .pop()
+                    .map(|head| view.partial_block(head, slot))
+                    .transpose()
+            };
+            if let Some(partial_block) = self.run_duty_job(partial_block).await?
+                && let Some(recipient) = self.fee_recipients.of(partial_block.proposer_index)
+            {
+                engine
+                    .prepare_payload(
+                        self.view().forkchoice_state(&partial_block.state)?,
+                        &partial_block.payload_attributes(recipient)?,
+                    )
+                    .await?;
+            }
+            anyhow::Ok(())
+        };
+        if let Err(error) = prepare.await {
+            debug!(self.log, "Could not prepare a payload"; "slot" => %slot, "error" => format!("{error:#}"));
+        }
+    }
+
+    pub(crate) async fn produce_block(
+        &self,
+        slot: Slot,
+        inputs: ProposerInputs,
+    ) -> Result<ProducedBlock<P>> {
+        let now = self.now();
+        let mut outcome = Err(anyhow!("there is no block to build on"));
+        // However many callers there are, the pools pack for one at a time.
+        let _guard = self.production_lock.lock().await;
+        for parent in self
+            .run_duty_job_in_slot(slot, move |view| view.parents(slot, now))
+            .await?
+        {
+            outcome = async {
+                self.complete_block(
+                    self.run_duty_job(move |view| view.partial_block(parent, slot))
+                        .await?,
+                    inputs,
+                )
+                .await
+            }
+            .await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    async fn complete_block(
+        &self,
+        partial_block: PartialBlock<P>,
+        inputs: ProposerInputs,
+    ) -> Result<ProducedBlock<P>> {
+        let recipient = self
+            .fee_recipients
+            .of(partial_block.proposer_index)
+            .unwrap_or(self.fee_recipients.default);
+        let attributes = partial_block.payload_attributes(recipient)?;
+        let heads = self.view().forkchoice_state(&partial_block.state)?;
+        let parent_payload = &partial_block.state.latest_execution_payload_header;
+        let (built, body) = tokio::join!(
+            self.execution.build(parent_payload, heads, attributes),
+            self.pack_body(&partial_block)
+        );
+        let BuiltPayload {
+            payload,
+            requests,
+            value,
+        } = built?;
+        let body = BeaconBlockBody {
+            execution_payload: payload,
+            execution_requests: requests,
+            ..body?
+        };
+        let (block, reward) = self
+            .run_duty_job(move |_| partial_block.finish(body, inputs))
+            .await?;
+        Ok(ProducedBlock {
+            block,
+            reward,
+            payload_value: value,
+        })
+    }
+
+    /// A body with all that the pools have for it.
+    async fn pack_body(&self, partial_block: &PartialBlock<P>) -> Result<BeaconBlockBody<P>> {
+        let for_pools = partial_block.clone();
+        let state = partial_block.state.clone();
+        let mut body = self.pools.call(move |pools| pools.pack(&for_pools)).await?;
+        if let Some(mut votes) = body.wonderboom.take() {
+            let proof = self.find_proof(state.clone(), votes.bitmap_bytes()).await;
+            votes = self
+                .votes
+                .call(move |pool| {
+                    pool.get_block_votes(&state, proof, &mut votes)
+                        .map(|()| votes)
+                })
+                .await??;
+            votes.vote_aggregates = self
+                .proposer
+                .choose_votes(votes.vote_aggregates.to_vec())
+                .try_into()
+                .unwrap_or_default();
+            body.wonderboom = Some(votes);
+        }
+        Ok(body)
+    }
+
+    /// A block without the proof is better than none.
+    async fn find_proof(&self, state: State<P>, spent: usize) -> Vec<VoteAggregate> {
+        self.run_duty_job(move |view| view.get_proof(&state, spent)).await.unwrap_or_else(|error| {
+            warn!(self.log, "Could not read another branch's proof"; "error" => format!("{error:#}"));
+            Vec::new()
+        })
+    }
+}

@@ -1,0 +1,162 @@
+//! The fork choice of the pipeline in force, and the hand-over from one to the other.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use environment::Pipeline;
+use fork_choice::{BlockSummary, BlockTree, Error, ForkChoice, FuluForkChoice};
+use state_processing::State;
+use types::*;
+
+/// The clock decides which. So a node that syncs after the fork weighs Fulu's blocks by Wonderboom's rule too.
+#[derive(Clone)]
+pub(super) enum ActiveForkChoice<P> {
+    Fulu(FuluForkChoice<P>),
+    Wonderboom(ForkChoice),
+}
+
+/// A block to build on.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Parent {
+    pub(crate) root: Root,
+    /// The new block is of use only if it holds a justified checkpoint this high.
+    pub(super) must_justify: Slot,
+}
+
+macro_rules! either {
+    ($fork_choice:expr, $store:ident => $call:expr) => {
+        match $fork_choice {
+            ActiveForkChoice::Fulu($store) => $call,
+            ActiveForkChoice::Wonderboom($store) => $call,
+        }
+    };
+}
+
+impl<P: Preset> ActiveForkChoice<P> {
+    pub(super) fn new(anchor: SlotCheckpoint, config: &Config, now: Slot) -> Self {
+        match Pipeline::in_slot::<P>(config, now.max(anchor.slot)) {
+            Pipeline::Committees => Self::Fulu(FuluForkChoice::new(anchor)),
+            Pipeline::Tree => Self::Wonderboom(ForkChoice::new(anchor)),
+        }
+    }
+
+    pub(super) fn tree(&self) -> &BlockTree {
+        either!(self, store => store.tree())
+    }
+
+    pub(super) fn justified(&self) -> SlotCheckpoint {
+        either!(self, store => store.justified())
+    }
+
+    /// The block whose state weighs the votes, and the slot to which that state is first advanced.
+    pub(super) fn justified_state_key(&self) -> SlotCheckpoint {
+        match self {
+            Self::Fulu(store) => store.justified(),
+            Self::Wonderboom(store) => SlotCheckpoint {
+                slot: Slot(0),
+                ..store.justified()
+            },
+        }
+    }
+
+    /// Returns the blocks that can no longer become canonical.
+    pub(super) fn on_tick(&mut self, slot: Slot, config: &Config) -> Vec<BlockSummary> {
+        let Self::Fulu(store) = self else {
+            return Vec::new();
+        };
+        let abandoned = store.on_tick(slot);
+        if Pipeline::in_slot::<P>(config, slot) == Pipeline::Tree {
+            *self = Self::Wonderboom(store.clone().into_wonderboom(slot));
+        }
+        abandoned
+    }
+
+    /// Returns the blocks that can no longer become canonical.
+    pub(super) fn on_block(
+        &mut self,
+        (root, block, post_state): (Root, &BeaconBlock<P>, &State<P>),
+        timely: bool,
+        slot: Slot,
+        justified_state: &State<P>,
+    ) -> Result<Vec<BlockSummary>, Error> {
+        match self {
+            Self::Fulu(store) => {
+                store.on_executed_block(root, block, post_state, timely, justified_state)
+            }
+            Self::Wonderboom(store) => {
+                store.on_executed_block(root, block, post_state, timely, slot)
+            }
+        }
+    }
+
+    pub(super) fn on_attestations(&mut self, data: &AttestationData, attesters: &BitSet) {
+        match self {
+            Self::Fulu(store) => store.on_attestations(data, attesters),
+            Self::Wonderboom(store) => store.on_attestations(data.beacon_block_root, attesters),
+        }
+    }
+
+    pub(super) fn on_votes(&mut self, data: VoteData, voters: &BitSet, slot: Slot) {
+        if let Self::Wonderboom(store) = self {
+            store.on_vote_data(data, voters, slot);
+        }
+    }
+
+    pub(super) fn on_equivocation(&mut self, validators: &BitSet) {
+        either!(self, store => store.on_equivocation(validators))
+    }
+
+    pub(super) fn on_invalid_block(&mut self, root: Root) -> Result<Vec<BlockSummary>, Error> {
+        either!(self, store => store.on_invalid_block(root))
+    }
+
+    pub(super) fn head(&self, slot: Slot, justified_state: &State<P>) -> Root {
+        match self {
+            Self::Fulu(store) => store.head(justified_state),
+            Self::Wonderboom(store) => store.head(slot, justified_state),
+        }
+    }
+
+    /// The block whose justified checkpoint is the source of a vote for `root`.
+    pub(super) fn source_block(&self, root: Root, slot: Slot, justified_state: &State<P>) -> Root {
+        match self {
+            Self::Fulu(_) => root,
+            Self::Wonderboom(store) => store.source_block(root, slot, justified_state),
+        }
+    }
+
+    pub(super) fn weights(&self, justified_state: &State<P>) -> HashMap<Root, Gwei> {
+        match self {
+            Self::Fulu(store) => store.weights(justified_state, true),
+            Self::Wonderboom(store) => store.weights(justified_state),
+        }
+    }
+
+    /// What a proposer tries to build on, in turn. Each pipeline has its way to pass over a late block.
+    pub(super) fn parents(
+        &self,
+        (head, head_state): (Root, &State<P>),
+        slot: Slot,
+        on_time: bool,
+        justified_state: &State<P>,
+    ) -> Result<Vec<Parent>> {
+        let (root, must_justify) = match self {
+            Self::Fulu(store) => (
+                store.proposer_head(head, head_state, justified_state, on_time)?,
+                Slot(0),
+            ),
+            Self::Wonderboom(store) => (
+                store.heaviest(slot, justified_state),
+                store.justified().slot,
+            ),
+        };
+        let preferred = Some(Parent { root, must_justify }).filter(|_| root != head);
+        Ok(preferred
+            .into_iter()
+            .chain([Parent {
+                root: head,
+                must_justify: Slot(0),
+            }])
+            .collect())
+    }
+}

@@ -1,0 +1,122 @@
+//! The votes with which another branch justified a checkpoint of the chain that is being built on.
+//!
+//! They are read from that branch's stored blocks when a proposer needs them, so a restart loses none.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result};
+use state_processing::block::{bitmap_budget, decode_vote_signers};
+use state_processing::{State, StateError, can_prove, pack_proof};
+use types::*;
+
+use super::ChainView;
+
+/// A proposer tries this many of the highest checkpoints, and as many of the lowest, on which those may rest.
+const TRIED_AT_EACH_END: usize = 2;
+/// Votes are looked for in the epoch after their target, and carried ones in this many of the branch's last blocks.
+const MAX_CARRYING_BLOCKS: usize = 64;
+
+type Lanes = BTreeMap<VoteData, Vec<(BitSet, SignatureBytes)>>;
+
+impl<P: Preset> ChainView<P> {
+    /// What a block on `state` should take over from other branches, if its evidence takes `spent` bytes.
+    pub(crate) fn get_proof(&self, state: &State<P>, spent: usize) -> Result<Vec<VoteAggregate>> {
+        let votes = state.votes()?;
+        let budget = bitmap_budget(state.validators.len()).saturating_sub(spent) / 2;
+        let mut missing = self.tree.justified_after(votes.justified().slot);
+        missing.retain(|(target, _)| {
+            let source = votes
+                .votes_at(target.slot)
+                .map_or(votes.justified(), |record| record.source);
+            can_prove(
+                state,
+                &VoteData {
+                    source,
+                    target: *target,
+                },
+            )
+        });
+        if missing.len() > 2 * TRIED_AT_EACH_END {
+            missing.drain(TRIED_AT_EACH_END..missing.len() - TRIED_AT_EACH_END);
+        }
+        for (target, holder) in missing {
+            for (data, lanes) in self.get_proof_lanes(state, target, holder)?.iter().rev() {
+                let proof = pack_proof(state, data, lanes, budget)?;
+                if !proof.is_empty() {
+                    return Ok(proof);
+                }
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    /// The aggregates for `target` on the chain of `holder`. `state` descends from `target`.
+    fn get_proof_lanes(
+        &self,
+        state: &State<P>,
+        target: SlotCheckpoint,
+        holder: Root,
+    ) -> Result<Lanes> {
+        let mut lanes = Lanes::new();
+        let mut active = BTreeMap::new();
+        let last_open = target.slot.saturating_add(P::SLOTS_PER_EPOCH);
+        let chain = self
+            .tree
+            .ancestry(&holder)
+            .take_while(|block| block.slot > target.slot);
+        for (depth, summary) in chain.enumerate() {
+            let is_carrying = summary.slot > last_open;
+            if is_carrying && depth >= MAX_CARRYING_BLOCKS {
+                continue;
+            }
+            let block = self
+                .store()
+                .block(summary.root)?
+                .context("a block of the proof is missing")?;
+            let body = block.message.body.wonderboom;
+            let mut aggregates = body.map_or_else(Vec::new, |body| body.vote_aggregates.to_vec());
+            // Up to an epoch after the target, both branches have the same validators, so the other
+            // one's states need not be rebuilt. Later aggregates for it do not depend on their neighbours.
+            if is_carrying
+                || aggregates
+                    .iter()
+                    .all(|aggregate| aggregate.data.target != target)
+            {
+                aggregates.retain(|aggregate| aggregate.data.target == target);
+            }
+            for epoch in aggregates
+                .iter()
+                .map(|aggregate| aggregate.data.target.slot.epoch::<P>())
+            {
+                active
+                    .entry(epoch)
+                    .or_insert_with(|| active_in(state, epoch));
+            }
+            let signers = decode_vote_signers(&aggregates, |slot| {
+                active
+                    .get(&slot.epoch::<P>())
+                    .ok_or(StateError::Inconsistent("an epoch was left out"))
+            })?;
+            for (aggregate, signers) in aggregates.iter().zip(signers) {
+                if aggregate.data.target == target {
+                    lanes
+                        .entry(aggregate.data)
+                        .or_default()
+                        .push((signers, aggregate.signature));
+                }
+            }
+        }
+        Ok(lanes)
+    }
+}
+
+fn active_in<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
+    state.active_at(epoch).cloned().unwrap_or_else(|_| {
+        let active = state
+            .validators
+            .iter()
+            .enumerate()
+            .filter(|(_, validator)| validator.is_active(epoch));
+        BitSet::from_members(state.validators.len(), active.map(|(index, _)| index))
+    })
+}

@@ -1,0 +1,122 @@
+//! Where a chain starts: at genesis, at a trusted checkpoint, or where its database left off.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use environment::Pipeline;
+use state_processing::{State, genesis_block, upgrade_to_wonderboom};
+use store::Store;
+use tree_hash::TreeHash;
+use types::*;
+
+/// A finalized block, and the state after it.
+pub(crate) struct Anchor<P: Preset> {
+    pub(crate) block: SignedBeaconBlock<P>,
+    pub(crate) state: BeaconState<P>,
+}
+
+pub(crate) struct StartupInputs<P: Preset> {
+    pub(crate) store: Store<P>,
+    pub(crate) config: Arc<Config>,
+    pub(crate) genesis: BeaconState<P>,
+    /// Used only if the database is empty.
+    pub(crate) checkpoint: Option<Anchor<P>>,
+}
+
+/// The blocks that are fixed when a chain is opened.
+pub(super) struct StartingPoint<P: Preset> {
+    pub(super) genesis_root: Root,
+    /// That of the latest state on disk.
+    pub(super) anchor: SlotCheckpoint,
+    /// That state, if it has just been made.
+    pub(super) state: Option<State<P>>,
+}
+
+fn root_of<P: Preset>(genesis: &BeaconState<P>) -> Root {
+    BeaconBlockHeader {
+        state_root: genesis.tree_hash_root(),
+        ..genesis.latest_block_header
+    }
+    .tree_hash_root()
+}
+
+/// A genesis generator that knows only Fulu can serve a network that forks at genesis.
+fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<BeaconState<P>> {
+    let version = genesis.fork.current_version;
+    let is_forked = Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree;
+    if is_forked && genesis.wonderboom.is_none() && version == config.fulu_fork_version {
+        let mut state = State::new(genesis, config.clone())?;
+        upgrade_to_wonderboom(&mut state)?;
+        state.root()?;
+        return Ok(BeaconState::clone(&state));
+    }
+    let fork = config.fork_name_at(Epoch(0));
+    let expected = config.fork_version_at(Epoch(0));
+    ensure!(
+        (genesis.fork_name(), version) == (fork, expected),
+        "it is a {} state with fork version {version}, but config.yaml starts in {fork} with {expected}",
+        genesis.fork_name()
+    );
+    Ok(genesis)
+}
+
+/// Gives an empty database its first block and state.
+pub(super) fn initialize_store<P: Preset>(
+    store: &Store<P>,
+    config: &Arc<Config>,
+    genesis: BeaconState<P>,
+    checkpoint: Option<Anchor<P>>,
+) -> Result<StartingPoint<P>> {
+    const INVALID: &str = "the genesis state is invalid";
+    let genesis = upgraded(genesis, config).context(INVALID)?;
+    let genesis_root = root_of(&genesis);
+    if let Some(anchor) = store.latest_snapshot(Slot(u64::MAX))? {
+        ensure!(
+            store
+                .latest_block(Slot(0))?
+                .is_none_or(|block| block.root == genesis_root),
+            "it is from another network: its genesis block is not {genesis_root}"
+        );
+        return Ok(StartingPoint {
+            genesis_root,
+            anchor,
+            state: None,
+        });
+    }
+    let (block, state) = match checkpoint {
+        Some(Anchor { block, state }) => {
+            let network =
+                |state: &BeaconState<P>| (state.genesis_time, state.genesis_validators_root);
+            ensure!(
+                network(&state) == network(&genesis),
+                "the checkpoint is from another network"
+            );
+            ensure!(
+                state.tree_hash_root() == block.message.state_root,
+                "the checkpoint's state is not its block's"
+            );
+            (
+                block,
+                State::new(state, config.clone()).context("the checkpoint's state is invalid")?,
+            )
+        }
+        None => {
+            let mut state = State::new(genesis, config.clone()).context(INVALID)?;
+            (genesis_block(&mut state).context(INVALID)?, state)
+        }
+    };
+    let anchor = SlotCheckpoint {
+        slot: block.message.slot,
+        root: block.message.tree_hash_root(),
+    };
+    // A crash may have left the block of an earlier try.
+    let leftovers = store.blocks_from(Slot(0), usize::MAX)?;
+    store.delete_blocks(&leftovers)?;
+    store.put_block(anchor.root, &block, &[])?;
+    store.put_snapshot(anchor.root, &state)?;
+    Ok(StartingPoint {
+        genesis_root,
+        anchor,
+        state: Some(state),
+    })
+}

@@ -1,0 +1,55 @@
+//! The trees that the API has drawn last. One takes a shuffle of every validator, and each open
+//! dashboard asks about the same two slots. They are drawn from a view, so no request waits on the chain's thread.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::Result;
+use tree::{Tree, TreeBasis};
+use types::{Preset, Root, Slot};
+
+use super::ChainView;
+
+const KEPT: usize = 2;
+
+/// Each tree is under the last block before its epoch, which decides it.
+#[derive(Default)]
+pub(crate) struct TreeCache(Mutex<VecDeque<(Root, Arc<Tree>)>>);
+
+impl TreeCache {
+    /// For any slot up to the end of the epoch after `now`. Callers at the same time share one draw.
+    pub(crate) fn get<P: Preset>(
+        &self,
+        view: &ChainView<P>,
+        slot: Slot,
+        now: Slot,
+    ) -> Result<Arc<Tree>> {
+        let epoch = slot.epoch::<P>();
+        let lock = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let root = view.block_before(epoch);
+        let is_of_epoch = |(before, tree): &&(Root, Arc<Tree>)| {
+            *before == root && tree.slot().epoch::<P>() == epoch
+        };
+        let basis = lock()
+            .iter()
+            .find(is_of_epoch)
+            .map(|(_, tree)| tree.basis().clone());
+        // An old state can take long to rebuild, so that is done without the lock.
+        let basis = match basis {
+            Some(basis) => basis,
+            None => Arc::new(TreeBasis::of_state(&*view.state_at(slot.min(now))?, epoch)?),
+        };
+        let mut trees = lock();
+        if let Some((_, tree)) = trees
+            .iter()
+            .filter(is_of_epoch)
+            .find(|(_, tree)| tree.slot() == slot)
+        {
+            return Ok(tree.clone());
+        }
+        let tree = Arc::new(Tree::new(basis, slot));
+        trees.push_front((root, tree.clone()));
+        trees.truncate(KEPT);
+        Ok(tree)
+    }
+}

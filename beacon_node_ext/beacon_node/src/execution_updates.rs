@@ -1,0 +1,128 @@
+//! Keeping an external execution client on the chain's head, and hearing its verdict on that head.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use execution::{Engine, Heads, PayloadStatus};
+use slog::{info, warn};
+use types::*;
+
+use crate::Node;
+use crate::chain::ChainView;
+
+/// The most payloads that are sent in one go to a client that is behind.
+const REPLAY_BATCH: usize = 256;
+
+impl<P: Preset> ChainView<P> {
+    /// With `head` as the head. The genesis block gives the zero hash, which the API takes for none.
+    pub(crate) fn forkchoice_state(&self, head: &BeaconState<P>) -> Result<Heads> {
+        let hash = |checkpoint: SlotCheckpoint| -> Result<Root> {
+            Ok(self
+                .store()
+                .block(checkpoint.root)?
+                .map_or(Root::ZERO, |block| {
+                    block.message.body.execution_payload.block_hash
+                }))
+        };
+        let safe = hash(self.finality.justified)?;
+        let finalized = hash(self.finality.finalized)?;
+        Ok(Heads {
+            head: head.latest_execution_payload_header.block_hash,
+            safe,
+            finalized,
+        })
+    }
+}
+
+impl<P: Preset> Node<P> {
+    /// Fails only if the chain can no longer be followed.
+    pub(crate) async fn run_execution_updates(&self) -> Result<()> {
+        let Some(engine) = self.execution.engine() else {
+            return std::future::pending().await;
+        };
+        let mut views = self.view.clone();
+        let mut last_sent = None;
+        let mut last_error = None;
+        loop {
+            let view = views.borrow_and_update().clone();
+            // It is told again in each slot, since it may have restarted or caught up.
+            if last_sent.replace((view.finality, self.clock.now())) != last_sent {
+                let heads = view.forkchoice_state(&view.head_state)?;
+                let outcome = match engine.forkchoice_updated(heads).await {
+                    Ok(PayloadStatus::Unverified) => self.replay_payloads(engine, &view).await,
+                    outcome => outcome
+                        .map(|status| Some((view.head().root, status)))
+                        .map_err(Into::into),
+                };
+                match (
+                    outcome.as_ref().err().map(|error| format!("{error:#}")),
+                    last_error.take(),
+                ) {
+                    (None, Some(_)) => info!(self.log, "The execution client is back"),
+                    (Some(now), before) => {
+                        if before.as_ref() != Some(&now) {
+                            warn!(self.log, "Cannot use the execution client"; "error" => &now);
+                        }
+                        last_error = Some(now);
+                    }
+                    (None, None) => {}
+                }
+                if let Ok(Some((root, status))) = outcome {
+                    self.chain
+                        .call(move |chain| chain.on_payload_status(root, status))
+                        .await??;
+                }
+            }
+            _ = tokio::time::timeout(Duration::from_millis(self.clock.slot_ms()), views.changed())
+                .await;
+        }
+    }
+
+    /// Sends the client the blocks after its own head, so that it can catch up without peers of its
+    /// own. Returns its verdict on the last one that it could judge.
+    async fn replay_payloads(
+        &self,
+        engine: &Engine,
+        view: &ChainView<P>,
+    ) -> Result<Option<(Root, PayloadStatus)>> {
+        let seconds = engine
+            .latest_timestamp()
+            .await?
+            .saturating_sub(self.testnet.genesis_time);
+        let engine_slot = Slot(seconds.saturating_mul(1000).div_ceil(self.clock.slot_ms()));
+        // Past finality, its head may be on another branch.
+        let first = engine_slot
+            .min(view.finality.finalized.slot)
+            .saturating_add(1);
+        let mut last_status = None;
+        let mut reached = None;
+        let mut new = 0;
+        for SlotCheckpoint { slot, root } in view.canonical_from(
+            first,
+            engine_slot.0.saturating_sub(first.0) as usize + REPLAY_BATCH,
+        )? {
+            let Some(block) = view.store().block(root)? else {
+                break;
+            };
+            match engine.new_payload(&block.message).await? {
+                PayloadStatus::Valid => {
+                    reached = Some(block.message.body.execution_payload.block_hash)
+                }
+                PayloadStatus::Unverified => break,
+                invalid => return Ok(Some((root, invalid))),
+            }
+            new += usize::from(slot > engine_slot);
+            last_status = Some((root, PayloadStatus::Valid));
+        }
+        if let Some(head) = reached.filter(|_| new > 0) {
+            engine
+                .forkchoice_updated(Heads {
+                    head,
+                    ..Heads::default()
+                })
+                .await?;
+            info!(self.log, "Sent missed payloads to the execution client"; "count" => new);
+        }
+        Ok(last_status)
+    }
+}

@@ -1,0 +1,130 @@
+//! What the pools' checks have in common: their inputs, their refusals, and signatures in a batch.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use bls::{KeySum, PublicKey, Signature, SignatureSet};
+use environment::Pipeline;
+use rayon::prelude::*;
+use state_processing::State;
+use tree_hash::TreeHash;
+use types::*;
+
+use super::MessageError;
+use crate::chain::ChainView;
+
+const MAX_EPOCHS_CROSSED: u64 = 2;
+
+/// What messages are judged against.
+#[derive(Clone)]
+pub(crate) struct VerificationContext<P: Preset> {
+    pub(crate) view: Arc<ChainView<P>>,
+    /// The slots that an honest peer may take for the current one.
+    pub(crate) now: RangeInclusive<Slot>,
+}
+
+/// Keys are summed only when their claim is verified.
+pub(crate) enum Signers {
+    /// Of these validators, one of whom may occur twice.
+    Sum(Vec<usize>),
+    Set(BitSet),
+    Withdrawal(PublicKeyBytes),
+}
+
+/// That some validators signed something.
+pub(crate) struct LazySignatureSet {
+    pub(crate) key: Signers,
+    pub(crate) root: Root,
+    pub(crate) signature: SignatureBytes,
+}
+
+impl<P: Preset> VerificationContext<P> {
+    pub(crate) fn epoch(&self) -> Epoch {
+        self.view.head().slot.max(*self.now.start()).epoch::<P>()
+    }
+
+    /// The head's state in the current epoch. No message is worth crossing a long gap for, so across one it is the head's own.
+    pub(crate) fn current_state(&self) -> Result<State<P>, MessageError> {
+        let view = &self.view;
+        let advanced = view.advanced(view.head().root, *self.now.end());
+        let reached = advanced
+            .map_or(view.head().slot, |state| state.slot)
+            .epoch::<P>();
+        if reached.saturating_add(MAX_EPOCHS_CROSSED) < self.epoch() {
+            return Ok(State::clone(&view.head_state));
+        }
+        view.state_between(self.epoch(), self.epoch())
+            .map_err(MessageError::ignored)
+    }
+
+    pub(crate) fn is_before_fork(&self, epoch: Epoch) -> bool {
+        Pipeline::in_epoch(self.view.head_state.config(), epoch) == Pipeline::Committees
+    }
+
+    pub(crate) fn signature_set(
+        &self,
+        signers: impl IntoIterator<Item = usize>,
+        object: &impl TreeHash,
+        (domain_type, slot): (DomainType, Slot),
+        signature: SignatureBytes,
+    ) -> Result<LazySignatureSet, MessageError> {
+        let state = &self.view.head_state;
+        let signers = Vec::from_iter(signers);
+        if let Some(last) = signers.iter().max() {
+            state.keys().get(*last).map_err(MessageError::ignored)?;
+        }
+        let root =
+            compute_signing_root(object, state.signing_domain(domain_type, slot.epoch::<P>()));
+        Ok(LazySignatureSet {
+            key: Signers::Sum(signers),
+            root,
+            signature,
+        })
+    }
+
+    /// The signature of each claim that is true.
+    pub(crate) fn verify(&self, signature_sets: &[&LazySignatureSet]) -> Vec<Option<Signature>> {
+        let keys = self.view.head_state.keys();
+        let roots: BTreeSet<Root> = signature_sets
+            .iter()
+            .map(|signature_set| signature_set.root)
+            .collect();
+        let messages: BTreeMap<_, _> = roots
+            .into_par_iter()
+            .map(|root| (root, bls::Message::new(root)))
+            .collect();
+        let as_set = |signature_set: &&LazySignatureSet| {
+            let signature = Signature::from_bytes(&signature_set.signature).ok()?;
+            let key = match &signature_set.key {
+                Signers::Sum(signers) => keys.sum(signers.iter().copied()).ok()?,
+                Signers::Set(signers) => keys.sum(signers.iter()).ok()?,
+                Signers::Withdrawal(key) => KeySum::from(&PublicKey::from_bytes(key).ok()?),
+            };
+            Some(SignatureSet {
+                key,
+                message: messages.get(&signature_set.root)?,
+                signature,
+            })
+        };
+        let sets: Vec<_> = signature_sets.par_iter().map(as_set).collect();
+        let mut results =
+            bls::verify_each(&sets.iter().flatten().copied().collect::<Vec<_>>()).into_iter();
+        sets.into_iter()
+            .map(|set| {
+                set.filter(|_| results.next() == Some(true))
+                    .map(|set| set.signature)
+            })
+            .collect()
+    }
+
+    pub(crate) fn verify_one(
+        &self,
+        signature_set: &LazySignatureSet,
+    ) -> Result<Signature, MessageError> {
+        self.verify(&[signature_set])
+            .pop()
+            .flatten()
+            .ok_or_else(MessageError::invalid_signature)
+    }
+}

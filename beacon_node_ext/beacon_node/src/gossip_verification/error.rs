@@ -1,0 +1,72 @@
+use std::fmt::Display;
+
+use network::Verdict;
+use state_processing::BlockError;
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub(crate) enum MessageError {
+    #[error("it adds nothing to what is known")]
+    AlreadyKnown,
+    #[error("its block is unknown")]
+    UnknownBlock,
+    #[error("the pool is full")]
+    PoolFull,
+    /// An honest peer, with another clock or another head, could have sent it.
+    #[error("{0}")]
+    Ignored(String),
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl MessageError {
+    pub(crate) fn ignored(reason: impl Display) -> Self {
+        Self::Ignored(reason.to_string())
+    }
+
+    pub(crate) fn invalid(reason: impl Display) -> Self {
+        Self::Invalid(reason.to_string())
+    }
+
+    pub(crate) fn invalid_signature() -> Self {
+        Self::invalid("a signature is invalid")
+    }
+
+    pub(crate) fn acceptance(&self) -> Verdict {
+        if matches!(self, Self::Invalid(_)) {
+            Verdict::Reject
+        } else {
+            Verdict::Ignore
+        }
+    }
+}
+
+pub(crate) fn require_valid(condition: bool, fault: &str) -> Result<(), MessageError> {
+    if condition {
+        Ok(())
+    } else {
+        Err(MessageError::invalid(fault))
+    }
+}
+
+pub(crate) fn require_new(condition: bool) -> Result<(), MessageError> {
+    if condition {
+        Ok(())
+    } else {
+        Err(MessageError::AlreadyKnown)
+    }
+}
+
+/// Only what is wrong on every chain counts against the sender.
+pub(crate) fn classify_error(error: BlockError) -> MessageError {
+    use BlockError::*;
+    match error {
+        InvalidSignature(_)
+        | HeadersNotSlashable
+        | AttestationsNotSlashable
+        | VotesNotSlashable
+        | NotSlashableAcrossFork
+        | EvidenceEncoding(_)
+        | WrongWithdrawalKey(_) => MessageError::invalid(error),
+        _ => MessageError::ignored(error),
+    }
+}

@@ -1,0 +1,299 @@
+//! A first look at an exit, a credential change or a slashing: its form, and whom the head's state lets it
+//! concern. That takes no cryptography and changes no state. The state transition has the last word.
+
+use bitmap::Encoding;
+use ethereum_hashing::hash_fixed;
+use roaring::RoaringBitmap;
+use state_processing::BlockError;
+use state_processing::block::bitmap_budget;
+use types::constants::BLS_WITHDRAWAL_PREFIX;
+use types::*;
+
+use super::context::Signers;
+use super::{
+    LazySignatureSet, MessageError, Operation, VerificationContext, classify_error, require_valid,
+};
+
+/// The validators that an operation would affect, and its signatures.
+pub(crate) type PrecheckedOperation = (RoaringBitmap, Vec<LazySignatureSet>);
+
+pub(crate) fn is_slashable_attestation_data(
+    first: &AttestationData,
+    second: &AttestationData,
+) -> bool {
+    let is_double = first.target.epoch == second.target.epoch && first != second;
+    is_double
+        || (first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch)
+}
+
+/// For an attestation from before the fork.
+pub(crate) fn is_slashable_across_fork<P: Preset>(
+    vote: &VoteData,
+    attestation: &AttestationData,
+) -> bool {
+    vote.source.slot < attestation.source.as_slot::<P>().slot
+        && attestation.target.as_slot::<P>().slot < vote.target.slot
+}
+
+fn require(condition: bool, error: BlockError) -> Result<(), MessageError> {
+    if condition {
+        Ok(())
+    } else {
+        Err(classify_error(error))
+    }
+}
+
+impl<P: Preset> Operation<P> {
+    /// Whether it can cost a sum of all keys to check.
+    pub(crate) fn is_costly(&self) -> bool {
+        matches!(
+            self,
+            Self::AttesterSlashing(_) | Self::VoteSlashing(_) | Self::CrossForkSlashing(_)
+        )
+    }
+
+    /// Votes keep the rest of a block's bitmap budget.
+    pub(crate) fn check_size(&self, validators: usize) -> Result<(), BlockError> {
+        let (bytes, share) = match self {
+            Self::VoteSlashing(it) => (
+                it.vote_1.participants.len() + it.vote_2.participants.len(),
+                2,
+            ),
+            Self::CrossForkSlashing(it) => (it.vote.participants.len(), 4),
+            _ => return Ok(()),
+        };
+        let limit = bitmap_budget(validators) / share;
+        if bytes <= limit {
+            Ok(())
+        } else {
+            Err(BlockError::BitmapsTooLarge { bytes, limit })
+        }
+    }
+
+    pub(crate) fn precheck(
+        &self,
+        context: &VerificationContext<P>,
+    ) -> Result<PrecheckedOperation, MessageError> {
+        self.check_size(context.view.head_state.validators.len())
+            .map_err(classify_error)?;
+        let messages = match self {
+            Self::Exit(it) => return context.exit(it),
+            Self::BlsChange(it) => return context.bls_change(it),
+            Self::ProposerSlashing(ProposerSlashing {
+                signed_header_1: first,
+                signed_header_2: second,
+            }) => {
+                let place =
+                    |it: &SignedBeaconBlockHeader| (it.message.slot, it.message.proposer_index);
+                let is_double = place(first) == place(second) && first.message != second.message;
+                require(is_double, BlockError::HeadersNotSlashable)?;
+                [context.header(first)?, context.header(second)?]
+            }
+            Self::AttesterSlashing(AttesterSlashing {
+                attestation_1: first,
+                attestation_2: second,
+            }) => {
+                let is_slashable = is_slashable_attestation_data(&first.data, &second.data);
+                require(is_slashable, BlockError::AttestationsNotSlashable)?;
+                [context.attestation(first)?, context.attestation(second)?]
+            }
+            Self::VoteSlashing(VoteSlashing {
+                vote_1: first,
+                vote_2: second,
+            }) => {
+                require(
+                    first.data.is_slashable_with(&second.data),
+                    BlockError::VotesNotSlashable,
+                )?;
+                [context.vote(first)?, context.vote(second)?]
+            }
+            Self::CrossForkSlashing(CrossForkSlashing { vote, attestation }) => {
+                let is_slashable = context.is_before_fork(attestation.data.target.epoch)
+                    && is_slashable_across_fork::<P>(&vote.data, &attestation.data);
+                require(is_slashable, BlockError::NotSlashableAcrossFork)?;
+                [context.vote(vote)?, context.attestation(attestation)?]
+            }
+        };
+        context.evidence(messages)
+    }
+}
+
+/// Who signed, what, and with which signature.
+type SignedMessage = (BitSet, Root, SignatureBytes);
+
+impl<P: Preset> VerificationContext<P> {
+    fn exit(
+        &self,
+        SignedVoluntaryExit { message, signature }: &SignedVoluntaryExit,
+    ) -> Result<PrecheckedOperation, MessageError> {
+        let state = &self.view.head_state;
+        let index = message.validator_index;
+        let validator = state.validator(index).map_err(MessageError::ignored)?;
+        require(
+            validator.is_active(self.epoch()),
+            BlockError::ExitInactive(index),
+        )?;
+        require(
+            !validator.has_initiated_exit(),
+            BlockError::ExitRepeated(index),
+        )?;
+        let served = validator
+            .activation_epoch
+            .saturating_add(state.config().shard_committee_period);
+        let earliest = message.epoch.max(served);
+        require(
+            self.epoch() >= earliest,
+            BlockError::ExitTooEarly {
+                validator: index,
+                earliest,
+            },
+        )?;
+        let version = state.config().capella_fork_version;
+        let domain = compute_domain(
+            DomainType::VoluntaryExit,
+            version,
+            state.genesis_validators_root,
+        );
+        let key = Signers::Sum(vec![index.as_usize()]);
+        let signature_set = LazySignatureSet {
+            key,
+            root: compute_signing_root(message, domain),
+            signature: *signature,
+        };
+        Ok(([index.0 as u32].into(), vec![signature_set]))
+    }
+
+    fn bls_change(
+        &self,
+        signed: &SignedBlsToExecutionChange,
+    ) -> Result<PrecheckedOperation, MessageError> {
+        let SignedBlsToExecutionChange { message, signature } = signed;
+        let state = &self.view.head_state;
+        let index = message.validator_index;
+        let validator = state.validator(index).map_err(MessageError::ignored)?;
+        require(
+            validator.withdrawal_prefix() == BLS_WITHDRAWAL_PREFIX,
+            BlockError::NotBlsCredentials(index),
+        )?;
+        let hash = hash_fixed(message.from_bls_pubkey.as_slice());
+        require(
+            validator.withdrawal_credentials.0[1..] == hash[1..],
+            BlockError::WrongWithdrawalKey(index),
+        )?;
+        let version = state.config().genesis_fork_version;
+        let domain = compute_domain(
+            DomainType::BlsToExecutionChange,
+            version,
+            state.genesis_validators_root,
+        );
+        let key = Signers::Withdrawal(message.from_bls_pubkey);
+        let signature_set = LazySignatureSet {
+            key,
+            root: compute_signing_root(message, domain),
+            signature: *signature,
+        };
+        Ok(([index.0 as u32].into(), vec![signature_set]))
+    }
+
+    /// The half with fewer signers comes first.
+    fn evidence(
+        &self,
+        mut messages: [SignedMessage; 2],
+    ) -> Result<PrecheckedOperation, MessageError> {
+        let [(first, ..), (second, ..)] = &messages;
+        let both = first.intersection(second);
+        require_valid(!both.is_empty(), "no validator has signed both messages")?;
+        let state = &self.view.head_state;
+        let active = state.active_at(self.epoch()).ok();
+        let is_slashable = |index: &usize| {
+            active.is_some_and(|active| active.contains(*index))
+                || state
+                    .validator((*index).into())
+                    .is_ok_and(|it| it.is_slashable(self.epoch()))
+        };
+        let offenders: RoaringBitmap = both
+            .difference(state.slashed())
+            .iter()
+            .filter(is_slashable)
+            .map(|index| index as u32)
+            .collect();
+        if offenders.is_empty() {
+            return Err(MessageError::ignored(
+                "none of its validators can be slashed",
+            ));
+        }
+        messages.sort_by_key(|(signers, ..)| signers.count());
+        let signature_set = |(signers, root, signature)| LazySignatureSet {
+            key: Signers::Set(signers),
+            root,
+            signature,
+        };
+        Ok((offenders, messages.map(signature_set).into()))
+    }
+
+    fn header(
+        &self,
+        SignedBeaconBlockHeader { message, signature }: &SignedBeaconBlockHeader,
+    ) -> Result<SignedMessage, MessageError> {
+        self.view
+            .head_state
+            .validator(message.proposer_index)
+            .map_err(MessageError::ignored)?;
+        let domain = self.evidence_domain(DomainType::BeaconProposer, message.slot.epoch::<P>());
+        let signers = BitSet::from_members(0, [message.proposer_index.as_usize()]);
+        Ok((signers, compute_signing_root(message, domain), *signature))
+    }
+
+    fn vote(&self, vote: &VoteAggregate) -> Result<SignedMessage, MessageError> {
+        if self.is_before_fork(self.epoch()) {
+            return Err(MessageError::ignored("there are no votes before the fork"));
+        }
+        require(
+            vote.encoding == Encoding::Signers as u8,
+            BlockError::EvidenceEncoding(vote.encoding),
+        )?;
+        let signers =
+            bitmap::roaring::decode(&vote.participants, self.view.head_state.validators.len())
+                .map_err(|error| match error {
+                    bitmap::roaring::Error::OutOfRange { .. } => MessageError::ignored(error),
+                    _ => MessageError::invalid(error),
+                })?;
+        let domain = self.evidence_domain(DomainType::Vote, vote.data.target.slot.epoch::<P>());
+        Ok((
+            signers,
+            compute_signing_root(&vote.data, domain),
+            vote.signature,
+        ))
+    }
+
+    fn attestation(
+        &self,
+        attestation: &IndexedAttestation<P>,
+    ) -> Result<SignedMessage, MessageError> {
+        let IndexedAttestation {
+            attesting_indices: indices,
+            data,
+            signature,
+        } = attestation;
+        require_valid(
+            indices.is_sorted_by(|a, b| a < b),
+            "its attesting indices do not increase",
+        )?;
+        if let Some(last) = indices.last() {
+            self.view
+                .head_state
+                .validator(*last)
+                .map_err(MessageError::ignored)?;
+        }
+        let signers = BitSet::from_members(0, indices.iter().map(|index| index.as_usize()));
+        let domain = self.evidence_domain(DomainType::BeaconAttester, data.target.epoch);
+        Ok((signers, compute_signing_root(data, domain), *signature))
+    }
+
+    /// As a state in the current epoch has it.
+    fn evidence_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
+        self.view
+            .head_state
+            .signing_domain(domain_type, epoch.min(self.epoch()))
+    }
+}

@@ -1,0 +1,137 @@
+//! Asking for a block, and handing in the signed one.
+
+use std::sync::Arc;
+
+use api::server::{ApiError, ApiResult, parse, parse_json, parse_ssz};
+use api::{CONSENSUS_VERSION, Contents, ProposerPreparation, SSZ, SignedContents};
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::{Path, Query, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use serde_json::json;
+use ssz::Encode;
+use types::*;
+
+use super::encoding::{Params, is_ssz, prefers_ssz};
+use super::{Shared, classify};
+use crate::block_production::ProducedBlock;
+use crate::chain::{ImportError, ProposerInputs};
+
+const WEI_PER_GWEI: u128 = 1_000_000_000;
+
+pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> ApiResult<()> {
+    let proposers = parse_json::<Vec<ProposerPreparation>>(&body)?;
+    let registry = node.view().head_state.validators.len();
+    node.fee_recipients.announce(
+        proposers
+            .into_iter()
+            .filter(|it| it.validator_index.as_usize() < registry),
+    );
+    let now = node.clock.now();
+    if !node.is_syncing()
+        && node.clock.until(now, node.clock.preparation_ms()).is_zero()
+        && let Ok(permit) = node.late_preparations.clone().try_acquire_owned()
+    {
+        tokio::spawn(async move {
+            node.prepare_payload(now.saturating_add(1)).await;
+            drop(permit);
+        });
+    }
+    Ok(())
+}
+
+/// A Fulu block comes with its empty lists of blobs and proofs. A Wonderboom block is bare.
+pub(super) async fn produce<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+    Query(params): Query<Params>,
+    request: HeaderMap,
+) -> ApiResult {
+    let slot = parse("slot", &slot)?;
+    let reveal = params.required("randao_reveal")?;
+    let as_ssz = prefers_ssz(&request)?;
+    let randao_reveal = Some(reveal).filter(|_| !params.has("skip_randao_verification"));
+    if slot <= node.view().head().slot
+        || (randao_reveal.is_none() && reveal != bls::INFINITY_SIGNATURE)
+    {
+        return Err(ApiError::bad_request(
+            "the slot must be after the head's, and a reveal that is not to be verified must be the point at infinity",
+        ));
+    }
+    let inputs = ProposerInputs {
+        randao_reveal,
+        graffiti: params.optional("graffiti")?.unwrap_or_default(),
+    };
+    node.await_duty_slot(slot).await?;
+    let ProducedBlock {
+        block,
+        reward,
+        payload_value,
+    } = node.produce_block(slot, inputs).await.map_err(classify)?;
+
+    let fork = block.body.fork_name();
+    let value = (u128::from(reward) * WEI_PER_GWEI).to_string();
+    let headers = [
+        (CONSENSUS_VERSION, fork.to_string()),
+        ("eth-execution-payload-blinded", "false".into()),
+        ("eth-execution-payload-value", payload_value.to_string()),
+        ("eth-consensus-block-value", value.clone()),
+    ];
+    if as_ssz {
+        let bytes = if fork == ForkName::Fulu {
+            Contents::from(block).as_ssz_bytes()
+        } else {
+            block.as_ssz_bytes()
+        };
+        return Ok((headers, [(CONTENT_TYPE, SSZ)], bytes).into_response());
+    }
+    let body = json!({
+        "version": fork,
+        "execution_payload_blinded": false,
+        "execution_payload_value": payload_value.to_string(),
+        "consensus_block_value": value,
+        "data": if fork == ForkName::Fulu { json!(Contents::from(block)) } else { json!(block) },
+    });
+    Ok((headers, Json(body)).into_response())
+}
+
+/// Takes a block of either fork, bare or with its lists.
+pub(super) async fn publish<P: Preset>(
+    State(node): Shared<P>,
+    request: HeaderMap,
+    body: Bytes,
+) -> ApiResult<StatusCode> {
+    let wrapped = if is_ssz(&request)? {
+        parse_ssz(&body)
+    } else {
+        parse_json(&body)
+    };
+    let block: SignedBeaconBlock<P> = match wrapped {
+        Ok(SignedContents { signed_block, .. }) => signed_block,
+        Err(error) if body.windows(14).any(|text| text == b"\"signed_block\"") => {
+            return Err(error);
+        }
+        Err(_) => super::encoding::read_body(&request, &body)?,
+    };
+    let fork = block.message.body.fork_name();
+    if request.get(CONSENSUS_VERSION).is_some_and(|named| {
+        !named
+            .as_bytes()
+            .eq_ignore_ascii_case(fork.to_string().as_bytes())
+    }) {
+        return Err(ApiError::bad_request(format!(
+            "the block is a {fork} block, but the version header names another fork"
+        )));
+    }
+    match node.publish_block(Arc::new(block)).await {
+        Ok(()) | Err(ImportError::Known) => Ok(StatusCode::OK),
+        // It has been passed on, and could not be imported here.
+        Err(ImportError::Engine(_)) => Ok(StatusCode::ACCEPTED),
+        Err(ImportError::Internal(error)) => Err(error.into()),
+        Err(reason) => Err(ApiError::bad_request(format!(
+            "the block is refused: {reason}"
+        ))),
+    }
+}

@@ -1,0 +1,134 @@
+//! Listing and handing in exits, credential changes and slashings.
+
+use std::sync::Arc;
+
+use api::server::{ApiError, ApiResult};
+use axum::Json;
+use axum::body::Bytes;
+use axum::extract::State;
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use axum::routing::{MethodRouter, get};
+use network::Topic;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use types::*;
+
+use super::Shared;
+use super::encoding::{Envelope, check_length, read_body};
+use crate::Node;
+use crate::gossip_verification::{MessageError, Operation, PoolMessage};
+
+/// In one request: as many as the pool holds.
+const MAX_BLS_CHANGES: usize = 1 << 16;
+
+type Routes<P> = MethodRouter<Arc<Node<P>>>;
+
+impl<P: Preset> Node<P> {
+    /// Those that pass are sent on even if others fail.
+    pub(super) async fn submit_list<T>(
+        self: &Arc<Self>,
+        items: Vec<T>,
+        limit: usize,
+        as_message: fn(T) -> PoolMessage<P>,
+    ) -> ApiResult {
+        self.check_synced()?;
+        check_length(&items, limit)?;
+        let refused = self
+            .submit(items.into_iter().map(as_message).collect())
+            .await?;
+        let Some((_, first)) = refused.first() else {
+            return Ok(().into_response());
+        };
+        let message = format!("{} refused; the first because {first}", refused.len());
+        let answer = move || {
+            let failures = refused
+                .iter()
+                .map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
+            let body =
+                json!({"code": 400, "message": message, "failures": failures.collect::<Vec<_>>()});
+            (StatusCode::BAD_REQUEST, Json(body)).into_response()
+        };
+        self.read_head(move |_| answer()).await
+    }
+}
+
+fn listing<P: Preset>(topic: Topic, envelope: Envelope) -> Routes<P> {
+    get(async move |State(node): Shared<P>| {
+        let head = node.view().head_state.clone();
+        let waiting = node
+            .list_pools(move |pools| pools.operations(topic, &head))
+            .await?;
+        node.read_head(move |_| envelope.json(waiting)).await?
+    })
+}
+
+fn one_at_a_time<P: Preset, T>(
+    topic: Topic,
+    envelope: Envelope,
+    as_operation: fn(T) -> Operation<P>,
+) -> Routes<P>
+where
+    T: DeserializeOwned + ssz::Decode + 'static,
+{
+    listing(topic, envelope).post(
+        async move |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
+            node.check_synced()?;
+            let message = as_operation(read_body(&request, &body)?).into();
+            match node.submit(vec![message]).await?.pop() {
+                None => Ok(()),
+                Some((_, MessageError::PoolFull)) => {
+                    Err(ApiError::unavailable(MessageError::PoolFull))
+                }
+                Some((_, reason)) => Err(ApiError::bad_request(reason)),
+            }
+        },
+    )
+}
+
+pub(super) fn exits<P: Preset>() -> Routes<P> {
+    one_at_a_time(Topic::Exit, Envelope::default(), Operation::Exit)
+}
+
+pub(super) fn bls_changes<P: Preset>() -> Routes<P> {
+    listing(Topic::BlsChange, Envelope::default()).post(
+        async |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
+            node.submit_list(read_body(&request, &body)?, MAX_BLS_CHANGES, |it| {
+                Operation::BlsChange(it).into()
+            })
+            .await
+        },
+    )
+}
+
+pub(super) fn proposer_slashings<P: Preset>() -> Routes<P> {
+    one_at_a_time(
+        Topic::ProposerSlashing,
+        Envelope::default(),
+        Operation::ProposerSlashing,
+    )
+}
+
+pub(super) fn attester_slashings<P: Preset>() -> Routes<P> {
+    one_at_a_time(
+        Topic::AttesterSlashing,
+        Envelope::of(ForkName::Fulu),
+        Operation::AttesterSlashing,
+    )
+}
+
+pub(super) fn vote_slashings<P: Preset>() -> Routes<P> {
+    one_at_a_time(
+        Topic::VoteSlashing,
+        Envelope::default(),
+        Operation::VoteSlashing,
+    )
+}
+
+pub(super) fn cross_fork_slashings<P: Preset>() -> Routes<P> {
+    one_at_a_time(
+        Topic::CrossForkSlashing,
+        Envelope::default(),
+        Operation::CrossForkSlashing,
+    )
+}

@@ -1,0 +1,151 @@
+//! States, whole and in part.
+
+use api::server::{ApiError, ApiResult};
+use axum::extract::{Path, Query, State};
+use axum::http::HeaderMap;
+use environment::Pipeline;
+use serde_json::json;
+use types::*;
+
+use super::Shared;
+use super::encoding::Params;
+
+pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
+    node.with_state(id, |state, metadata| {
+        metadata.json(json!({"root": state.clone().root()?}))
+    })
+    .await
+}
+
+pub(super) async fn fork<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
+    node.with_state(id, |state, metadata| metadata.json(state.fork))
+        .await
+}
+
+pub(super) async fn finality_checkpoints<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+) -> ApiResult {
+    node.with_state(id, |state, metadata| {
+        metadata.json(json!({
+            "previous_justified": state.previous_justified_checkpoint,
+            "current_justified": state.current_justified_checkpoint,
+            "finalized": state.finalized_checkpoint,
+        }))
+    })
+    .await
+}
+
+#[derive(serde::Serialize)]
+struct Committee {
+    #[serde(with = "serde_utils::quoted_u64")]
+    index: u64,
+    slot: Slot,
+    validators: Vec<ValidatorIndex>,
+}
+
+/// After the fork there are none.
+pub(super) async fn committees<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    Query(params): Query<Params>,
+) -> ApiResult {
+    let epoch = params.optional::<Epoch>("epoch")?;
+    let index = params.optional::<u64>("index")?;
+    let slot = params.optional::<Slot>("slot")?;
+    node.with_whole_state(id, move |state, metadata| {
+        let epoch = epoch
+            .or(slot.map(Slot::epoch::<P>))
+            .unwrap_or(state.current_epoch());
+        if let Some(slot) = slot.filter(|slot| slot.epoch::<P>() != epoch) {
+            return Err(ApiError::bad_request(format!(
+                "slot {slot} is not in epoch {epoch}"
+            )));
+        }
+        let exist = Pipeline::in_epoch(state.config(), epoch) == Pipeline::Committees;
+        let committees = exist
+            .then(|| state.committees(epoch))
+            .transpose()
+            .map_err(ApiError::bad_request)?;
+        let all = committees.iter().flat_map(|committees| committees.iter());
+        let wanted = all.filter(|(at, number, _)| {
+            slot.is_none_or(|it| it == *at) && index.is_none_or(|it| it == *number)
+        });
+        let describe = |(slot, index, members): (_, _, &[usize])| Committee {
+            index,
+            slot,
+            validators: members.iter().map(|it| (*it).into()).collect(),
+        };
+        metadata.json(wanted.map(describe).collect::<Vec<_>>())
+    })
+    .await
+}
+
+pub(super) async fn sync_committees<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    Query(params): Query<Params>,
+) -> ApiResult {
+    let epoch = params.optional("epoch")?;
+    node.with_state(id, move |state, metadata| {
+        let members = state
+            .sync_committee(epoch.unwrap_or(state.current_epoch()))
+            .map_err(ApiError::bad_request)?;
+        let subcommittees: Vec<_> = members.chunks(sync_subcommittee_size::<P>()).collect();
+        metadata.json(json!({"validators": members, "validator_aggregates": subcommittees}))
+    })
+    .await
+}
+
+pub(super) async fn randao<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    Query(params): Query<Params>,
+) -> ApiResult {
+    let epoch = params.optional("epoch")?;
+    node.with_state(id, move |state, metadata| {
+        let epoch: Epoch = epoch.unwrap_or(state.current_epoch());
+        let now = state.current_epoch();
+        if epoch > now || epoch.saturating_add(P::EPOCHS_PER_HISTORICAL_VECTOR) <= now {
+            return Err(ApiError::bad_request(format!(
+                "the state in epoch {now} has no mix for epoch {epoch}"
+            )));
+        }
+        metadata.json(json!({"randao": state.get_randao_mix(epoch)?}))
+    })
+    .await
+}
+
+/// The fields that have a route of their own.
+pub(super) async fn list<P: Preset>(
+    State(node): Shared<P>,
+    Path((id, name)): Path<(String, String)>,
+    request: HeaderMap,
+) -> ApiResult {
+    node.with_whole_state(id, move |state, metadata| {
+        let envelope = metadata.versioned(state.fork_name());
+        match name.as_str() {
+            "pending_deposits" => envelope.negotiate(&request, &state.pending_deposits),
+            "pending_partial_withdrawals" => {
+                envelope.negotiate(&request, &state.pending_partial_withdrawals)
+            }
+            "pending_consolidations" => envelope.negotiate(&request, &state.pending_consolidations),
+            "proposer_lookahead" => envelope.negotiate(&request, &state.proposer_lookahead),
+            _ => Err(ApiError::not_found("there is no such route")),
+        }
+    })
+    .await
+}
+
+pub(super) async fn whole<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    request: HeaderMap,
+) -> ApiResult {
+    node.with_whole_state(id, move |state, metadata| {
+        metadata
+            .versioned(state.fork_name())
+            .negotiate(&request, state as &BeaconState<P>)
+    })
+    .await
+}

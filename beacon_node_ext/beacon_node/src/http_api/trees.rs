@@ -1,0 +1,171 @@
+//! A slot's tree: for people to look at, and for gateways and validator clients to draw.
+
+use api::SSZ;
+use api::server::{ApiError, ApiResult, data, parse};
+use axum::extract::{Path, State};
+use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::IntoResponse;
+use environment::Pipeline;
+use serde_json::json;
+use tree::{CommitteeId, Positions, Tree};
+use types::*;
+
+use super::ids::expect_validator;
+use super::{ChainState, Shared, classify};
+use crate::Node;
+
+impl<P: Preset> Node<P> {
+    /// Answers from the tree of any slot up to the end of the next epoch, and the head state.
+    async fn with_tree(
+        &self,
+        slot: &str,
+        answer: impl FnOnce(&Tree, &ChainState<P>) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        let slot: Slot = parse("slot", slot)?;
+        let now = self.clock.now();
+        self.expect_pipeline(slot, Pipeline::Tree)?;
+        let epoch = slot.epoch::<P>();
+        if slot > now
+            && (epoch > now.epoch::<P>().saturating_add(1)
+                || self.testnet.pipeline(now) != Pipeline::Tree)
+        {
+            return Err(ApiError::not_found(format!(
+                "the tree of slot {slot} is not known yet"
+            )));
+        }
+        let trees = self.trees.clone();
+        self.read(move |view| {
+            view.check_state_advance(slot.min(now))?;
+            answer(
+                &*trees.get(view, slot, now).map_err(classify)?,
+                &view.head_state,
+            )
+        })
+        .await?
+    }
+}
+
+pub(super) async fn shape<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
+    node.with_tree(&slot, |tree, state| {
+        let shape = tree.shape();
+        let config = state.config();
+        let level = |(level, width): (u8, &u32)| {
+            json!({
+                "level": level.to_string(),
+                "committees": width.to_string(),
+                "deadline_ms": shape.deadline_ms(level, config.slot_duration_ms).to_string(),
+            })
+        };
+        data(json!({
+            "slot": tree.slot(),
+            "validators": shape.validators().to_string(),
+            "fanout": shape.fanout().to_string(),
+            "depth": shape.depth().to_string(),
+            "representatives": config.wonderboom_representatives.to_string(),
+            "levels": (0..).zip(shape.widths()).map(level).collect::<Vec<_>>(),
+        }))
+    })
+    .await
+}
+
+pub(super) async fn reports<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
+    data(node.received_reports.in_slot(parse("slot", &slot)?))
+}
+
+pub(super) async fn committee<P: Preset>(
+    State(node): Shared<P>,
+    Path((slot, level, index)): Path<(String, String, String)>,
+) -> ApiResult {
+    let id = CommitteeId {
+        level: parse("level", &level)?,
+        index: parse("committee index", &index)?,
+    };
+    node.with_tree(&slot, move |tree, _| {
+        let shape = tree.shape();
+        if !shape.contains(id) {
+            return Err(ApiError::not_found(format!(
+                "the tree has no committee {} on level {}",
+                id.index, id.level
+            )));
+        }
+        let size = shape.span(id).len();
+        let group = (id.level == 0).then(|| {
+            tree.validators_at(id, &Positions::new(size, 0..size))
+                .collect::<Vec<_>>()
+        });
+        data(json!({
+            "level": id.level.to_string(),
+            "index": id.index.to_string(),
+            "parent": shape.parent(id).map(|parent| parent.index.to_string()),
+            "validators_below": size.to_string(),
+            "seats": tree.candidates(id),
+            "leaf_group": group.unwrap_or_default(),
+        }))
+    })
+    .await
+}
+
+pub(super) async fn seats<P: Preset>(
+    State(node): Shared<P>,
+    Path((id, slot)): Path<(String, String)>,
+) -> ApiResult {
+    node.with_tree(&slot, move |tree, state| {
+        let index = expect_validator(state, &id)?;
+        let place = tree.row().position(|validator| validator == index);
+        let group = place.and_then(|place| {
+            tree.shape()
+                .level(0)
+                .find(|group| tree.shape().span(*group).contains(&place))
+        });
+        let in_committee = |id: CommitteeId| {
+            let seats = tree.seats_where(id, |holder| holder == index).iter();
+            seats.map(move |seat| {
+                let [level, committee, seat] =
+                    [id.level.into(), id.index, seat.into()].map(|it| it.to_string());
+                json!({"level": level, "committee": committee, "seat": seat})
+            })
+        };
+        data(json!({
+            "validator_index": index,
+            "slot": tree.slot(),
+            "leaf_group": group.map(|group| group.index.to_string()),
+            "seats": tree.shape().committees().flat_map(in_committee).collect::<Vec<_>>(),
+        }))
+    })
+    .await
+}
+
+pub(super) async fn basis<P: Preset>(
+    State(node): Shared<P>,
+    Path(epoch): Path<String>,
+    request: HeaderMap,
+) -> ApiResult {
+    let epoch = node.duty_epoch(&epoch)?;
+    node.expect_pipeline(epoch.saturating_start_slot::<P>(), Pipeline::Tree)?;
+    let view = node.view();
+    let (dependent_root, basis) = node
+        .votes
+        .call(move |pool| pool.tree_basis(&view, epoch))
+        .await?
+        .map_err(classify)?;
+    let tag = format!("\"{epoch}-{dependent_root}\"");
+    if request
+        .get(IF_NONE_MATCH)
+        .is_some_and(|known| *known == tag)
+    {
+        return Ok(StatusCode::NOT_MODIFIED.into_response());
+    }
+    Ok((
+        [(ETAG, tag)],
+        [(CONTENT_TYPE, SSZ)],
+        node.read_head(move |_| basis.to_bytes()).await?,
+    )
+        .into_response())
+}

@@ -1,0 +1,219 @@
+//! Slot-level finality and participation, and what validators vote for.
+
+use api::server::{ApiError, ApiResult, data, parse};
+use api::{SSZ, SlotSummary};
+use axum::extract::{Path, State};
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use environment::Pipeline;
+use serde_json::json;
+use ssz::Encode;
+use types::*;
+
+use super::{ChainState, Shared, classify};
+use crate::Node;
+use crate::chain::ChainView;
+
+impl<P: Preset> Node<P> {
+    fn past_slot(&self, text: &str) -> ApiResult<Slot> {
+        let slot = parse("slot", text)?;
+        if slot > self.clock.now() {
+            Err(ApiError::not_found(format!("slot {slot} has not begun")))
+        } else {
+            Ok(slot)
+        }
+    }
+}
+
+/// Who could vote or attest in a slot, and who of them a state has heard from.
+#[derive(Default)]
+struct Participation {
+    expected: BitSet,
+    included: BitSet,
+}
+
+impl Participation {
+    /// The state is from an epoch after the slot at most.
+    fn of<P: Preset>(state: &ChainState<P>, slot: Slot) -> anyhow::Result<Self> {
+        let epoch = slot.min(state.slot).epoch::<P>();
+        if Pipeline::in_slot::<P>(state.config(), slot) == Pipeline::Tree {
+            let record = state
+                .wonderboom
+                .as_ref()
+                .and_then(|votes| votes.votes_at(slot));
+            return Ok(Self {
+                expected: state.active_at(epoch)?.clone(),
+                included: record.map(|it| it.included.clone()).unwrap_or_default(),
+            });
+        }
+        let committees = state.committees(epoch)?;
+        let flags = state.participation(epoch)?;
+        let members = || {
+            committees
+                .iter()
+                .filter(|(at, ..)| *at == slot)
+                .flat_map(|(.., members)| members)
+                .copied()
+        };
+        let attesters =
+            members().filter(|index| flags.get(*index).is_some_and(|flags| *flags != 0));
+        Ok(Self {
+            expected: BitSet::from_members(0, members()),
+            included: BitSet::from_members(0, attesters),
+        })
+    }
+}
+
+pub(super) async fn finality<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    data(node.view().finality)
+}
+
+pub(super) async fn slot_summary<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
+    let slot = node.past_slot(&slot)?;
+    node.read(move |view| {
+        // After the fork, no state is carried through empty slots for this.
+        let latest = view.latest_block(slot).map_err(classify)?;
+        if Pipeline::in_slot::<P>(view.head_state.config(), latest.slot) == Pipeline::Committees {
+            view.check_gap(latest, slot)?;
+        }
+        data(summarize(view, slot).map_err(classify)?)
+    })
+    .await?
+}
+
+fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
+    let latest = view.latest_block(slot)?;
+    let block_root = (latest.slot == slot).then_some(latest.root);
+    let block = block_root
+        .map(|root| view.store().block(root))
+        .transpose()?
+        .flatten()
+        .map(|it| it.message);
+    let (proposer_index, graffiti) = block
+        .as_ref()
+        .map(|it| (it.proposer_index, it.body.graffiti))
+        .unzip();
+    let body = block.map(|it| it.body).unwrap_or_default();
+    // Empty slots include no vote. They move a checkpoint only under Fulu, when an epoch ends.
+    let mut state = view.state_after(latest.root)?;
+    if state.wonderboom.is_none() {
+        state = view.state_at(
+            latest
+                .slot
+                .max(slot.epoch::<P>().saturating_start_slot::<P>()),
+        )?;
+    }
+    let (justified, finalized) = match &state.wonderboom {
+        Some(votes) => (votes.justified(), votes.finalized_slot_checkpoint),
+        None => (
+            state.current_justified_checkpoint.as_slot::<P>(),
+            state.finalized_checkpoint.as_slot::<P>(),
+        ),
+    };
+    let participation = Participation::of(&state, slot.saturating_sub(1))?;
+    let votes = body.wonderboom.unwrap_or_default();
+    let attestation_bytes: usize = body
+        .attestations
+        .iter()
+        .map(|it| it.aggregation_bits.ssz_bytes_len())
+        .sum();
+    Ok(SlotSummary {
+        slot,
+        block_root,
+        proposer_index,
+        graffiti,
+        included_stake: state.stake_of(&participation.included)?,
+        active_stake: state.stake_of(&participation.expected)?,
+        justified_slot: justified.slot,
+        finalized_slot: finalized.slot,
+        vote_aggregates: (votes.vote_aggregates.len() + body.attestations.len()) as u64,
+        vote_bytes: (votes.bitmap_bytes() + attestation_bytes) as u64,
+    })
+}
+
+/// As of an epoch after the slot, when no more of its votes can be included, or else as of now.
+pub(super) async fn participation<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
+    let slot = node.past_slot(&slot)?;
+    node.read(move |view| {
+        let as_of = slot
+            .saturating_add(P::SLOTS_PER_EPOCH)
+            .min(view.head().slot)
+            .max(slot);
+        let state = view.state_within_limit(as_of)?;
+        let Participation { expected, included } = Participation::of(&state, slot)?;
+        data(json!({
+            "slot": slot,
+            "as_of_slot": as_of,
+            "expected_validators": expected.count().to_string(),
+            "expected_stake": state.stake_of(&expected)?.to_string(),
+            "included_validators": included.count().to_string(),
+            "included_stake": state.stake_of(&included)?.to_string(),
+            "included": serde_utils::hex::encode(bitmap::roaring::encode(&included)),
+        }))
+    })
+    .await?
+}
+
+pub(super) async fn vote_data<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
+    let slot = parse("slot", &slot)?;
+    node.expect_pipeline(slot, Pipeline::Tree)?;
+    if slot == Slot(0) {
+        return Err(ApiError::bad_request("slot 0 has no votes"));
+    }
+    node.await_duty_slot(slot).await?;
+    node.await_block(slot).await;
+    node.check_head_is_current()?;
+    data(node.get_vote_data(slot).await.map_err(classify)?)
+}
+
+pub(super) async fn known_votes<P: Preset>(
+    State(node): Shared<P>,
+    Path(slot): Path<String>,
+) -> ApiResult {
+    data(node.view().known_votes(parse("slot", &slot)?))
+}
+
+pub(super) async fn pubkeys<P: Preset>(
+    State(node): Shared<P>,
+    Path(first): Path<String>,
+) -> ApiResult {
+    let first = parse("validator index", &first)?;
+    let state = node.view().head_state.clone();
+    let concatenate = move || {
+        state
+            .validators
+            .iter_from(first)
+            .into_iter()
+            .flatten()
+            .flat_map(|validator| validator.pubkey.0)
+            .collect::<Vec<u8>>()
+    };
+    Ok((
+        [(CONTENT_TYPE, SSZ)],
+        node.read_head(move |_| concatenate()).await?,
+    )
+        .into_response())
+}
+
+pub(super) async fn regions<P: Preset>(State(node): Shared<P>) -> ApiResult {
+    let regional = node.view().head_state.regional().cloned();
+    let regions = regional
+        .ok_or(ApiError::not_found(
+            "this network does not set WONDERBOOM_REGIONS",
+        ))?
+        .regions;
+    Ok((
+        [(CONTENT_TYPE, SSZ)],
+        node.read_head(move |_| regions.as_ssz_bytes()).await?,
+    )
+        .into_response())
+}

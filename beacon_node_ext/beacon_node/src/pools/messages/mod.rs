@@ -1,0 +1,114 @@
+//! Everything signed that waits for a block, apart from votes.
+//!
+//! The pools have a thread of their own, on which no message from a peer has its signatures checked: see
+//! [`admission`]. They have no clock or socket, and know the chain only by its view.
+
+mod attestations;
+mod operations;
+mod partial_aggregates;
+mod sync_committee;
+mod verification_stages;
+
+use anyhow::Result;
+use network::Topic;
+use state_processing::{BlockError, Signatures, State};
+use types::*;
+
+use self::attestations::AttestationPool;
+use self::operations::OperationPool;
+use self::sync_committee::SyncCommitteePool;
+pub(crate) use self::verification_stages::{AdmissionResult, PrecheckedBatch, PublishRoute};
+use crate::chain::{ChainView, PartialBlock, PendingAttestations};
+use crate::gossip_verification::Operation;
+use crate::slasher::ObservedAttestation;
+
+#[derive(Default)]
+pub(crate) struct MessagePools<P: Preset> {
+    attestations: AttestationPool,
+    sync_committee: SyncCommitteePool,
+    operations: OperationPool<P>,
+    equivocators: BitSet,
+    /// The finalized checkpoint against which operations were last weeded.
+    pruned_at: SlotCheckpoint,
+}
+
+impl<P: Preset> MessagePools<P> {
+    /// The attestations that the slasher has yet to see.
+    pub(crate) fn take_observed_attestations(&mut self) -> Vec<ObservedAttestation> {
+        self.attestations.take_observed_attestations()
+    }
+
+    /// Forgets what has expired, and returns what fork choice can count from this slot on.
+    pub(crate) fn on_slot(
+        &mut self,
+        slot: Slot,
+        view: &ChainView<P>,
+    ) -> Result<PendingAttestations> {
+        let finalized = view.finality.finalized;
+        if !self.operations.is_empty()
+            && std::mem::replace(&mut self.pruned_at, finalized) != finalized
+        {
+            self.operations.prune(&*view.state_after(finalized.root)?);
+        }
+        self.sync_committee.on_slot(slot);
+        self.operations.on_slot(&view.head_state);
+        Ok(PendingAttestations {
+            attestations: self.attestations.on_slot::<P>(slot),
+            equivocators: std::mem::take(&mut self.equivocators),
+        })
+    }
+
+    /// A body of the draft's fork, with what these pools have for it.
+    pub(crate) fn pack(
+        &mut self,
+        PartialBlock { parent, state, .. }: &PartialBlock<P>,
+    ) -> BeaconBlockBody<P> {
+        let mut body = BeaconBlockBody {
+            sync_aggregate: self
+                .sync_committee
+                .pack(state, parent.root)
+                .unwrap_or_else(SyncAggregate::empty),
+            wonderboom: state.wonderboom.as_ref().map(|_| WonderboomBody::default()),
+            ..BeaconBlockBody::default()
+        };
+        self.attestations.pack(state, &mut body);
+        self.operations.pack(state, &mut body);
+        body
+    }
+
+    pub(crate) fn aggregates(
+        &self,
+        wanted: impl Fn(Root, &AttestationData, u64) -> bool,
+    ) -> Vec<Attestation<P>> {
+        self.attestations.aggregates(wanted)
+    }
+
+    /// The validators whose own attestation for the epoch has been passed on.
+    pub(crate) fn attesters(&self, epoch: Epoch) -> BitSet {
+        self.attestations.attesters(epoch)
+    }
+
+    pub(crate) fn contribution(
+        &self,
+        slot: Slot,
+        root: Root,
+        subnet: u64,
+    ) -> Option<SyncCommitteeContribution<P>> {
+        self.sync_committee.contribution(slot, root, subnet)
+    }
+
+    pub(crate) fn operations(&self, topic: Topic, head: &State<P>) -> Vec<Operation<P>> {
+        self.operations.waiting(topic, head)
+    }
+}
+
+/// The state after one step of a block, with that step's signatures checked.
+fn try_step<P: Preset>(
+    state: &State<P>,
+    step: impl FnOnce(&mut State<P>, &mut Signatures) -> Result<(), BlockError>,
+) -> Result<State<P>, BlockError> {
+    let mut after = state.clone();
+    let mut signatures = Signatures::collect();
+    step(&mut after, &mut signatures)?;
+    signatures.verify().map(|()| after)
+}

@@ -1,0 +1,306 @@
+//! A batch's way into the pools. Each stage is a type.
+//!
+//! | stage | thread | work |
+//! | --- | --- | --- |
+//! | [`PrecheckedBatch`] | any | form, and entitlement by the chain's view |
+//! | [`DeduplicatedBatch`] | the pools' | whether it is new |
+//! | [`VerifiedBatch`] | any | signatures, and then an operation's effect on a state |
+//! | taken | the pools' | keeping it |
+//!
+//! So a block that is being built waits for no peer's signature, and for no state.
+
+use std::cell::OnceCell;
+
+use bls::Signature;
+use network::Topic;
+use roaring::RoaringBitmap;
+use state_processing::Signatures;
+use types::*;
+
+use super::{MessagePools, sync_committee};
+use crate::gossip_verification::{
+    LazySignatureSet, MessageError, Operation, PoolMessage, ShufflingCache, VerificationContext,
+    attestations, classify_error,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PublishRoute {
+    /// This node passes the message on.
+    Gossip,
+    /// The gateway publishes it. It must count as new when gossip brings it back: a node that did
+    /// not relay it would show where it came from.
+    Gateway,
+}
+
+/// The topics on which a message belongs, or why it is refused.
+pub(crate) type AdmissionResult = Result<Vec<Topic>, MessageError>;
+
+enum Candidate {
+    Attestation(Box<attestations::Candidate>),
+    Sync(sync_committee::Candidate),
+    /// The validators that it affects.
+    Operation(RoaringBitmap),
+    /// An operation that has true signatures, and does not apply.
+    Inapplicable(RoaringBitmap, MessageError),
+}
+
+/// The first claim is the one whose signature is kept.
+type Unverified = Result<(Candidate, Vec<LazySignatureSet>), MessageError>;
+
+pub(crate) struct PrecheckedBatch<P: Preset> {
+    /// The sync committee's messages need no more than the next stage.
+    messages: Vec<(PoolMessage<P>, Option<Unverified>)>,
+    context: VerificationContext<P>,
+}
+
+pub(crate) struct DeduplicatedBatch<P: Preset> {
+    messages: Vec<(PoolMessage<P>, Unverified)>,
+    context: VerificationContext<P>,
+}
+
+type Verified = Result<(Candidate, Signature), MessageError>;
+
+pub(crate) struct VerifiedBatch<P: Preset>(Vec<(PoolMessage<P>, Verified)>);
+
+impl<P: Preset> PrecheckedBatch<P> {
+    pub(crate) fn new(
+        messages: Vec<PoolMessage<P>>,
+        shufflings: &ShufflingCache,
+        context: VerificationContext<P>,
+    ) -> Self {
+        let attestation = |(candidate, signature_sets)| {
+            (Candidate::Attestation(Box::new(candidate)), signature_sets)
+        };
+        let precheck = |message: PoolMessage<P>| {
+            let unverified = match &message {
+                PoolMessage::Attestation(it, subnet) => Some(
+                    attestations::precheck_attestation(it, *subnet, shufflings, &context)
+                        .map(attestation),
+                ),
+                PoolMessage::Aggregate(it) => Some(
+                    attestations::precheck_aggregate(it, shufflings, &context).map(attestation),
+                ),
+                PoolMessage::Operation(it) => {
+                    Some(it.precheck(&context).map(|(subjects, signature_sets)| {
+                        (Candidate::Operation(subjects), signature_sets)
+                    }))
+                }
+                PoolMessage::Sync(..)
+                | PoolMessage::Contribution(_)
+                | PoolMessage::SyncBundle(_) => None,
+            };
+            (message, unverified)
+        };
+        Self {
+            messages: messages.into_iter().map(precheck).collect(),
+            context,
+        }
+    }
+}
+
+impl<P: Preset> DeduplicatedBatch<P> {
+    /// The signatures that are still to be verified.
+    pub(crate) fn signature_count(&self) -> usize {
+        self.messages
+            .iter()
+            .flat_map(|(_, unverified)| unverified)
+            .map(|(_, signature_sets)| signature_sets.len())
+            .sum()
+    }
+
+    /// Signatures are verified in one batch. A costly one's go singly, so that a false one ends the work.
+    pub(crate) fn verify_signatures(self) -> VerifiedBatch<P> {
+        let Self { messages, context } = self;
+        let cheap = messages.iter().filter(|(message, _)| !message.is_costly());
+        let signature_sets: Vec<_> = cheap
+            .flat_map(|(_, unverified)| unverified)
+            .flat_map(|(_, signature_sets)| signature_sets)
+            .collect();
+        let mut results = context.verify(&signature_sets).into_iter();
+        let current = OnceCell::new();
+        let mut verify_signatures = |message: &PoolMessage<P>, unverified: Unverified| {
+            let (candidate, signature_sets) = unverified?;
+            let signatures: Option<Vec<_>> = if message.is_costly() {
+                signature_sets
+                    .iter()
+                    .map(|signature_set| context.verify_one(signature_set).ok())
+                    .collect()
+            } else {
+                Vec::from_iter(results.by_ref().take(signature_sets.len()))
+                    .into_iter()
+                    .collect()
+            };
+            let Some(signature) = signatures.and_then(|all| all.first().copied()) else {
+                return Err(candidate
+                    .fault()
+                    .unwrap_or_else(MessageError::invalid_signature));
+            };
+            let (PoolMessage::Operation(operation), Candidate::Operation(subjects)) =
+                (message, &candidate)
+            else {
+                return Ok((candidate, signature));
+            };
+            let mut state = current.get_or_init(|| context.current_state()).clone()?;
+            Ok(match operation.apply(&mut state, &mut Signatures::skip()) {
+                Ok(()) => (candidate, signature),
+                Err(error) => (
+                    Candidate::Inapplicable(subjects.clone(), classify_error(error)),
+                    signature,
+                ),
+            })
+        };
+        let verified = messages.into_iter().map(|(message, unverified)| {
+            let verified = verify_signatures(&message, unverified);
+            (message, verified)
+        });
+        VerifiedBatch(verified.collect())
+    }
+}
+
+impl Candidate {
+    /// What makes it invalid whatever its signatures.
+    fn fault(self) -> Option<MessageError> {
+        let Self::Attestation(candidate) = self else {
+            return None;
+        };
+        candidate
+            .assignment
+            .err()
+            .filter(|error| matches!(error, MessageError::Invalid(_)))
+    }
+}
+
+impl<P: Preset> MessagePools<P> {
+    pub(crate) fn deduplicate(
+        &mut self,
+        PrecheckedBatch { messages, context }: PrecheckedBatch<P>,
+    ) -> DeduplicatedBatch<P> {
+        let deduplicated = messages.into_iter().map(|(message, unverified)| {
+            let unverified = self.deduplicate_one(&message, unverified, &context);
+            (message, unverified)
+        });
+        DeduplicatedBatch {
+            messages: deduplicated.collect(),
+            context,
+        }
+    }
+
+    fn deduplicate_one(
+        &mut self,
+        message: &PoolMessage<P>,
+        unverified: Option<Unverified>,
+        context: &VerificationContext<P>,
+    ) -> Unverified {
+        let sync = |(candidate, signature_sets)| (Candidate::Sync(candidate), signature_sets);
+        match message {
+            PoolMessage::Sync(it, subnet) => {
+                return self
+                    .sync_committee
+                    .check_message(it, *subnet, context)
+                    .map(sync);
+            }
+            PoolMessage::Contribution(it) => {
+                return self
+                    .sync_committee
+                    .check_contribution(it, context)
+                    .map(sync);
+            }
+            PoolMessage::SyncBundle(it) => {
+                return self.sync_committee.check_bundle(it, context).map(sync);
+            }
+            PoolMessage::Operation(it) => self.operations.check_first(it)?,
+            PoolMessage::Attestation(..) | PoolMessage::Aggregate(_) => {}
+        }
+        let (mut candidate, mut signature_sets) =
+            unverified.ok_or(MessageError::AlreadyKnown)??;
+        match (message, &mut candidate) {
+            (PoolMessage::Operation(it), Candidate::Operation(subjects)) => {
+                self.operations.check_new(it, subjects)?
+            }
+            (_, Candidate::Attestation(it)) => {
+                self.attestations.check_new(it, &mut signature_sets)?
+            }
+            _ => {}
+        }
+        Ok((candidate, signature_sets))
+    }
+
+    pub(crate) fn insert_verified(
+        &mut self,
+        VerifiedBatch(messages): VerifiedBatch<P>,
+        route: PublishRoute,
+    ) -> Vec<(PoolMessage<P>, AdmissionResult)> {
+        let inserted = messages.into_iter().map(|(message, verified)| {
+            let outcome = self.insert_one(&message, verified, route == PublishRoute::Gossip);
+            (message, outcome)
+        });
+        inserted.collect()
+    }
+
+    fn insert_one(
+        &mut self,
+        message: &PoolMessage<P>,
+        verified: Verified,
+        is_relayed: bool,
+    ) -> AdmissionResult {
+        let (candidate, signature) = verified?;
+        match (candidate, message) {
+            (Candidate::Attestation(it), _) => {
+                Ok(vec![self.attestations.insert(*it, signature, is_relayed)?])
+            }
+            (Candidate::Sync(it), _) => {
+                let topics = it.topics.clone();
+                if is_relayed {
+                    self.sync_committee.insert(it, signature)?;
+                }
+                Ok(topics)
+            }
+            (Candidate::Operation(subjects), PoolMessage::Operation(it)) => {
+                self.insert_operation(it, &subjects, is_relayed)
+            }
+            (Candidate::Inapplicable(subjects, error), PoolMessage::Operation(it)) => {
+                self.operations.refuse(it, &subjects, &error);
+                Err(error)
+            }
+            (Candidate::Operation(_) | Candidate::Inapplicable(..), _) => {
+                Err(MessageError::AlreadyKnown)
+            }
+        }
+    }
+
+    fn insert_operation(
+        &mut self,
+        operation: &Operation<P>,
+        subjects: &RoaringBitmap,
+        is_relayed: bool,
+    ) -> AdmissionResult {
+        self.operations.insert(operation, subjects, is_relayed)?;
+        if operation.is_costly() {
+            subjects
+                .iter()
+                .for_each(|index| self.equivocators.insert(index as usize));
+        }
+        Ok(vec![operation.topic()])
+    }
+
+    /// Every stage in turn, on one thread.
+    #[cfg(test)]
+    pub(crate) fn admit(
+        &mut self,
+        messages: &[PoolMessage<P>],
+        route: PublishRoute,
+        context: &VerificationContext<P>,
+    ) -> Vec<AdmissionResult> {
+        let verified = self
+            .deduplicate(PrecheckedBatch::new(
+                messages.into(),
+                &ShufflingCache::default(),
+                context.clone(),
+            ))
+            .verify_signatures();
+        self.insert_verified(verified, route)
+            .into_iter()
+            .map(|(_, outcome)| outcome)
+            .collect()
+    }
+}

@@ -1,0 +1,217 @@
+//! Top-level reports, kept for as long as their votes can be included, and region changes.
+//!
+//! They have a thread of their own, so that no seat can hold up a block. They know the chain only by its view.
+
+mod region_changes;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use environment::Pipeline;
+use network::{Directory, ReportRelay, SignedReport, Verdict};
+use state_processing::State;
+use state_processing::block::bitmap_budget;
+use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
+use types::*;
+
+use self::region_changes::RegionChangePool;
+use crate::chain::ChainView;
+
+/// The bases of the current and the next epoch, with room for a reorg.
+const KEPT_BASES: usize = 4;
+
+pub(crate) struct VotePool {
+    packers: BTreeMap<Slot, Packer>,
+    /// By epoch and by the block that fixed its seed.
+    bases: BTreeMap<(Epoch, Root), Arc<TreeBasis>>,
+    relay: ReportRelay,
+    region_changes: RegionChangePool,
+}
+
+impl VotePool {
+    pub(crate) fn new(genesis_validators_root: Root) -> Self {
+        Self {
+            packers: BTreeMap::new(),
+            bases: BTreeMap::new(),
+            relay: ReportRelay::new(genesis_validators_root),
+            region_changes: RegionChangePool::default(),
+        }
+    }
+
+    pub(crate) fn packer(&mut self, slot: Slot) -> Option<&mut Packer> {
+        self.packers.get_mut(&slot)
+    }
+
+    /// The basis of an epoch's trees on the canonical chain, and the block that fixed its seed.
+    pub(crate) fn tree_basis<P: Preset>(
+        &mut self,
+        view: &ChainView<P>,
+        epoch: Epoch,
+    ) -> Result<(Root, Arc<TreeBasis>)> {
+        // The fork epoch's weights are taken at the upgrade, so its trees are not known an epoch ahead.
+        let before = epoch.saturating_sub(1);
+        let is_first = Pipeline::in_epoch(view.head_state.config(), before) == Pipeline::Committees;
+        let known_in = if is_first { epoch } else { before };
+        let key = (epoch, view.block_before(known_in));
+        if let Some(basis) = self.bases.get(&key) {
+            return Ok((key.1, basis.clone()));
+        }
+        let basis = Arc::new(TreeBasis::of_state(
+            &view.state_between(known_in, epoch)?,
+            epoch,
+        )?);
+        if self.bases.len() >= KEPT_BASES {
+            self.bases.pop_first();
+        }
+        self.bases.insert(key, basis.clone());
+        Ok((key.1, basis))
+    }
+
+    /// Draws the slot's tree and makes its key sums, unless that is done or the slot is before the fork.
+    pub(crate) fn open_slot<P: Preset>(&mut self, view: &ChainView<P>, slot: Slot) -> Result<()> {
+        let state = &view.head_state;
+        let epoch = slot.epoch::<P>();
+        if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree
+            && !self.packers.contains_key(&slot)
+        {
+            let (_, basis) = self.tree_basis(view, epoch)?;
+            let tree = KeyedTree::new(
+                Tree::new(basis, slot),
+                state.keys().clone(),
+                |domain_type| state.signing_domain(domain_type, epoch),
+            );
+            self.packers
+                .insert(slot, Packer::new(Arc::new(tree), rand::random()));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn on_report<P: Preset>(
+        &mut self,
+        view: &ChainView<P>,
+        signed: SignedReport,
+        directory: &Directory,
+        now: Slot,
+    ) -> Result<Verdict> {
+        let slot = signed.report.slot;
+        if !ReportRelay::is_current(slot, now) {
+            return Ok(Verdict::Ignore);
+        }
+        // Only the clock opens the next slot, whose tree may depend on a block that is yet to come.
+        if slot <= now {
+            self.open_slot(view, slot)?;
+        }
+        let Some(packer) = self.packers.get_mut(&slot) else {
+            return Ok(Verdict::Ignore);
+        };
+        Ok(
+            match self
+                .relay
+                .judge(&signed, packer.keyed_tree(), directory, now)
+            {
+                Verdict::Accept => packer
+                    .on_report(signed.report)
+                    .map_or(Verdict::Ignore, |()| Verdict::Accept),
+                verdict => verdict,
+            },
+        )
+    }
+
+    /// `change` has been verified.
+    pub(crate) fn on_region_change<P: Preset>(
+        &mut self,
+        view: &ChainView<P>,
+        change: SignedRegionChange,
+    ) {
+        self.region_changes.insert(change, &view.head_state);
+    }
+
+    /// Forgets what has expired, and returns what fork choice can count in `slot`.
+    pub(crate) fn on_slot<P: Preset>(
+        &mut self,
+        view: &ChainView<P>,
+        slot: Slot,
+    ) -> Vec<VerifiedVotes> {
+        self.packers = self
+            .packers
+            .split_off(&slot.saturating_sub(P::SLOTS_PER_EPOCH));
+        let is_known = |data: &VoteData| view.tree.get(&data.target.root).is_some();
+        let recent = self.packers.range_mut(slot.saturating_sub(2)..slot);
+        recent
+            .flat_map(|(_, packer)| packer.largest(is_known))
+            .collect()
+    }
+
+    /// The aggregates that gossip brought for `slot`, whatever they are for.
+    pub(crate) fn aggregates_from_gossip(&mut self, slot: Slot) -> Vec<VerifiedVotes> {
+        self.packer(slot)
+            .map_or_else(Vec::new, |packer| packer.largest(|_| true))
+    }
+
+    /// Notes what honest validators vote for in `slot` if its block does not reach them. `view` has its head for that slot.
+    pub(crate) fn expect_head<P: Preset>(&mut self, view: &ChainView<P>, slot: Slot) -> Result<()> {
+        let mut both = self.packers.range_mut(slot.saturating_sub(1)..=slot).rev();
+        let Some((_, packer)) = both.next().filter(|(at, _)| **at == slot) else {
+            return Ok(());
+        };
+        if view.head().slot < slot {
+            packer.expect(view.get_vote_for(view.head().root, slot)?);
+        }
+        if let Some((_, previous)) = both.next() {
+            packer.expect_rivals(previous);
+        }
+        Ok(())
+    }
+
+    /// Notes the vote for a block that came in its own slot, and whether it came early.
+    pub(crate) fn expect_block<P: Preset>(
+        &mut self,
+        view: &ChainView<P>,
+        block: SlotCheckpoint,
+        is_early: bool,
+    ) -> Result<()> {
+        if let Some(packer) = self.packer(block.slot) {
+            packer.expect_block(
+                view.get_vote_for(block.root, block.slot)?,
+                is_early && view.head() == block,
+            );
+        }
+        Ok(())
+    }
+
+    /// Completes the fork's part of a block on `state`: the last slot's votes, what earlier proposers
+    /// left out, and region changes. `proof` takes the places of the last lanes.
+    pub(crate) fn get_block_votes<P: Preset>(
+        &mut self,
+        state: &State<P>,
+        mut proof: Vec<VoteAggregate>,
+        body: &mut WonderboomBody<P>,
+    ) -> Result<()> {
+        body.regional = state.regional().map(|_| self.region_changes.pack(state));
+        let with_proof = |proof: &[VoteAggregate]| {
+            body.bitmap_bytes()
+                + proof
+                    .iter()
+                    .map(|aggregate| aggregate.participants.len())
+                    .sum::<usize>()
+        };
+        // The proof was sized before the region changes were known.
+        while with_proof(&proof) > bitmap_budget(state.validators.len()) && proof.pop().is_some() {}
+        let chain = StateLedger {
+            state,
+            spent: with_proof(&proof),
+        };
+        let packers = self
+            .packers
+            .range_mut(..state.slot)
+            .map(|(_, packer)| packer);
+        let mut aggregates = pack_block(packers, &chain, Rule::Full);
+        aggregates.truncate((constants::MAX_VOTE_AGGREGATES as usize).saturating_sub(proof.len()));
+        aggregates.extend(proof);
+        body.vote_aggregates = aggregates
+            .try_into()
+            .map_err(|error| anyhow!("too many aggregates: {error:?}"))?;
+        Ok(())
+    }
+}

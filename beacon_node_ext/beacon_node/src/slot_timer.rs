@@ -1,0 +1,82 @@
+//! The node's own work in each slot, and the validators' that depends on the time.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use environment::Pipeline;
+use slog::warn;
+use types::*;
+
+use crate::Node;
+use crate::chain::{SlotPhase, Tick};
+
+impl<P: Preset> Node<P> {
+    pub(crate) fn now(&self) -> Tick {
+        let slot = self.clock.now();
+        let deadline = self.clock.vote_deadline_ms();
+        let mut ends = [
+            (deadline / 2, SlotPhase::Early),
+            (deadline, SlotPhase::Timely),
+        ]
+        .into_iter();
+        let current = ends.find(|(end_ms, _)| !self.clock.until(slot, *end_ms).is_zero());
+        Tick {
+            slot,
+            phase: current.map_or(SlotPhase::Late, |(_, phase)| phase),
+        }
+    }
+
+    /// Work ahead of `slot`, which is done again on demand if it fails.
+    async fn prepare(&self, slot: Slot, work: impl Future<Output = Result<()>>) {
+        if !self.is_syncing()
+            && let Err(error) = work.await
+        {
+            warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
+        }
+    }
+
+    /// The costliest part of preparing `first`, an epoch's first slot: the transition and the basis of its trees.
+    async fn prepare_epoch(&self, first: Slot) -> Result<()> {
+        self.run_duty_job(move |view| view.prepare_epoch(first))
+            .await?;
+        let view = self.view();
+        self.votes
+            .call(move |pool| pool.tree_basis(&view, first.epoch::<P>()).map(drop))
+            .await?
+    }
+
+    /// What does not depend on the slot's block: the state's advance, the tree and its key sums.
+    async fn prepare_slot(&self, slot: Slot) -> Result<()> {
+        self.run_duty_job(move |view| view.prepare(slot)).await?;
+        let view = self.view();
+        self.votes
+            .call(move |pool| pool.open_slot(&view, slot))
+            .await?
+    }
+
+    pub(crate) async fn run_slot_timer(self: Arc<Self>) -> Result<()> {
+        let mut slot = self.clock.now();
+        loop {
+            self.network.set_keys(self.view().head_state.keys().clone());
+            let next = slot.saturating_add(1);
+            // The last quarter of a slot has no room for an epoch transition, and by the half the votes are signed.
+            if next.epoch::<P>() > slot.epoch::<P>()
+                && self.testnet.pipeline(slot) == Pipeline::Tree
+            {
+                self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
+                self.prepare(next, self.prepare_epoch(next)).await;
+            }
+            slot = self.clock.next_to_prepare(slot).await;
+            self.prepare(slot, self.prepare_slot(slot)).await;
+            if !self.is_syncing() {
+                tokio::spawn(self.clone().prepare_payload(slot));
+            }
+            self.clock.sleep_until(slot, 0).await;
+            self.recompute_head(slot).await?;
+            let view = self.view();
+            self.votes
+                .call(move |pool| pool.expect_head(&view, slot))
+                .await??;
+        }
+    }
+}

@@ -1,0 +1,274 @@
+//! Following one lead: asking its peer for the missing blocks, and importing them.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use network::{BlockRequest, PeerId};
+use slog::{info, warn};
+use ssz::Decode;
+use tokio::time::Instant;
+use types::constants::MAX_REQUEST_BLOCKS_DENEB;
+use types::*;
+
+use super::SyncTarget;
+use crate::Node;
+use crate::chain::{BlockSource, DecodedBlock, ImportError, VERIFICATION_BUDGET};
+
+/// How far back a branch is followed block by block before whole ranges are asked for.
+const MAX_PARENT_LOOKUPS: u64 = 8;
+
+impl<P: Preset> Node<P> {
+    /// Fails if the node still lacks what the lead promised.
+    pub(super) async fn sync_to_target(
+        self: &Arc<Self>,
+        peer: PeerId,
+        target: SyncTarget<P>,
+    ) -> Result<()> {
+        ensure!(!self.network.is_banned(peer), "the peer is banned");
+        let (promised, mut wanted, mut branch) = match target {
+            SyncTarget::Orphan(block) => (
+                SlotCheckpoint {
+                    slot: block.message.slot,
+                    root: block.root(),
+                },
+                block.message.parent_root,
+                vec![block],
+            ),
+            SyncTarget::Head(head) => (head, head.root, Vec::new()),
+        };
+        let slot = promised.slot;
+        let is_near = slot <= self.view().head().slot.saturating_add(MAX_PARENT_LOOKUPS);
+        for _ in 0..if is_near { MAX_PARENT_LOOKUPS } else { 0 } {
+            self.imports.wait_for_import(wanted).await;
+            if !self.lacks(wanted, slot) {
+                break;
+            }
+            let Some(block) = self.lookup_block(peer, wanted).await? else {
+                break;
+            };
+            wanted = block.message.parent_root;
+            branch.push(block);
+        }
+        if self.lacks(wanted, slot) && !self.fetch_ranges(peer, slot).await? {
+            return Ok(());
+        }
+        branch.reverse();
+        self.import_fetched(peer, branch).await?;
+        ensure!(
+            !self.lacks(promised.root, slot),
+            "the peer did not send the block that it named"
+        );
+        Ok(())
+    }
+
+    /// The block with this root. `None` if its signature cannot be checked before its ancestors are here.
+    async fn lookup_block(
+        self: &Arc<Self>,
+        peer: PeerId,
+        root: Root,
+    ) -> Result<Option<DecodedBlock<P>>> {
+        let answer = self
+            .fetch(peer, BlockRequest::Roots(vec![root]))
+            .await?
+            .pop();
+        let block = answer.context("the peer lacks a block of its own chain")?;
+        match self
+            .verify_block_for_gossip(
+                block.clone(),
+                BlockSource::Rpc,
+                &mut self.verification_budget_for(&block),
+            )
+            .await
+        {
+            Ok(_)
+            | Err(
+                ImportError::Known | ImportError::Position(fork_choice::Error::UnknownParent(_)),
+            ) => {}
+            Err(ImportError::RepeatProposal) if !block.is_heavy() => {}
+            Err(ImportError::UnverifiableProposer(_)) => return Ok(None),
+            Err(error) => return Err(self.on_import_error(peer, &block, error).into()),
+        }
+        ensure!(
+            block.root() == root,
+            "the peer sent a block that was not asked for"
+        );
+        Ok(Some(block))
+    }
+
+    /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from
+    /// finality. False if it stopped because another peer is sending the same blocks sooner.
+    async fn fetch_ranges(self: &Arc<Self>, peer: PeerId, end: Slot) -> Result<bool> {
+        let head = self.view().head().slot;
+        let finalized = self.view().finality.finalized.slot;
+        let (mut last, mut fallback) = if head < end {
+            (head, Some(finalized))
+        } else {
+            (finalized, None)
+        };
+        while last < end {
+            let count = MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0);
+            let head_before = self.view().head().slot;
+            let blocks = self
+                .fetch(
+                    peer,
+                    BlockRequest::Range {
+                        start: last.saturating_add(1),
+                        count,
+                    },
+                )
+                .await?;
+            // An answer may stop short of its range.
+            let reached = blocks
+                .last()
+                .map_or(last.saturating_add(count), |block| block.message.slot);
+            ensure!(
+                last < reached
+                    && reached <= last.saturating_add(count)
+                    && blocks.first().is_none_or(|first| last < first.message.slot)
+                    && blocks
+                        .is_sorted_by(|parent, child| parent.message.slot < child.message.slot),
+                "the peer sent blocks that were not asked for"
+            );
+            if !blocks.is_empty()
+                && head_before < reached
+                && reached <= self.view().head().slot
+                && reached < end
+            {
+                return Ok(false);
+            }
+            if blocks.is_empty() {
+                self.sync
+                    .scheduler()
+                    .note_progress(peer, Default::default(), Instant::now());
+            }
+            last = match (self.import_fetched(peer, blocks).await, fallback) {
+                (Ok(()), _) => reached,
+                (Err(ImportError::Position(_)), Some(_)) => fallback.take().unwrap_or(finalized),
+                (Err(error), _) => return Err(error.into()),
+            };
+        }
+        Ok(true)
+    }
+
+    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<DecodedBlock<P>>> {
+        let deadline = self
+            .sync
+            .scheduler()
+            .deadline(peer)
+            .unwrap_or_else(Instant::now);
+        let answer = tokio::time::timeout_at(deadline, self.network.blocks(peer, request));
+        let answer = answer.await.context("the peer is too slow")??;
+        let parse = move || -> Option<_> {
+            let parse =
+                |bytes: Vec<u8>| SignedBeaconBlock::from_ssz_bytes(&bytes).ok().map(Arc::new);
+            answer
+                .into_iter()
+                .map(|bytes| parse(bytes).map(DecodedBlock::new))
+                .collect()
+        };
+        let blocks = tokio::task::spawn_blocking(parse).await?;
+        blocks
+            .context("a block is malformed")
+            .inspect_err(|_| self.network.penalize(peer))
+    }
+
+    async fn import_fetched(
+        self: &Arc<Self>,
+        peer: PeerId,
+        blocks: Vec<DecodedBlock<P>>,
+    ) -> Result<(), ImportError> {
+        let mut imported = 0;
+        let mut supported_up_to = 0;
+        for (position, block) in blocks.iter().enumerate() {
+            let start = Instant::now();
+            let source = if position < supported_up_to {
+                BlockSource::RpcWithDescendant
+            } else {
+                BlockSource::Rpc
+            };
+            let mut outcome = self.import_one(block.clone(), source).await;
+            if matches!(outcome, Err(ImportError::RepeatProposal)) {
+                let branch = Vec::from_iter(blocks.iter().skip(position).cloned());
+                let now = self.clock.now();
+                let try_descendant = async {
+                    let count = self
+                        .run_verifier(move |verifier, view| {
+                            verifier.find_signed_descendant(view, &branch, now)
+                        })
+                        .await?;
+                    supported_up_to = position + count;
+                    self.import_one(block.clone(), BlockSource::RpcWithDescendant)
+                        .await
+                };
+                outcome = try_descendant.await;
+            }
+            match outcome {
+                Ok(()) => {
+                    imported += 1;
+                    self.sync.note_delivery(peer);
+                    *self.sync.catching_up() = self.is_head_old().then(|| (peer, Instant::now()));
+                }
+                Err(ImportError::Known) => {}
+                Err(error) => return Err(self.on_import_error(peer, block, error)),
+            }
+            self.sync
+                .scheduler()
+                .note_progress(peer, start.elapsed(), Instant::now());
+        }
+        if imported > 0 {
+            info!(self.log, "Fetched missed blocks"; "count" => imported, "head_slot" => %self.view().head().slot);
+        }
+        Ok(())
+    }
+
+    async fn import_one(
+        self: &Arc<Self>,
+        block: DecodedBlock<P>,
+        source: BlockSource,
+    ) -> Result<(), ImportError> {
+        let mut budget = self.verification_budget_for(&block);
+        let signed = self
+            .verify_block_for_gossip(block, source, &mut budget)
+            .await?;
+        self.import_block(self.verify_proposer(signed).await?).await
+    }
+
+    /// Each block has its own, since the first that is refused ends the attempt. No weight is too much for the next block of a chain.
+    fn verification_budget_for(&self, block: &DecodedBlock<P>) -> usize {
+        if self.view().tree.get(&block.message.parent_root).is_some() {
+            usize::MAX
+        } else {
+            VERIFICATION_BUDGET
+        }
+    }
+
+    fn on_import_error(
+        &self,
+        peer: PeerId,
+        block: &DecodedBlock<P>,
+        error: ImportError,
+    ) -> ImportError {
+        let is_offence = match error {
+            ImportError::Invalid(_) => true,
+            // It has been hashed for nothing.
+            ImportError::KnownInvalid
+            | ImportError::RepeatProposal
+            | ImportError::UnverifiableProposer(_) => block.is_heavy() && block.is_hashed(),
+            // An invalid payload is not held against the peer, who may not have verified it either.
+            _ => false,
+        };
+        if is_offence {
+            self.network.penalize(peer);
+        }
+        if matches!(
+            error,
+            ImportError::Invalid(_)
+                | ImportError::Payload(_)
+                | ImportError::Engine(_)
+                | ImportError::Internal(_)
+        ) {
+            warn!(self.log, "Could not import a fetched block"; "error" => %error);
+        }
+        error
+    }
+}

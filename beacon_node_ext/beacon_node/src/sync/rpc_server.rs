@@ -1,0 +1,77 @@
+//! Telling peers of this node's chain, and sending them its blocks.
+
+use anyhow::Result;
+use network::{BlockRequest, Responder, Status};
+use slog::warn;
+use ssz::Encode;
+use types::*;
+
+use crate::Node;
+use crate::chain::ChainView;
+
+impl<P: Preset> Node<P> {
+    pub(super) async fn publish_status(&self) {
+        let mut views = self.view.clone();
+        loop {
+            let view = views.borrow_and_update().clone();
+            let Checkpoint {
+                epoch: finalized_epoch,
+                root: finalized_root,
+            } = view.head_state.finalized_checkpoint;
+            let SlotCheckpoint {
+                slot: head_slot,
+                root: head_root,
+            } = view.head();
+            let earliest_available_slot = view.earliest_slot;
+            self.network.set_status(Status {
+                finalized_root,
+                finalized_epoch,
+                head_root,
+                head_slot,
+                earliest_available_slot,
+                ..Status::default()
+            });
+            if views.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    pub(crate) async fn serve_blocks(&self, request: BlockRequest, responder: Responder) {
+        let view = self.view();
+        if let Err(error) = self
+            .rpc_executor
+            .run(move || send_blocks(&view, request, responder))
+            .await
+            .flatten()
+        {
+            warn!(self.log, "Could not answer a peer"; "error" => format!("{error:#}"));
+        }
+    }
+}
+
+/// A range from before this node's history gets no answer, since an empty one would say that its slots were missed.
+fn send_blocks<P: Preset>(
+    view: &ChainView<P>,
+    request: BlockRequest,
+    responder: Responder,
+) -> Result<()> {
+    let roots = match request {
+        BlockRequest::Roots(roots) => roots,
+        BlockRequest::Range { start, .. } if start < view.earliest_slot => return Ok(()),
+        BlockRequest::Range { start, count } => {
+            let blocks = view.canonical_from(start, count as usize)?.into_iter();
+            blocks
+                .take_while(|block| block.slot < start.saturating_add(count))
+                .map(|block| block.root)
+                .collect()
+        }
+    };
+    let mut outcome = Ok(());
+    let blocks = roots
+        .into_iter()
+        .filter_map(|root| view.store().block(root).transpose());
+    let readable = blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok());
+    responder.respond(readable.map(|block| (block.message.slot, block.as_ssz_bytes())));
+    Ok(outcome?)
+}
