@@ -1,29 +1,23 @@
-//! The HTTP between an operator's processes: the messages, a client for the beacon node and one
-//! for the gateway, and what their servers have in common.
+//! The HTTP APIs between an operator's beacon node, validator client and gateway.
+//!
+//! - `json` has the bodies of requests and responses.
+//! - `client` calls the APIs: [`BeaconClient`] and [`GatewayClient`].
+//! - [`server`] has what every server needs, whichever routes it has.
 
-mod beacon;
-mod bodies;
-mod contents;
-mod duties;
-mod failover;
-mod gateway;
-mod http;
-mod listener;
-mod messages;
-pub mod metrics;
-mod reports;
+mod client;
+mod deprecated;
+mod json;
 pub mod server;
-mod trees;
 
-pub use beacon::BeaconClient;
-pub use contents::{Contents, SignedContents};
-pub use gateway::{GatewayClient, OwnGateway};
-pub use http::{Error, parse_url};
-pub use messages::*;
-pub use reports::{ReportLog, ReportSummary};
+pub use client::{BeaconClient, Error, GatewayClient, OwnGateway, TreeCache, parse_url};
+pub use deprecated::*;
+pub use json::*;
 pub use reqwest::Url;
-pub use trees::Trees;
+pub use server::report_log::ReportLog;
 
+/// The media type of a JSON body.
 pub const JSON: &str = "application/json";
+/// The media type of an SSZ body.
 pub const SSZ: &str = "application/octet-stream";
+/// The header that names the fork of a body's type.
 pub const CONSENSUS_VERSION: &str = "eth-consensus-version";

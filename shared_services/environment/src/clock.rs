@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use types::Slot;
 
+/// Converts the system's time to slots, and to offsets within a slot.
 #[derive(Debug, Clone, Copy)]
 pub struct SlotClock {
     genesis_ms: u64,
@@ -12,6 +13,7 @@ pub struct SlotClock {
 }
 
 impl SlotClock {
+    /// A clock whose slot 0 starts at `genesis_time`, in seconds since 1970.
     pub fn new(genesis_time: u64, slot_duration_ms: u64) -> Self {
         Self {
             genesis_ms: genesis_time.saturating_mul(1000),
@@ -42,6 +44,7 @@ impl SlotClock {
             ..=self.slot_at(now.saturating_add(disparity_ms))
     }
 
+    /// The duration of a slot.
     pub fn slot_ms(&self) -> u64 {
         self.slot_ms
     }
@@ -56,19 +59,19 @@ impl SlotClock {
         self.slot_ms / 3 * 2
     }
 
-    /// Three quarters into the slot. Its tree has finished, and work for the next slot begins.
+    /// Three quarters into the slot: its tree has finished, and work for the next slot begins.
     pub fn preparation_ms(&self) -> u64 {
         self.slot_ms / 4 * 3
     }
 
     /// The time until `offset_ms` after the start of `slot`; zero if that has passed.
     pub fn until(&self, slot: Slot, offset_ms: u64) -> Duration {
-        let moment = slot
+        let target_ms = slot
             .0
             .saturating_mul(self.slot_ms)
             .saturating_add(self.genesis_ms)
             .saturating_add(offset_ms);
-        Duration::from_millis(moment.saturating_sub(Self::unix_ms()))
+        Duration::from_millis(target_ms.saturating_sub(Self::unix_ms()))
     }
 
     /// The time since the start of `slot`; zero if that is yet to come.
@@ -80,10 +83,15 @@ impl SlotClock {
         )
     }
 
-    /// Wakes at least once a slot to look at the wall clock again, in case it was set.
+    /// Sleeps until `offset_ms` after the start of `slot`. It reads the system's time again at
+    /// least once a slot, in case that was adjusted.
     pub async fn sleep_until(&self, slot: Slot, offset_ms: u64) {
-        while let left @ 1.. = self.until(slot, offset_ms).as_millis() as u64 {
-            tokio::time::sleep(Duration::from_millis(left.min(self.slot_ms))).await;
+        loop {
+            let left_ms = self.until(slot, offset_ms).as_millis() as u64;
+            if left_ms == 0 {
+                return;
+            }
+            tokio::time::sleep(Duration::from_millis(left_ms.min(self.slot_ms))).await;
         }
     }
 

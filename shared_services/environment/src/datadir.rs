@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::{Secret, Testnet, read_text, write_atomically};
 
+/// A process's data directory, which is locked against other processes until this is dropped.
 pub struct DataDir {
     path: PathBuf,
     _lock: File,
@@ -33,31 +34,33 @@ impl DataDir {
         Ok(datadir)
     }
 
+    /// The path of a file in the directory.
     pub fn file(&self, name: &str) -> PathBuf {
         self.path.join(name)
     }
 
-    /// The secret in this file, which is drawn on first use.
+    /// The secret in the file `name`, which is generated on first use.
     pub fn secret(&self, name: &str) -> Result<Secret> {
         let path = self.file(name);
         if !path.exists() {
-            Secret::draw(&path)?;
+            Secret::generate(&path)?;
         }
         Secret::read(&path)
     }
 }
 
-/// Creates the directory if need be, and keeps other processes out while the returned file is open.
+/// Creates the directory if it is missing, and locks it against other processes for as long as the
+/// returned file is open.
 pub fn lock_directory(path: &Path) -> Result<File> {
-    let cannot = || format!("cannot use {} as a datadir", path.display());
-    fs::create_dir_all(path).with_context(cannot)?;
-    let lock = File::create(path.join("lock")).with_context(cannot)?;
+    let context = || format!("cannot use {} as a datadir", path.display());
+    fs::create_dir_all(path).with_context(context)?;
+    let lock = File::create(path.join("lock")).with_context(context)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(TryLockError::WouldBlock) => bail!(
             "the datadir {} is in use by another process",
             path.display()
         ),
-        Err(TryLockError::Error(error)) => Err(error).with_context(cannot),
+        Err(TryLockError::Error(error)) => Err(error).with_context(context),
     }
 }

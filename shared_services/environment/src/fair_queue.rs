@@ -6,81 +6,83 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::Notify;
 
-/// Senders take turns, one item each. When the queue is full, the sender with the most items loses
-/// its newest, so an item waits behind at most one item of each other sender for each of its own.
+/// A queue that serves its senders round robin, one item each.
+///
+/// An item waits behind at most one item of each other sender for each of its own sender's. When
+/// the queue is full, the sender with the most items loses its newest.
 pub struct FairQueue<K, T> {
     capacity: usize,
-    shares: Mutex<Shares<K, T>>,
+    state: Mutex<State<K, T>>,
     arrived: Notify,
 }
 
-struct Shares<K, T> {
-    /// No share is empty, and `turns` holds each key once.
+struct State<K, T> {
+    /// No sender's list is empty, and `round_robin` holds each of these keys once.
     by_sender: HashMap<K, VecDeque<T>>,
-    turns: VecDeque<K>,
+    round_robin: VecDeque<K>,
     len: usize,
 }
 
 impl<K: Copy + Eq + Hash, T> FairQueue<K, T> {
+    /// An empty queue for at most `capacity` items, over all senders.
     pub fn new(capacity: usize) -> Self {
-        let shares = Shares {
+        let state = State {
             by_sender: HashMap::new(),
-            turns: VecDeque::new(),
+            round_robin: VecDeque::new(),
             len: 0,
         };
         Self {
             capacity,
-            shares: Mutex::new(shares),
+            state: Mutex::new(state),
             arrived: Notify::new(),
         }
     }
 
-    /// Returns the item that had to go to make room, which may be the new one.
+    /// Adds an item. If the queue was full, returns the item that was dropped, which may be the new
+    /// one.
     pub fn push(&self, sender: K, item: T) -> Option<T> {
-        let mut shares = self.lock();
+        let mut state = self.lock();
         let mut evicted = None;
-        if shares.len >= self.capacity {
-            let own = shares.by_sender.get(&sender).map_or(0, VecDeque::len);
-            // The donor keeps at least as many as the sender will have, so its share stays non-empty.
-            let longest = shares
-                .by_sender
-                .values_mut()
-                .max_by_key(|share| share.len());
-            match longest.filter(|share| share.len() > own + 1) {
-                Some(share) => evicted = share.pop_back(),
+        if state.len >= self.capacity {
+            let own = state.by_sender.get(&sender).map_or(0, VecDeque::len);
+            // The sender that loses an item keeps at least as many as this one will have, so its
+            // list does not become empty.
+            let longest = state.by_sender.values_mut().max_by_key(|items| items.len());
+            match longest.filter(|items| items.len() > own + 1) {
+                Some(items) => evicted = items.pop_back(),
                 None => return Some(item),
             }
         } else {
-            shares.len += 1;
+            state.len += 1;
         }
-        if !shares.by_sender.contains_key(&sender) {
-            shares.turns.push_back(sender);
+        if !state.by_sender.contains_key(&sender) {
+            state.round_robin.push_back(sender);
         }
-        shares.by_sender.entry(sender).or_default().push_back(item);
+        state.by_sender.entry(sender).or_default().push_back(item);
         self.arrived.notify_one();
         evicted
     }
 
-    /// The oldest item of the sender whose turn it is.
+    /// Takes the oldest item of the next sender, if the queue has any.
     pub fn try_pop(&self) -> Option<(K, T)> {
-        let mut shares = self.lock();
-        let sender = shares.turns.pop_front()?;
-        let share = shares.by_sender.get_mut(&sender)?;
-        let item = share.pop_front()?;
-        if share.is_empty() {
-            shares.by_sender.remove(&sender);
+        let mut state = self.lock();
+        let sender = state.round_robin.pop_front()?;
+        let items = state.by_sender.get_mut(&sender)?;
+        let item = items.pop_front()?;
+        if items.is_empty() {
+            state.by_sender.remove(&sender);
         } else {
-            shares.turns.push_back(sender);
+            state.round_robin.push_back(sender);
         }
-        shares.len -= 1;
-        if shares.len > 0 {
+        state.len -= 1;
+        if state.len > 0 {
             // Another consumer may be waiting.
             self.arrived.notify_one();
         }
         Some((sender, item))
     }
 
-    /// Waits for an item. Dropping the future loses none.
+    /// Waits for an item. This is cancel safe: dropping the future loses none.
     pub async fn pop(&self) -> (K, T) {
         loop {
             if let Some(next) = self.try_pop() {
@@ -92,15 +94,15 @@ impl<K: Copy + Eq + Hash, T> FairQueue<K, T> {
 
     /// Takes out everything that one sender has waiting.
     pub fn remove(&self, sender: K) -> VecDeque<T> {
-        let mut shares = self.lock();
-        let share = shares.by_sender.remove(&sender).unwrap_or_default();
-        shares.turns.retain(|other| *other != sender);
-        shares.len -= share.len();
-        share
+        let mut state = self.lock();
+        let items = state.by_sender.remove(&sender).unwrap_or_default();
+        state.round_robin.retain(|other| *other != sender);
+        state.len -= items.len();
+        items
     }
 
-    fn lock(&self) -> MutexGuard<'_, Shares<K, T>> {
-        self.shares.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self) -> MutexGuard<'_, State<K, T>> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -124,7 +126,7 @@ mod tests {
     }
 
     #[test]
-    fn removing_a_sender_frees_its_places() {
+    fn removing_a_sender_frees_its_capacity() {
         let queue = FairQueue::new(3);
         for (sender, item) in [('a', 0), ('b', 1), ('a', 2)] {
             queue.push(sender, item);

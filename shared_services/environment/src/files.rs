@@ -11,10 +11,11 @@ use zeroize::Zeroizing;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String> {
-    // It may be a password.
+    // The file may hold a password, so the buffer is zeroized.
     let bytes =
         Zeroizing::new(fs::read(path).with_context(|| format!("cannot read {}", path.display()))?);
-    // Without a mark, UTF-16 is told by the zero byte of a first character that is ASCII.
+    // Without a byte-order mark, UTF-16 is recognized by the zero byte in a first character that is
+    // ASCII.
     let unmarked = match bytes.as_slice() {
         [0, _, ..] => UTF_16BE,
         [_, 0, ..] => UTF_16LE,
@@ -30,7 +31,8 @@ pub fn read_text(path: &Path) -> Result<String> {
     Ok(text.into_owned())
 }
 
-/// After a crash, the file is either whole or as it was. `mode` gives its permission bits.
+/// Writes a file so that a crash leaves either the new contents or the old. `mode` gives its
+/// permission bits.
 pub fn write_atomically(path: &Path, bytes: &[u8], mode: u32) -> Result<()> {
     let partial = path.with_added_extension("partial");
     let write = || {

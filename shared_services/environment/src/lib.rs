@@ -1,13 +1,14 @@
 //! What each of an operator's three processes needs before it can do its own job: the network's
-//! definition, a data directory, a log, the slot clock, and threads for work that would stall the
-//! async runtime.
+//! definition, a data directory, a log, metrics, the slot clock, and threads for work that would
+//! stall the async runtime.
 
 mod clock;
 mod datadir;
+mod deprecated;
 mod fair_queue;
 mod files;
 mod logging;
-mod pipeline;
+pub mod metrics;
 mod secret;
 mod testnet;
 mod workers;
@@ -16,18 +17,20 @@ use std::path::Path;
 
 pub use clock::SlotClock;
 pub use datadir::{DataDir, lock_directory};
+pub use deprecated::*;
 pub use fair_queue::FairQueue;
 pub use files::{read_text, write_atomically};
-pub use pipeline::Pipeline;
 pub use secret::Secret;
 use slog::Logger;
-pub use testnet::Testnet;
+pub use testnet::{Testnet, wonderboom_fork_slot};
 pub use workers::{Worker, compute};
 
-/// A running process. It is boxed, or each caller would compile the whole of it again.
+/// The future that runs a process. It is boxed so that its code is compiled once, and not again in
+/// each caller's crate.
 pub type Process<'a> = std::pin::Pin<Box<dyn Future<Output = anyhow::Result<()>> + 'a>>;
 
-/// One process's surroundings. The data directory stays locked, and the log open, while it lives.
+/// A process's network, clock, log and data directory. The directory stays locked, and the log
+/// open, until this is dropped.
 pub struct Environment {
     pub testnet: Testnet,
     pub clock: SlotClock,
@@ -37,7 +40,8 @@ pub struct Environment {
 }
 
 impl Environment {
-    /// The log goes to `DATADIR/ROLE.log`, and to standard error too if `echo` is set.
+    /// Reads the testnet directory, locks the data directory and opens the log. The log goes to
+    /// `DATADIR/ROLE.log`, and to standard error too if `echo` is set.
     pub fn open(
         role: &str,
         testnet_dir: &Path,

@@ -13,7 +13,7 @@ use crate::{read_text, write_atomically};
 pub struct Secret(Box<Zeroizing<[u8; 32]>>);
 
 impl Secret {
-    /// Reads hex. An error does not quote the file.
+    /// Reads a file with 32 bytes in hex. An error never quotes the file's contents.
     pub fn read(path: &Path) -> Result<Self> {
         let text = Zeroizing::new(read_text(path)?);
         let mut secret = Self::default();
@@ -27,18 +27,19 @@ impl Secret {
         Ok(secret)
     }
 
-    /// Writes a random one to a file that only the owner can read.
-    pub(crate) fn draw(path: &Path) -> Result<()> {
+    /// Writes a random secret to a file that only its owner can read.
+    pub(crate) fn generate(path: &Path) -> Result<()> {
         let mut secret = Self::default();
         rand::fill(secret.0.as_mut_slice());
         write_atomically(path, secret.hex_between("", "\n").as_bytes(), 0o600)
     }
 
+    /// The secret itself. A copy of it is not zeroized.
     pub fn bytes(&self) -> &[u8; 32] {
         &self.0
     }
 
-    /// `0x` and the hex digits, with some text on either side.
+    /// The secret as `0x` and hex digits, between `before` and `after`.
     pub fn hex_between(&self, before: &str, after: &str) -> Zeroizing<String> {
         // A string that grew would leave its old buffer unwiped. This one is allocated once.
         let digits = Zeroizing::new(hex::encode_prefixed(self.bytes()));
@@ -54,12 +55,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_drawn_secret_is_owner_only_and_reads_back() {
+    fn a_generated_secret_is_owner_only_and_reads_back() {
         let dir = tempfile::tempdir().unwrap();
-        let [one, other] = ["one", "other"].map(|name| dir.path().join(name));
-        [&one, &other]
-            .into_iter()
-            .for_each(|path| Secret::draw(path).unwrap());
+        let one = dir.path().join("one");
+        let other = dir.path().join("other");
+        Secret::generate(&one).unwrap();
+        Secret::generate(&other).unwrap();
         let secret = Secret::read(&one).unwrap();
         assert_ne!(secret.bytes(), Secret::read(&other).unwrap().bytes());
         assert_eq!(

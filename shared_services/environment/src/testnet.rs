@@ -7,13 +7,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ssz::{Decode, Encode};
-use types::*;
+use types::{
+    BeaconState, Config, DomainType, Epoch, ForkDigest, ForkName, Preset, Root, Slot,
+    compute_domain, with_preset,
+};
 
 use crate::{SlotClock, read_text, write_atomically};
 
 const CONFIG: &str = "config.yaml";
 const GENESIS: &str = "genesis.ssz";
 
+/// A network's definition: its configuration and its genesis.
 #[derive(Debug, Clone)]
 pub struct Testnet {
     pub config: Arc<Config>,
@@ -23,16 +27,19 @@ pub struct Testnet {
 }
 
 impl Testnet {
+    /// Whether `dir` holds a genesis state.
     pub fn exists(dir: &Path) -> bool {
         dir.join(GENESIS).exists()
     }
 
+    /// Reads `config.yaml` in `dir`.
     pub fn read_config(dir: &Path) -> Result<Config> {
         let file = dir.join(CONFIG);
         Config::from_yaml(&read_text(&file)?).with_context(|| format!("in {}", file.display()))
     }
 
-    /// Reads only the first two fields of the genesis state, which is all that most processes need.
+    /// Reads the configuration and the first two fields of the genesis state, which is all that
+    /// most processes need.
     pub fn open(dir: &Path) -> Result<Self> {
         let config = Self::read_config(dir)?;
         let genesis_file = dir.join(GENESIS);
@@ -52,7 +59,7 @@ impl Testnet {
         })
     }
 
-    /// Refuses to replace a network that is there.
+    /// Writes a new testnet directory. Fails if `dir` already holds a network.
     pub fn create<P: Preset>(
         dir: &Path,
         config: &Config,
@@ -69,10 +76,12 @@ impl Testnet {
         Self::open(dir)
     }
 
+    /// The directory that this was read from.
     pub fn dir(&self) -> &Path {
         &self.dir
     }
 
+    /// Reads and decodes the whole genesis state.
     pub fn genesis_state<P: Preset>(&self) -> Result<BeaconState<P>> {
         let file = self.dir.join(GENESIS);
         let path = file.display();
@@ -85,18 +94,27 @@ impl Testnet {
         })
     }
 
+    /// The network's slot clock.
     pub fn clock(&self) -> SlotClock {
         SlotClock::new(self.genesis_time, self.config.slot_duration_ms)
     }
 
+    /// The epoch of `slot` under the network's preset.
     pub fn epoch_of(&self, slot: Slot) -> Epoch {
         with_preset!(self.config.preset_base, P => slot.epoch::<P>())
     }
 
+    /// The fork that is active in `slot`.
+    pub fn fork_name_at_slot(&self, slot: Slot) -> ForkName {
+        self.config.fork_name_at(self.epoch_of(slot))
+    }
+
+    /// `SLOTS_PER_EPOCH` of the network's preset.
     pub fn slots_per_epoch(&self) -> u64 {
         with_preset!(self.config.preset_base, P => P::SLOTS_PER_EPOCH)
     }
 
+    /// The fork digest in `epoch`.
     pub fn fork_digest(&self, epoch: Epoch) -> ForkDigest {
         self.config
             .compute_fork_digest(self.genesis_validators_root, epoch)
@@ -111,7 +129,8 @@ impl Testnet {
         )
     }
 
-    /// Gateway records outlive any slot, so their domain has the fork's version.
+    /// The signing domain of gateway records. They belong to no slot, so it always has the
+    /// Wonderboom fork version.
     pub fn record_domain(&self) -> Root {
         compute_domain(
             DomainType::GatewayRecord,
@@ -120,7 +139,8 @@ impl Testnet {
         )
     }
 
-    /// What tells this network from others. Devnets of one size have the same validators, so the time is part of it.
+    /// Text that distinguishes this network from others. It includes the genesis time, because
+    /// devnets of one size have the same validators.
     pub(crate) fn identity(&self) -> String {
         let Self {
             config,
@@ -133,4 +153,9 @@ impl Testnet {
             config.preset_base
         )
     }
+}
+
+/// The first slot of the Wonderboom fork, or `None` if the fork is not scheduled.
+pub fn wonderboom_fork_slot(config: &Config) -> Option<Slot> {
+    with_preset!(config.preset_base, P => config.wonderboom_fork_epoch.start_slot::<P>().ok())
 }

@@ -35,11 +35,14 @@ struct JoinOnDrop(Option<JoinHandle<()>>);
 
 impl Drop for JoinOnDrop {
     fn drop(&mut self) {
-        _ = self.0.take().map(JoinHandle::join);
+        if let Some(thread) = self.0.take() {
+            _ = thread.join();
+        }
     }
 }
 
 impl<T: Send + 'static> Worker<T> {
+    /// Starts a thread called `name` that owns `value`.
     pub fn spawn(name: &str, mut value: T) -> Result<Self> {
         let (jobs, queue) = mpsc::channel::<Job<T>>();
         let run = move || queue.into_iter().for_each(|job| job(&mut value));
@@ -53,7 +56,8 @@ impl<T: Send + 'static> Worker<T> {
         })
     }
 
-    /// A job whose caller gives up before its turn is dropped. Fails only if an earlier job panicked.
+    /// Runs a job on the value, and returns its result. The job is skipped if this future is
+    /// dropped before the job starts. Fails only if a job has panicked.
     pub async fn call<R: Send + 'static>(
         &self,
         job: impl FnOnce(&mut T) -> R + Send + 'static,

@@ -5,10 +5,11 @@
 //! reports. Its beacon node gives it the registry's keys and each epoch's tree basis over a private
 //! link; on the gossip network the two are strangers.
 
-mod courier;
+mod deprecated;
 mod door;
 mod http;
 mod inputs;
+mod interceptor;
 mod metrics;
 mod relay;
 mod schedule;
@@ -28,7 +29,8 @@ use network::{BootNode, DiscoveryOptions, Event, Identity, Network, Role, Topic}
 use slog::{Logger, debug, info};
 use tokio::sync::mpsc;
 
-pub use crate::courier::{Courier, Couriers, HonestCourier};
+pub use crate::deprecated::*;
+pub use crate::interceptor::{InterceptorFactory, OutboundInterceptor, PassThrough};
 use crate::metrics::Metrics;
 use crate::relay::Relay;
 use crate::schedule::Slots;
@@ -44,7 +46,7 @@ pub struct Options {
     pub metrics_address: Option<SocketAddr>,
     /// The first that works is used.
     pub beacon_nodes: Vec<Url>,
-    pub couriers: Couriers,
+    pub couriers: InterceptorFactory,
 }
 
 struct Gateway {
@@ -53,7 +55,7 @@ struct Gateway {
     network: Network,
     node: BeaconClient,
     slots: Slots,
-    couriers: Couriers,
+    couriers: InterceptorFactory,
     /// For starting tasks from the thread pool.
     runtime: tokio::runtime::Handle,
     relay: Relay,

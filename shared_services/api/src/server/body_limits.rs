@@ -1,4 +1,4 @@
-//! The memory and the time that a server's large requests and answers may take.
+//! Limits on the memory that large requests and responses take, and on the time of an upload.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -13,65 +13,68 @@ use futures::StreamExt;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
-use crate::listener::Place;
+use crate::server::connection_limit::ConnectionHandle;
 use crate::server::{ApiError, ApiResult};
 
-/// Bodies up to this size are bounded by the number of connections, and are never refused for want of room.
-const SMALL: usize = 256 << 10;
-const REQUEST_ROOM: usize = 256 << 20;
-const ANSWER_ROOM: usize = 1 << 30;
-const UPLOAD_TIME: Duration = Duration::from_secs(60);
+/// Bodies up to this size are exempt from the budget. The connection limit bounds their total.
+const SMALL_BODY_BYTES: usize = 256 << 10;
+const REQUEST_BUDGET_BYTES: usize = 256 << 20;
+const RESPONSE_BUDGET_BYTES: usize = 1 << 30;
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// The memory that one server's large bodies share. A semaphore's permit stands for a byte.
 #[derive(Clone)]
-pub(crate) struct Room {
+pub(crate) struct BodyBudget {
     requests: Arc<Semaphore>,
-    answers: Arc<Semaphore>,
-    answer_room: usize,
+    responses: Arc<Semaphore>,
+    response_bytes: usize,
 }
 
-impl Default for Room {
+impl Default for BodyBudget {
     fn default() -> Self {
-        Self::new(REQUEST_ROOM, ANSWER_ROOM)
+        Self::new(REQUEST_BUDGET_BYTES, RESPONSE_BUDGET_BYTES)
     }
 }
 
-impl Room {
-    fn new(request_room: usize, answer_room: usize) -> Self {
-        let requests = Arc::new(Semaphore::new(request_room));
+impl BodyBudget {
+    fn new(request_bytes: usize, response_bytes: usize) -> Self {
+        let requests = Arc::new(Semaphore::new(request_bytes));
         Self {
             requests,
-            answers: Arc::new(Semaphore::new(answer_room)),
-            answer_room,
+            responses: Arc::new(Semaphore::new(response_bytes)),
+            response_bytes,
         }
     }
 
-    /// The room is taken until the caller has read the answer. One that is larger than the room takes all of it.
-    async fn hold(&self, response: Response) -> ApiResult {
+    /// Reserves memory for a response until the client has read it. A response that is larger than
+    /// the whole budget reserves all of it.
+    async fn reserve_for(&self, response: Response) -> ApiResult {
         let size = response.body().size_hint().exact().unwrap_or(0) as usize;
-        if size <= SMALL {
+        if size <= SMALL_BODY_BYTES {
             return Ok(response);
         }
-        let room = self
-            .answers
+        let permit = self
+            .responses
             .clone()
-            .try_acquire_many_owned(size.min(self.answer_room) as u32);
-        let _room =
-            room.map_err(|_| ApiError::unavailable("other large answers have yet to be read"))?;
+            .try_acquire_many_owned(size.min(self.response_bytes) as u32);
+        let _permit =
+            permit.map_err(|_| ApiError::unavailable("other large answers have yet to be read"))?;
         let (head, body) = response.into_parts();
         let bytes = axum::body::to_bytes(body, size).await?;
         Ok(Response::from_parts(
             head,
-            Bytes::from_owner(Held { bytes, _room }).into(),
+            Bytes::from_owner(ReservedBytes { bytes, _permit }).into(),
         ))
     }
 }
 
-struct Held {
+/// A response body that returns its share of the budget when it is dropped.
+struct ReservedBytes {
     bytes: Bytes,
-    _room: OwnedSemaphorePermit,
+    _permit: OwnedSemaphorePermit,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for ReservedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
@@ -81,22 +84,22 @@ impl AsRef<[u8]> for Held {
 #[derive(Default)]
 struct Upload {
     bytes: usize,
-    room: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
     refusal: Option<ApiError>,
 }
 
 impl Upload {
-    fn add(&mut self, bytes: usize, room: &Arc<Semaphore>) -> ApiResult<()> {
-        let before = self.bytes.max(SMALL);
+    fn add(&mut self, bytes: usize, budget: &Arc<Semaphore>) -> ApiResult<()> {
+        let before = self.bytes.max(SMALL_BODY_BYTES);
         self.bytes += bytes;
-        let more = room
+        let more = budget
             .clone()
             .try_acquire_many_owned(self.bytes.saturating_sub(before) as u32);
         let more =
             more.map_err(|_| ApiError::unavailable("too many large requests are in hand"))?;
-        match &mut self.room {
+        match &mut self.permit {
             Some(held) => held.merge(more),
-            None => self.room = Some(more),
+            None => self.permit = Some(more),
         }
         Ok(())
     }
@@ -106,22 +109,32 @@ fn lock(upload: &Mutex<Upload>) -> MutexGuard<'_, Upload> {
     upload.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The connection is busy from the end of its request to the start of its answer, or for as long as it streams events.
-pub(crate) async fn meter(
-    State(room): State<Room>,
-    ConnectInfo(place): ConnectInfo<Place>,
+/// Middleware that applies the budget and the upload timeout.
+///
+/// It also marks the connection as busy from the end of its request to the start of its response,
+/// or for as long as it streams events.
+pub(crate) async fn limit_bodies(
+    State(budget): State<BodyBudget>,
+    ConnectInfo(connection): ConnectInfo<ConnectionHandle>,
     request: Request,
     next: Next,
 ) -> ApiResult {
     let upload = Arc::new(Mutex::default());
     let request = if request.body().is_end_stream() {
-        place.set_busy(true);
+        connection.set_busy(true);
         request
     } else {
-        request.map(|body| metered(body, upload.clone(), room.requests.clone(), place.clone()))
+        request.map(|body| {
+            limited_upload(
+                body,
+                upload.clone(),
+                budget.requests.clone(),
+                connection.clone(),
+            )
+        })
     };
     let response = next.run(request).await;
-    place.set_busy(
+    connection.set_busy(
         response
             .headers()
             .get(CONTENT_TYPE)
@@ -130,24 +143,29 @@ pub(crate) async fn meter(
     let refusal = std::mem::take(&mut *lock(&upload)).refusal;
     match refusal {
         Some(refusal) => Err(refusal),
-        None => room.hold(response).await,
+        None => budget.reserve_for(response).await,
     }
 }
 
-fn metered(body: Body, upload: Arc<Mutex<Upload>>, room: Arc<Semaphore>, place: Place) -> Body {
-    let deadline = Instant::now() + UPLOAD_TIME;
-    let start = (body.into_data_stream(), upload, room, place);
+fn limited_upload(
+    body: Body,
+    upload: Arc<Mutex<Upload>>,
+    budget: Arc<Semaphore>,
+    connection: ConnectionHandle,
+) -> Body {
+    let deadline = Instant::now() + UPLOAD_TIMEOUT;
+    let start = (body.into_data_stream(), upload, budget, connection);
     Body::from_stream(futures::stream::try_unfold(
         start,
-        move |(mut parts, upload, room, place)| async move {
+        move |(mut parts, upload, budget, connection)| async move {
             let part = match timeout_at(deadline, parts.next()).await {
                 Ok(None) => {
-                    place.set_busy(true);
+                    connection.set_busy(true);
                     return Ok(None);
                 }
                 Ok(Some(part)) => {
                     let part = part?;
-                    lock(&upload).add(part.len(), &room).map(|()| part)
+                    lock(&upload).add(part.len(), &budget).map(|()| part)
                 }
                 Err(_) => Err(ApiError(
                     StatusCode::REQUEST_TIMEOUT,
@@ -155,7 +173,7 @@ fn metered(body: Body, upload: Arc<Mutex<Upload>>, room: Arc<Semaphore>, place: 
                 )),
             };
             match part {
-                Ok(part) => Ok(Some((part, (parts, upload, room, place)))),
+                Ok(part) => Ok(Some((part, (parts, upload, budget, connection)))),
                 Err(refusal) => {
                     lock(&upload).refusal = Some(refusal);
                     Err(axum::Error::new("the body is refused"))
@@ -173,12 +191,12 @@ mod tests {
     use tokio::net::{TcpListener, TcpStream};
 
     use super::*;
-    use crate::listener::Capped;
+    use crate::server::connection_limit::LimitedListener;
 
-    /// More than the system's socket buffers take.
+    /// Larger than the operating system's socket buffers.
     const LARGE: usize = 48 << 20;
 
-    async fn start(connections: usize, room: Room) -> std::net::SocketAddr {
+    async fn start(connections: usize, budget: BodyBudget) -> std::net::SocketAddr {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         let routes = Router::new()
@@ -187,10 +205,10 @@ mod tests {
                 get(async || "small").post(async |body: Bytes| body.len().to_string()),
             )
             .route("/large", get(async || vec![0u8; LARGE]));
-        tokio::spawn(crate::server::serve_within(
-            Capped::with_capacity(listener, connections),
+        tokio::spawn(crate::server::serve_with_limits(
+            LimitedListener::with_capacity(listener, connections),
             routes,
-            room,
+            budget,
         ));
         address
     }
@@ -198,7 +216,7 @@ mod tests {
     async fn send(address: std::net::SocketAddr, head: &str, body: usize) -> TcpStream {
         let mut stream = TcpStream::connect(address).await.unwrap();
         stream.write_all(head.as_bytes()).await.unwrap();
-        // A refusal may cut it short.
+        // The server may refuse the request before it has read the whole body.
         _ = stream.write_all(&vec![0; body]).await;
         stream
     }
@@ -226,7 +244,7 @@ mod tests {
 
     #[tokio::test]
     async fn silent_and_unfinished_requests_keep_nobody_out() {
-        let address = start(4, Room::default()).await;
+        let address = start(4, BodyBudget::default()).await;
         let mut held = Vec::new();
         for head in ["", "GET / HT", &post(100)] {
             for _ in 0..4 {
@@ -240,28 +258,34 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn large_requests_share_their_room_and_small_ones_need_none() {
-        let room = Room::new(1000, ANSWER_ROOM);
-        let address = start(8, room.clone()).await;
-        let mut unfinished = send(address, &post(SMALL + 1000), SMALL + 999).await;
-        until(|| room.requests.available_permits() == 1).await;
+    async fn large_requests_share_a_budget_and_small_ones_are_exempt() {
+        let budget = BodyBudget::new(1000, RESPONSE_BUDGET_BYTES);
+        let address = start(8, budget.clone()).await;
+        let mut unfinished = send(
+            address,
+            &post(SMALL_BODY_BYTES + 1000),
+            SMALL_BODY_BYTES + 999,
+        )
+        .await;
+        until(|| budget.requests.available_permits() == 1).await;
         assert_eq!(
-            status(&mut send(address, &post(SMALL + 2), SMALL + 2).await).await,
+            status(&mut send(address, &post(SMALL_BODY_BYTES + 2), SMALL_BODY_BYTES + 2).await)
+                .await,
             "503"
         );
         assert_eq!(
-            status(&mut send(address, &post(SMALL), SMALL).await).await,
+            status(&mut send(address, &post(SMALL_BODY_BYTES), SMALL_BODY_BYTES).await).await,
             "200"
         );
         unfinished.write_all(&[0]).await.unwrap();
         assert_eq!(status(&mut unfinished).await, "200");
-        assert_eq!(room.requests.available_permits(), 1000);
+        assert_eq!(budget.requests.available_permits(), 1000);
     }
 
     #[tokio::test]
-    async fn an_unread_answer_keeps_its_room_until_its_caller_leaves() {
-        let room = Room::new(REQUEST_ROOM, LARGE - 1);
-        let address = start(8, room.clone()).await;
+    async fn an_unread_response_counts_against_the_budget_until_its_client_disconnects() {
+        let budget = BodyBudget::new(REQUEST_BUDGET_BYTES, LARGE - 1);
+        let address = start(8, budget.clone()).await;
         let get =
             async |path: &str| send(address, &format!("GET {path} HTTP/1.1\r\n\r\n"), 0).await;
         let mut unread = get("/large").await;
@@ -269,7 +293,7 @@ mod tests {
         assert_eq!(status(&mut get("/large").await).await, "503");
         assert_eq!(status(&mut get("/").await).await, "200");
         drop(unread);
-        until(|| room.answers.available_permits() > 0).await;
+        until(|| budget.responses.available_permits() > 0).await;
         assert_eq!(status(&mut get("/large").await).await, "200");
     }
 }

@@ -1,7 +1,7 @@
-//! A cap on a server's connections. Each has one request at a time, so it caps those too.
+//! A limit on a server's connections. Each carries one request at a time, so it limits those too.
 //!
-//! At the cap, a new connection takes the place of the one that has been idle longest. A request
-//! that has not fully arrived counts as idle, so silent and slow callers keep nobody out.
+//! At the limit, a new connection evicts the one that has been idle longest. A request that has not
+//! fully arrived counts as idle, so silent and slow clients cannot lock others out.
 
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
@@ -16,48 +16,49 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::Sleep;
 
-/// For each server.
+/// The limit for each server.
 const MAX_CONNECTIONS: usize = 512;
-/// How long a caller may leave its answer unread.
-const STALL: Duration = Duration::from_secs(60);
+/// How long a client may leave its response unread.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub(crate) struct Capped {
+/// A TCP listener that keeps at most `capacity` connections open.
+pub(crate) struct LimitedListener {
     listener: TcpListener,
     capacity: usize,
-    places: Vec<Weak<Mutex<Activity>>>,
+    connections: Vec<Weak<Mutex<Activity>>>,
 }
 
 struct Activity {
-    /// When it was opened, or last took part of an answer.
+    /// When the connection was opened, or last accepted part of a response.
     since: Instant,
     is_busy: bool,
     is_evicted: bool,
     task: Option<Waker>,
 }
 
-/// A connection's place, as its requests see it.
+/// A connection's activity, shared between its socket and its requests.
 #[derive(Clone)]
-pub(crate) struct Place(Arc<Mutex<Activity>>);
+pub(crate) struct ConnectionHandle(Arc<Mutex<Activity>>);
 
 pub(crate) struct Connection {
     stream: TcpStream,
-    place: Place,
+    handle: ConnectionHandle,
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-impl Place {
+impl ConnectionHandle {
     fn lock(&self) -> MutexGuard<'_, Activity> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A busy connection keeps its place.
+    /// A busy connection is never evicted.
     pub(crate) fn set_busy(&self, is_busy: bool) {
         let mut activity = self.lock();
         activity.is_busy = is_busy;
         activity.since = Instant::now();
     }
 
-    fn check(&self, cx: &Context<'_>) -> io::Result<()> {
+    fn check_not_evicted(&self, cx: &Context<'_>) -> io::Result<()> {
         let mut activity = self.lock();
         activity.task = Some(cx.waker().clone());
         if activity.is_evicted {
@@ -68,13 +69,13 @@ impl Place {
     }
 }
 
-impl Connected<IncomingStream<'_, Capped>> for Place {
-    fn connect_info(stream: IncomingStream<'_, Capped>) -> Self {
-        stream.io().place.clone()
+impl Connected<IncomingStream<'_, LimitedListener>> for ConnectionHandle {
+    fn connect_info(stream: IncomingStream<'_, LimitedListener>) -> Self {
+        stream.io().handle.clone()
     }
 }
 
-impl Capped {
+impl LimitedListener {
     pub(crate) fn new(listener: TcpListener) -> Self {
         Self::with_capacity(listener, MAX_CONNECTIONS)
     }
@@ -83,23 +84,23 @@ impl Capped {
         Self {
             listener,
             capacity,
-            places: Vec::new(),
+            connections: Vec::new(),
         }
     }
 
-    /// `None` if every connection is busy.
-    fn take_place(&mut self) -> Option<Place> {
-        self.places.retain(|place| place.strong_count() > 0);
-        if self.places.len() >= self.capacity {
+    /// Registers a new connection, evicting an idle one if at the limit. `None` if all are busy.
+    fn admit(&mut self) -> Option<ConnectionHandle> {
+        self.connections.retain(|handle| handle.strong_count() > 0);
+        if self.connections.len() >= self.capacity {
             let open = self
-                .places
+                .connections
                 .iter()
                 .enumerate()
-                .filter_map(|(at, it)| Some((at, Place(it.upgrade()?))));
-            let (at, idlest) = open
+                .filter_map(|(index, it)| Some((index, ConnectionHandle(it.upgrade()?))));
+            let (index, idlest) = open
                 .filter(|(_, it)| !it.lock().is_busy)
                 .min_by_key(|(_, it)| it.lock().since)?;
-            self.places.remove(at);
+            self.connections.remove(index);
             let mut activity = idlest.lock();
             activity.is_evicted = true;
             if let Some(task) = activity.task.take() {
@@ -112,25 +113,25 @@ impl Capped {
             is_evicted: false,
             task: None,
         };
-        let place = Arc::new(Mutex::new(activity));
-        self.places.push(Arc::downgrade(&place));
-        Some(Place(place))
+        let handle = Arc::new(Mutex::new(activity));
+        self.connections.push(Arc::downgrade(&handle));
+        Some(ConnectionHandle(handle))
     }
 }
 
-impl Listener for Capped {
+impl Listener for LimitedListener {
     type Io = Connection;
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (Connection, SocketAddr) {
         loop {
             let (stream, address) = Listener::accept(&mut self.listener).await;
-            if let Some(place) = self.take_place() {
+            if let Some(handle) = self.admit() {
                 _ = stream.set_nodelay(true);
                 return (
                     Connection {
                         stream,
-                        place,
+                        handle,
                         stalled: None,
                     },
                     address,
@@ -150,7 +151,7 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.place.check(cx)?;
+        self.handle.check_not_evicted(cx)?;
         Pin::new(&mut self.stream).poll_read(cx, buffer)
     }
 }
@@ -169,22 +170,23 @@ impl AsyncWrite for Connection {
         cx: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.place.check(cx)?;
+        self.handle.check_not_evicted(cx)?;
         if let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write_vectored(cx, parts) {
             self.stalled = None;
-            self.place.lock().since = Instant::now();
+            self.handle.lock().since = Instant::now();
             return Poll::Ready(written);
         }
         ready!(
             self.stalled
-                .get_or_insert_with(|| Box::pin(tokio::time::sleep(STALL)))
+                .get_or_insert_with(|| Box::pin(tokio::time::sleep(WRITE_TIMEOUT)))
                 .as_mut()
                 .poll(cx)
         );
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
-    /// Otherwise the server would copy each answer, and the copy would not count against the room for answers.
+    /// Without vectored writes, hyper would copy each response, and the copy would not count
+    /// against the budget for responses.
     fn is_write_vectored(&self) -> bool {
         true
     }
@@ -205,32 +207,32 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn the_idlest_connection_makes_room_and_a_busy_one_never_does() {
+    async fn the_longest_idle_connection_is_evicted_and_a_busy_one_never_is() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let mut capped = Capped::with_capacity(listener, 3);
+        let mut limited = LimitedListener::with_capacity(listener, 3);
         let mut open = async || {
             (
                 TcpStream::connect(address).await.unwrap(),
-                capped.accept().await.0,
+                limited.accept().await.0,
             )
         };
-        let (_caller, busy) = open().await;
-        busy.place.set_busy(true);
-        let (_caller, mut idlest) = open().await;
-        let (_caller, idle) = open().await;
-        let (read, (_caller, newest)) = tokio::join!(idlest.read_u8(), open());
+        let (_client, busy) = open().await;
+        busy.handle.set_busy(true);
+        let (_client, mut idlest) = open().await;
+        let (_client, idle) = open().await;
+        let (read, (_client, newest)) = tokio::join!(idlest.read_u8(), open());
         assert_eq!(read.unwrap_err().kind(), io::ErrorKind::ConnectionAborted);
         assert!(
             [&busy, &idle, &newest]
                 .iter()
-                .all(|it| !it.place.lock().is_evicted)
+                .all(|it| !it.handle.lock().is_evicted)
         );
 
-        idle.place.set_busy(true);
-        newest.place.set_busy(true);
+        idle.handle.set_busy(true);
+        newest.handle.set_busy(true);
         let mut refused = TcpStream::connect(address).await.unwrap();
-        let next = tokio::spawn(async move { capped.accept().await.1 });
+        let next = tokio::spawn(async move { limited.accept().await.1 });
         assert!(refused.read_u8().await.is_err());
         drop(busy);
         let admitted = TcpStream::connect(address).await.unwrap();

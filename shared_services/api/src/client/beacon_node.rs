@@ -1,4 +1,5 @@
-//! The client of a beacon node. Here are Wonderboom's own routes; `duties` has the standard ones.
+//! The client of a beacon node, with Wonderboom's own routes. `validator_routes` adds the standard
+//! ones.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,24 +9,27 @@ use reqwest::header::{ACCEPT, ETAG, HeaderValue, IF_NONE_MATCH};
 use reqwest::{StatusCode, Url};
 use serde::de::DeserializeOwned;
 use slog::{Logger, info};
-use types::*;
+use types::{Epoch, PublicKeyBytes, Region, Slot, VoteData};
 
-use crate::failover::Failover;
-use crate::http::{data_of, ssz_of};
-use crate::*;
+use super::failover::Failover;
+use super::http::{data_of, ssz_of};
+use crate::{Error, Finality, Genesis, SSZ, SlotSummary};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
-const ATTEMPTS_PER_NOTICE: u64 = 100;
+const ATTEMPTS_PER_LOG_LINE: u64 = 100;
 
+/// A client of one beacon node, or of several with failover. Clones share their connections.
 #[derive(Debug, Clone)]
-pub struct BeaconClient(pub(crate) Arc<Failover>);
+pub struct BeaconClient(pub(super) Arc<Failover>);
 
 impl BeaconClient {
+    /// A client of one node. `timeout` applies to each request.
     pub fn new(url: &Url, timeout: Duration) -> Result<Self, Error> {
         Self::with_fallbacks(std::slice::from_ref(url), timeout)
     }
 
-    /// A request that one node cannot serve goes to the next, which is then asked first.
+    /// A client of several nodes. A request that one cannot serve goes to the next, which is tried
+    /// first from then on.
     pub fn with_fallbacks(urls: &[Url], timeout: Duration) -> Result<Self, Error> {
         Ok(Self(Arc::new(Failover::new(urls, timeout)?)))
     }
@@ -34,21 +38,21 @@ impl BeaconClient {
         data_of(self.0.send(|node| node.get(path)).await?).await
     }
 
-    /// The `data` of any route's answer. A body makes it a POST.
+    /// Calls any route, and returns the `data` field of its JSON response. With a body the request
+    /// is a POST, and without one a GET.
     pub async fn ask(
         &self,
         path: &str,
         body: Option<&serde_json::Value>,
     ) -> Result<serde_json::Value, Error> {
-        data_of(
-            self.0
-                .send(|node| body.map_or_else(|| node.get(path), |body| node.post(path).json(body)))
-                .await?,
-        )
-        .await
+        let response = self.0.send(|node| match body {
+            Some(body) => node.post(path).json(body),
+            None => node.get(path),
+        });
+        data_of(response.await?).await
     }
 
-    /// Any route's answer in SSZ.
+    /// Gets any route's response as SSZ.
     pub async fn get_ssz<T: ssz::Decode>(&self, path: &str) -> Result<T, Error> {
         ssz_of(
             self.0
@@ -58,7 +62,7 @@ impl BeaconClient {
         .await
     }
 
-    /// Waits for a node to answer. From now on, only nodes of this network are used.
+    /// Waits until a node responds. From this call on, only nodes of `testnet` are used.
     pub async fn wait_until_up(&self, testnet: &Testnet, log: &Logger) -> Result<(), Error> {
         self.0
             .network
@@ -67,7 +71,7 @@ impl BeaconClient {
             match self.get::<Genesis>("/eth/v1/beacon/genesis").await {
                 Ok(_) => break,
                 Err(error @ Error::WrongNetwork(_)) => return Err(error),
-                Err(error) if attempt.is_multiple_of(ATTEMPTS_PER_NOTICE) => {
+                Err(error) if attempt.is_multiple_of(ATTEMPTS_PER_LOG_LINE) => {
                     info!(log, "Waiting for the beacon node"; "error" => %error);
                 }
                 Err(_) => {}
@@ -77,10 +81,12 @@ impl BeaconClient {
         Ok(())
     }
 
+    /// The node's head, justified and finalized checkpoints.
     pub async fn finality(&self) -> Result<Finality, Error> {
         self.get("/wonderboom/v1/finality").await
     }
 
+    /// The canonical chain's block, participation and finality at `slot`.
     pub async fn slot_summary(&self, slot: Slot) -> Result<SlotSummary, Error> {
         self.get(&format!("/wonderboom/v1/slots/{slot}")).await
     }
@@ -96,17 +102,16 @@ impl BeaconClient {
         self.get_ssz("/wonderboom/v1/regions").await
     }
 
-    /// The basis with its tag, or `None` if the tag is still `known`.
+    /// The epoch's basis with its ETag, or `None` if the ETag is still `known`.
     pub(crate) async fn tree_basis(
         &self,
         epoch: Epoch,
         known: Option<&HeaderValue>,
     ) -> Result<Option<(HeaderValue, Vec<u8>)>, Error> {
         let path = format!("/wonderboom/v1/tree_basis/{epoch}");
-        let response = self.0.send(|node| {
-            known.iter().fold(node.get(&path), |request, tag| {
-                request.header(IF_NONE_MATCH, *tag)
-            })
+        let response = self.0.send(|node| match known {
+            Some(tag) => node.get(&path).header(IF_NONE_MATCH, tag),
+            None => node.get(&path),
         });
         let response = response.await?;
         if response.status() == StatusCode::NOT_MODIFIED {
@@ -120,7 +125,8 @@ impl BeaconClient {
         Ok(Some((tag, response.bytes().await?.into())))
     }
 
-    /// Answers once the node has imported the slot's block, or a third into the slot.
+    /// What to vote for in `slot`. The node responds once it has imported the slot's block, or a
+    /// third into the slot.
     pub async fn vote_data(&self, slot: Slot) -> Result<VoteData, Error> {
         self.get(&format!("/wonderboom/v1/validator/vote_data/{slot}"))
             .await

@@ -1,31 +1,35 @@
 //! The wrappers in which the Beacon API carries a Fulu block with its blobs.
 //!
-//! Blobs are not supported, so the two lists only need to be told from empty ones.
+//! Blobs are not supported, so the lists of blobs and proofs are kept as raw bytes: it matters only
+//! whether they are empty.
 
 use serde::{Deserialize, Serialize};
 use ssz_derive::{Decode, Encode};
 use types::{BeaconBlock, Preset, SignedBeaconBlock};
 
+/// An unsigned Fulu block, as block production returns it.
 #[derive(Serialize, Encode, Decode)]
 #[serde(bound = "")]
-pub struct Contents<P: Preset> {
+pub struct BlockContents<P: Preset> {
     pub block: BeaconBlock<P>,
     kzg_proofs: Vec<u8>,
+    /// The undecoded list of blobs.
     pub blobs: Vec<u8>,
 }
 
+/// A signed Fulu block, as it is submitted for publication.
 #[derive(Deserialize, Encode, Decode)]
 #[serde(bound = "")]
-pub struct SignedContents<P: Preset> {
+pub struct SignedBlockContents<P: Preset> {
     pub signed_block: SignedBeaconBlock<P>,
-    /// A block that has blobs is refused for its commitments.
+    /// Ignored, like `blobs`: a block with blobs is rejected because of its KZG commitments.
     #[serde(skip)]
     kzg_proofs: Vec<u8>,
     #[serde(skip)]
     blobs: Vec<u8>,
 }
 
-impl<P: Preset> From<BeaconBlock<P>> for Contents<P> {
+impl<P: Preset> From<BeaconBlock<P>> for BlockContents<P> {
     fn from(block: BeaconBlock<P>) -> Self {
         Self {
             block,
@@ -35,7 +39,7 @@ impl<P: Preset> From<BeaconBlock<P>> for Contents<P> {
     }
 }
 
-impl<P: Preset> From<SignedBeaconBlock<P>> for SignedContents<P> {
+impl<P: Preset> From<SignedBeaconBlock<P>> for SignedBlockContents<P> {
     fn from(signed_block: SignedBeaconBlock<P>) -> Self {
         Self {
             signed_block,

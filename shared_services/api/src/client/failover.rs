@@ -1,4 +1,4 @@
-//! Several beacon nodes, of which the first that works is used until it fails.
+//! Failover among beacon nodes: the first that works is used until it fails.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -7,12 +7,12 @@ use std::time::Duration;
 use reqwest::{RequestBuilder, Response, Url};
 use types::Root;
 
-use crate::http::{Server, data, send};
+use super::http::{Server, data, send};
 use crate::{Error, Genesis};
 
 #[derive(Debug)]
 pub(crate) struct Failover {
-    /// Each with whether it is known to be on the right network.
+    /// Each node, with whether it has been found to be on the right network.
     servers: Vec<(Server, AtomicBool)>,
     preferred: AtomicUsize,
     /// The genesis time and validators root that a node must have, once they are given.
@@ -36,20 +36,20 @@ impl Failover {
         request: impl Fn(&Server) -> RequestBuilder,
     ) -> Result<Response, Error> {
         let mut first_error = None;
-        let in_turn = self
+        let rotation = self
             .servers
             .iter()
             .enumerate()
             .cycle()
             .skip(self.preferred.load(Ordering::Relaxed));
-        for (place, (server, checked)) in in_turn.take(self.servers.len()) {
+        for (index, (server, checked)) in rotation.take(self.servers.len()) {
             let attempt = async {
                 self.check_network(server, checked).await?;
                 send(request(server)).await
             };
             match attempt.await {
                 Ok(response) => {
-                    self.preferred.store(place, Ordering::Relaxed);
+                    self.preferred.store(index, Ordering::Relaxed);
                     return Ok(response);
                 }
                 // The request is at fault, and another node would say the same.
@@ -61,14 +61,12 @@ impl Failover {
     }
 
     async fn check_network(&self, server: &Server, checked: &AtomicBool) -> Result<(), Error> {
-        if let Some(network) = self
-            .network
-            .get()
-            .filter(|_| !checked.load(Ordering::Relaxed))
+        if let Some(network) = self.network.get()
+            && !checked.load(Ordering::Relaxed)
         {
             let theirs: Genesis = data(server.get("/eth/v1/beacon/genesis")).await?;
             if (theirs.genesis_time, theirs.genesis_validators_root) != *network {
-                // A password comes before the `@`.
+                // Leave out the credentials, which come before the `@`.
                 return Err(Error::WrongNetwork(
                     server.url.rsplit('@').next().unwrap_or_default().into(),
                 ));

@@ -5,10 +5,18 @@ use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use serde::Serialize;
 use ssz::Encode;
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    Attestation, AttestationData, BeaconBlock, Epoch, ForkName, Preset, PublicKeyBytes, Root,
+    SignatureBytes, SignedAggregateAndProof, SignedBeaconBlock, SignedContributionAndProof,
+    SingleAttestation, Slot, SyncCommitteeContribution, SyncCommitteeMessage, ValidatorIndex,
+};
 
-use crate::http::{data_of, ssz_of};
-use crate::*;
+use super::http::{Server, data_of, ssz_of};
+use crate::{
+    AttesterDuty, BeaconClient, BlockContents, CONSENSUS_VERSION, CommitteeSubscription, Duties,
+    Error, ProposerDuty, ProposerPreparation, SSZ, SignedBlockContents, SyncDuty, SyncSubscription,
+    ValidatorIdentity,
+};
 
 /// Far longer than any line of a `head` event.
 const MAX_EVENT_LINE: usize = 1 << 16;
@@ -26,7 +34,8 @@ impl BeaconClient {
             .map(drop)
     }
 
-    /// Those of the keys that are in the head state's registry. No keys means all.
+    /// Looks up keys in the head state's registry, leaving out unknown ones. With no keys, it
+    /// returns all validators.
     pub async fn identities(
         &self,
         keys: &[PublicKeyBytes],
@@ -40,7 +49,7 @@ impl BeaconClient {
         .await
     }
 
-    /// Returns when the event stream tells of a head at `slot` or later, that has a verified payload.
+    /// Waits for a `head` event at `slot` or later whose payload is verified.
     pub async fn wait_for_head(&self, slot: Slot) -> Result<(), Error> {
         let mut stream = self
             .0
@@ -69,17 +78,20 @@ impl BeaconClient {
         Err(Error::Malformed("the event stream has ended".into()))
     }
 
+    /// The proposer of each slot in `epoch`.
     pub async fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>, Error> {
         self.get(&format!("/eth/v1/validator/duties/proposer/{epoch}"))
             .await
     }
 
+    /// Tells the node the fee recipients of validators that may propose.
     pub async fn prepare_proposers(&self, proposers: &[ProposerPreparation]) -> Result<(), Error> {
         self.post("/eth/v1/validator/prepare_beacon_proposer", proposers)
             .await
             .map(drop)
     }
 
+    /// Has the node build an unsigned block. A block with blobs is an error.
     pub async fn produce_block<P: Preset>(
         &self,
         slot: Slot,
@@ -100,7 +112,7 @@ impl BeaconClient {
         {
             return ssz_of(response).await;
         }
-        let contents: Contents<P> = ssz_of(response).await?;
+        let contents: BlockContents<P> = ssz_of(response).await?;
         if contents.blobs.is_empty() {
             Ok(contents.block)
         } else {
@@ -108,14 +120,15 @@ impl BeaconClient {
         }
     }
 
+    /// Has the node import a block and publish it.
     pub async fn publish_block<P: Preset>(&self, block: SignedBeaconBlock<P>) -> Result<(), Error> {
         let fork = block.message.body.fork_name();
         let body = if fork == ForkName::Fulu {
-            SignedContents::from(block).as_ssz_bytes()
+            SignedBlockContents::from(block).as_ssz_bytes()
         } else {
             block.as_ssz_bytes()
         };
-        let request = |node: &crate::http::Server| {
+        let request = |node: &Server| {
             node.post("/eth/v2/beacon/blocks")
                 .header(CONSENSUS_VERSION, fork.to_string())
                 .header(CONTENT_TYPE, SSZ)
@@ -126,6 +139,7 @@ impl BeaconClient {
             .map(drop)
     }
 
+    /// The beacon committee assignments of `validators` in an epoch before the fork.
     pub async fn attester_duties(
         &self,
         epoch: Epoch,
@@ -141,6 +155,7 @@ impl BeaconClient {
             .await?)
     }
 
+    /// Tells the node which attestation subnets the validators need.
     pub async fn subscribe_to_committees(
         &self,
         subscriptions: &[CommitteeSubscription],
@@ -153,6 +168,7 @@ impl BeaconClient {
         .map(drop)
     }
 
+    /// What to attest to in a slot before the fork.
     pub async fn attestation_data(&self, slot: Slot) -> Result<AttestationData, Error> {
         self.get(&format!(
             "/eth/v1/validator/attestation_data?slot={slot}&committee_index=0"
@@ -160,6 +176,7 @@ impl BeaconClient {
         .await
     }
 
+    /// Has the node publish attestations on their subnets.
     pub async fn publish_attestations(
         &self,
         attestations: &[SingleAttestation],
@@ -168,6 +185,7 @@ impl BeaconClient {
             .await
     }
 
+    /// The node's best aggregate of one committee's attestations to `data`.
     pub async fn aggregate<P: Preset>(
         &self,
         data: &AttestationData,
@@ -180,6 +198,7 @@ impl BeaconClient {
             .await
     }
 
+    /// Has the node publish aggregators' signed aggregates.
     pub async fn publish_aggregates<P: Preset>(
         &self,
         aggregates: &[SignedAggregateAndProof<P>],
@@ -188,6 +207,7 @@ impl BeaconClient {
             .await
     }
 
+    /// The sync committee indices of `validators` in `epoch`.
     pub async fn sync_duties(
         &self,
         epoch: Epoch,
@@ -203,6 +223,7 @@ impl BeaconClient {
         .await
     }
 
+    /// Tells the node which sync committee subnets the validators need.
     pub async fn subscribe_to_sync_committees(
         &self,
         subscriptions: &[SyncSubscription],
@@ -215,6 +236,7 @@ impl BeaconClient {
         .map(drop)
     }
 
+    /// Has the node publish sync committee messages on their subnets.
     pub async fn publish_sync_messages(
         &self,
         messages: &[SyncCommitteeMessage],
@@ -224,6 +246,7 @@ impl BeaconClient {
             .map(drop)
     }
 
+    /// The node's aggregate of one subnet's sync committee messages for the block `root`.
     pub async fn contribution<P: Preset>(
         &self,
         slot: Slot,
@@ -237,6 +260,7 @@ impl BeaconClient {
         .await
     }
 
+    /// Has the node publish aggregators' signed sync committee contributions.
     pub async fn publish_contributions<P: Preset>(
         &self,
         contributions: &[SignedContributionAndProof<P>],

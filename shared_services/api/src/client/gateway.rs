@@ -11,12 +11,12 @@ use ssz::Encode;
 use tree::{Bundle, SeatProof};
 use types::{GatewayRecord, SignedRegionChange, Slot};
 
-use crate::http::{Server, data, send};
-use crate::*;
+use super::http::{Server, data, send};
+use crate::{ApprovedRecord, Error, GatewayStatus, RecordRequest, ReportSummary, SSZ};
 
 const ROUTES: &str = "/wonderboom/v1/gateway";
 
-/// Where an operator's other processes find its gateway.
+/// The URL and token file with which an operator's other processes reach its gateway.
 #[derive(Debug, Clone)]
 pub struct OwnGateway {
     server: Server,
@@ -24,6 +24,7 @@ pub struct OwnGateway {
 }
 
 impl OwnGateway {
+    /// Reads nothing yet: `token_file` need not exist until [`Self::client`] is called.
     pub fn new(url: &Url, token_file: PathBuf, timeout: Duration) -> Result<Self, Error> {
         Ok(Self {
             server: Server::new(url, timeout)?,
@@ -31,9 +32,10 @@ impl OwnGateway {
         })
     }
 
-    /// The token is read each time: the gateway makes it, and may start later or get a new one.
+    /// A client with the current token. The file is read on each call, because the gateway writes
+    /// it, and may start later or replace it.
     pub fn client(&self) -> anyhow::Result<GatewayClient> {
-        // The header owns the text, and wipes it with its last clone.
+        // The header owns the text, which is zeroized when its last clone is dropped.
         let text = Secret::read(&self.token_file)?.hex_between("Bearer ", "");
         let mut authorization = HeaderValue::from_maybe_shared(Bytes::from_owner(text))?;
         authorization.set_sensitive(true);
@@ -44,6 +46,7 @@ impl OwnGateway {
     }
 }
 
+/// An authenticated client of a gateway's private API.
 #[derive(Clone)]
 pub struct GatewayClient {
     server: Server,
@@ -63,12 +66,13 @@ impl GatewayClient {
             .header(AUTHORIZATION, &self.authorization)
     }
 
+    /// The gateway's identity, the records that it holds, and its connections.
     pub async fn status(&self) -> Result<GatewayStatus, Error> {
         data(self.get("status")).await
     }
 
-    /// What its seats have sent in one of the latest slots.
-    pub async fn reports(&self, slot: Slot) -> Result<Vec<crate::ReportSummary>, Error> {
+    /// Summaries of the reports that the gateway's seats sent in a recent slot.
+    pub async fn reports(&self, slot: Slot) -> Result<Vec<ReportSummary>, Error> {
         data(self.get(&format!("reports/{slot}"))).await
     }
 
@@ -80,10 +84,12 @@ impl GatewayClient {
         data(self.post("record_requests").json(request)).await
     }
 
+    /// Has the gateway add its own signature to a record, and publish it.
     pub async fn publish_record(&self, record: &ApprovedRecord) -> Result<(), Error> {
         send(self.post("records").json(record)).await.map(drop)
     }
 
+    /// Has the gateway verify a region change, and publish it.
     pub async fn publish_region_change(&self, change: &SignedRegionChange) -> Result<(), Error> {
         send(self.post("region_changes").json(change))
             .await
@@ -96,6 +102,7 @@ impl GatewayClient {
             .await
     }
 
+    /// Has the gateway send the validators' bundles to their leaf committees.
     pub async fn send_votes(&self, slot: Slot, bundles: Vec<Bundle>) -> Result<(), Error> {
         self.post_ssz(&format!("votes/{slot}"), bundles.as_ssz_bytes())
             .await

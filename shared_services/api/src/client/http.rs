@@ -1,23 +1,29 @@
-//! Requests, and how they fail.
+//! Sending a request to one server, and decoding its response or error.
 
 use std::time::Duration;
 
 use reqwest::{Client, Method, RequestBuilder, Response, Url};
 use serde::de::DeserializeOwned;
 
-use crate::{Data, ErrorBody};
+use crate::json::{Data, ErrorBody};
 
+/// Why a request failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// The server could not be reached, timed out, or sent unreadable JSON.
     #[error(transparent)]
     Transport(#[from] reqwest::Error),
+    /// The server responded with a 4xx or 5xx status.
     #[error("the server answered {code}: {message}")]
     Refused { code: u16, message: String },
+    /// The response is not what the route should return.
     #[error("the server's answer is malformed: {0}")]
     Malformed(String),
+    /// The beacon node at this address has another genesis.
     #[error("the beacon node at {0} follows another network")]
     WrongNetwork(String),
+    /// The client was made with no URL.
     #[error("no beacon node is given")]
     NoNode,
 }
@@ -35,6 +41,7 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
         .ok_or_else(|| "a server's URL is http://HOST:PORT".into())
 }
 
+/// One server's base URL, with a connection pool.
 #[derive(Debug, Clone)]
 pub(crate) struct Server {
     client: Client,
@@ -62,6 +69,7 @@ impl Server {
     }
 }
 
+/// Sends a request, and turns a 4xx or 5xx status into an error.
 pub(crate) async fn send(request: RequestBuilder) -> Result<Response, Error> {
     let response = request.send().await?;
     let status = response.status();
