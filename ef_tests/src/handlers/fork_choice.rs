@@ -96,7 +96,7 @@ impl<P: Preset> Node<P> {
                 let scale = self.justified_state()?;
                 let head = store.head(self.slot(), scale);
                 let heaviest = store.heaviest(self.slot(), scale);
-                let source_block = store.source_block(head, self.slot(), scale);
+                let source_block = store.get_source_block(head, self.slot(), scale);
                 let actual = Checks {
                     head,
                     heaviest,

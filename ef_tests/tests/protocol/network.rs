@@ -245,7 +245,8 @@ pub(crate) fn get_vote(
     root: Root,
     slot: u64,
 ) -> VoteData {
-    let source_block = store.source_block(root, Slot(slot), &blocks[&store.justified().root].state);
+    let source_block =
+        store.get_source_block(root, Slot(slot), &blocks[&store.justified().root].state);
     VoteData {
         source: blocks[&source_block].vote(slot).source,
         ..blocks[&root].vote(slot)

@@ -44,9 +44,9 @@ pub fn encode_signers(
     active: &BitSet,
     previous: Option<&BitSet>,
 ) -> (Encoding, Vec<u8>) {
-    let against = |base: &BitSet| roaring::encode(&signers.symmetric_difference(base));
+    let against = |base: &BitSet| roaring::encode_bitmap(&signers.symmetric_difference(base));
     let (plain, (absentees, difference)) = rayon::join(
-        || roaring::encode(signers),
+        || roaring::encode_bitmap(signers),
         || rayon::join(|| against(active), || previous.map(against)),
     );
     let others = [(Encoding::Absentees, absentees)]
@@ -69,7 +69,7 @@ pub fn decode_signers(
     previous: Option<&BitSet>,
 ) -> Result<BitSet, EncodingError> {
     let encoding = Encoding::try_from(encoding)?;
-    let listed = roaring::decode(bytes, active.len())?;
+    let listed = roaring::decode_bitmap(bytes, active.len())?;
     let signers = match encoding {
         Encoding::Signers => listed,
         // An inactive validator listed as absent comes out as a signer, and is refused below.

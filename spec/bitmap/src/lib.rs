@@ -4,7 +4,7 @@
 //! set operations run a word at a time. In a block it is a portable 32-bit Roaring bitmap in one
 //! of three [`Encoding`]s.
 //!
-//! Which byte strings are valid bitmaps is a consensus rule, so [`roaring::decode`] applies those
+//! Which byte strings are valid bitmaps is a consensus rule, so [`roaring::decode_bitmap`] applies those
 //! rules itself, whatever a library would accept.
 #![cfg_attr(
     not(test),
@@ -12,6 +12,7 @@
 )]
 
 mod bit_set;
+mod deprecated;
 mod encoding;
 pub mod roaring;
 

@@ -3,6 +3,7 @@
 use ::roaring::RoaringBitmap;
 
 use crate::BitSet;
+pub use crate::deprecated::roaring::*;
 
 const COOKIE_WITHOUT_RUNS: u32 = 12346;
 const COOKIE_WITH_RUNS: u32 = 12347;
@@ -49,7 +50,7 @@ pub enum Error {
 }
 
 /// The smallest serialization of `set` that the `roaring` crate finds.
-pub fn encode(set: &BitSet) -> Vec<u8> {
+pub fn encode_bitmap(set: &BitSet) -> Vec<u8> {
     let mut bitmap = RoaringBitmap::from_lsb0_bytes(0, &set.to_bytes());
     bitmap.optimize();
     let mut bytes = Vec::with_capacity(bitmap.serialized_size());
@@ -60,7 +61,7 @@ pub fn encode(set: &BitSet) -> Vec<u8> {
 
 /// Checks `bytes` against every rule and returns its values as a set of length `limit`.
 /// Time and memory are bounded by `limit` and the input's length.
-pub fn decode(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
+pub fn decode_bitmap(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
     let mut input = Reader(bytes);
     let (count, run_flags) = read_cookie(&mut input)?;
     let mut headers = Reader(input.take(count.saturating_mul(4))?);

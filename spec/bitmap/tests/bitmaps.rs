@@ -3,7 +3,7 @@
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use ssz::{Decode, Encode};
 use tree_hash::TreeHash;
-use wonderboom_bitmap::roaring::{Error, decode, encode};
+use wonderboom_bitmap::roaring::{Error, decode_bitmap, encode_bitmap};
 use wonderboom_bitmap::{BitSet, Encoding, EncodingError, decode_signers, encode_signers};
 
 const MILLION: usize = 1 << 20;
@@ -25,7 +25,7 @@ fn runs(flags: u8, cardinality: u16, runs: &[u16]) -> Vec<u8> {
 }
 
 fn members(bytes: &[u8]) -> Result<Vec<usize>, Error> {
-    decode(bytes, MILLION).map(|set| set.iter().collect())
+    decode_bitmap(bytes, MILLION).map(|set| set.iter().collect())
 }
 
 /// Stretches of empty, sparse, dense and full bits, so that every container kind occurs.
@@ -124,13 +124,17 @@ fn what_the_library_writes_is_valid() {
     let mut rng = StdRng::seed_from_u64(1);
     for _ in 0..60 {
         let set = random_set(&mut rng);
-        assert_eq!(decode(&encode(&set), set.len()), Ok(set));
+        assert_eq!(decode_bitmap(&encode_bitmap(&set), set.len()), Ok(set));
     }
     // The boundary between array and bitset containers, and sets with no bits at all.
     for count in [0, 1, 4095, 4096, 4097] {
         for len in [count * 2, 65536, 70_000] {
             let set = BitSet::from_members(len, (0..count).map(|i| i * 2));
-            assert_eq!(decode(&encode(&set), len), Ok(set), "{count} of {len}");
+            assert_eq!(
+                decode_bitmap(&encode_bitmap(&set), len),
+                Ok(set),
+                "{count} of {len}"
+            );
         }
     }
 }
@@ -140,7 +144,7 @@ fn a_mutated_bitmap_is_refused_or_read_as_the_library_reads_it() {
     let mut rng = StdRng::seed_from_u64(2);
     let mut accepted = 0;
     for _ in 0..20 {
-        let valid = encode(&random_set(&mut rng));
+        let valid = encode_bitmap(&random_set(&mut rng));
         for _ in 0..200 {
             let mut bytes = valid.clone();
             let at = rng.random_range(0..bytes.len().min(200));
@@ -187,7 +191,7 @@ fn signers_must_be_active_and_exist() {
     let read = |encoding, listed: &[usize]| {
         decode_signers(
             encoding,
-            &encode(&BitSet::from_members(4, listed.iter().copied())),
+            &encode_bitmap(&BitSet::from_members(4, listed.iter().copied())),
             &active,
             None,
         )

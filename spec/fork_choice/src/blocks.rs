@@ -72,7 +72,7 @@ impl BlockTree {
     }
 
     /// The latest block at or before `slot` on the chain of `root`, unless that is before the finalized block.
-    pub fn ancestor(&self, root: &Root, slot: Slot) -> Option<Root> {
+    pub fn get_ancestor(&self, root: &Root, slot: Slot) -> Option<Root> {
         self.ancestry(root)
             .find(|block| block.slot <= slot)
             .map(|block| block.root)

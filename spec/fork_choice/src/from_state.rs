@@ -1,12 +1,12 @@
 //! What fork choice needs to know of a beacon state.
 
 use bitmap::BitSet;
-use state_processing::block::{get_attesting_indices, get_vote_signers};
+use state_processing::block::{get_aggregates_signers, get_attesting_indices};
 use state_processing::epoch::process_justification_and_finalization;
 use state_processing::{BlockError, State, last_slot_to_prove};
 use types::{AttestationData, BeaconBlock, Gwei, Preset, Root, Slot};
 
-use crate::{BlockSummary, Error, ForkChoice, Scale};
+use crate::{BlockSummary, Error, ForkChoice, JustifiedBalances};
 
 impl BlockSummary {
     pub(crate) fn of<P: Preset>(
@@ -15,13 +15,20 @@ impl BlockSummary {
         post_state: &State<P>,
     ) -> Result<Self, BlockError> {
         let (justified, finalized) = match &post_state.wonderboom {
-            Some(votes) => (votes.justified(), votes.finalized_slot_checkpoint),
+            Some(votes) => (
+                votes.get_latest_justified(),
+                votes.finalized_slot_checkpoint,
+            ),
             None => {
                 let mut pulled_up = post_state.clone();
                 process_justification_and_finalization(&mut pulled_up)?;
                 (
-                    pulled_up.current_justified_checkpoint.as_slot::<P>(),
-                    pulled_up.finalized_checkpoint.as_slot::<P>(),
+                    pulled_up
+                        .current_justified_checkpoint
+                        .compute_slot_checkpoint::<P>(),
+                    pulled_up
+                        .finalized_checkpoint
+                        .compute_slot_checkpoint::<P>(),
                 )
             }
         };
@@ -66,7 +73,7 @@ impl ForkChoice {
             .wonderboom
             .as_ref()
             .map_or(&[][..], |body| &body.vote_aggregates);
-        let signers = get_vote_signers(post_state, aggregates)?;
+        let signers = get_aggregates_signers(post_state, aggregates)?;
         let attesters = attesters(block, post_state)?;
         let summary = BlockSummary::of(root, block, post_state)?;
         let inherited = self
@@ -86,7 +93,7 @@ impl ForkChoice {
         }
         self.on_equivocation(post_state.slashed());
         for (data, attesters) in attesters {
-            self.on_attestations(data.beacon_block_root, &attesters);
+            self.count_attestations(data.beacon_block_root, &attesters);
         }
         for (aggregate, signers) in aggregates.iter().zip(&signers) {
             self.on_vote_data(aggregate.data, signers, current_slot.max(block.slot));
@@ -95,14 +102,14 @@ impl ForkChoice {
     }
 }
 
-impl<P: Preset> Scale for State<P> {
+impl<P: Preset> JustifiedBalances for State<P> {
     fn weigh(&self, validators: &BitSet) -> Gwei {
         let counted = self
-            .active_at(self.current_epoch())
+            .get_active_validator_indices(self.get_current_epoch())
             .map(|active| validators.intersection(active).difference(self.slashed()));
         // Neither step can fail: the state has already summed all of its active validators.
         counted
-            .and_then(|counted| self.stake_of(&counted))
+            .and_then(|counted| self.get_stake(&counted))
             .unwrap_or(0)
     }
 

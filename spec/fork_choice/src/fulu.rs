@@ -14,7 +14,7 @@ use crate::from_state::attesters;
 use crate::votes::LatestVotes;
 use crate::{BlockSummary, BlockTree, Error, ForkChoice};
 
-/// Every `scale` below is the justified checkpoint's state: its block's, advanced to its slot.
+/// Every `justified_state` below is the justified checkpoint's state: its block's, advanced to its slot.
 #[derive(Debug, Clone)]
 pub struct FuluForkChoice<P> {
     /// Its summaries hold the unrealized checkpoints.
@@ -44,13 +44,13 @@ fn later(old: SlotCheckpoint, new: SlotCheckpoint) -> SlotCheckpoint {
 
 impl<P: Preset> FuluForkChoice<P> {
     /// Starts from a block that is trusted to be final, as the checkpoint of the first epoch that starts at or after it.
-    pub fn new(block: SlotCheckpoint) -> Self {
+    pub fn get_forkchoice_store(block: SlotCheckpoint) -> Self {
         let epoch = Epoch(block.slot.0.div_ceil(P::SLOTS_PER_EPOCH));
         let anchor = Checkpoint {
             epoch,
             root: block.root,
         }
-        .as_slot::<P>();
+        .compute_slot_checkpoint::<P>();
         Self {
             tree: BlockTree::new(anchor, block.slot),
             details: HashMap::new(),
@@ -94,16 +94,16 @@ impl<P: Preset> FuluForkChoice<P> {
 
     /// Takes in a valid block with its attestations and slashings. `timely` says that it arrived in
     /// its own slot, before the attestation deadline. Returns what [`Self::on_tick`] does.
-    pub fn on_executed_block(
+    pub fn on_block(
         &mut self,
         root: Root,
         block: &BeaconBlock<P>,
         post_state: &State<P>,
         timely: bool,
-        scale: &State<P>,
+        justified_state: &State<P>,
     ) -> Result<Vec<BlockSummary>, Error> {
         let attesters = attesters(block, post_state)?;
-        let head = self.head(scale);
+        let head = self.get_head(justified_state);
         let unrealized = self
             .tree
             .insert(BlockSummary::of(root, block, post_state)?)?;
@@ -111,7 +111,7 @@ impl<P: Preset> FuluForkChoice<P> {
             post_state.current_justified_checkpoint,
             post_state.finalized_checkpoint,
         ]
-        .map(|checkpoint| self.tree.clamp(checkpoint.as_slot::<P>()));
+        .map(|checkpoint| self.tree.clamp(checkpoint.compute_slot_checkpoint::<P>()));
         self.details.insert(
             root,
             Details {
@@ -126,8 +126,8 @@ impl<P: Preset> FuluForkChoice<P> {
             .saturating_sub(1)
             .saturating_start_slot::<P>()
             .saturating_sub(1);
-        let same_shuffling =
-            self.tree.ancestor(&head, shuffling_slot) == self.tree.ancestor(&root, shuffling_slot);
+        let same_shuffling = self.tree.get_ancestor(&head, shuffling_slot)
+            == self.tree.get_ancestor(&root, shuffling_slot);
         if timely && block.slot == self.slot && same_shuffling {
             self.boosted.get_or_insert(root);
         }
@@ -146,12 +146,12 @@ impl<P: Preset> FuluForkChoice<P> {
             .body
             .attester_slashings
             .iter()
-            .for_each(|slashing| self.on_equivocation(&slashing.offenders()));
+            .for_each(|slashing| self.on_attester_slashing(&slashing.offenders()));
         Ok(abandoned)
     }
 
     /// Counts verified attestations from outside a block, if they are from a past slot of this epoch or the last.
-    pub fn on_attestations(&mut self, data: &AttestationData, attesters: &BitSet) {
+    pub fn on_attestation(&mut self, data: &AttestationData, attesters: &BitSet) {
         if data.target.epoch >= self.epoch().saturating_sub(1) {
             self.count(data, attesters);
         }
@@ -159,14 +159,14 @@ impl<P: Preset> FuluForkChoice<P> {
 
     fn count(&mut self, data: &AttestationData, attesters: &BitSet) {
         let root = data.beacon_block_root;
-        let target = data.target.as_slot::<P>();
+        let target = data.target.compute_slot_checkpoint::<P>();
         if data.slot < self.slot
             && data.slot.epoch::<P>() == data.target.epoch
             && self
                 .tree
                 .get(&root)
                 .is_some_and(|block| block.slot <= data.slot)
-            && self.tree.ancestor(&root, target.slot) == Some(target.root)
+            && self.tree.get_ancestor(&root, target.slot) == Some(target.root)
         {
             self.votes.count(
                 SlotCheckpoint {
@@ -179,7 +179,7 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     /// Stops counting validators against whom there is evidence.
-    pub fn on_equivocation(&mut self, validators: &BitSet) {
+    pub fn on_attester_slashing(&mut self, validators: &BitSet) {
         self.votes.equivocating.union_with(validators);
     }
 
@@ -243,24 +243,27 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     /// For each block, the stake that attests to it or to a descendant, with the boost if `boost` is set.
-    pub fn weights(&self, scale: &State<P>, boost: bool) -> HashMap<Root, Gwei> {
+    pub fn weights(&self, justified_state: &State<P>, boost: bool) -> HashMap<Root, Gwei> {
         let boosted = self.boosted.filter(|_| boost);
         let boost = boosted.map(|root| {
             (
                 root,
-                committee_fraction(scale, scale.config().proposer_score_boost),
+                committee_fraction(
+                    justified_state,
+                    justified_state.config().proposer_score_boost,
+                ),
             )
         });
         self.tree.accumulate(
             self.votes
-                .weights(scale)
+                .weights(justified_state)
                 .map(|(target, weight)| (target.root, weight))
                 .chain(boost),
         )
     }
 
-    pub fn head(&self, scale: &State<P>) -> Root {
-        let weights = self.weights(scale, true);
+    pub fn get_head(&self, justified_state: &State<P>) -> Root {
+        let weights = self.weights(justified_state, true);
         // For each block with children, its best child that leads to a viable leaf, and that leaf.
         let mut best: HashMap<Root, Option<(_, Root)>> = HashMap::new();
         for block in self.tree.newest_first() {
@@ -286,11 +289,11 @@ impl<P: Preset> FuluForkChoice<P> {
 
     /// The parent for a block in the current slot: the head's parent if the head is weak, and came
     /// late or from an equivocating proposer. `on_time` says that the slot has only just begun.
-    pub fn proposer_head(
+    pub fn get_proposer_head(
         &self,
         head: Root,
         head_state: &State<P>,
-        scale: &State<P>,
+        justified_state: &State<P>,
         on_time: bool,
     ) -> Result<Root, Error> {
         let found = self.tree.get(&head).zip(self.details.get(&head));
@@ -300,8 +303,8 @@ impl<P: Preset> FuluForkChoice<P> {
         else {
             return Ok(head);
         };
-        let config = scale.config();
-        let weights = self.weights(scale, false);
+        let config = justified_state.config();
+        let weights = self.weights(justified_state, false);
         let weight = |root| weights.get(&root).copied().unwrap_or(0);
 
         let committees = head_state
@@ -313,9 +316,13 @@ impl<P: Preset> FuluForkChoice<P> {
             .flat_map(|(.., members)| members);
         let equivocators =
             BitSet::from_members(0, members.copied()).intersection(&self.votes.equivocating);
-        let head_weight =
-            weight(head).saturating_add(scale.stake_of(&equivocators).map_err(BlockError::from)?);
-        let is_weak = head_weight < committee_fraction(scale, config.reorg_head_weight_threshold);
+        let head_weight = weight(head).saturating_add(
+            justified_state
+                .get_stake(&equivocators)
+                .map_err(BlockError::from)?,
+        );
+        let is_weak =
+            head_weight < committee_fraction(justified_state, config.reorg_head_weight_threshold);
 
         let unfinalized = self
             .epoch()
@@ -328,7 +335,7 @@ impl<P: Preset> FuluForkChoice<P> {
             && unfinalized <= config.reorg_max_epochs_since_finalization
             && parent.slot.saturating_add(1) == block.slot
             && weight(parent.root)
-                > committee_fraction(scale, config.reorg_parent_weight_threshold);
+                > committee_fraction(justified_state, config.reorg_parent_weight_threshold);
         let mut rivals = self
             .tree
             .iter()
@@ -346,7 +353,7 @@ impl<P: Preset> FuluForkChoice<P> {
     }
 
     /// The store for the slots from `fork_slot` on. Call [`Self::on_tick`] for that slot first.
-    pub fn into_wonderboom(self, fork_slot: Slot) -> ForkChoice {
+    pub fn upgrade_store(self, fork_slot: Slot) -> ForkChoice {
         let Self {
             tree,
             votes,

@@ -10,7 +10,7 @@ use crate::votes::RECENT_SLOTS;
 use crate::{BlockSummary, ForkChoice};
 
 /// Turns voters into weight, by the balances of the justified block's state.
-pub trait Scale {
+pub trait JustifiedBalances {
     /// The stake of those of `validators` that are active and not slashed.
     fn weigh(&self, validators: &BitSet) -> Gwei;
 
@@ -41,32 +41,32 @@ struct Child {
 }
 
 impl ForkChoice {
-    /// The block to vote for: the [`heaviest`](Self::heaviest), unless its chain has failed to justify
+    /// The block to vote for: the [`heaviest`](Self::get_heaviest), unless its chain has failed to justify
     /// a source that over a third of the voting stake has used. Then it is the heaviest among the
     /// blocks that hold the highest justified checkpoint.
-    pub fn head(&self, current_slot: Slot, scale: &impl Scale) -> Root {
-        let heaviest = self.heaviest(current_slot, scale);
-        if !self.is_locking_out(heaviest, current_slot, scale) {
+    pub fn get_head(&self, current_slot: Slot, balances: &impl JustifiedBalances) -> Root {
+        let heaviest = self.get_heaviest(current_slot, balances);
+        if !self.is_locking_out(heaviest, current_slot, balances) {
             return heaviest;
         }
-        self.walk(current_slot, scale, |block| {
+        self.walk(current_slot, balances, |block| {
             block.justified == self.justified
         })
     }
 
     /// The heaviest descendant of the [`justified`](Self::justified) checkpoint, whatever checkpoint it holds.
     ///
-    /// Where this is not the [`head`](Self::head), a proposer still builds on it, provided that its
+    /// Where this is not the [`head`](Self::get_head), a proposer still builds on it, provided that its
     /// own block then holds a checkpoint as high.
-    pub fn heaviest(&self, current_slot: Slot, scale: &impl Scale) -> Root {
-        self.walk(current_slot, scale, |_| true)
+    pub fn get_heaviest(&self, current_slot: Slot, balances: &impl JustifiedBalances) -> Root {
+        self.walk(current_slot, balances, |_| true)
     }
 
     /// For each block, the stake that votes for it or for a descendant.
-    pub fn weights(&self, scale: &impl Scale) -> HashMap<Root, Gwei> {
+    pub fn weights(&self, balances: &impl JustifiedBalances) -> HashMap<Root, Gwei> {
         self.tree.accumulate(
             self.votes
-                .weights(scale)
+                .weights(balances)
                 .map(|(target, weight)| (target.root, weight)),
         )
     }
@@ -74,10 +74,10 @@ impl ForkChoice {
     fn walk(
         &self,
         current_slot: Slot,
-        scale: &impl Scale,
+        balances: &impl JustifiedBalances,
         may_be_head: impl Fn(&BlockSummary) -> bool,
     ) -> Root {
-        let nodes = self.weigh_blocks(current_slot, scale, &may_be_head);
+        let nodes = self.weigh_blocks(current_slot, balances, &may_be_head);
         let mut root = self.justified.root;
         let mut slot = self.justified.slot;
         while let Some((node, block)) = nodes.get(&root).zip(self.tree.get(&root)) {
@@ -92,18 +92,18 @@ impl ForkChoice {
     fn weigh_blocks(
         &self,
         current_slot: Slot,
-        scale: &impl Scale,
+        balances: &impl JustifiedBalances,
         may_be_head: impl Fn(&BlockSummary) -> bool,
     ) -> HashMap<Root, Node> {
         let mut nodes: HashMap<Root, Node> = HashMap::new();
-        let votes: Vec<_> = self.votes.weights(scale).collect();
+        let votes: Vec<_> = self.votes.weights(balances).collect();
         let boost = self
             .boosted
             .filter(|block| block.slot == current_slot)
             .map(|block| {
                 (
                     block,
-                    scale.proposer_boost_among(fullest_recent_slot(&votes, current_slot)),
+                    balances.proposer_boost_among(fullest_recent_slot(&votes, current_slot)),
                 )
             });
         for (target, weight) in votes.into_iter().chain(boost) {

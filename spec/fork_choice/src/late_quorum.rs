@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use types::{Gwei, Root, Slot, SlotCheckpoint};
 
-use crate::{BlockSummary, BlockTree, ForkChoice, Scale};
+use crate::{BlockSummary, BlockTree, ForkChoice, JustifiedBalances};
 
 /// The slots that the heaviest chain gets to take over another's justified checkpoint.
 const PROOF_PATIENCE: u64 = 8;
@@ -29,7 +29,12 @@ impl BlockTree {
 impl ForkChoice {
     /// The block whose justified checkpoint is the source of a vote for `root`. That is `root`, unless
     /// it follows a fragile block that could yet be orphaned: using that one's source could lock a validator out.
-    pub fn source_block(&self, root: Root, current_slot: Slot, scale: &impl Scale) -> Root {
+    pub fn get_source_block(
+        &self,
+        root: Root,
+        current_slot: Slot,
+        balances: &impl JustifiedBalances,
+    ) -> Root {
         let first = current_slot
             .saturating_sub(PROOF_PATIENCE)
             .max(self.finalized().slot);
@@ -37,22 +42,23 @@ impl ForkChoice {
             .tree
             .ancestry(&root)
             .take_while(|block| block.slot > first);
-        let doubtful = recent
-            .filter(|block| self.fragile.contains(&block.root) && !self.is_confirmed(block, scale));
+        let doubtful = recent.filter(|block| {
+            self.fragile.contains(&block.root) && !self.is_confirmed(block, balances)
+        });
         doubtful.last().map_or(root, |block| block.parent)
     }
 
     /// Whether the block has over three quarters of the votes since its slot, which no boost can overturn.
-    fn is_confirmed(&self, block: &BlockSummary, scale: &impl Scale) -> bool {
+    fn is_confirmed(&self, block: &BlockSummary, balances: &impl JustifiedBalances) -> bool {
         let mut support: Gwei = 0;
         let mut since: Gwei = 0;
         for (target, weight) in self
             .votes
-            .weights(scale)
+            .weights(balances)
             .filter(|(target, _)| target.slot >= block.slot)
         {
             since = since.saturating_add(weight);
-            if self.tree.ancestor(&target.root, block.slot) == Some(block.root) {
+            if self.tree.get_ancestor(&target.root, block.slot) == Some(block.root) {
                 support = support.saturating_add(weight);
             }
         }
@@ -65,7 +71,7 @@ impl ForkChoice {
         &self,
         root: Root,
         current_slot: Slot,
-        scale: &impl Scale,
+        balances: &impl JustifiedBalances,
     ) -> bool {
         let held = self
             .tree
@@ -88,7 +94,7 @@ impl ForkChoice {
 
         let mut locked: Gwei = 0;
         let mut voting: Gwei = 0;
-        for (source, weight) in self.votes.recent_sources(current_slot, scale) {
+        for (source, weight) in self.votes.recent_sources(current_slot, balances) {
             voting = voting.saturating_add(weight);
             if held < source && source <= overdue {
                 locked = locked.saturating_add(weight);

@@ -14,6 +14,7 @@
 )]
 
 mod blocks;
+mod deprecated;
 mod from_state;
 mod fulu;
 mod ghost;
@@ -24,8 +25,9 @@ use std::collections::{HashMap, HashSet};
 
 use bitmap::BitSet;
 pub use blocks::{BlockSummary, BlockTree};
+pub use deprecated::*;
 pub use fulu::FuluForkChoice;
-pub use ghost::Scale;
+pub use ghost::JustifiedBalances;
 use types::{Root, Slot, SlotCheckpoint, VoteData};
 
 use crate::votes::LatestVotes;
@@ -60,7 +62,7 @@ pub struct ForkChoice {
 
 impl ForkChoice {
     /// Starts from a block that is trusted to be final.
-    pub fn new(anchor: SlotCheckpoint) -> Self {
+    pub fn get_forkchoice_store(anchor: SlotCheckpoint) -> Self {
         Self::with(
             BlockTree::new(anchor, anchor.slot),
             anchor,
@@ -139,7 +141,7 @@ impl ForkChoice {
     }
 
     /// Counts Fulu attestations for a block. They say nothing of the slots after it.
-    pub fn on_attestations(&mut self, head: Root, attesters: &BitSet) {
+    pub fn count_attestations(&mut self, head: Root, attesters: &BitSet) {
         if let Some(block) = self
             .tree
             .get(&head)

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bitmap::BitSet;
 use types::{Gwei, Slot, SlotCheckpoint};
 
-use crate::Scale;
+use crate::JustifiedBalances;
 
 /// A validator is voting if its latest vote is for one of this many last slots.
 pub(crate) const RECENT_SLOTS: u64 = 2;
@@ -66,22 +66,28 @@ impl LatestVotes {
     pub(crate) fn recent_sources(
         &self,
         current_slot: Slot,
-        scale: &impl Scale,
+        balances: &impl JustifiedBalances,
     ) -> impl Iterator<Item = (Slot, Gwei)> {
         self.sources
             .range((current_slot.saturating_sub(RECENT_SLOTS), Slot(0))..)
             .map(|((_, source), voters)| {
-                (*source, scale.weigh(&voters.difference(&self.equivocating)))
+                (
+                    *source,
+                    balances.weigh(&voters.difference(&self.equivocating)),
+                )
             })
     }
 
     pub(crate) fn weights(
         &self,
-        scale: &impl Scale,
+        balances: &impl JustifiedBalances,
     ) -> impl Iterator<Item = (SlotCheckpoint, Gwei)> {
-        self.voters
-            .iter()
-            .map(|(target, voters)| (*target, scale.weigh(&voters.difference(&self.equivocating))))
+        self.voters.iter().map(|(target, voters)| {
+            (
+                *target,
+                balances.weigh(&voters.difference(&self.equivocating)),
+            )
+        })
     }
 
     /// The same votes under other targets. Those that get none are dropped.

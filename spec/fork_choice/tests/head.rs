@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use bitmap::BitSet;
 use types::{Root, Slot, SlotCheckpoint, VoteData};
-use wonderboom_fork_choice::{BlockSummary, Error, ForkChoice, Scale};
+use wonderboom_fork_choice::{BlockSummary, Error, ForkChoice, JustifiedBalances};
 
 /// A hundred validators of weight one.
 struct Even;
 
-impl Scale for Even {
+impl JustifiedBalances for Even {
     fn weigh(&self, validators: &BitSet) -> u64 {
         validators.count() as u64
     }
@@ -42,7 +42,7 @@ fn block(slot: u64, name: char, parent: char) -> BlockSummary {
 }
 
 fn store(blocks: &[BlockSummary]) -> ForkChoice {
-    let mut store = ForkChoice::new(at(0, 'g'));
+    let mut store = ForkChoice::get_forkchoice_store(at(0, 'g'));
     for block in blocks {
         store.on_block(*block, false).unwrap();
     }
@@ -58,7 +58,7 @@ fn vote(store: &mut ForkChoice, target: SlotCheckpoint, voters: Range<usize>) {
 }
 
 fn head(store: &ForkChoice, slot: u64) -> char {
-    store.head(Slot(slot), &Even)[0] as char
+    store.get_head(Slot(slot), &Even)[0] as char
 }
 
 #[test]
@@ -144,7 +144,7 @@ fn the_head_holds_an_overdue_source_that_over_a_third_of_the_voting_stake_has_us
         vote(&mut store, data.target, 0..60);
         // Those who have stopped voting do not count.
         vote(&mut store, at(slot - 3, 'c'), 60..100);
-        assert_eq!(store.heaviest(Slot(slot), &Even), root('c'));
+        assert_eq!(store.get_heaviest(Slot(slot), &Even), root('c'));
         head(&store, slot)
     };
     assert_eq!(

@@ -9,7 +9,7 @@ use std::hint::black_box;
 use types::{Mainnet, Minimal, Preset};
 
 use crate::block::process_block;
-use crate::epoch::{get_settlement, process_epoch};
+use crate::epoch::{get_rewards_breakdown, process_epoch};
 use crate::{State, consolidated_genesis_state, process_slots};
 
 #[used]
@@ -18,7 +18,7 @@ static PRESETS: [fn(); 2] = [mention::<Mainnet>, mention::<Minimal>];
 fn mention<P: Preset>() {
     black_box([
         consolidated_genesis_state::<P> as *const (),
-        get_settlement::<P> as *const (),
+        get_rewards_breakdown::<P> as *const (),
         process_block::<P> as *const (),
         process_epoch::<P> as *const (),
         process_slots::<P> as *const (),

@@ -10,7 +10,7 @@ use crate::{State, StateError};
 /// Judges every open slot and link again, so the order in which votes were included cannot matter.
 /// The pending proof is judged first.
 pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let votes = state.votes()?;
+    let votes = state.wonderboom()?;
     let mut justified: BTreeMap<Slot, Root> = votes
         .justified_slot_checkpoints
         .iter()
@@ -21,7 +21,7 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
 
     // Oldest first: a link looks only at slots before its target, and those are judged by then.
     let open_slots = state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0;
-    for record in open_slots.filter_map(|slot| votes.votes_at(Slot(slot))) {
+    for record in open_slots.filter_map(|slot| votes.get_slot_votes(Slot(slot))) {
         let source = record.source;
         let target = record.slot;
         let is_unbroken = || {
@@ -47,7 +47,7 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
         .skip(surplus)
         .map(|(slot, root)| SlotCheckpoint { slot, root })
         .collect();
-    let votes = state.votes_mut()?;
+    let votes = state.wonderboom_mut()?;
     votes.justified_slot_checkpoints = kept.try_into()?;
     votes.finalized_slot_checkpoint = finalized;
     derive_epoch_checkpoints(state)
@@ -55,8 +55,8 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
 
 /// An epoch's checkpoint is an ancestor of every slot checkpoint in that epoch.
 fn derive_epoch_checkpoints<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let votes = state.votes()?;
-    let justified = votes.justified().slot.epoch::<P>();
+    let votes = state.wonderboom()?;
+    let justified = votes.get_latest_justified().slot.epoch::<P>();
     let finalized = votes.finalized_slot_checkpoint.slot.epoch::<P>();
     if justified > state.current_justified_checkpoint.epoch {
         state.inner.current_justified_checkpoint = state.get_checkpoint(justified)?;

@@ -14,6 +14,7 @@
 
 pub mod block;
 mod compiled;
+mod deprecated;
 pub mod epoch;
 mod error;
 mod finality;

@@ -8,7 +8,7 @@ use bitmap::{Encoding, roaring};
 use safe_arith::SafeArith;
 use types::*;
 
-use crate::block::{is_matching_vote, validate_vote_data};
+use crate::block::{is_matching, validate_vote_data};
 use crate::error::require;
 use crate::{BlockError, State, StateError};
 
@@ -40,8 +40,8 @@ pub fn last_slot_to_prove<P: Preset>(config: &Config, slot: Slot) -> Slot {
 }
 
 fn is_carried_quorum<P: Preset>(state: &State<P>, voters: &BitSet) -> Result<bool, StateError> {
-    let unslashed = state.stake_of(&voters.difference(&state.slashed))?;
-    let slashed = state.stake_of(&voters.intersection(&state.slashed))?;
+    let unslashed = state.get_stake(&voters.difference(&state.slashed))?;
+    let slashed = state.get_stake(&voters.intersection(&state.slashed))?;
     let allowed = state.get_total_active_balance() / PROOF_SLASHED_QUOTIENT;
     state
         .stakes
@@ -50,16 +50,16 @@ fn is_carried_quorum<P: Preset>(state: &State<P>, voters: &BitSet) -> Result<boo
 
 /// Whether a proof could still justify `slot` in a state at `now`.
 pub(crate) fn is_provable<P: Preset>(votes: &WonderboomState<P>, now: Slot, slot: Slot) -> bool {
-    slot > votes.justified().slot && now <= last_remembering_slot::<P>(slot)
+    slot > votes.get_latest_justified().slot && now <= last_remembering_slot::<P>(slot)
 }
 
 pub(crate) fn validate_carried_data<P: Preset>(
     state: &State<P>,
     data: &VoteData,
 ) -> Result<(), BlockError> {
-    let votes = state.votes()?;
+    let votes = state.wonderboom()?;
     let target = data.target.slot;
-    let justified = votes.justified().slot;
+    let justified = votes.get_latest_justified().slot;
     require(
         target.epoch::<P>() >= state.fork.epoch,
         BlockError::VoteBeforeFork { target },
@@ -91,7 +91,7 @@ pub(crate) fn validate_carried_data<P: Preset>(
 
 fn get_carried_voters<P: Preset>(state: &State<P>, data: &VoteData) -> Result<BitSet, StateError> {
     let mut voters = BitSet::empty(state.validators.len());
-    if let Some(proof) = state.votes()?.pending_proof()
+    if let Some(proof) = state.wonderboom()?.get_pending_proof()
         && (proof.source, proof.slot) == (data.source, data.target.slot)
     {
         voters.union_with(&proof.matching);
@@ -112,7 +112,7 @@ pub(crate) fn record_carried_votes<P: Preset>(
         included: BitSet::empty(0),
         matching,
     };
-    replace_pending_proof(state.votes_mut()?, proof).map(drop)
+    replace_pending_proof(state.wonderboom_mut()?, proof).map(drop)
 }
 
 /// Puts `entry` after the records of slots. Returns the pending proof that was there.
@@ -121,7 +121,7 @@ pub(crate) fn replace_pending_proof<P: Preset>(
     entry: SlotVotes,
 ) -> Result<Option<SlotVotes>, StateError> {
     let position = votes
-        .pending_proof()
+        .get_pending_proof()
         .map(|_| votes.slot_votes.len().saturating_sub(1));
     if let Some(proof) = position.and_then(|position| votes.slot_votes.get_mut(position)) {
         return Ok(Some(std::mem::replace(proof, entry)));
@@ -134,8 +134,8 @@ pub(crate) fn replace_pending_proof<P: Preset>(
 pub(crate) fn get_proven_checkpoint<P: Preset>(
     state: &State<P>,
 ) -> Result<Option<SlotCheckpoint>, StateError> {
-    let votes = state.votes()?;
-    match votes.pending_proof() {
+    let votes = state.wonderboom()?;
+    match votes.get_pending_proof() {
         Some(proof)
             if is_provable(votes, state.slot, proof.slot)
                 && is_carried_quorum(state, &proof.matching)? =>
@@ -155,10 +155,10 @@ pub fn can_prove<P: Preset>(state: &State<P>, data: &VoteData) -> bool {
         return validate_carried_data(state, data).is_ok();
     }
     state
-        .votes()
-        .is_ok_and(|votes| data.target.slot > votes.justified().slot)
+        .wonderboom()
+        .is_ok_and(|votes| data.target.slot > votes.get_latest_justified().slot)
         && validate_vote_data(state, data).is_ok()
-        && is_matching_vote(state, data) == Ok(true)
+        && is_matching(state, data) == Ok(true)
 }
 
 /// What a block at the state's slot takes of `lanes`, which are the signers and signatures of
@@ -180,7 +180,7 @@ pub fn pack_proof<P: Preset>(
     } else {
         State::is_quorum
     };
-    let mut counted = match state.votes()?.votes_at(data.target.slot) {
+    let mut counted = match state.wonderboom()?.get_slot_votes(data.target.slot) {
         Some(record) if !carried => record.matching.clone(),
         _ => get_carried_voters(state, data)?,
     };
@@ -193,7 +193,7 @@ pub fn pack_proof<P: Preset>(
     }
 
     while aggregates.len() < MAX_PROOF_AGGREGATES && !is_quorum(state, &counted)? {
-        let gain = |(signers, _): &(BitSet, _)| state.stake_of(&signers.difference(&counted));
+        let gain = |(signers, _): &(BitSet, _)| state.get_stake(&signers.difference(&counted));
         let gains = lanes.iter().map(gain).collect::<Result<Vec<_>, _>>()?;
         let best = lanes
             .iter()
@@ -202,7 +202,7 @@ pub fn pack_proof<P: Preset>(
         let Some(((signers, signature), _)) = best else {
             break;
         };
-        let bitmap = roaring::encode(signers);
+        let bitmap = roaring::encode_bitmap(signers);
         let Some(left) = budget.checked_sub(bitmap.len()) else {
             break;
         };

@@ -22,10 +22,11 @@ pub fn validate_region_change(
         },
     )?;
     require(
-        Region(change.region).is_well_formed(),
+        Region(change.region).is_well_formed_region(),
         BlockError::MalformedRegion(Region(change.region)),
     )?;
-    let signers = roaring::decode(&change.validators, validators).map_err(EncodingError::from)?;
+    let signers =
+        roaring::decode_bitmap(&change.validators, validators).map_err(EncodingError::from)?;
     require(!signers.is_empty(), EncodingError::NoSigners)?;
     Ok(signers)
 }
@@ -35,7 +36,8 @@ pub fn process_region_change<P: Preset>(
     SignedRegionChange { message, signature }: &SignedRegionChange,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let signers = validate_region_change(message, state.current_epoch(), state.validators.len())?;
+    let signers =
+        validate_region_change(message, state.get_current_epoch(), state.validators.len())?;
     let root = compute_signing_root(
         message,
         state.get_domain(DomainType::RegionChange, message.epoch),
@@ -44,7 +46,7 @@ pub fn process_region_change<P: Preset>(
         Ok(state.pubkeys.sum(signers.iter())?)
     })?;
     let regions = &mut state
-        .votes_mut()?
+        .wonderboom_mut()?
         .regional
         .as_mut()
         .ok_or(NO_REGIONS)?
@@ -55,8 +57,8 @@ pub fn process_region_change<P: Preset>(
 /// Returns validators that may be censored in their region to random placement, and fixes the
 /// regions for the trees whose seed is fixed now.
 pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let votes = state.votes()?;
-    let epoch = state.current_epoch();
+    let votes = state.wonderboom()?;
+    let epoch = state.get_current_epoch();
     let RegionalState {
         regions,
         tree_regions,
@@ -69,13 +71,13 @@ pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), Sta
         .enumerate()
         .filter(|(_, (then, now))| **then != 0 && then == now);
     let placed = BitSet::from_members(0, placed.map(|(index, _)| index))
-        .intersection(state.active_at(epoch)?);
+        .intersection(state.get_active_validator_indices(epoch)?);
 
     // No vote for the epoch's last slot can be in yet. A slot with no vote at all shows an outage, not censorship.
     let slots =
         epoch.start_slot::<P>()?.0..epoch.safe_add(1)?.start_slot::<P>()?.0.saturating_sub(1);
     let records: Vec<_> = slots
-        .filter_map(|slot| votes.votes_at(Slot(slot)))
+        .filter_map(|slot| votes.get_slot_votes(Slot(slot)))
         .filter(|record| !record.included.is_empty())
         .collect();
     let mut unheard = BitSet::default();
@@ -85,7 +87,11 @@ pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), Sta
         }));
     }
 
-    let regional = state.votes_mut()?.regional.as_mut().ok_or(NO_REGIONS)?;
+    let regional = state
+        .wonderboom_mut()?
+        .regional
+        .as_mut()
+        .ok_or(NO_REGIONS)?;
     set_regions(&mut regional.regions, &unheard, 0)?;
     regional.regions.apply_updates()?;
     regional.tree_regions =
@@ -116,12 +122,12 @@ impl<P: Preset> State<P> {
         let Some(regional) = self.regional() else {
             return Ok(Vec::new());
         };
-        let regions = match epoch.0.checked_sub(self.current_epoch().0) {
+        let regions = match epoch.0.checked_sub(self.get_current_epoch().0) {
             Some(0) => &regional.tree_regions,
             Some(1) => &regional.next_tree_regions,
             _ => {
                 return Err(StateError::EpochOutOfRange {
-                    state: self.current_epoch(),
+                    state: self.get_current_epoch(),
                     wanted: epoch,
                 });
             }

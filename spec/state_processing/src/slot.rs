@@ -49,7 +49,7 @@ pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), 
     while state.slot < slot {
         process_slot(state)?;
         let next = state.slot.safe_add(1)?;
-        if next.epoch::<P>() == state.current_epoch() {
+        if next.epoch::<P>() == state.get_current_epoch() {
             state.inner.slot = next;
             continue;
         }
@@ -57,7 +57,8 @@ pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), 
         state.inner.slot = next;
         state.inner.apply_updates()?;
         state.stakes = Arc::new(state.stakes.next(&state.inner, &state.pubkeys)?);
-        if state.wonderboom.is_none() && state.current_epoch() == state.config.wonderboom_fork_epoch
+        if state.wonderboom.is_none()
+            && state.get_current_epoch() == state.config.wonderboom_fork_epoch
         {
             upgrade::upgrade_to_wonderboom(state)?;
         }
@@ -76,11 +77,11 @@ fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
         state.latest_block_header.tree_hash_root();
     if let Some(votes) = &mut state.wonderboom {
         require(
-            votes.votes_at(state.slot).is_none(),
+            votes.get_slot_votes(state.slot).is_none(),
             StateError::Inconsistent("its slot has ended already"),
         )?;
         let nobody = BitSet::empty(state.validators.len());
-        let source = votes.justified();
+        let source = votes.get_latest_justified();
         let record = SlotVotes {
             slot: state.slot,
             source,

@@ -6,11 +6,15 @@ use crate::{State, StateError};
 
 /// Runs at the first slot of the fork epoch, after Fulu's epoch processing. `process_slots` calls it.
 pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     state.inner.wonderboom = Some(WonderboomState {
-        justified_slot_checkpoints: vec![state.current_justified_checkpoint.as_slot::<P>()]
-            .try_into()?,
-        finalized_slot_checkpoint: state.finalized_checkpoint.as_slot::<P>(),
+        justified_slot_checkpoints: vec![
+            state
+                .current_justified_checkpoint
+                .compute_slot_checkpoint::<P>(),
+        ]
+        .try_into()?,
+        finalized_slot_checkpoint: state.finalized_checkpoint.compute_slot_checkpoint::<P>(),
         slot_votes: List::empty(),
         next_unsettled_epoch: epoch,
         tree_weights: state.effective_increments()?,

@@ -63,7 +63,7 @@ containers! {
 
 impl Checkpoint {
     /// Epoch `e` counts as slot `e * SLOTS_PER_EPOCH`.
-    pub fn as_slot<P: Preset>(self) -> SlotCheckpoint {
+    pub fn compute_slot_checkpoint<P: Preset>(self) -> SlotCheckpoint {
         SlotCheckpoint {
             slot: self.epoch.saturating_start_slot::<P>(),
             root: self.root,

@@ -80,7 +80,7 @@ impl<P: Preset> BeaconBlock<P> {
 
 impl<P: Preset> WonderboomBody<P> {
     /// The size of all the block's bitmaps, evidence and region changes included.
-    pub fn bitmap_bytes(&self) -> usize {
+    pub fn count_bitmap_bytes(&self) -> usize {
         let evidence = self
             .vote_slashings
             .iter()

@@ -63,7 +63,7 @@ impl GatewayRecord {
     }
 
     /// What the validators and the gateway both sign.
-    pub fn signing_root(&self, domain: Root) -> Root {
+    pub fn compute_record_root(&self, domain: Root) -> Root {
         crate::compute_signing_root(self, domain)
     }
 }

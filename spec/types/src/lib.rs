@@ -19,6 +19,7 @@ mod attestation;
 mod block;
 mod config;
 pub mod constants;
+mod deprecated;
 mod execution;
 mod gateway_record;
 mod numbers;

@@ -39,14 +39,14 @@ impl Region {
     }
 
     /// The region that the first `depth` levels name; `None` if there are fewer.
-    pub fn prefix(self, depth: usize) -> Option<Self> {
+    pub fn get_prefix(self, depth: usize) -> Option<Self> {
         let below = u32::MAX.unbounded_shr((depth as u32).saturating_mul(8));
         (depth <= self.depth()).then_some(Self(self.0 & !below))
     }
 
     /// False if a level follows the zero that ends the path.
-    pub fn is_well_formed(self) -> bool {
-        self.prefix(self.depth()) == Some(self)
+    pub fn is_well_formed_region(self) -> bool {
+        self.get_prefix(self.depth()) == Some(self)
     }
 }
 
@@ -78,7 +78,7 @@ impl FromStr for Region {
             *level = part.parse().map_err(|_| FORM)?;
         }
         let region = Self(u32::from_be_bytes(path));
-        if parts.next().is_none() && region.is_well_formed() {
+        if parts.next().is_none() && region.is_well_formed_region() {
             Ok(region)
         } else {
             Err(FORM)
@@ -115,7 +115,7 @@ mod tests {
             (region.0, region.to_string()),
             (0x0207_ff00, "2.7.255".into())
         );
-        let prefixes = [0, 1, 3, 4].map(|depth| region.prefix(depth).map(|prefix| prefix.0));
+        let prefixes = [0, 1, 3, 4].map(|depth| region.get_prefix(depth).map(|prefix| prefix.0));
         assert_eq!(
             prefixes,
             [Some(0), Some(0x0200_0000), Some(0x0207_ff00), None]

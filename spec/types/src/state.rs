@@ -83,7 +83,7 @@ forked_container! {
         justified_slot_checkpoints: VariableList<SlotCheckpoint, P::JustifiedCheckpointsLimit>,
         finalized_slot_checkpoint: SlotCheckpoint,
         /// Consecutive slots up to the one before the state's, as far back as a reward can depend.
-        /// The [pending proof](WonderboomState::pending_proof) follows them, if there is one.
+        /// The [pending proof](WonderboomState::get_pending_proof) follows them, if there is one.
         slot_votes: List<SlotVotes, U1024>,
         /// The first epoch whose window rewards have not been paid.
         next_unsettled_epoch: Epoch,
@@ -143,12 +143,12 @@ impl<P: Preset> BeaconState<P> {
         Ok(())
     }
 
-    pub fn current_epoch(&self) -> Epoch {
+    pub fn get_current_epoch(&self) -> Epoch {
         self.slot.epoch::<P>()
     }
 
-    pub fn previous_epoch(&self) -> Epoch {
-        self.current_epoch().saturating_sub(1)
+    pub fn get_previous_epoch(&self) -> Epoch {
+        self.get_current_epoch().saturating_sub(1)
     }
 
     pub fn get_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
@@ -163,7 +163,7 @@ impl<P: Preset> BeaconState<P> {
 
 impl<P: Preset> WonderboomState<P> {
     /// The latest justified checkpoint.
-    pub fn justified(&self) -> SlotCheckpoint {
+    pub fn get_latest_justified(&self) -> SlotCheckpoint {
         self.justified_slot_checkpoints
             .last()
             .copied()
@@ -176,17 +176,17 @@ impl<P: Preset> WonderboomState<P> {
         let records = self
             .slot_votes
             .len()
-            .saturating_sub(self.pending_proof().is_some().into());
+            .saturating_sub(self.get_pending_proof().is_some().into());
         (position < records).then_some(position)
     }
 
     /// The carried votes for a closed slot so far, in `matching`. Its `included` has length zero.
-    pub fn pending_proof(&self) -> Option<&SlotVotes> {
+    pub fn get_pending_proof(&self) -> Option<&SlotVotes> {
         let last = self.slot_votes.get(self.slot_votes.len().checked_sub(1)?)?;
         matches!(last.included.len(), 0).then_some(last)
     }
 
-    pub fn votes_at(&self, slot: Slot) -> Option<&SlotVotes> {
+    pub fn get_slot_votes(&self, slot: Slot) -> Option<&SlotVotes> {
         self.slot_votes.get(self.position_of(slot)?)
     }
 }

@@ -20,11 +20,11 @@ containers! {
 }
 
 impl Validator {
-    pub fn is_active(&self, epoch: Epoch) -> bool {
+    pub fn is_active_validator(&self, epoch: Epoch) -> bool {
         self.activation_epoch <= epoch && epoch < self.exit_epoch
     }
 
-    pub fn is_slashable(&self, epoch: Epoch) -> bool {
+    pub fn is_slashable_validator(&self, epoch: Epoch) -> bool {
         !self.slashed && self.activation_epoch <= epoch && epoch < self.withdrawable_epoch
     }
 
@@ -52,7 +52,7 @@ impl Validator {
         Address::from_word(self.withdrawal_credentials)
     }
 
-    pub fn max_effective_balance(&self) -> Gwei {
+    pub fn get_max_effective_balance(&self) -> Gwei {
         if self.has_compounding_withdrawal_credential() {
             MAX_EFFECTIVE_BALANCE_ELECTRA
         } else {

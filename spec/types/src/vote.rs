@@ -82,7 +82,7 @@ impl VoteAggregate {
 
 impl VoteData {
     /// Whether signing both is a double vote, or `self` surrounds `other`.
-    pub fn is_slashable_with(&self, other: &Self) -> bool {
+    pub fn is_slashable_vote_data(&self, other: &Self) -> bool {
         let double_vote = self != other && self.target.slot == other.target.slot;
         double_vote
             || (self.source.slot < other.source.slot && other.target.slot < self.target.slot)

@@ -22,7 +22,7 @@ fn main() -> Result<(), ArithError> {
     let services = vec![0..VIEWS; REPLICAS];
     for k in [1, 4] {
         let losers = |view| {
-            Windows::sliding(k, 0).losers(view, &everyone, &services, |view| {
+            Windows::sliding(k, 0).uncovered_validators(view, &everyone, &services, |view| {
                 certificates.get(view as usize)
             })
         };

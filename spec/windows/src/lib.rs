@@ -4,6 +4,8 @@
 //! plain numbers, and a validator's *service* is the range of slots in which it is active.
 #![deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)]
 
+mod deprecated;
+
 use std::ops::Range;
 
 use bitmap::BitSet;
@@ -37,7 +39,7 @@ impl Windows {
     }
 
     /// The slots whose votes cover `slot`.
-    pub fn covering(&self, slot: u64) -> Result<Range<u64>, ArithError> {
+    pub fn get_window(&self, slot: u64) -> Result<Range<u64>, ArithError> {
         if self.is_sliding {
             let end = slot.safe_add(1)?;
             return Ok(end.saturating_sub(self.k)..end);
@@ -58,14 +60,14 @@ impl Windows {
 
     /// Those of the `validators` that do not earn `slot`. `services` is by validator, and `included`
     /// gives those whose vote for a slot is on the chain.
-    pub fn losers<'a>(
+    pub fn uncovered_validators<'a>(
         &self,
         slot: u64,
         validators: &BitSet,
         services: &[Range<u64>],
         included: impl Fn(u64) -> Option<&'a BitSet>,
     ) -> Result<BitSet, ArithError> {
-        let window = self.covering(slot)?;
+        let window = self.get_window(slot)?;
         let mut voters = BitSet::empty(services.len());
         window
             .clone()

@@ -121,7 +121,7 @@ impl<P: Preset> ActiveForkChoice<P> {
     pub(super) fn source_block(&self, root: Root, slot: Slot, justified_state: &State<P>) -> Root {
         match self {
             Self::Fulu(_) => root,
-            Self::Wonderboom(store) => store.source_block(root, slot, justified_state),
+            Self::Wonderboom(store) => store.get_source_block(root, slot, justified_state),
         }
     }
 

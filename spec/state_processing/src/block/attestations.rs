@@ -31,7 +31,7 @@ pub fn process_attestation<P: Preset>(
     let earned = get_participation_flags(state, data)?;
     add_attestation_signature(state, data, &attestation.signature, &attesters, signatures)?;
 
-    let participation = if data.target.epoch == state.current_epoch() {
+    let participation = if data.target.epoch == state.get_current_epoch() {
         &mut state.inner.current_epoch_participation
     } else {
         &mut state.inner.previous_epoch_participation
@@ -76,7 +76,7 @@ fn validate_attestation_data<P: Preset>(
 ) -> Result<(), BlockError> {
     let slot = data.slot;
     let target = data.target.epoch;
-    let open = target == state.previous_epoch() || target == state.current_epoch();
+    let open = target == state.get_previous_epoch() || target == state.get_current_epoch();
     require(open, BlockError::AttestationEpochClosed { target })?;
     require(
         state.wonderboom.is_none() || target < state.fork.epoch,
@@ -110,7 +110,7 @@ pub fn get_attesting_indices<P: Preset>(
         .filter(|(_, named)| *named)
     {
         let committee = committees
-            .get(attestation.data.slot, number)
+            .get_beacon_committee(attestation.data.slot, number)
             .ok_or(BlockError::UnknownCommittee(number))?;
         let before = attesters.len();
         attesters.extend(
@@ -136,7 +136,7 @@ fn get_participation_flags<P: Preset>(
     state: &State<P>,
     data: &AttestationData,
 ) -> Result<u8, BlockError> {
-    let expected = if data.target.epoch == state.current_epoch() {
+    let expected = if data.target.epoch == state.get_current_epoch() {
         state.current_justified_checkpoint
     } else {
         state.previous_justified_checkpoint

@@ -11,7 +11,7 @@ pub fn process_execution_payload<P: Preset>(
     body: &BeaconBlockBody<P>,
 ) -> Result<(), BlockError> {
     let payload = &body.execution_payload;
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     let claimed = payload.parent_hash;
     let expected = state.latest_execution_payload_header.block_hash;
     require(

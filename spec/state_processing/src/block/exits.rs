@@ -14,10 +14,13 @@ pub fn process_voluntary_exit<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
     let exit = &signed_exit.message;
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     let index = exit.validator_index;
     let validator = state.validator(index)?;
-    require(validator.is_active(epoch), BlockError::ExitInactive(index))?;
+    require(
+        validator.is_active_validator(epoch),
+        BlockError::ExitInactive(index),
+    )?;
     require(
         !validator.has_initiated_exit(),
         BlockError::ExitRepeated(index),

@@ -76,7 +76,7 @@ pub(super) fn process_randao<P: Preset>(
     body: &BeaconBlockBody<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     let root = compute_signing_root(&epoch, state.get_domain(DomainType::Randao, epoch));
     let proposer = state.get_beacon_proposer_index()?;
     signatures.add_single(

@@ -22,14 +22,15 @@ pub use slashings::{
     process_attester_slashing, process_cross_fork_slashing, process_proposer_slashing,
     process_vote_slashing,
 };
-pub use sync_aggregate::{get_sync_committee_stakes, process_sync_aggregate};
+pub use sync_aggregate::{get_sync_committee_rewards, process_sync_aggregate};
 use types::*;
 pub use votes::{
-    bitmap_budget, decode_vote_signers, get_vote_signers, is_matching_vote,
+    decode_vote_signers, get_aggregates_signers, get_bitmap_budget, is_matching,
     process_vote_aggregates, validate_vote_data,
 };
 pub use withdrawals::{get_expected_withdrawals, process_withdrawals};
 
+pub use crate::deprecated::block::*;
 use crate::error::require;
 pub use crate::regions::{process_region_change, validate_region_change};
 use crate::{BlockError, Signatures, State, finality};
@@ -126,8 +127,8 @@ fn process_operations<P: Preset>(
     let Some(body) = &body.wonderboom else {
         return Ok(());
     };
-    let bytes = body.bitmap_bytes();
-    let limit = bitmap_budget(state.validators.len());
+    let bytes = body.count_bitmap_bytes();
+    let limit = get_bitmap_budget(state.validators.len());
     require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
     body.vote_slashings
         .iter()

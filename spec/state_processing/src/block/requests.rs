@@ -116,7 +116,7 @@ fn staying_validator<'a, P: Preset>(
 ) -> Option<(ValidatorIndex, &'a Validator)> {
     let index = state.index_of(pubkey)?;
     let validator = state.validator(index).ok()?;
-    (validator.is_active(state.current_epoch()) && !validator.has_initiated_exit())
+    (validator.is_active_validator(state.get_current_epoch()) && !validator.has_initiated_exit())
         .then_some((index, validator))
 }
 
@@ -133,7 +133,7 @@ fn requester<'a, P: Preset>(
 
 /// Whether the validator has been active for long enough to leave.
 fn has_served<P: Preset>(state: &State<P>, validator: &Validator) -> Result<bool, StateError> {
-    Ok(state.current_epoch()
+    Ok(state.get_current_epoch()
         >= validator
             .activation_epoch
             .safe_add(state.config.shard_committee_period)?)

@@ -22,7 +22,7 @@ pub fn process_proposer_slashing<P: Preset>(
     require(
         state
             .validator(proposer)?
-            .is_slashable(state.current_epoch()),
+            .is_slashable_validator(state.get_current_epoch()),
         BlockError::NobodySlashable,
     )?;
     let domain = state.get_domain(DomainType::BeaconProposer, first.slot.epoch::<P>());
@@ -67,7 +67,7 @@ pub fn process_vote_slashing<P: Preset>(
         slashing
             .vote_1
             .data
-            .is_slashable_with(&slashing.vote_2.data),
+            .is_slashable_vote_data(&slashing.vote_2.data),
         BlockError::VotesNotSlashable,
     )?;
     let first = validate_evidence(state, &slashing.vote_1, signatures)?;
@@ -103,7 +103,7 @@ fn validate_evidence<P: Preset>(
         vote.encoding == Encoding::Signers as u8,
         BlockError::EvidenceEncoding(vote.encoding),
     )?;
-    let signers = bitmap::roaring::decode(&vote.participants, state.validators.len())
+    let signers = bitmap::roaring::decode_bitmap(&vote.participants, state.validators.len())
         .map_err(EncodingError::from)?;
     require(!signers.is_empty(), EncodingError::NoSigners)?;
     let root = vote_signing_root(state, &vote.data);
@@ -120,7 +120,10 @@ fn slash_signers_of_both<P: Preset>(
 ) -> Result<(), BlockError> {
     let mut slashed_any = false;
     for index in first.intersection(second).iter().map(ValidatorIndex::from) {
-        if state.validator(index)?.is_slashable(state.current_epoch()) {
+        if state
+            .validator(index)?
+            .is_slashable_validator(state.get_current_epoch())
+        {
             state.slash_validator(index, |rewards| &mut rewards.attester_slashings)?;
             slashed_any = true;
         }

@@ -7,10 +7,10 @@ use types::*;
 use crate::{BlockError, Signatures, Signed, State, StateError};
 
 /// The current sync committee's members, seat by seat, and what a seat gains by signing or loses by not signing.
-pub fn get_sync_committee_stakes<P: Preset>(
+pub fn get_sync_committee_rewards<P: Preset>(
     state: &State<P>,
 ) -> Result<(Vec<ValidatorIndex>, Gwei), StateError> {
-    let members = state.sync_committee(state.current_epoch())?;
+    let members = state.sync_committee(state.get_current_epoch())?;
     let increments = state.get_total_active_balance() / EFFECTIVE_BALANCE_INCREMENT;
     let per_epoch = state
         .stakes
@@ -30,7 +30,7 @@ pub fn process_sync_aggregate<P: Preset>(
     aggregate: &SyncAggregate<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let (members, participant_reward) = get_sync_committee_stakes(state)?;
+    let (members, participant_reward) = get_sync_committee_rewards(state)?;
     let seats = || {
         members
             .iter()

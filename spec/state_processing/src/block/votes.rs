@@ -14,7 +14,7 @@ use crate::{BlockError, KeySums, Signatures, Signed, State, StateError};
 const VOTE_WEIGHT: u64 = TIMELY_SOURCE_WEIGHT + TIMELY_TARGET_WEIGHT + TIMELY_HEAD_WEIGHT;
 
 /// The bytes that a block's bitmaps may take: room for eight incompressible ones.
-pub fn bitmap_budget(validators: usize) -> usize {
+pub fn get_bitmap_budget(validators: usize) -> usize {
     (validators.saturating_mul(9) / 8).max(MIN_BITMAP_BUDGET as usize)
 }
 
@@ -37,32 +37,38 @@ pub fn validate_vote_data<P: Preset>(state: &State<P>, data: &VoteData) -> Resul
         },
     )?;
     require(
-        state.votes()?.justified_slot_checkpoints.contains(&source),
+        state
+            .wonderboom()?
+            .justified_slot_checkpoints
+            .contains(&source),
         BlockError::VoteSourceNotJustified(source),
     )
 }
 
 /// Whether the data is what an honest validator on this chain signed for its open slot.
-pub fn is_matching_vote<P: Preset>(state: &State<P>, data: &VoteData) -> Result<bool, StateError> {
-    let record = state.votes()?.votes_at(data.target.slot).ok_or(NO_RECORD)?;
+pub fn is_matching<P: Preset>(state: &State<P>, data: &VoteData) -> Result<bool, StateError> {
+    let record = state
+        .wonderboom()?
+        .get_slot_votes(data.target.slot)
+        .ok_or(NO_RECORD)?;
     Ok(data.source == record.source
         && data.target.root == state.get_block_root_at_slot(data.target.slot)?)
 }
 
 /// The signers of each of a block's aggregates. `state` is at the block's slot.
-pub fn get_vote_signers<P: Preset>(
+pub fn get_aggregates_signers<P: Preset>(
     state: &State<P>,
     aggregates: &[VoteAggregate],
 ) -> Result<Vec<BitSet>, BlockError> {
     // The active set of an old epoch costs a pass over the registry, and carried votes have only one.
     let old_epoch = get_carried_data(state, aggregates)?
         .map(|data| data.target.slot.epoch::<P>())
-        .filter(|epoch| *epoch < state.previous_epoch());
+        .filter(|epoch| *epoch < state.get_previous_epoch());
     let old_active = old_epoch
         .map(|epoch| BitSet::from_members(state.validators.len(), active_indices(state, epoch)));
     decode_vote_signers(aggregates, |slot| match &old_active {
         Some(active) if old_epoch == Some(slot.epoch::<P>()) => Ok(active),
-        _ => state.active_at(slot.epoch::<P>()),
+        _ => state.get_active_validator_indices(slot.epoch::<P>()),
     })
 }
 
@@ -83,7 +89,7 @@ fn get_carried_data<P: Preset>(
     Ok(first)
 }
 
-/// [`get_vote_signers`] without a state. `active_at` gives the validators that could vote in a slot.
+/// [`get_aggregates_signers`] without a state. `active_at` gives the validators that could vote in a slot.
 pub fn decode_vote_signers<'a>(
     aggregates: &[VoteAggregate],
     active_at: impl Fn(Slot) -> Result<&'a BitSet, StateError>,
@@ -119,7 +125,7 @@ pub fn process_vote_aggregates<P: Preset>(
             validate_vote_data(state, data)?;
         }
     }
-    let signers = get_vote_signers(state, aggregates)?;
+    let signers = get_aggregates_signers(state, aggregates)?;
     let mut sums = None;
     for (
         VoteAggregate {
@@ -136,7 +142,7 @@ pub fn process_vote_aggregates<P: Preset>(
                 let sums = match &mut sums {
                     Some(sums) => sums,
                     None => {
-                        let active = state.active_set(state.current_epoch())?;
+                        let active = state.active_set(state.get_current_epoch())?;
                         sums.insert(KeySums::new(
                             state.keys(),
                             [(&active.members, active.key_sum(&state.pubkeys)?)],
@@ -171,8 +177,8 @@ fn apply_votes<P: Preset>(
     data: &VoteData,
     signers: &BitSet,
 ) -> Result<(), StateError> {
-    let matching = is_matching_vote(state, data)?;
-    let votes = state.votes_mut()?;
+    let matching = is_matching(state, data)?;
+    let votes = state.wonderboom_mut()?;
     let record = votes
         .position_of(data.target.slot)
         .and_then(|at| votes.slot_votes.get_mut(at))
@@ -183,7 +189,7 @@ fn apply_votes<P: Preset>(
         record.matching.union_with(signers);
     }
 
-    let increments = state.stake_of(&new)? / EFFECTIVE_BALANCE_INCREMENT;
+    let increments = state.get_stake(&new)? / EFFECTIVE_BALANCE_INCREMENT;
     let numerator = increments
         .safe_mul(state.stakes.base_reward_per_increment)?
         .safe_mul(VOTE_WEIGHT)?;

@@ -69,7 +69,7 @@ impl Payout {
         let limit = P::MAX_PENDING_PARTIALS_PER_WITHDRAWALS_SWEEP
             .min(P::MAX_WITHDRAWALS_PER_PAYLOAD.safe_sub(1)?);
         for pending in &state.pending_partial_withdrawals {
-            if pending.withdrawable_epoch > state.current_epoch()
+            if pending.withdrawable_epoch > state.get_current_epoch()
                 || self.withdrawals.len() as u64 >= limit
             {
                 break;
@@ -106,8 +106,8 @@ impl Payout {
                 continue;
             }
             let balance = self.remaining_balance(state, index.into())?;
-            let max = validator.max_effective_balance();
-            if validator.withdrawable_epoch <= state.current_epoch() && balance > 0 {
+            let max = validator.get_max_effective_balance();
+            if validator.withdrawable_epoch <= state.get_current_epoch() && balance > 0 {
                 self.push(state, index.into(), balance)?;
             } else if validator.effective_balance == max && balance > max {
                 self.push(state, index.into(), balance.safe_sub(max)?)?;

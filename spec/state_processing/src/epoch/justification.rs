@@ -18,7 +18,7 @@ pub fn process_justification_and_finalization<P: Preset>(
         state.inner.previous_justified_checkpoint = old_current;
         return Ok(());
     }
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     if epoch <= Epoch(1) {
         return Ok(());
     }
@@ -29,8 +29,8 @@ pub fn process_justification_and_finalization<P: Preset>(
         .as_slice()
         .first()
         .map_or(0, |bits| bits << 1 & 0b1111);
-    for (target, bit) in [(state.previous_epoch(), 0b10), (epoch, 0b01)] {
-        let stake = state.stake_of(&get_unslashed_participating_indices(
+    for (target, bit) in [(state.get_previous_epoch(), 0b10), (epoch, 0b01)] {
+        let stake = state.get_stake(&get_unslashed_participating_indices(
             state,
             TIMELY_TARGET,
             target,

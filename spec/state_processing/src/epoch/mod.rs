@@ -1,13 +1,16 @@
 //! Epoch processing. The steps are public so that the conformance vectors can run them alone.
 
+mod breakdown;
 mod justification;
 mod queues;
 mod registry;
 mod resets;
 mod rewards;
-mod statements;
 mod windows;
 
+pub use breakdown::{
+    RewardsBreakdown, SlotCoverage, get_coverage, get_rewards_breakdown, get_window_deltas,
+};
 pub use justification::process_justification_and_finalization;
 pub use queues::{process_pending_consolidations, process_pending_deposits};
 pub use registry::{
@@ -18,10 +21,10 @@ pub use rewards::{
     Delta, Deltas, get_attestation_deltas, process_inactivity_updates,
     process_rewards_and_penalties,
 };
-pub use statements::{Settlement, SlotCoverage, get_coverage, get_settlement, get_window_deltas};
 use types::Preset;
 pub use windows::{get_settlement_slot, process_window_rewards};
 
+pub use crate::deprecated::epoch::*;
 pub use crate::regions::process_region_updates;
 use crate::{State, StateError};
 
@@ -32,7 +35,7 @@ pub fn process_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> 
     let forked = state.wonderboom.is_some();
     process_justification_and_finalization(state)?;
     // The attestations of the last Fulu epoch are paid at the end of the fork epoch.
-    if !forked || state.current_epoch() == state.fork.epoch {
+    if !forked || state.get_current_epoch() == state.fork.epoch {
         process_inactivity_updates(state)?;
         process_rewards_and_penalties(state)?;
     }

@@ -9,7 +9,7 @@ use crate::state::round_to_increment;
 use crate::{State, StateError};
 
 pub fn process_pending_deposits<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let next_epoch = state.current_epoch().safe_add(1)?;
+    let next_epoch = state.get_current_epoch().safe_add(1)?;
     let finalized_slot = state.finalized_checkpoint.epoch.start_slot::<P>()?;
     let finalized = state
         .pending_deposits
@@ -110,7 +110,7 @@ fn add_validator_to_registry<P: Preset>(
         withdrawable_epoch: Epoch::FAR_FUTURE,
     };
     validator.effective_balance =
-        round_to_increment(deposit.amount).min(validator.max_effective_balance());
+        round_to_increment(deposit.amount).min(validator.get_max_effective_balance());
     state.pubkeys.extend(&[deposit.pubkey])?;
     let state = &mut state.inner;
     state.validators.push(validator)?;
@@ -121,7 +121,7 @@ fn add_validator_to_registry<P: Preset>(
 }
 
 pub fn process_pending_consolidations<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let next_epoch = state.current_epoch().safe_add(1)?;
+    let next_epoch = state.get_current_epoch().safe_add(1)?;
     let mut processed = 0usize;
     for &PendingConsolidation {
         source_index,

@@ -12,7 +12,7 @@ const DOWNWARD_THRESHOLD: Gwei = HYSTERESIS_INCREMENT * HYSTERESIS_DOWNWARD_MULT
 const UPWARD_THRESHOLD: Gwei = HYSTERESIS_INCREMENT * HYSTERESIS_UPWARD_MULTIPLIER;
 
 pub fn process_registry_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     let activation_epoch = state.activation_exit_epoch()?;
     for (validator, index) in state
         .validators
@@ -24,7 +24,7 @@ pub fn process_registry_updates<P: Preset>(state: &mut State<P>) -> Result<(), S
             && validator.effective_balance >= MIN_ACTIVATION_BALANCE
         {
             state.validator_mut(index)?.activation_eligibility_epoch = epoch.safe_add(1)?;
-        } else if validator.is_active(epoch)
+        } else if validator.is_active_validator(epoch)
             && validator.effective_balance <= state.config.ejection_balance
         {
             state.initiate_validator_exit(index)?;
@@ -45,7 +45,7 @@ pub fn process_slashings<P: Preset>(state: &mut State<P>) -> Result<(), StateErr
         .min(total);
     let penalty_per_increment = adjusted.safe_div(total / EFFECTIVE_BALANCE_INCREMENT)?;
     let due = state
-        .current_epoch()
+        .get_current_epoch()
         .safe_add(P::EPOCHS_PER_SLASHINGS_VECTOR / 2)?;
     for index in state.slashed.clone().iter().map(ValidatorIndex::from) {
         let validator = state.validator(index)?;
@@ -64,7 +64,7 @@ pub fn process_effective_balance_updates<P: Preset>(
     let mut changes = Vec::new();
     for (index, (validator, balance)) in state.validators.iter().zip(&state.balances).enumerate() {
         let old = validator.effective_balance;
-        let new = round_to_increment(*balance).min(validator.max_effective_balance());
+        let new = round_to_increment(*balance).min(validator.get_max_effective_balance());
         if new != old
             && (balance.safe_add(DOWNWARD_THRESHOLD)? < old
                 || old.safe_add(UPWARD_THRESHOLD)? < *balance)

@@ -11,7 +11,7 @@ use crate::state::ring_entry_mut;
 use crate::{State, StateError};
 
 fn ends_period<P: Preset>(state: &State<P>, epochs: u64) -> Result<bool, StateError> {
-    Ok(state.current_epoch().0.safe_add(1)?.safe_rem(epochs)? == 0)
+    Ok(state.get_current_epoch().0.safe_add(1)?.safe_rem(epochs)? == 0)
 }
 
 pub fn process_eth1_data_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
@@ -24,7 +24,7 @@ pub fn process_eth1_data_reset<P: Preset>(state: &mut State<P>) -> Result<(), St
 /// Keeps the ending epoch's effective balances, from which the next epoch's trees were drawn.
 pub fn process_tree_weights<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let weights = state.effective_increments()?;
-    let kept = &mut state.votes_mut()?.tree_weights;
+    let kept = &mut state.wonderboom_mut()?.tree_weights;
     if !weights.iter().eq(kept.iter()) {
         *kept = weights;
     }
@@ -32,13 +32,13 @@ pub fn process_tree_weights<P: Preset>(state: &mut State<P>) -> Result<(), State
 }
 
 pub fn process_slashings_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let next_epoch = state.current_epoch().safe_add(1)?;
+    let next_epoch = state.get_current_epoch().safe_add(1)?;
     *ring_entry_mut(&mut state.inner.slashings, next_epoch.0)? = 0;
     Ok(())
 }
 
 pub fn process_randao_mixes_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let epoch = state.current_epoch();
+    let epoch = state.get_current_epoch();
     *ring_entry_mut(&mut state.inner.randao_mixes, epoch.safe_add(1)?.0)? =
         state.get_randao_mix(epoch)?;
     Ok(())
@@ -82,7 +82,7 @@ pub fn process_sync_committee_updates<P: Preset>(state: &mut State<P>) -> Result
 
 pub fn process_proposer_lookahead<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let drawn = state
-        .get_beacon_proposer_indices(state.current_epoch().safe_add(MIN_SEED_LOOKAHEAD + 1)?)?;
+        .get_beacon_proposer_indices(state.get_current_epoch().safe_add(MIN_SEED_LOOKAHEAD + 1)?)?;
     let kept = state.proposer_lookahead.iter().skip(drawn.len()).copied();
     state.inner.proposer_lookahead = Vector::try_from_iter(kept.chain(drawn))?;
     Ok(())

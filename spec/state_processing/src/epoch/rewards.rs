@@ -35,14 +35,14 @@ pub(super) struct Performance {
 }
 
 pub fn process_inactivity_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    if state.current_epoch() == Epoch(0) {
+    if state.get_current_epoch() == Epoch(0) {
         return Ok(());
     }
     Performance::of_attestations(state)?.update_inactivity_scores(state)
 }
 
 pub fn process_rewards_and_penalties<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    if state.current_epoch() == Epoch(0) {
+    if state.get_current_epoch() == Epoch(0) {
         return Ok(());
     }
     Performance::of_attestations(state)?.update_balances(state)
@@ -67,7 +67,7 @@ pub(super) fn get_unslashed_participating_indices<P: Preset>(
         .filter(|(_, flags)| **flags & flag != 0)
         .map(|(index, _)| index);
     Ok(BitSet::from_members(participation.len(), flagged)
-        .intersection(state.active_at(epoch)?)
+        .intersection(state.get_active_validator_indices(epoch)?)
         .difference(&state.slashed))
 }
 
@@ -77,7 +77,7 @@ pub(super) fn get_eligible_validator_indices<P: Preset>(state: &State<P>, epoch:
         .iter()
         .enumerate()
         .filter(|(_, validator)| {
-            validator.is_active(epoch)
+            validator.is_active_validator(epoch)
                 || (validator.slashed && epoch.saturating_add(1) < validator.withdrawable_epoch)
         });
     BitSet::from_members(state.validators.len(), eligible.map(|(index, _)| index))
@@ -85,7 +85,7 @@ pub(super) fn get_eligible_validator_indices<P: Preset>(state: &State<P>, epoch:
 
 impl Performance {
     pub(super) fn of_attestations<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
-        let epoch = state.previous_epoch();
+        let epoch = state.get_previous_epoch();
         let eligible = get_eligible_validator_indices(state, epoch);
         let inactive = eligible.difference(&get_unslashed_participating_indices(
             state,

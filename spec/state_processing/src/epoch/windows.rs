@@ -12,10 +12,10 @@ use crate::{State, StateError};
 /// Settles every epoch whose windows can no longer change, and forgets the votes that are spent.
 pub fn process_window_rewards<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let k = state.config.wonderboom_window;
-    while get_settlement_slot(state, state.votes()?.next_unsettled_epoch)? <= state.slot {
+    while get_settlement_slot(state, state.wonderboom()?.next_unsettled_epoch)? <= state.slot {
         settle_next_epoch(state)?;
     }
-    let votes = state.votes_mut()?;
+    let votes = state.wonderboom_mut()?;
     let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
     let spent = votes
         .slot_votes
@@ -31,7 +31,7 @@ pub fn get_settlement_slot<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<
     if epoch < state.fork_epoch() {
         return Ok(Slot(last_slot).safe_add(P::SLOTS_PER_EPOCH)?);
     }
-    let last_window = windows_of(state)?.covering(last_slot)?;
+    let last_window = windows_of(state)?.get_window(last_slot)?;
     Ok(Slot(
         slots_of::<P>(closing_slot::<P>(&last_window)?.epoch::<P>())?
             .end
@@ -40,11 +40,11 @@ pub fn get_settlement_slot<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<
 }
 
 pub(super) fn settle_next_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let epoch = state.votes()?.next_unsettled_epoch;
+    let epoch = state.wonderboom()?.next_unsettled_epoch;
     let performance = get_window_performance(state, epoch)?;
     performance.update_inactivity_scores(state)?;
     performance.update_balances(state)?;
-    state.votes_mut()?.next_unsettled_epoch = epoch.safe_add(1)?;
+    state.wonderboom_mut()?.next_unsettled_epoch = epoch.safe_add(1)?;
     Ok(())
 }
 
@@ -76,14 +76,14 @@ pub(super) fn get_window_performance<P: Preset>(
     state: &State<P>,
     epoch: Epoch,
 ) -> Result<Performance, StateError> {
-    let votes = state.votes()?;
+    let votes = state.wonderboom()?;
     let eligible = get_eligible_validator_indices(state, epoch);
     // An eligible validator that is not slashed is active in the epoch.
     let unslashed = eligible.difference(&state.slashed);
     let covered = count_covered(state, epoch, &unslashed)?;
 
     let (counts, needed) = if state.is_in_inactivity_leak() {
-        let records = slots_of::<P>(epoch)?.filter_map(|slot| votes.votes_at(Slot(slot)));
+        let records = slots_of::<P>(epoch)?.filter_map(|slot| votes.get_slot_votes(Slot(slot)));
         let matching = records.map(|record| record.matching.intersection(&unslashed));
         (
             &count_memberships(eligible.len(), matching),
@@ -112,7 +112,7 @@ fn count_covered<P: Preset>(
     epoch: Epoch,
     validators: &BitSet,
 ) -> Result<Vec<u8>, StateError> {
-    let votes = state.votes()?;
+    let votes = state.wonderboom()?;
     let windows = windows_of(state)?;
     let services: Vec<_> = state.validators.iter().map(service_of::<P>).collect();
     let mut covered: Vec<u8> = (0..services.len())
@@ -124,10 +124,14 @@ fn count_covered<P: Preset>(
             }
         })
         .collect();
-    let included = |target| votes.votes_at(Slot(target)).map(|record| &record.included);
+    let included = |target| {
+        votes
+            .get_slot_votes(Slot(target))
+            .map(|record| &record.included)
+    };
     for slot in slots_of::<P>(epoch)? {
         for index in windows
-            .losers(slot, validators, &services, included)?
+            .uncovered_validators(slot, validators, &services, included)?
             .iter()
         {
             if let Some(c) = covered.get_mut(index) {

@@ -33,26 +33,26 @@ impl<P: Preset> State<P> {
     }
 
     /// The summed effective balance of `validators`.
-    pub fn stake_of(&self, validators: &BitSet) -> Result<Gwei, StateError> {
+    pub fn get_stake(&self, validators: &BitSet) -> Result<Gwei, StateError> {
         self.stakes.balance_of(validators)
     }
 
     pub(crate) fn is_quorum(&self, voters: &BitSet) -> Result<bool, StateError> {
         self.stakes
-            .is_supermajority(self.stake_of(&voters.difference(&self.slashed))?)
+            .is_supermajority(self.get_stake(&voters.difference(&self.slashed))?)
     }
 
     /// The validators that are active in the current or the previous epoch.
-    pub fn active_at(&self, epoch: Epoch) -> Result<&BitSet, StateError> {
+    pub fn get_active_validator_indices(&self, epoch: Epoch) -> Result<&BitSet, StateError> {
         Ok(&self.active_set(epoch)?.members)
     }
 
     pub(crate) fn active_set(&self, epoch: Epoch) -> Result<&ActiveSet, StateError> {
         match epoch {
-            _ if epoch == self.current_epoch() => Ok(&self.stakes.current),
-            _ if epoch == self.previous_epoch() => Ok(&self.stakes.previous),
+            _ if epoch == self.get_current_epoch() => Ok(&self.stakes.current),
+            _ if epoch == self.get_previous_epoch() => Ok(&self.stakes.previous),
             wanted => Err(StateError::EpochOutOfRange {
-                state: self.current_epoch(),
+                state: self.get_current_epoch(),
                 wanted,
             }),
         }
@@ -61,10 +61,10 @@ impl<P: Preset> State<P> {
     /// The flags that attestations for the current or the previous epoch have earned, by validator index.
     pub fn participation(&self, epoch: Epoch) -> Result<&RegistryList<u8>, StateError> {
         match epoch {
-            _ if epoch == self.current_epoch() => Ok(&self.current_epoch_participation),
-            _ if epoch == self.previous_epoch() => Ok(&self.previous_epoch_participation),
+            _ if epoch == self.get_current_epoch() => Ok(&self.current_epoch_participation),
+            _ if epoch == self.get_previous_epoch() => Ok(&self.previous_epoch_participation),
             wanted => Err(StateError::EpochOutOfRange {
-                state: self.current_epoch(),
+                state: self.get_current_epoch(),
                 wanted,
             }),
         }
@@ -126,7 +126,7 @@ impl<P: Preset> State<P> {
     pub fn proposer_at(&self, slot: Slot) -> Result<ValidatorIndex, StateError> {
         let offset = slot
             .0
-            .checked_sub(self.current_epoch().start_slot::<P>()?.0);
+            .checked_sub(self.get_current_epoch().start_slot::<P>()?.0);
         let proposer = offset.and_then(|offset| self.proposer_lookahead.get(offset as usize));
         proposer.copied().ok_or(StateError::SlotOutOfRange {
             state: self.slot,
@@ -146,7 +146,7 @@ impl<P: Preset> State<P> {
 
     /// After the fork, the current epoch's checkpoint can be final: the delay is then zero.
     pub(crate) fn is_in_inactivity_leak(&self) -> bool {
-        self.previous_epoch()
+        self.get_previous_epoch()
             .0
             .saturating_sub(self.finalized_checkpoint.epoch.0)
             > MIN_EPOCHS_TO_INACTIVITY_PENALTY
@@ -186,7 +186,7 @@ impl<P: Preset> State<P> {
 
     /// When an activation or exit that begins now takes effect, at the earliest.
     pub(crate) fn activation_exit_epoch(&self) -> Result<Epoch, StateError> {
-        Ok(self.current_epoch().safe_add(1 + MAX_SEED_LOOKAHEAD)?)
+        Ok(self.get_current_epoch().safe_add(1 + MAX_SEED_LOOKAHEAD)?)
     }
 }
 

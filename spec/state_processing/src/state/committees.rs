@@ -23,12 +23,12 @@ pub struct Committees {
 }
 
 impl Committees {
-    pub fn per_slot(&self) -> u64 {
+    pub fn get_committee_count_per_slot(&self) -> u64 {
         self.per_slot
     }
 
     /// The members' validator indices, if the epoch has such a committee.
-    pub fn get(&self, slot: Slot, index: u64) -> Option<&[usize]> {
+    pub fn get_beacon_committee(&self, slot: Slot, index: u64) -> Option<&[usize]> {
         let offset = slot
             .0
             .checked_sub(self.first_slot.0)
@@ -53,7 +53,9 @@ impl Committees {
     pub fn iter(&self) -> impl Iterator<Item = (Slot, u64, &[usize])> {
         let slots = (0..self.slots).map(|offset| self.first_slot.saturating_add(offset));
         slots.flat_map(move |slot| {
-            (0..self.per_slot).filter_map(move |index| Some((slot, index, self.get(slot, index)?)))
+            (0..self.per_slot).filter_map(move |index| {
+                Some((slot, index, self.get_beacon_committee(slot, index)?))
+            })
         })
     }
 }
@@ -64,7 +66,7 @@ impl<P: Preset> State<P> {
     pub fn committees(&self, epoch: Epoch) -> Result<Arc<Committees>, StateError> {
         let cached = match self.active_set(epoch) {
             Ok(active) => &active.committees,
-            Err(_) if epoch == self.current_epoch().safe_add(1)? => &OnceLock::new(),
+            Err(_) if epoch == self.get_current_epoch().safe_add(1)? => &OnceLock::new(),
             Err(error) => return Err(error),
         };
         if let Some(committees) = cached.get() {
@@ -91,12 +93,12 @@ impl<P: Preset> State<P> {
     /// Seat by seat, the sync committee of an epoch in the current or the next period.
     pub fn sync_committee(&self, epoch: Epoch) -> Result<Vec<ValidatorIndex>, StateError> {
         let period = |epoch: Epoch| epoch.0.safe_div(P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
-        let committee = match period(epoch)?.checked_sub(period(self.current_epoch())?) {
+        let committee = match period(epoch)?.checked_sub(period(self.get_current_epoch())?) {
             Some(0) => &self.current_sync_committee,
             Some(1) => &self.next_sync_committee,
             _ => {
                 return Err(StateError::EpochOutOfRange {
-                    state: self.current_epoch(),
+                    state: self.get_current_epoch(),
                     wanted: epoch,
                 });
             }
@@ -140,7 +142,7 @@ impl<P: Preset> State<P> {
     }
 
     pub(crate) fn get_next_sync_committee(&self) -> Result<SyncCommittee<P>, StateError> {
-        let epoch = self.current_epoch().safe_add(1)?;
+        let epoch = self.get_current_epoch().safe_add(1)?;
         let seed = self.get_seed(epoch, DomainType::SyncCommittee)?;
         let mut active: Vec<_> = active_indices(self, epoch).collect();
         if active.is_empty() {

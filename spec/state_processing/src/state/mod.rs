@@ -107,11 +107,11 @@ impl<P: Preset> State<P> {
     }
 
     /// The fields that the fork added.
-    pub fn votes(&self) -> Result<&WonderboomState<P>, StateError> {
+    pub fn wonderboom(&self) -> Result<&WonderboomState<P>, StateError> {
         self.inner.wonderboom.as_ref().ok_or(StateError::BeforeFork)
     }
 
-    pub(crate) fn votes_mut(&mut self) -> Result<&mut WonderboomState<P>, StateError> {
+    pub(crate) fn wonderboom_mut(&mut self) -> Result<&mut WonderboomState<P>, StateError> {
         self.inner.wonderboom.as_mut().ok_or(StateError::BeforeFork)
     }
 }
@@ -154,7 +154,7 @@ fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError
     let records = votes
         .slot_votes
         .len()
-        .saturating_sub(votes.pending_proof().is_some().into());
+        .saturating_sub(votes.get_pending_proof().is_some().into());
     let end = first.safe_add(records as u64)?;
     // During epoch processing, the state's own slot has its record too.
     let is_whole = first <= first_unsettled
@@ -168,7 +168,7 @@ fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError
     let is_closed = |proof: &SlotVotes| proof.slot.saturating_add(P::SLOTS_PER_EPOCH) < state.slot;
     require(
         votes
-            .pending_proof()
+            .get_pending_proof()
             .is_none_or(|proof| records > 0 && is_closed(proof)),
         StateError::Inconsistent("its pending proof is not for a closed slot"),
     )?;

@@ -129,7 +129,7 @@ impl<P: Preset> State<P> {
         index: ValidatorIndex,
         kind: RewardKind,
     ) -> Result<(), StateError> {
-        let epoch = self.current_epoch();
+        let epoch = self.get_current_epoch();
         self.initiate_validator_exit(index)?;
         let validator = self.validator_mut(index)?;
         validator.slashed = true;

@@ -50,11 +50,11 @@ impl ActiveSet {
 
 impl Stakes {
     pub(crate) fn new<P: Preset>(state: &BeaconState<P>) -> Result<Self, StateError> {
-        let previous = Arc::new(ActiveSet::new(state, state.previous_epoch()));
+        let previous = Arc::new(ActiveSet::new(state, state.get_previous_epoch()));
         Self::with_sets(
             state,
             previous,
-            ActiveSet::new(state, state.current_epoch()),
+            ActiveSet::new(state, state.get_current_epoch()),
         )
     }
 
@@ -64,7 +64,7 @@ impl Stakes {
         state: &BeaconState<P>,
         pubkeys: &Pubkeys,
     ) -> Result<Self, StateError> {
-        let mut current = ActiveSet::new(state, state.current_epoch());
+        let mut current = ActiveSet::new(state, state.get_current_epoch());
         if let Some(sum) = self.current.key_sum.get() {
             current.key_sum = super::KeySums::new(pubkeys.table(), [(&self.current.members, *sum)])
                 .of(&current.members)?
@@ -129,6 +129,6 @@ pub(crate) fn active_indices<P: Preset>(
         .validators
         .iter()
         .enumerate()
-        .filter(move |(_, validator)| validator.is_active(epoch))
+        .filter(move |(_, validator)| validator.is_active_validator(epoch))
         .map(|(index, _)| index)
 }

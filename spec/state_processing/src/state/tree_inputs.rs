@@ -22,18 +22,18 @@ impl<P: Preset> State<P> {
     /// balance, in increments, from when the epoch's seed was fixed.
     #[inline(never)]
     pub fn tree_members(&self, epoch: Epoch) -> Result<Vec<(ValidatorIndex, u16)>, StateError> {
-        let weights = match epoch.0.checked_sub(self.current_epoch().0) {
-            Some(0) => self.votes()?.tree_weights.clone(),
+        let weights = match epoch.0.checked_sub(self.get_current_epoch().0) {
+            Some(0) => self.wonderboom()?.tree_weights.clone(),
             Some(1) => self.effective_increments()?,
             _ => {
                 return Err(StateError::EpochOutOfRange {
-                    state: self.current_epoch(),
+                    state: self.get_current_epoch(),
                     wanted: epoch,
                 });
             }
         };
         let weighted = self.validators.iter().zip(&weights).enumerate();
-        let active = weighted.filter(|(_, (validator, _))| validator.is_active(epoch));
+        let active = weighted.filter(|(_, (validator, _))| validator.is_active_validator(epoch));
         Ok(active
             .map(|(index, (_, weight))| (index.into(), *weight))
             .collect())

@@ -193,7 +193,7 @@ impl Config {
         }
     }
 
-    pub fn fork_version_at(&self, epoch: Epoch) -> Version {
+    pub fn compute_fork_version(&self, epoch: Epoch) -> Version {
         match self.fork_name_at(epoch) {
             ForkName::Fulu => self.fulu_fork_version,
             ForkName::Wonderboom => self.wonderboom_fork_version,
@@ -221,7 +221,7 @@ impl Config {
     /// What names the network and its fork in gossip topics, requests and discovery.
     pub fn compute_fork_digest(&self, genesis_validators_root: Root, epoch: Epoch) -> ForkDigest {
         let fork = ForkData {
-            current_version: self.fork_version_at(epoch),
+            current_version: self.compute_fork_version(epoch),
             genesis_validators_root,
         };
         let blobs = self.get_blob_parameters(epoch);

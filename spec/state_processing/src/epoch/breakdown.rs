@@ -15,7 +15,7 @@ use crate::{State, StateError};
 
 /// What settling an epoch pays.
 #[derive(Debug, Clone)]
-pub struct Settlement {
+pub struct RewardsBreakdown {
     /// By validator index.
     pub deltas: Vec<Deltas>,
     /// For each effective balance, what a validator gets that is covered in every slot.
@@ -36,9 +36,9 @@ pub struct SlotCoverage {
 
 fn check_unsettled<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<(), StateError> {
     require(
-        epoch >= state.votes()?.next_unsettled_epoch,
+        epoch >= state.wonderboom()?.next_unsettled_epoch,
         StateError::EpochOutOfRange {
-            state: state.current_epoch(),
+            state: state.get_current_epoch(),
             wanted: epoch,
         },
     )
@@ -57,7 +57,10 @@ pub fn get_window_deltas<P: Preset>(
 
 /// `state` is at the epoch's settlement slot, after that slot's block if it has one.
 #[inline(never)]
-pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settlement, StateError> {
+pub fn get_rewards_breakdown<P: Preset>(
+    state: &State<P>,
+    epoch: Epoch,
+) -> Result<RewardsBreakdown, StateError> {
     let wanted = get_settlement_slot(state, epoch)?;
     require(
         state.slot == wanted,
@@ -74,14 +77,14 @@ pub fn get_settlement<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<Settl
     } else {
         check_unsettled(&state, epoch)?;
         // Earlier epochs that are settled in the same step move the inactivity scores first.
-        while state.votes()?.next_unsettled_epoch < epoch {
+        while state.wonderboom()?.next_unsettled_epoch < epoch {
             settle_next_epoch(&mut state)?;
         }
         get_window_performance(&state, epoch)?
     };
     performance.update_inactivity_scores(&mut state)?;
     let deltas = performance.deltas(&state)?.collect::<Result<_, _>>()?;
-    Ok(Settlement {
+    Ok(RewardsBreakdown {
         deltas,
         ideal: performance.ideal_deltas(&state)?,
     })
@@ -94,17 +97,17 @@ pub fn get_coverage<P: Preset>(
     epoch: Epoch,
 ) -> Result<Vec<SlotCoverage>, StateError> {
     check_unsettled(state, epoch)?;
-    let votes = state.votes()?;
+    let votes = state.wonderboom()?;
     let windows = windows_of(state)?;
     let validator = state.validator(index)?;
     let has = |slot: u64, set: fn(&SlotVotes) -> &BitSet| {
         votes
-            .votes_at(Slot(slot))
+            .get_slot_votes(Slot(slot))
             .is_some_and(|record| set(record).contains(index.as_usize()))
     };
     let is_included = |slot| has(slot, |record| &record.included);
     let coverage = |slot| {
-        let window = windows.covering(slot)?;
+        let window = windows.get_window(slot)?;
         let earned = window.clone().any(is_included)
             || windows.is_excused(slot, &window, &service_of::<P>(validator));
         let is_decided = earned || validator.slashed || closing_slot::<P>(&window)? <= state.slot;
@@ -117,7 +120,7 @@ pub fn get_coverage<P: Preset>(
         })
     };
     slots_of::<P>(epoch)?
-        .filter(|_| validator.is_active(epoch))
+        .filter(|_| validator.is_active_validator(epoch))
         .map(coverage)
         .collect()
 }
