@@ -20,6 +20,7 @@ pub use datadir::{DataDir, lock_directory};
 pub use deprecated::*;
 pub use fair_queue::FairQueue;
 pub use files::{read_text, write_atomically};
+pub use logging::{LibraryFilter, log_libraries};
 pub use secret::Secret;
 use slog::Logger;
 pub use testnet::{Testnet, wonderboom_fork_slot};

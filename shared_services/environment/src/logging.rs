@@ -1,4 +1,6 @@
-//! The process's log.
+//! The process's log: a rotated file, and optionally standard error.
+
+mod libraries;
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -9,9 +11,11 @@ use slog::{Drain, Level, Logger};
 use slog_async::{Async, AsyncGuard};
 use slog_term::{FullFormat, PlainSyncDecorator};
 
+pub use self::libraries::{LibraryFilter, log_libraries};
+
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-/// A full file becomes `NAME.log.old`, in place of the one before.
+/// A log file that is renamed to `NAME.log.old` when it is full, replacing the previous one.
 struct LogFile {
     path: PathBuf,
     file: File,
@@ -26,7 +30,7 @@ impl Write for LogFile {
         self.file.write(bytes)
     }
 
-    /// It is called after each line.
+    /// Rotates the file if it is full. The formatter flushes after each line, so no line is split.
     fn flush(&mut self) -> io::Result<()> {
         if self.file.metadata()?.len() >= MAX_FILE_BYTES {
             _ = std::fs::rename(&self.path, self.path.with_added_extension("old"));
@@ -36,7 +40,9 @@ impl Write for LogFile {
     }
 }
 
-/// Records are written by a thread of their own, which the guard flushes when it is dropped.
+/// Opens the log at `path`, and copies it to standard error if `echo` is set.
+///
+/// A background thread writes the records. Dropping the guard flushes them.
 pub(crate) fn open(path: &Path, level: Level, echo: bool) -> Result<(Logger, AsyncGuard)> {
     let file = append_to(path).map(|file| LogFile {
         path: path.into(),
@@ -51,10 +57,9 @@ pub(crate) fn open(path: &Path, level: Level, echo: bool) -> Result<(Logger, Asy
     // A log that cannot be written, as on a full disk, must not take the process down.
     let both = slog::Duplicate(lines_to(file), lines_to(terminal)).ignore_res();
     let (drain, guard) = Async::new(both).chan_size(4096).build_with_guard();
-    Ok((
-        Logger::root(drain.filter_level(level).ignore_res(), slog::o!()),
-        guard,
-    ))
+    let drain = drain
+        .filter(move |record| record.level().is_at_least(level) || record.tag() == libraries::TAG);
+    Ok((Logger::root(drain.ignore_res(), slog::o!()), guard))
 }
 
 fn lines_to<W: Write>(output: W) -> FullFormat<PlainSyncDecorator<W>> {
@@ -69,7 +74,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_full_log_is_set_aside() {
+    fn a_full_log_is_rotated() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("role.log");
         File::create(&path)
@@ -77,9 +82,8 @@ mod tests {
             .set_len(MAX_FILE_BYTES - 1)
             .unwrap();
         let (log, guard) = open(&path, Level::Info, false).unwrap();
-        ["first", "second"]
-            .into_iter()
-            .for_each(|word| slog::info!(log, "{word}"));
+        slog::info!(log, "first");
+        slog::info!(log, "second");
         drop(guard);
         let [old, new] = ["role.log.old", "role.log"]
             .map(|name| std::fs::read_to_string(dir.path().join(name)).unwrap());
