@@ -1,0 +1,1 @@
+"""Checks that programs written against a released commit still compile."""
