@@ -209,8 +209,8 @@ fn no_published_number_tells_operators_or_their_restarts_apart() {
     devnet.interrupt();
 }
 
-/// What an outside peer of all the beacon nodes hears on gossip, by slot: `true` for a block, `false` for anything else.
-fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
+/// What an outside peer of all the beacon nodes receives on gossip, by slot: `true` for a block, `false` for anything else.
+fn observe_gossip(devnet: &Devnet, received: std::sync::mpsc::Sender<(u64, bool)>) {
     let (network, mut events) = join(
         &devnet.testnet(),
         Role::BeaconNode,
@@ -243,7 +243,7 @@ fn overhear(devnet: &Devnet, heard: std::sync::mpsc::Sender<(u64, bool)>) {
                 _ => SignedReport::from_ssz_bytes(&bytes).unwrap().report.slot,
             };
             network.judge(ticket, Verdict::Ignore);
-            _ = heard.send((slot.0, topic == Topic::Block));
+            _ = received.send((slot.0, topic == Topic::Block));
         }
     });
 }
@@ -254,10 +254,10 @@ fn without_gateways_the_beacon_nodes_send_blocks_and_no_vote() {
     let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), SMALL);
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (sender, heard) = std::sync::mpsc::channel();
-    runtime.block_on(async { overhear(&devnet, sender) });
+    let (sender, received) = std::sync::mpsc::channel();
+    runtime.block_on(async { observe_gossip(&devnet, sender) });
     wait_for("a relayed report", || {
-        heard.try_iter().find(|(_, is_block)| !is_block)
+        received.try_iter().find(|(_, is_block)| !is_block)
     });
 
     (0..OPERATORS).for_each(|operator| devnet.kill(operator, "gateway"));
@@ -270,7 +270,7 @@ fn without_gateways_the_beacon_nodes_send_blocks_and_no_vote() {
             "{line:?}"
         );
     }
-    let later: Vec<_> = heard
+    let later: Vec<_> = received
         .try_iter()
         .filter(|(slot, _)| *slot > last_with_gateways)
         .collect();

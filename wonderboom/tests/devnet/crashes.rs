@@ -25,7 +25,7 @@ pub(crate) fn kill_at_random(kills: usize) {
     devnet.until(10, Line::is_whole);
     for role in ROLES.into_iter().cycle().take(kills) {
         let operator = rng.random_range(0..4);
-        // The moment of the kill is what is being varied.
+        // The time of the kill is what is being varied.
         thread::sleep(Duration::from_millis(rng.random_range(0..1000)));
         let finalized =
             devnet.get(operator, "/wonderboom/v1/finality").unwrap()["finalized"].take();

@@ -3,7 +3,8 @@
 use crate::harness::*;
 
 #[test]
-fn the_page_shows_a_live_fork_and_peers_text_as_text() {
+#[ignore = "needs Chromium: run `make interop`"]
+fn interop_chromium_shows_a_live_fork_and_peers_text_as_text() {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(

@@ -14,7 +14,8 @@ fn quantity(value: &Value) -> u128 {
 }
 
 #[test]
-fn a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
+#[ignore = "needs EthereumJS: run `make interop`"]
+fn interop_a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let [rpc, engine, p2p] = free_ports();

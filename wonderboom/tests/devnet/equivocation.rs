@@ -109,7 +109,7 @@ fn double_and_surround_voters_are_slashed_and_nobody_else() {
 }
 
 #[test]
-fn a_double_attester_that_one_node_hears_is_slashed_by_all() {
+fn a_double_attester_that_one_node_sees_is_slashed_by_all() {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), &format!("{SMALL} --nodes 2 --fork-epoch 100"));

@@ -58,7 +58,7 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
     );
     let testnet = devnet.testnet();
     let (victim, address) = gateway_of(&insiders[0], &devnet, 0).unwrap();
-    let strangers: Vec<Network> = runtime.block_on(async {
+    let outsiders: Vec<Network> = runtime.block_on(async {
         (1..=4)
             .map(|host| join(&testnet, Role::Gateway, [127, 0, 62, host], 0, &[address]).0)
             .collect()
@@ -73,7 +73,7 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
         runtime.block_on(async {
             let (tree, data) = tree_and_vote(&devnet, slot).await;
             let insider = &insiders[round];
-            let stranger = &strangers[round];
+            let outsider = &outsiders[round];
             // False signatures for real places, over and over, in small messages and in ones of megabytes.
             let mut forged = bundles(&testnet, &tree, data, &holders[round]);
             forged
@@ -81,7 +81,7 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
                 .for_each(|bundle| bundle.data.target.root = Root::repeat_byte(1));
             for copies in [1; 200].into_iter().chain([10_000; 4]) {
                 let bundles = Vec::from_iter(forged.iter().cycle().take(copies).cloned());
-                for sender in [insider, stranger] {
+                for sender in [insider, outsider] {
                     sender.send_tree_message(
                         victim,
                         address,
@@ -93,20 +93,20 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
                     );
                 }
             }
-            let (message, signature) = record(&testnet, stranger, &Vec::from_iter(0..256));
+            let (message, signature) = record(&testnet, outsider, &Vec::from_iter(0..256));
             for number in 0..300 {
                 let unsigned = GatewayRecord {
                     sequence: message.sequence + number + 1,
                     ..message.clone()
                 };
-                stranger.publish(
+                outsider.publish(
                     Topic::Record,
-                    stranger
+                    outsider
                         .identity()
                         .endorse(unsigned, signature, testnet.record_domain())
                         .as_ssz_bytes(),
                 );
-                stranger.publish(
+                outsider.publish(
                     Topic::Report,
                     number
                         .to_le_bytes()
@@ -140,7 +140,7 @@ fn a_flooded_gateway_meets_its_deadlines_and_drops_the_senders() {
     let links = devnet.gateway_status(0)["links"].to_string();
     for peer in insiders
         .iter()
-        .chain(&strangers)
+        .chain(&outsiders)
         .map(|it| it.peer_id().to_string())
     {
         assert!(
@@ -179,7 +179,7 @@ fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
     );
 
     let address = devnet.addresses("beacon_p2p")[0];
-    let (stranger, _events) = runtime.block_on(async {
+    let (outsider, _events) = runtime.block_on(async {
         join(
             &devnet.testnet(),
             Role::BeaconNode,
@@ -188,9 +188,9 @@ fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
             &[address],
         )
     });
-    let victim = wait_for("a link", || runtime.block_on(stranger.peers()).pop());
+    let victim = wait_for("a link", || runtime.block_on(outsider.peers()).pop());
     let is_served = || {
-        let blocks = stranger.blocks(
+        let blocks = outsider.blocks(
             victim,
             BlockRequest::Range {
                 start: Slot(1),
@@ -210,10 +210,10 @@ fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
         "an address gets eight connections"
     );
 
-    let ban = format!("Banned a peer, peer: {}", stranger.peer_id());
+    let ban = format!("Banned a peer, peer: {}", outsider.peer_id());
     let mut junk = 0u64..;
     wait_for("the ban", || {
-        stranger.publish(Topic::Block, junk.next()?.to_le_bytes().repeat(1 << 20));
+        outsider.publish(Topic::Block, junk.next()?.to_le_bytes().repeat(1 << 20));
         devnet.log(0, "beacon_node").contains(&ban).then_some(())
     });
     devnet.recovers_within(1);

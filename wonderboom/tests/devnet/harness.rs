@@ -18,7 +18,7 @@ pub(crate) const SMALL: &str = "--validators 256 --preset minimal --slot-seconds
 pub(crate) const ROLES: [&str; 3] = ["beacon_node", "gateway", "validator_client"];
 
 /// Only a test that has failed waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Devnets follow the wall clock, so tests take turns rather than starve each other.
 pub(crate) fn take_turn() -> MutexGuard<'static, ()> {
@@ -32,7 +32,7 @@ pub(crate) fn wait_for<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T
         if let Some(value) = check() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting for {what}");
         thread::sleep(Duration::from_millis(50));
     }
 }
@@ -64,7 +64,8 @@ pub(crate) struct Running(pub(crate) Child);
 
 impl Drop for Running {
     fn drop(&mut self) {
-        _ = (self.0.kill(), self.0.wait());
+        _ = self.0.kill();
+        _ = self.0.wait();
     }
 }
 

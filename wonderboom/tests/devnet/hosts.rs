@@ -11,7 +11,6 @@ use tempfile::TempDir;
 use types::Slot;
 
 use crate::harness::*;
-use crate::namespaces::is_root;
 use crate::wire::*;
 
 const MANUAL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/hosts.md");
@@ -146,14 +145,12 @@ impl Sites {
 }
 
 #[test]
-fn finality_holds_on_slow_lossy_links_and_returns_after_partitions() {
+#[ignore = "needs root, for network namespaces"]
+fn as_root_finality_holds_on_slow_lossy_links_and_returns_after_partitions() {
     partition(4, 3);
 }
 
 pub(crate) fn partition(calm_slots: usize, cut_slots: usize) {
-    if !is_root("a network across hosts") {
-        return;
-    }
     let _turn = take_turn();
     let wire = Wire::new(4, 0.01);
     wire.conditions().capture = Some(Vec::new());
@@ -252,12 +249,10 @@ fn check_capture(sites: &Sites) {
     }
 }
 
-/// The observer is the only peer of either process, and relays nothing, so whatever it hears is the sender's own.
+/// The observer is the only peer of either process, and relays nothing, so whatever it receives is the sender's own.
 #[test]
-fn only_blocks_come_from_a_beacon_nodes_address() {
-    if !is_root("an observer of separate hosts") {
-        return;
-    }
+#[ignore = "needs root, for network namespaces"]
+fn as_root_only_blocks_come_from_a_beacon_nodes_address() {
     let _turn = take_turn();
     let wire = Wire::new(2, 0.0);
     wire.conditions().is_blocked = |from, to| from[2] == to[2];
@@ -268,7 +263,7 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
         256,
         "--slot-seconds 1 --genesis-delay 1",
     );
-    let (sender, heard) = std::sync::mpsc::channel();
+    let (sender, received) = std::sync::mpsc::channel();
     let (_runtime, observer) = sites.wire.host(1, NODE).enter(|| {
         let runtime = tokio::runtime::Runtime::new().unwrap();
         let (network, mut events) = runtime.block_on(async {
@@ -292,9 +287,9 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
         (runtime, observer)
     });
     let mut topics = BTreeMap::<String, BTreeSet<String>>::new();
-    let mut hear = |topic: &str| {
+    let mut await_topic = |topic: &str| {
         wait_for(topic, || {
-            heard.try_iter().find(|(from, it)| {
+            received.try_iter().find(|(from, it)| {
                 (
                     topics.entry(from.clone()).or_default().insert(it.clone()),
                     it == topic,
@@ -305,7 +300,7 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
     };
     ["vote_report", "sync_bundle", "beacon_block"]
         .into_iter()
-        .for_each(&mut hear);
+        .for_each(&mut await_topic);
     for operation in [
         crate::signing::exit(&sites.testnet, 5),
         crate::signing::vote_slashing(&sites.testnet, 6, Slot(1)),
@@ -318,9 +313,9 @@ fn only_blocks_come_from_a_beacon_nodes_address() {
             )
         });
         assert_eq!(status, 200, "{error}");
-        hear(operation.event);
+        await_topic(operation.event);
     }
-    ["beacon_block"; 3].into_iter().for_each(&mut hear);
+    ["beacon_block"; 3].into_iter().for_each(&mut await_topic);
 
     let node = text(public(0, NODE));
     let gateway = text(public(0, GATEWAY));

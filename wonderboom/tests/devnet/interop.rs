@@ -2,93 +2,19 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::path::{Path, PathBuf};
-use std::sync::mpsc;
-use std::{fs, thread};
+use std::path::Path;
+use std::sync::{LazyLock, mpsc};
+use std::thread;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use types::Slot;
 
+use crate::exchanges::Exchanges;
 use crate::fork::hand_in;
 use crate::harness::*;
 use crate::signing::*;
 
 const FORK_SLOT: u64 = 24;
-
-/// Requests with their answers, to be checked against a definition.
-pub(crate) struct Exchanges {
-    pub(crate) url: String,
-    pub(crate) token: String,
-    pub(crate) recorded: Vec<Value>,
-}
-
-impl Exchanges {
-    pub(crate) fn with(url: &str) -> Self {
-        Self {
-            url: url.into(),
-            token: String::new(),
-            recorded: Vec::new(),
-        }
-    }
-
-    #[track_caller]
-    pub(crate) fn send(
-        &mut self,
-        method: &str,
-        path: &str,
-        body: Option<Value>,
-        expected: u16,
-    ) -> Value {
-        let request = client()
-            .request(
-                method.to_uppercase().parse().unwrap(),
-                format!("{}{path}", self.url),
-            )
-            .bearer_auth(&self.token);
-        let (status, body) = answer(
-            body.iter()
-                .fold(request, |request, body| request.json(body)),
-        );
-        assert_eq!(status, expected, "{path}: {body}");
-        self.recorded
-            .push(json!({"method": method, "path": path, "status": status, "body": body}));
-        body
-    }
-
-    #[track_caller]
-    fn get(&mut self, path: &str) -> Value {
-        self.send("get", path, None, 200)["data"].take()
-    }
-
-    #[track_caller]
-    fn post(&mut self, path: &str, body: Value) -> Value {
-        self.send("post", path, Some(body), 200)["data"].take()
-    }
-
-    /// Returns the definition's routes that were not tried.
-    fn check(&self, definition: &Path) -> String {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        fs::write(&file, json!(self.recorded).to_string()).unwrap();
-        run(node_js("schemas.js")
-            .arg(definition)
-            .stdin(fs::File::open(&file).unwrap()))
-    }
-
-    /// The official definitions are an optional download.
-    pub(crate) fn check_standard(&self, file: &str) {
-        match std::env::var_os("API_SPECS")
-            .map(|dir| PathBuf::from(dir).join(file))
-            .filter(|file| file.exists())
-        {
-            Some(definition) => _ = self.check(&definition),
-            None => writeln!(
-                io::stderr(),
-                "WARNING: answers were NOT checked against {file}: it is not in API_SPECS"
-            )
-            .unwrap(),
-        }
-    }
-}
 
 /// A proxy to `target` that tells the path of each request.
 fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
@@ -102,7 +28,8 @@ fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
                 return;
             };
             let sender = sender.clone();
-            _ = (from.set_nodelay(true), to.set_nodelay(true));
+            _ = from.set_nodelay(true);
+            _ = to.set_nodelay(true);
             let mut answers = to.try_clone().unwrap();
             let mut back = from.try_clone().unwrap();
             thread::spawn(move || io::copy(&mut answers, &mut back));
@@ -122,8 +49,40 @@ fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
     (url, paths)
 }
 
+/// The standard's routes that `record_across_the_fork` leaves out, each with the reason.
+const NOT_RECORDED: &[(&str, &str)] = &[];
+
+struct Recording {
+    standard: Exchanges,
+    own: Exchanges,
+}
+
+/// One devnet serves both tests.
+static RECORDING: LazyLock<Recording> = LazyLock::new(record_across_the_fork);
+
 #[test]
-fn the_standard_api_holds_on_both_sides_of_the_fork() {
+#[ignore = "needs Lodestar: run `make interop`"]
+fn interop_lodestar_drives_the_api_on_both_sides_of_the_fork() {
+    let untried = RECORDING.own.check(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("../beacon_node_ext/beacon_node/openapi.yaml"),
+    );
+    assert_eq!(untried.trim(), "");
+}
+
+#[test]
+#[ignore = "needs ethereum/beacon-APIs in API_SPECS: run `make interop`"]
+fn interop_beacon_api_fits_the_standard_schema() {
+    let untried = RECORDING
+        .standard
+        .check_standard("beacon/beacon-node-oapi.yaml");
+    let unexplained: Vec<_> = untried
+        .lines()
+        .filter(|route| NOT_RECORDED.iter().all(|(listed, _)| listed != route))
+        .collect();
+    assert_eq!(unexplained, [""; 0]);
+}
+
+fn record_across_the_fork() -> Recording {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(
@@ -181,12 +140,7 @@ fn the_standard_api_holds_on_both_sides_of_the_fork() {
     lodestar(&["after", &line.slot.to_string()]);
     drop(client);
     devnet.interrupt();
-
-    standard.check_standard("beacon/beacon-node-oapi.yaml");
-    let untried = own.check(
-        &Path::new(env!("CARGO_MANIFEST_DIR")).join("../beacon_node_ext/beacon_node/openapi.yaml"),
-    );
-    assert_eq!(untried.trim(), "");
+    Recording { standard, own }
 }
 
 fn try_reading_routes(api: &mut Exchanges, slot: u64) {

@@ -1,4 +1,4 @@
-//! What `make long-runs` runs, and `make test` skips.
+//! The tests of `make long-runs`. Those named `scale_` are also what `make scale` runs.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -23,7 +23,7 @@ fn partitions_of_three_epochs() {
 
 #[test]
 #[ignore = "takes three minutes, and runs 132 processes"]
-fn sixty_four_gateways() {
+fn scale_sixty_four_gateways() {
     const SITES: u8 = 64;
     // Two cores cannot carry the gossip of a beacon node for each.
     const NODES: u8 = 4;
@@ -75,7 +75,7 @@ fn sixty_four_gateways() {
             / SLOTS
     };
     report("connections", &|site| links(site).len());
-    report("gateways heard from", &|site| {
+    report("gateways that sent to it", &|site| {
         BTreeSet::from_iter(
             links(site)
                 .iter()

@@ -11,6 +11,7 @@ mod crashes;
 mod dashboard;
 mod engine;
 mod equivocation;
+mod exchanges;
 mod finality;
 mod flood;
 mod fork;

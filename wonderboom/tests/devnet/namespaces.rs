@@ -2,26 +2,13 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 use std::thread;
 
 use crate::harness::run;
-
-/// Warns, past the harness's capture, if `what` cannot be tested.
-pub(crate) fn is_root(what: &str) -> bool {
-    let is_root = std::fs::metadata("/proc/self").unwrap().uid() == 0;
-    if !is_root {
-        writeln!(
-            io::stderr(),
-            "WARNING: {what} was NOT tested: it needs root"
-        )
-        .unwrap();
-    }
-    is_root
-}
 
 #[track_caller]
 fn check(result: libc::c_int) {
@@ -38,6 +25,8 @@ fn on_own_thread<T: Send>(job: impl FnOnce() -> T + Send) -> T {
 }
 
 fn unshare(kind: libc::c_int) {
+    let user = std::fs::metadata("/proc/self").unwrap().uid();
+    assert_eq!(user, 0, "this test needs root");
     // SAFETY: it takes no pointer, and changes only this thread.
     check(unsafe { libc::unshare(kind) });
 }

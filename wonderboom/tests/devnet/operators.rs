@@ -7,8 +7,8 @@ use bls::SecretKey;
 use serde_json::{Value, json};
 
 use crate::bad_input::expect_failure;
+use crate::exchanges::Exchanges;
 use crate::harness::*;
-use crate::interop::Exchanges;
 
 /// In the shape of ethpandaops' generator: comments, keys of other forks, and the slot's length in seconds.
 const CONFIG: &str = "# Extends the minimal preset\r\nPRESET_BASE: 'minimal'\r\nCONFIG_NAME: testnet # for Prysm\r\n\
@@ -24,6 +24,18 @@ fn pubkey(index: u64) -> String {
 
 #[test]
 fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
+    start_by_hand_and_manage_keys();
+}
+
+#[test]
+#[ignore = "needs ethereum/keymanager-APIs in API_SPECS: run `make interop`"]
+fn interop_keymanager_api_fits_the_standard_schema() {
+    let untried = start_by_hand_and_manage_keys().check_standard("keymanager/keymanager-oapi.yaml");
+    assert_eq!(untried, "");
+}
+
+/// Returns the requests that were made to the Keymanager API.
+fn start_by_hand_and_manage_keys() -> Exchanges {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let [first_api, second_api, gateway_api, keymanager] = free_ports();
@@ -177,9 +189,9 @@ fn a_network_starts_from_a_generators_directory_keystores_and_one_enr() {
             .len(),
         63
     );
-    api.check_standard("keymanager/keymanager-oapi.yaml");
     let log = fs::read_to_string(dir.join("vc/validator_client.log")).unwrap();
     assert!(!log.contains(&passwords[0]) && !log.contains(&api.token));
+    api
 }
 
 fn statuses(answer: &Value) -> Vec<&str> {

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use crate::bad_input::expect_failure;
 use crate::harness::*;
-use crate::namespaces::{is_root, with_own_mounts};
+use crate::namespaces::with_own_mounts;
 
 fn expect_last_words(process: &mut Running, causes: [&str; 2]) {
     let status = wait_for("the process to stop", || process.0.try_wait().unwrap());
@@ -19,7 +19,7 @@ fn expect_last_words(process: &mut Running, causes: [&str; 2]) {
 }
 
 #[test]
-fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
+fn a_damaged_database_and_a_failed_write_are_named_and_nothing_is_lost() {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let mut devnet = Devnet::start(dir.path(), SMALL);
@@ -87,52 +87,73 @@ fn a_damaged_database_and_a_full_disk_are_named_and_nothing_is_lost() {
         &mut client,
         ["cannot write the slashing protection", "File too large"],
     );
-    let _client = devnet.restart(0, "validator_client");
+    let restarted = [
+        devnet.restart(0, "validator_client"),
+        devnet.restart(3, "beacon_node"),
+        devnet.restart(3, "validator_client"),
+    ];
+    devnet.recovers_within(12);
+    expect_block(&devnet, &kept);
+    drop(restarted);
+    devnet.interrupt();
+}
 
-    if is_root("a full disk") {
-        with_own_mounts(|| {
-            let small = dir.path().join("small");
-            fs::create_dir(&small).unwrap();
-            run(Command::new("mount")
-                .args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"])
-                .arg(&small));
-            run(Command::new("cp")
-                .arg("-a")
-                .args([own.join("beacon_node"), own.join("validator_client")])
-                .arg(&small));
-            let command = |devnet: &Devnet, role| {
-                devnet.command_with(3, role, "--datadir", small.join(role).to_str().unwrap())
-            };
-            let client = spawn(&mut command(&devnet, "validator_client"));
-            let mut node = Running(
-                command(&devnet, "beacon_node")
-                    .stderr(Stdio::piped())
-                    .spawn()
-                    .unwrap(),
-            );
-            devnet.recovers_within(12);
+/// The node whose files were at risk still has the block of this line.
+fn expect_block(devnet: &Devnet, kept: &Line) {
+    let path = format!("/eth/v1/beacon/blocks/{}/root", kept.slot);
+    let root = devnet.get(3, &path).unwrap();
+    assert_eq!(root["root"].as_str(), kept.block_root.as_deref());
+}
 
-            assert!(fs::write(small.join("filler"), vec![1; 16 << 20]).is_err());
-            expect_last_words(&mut node, ["chain database", "No space left"]);
-            drop(client);
-            let mut new = devnet.command_with(
-                3,
-                "validator_client",
-                "--datadir",
-                small.join("new").to_str().unwrap(),
-            );
-            expect_failure(new.arg("--init-slashing-protection"), 1, "No space left");
+#[test]
+#[ignore = "needs root, to mount a small file system"]
+fn as_root_a_full_disk_is_named_and_nothing_is_lost() {
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let mut devnet = Devnet::start(dir.path(), SMALL);
+    let kept = devnet.until(10, |line| line.slot > 3 && line.is_whole());
+    let own = dir.path().join("operator-3");
+    devnet.kill(3, "validator_client");
+    devnet.kill(3, "beacon_node");
 
-            fs::remove_file(small.join("filler")).unwrap();
-            let _restarted =
-                ["beacon_node", "validator_client"].map(|role| spawn(&mut command(&devnet, role)));
-            devnet.recovers_within(12);
-            let root = devnet
-                .get(3, &format!("/eth/v1/beacon/blocks/{}/root", kept.slot))
-                .unwrap();
-            assert_eq!(root["root"].as_str(), kept.block_root.as_deref());
-        });
-    }
-    drop(_client);
+    with_own_mounts(|| {
+        let small = dir.path().join("small");
+        fs::create_dir(&small).unwrap();
+        run(Command::new("mount")
+            .args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"])
+            .arg(&small));
+        run(Command::new("cp")
+            .arg("-a")
+            .args([own.join("beacon_node"), own.join("validator_client")])
+            .arg(&small));
+        let command = |devnet: &Devnet, role| {
+            devnet.command_with(3, role, "--datadir", small.join(role).to_str().unwrap())
+        };
+        let client = spawn(&mut command(&devnet, "validator_client"));
+        let mut node = Running(
+            command(&devnet, "beacon_node")
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        );
+        devnet.recovers_within(12);
+
+        assert!(fs::write(small.join("filler"), vec![1; 16 << 20]).is_err());
+        expect_last_words(&mut node, ["chain database", "No space left"]);
+        drop(client);
+        let mut new = devnet.command_with(
+            3,
+            "validator_client",
+            "--datadir",
+            small.join("new").to_str().unwrap(),
+        );
+        expect_failure(new.arg("--init-slashing-protection"), 1, "No space left");
+
+        fs::remove_file(small.join("filler")).unwrap();
+        let _restarted =
+            ["beacon_node", "validator_client"].map(|role| spawn(&mut command(&devnet, role)));
+        devnet.recovers_within(12);
+        expect_block(&devnet, &kept);
+    });
     devnet.interrupt();
 }

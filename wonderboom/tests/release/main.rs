@@ -17,7 +17,7 @@ use tree_hash::TreeHash;
 use types::*;
 
 /// Only a test that has failed waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// What the release's own processes said, just before they were stopped.
 #[derive(Deserialize)]
@@ -101,7 +101,7 @@ impl Running {
     fn get(&mut self, path: &str) -> Value {
         let client = reqwest::blocking::Client::builder()
             .no_proxy()
-            .timeout(PATIENCE)
+            .timeout(TIMEOUT)
             .build()
             .unwrap();
         let token = fs::read_to_string(&self.token_file).unwrap_or_default();
@@ -120,7 +120,7 @@ impl Running {
                 self.log()
             );
             assert!(
-                start.elapsed() < PATIENCE,
+                start.elapsed() < TIMEOUT,
                 "it does not listen: {}",
                 self.log()
             );
