@@ -1,12 +1,15 @@
+//! Conversions between the forms that a set of indices takes.
+
 use roaring::RoaringBitmap;
 use types::BitSet;
 
-/// A set of validators in a form whose size follows its members. The registry's indices fit in 32 bits.
+/// Converts validator indices, which fit in 32 bits, to a bitmap whose size follows its number of
+/// members.
 pub(crate) fn to_roaring(validators: &BitSet) -> RoaringBitmap {
     RoaringBitmap::from_sorted_iter(validators.iter().map(|index| index as u32)).unwrap_or_default()
 }
 
-/// The places of the bits that are set.
+/// The positions of the bits that are set.
 pub(crate) fn set_bit_positions(bits: impl Iterator<Item = bool>) -> BitSet {
     BitSet::from_members(
         0,

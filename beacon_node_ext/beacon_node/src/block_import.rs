@@ -1,4 +1,5 @@
-//! A block's way into the chain, whether it comes from gossip, the API or sync.
+//! Drives a block from gossip, the API or sync through verification, the execution layer and into
+//! the chain. The stages are in `chain::block_verification`.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -19,17 +20,19 @@ use crate::chain::{
 use crate::gossip_verification::Operation;
 use crate::slasher::SlasherInput;
 
-/// The blocks that are on their way.
+/// The state that concurrent block imports share.
 pub(crate) struct BlockImports {
     pub(crate) verifier: Arc<BlockVerifier>,
+    /// The roots of the blocks that are being imported.
     in_flight: watch::Sender<HashSet<Root>>,
-    /// One gap is crossed at a time, and no block that needs none waits for that.
+    /// Allows one state advance over a long gap at a time. Blocks that need none do not wait for
+    /// it.
     gap_permit: Arc<Semaphore>,
-    /// The latest slot to have had a block in its own time, and how far into it that came.
+    /// The latest slot whose block arrived within that slot, and how many milliseconds into it.
     arrival: Mutex<(Slot, u64)>,
 }
 
-/// A block's place among those in flight.
+/// Marks a block as being imported until it is dropped.
 struct InFlightGuard<'a>(&'a BlockImports, Root);
 
 impl Drop for InFlightGuard<'_> {
@@ -66,7 +69,11 @@ impl BlockImports {
         InFlightGuard(self, root)
     }
 
-    /// How many milliseconds into `slot` its block came, if it has.
+    fn note_arrival(&self, slot: Slot, at_ms: u64) {
+        *self.arrival.lock().unwrap_or_else(PoisonError::into_inner) = (slot, at_ms);
+    }
+
+    /// How many milliseconds into `slot` its block arrived, if it has.
     pub(crate) fn arrival_in(&self, slot: Slot) -> Option<u64> {
         let (latest, at_ms) = *self.arrival.lock().unwrap_or_else(PoisonError::into_inner);
         (latest == slot).then_some(at_ms)
@@ -74,7 +81,7 @@ impl BlockImports {
 }
 
 impl<P: Preset> Node<P> {
-    /// Runs a stage on a thread of its own.
+    /// Runs one verification stage on a blocking thread, against the latest view.
     pub(crate) async fn run_verifier<R: Send + 'static>(
         &self,
         stage: impl FnOnce(&BlockVerifier, &ChainView<P>) -> Result<R, ImportError> + Send + 'static,
@@ -86,7 +93,7 @@ impl<P: Preset> Node<P> {
             .context("a thread has stopped")?
     }
 
-    /// Spreads and imports a block from this node's validator client.
+    /// Publishes and imports a block from this node's validator client.
     pub(crate) async fn publish_block(
         self: &Arc<Self>,
         block: Arc<SignedBeaconBlock<P>>,
@@ -111,7 +118,8 @@ impl<P: Preset> Node<P> {
         .await
     }
 
-    /// Checks a block's proposer and signature, and denounces a second one. See [`BlockVerifier::check`].
+    /// Runs [`BlockVerifier::verify_block_for_gossip`], and publishes a slashing for any double
+    /// proposal that it finds.
     pub(crate) async fn verify_block_for_gossip(
         self: &Arc<Self>,
         block: DecodedBlock<P>,
@@ -123,15 +131,13 @@ impl<P: Preset> Node<P> {
             .now_within(self.testnet.config.maximum_gossip_clock_disparity)
             .end();
         let mut left = *budget;
-        let outcome;
-        (outcome, *budget) = self
+        let (outcome, left) = self
             .run_verifier(move |verifier, view| {
-                Ok((
-                    verifier.verify_block_for_gossip(view, block, source, now, &mut left),
-                    left,
-                ))
+                let outcome = verifier.verify_block_for_gossip(view, block, source, now, &mut left);
+                Ok((outcome, left))
             })
             .await?;
+        *budget = left;
         for slashing in self.imports.verifier.take_evidence() {
             let header = slashing.signed_header_1.message;
             warn!(self.log, "Found a double proposal"; "slot" => %header.slot, "proposer" => %header.proposer_index);
@@ -144,7 +150,8 @@ impl<P: Preset> Node<P> {
         outcome
     }
 
-    /// Establishes who may propose, and waits out the little by which the proposer's clock may be ahead.
+    /// Finishes the proposer check if it needs a state advance. Then waits for the block's slot to
+    /// begin, since the proposer's clock may be slightly ahead.
     pub(crate) async fn verify_proposer(
         &self,
         signed: AuthenticatedBlock<P>,
@@ -154,13 +161,10 @@ impl<P: Preset> Node<P> {
             AuthenticatedBlock::AfterGap(block) => {
                 let permit = self.imports.gap_permit.clone().acquire_owned().await;
                 let now = self.clock.now();
-                // The turn goes with the job, which runs on even if its caller gives up.
+                // The job holds the permit, because it keeps running if its caller is cancelled.
                 self.run_verifier(move |verifier, view| {
-                    (
-                        verifier.verify_proposer_after_gap(view, block, now),
-                        drop(permit),
-                    )
-                        .0
+                    let _permit = permit;
+                    verifier.verify_proposer_after_gap(view, block, now)
                 })
                 .await?
             }
@@ -169,7 +173,8 @@ impl<P: Preset> Node<P> {
         Ok(verified)
     }
 
-    /// Calls `pass_on` as soon as the block may be spread, which is before it is executed.
+    /// Imports a block, and calls `propagate` as soon as it may be forwarded, which is before its
+    /// state transition.
     pub(crate) async fn import_gossip_block(
         &self,
         signed: AuthenticatedBlock<P>,
@@ -184,6 +189,7 @@ impl<P: Preset> Node<P> {
         self.import_block(verified).await
     }
 
+    /// Imports a block. If it arrived in its own slot, tells the vote pool to expect votes for it.
     pub(crate) async fn import_block(
         &self,
         verified: GossipVerifiedBlock<P>,
@@ -192,12 +198,8 @@ impl<P: Preset> Node<P> {
         let arrived = self.now();
         let is_on_time = arrived.slot == block.slot;
         if is_on_time {
-            *self
-                .imports
-                .arrival
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner) =
-                (block.slot, self.clock.ms_into(block.slot));
+            self.imports
+                .note_arrival(block.slot, self.clock.ms_into(block.slot));
         }
         let in_flight = self.imports.begin_import(block.root).await;
         self.process_and_store(verified, arrived).await?;
@@ -206,29 +208,30 @@ impl<P: Preset> Node<P> {
             let view = self.view();
             let is_early = arrived.phase == SlotPhase::Early;
             self.votes
-                .call(move |pool| pool.expect_block(&view, block, is_early))
+                .call(move |pool| pool.update_slot_view(&view, block, is_early))
                 .await??;
         }
         Ok(())
     }
 
-    /// The execution client hears only of blocks that are valid by every consensus rule.
+    /// Runs the state transition, verifies the payload and stores the block. The execution client
+    /// is sent only blocks that pass every consensus rule.
     async fn process_and_store(
         &self,
         verified: GossipVerifiedBlock<P>,
         arrived: Tick,
     ) -> Result<(), ImportError> {
-        let (processed, seen) = self
+        let (processed, slasher_input) = self
             .run_verifier(|verifier, view| {
                 let processed = verifier.apply_state_transition(view, verified)?;
-                let seen = SlasherInput::in_block(&processed)?;
-                Ok((processed, seen))
+                let slasher_input = SlasherInput::in_block(&processed)?;
+                Ok((processed, slasher_input))
             })
             .await?;
-        self.slasher_queue.push(seen);
+        self.slasher_queue.push(slasher_input);
         let payload = self
             .execution
-            .verify(&processed.parent_payload, &processed.block.message)
+            .verify_and_notify_new_payload(&processed.parent_payload, &processed.block.message)
             .await?;
         if matches!(payload, PayloadStatus::Invalid { .. }) {
             self.imports.verifier.note_invalid(processed.root);

@@ -1,4 +1,5 @@
-//! Putting a block together from the chain, the pools and the execution layer.
+//! Builds a block from the chain, the pools and the execution layer, as in
+//! spec/wonderboom/validator.md.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -11,8 +12,9 @@ use state_processing::State;
 use types::*;
 
 use crate::Node;
-use crate::chain::{ChainView, PartialBlock, ProposerInputs};
+use crate::chain::{ChainView, Parent, PartialBlock, ProposerInputs};
 
+/// An unsigned block and its value.
 pub(crate) struct ProducedBlock<P: Preset> {
     pub(crate) block: BeaconBlock<P>,
     /// What the proposer earns on the beacon chain.
@@ -21,7 +23,7 @@ pub(crate) struct ProducedBlock<P: Preset> {
     pub(crate) payload_value: U256,
 }
 
-/// The proposers that validator clients have announced.
+/// The fee recipient of each proposer that a validator client has registered.
 pub(crate) struct FeeRecipients {
     announced: Mutex<HashMap<ValidatorIndex, Address>>,
     default: Address,
@@ -41,7 +43,7 @@ impl FeeRecipients {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The zero address stands for the default.
+    /// Registers proposers. The zero address selects the default recipient.
     pub(crate) fn announce(&self, proposers: impl Iterator<Item = ProposerPreparation>) {
         let or_default = |address: Address| {
             if address.is_zero() {
@@ -60,7 +62,8 @@ impl FeeRecipients {
 }
 
 impl<P: Preset> Node<P> {
-    /// If the slot's proposer is one of this node's, gives an external client time to fill its payload.
+    /// If the proposer of `slot` is registered here, has an external execution client start
+    /// building its payload.
     pub(crate) async fn prepare_payload(self: Arc<Self>, slot: Slot) {
         let Some(engine) = self.execution.engine() else {
             return;
@@ -68,7 +71,7 @@ impl<P: Preset> Node<P> {
         let now = self.now();
         let prepare = async {
             let partial_block = move |view: &ChainView<P>| {
-                view.parents(slot, now)?
+                view.get_proposal_parents(slot, now)?
                     .pop()
                     .map(|head| view.partial_block(head, slot))
                     .transpose()
@@ -90,6 +93,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// Builds the block for `slot` on the first candidate parent that gives a valid one.
     pub(crate) async fn produce_block(
         &self,
         slot: Slot,
@@ -97,26 +101,30 @@ impl<P: Preset> Node<P> {
     ) -> Result<ProducedBlock<P>> {
         let now = self.now();
         let mut outcome = Err(anyhow!("there is no block to build on"));
-        // However many callers there are, the pools pack for one at a time.
+        // The pools pack one block at a time, however many callers there are.
         let _guard = self.production_lock.lock().await;
         for parent in self
-            .run_duty_job_in_slot(slot, move |view| view.parents(slot, now))
+            .run_duty_job_in_slot(slot, move |view| view.get_proposal_parents(slot, now))
             .await?
         {
-            outcome = async {
-                self.complete_block(
-                    self.run_duty_job(move |view| view.partial_block(parent, slot))
-                        .await?,
-                    inputs,
-                )
-                .await
-            }
-            .await;
+            outcome = self.produce_block_on(parent, slot, inputs).await;
             if outcome.is_ok() {
                 break;
             }
         }
         outcome
+    }
+
+    async fn produce_block_on(
+        &self,
+        parent: Parent,
+        slot: Slot,
+        inputs: ProposerInputs,
+    ) -> Result<ProducedBlock<P>> {
+        let partial_block = self
+            .run_duty_job(move |view| view.partial_block(parent, slot))
+            .await?;
+        self.complete_block(partial_block, inputs).await
     }
 
     async fn complete_block(
@@ -129,10 +137,10 @@ impl<P: Preset> Node<P> {
             .of(partial_block.proposer_index)
             .unwrap_or(self.fee_recipients.default);
         let attributes = partial_block.payload_attributes(recipient)?;
-        let heads = self.view().forkchoice_state(&partial_block.state)?;
+        let forkchoice = self.view().forkchoice_state(&partial_block.state)?;
         let parent_payload = &partial_block.state.latest_execution_payload_header;
         let (built, body) = tokio::join!(
-            self.execution.build(parent_payload, heads, attributes),
+            self.execution.build(parent_payload, forkchoice, attributes),
             self.pack_body(&partial_block)
         );
         let BuiltPayload {
@@ -155,7 +163,7 @@ impl<P: Preset> Node<P> {
         })
     }
 
-    /// A body with all that the pools have for it.
+    /// Builds a body with the attestations, operations and votes from the pools.
     async fn pack_body(&self, partial_block: &PartialBlock<P>) -> Result<BeaconBlockBody<P>> {
         let for_pools = partial_block.clone();
         let state = partial_block.state.clone();
@@ -179,7 +187,8 @@ impl<P: Preset> Node<P> {
         Ok(body)
     }
 
-    /// A block without the proof is better than none.
+    /// The justification proof for a block on `state`. A failure is only logged, since the block is
+    /// valid without it.
     async fn find_proof(&self, state: State<P>, spent: usize) -> Vec<VoteAggregate> {
         self.run_duty_job(move |view| view.get_proof(&state, spent)).await.unwrap_or_else(|error| {
             warn!(self.log, "Could not read another branch's proof"; "error" => format!("{error:#}"));

@@ -1,4 +1,5 @@
-//! Threads that read the database or rebuild old states for others, off both the runtime and the chain's thread.
+//! Runs blocking jobs, such as database reads and state replays, off the async runtime and off the
+//! chain's thread.
 
 use std::sync::Arc;
 
@@ -6,13 +7,15 @@ use anyhow::Result;
 use tokio::sync::Semaphore;
 
 const THREADS: usize = 2;
-/// Jobs that run or wait.
+/// The most jobs that run or wait.
 const MAX_JOBS: usize = 256;
 
+/// The executor's queue is full.
 #[derive(Debug, thiserror::Error)]
 #[error("the node has {MAX_JOBS} requests for its history in hand")]
 pub(crate) struct Busy;
 
+/// A bounded queue of jobs for a few blocking threads.
 pub(crate) struct BlockingExecutor {
     threads: Arc<Semaphore>,
     jobs: Semaphore,
@@ -28,23 +31,29 @@ impl Default for BlockingExecutor {
 }
 
 impl BlockingExecutor {
+    /// Runs `job`, or fails at once with [`Busy`].
     pub(crate) async fn run<R: Send + 'static>(
         &self,
         job: impl FnOnce() -> R + Send + 'static,
     ) -> Result<R> {
         let _job_permit = self.jobs.try_acquire().map_err(|_| Busy)?;
         let thread = self.threads.clone().acquire_owned().await?;
-        // The thread's place goes with the job, which runs on even if its caller hangs up.
-        Ok(tokio::task::spawn_blocking(move || (job(), drop(thread)).0).await?)
+        // The job holds the permit, because it keeps running if its caller is cancelled.
+        let task = tokio::task::spawn_blocking(move || {
+            let _thread = thread;
+            job()
+        });
+        Ok(task.await?)
     }
 
-    /// As [`Self::run`], with a quarter of the cores for the job's parallel parts. On the process's thread pool
-    /// they would queue before a block's signatures.
+    /// Like [`Self::run`], but gives the job its own rayon pool with a quarter of the cores. On the
+    /// global pool its parallel work would delay block signature checks.
     pub(crate) async fn run_isolated<R: Send + 'static>(
         &self,
         job: impl FnOnce() -> R + Send + 'static,
     ) -> Result<R> {
-        // A pool is one job's alone, since a thread that waits would pick up another that wants the same lock.
+        // Jobs must not share a pool: a waiting rayon thread could steal a job that needs a lock
+        // that the thread already holds.
         let pool = || {
             rayon::ThreadPoolBuilder::new()
                 .num_threads(rayon::current_num_threads().div_ceil(4))
@@ -86,7 +95,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_job_that_is_run_apart_needs_no_thread_of_the_shared_pool() {
+    async fn an_isolated_job_needs_no_thread_of_the_shared_pool() {
         let threads = || (std::thread::current().id(), rayon::current_num_threads());
         let shared = rayon::broadcast(|_| std::thread::current().id());
         let (own, count) = BlockingExecutor::default()

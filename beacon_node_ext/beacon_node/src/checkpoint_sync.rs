@@ -1,4 +1,4 @@
-//! Starting from another node's finalized state, which is taken on trust.
+//! Checkpoint sync: starts from the finalized state of a trusted node.
 
 use std::time::Duration;
 
@@ -10,14 +10,14 @@ use crate::chain::Anchor;
 /// A mainnet-sized state is hundreds of megabytes.
 const TIMEOUT: Duration = Duration::from_secs(300);
 
-/// `None` if only the genesis block is final there.
+/// Downloads the finalized block and its state. Returns `None` if only genesis is finalized.
 pub(crate) async fn fetch<P: Preset>(url: &Url) -> Result<Option<Anchor<P>>, api::Error> {
     let node = BeaconClient::new(url, TIMEOUT)?;
     let block: SignedBeaconBlock<P> = node.get_ssz("/eth/v2/beacon/blocks/finalized").await?;
     if block.message.slot == Slot(0) {
         return Ok(None);
     }
-    // By its slot and not as `finalized`, which may have moved on by now.
+    // Request the state by slot, since `finalized` may have moved since the first request.
     let state = node
         .get_ssz(&format!(
             "/eth/v2/debug/beacon/states/{}",

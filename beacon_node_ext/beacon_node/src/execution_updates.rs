@@ -1,21 +1,23 @@
-//! Keeping an external execution client on the chain's head, and hearing its verdict on that head.
+//! Sends `forkchoiceUpdated` to an external execution client, and passes the head's payload status
+//! back to the chain.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use execution::{Engine, Heads, PayloadStatus};
+use execution::{Engine, ForkchoiceState, PayloadStatus};
 use slog::{info, warn};
 use types::*;
 
 use crate::Node;
 use crate::chain::ChainView;
 
-/// The most payloads that are sent in one go to a client that is behind.
+/// The most new payloads that one update sends to a client that is behind.
 const REPLAY_BATCH: usize = 256;
 
 impl<P: Preset> ChainView<P> {
-    /// With `head` as the head. The genesis block gives the zero hash, which the API takes for none.
-    pub(crate) fn forkchoice_state(&self, head: &BeaconState<P>) -> Result<Heads> {
+    /// The head, safe and finalized payload hashes if `head` is the head state. The genesis block
+    /// gives the zero hash, which the Engine API reads as none.
+    pub(crate) fn forkchoice_state(&self, head: &BeaconState<P>) -> Result<ForkchoiceState> {
         let hash = |checkpoint: SlotCheckpoint| -> Result<Root> {
             Ok(self
                 .store()
@@ -26,7 +28,7 @@ impl<P: Preset> ChainView<P> {
         };
         let safe = hash(self.finality.justified)?;
         let finalized = hash(self.finality.finalized)?;
-        Ok(Heads {
+        Ok(ForkchoiceState {
             head: head.latest_execution_payload_header.block_hash,
             safe,
             finalized,
@@ -35,7 +37,8 @@ impl<P: Preset> ChainView<P> {
 }
 
 impl<P: Preset> Node<P> {
-    /// Fails only if the chain can no longer be followed.
+    /// Sends an update whenever the head or a checkpoint changes. Fails only if the chain can no
+    /// longer be followed.
     pub(crate) async fn run_execution_updates(&self) -> Result<()> {
         let Some(engine) = self.execution.engine() else {
             return std::future::pending().await;
@@ -45,10 +48,13 @@ impl<P: Preset> Node<P> {
         let mut last_error = None;
         loop {
             let view = views.borrow_and_update().clone();
-            // It is told again in each slot, since it may have restarted or caught up.
-            if last_sent.replace((view.finality, self.clock.now())) != last_sent {
-                let heads = view.forkchoice_state(&view.head_state)?;
-                let outcome = match engine.forkchoice_updated(heads).await {
+            // The update is repeated in each slot, since the client may have restarted or caught
+            // up.
+            let update = Some((view.finality, self.clock.now()));
+            if last_sent != update {
+                last_sent = update;
+                let forkchoice = view.forkchoice_state(&view.head_state)?;
+                let outcome = match engine.forkchoice_updated(forkchoice).await {
                     Ok(PayloadStatus::Unverified) => self.replay_payloads(engine, &view).await,
                     outcome => outcome
                         .map(|status| Some((view.head().root, status)))
@@ -78,8 +84,8 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// Sends the client the blocks after its own head, so that it can catch up without peers of its
-    /// own. Returns its verdict on the last one that it could judge.
+    /// Sends the client the payloads after its own head, so that it can catch up without peers of
+    /// its own. Returns the status of the last one that it could verify.
     async fn replay_payloads(
         &self,
         engine: &Engine,
@@ -90,7 +96,7 @@ impl<P: Preset> Node<P> {
             .await?
             .saturating_sub(self.testnet.genesis_time);
         let engine_slot = Slot(seconds.saturating_mul(1000).div_ceil(self.clock.slot_ms()));
-        // Past finality, its head may be on another branch.
+        // After the finalized block, the client's head may be on another branch.
         let first = engine_slot
             .min(view.finality.finalized.slot)
             .saturating_add(1);
@@ -116,9 +122,9 @@ impl<P: Preset> Node<P> {
         }
         if let Some(head) = reached.filter(|_| new > 0) {
             engine
-                .forkchoice_updated(Heads {
+                .forkchoice_updated(ForkchoiceState {
                     head,
-                    ..Heads::default()
+                    ..ForkchoiceState::default()
                 })
                 .await?;
             info!(self.log, "Sent missed payloads to the execution client"; "count" => new);

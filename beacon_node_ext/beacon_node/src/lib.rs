@@ -1,8 +1,21 @@
 //! The beacon node: it imports blocks, runs fork choice, packs votes and serves the Beacon API.
 //!
-//! The chain, the votes and the other pools each live on a worker thread. None has a clock or a socket.
-//! After each change the chain publishes a read-only view, from which blocks are checked, and the API
-//! and peers' requests answered, without waiting for it.
+//! | Module | Job |
+//! | --- | --- |
+//! | `network_processor` | Queues gossip and peers' requests, and reports each validation result |
+//! | `block_import`, `block_production` | Drive a block into the chain; build one |
+//! | `chain` | Block verification, stored blocks and states, fork choice |
+//! | `gossip_verification` | The gossip rules for attestations and operations |
+//! | `pools` | Everything that waits for a block |
+//! | `slasher` | Finds double and surround votes and attestations |
+//! | `sync` | Downloads missing blocks, and serves blocks to peers |
+//! | `slot_timer`, `validator_duties` | Work that follows the clock |
+//! | `execution_updates` | Keeps the execution client on the head |
+//! | `http_api` | The Beacon API |
+//!
+//! The chain, the vote pool and the message pools each live on a worker thread, without a clock or
+//! a socket. After each change the chain publishes a read-only `ChainView`. Block verification, the
+//! API and peers' requests use that view, so they never wait for the chain's thread.
 
 mod bitfields;
 mod block_import;
@@ -47,33 +60,44 @@ pub use crate::proposer::{HonestProposer, Proposer};
 use crate::slasher::SlasherQueue;
 use crate::sync::SyncState;
 
-/// Events of the pools that a slow subscriber may fall behind by: a slot's attestations on mainnet.
+/// How many pool events a slow subscriber may lag by: a slot's attestations on mainnet.
 const POOL_EVENT_QUEUE: usize = 1 << 15;
-/// Payload preparations that API callers may have running. A skipped one is made up for at the proposal.
+/// The most payload preparations that API callers can have running. If one is skipped, the payload
+/// is prepared when the block is produced.
 const LATE_PREPARATIONS: usize = 2;
 
+/// The beacon node's configuration.
 pub struct Options {
     /// Where to listen for peers. It is in no gateway record, and tied to no validator.
     pub address: SocketAddr,
+    /// The peers to dial first.
     pub boot_nodes: Vec<BootNode>,
+    /// The discv5 settings, or `None` to run without discovery.
     pub discovery: Option<DiscoveryOptions>,
+    /// Where to serve the Beacon API.
     pub http_address: SocketAddr,
+    /// Where to serve Prometheus metrics, if anywhere.
     pub metrics_address: Option<SocketAddr>,
+    /// The execution layer that builds and verifies payloads.
     pub execution: Execution,
-    /// For proposers whose validator client names none.
+    /// The fee recipient for proposers whose validator client names none.
     pub fee_recipient: Address,
-    /// After the fork, it publishes what is posted to the API's pools.
+    /// The operator's gateway. After the fork, it publishes the messages that are posted to the
+    /// API's pools.
     pub gateway: Option<OwnGateway>,
     /// A trusted node whose finalized state an empty database starts from.
     pub checkpoint_sync_url: Option<Url>,
+    /// The proposer's policy, normally [`HonestProposer`].
     pub proposer: Arc<dyn Proposer>,
 }
 
+/// The handles that all of the node's tasks share. Each module adds its own methods.
 struct Node<P: Preset> {
     chain: Worker<Chain<P>>,
     votes: Worker<VotePool>,
     pools: Worker<MessagePools<P>>,
     admission: PoolAdmission,
+    /// The latest view that the chain has published.
     view: watch::Receiver<Arc<ChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
     pool_events: broadcast::Sender<ChainEvent>,
@@ -84,26 +108,33 @@ struct Node<P: Preset> {
     gateway: Option<OwnGateway>,
     proposer: Arc<dyn Proposer>,
     fee_recipients: FeeRecipients,
+    /// Summaries of the reports that gossip has brought, for the API.
     received_reports: ReportLog,
     trees: Arc<TreeCache>,
     imports: BlockImports,
     slasher_queue: SlasherQueue<P>,
     sync: SyncState<P>,
-    /// Held while the head is chosen for a caller, so that at most one such job is ahead of a block.
+    /// Held while the head is recomputed for a caller, so that at most one such job is ahead of a
+    /// block in the chain's queue.
     head_update_lock: Mutex<()>,
+    /// Held while a block is produced.
     production_lock: Mutex<()>,
     late_preparations: Arc<Semaphore>,
-    /// As of the last slot.
+    /// The number of connected peers, updated once a slot.
     peer_count: AtomicU64,
+    /// Runs API requests that may read old blocks or rebuild old states. The four executors are
+    /// separate, so that API callers, peers and validators cannot keep each other waiting.
     api_history_executor: BlockingExecutor,
+    /// Runs API requests that need only the head state.
     api_head_executor: BlockingExecutor,
-    /// Apart, so that none of the API's callers, peers and validators can keep the others waiting.
+    /// Serves peers' requests for blocks.
     rpc_executor: BlockingExecutor,
+    /// Computes validators' duties, votes and blocks.
     duty_executor: BlockingExecutor,
     log: Logger,
 }
 
-/// Runs until the future is dropped, or something fails for good.
+/// Runs a beacon node until the future is dropped or a task fails unrecoverably.
 pub fn run(env: &Environment, options: Options) -> Process<'_> {
     with_preset!(env.testnet.config.preset_base, P => Box::pin(serve::<P>(env, options)))
 }

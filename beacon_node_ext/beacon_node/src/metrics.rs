@@ -8,6 +8,7 @@ use types::Preset;
 use crate::Node;
 
 impl<P: Preset> Node<P> {
+    /// Registers the current value of each metric.
     pub(crate) fn collect_metrics(&self, registry: &mut Registry) {
         let view = self.view();
         let state = &view.head_state;

@@ -1,4 +1,4 @@
-//! The node's own work in each slot, and the validators' that depends on the time.
+//! The node's own work in each slot: advancing the state ahead of time, and ticking fork choice.
 
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use crate::Node;
 use crate::chain::{SlotPhase, Tick};
 
 impl<P: Preset> Node<P> {
+    /// The current slot and its phase.
     pub(crate) fn now(&self) -> Tick {
         let slot = self.clock.now();
         let deadline = self.clock.vote_deadline_ms();
@@ -26,7 +27,8 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// Work ahead of `slot`, which is done again on demand if it fails.
+    /// Runs `work` ahead of `slot`, unless the node is syncing. A failure is only logged, since the
+    /// work is repeated on demand.
     async fn prepare(&self, slot: Slot, work: impl Future<Output = Result<()>>) {
         if !self.is_syncing()
             && let Err(error) = work.await
@@ -35,7 +37,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// The costliest part of preparing `first`, an epoch's first slot: the transition and the basis of its trees.
+    /// Precomputes the epoch transition and the tree basis for the epoch that starts at `first`.
     async fn prepare_epoch(&self, first: Slot) -> Result<()> {
         self.run_duty_job(move |view| view.prepare_epoch(first))
             .await?;
@@ -45,7 +47,8 @@ impl<P: Preset> Node<P> {
             .await?
     }
 
-    /// What does not depend on the slot's block: the state's advance, the tree and its key sums.
+    /// Precomputes what does not depend on the slot's block: the advanced state, the tree and its
+    /// key sums.
     async fn prepare_slot(&self, slot: Slot) -> Result<()> {
         self.run_duty_job(move |view| view.prepare(slot)).await?;
         let view = self.view();
@@ -54,12 +57,14 @@ impl<P: Preset> Node<P> {
             .await?
     }
 
+    /// Prepares each slot before it starts, and recomputes the head when it does.
     pub(crate) async fn run_slot_timer(self: Arc<Self>) -> Result<()> {
         let mut slot = self.clock.now();
         loop {
             self.network.set_keys(self.view().head_state.keys().clone());
             let next = slot.saturating_add(1);
-            // The last quarter of a slot has no room for an epoch transition, and by the half the votes are signed.
+            // An epoch transition does not fit in the last quarter of a slot. It starts at the
+            // half, when the votes have been signed.
             if next.epoch::<P>() > slot.epoch::<P>()
                 && self.testnet.pipeline(slot) == Pipeline::Tree
             {
@@ -75,7 +80,7 @@ impl<P: Preset> Node<P> {
             self.recompute_head(slot).await?;
             let view = self.view();
             self.votes
-                .call(move |pool| pool.expect_head(&view, slot))
+                .call(move |pool| pool.start_slot_view(&view, slot))
                 .await??;
         }
     }

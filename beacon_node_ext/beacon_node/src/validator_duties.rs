@@ -1,3 +1,5 @@
+//! Answers validators' requests that depend on the time, as in spec/wonderboom/validator.md.
+
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -8,12 +10,12 @@ use crate::Node;
 use crate::chain::ChainView;
 use crate::gossip_verification::Operation;
 
-/// The part of a slot for which a node holds its vote after a block has come. Its peers pass on the block that
-/// they got, so that is the time in which it finds out whether they got another.
+/// After a block arrives, the vote is held for a slot divided by this. Peers forward the block that
+/// they received, so an equivocation shows within that time.
 const EQUIVOCATION_WAIT_DIVISOR: u64 = 24;
 
 impl<P: Preset> Node<P> {
-    /// Runs a job for validators, which may take an epoch transition.
+    /// Runs a job for validators on the duty executor. It may take an epoch transition.
     pub(crate) async fn run_duty_job<R: Send + 'static>(
         &self,
         job: impl FnOnce(&ChainView<P>) -> Result<R> + Send + 'static,
@@ -22,7 +24,7 @@ impl<P: Preset> Node<P> {
         self.duty_executor.run(move || job(&view)).await?
     }
 
-    /// Runs a job for validators, once the chain has counted all that is known and chosen its head for `slot`.
+    /// Like [`Self::run_duty_job`], after recomputing the head for `slot`.
     pub(crate) async fn run_duty_job_in_slot<R: Send + 'static>(
         &self,
         slot: Slot,
@@ -32,6 +34,8 @@ impl<P: Preset> Node<P> {
         self.run_duty_job(job).await
     }
 
+    /// Passes the pools' pending votes and attestations to fork choice, and has it choose the head
+    /// for `slot`.
     pub(crate) async fn recompute_head(&self, slot: Slot) -> Result<()> {
         let _guard = self.head_update_lock.lock().await;
         let for_pools = self.view();
@@ -49,7 +53,8 @@ impl<P: Preset> Node<P> {
             .await?
     }
 
-    /// Waits until the slot's block is in and no other version of it has followed, or else for the deadline.
+    /// Waits for the slot's block or the vote deadline, and then for any equivocating block to
+    /// show.
     pub(crate) async fn await_block(&self, slot: Slot) {
         let mut views = self.view.clone();
         let deadline_ms = self.clock.vote_deadline_ms();
@@ -68,6 +73,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// The vote for `slot`. It leaves out the slot's block if its proposer has equivocated.
     pub(crate) async fn get_vote_data(self: Arc<Self>, slot: Slot) -> Result<VoteData> {
         self.recompute_head(slot).await?;
         let view = self.view();
@@ -80,7 +86,7 @@ impl<P: Preset> Node<P> {
             })
             .await?;
         if avoids_block || view.head().slot < slot {
-            // The validators do not wait for the pool.
+            // Spawned, so that the validators do not wait for the pool's thread.
             tokio::spawn(async move {
                 self.votes
                     .call(move |pool| pool.packer(slot).map(|packer| packer.expect(vote)))
@@ -90,14 +96,20 @@ impl<P: Preset> Node<P> {
         Ok(vote)
     }
 
-    /// Whether this node, or one whose evidence has reached it, has caught the head's proposer.
+    /// Whether the head's proposer has equivocated, by this node's observation or a pooled
+    /// slashing.
     async fn has_equivocated(&self, view: &ChainView<P>) -> Result<bool> {
         let state = view.head_state.clone();
         let header = view.head_state.latest_block_header;
         if self.imports.verifier.is_equivocation(&header) {
             return Ok(true);
         }
-        let slashes_proposer = move |operation: &Operation<P>| matches!(operation, Operation::ProposerSlashing(it) if it.signed_header_1.message.proposer_index == header.proposer_index);
+        let slashes_proposer = move |operation: &Operation<P>| match operation {
+            Operation::ProposerSlashing(slashing) => {
+                slashing.signed_header_1.message.proposer_index == header.proposer_index
+            }
+            _ => false,
+        };
         self.pools
             .call(move |pools| {
                 pools

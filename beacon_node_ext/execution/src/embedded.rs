@@ -15,6 +15,7 @@ use crate::wire::withdrawals_to_wire;
 
 const GAS_LIMIT: u64 = 60_000_000;
 
+/// Why a payload is invalid.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum PayloadError {
@@ -43,6 +44,7 @@ pub fn genesis_header<P: Preset>(timestamp: u64) -> ExecutionPayloadHeader {
     seal(payload, INITIAL_BASE_FEE, Root::ZERO).header()
 }
 
+/// Builds the empty payload that follows `parent`.
 pub fn build_payload<P: Preset>(
     parent: &ExecutionPayloadHeader,
     attributes: PayloadAttributes<P>,
@@ -105,6 +107,7 @@ pub(crate) fn check_payload<P: Preset>(
     }
 }
 
+/// Fills in the receipts root, the base fee and the block hash.
 fn seal<P: Preset>(
     mut payload: ExecutionPayload<P>,
     base_fee: u64,

@@ -5,9 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use alloy_primitives::{Bloom, Bytes, U64};
-use alloy_rpc_types_engine::{
-    self as wire, ExecutionPayloadV3, ForkchoiceState, ForkchoiceUpdated, PayloadId,
-};
+use alloy_rpc_types_engine::{self as wire, ExecutionPayloadV3, ForkchoiceUpdated, PayloadId};
 use reqwest::Url;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
@@ -16,7 +14,7 @@ use types::*;
 
 use crate::rpc::Rpc;
 use crate::wire::{payload_from_wire, payload_to_wire, requests_from_wire, requests_to_wire};
-use crate::{BuiltPayload, EngineError, Heads, PayloadAttributes, PayloadStatus};
+use crate::{BuiltPayload, EngineError, ForkchoiceState, PayloadAttributes, PayloadStatus};
 
 const NEW_PAYLOAD: &str = "engine_newPayloadV4";
 const FORKCHOICE_UPDATED: &str = "engine_forkchoiceUpdatedV3";
@@ -24,15 +22,17 @@ const FORKCHOICE_UPDATED: &str = "engine_forkchoiceUpdatedV3";
 const GET_PAYLOAD: [&str; 2] = ["engine_getPayloadV5", "engine_getPayloadV4"];
 const UNSUPPORTED_FORK: i64 = -38005;
 
-/// The API's time-out for the two methods that execute.
-const LONG: Duration = Duration::from_secs(8);
-/// For the rest it gives one second, and allows more.
-const SHORT: Duration = Duration::from_secs(2);
+/// The Engine API's timeout for `newPayload` and `forkchoiceUpdated`.
+const EXECUTION_TIMEOUT: Duration = Duration::from_secs(8);
+/// The timeout for the other methods. The Engine API gives one second, and allows more.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// A connection to an execution client over the Engine API.
 pub struct Engine {
     rpc: Rpc,
     chain_id: Option<u64>,
-    /// The versions of `getPayload` that it has. `None` while it is offline: it may come back as another program.
+    /// The versions of `getPayload` that the client supports. `None` while it is offline, since it
+    /// may come back as a different client.
     negotiated: Mutex<Option<Vec<&'static str>>>,
     /// The payload that is being built. The lock also keeps updates of the fork choice in order.
     building: tokio::sync::Mutex<Option<(Root, wire::PayloadAttributes, PayloadId)>>,
@@ -47,16 +47,16 @@ pub struct Genesis {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(crate) struct Envelope {
-    execution_payload: Lenient,
+pub(crate) struct GetPayloadResponse {
+    execution_payload: LenientPayload,
     block_value: U256,
     blobs_bundle: Blobs,
     pub(crate) execution_requests: Vec<Bytes>,
 }
 
-/// Flattening passes over fields that a client adds, as EthereumJS does with `requestsHash`.
+/// Flattening ignores fields that a client adds, as EthereumJS does with `requestsHash`.
 #[derive(Deserialize)]
-struct Lenient {
+struct LenientPayload {
     #[serde(flatten)]
     known: ExecutionPayloadV3,
 }
@@ -81,8 +81,8 @@ pub(crate) struct Block {
     base_fee_per_gas: U256,
 }
 
-impl Envelope {
-    pub(crate) fn open<P: Preset>(self) -> Result<BuiltPayload<P>, EngineError> {
+impl GetPayloadResponse {
+    pub(crate) fn into_payload<P: Preset>(self) -> Result<BuiltPayload<P>, EngineError> {
         if !self.blobs_bundle.commitments.is_empty() {
             return Err(EngineError::Blobs);
         }
@@ -117,7 +117,8 @@ impl Block {
 }
 
 impl Engine {
-    /// Sends nothing yet. A client whose chain is not `chain_id` is not used.
+    /// Prepares a connection, without sending anything. If `chain_id` is given, every call to a
+    /// client on another chain fails.
     pub fn new(
         url: Url,
         jwt_secret: &[u8; 32],
@@ -137,7 +138,7 @@ impl Engine {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Whether the last call reached it.
+    /// Whether the last call reached the client.
     pub fn is_online(&self) -> bool {
         self.negotiated().is_some()
     }
@@ -149,7 +150,7 @@ impl Engine {
         let ours = [[NEW_PAYLOAD, FORKCHOICE_UPDATED], GET_PAYLOAD].concat();
         let theirs: BTreeSet<String> = self
             .rpc
-            .call("engine_exchangeCapabilities", json!([ours]), SHORT)
+            .call("engine_exchangeCapabilities", json!([ours]), QUERY_TIMEOUT)
             .await?;
         if let Some(method) = [NEW_PAYLOAD, FORKCHOICE_UPDATED]
             .into_iter()
@@ -168,7 +169,7 @@ impl Engine {
         }
         let theirs = self
             .rpc
-            .call::<U64>("eth_chainId", json!([]), SHORT)
+            .call::<U64>("eth_chainId", json!([]), QUERY_TIMEOUT)
             .await?
             .to();
         if let Some(ours) = self.chain_id.filter(|ours| *ours != theirs) {
@@ -194,29 +195,35 @@ impl Engine {
         answer
     }
 
+    /// Reads the client's genesis block and chain id.
     pub async fn genesis<P: Preset>(&self) -> Result<Genesis, EngineError> {
         let block: Block = self
-            .call("eth_getBlockByNumber", json!(["0x0", false]), SHORT)
+            .call("eth_getBlockByNumber", json!(["0x0", false]), QUERY_TIMEOUT)
             .await?;
         let header = block.header::<P>()?;
         Ok(Genesis {
             chain_id: self
-                .call::<U64>("eth_chainId", json!([]), SHORT)
+                .call::<U64>("eth_chainId", json!([]), QUERY_TIMEOUT)
                 .await?
                 .to(),
             header,
         })
     }
 
-    /// The time of the client's own head.
+    /// The timestamp of the client's own head.
     pub async fn latest_timestamp(&self) -> Result<u64, EngineError> {
         Ok(self
-            .call::<Block>("eth_getBlockByNumber", json!(["latest", false]), SHORT)
+            .call::<Block>(
+                "eth_getBlockByNumber",
+                json!(["latest", false]),
+                QUERY_TIMEOUT,
+            )
             .await?
             .timestamp
             .to())
     }
 
+    /// Sends the block's payload with `engine_newPayload`, and returns its status.
     pub async fn new_payload<P: Preset>(
         &self,
         block: &BeaconBlock<P>,
@@ -225,57 +232,64 @@ impl Engine {
         let requests = requests_to_wire(&block.body.execution_requests);
         let params = json!([payload, [], block.parent_root, requests]);
         Ok(self
-            .call::<wire::PayloadStatus>(NEW_PAYLOAD, params, LONG)
+            .call::<wire::PayloadStatus>(NEW_PAYLOAD, params, EXECUTION_TIMEOUT)
             .await?
             .into())
     }
 
     /// Tells the client its head, and returns that payload's status.
-    pub async fn forkchoice_updated(&self, heads: Heads) -> Result<PayloadStatus, EngineError> {
+    pub async fn forkchoice_updated(
+        &self,
+        forkchoice: ForkchoiceState,
+    ) -> Result<PayloadStatus, EngineError> {
         let _in_order = self.building.lock().await;
-        let params = json!([ForkchoiceState::from(heads), null]);
+        let params = json!([wire::ForkchoiceState::from(forkchoice), null]);
         Ok(self
-            .call::<ForkchoiceUpdated>(FORKCHOICE_UPDATED, params, LONG)
+            .call::<ForkchoiceUpdated>(FORKCHOICE_UPDATED, params, EXECUTION_TIMEOUT)
             .await?
             .payload_status
             .into())
     }
 
-    /// Has the client start on a payload, unless it is at work on this one.
+    /// Has the client start building a payload, unless it is already building this one.
     pub async fn prepare_payload<P: Preset>(
         &self,
-        heads: Heads,
+        forkchoice: ForkchoiceState,
         attributes: &PayloadAttributes<P>,
     ) -> Result<PayloadId, EngineError> {
         let mut building = self.building.lock().await;
         let attributes = wire::PayloadAttributes::from(attributes);
         if let Some((.., id)) = building
             .as_ref()
-            .filter(|(parent, old, _)| *parent == heads.head && *old == attributes)
+            .filter(|(parent, old, _)| *parent == forkchoice.head && *old == attributes)
         {
             return Ok(*id);
         }
-        let params = json!([ForkchoiceState::from(heads), attributes]);
-        let answer: ForkchoiceUpdated = self.call(FORKCHOICE_UPDATED, params, LONG).await?;
+        let params = json!([wire::ForkchoiceState::from(forkchoice), attributes]);
+        let answer: ForkchoiceUpdated = self
+            .call(FORKCHOICE_UPDATED, params, EXECUTION_TIMEOUT)
+            .await?;
         let id = answer
             .payload_id
             .filter(|_| answer.payload_status.is_valid())
             .ok_or(EngineError::NotBuilding)?;
-        *building = Some((heads.head, attributes, id));
+        *building = Some((forkchoice.head, attributes, id));
         Ok(id)
     }
 
     pub(crate) async fn get_payload<P: Preset>(
         &self,
-        heads: Heads,
+        forkchoice: ForkchoiceState,
         attributes: &PayloadAttributes<P>,
     ) -> Result<BuiltPayload<P>, EngineError> {
-        let id = self.prepare_payload(heads, attributes).await?;
+        let id = self.prepare_payload(forkchoice, attributes).await?;
         // A client may forget a payload once it has handed it over.
         *self.building.lock().await = None;
         let mut answer = Err(EngineError::NotBuilding);
         for method in self.negotiate().await? {
-            answer = self.call::<Envelope>(method, json!([id]), SHORT).await;
+            answer = self
+                .call::<GetPayloadResponse>(method, json!([id]), QUERY_TIMEOUT)
+                .await;
             // A client that knows Osaka offers its method even on a Prague chain.
             if !matches!(
                 answer,
@@ -287,6 +301,6 @@ impl Engine {
                 break;
             }
         }
-        answer?.open()
+        answer?.into_payload()
     }
 }

@@ -1,4 +1,5 @@
-//! What the fuzzers check of an execution client's answers. A check says whether its input was taken.
+//! Fuzz targets for an execution client's responses. Each check returns whether its input was
+//! accepted.
 #![allow(clippy::unwrap_used)]
 
 use alloy_primitives::Bytes;
@@ -7,8 +8,8 @@ use serde_json::{Value, json};
 use ssz::{Decode, Encode};
 use types::*;
 
-use crate::engine::{Block, Envelope};
-use crate::rpc::read_answer;
+use crate::engine::{Block, GetPayloadResponse};
+use crate::rpc::parse_response;
 use crate::wire::{payload_from_wire, payload_to_wire, requests_to_wire};
 use crate::{PayloadAttributes, PayloadStatus, build_payload};
 
@@ -18,6 +19,7 @@ fn answer(result: Value) -> Vec<u8> {
         .into()
 }
 
+/// Valid inputs for [`check_payload`].
 pub fn payload_seeds() -> Vec<Vec<u8>> {
     let withdrawal = Withdrawal {
         index: 1,
@@ -33,7 +35,7 @@ pub fn payload_seeds() -> Vec<Vec<u8>> {
     // A deposit, a withdrawal and a consolidation, each after its type.
     let requests =
         [(0, 192), (1, 76), (2, 116)].map(|(kind, len)| Bytes::from(vec![kind; 1 + len]));
-    let envelope = |requests: &[Bytes]| {
+    let response = |requests: &[Bytes]| {
         answer(json!({
             "executionPayload": payload_to_wire(&payload),
             "blockValue": "0x1",
@@ -41,21 +43,21 @@ pub fn payload_seeds() -> Vec<Vec<u8>> {
             "executionRequests": requests,
         }))
     };
-    vec![envelope(&[]), envelope(&requests)]
+    vec![response(&[]), response(&requests)]
 }
 
-/// A payload that is taken fits in a block, and goes back to the client as it came.
+/// Checks that an accepted payload fits in a block, and converts back to what the client sent.
 pub fn check_payload(bytes: &[u8]) -> bool {
-    let Ok(envelope) = read_answer::<Envelope>("getPayload", bytes) else {
+    let Ok(response) = parse_response::<GetPayloadResponse>("getPayload", bytes) else {
         return false;
     };
-    let lists: Vec<_> = envelope
+    let lists: Vec<_> = response
         .execution_requests
         .iter()
         .filter(|list| list.len() > 1)
         .cloned()
         .collect();
-    let Ok(built) = envelope.open::<Minimal>() else {
+    let Ok(built) = response.into_payload::<Minimal>() else {
         return false;
     };
     assert_eq!(requests_to_wire(&built.requests), lists);
@@ -70,6 +72,7 @@ pub fn check_payload(bytes: &[u8]) -> bool {
     true
 }
 
+/// Valid inputs for [`check_genesis`].
 pub fn genesis_seeds() -> Vec<Vec<u8>> {
     vec![answer(json!({
         "hash": Root::ZERO,
@@ -85,9 +88,9 @@ pub fn genesis_seeds() -> Vec<Vec<u8>> {
     }))]
 }
 
-/// The embedded execution layer can be asked to build on any header that ends up in a genesis state.
+/// Checks that the embedded execution layer can build on any accepted genesis header.
 pub fn check_genesis(bytes: &[u8]) -> bool {
-    let Ok(header) = read_answer::<Block>("getBlock", bytes).and_then(Block::header::<Minimal>)
+    let Ok(header) = parse_response::<Block>("getBlock", bytes).and_then(Block::header::<Minimal>)
     else {
         return false;
     };
@@ -105,6 +108,7 @@ pub fn check_genesis(bytes: &[u8]) -> bool {
     true
 }
 
+/// Valid inputs for [`check_status`].
 pub fn status_seeds() -> Vec<Vec<u8>> {
     let invalid =
         json!({"status": "INVALID", "latestValidHash": Root::ZERO, "validationError": "bad"});
@@ -116,16 +120,17 @@ pub fn status_seeds() -> Vec<Vec<u8>> {
     ]
 }
 
-/// Only a client that says so, and gives no error, makes a payload valid.
+/// Checks that a payload is valid only if the client says `VALID` and gives no error.
 pub fn check_status(bytes: &[u8]) -> bool {
-    let alone = read_answer::<engine::PayloadStatus>("newPayload", bytes);
-    let updated =
-        || read_answer::<ForkchoiceUpdated>("forkchoiceUpdated", bytes).map(|it| it.payload_status);
+    let alone = parse_response::<engine::PayloadStatus>("newPayload", bytes);
+    let updated = || {
+        parse_response::<ForkchoiceUpdated>("forkchoiceUpdated", bytes).map(|it| it.payload_status)
+    };
     let Ok(status) = alone.or_else(|_| updated()) else {
         return false;
     };
-    if let (PayloadStatus::Valid, Ok(Value::Object(answer))) =
-        (status.into(), serde_json::from_slice(bytes))
+    if PayloadStatus::from(status) == PayloadStatus::Valid
+        && let Ok(Value::Object(answer)) = serde_json::from_slice(bytes)
     {
         assert!(answer.get("error").is_none_or(Value::is_null));
         assert!(

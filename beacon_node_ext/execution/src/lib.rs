@@ -1,5 +1,6 @@
 //! The execution layer: a client that is reached by the Engine API, or the embedded one.
 
+mod deprecated;
 mod embedded;
 mod engine;
 #[cfg(fuzzing)]
@@ -7,6 +8,7 @@ pub mod fuzz;
 mod rpc;
 mod wire;
 
+pub use deprecated::*;
 use embedded::check_payload;
 pub use embedded::{PayloadError, build_payload, genesis_header};
 pub use engine::{Engine, Genesis};
@@ -16,6 +18,7 @@ use types::*;
 /// What the consensus layer decides about a payload.
 #[derive(Debug, Clone, PartialEq)]
 pub struct PayloadAttributes<P: Preset> {
+    /// The start of the block's slot, in Unix seconds.
     pub timestamp: u64,
     pub prev_randao: Root,
     pub fee_recipient: Address,
@@ -23,27 +26,32 @@ pub struct PayloadAttributes<P: Preset> {
     pub parent_beacon_block_root: Root,
 }
 
-/// The hashes of the payloads of the head, the justified and the finalized block.
+/// The Engine API's `ForkchoiceStateV1`: the payload hashes of the head, the justified (safe) and
+/// the finalized block.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Heads {
+pub struct ForkchoiceState {
     pub head: Root,
     pub safe: Root,
     pub finalized: Root,
 }
 
+/// The execution layer's result for a payload.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum PayloadStatus {
-    /// So are all its ancestors.
+    /// The payload and all its ancestors are valid.
     Valid,
     /// `SYNCING` or `ACCEPTED`: the client cannot tell yet.
     Unverified,
+    /// The payload is invalid.
     Invalid {
+        /// Why it is invalid.
         error: PayloadError,
         /// The last valid ancestor, if the client knows it. Everything after that is invalid too.
         latest_valid: Option<Root>,
     },
 }
 
+/// A payload for a new block, with its execution requests and its value.
 pub struct BuiltPayload<P: Preset> {
     pub payload: ExecutionPayload<P>,
     pub requests: ExecutionRequests,
@@ -51,12 +59,16 @@ pub struct BuiltPayload<P: Preset> {
     pub value: U256,
 }
 
+/// The execution layer that a beacon node uses.
 pub enum Execution {
+    /// The built-in one, which has only empty payloads.
     Embedded,
+    /// An external client.
     Engine(Box<Engine>),
 }
 
 impl Execution {
+    /// The external client, if there is one.
     pub fn engine(&self) -> Option<&Engine> {
         match self {
             Self::Embedded => None,
@@ -64,7 +76,9 @@ impl Execution {
         }
     }
 
-    pub async fn verify<P: Preset>(
+    /// Verifies the payload of `block`, which builds on the payload `parent`. A block with blobs is
+    /// invalid.
+    pub async fn verify_and_notify_new_payload<P: Preset>(
         &self,
         parent: &ExecutionPayloadHeader,
         block: &BeaconBlock<P>,
@@ -82,11 +96,11 @@ impl Execution {
         }
     }
 
-    /// `heads.head` is the hash of `parent`.
+    /// Builds a payload on `parent`, whose hash must be `forkchoice.head`.
     pub async fn build<P: Preset>(
         &self,
         parent: &ExecutionPayloadHeader,
-        heads: Heads,
+        forkchoice: ForkchoiceState,
         attributes: PayloadAttributes<P>,
     ) -> Result<BuiltPayload<P>, EngineError> {
         match self {
@@ -95,7 +109,7 @@ impl Execution {
                 requests: ExecutionRequests::default(),
                 value: U256::ZERO,
             }),
-            Self::Engine(engine) => engine.get_payload(heads, &attributes).await,
+            Self::Engine(engine) => engine.get_payload(forkchoice, &attributes).await,
         }
     }
 }

@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
+/// Why a call to the execution client failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum EngineError {
@@ -48,19 +49,20 @@ pub(crate) struct Rpc {
 }
 
 #[derive(serde::Deserialize)]
-struct Answer {
+struct RpcResponse {
     #[serde(default)]
     result: Value,
-    error: Option<Failure>,
+    error: Option<RpcError>,
 }
 
 #[derive(serde::Deserialize)]
-struct Failure {
+struct RpcError {
     code: i64,
     message: String,
 }
 
-/// The API asks for one algorithm and one claim, so a JWT library would be all dead weight.
+/// Makes an HS256 JWT. The Engine API needs only this algorithm and the `iat` claim, so no JWT
+/// library is used.
 fn token(secret: &[u8], issued_at: u64) -> Option<String> {
     let parts = [
         r#"{"alg":"HS256","typ":"JWT"}"#.into(),
@@ -120,11 +122,11 @@ impl Rpc {
         ) {
             return Err(EngineError::Unauthorized);
         }
-        read_answer(method, &response.bytes().await.map_err(failed)?)
+        parse_response(method, &response.bytes().await.map_err(failed)?)
     }
 }
 
-pub(crate) fn read_answer<T: DeserializeOwned>(
+pub(crate) fn parse_response<T: DeserializeOwned>(
     method: &'static str,
     body: &[u8],
 ) -> Result<T, EngineError> {
@@ -132,15 +134,15 @@ pub(crate) fn read_answer<T: DeserializeOwned>(
         Err(_) => Err(EngineError::Malformed(format!(
             "{method} did not give JSON-RPC"
         ))),
-        Ok(Answer {
-            error: Some(Failure { code, message }),
+        Ok(RpcResponse {
+            error: Some(RpcError { code, message }),
             ..
         }) => Err(EngineError::Refused {
             method,
             code,
             message,
         }),
-        Ok(Answer { result, .. }) => serde_json::from_value(result)
+        Ok(RpcResponse { result, .. }) => serde_json::from_value(result)
             .map_err(|error| EngineError::Malformed(format!("in {method}: {error}"))),
     }
 }

@@ -1,4 +1,4 @@
-//! Between our containers and the Engine API's.
+//! Conversions between the consensus containers and the Engine API's.
 
 use alloy_eips::eip4895;
 use alloy_primitives::Bytes;
@@ -8,7 +8,7 @@ use alloy_rpc_types_engine::{
 use ssz::{Decode, Encode};
 use types::*;
 
-use crate::{EngineError, Heads, PayloadAttributes, PayloadError, PayloadStatus};
+use crate::{EngineError, ForkchoiceState, PayloadAttributes, PayloadError, PayloadStatus};
 
 pub(crate) fn withdrawals_to_wire(withdrawals: &[Withdrawal]) -> Vec<eip4895::Withdrawal> {
     let convert = |&Withdrawal {
@@ -157,13 +157,13 @@ impl<P: Preset> From<&PayloadAttributes<P>> for engine::PayloadAttributes {
     }
 }
 
-impl From<Heads> for engine::ForkchoiceState {
+impl From<ForkchoiceState> for engine::ForkchoiceState {
     fn from(
-        Heads {
+        ForkchoiceState {
             head,
             safe,
             finalized,
-        }: Heads,
+        }: ForkchoiceState,
     ) -> Self {
         Self {
             head_block_hash: head,

@@ -13,7 +13,8 @@ use ssz::{Decode, Encode};
 use types::{BeaconState, Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint};
 
 const FORMAT_VERSION: u64 = 1;
-/// Enough for the upper pages of the tables. The system caches the file too, and can take that memory back.
+/// Enough for the upper pages of the tables. The system caches the file too, and can take that
+/// memory back.
 const CACHE_BYTES: usize = 1 << 20;
 
 type Key = (u64, [u8; 32]);
@@ -26,15 +27,20 @@ const STATE_ROOTS: TableDefinition<[u8; 32], [u8; 32]> = TableDefinition::new("s
 /// The post-states of some finalized blocks, under the keys of those blocks.
 const SNAPSHOTS: TableDefinition<Key, &[u8]> = TableDefinition::new("snapshots");
 
+/// Why the database could not be opened, read or written.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
+    /// An I/O error, or another failure in `redb`.
     #[error("{0}")]
     Database(redb::Error),
+    /// The file has this format version, which this build cannot read.
     #[error("it has format version {0}, but this build reads only version {FORMAT_VERSION}")]
     Version(u64),
+    /// The file is corrupt.
     #[error("it is damaged: {0}")]
     Damaged(String),
+    /// An earlier write failed, for this reason.
     #[error("{0}")]
     Unwritable(String),
 }
@@ -48,15 +54,17 @@ impl<E: Into<redb::Error>> From<E> for Error {
     }
 }
 
+/// The database of one chain's blocks and state snapshots.
 pub struct Store<P> {
     db: Database,
-    /// Why the first write that failed did. After it, `redb` takes no other.
+    /// The cause of the first failed write. After one, `redb` accepts no more.
     failure: OnceLock<String>,
     preset: PhantomData<P>,
 }
 
 impl<P: Preset> Store<P> {
-    /// Creates the file if there is none. Otherwise reads it all, since `redb` trusts an unchecked file.
+    /// Opens the database, or creates it. An existing file is read in full to check its integrity,
+    /// since `redb` otherwise trusts it.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let db = Database::builder()
             .set_cache_size(CACHE_BYTES)
@@ -77,12 +85,10 @@ impl<P: Preset> Store<P> {
             }
             meta.insert("version", version)?;
             // Opening a table for writing creates it, and readers can then count on it.
-            drop((
-                txn.open_table(BLOCKS)?,
-                txn.open_table(BLOCK_SLOTS)?,
-                txn.open_table(STATE_ROOTS)?,
-                txn.open_table(SNAPSHOTS)?,
-            ));
+            txn.open_table(BLOCKS)?;
+            txn.open_table(BLOCK_SLOTS)?;
+            txn.open_table(STATE_ROOTS)?;
+            txn.open_table(SNAPSHOTS)?;
             Ok(())
         })?;
         Ok(store)
@@ -118,10 +124,13 @@ impl<P: Preset> Store<P> {
             let mut blocks = txn.open_table(BLOCKS)?;
             let mut slots = txn.open_table(BLOCK_SLOTS)?;
             let mut state_roots = txn.open_table(STATE_ROOTS)?;
-            blocks.insert((block.message.slot.0, root.0), pack(block)?.as_slice())?;
+            blocks.insert((block.message.slot.0, root.0), compress(block)?.as_slice())?;
             slots.insert(root.0, block.message.slot.0)?;
             state_roots.insert(block.message.state_root.0, root.0)?;
-            drop((blocks, slots, state_roots));
+            // A transaction can have each table open only once at a time.
+            drop(blocks);
+            drop(slots);
+            drop(state_roots);
             Self::delete(txn, abandoned)
         })
     }
@@ -143,7 +152,7 @@ impl<P: Preset> Store<P> {
             slots.remove(root.0)?;
             if let Some(bytes) = blocks.remove((slot.0, root.0))? {
                 state_roots.remove(
-                    unpack::<SignedBeaconBlock<P>>(bytes.value())?
+                    decompress::<SignedBeaconBlock<P>>(bytes.value())?
                         .message
                         .state_root
                         .0,
@@ -153,6 +162,7 @@ impl<P: Preset> Store<P> {
         Ok(())
     }
 
+    /// The slot of a stored block.
     pub fn slot_of(&self, root: Root) -> Result<Option<Slot>, Error> {
         Ok(self
             .db
@@ -162,6 +172,7 @@ impl<P: Preset> Store<P> {
             .map(|slot| Slot(slot.value())))
     }
 
+    /// The stored block with this root.
     pub fn block(&self, root: Root) -> Result<Option<SignedBeaconBlock<P>>, Error> {
         let Some(slot) = self.slot_of(root)? else {
             return Ok(None);
@@ -169,7 +180,7 @@ impl<P: Preset> Store<P> {
         let blocks = self.db.begin_read()?.open_table(BLOCKS)?;
         blocks
             .get((slot.0, root.0))?
-            .map(|bytes| unpack(bytes.value()))
+            .map(|bytes| decompress(bytes.value()))
             .transpose()
     }
 
@@ -198,9 +209,9 @@ impl<P: Preset> Store<P> {
         self.last_key(BLOCKS, slot)
     }
 
-    /// `state` is the post-state of the finalized block `root`.
+    /// Stores `state`, the post-state of the finalized block `root`.
     pub fn put_snapshot(&self, root: Root, state: &BeaconState<P>) -> Result<(), Error> {
-        let bytes = pack(state)?;
+        let bytes = compress(state)?;
         self.write(|txn| {
             Ok(txn
                 .open_table(SNAPSHOTS)?
@@ -214,10 +225,11 @@ impl<P: Preset> Store<P> {
         self.last_key(SNAPSHOTS, slot)
     }
 
+    /// The stored post-state of `block`, which [`Self::latest_snapshot`] has returned.
     pub fn snapshot(&self, block: SlotCheckpoint) -> Result<BeaconState<P>, Error> {
         let snapshots = self.db.begin_read()?.open_table(SNAPSHOTS)?;
         let bytes = snapshots.get((block.slot.0, block.root.0))?;
-        unpack(
+        decompress(
             bytes
                 .ok_or_else(|| {
                     Error::Damaged(format!("the state at slot {} is missing", block.slot))
@@ -247,13 +259,13 @@ fn checkpoint((slot, root): Key) -> SlotCheckpoint {
     }
 }
 
-fn pack(value: &impl Encode) -> Result<Vec<u8>, Error> {
+fn compress(value: &impl Encode) -> Result<Vec<u8>, Error> {
     Ok(snap::raw::Encoder::new()
         .compress_vec(&value.as_ssz_bytes())
         .map_err(std::io::Error::from)?)
 }
 
-fn unpack<T: Decode>(bytes: &[u8]) -> Result<T, Error> {
+fn decompress<T: Decode>(bytes: &[u8]) -> Result<T, Error> {
     let bytes = snap::raw::Decoder::new()
         .decompress_vec(bytes)
         .map_err(|error| Error::Damaged(error.to_string()))?;
@@ -285,7 +297,9 @@ mod tests {
     fn blocks_survive_reopening_and_abandoned_ones_are_gone() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("chain");
-        let [(a, block_a), (b, block_b), (c, block_c)] = [block(1, 1), block(1, 2), block(4, 3)];
+        let (a, block_a) = block(1, 1);
+        let (b, block_b) = block(1, 2);
+        let (c, block_c) = block(4, 3);
         let store = Store::open(&path).unwrap();
         store.put_block(a.root, &block_a, &[]).unwrap();
         store.put_block(b.root, &block_b, &[]).unwrap();

@@ -1,4 +1,7 @@
-//! The fork choice of the pipeline in force, and the hand-over from one to the other.
+//! Dispatches to the fork choice in force, and switches at the fork: from [Fulu's] to that of
+//! spec/wonderboom/fork-choice.md.
+//!
+//! [Fulu's]: https://github.com/ethereum/consensus-specs/blob/master/specs/fulu/fork-choice.md
 
 use std::collections::HashMap;
 
@@ -8,18 +11,19 @@ use fork_choice::{BlockSummary, BlockTree, Error, ForkChoice, FuluForkChoice};
 use state_processing::State;
 use types::*;
 
-/// The clock decides which. So a node that syncs after the fork weighs Fulu's blocks by Wonderboom's rule too.
+/// The fork choice for the current slot. The clock selects it, so a node that syncs after the fork
+/// applies Wonderboom's rule to Fulu's blocks too.
 #[derive(Clone)]
 pub(super) enum ActiveForkChoice<P> {
     Fulu(FuluForkChoice<P>),
     Wonderboom(ForkChoice),
 }
 
-/// A block to build on.
+/// A candidate parent for a new block.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Parent {
     pub(crate) root: Root,
-    /// The new block is of use only if it holds a justified checkpoint this high.
+    /// The new block can become the head only if its justified checkpoint is at least at this slot.
     pub(super) must_justify: Slot,
 }
 
@@ -48,7 +52,8 @@ impl<P: Preset> ActiveForkChoice<P> {
         either!(self, store => store.justified())
     }
 
-    /// The block whose state weighs the votes, and the slot to which that state is first advanced.
+    /// Identifies the justified state: its block, and the slot to which that block's state is
+    /// advanced.
     pub(super) fn justified_state_key(&self) -> SlotCheckpoint {
         match self {
             Self::Fulu(store) => store.justified(),
@@ -74,7 +79,9 @@ impl<P: Preset> ActiveForkChoice<P> {
     /// Returns the blocks that can no longer become canonical.
     pub(super) fn on_block(
         &mut self,
-        (root, block, post_state): (Root, &BeaconBlock<P>, &State<P>),
+        root: Root,
+        block: &BeaconBlock<P>,
+        post_state: &State<P>,
         timely: bool,
         slot: Slot,
         justified_state: &State<P>,
@@ -106,11 +113,12 @@ impl<P: Preset> ActiveForkChoice<P> {
         either!(self, store => store.on_equivocation(validators))
     }
 
+    /// Removes a block with an invalid payload and its descendants, and returns them.
     pub(super) fn on_invalid_block(&mut self, root: Root) -> Result<Vec<BlockSummary>, Error> {
         either!(self, store => store.on_invalid_block(root))
     }
 
-    pub(super) fn head(&self, slot: Slot, justified_state: &State<P>) -> Root {
+    pub(super) fn get_head(&self, slot: Slot, justified_state: &State<P>) -> Root {
         match self {
             Self::Fulu(store) => store.head(justified_state),
             Self::Wonderboom(store) => store.head(slot, justified_state),
@@ -118,7 +126,12 @@ impl<P: Preset> ActiveForkChoice<P> {
     }
 
     /// The block whose justified checkpoint is the source of a vote for `root`.
-    pub(super) fn source_block(&self, root: Root, slot: Slot, justified_state: &State<P>) -> Root {
+    pub(super) fn get_source_block(
+        &self,
+        root: Root,
+        slot: Slot,
+        justified_state: &State<P>,
+    ) -> Root {
         match self {
             Self::Fulu(_) => root,
             Self::Wonderboom(store) => store.get_source_block(root, slot, justified_state),
@@ -132,31 +145,34 @@ impl<P: Preset> ActiveForkChoice<P> {
         }
     }
 
-    /// What a proposer tries to build on, in turn. Each pipeline has its way to pass over a late block.
-    pub(super) fn parents(
+    /// The blocks that a proposer tries to build on, best first. Each fork has its own rule for
+    /// reorging a late block.
+    pub(super) fn get_proposal_parents(
         &self,
-        (head, head_state): (Root, &State<P>),
+        head: Root,
+        head_state: &State<P>,
         slot: Slot,
         on_time: bool,
         justified_state: &State<P>,
     ) -> Result<Vec<Parent>> {
-        let (root, must_justify) = match self {
-            Self::Fulu(store) => (
-                store.proposer_head(head, head_state, justified_state, on_time)?,
-                Slot(0),
-            ),
-            Self::Wonderboom(store) => (
-                store.heaviest(slot, justified_state),
-                store.justified().slot,
-            ),
-        };
-        let preferred = Some(Parent { root, must_justify }).filter(|_| root != head);
-        Ok(preferred
-            .into_iter()
-            .chain([Parent {
-                root: head,
+        let preferred = match self {
+            Self::Fulu(store) => Parent {
+                root: store.proposer_head(head, head_state, justified_state, on_time)?,
                 must_justify: Slot(0),
-            }])
-            .collect())
+            },
+            Self::Wonderboom(store) => Parent {
+                root: store.heaviest(slot, justified_state),
+                must_justify: store.justified().slot,
+            },
+        };
+        let mut parents = Vec::new();
+        if preferred.root != head {
+            parents.push(preferred);
+        }
+        parents.push(Parent {
+            root: head,
+            must_justify: Slot(0),
+        });
+        Ok(parents)
     }
 }

@@ -1,4 +1,5 @@
-//! What validators ask of the chain: what to vote for, who proposes, and a block to sign.
+//! What validators ask of the chain: votes, attestations, proposers and the parent of a new block.
+//! See spec/wonderboom/validator.md.
 
 use std::cmp::Reverse;
 
@@ -14,7 +15,8 @@ use super::active_fork_choice::Parent;
 use super::{ChainView, PartialBlock, SlotPhase, Tick};
 
 impl<P: Preset> ChainView<P> {
-    /// The votes that this slot could have for the latest blocks here.
+    /// The votes that honest validators could cast in `slot` for the latest known blocks, the
+    /// head's first.
     pub(crate) fn known_votes(&self, slot: Slot) -> Vec<VoteData> {
         let mut blocks: Vec<_> = self
             .tree
@@ -22,11 +24,11 @@ impl<P: Preset> ChainView<P> {
             .filter(|block| block.slot <= slot)
             .collect();
         blocks.sort_by_key(|block| (block.root != self.head().root, Reverse(block.slot)));
-        // On the chain, the first source has the zero root.
+        // In the state, the genesis source has the zero root.
         let source = |block: &BlockSummary| {
             let holder = self
                 .fork_choice
-                .source_block(block.root, slot, &self.justified_state);
+                .get_source_block(block.root, slot, &self.justified_state);
             let justified = self.tree.get(&holder).unwrap_or(block).justified;
             if justified.slot == Slot(0) {
                 SlotCheckpoint::default()
@@ -44,12 +46,13 @@ impl<P: Preset> ChainView<P> {
         votes.take(MAX_VOTE_DATA - 1).collect()
     }
 
-    /// Does ahead of `slot` what does not depend on its block.
+    /// Advances the head state to `slot` ahead of time.
     pub(crate) fn prepare(&self, slot: Slot) -> Result<()> {
         self.advance(self.head().root, slot).map(drop)
     }
 
-    /// Does the epoch transition ahead of `first`, an epoch's first slot, if the block of the slot before is in.
+    /// Runs the epoch transition ahead of `first`, an epoch's first slot, if the block of the slot
+    /// before has arrived.
     pub(crate) fn prepare_epoch(&self, first: Slot) -> Result<()> {
         if self.head().slot.saturating_add(1) == first {
             self.prepare(first)
@@ -58,7 +61,8 @@ impl<P: Preset> ChainView<P> {
         }
     }
 
-    /// The head, which must be fit to sign for in `slot`.
+    /// The head's root. Fails if the head is after `slot` or optimistic, since nothing may then be
+    /// signed for it.
     fn verified_head(&self, slot: Slot) -> Result<Root> {
         let head = self.head();
         ensure!(
@@ -74,8 +78,9 @@ impl<P: Preset> ChainView<P> {
     pub(crate) fn get_vote_for(&self, root: Root, slot: Slot) -> Result<VoteData> {
         let holder = self
             .fork_choice
-            .source_block(root, slot, &self.justified_state);
-        // After the fork, empty slots change no checkpoint. A Fulu block's state has yet to be upgraded.
+            .get_source_block(root, slot, &self.justified_state);
+        // After the fork, empty slots change no checkpoint. A Fulu block's state has yet to be
+        // upgraded.
         let source = match &self.state_after(holder)?.wonderboom {
             Some(votes) => votes.justified(),
             None => self.advance(holder, slot)?.votes()?.justified(),
@@ -86,12 +91,13 @@ impl<P: Preset> ChainView<P> {
         })
     }
 
+    /// An honest validator's vote in `slot`.
     pub(crate) fn get_vote_data(&self, slot: Slot) -> Result<VoteData> {
         self.get_vote_for(self.verified_head(slot)?, slot)
     }
 
-    /// The vote of a node that has had no block of `slot`. A vote for one version of a block would tell its
-    /// proposer which node the voter uses.
+    /// The vote as if no block of `slot` had arrived. It is used when the proposer has equivocated:
+    /// a vote for one version would tell the proposer which node the voter uses.
     pub(crate) fn vote_data_without_block(&self, slot: Slot) -> Result<VoteData> {
         let earlier = self
             .tree
@@ -107,7 +113,7 @@ impl<P: Preset> ChainView<P> {
         self.get_vote_for(root, slot)
     }
 
-    /// `now` is the current slot, which may be later than the attestation's.
+    /// What an attester signs for `slot`. `now` is the current slot, which may be later.
     pub(crate) fn attestation_data(&self, slot: Slot, now: Slot) -> Result<AttestationData> {
         self.verified_head(now)?;
         let epoch = slot.epoch::<P>();
@@ -127,6 +133,7 @@ impl<P: Preset> ChainView<P> {
         })
     }
 
+    /// The proposer of each slot of `epoch`.
     pub(crate) fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
         let state = self.state_for_duties(epoch)?;
         let first = epoch.saturating_start_slot::<P>();
@@ -143,19 +150,22 @@ impl<P: Preset> ChainView<P> {
             .collect()
     }
 
-    /// What to try to build the block of `slot` on, in turn.
-    pub(crate) fn parents(&self, slot: Slot, now: Tick) -> Result<Vec<Parent>> {
-        let head = (self.verified_head(slot)?, &*self.head_state);
-        let mut parents = self.fork_choice.parents(
+    /// The verified blocks that the proposer of `slot` tries to build on, best first.
+    pub(crate) fn get_proposal_parents(&self, slot: Slot, now: Tick) -> Result<Vec<Parent>> {
+        let head = self.verified_head(slot)?;
+        let on_time = now.phase == SlotPhase::Early;
+        let mut parents = self.fork_choice.get_proposal_parents(
             head,
+            &self.head_state,
             slot,
-            now.phase == SlotPhase::Early,
+            on_time,
             &self.justified_state,
         )?;
         parents.retain(|parent| !self.is_optimistic(parent.root));
         Ok(parents)
     }
 
+    /// Starts a block for `slot` on `parent`.
     pub(crate) fn partial_block(&self, parent: Parent, slot: Slot) -> Result<PartialBlock<P>> {
         let state = self.advance(parent.root, slot)?;
         Ok(PartialBlock {
@@ -166,6 +176,7 @@ impl<P: Preset> ChainView<P> {
     }
 }
 
+/// The head is optimistic, so nothing may be signed for it.
 #[derive(Debug, thiserror::Error)]
 #[error("the execution client has not verified the head's payload")]
 pub(crate) struct OptimisticHead;

@@ -1,4 +1,4 @@
-//! What the event stream tells of the chain.
+//! The chain's events for the Beacon API's event stream.
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
@@ -6,6 +6,7 @@ use types::*;
 
 use super::ChainView;
 
+/// One server-sent event.
 #[derive(Debug, Clone)]
 pub(crate) struct ChainEvent {
     pub(crate) topic: &'static str,
@@ -13,6 +14,7 @@ pub(crate) struct ChainEvent {
 }
 
 impl ChainEvent {
+    /// The topics of the events that the chain emits.
     pub(crate) const TOPICS: [&str; 6] = [
         "block",
         "block_gossip",
@@ -22,6 +24,7 @@ impl ChainEvent {
         "finality",
     ];
 
+    /// A block has passed gossip verification.
     pub(crate) fn block_gossip(slot: Slot, root: Root) -> Self {
         Self {
             topic: "block_gossip",
@@ -29,6 +32,7 @@ impl ChainEvent {
         }
     }
 
+    /// A block has been imported.
     pub(super) fn block(slot: Slot, root: Root, is_optimistic: bool) -> Self {
         Self {
             topic: "block",
@@ -36,6 +40,7 @@ impl ChainEvent {
         }
     }
 
+    /// The events for the change from one view to the next.
     pub(super) fn between<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Vec<Self>> {
         let mut events = Vec::new();
         if new.reorgs > old.reorgs {

@@ -1,4 +1,4 @@
-//! Taking an executed block into the database and fork choice.
+//! The last stage of block import: writing the block to the database and adding it to fork choice.
 
 use std::sync::Arc;
 
@@ -13,7 +13,8 @@ use super::active_fork_choice::ActiveForkChoice;
 use super::{Chain, ChainEvent, ExecutionPendingBlock, ImportError, SlotPhase, Tick};
 
 impl<P: Preset> Chain<P> {
-    /// `arrived` is when the block reached this node, which decides the proposer boost.
+    /// Imports a block whose payload has the given status. `arrived` is when it reached this node,
+    /// which decides the proposer boost.
     pub(crate) fn import_block(
         &mut self,
         processed: ExecutionPendingBlock<P>,
@@ -31,8 +32,9 @@ impl<P: Preset> Chain<P> {
             self.on_invalid_child(parent_root, latest_valid)?;
             return Err(error.into());
         }
-        self.tick(arrived.slot)?;
-        // Another copy, or finality, may have got here since the block was executed.
+        self.on_tick(arrived.slot)?;
+        // Since the state transition, another copy may have been imported or finality may have
+        // moved.
         if self.fork_choice.tree().get(&processed.root).is_some() {
             return Err(ImportError::Known);
         }
@@ -50,10 +52,8 @@ impl<P: Preset> Chain<P> {
         let root = processed.root;
         let slot = block.message.slot;
         // Fork choice changes only once the block is on disk, so a failed write loses nothing.
-        let (fork_choice, abandoned) = self.on_block(
-            &processed,
-            arrived.slot == slot && arrived.phase <= SlotPhase::Timely,
-        )?;
+        let is_timely = arrived.slot == slot && arrived.phase <= SlotPhase::Timely;
+        let (fork_choice, abandoned) = self.on_block(&processed, is_timely)?;
         let abandoned: Vec<_> = abandoned.iter().map(BlockSummary::checkpoint).collect();
         self.store
             .put_block(root, &block, &abandoned)
@@ -88,7 +88,8 @@ impl<P: Preset> Chain<P> {
             .snapshot_if_due(finalized.root, finalized_block.slot)
     }
 
-    /// Fork choice as it would be with the block, and the blocks that this cuts off.
+    /// Applies the block to a copy of fork choice. Returns the copy, and the blocks that new
+    /// finality prunes.
     fn on_block(
         &mut self,
         processed: &ExecutionPendingBlock<P>,
@@ -103,7 +104,9 @@ impl<P: Preset> Chain<P> {
             ..
         } = processed;
         let abandoned = next.on_block(
-            (*root, &block.message, post_state),
+            *root,
+            &block.message,
+            post_state,
             timely,
             self.slot,
             &justified_state,
@@ -111,6 +114,7 @@ impl<P: Preset> Chain<P> {
         Ok((next, abandoned))
     }
 
+    /// Installs the result of [`Self::on_block`], and caches the block's post-state.
     fn adopt(&mut self, fork_choice: ActiveForkChoice<P>, processed: ExecutionPendingBlock<P>) {
         self.fork_choice = fork_choice;
         self.states
@@ -118,7 +122,8 @@ impl<P: Preset> Chain<P> {
         self.keep_state(processed.root, Arc::new(processed.post_state));
     }
 
-    /// Brings fork choice up to date with the database. Signatures were checked when the blocks were stored.
+    /// Brings fork choice up to date with the database. Signatures were checked when the blocks
+    /// were stored.
     pub(super) fn replay_after(&mut self, anchor: Slot) -> anyhow::Result<()> {
         for at in self
             .store

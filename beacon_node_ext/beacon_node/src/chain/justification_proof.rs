@@ -1,6 +1,7 @@
-//! The votes with which another branch justified a checkpoint of the chain that is being built on.
+//! Finds the votes with which another branch justified a checkpoint, so that a proposer can copy
+//! them: `get_proof` in spec/wonderboom/validator.md.
 //!
-//! They are read from that branch's stored blocks when a proposer needs them, so a restart loses none.
+//! They are read from that branch's stored blocks on demand, so a restart loses none.
 
 use std::collections::BTreeMap;
 
@@ -11,15 +12,18 @@ use types::*;
 
 use super::ChainView;
 
-/// A proposer tries this many of the highest checkpoints, and as many of the lowest, on which those may rest.
+/// A proposer tries this many of the highest checkpoints, and as many of the lowest, since a high
+/// one's source may need a proof first.
 const TRIED_AT_EACH_END: usize = 2;
-/// Votes are looked for in the epoch after their target, and carried ones in this many of the branch's last blocks.
+/// Ordinary votes are searched for in the epoch after their target, and carried votes in this many
+/// of the branch's latest blocks.
 const MAX_CARRYING_BLOCKS: usize = 64;
 
-type Lanes = BTreeMap<VoteData, Vec<(BitSet, SignatureBytes)>>;
+type LanesByData = BTreeMap<VoteData, Vec<(BitSet, SignatureBytes)>>;
 
 impl<P: Preset> ChainView<P> {
-    /// What a block on `state` should take over from other branches, if its evidence takes `spent` bytes.
+    /// The aggregates that a block on `state` should copy from other branches. `spent` is the part
+    /// of its bitmap budget that slashings already take.
     pub(crate) fn get_proof(&self, state: &State<P>, spent: usize) -> Result<Vec<VoteAggregate>> {
         let votes = state.votes()?;
         let budget = bitmap_budget(state.validators.len()).saturating_sub(spent) / 2;
@@ -56,8 +60,8 @@ impl<P: Preset> ChainView<P> {
         state: &State<P>,
         target: SlotCheckpoint,
         holder: Root,
-    ) -> Result<Lanes> {
-        let mut lanes = Lanes::new();
+    ) -> Result<LanesByData> {
+        let mut lanes = LanesByData::new();
         let mut active = BTreeMap::new();
         let last_open = target.slot.saturating_add(P::SLOTS_PER_EPOCH);
         let chain = self
@@ -76,7 +80,8 @@ impl<P: Preset> ChainView<P> {
             let body = block.message.body.wonderboom;
             let mut aggregates = body.map_or_else(Vec::new, |body| body.vote_aggregates.to_vec());
             // Up to an epoch after the target, both branches have the same validators, so the other
-            // one's states need not be rebuilt. Later aggregates for it do not depend on their neighbours.
+            // branch's states need not be rebuilt. A carried aggregate can be decoded without the
+            // block's other aggregates.
             if is_carrying
                 || aggregates
                     .iter()

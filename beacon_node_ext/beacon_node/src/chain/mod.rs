@@ -1,7 +1,7 @@
 //! The chain: stored blocks, their states and fork choice.
 //!
-//! [`Chain`] has a thread that takes in executed blocks and chooses the head. All else, the checking of blocks
-//! included, works from a [`ChainView`].
+//! [`Chain`] runs on its own thread, where it imports verified blocks and chooses the head.
+//! Everything else, block verification included, reads a [`ChainView`].
 
 mod active_fork_choice;
 mod block_verification;
@@ -22,6 +22,7 @@ mod view;
 use std::collections::HashSet;
 use std::sync::Arc;
 
+pub(crate) use active_fork_choice::Parent;
 use anyhow::{Context, Result};
 pub(crate) use duties::OptimisticHead;
 pub(crate) use events::ChainEvent;
@@ -48,35 +49,40 @@ use self::state_cache::StateCache;
 /// Events that a slow subscriber may fall behind by before its stream ends.
 const EVENT_QUEUE: usize = 256;
 
-/// The time, as far as the chain's rules depend on it.
+/// A point in time, as precise as the chain's rules need it.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Tick {
     pub(crate) slot: Slot,
     pub(crate) phase: SlotPhase,
 }
 
+/// A part of a slot.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum SlotPhase {
-    /// The first sixth of the slot. A block that is here by now reaches everyone before they vote.
+    /// The first sixth of the slot. A block that has arrived by now reaches everyone before they
+    /// vote.
     Early,
     /// Up to the voting deadline, a third into the slot.
     Timely,
+    /// After the voting deadline.
     Late,
 }
 
-/// What the pools have verified since fork choice last heard from them.
+/// The attestations and attester equivocations that the pools have verified, and that fork choice
+/// has yet to count.
 #[derive(Default)]
 pub(crate) struct PendingAttestations {
     pub(crate) attestations: Vec<(AttestationData, BitSet)>,
     pub(crate) equivocators: BitSet,
 }
 
+/// The mutable chain, which only its worker thread touches.
 pub(crate) struct Chain<P: Preset> {
     config: Arc<Config>,
     store: Arc<Store<P>>,
     states: StateCache<P>,
     fork_choice: ActiveForkChoice<P>,
-    /// The state whose balances weigh the votes.
+    /// The justified state, whose balances weigh the votes, under its checkpoint.
     justified_state: (SlotCheckpoint, Arc<State<P>>),
     /// The blocks in fork choice whose payloads the execution client has yet to verify.
     unverified: HashSet<Root>,
@@ -127,7 +133,7 @@ impl<P: Preset> Chain<P> {
         };
         // The clock may have been set back since the blocks were stored.
         let latest = chain.store.latest_block(Slot(u64::MAX))?.unwrap_or(anchor);
-        chain.tick(now.max(latest.slot))?;
+        chain.on_tick(now.max(latest.slot))?;
         chain.replay_after(anchor.slot)?;
         if has_engine {
             chain.unverified = chain
@@ -142,10 +148,12 @@ impl<P: Preset> Chain<P> {
         Ok(chain)
     }
 
+    /// Subscribes to the view, which is replaced after each change.
     pub(crate) fn watch(&self) -> watch::Receiver<Arc<ChainView<P>>> {
         self.view.subscribe()
     }
 
+    /// The channel of the chain's events for the API.
     pub(crate) fn events(&self) -> broadcast::Sender<ChainEvent> {
         self.events.clone()
     }
@@ -154,7 +162,7 @@ impl<P: Preset> Chain<P> {
         self.view.borrow().clone()
     }
 
-    /// Counts the latest attestations or votes on gossip, and chooses the head for `slot`.
+    /// Counts pending attestations and gossiped votes, and chooses the head for `slot`.
     pub(crate) fn on_slot(
         &mut self,
         slot: Slot,
@@ -164,7 +172,7 @@ impl<P: Preset> Chain<P> {
         self.store
             .check_writable()
             .context("cannot write to the chain database")?;
-        self.tick(slot)?;
+        self.on_tick(slot)?;
         self.fork_choice.on_equivocation(&pending.equivocators);
         for (data, attesters) in &pending.attestations {
             self.fork_choice.on_attestations(data, attesters);
@@ -176,13 +184,14 @@ impl<P: Preset> Chain<P> {
         self.update_head()
     }
 
-    /// Under Fulu, finality moves when an epoch begins.
-    fn tick(&mut self, slot: Slot) -> Result<()> {
+    /// Moves fork choice to `slot`. Under Fulu this can advance finality, and so prune blocks.
+    fn on_tick(&mut self, slot: Slot) -> Result<()> {
         if slot > self.slot {
             let mut fork_choice = self.fork_choice.clone();
             let abandoned = fork_choice.on_tick(slot, &self.config);
             self.delete(&abandoned)?;
-            (self.fork_choice, self.slot) = (fork_choice, slot);
+            self.fork_choice = fork_choice;
+            self.slot = slot;
         }
         Ok(())
     }
@@ -194,6 +203,7 @@ impl<P: Preset> Chain<P> {
             .context("cannot write to the chain database")
     }
 
+    /// The justified state, reloaded if the justified checkpoint has changed.
     fn justified_state(&mut self) -> Result<Arc<State<P>>> {
         let wanted = self.fork_choice.justified_state_key();
         if self.justified_state.0 != wanted {
@@ -217,6 +227,7 @@ impl<P: Preset> Chain<P> {
         self.states.insert(root, state, &pinned);
     }
 
+    /// Runs fork choice, and publishes the new view and its events.
     fn update_head(&mut self) -> Result<()> {
         let old = self.view();
         let justified_state = self.justified_state()?;
@@ -224,7 +235,7 @@ impl<P: Preset> Chain<P> {
             .retain(|root| self.fork_choice.tree().get(root).is_some());
         self.states
             .forget_schedules_outside(self.fork_choice.tree());
-        let head = self.fork_choice.head(self.slot, &justified_state);
+        let head = self.fork_choice.get_head(self.slot, &justified_state);
         self.keep_state(head, self.states.after(head)?);
         let new = Arc::new(old.next(
             &self.fork_choice,

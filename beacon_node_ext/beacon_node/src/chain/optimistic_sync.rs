@@ -1,4 +1,7 @@
-//! The execution client's verdicts on blocks that were imported before it could give one.
+//! [Optimistic sync]: handles the payload status of blocks that were imported before the execution
+//! client could verify them.
+//!
+//! [Optimistic sync]: https://github.com/ethereum/consensus-specs/blob/master/sync/optimistic.md
 
 use anyhow::{Context, Result};
 use execution::PayloadStatus;
@@ -8,7 +11,7 @@ use types::*;
 use super::Chain;
 
 impl<P: Preset> Chain<P> {
-    /// A valid payload vouches for all before it.
+    /// Marks the payloads of `root` and of all its ancestors as valid.
     pub(super) fn mark_verified(&mut self, root: Root) {
         self.fork_choice
             .tree()
@@ -16,7 +19,8 @@ impl<P: Preset> Chain<P> {
             .for_each(|block| _ = self.unverified.remove(&block.root));
     }
 
-    /// Fails if a finalized payload is invalid, which no node can recover from by itself.
+    /// Applies the execution client's status for an optimistic block. Fails if a finalized payload
+    /// is invalid, which no node can recover from by itself.
     pub(crate) fn on_payload_status(&mut self, root: Root, status: PayloadStatus) -> Result<()> {
         match status {
             PayloadStatus::Valid if self.unverified.contains(&root) => self.mark_verified(root),
@@ -32,7 +36,8 @@ impl<P: Preset> Chain<P> {
         self.update_head()
     }
 
-    /// A block on `parent` has been found invalid, and with it all the blocks after `latest_valid`.
+    /// Handles an invalid payload in a child of `parent`: every optimistic ancestor after
+    /// `latest_valid` is invalid too.
     pub(super) fn on_invalid_child(
         &mut self,
         parent: Root,
@@ -47,18 +52,17 @@ impl<P: Preset> Chain<P> {
 
     /// The unverified block, at or before `root`, whose payload builds on the one with this hash.
     fn first_after(&self, root: Root, hash: Option<Root>) -> Result<Option<Root>> {
+        let Some(hash) = hash else {
+            return Ok(None);
+        };
         let unverified = self
             .fork_choice
             .tree()
             .ancestry(&root)
             .take_while(|block| self.unverified.contains(&block.root));
-        for block in unverified.filter(|_| hash.is_some()) {
-            if self
-                .store
-                .block(block.root)?
-                .map(|it| it.message.body.execution_payload.parent_hash)
-                == hash
-            {
+        for block in unverified {
+            let stored = self.store.block(block.root)?;
+            if stored.is_some_and(|it| it.message.body.execution_payload.parent_hash == hash) {
                 return Ok(Some(block.root));
             }
         }

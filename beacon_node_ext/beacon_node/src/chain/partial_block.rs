@@ -1,3 +1,5 @@
+//! A block under construction.
+
 use anyhow::{Result, anyhow, ensure};
 use execution::PayloadAttributes;
 use state_processing::block::{get_expected_withdrawals, process_block};
@@ -6,7 +8,7 @@ use types::*;
 
 use super::active_fork_choice::Parent;
 
-/// A block that has its parent, and nothing else yet.
+/// A new block that has a parent and a proposer, but no body yet.
 #[derive(Clone)]
 pub(crate) struct PartialBlock<P: Preset> {
     pub(crate) parent: Parent,
@@ -16,6 +18,7 @@ pub(crate) struct PartialBlock<P: Preset> {
 }
 
 impl<P: Preset> PartialBlock<P> {
+    /// What the execution layer needs to build this block's payload.
     pub(crate) fn payload_attributes(
         &self,
         fee_recipient: Address,
@@ -32,7 +35,8 @@ impl<P: Preset> PartialBlock<P> {
         })
     }
 
-    /// Completes a body that has its payload, operations and votes. Returns the block, and what its proposer earns.
+    /// Completes a body that has its payload, operations and votes. Returns the block and the
+    /// proposer's reward.
     pub(crate) fn finish(
         self,
         mut body: BeaconBlockBody<P>,
@@ -44,7 +48,8 @@ impl<P: Preset> PartialBlock<P> {
             mut state,
         } = self;
         body.randao_reveal = inputs.randao_reveal.unwrap_or(bls::INFINITY_SIGNATURE);
-        (body.eth1_data, body.graffiti) = (state.eth1_data, inputs.graffiti);
+        body.eth1_data = state.eth1_data;
+        body.graffiti = inputs.graffiti;
         let mut block = BeaconBlock {
             slot: state.slot,
             proposer_index,
@@ -72,10 +77,10 @@ impl<P: Preset> PartialBlock<P> {
     }
 }
 
-/// What a validator client puts in its block.
+/// The parts of a block that the validator client supplies.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct ProposerInputs {
-    /// `None` for a block that is only to be looked at.
+    /// `None` if the caller asked to skip RANDAO verification.
     pub(crate) randao_reveal: Option<SignatureBytes>,
     pub(crate) graffiti: Root,
 }

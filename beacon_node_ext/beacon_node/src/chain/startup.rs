@@ -9,12 +9,13 @@ use store::Store;
 use tree_hash::TreeHash;
 use types::*;
 
-/// A finalized block, and the state after it.
+/// A trusted finalized block and its post-state.
 pub(crate) struct Anchor<P: Preset> {
     pub(crate) block: SignedBeaconBlock<P>,
     pub(crate) state: BeaconState<P>,
 }
 
+/// What a chain is opened from.
 pub(crate) struct StartupInputs<P: Preset> {
     pub(crate) store: Store<P>,
     pub(crate) config: Arc<Config>,
@@ -23,12 +24,12 @@ pub(crate) struct StartupInputs<P: Preset> {
     pub(crate) checkpoint: Option<Anchor<P>>,
 }
 
-/// The blocks that are fixed when a chain is opened.
+/// The blocks from which an opened chain continues.
 pub(super) struct StartingPoint<P: Preset> {
     pub(super) genesis_root: Root,
-    /// That of the latest state on disk.
+    /// The block of the latest state snapshot on disk.
     pub(super) anchor: SlotCheckpoint,
-    /// That state, if it has just been made.
+    /// That block's post-state, if it has just been computed.
     pub(super) state: Option<State<P>>,
 }
 
@@ -40,7 +41,8 @@ fn root_of<P: Preset>(genesis: &BeaconState<P>) -> Root {
     .tree_hash_root()
 }
 
-/// A genesis generator that knows only Fulu can serve a network that forks at genesis.
+/// Upgrades a Fulu genesis state if the network forks at genesis, so that generators that know only
+/// Fulu can be used. Otherwise checks that the state's fork is the configured one.
 fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<BeaconState<P>> {
     let version = genesis.fork.current_version;
     let is_forked = Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree;
@@ -60,7 +62,8 @@ fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<
     Ok(genesis)
 }
 
-/// Gives an empty database its first block and state.
+/// Writes the first block and state to an empty database, or checks that a used one is from this
+/// network.
 pub(super) fn initialize_store<P: Preset>(
     store: &Store<P>,
     config: &Arc<Config>,
@@ -102,7 +105,8 @@ pub(super) fn initialize_store<P: Preset>(
         }
         None => {
             let mut state = State::new(genesis, config.clone()).context(INVALID)?;
-            (genesis_block(&mut state).context(INVALID)?, state)
+            let block = genesis_block(&mut state).context(INVALID)?;
+            (block, state)
         }
     };
     let anchor = SlotCheckpoint {

@@ -1,4 +1,5 @@
-//! Blocks' states carried forward through empty slots, so that this is done ahead and only once.
+//! Caches post-states that have been advanced through empty slots, so that each advance is done
+//! once, and ahead of time where possible.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -8,17 +9,18 @@ use state_processing::{State, process_slots};
 use types::*;
 
 const KEPT_BLOCKS: usize = 4;
-/// For each block: the first and the furthest state of two epochs.
+/// The states kept for each block: the first and the latest state of each of two epochs.
 const KEPT_STATES: usize = 4;
 
-/// It is shared by all views. A caller may wait for another's work, so none may be on the thread pool.
+/// Shared by all views. A caller may block on another's advance, so it must not be used from a
+/// rayon thread.
 pub(super) struct StateAdvanceCache<P: Preset>(Mutex<VecDeque<AdvancedStates<P>>>);
 
 struct AdvancedStates<P: Preset> {
     block: Root,
-    /// Held while a state is carried forward.
+    /// Held while this block's state is advanced.
     advance_lock: Arc<Mutex<()>>,
-    /// By slot.
+    /// In order of slot.
     states: Vec<State<P>>,
 }
 
@@ -31,7 +33,7 @@ impl<P: Preset> StateAdvanceCache<P> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The furthest state at hand that is after `block` and not past `slot`.
+    /// The latest cached state that descends from `block` and is not past `slot`.
     pub(super) fn furthest(&self, block: Root, slot: Slot) -> Option<State<P>> {
         let advance_cache = self.lock();
         let advance = advance_cache
@@ -45,7 +47,8 @@ impl<P: Preset> StateAdvanceCache<P> {
             .cloned()
     }
 
-    /// Carries `state`, the one after `block`, forward to `slot`. What is kept for `head` never makes room.
+    /// Advances `state`, the post-state of `block`, to `slot`. The states of `head` are never
+    /// evicted.
     pub(super) fn advance(
         &self,
         block: Root,

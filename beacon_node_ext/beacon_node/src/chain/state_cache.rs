@@ -1,4 +1,4 @@
-//! The states after blocks: recent ones from memory, the rest by replay.
+//! Blocks' post-states: recent ones from memory, and the rest by replay from a snapshot.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -12,23 +12,25 @@ use types::*;
 
 use super::state_advance_cache::StateAdvanceCache;
 
-/// States share all that they have in common, so each costs little more than what its block changed.
+/// States share unchanged data, so each costs little more memory than what its block changed.
 const RECENT_STATES: usize = 64;
-/// The least number of slots between two states on disk, and so about the longest replay.
+/// The least number of slots between two snapshots on disk, and so about the longest replay.
 const SNAPSHOT_INTERVAL: u64 = 256;
 
+/// The recent post-states and proposer schedules. Each view has a cheap clone.
 #[derive(Clone)]
 pub(crate) struct StateCache<P: Preset> {
     pub(super) store: Arc<Store<P>>,
     config: Arc<Config>,
     /// Oldest first.
     recent: VecDeque<(Root, Arc<State<P>>)>,
-    /// One for each block in fork choice, so that no state is rebuilt to check a proposal.
+    /// One for each block in fork choice, so that a proposer can be checked without a state.
     schedules: HashMap<Root, Arc<ProposerSchedule>>,
     pub(super) advance_cache: Arc<StateAdvanceCache<P>>,
 }
 
-/// Who may propose on a block, in its epoch and the next. Within an epoch, blocks change none of this.
+/// The proposers of a block's descendants, in its epoch and the next. Blocks within an epoch do not
+/// change it.
 pub(super) struct ProposerSchedule {
     first_slot: Slot,
     proposers: Vec<ValidatorIndex>,
@@ -55,12 +57,12 @@ impl<P: Preset> StateCache<P> {
         }
     }
 
-    /// `state` is the one after the block `root`.
+    /// Records the proposer schedule of block `root`, whose post-state is `state`.
     pub(super) fn note_schedule(&mut self, root: Root, state: &State<P>) {
         let first_slot = state.current_epoch().saturating_start_slot::<P>();
         let inherited = self.schedules.get(&state.latest_block_header.parent_root);
-        let schedule = match inherited.filter(|parents| parents.first_slot == first_slot) {
-            Some(parents) => parents.clone(),
+        let schedule = match inherited.filter(|inherited| inherited.first_slot == first_slot) {
+            Some(inherited) => inherited.clone(),
             None => Arc::new(ProposerSchedule {
                 first_slot,
                 proposers: state.proposer_lookahead.to_vec(),
@@ -78,7 +80,8 @@ impl<P: Preset> StateCache<P> {
         self.schedules.retain(|root, _| tree.get(root).is_some());
     }
 
-    /// Makes room by forgetting the oldest state that is not after one of the `pinned` blocks.
+    /// Caches a post-state. If the cache is full, evicts the oldest state that is not of a `pinned`
+    /// block.
     pub(super) fn insert(&mut self, root: Root, state: Arc<State<P>>, pinned: &[Root]) {
         if self.in_memory(root).is_none() {
             self.recent.push_back((root, state));

@@ -1,5 +1,7 @@
-//! The trees that the API has drawn last. One takes a shuffle of every validator, and each open
-//! dashboard asks about the same two slots. They are drawn from a view, so no request waits on the chain's thread.
+//! Caches the trees that the API has computed last.
+//!
+//! A tree takes a shuffle of every validator, and every open dashboard asks for the same two slots.
+//! Trees are computed from a view, so no request waits for the chain's thread.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -10,14 +12,15 @@ use types::{Preset, Root, Slot};
 
 use super::ChainView;
 
-const KEPT: usize = 2;
+const CAPACITY: usize = 2;
 
-/// Each tree is under the last block before its epoch, which decides it.
+/// Each tree is keyed by its dependent root: the last block before its epoch.
 #[derive(Default)]
 pub(crate) struct TreeCache(Mutex<VecDeque<(Root, Arc<Tree>)>>);
 
 impl TreeCache {
-    /// For any slot up to the end of the epoch after `now`. Callers at the same time share one draw.
+    /// The canonical tree of any slot up to the end of the epoch after `now`. Concurrent callers
+    /// share one computation.
     pub(crate) fn get<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -49,7 +52,7 @@ impl TreeCache {
         }
         let tree = Arc::new(Tree::new(basis, slot));
         trees.push_front((root, tree.clone()));
-        trees.truncate(KEPT);
+        trees.truncate(CAPACITY);
         Ok(tree)
     }
 }

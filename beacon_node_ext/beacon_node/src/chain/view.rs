@@ -1,4 +1,4 @@
-//! The chain as it stood after its latest change.
+//! An immutable snapshot of the chain.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use types::*;
 use super::active_fork_choice::ActiveForkChoice;
 use super::state_cache::StateCache;
 
+/// The chain as it was after its latest change. Any thread can read it without a lock.
 pub(crate) struct ChainView<P: Preset> {
     pub(crate) finality: Finality,
     pub(crate) head_state: Arc<State<P>>,
@@ -26,21 +27,23 @@ pub(crate) struct ChainView<P: Preset> {
     pub(crate) reorgs: u64,
     /// The canonical blocks from the head back to the finalized one. Older ones are all canonical.
     recent: Vec<SlotCheckpoint>,
-    /// The head until a block of the present head's slot took its place.
+    /// The head before a block of the current head's slot replaced it.
     pub(super) earlier_head: Root,
     pub(super) fork_choice: ActiveForkChoice<P>,
-    /// The state whose balances weigh the votes.
+    /// The justified state, whose balances weigh the votes.
     pub(super) justified_state: Arc<State<P>>,
+    /// The optimistic blocks.
     unverified: HashSet<Root>,
     states: StateCache<P>,
 }
 
-/// A node that started from a checkpoint has nothing before it.
+/// The request is for a slot before the checkpoint that this node started from.
 #[derive(Debug, thiserror::Error)]
 #[error("this node's history starts at slot {0}")]
 pub(crate) struct BeforeHistory(Slot);
 
 impl<P: Preset> ChainView<P> {
+    /// The view of a chain that has only its anchor in fork choice.
     pub(super) fn first(
         fork_choice: &ActiveForkChoice<P>,
         genesis_root: Root,
@@ -73,6 +76,7 @@ impl<P: Preset> ChainView<P> {
         })
     }
 
+    /// The view that follows this one, with `head` as its head.
     pub(super) fn next(
         &self,
         fork_choice: &ActiveForkChoice<P>,
@@ -115,7 +119,8 @@ impl<P: Preset> ChainView<P> {
         self.fork_choice.weights(&self.justified_state)
     }
 
-    /// Whether the block's payload is still unverified. Blocks before the finalized one share its status.
+    /// Whether the block's payload is still unverified. Blocks before the finalized one share its
+    /// status.
     pub(crate) fn is_optimistic(&self, root: Root) -> bool {
         self.unverified.contains(if self.tree.get(&root).is_some() {
             &root
@@ -171,7 +176,7 @@ impl<P: Preset> ChainView<P> {
             .collect())
     }
 
-    /// The last block before an epoch, or the genesis block.
+    /// The last canonical block before `epoch` (its dependent root), or the genesis block.
     pub(crate) fn block_before(&self, epoch: Epoch) -> Root {
         let slot = epoch.saturating_start_slot::<P>().saturating_sub(1);
         let stored = || {
@@ -183,6 +188,7 @@ impl<P: Preset> ChainView<P> {
             .unwrap_or_else(|_| stored())
     }
 
+    /// The post-state of a stored block. It may take a replay.
     pub(crate) fn state_after(&self, root: Root) -> Result<Arc<State<P>>> {
         self.states.after(root)
     }
@@ -200,8 +206,9 @@ impl<P: Preset> ChainView<P> {
         Ok(state)
     }
 
-    /// The state after block `root`, carried forward to `slot` unless it is there or past it. Callers share
-    /// that work and may wait for each other, so this must not be called on the thread pool.
+    /// The post-state of block `root`, advanced to `slot` unless it is already there or later.
+    /// Callers share that work and may block on each other, so this must not be called from a rayon
+    /// thread.
     pub(crate) fn advance(&self, root: Root, slot: Slot) -> Result<State<P>> {
         let state = self.state_after(root)?;
         if state.slot >= slot {
@@ -212,12 +219,13 @@ impl<P: Preset> ChainView<P> {
             .advance(root, &state, slot, self.head().root)
     }
 
-    /// The furthest that the state after block `root` has been carried, if that is not past `slot`.
+    /// The latest cached advance of block `root`'s post-state that is not past `slot`.
     pub(crate) fn advanced(&self, root: Root, slot: Slot) -> Option<State<P>> {
         self.states.advance_cache.furthest(root, slot)
     }
 
-    /// A canonical state in `epoch` or the one before. Either knows the epoch's proposers, committees and trees.
+    /// A canonical state in `epoch` or the one before. Either determines the epoch's proposers,
+    /// committees and trees.
     pub(crate) fn state_for_duties(&self, epoch: Epoch) -> Result<State<P>> {
         self.state_between(epoch.saturating_sub(1), epoch)
     }
@@ -227,7 +235,8 @@ impl<P: Preset> ChainView<P> {
         let first_slot = first.saturating_start_slot::<P>();
         let last_slot = last_slot_of::<P>(last);
         let block = self.latest_block(last_slot)?;
-        // After a long outage, going back to the epoch's start would mean crossing the whole gap again.
+        // Prefer a cached state: after a long outage, advancing from the block again would repeat
+        // the whole gap.
         match self
             .advanced(block.root, last_slot)
             .filter(|state| state.slot >= first_slot)
@@ -237,7 +246,7 @@ impl<P: Preset> ChainView<P> {
         }
     }
 
-    /// Who proposes in `slot` on a block in fork choice, if that takes no work on a state.
+    /// The proposer of a child of `parent` in `slot`, if that is known without advancing a state.
     pub(super) fn proposer_on(&self, parent: Root, slot: Slot) -> Option<ValidatorIndex> {
         let after_gap = || {
             self.advanced(parent, last_slot_of::<P>(slot.epoch::<P>()))?
@@ -250,7 +259,7 @@ impl<P: Preset> ChainView<P> {
             .or_else(after_gap)
     }
 
-    /// The registry of a block in fork choice.
+    /// The validators' public keys as of a block in fork choice.
     pub(super) fn keys_after(&self, root: Root) -> Option<&KeyTable> {
         self.states.schedule(root).map(|schedule| &schedule.keys)
     }

@@ -1,4 +1,4 @@
-//! A first look at an attestation or an aggregate: its form, its chain, and who its attesters are.
+//! Prechecks attestations and aggregates: their form, their chain and their committee.
 
 use std::sync::Arc;
 
@@ -10,17 +10,21 @@ use types::*;
 use super::{LazySignatureSet, MessageError, ShufflingCache, VerificationContext, require_valid};
 use crate::bitfields::set_bit_positions;
 
-/// Its first claim is that of its attesters.
+/// A prechecked attestation or aggregate. The attesters' signature is the first of its signature
+/// sets.
 pub(crate) struct Candidate {
     pub(crate) data: AttestationData,
     pub(crate) sender: ValidatorIndex,
     pub(crate) is_aggregate: bool,
-    /// Empty if they are unknown, or if it is a single one whose attester cannot be slashed.
+    /// The attesters, for the slasher. Empty if they are unknown, or if a single attester cannot be
+    /// slashed.
     pub(crate) attesters: RoaringBitmap,
-    /// Or why gossip's rules refuse it.
+    /// Its committee, or why the gossip rules refuse it. A refused one can still be slashing
+    /// evidence.
     pub(crate) assignment: Result<CommitteeAssignment, MessageError>,
 }
 
+/// The committee of an attestation, and its attesters' positions in it.
 pub(crate) struct CommitteeAssignment {
     pub(crate) shuffling: Arc<Committees>,
     pub(crate) committee: u64,
@@ -28,6 +32,7 @@ pub(crate) struct CommitteeAssignment {
     pub(crate) topic: Topic,
 }
 
+/// Prechecks a single attestation. `subnet` is the one that it arrived on, if it came by gossip.
 pub(crate) fn precheck_attestation<P: Preset>(
     attestation: &SingleAttestation,
     subnet: Option<u64>,
@@ -77,10 +82,10 @@ pub(crate) fn precheck_attestation<P: Preset>(
         .head_state
         .validator(sender)
         .is_ok_and(|it| it.is_slashable(context.epoch()));
-    let attesters = is_slashable
-        .then_some(sender.0 as u32)
-        .into_iter()
-        .collect();
+    let mut attesters = RoaringBitmap::new();
+    if is_slashable {
+        attesters.insert(sender.0 as u32);
+    }
     Ok((
         Candidate {
             data,
@@ -93,6 +98,7 @@ pub(crate) fn precheck_attestation<P: Preset>(
     ))
 }
 
+/// Prechecks an aggregate, and returns its three signatures.
 pub(crate) fn precheck_aggregate<P: Preset>(
     SignedAggregateAndProof { message, signature }: &SignedAggregateAndProof<P>,
     shufflings: &ShufflingCache,

@@ -1,4 +1,4 @@
-//! What the pools' checks have in common: their inputs, their refusals, and signatures in a batch.
+//! The view and the time that messages are verified against, and batch signature verification.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
@@ -14,37 +14,42 @@ use types::*;
 use super::MessageError;
 use crate::chain::ChainView;
 
+/// The most epoch transitions that a message can cause.
 const MAX_EPOCHS_CROSSED: u64 = 2;
 
-/// What messages are judged against.
+/// The chain and the time against which one batch of messages is verified.
 #[derive(Clone)]
 pub(crate) struct VerificationContext<P: Preset> {
     pub(crate) view: Arc<ChainView<P>>,
-    /// The slots that an honest peer may take for the current one.
+    /// The slots that may be current, within the allowed clock disparity.
     pub(crate) now: RangeInclusive<Slot>,
 }
 
-/// Keys are summed only when their claim is verified.
+/// Who signed a message. The public keys are summed only when the signature is verified.
 pub(crate) enum Signers {
-    /// Of these validators, one of whom may occur twice.
+    /// Validator indices, which may repeat in a sync committee.
     Sum(Vec<usize>),
+    /// Distinct validators.
     Set(BitSet),
+    /// The holder of a BLS withdrawal key.
     Withdrawal(PublicKeyBytes),
 }
 
-/// That some validators signed something.
+/// An unverified signature, with its signers and signing root. Nothing in it is decompressed yet.
 pub(crate) struct LazySignatureSet {
-    pub(crate) key: Signers,
+    pub(crate) signers: Signers,
     pub(crate) root: Root,
     pub(crate) signature: SignatureBytes,
 }
 
 impl<P: Preset> VerificationContext<P> {
+    /// The current epoch, or the head's if that is later.
     pub(crate) fn epoch(&self) -> Epoch {
         self.view.head().slot.max(*self.now.start()).epoch::<P>()
     }
 
-    /// The head's state in the current epoch. No message is worth crossing a long gap for, so across one it is the head's own.
+    /// The head state, advanced to the current epoch. If that would take too many epoch
+    /// transitions, the head state as it is.
     pub(crate) fn current_state(&self) -> Result<State<P>, MessageError> {
         let view = &self.view;
         let advanced = view.advanced(view.head().root, *self.now.end());
@@ -62,6 +67,7 @@ impl<P: Preset> VerificationContext<P> {
         Pipeline::in_epoch(self.view.head_state.config(), epoch) == Pipeline::Committees
     }
 
+    /// Describes a signature by `signers` over `object`. Fails if a signer is not in the registry.
     pub(crate) fn signature_set(
         &self,
         signers: impl IntoIterator<Item = usize>,
@@ -77,13 +83,14 @@ impl<P: Preset> VerificationContext<P> {
         let root =
             compute_signing_root(object, state.signing_domain(domain_type, slot.epoch::<P>()));
         Ok(LazySignatureSet {
-            key: Signers::Sum(signers),
+            signers: Signers::Sum(signers),
             root,
             signature,
         })
     }
 
-    /// The signature of each claim that is true.
+    /// Verifies the sets in one batch. Returns each signature that is valid, and `None` for the
+    /// others.
     pub(crate) fn verify(&self, signature_sets: &[&LazySignatureSet]) -> Vec<Option<Signature>> {
         let keys = self.view.head_state.keys();
         let roots: BTreeSet<Root> = signature_sets
@@ -96,7 +103,7 @@ impl<P: Preset> VerificationContext<P> {
             .collect();
         let as_set = |signature_set: &&LazySignatureSet| {
             let signature = Signature::from_bytes(&signature_set.signature).ok()?;
-            let key = match &signature_set.key {
+            let key = match &signature_set.signers {
                 Signers::Sum(signers) => keys.sum(signers.iter().copied()).ok()?,
                 Signers::Set(signers) => keys.sum(signers.iter()).ok()?,
                 Signers::Withdrawal(key) => KeySum::from(&PublicKey::from_bytes(key).ok()?),

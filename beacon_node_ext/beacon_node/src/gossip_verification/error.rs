@@ -1,8 +1,11 @@
+//! Why a message is not admitted to a pool.
+
 use std::fmt::Display;
 
 use network::Verdict;
 use state_processing::BlockError;
 
+/// Why a message is not admitted. Only `Invalid` is gossip's REJECT; the others are IGNORE.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub(crate) enum MessageError {
     #[error("it adds nothing to what is known")]
@@ -14,6 +17,7 @@ pub(crate) enum MessageError {
     /// An honest peer, with another clock or another head, could have sent it.
     #[error("{0}")]
     Ignored(String),
+    /// No honest peer would have sent it.
     #[error("{0}")]
     Invalid(String),
 }
@@ -31,6 +35,7 @@ impl MessageError {
         Self::invalid("a signature is invalid")
     }
 
+    /// The validation result to report to gossipsub.
     pub(crate) fn acceptance(&self) -> Verdict {
         if matches!(self, Self::Invalid(_)) {
             Verdict::Reject
@@ -40,6 +45,7 @@ impl MessageError {
     }
 }
 
+/// Fails with `Invalid` unless `condition` holds.
 pub(crate) fn require_valid(condition: bool, fault: &str) -> Result<(), MessageError> {
     if condition {
         Ok(())
@@ -48,6 +54,7 @@ pub(crate) fn require_valid(condition: bool, fault: &str) -> Result<(), MessageE
     }
 }
 
+/// Fails with `AlreadyKnown` unless `condition` holds.
 pub(crate) fn require_new(condition: bool) -> Result<(), MessageError> {
     if condition {
         Ok(())
@@ -56,7 +63,7 @@ pub(crate) fn require_new(condition: bool) -> Result<(), MessageError> {
     }
 }
 
-/// Only what is wrong on every chain counts against the sender.
+/// Maps an operation's error to REJECT if it is an error on every chain, and otherwise to IGNORE.
 pub(crate) fn classify_error(error: BlockError) -> MessageError {
     use BlockError::*;
     match error {

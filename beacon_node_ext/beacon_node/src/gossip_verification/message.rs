@@ -1,4 +1,4 @@
-//! What validators sign, other than blocks and votes.
+//! The messages that the message pools take: all that validators sign, except blocks and votes.
 
 use network::Topic;
 use serde::Serialize;
@@ -8,7 +8,7 @@ use types::*;
 
 use crate::chain::ChainEvent;
 
-/// A subnet is given for a message that came on one.
+/// A message from gossip or the API. The `Option` is the subnet that it arrived on, if any.
 #[derive(Debug, Clone)]
 pub(crate) enum PoolMessage<P: Preset> {
     Attestation(SingleAttestation, Option<u64>),
@@ -19,6 +19,7 @@ pub(crate) enum PoolMessage<P: Preset> {
     Operation(Box<Operation<P>>),
 }
 
+/// An exit, a credential change or a slashing.
 #[derive(Debug, Clone, PartialEq, Serialize)]
 #[serde(untagged, bound = "")]
 pub(crate) enum Operation<P: Preset> {
@@ -61,6 +62,7 @@ impl<P: Preset> From<Operation<P>> for PoolMessage<P> {
 }
 
 impl<P: Preset> PoolMessage<P> {
+    /// The event stream's topics for pool messages.
     pub(crate) const EVENTS: [&str; 9] = [
         "single_attestation",
         "attestation",
@@ -73,6 +75,7 @@ impl<P: Preset> PoolMessage<P> {
         "cross_fork_slashing",
     ];
 
+    /// Decodes the SSZ of a gossip message on `topic`.
     pub(crate) fn decode(topic: Topic, bytes: &[u8]) -> Result<Self, DecodeError> {
         fn read<T: Decode>(bytes: &[u8]) -> Result<T, DecodeError> {
             T::from_ssz_bytes(bytes)
@@ -104,12 +107,12 @@ impl<P: Preset> PoolMessage<P> {
         }
     }
 
-    /// Whether it can cost a sum of all keys to check.
+    /// Whether verifying it can take a sum of all validators' public keys.
     pub(crate) fn is_costly(&self) -> bool {
         matches!(self, Self::Operation(it) if it.is_costly())
     }
 
-    /// The block that an attestation cannot be judged without.
+    /// The block that must be imported before this attestation can be verified.
     pub(crate) fn block(&self) -> Option<Root> {
         match self {
             Self::Attestation(it, _) => Some(it.data.beacon_block_root),
@@ -118,6 +121,7 @@ impl<P: Preset> PoolMessage<P> {
         }
     }
 
+    /// The message's event for the event stream, if it has one.
     pub(crate) fn event(&self) -> Option<ChainEvent> {
         let (topic, data) = match self {
             Self::Attestation(it, _) => ("single_attestation", json!(it)),

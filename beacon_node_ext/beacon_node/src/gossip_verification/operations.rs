@@ -1,5 +1,5 @@
-//! A first look at an exit, a credential change or a slashing: its form, and whom the head's state lets it
-//! concern. That takes no cryptography and changes no state. The state transition has the last word.
+//! Prechecks exits, credential changes and slashings against the head state, without verifying a
+//! signature or changing a state. The state transition checks them in full afterwards.
 
 use bitmap::Encoding;
 use ethereum_hashing::hash_fixed;
@@ -17,6 +17,7 @@ use super::{
 /// The validators that an operation would affect, and its signatures.
 pub(crate) type PrecheckedOperation = (RoaringBitmap, Vec<LazySignatureSet>);
 
+/// Whether the two are a double vote, or the first surrounds the second.
 pub(crate) fn is_slashable_attestation_data(
     first: &AttestationData,
     second: &AttestationData,
@@ -26,13 +27,21 @@ pub(crate) fn is_slashable_attestation_data(
         || (first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch)
 }
 
-/// For an attestation from before the fork.
+/// Whether `vote` surrounds an attestation from before the fork.
 pub(crate) fn is_slashable_across_fork<P: Preset>(
     vote: &VoteData,
     attestation: &AttestationData,
 ) -> bool {
     vote.source.slot < attestation.source.as_slot::<P>().slot
         && attestation.target.as_slot::<P>().slot < vote.target.slot
+}
+
+fn check_limit(bytes: usize, limit: usize) -> Result<(), BlockError> {
+    if bytes <= limit {
+        Ok(())
+    } else {
+        Err(BlockError::BitmapsTooLarge { bytes, limit })
+    }
 }
 
 fn require(condition: bool, error: BlockError) -> Result<(), MessageError> {
@@ -44,7 +53,7 @@ fn require(condition: bool, error: BlockError) -> Result<(), MessageError> {
 }
 
 impl<P: Preset> Operation<P> {
-    /// Whether it can cost a sum of all keys to check.
+    /// Whether verifying it can take a sum of all validators' public keys.
     pub(crate) fn is_costly(&self) -> bool {
         matches!(
             self,
@@ -52,24 +61,20 @@ impl<P: Preset> Operation<P> {
         )
     }
 
-    /// Votes keep the rest of a block's bitmap budget.
+    /// Limits a slashing to a share of a block's bitmap budget, so that the rest is left for votes.
     pub(crate) fn check_size(&self, validators: usize) -> Result<(), BlockError> {
-        let (bytes, share) = match self {
-            Self::VoteSlashing(it) => (
+        let budget = bitmap_budget(validators);
+        match self {
+            Self::VoteSlashing(it) => check_limit(
                 it.vote_1.participants.len() + it.vote_2.participants.len(),
-                2,
+                budget / 2,
             ),
-            Self::CrossForkSlashing(it) => (it.vote.participants.len(), 4),
-            _ => return Ok(()),
-        };
-        let limit = bitmap_budget(validators) / share;
-        if bytes <= limit {
-            Ok(())
-        } else {
-            Err(BlockError::BitmapsTooLarge { bytes, limit })
+            Self::CrossForkSlashing(it) => check_limit(it.vote.participants.len(), budget / 4),
+            _ => Ok(()),
         }
     }
 
+    /// Checks all that needs neither a signature check nor a state transition.
     pub(crate) fn precheck(
         &self,
         context: &VerificationContext<P>,
@@ -118,7 +123,7 @@ impl<P: Preset> Operation<P> {
     }
 }
 
-/// Who signed, what, and with which signature.
+/// One of a slashing's two messages: its signers, signing root and signature.
 type SignedMessage = (BitSet, Root, SignatureBytes);
 
 impl<P: Preset> VerificationContext<P> {
@@ -154,9 +159,9 @@ impl<P: Preset> VerificationContext<P> {
             version,
             state.genesis_validators_root,
         );
-        let key = Signers::Sum(vec![index.as_usize()]);
+        let signers = Signers::Sum(vec![index.as_usize()]);
         let signature_set = LazySignatureSet {
-            key,
+            signers,
             root: compute_signing_root(message, domain),
             signature: *signature,
         };
@@ -186,16 +191,17 @@ impl<P: Preset> VerificationContext<P> {
             version,
             state.genesis_validators_root,
         );
-        let key = Signers::Withdrawal(message.from_bls_pubkey);
+        let signers = Signers::Withdrawal(message.from_bls_pubkey);
         let signature_set = LazySignatureSet {
-            key,
+            signers,
             root: compute_signing_root(message, domain),
             signature: *signature,
         };
         Ok(([index.0 as u32].into(), vec![signature_set]))
     }
 
-    /// The half with fewer signers comes first.
+    /// Finds the slashable validators who signed both messages. The message with fewer signers is
+    /// verified first, so that a forgery costs as little as possible.
     fn evidence(
         &self,
         mut messages: [SignedMessage; 2],
@@ -224,7 +230,7 @@ impl<P: Preset> VerificationContext<P> {
         }
         messages.sort_by_key(|(signers, ..)| signers.count());
         let signature_set = |(signers, root, signature)| LazySignatureSet {
-            key: Signers::Set(signers),
+            signers: Signers::Set(signers),
             root,
             signature,
         };
@@ -290,7 +296,7 @@ impl<P: Preset> VerificationContext<P> {
         Ok((signers, compute_signing_root(data, domain), *signature))
     }
 
-    /// As a state in the current epoch has it.
+    /// The signing domain that a state in the current epoch would use for `epoch`.
     fn evidence_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
         self.view
             .head_state

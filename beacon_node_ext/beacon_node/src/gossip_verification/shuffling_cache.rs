@@ -1,5 +1,7 @@
-//! The committees that attestations are judged by. Drawing them takes a shuffle of all validators, and
-//! may take an epoch transition, so it is done only for a validator's signature, and at a limited rate.
+//! Caches the beacon committees that attestations are verified against.
+//!
+//! Computing them takes a shuffle of all validators, and perhaps an epoch transition. So a cache
+//! miss is served only for a valid signature of an active validator, and at a limited rate.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,22 +11,23 @@ use types::*;
 
 use super::{LazySignatureSet, MessageError, VerificationContext};
 
-/// Those of two epochs, with room for rival chains.
-const KEPT: usize = 8;
-/// For chains whose committees are not the head's.
+/// Two epochs' shufflings, with room for those of other forks.
+const CAPACITY: usize = 8;
+/// How many shufflings that differ from the head's are computed in a slot.
 const FORK_SHUFFLINGS_PER_SLOT: usize = 2;
 
-/// The epoch, and the last block that had a say in its committees, unless that is before the finalized one.
+/// The epoch and its shuffling's decision block, or `None` if that is before the finalized block.
 type Key = (Epoch, Option<Root>);
 
+/// A least-recently-used cache of shufflings.
 #[derive(Default)]
 pub(crate) struct ShufflingCache(Mutex<CacheState>);
 
 #[derive(Default)]
 struct CacheState {
-    /// The one used last is first.
-    kept: VecDeque<(Key, Arc<Committees>)>,
-    /// When a rival chain's were drawn, and for whom.
+    /// Most recently used first.
+    entries: VecDeque<(Key, Arc<Committees>)>,
+    /// When another fork's shuffling was computed, and for which validator's message.
     fork_shufflings: Vec<(Slot, ValidatorIndex)>,
 }
 
@@ -37,7 +40,7 @@ fn key<P: Preset>(epoch: Epoch, block: Root, context: &VerificationContext<P>) -
 }
 
 impl ShufflingCache {
-    /// Those of a target, if they are at hand.
+    /// The committees for `target`, if they are cached.
     pub(crate) fn known<P: Preset>(
         &self,
         target: Checkpoint,
@@ -45,17 +48,17 @@ impl ShufflingCache {
     ) -> Option<Arc<Committees>> {
         context.view.tree.get(&target.root)?;
         let key = key(target.epoch, target.root, context);
-        let kept = &mut self.lock().kept;
-        let found = kept.remove(kept.iter().position(|(known, _)| *known == key)?)?;
-        kept.push_front(found.clone());
+        let entries = &mut self.lock().entries;
+        let found = entries.remove(entries.iter().position(|(known, _)| *known == key)?)?;
+        entries.push_front(found.clone());
         Some(found.1)
     }
 
-    /// `proof` is a claim that `sender` has signed for this target.
+    /// The committees for `target`. On a cache miss, `sender_signature` is verified first.
     pub(crate) fn get<P: Preset>(
         &self,
         target: Checkpoint,
-        (sender, proof): (ValidatorIndex, &LazySignatureSet),
+        (sender, sender_signature): (ValidatorIndex, &LazySignatureSet),
         context: &VerificationContext<P>,
     ) -> Result<Arc<Committees>, MessageError> {
         if let Some(committees) = self.known(target, context) {
@@ -74,7 +77,7 @@ impl ShufflingCache {
         let wanted = key(target.epoch, target.root, context);
         let first_slot = target.epoch.saturating_sub(1).saturating_start_slot::<P>();
         let state = if wanted == key(target.epoch, view.head().root, context) {
-            context.verify_one(proof)?;
+            context.verify_one(sender_signature)?;
             view.state_between(
                 target.epoch.saturating_sub(1),
                 target.epoch.saturating_add(1),
@@ -91,7 +94,7 @@ impl ShufflingCache {
                 ));
             }
             self.lock().check_fork_quota(sender, context)?;
-            context.verify_one(proof)?;
+            context.verify_one(sender_signature)?;
             self.lock().charge_fork_quota(sender, context)?;
             view.advance(target.root, first_slot)
         };
@@ -99,15 +102,15 @@ impl ShufflingCache {
             .map_err(MessageError::ignored)?
             .committees(target.epoch)
             .map_err(MessageError::ignored)?;
-        let kept = &mut self.lock().kept;
-        kept.push_front((wanted, committees.clone()));
-        kept.truncate(KEPT);
+        let entries = &mut self.lock().entries;
+        entries.push_front((wanted, committees.clone()));
+        entries.truncate(CAPACITY);
         Ok(committees)
     }
 
     #[cfg(test)]
     pub(crate) fn len(&self) -> usize {
-        self.lock().kept.len()
+        self.lock().entries.len()
     }
 
     fn lock(&self) -> MutexGuard<'_, CacheState> {
@@ -116,7 +119,7 @@ impl ShufflingCache {
 }
 
 impl CacheState {
-    /// A validator gets one in an epoch's time.
+    /// Enforces the limit for each slot, and allows each validator one in an epoch's time.
     fn check_fork_quota<P: Preset>(
         &mut self,
         sender: ValidatorIndex,

@@ -1,4 +1,5 @@
-//! Attestations and sync committee messages: what to sign, what has been gathered, and handing them in.
+//! Attestations and sync committee messages: the data to sign, the pooled aggregates, and
+//! submission.
 
 use api::server::{ApiError, ApiResult, data, parse_json};
 use axum::body::Bytes;
@@ -14,13 +15,13 @@ use crate::Node;
 use crate::chain::OptimisticHead;
 use crate::gossip_verification::PoolMessage;
 
-/// In one request. Each is several slots' worth of all that 2^20 validators sign.
+/// The limits for one request. Each is several slots' worth of all that 2^20 validators sign.
 const MAX_ATTESTATIONS: usize = 1 << 17;
 const MAX_AGGREGATES: usize = 1 << 13;
 const MAX_SYNC_MESSAGES: usize = 1 << 12;
 
 impl<P: Preset> Node<P> {
-    /// Nobody may be given an aggregate to sign for a block whose payload is unverified.
+    /// Fails for an optimistic block, for which no aggregate may be given out to sign.
     fn check_verified(&self, root: Root) -> ApiResult<()> {
         if self.view().is_optimistic(root) {
             Err(ApiError::unavailable(OptimisticHead))
@@ -30,6 +31,7 @@ impl<P: Preset> Node<P> {
     }
 }
 
+/// `GET /eth/v1/validator/attestation_data`
 pub(super) async fn attestation_data<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -39,7 +41,7 @@ pub(super) async fn attestation_data<P: Preset>(
     let now = node.clock.now();
     params.optional::<u64>("committee_index")?;
     node.expect_pipeline(slot, Pipeline::Committees)?;
-    // One that is late can still be included.
+    // A late attestation can still be included.
     let due = if slot < now && now <= slot.saturating_add(P::SLOTS_PER_EPOCH) {
         now
     } else {
@@ -56,6 +58,7 @@ pub(super) async fn attestation_data<P: Preset>(
     )
 }
 
+/// `GET /eth/v2/validator/aggregate_attestation`
 pub(super) async fn aggregate<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -77,6 +80,7 @@ pub(super) async fn aggregate<P: Preset>(
     Envelope::of(ForkName::Fulu).negotiate(&request, &aggregate)
 }
 
+/// `GET /eth/v2/beacon/pool/attestations`
 pub(super) async fn pooled<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -85,7 +89,7 @@ pub(super) async fn pooled<P: Preset>(
     let committee: Option<u64> = params.optional("committee_index")?;
     let now = node.clock.now();
     let mut found = Vec::new();
-    // The pools' thread merges one slot's at a time.
+    // One job for each slot, so that none holds the pools' thread for long.
     for pooled in (now.0.saturating_sub(2 * P::SLOTS_PER_EPOCH)..=now.0.saturating_add(1)).map(Slot)
     {
         let is_wanted = move |_, data: &AttestationData, index| {
@@ -102,6 +106,7 @@ pub(super) async fn pooled<P: Preset>(
         .await?
 }
 
+/// `GET /eth/v1/validator/sync_committee_contribution`
 pub(super) async fn contribution<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -118,6 +123,7 @@ pub(super) async fn contribution<P: Preset>(
     ))?)
 }
 
+/// `POST /eth/v2/beacon/pool/attestations`
 pub(super) async fn submit_attestations<P: Preset>(
     State(node): Shared<P>,
     request: HeaderMap,
@@ -129,6 +135,7 @@ pub(super) async fn submit_attestations<P: Preset>(
     .await
 }
 
+/// `POST /eth/v2/validator/aggregate_and_proofs`
 pub(super) async fn submit_aggregates<P: Preset>(
     State(node): Shared<P>,
     request: HeaderMap,
@@ -140,6 +147,7 @@ pub(super) async fn submit_aggregates<P: Preset>(
     .await
 }
 
+/// `POST /eth/v1/beacon/pool/sync_committees`
 pub(super) async fn submit_sync_messages<P: Preset>(
     State(node): Shared<P>,
     request: HeaderMap,
@@ -151,6 +159,7 @@ pub(super) async fn submit_sync_messages<P: Preset>(
     .await
 }
 
+/// `POST /eth/v1/validator/contribution_and_proofs`
 pub(super) async fn submit_contributions<P: Preset>(
     State(node): Shared<P>,
     request: HeaderMap,
@@ -162,7 +171,10 @@ pub(super) async fn submit_contributions<P: Preset>(
     .await
 }
 
-/// The node is on every subnet already.
+/// `POST /eth/v1/validator/beacon_committee_subscriptions` and
+/// `POST /eth/v1/validator/sync_committee_subscriptions`
+///
+/// Accepts subnet subscriptions and does nothing, since the node is on every subnet already.
 pub(super) async fn subscribe<T: DeserializeOwned>(body: Bytes) -> ApiResult<()> {
     parse_json::<Vec<T>>(&body).map(drop)
 }

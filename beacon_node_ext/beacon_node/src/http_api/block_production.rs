@@ -1,4 +1,4 @@
-//! Asking for a block, and handing in the signed one.
+//! Producing and publishing blocks.
 
 use std::sync::Arc;
 
@@ -21,6 +21,7 @@ use crate::chain::{ImportError, ProposerInputs};
 
 const WEI_PER_GWEI: u128 = 1_000_000_000;
 
+/// `POST /eth/v1/validator/prepare_beacon_proposer`
 pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> ApiResult<()> {
     let proposers = parse_json::<Vec<ProposerPreparation>>(&body)?;
     let registry = node.view().head_state.validators.len();
@@ -42,6 +43,8 @@ pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> A
     Ok(())
 }
 
+/// `GET /eth/v3/validator/blocks/{slot}`
+///
 /// A Fulu block comes with its empty lists of blobs and proofs. A Wonderboom block is bare.
 pub(super) async fn produce<P: Preset>(
     State(node): Shared<P>,
@@ -97,6 +100,8 @@ pub(super) async fn produce<P: Preset>(
     Ok((headers, Json(body)).into_response())
 }
 
+/// `POST /eth/v2/beacon/blocks`
+///
 /// Takes a block of either fork, bare or with its lists.
 pub(super) async fn publish<P: Preset>(
     State(node): Shared<P>,

@@ -21,6 +21,7 @@ fn header_json<P: Preset>(found: &FoundBlock<P>) -> Value {
     json!({"root": found.root, "canonical": found.canonical, "header": header})
 }
 
+/// `GET /eth/v1/beacon/headers/{block}`
 pub(super) async fn header<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.read(move |view| {
         view.find_block(&id)
@@ -29,6 +30,7 @@ pub(super) async fn header<P: Preset>(State(node): Shared<P>, Path(id): Path<Str
     .await?
 }
 
+/// `GET /eth/v1/beacon/headers`
 pub(super) async fn headers<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -87,11 +89,13 @@ fn matching_blocks<P: Preset>(
     Ok(found)
 }
 
+/// `GET /eth/v1/beacon/blocks/{block}/root`
 pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     let found = node.read(move |view| view.find_block(&id)).await??;
     found.metadata.json(json!({"root": found.root}))
 }
 
+/// `GET /eth/v2/beacon/blocks/{block}`
 pub(super) async fn block<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -108,6 +112,7 @@ pub(super) async fn block<P: Preset>(
     .await?
 }
 
+/// `GET /eth/v2/beacon/blocks/{block}/attestations`
 pub(super) async fn attestations<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -123,7 +128,9 @@ pub(super) async fn attestations<P: Preset>(
     .await?
 }
 
-/// A block with blobs is never imported.
+/// `GET /eth/v1/beacon/blobs/{block}`
+///
+/// The list is always empty, since a block with blobs is never imported.
 pub(super) async fn blobs<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -136,6 +143,7 @@ pub(super) async fn blobs<P: Preset>(
         .negotiate(&request, &Vec::<u8>::new())
 }
 
+/// `GET /eth/v2/debug/beacon/heads`
 pub(super) async fn heads<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let view = node.view();
     let parents: std::collections::HashSet<_> =
@@ -150,6 +158,7 @@ pub(super) async fn heads<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(heads.collect::<Vec<_>>())
 }
 
+/// `GET /eth/v1/debug/fork_choice`
 pub(super) async fn fork_choice<P: Preset>(State(node): Shared<P>) -> ApiResult {
     node.read(move |view| {
         let weights = view.weights();

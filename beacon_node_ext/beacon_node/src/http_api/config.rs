@@ -1,4 +1,4 @@
-//! Which network the node is on.
+//! The network's genesis and configuration.
 
 use api::Genesis;
 use api::server::{ApiResult, data};
@@ -8,6 +8,7 @@ use types::*;
 
 use super::Shared;
 
+/// `GET /eth/v1/beacon/genesis`
 pub(super) async fn genesis<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let state = &node.view().head_state;
     data(Genesis {
@@ -17,6 +18,7 @@ pub(super) async fn genesis<P: Preset>(State(node): Shared<P>) -> ApiResult {
     })
 }
 
+/// `GET /eth/v1/config/spec`
 pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = node.view().head_state.config().clone();
     let numbers = constants::VALUES
@@ -59,6 +61,8 @@ pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(spec)
 }
 
+/// `GET /eth/v1/config/fork_schedule`
+///
 /// Every fork that is scheduled, from the first.
 pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = &node.testnet.config;
@@ -89,6 +93,7 @@ pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResul
     )
 }
 
+/// `GET /eth/v1/config/deposit_contract`
 pub(super) async fn deposit_contract<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = &node.testnet.config;
     data(

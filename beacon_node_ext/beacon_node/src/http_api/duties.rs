@@ -1,4 +1,4 @@
-//! Who does what in an epoch.
+//! Validators' duties and liveness.
 
 use api::server::{ApiError, ApiResult, data, parse, parse_json};
 use api::{AttesterDuty, Duties, SyncDuty};
@@ -20,6 +20,7 @@ use crate::chain::ChainView;
 const SPARE_INDICES: usize = 1 << 16;
 
 impl<P: Preset> Node<P> {
+    /// Fails while the node is syncing.
     pub(super) fn check_synced(&self) -> ApiResult<()> {
         if self.is_syncing() {
             Err(ApiError::unavailable("the node is syncing"))
@@ -28,7 +29,8 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// Blocks are still made when this fails: proposers could have faked it, and an honest block ends that.
+    /// Fails if the node has seen that its head is stale. Block production skips this check:
+    /// proposers can fake the signs, and an honest block clears them.
     pub(super) fn check_head_is_current(&self) -> ApiResult<()> {
         if self.is_behind() {
             return Err(ApiError::unavailable(
@@ -38,7 +40,8 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    /// An epoch whose duties are known, and near enough to the present to be worth the chain's time.
+    /// Parses an epoch, which must be within one of the current epoch. That bounds the state
+    /// advance that a request can cause.
     pub(super) fn duty_epoch(&self, text: &str) -> ApiResult<Epoch> {
         self.check_synced()?;
         let epoch: Epoch = parse("epoch", text)?;
@@ -51,10 +54,10 @@ impl<P: Preset> Node<P> {
         Ok(epoch)
     }
 
-    /// Allows the current slot, and waits for the next one to begin.
+    /// Accepts the current slot at once, and waits for the next slot to begin. Refuses any other.
     pub(super) async fn await_duty_slot(&self, slot: Slot) -> ApiResult<()> {
         self.check_synced()?;
-        // Its head stands still, so a validator client should turn to its next node.
+        // The head cannot advance, so the validator client should fail over to its next node.
         if self.is_engine_offline() {
             return Err(ApiError::unavailable("the execution client is offline"));
         }
@@ -82,7 +85,7 @@ impl<P: Preset> Node<P> {
 }
 
 impl<P: Preset> ChainView<P> {
-    /// The duties depend on the last block before `decided_by`.
+    /// Wraps duties in a response whose dependent root is the last block before `decided_by`.
     fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
         let dependent_root = self.block_before(decided_by);
         let execution_optimistic = self.is_head_optimistic();
@@ -95,7 +98,7 @@ impl<P: Preset> ChainView<P> {
     }
 }
 
-/// Indices past the registry's end have no duties.
+/// Parses the requested validator indices, without those past the registry's end.
 fn wanted<P: Preset>(body: &[u8], state: &ChainState<P>) -> ApiResult<BitSet> {
     let indices = parse_json::<Vec<ValidatorIndex>>(body)?
         .into_iter()
@@ -106,6 +109,9 @@ fn wanted<P: Preset>(body: &[u8], state: &ChainState<P>) -> ApiResult<BitSet> {
     ))
 }
 
+/// `GET /eth/v1/validator/duties/proposer/{epoch}` and
+/// `GET /eth/v2/validator/duties/proposer/{epoch}`
+///
 /// The two versions of the route differ in how many epochs back their dependent root lies.
 pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
     State(node): Shared<P>,
@@ -120,7 +126,9 @@ pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
     )
 }
 
-/// After the fork there are none.
+/// `POST /eth/v1/validator/duties/attester/{epoch}`
+///
+/// After the fork there are no attester duties.
 pub(super) async fn attesters<P: Preset>(
     State(node): Shared<P>,
     Path(epoch): Path<String>,
@@ -161,6 +169,7 @@ pub(super) async fn attesters<P: Preset>(
         .await?
 }
 
+/// `POST /eth/v1/validator/duties/sync/{epoch}`
 pub(super) async fn sync_committee<P: Preset>(
     State(node): Shared<P>,
     Path(epoch): Path<String>,
@@ -215,7 +224,10 @@ struct Liveness {
     is_live: bool,
 }
 
-/// A validator is live if the head has an attestation or a vote of its for the epoch, or gossip has brought an attestation.
+/// `POST /eth/v1/validator/liveness/{epoch}`
+///
+/// A validator is live if the head state has its attestation or vote for the epoch, or gossip has
+/// brought its attestation.
 pub(super) async fn liveness<P: Preset>(
     State(node): Shared<P>,
     Path(epoch): Path<String>,
@@ -227,10 +239,13 @@ pub(super) async fn liveness<P: Preset>(
         let state = &view.head_state;
         let indices = parse_json::<Vec<ValidatorIndex>>(&body)?;
         check_length(&indices, state.validators.len() + SPARE_INDICES)?;
-        let records = state.wonderboom.iter().flat_map(|votes| &votes.slot_votes);
-        records
-            .filter(|it| it.slot.epoch::<P>() == epoch)
-            .for_each(|it| live.union_with(&it.included));
+        if let Some(votes) = &state.wonderboom {
+            for record in &votes.slot_votes {
+                if record.slot.epoch::<P>() == epoch {
+                    live.union_with(&record.included);
+                }
+            }
+        }
         let flags = state.participation(epoch).ok();
         let liveness_of = |index: ValidatorIndex| {
             let has_flags = flags

@@ -1,4 +1,4 @@
-//! How bodies are read and written: JSON or SSZ, and the Beacon API's envelopes.
+//! Request and response encoding: JSON or SSZ, query parameters, and the Beacon API's envelopes.
 
 use api::server::{ApiError, ApiResult, parse, parse_json, parse_ssz};
 use api::{CONSENSUS_VERSION, JSON, SSZ};
@@ -10,14 +10,14 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use types::ForkName;
 
-/// How far the block or state that an answer comes from can be relied on.
+/// The `execution_optimistic` and `finalized` fields of a response.
 #[derive(Debug, Clone, Copy, Serialize)]
 pub(super) struct ResponseMetadata {
     pub(super) execution_optimistic: bool,
     pub(super) finalized: bool,
 }
 
-/// What an answer has beside its data.
+/// The fields of a response beside `data`.
 #[derive(Default, Clone, Copy, Serialize)]
 pub(super) struct Envelope {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -71,7 +71,7 @@ impl Envelope {
             .into_response())
     }
 
-    /// In the form that the client prefers.
+    /// Encodes the response as JSON or SSZ, by the request's `Accept` header.
     pub(super) fn negotiate(
         self,
         request: &HeaderMap,
@@ -90,6 +90,7 @@ impl Envelope {
     }
 }
 
+/// Whether the `Accept` header ranks SSZ at least as high as JSON. Fails if it allows neither.
 pub(super) fn prefers_ssz(request: &HeaderMap) -> ApiResult<bool> {
     let accepted = request
         .get(ACCEPT)
@@ -125,6 +126,7 @@ pub(super) fn prefers_ssz(request: &HeaderMap) -> ApiResult<bool> {
     }
 }
 
+/// Whether the request's body is SSZ. Fails if it is neither that nor JSON.
 pub(super) fn is_ssz(request: &HeaderMap) -> ApiResult<bool> {
     let kind = request
         .get(CONTENT_TYPE)
@@ -171,7 +173,7 @@ impl Params {
         self.0.iter().any(|(key, _)| key == name)
     }
 
-    /// Whether the parameter is repeated, or holds a list with commas.
+    /// Every value of a parameter, which may be repeated or hold a comma-separated list.
     pub(super) fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
         let lists = self.0.iter().filter(move |(key, _)| key == name);
         lists
@@ -193,7 +195,7 @@ impl Params {
     }
 }
 
-/// For a JSON body that may be left out.
+/// Parses a JSON body that may be empty.
 pub(super) fn json_or_default<T: Default + serde::de::DeserializeOwned>(
     body: &[u8],
 ) -> ApiResult<T> {

@@ -17,7 +17,7 @@ use super::encoding::Params;
 use crate::chain::ChainEvent;
 use crate::gossip_verification::PoolMessage;
 
-/// Standard topics that may be subscribed to, but for which this node has nothing to tell.
+/// Standard topics that may be subscribed to, but that this node never emits.
 const SILENT_TOPICS: [&str; 5] = [
     "light_client_finality_update",
     "light_client_optimistic_update",
@@ -26,9 +26,11 @@ const SILENT_TOPICS: [&str; 5] = [
     "payload_attributes",
 ];
 
-/// Each keeps a connection, and has every event written out for it.
+/// Each subscriber holds a connection, and every event is serialized for it.
 const MAX_SUBSCRIBERS: usize = 128;
 
+/// `GET /eth/v1/events`
+///
 /// A subscriber that falls behind has its stream ended, rather than being given one with gaps.
 pub(super) async fn stream<P: Preset>(
     State(node): Shared<P>,

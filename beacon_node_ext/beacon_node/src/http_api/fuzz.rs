@@ -1,4 +1,5 @@
-//! What the fuzzers check of the API's ids and forms. A check says whether its input was taken.
+//! Fuzz targets for the API's ids, headers and queries. Each check returns whether its input was
+//! accepted.
 #![allow(clippy::unwrap_used)]
 
 use std::sync::{Arc, LazyLock};
@@ -43,13 +44,14 @@ static VIEW: LazyLock<Arc<ChainView<Minimal>>> = LazyLock::new(|| {
     chain.watch().borrow().clone()
 });
 
-/// Whatever is wrong with a request, it is the caller's fault and never the node's.
+/// Asserts that an error is a 4xx: a bad request is never the node's fault.
 fn accepted<T>(outcome: ApiResult<T>) -> Option<T> {
     outcome
         .inspect_err(|error| assert!(error.0.is_client_error(), "{error:?}"))
         .ok()
 }
 
+/// Valid inputs for [`check_id`].
 pub fn id_seeds() -> Vec<Vec<u8>> {
     let key = VIEW.head_state.validator(ValidatorIndex(1)).unwrap().pubkey;
     [
@@ -64,6 +66,7 @@ pub fn id_seeds() -> Vec<Vec<u8>> {
     .into()
 }
 
+/// Checks that a block id or validator id resolves only to what it names.
 pub fn check_id(bytes: &[u8]) -> bool {
     let id = String::from_utf8_lossy(bytes);
     let block = accepted(VIEW.find_block(&id))
@@ -75,6 +78,7 @@ pub fn check_id(bytes: &[u8]) -> bool {
     block.is_some() || validator.is_some()
 }
 
+/// Valid inputs for [`check_header`].
 pub fn header_seeds() -> Vec<Vec<u8>> {
     [
         JSON,
@@ -85,7 +89,7 @@ pub fn header_seeds() -> Vec<Vec<u8>> {
     .into()
 }
 
-/// SSZ is chosen only by name.
+/// Checks that SSZ is chosen only if a header names it.
 pub fn check_header(bytes: &[u8]) -> bool {
     let Ok(value) = HeaderValue::from_bytes(bytes) else {
         return false;
@@ -99,12 +103,14 @@ pub fn check_header(bytes: &[u8]) -> bool {
     choices.iter().any(Option::is_some)
 }
 
+/// Valid inputs for [`check_query`].
 pub fn query_seeds() -> Vec<Vec<u8>> {
     ["slot=5", "id=1,%202&id=0xab&slot=+7"]
         .map(Vec::from)
         .into()
 }
 
+/// Checks that query values are split and trimmed.
 pub fn check_query(bytes: &[u8]) -> bool {
     let Ok(uri) = format!("/?{}", String::from_utf8_lossy(bytes)).parse() else {
         return false;

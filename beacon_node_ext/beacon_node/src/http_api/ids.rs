@@ -1,4 +1,5 @@
-//! The API's names for blocks, states and validators. `finalized` and `justified` are the slot checkpoints.
+//! Resolves the API's block, state and validator ids. `finalized` and `justified` are the slot
+//! checkpoints.
 
 use std::sync::Arc;
 
@@ -37,7 +38,7 @@ pub(super) fn expect_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResu
 }
 
 impl<P: Preset> ChainView<P> {
-    /// Of the block `root`, or of its state at `slot`.
+    /// The metadata of block `root`, or of its state at `slot`.
     pub(super) fn metadata(&self, root: Root, slot: Slot) -> ResponseMetadata {
         ResponseMetadata {
             execution_optimistic: self.is_optimistic(root),
@@ -45,7 +46,7 @@ impl<P: Preset> ChainView<P> {
         }
     }
 
-    /// Of the canonical state at `slot`.
+    /// The metadata of the canonical state at `slot`.
     pub(super) fn metadata_at(&self, slot: Slot) -> ApiResult<ResponseMetadata> {
         Ok(self.metadata(self.latest_block(slot).map_err(classify)?.root, slot))
     }
@@ -112,7 +113,8 @@ impl<P: Preset> ChainView<P> {
 }
 
 impl<P: Preset> Node<P> {
-    /// Gives a short answer from the state with this id.
+    /// Runs a cheap `answer` on the state with this id. For the head, it does not queue behind
+    /// requests for history.
     pub(super) async fn with_state(
         &self,
         id: String,
@@ -130,7 +132,7 @@ impl<P: Preset> Node<P> {
         .await?
     }
 
-    /// For an answer that may take a pass over the state.
+    /// Runs an `answer` that may read the whole state with this id.
     pub(super) async fn with_whole_state(
         &self,
         id: String,

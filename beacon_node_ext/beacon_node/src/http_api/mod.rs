@@ -35,6 +35,7 @@ use crate::chain::{BeforeHistory, ChainView, OptimisticHead};
 type Shared<P> = axum::extract::State<Arc<Node<P>>>;
 type ChainState<P> = state_processing::State<P>;
 
+/// Every route of the API.
 pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
     let states = Router::new()
         .route("/root", get(states::root))
@@ -209,7 +210,8 @@ impl<P: Preset> Node<P> {
             .map_err(classify)
     }
 
-    /// Runs a job that needs no old state. Validator clients ask such things, so it does not queue behind history.
+    /// Runs a job that needs no old state. Validator clients ask such things, so it does not queue
+    /// behind history.
     async fn read_head<R: Send + 'static>(
         &self,
         job: impl FnOnce(&ChainView<P>) -> R + Send + 'static,
@@ -222,7 +224,7 @@ impl<P: Preset> Node<P> {
     }
 }
 
-/// Gives the chain's errors the status that the API has for them.
+/// Maps one of the chain's errors to its HTTP status.
 fn classify(error: anyhow::Error) -> ApiError {
     match error {
         _ if error.is::<BlockError>() => ApiError::bad_request(error),

@@ -1,4 +1,4 @@
-//! What the node is, how it is doing, and who its peers are.
+//! The node's identity, health and peers.
 
 use api::server::{ApiError, ApiResult, data, parse};
 use axum::Json;
@@ -33,10 +33,12 @@ impl<P: Preset> Node<P> {
     }
 }
 
+/// `GET /eth/v1/node/version`
 pub(super) async fn version() -> ApiResult {
     data(json!({"version": concat!("Wonderboom/v", env!("CARGO_PKG_VERSION"))}))
 }
 
+/// `GET /eth/v1/node/health`
 pub(super) async fn health<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -58,6 +60,7 @@ pub(super) async fn health<P: Preset>(
     )
 }
 
+/// `GET /eth/v1/node/syncing`
 pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let head_slot = node.view().head().slot;
     data(json!({
@@ -69,6 +72,7 @@ pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
     }))
 }
 
+/// `GET /eth/v1/node/identity`
 pub(super) async fn identity<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let network = &node.network;
     let peer = node.network.peer_id();
@@ -108,7 +112,9 @@ fn describe(link: &Link) -> Value {
     })
 }
 
-/// Peers are forgotten when they disconnect.
+/// `GET /eth/v1/node/peers`
+///
+/// Lists only connected peers, since disconnected ones are forgotten.
 pub(super) async fn peers<P: Preset>(
     State(node): Shared<P>,
     Query(params): Query<Params>,
@@ -124,6 +130,7 @@ pub(super) async fn peers<P: Preset>(
     Ok(Json(json!({"meta": {"count": peers.len()}, "data": peers})).into_response())
 }
 
+/// `GET /eth/v1/node/peers/{peer}`
 pub(super) async fn peer<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     let peer: PeerId = parse("peer id", &id)?;
     let link = node
@@ -136,6 +143,7 @@ pub(super) async fn peer<P: Preset>(State(node): Shared<P>, Path(id): Path<Strin
     })?))
 }
 
+/// `GET /eth/v1/node/peer_count`
 pub(super) async fn peer_count<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let connected = node.connected().await.len().to_string();
     data(

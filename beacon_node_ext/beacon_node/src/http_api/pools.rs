@@ -1,4 +1,4 @@
-//! Listing and handing in exits, credential changes and slashings.
+//! Listing and submitting exits, credential changes and slashings.
 
 use std::sync::Arc;
 
@@ -19,13 +19,13 @@ use super::encoding::{Envelope, check_length, read_body};
 use crate::Node;
 use crate::gossip_verification::{MessageError, Operation, PoolMessage};
 
-/// In one request: as many as the pool holds.
+/// The limit for one request: as many as the pool holds.
 const MAX_BLS_CHANGES: usize = 1 << 16;
 
 type Routes<P> = MethodRouter<Arc<Node<P>>>;
 
 impl<P: Preset> Node<P> {
-    /// Those that pass are sent on even if others fail.
+    /// Submits a list of messages. The valid ones are published even if others fail.
     pub(super) async fn submit_list<T>(
         self: &Arc<Self>,
         items: Vec<T>,
@@ -86,10 +86,12 @@ where
     )
 }
 
+/// `GET` and `POST /eth/v1/beacon/pool/voluntary_exits`
 pub(super) fn exits<P: Preset>() -> Routes<P> {
     one_at_a_time(Topic::Exit, Envelope::default(), Operation::Exit)
 }
 
+/// `GET` and `POST /eth/v1/beacon/pool/bls_to_execution_changes`
 pub(super) fn bls_changes<P: Preset>() -> Routes<P> {
     listing(Topic::BlsChange, Envelope::default()).post(
         async |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
@@ -101,6 +103,7 @@ pub(super) fn bls_changes<P: Preset>() -> Routes<P> {
     )
 }
 
+/// `GET` and `POST /eth/v1/beacon/pool/proposer_slashings`
 pub(super) fn proposer_slashings<P: Preset>() -> Routes<P> {
     one_at_a_time(
         Topic::ProposerSlashing,
@@ -109,6 +112,7 @@ pub(super) fn proposer_slashings<P: Preset>() -> Routes<P> {
     )
 }
 
+/// `GET` and `POST /eth/v2/beacon/pool/attester_slashings`
 pub(super) fn attester_slashings<P: Preset>() -> Routes<P> {
     one_at_a_time(
         Topic::AttesterSlashing,
@@ -117,6 +121,7 @@ pub(super) fn attester_slashings<P: Preset>() -> Routes<P> {
     )
 }
 
+/// `GET` and `POST /wonderboom/v1/pool/vote_slashings`
 pub(super) fn vote_slashings<P: Preset>() -> Routes<P> {
     one_at_a_time(
         Topic::VoteSlashing,
@@ -125,6 +130,7 @@ pub(super) fn vote_slashings<P: Preset>() -> Routes<P> {
     )
 }
 
+/// `GET` and `POST /wonderboom/v1/pool/cross_fork_slashings`
 pub(super) fn cross_fork_slashings<P: Preset>() -> Routes<P> {
     one_at_a_time(
         Topic::CrossForkSlashing,

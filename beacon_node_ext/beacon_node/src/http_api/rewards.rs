@@ -1,4 +1,4 @@
-//! Where each Gwei of a balance change came from.
+//! Rewards and penalties, by block, by epoch and by window.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -95,7 +95,7 @@ impl<P: Preset> ChainView<P> {
         }
         let root = found.block.message.parent_root;
         let mut state = Arc::unwrap_or_clone(self.state_after(root)?);
-        self.check_gap(
+        self.check_advance_from(
             SlotCheckpoint {
                 slot: state.slot,
                 root,
@@ -114,6 +114,7 @@ impl<P: Preset> ChainView<P> {
     }
 }
 
+/// `GET /eth/v1/beacon/rewards/blocks/{block}`
 pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.read(move |view| {
         let (
@@ -136,6 +137,7 @@ pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<Stri
     .await?
 }
 
+/// `POST /eth/v1/beacon/rewards/sync_committee/{block}`
 pub(super) async fn sync_committee<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -143,25 +145,25 @@ pub(super) async fn sync_committee<P: Preset>(
 ) -> ApiResult {
     let ids: Vec<String> = json_or_default(&body)?;
     node.read(move |view| {
-        let (FoundBlock { block, metadata, .. }, state) = view.block_and_pre_state(&id)?;
+        let (found, state) = view.block_and_pre_state(&id)?;
+let bits = &found.block.message.body.sync_aggregate.sync_committee_bits;
         let wanted = Wanted::find(&state, &ids)?;
         let (members, per_member) = get_sync_committee_stakes(&state)?;
         let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
         for (index, signed) in
-            members.into_iter().zip(block.message.body.sync_aggregate.sync_committee_bits.iter())
+            members.into_iter().zip(bits.iter())
         {
             *rewards.entry(index).or_default() += if signed { per_member as i64 } else { -(per_member as i64) };
         }
         let rewards = rewards.iter().filter(|(index, _)| wanted.contains(index));
-        metadata.json(
-            rewards
-                .map(|(index, reward)| json!({"validator_index": index, "reward": reward.to_string()}))
-                .collect::<Vec<_>>(),
-        )
+        let describe = |(index, reward): (_, &i64)| {
+json!({"validator_index": index, "reward": reward.to_string()}) };
+found.metadata.json(rewards.map(describe).collect::<Vec<_>>())
     })
     .await?
 }
 
+/// `POST /eth/v1/beacon/rewards/attestations/{epoch}`
 pub(super) async fn attestations<P: Preset>(
     State(node): Shared<P>,
     Path(epoch): Path<String>,
@@ -206,6 +208,7 @@ pub(super) async fn attestations<P: Preset>(
     .await?
 }
 
+/// `GET /wonderboom/v1/validators/{validator}/windows/{epoch}`
 pub(super) async fn windows<P: Preset>(
     State(node): Shared<P>,
     Path((id, epoch)): Path<(String, String)>,
@@ -234,11 +237,12 @@ pub(super) async fn windows<P: Preset>(
             .into_iter()
             .map(|(first, end)| json!({"first_slot": first, "last_slot": end.saturating_sub(1)}));
         let slots = slots.iter().map(|it| {
-            let slot = it.slot;
-            let included = it.included;
-            let matching = it.matching;
-            let covered = it.covered;
-            json!({"slot": slot, "included": included, "matching": matching, "covered": covered})
+            json!({
+                "slot": it.slot,
+                "included": it.included,
+                "matching": it.matching,
+                "covered": it.covered,
+            })
         });
         data(json!({
             "validator_index": index,

@@ -1,4 +1,4 @@
-//! How far a request may have a state carried through empty slots.
+//! Limits how far an API request can make the node advance a state through empty slots.
 
 use std::sync::Arc;
 
@@ -8,9 +8,9 @@ use types::*;
 use super::{ChainState, classify};
 use crate::chain::ChainView;
 
-/// Epochs times validators: 32 epoch transitions of 2^20 validators.
+/// The limit on epochs times validators: 32 epoch transitions of 2^20 validators.
 const MAX_WORK: u64 = 32 << 20;
-/// A smaller registry does not make an epoch's slots cheaper.
+/// A smaller registry counts as this size, since an epoch's slots have a fixed cost too.
 const MIN_VALIDATORS: u64 = 1 << 14;
 
 fn max_epochs(validators: usize) -> u64 {
@@ -18,8 +18,8 @@ fn max_epochs(validators: usize) -> u64 {
 }
 
 impl<P: Preset> ChainView<P> {
-    /// Refuses to carry the state after `block` to `slot`, if that is far from where it has got to.
-    pub(super) fn check_gap(&self, block: SlotCheckpoint, slot: Slot) -> ApiResult<()> {
+    /// Fails if `slot` is too far after `block` or, for the head, after its latest cached advance.
+    pub(super) fn check_advance_from(&self, block: SlotCheckpoint, slot: Slot) -> ApiResult<()> {
         let is_head = block.root == self.head().root;
         let advanced = is_head.then(|| self.advanced(block.root, slot)).flatten();
         let from = advanced.map_or(block.slot, |state| state.slot);
@@ -38,11 +38,12 @@ impl<P: Preset> ChainView<P> {
         })
     }
 
-    /// For a route that needs the canonical state at `slot`.
+    /// Fails if the canonical state at `slot` would take too long an advance.
     pub(crate) fn check_state_advance(&self, slot: Slot) -> ApiResult<()> {
-        self.check_gap(self.latest_block(slot).map_err(classify)?, slot)
+        self.check_advance_from(self.latest_block(slot).map_err(classify)?, slot)
     }
 
+    /// The canonical state at `slot`, if the advance to it is within the limit.
     pub(super) fn state_within_limit(&self, slot: Slot) -> ApiResult<Arc<ChainState<P>>> {
         self.check_state_advance(slot)?;
         self.state_at(slot).map_err(classify)

@@ -10,6 +10,7 @@ use types::*;
 use super::Shared;
 use super::encoding::Params;
 
+/// `GET /eth/v1/beacon/states/{state}/root`
 pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.with_state(id, |state, metadata| {
         metadata.json(json!({"root": state.clone().root()?}))
@@ -17,11 +18,13 @@ pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<Strin
     .await
 }
 
+/// `GET /eth/v1/beacon/states/{state}/fork`
 pub(super) async fn fork<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.with_state(id, |state, metadata| metadata.json(state.fork))
         .await
 }
 
+/// `GET /eth/v1/beacon/states/{state}/finality_checkpoints`
 pub(super) async fn finality_checkpoints<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -44,7 +47,9 @@ struct Committee {
     validators: Vec<ValidatorIndex>,
 }
 
-/// After the fork there are none.
+/// `GET /eth/v1/beacon/states/{state}/committees`
+///
+/// After the fork there are no beacon committees.
 pub(super) async fn committees<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -81,6 +86,7 @@ pub(super) async fn committees<P: Preset>(
     .await
 }
 
+/// `GET /eth/v1/beacon/states/{state}/sync_committees`
 pub(super) async fn sync_committees<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -97,6 +103,7 @@ pub(super) async fn sync_committees<P: Preset>(
     .await
 }
 
+/// `GET /eth/v1/beacon/states/{state}/randao`
 pub(super) async fn randao<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -116,7 +123,9 @@ pub(super) async fn randao<P: Preset>(
     .await
 }
 
-/// The fields that have a route of their own.
+/// `GET /eth/v1/beacon/states/{state}/{list}`
+///
+/// The state's list fields that the API serves by name.
 pub(super) async fn list<P: Preset>(
     State(node): Shared<P>,
     Path((id, name)): Path<(String, String)>,
@@ -137,6 +146,7 @@ pub(super) async fn list<P: Preset>(
     .await
 }
 
+/// `GET /eth/v2/debug/beacon/states/{state}`
 pub(super) async fn whole<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,

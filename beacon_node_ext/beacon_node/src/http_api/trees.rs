@@ -1,4 +1,5 @@
-//! A slot's tree: for people to look at, and for gateways and validator clients to draw.
+//! A slot's aggregation tree: its shape and seats for people, and its basis for gateways and
+//! validator clients.
 
 use api::SSZ;
 use api::server::{ApiError, ApiResult, data, parse};
@@ -46,6 +47,7 @@ impl<P: Preset> Node<P> {
     }
 }
 
+/// `GET /wonderboom/v1/trees/{slot}`
 pub(super) async fn shape<P: Preset>(
     State(node): Shared<P>,
     Path(slot): Path<String>,
@@ -72,6 +74,7 @@ pub(super) async fn shape<P: Preset>(
     .await
 }
 
+/// `GET /wonderboom/v1/trees/{slot}/reports`
 pub(super) async fn reports<P: Preset>(
     State(node): Shared<P>,
     Path(slot): Path<String>,
@@ -79,6 +82,7 @@ pub(super) async fn reports<P: Preset>(
     data(node.received_reports.in_slot(parse("slot", &slot)?))
 }
 
+/// `GET /wonderboom/v1/trees/{slot}/committees/{level}/{index}`
 pub(super) async fn committee<P: Preset>(
     State(node): Shared<P>,
     Path((slot, level, index)): Path<(String, String, String)>,
@@ -112,6 +116,7 @@ pub(super) async fn committee<P: Preset>(
     .await
 }
 
+/// `GET /wonderboom/v1/validators/{validator}/seats/{slot}`
 pub(super) async fn seats<P: Preset>(
     State(node): Shared<P>,
     Path((id, slot)): Path<(String, String)>,
@@ -127,9 +132,11 @@ pub(super) async fn seats<P: Preset>(
         let in_committee = |id: CommitteeId| {
             let seats = tree.seats_where(id, |holder| holder == index).iter();
             seats.map(move |seat| {
-                let [level, committee, seat] =
-                    [id.level.into(), id.index, seat.into()].map(|it| it.to_string());
-                json!({"level": level, "committee": committee, "seat": seat})
+                json!({
+                    "level": id.level.to_string(),
+                    "committee": id.index.to_string(),
+                    "seat": seat.to_string(),
+                })
             })
         };
         data(json!({
@@ -142,6 +149,7 @@ pub(super) async fn seats<P: Preset>(
     .await
 }
 
+/// `GET /wonderboom/v1/tree_basis/{epoch}`
 pub(super) async fn basis<P: Preset>(
     State(node): Shared<P>,
     Path(epoch): Path<String>,

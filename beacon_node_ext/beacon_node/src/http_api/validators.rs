@@ -15,10 +15,11 @@ use super::ids::find_validator;
 use super::{ChainState, Shared};
 use crate::Node;
 
-/// As many as a validator client asks for at once. A longer list is answered as one of all validators is.
+/// The most ids that a validator client asks for at once. A longer list queues with the requests
+/// for all validators.
 const SHORT_LIST: usize = 1 << 15;
 
-/// A filter may also name the part before the underscore.
+/// The validator statuses. A filter may also name the part before the underscore.
 const STATUSES: [&str; 9] = [
     "pending_initialized",
     "pending_queued",
@@ -72,9 +73,10 @@ fn is_named(status: &str, name: &str) -> bool {
     status == name || status.split('_').next() == Some(name)
 }
 
-/// All, if none is named. However many names there are, a validator is compared with nine statuses at most.
+/// The statuses that `names` select, or all if it is empty. However many names there are, a
+/// validator is then compared with at most nine.
 fn wanted_statuses(names: &[String]) -> ApiResult<BTreeSet<&'static str>> {
-    // Only the names that differ are looked at, and the first that is unknown ends that.
+    // Repeated names are skipped, and the first unknown one ends the loop.
     let mut seen = BTreeSet::new();
     let mut wanted = BTreeSet::new();
     for name in names.iter().filter(|name| seen.insert(*name)) {
@@ -174,6 +176,7 @@ impl<P: Preset> Node<P> {
     }
 }
 
+/// `GET /eth/v1/beacon/states/{state}/validators`
 pub(super) async fn list<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -190,6 +193,7 @@ pub(super) async fn list<P: Preset>(
     .await
 }
 
+/// `POST /eth/v1/beacon/states/{state}/validators`
 pub(super) async fn list_posted<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -198,6 +202,7 @@ pub(super) async fn list_posted<P: Preset>(
     node.validators(id, json_or_default(&body)?).await
 }
 
+/// `GET /eth/v1/beacon/states/{state}/validators/{validator}`
 pub(super) async fn one<P: Preset>(
     State(node): Shared<P>,
     Path((id, validator)): Path<(String, String)>,
@@ -213,6 +218,7 @@ pub(super) async fn one<P: Preset>(
     .await
 }
 
+/// `GET /eth/v1/beacon/states/{state}/validator_balances`
 pub(super) async fn balances<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -228,6 +234,7 @@ pub(super) async fn balances<P: Preset>(
     .await
 }
 
+/// `POST /eth/v1/beacon/states/{state}/validator_balances`
 pub(super) async fn balances_posted<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
@@ -238,6 +245,7 @@ pub(super) async fn balances_posted<P: Preset>(
         .await
 }
 
+/// `POST /eth/v1/beacon/states/{state}/validator_identities`
 pub(super) async fn identities<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,

@@ -25,7 +25,7 @@ impl<P: Preset> Node<P> {
     }
 }
 
-/// Who could vote or attest in a slot, and who of them a state has heard from.
+/// The validators who could vote or attest in a slot, and those of them whom a state has included.
 #[derive(Default)]
 struct Participation {
     expected: BitSet,
@@ -33,7 +33,7 @@ struct Participation {
 }
 
 impl Participation {
-    /// The state is from an epoch after the slot at most.
+    /// `state` must be at most an epoch after `slot`.
     fn of<P: Preset>(state: &ChainState<P>, slot: Slot) -> anyhow::Result<Self> {
         let epoch = slot.min(state.slot).epoch::<P>();
         if Pipeline::in_slot::<P>(state.config(), slot) == Pipeline::Tree {
@@ -64,20 +64,22 @@ impl Participation {
     }
 }
 
+/// `GET /wonderboom/v1/finality`
 pub(super) async fn finality<P: Preset>(State(node): Shared<P>) -> ApiResult {
     data(node.view().finality)
 }
 
+/// `GET /wonderboom/v1/slots/{slot}`
 pub(super) async fn slot_summary<P: Preset>(
     State(node): Shared<P>,
     Path(slot): Path<String>,
 ) -> ApiResult {
     let slot = node.past_slot(&slot)?;
     node.read(move |view| {
-        // After the fork, no state is carried through empty slots for this.
+        // After the fork, this route advances no state.
         let latest = view.latest_block(slot).map_err(classify)?;
         if Pipeline::in_slot::<P>(view.head_state.config(), latest.slot) == Pipeline::Committees {
-            view.check_gap(latest, slot)?;
+            view.check_advance_from(latest, slot)?;
         }
         data(summarize(view, slot).map_err(classify)?)
     })
@@ -92,10 +94,8 @@ fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotS
         .transpose()?
         .flatten()
         .map(|it| it.message);
-    let (proposer_index, graffiti) = block
-        .as_ref()
-        .map(|it| (it.proposer_index, it.body.graffiti))
-        .unzip();
+    let proposer_index = block.as_ref().map(|it| it.proposer_index);
+    let graffiti = block.as_ref().map(|it| it.body.graffiti);
     let body = block.map(|it| it.body).unwrap_or_default();
     // Empty slots include no vote. They move a checkpoint only under Fulu, when an epoch ends.
     let mut state = view.state_after(latest.root)?;
@@ -106,12 +106,13 @@ fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotS
                 .max(slot.epoch::<P>().saturating_start_slot::<P>()),
         )?;
     }
-    let (justified, finalized) = match &state.wonderboom {
-        Some(votes) => (votes.justified(), votes.finalized_slot_checkpoint),
-        None => (
-            state.current_justified_checkpoint.as_slot::<P>(),
-            state.finalized_checkpoint.as_slot::<P>(),
-        ),
+    let justified = match &state.wonderboom {
+        Some(votes) => votes.justified(),
+        None => state.current_justified_checkpoint.as_slot::<P>(),
+    };
+    let finalized = match &state.wonderboom {
+        Some(votes) => votes.finalized_slot_checkpoint,
+        None => state.finalized_checkpoint.as_slot::<P>(),
     };
     let participation = Participation::of(&state, slot.saturating_sub(1))?;
     let votes = body.wonderboom.unwrap_or_default();
@@ -134,6 +135,8 @@ fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotS
     })
 }
 
+/// `GET /wonderboom/v1/participation/{slot}`
+///
 /// As of an epoch after the slot, when no more of its votes can be included, or else as of now.
 pub(super) async fn participation<P: Preset>(
     State(node): Shared<P>,
@@ -160,6 +163,7 @@ pub(super) async fn participation<P: Preset>(
     .await?
 }
 
+/// `GET /wonderboom/v1/validator/vote_data/{slot}`
 pub(super) async fn vote_data<P: Preset>(
     State(node): Shared<P>,
     Path(slot): Path<String>,
@@ -175,6 +179,7 @@ pub(super) async fn vote_data<P: Preset>(
     data(node.get_vote_data(slot).await.map_err(classify)?)
 }
 
+/// `GET /wonderboom/v1/known_votes/{slot}`
 pub(super) async fn known_votes<P: Preset>(
     State(node): Shared<P>,
     Path(slot): Path<String>,
@@ -182,6 +187,7 @@ pub(super) async fn known_votes<P: Preset>(
     data(node.view().known_votes(parse("slot", &slot)?))
 }
 
+/// `GET /wonderboom/v1/pubkeys/{first}`
 pub(super) async fn pubkeys<P: Preset>(
     State(node): Shared<P>,
     Path(first): Path<String>,
@@ -204,6 +210,7 @@ pub(super) async fn pubkeys<P: Preset>(
         .into_response())
 }
 
+/// `GET /wonderboom/v1/regions`
 pub(super) async fn regions<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let regional = node.view().head_state.regional().cloned();
     let regions = regional

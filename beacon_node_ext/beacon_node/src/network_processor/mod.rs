@@ -22,7 +22,8 @@ use crate::chain::{
 };
 use crate::sync::SyncTarget;
 
-/// Blocks of past slots, and greetings of peers, that are in hand at once, of each kind. More are dropped.
+/// Blocks of past slots, and greetings of peers, that are in hand at once, of each kind. More are
+/// dropped.
 const IN_FLIGHT: usize = 64;
 /// As many as the network lets in.
 const REQUESTS: usize = 256;
@@ -202,7 +203,8 @@ impl<P: Preset> Node<P> {
                 Ok(signed @ AuthenticatedBlock::GossipVerified(_)) if slot >= now => {
                     tokio::spawn(async move { node.on_signed_block(signed, slot, ticket).await });
                 }
-                // A proposer can save these up, so they take turns and the slot's own block does not wait for them.
+                // A proposer can save these up, so they take turns and the slot's own block does
+                // not wait for them.
                 Ok(signed) => spawn_if_room(&backlog_permits, async move {
                     let _guard = backlog_lock.lock().await;
                     if node.network.is_banned(peer) {

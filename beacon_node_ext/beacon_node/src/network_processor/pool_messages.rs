@@ -186,7 +186,8 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// Those whose block has come get another turn, and those that have waited long enough are dropped.
+    /// Those whose block has come get another turn, and those that have waited long enough are
+    /// dropped.
     fn release_early(&self, queues: &PoolQueues) {
         let view = self.view();
         let now = Instant::now();

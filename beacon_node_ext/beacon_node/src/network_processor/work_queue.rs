@@ -1,4 +1,5 @@
-//! Peers' messages that wait for the pools, and how many of each peer's go in one batch.
+//! A queue of peers' messages that is fair between peers, and each peer's share of a verification
+//! batch.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -8,12 +9,13 @@ use environment::FairQueue;
 
 use crate::pools::BATCH;
 
-/// As many invalid messages as it takes to be banned.
+/// A new peer's share of a batch: as many invalid messages as it takes to be banned.
 const FIRST_SHARE: usize = 4;
 /// More than a node has peers.
 const MAX_TRACKED_PEERS: usize = 4096;
 
-/// A fair queue that is bounded in bytes too. Those that wait hold memory that the network needs for other gossip.
+/// A round-robin queue that is bounded in messages and in bytes. Queued messages hold memory that
+/// the network needs for other gossip.
 pub(super) struct WorkQueue<K, T> {
     queue: FairQueue<K, (T, usize)>,
     max_bytes: usize,
@@ -38,7 +40,8 @@ impl<K: Copy + Eq + Hash, T> WorkQueue<K, T> {
         }
     }
 
-    /// Returns what had to go. Past the limit in bytes, that is all of the sender that has the most.
+    /// Queues an item, and returns the evicted ones. Past the limit in bytes, all items of the
+    /// sender with the most bytes are evicted.
     pub(super) fn push(&self, sender: K, item: T, bytes: usize, sender_of: fn(&T) -> K) -> Vec<T> {
         let mut sizes = self.sizes();
         *sizes.by_sender.entry(sender).or_default() += bytes;
@@ -92,8 +95,9 @@ impl<K: Copy + Eq + Hash, T> WorkQueue<K, T> {
     }
 }
 
-/// A false signature in a batch costs up to a check of its own. So a peer's share of a batch starts small, and grows
-/// by one for each of its messages that is accepted: it can waste no more checks than it has made good use of.
+/// How many of each peer's messages go in one batch. An invalid signature in a batch costs up to
+/// one extra check. So a share starts small and grows by one for each accepted message, and a peer
+/// can waste no more checks than it has earned.
 pub(super) struct BatchShares<K>(HashMap<K, usize>);
 
 impl<K: Copy + Eq + Hash> BatchShares<K> {
@@ -101,7 +105,8 @@ impl<K: Copy + Eq + Hash> BatchShares<K> {
         Self(HashMap::new())
     }
 
-    /// Senders take turns, until one of them has had its share.
+    /// Takes messages in round-robin order, until the batch is full or one sender reaches its
+    /// share.
     pub(super) fn batch<T>(&self, first: (K, T), queue: &WorkQueue<K, T>) -> Vec<T> {
         let mut taken: HashMap<K, usize> = HashMap::new();
         let mut batch = Vec::new();
@@ -120,8 +125,8 @@ impl<K: Copy + Eq + Hash> BatchShares<K> {
         if self.0.len() >= MAX_TRACKED_PEERS {
             self.0.clear();
         }
-        let credit = self.0.entry(sender).or_default();
-        *credit = BATCH.min(*credit + 1);
+        let earned = self.0.entry(sender).or_default();
+        *earned = BATCH.min(*earned + 1);
     }
 
     pub(super) fn revoke(&mut self, sender: K) {
@@ -156,7 +161,7 @@ mod tests {
     }
 
     #[test]
-    fn a_stranger_has_four_messages_in_a_batch_and_a_share_must_be_earned() {
+    fn a_new_peer_has_four_messages_in_a_batch_and_earns_more_with_valid_ones() {
         let queue = WorkQueue::new(4096, usize::MAX);
         let mut shares = BatchShares::new();
         push(&queue, 'a', 2000, 1);

@@ -1,4 +1,5 @@
-//! The ways into the pools: from gossip, from the API, and from this node's search for offenders.
+//! Pool admission: drives messages from gossip, the API and the slasher through verification and
+//! into the message pools.
 
 use std::sync::Arc;
 
@@ -13,18 +14,20 @@ use super::{AdmissionResult, MessagePools, PrecheckedBatch, PublishRoute};
 use crate::Node;
 use crate::gossip_verification::{MessageError, PoolMessage, ShufflingCache, VerificationContext};
 
-/// Messages whose signatures are checked together.
+/// The most messages whose signatures are verified together.
 pub(crate) const BATCH: usize = 256;
-/// The API's batches that are checked at once. Its callers take turns, a batch each.
+/// How many batches from the API are verified at once. Callers queue again for each batch.
 const API_BATCHES: usize = 2;
 /// After this many invalid messages, the rest of a list from the API is not checked.
 const MAX_INVALID: usize = 1024;
 
+/// The cache and the concurrency limits of pool admission.
 pub(crate) struct PoolAdmission {
     shufflings: Arc<ShufflingCache>,
     api_permits: Arc<Semaphore>,
-    /// Apart, so that a validator's messages do not wait for a sum of all keys.
+    /// For batches with costly slashings, so that a validator's messages do not wait behind them.
     costly_api_permit: Arc<Semaphore>,
+    /// Held while the API reads the pools.
     listing_lock: Mutex<()>,
 }
 
@@ -40,6 +43,8 @@ impl Default for PoolAdmission {
 }
 
 impl<P: Preset> Node<P> {
+    /// Takes a batch through every verification stage, each on its proper thread. Returns each
+    /// message with its result, in order.
     pub(crate) async fn admit(
         &self,
         messages: Vec<PoolMessage<P>>,
@@ -71,7 +76,9 @@ impl<P: Preset> Node<P> {
                 .iter()
                 .filter(|(_, outcome)| outcome.is_ok())
                 .filter_map(|(message, _)| message.event());
-            events.for_each(|event| _ = self.pool_events.send(event));
+            for event in events {
+                _ = self.pool_events.send(event);
+            }
         }
         Ok(results)
     }
@@ -85,7 +92,8 @@ impl<P: Preset> Node<P> {
         self.pools.call(move |pools| job(pools)).await
     }
 
-    /// The turn goes with the work, which runs on even if its caller hangs up.
+    /// Admits a batch from the API. The task holds the permit, because it keeps running if the
+    /// caller disconnects.
     async fn admit_with_permit(
         self: &Arc<Self>,
         batch: Vec<PoolMessage<P>>,
@@ -106,14 +114,15 @@ impl<P: Preset> Node<P> {
         .await?
     }
 
-    /// Checks messages from the API and sends them on. Returns the place and the fault of each that is refused.
+    /// Verifies and publishes messages from the API. Returns the index and the error of each that
+    /// is refused.
     pub(crate) async fn submit(
         self: &Arc<Self>,
         messages: Vec<PoolMessage<P>>,
     ) -> Result<Vec<(usize, MessageError)>, ApiError> {
         let route = match self.testnet.pipeline(self.clock.now()) {
             Pipeline::Committees => PublishRoute::Gossip,
-            // One from Fulu's last slots can still go in a block.
+            // An attestation from Fulu's last slots can still go in a block.
             Pipeline::Tree
                 if matches!(
                     messages.first(),
@@ -146,14 +155,15 @@ impl<P: Preset> Node<P> {
                 .into_iter()
                 .zip(first..)
             {
-                let topics = outcome.unwrap_or_else(|error| {
-                    invalid += usize::from(matches!(error, MessageError::Invalid(_)));
-                    refused.extend(
-                        Some((index, error))
-                            .filter(|(_, error)| *error != MessageError::AlreadyKnown),
-                    );
-                    Vec::new()
-                });
+                let topics = match outcome {
+                    Ok(topics) => topics,
+                    Err(MessageError::AlreadyKnown) => continue,
+                    Err(error) => {
+                        invalid += usize::from(matches!(error, MessageError::Invalid(_)));
+                        refused.push((index, error));
+                        continue;
+                    }
+                };
                 for topic in topics {
                     match &gateway {
                         None => self.network.publish(topic, message.encode()),

@@ -1,3 +1,9 @@
+//! Everything that waits for a block.
+//!
+//! There are two groups of pools, each on its own worker thread: [`messages`] has attestations,
+//! sync committee messages and operations, and [`votes`] has the tree's reports and region changes.
+//! [`admission`] takes messages from gossip, the API and the slasher into the first group.
+
 mod admission;
 mod messages;
 mod votes;

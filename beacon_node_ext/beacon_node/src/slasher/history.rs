@@ -1,7 +1,8 @@
-//! What validators have signed, kept in bounded memory to find those who sign something in conflict with it.
+//! The slasher's history of signed messages, in bounded memory.
 //!
-//! A record is kept only for a validator that no other record shows to have signed its data, and a
-//! validator's second data for one target convicts it. So filling a shelf takes thousands of validators.
+//! A record is kept only if it shows a new signer of its data, and a validator's second data for
+//! one target is an offence, after which it is ignored. So filling the history takes thousands of
+//! validators.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -10,12 +11,12 @@ use roaring::RoaringBitmap;
 use types::{AttestationData, SignatureBytes, VoteData};
 
 pub(super) const MAX_RECENT: usize = 1 << 14;
-/// A quiet chain has one aggregate of votes a slot.
+/// The most old records. A healthy chain adds one aggregate of votes a slot.
 pub(super) const MAX_OLD: usize = 1 << 12;
-/// Of bitmaps, for each shelf.
+/// The size limit for the bitmaps of the recent records, and again for the old ones.
 const MAX_BYTES: usize = 32 << 20;
 
-/// In slots for a vote, and in epochs for an attestation.
+/// A message's source and target: slots for a vote, and epochs for an attestation.
 pub(super) trait Link: Copy + PartialEq {
     fn source(&self) -> u64;
     fn target(&self) -> u64;
@@ -50,11 +51,11 @@ pub(super) struct Record<D> {
 
 struct RankedRecord<D> {
     record: Arc<Record<D>>,
-    /// The number of validators for whom it is kept.
+    /// The number of validators for whom this record is needed. The lowest are evicted first.
     value: u64,
 }
 
-/// In the order of arrival.
+/// Records in order of arrival, bounded in number and in bytes.
 struct BoundedRecords<D> {
     kept: Vec<RankedRecord<D>>,
     bytes: usize,
@@ -79,7 +80,7 @@ impl<D> BoundedRecords<D> {
         self.kept.push(kept);
     }
 
-    /// Frees a quarter of the room, from the records of least worth and, among those, the oldest.
+    /// Frees a quarter of the space by evicting the records of least value, oldest first.
     fn make_room(&mut self) {
         let mut ranked: Vec<_> = self.kept.drain(..).enumerate().collect();
         ranked.sort_by_key(|(place, kept)| Reverse((kept.value, *place)));
@@ -96,10 +97,10 @@ impl<D> BoundedRecords<D> {
 }
 
 pub(super) struct History<D> {
-    /// Those with a target for which more can still come.
+    /// The records for whose target more messages can still arrive.
     recent: BoundedRecords<D>,
     /// Whatever surrounds one of a validator's old records also surrounds the one with its highest
-    /// source. So that one is kept, however old it is, when the others make room.
+    /// source. So that one survives eviction, however old it is.
     old: BoundedRecords<D>,
 }
 
@@ -131,7 +132,7 @@ impl<D: Link> History<D> {
         })
     }
 
-    /// `worth` is the number of validators for whom it is news.
+    /// Adds a record. `value` is the number of its signers that are new.
     pub(super) fn keep(&mut self, record: Arc<Record<D>>, value: u64) {
         if self.recent.is_full() {
             self.recent.make_room();
@@ -139,7 +140,7 @@ impl<D: Link> History<D> {
         self.recent.push(RankedRecord { record, value });
     }
 
-    /// Takes the records with a target before this one for old.
+    /// Moves the records with a target before `first_recent` to the old ones.
     pub(super) fn age(&mut self, first_recent: u64) {
         let aged: Vec<_> = self
             .recent
@@ -156,7 +157,7 @@ impl<D: Link> History<D> {
         }
     }
 
-    /// An old record is worth the validators whose highest source it has.
+    /// Sets each old record's value to the number of validators whose highest source it holds.
     fn rank_old(&mut self) {
         let mut by_source: Vec<_> = self.old.kept.iter_mut().collect();
         by_source.sort_by_key(|kept| {

@@ -1,7 +1,8 @@
-//! Finds double and surround votes and attestations, and holds the evidence until the pools have taken it.
+//! The slasher: finds double and surround votes and attestations, and holds the evidence until the
+//! pools take it.
 //!
-//! It is given only what has been verified, and does no signature check. Each aggregate that has a
-//! new signer costs one pass over a history of bounded length.
+//! It is given only verified messages, and checks no signature. Each aggregate with a new signer
+//! costs one pass over a history of bounded length.
 
 mod history;
 mod observed_attestations;
@@ -30,19 +31,22 @@ use crate::gossip_verification::{
     Operation, is_slashable_across_fork, is_slashable_attestation_data,
 };
 
-/// A message for a target stops coming, on gossip and in blocks, before this many epochs have passed.
+/// A message for a target stops coming, on gossip and in blocks, before this many epochs have
+/// passed.
 const RECENT_EPOCHS: u64 = 2;
-/// Of the bitmaps that waiting evidence holds on to.
+/// The size limit for the bitmaps that unpublished evidence refers to.
 const MAX_BACKLOG_BYTES: usize = 64 << 20;
 const MAX_BACKLOG: usize = 1 << 16;
-/// A block takes one slashing of each kind, and every node must check all that are published.
+/// The most slashings published in a slot. A block takes one of each kind, and every node must
+/// verify all that are published.
 const MAX_PER_SLOT: usize = 64;
+/// The least budget of signers in one slot's published slashings.
 const MIN_KEYS_PER_SLOT: u64 = 1 << 16;
 
 type Votes = Arc<Record<VoteData>>;
 type Attestations = Arc<Record<AttestationData>>;
 
-/// In the order that evidence has.
+/// Two conflicting messages, in the order that the slashing lists them.
 enum Pair {
     Votes(Votes, Votes),
     Attestations(Attestations, Attestations),
@@ -52,20 +56,22 @@ enum Pair {
 /// Evidence that has yet to reach the pools.
 pub(crate) struct Offence {
     pair: Pair,
-    /// Those that no earlier evidence names.
+    /// The offenders that no earlier evidence names.
     offenders: RoaringBitmap,
 }
 
+/// The history of signed messages, and the offences found in it.
 #[derive(Default)]
 pub(crate) struct Slasher {
     votes: History<VoteData>,
     attestations: History<AttestationData>,
-    /// What these sign is no longer looked at.
+    /// The validators against whom there is evidence. Their later messages are ignored.
     caught: RoaringBitmap,
     backlog: Vec<Offence>,
 }
 
 impl Slasher {
+    /// Searches verified votes for offences, and adds them to the history.
     pub(crate) fn observe_votes<P: Preset>(&mut self, seen: &[VerifiedVotes]) {
         for VerifiedVotes {
             data,
@@ -89,7 +95,8 @@ impl Slasher {
         }
     }
 
-    /// `sightings` are from gossip and the API.
+    /// Searches verified attestations for offences, and adds them to the history. `observations`
+    /// are from gossip and the API.
     pub(crate) fn observe_attestations<P: Preset>(
         &mut self,
         observations: Vec<ObservedAttestation>,
@@ -128,8 +135,9 @@ impl Slasher {
         }
     }
 
-    /// The evidence to publish in this slot, that against the most validators first. It costs a node at most
-    /// two passes over the `registry`'s keys to check, unless it is one piece.
+    /// Takes the evidence to publish in this slot, that against the most validators first.
+    /// Verifying it costs a node at most two passes over the `registry`'s keys, unless it is a
+    /// single slashing.
     pub(crate) fn due<P: Preset>(
         &mut self,
         now: Slot,
@@ -149,11 +157,12 @@ impl Slasher {
 
         let mut keys_left = MIN_KEYS_PER_SLOT.max(2 * registry as u64);
         let fits = |offence: &&Offence| {
-            let keys = offence.pair.signers().map(RoaringBitmap::len).iter().sum();
-            keys_left
-                .checked_sub(keys)
-                .map(|left| keys_left = left)
-                .is_some()
+            let keys: u64 = offence.pair.signers().map(RoaringBitmap::len).iter().sum();
+            let Some(left) = keys_left.checked_sub(keys) else {
+                return false;
+            };
+            keys_left = left;
+            true
         };
         let count = self
             .backlog
@@ -166,16 +175,18 @@ impl Slasher {
             .collect()
     }
 
-    /// For evidence that the pools had no room for.
+    /// Returns evidence that the pools had no room for.
     pub(crate) fn put_back(&mut self, offence: Offence) {
         self.backlog.push(offence);
     }
 
-    /// Those against whom it drops evidence are caught again at their next offence.
+    /// Drops the evidence beyond the backlog's limits. Its offenders are caught again at their next
+    /// offence.
     fn trim_backlog(&mut self) {
         let mut counted = HashSet::new();
         let mut bytes = 0;
         let fits = |offence: &&Offence| {
+            // Offences share records, and a shared bitmap takes memory once, so count by address.
             let own = offence
                 .pair
                 .signers()
@@ -207,7 +218,8 @@ impl Pair {
 }
 
 impl Offence {
-    /// `None` if its signers do not fit in a slashing, which those of a valid message do.
+    /// The slashing for this offence. `None` if the signers do not fit in one, which cannot happen
+    /// for valid messages.
     pub(crate) fn evidence<P: Preset>(&self) -> Option<Operation<P>> {
         let vote = |it: &Votes| {
             let mut bitmap = Vec::new();
@@ -253,7 +265,8 @@ fn record<D>(data: D, mut signers: RoaringBitmap, signature: SignatureBytes) -> 
     })
 }
 
-/// Takes out of `suspects` those who have signed a record for which `conflict` gives evidence.
+/// Removes from `suspects` the signers of each record for which `conflict` gives evidence, and
+/// returns their offences.
 fn find_offences<D: Link>(
     suspects: &mut RoaringBitmap,
     history: &History<D>,
@@ -288,8 +301,9 @@ fn across_fork<P: Preset>(vote: &Votes, attestation: &Attestations) -> Option<Pa
         .then(|| Pair::AcrossFork(vote.clone(), attestation.clone()))
 }
 
-/// Sums attestations with the same data, which saves memory, and lets one slashing name many validators.
-/// A sum has no more signers than a committee can, so that evidence stays small.
+/// Aggregates attestations with the same data, which saves memory and lets one slashing name many
+/// validators. An aggregate has at most a committee's worth of signers, so that evidence stays
+/// small.
 fn merge(observations: Vec<ObservedAttestation>) -> Vec<Attestations> {
     let mut groups: BTreeMap<Root, Vec<(RoaringBitmap, Vec<ObservedAttestation>)>> =
         BTreeMap::new();
@@ -310,7 +324,7 @@ fn merge(observations: Vec<ObservedAttestation>) -> Vec<Attestations> {
     let mut records = Vec::new();
     for (signers, parts) in groups.into_values().flatten() {
         let signature = Signature::aggregate(parts.iter().map(|part| &part.signature)).to_bytes();
-        // Keys can be made to cancel, and their sum then proves nothing.
+        // Keys can be chosen to cancel out, and their aggregate then proves nothing.
         if signature == bls::INFINITY_SIGNATURE {
             records.extend(
                 parts

@@ -1,6 +1,8 @@
-//! Which attestations the slasher has been told of, whether or not gossip's rules let them in.
+//! Tracks which attestations have been queued for the slasher, whether or not the gossip rules
+//! admitted them.
 //!
-//! A validator's second attestation in an epoch convicts it, so no third is worth a signature check.
+//! A validator's second attestation in an epoch is enough to slash it, so a third is not worth a
+//! signature check.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -9,13 +11,14 @@ use roaring::RoaringBitmap;
 use tree_hash::TreeHash;
 use types::*;
 
-/// An attestation or an aggregate whose signature is true.
+/// An attestation or an aggregate with a valid signature.
 pub(crate) struct ObservedAttestation {
     pub(crate) data: AttestationData,
     pub(crate) signers: RoaringBitmap,
     pub(crate) signature: Signature,
 }
 
+/// Who has signed what in each recent epoch, and the attestations that the slasher has yet to take.
 #[derive(Default)]
 pub(crate) struct ObservedAttestations {
     epochs: BTreeMap<Epoch, OneEpoch>,
@@ -30,6 +33,7 @@ struct OneEpoch {
 }
 
 impl ObservedAttestations {
+    /// Whether an attestation could tell the slasher something new.
     pub(crate) fn has_new_signers(&self, data: &AttestationData, signers: &RoaringBitmap) -> bool {
         !self.new_signers(data, signers).is_empty()
     }
@@ -38,10 +42,11 @@ impl ObservedAttestations {
         let Some(epoch) = self.epochs.get(&data.target.epoch) else {
             return signers.clone();
         };
-        let known = epoch.by_data.get(&data.tree_hash_root());
-        known
-            .into_iter()
-            .fold(signers - &epoch.twice, |signers, known| signers - known)
+        let mut new = signers - &epoch.twice;
+        if let Some(known) = epoch.by_data.get(&data.tree_hash_root()) {
+            new -= known;
+        }
+        new
     }
 
     pub(crate) fn insert(&mut self, observation: ObservedAttestation) {

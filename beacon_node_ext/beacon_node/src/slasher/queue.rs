@@ -1,4 +1,4 @@
-//! Signed votes and attestations that have yet to be searched for offences.
+//! Queues the votes and attestations of imported blocks until the slasher searches them.
 
 use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -11,16 +11,17 @@ use types::*;
 use crate::Node;
 use crate::chain::ExecutionPendingBlock;
 
-/// Blocks whose aggregates wait to be searched. In a long sync, only the last are.
+/// The most blocks that wait. In a long sync, only the latest are searched.
 const MAX_BLOCKS: usize = 256;
 
-/// Their signatures are true.
+/// Votes and attestations with valid signatures.
 pub(crate) struct SlasherInput<P: Preset> {
     pub(crate) votes: Vec<VerifiedVotes>,
     pub(crate) attestations: Vec<IndexedAttestation<P>>,
 }
 
 impl<P: Preset> SlasherInput<P> {
+    /// The votes and attestations of a block, with their signers resolved.
     pub(crate) fn in_block(
         ExecutionPendingBlock {
             block, post_state, ..
@@ -64,6 +65,7 @@ impl<P: Preset> SlasherInput<P> {
     }
 }
 
+/// One entry for each imported block, oldest first.
 pub(crate) struct SlasherQueue<P: Preset>(Mutex<VecDeque<SlasherInput<P>>>);
 
 impl<P: Preset> SlasherQueue<P> {
@@ -85,7 +87,7 @@ impl<P: Preset> SlasherQueue<P> {
 }
 
 impl<P: Preset> Node<P> {
-    /// What blocks have held since the last call, and the aggregates that gossip brought for `slot`.
+    /// Takes the queued blocks' contents, and the aggregates that gossip brought for `slot`.
     pub(crate) async fn take_slasher_input(&self, slot: Slot) -> Result<SlasherInput<P>> {
         let mut all = SlasherInput {
             votes: Vec::new(),

@@ -1,4 +1,4 @@
-//! This node's search for offenders, and the way out for what it finds.
+//! The task that feeds the slasher and publishes what it finds.
 
 use anyhow::Result;
 use slog::warn;
@@ -11,7 +11,7 @@ use crate::gossip_verification::{MessageError, PoolMessage};
 use crate::pools::{AdmissionResult, PublishRoute};
 
 impl<P: Preset> Node<P> {
-    /// Once a slot, when the reports of the slot before have stopped coming.
+    /// Searches once a slot, after the previous slot's reports have stopped arriving.
     pub(crate) async fn run_slasher(&self) -> Result<()> {
         let mut slasher = Slasher::default();
         let mut next = self.clock.now();
@@ -31,7 +31,7 @@ impl<P: Preset> Node<P> {
                 .call(|pools| pools.take_observed_attestations())
                 .await?;
             let head = self.view().head_state.clone();
-            // Evidence is judged by the head, so it waits until that is the present one.
+            // Evidence is verified against the head, so it is held back while the node syncs.
             let now = (!self.is_syncing()).then(|| self.clock.now());
             let search = move || {
                 slasher.observe_attestations::<P>(observations, &[]);
@@ -43,16 +43,19 @@ impl<P: Preset> Node<P> {
                     slasher.observe_attestations(Vec::new(), &attestations);
                     slasher.observe_votes::<P>(&votes);
                 }
-                let due =
-                    now.map(|now| slasher.due::<P>(now, head.slashed(), head.validators.len()));
-                let due = due
+                let mut offences = Vec::new();
+                if let Some(now) = now {
+                    offences = slasher.due::<P>(now, head.slashed(), head.validators.len());
+                }
+                let due: Vec<_> = offences
                     .into_iter()
-                    .flatten()
-                    .filter_map(|it| Some((PoolMessage::from(it.evidence()?), it)));
-                (due.unzip::<_, _, Vec<_>, Vec<_>>(), slasher)
+                    .filter_map(|it| Some((PoolMessage::from(it.evidence()?), it)))
+                    .collect();
+                (due, slasher)
             };
-            let ((evidence, offences), returned) = spawn_blocking(search).await?;
+            let (due, returned) = spawn_blocking(search).await?;
             slasher = returned;
+            let (evidence, offences): (Vec<_>, Vec<_>) = due.into_iter().unzip();
             if evidence.is_empty() {
                 continue;
             }
@@ -68,8 +71,9 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// Pools and publishes evidence that this node has found. It leaves from the node's own address: an offender
-    /// can show each node a different offence, and would learn the node's gateway if that published it.
+    /// Pools and publishes evidence that this node has found. It is sent from the node's own
+    /// address: an offender can show each node a different offence, and would learn the node's
+    /// gateway if that published it.
     pub(crate) async fn publish_slashings(&self, evidence: Vec<PoolMessage<P>>) -> Result<()> {
         self.pool_and_publish(evidence).await.map(drop)
     }
@@ -80,10 +84,11 @@ impl<P: Preset> Node<P> {
     ) -> Result<Vec<AdmissionResult>> {
         let results = self.admit(evidence, PublishRoute::Gossip).await?;
         for (message, outcome) in &results {
-            outcome
-                .iter()
-                .flatten()
-                .for_each(|topic| self.network.publish(*topic, message.encode()));
+            if let Ok(topics) = outcome {
+                for topic in topics {
+                    self.network.publish(*topic, message.encode());
+                }
+            }
         }
         Ok(results.into_iter().map(|(_, outcome)| outcome).collect())
     }

@@ -1,4 +1,5 @@
-//! The slasher checks no signature, so these have none. The chain's tests put its evidence in blocks.
+//! The slasher verifies no signature, so these messages have none. The chain's tests put its
+//! evidence in blocks.
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

@@ -1,4 +1,4 @@
-//! Following one lead: asking its peer for the missing blocks, and importing them.
+//! One download: parent lookups and range sync from one peer, and the import of its blocks.
 
 use std::sync::Arc;
 
@@ -18,27 +18,26 @@ use crate::chain::{BlockSource, DecodedBlock, ImportError, VERIFICATION_BUDGET};
 const MAX_PARENT_LOOKUPS: u64 = 8;
 
 impl<P: Preset> Node<P> {
-    /// Fails if the node still lacks what the lead promised.
+    /// Downloads and imports the chain up to `target`. Fails if the node still lacks that block
+    /// afterwards.
     pub(super) async fn sync_to_target(
         self: &Arc<Self>,
         peer: PeerId,
         target: SyncTarget<P>,
     ) -> Result<()> {
         ensure!(!self.network.is_banned(peer), "the peer is banned");
-        let (promised, mut wanted, mut branch) = match target {
-            SyncTarget::Orphan(block) => (
-                SlotCheckpoint {
-                    slot: block.message.slot,
-                    root: block.root(),
-                },
-                block.message.parent_root,
-                vec![block],
-            ),
-            SyncTarget::Head(head) => (head, head.root, Vec::new()),
-        };
+        let promised = target.checkpoint();
+        let mut wanted = promised.root;
+        // The blocks that are yet to be imported, newest first.
+        let mut branch = Vec::new();
+        if let SyncTarget::Orphan(block) = target {
+            wanted = block.message.parent_root;
+            branch.push(block);
+        }
         let slot = promised.slot;
         let is_near = slot <= self.view().head().slot.saturating_add(MAX_PARENT_LOOKUPS);
-        for _ in 0..if is_near { MAX_PARENT_LOOKUPS } else { 0 } {
+        let lookups = if is_near { MAX_PARENT_LOOKUPS } else { 0 };
+        for _ in 0..lookups {
             self.imports.wait_for_import(wanted).await;
             if !self.lacks(wanted, slot) {
                 break;
@@ -61,7 +60,8 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    /// The block with this root. `None` if its signature cannot be checked before its ancestors are here.
+    /// Requests one block by root. Returns `None` if its signature cannot be checked before its
+    /// ancestors are imported.
     async fn lookup_block(
         self: &Arc<Self>,
         peer: PeerId,
@@ -95,16 +95,14 @@ impl<P: Preset> Node<P> {
         Ok(Some(block))
     }
 
-    /// Follows the peer's canonical chain up to `end`, from this node's head or, if that is on another branch, from
-    /// finality. False if it stopped because another peer is sending the same blocks sooner.
+    /// Range sync: downloads the peer's canonical chain up to `end`, from this node's head or, if
+    /// that is on another branch, from finality. Returns false if it stopped because another peer
+    /// is sending the same blocks sooner.
     async fn fetch_ranges(self: &Arc<Self>, peer: PeerId, end: Slot) -> Result<bool> {
         let head = self.view().head().slot;
         let finalized = self.view().finality.finalized.slot;
-        let (mut last, mut fallback) = if head < end {
-            (head, Some(finalized))
-        } else {
-            (finalized, None)
-        };
+        let mut last = if head < end { head } else { finalized };
+        let mut fallback = (head < end).then_some(finalized);
         while last < end {
             let count = MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0);
             let head_before = self.view().head().slot;
@@ -233,7 +231,8 @@ impl<P: Preset> Node<P> {
         self.import_block(self.verify_proposer(signed).await?).await
     }
 
-    /// Each block has its own, since the first that is refused ends the attempt. No weight is too much for the next block of a chain.
+    /// Each downloaded block has its own budget, since the first that is refused ends the download.
+    /// A child of a known block is checked whatever its weight.
     fn verification_budget_for(&self, block: &DecodedBlock<P>) -> usize {
         if self.view().tree.get(&block.message.parent_root).is_some() {
             usize::MAX
@@ -242,6 +241,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// Penalizes the peer if the error is its fault, and logs a serious error.
     fn on_import_error(
         &self,
         peer: PeerId,
@@ -250,7 +250,7 @@ impl<P: Preset> Node<P> {
     ) -> ImportError {
         let is_offence = match error {
             ImportError::Invalid(_) => true,
-            // It has been hashed for nothing.
+            // The peer has made this node hash a heavy block for nothing.
             ImportError::KnownInvalid
             | ImportError::RepeatProposal
             | ImportError::UnverifiableProposer(_) => block.is_heavy() && block.is_hashed(),
@@ -267,7 +267,7 @@ impl<P: Preset> Node<P> {
                 | ImportError::Engine(_)
                 | ImportError::Internal(_)
         ) {
-            warn!(self.log, "Could not import a fetched block"; "error" => %error);
+            warn!(self.log, "Could not import a fetched block"; "peer" => %peer, "error" => %error);
         }
         error
     }

@@ -1,4 +1,4 @@
-//! Finding the peers that have blocks which gossip did not bring.
+//! Sync: finds the peers that have blocks which gossip did not bring, and downloads those blocks.
 
 mod download;
 mod rpc_server;
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use network::{PeerId, Status};
+use network::PeerId;
 use rand::seq::IndexedRandom;
 use slog::debug;
 use tokio::sync::Notify;
@@ -22,26 +22,43 @@ use self::scheduler::SyncScheduler;
 use crate::Node;
 use crate::chain::{DecodedBlock, ImportError};
 
-/// Peers asked for their head in each slot, of each standing.
-/// Some of them are gateways, which have none.
+/// How many peers of each rank are asked for their status in each slot. Some of them are gateways,
+/// which have no chain.
 const PEERS_ASKED: usize = 8;
-/// A peer gets this part of a slot to answer before the next one is asked too.
+/// The hedge delay is a slot divided by this. A peer gets that long to answer before the next one
+/// is asked too.
 const HEDGE_DELAY_DIVISOR: u32 = 4;
-/// How long an imported block of a long run keeps the node syncing, unless the run ends sooner.
+/// How long the node counts as syncing after it imports an old block, unless the download ends
+/// sooner.
 const CATCH_UP_MEMORY: Duration = Duration::from_secs(20);
 
-/// A sign that a peer has blocks that this node lacks.
+/// A block that a peer has, and whose chain this node lacks.
 pub(crate) enum SyncTarget<P: Preset> {
-    /// Its signature is true.
+    /// A validly signed block with an unknown parent.
     Orphan(DecodedBlock<P>),
+    /// The head in the peer's status.
     Head(SlotCheckpoint),
 }
 
+impl<P: Preset> SyncTarget<P> {
+    /// The block that the peer has shown or named.
+    fn checkpoint(&self) -> SlotCheckpoint {
+        match self {
+            Self::Orphan(block) => SlotCheckpoint {
+                slot: block.message.slot,
+                root: block.root(),
+            },
+            Self::Head(head) => *head,
+        }
+    }
+}
+
+/// The state that the sync task shares with the rest of the node.
 pub(crate) struct SyncState<P: Preset> {
     hedge_delay: Duration,
     scheduler: Mutex<SyncScheduler<SyncTarget<P>>>,
     has_target: Notify,
-    /// Who brought the last block of a run that is far behind the clock, and when.
+    /// The peer that sent the latest block while the head was over an epoch old, and when.
     catching_up: Mutex<Option<(PeerId, Instant)>>,
 }
 
@@ -68,20 +85,22 @@ impl<P: Preset> SyncState<P> {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Queues a download from `peer`.
     pub(crate) fn add_target(&self, peer: PeerId, target: SyncTarget<P>) {
         self.scheduler().add(peer, target);
         self.has_target.notify_one();
     }
 
-    /// The peer has brought a new and valid block.
+    /// Records that the peer has sent a new and valid block.
     pub(crate) fn note_delivery(&self, peer: PeerId) {
         self.scheduler().note_delivery(peer);
     }
 }
 
 impl<P: Preset> Node<P> {
-    /// Whether a long run of blocks is being imported. The head is then no basis for any duty: each would cross
-    /// the whole gap to the present again. No claim of a peer's can bring this about, only valid blocks.
+    /// Whether the node is importing a long run of old blocks. Duties are refused then, since each
+    /// would advance the head state over the whole gap again. Only valid blocks can make this true,
+    /// not a peer's status.
     pub(crate) fn is_syncing(&self) -> bool {
         self.sync
             .catching_up()
@@ -102,6 +121,7 @@ impl<P: Preset> Node<P> {
                 .has_seen_later_chain(self.view().head().slot, self.clock.now())
     }
 
+    /// Runs the downloads, polls peers' status, and keeps this node's own status current.
     pub(crate) async fn run_sync(self: Arc<Self>) {
         tokio::select! {
             () = self.run_downloads() => {}
@@ -126,6 +146,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// Runs one download, and reports its outcome to the scheduler.
     async fn attempt(self: &Arc<Self>, peer: PeerId, target: SyncTarget<P>) {
         let outcome = self.sync_to_target(peer, target).await;
         if let Err(error) = &outcome {
@@ -145,32 +166,39 @@ impl<P: Preset> Node<P> {
             .take_if(|(source, _)| *source == peer);
     }
 
-    /// For a peer that this node has dialled.
+    /// Ranks a peer that this node has dialled as good, and exchanges status with it.
     pub(crate) async fn on_peer_dialled(&self, peer: PeerId) {
         self.sync.scheduler().note_dialled(peer);
         self.exchange_status(peer).await;
     }
 
-    /// Exchanges statuses, and follows up if the peer has blocks that this node lacks.
+    /// Exchanges status with a peer, and queues a download if it has blocks that this node lacks.
     async fn exchange_status(&self, peer: PeerId) {
-        let Ok(Status {
-            head_root: root,
-            head_slot: slot,
-            earliest_available_slot,
-            ..
-        }) = self.network.status_of(peer).await
-        else {
-            return;
+        let status = match self.network.status_of(peer).await {
+            Ok(status) => status,
+            Err(error) => {
+                debug!(self.log, "Could not get a peer's status"; "peer" => %peer, "error" => format!("{error:#}"));
+                return;
+            }
         };
-        let can_help = earliest_available_slot <= self.view().head().slot.saturating_add(1)
-            && slot <= self.clock.now();
-        if can_help && self.lacks(root, slot) {
-            self.sync
-                .add_target(peer, SyncTarget::Head(SlotCheckpoint { slot, root }));
+        let root = status.head_root;
+        let slot = status.head_slot;
+        if !self.lacks(root, slot) {
+            return;
         }
+        let reason = if slot > self.clock.now() {
+            "its head is in the future"
+        } else if status.earliest_available_slot > self.view().head().slot.saturating_add(1) {
+            "its history starts after this node's head"
+        } else {
+            return self
+                .sync
+                .add_target(peer, SyncTarget::Head(SlotCheckpoint { slot, root }));
+        };
+        debug!(self.log, "Not syncing from a peer"; "peer" => %peer, "reason" => reason);
     }
 
-    /// Asks in the middle of each slot, when its block has had time to come by gossip.
+    /// Polls in the middle of each slot, when its block has had time to arrive by gossip.
     async fn poll_peer_status(&self) {
         let mut slot = self.clock.now();
         loop {
@@ -189,7 +217,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
-    /// No number of strangers can keep the others from being asked.
+    /// Samples each rank separately, so that unknown peers cannot crowd out the others.
     fn choose_peers(&self, connected: Vec<PeerId>) -> Vec<PeerId> {
         let mut scheduler = self.sync.scheduler();
         let ids: HashSet<_> = connected.iter().copied().collect();

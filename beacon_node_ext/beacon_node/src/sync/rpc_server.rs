@@ -1,4 +1,4 @@
-//! Telling peers of this node's chain, and sending them its blocks.
+//! The serving side of sync: this node's status, and blocks by range and by root.
 
 use anyhow::Result;
 use network::{BlockRequest, Responder, Status};
@@ -10,6 +10,7 @@ use crate::Node;
 use crate::chain::ChainView;
 
 impl<P: Preset> Node<P> {
+    /// Gives the network this node's status whenever the chain changes.
     pub(super) async fn publish_status(&self) {
         let mut views = self.view.clone();
         loop {
@@ -37,6 +38,7 @@ impl<P: Preset> Node<P> {
         }
     }
 
+    /// Answers a peer's request for blocks.
     pub(crate) async fn serve_blocks(&self, request: BlockRequest, responder: Responder) {
         let view = self.view();
         if let Err(error) = self
@@ -50,7 +52,8 @@ impl<P: Preset> Node<P> {
     }
 }
 
-/// A range from before this node's history gets no answer, since an empty one would say that its slots were missed.
+/// Sends the requested blocks. A range from before this node's history gets no response, since an
+/// empty one would mean that its slots were missed.
 fn send_blocks<P: Preset>(
     view: &ChainView<P>,
     request: BlockRequest,

@@ -1,4 +1,5 @@
-//! Which peer is asked for blocks next. A peer that is slow, silent or lying holds up only its like.
+//! Decides which peer is asked for blocks next. A slow, silent or lying peer delays only peers of
+//! its own rank.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -6,16 +7,17 @@ use std::time::Duration;
 use network::PeerId;
 use tokio::time::Instant;
 
-/// Peers that are fetched from at once. Each may be sending an answer of the largest size.
+/// The most concurrent downloads. Each may be receiving a response of the largest size.
 const MAX_DOWNLOADS: usize = 8;
-/// For strangers, and as many for peers that have lapsed. The rest are kept for those in good standing.
+/// The most concurrent downloads from unknown peers, and again from failed ones. The rest are
+/// reserved for good peers.
 const MAX_DOWNLOADS_PER_LOW_RANK: usize = 3;
-/// Waiting for a peer this long in all, beyond what its blocks have earned it, ends the attempt.
+/// A download ends when the peer is this far behind the required pace.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(20);
-/// A peer that sends this many blocks within the patience keeps up.
+/// The required pace: a peer that sends this many blocks in each hedge delay is asked alone.
 const BLOCKS_PER_HEDGE_DELAY: u32 = 32;
 
-/// It has no clock, and holds one lead for each peer.
+/// Holds at most one target for each peer. It has no clock: callers pass the time.
 pub(super) struct SyncScheduler<L> {
     /// How long a peer is waited for before the next one is asked too.
     hedge_delay: Duration,
@@ -23,18 +25,20 @@ pub(super) struct SyncScheduler<L> {
     arrivals: u64,
 }
 
+/// A peer's priority for sync, best first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum PeerRank {
-    /// This node chose the peer, or has had a new and valid block from it.
+    /// This node dialled the peer, or has had a new and valid block from it.
     Good,
-    /// A lead of its has since come to nothing.
+    /// The peer was good, but a download from it has since failed.
     Failed,
+    /// The peer connected to this node, and has delivered nothing yet.
     Unknown,
 }
 
 struct Peer<L> {
     rank: PeerRank,
-    /// With its place in the order of arrival.
+    /// The queued target, with its position in the order of arrival.
     waiting: Option<(u64, L)>,
     attempt: Option<Attempt>,
 }
@@ -63,7 +67,7 @@ impl<L> SyncScheduler<L> {
         })
     }
 
-    /// It replaces the peer's earlier lead, and keeps that one's place.
+    /// Queues a target. It replaces the peer's earlier one, and keeps that one's position.
     pub(super) fn add(&mut self, peer: PeerId, target: L) {
         self.arrivals += 1;
         let arrival = self.arrivals;
@@ -85,7 +89,7 @@ impl<L> SyncScheduler<L> {
         self.peer(peer).rank = PeerRank::Good;
     }
 
-    /// The connected peers, by their standing.
+    /// Groups the connected peers by rank.
     pub(super) fn group_by_rank(
         &self,
         connected: Vec<PeerId>,
@@ -101,7 +105,7 @@ impl<L> SyncScheduler<L> {
         groups.into_values()
     }
 
-    /// Starts the attempt that is next, if one may start now. Peers of one standing take turns.
+    /// Starts the next download, if one may start now. Peers of one rank go in order of arrival.
     pub(super) fn start_next(&mut self, now: Instant) -> Option<(PeerId, L)> {
         let attempts: Vec<_> = self
             .peers
@@ -133,7 +137,8 @@ impl<L> SyncScheduler<L> {
         Some((*id, peer.waiting.take()?.1))
     }
 
-    /// Credits the peer with a block, and with the time that this node spent on it.
+    /// Extends the peer's deadline for one block, and by the time that this node `spent` importing
+    /// it.
     pub(super) fn note_progress(&mut self, peer: PeerId, spent: Duration, now: Instant) {
         let hedge_delay = self.hedge_delay;
         if let Some(attempt) = &mut self.peer(peer).attempt {
@@ -147,6 +152,7 @@ impl<L> SyncScheduler<L> {
         Some(self.peers.get(&peer)?.attempt?.due + GIVE_UP_AFTER)
     }
 
+    /// Ends the peer's download.
     pub(super) fn finish(&mut self, peer: PeerId, has_failed: bool) {
         let peer = self.peer(peer);
         peer.attempt = None;
@@ -155,6 +161,7 @@ impl<L> SyncScheduler<L> {
         }
     }
 
+    /// Forgets the disconnected peers that have no download running.
     pub(super) fn keep_only(&mut self, is_connected: impl Fn(&PeerId) -> bool) {
         self.peers
             .retain(|id, peer| peer.attempt.is_some() || is_connected(id));
@@ -187,7 +194,7 @@ mod tests {
     }
 
     #[test]
-    fn silent_strangers_never_delay_a_dialled_peer_even_if_it_has_failed() {
+    fn silent_unknown_peers_never_delay_a_dialled_peer_even_if_it_has_failed() {
         let mut scheduler = SyncScheduler::new(HEDGE_DELAY);
         let start = Instant::now();
         let unknown_peers = peers::<100>();
@@ -219,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn a_silent_peer_in_good_standing_costs_the_patience_once() {
+    fn a_silent_peer_of_good_rank_costs_the_hedge_delay_once() {
         let mut scheduler = SyncScheduler::new(HEDGE_DELAY);
         let start = Instant::now();
         let [silent, honest, unknown] = peers();
@@ -250,7 +257,7 @@ mod tests {
                 .for_each(|peer| scheduler.add(peer, 0));
             let mut asked = 0;
             for now in (0..60).map(|second| start + Duration::from_secs(second)) {
-                asked += scheduler.start_next(now).iter().len();
+                asked += usize::from(scheduler.start_next(now).is_some());
                 (0..blocks_per_second)
                     .for_each(|_| scheduler.note_progress(first, Duration::ZERO, now));
             }

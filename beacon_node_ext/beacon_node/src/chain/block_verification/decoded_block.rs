@@ -1,4 +1,4 @@
-//! A block of which only the form is known.
+//! A block that has been decoded, but not hashed or verified.
 
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
@@ -6,12 +6,14 @@ use std::sync::{Arc, OnceLock};
 use tree_hash::TreeHash;
 use types::*;
 
-/// A transaction takes 25 hashes however short it is, so the five megabytes of a million take seconds to hash.
+/// A transaction takes 25 hashes however short it is, so the five megabytes of a million take
+/// seconds to hash.
 const TRANSACTIONS_PER_WEIGHT: usize = 1024;
-/// The weight of a block with 170 million gas of plain transfers.
+/// The total weight of unexpected blocks that are checked for one peer in one slot. It equals the
+/// weight of a block with 170 million gas of plain transfers.
 pub(crate) const VERIFICATION_BUDGET: usize = 8;
 
-/// It is hashed when that is first needed, and its clones share the result.
+/// A block with a lazily computed root, which its clones share.
 #[derive(Clone)]
 pub(crate) struct DecodedBlock<P: Preset> {
     block: Arc<SignedBeaconBlock<P>>,
@@ -26,11 +28,12 @@ impl<P: Preset> DecodedBlock<P> {
         }
     }
 
-    /// What hashing it costs, roughly in signature checks.
+    /// The cost of hashing the block, roughly in signature checks.
     pub(super) fn weight(&self) -> usize {
         1 + self.message.body.execution_payload.transactions.len() / TRANSACTIONS_PER_WEIGHT
     }
 
+    /// Whether hashing the block costs more than a whole [`VERIFICATION_BUDGET`].
     pub(crate) fn is_heavy(&self) -> bool {
         self.weight() > VERIFICATION_BUDGET
     }
@@ -42,6 +45,7 @@ impl<P: Preset> DecodedBlock<P> {
         })
     }
 
+    /// Whether the root has been computed.
     pub(crate) fn is_hashed(&self) -> bool {
         self.hashed.get().is_some()
     }

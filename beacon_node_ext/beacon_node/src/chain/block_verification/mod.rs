@@ -1,5 +1,13 @@
-//! A block's way to the chain's thread: its form, its proposer's entitlement, its signature, and only then
-//! any work on a state. Each stage is a type, and only the last can be imported.
+//! Block verification. Each stage is a type, and only the last can be imported.
+//!
+//! | Type | What has been verified |
+//! | --- | --- |
+//! | [`DecodedBlock`] | Its SSZ encoding |
+//! | [`AuthenticatedBlock`] | Its parent is known, and the validator that it names signed it |
+//! | [`GossipVerifiedBlock`] | That validator is the slot's proposer, so it may be forwarded |
+//! | [`ExecutionPendingBlock`] | The state transition; only the payload is left |
+//!
+//! Cheap checks come first, and no state is touched before a signature has been verified.
 
 mod decoded_block;
 mod observed_proposals;
@@ -15,11 +23,12 @@ pub(crate) use self::decoded_block::{DecodedBlock, VERIFICATION_BUDGET};
 use self::observed_proposals::ObservedProposals;
 use super::ChainView;
 
-/// Signed headers are remembered for this many slots behind finality.
+/// Signed headers are kept for this many slots behind finality.
 const HEADER_RETENTION_SLOTS: u64 = 64;
-/// The stored blocks of one slot in which a rival is looked for.
+/// The most stored blocks of one slot that are searched for a double proposal.
 const MAX_STORED_BLOCKS_PER_SLOT: usize = 8;
 
+/// Why a block was not imported.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ImportError {
     #[error("the block is already known")]
@@ -30,16 +39,17 @@ pub(crate) enum ImportError {
     RepeatProposal,
     #[error("slot {0} has not begun")]
     FutureSlot(Slot),
-    /// If the parent is unknown, the signature is true.
+    /// The block does not fit in the block tree. With `UnknownParent`, its signature is valid.
     #[error(transparent)]
     Position(#[from] fork_choice::Error),
+    /// The proposer cannot be checked without more work than the sender or signer is allowed.
     #[error("nothing that this node holds shows that validator {0} may propose it")]
     UnverifiableProposer(ValidatorIndex),
     #[error(transparent)]
     Invalid(#[from] BlockError),
     #[error(transparent)]
     Payload(#[from] PayloadError),
-    /// The block is not imported, and will be fetched again.
+    /// The execution client gave no status. The block will be fetched again.
     #[error(transparent)]
     Engine(#[from] EngineError),
     /// This node's fault, not the block's.
@@ -47,29 +57,33 @@ pub(crate) enum ImportError {
     Internal(#[from] anyhow::Error),
 }
 
+/// How a block reached this node, which decides how many versions of one proposal are processed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum BlockSource {
-    /// Gossip, or this node's validator client.
+    /// From gossip or this node's validator client. Only the proposer's first block for the slot is
+    /// processed.
     Gossip,
-    /// Asked for, since a peer's chain builds on it. It may be its proposer's second for the slot.
+    /// Requested because a peer's chain builds on it. It may be its proposer's second for the slot.
     Rpc,
-    /// Fetched, and a later proposer has signed a descendant. It may be any of its proposer's blocks.
+    /// Requested, and another validator has signed a descendant. Any version is processed.
     RpcWithDescendant,
 }
 
-/// Signed by the validator that it names, on a known parent.
+/// A block with a known parent, signed by the validator that it names.
 pub(crate) enum AuthenticatedBlock<P: Preset> {
+    /// Its signer is the slot's proposer.
     GossipVerified(GossipVerifiedBlock<P>),
+    /// Its signer has yet to be compared with the slot's proposer.
     AfterGap(BlockAfterGap<P>),
 }
 
-/// Its parent is so much older that only epoch transitions can tell who may propose it.
+/// A block whose parent is so old that finding the slot's proposer takes epoch transitions.
 pub(crate) struct BlockAfterGap<P: Preset>(DecodedBlock<P>, BlockSource);
 
-/// Signed by its slot's proposer: fit to be passed on.
+/// A block signed by its slot's proposer. It may be forwarded.
 pub(crate) struct GossipVerifiedBlock<P: Preset>(DecodedBlock<P>);
 
-/// Valid by every consensus rule.
+/// A block that passes every consensus rule. The execution layer has yet to verify its payload.
 pub(crate) struct ExecutionPendingBlock<P: Preset> {
     pub(crate) block: Arc<SignedBeaconBlock<P>>,
     pub(crate) root: Root,
@@ -87,7 +101,7 @@ impl<P: Preset> GossipVerifiedBlock<P> {
 }
 
 impl<P: Preset> ExecutionPendingBlock<P> {
-    /// `state` is the parent's, at the block's slot.
+    /// Applies the block to `state`, its parent's state advanced to the block's slot.
     pub(super) fn new(
         block: Arc<SignedBeaconBlock<P>>,
         root: Root,
@@ -105,7 +119,7 @@ impl<P: Preset> ExecutionPendingBlock<P> {
     }
 }
 
-/// Takes blocks through the stages, on any thread but the pool's.
+/// Takes blocks through the stages. It must not be used from a rayon thread.
 #[derive(Default)]
 pub(crate) struct BlockVerifier(Mutex<ObservedProposals>);
 
@@ -114,8 +128,12 @@ impl BlockVerifier {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Costs hashing the block and one signature check at most. Only a proposer's first block for its slot is entitled
-    /// to that. Another can still convict its signer or lead to a parent, and gets it while its sender has `doubts` left.
+    /// Checks a block's slot, parent, proposer and signature, for at most one hash of the block and
+    /// one signature check.
+    ///
+    /// The expected proposer's first block for a slot is always checked. Any other block can still
+    /// be slashing evidence or lead to a missing parent, so it is checked while the sender's
+    /// `budget` covers its weight.
     pub(crate) fn verify_block_for_gossip<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -147,7 +165,7 @@ impl BlockVerifier {
             *budget = left;
         }
         self.check_not_known(view, &block, source)?;
-        verify_proposer_signature(view, &block)?;
+        verify_block_signature(view, &block)?;
         self.observe(view, &block, matches!(expected_proposer, Ok(true)))?;
         match expected_proposer {
             Ok(true) => Ok(AuthenticatedBlock::GossipVerified(
@@ -172,6 +190,8 @@ impl BlockVerifier {
         }
     }
 
+    /// Fails if the block is stored, known to be invalid, or a repeat proposal that can add no
+    /// evidence.
     fn check_not_known<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -198,7 +218,8 @@ impl BlockVerifier {
         Ok(())
     }
 
-    /// Compares a true signature with those before it, which after a restart are only in the database.
+    /// Records a validly signed header, to detect double proposals. After a restart the earlier
+    /// headers are only in the database, so that is searched too.
     fn observe<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -238,6 +259,7 @@ impl BlockVerifier {
         Ok(())
     }
 
+    /// Counts the block towards the limit on versions of one proposal.
     fn accept_for_processing<P: Preset>(
         &self,
         block: DecodedBlock<P>,
@@ -259,7 +281,8 @@ impl BlockVerifier {
         Ok(GossipVerifiedBlock(block))
     }
 
-    /// Carries the parent's state over the gap on the signer's word, which a validator may break once in an epoch.
+    /// Advances the parent's state over the gap to find the slot's proposer. Only the signature
+    /// justifies that work, so it takes the signer's allowance for this epoch.
     pub(crate) fn verify_proposer_after_gap<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -272,7 +295,7 @@ impl BlockVerifier {
             parent_root,
             ..
         } = block.message;
-        // The state may have been carried over while the block waited.
+        // The state may have been advanced while the block waited.
         if !check_expected_proposer(view, &block.message)? {
             if !self.proposals().take_allowance(claimed, now.epoch::<P>()) {
                 return Err(ImportError::UnverifiableProposer(claimed));
@@ -288,8 +311,10 @@ impl BlockVerifier {
         self.accept_for_processing(block, source)
     }
 
-    /// `branch` starts with a block whose proposer has had its share for the slot. Returns how many of the
-    /// blocks are executed on the word of a later one's signer. Costs one signature check at most.
+    /// For a `branch` whose first block exceeds the limit on versions of one proposal: finds a
+    /// descendant signed by another validator, and takes that validator's allowance. Returns the
+    /// number of blocks before the descendant, which may then be processed. Costs at most one
+    /// signature check.
     pub(crate) fn find_signed_descendant<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -316,7 +341,7 @@ impl BlockVerifier {
             .zip(descendants.map(|(_, child)| child))
             .find(|(_, child)| is_usable(child))
             .ok_or(ImportError::RepeatProposal)?;
-        verify_proposer_signature(view, descendant)?;
+        verify_block_signature(view, descendant)?;
         if self
             .proposals()
             .take_allowance(descendant.message.proposer_index, now.epoch::<P>())
@@ -327,7 +352,8 @@ impl BlockVerifier {
         }
     }
 
-    /// Stops at the first false signature, before the work that it would have allowed.
+    /// Runs the state transition. Signatures are verified eagerly, so an invalid one stops it
+    /// before the work that depends on it.
     pub(crate) fn apply_state_transition<P: Preset>(
         &self,
         view: &ChainView<P>,
@@ -335,7 +361,8 @@ impl BlockVerifier {
     ) -> Result<ExecutionPendingBlock<P>, ImportError> {
         let header = block.header();
         let root = block.root();
-        // Another copy, or finality, may have got here since the proposal was checked.
+        // Since gossip verification, another copy may have been imported or finality may have
+        // moved.
         if view.tree.get(&root).is_some() {
             return Err(ImportError::Known);
         }
@@ -349,6 +376,7 @@ impl BlockVerifier {
         Ok(processed.inspect_err(|_| self.note_invalid(root))?)
     }
 
+    /// Remembers that a block is invalid, so that it is not processed again.
     pub(crate) fn note_invalid(&self, root: Root) {
         self.proposals().note_invalid(root);
     }
@@ -358,6 +386,7 @@ impl BlockVerifier {
         self.proposals().take_evidence()
     }
 
+    /// Whether this header's proposer has signed two blocks for its slot.
     pub(crate) fn is_equivocation(&self, header: &BeaconBlockHeader) -> bool {
         self.proposals().is_equivocation(header)
     }
@@ -368,7 +397,8 @@ impl BlockVerifier {
     }
 }
 
-/// False if nothing at hand tells who proposes.
+/// Checks the block's parent and proposer index. Returns false if the expected proposer is not
+/// known without advancing a state.
 fn check_expected_proposer<P: Preset>(
     view: &ChainView<P>,
     block: &BeaconBlock<P>,
@@ -404,7 +434,7 @@ fn proposer_key<'a, P: Preset>(
         })
 }
 
-fn verify_proposer_signature<P: Preset>(
+fn verify_block_signature<P: Preset>(
     view: &ChainView<P>,
     block: &DecodedBlock<P>,
 ) -> Result<(), ImportError> {

@@ -1,4 +1,5 @@
-//! What this node remembers of signed blocks: who has equivocated, and who has had their share of its work.
+//! The signed block headers that this node has seen. They reveal double proposals, and bound the
+//! work that one validator's signatures can cause.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
@@ -6,29 +7,34 @@ use types::*;
 
 use super::BlockSource;
 
-/// How many of one proposer's blocks for one slot are executed for the asking. One more than gossip
-/// brings, since the rest of the network may have had another.
+/// How many versions of one proposal are processed if they were requested. This is one more than
+/// gossip allows, since the rest of the network may have received another version.
 const MAX_RPC_VERSIONS: usize = 2;
-/// Any validator can sign these without end.
+/// Bounds the headers whose signer is not known to be the proposer. Any validator can sign any
+/// number of those.
 const MAX_UNCONFIRMED: usize = 4096;
+/// How many roots of invalid blocks are kept.
 const MAX_INVALID: usize = 1024;
-/// Orphans from this many slots and proposers show that the node is behind. Any one proposer can make an orphan.
+/// Blocks with unknown parents, from this many slots and proposers, show that the node is behind.
+/// One is not enough, since any proposer can sign such a block.
 const MIN_ORPHAN_SIGNERS: usize = 3;
-/// The newest of them counts for this many slots.
+/// The newest of those blocks must be at most this many slots old.
 const ORPHAN_EXPIRY_SLOTS: u64 = 2;
 
 type Proposal = (Slot, ValidatorIndex);
 
-/// All the headers in it have true signatures.
+/// Holds only headers with valid signatures.
 #[derive(Default)]
 pub(super) struct ObservedProposals {
     seen: BTreeMap<Proposal, Observation>,
-    /// The proposals that had no entitlement when they were first seen, oldest first.
+    /// The proposals whose signer was not known to be the proposer when first seen, oldest first.
     unconfirmed: VecDeque<Proposal>,
     invalid: VecDeque<Root>,
-    /// Validators on whose word alone work was done, and when. Their first block for a slot clears the debt.
+    /// The epoch in which each validator last used its allowance. Once an epoch, a signature alone
+    /// buys a state advance or the import of an extra version of a block. The allowance is restored
+    /// when the validator proves to be a slot's proposer.
     allowance_used: HashMap<ValidatorIndex, Epoch>,
-    /// The signers of the latest orphans.
+    /// The signers of the latest blocks with unknown parents.
     orphan_signers: BTreeMap<Slot, ValidatorIndex>,
     evidence: Vec<ProposerSlashing>,
 }
@@ -60,6 +66,7 @@ impl ObservedProposals {
             .is_some_and(|seen| seen.is_equivocation)
     }
 
+    /// Records a header, and makes a slashing if it conflicts with an earlier one.
     pub(super) fn note(&mut self, header: SignedBeaconBlockHeader, is_expected_proposer: bool) {
         let key = proposal(&header.message);
         let Some(seen) = self.seen.get_mut(&key) else {
@@ -98,7 +105,8 @@ impl ObservedProposals {
         std::mem::take(&mut self.evidence)
     }
 
-    /// A block may come again, as when the execution client was offline.
+    /// Whether this version of a proposal is within the limit for its source. The same block may be
+    /// processed again, as after the execution client was offline.
     pub(super) fn may_process(
         &self,
         header: &BeaconBlockHeader,
@@ -141,7 +149,7 @@ impl ObservedProposals {
             .is_none_or(|then| *then < now)
     }
 
-    /// False if the validator has used up this epoch's.
+    /// Uses the validator's allowance. Returns false if it has already been used in this epoch.
     pub(super) fn take_allowance(&mut self, validator: ValidatorIndex, now: Epoch) -> bool {
         self.allowance_used.retain(|_, then| *then >= now);
         self.allowance_used.insert(validator, now).is_none()
@@ -177,7 +185,7 @@ impl ObservedProposals {
             && self.orphan_signers.last_key_value().is_some_and(is_fresh)
     }
 
-    /// The database still holds the canonical ones.
+    /// Prunes old headers. The canonical ones can still be read from the database.
     pub(super) fn forget_before(&mut self, slot: Slot) {
         self.seen = self.seen.split_off(&(slot, ValidatorIndex(0)));
     }

@@ -1,3 +1,5 @@
+//! The transition from Fulu to Wonderboom.
+
 use state_processing::epoch::{get_settlement, get_settlement_slot};
 
 use super::*;

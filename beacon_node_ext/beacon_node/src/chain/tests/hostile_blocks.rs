@@ -1,4 +1,4 @@
-//! What a block can cost, by what its sender has proved.
+//! The most work that an invalid or repeated block can cause.
 
 use bls::Work;
 use state_processing::{BlockError, Signed};
@@ -7,7 +7,7 @@ use super::*;
 use crate::gossip_verification::Operation;
 
 impl Node {
-    /// An empty block with a true signature.
+    /// An empty block with a valid signature.
     fn bare_block(&self, slot: u64, proposer: u64, parent_root: Root, variant: u8) -> Block {
         self.sign_block(BeaconBlock {
             slot: Slot(slot),
@@ -45,7 +45,7 @@ fn is_wrong_proposer(error: &ImportError) -> bool {
 }
 
 #[test]
-fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
+fn a_block_from_the_wrong_proposer_costs_a_budgeted_signature_check_and_no_state() {
     in_own_process(|| {
         let mut node = Node::new();
         node.run(1..8, EVERYONE);
@@ -74,7 +74,8 @@ fn a_block_with_no_entitlement_costs_a_rationed_signature_check_and_no_state() {
                 .is_none_or(|state| state.slot < Slot(8))
         );
 
-        // Nor does an orphan that names nobody, or one whose sender has used up its doubts, lead anywhere.
+        // An orphan costs nothing if its proposer does not exist, or if its sender's budget is used
+        // up.
         let orphan = node.bare_block(8, impostor, Root::repeat_byte(1), 0);
         let mut nobodys = SignedBeaconBlock::clone(&orphan);
         nobodys.message.proposer_index = ValidatorIndex(1 << 40);
@@ -127,7 +128,7 @@ fn a_block_that_is_slow_to_hash_is_hashed_only_as_its_proposers_first() {
 }
 
 #[test]
-fn a_gap_is_crossed_on_a_validators_word_once_in_an_epoch() {
+fn a_validator_can_trigger_one_unjustified_state_advance_in_an_epoch() {
     let mut node = Node::new();
     let mut other = Node::new();
     let blocks = node.run(1..4, 0..VALIDATORS / 2);
@@ -208,7 +209,8 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
             Vec::from_iter(halves).try_into().unwrap();
 
         for (message, signers) in [(slashes_everyone, VALIDATORS), (crowded, 24)] {
-            // The proposer's own key is taken three times: twice for the block, and once for its RANDAO reveal.
+            // The proposer's own key is taken three times: twice for the block, and once for its
+            // RANDAO reveal.
             let block = node.sign_block(message);
             let view = node.chain.view();
             let mut state = view.advance(view.head().root, Slot(4)).unwrap();
@@ -249,7 +251,7 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
 }
 
 #[test]
-fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_it() {
+fn a_third_version_of_a_block_is_processed_only_once_another_proposer_builds_on_it() {
     let mut node = Node::new();
     let mut other = Node::new();
     let versions = Vec::from_iter((0..5).map(|graffiti| node.propose(1, graffiti)));
@@ -309,7 +311,7 @@ fn a_third_version_of_a_block_is_executed_only_once_another_proposer_builds_on_i
 }
 
 #[test]
-fn neither_more_versions_nor_an_old_block_give_a_validator_its_credit_back() {
+fn neither_more_versions_nor_an_old_block_restore_a_validators_allowance() {
     let mut node = Node::new();
     let old = node.run(1..5, EVERYONE).remove(0);
     let validator = old.message.proposer_index.0;

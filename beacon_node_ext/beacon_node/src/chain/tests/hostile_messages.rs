@@ -36,7 +36,7 @@ fn single(attestation: &SingleAttestation) -> PoolMessage<Minimal> {
 }
 
 #[test]
-fn a_validator_has_two_attestations_checked_in_an_epoch_and_a_stranger_no_committees_drawn() {
+fn a_validator_gets_two_signature_checks_an_epoch_and_a_forger_no_shuffling() {
     let mut node = Node::forking_at(9);
     let shufflings = ShufflingCache::default();
     let honest = node.attestations(1);
@@ -68,7 +68,7 @@ fn a_validator_has_two_attestations_checked_in_an_epoch_and_a_stranger_no_commit
 }
 
 #[test]
-fn targets_share_committees_where_they_can_and_rivals_get_two_draws_a_slot() {
+fn targets_share_shufflings_where_they_can_and_other_forks_get_two_a_slot() {
     let mut node = Node::forking_at(9);
     let shufflings = ShufflingCache::default();
     // Without attestations nothing is final, so every block can be a target.
@@ -77,7 +77,8 @@ fn targets_share_committees_where_they_can_and_rivals_get_two_draws_a_slot() {
     let mut cached_after = |slot: usize, position: usize| {
         let block = root(&blocks[slot - 1]);
         let attestation = node.resign(&honest[position], |data| {
-            (data.beacon_block_root, data.target.root) = (block, block)
+            data.beacon_block_root = block;
+            data.target.root = block;
         });
         _ = node.cost(single(&attestation), &shufflings);
         shufflings.len()
@@ -298,7 +299,7 @@ fn a_forged_operation_advances_no_state() {
 }
 
 #[test]
-fn a_sync_committee_seat_has_one_message_and_one_bundle_checked_in_a_slot() {
+fn a_sync_committee_position_has_one_message_and_one_bundle_checked_in_a_slot() {
     let mut node = Node::new();
     let shufflings = ShufflingCache::default();
     node.run(1..2, EVERYONE);

@@ -1,4 +1,4 @@
-//! The chain and the pools with real signatures, a real database and a made-up clock.
+//! Tests of the chain and the pools, with real signatures, a real database and a fake clock.
 
 mod fork;
 mod hostile_blocks;
@@ -27,6 +27,7 @@ const EVERYONE: Range<u64> = 0..VALIDATORS;
 
 type Block = Arc<SignedBeaconBlock<Minimal>>;
 
+/// The node's synchronous parts, driven without threads or a network.
 struct Node {
     chain: Chain<Minimal>,
     verifier: BlockVerifier,
@@ -37,7 +38,8 @@ struct Node {
 
 fn start(dir: &tempfile::TempDir, fork_epoch: u64, genesis_time: u64) -> StartupInputs<Minimal> {
     let mut config = Config::devnet(PresetName::Minimal);
-    (config.wonderboom_fork_epoch, config.shard_committee_period) = (Epoch(fork_epoch), 0);
+    config.wonderboom_fork_epoch = Epoch(fork_epoch);
+    config.shard_committee_period = 0;
     let config = Arc::new(config);
     let pubkeys = Vec::from_iter(
         EVERYONE.map(|index| bls::SecretKey::interop(index).public_key().to_bytes()),
@@ -178,7 +180,7 @@ impl Node {
         let votes = self.votes.on_slot(&self.chain.view(), Slot(slot));
         self.chain.on_slot(Slot(slot), pending, &votes).unwrap();
         self.votes
-            .expect_head(&self.chain.view(), Slot(slot))
+            .start_slot_view(&self.chain.view(), Slot(slot))
             .unwrap();
     }
 
@@ -188,7 +190,7 @@ impl Node {
         let parents = self
             .chain
             .view()
-            .parents(
+            .get_proposal_parents(
                 slot,
                 Tick {
                     slot,
@@ -270,7 +272,8 @@ impl Node {
             .apply_state_transition(&self.chain.view(), verified)?;
         self.chain.import_block(processed, payload, now)?;
         if at.slot == now.slot {
-            self.votes.expect_block(&self.chain.view(), at, timely)?;
+            self.votes
+                .update_slot_view(&self.chain.view(), at, timely)?;
         }
         Ok(())
     }
@@ -410,6 +413,7 @@ impl Node {
         }
     }
 
+    /// Proposes, imports and votes in each of `slots`. Returns the blocks.
     fn run(&mut self, slots: Range<u64>, voters: Range<u64>) -> Vec<Block> {
         let run_slot = |slot| {
             let block = self.propose(slot, 0);

@@ -1,3 +1,5 @@
+//! Blocks whose payloads are unverified or invalid.
+
 use execution::PayloadError;
 
 use super::*;
@@ -10,7 +12,8 @@ fn invalid_after(block: Option<&Block>) -> PayloadStatus {
     }
 }
 
-/// A node that has slots 1 and 2 verified and 3 to 5 not, with the blocks of slots 1 to 6. Nothing is justified.
+/// A node that has slots 1 and 2 verified and 3 to 5 not, with the blocks of slots 1 to 6. Nothing
+/// is justified.
 fn optimistic(fork_epoch: u64) -> (Node, Vec<Block>) {
     let mut node = Node::forking_at(fork_epoch);
     let blocks = Node::forking_at(fork_epoch).run(1..7, 0..VALIDATORS / 2);
@@ -50,7 +53,7 @@ fn nothing_is_signed_for_an_unverified_payload() {
         assert!(
             node.chain
                 .view()
-                .parents(
+                .get_proposal_parents(
                     Slot(6),
                     Tick {
                         slot: Slot(6),
@@ -100,7 +103,7 @@ fn an_invalid_payload_takes_its_branch_back_to_the_latest_valid_one() {
             (2, None)
         );
 
-        // A verdict cannot be taken back.
+        // A payload that has been found valid stays valid.
         node.chain
             .on_payload_status(root(&blocks[1]), invalid_after(Some(&blocks[0])))
             .unwrap();

@@ -1,3 +1,5 @@
+//! The gossip rules, and packing of attestations, sync committee messages and operations.
+
 use super::*;
 use crate::gossip_verification::Operation;
 
@@ -52,7 +54,7 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
 }
 
 #[test]
-fn an_aggregate_carries_a_committee_to_a_node_that_heard_none_of_it() {
+fn an_aggregate_carries_a_committee_to_a_node_that_received_none_of_it() {
     let mut source = Node::forking_at(9);
     let mut node = Node::forking_at(9);
     node.receive(&source.run(1..2, EVERYONE)[0], BlockSource::Rpc, false)
@@ -183,7 +185,8 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
     let mut bystanders = EVERYONE
         .map(ValidatorIndex)
         .filter(|index| !proposers.contains(index));
-    let [offender, leaver] = [(); 2].map(|()| bystanders.next().unwrap());
+    let offender = bystanders.next().unwrap();
+    let leaver = bystanders.next().unwrap();
     let exit = |validator_index, signer| {
         let message = VoluntaryExit {
             epoch: Epoch(0),
@@ -197,11 +200,9 @@ fn operations_that_rule_each_other_out_do_not_spoil_a_block() {
         );
         Operation::Exit(SignedVoluntaryExit { message, signature })
     };
-    let [forged, doomed, good] = [
-        exit(leaver, offender),
-        exit(offender, offender),
-        exit(leaver, leaver),
-    ];
+    let forged = exit(leaver, offender);
+    let doomed = exit(offender, offender);
+    let good = exit(leaver, leaver);
     let [signed_header_1, signed_header_2] = [1, 2].map(|byte| {
         let message = BeaconBlockHeader {
             proposer_index: offender,

@@ -7,7 +7,8 @@ use crate::slasher::Slasher;
 const FORK_SLOT: u64 = 32;
 
 impl Node {
-    /// A slot's search. Returns the topic of each piece of evidence, all of which the pools must take.
+    /// A slot's search. Returns the topic of each piece of evidence, all of which the pools must
+    /// take.
     fn search(
         &mut self,
         slasher: &mut Slasher,
@@ -130,7 +131,8 @@ fn a_double_attestation_is_slashed_whatever_gossips_rules_say_of_either_half() {
     node.receive(&block, BlockSource::Gossip, true).unwrap();
     let honest = node.attestations(3);
     let unknown = |it| node.resign(it, |data| data.beacon_block_root = Root::repeat_byte(7));
-    let [first, second] = [unknown(&honest[0]), unknown(&honest[4])];
+    let first = unknown(&honest[0]);
+    let second = unknown(&honest[4]);
     let rival = node.resign(&honest[1], |data| data.beacon_block_root = parent);
     let off_chain = node.resign(&honest[2], |data| data.target.root = parent);
     let other_slot = node.resign(&honest[3], |data| data.slot = Slot(2));
@@ -256,7 +258,8 @@ fn double_votes_and_a_vote_around_an_attestation_are_slashed_after_the_fork() {
         source: SlotCheckpoint::default(),
         ..honest
     };
-    let [across, twice] = [3, 4].map(ValidatorIndex);
+    let across = ValidatorIndex(3);
+    let twice = ValidatorIndex(4);
     let others = Vec::from_iter(
         EVERYONE
             .map(ValidatorIndex)

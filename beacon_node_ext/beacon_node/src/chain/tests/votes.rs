@@ -1,3 +1,5 @@
+//! Finality, reorgs, restarts and block verification after the fork.
+
 use state_processing::{BlockError, Signed};
 
 use super::*;
@@ -208,7 +210,8 @@ fn bad_blocks_are_refused_for_their_reason() {
     assert!(matches!(early, Err(ImportError::FutureSlot(Slot(3)))));
     assert_eq!(node.slots(), [2, 1, 0]);
 
-    // A copy that got no further, as when the engine is offline, does not make the next an equivocation.
+    // A copy that got no further, as when the engine is offline, does not make the next an
+    // equivocation.
     assert!(
         node.verify_block_for_gossip(&good, BlockSource::Gossip, Slot(3))
             .is_ok()
@@ -278,7 +281,7 @@ fn a_node_that_starts_from_a_checkpoint_follows_on_and_restarts() {
 }
 
 #[test]
-fn a_kept_tree_serves_only_its_own_slot_and_branch() {
+fn a_cached_tree_serves_only_its_own_slot_and_branch() {
     let mut node = Node::new();
     let mut rival = Node::new();
     let trees = TreeCache::default();

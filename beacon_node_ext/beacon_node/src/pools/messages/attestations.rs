@@ -1,4 +1,4 @@
-//! Fulu's attestations: which are new, and which go in a block.
+//! The pool of Fulu's attestations: deduplication, aggregation and packing.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -22,7 +22,8 @@ use crate::slasher::{ObservedAttestation, ObservedAttestations};
 pub(super) struct AttestationPool {
     /// By slot and the root of the data.
     entries: BTreeMap<(Slot, Root), Entry>,
-    /// By epoch, and by whether they aggregated or attested: the validators that have been passed on.
+    /// The validators whose message has been forwarded, by epoch and by whether it was an
+    /// aggregate.
     seen: BTreeMap<(Epoch, bool), BitSet>,
     observed: ObservedAttestations,
 }
@@ -31,13 +32,14 @@ struct Entry {
     data: AttestationData,
     shuffling: Arc<Committees>,
     committees: BTreeMap<u64, PartialAggregates>,
-    /// The attesters that fork choice has yet to hear of.
+    /// The attesters that fork choice has yet to count.
     uncounted: Vec<usize>,
 }
 
 impl AttestationPool {
-    /// Leaves the claims that are worth verifying. One that gossip's rules refuse can still be evidence, and
-    /// for that only its attesters' signature counts.
+    /// Refuses a known attestation, and leaves only the signatures worth verifying. One that the
+    /// gossip rules refuse can still be slashing evidence, for which only the attesters' signature
+    /// matters.
     pub(super) fn check_new(
         &self,
         candidate: &mut Candidate,
@@ -90,7 +92,7 @@ impl AttestationPool {
             .is_some_and(|seen| seen.contains(sender.as_usize()))
     }
 
-    /// `signature` is that of the attesters.
+    /// Stores a verified attestation, and returns its topic. `signature` is that of the attesters.
     pub(super) fn insert(
         &mut self,
         Candidate {
@@ -149,7 +151,8 @@ impl AttestationPool {
         Ok(topic)
     }
 
-    /// Forgets what no block can take any more. Returns the attesters of past slots that are new to fork choice.
+    /// Forgets what no block can take any more. Returns the attesters of past slots that are new to
+    /// fork choice.
     pub(super) fn on_slot<P: Preset>(&mut self, slot: Slot) -> Vec<(AttestationData, BitSet)> {
         let oldest = slot.epoch::<P>().saturating_sub(1);
         self.entries = self
@@ -157,7 +160,7 @@ impl AttestationPool {
             .split_off(&(oldest.saturating_start_slot::<P>(), Root::ZERO));
         self.seen = self.seen.split_off(&(oldest, false));
         self.observed.forget_before(oldest);
-        // Fork choice does not look at the source, which a validator is free to make up.
+        // Fork choice ignores the source, which a validator can set freely, so group without it.
         let mut pending = BTreeMap::new();
         for (_, entry) in self.entries.range_mut(..(slot, Root::ZERO)) {
             if !entry.uncounted.is_empty() {
@@ -187,7 +190,8 @@ impl AttestationPool {
         self.seen.get(&(epoch, false)).cloned().unwrap_or_default()
     }
 
-    /// The best aggregate of each committee for which `wanted` holds, given its data's root, the data and its index.
+    /// The best aggregate of each committee for which `wanted` holds, given its data's root, the
+    /// data and its index.
     pub(super) fn aggregates<P: Preset>(
         &self,
         wanted: impl Fn(Root, &AttestationData, u64) -> bool,
@@ -204,12 +208,12 @@ impl AttestationPool {
             .collect()
     }
 
-    /// The attestations that pay the most validators, and are valid on `state`.
+    /// Adds to `body` the valid attestations that reward the most validators.
     pub(super) fn pack<P: Preset>(&self, state: &State<P>, body: &mut BeaconBlockBody<P>) {
         let merge = |entry: &Entry| entry.merge(|_| true, would_earn(state, &entry.data).ok()?);
         let mut useful: Vec<_> = self.entries.values().filter_map(merge).collect();
         useful.sort_by_key(|(gain, attestation)| Reverse((*gain, attestation.data.slot)));
-        // One from another chain may have been drawn from other committees.
+        // An attestation from another fork may have a different shuffling.
         let is_valid = |it: &Attestation<P>| {
             try_step(state, |state, signatures| {
                 process_attestation(state, it, signatures)
@@ -231,7 +235,8 @@ impl AttestationPool {
 }
 
 impl Entry {
-    /// One attestation for those of the committees that have `wanted` validators, and the number of these.
+    /// Merges the selected `committees` into one attestation. Returns it with the number of
+    /// `wanted` validators in it, or `None` if there are none.
     fn merge<P: Preset>(
         &self,
         committees: impl Fn(u64) -> bool,

@@ -1,9 +1,10 @@
-//! Everything signed that waits for a block, apart from votes.
+//! The pools of attestations, sync committee messages and operations.
 //!
-//! The pools have a thread of their own, on which no message from a peer has its signatures checked: see
-//! [`admission`]. They have no clock or socket, and know the chain only by its view.
+//! They share one thread, which never verifies a peer's signature: see [`verification_stages`].
+//! They have no clock or socket, and read the chain only through its view.
 
 mod attestations;
+/// The pooled operations of one topic that `head` does not have yet.
 mod operations;
 mod partial_aggregates;
 mod sync_committee;
@@ -22,32 +23,33 @@ use crate::chain::{ChainView, PartialBlock, PendingAttestations};
 use crate::gossip_verification::Operation;
 use crate::slasher::ObservedAttestation;
 
+/// Every pool but those of votes and region changes.
 #[derive(Default)]
 pub(crate) struct MessagePools<P: Preset> {
     attestations: AttestationPool,
     sync_committee: SyncCommitteePool,
     operations: OperationPool<P>,
+    /// The validators in pooled slashings, whom fork choice has yet to be told of.
     equivocators: BitSet,
-    /// The finalized checkpoint against which operations were last weeded.
+    /// The finalized checkpoint at which operations were last pruned.
     pruned_at: SlotCheckpoint,
 }
 
 impl<P: Preset> MessagePools<P> {
-    /// The attestations that the slasher has yet to see.
+    /// Takes the attestations that the slasher has yet to see.
     pub(crate) fn take_observed_attestations(&mut self) -> Vec<ObservedAttestation> {
         self.attestations.take_observed_attestations()
     }
 
-    /// Forgets what has expired, and returns what fork choice can count from this slot on.
+    /// Prunes what has expired, and returns what fork choice can count from this slot on.
     pub(crate) fn on_slot(
         &mut self,
         slot: Slot,
         view: &ChainView<P>,
     ) -> Result<PendingAttestations> {
         let finalized = view.finality.finalized;
-        if !self.operations.is_empty()
-            && std::mem::replace(&mut self.pruned_at, finalized) != finalized
-        {
+        if !self.operations.is_empty() && self.pruned_at != finalized {
+            self.pruned_at = finalized;
             self.operations.prune(&*view.state_after(finalized.root)?);
         }
         self.sync_committee.on_slot(slot);
@@ -58,7 +60,7 @@ impl<P: Preset> MessagePools<P> {
         })
     }
 
-    /// A body of the draft's fork, with what these pools have for it.
+    /// Builds a body of the block's fork, with the best contents of these pools.
     pub(crate) fn pack(
         &mut self,
         PartialBlock { parent, state, .. }: &PartialBlock<P>,
@@ -76,6 +78,8 @@ impl<P: Preset> MessagePools<P> {
         body
     }
 
+    /// The best aggregate of each committee that `wanted` selects by data root, data and committee
+    /// index.
     pub(crate) fn aggregates(
         &self,
         wanted: impl Fn(Root, &AttestationData, u64) -> bool,
@@ -83,11 +87,12 @@ impl<P: Preset> MessagePools<P> {
         self.attestations.aggregates(wanted)
     }
 
-    /// The validators whose own attestation for the epoch has been passed on.
+    /// The validators whose unaggregated attestation for `epoch` has been forwarded.
     pub(crate) fn attesters(&self, epoch: Epoch) -> BitSet {
         self.attestations.attesters(epoch)
     }
 
+    /// The best sync committee contribution for a block root and a subnet.
     pub(crate) fn contribution(
         &self,
         slot: Slot,
@@ -102,7 +107,7 @@ impl<P: Preset> MessagePools<P> {
     }
 }
 
-/// The state after one step of a block, with that step's signatures checked.
+/// Applies one step of block processing to a copy of `state`, and verifies that step's signatures.
 fn try_step<P: Preset>(
     state: &State<P>,
     step: impl FnOnce(&mut State<P>, &mut Signatures) -> Result<(), BlockError>,

@@ -1,4 +1,5 @@
-//! Exits, credential changes and slashings, kept until a finalized block has them.
+//! The pool of exits, credential changes and slashings, which are kept until a finalized block has
+//! them.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
@@ -14,11 +15,12 @@ use super::try_step;
 use crate::bitfields::to_roaring;
 use crate::gossip_verification::{MessageError, Operation, require_new};
 
-/// Of each kind. Each names a validator that no other does.
+/// The most operations of each kind. Each affects a validator that no other of its kind does.
 const MAX_WAITING: usize = 1 << 16;
-/// Of each kind. One slashing can take megabytes.
+/// The size limit for each kind. One slashing can take megabytes.
 const MAX_BYTES: usize = 32 << 20;
-/// How many may fail their signature checks, for each place in a block.
+/// How many operations may fail their signature check during packing, for each that a block can
+/// hold.
 const TRIES: usize = 4;
 
 #[derive(Default)]
@@ -34,19 +36,22 @@ struct PooledOperation<P: Preset> {
     bytes: usize,
 }
 
+/// The operations of one kind.
 #[derive(Default)]
 struct SubPool<P: Preset> {
-    /// Under a subject that none before it had.
+    /// Each is keyed by an affected validator that no earlier operation affects.
     waiting: BTreeMap<u32, PooledOperation<P>>,
-    /// The subjects of all that wait, and their size.
+    /// The validators that the waiting operations affect.
     covered: RoaringBitmap,
     bytes: usize,
-    /// The validators for which one has been passed on.
+    /// The validators for which an operation has been forwarded.
     relayed: RoaringBitmap,
-    /// In this slot, by their first subject: those that had true signatures and did not apply.
+    /// The validly signed operations that did not apply in this slot, by their first affected
+    /// validator.
     refused: HashMap<u32, MessageError>,
 }
 
+/// Each kind's topic, and how many a block can hold.
 const KINDS: [(Topic, u64); 6] = [
     (Topic::ProposerSlashing, MAX_PROPOSER_SLASHINGS),
     (Topic::AttesterSlashing, MAX_ATTESTER_SLASHINGS_ELECTRA),
@@ -57,6 +62,7 @@ const KINDS: [(Topic, u64); 6] = [
 ];
 
 impl<P: Preset> Operation<P> {
+    /// Runs the operation's `process_*` function on `state`.
     pub(super) fn apply(
         &self,
         state: &mut State<P>,
@@ -76,7 +82,7 @@ impl<P: Preset> Operation<P> {
         }
     }
 
-    /// The validator, for one that is not a slashing.
+    /// The validator of an exit or a credential change.
     fn subject(&self) -> Option<ValidatorIndex> {
         match self {
             Self::Exit(it) => Some(it.message.validator_index),
@@ -123,7 +129,8 @@ impl<P: Preset> SubPool<P> {
         self.waiting.len() >= MAX_WAITING || self.bytes >= MAX_BYTES
     }
 
-    /// In a full pool, evidence takes the place of evidence against fewer validators.
+    /// The slashings that a full pool may evict for one against `subjects`: those against fewer
+    /// validators.
     fn weaker_than(&self, subjects: &RoaringBitmap) -> Vec<(&u32, &PooledOperation<P>)> {
         match subjects.difference_len(&self.covered) {
             0 | 1 => Vec::new(),
@@ -150,7 +157,8 @@ impl<P: Preset> SubPool<P> {
         self.retain(|key, _| !dropped.contains(key));
     }
 
-    /// One for a validator that loses its own may be passed on again.
+    /// Drops the operations that are not kept. A new operation for their validators may then be
+    /// forwarded again.
     fn retain(&mut self, mut is_kept: impl FnMut(u32, &PooledOperation<P>) -> bool) {
         let before = self.waiting.len();
         self.waiting.retain(|key, it| is_kept(*key, it));
@@ -174,8 +182,8 @@ impl<P: Preset> OperationPool<P> {
             .0)
     }
 
-    /// A validator's second exit or credential change is not checked, so it must not be reported as taken
-    /// unless it is the same.
+    /// Refuses a validator's second exit or credential change. It is not verified, so it is
+    /// reported as known only if it equals the first.
     pub(super) fn check_first(&mut self, operation: &Operation<P>) -> Result<(), MessageError> {
         let kind = self.kind(operation)?;
         let subject = operation
@@ -218,19 +226,22 @@ impl<P: Preset> OperationPool<P> {
         Ok(())
     }
 
-    /// Notes that one with true signatures does not apply, so that its signer cannot have more checked in this slot.
+    /// Records that a validly signed operation does not apply, so that its signer gets no more
+    /// checks in this slot.
     pub(super) fn refuse(
         &mut self,
         operation: &Operation<P>,
         subjects: &RoaringBitmap,
         error: &MessageError,
     ) {
-        if let (Ok(kind), Some(first)) = (self.kind(operation), subjects.min()) {
+        if let Ok(kind) = self.kind(operation)
+            && let Some(first) = subjects.min()
+        {
             kind.refused.insert(first, MessageError::ignored(error));
         }
     }
 
-    /// Keeps an operation that is valid.
+    /// Stores a verified operation.
     pub(super) fn insert(
         &mut self,
         operation: &Operation<P>,
@@ -242,7 +253,7 @@ impl<P: Preset> OperationPool<P> {
         if kind.is_full() && !subjects.is_subset(&kind.covered) {
             kind.make_room_for(subjects);
         }
-        // The exit or credential change that was handed in last is the one that its sender wants.
+        // A later exit or credential change replaces an earlier one, as its sender intends.
         let key = operation
             .subject()
             .map_or_else(|| (subjects - &kind.covered).min(), |_| subjects.min());
@@ -270,7 +281,8 @@ impl<P: Preset> OperationPool<P> {
         self.kinds.iter().all(|kind| kind.waiting.is_empty())
     }
 
-    /// Those that the head has are kept in case of a reorg, but only while there is room.
+    /// Starts a slot. Operations that the head already has are kept in case of a reorg, but only
+    /// while there is room.
     pub(super) fn on_slot(&mut self, head: &State<P>) {
         for kind in &mut self.kinds {
             kind.refused.clear();
@@ -280,6 +292,7 @@ impl<P: Preset> OperationPool<P> {
         }
     }
 
+    /// Drops the operations that can have no effect after the finalized state.
     pub(super) fn prune(&mut self, finalized: &State<P>) {
         self.kinds
             .iter_mut()
@@ -293,8 +306,9 @@ impl<P: Preset> OperationPool<P> {
         open.map(|it| it.operation.clone()).collect()
     }
 
-    /// Each is tried after those before it, since a slashing, for one, rules out an exit. Evidence against the
-    /// most validators comes first. One whose signature the fork has made false is dropped.
+    /// Adds operations to `body`. Each is tried on the state after those before it, since a
+    /// slashing, for one, rules out an exit. Slashings of the most validators come first. An
+    /// operation whose signature the fork has invalidated is dropped.
     pub(super) fn pack(&mut self, state: &State<P>, body: &mut BeaconBlockBody<P>) {
         let mut state = state.clone();
         for (kind, (_, limit)) in self.kinds.iter_mut().zip(KINDS) {
@@ -331,7 +345,7 @@ impl<P: Preset> OperationPool<P> {
 mod tests {
     use super::*;
 
-    /// The pool does not look inside.
+    /// Inserts a slashing of the given size. The pool does not check its contents.
     fn insert(
         pool: &mut OperationPool<Minimal>,
         offenders: std::ops::Range<u32>,

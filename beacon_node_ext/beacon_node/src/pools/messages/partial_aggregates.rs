@@ -1,4 +1,4 @@
-//! Verified signatures on one message, by seat, and the best aggregate of them.
+//! Verified signatures over one message, by committee position, and greedy aggregation of them.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -7,6 +7,7 @@ use std::ops::Range;
 use bls::Signature;
 use types::BitSet;
 
+/// The single and aggregate signatures of one beacon committee or sync committee over one message.
 #[derive(Default)]
 pub(super) struct PartialAggregates {
     singles: BTreeMap<usize, Signature>,
@@ -19,7 +20,7 @@ impl PartialAggregates {
         self.singles.insert(position, signature);
     }
 
-    /// Whether one aggregate has all of these seats.
+    /// Whether one aggregate has all of these positions.
     pub(super) fn has_aggregate_covering(&self, positions: &BitSet) -> bool {
         self.aggregates
             .iter()
@@ -34,7 +35,7 @@ impl PartialAggregates {
         }
     }
 
-    /// Greedily, the disjoint parts within `range` that have the most `wanted` seats.
+    /// Greedily picks disjoint signatures within `range` that cover the most `wanted` positions.
     pub(super) fn choose(
         &self,
         range: Range<usize>,
@@ -70,7 +71,7 @@ impl PartialAggregates {
         (positions, signatures)
     }
 
-    /// Merges the single signatures into a group, since they take most of the memory.
+    /// Merges the single signatures into one aggregate, since they take most of the memory.
     pub(super) fn compact(&mut self) {
         if !self.singles.is_empty() {
             let (positions, signatures) = self.choose(0..usize::MAX, |_| true);
@@ -88,7 +89,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn no_seat_is_counted_twice() {
+    fn no_position_is_counted_twice() {
         let message = Message::new(b"head");
         let sign = |positions: &[usize]| {
             SecretKey::sum(&Vec::from_iter(

@@ -1,4 +1,5 @@
-//! The sync committee's messages, contributions and bundles.
+//! The pool of sync committee messages, contributions and bundles, and their gossip rules. Bundles
+//! are specified in spec/wonderboom/p2p-interface.md.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -24,22 +25,22 @@ type Members = Arc<[ValidatorIndex]>;
 #[derive(Default)]
 pub(super) struct SyncCommitteePool {
     slots: BTreeMap<Slot, OneSlot>,
-    /// The committee that signs for an epoch's blocks, as one head has it.
+    /// The cached sync committee, under the head and the epoch that it was read for.
     members: Option<((Root, Epoch), Members)>,
 }
 
-/// Seats are numbered through the whole committee.
+/// One slot's signatures. A position is an index into the whole sync committee.
 #[derive(Default)]
 struct OneSlot {
     by_root: BTreeMap<Root, PartialAggregates>,
-    /// The seats that have been passed on in a message.
+    /// The positions that have been forwarded in a message.
     single: BitSet,
-    /// The seats that have been passed on in a bundle.
+    /// The positions that have been forwarded in a bundle.
     bundled: BitSet,
     aggregators: BTreeSet<(ValidatorIndex, u64)>,
 }
 
-/// It has passed every check but that of its signatures.
+/// A message that has passed every check but that of its signatures.
 pub(super) struct Candidate {
     slot: Slot,
     root: Root,
@@ -176,6 +177,8 @@ impl SyncCommitteePool {
         Ok((candidate, signature_sets))
     }
 
+    /// The spec's `is_relayable_sync_bundle`, except for the signature, which is returned for batch
+    /// verification.
     pub(super) fn check_bundle<P: Preset>(
         &mut self,
         SyncBundle {
@@ -337,6 +340,7 @@ impl SyncCommitteePool {
         })
     }
 
+    /// The best sync aggregate for a block on `parent`, if there is a valid one.
     pub(super) fn pack<P: Preset>(
         &self,
         state: &State<P>,

@@ -1,13 +1,13 @@
-//! A batch's way into the pools. Each stage is a type.
+//! The stages through which a batch of messages enters the pools. Each stage is a type.
 //!
-//! | stage | thread | work |
+//! | Stage | Thread | Work |
 //! | --- | --- | --- |
-//! | [`PrecheckedBatch`] | any | form, and entitlement by the chain's view |
-//! | [`DeduplicatedBatch`] | the pools' | whether it is new |
-//! | [`VerifiedBatch`] | any | signatures, and then an operation's effect on a state |
-//! | taken | the pools' | keeping it |
+//! | [`PrecheckedBatch`] | any | The gossip rules that need only the chain's view |
+//! | [`DeduplicatedBatch`] | the pools' | Dropping what is already known |
+//! | [`VerifiedBatch`] | any | Signatures, then each operation's effect on a state |
+//! | insertion | the pools' | Storing the messages |
 //!
-//! So a block that is being built waits for no peer's signature, and for no state.
+//! So block production never waits for a peer's signature check or state advance.
 
 use std::cell::OnceCell;
 
@@ -23,12 +23,13 @@ use crate::gossip_verification::{
     attestations, classify_error,
 };
 
+/// Who publishes an admitted message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PublishRoute {
-    /// This node passes the message on.
+    /// This node publishes or forwards it.
     Gossip,
     /// The gateway publishes it. It must count as new when gossip brings it back: a node that did
-    /// not relay it would show where it came from.
+    /// not forward it would reveal itself as the source.
     Gateway,
 }
 
@@ -40,19 +41,21 @@ enum Candidate {
     Sync(sync_committee::Candidate),
     /// The validators that it affects.
     Operation(RoaringBitmap),
-    /// An operation that has true signatures, and does not apply.
+    /// An operation with valid signatures that the state transition refuses.
     Inapplicable(RoaringBitmap, MessageError),
 }
 
-/// The first claim is the one whose signature is kept.
+/// A candidate and its signatures. The first signature is the one that the pool stores.
 type Unverified = Result<(Candidate, Vec<LazySignatureSet>), MessageError>;
 
+/// Messages that have been checked against the chain's view.
 pub(crate) struct PrecheckedBatch<P: Preset> {
-    /// The sync committee's messages need no more than the next stage.
+    /// `None` for sync committee messages, which are checked in the next stage.
     messages: Vec<(PoolMessage<P>, Option<Unverified>)>,
     context: VerificationContext<P>,
 }
 
+/// Prechecked messages, with the known ones marked as refused.
 pub(crate) struct DeduplicatedBatch<P: Preset> {
     messages: Vec<(PoolMessage<P>, Unverified)>,
     context: VerificationContext<P>,
@@ -60,6 +63,7 @@ pub(crate) struct DeduplicatedBatch<P: Preset> {
 
 type Verified = Result<(Candidate, Signature), MessageError>;
 
+/// Messages whose signatures have been verified.
 pub(crate) struct VerifiedBatch<P: Preset>(Vec<(PoolMessage<P>, Verified)>);
 
 impl<P: Preset> PrecheckedBatch<P> {
@@ -99,21 +103,22 @@ impl<P: Preset> PrecheckedBatch<P> {
 }
 
 impl<P: Preset> DeduplicatedBatch<P> {
-    /// The signatures that are still to be verified.
+    /// The number of signatures to verify.
     pub(crate) fn signature_count(&self) -> usize {
         self.messages
             .iter()
-            .flat_map(|(_, unverified)| unverified)
+            .filter_map(|(_, unverified)| unverified.as_ref().ok())
             .map(|(_, signature_sets)| signature_sets.len())
             .sum()
     }
 
-    /// Signatures are verified in one batch. A costly one's go singly, so that a false one ends the work.
+    /// Verifies the signatures in one batch. Those of a costly slashing are verified one by one, so
+    /// that an invalid one stops the work.
     pub(crate) fn verify_signatures(self) -> VerifiedBatch<P> {
         let Self { messages, context } = self;
         let cheap = messages.iter().filter(|(message, _)| !message.is_costly());
         let signature_sets: Vec<_> = cheap
-            .flat_map(|(_, unverified)| unverified)
+            .filter_map(|(_, unverified)| unverified.as_ref().ok())
             .flat_map(|(_, signature_sets)| signature_sets)
             .collect();
         let mut results = context.verify(&signature_sets).into_iter();
@@ -126,18 +131,19 @@ impl<P: Preset> DeduplicatedBatch<P> {
                     .map(|signature_set| context.verify_one(signature_set).ok())
                     .collect()
             } else {
-                Vec::from_iter(results.by_ref().take(signature_sets.len()))
-                    .into_iter()
-                    .collect()
+                // All of this message's results must be consumed, even after an invalid one.
+                let own: Vec<_> = results.by_ref().take(signature_sets.len()).collect();
+                own.into_iter().collect()
             };
             let Some(signature) = signatures.and_then(|all| all.first().copied()) else {
                 return Err(candidate
                     .fault()
                     .unwrap_or_else(MessageError::invalid_signature));
             };
-            let (PoolMessage::Operation(operation), Candidate::Operation(subjects)) =
-                (message, &candidate)
-            else {
+            let PoolMessage::Operation(operation) = message else {
+                return Ok((candidate, signature));
+            };
+            let Candidate::Operation(subjects) = &candidate else {
                 return Ok((candidate, signature));
             };
             let mut state = current.get_or_init(|| context.current_state()).clone()?;
@@ -158,7 +164,7 @@ impl<P: Preset> DeduplicatedBatch<P> {
 }
 
 impl Candidate {
-    /// What makes it invalid whatever its signatures.
+    /// An error that makes the message invalid whatever its signatures.
     fn fault(self) -> Option<MessageError> {
         let Self::Attestation(candidate) = self else {
             return None;
@@ -171,6 +177,7 @@ impl Candidate {
 }
 
 impl<P: Preset> MessagePools<P> {
+    /// Refuses what the pools already have, and checks sync committee messages.
     pub(crate) fn deduplicate(
         &mut self,
         PrecheckedBatch { messages, context }: PrecheckedBatch<P>,
@@ -225,6 +232,7 @@ impl<P: Preset> MessagePools<P> {
         Ok((candidate, signature_sets))
     }
 
+    /// Stores the valid messages, and returns each message with its result.
     pub(crate) fn insert_verified(
         &mut self,
         VerifiedBatch(messages): VerifiedBatch<P>,
@@ -283,7 +291,7 @@ impl<P: Preset> MessagePools<P> {
         Ok(vec![operation.topic()])
     }
 
-    /// Every stage in turn, on one thread.
+    /// Runs every stage on the calling thread.
     #[cfg(test)]
     pub(crate) fn admit(
         &mut self,

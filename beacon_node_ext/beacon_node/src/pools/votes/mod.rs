@@ -1,6 +1,8 @@
-//! Top-level reports, kept for as long as their votes can be included, and region changes.
+//! The pool of top-level reports, kept for as long as their votes can be included, and of region
+//! changes. See spec/wonderboom/validator.md.
 //!
-//! They have a thread of their own, so that no seat can hold up a block. They know the chain only by its view.
+//! It has its own thread, so that verifying reports never delays block import. It reads the chain
+//! only through its view.
 
 mod region_changes;
 
@@ -21,6 +23,7 @@ use crate::chain::ChainView;
 /// The bases of the current and the next epoch, with room for a reorg.
 const KEPT_BASES: usize = 4;
 
+/// A packer for each recent slot, and the region changes.
 pub(crate) struct VotePool {
     packers: BTreeMap<Slot, Packer>,
     /// By epoch and by the block that fixed its seed.
@@ -39,6 +42,7 @@ impl VotePool {
         }
     }
 
+    /// The packer of an open slot.
     pub(crate) fn packer(&mut self, slot: Slot) -> Option<&mut Packer> {
         self.packers.get_mut(&slot)
     }
@@ -49,7 +53,8 @@ impl VotePool {
         view: &ChainView<P>,
         epoch: Epoch,
     ) -> Result<(Root, Arc<TreeBasis>)> {
-        // The fork epoch's weights are taken at the upgrade, so its trees are not known an epoch ahead.
+        // The fork epoch's weights are taken at the upgrade, so its trees are not known an epoch
+        // ahead.
         let before = epoch.saturating_sub(1);
         let is_first = Pipeline::in_epoch(view.head_state.config(), before) == Pipeline::Committees;
         let known_in = if is_first { epoch } else { before };
@@ -68,7 +73,7 @@ impl VotePool {
         Ok((key.1, basis))
     }
 
-    /// Draws the slot's tree and makes its key sums, unless that is done or the slot is before the fork.
+    /// Computes the slot's tree and key sums, unless that is done or the slot is before the fork.
     pub(crate) fn open_slot<P: Preset>(&mut self, view: &ChainView<P>, slot: Slot) -> Result<()> {
         let state = &view.head_state;
         let epoch = slot.epoch::<P>();
@@ -87,6 +92,7 @@ impl VotePool {
         Ok(())
     }
 
+    /// Verifies a report from gossip, and pools it if it is valid.
     pub(crate) fn on_report<P: Preset>(
         &mut self,
         view: &ChainView<P>,
@@ -118,7 +124,7 @@ impl VotePool {
         )
     }
 
-    /// `change` has been verified.
+    /// Pools a verified region change.
     pub(crate) fn on_region_change<P: Preset>(
         &mut self,
         view: &ChainView<P>,
@@ -143,14 +149,19 @@ impl VotePool {
             .collect()
     }
 
-    /// The aggregates that gossip brought for `slot`, whatever they are for.
+    /// The largest aggregate that gossip brought for each vote of `slot`, for the slasher.
     pub(crate) fn aggregates_from_gossip(&mut self, slot: Slot) -> Vec<VerifiedVotes> {
         self.packer(slot)
             .map_or_else(Vec::new, |packer| packer.largest(|_| true))
     }
 
-    /// Notes what honest validators vote for in `slot` if its block does not reach them. `view` has its head for that slot.
-    pub(crate) fn expect_head<P: Preset>(&mut self, view: &ChainView<P>, slot: Slot) -> Result<()> {
+    /// Records what honest validators vote for in `slot` if its block does not reach them. `view`
+    /// must have the head for that slot.
+    pub(crate) fn start_slot_view<P: Preset>(
+        &mut self,
+        view: &ChainView<P>,
+        slot: Slot,
+    ) -> Result<()> {
         let mut both = self.packers.range_mut(slot.saturating_sub(1)..=slot).rev();
         let Some((_, packer)) = both.next().filter(|(at, _)| **at == slot) else {
             return Ok(());
@@ -164,8 +175,8 @@ impl VotePool {
         Ok(())
     }
 
-    /// Notes the vote for a block that came in its own slot, and whether it came early.
-    pub(crate) fn expect_block<P: Preset>(
+    /// Records the vote for a block that arrived in its own slot, and whether it arrived early.
+    pub(crate) fn update_slot_view<P: Preset>(
         &mut self,
         view: &ChainView<P>,
         block: SlotCheckpoint,
@@ -180,8 +191,8 @@ impl VotePool {
         Ok(())
     }
 
-    /// Completes the fork's part of a block on `state`: the last slot's votes, what earlier proposers
-    /// left out, and region changes. `proof` takes the places of the last lanes.
+    /// Fills `body` for a block on `state` with the last slot's votes, the votes that earlier
+    /// proposers left out, and region changes. `proof` replaces the last lanes.
     pub(crate) fn get_block_votes<P: Preset>(
         &mut self,
         state: &State<P>,

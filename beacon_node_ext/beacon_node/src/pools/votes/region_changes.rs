@@ -1,4 +1,4 @@
-//! Region changes that wait for a block.
+//! The pool of region changes. See spec/wonderboom/regions.md.
 
 use std::cmp::Reverse;
 
@@ -6,10 +6,10 @@ use state_processing::State;
 use state_processing::block::{bitmap_budget, validate_region_change};
 use types::*;
 
-/// More than one epoch's blocks can hold. Past it the smallest changes are dropped, and their senders try
-/// again in the next epoch.
+/// More than one epoch's blocks can hold. Past it the smallest changes are dropped, and their
+/// senders try again in the next epoch.
 const MAX_WAITING: usize = 1024;
-/// Votes keep the rest of a block's bitmap budget.
+/// Region changes get a block's bitmap budget divided by this. The rest is for votes.
 const BUDGET_SHARE: usize = 8;
 
 /// The changes of one epoch, with verified signatures. No two name the same validator.
@@ -35,13 +35,15 @@ fn count_moves<P: Preset>(state: &State<P>, validators: &BitSet, region: u32) ->
         .count()
 }
 
-/// The most that a Roaring bitmap of these validators can take: a header, and a full container for each 2^16.
+/// The most that a Roaring bitmap of these validators can take: a header, and a full container for
+/// each 2^16.
 fn largest_bitmap(validators: usize) -> usize {
     8 + validators.div_ceil(1 << 16) * (8 + (1 << 13))
 }
 
 impl RegionChangePool {
-    /// Where two name one validator, the one that came first counts, or they would undo each other block after block.
+    /// Pools a verified change. If two name one validator, the first wins; otherwise they would
+    /// undo each other in block after block.
     pub(super) fn insert<P: Preset>(&mut self, change: SignedRegionChange, head: &State<P>) {
         let RegionChange { epoch, region, .. } = change.message;
         if epoch > self.epoch {
