@@ -198,9 +198,12 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     });
     info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
     let measured = node.clone();
+    let metrics = api::server::serve_metrics(options.metrics_address, move |registry| {
+        measured.collect_metrics(registry)
+    });
     tokio::select! {
         result = api::server::serve(listener, http_api::routes(node.clone())) => result,
-        result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
+        result = metrics => result,
         result = node.clone().run_slot_timer() => result,
         result = node.run_execution_updates() => result,
         result = node.run_slasher() => result,

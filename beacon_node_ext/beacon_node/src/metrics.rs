@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use api::metrics::{Counter, Registry, gauge};
+use environment::metrics::{Counter, Registry, gauge};
 use types::Preset;
 
 use crate::Node;
@@ -15,7 +15,7 @@ impl<P: Preset> Node<P> {
         let finality = view.finality;
         let active = |epoch| {
             state
-                .active_at(epoch)
+                .get_active_validator_indices(epoch)
                 .map_or(0, |active| active.count() as u64)
         };
         for (name, help, value) in [
@@ -48,7 +48,7 @@ impl<P: Preset> Node<P> {
             (
                 "beacon_current_active_validators",
                 "Validators active in the current epoch",
-                active(state.current_epoch()),
+                active(state.get_current_epoch()),
             ),
             (
                 "beacon_processed_deposits_total",

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use environment::Pipeline;
 use slog::warn;
 use types::*;
 
@@ -66,7 +65,7 @@ impl<P: Preset> Node<P> {
             // An epoch transition does not fit in the last quarter of a slot. It starts at the
             // half, when the votes have been signed.
             if next.epoch::<P>() > slot.epoch::<P>()
-                && self.testnet.pipeline(slot) == Pipeline::Tree
+                && self.testnet.fork_name_at_slot(slot) != ForkName::Fulu
             {
                 self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
                 self.prepare(next, self.prepare_epoch(next)).await;

@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
-use environment::Pipeline;
 use fork_choice::{BlockSummary, BlockTree, Error, ForkChoice, FuluForkChoice};
 use state_processing::State;
 use types::*;
@@ -38,9 +37,9 @@ macro_rules! either {
 
 impl<P: Preset> ActiveForkChoice<P> {
     pub(super) fn new(anchor: SlotCheckpoint, config: &Config, now: Slot) -> Self {
-        match Pipeline::in_slot::<P>(config, now.max(anchor.slot)) {
-            Pipeline::Committees => Self::Fulu(FuluForkChoice::new(anchor)),
-            Pipeline::Tree => Self::Wonderboom(ForkChoice::new(anchor)),
+        match config.fork_name_at(now.max(anchor.slot).epoch::<P>()) {
+            ForkName::Fulu => Self::Fulu(FuluForkChoice::get_forkchoice_store(anchor)),
+            _ => Self::Wonderboom(ForkChoice::get_forkchoice_store(anchor)),
         }
     }
 
@@ -70,8 +69,8 @@ impl<P: Preset> ActiveForkChoice<P> {
             return Vec::new();
         };
         let abandoned = store.on_tick(slot);
-        if Pipeline::in_slot::<P>(config, slot) == Pipeline::Tree {
-            *self = Self::Wonderboom(store.clone().into_wonderboom(slot));
+        if config.fork_name_at(slot.epoch::<P>()) != ForkName::Fulu {
+            *self = Self::Wonderboom(store.clone().upgrade_store(slot));
         }
         abandoned
     }
@@ -88,7 +87,7 @@ impl<P: Preset> ActiveForkChoice<P> {
     ) -> Result<Vec<BlockSummary>, Error> {
         match self {
             Self::Fulu(store) => {
-                store.on_executed_block(root, block, post_state, timely, justified_state)
+                store.on_block(root, block, post_state, timely, justified_state)
             }
             Self::Wonderboom(store) => {
                 store.on_executed_block(root, block, post_state, timely, slot)
@@ -98,8 +97,8 @@ impl<P: Preset> ActiveForkChoice<P> {
 
     pub(super) fn on_attestations(&mut self, data: &AttestationData, attesters: &BitSet) {
         match self {
-            Self::Fulu(store) => store.on_attestations(data, attesters),
-            Self::Wonderboom(store) => store.on_attestations(data.beacon_block_root, attesters),
+            Self::Fulu(store) => store.on_attestation(data, attesters),
+            Self::Wonderboom(store) => store.count_attestations(data.beacon_block_root, attesters),
         }
     }
 
@@ -110,7 +109,7 @@ impl<P: Preset> ActiveForkChoice<P> {
     }
 
     pub(super) fn on_equivocation(&mut self, validators: &BitSet) {
-        either!(self, store => store.on_equivocation(validators))
+        either!(self, store => store.on_attester_slashing(validators))
     }
 
     /// Removes a block with an invalid payload and its descendants, and returns them.
@@ -120,8 +119,8 @@ impl<P: Preset> ActiveForkChoice<P> {
 
     pub(super) fn get_head(&self, slot: Slot, justified_state: &State<P>) -> Root {
         match self {
-            Self::Fulu(store) => store.head(justified_state),
-            Self::Wonderboom(store) => store.head(slot, justified_state),
+            Self::Fulu(store) => store.get_head(justified_state),
+            Self::Wonderboom(store) => store.get_head(slot, justified_state),
         }
     }
 
@@ -157,11 +156,11 @@ impl<P: Preset> ActiveForkChoice<P> {
     ) -> Result<Vec<Parent>> {
         let preferred = match self {
             Self::Fulu(store) => Parent {
-                root: store.proposer_head(head, head_state, justified_state, on_time)?,
+                root: store.get_proposer_head(head, head_state, justified_state, on_time)?,
                 must_justify: Slot(0),
             },
             Self::Wonderboom(store) => Parent {
-                root: store.heaviest(slot, justified_state),
+                root: store.get_heaviest(slot, justified_state),
                 must_justify: store.justified().slot,
             },
         };

@@ -82,8 +82,8 @@ impl<P: Preset> ChainView<P> {
         // After the fork, empty slots change no checkpoint. A Fulu block's state has yet to be
         // upgraded.
         let source = match &self.state_after(holder)?.wonderboom {
-            Some(votes) => votes.justified(),
-            None => self.advance(holder, slot)?.votes()?.justified(),
+            Some(votes) => votes.get_latest_justified(),
+            None => self.advance(holder, slot)?.wonderboom()?.get_latest_justified(),
         };
         Ok(VoteData {
             source,

@@ -72,12 +72,12 @@ impl ChainEvent {
 
     fn head<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Self> {
         let head = new.head();
-        let epoch = new.head_state.current_epoch();
+        let epoch = new.head_state.get_current_epoch();
         let data = json!({
             "slot": head.slot,
             "block": head.root,
             "state": state_root(new, head.root)?,
-            "epoch_transition": epoch > old.head_state.current_epoch(),
+            "epoch_transition": epoch > old.head_state.get_current_epoch(),
             "previous_duty_dependent_root": new.block_before(epoch.saturating_sub(1)),
             "current_duty_dependent_root": new.block_before(epoch),
             "execution_optimistic": new.is_head_optimistic(),
@@ -102,7 +102,7 @@ impl ChainEvent {
             "new_head_block": new.head().root,
             "old_head_state": old_state_root,
             "new_head_state": state_root(new, new.head().root)?,
-            "epoch": new.head_state.current_epoch(),
+            "epoch": new.head_state.get_current_epoch(),
             "execution_optimistic": new.is_head_optimistic(),
         });
         Ok(Self {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use state_processing::block::{bitmap_budget, decode_vote_signers};
+use state_processing::block::{get_bitmap_budget, decode_vote_signers};
 use state_processing::{State, StateError, can_prove, pack_proof};
 use types::*;
 
@@ -25,13 +25,13 @@ impl<P: Preset> ChainView<P> {
     /// The aggregates that a block on `state` should copy from other branches. `spent` is the part
     /// of its bitmap budget that slashings already take.
     pub(crate) fn get_proof(&self, state: &State<P>, spent: usize) -> Result<Vec<VoteAggregate>> {
-        let votes = state.votes()?;
-        let budget = bitmap_budget(state.validators.len()).saturating_sub(spent) / 2;
-        let mut missing = self.tree.justified_after(votes.justified().slot);
+        let votes = state.wonderboom()?;
+        let budget = get_bitmap_budget(state.validators.len()).saturating_sub(spent) / 2;
+        let mut missing = self.tree.justified_after(votes.get_latest_justified().slot);
         missing.retain(|(target, _)| {
             let source = votes
-                .votes_at(target.slot)
-                .map_or(votes.justified(), |record| record.source);
+                .get_slot_votes(target.slot)
+                .map_or(votes.get_latest_justified(), |record| record.source);
             can_prove(
                 state,
                 &VoteData {
@@ -116,12 +116,12 @@ impl<P: Preset> ChainView<P> {
 }
 
 fn active_in<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
-    state.active_at(epoch).cloned().unwrap_or_else(|_| {
+    state.get_active_validator_indices(epoch).cloned().unwrap_or_else(|_| {
         let active = state
             .validators
             .iter()
             .enumerate()
-            .filter(|(_, validator)| validator.is_active(epoch));
+            .filter(|(_, validator)| validator.is_active_validator(epoch));
         BitSet::from_members(state.validators.len(), active.map(|(index, _)| index))
     })
 }

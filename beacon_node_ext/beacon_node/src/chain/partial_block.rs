@@ -26,7 +26,7 @@ impl<P: Preset> PartialBlock<P> {
         let state = &self.state;
         Ok(PayloadAttributes {
             timestamp: state.compute_time_at_slot(state.slot)?,
-            prev_randao: state.get_randao_mix(state.current_epoch())?,
+            prev_randao: state.get_randao_mix(state.get_current_epoch())?,
             fee_recipient,
             withdrawals: get_expected_withdrawals(state)?
                 .try_into()
@@ -66,7 +66,7 @@ impl<P: Preset> PartialBlock<P> {
         let justified = state
             .wonderboom
             .as_ref()
-            .map_or(Slot(0), |votes| votes.justified().slot);
+            .map_or(Slot(0), |votes| votes.get_latest_justified().slot);
         ensure!(
             justified >= parent.must_justify,
             "a block on this parent could not become the head"

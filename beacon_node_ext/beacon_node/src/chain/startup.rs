@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use environment::Pipeline;
 use state_processing::{State, genesis_block, upgrade_to_wonderboom};
 use store::Store;
 use tree_hash::TreeHash;
@@ -45,7 +44,7 @@ fn root_of<P: Preset>(genesis: &BeaconState<P>) -> Root {
 /// Fulu can be used. Otherwise checks that the state's fork is the configured one.
 fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<BeaconState<P>> {
     let version = genesis.fork.current_version;
-    let is_forked = Pipeline::in_epoch(config, Epoch(0)) == Pipeline::Tree;
+    let is_forked = config.fork_name_at(Epoch(0)) != ForkName::Fulu;
     if is_forked && genesis.wonderboom.is_none() && version == config.fulu_fork_version {
         let mut state = State::new(genesis, config.clone())?;
         upgrade_to_wonderboom(&mut state)?;
@@ -53,7 +52,7 @@ fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<
         return Ok(BeaconState::clone(&state));
     }
     let fork = config.fork_name_at(Epoch(0));
-    let expected = config.fork_version_at(Epoch(0));
+    let expected = config.compute_fork_version(Epoch(0));
     ensure!(
         (genesis.fork_name(), version) == (fork, expected),
         "it is a {} state with fork version {version}, but config.yaml starts in {fork} with {expected}",

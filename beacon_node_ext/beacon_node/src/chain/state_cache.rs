@@ -59,7 +59,7 @@ impl<P: Preset> StateCache<P> {
 
     /// Records the proposer schedule of block `root`, whose post-state is `state`.
     pub(super) fn note_schedule(&mut self, root: Root, state: &State<P>) {
-        let first_slot = state.current_epoch().saturating_start_slot::<P>();
+        let first_slot = state.get_current_epoch().saturating_start_slot::<P>();
         let inherited = self.schedules.get(&state.latest_block_header.parent_root);
         let schedule = match inherited.filter(|inherited| inherited.first_slot == first_slot) {
             Some(inherited) => inherited.clone(),

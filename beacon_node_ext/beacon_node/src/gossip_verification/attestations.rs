@@ -59,7 +59,7 @@ pub(crate) fn precheck_attestation<P: Preset>(
             [position_in_committee(&shuffling, &data, committee, sender)?],
         );
         let expected =
-            compute_subnet_for_attestation::<P>(shuffling.per_slot(), data.slot, committee);
+            compute_subnet_for_attestation::<P>(shuffling.get_committee_count_per_slot(), data.slot, committee);
         require_valid(
             subnet.is_none_or(|subnet| subnet == expected),
             "it is on the wrong subnet",
@@ -81,7 +81,7 @@ pub(crate) fn precheck_attestation<P: Preset>(
         .view
         .head_state
         .validator(sender)
-        .is_ok_and(|it| it.is_slashable(context.epoch()));
+        .is_ok_and(|it| it.is_slashable_validator(context.epoch()));
     let mut attesters = RoaringBitmap::new();
     if is_slashable {
         attesters.insert(sender.0 as u32);
@@ -132,7 +132,7 @@ pub(crate) fn precheck_aggregate<P: Preset>(
             .ok_or_else(|| error.clone())?,
     };
     let sender_position = position_in_committee(&shuffling, &data, committee, sender);
-    let Some(members) = shuffling.get(data.slot, committee) else {
+    let Some(members) = shuffling.get_beacon_committee(data.slot, committee) else {
         return Err(MessageError::invalid(format!(
             "slot {} has no committee {committee}",
             data.slot
@@ -220,7 +220,7 @@ fn check_chain<P: Preset>(
     let tree = &context.view.tree;
     tree.get(&data.beacon_block_root)
         .ok_or(MessageError::UnknownBlock)?;
-    let target = tree.ancestor(&data.beacon_block_root, data.target.as_slot::<P>().slot);
+    let target = tree.get_ancestor(&data.beacon_block_root, data.target.compute_slot_checkpoint::<P>().slot);
     require_valid(
         target.ok_or(MessageError::ignored("its epoch is final"))? == data.target.root,
         "its target is not on its head's chain",
@@ -234,7 +234,7 @@ fn position_in_committee(
     validator: ValidatorIndex,
 ) -> Result<usize, MessageError> {
     let position = shuffling
-        .get(data.slot, committee)
+        .get_beacon_committee(data.slot, committee)
         .and_then(|members| members.iter().position(|it| *it == validator.as_usize()));
     position.ok_or_else(|| {
         MessageError::invalid(format!(

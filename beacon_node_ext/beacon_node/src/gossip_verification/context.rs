@@ -5,7 +5,6 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use bls::{KeySum, PublicKey, Signature, SignatureSet};
-use environment::Pipeline;
 use rayon::prelude::*;
 use state_processing::State;
 use tree_hash::TreeHash;
@@ -64,7 +63,7 @@ impl<P: Preset> VerificationContext<P> {
     }
 
     pub(crate) fn is_before_fork(&self, epoch: Epoch) -> bool {
-        Pipeline::in_epoch(self.view.head_state.config(), epoch) == Pipeline::Committees
+        self.view.head_state.config().fork_name_at(epoch) == ForkName::Fulu
     }
 
     /// Describes a signature by `signers` over `object`. Fails if a signer is not in the registry.

@@ -5,7 +5,7 @@ use bitmap::Encoding;
 use ethereum_hashing::hash_fixed;
 use roaring::RoaringBitmap;
 use state_processing::BlockError;
-use state_processing::block::bitmap_budget;
+use state_processing::block::get_bitmap_budget;
 use types::constants::BLS_WITHDRAWAL_PREFIX;
 use types::*;
 
@@ -32,8 +32,8 @@ pub(crate) fn is_slashable_across_fork<P: Preset>(
     vote: &VoteData,
     attestation: &AttestationData,
 ) -> bool {
-    vote.source.slot < attestation.source.as_slot::<P>().slot
-        && attestation.target.as_slot::<P>().slot < vote.target.slot
+    vote.source.slot < attestation.source.compute_slot_checkpoint::<P>().slot
+        && attestation.target.compute_slot_checkpoint::<P>().slot < vote.target.slot
 }
 
 fn check_limit(bytes: usize, limit: usize) -> Result<(), BlockError> {
@@ -63,7 +63,7 @@ impl<P: Preset> Operation<P> {
 
     /// Limits a slashing to a share of a block's bitmap budget, so that the rest is left for votes.
     pub(crate) fn check_size(&self, validators: usize) -> Result<(), BlockError> {
-        let budget = bitmap_budget(validators);
+        let budget = get_bitmap_budget(validators);
         match self {
             Self::VoteSlashing(it) => check_limit(
                 it.vote_1.participants.len() + it.vote_2.participants.len(),
@@ -107,7 +107,7 @@ impl<P: Preset> Operation<P> {
                 vote_2: second,
             }) => {
                 require(
-                    first.data.is_slashable_with(&second.data),
+                    first.data.is_slashable_vote_data(&second.data),
                     BlockError::VotesNotSlashable,
                 )?;
                 [context.vote(first)?, context.vote(second)?]
@@ -135,7 +135,7 @@ impl<P: Preset> VerificationContext<P> {
         let index = message.validator_index;
         let validator = state.validator(index).map_err(MessageError::ignored)?;
         require(
-            validator.is_active(self.epoch()),
+            validator.is_active_validator(self.epoch()),
             BlockError::ExitInactive(index),
         )?;
         require(
@@ -210,12 +210,12 @@ impl<P: Preset> VerificationContext<P> {
         let both = first.intersection(second);
         require_valid(!both.is_empty(), "no validator has signed both messages")?;
         let state = &self.view.head_state;
-        let active = state.active_at(self.epoch()).ok();
+        let active = state.get_active_validator_indices(self.epoch()).ok();
         let is_slashable = |index: &usize| {
             active.is_some_and(|active| active.contains(*index))
                 || state
                     .validator((*index).into())
-                    .is_ok_and(|it| it.is_slashable(self.epoch()))
+                    .is_ok_and(|it| it.is_slashable_validator(self.epoch()))
         };
         let offenders: RoaringBitmap = both
             .difference(state.slashed())
@@ -259,7 +259,7 @@ impl<P: Preset> VerificationContext<P> {
             BlockError::EvidenceEncoding(vote.encoding),
         )?;
         let signers =
-            bitmap::roaring::decode(&vote.participants, self.view.head_state.validators.len())
+            bitmap::roaring::decode_bitmap(&vote.participants, self.view.head_state.validators.len())
                 .map_err(|error| match error {
                     bitmap::roaring::Error::OutOfRange { .. } => MessageError::ignored(error),
                     _ => MessageError::invalid(error),

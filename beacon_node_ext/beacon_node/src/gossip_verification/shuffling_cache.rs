@@ -36,7 +36,7 @@ fn key<P: Preset>(epoch: Epoch, block: Root, context: &VerificationContext<P>) -
         .saturating_sub(1)
         .saturating_start_slot::<P>()
         .saturating_sub(1);
-    (epoch, context.view.tree.ancestor(&block, last_slot))
+    (epoch, context.view.tree.get_ancestor(&block, last_slot))
 }
 
 impl ShufflingCache {
@@ -68,7 +68,7 @@ impl ShufflingCache {
         if !view
             .head_state
             .validator(sender)
-            .is_ok_and(|it| it.is_active(target.epoch))
+            .is_ok_and(|it| it.is_active_validator(target.epoch))
         {
             return Err(MessageError::ignored(format!(
                 "validator {sender} is not active"

@@ -5,7 +5,6 @@ use api::server::{ApiError, ApiResult, data, parse_json};
 use axum::body::Bytes;
 use axum::extract::{Query, State};
 use axum::http::HeaderMap;
-use environment::Pipeline;
 use serde::de::DeserializeOwned;
 use types::*;
 
@@ -40,7 +39,7 @@ pub(super) async fn attestation_data<P: Preset>(
     let slot: Slot = params.required("slot")?;
     let now = node.clock.now();
     params.optional::<u64>("committee_index")?;
-    node.expect_pipeline(slot, Pipeline::Committees)?;
+    node.expect_fork(slot, ForkName::Fulu)?;
     // A late attestation can still be included.
     let due = if slot < now && now <= slot.saturating_add(P::SLOTS_PER_EPOCH) {
         now

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use api::server::{ApiError, ApiResult, parse, parse_json, parse_ssz};
-use api::{CONSENSUS_VERSION, Contents, ProposerPreparation, SSZ, SignedContents};
+use api::{BlockContents, CONSENSUS_VERSION, ProposerPreparation, SSZ, SignedBlockContents};
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
@@ -84,7 +84,7 @@ pub(super) async fn produce<P: Preset>(
     ];
     if as_ssz {
         let bytes = if fork == ForkName::Fulu {
-            Contents::from(block).as_ssz_bytes()
+            BlockContents::from(block).as_ssz_bytes()
         } else {
             block.as_ssz_bytes()
         };
@@ -95,7 +95,7 @@ pub(super) async fn produce<P: Preset>(
         "execution_payload_blinded": false,
         "execution_payload_value": payload_value.to_string(),
         "consensus_block_value": value,
-        "data": if fork == ForkName::Fulu { json!(Contents::from(block)) } else { json!(block) },
+        "data": if fork == ForkName::Fulu { json!(BlockContents::from(block)) } else { json!(block) },
     });
     Ok((headers, Json(body)).into_response())
 }
@@ -114,7 +114,7 @@ pub(super) async fn publish<P: Preset>(
         parse_json(&body)
     };
     let block: SignedBeaconBlock<P> = match wrapped {
-        Ok(SignedContents { signed_block, .. }) => signed_block,
+        Ok(SignedBlockContents { signed_block, .. }) => signed_block,
         Err(error) if body.windows(14).any(|text| text == b"\"signed_block\"") => {
             return Err(error);
         }

@@ -67,7 +67,7 @@ pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
 pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = &node.testnet.config;
     let fork_epoch =
-        environment::Pipeline::fork_slot(config).map_or(Epoch::FAR_FUTURE, Slot::epoch::<P>);
+        environment::wonderboom_fork_slot(config).map_or(Epoch::FAR_FUTURE, Slot::epoch::<P>);
     let forks = [
         (config.genesis_fork_version, Epoch(0)),
         (config.altair_fork_version, config.altair_fork_epoch),

@@ -6,7 +6,6 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::response::IntoResponse;
-use environment::Pipeline;
 use serde::Serialize;
 use serde_json::json;
 use types::*;
@@ -71,13 +70,13 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    pub(super) fn expect_pipeline(&self, slot: Slot, expected: Pipeline) -> ApiResult<()> {
-        match self.testnet.pipeline(slot) {
+    pub(super) fn expect_fork(&self, slot: Slot, expected: ForkName) -> ApiResult<()> {
+        match self.testnet.fork_name_at_slot(slot) {
             actual if actual == expected => Ok(()),
-            Pipeline::Committees => Err(ApiError::bad_request(format!(
+            ForkName::Fulu => Err(ApiError::bad_request(format!(
                 "slot {slot} is before the fork, and has no votes and no tree"
             ))),
-            Pipeline::Tree => Err(ApiError::bad_request(format!(
+            _ => Err(ApiError::bad_request(format!(
                 "slot {slot} is after the fork, and has no attestations"
             ))),
         }
@@ -142,7 +141,7 @@ pub(super) async fn attesters<P: Preset>(
     let find = move || -> ApiResult<_> {
         let wanted = wanted(&body, &state)?;
         let mut duties = Vec::new();
-        if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree {
+        if state.config().fork_name_at(epoch) != ForkName::Fulu {
             return Ok(duties);
         }
         let committees = state.committees(epoch)?;
@@ -157,7 +156,7 @@ pub(super) async fn attesters<P: Preset>(
                     validator_index: (*index).into(),
                     committee_index,
                     committee_length: members.len() as u64,
-                    committees_at_slot: committees.per_slot(),
+                    committees_at_slot: committees.get_committee_count_per_slot(),
                     validator_committee_index: position,
                     slot,
                 });
@@ -181,7 +180,7 @@ pub(super) async fn sync_committee<P: Preset>(
     // A state knows its own period's committee and the next one's.
     let period_start = Epoch(now.0 - now.0 % P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
     let state = match node.view().head_state.clone() {
-        head if head.current_epoch() >= period_start => head,
+        head if head.get_current_epoch() >= period_start => head,
         _ => node
             .run_duty_job(move |view| view.state_between(period_start, now))
             .await

@@ -9,8 +9,8 @@ use axum::extract::{Path, State};
 use serde::Serialize;
 use serde_json::json;
 use serde_utils::{quoted_i64, quoted_u64};
-use state_processing::block::{get_sync_committee_stakes, process_block};
-use state_processing::epoch::{Deltas, get_coverage, get_settlement, get_settlement_slot};
+use state_processing::block::{get_sync_committee_rewards, process_block};
+use state_processing::epoch::{Deltas, get_coverage, get_rewards_breakdown, get_settlement_slot};
 use state_processing::{Signatures, process_slots};
 use types::*;
 
@@ -148,7 +148,7 @@ pub(super) async fn sync_committee<P: Preset>(
         let (found, state) = view.block_and_pre_state(&id)?;
 let bits = &found.block.message.body.sync_aggregate.sync_committee_bits;
         let wanted = Wanted::find(&state, &ids)?;
-        let (members, per_member) = get_sync_committee_stakes(&state)?;
+        let (members, per_member) = get_sync_committee_rewards(&state)?;
         let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
         for (index, signed) in
             members.into_iter().zip(bits.iter())
@@ -181,7 +181,7 @@ pub(super) async fn attestations<P: Preset>(
         }
         let state = view.state_within_limit(slot)?;
         let wanted = Wanted::find(&state, &ids)?;
-        let settlement = get_settlement(&state, epoch)?;
+        let settlement = get_rewards_breakdown(&state, epoch)?;
         let earned = settlement
             .deltas
             .iter()
@@ -216,7 +216,7 @@ pub(super) async fn windows<P: Preset>(
     let epoch: Epoch = parse("epoch", &epoch)?;
     let now = node.clock.now();
     let first_slot = epoch.saturating_start_slot::<P>();
-    node.expect_pipeline(first_slot, environment::Pipeline::Tree)?;
+    node.expect_fork(first_slot, ForkName::Wonderboom)?;
     expect_validator(&node.view().head_state, &id)?;
     node.read(move |view| {
         let slot = view.settlement_slot(epoch, now)?;

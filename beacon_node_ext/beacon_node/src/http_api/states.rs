@@ -3,7 +3,6 @@
 use api::server::{ApiError, ApiResult};
 use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
-use environment::Pipeline;
 use serde_json::json;
 use types::*;
 
@@ -61,13 +60,13 @@ pub(super) async fn committees<P: Preset>(
     node.with_whole_state(id, move |state, metadata| {
         let epoch = epoch
             .or(slot.map(Slot::epoch::<P>))
-            .unwrap_or(state.current_epoch());
+            .unwrap_or(state.get_current_epoch());
         if let Some(slot) = slot.filter(|slot| slot.epoch::<P>() != epoch) {
             return Err(ApiError::bad_request(format!(
                 "slot {slot} is not in epoch {epoch}"
             )));
         }
-        let exist = Pipeline::in_epoch(state.config(), epoch) == Pipeline::Committees;
+        let exist = state.config().fork_name_at(epoch) == ForkName::Fulu;
         let committees = exist
             .then(|| state.committees(epoch))
             .transpose()
@@ -95,7 +94,7 @@ pub(super) async fn sync_committees<P: Preset>(
     let epoch = params.optional("epoch")?;
     node.with_state(id, move |state, metadata| {
         let members = state
-            .sync_committee(epoch.unwrap_or(state.current_epoch()))
+            .sync_committee(epoch.unwrap_or(state.get_current_epoch()))
             .map_err(ApiError::bad_request)?;
         let subcommittees: Vec<_> = members.chunks(sync_subcommittee_size::<P>()).collect();
         metadata.json(json!({"validators": members, "validator_aggregates": subcommittees}))
@@ -111,8 +110,8 @@ pub(super) async fn randao<P: Preset>(
 ) -> ApiResult {
     let epoch = params.optional("epoch")?;
     node.with_state(id, move |state, metadata| {
-        let epoch: Epoch = epoch.unwrap_or(state.current_epoch());
-        let now = state.current_epoch();
+        let epoch: Epoch = epoch.unwrap_or(state.get_current_epoch());
+        let now = state.get_current_epoch();
         if epoch > now || epoch.saturating_add(P::EPOCHS_PER_HISTORICAL_VECTOR) <= now {
             return Err(ApiError::bad_request(format!(
                 "the state in epoch {now} has no mix for epoch {epoch}"

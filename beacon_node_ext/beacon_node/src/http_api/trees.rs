@@ -7,7 +7,6 @@ use axum::extract::{Path, State};
 use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
-use environment::Pipeline;
 use serde_json::json;
 use tree::{CommitteeId, Positions, Tree};
 use types::*;
@@ -25,11 +24,11 @@ impl<P: Preset> Node<P> {
     ) -> ApiResult {
         let slot: Slot = parse("slot", slot)?;
         let now = self.clock.now();
-        self.expect_pipeline(slot, Pipeline::Tree)?;
+        self.expect_fork(slot, ForkName::Wonderboom)?;
         let epoch = slot.epoch::<P>();
         if slot > now
             && (epoch > now.epoch::<P>().saturating_add(1)
-                || self.testnet.pipeline(now) != Pipeline::Tree)
+                || self.testnet.fork_name_at_slot(now) == ForkName::Fulu)
         {
             return Err(ApiError::not_found(format!(
                 "the tree of slot {slot} is not known yet"
@@ -156,7 +155,7 @@ pub(super) async fn basis<P: Preset>(
     request: HeaderMap,
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    node.expect_pipeline(epoch.saturating_start_slot::<P>(), Pipeline::Tree)?;
+    node.expect_fork(epoch.saturating_start_slot::<P>(), ForkName::Wonderboom)?;
     let view = node.view();
     let (dependent_root, basis) = node
         .votes

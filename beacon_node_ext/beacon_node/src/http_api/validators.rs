@@ -102,7 +102,7 @@ fn wanted_statuses(names: &[String]) -> ApiResult<BTreeSet<&'static str>> {
 fn entries<'a, P: Preset>(state: &'a ChainState<P>, ids: &[String]) -> ApiResult<Vec<Entry<'a>>> {
     let entry = |index, validator, balance| Entry {
         balance: Balance { index, balance },
-        status: status(validator, balance, state.current_epoch()),
+        status: status(validator, balance, state.get_current_epoch()),
         validator,
     };
     if ids.is_empty() {

@@ -5,7 +5,6 @@ use api::{SSZ, SlotSummary};
 use axum::extract::{Path, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use environment::Pipeline;
 use serde_json::json;
 use ssz::Encode;
 use types::*;
@@ -36,13 +35,13 @@ impl Participation {
     /// `state` must be at most an epoch after `slot`.
     fn of<P: Preset>(state: &ChainState<P>, slot: Slot) -> anyhow::Result<Self> {
         let epoch = slot.min(state.slot).epoch::<P>();
-        if Pipeline::in_slot::<P>(state.config(), slot) == Pipeline::Tree {
+        if state.config().fork_name_at(slot.epoch::<P>()) != ForkName::Fulu {
             let record = state
                 .wonderboom
                 .as_ref()
-                .and_then(|votes| votes.votes_at(slot));
+                .and_then(|votes| votes.get_slot_votes(slot));
             return Ok(Self {
-                expected: state.active_at(epoch)?.clone(),
+                expected: state.get_active_validator_indices(epoch)?.clone(),
                 included: record.map(|it| it.included.clone()).unwrap_or_default(),
             });
         }
@@ -78,7 +77,12 @@ pub(super) async fn slot_summary<P: Preset>(
     node.read(move |view| {
         // After the fork, this route advances no state.
         let latest = view.latest_block(slot).map_err(classify)?;
-        if Pipeline::in_slot::<P>(view.head_state.config(), latest.slot) == Pipeline::Committees {
+        if view
+            .head_state
+            .config()
+            .fork_name_at(latest.slot.epoch::<P>())
+            == ForkName::Fulu
+        {
             view.check_advance_from(latest, slot)?;
         }
         data(summarize(view, slot).map_err(classify)?)
@@ -107,12 +111,12 @@ fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotS
         )?;
     }
     let justified = match &state.wonderboom {
-        Some(votes) => votes.justified(),
-        None => state.current_justified_checkpoint.as_slot::<P>(),
+        Some(votes) => votes.get_latest_justified(),
+        None => state.current_justified_checkpoint.compute_slot_checkpoint::<P>(),
     };
     let finalized = match &state.wonderboom {
         Some(votes) => votes.finalized_slot_checkpoint,
-        None => state.finalized_checkpoint.as_slot::<P>(),
+        None => state.finalized_checkpoint.compute_slot_checkpoint::<P>(),
     };
     let participation = Participation::of(&state, slot.saturating_sub(1))?;
     let votes = body.wonderboom.unwrap_or_default();
@@ -126,12 +130,12 @@ fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotS
         block_root,
         proposer_index,
         graffiti,
-        included_stake: state.stake_of(&participation.included)?,
-        active_stake: state.stake_of(&participation.expected)?,
+        included_stake: state.get_stake(&participation.included)?,
+        active_stake: state.get_stake(&participation.expected)?,
         justified_slot: justified.slot,
         finalized_slot: finalized.slot,
         vote_aggregates: (votes.vote_aggregates.len() + body.attestations.len()) as u64,
-        vote_bytes: (votes.bitmap_bytes() + attestation_bytes) as u64,
+        vote_bytes: (votes.count_bitmap_bytes() + attestation_bytes) as u64,
     })
 }
 
@@ -154,10 +158,10 @@ pub(super) async fn participation<P: Preset>(
             "slot": slot,
             "as_of_slot": as_of,
             "expected_validators": expected.count().to_string(),
-            "expected_stake": state.stake_of(&expected)?.to_string(),
+            "expected_stake": state.get_stake(&expected)?.to_string(),
             "included_validators": included.count().to_string(),
-            "included_stake": state.stake_of(&included)?.to_string(),
-            "included": serde_utils::hex::encode(bitmap::roaring::encode(&included)),
+            "included_stake": state.get_stake(&included)?.to_string(),
+            "included": serde_utils::hex::encode(bitmap::roaring::encode_bitmap(&included)),
         }))
     })
     .await?
@@ -169,7 +173,7 @@ pub(super) async fn vote_data<P: Preset>(
     Path(slot): Path<String>,
 ) -> ApiResult {
     let slot = parse("slot", &slot)?;
-    node.expect_pipeline(slot, Pipeline::Tree)?;
+    node.expect_fork(slot, ForkName::Wonderboom)?;
     if slot == Slot(0) {
         return Err(ApiError::bad_request("slot 0 has no votes"));
     }

@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 use api::server::ApiError;
-use environment::Pipeline;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::spawn_blocking;
-use types::Preset;
+use types::{ForkName, Preset};
 
 use super::{AdmissionResult, MessagePools, PrecheckedBatch, PublishRoute};
 use crate::Node;
@@ -120,18 +119,17 @@ impl<P: Preset> Node<P> {
         self: &Arc<Self>,
         messages: Vec<PoolMessage<P>>,
     ) -> Result<Vec<(usize, MessageError)>, ApiError> {
-        let route = match self.testnet.pipeline(self.clock.now()) {
-            Pipeline::Committees => PublishRoute::Gossip,
+        let route = match self.testnet.fork_name_at_slot(self.clock.now()) {
+            ForkName::Fulu => PublishRoute::Gossip,
             // An attestation from Fulu's last slots can still go in a block.
-            Pipeline::Tree
-                if matches!(
-                    messages.first(),
-                    Some(PoolMessage::Attestation(..) | PoolMessage::Aggregate(_))
-                ) =>
+            _ if matches!(
+                messages.first(),
+                Some(PoolMessage::Attestation(..) | PoolMessage::Aggregate(_))
+            ) =>
             {
                 PublishRoute::Gossip
             }
-            Pipeline::Tree => PublishRoute::Gateway,
+            _ => PublishRoute::Gateway,
         };
         let no_gateway = "after the fork this leaves through a gateway, and the node has no --gateway-token-file";
         let gateway = (route == PublishRoute::Gateway)

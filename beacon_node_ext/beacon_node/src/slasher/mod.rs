@@ -82,7 +82,7 @@ impl Slasher {
             let new = record(*data, to_roaring(signers), *signature);
             let mut suspects = self.votes.new_signers(&new) - &self.caught;
             let mut found = find_offences(&mut suspects, &self.votes, |old| {
-                let [first, second] = in_order(&new, old, VoteData::is_slashable_with)?;
+                let [first, second] = in_order(&new, old, VoteData::is_slashable_vote_data)?;
                 Some(Pair::Votes(first, second))
             });
             found.extend(find_offences(&mut suspects, &self.attestations, |old| {

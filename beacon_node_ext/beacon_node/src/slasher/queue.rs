@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, anyhow};
-use state_processing::block::{get_attesting_indices, get_vote_signers};
+use state_processing::block::{get_attesting_indices, get_aggregates_signers};
 use tree::VerifiedVotes;
 use types::*;
 
@@ -34,7 +34,7 @@ impl<P: Preset> SlasherInput<P> {
             .map_or(&[][..], |body| &body.vote_aggregates);
         let votes = aggregates
             .iter()
-            .zip(get_vote_signers(post_state, aggregates)?);
+            .zip(get_aggregates_signers(post_state, aggregates)?);
         let votes = votes.map(|(it, signers)| VerifiedVotes {
             data: it.data,
             signers,

@@ -1,6 +1,6 @@
 //! The transition from Fulu to Wonderboom.
 
-use state_processing::epoch::{get_settlement, get_settlement_slot};
+use state_processing::epoch::{get_rewards_breakdown, get_settlement_slot};
 
 use super::*;
 
@@ -59,7 +59,7 @@ fn each_epoch_is_paid_once_and_in_full() {
         let before = view.state_at(last_slot).unwrap();
         let mut after = State::clone(&before);
         process_slots(&mut after, last_slot.saturating_add(1)).unwrap();
-        let stated = get_settlement(&before, Epoch(epoch)).unwrap().deltas;
+        let stated = get_rewards_breakdown(&before, Epoch(epoch)).unwrap().deltas;
         for ((before, after), deltas) in before.balances.iter().zip(&after.balances).zip(stated) {
             assert_eq!(
                 [

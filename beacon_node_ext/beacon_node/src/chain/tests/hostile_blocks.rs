@@ -186,7 +186,7 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
                 },
                 ..real.data
             };
-            let bitmap = bitmap::roaring::encode(&BitSet::from_members(0, signers));
+            let bitmap = bitmap::roaring::encode_bitmap(&BitSet::from_members(0, signers));
             VoteAggregate::new(data, (bitmap::Encoding::Signers, bitmap), real.signature).unwrap()
         };
         let everyone = 0..VALIDATORS as usize;
@@ -226,9 +226,9 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
             assert!(
                 state.slashed().is_empty()
                     && state
-                        .votes()
+                        .wonderboom()
                         .unwrap()
-                        .votes_at(Slot(3))
+                        .get_slot_votes(Slot(3))
                         .unwrap()
                         .included
                         .is_empty()

@@ -121,7 +121,7 @@ fn an_operation_that_the_head_rules_out_has_no_signature_checked() {
             slot: Slot(1),
             root: Root::repeat_byte(byte),
         };
-        let bitmap = bitmap::roaring::encode(&BitSet::from_members(0, voters));
+        let bitmap = bitmap::roaring::encode_bitmap(&BitSet::from_members(0, voters));
         VoteAggregate::new(
             VoteData {
                 target,
@@ -208,7 +208,7 @@ fn forged_evidence_costs_the_keys_of_its_smaller_half_and_one_check() {
                 target,
                 ..Default::default()
             };
-            let bitmap = bitmap::roaring::encode(&BitSet::from_members(
+            let bitmap = bitmap::roaring::encode_bitmap(&BitSet::from_members(
                 0,
                 voters.map(|index| index as usize),
             ));

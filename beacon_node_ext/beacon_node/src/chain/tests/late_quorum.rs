@@ -41,7 +41,7 @@ fn signed(node: &Node, data: VoteData, voters: Range<u64>) -> VoteAggregate {
         data.target.slot,
     );
     let bitmap =
-        bitmap::roaring::encode(&BitSet::from_members(0, voters.map(|index| index as usize)));
+        bitmap::roaring::encode_bitmap(&BitSet::from_members(0, voters.map(|index| index as usize)));
     VoteAggregate::new(data, (bitmap::Encoding::Signers, bitmap), signature).unwrap()
 }
 

@@ -11,7 +11,6 @@ mod votes;
 
 use std::ops::Range;
 
-use environment::Pipeline;
 use execution::PayloadStatus;
 use network::Topic;
 use state_processing::genesis_state;
@@ -136,7 +135,7 @@ impl Node {
         domain: DomainType,
         slot: Slot,
     ) -> SignatureBytes {
-        let version = self.chain.config.fork_version_at(slot.epoch::<Minimal>());
+        let version = self.chain.config.compute_fork_version(slot.epoch::<Minimal>());
         self.sign_in(signers, object, domain, version)
     }
 
@@ -221,7 +220,7 @@ impl Node {
                 let proof = self
                     .chain
                     .view()
-                    .get_proof(&partial_block.state, votes.bitmap_bytes())
+                    .get_proof(&partial_block.state, votes.count_bitmap_bytes())
                     .unwrap();
                 self.votes
                     .get_block_votes(&partial_block.state, proof, votes)
@@ -343,7 +342,7 @@ impl Node {
             }
         };
         committees
-            .get(data.slot, 0)
+            .get_beacon_committee(data.slot, 0)
             .unwrap()
             .iter()
             .map(attest)
@@ -352,7 +351,12 @@ impl Node {
 
     /// Puts attestations for the head in the pool, or votes as the top of the tree would.
     fn vote(&mut self, slot: u64, voters: Range<u64>) {
-        if Pipeline::in_slot::<Minimal>(&self.chain.config, Slot(slot)) == Pipeline::Committees {
+        if self
+            .chain
+            .config
+            .fork_name_at(Slot(slot).epoch::<Minimal>())
+            == ForkName::Fulu
+        {
             for attestation in self
                 .attestations(slot)
                 .into_iter()

@@ -84,9 +84,9 @@ fn a_proposer_takes_the_quorum_that_it_missed_from_the_block_that_it_passes_over
         node.chain
             .view()
             .head_state
-            .votes()
+            .wonderboom()
             .unwrap()
-            .justified()
+            .get_latest_justified()
             .slot,
         Slot(4)
     );

@@ -69,7 +69,7 @@ impl<P: Preset> Operation<P> {
         signatures: &mut Signatures,
     ) -> Result<(), BlockError> {
         if matches!(self, Self::VoteSlashing(_) | Self::CrossForkSlashing(_)) {
-            state.votes()?;
+            state.wonderboom()?;
         }
         self.check_size(state.validators.len())?;
         match self {
@@ -117,7 +117,7 @@ impl<P: Preset> PooledOperation<P> {
                 _ => {
                     state.slashed().contains(index as usize)
                         || validator()
-                            .is_ok_and(|it| it.withdrawable_epoch <= state.current_epoch())
+                            .is_ok_and(|it| it.withdrawable_epoch <= state.get_current_epoch())
                 }
             }
         })

@@ -10,10 +10,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use environment::Pipeline;
 use network::{Directory, ReportRelay, SignedReport, Verdict};
 use state_processing::State;
-use state_processing::block::bitmap_budget;
+use state_processing::block::get_bitmap_budget;
 use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
 use types::*;
 
@@ -56,7 +55,7 @@ impl VotePool {
         // The fork epoch's weights are taken at the upgrade, so its trees are not known an epoch
         // ahead.
         let before = epoch.saturating_sub(1);
-        let is_first = Pipeline::in_epoch(view.head_state.config(), before) == Pipeline::Committees;
+        let is_first = view.head_state.config().fork_name_at(before) == ForkName::Fulu;
         let known_in = if is_first { epoch } else { before };
         let key = (epoch, view.block_before(known_in));
         if let Some(basis) = self.bases.get(&key) {
@@ -77,8 +76,7 @@ impl VotePool {
     pub(crate) fn open_slot<P: Preset>(&mut self, view: &ChainView<P>, slot: Slot) -> Result<()> {
         let state = &view.head_state;
         let epoch = slot.epoch::<P>();
-        if Pipeline::in_epoch(state.config(), epoch) == Pipeline::Tree
-            && !self.packers.contains_key(&slot)
+        if state.config().fork_name_at(epoch) != ForkName::Fulu && !self.packers.contains_key(&slot)
         {
             let (_, basis) = self.tree_basis(view, epoch)?;
             let tree = KeyedTree::new(
@@ -201,14 +199,14 @@ impl VotePool {
     ) -> Result<()> {
         body.regional = state.regional().map(|_| self.region_changes.pack(state));
         let with_proof = |proof: &[VoteAggregate]| {
-            body.bitmap_bytes()
+            body.count_bitmap_bytes()
                 + proof
                     .iter()
                     .map(|aggregate| aggregate.participants.len())
                     .sum::<usize>()
         };
         // The proof was sized before the region changes were known.
-        while with_proof(&proof) > bitmap_budget(state.validators.len()) && proof.pop().is_some() {}
+        while with_proof(&proof) > get_bitmap_budget(state.validators.len()) && proof.pop().is_some() {}
         let chain = StateLedger {
             state,
             spent: with_proof(&proof),

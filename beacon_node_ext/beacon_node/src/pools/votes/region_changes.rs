@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use state_processing::State;
-use state_processing::block::{bitmap_budget, validate_region_change};
+use state_processing::block::{get_bitmap_budget, validate_region_change};
 use types::*;
 
 /// More than one epoch's blocks can hold. Past it the smallest changes are dropped, and their
@@ -74,7 +74,7 @@ impl RegionChangePool {
         let count = state.validators.len();
         let with_moves = |(_, change): &(_, SignedRegionChange)| {
             let validators =
-                validate_region_change(&change.message, state.current_epoch(), count).ok()?;
+                validate_region_change(&change.message, state.get_current_epoch(), count).ok()?;
             Some(count_moves(state, &validators, change.message.region)).filter(|moves| *moves > 0)
         };
         let mut useful: Vec<_> = self
@@ -85,7 +85,7 @@ impl RegionChangePool {
         useful.sort_by_key(|(moves, _)| Reverse(*moves));
 
         let mut body = RegionalBody::default();
-        let mut room = largest_bitmap(count).max(bitmap_budget(count) / BUDGET_SHARE);
+        let mut room = largest_bitmap(count).max(get_bitmap_budget(count) / BUDGET_SHARE);
         for (_, change) in useful {
             if let Some(left) = room.checked_sub(change.message.validators.len())
                 && body.region_changes.push(change.clone()).is_ok()
@@ -119,7 +119,7 @@ mod tests {
         )
         .unwrap();
         let change = |(epoch, region, validators): (u64, u32, Range<usize>)| {
-            let validators = bitmap::roaring::encode(&BitSet::from_members(0, validators))
+            let validators = bitmap::roaring::encode_bitmap(&BitSet::from_members(0, validators))
                 .try_into()
                 .unwrap();
             let message = RegionChange {
@@ -165,7 +165,7 @@ mod tests {
         for count in [1 << 16, 2 << 16] {
             let every_other = BitSet::from_members(0, (0..count).step_by(2));
             assert_eq!(
-                bitmap::roaring::encode(&every_other).len(),
+                bitmap::roaring::encode_bitmap(&every_other).len(),
                 largest_bitmap(count)
             );
         }
