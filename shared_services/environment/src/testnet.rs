@@ -124,7 +124,7 @@ impl Testnet {
     pub fn domain(&self, domain_type: DomainType, slot: Slot) -> Root {
         compute_domain(
             domain_type,
-            self.config.fork_version_at(self.epoch_of(slot)),
+            self.config.compute_fork_version(self.epoch_of(slot)),
             self.genesis_validators_root,
         )
     }

@@ -1,4 +1,4 @@
-//! Finding keystores and their passwords on disk, and keeping imported ones.
+//! Finding keystores and their passwords on disk, and saving imported ones.
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
@@ -17,36 +17,37 @@ const DEFINITIONS: &str = "validator_definitions.yml";
 /// A directory of keystores, and where their passwords are.
 #[derive(Debug, Clone)]
 pub struct Directories {
-    /// Keystores are in it or one level down.
+    /// The directory that has the keystores, directly or one level down.
     pub validators: PathBuf,
-    /// A password file for each key, named `0xPUBKEY`.
+    /// A directory with a password file for each key, named `0xPUBKEY`.
     pub secrets: Option<PathBuf>,
-    /// The password of every keystore that has none of its own.
+    /// A file with the password of every keystore that has none of its own.
     pub password_file: Option<PathBuf>,
 }
 
-/// A keystore that has yet to be opened.
+/// A keystore that was found on disk, with its password.
 pub struct Stored {
     pub keystore: Keystore,
     file: PathBuf,
     password: Password,
 }
 
-/// An entry of Lighthouse's list.
+/// An entry of Lighthouse's `validator_definitions.yml`.
 #[derive(Deserialize)]
 struct Definition {
     enabled: bool,
     voting_keystore_path: Option<PathBuf>,
     voting_keystore_password_path: Option<PathBuf>,
-    #[serde(default, deserialize_with = "wiped")]
+    #[serde(default, deserialize_with = "zeroizing_password")]
     voting_keystore_password: Option<Password>,
 }
 
-fn wiped<'de, D: Deserializer<'de>>(text: D) -> Result<Option<Password>, D::Error> {
+fn zeroizing_password<'de, D: Deserializer<'de>>(text: D) -> Result<Option<Password>, D::Error> {
     Ok(Option::<String>::deserialize(text)?.map(Password::new))
 }
 
 impl Stored {
+    /// Decrypts the secret key. An error names the file.
     pub fn decrypt(&self) -> Result<SecretKey> {
         self.keystore
             .decrypt(&self.password)
@@ -66,7 +67,8 @@ fn entries(dir: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// By name, since the deposit CLI puts its deposit data beside them, and a withdrawal keystore must stay shut.
+/// Decides by file name, since the deposit CLI puts its deposit data in the same directory, and a
+/// withdrawal keystore must not be decrypted.
 fn is_voting_keystore(path: &Path) -> bool {
     let name = path
         .file_name()
@@ -77,7 +79,7 @@ fn is_voting_keystore(path: &Path) -> bool {
 }
 
 impl Directories {
-    /// `validators` and `secrets`, side by side.
+    /// The directories `validators` and `secrets` in `dir`.
     pub fn under(dir: &Path) -> Self {
         Self {
             validators: dir.join("validators"),
@@ -86,7 +88,7 @@ impl Directories {
         }
     }
 
-    /// Every keystore here that Lighthouse's list does not disable.
+    /// Finds every keystore that `validator_definitions.yml` does not disable, with its password.
     pub fn find(&self) -> Result<Vec<Stored>> {
         let mut found = Vec::new();
         let mut listed = Vec::new();
@@ -100,7 +102,8 @@ impl Directories {
                 }
                 continue;
             };
-            // The paths are absolute, and so are wrong in a directory that was copied from another machine.
+            // The listed paths are absolute, and so are wrong in a directory that was copied from
+            // another machine. Prefer the file with the same last two components here.
             let tail: PathBuf = path
                 .iter()
                 .skip(path.iter().count().saturating_sub(2))
@@ -155,14 +158,14 @@ impl Directories {
         if !file.exists() {
             return Ok(Vec::new());
         }
-        // The parser's message could quote a password.
+        // The parser's error is withheld, because it could quote a password.
         let parsed = serde_yaml_ng::from_str::<Option<_>>(&Password::new(read_text(&file)?))
             .map_err(|error| error.location());
-        parsed.map(Option::unwrap_or_default).or_else(|place| {
+        parsed.map(Option::unwrap_or_default).or_else(|location| {
             bail!(
                 "{} is not a list of validator definitions: see line {}",
                 file.display(),
-                place.map_or(1, |it| it.line())
+                location.map_or(1, |it| it.line())
             )
         })
     }
@@ -193,7 +196,7 @@ impl Directories {
         Ok(read_text(&path)?.into())
     }
 
-    /// Keeps a keystore and its password in Lighthouse's layout, for the owner's eyes only.
+    /// Saves a keystore and its password in Lighthouse's layout, readable only by the owner.
     pub fn save(&self, key: &PublicKeyBytes, json: &str, password: &str) -> Result<()> {
         let dir = self.validators.join(key.to_string());
         let secrets = self
@@ -218,12 +221,10 @@ impl Directories {
         if dir.join(KEYSTORE).exists() {
             fs::remove_file(dir.join(KEYSTORE))
                 .with_context(|| format!("cannot delete the keystore in {}", dir.display()))?;
-            _ = (
-                fs::remove_dir(dir),
-                self.secrets
-                    .as_ref()
-                    .map(|secrets| fs::remove_file(secrets.join(key.to_string()))),
-            );
+            _ = fs::remove_dir(dir);
+            if let Some(secrets) = &self.secrets {
+                _ = fs::remove_file(secrets.join(key.to_string()));
+            }
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! One keystore: its JSON, and the way from a password to its key.
+//! One EIP-2335 keystore: parsing its JSON, and decrypting its key.
 
 use aes::cipher::{KeyIvInit, StreamCipher};
 use alloy_primitives::hex;
@@ -11,11 +11,13 @@ use subtle::ConstantTimeEq;
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
-/// Each is at least four times what the standard suggests. A file must not be able to ask for all the memory, or all day.
+/// The limits on key derivation keep a file from exhausting memory or time. Each is at least four
+/// times what EIP-2335 suggests.
 const MAX_SCRYPT_BYTES: u128 = 1 << 30;
 const MAX_SCRYPT_PASSES: u32 = 16;
 const MAX_PBKDF2_ROUNDS: u32 = 1 << 24;
 
+/// Why a keystore cannot be parsed or decrypted.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -29,6 +31,7 @@ pub enum Error {
     WrongKey,
 }
 
+/// An encrypted validator key.
 #[derive(Deserialize)]
 pub struct Keystore {
     crypto: Crypto,
@@ -60,7 +63,8 @@ struct Iv {
     iv: Vec<u8>,
 }
 
-/// Only the first 32 bytes of the derived key are used, and `dklen` does not change those.
+/// The key derivation function. `dklen` is ignored: only the first 32 bytes of the derived key are
+/// used, and it does not change those.
 #[derive(Deserialize)]
 #[serde(tag = "function", content = "params", rename_all = "lowercase")]
 enum Kdf {
@@ -87,7 +91,7 @@ fn bytes<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<u8>, D::Error
     hex::decode(String::deserialize(deserializer)?.trim().to_lowercase()).map_err(de::Error::custom)
 }
 
-fn supported(is_supported: bool, what: impl FnOnce() -> String) -> Result<(), Error> {
+fn ensure_supported(is_supported: bool, what: impl FnOnce() -> String) -> Result<(), Error> {
     if is_supported {
         Ok(())
     } else {
@@ -96,19 +100,21 @@ fn supported(is_supported: bool, what: impl FnOnce() -> String) -> Result<(), Er
 }
 
 impl Kdf {
-    /// The key for the cipher, and the one for the checksum.
+    /// Derives the key for the cipher, and the key for the checksum.
     fn derive(&self, password: &str) -> Result<Zeroizing<[[u8; 16]; 2]>, Error> {
-        // This also drops the line ending of a password file.
-        let letters = || password.nfkd().filter(|c| !c.is_control());
-        // A string that grew would leave its old buffer unwiped.
-        let mut password =
-            Zeroizing::new(String::with_capacity(letters().map(char::len_utf8).sum()));
-        password.extend(letters());
+        // Removing control characters, as EIP-2335 requires, also removes the line ending of a
+        // password file.
+        let normalized = || password.nfkd().filter(|c| !c.is_control());
+        // Allocate once: a string that grew would leave its old buffer without zeroizing it.
+        let mut password = Zeroizing::new(String::with_capacity(
+            normalized().map(char::len_utf8).sum(),
+        ));
+        password.extend(normalized());
         let mut keys = Zeroizing::new([[0; 16]; 2]);
         match self {
             Self::Scrypt { n, r, p, salt } => {
                 let refusal = || format!("scrypt with n = {n}, r = {r} and p = {p}");
-                supported(
+                ensure_supported(
                     n.is_power_of_two()
                         && u128::from(*n) * u128::from(*r) <= MAX_SCRYPT_BYTES / 128
                         && *p <= MAX_SCRYPT_PASSES
@@ -117,14 +123,14 @@ impl Kdf {
                 )?;
                 let params = scrypt::Params::new(n.ilog2() as u8, *r, *p)
                     .map_err(|_| Error::Unsupported(refusal()))?;
-                supported(
+                ensure_supported(
                     scrypt::scrypt(password.as_bytes(), salt, &params, keys.as_flattened_mut())
                         .is_ok(),
                     refusal,
                 )?;
             }
             Self::Pbkdf2 { c, prf, salt } => {
-                supported(
+                ensure_supported(
                     prf == "hmac-sha256" && (1..=MAX_PBKDF2_ROUNDS).contains(c),
                     || format!("PBKDF2 with {c} rounds of {prf}"),
                 )?;
@@ -156,29 +162,31 @@ fn checksum(key: &[u8; 16], ciphertext: &[u8]) -> [u8; 32] {
 }
 
 impl Keystore {
+    /// Parses a version 4 keystore. A byte-order mark is allowed.
     pub fn from_json(text: &str) -> Result<Self, Error> {
         let keystore: Self = serde_json::from_str(text.trim_start_matches('\u{feff}'))
             .map_err(|error| Error::Malformed(error.to_string()))?;
         let Crypto {
             checksum, cipher, ..
         } = &keystore.crypto;
-        supported(keystore.version == 4, || {
+        ensure_supported(keystore.version == 4, || {
             format!("version {}", keystore.version)
         })?;
-        supported(checksum.function == "sha256", || {
+        ensure_supported(checksum.function == "sha256", || {
             format!("the checksum {}", checksum.function)
         })?;
-        supported(cipher.function == "aes-128-ctr", || {
+        ensure_supported(cipher.function == "aes-128-ctr", || {
             format!("the cipher {}", cipher.function)
         })?;
         Ok(keystore)
     }
 
-    /// The JSON of a keystore that opens at once, and so protects nothing. It is for keys that are public anyway.
+    /// The JSON of a keystore with a trivial key derivation, which protects nothing. It is for keys
+    /// that are public anyway.
     pub fn insecure_json(key: &SecretKey, password: &str) -> Result<String, Error> {
         let salt: [u8; 32] = rand::random();
         let iv: [u8; 16] = rand::random();
-        let rounds: _ = 2;
+        let rounds = 2;
         let [cipher_key, checksum_key] = *Kdf::Pbkdf2 {
             c: rounds,
             prf: "hmac-sha256".into(),
@@ -201,15 +209,17 @@ impl Keystore {
         Ok(keystore.to_string())
     }
 
-    /// The key that it says it holds, if it says so.
+    /// The public key that the file names, if any. [`Self::decrypt`] verifies it.
     pub fn pubkey(&self) -> Option<PublicKeyBytes> {
         self.pubkey.as_slice().try_into().ok()
     }
 
+    /// The key's EIP-2334 path, or an empty string.
     pub fn derivation_path(&self) -> &str {
         self.path.as_deref().unwrap_or_default()
     }
 
+    /// Decrypts the secret key. Key derivation can take seconds.
     pub fn decrypt(&self, password: &str) -> Result<SecretKey, Error> {
         let Crypto {
             kdf,

@@ -6,5 +6,5 @@ mod format;
 pub use directory::{Directories, Stored};
 pub use format::{Error, Keystore};
 
-/// It is wiped from memory when it is dropped.
+/// A keystore's password, which is zeroized when it is dropped.
 pub type Password = zeroize::Zeroizing<String>;

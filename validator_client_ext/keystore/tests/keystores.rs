@@ -1,4 +1,5 @@
-//! The two keystores beside this file were made with Python's `hashlib`, OpenSSL, and the Python specification's BLS.
+//! The two keystores beside this file were made with Python's `hashlib`, OpenSSL, and the Python
+//! specification's BLS.
 #![cfg(test)]
 
 use std::fs;
@@ -10,7 +11,7 @@ use wonderboom_keystore::{Directories, Keystore};
 
 const SCRYPT: &str = include_str!("scrypt.json");
 const PBKDF2: &str = include_str!("pbkdf2.json");
-/// With a composed letter and a ligature, which the standard takes apart.
+/// It has a composed letter and a ligature, which NFKD normalization decomposes.
 const PASSWORD: &str = "w\u{f6}nder \u{fb01}re";
 
 fn named_key(json: &str) -> PublicKeyBytes {
@@ -164,11 +165,6 @@ fn lighthouses_directory_opens_and_its_list_is_obeyed() {
     );
 
     dirs.remove(&third).unwrap();
-    assert_eq!(
-        (
-            keys(&dirs),
-            fs::read_dir(dir.path().join("secrets")).unwrap().count()
-        ),
-        (vec![first], 0)
-    );
+    assert_eq!(keys(&dirs), [first]);
+    assert_eq!(fs::read_dir(dir.path().join("secrets")).unwrap().count(), 0);
 }

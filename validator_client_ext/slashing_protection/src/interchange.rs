@@ -1,7 +1,8 @@
 //! EIP-3076, the format in which signing history moves between clients.
 //!
-//! The standard knows only epochs. A key that has voted gets an extra list, `signed_votes`, and an
-//! attestation that covers those votes, so that its history is safe with a tool that drops the list.
+//! The standard has only epochs. A key that has voted gets an extra list, `signed_votes`, and an
+//! attestation that covers those votes, so that its history stays safe in a tool that drops the
+//! list.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,12 +10,16 @@ use redb::ReadableTable;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use types::{Epoch, PublicKeyBytes, Root, Slot};
 
-use crate::cohorts::{form_cohorts, raise_watermarks, vote_watermark};
+use crate::shared_watermarks::{group_keys, raise_watermarks, vote_watermark};
 use crate::watermark::{UNKNOWN_ROOT, Watermark, merge};
-use crate::*;
+use crate::{
+    ATTESTATIONS, BLOCKS, Error, SHARED_WATERMARK_IDS, SHARED_WATERMARKS, SlashingProtection,
+    highest_attestation, write,
+};
 
 const VERSION: u64 = 5;
 
+/// The signing history of some keys, as an EIP-3076 document.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Interchange {
     metadata: Metadata,
@@ -67,33 +72,39 @@ fn hex<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
 }
 
 impl Vote {
-    /// Whatever is slashable with the vote is refused under this attestation's watermark too.
-    fn cover(&self, slots_per_epoch: u64) -> Attestation {
-        let [source_epoch, target_epoch] = [self.source_slot, self.target_slot]
-            .map(|slot| Epoch(slot.0.div_ceil(slots_per_epoch)));
+    /// An attestation whose watermark refuses everything that is slashable with this vote.
+    fn covering_attestation(&self, slots_per_epoch: u64) -> Attestation {
+        let round_up = |slot: Slot| Epoch(slot.0.div_ceil(slots_per_epoch));
         Attestation {
-            source_epoch,
-            target_epoch,
+            source_epoch: round_up(self.source_slot),
+            target_epoch: round_up(self.target_slot),
         }
     }
 }
 
-/// Takes out one attestation for each vote that it stands in for.
-fn remove_covers(attestations: &mut Vec<Attestation>, votes: &[Vote], slots_per_epoch: u64) {
+/// Removes the attestations that an export added to cover `votes`, one for each vote.
+fn remove_covering_attestations(
+    attestations: &mut Vec<Attestation>,
+    votes: &[Vote],
+    slots_per_epoch: u64,
+) {
     let mut covers: BTreeMap<Attestation, usize> = BTreeMap::new();
-    votes
-        .iter()
-        .for_each(|vote| *covers.entry(vote.cover(slots_per_epoch)).or_default() += 1);
-    attestations.retain(|it| {
-        covers
-            .get_mut(it)
-            .filter(|left| **left > 0)
-            .map(|left| *left -= 1)
-            .is_none()
+    for vote in votes {
+        *covers
+            .entry(vote.covering_attestation(slots_per_epoch))
+            .or_default() += 1;
+    }
+    attestations.retain(|attestation| match covers.get_mut(attestation) {
+        Some(remaining) if *remaining > 0 => {
+            *remaining -= 1;
+            false
+        }
+        _ => true,
     });
 }
 
 impl Interchange {
+    /// Parses a document of format version 5. A byte-order mark is allowed.
     pub fn from_json(text: &str) -> Result<Self, Error> {
         let interchange: Self = serde_json::from_str(text.trim_start_matches('\u{feff}'))
             .map_err(|error| Error::Malformed(error.to_string()))?;
@@ -105,22 +116,24 @@ impl Interchange {
         }
     }
 
+    /// The network that the history belongs to.
     pub fn genesis_validators_root(&self) -> Root {
         self.metadata.genesis_validators_root
     }
 
+    /// The keys that the document has an entry for.
     pub fn keys(&self) -> BTreeSet<PublicKeyBytes> {
         self.data.iter().map(|history| history.pubkey).collect()
     }
 }
 
 impl SlashingProtection {
-    /// Raises watermarks and never lowers one. It takes effect whole or not at all.
+    /// Imports a history, atomically. It raises watermarks and never lowers one.
     pub fn import(&mut self, interchange: Interchange) -> Result<(), Error> {
         if interchange.genesis_validators_root() != self.genesis_validators_root {
             return Err(Error::WrongNetwork);
         }
-        (self.cohorts, self.highest_attestation) = write(&self.db, |txn| {
+        (self.key_groups, self.highest_attestation) = write(&self.db, |txn| {
             let mut blocks = txn.open_table(BLOCKS)?;
             let mut attestations = txn.open_table(ATTESTATIONS)?;
             let mut votes: BTreeMap<PublicKeyBytes, Watermark> = BTreeMap::new();
@@ -140,19 +153,15 @@ impl SlashingProtection {
                 {
                     blocks.insert(pubkey.0, (slot, UNKNOWN_ROOT))?;
                 }
-                remove_covers(
+                remove_covering_attestations(
                     &mut signed_attestations,
                     &signed_votes,
                     self.slots_per_epoch,
                 );
                 for vote in signed_votes {
-                    votes.insert(
-                        pubkey,
-                        merge(
-                            votes.get(&pubkey).copied(),
-                            (vote.source_slot.0, vote.target_slot.0, UNKNOWN_ROOT),
-                        ),
-                    );
+                    let vote = (vote.source_slot.0, vote.target_slot.0, UNKNOWN_ROOT);
+                    let raised = merge(votes.get(&pubkey).copied(), vote);
+                    votes.insert(pubkey, raised);
                 }
                 let latest = attestations.get(pubkey.0)?.map(|it| it.value());
                 let raise = |old, it: &Attestation| {
@@ -167,33 +176,30 @@ impl SlashingProtection {
             }
             drop(attestations);
             raise_watermarks(txn, votes)?;
-            Ok((form_cohorts(txn, &self.keys)?, highest_attestation(txn)?))
+            Ok((group_keys(txn, &self.keys)?, highest_attestation(txn)?))
         })?;
         Ok(())
     }
 
-    /// The watermarks of the `wanted` keys that the database knows.
+    /// Exports the watermarks of the known keys for which `wanted` is true.
     pub fn export(&self, wanted: impl Fn(&PublicKeyBytes) -> bool) -> Result<Interchange, Error> {
         let data = write(&self.db, |txn| {
             let blocks = txn.open_table(BLOCKS)?;
             let attestations = txn.open_table(ATTESTATIONS)?;
-            let key_cohorts = txn.open_table(KEY_COHORTS)?;
-            let cohorts = txn.open_table(COHORTS)?;
-            let keys = blocks.iter()?.map(|entry| entry.map(|it| it.0.value()));
-            let keys = keys.chain(
-                attestations
-                    .iter()?
-                    .map(|entry| entry.map(|it| it.0.value())),
-            );
-            let keys: BTreeSet<_> = keys
-                .chain(
-                    key_cohorts
-                        .iter()?
-                        .map(|entry| entry.map(|it| it.0.value())),
-                )
-                .collect::<Result<_, _>>()?;
+            let shared_ids = txn.open_table(SHARED_WATERMARK_IDS)?;
+            let shared = txn.open_table(SHARED_WATERMARKS)?;
+            let mut keys = BTreeSet::new();
+            for entry in blocks.iter()? {
+                keys.insert(entry?.0.value());
+            }
+            for entry in attestations.iter()? {
+                keys.insert(entry?.0.value());
+            }
+            for entry in shared_ids.iter()? {
+                keys.insert(entry?.0.value());
+            }
             let history = |pubkey: PublicKeyBytes| {
-                let vote = vote_watermark(&key_cohorts, &cohorts, &pubkey)?.map(|it| Vote {
+                let vote = vote_watermark(&shared_ids, &shared, &pubkey)?.map(|it| Vote {
                     source_slot: Slot(it.0),
                     target_slot: Slot(it.1),
                 });
@@ -202,18 +208,18 @@ impl SlashingProtection {
                     source_epoch: Epoch(it.0),
                     target_epoch: Epoch(it.1),
                 });
+                let block = blocks.get(pubkey.0)?.map(|it| Block {
+                    slot: Slot(it.value().0),
+                });
                 Ok(History {
                     pubkey,
-                    signed_blocks: blocks
-                        .get(pubkey.0)?
-                        .map(|it| Block {
-                            slot: Slot(it.value().0),
-                        })
-                        .into_iter()
-                        .collect(),
+                    signed_blocks: Vec::from_iter(block),
                     signed_attestations: attested
                         .into_iter()
-                        .chain(vote.as_ref().map(|it| it.cover(self.slots_per_epoch)))
+                        .chain(
+                            vote.as_ref()
+                                .map(|it| it.covering_attestation(self.slots_per_epoch)),
+                        )
                         .collect(),
                     signed_votes: vote.into_iter().collect(),
                 })

@@ -1,4 +1,4 @@
-//! The one rule for votes and attestations.
+//! The watermark rule, which is the same for votes and attestations.
 
 use types::Slot;
 
@@ -7,9 +7,11 @@ use crate::{Approval, Unsafe};
 /// The highest source, the highest target, and the signing root of a message that had both.
 pub(crate) type Watermark = (u64, u64, [u8; 32]);
 
-/// No message may be signed again under a watermark that has this root.
+/// Stands for a signing root that is not known. Under it, not even a repeat of the last message may
+/// be signed.
 pub(crate) const UNKNOWN_ROOT: [u8; 32] = [0; 32];
 
+/// Converts a watermark from epochs to slots.
 pub(crate) fn in_slots((source, target, root): Watermark, slots_per_epoch: u64) -> Watermark {
     (
         source.saturating_mul(slots_per_epoch),
@@ -18,7 +20,7 @@ pub(crate) fn in_slots((source, target, root): Watermark, slots_per_epoch: u64) 
     )
 }
 
-/// The watermark after a message that was signed elsewhere.
+/// The lowest watermark that covers both `old` and a message that was signed elsewhere.
 pub(crate) fn merge(old: Option<Watermark>, (source, target, _): Watermark) -> Watermark {
     match old {
         Some(old) if old.0 >= source && old.1 > target => old,
@@ -27,8 +29,11 @@ pub(crate) fn merge(old: Option<Watermark>, (source, target, _): Watermark) -> W
     }
 }
 
-/// Both are in slots.
-pub(crate) fn check(latest: Option<Watermark>, message: Watermark) -> Approval {
+/// Whether `message` may be signed under the watermark `latest`. Both are in slots.
+///
+/// This is stricter than the spec's function, which has the whole history: it also refuses messages
+/// below the watermark that would not be slashable.
+pub(crate) fn is_safe_to_sign(latest: Option<Watermark>, message: Watermark) -> Approval {
     match latest {
         Some(latest) if latest == message && latest.2 != UNKNOWN_ROOT => Ok(()),
         Some((_, target, _)) if message.1 <= target => Err(Unsafe::NotLater(Slot(target))),

@@ -1,4 +1,9 @@
-//! A slot before the fork: attesting in a committee, and aggregating it.
+//! The duties of a slot before the fork: attesting in a beacon committee, and aggregating its
+//! attestations.
+//!
+//! See the [validator guide].
+//!
+//! [validator guide]: https://github.com/ethereum/consensus-specs/blob/master/specs/phase0/validator.md#attesting
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,37 +11,45 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use api::{AttesterDuty, CommitteeSubscription};
 use slog::info;
-use types::*;
+use types::{
+    AggregateAndProof, AttestationData, BitSet, Epoch, Preset, Root, SignatureBytes,
+    SignedAggregateAndProof, Slot, ValidatorIndex, is_aggregator, with_preset,
+};
 
-use crate::duties::{Duties, indices};
-use crate::signer::{Harmless, Signer};
+use crate::duties::{DutiesService, indices};
+use crate::signer::Signer;
 
-/// One epoch's duties, with all that they depend on.
+/// One epoch's attester duties, cached.
 #[derive(Default)]
 pub(crate) struct AttesterDuties {
-    basis: Option<(Epoch, Root, BitSet)>,
+    /// The epoch, dependent root and validators for which `duties` were fetched.
+    cache_key: Option<(Epoch, Root, BitSet)>,
     duties: Vec<AttesterDuty>,
 }
 
 /// A validator that is selected to aggregate, with the proof of that.
-pub(crate) type Aggregator = (ValidatorIndex, SignatureBytes);
+pub(crate) type SelectedAggregator = (ValidatorIndex, SignatureBytes);
 
+/// The validators' attester duties in one slot.
 #[derive(Default)]
 struct Assignment {
     duties: Vec<AttesterDuty>,
-    /// By committee. A second aggregator here would publish the same aggregate again.
-    aggregators: BTreeMap<u64, Aggregator>,
+    /// At most one for each committee index, since a second would publish the same aggregate.
+    aggregators: BTreeMap<u64, SelectedAggregator>,
 }
 
-impl Duties {
-    pub(crate) async fn serve_committees(self: Arc<Self>, slot: Slot) {
-        with_preset!(self.testnet.config.preset_base, P => self.serve_committees_in::<P>(slot).await)
+impl DutiesService {
+    pub(crate) async fn perform_fulu_duties(self: Arc<Self>, slot: Slot) {
+        with_preset!(self.testnet.config.preset_base, P => self.perform_fulu_duties_with::<P>(slot).await)
     }
 
-    async fn serve_committees_in<P: Preset>(&self, slot: Slot) {
+    async fn perform_fulu_duties_with<P: Preset>(&self, slot: Slot) {
         let block_or_deadline = async {
             let announced = async {
-                self.node.wait_for_head(slot).await.is_ok() || std::future::pending().await
+                // If the event stream fails, only the deadline ends the wait.
+                if self.node.wait_for_head(slot).await.is_err() {
+                    std::future::pending::<()>().await;
+                }
             };
             _ = tokio::time::timeout(
                 self.clock.until(slot, self.clock.vote_deadline_ms()),
@@ -44,30 +57,31 @@ impl Duties {
             )
             .await;
         };
-        let (assignment, seats, ()) = tokio::join!(
+        let (assignment, sync_duties, ()) = tokio::join!(
             self.assignment(slot),
-            self.sync_seats(slot),
+            self.sync_duties_at(slot),
             block_or_deadline
         );
         let data = match self.node.attestation_data(slot).await {
             Ok(data) => data,
-            Err(error) => return self.report("attest", slot, Err(error.into())),
+            Err(error) => return self.record_outcome("attest", slot, Err(error.into())),
         };
         let attest = async { self.attest::<P>(assignment?, data, slot).await };
         let sync = async {
-            self.send_sync_messages::<P>(seats?, slot, data.beacon_block_root)
+            self.send_sync_messages::<P>(sync_duties?, slot, data.beacon_block_root)
                 .await
         };
         let (attested, synced) = tokio::join!(attest, sync);
-        self.report("attest", slot, attested);
-        self.report("sign for the sync committee", slot, synced);
+        self.record_outcome("attest", slot, attested);
+        self.record_outcome("sign for the sync committee", slot, synced);
     }
 
-    /// One validator's duty is asked for each time, since its dependent root tells whether the rest still hold.
+    /// The duties in `slot`. One validator's duty is fetched on every call, because its dependent
+    /// root shows whether the cached duties still hold.
     async fn attester_duties_in(&self, slot: Slot) -> Result<Vec<AttesterDuty>> {
         let epoch = self.testnet.epoch_of(slot);
         let validators = self.validators().await?;
-        let mut known = self.attester_duties.lock().await;
+        let mut cached = self.attester_duties.lock().await;
         let Some(first) = validators.iter().next() else {
             return Ok(Vec::new());
         };
@@ -76,19 +90,18 @@ impl Duties {
             .attester_duties(epoch, &[first.into()])
             .await?
             .dependent_root;
-        if known.basis.as_ref().is_none_or(|basis| {
-            (basis.0, basis.1, &basis.2) != (epoch, dependent_root, &validators)
-        }) {
-            let answer = self
+        let cache_key = (epoch, dependent_root, validators.clone());
+        if cached.cache_key != Some(cache_key) {
+            let response = self
                 .node
                 .attester_duties(epoch, &indices(&validators))
                 .await?;
-            *known = AttesterDuties {
-                basis: Some((epoch, answer.dependent_root, validators)),
-                duties: answer.data,
+            *cached = AttesterDuties {
+                cache_key: Some((epoch, response.dependent_root, validators)),
+                duties: response.data,
             };
         }
-        Ok(known
+        Ok(cached
             .duties
             .iter()
             .filter(|duty| duty.slot == slot)
@@ -96,14 +109,15 @@ impl Duties {
             .collect())
     }
 
+    /// Selects the aggregators of `slot`, and subscribes the node to their subnets.
     async fn assignment(&self, slot: Slot) -> Result<Assignment> {
         let duties = self.attester_duties_in(slot).await?;
         let select = move |signer: &mut Signer| {
-            let prove = signer.pen(&slot, Harmless::SelectionProof, slot);
+            let prove = signer.get_slot_signature(slot);
             let mut aggregators = BTreeMap::new();
             for duty in &duties {
                 if !aggregators.contains_key(&duty.committee_index)
-                    && let Some(proof) = prove(&[duty.validator_index])
+                    && let Some(proof) = prove(duty.validator_index)
                         .filter(|proof| is_aggregator(duty.committee_length, proof))
                 {
                     aggregators.insert(duty.committee_index, (duty.validator_index, proof));
@@ -137,18 +151,19 @@ impl Duties {
 
     async fn attest<P: Preset>(
         &self,
-        Assignment {
-            duties,
-            aggregators,
-        }: Assignment,
+        assignment: Assignment,
         data: AttestationData,
         slot: Slot,
     ) -> Result<()> {
+        let Assignment {
+            duties,
+            aggregators,
+        } = assignment;
         if duties.is_empty() {
             return Ok(());
         }
         ensure!(
-            (data.slot, data.target.epoch) == (slot, slot.epoch::<P>()),
+            data.slot == slot && data.target.epoch == slot.epoch::<P>(),
             "the beacon node gave data for slot {}",
             data.slot
         );
@@ -177,8 +192,7 @@ impl Duties {
                 selection_proof,
             };
             let sign = move |signer: &mut Signer| {
-                let signature =
-                    signer.pen(&message, Harmless::AggregateAndProof, slot)(&[aggregator_index])?;
+                let signature = signer.get_aggregate_and_proof_signature(&message, slot)?;
                 Some(SignedAggregateAndProof { message, signature })
             };
             signed.extend(self.signer.call(sign).await?);

@@ -1,27 +1,28 @@
-//! The slot loop, and knowing which validators are ours.
+//! The slot loop, which starts each duty, and the lookup of the keys' validator indices.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use api::metrics::{Counter, Family, Labels, Registry};
-use api::{BeaconClient, OwnGateway, Trees};
-use environment::{Environment, Pipeline, SlotClock, Testnet, Worker};
+use api::{BeaconClient, OwnGateway, TreeCache};
+use environment::metrics::{Counter, Family, Labels, Registry};
+use environment::{Environment, SlotClock, Testnet, Worker, wonderboom_fork_slot};
 use slog::{Logger, warn};
 use tokio::sync::{Mutex, Notify};
-use types::*;
+use types::{Address, BitSet, ForkName, Root, Slot, ValidatorIndex};
 
 use crate::Options;
 use crate::attesting::AttesterDuties;
-use crate::region::Registration;
-use crate::registration::LastRecord;
+use crate::gateway_record::LastRecord;
+use crate::region::RegionRegistration;
 use crate::signer::Signer;
 use crate::sync_committee::SyncDuties;
 
 /// Keys that are looked up in one request.
 const KEYS_PER_REQUEST: usize = 1 << 15;
 
-pub(crate) struct Duties {
+/// The state that all duties share. Each duty's module adds its methods.
+pub(crate) struct DutiesService {
     pub(crate) testnet: Testnet,
     pub(crate) clock: SlotClock,
     pub(crate) signer: Worker<Signer>,
@@ -31,15 +32,15 @@ pub(crate) struct Duties {
     pub(crate) graffiti: Root,
     pub(crate) attester_duties: Mutex<AttesterDuties>,
     pub(crate) sync_duties: Mutex<SyncDuties>,
-    /// Wakes the gateway's registration when validators have been found in the registry.
-    pub(crate) identified: Notify,
-    /// Why the slashing protection can no longer be written, which ends the process.
+    /// Wakes the task that maintains the gateway record, when keys have been found in the registry.
+    pub(crate) indices_resolved: Notify,
+    /// The error of a failed write to the slashing protection. Once set, it ends the process.
     failure: OnceLock<String>,
     outcomes: Family<Labels<2>, Counter>,
     pub(crate) log: Logger,
 }
 
-impl Duties {
+impl DutiesService {
     pub(crate) fn new(
         env: &Environment,
         signer: Worker<Signer>,
@@ -57,7 +58,7 @@ impl Duties {
             graffiti: options.graffiti,
             attester_duties: Mutex::default(),
             sync_duties: Mutex::default(),
-            identified: Notify::new(),
+            indices_resolved: Notify::new(),
             failure: OnceLock::new(),
             outcomes: Family::default(),
             log: env.log.clone(),
@@ -67,25 +68,26 @@ impl Duties {
     pub(crate) async fn run(
         self: Arc<Self>,
         last_record: LastRecord,
-        registration: Option<Registration>,
+        registration: Option<RegionRegistration>,
     ) -> Result<()> {
         self.node.wait_until_up(&self.testnet, &self.log).await?;
-        self.report(
+        self.record_outcome(
             "find the validators",
             self.clock.now(),
-            self.identify().await,
+            self.resolve_indices().await,
         );
-        tokio::spawn(self.clone().keep_identifying());
-        if Pipeline::fork_slot(&self.testnet.config).is_some() {
-            tokio::spawn(self.clone().keep_record_in_force(last_record));
-            registration
-                .map(|registration| tokio::spawn(self.clone().register_region(registration)));
+        tokio::spawn(self.clone().keep_resolving_indices());
+        if wonderboom_fork_slot(&self.testnet.config).is_some() {
+            tokio::spawn(self.clone().maintain_gateway_record(last_record));
+            if let Some(registration) = registration {
+                tokio::spawn(self.clone().register_region(registration));
+            }
         }
-        let mut trees = Trees::new(self.node.clone());
+        let mut trees = TreeCache::new(self.node.clone());
         let mut slot = self.clock.now();
         // Slot 0 has no proposer and no votes, but it has committees.
-        if slot == Slot(0) && self.testnet.pipeline(slot) == Pipeline::Committees {
-            tokio::spawn(self.clone().serve_committees(slot));
+        if slot == Slot(0) && self.testnet.fork_name_at_slot(slot) == ForkName::Fulu {
+            tokio::spawn(self.clone().perform_fulu_duties(slot));
         }
         loop {
             slot = self.clock.next_to_prepare(slot).await;
@@ -93,19 +95,24 @@ impl Duties {
                 bail!("{cause}");
             }
             let duties = self.clone();
-            tokio::spawn(async move { duties.report("propose", slot, duties.propose(slot).await) });
-            match self.testnet.pipeline(slot) {
-                Pipeline::Committees => _ = tokio::spawn(self.clone().serve_committees(slot)),
-                Pipeline::Tree => match trees.draw(slot, self.testnet.epoch_of(slot)).await {
-                    Ok(tree) => _ = tokio::spawn(self.clone().serve_tree(Arc::new(tree))),
-                    Err(error) => self.report("vote", slot, Err(error.into())),
-                },
+            tokio::spawn(async move {
+                duties.record_outcome("propose", slot, duties.propose(slot).await)
+            });
+            if self.testnet.fork_name_at_slot(slot) == ForkName::Fulu {
+                tokio::spawn(self.clone().perform_fulu_duties(slot));
+                continue;
+            }
+            match trees.tree(slot, self.testnet.epoch_of(slot)).await {
+                Ok(tree) => {
+                    _ = tokio::spawn(self.clone().perform_wonderboom_duties(Arc::new(tree)))
+                }
+                Err(error) => self.record_outcome("vote", slot, Err(error.into())),
             }
         }
     }
 
-    /// Counts the outcome, and logs a failure.
-    pub(crate) fn report(&self, task: &str, slot: Slot, outcome: Result<()>) {
+    /// Counts a task's outcome in the metrics, and logs a failure.
+    pub(crate) fn record_outcome(&self, task: &str, slot: Slot, outcome: Result<()>) {
         let name = if outcome.is_ok() { "done" } else { "failed" };
         self.outcomes
             .get_or_create(&[("task", task.into()), ("outcome", name.into())])
@@ -127,35 +134,35 @@ impl Duties {
     }
 
     /// Looks up the indices of the keys that have none yet.
-    pub(crate) async fn identify(&self) -> Result<()> {
-        for keys in self
+    pub(crate) async fn resolve_indices(&self) -> Result<()> {
+        let unresolved = self
             .signer
-            .call(|signer| signer.keys.unregistered())
-            .await?
-            .chunks(KEYS_PER_REQUEST)
-        {
+            .call(|signer| signer.keys.without_index())
+            .await?;
+        for keys in unresolved.chunks(KEYS_PER_REQUEST) {
             let identities = self.node.identities(keys).await?;
             if !identities.is_empty() {
                 self.signer
-                    .call(move |signer| signer.keys.identify(&identities))
+                    .call(move |signer| signer.keys.set_identities(&identities))
                     .await?;
-                self.identified.notify_one();
+                self.indices_resolved.notify_one();
             }
         }
         Ok(())
     }
 
-    async fn keep_identifying(self: Arc<Self>) {
+    async fn keep_resolving_indices(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Duration::from_millis(self.clock.slot_ms())).await;
-            self.report(
+            self.record_outcome(
                 "find the validators",
                 self.clock.now(),
-                self.identify().await,
+                self.resolve_indices().await,
             );
         }
     }
 
+    /// The indices of the validators whose keys are loaded.
     pub(crate) async fn validators(&self) -> Result<BitSet> {
         self.signer.call(|signer| signer.keys.validators()).await
     }

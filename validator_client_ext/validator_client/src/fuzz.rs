@@ -1,4 +1,4 @@
-//! What the fuzzers check of this crate's private parser. The check says whether its input was taken.
+//! The fuzz target for the private parser of `region.ssz`.
 #![allow(clippy::unwrap_used)]
 
 use std::fs;
@@ -6,10 +6,10 @@ use std::path::Path;
 
 use types::{Epoch, Region};
 
-use crate::region::Registration;
+use crate::region::RegionRegistration;
 
 fn open(file: &Path) -> Option<Vec<u8>> {
-    Registration::open(file, Region(1 << 24), Epoch(5))
+    RegionRegistration::open(file, Region(1 << 24), Epoch(5))
         .ok()
         .map(|_| fs::read(file).unwrap())
 }
@@ -23,7 +23,8 @@ pub fn region_seed(folder: &Path) -> Vec<u8> {
     .concat()
 }
 
-/// A file that is refused is left as it was. One that is taken is written back in a form that stays.
+/// Returns whether `bytes` are accepted. Panics unless a refused file is left unchanged, and an
+/// accepted one is written back in a form that a second opening does not change.
 pub fn check_region(folder: &Path, bytes: &[u8]) -> bool {
     let file = folder.join("region.ssz");
     fs::write(&file, bytes).unwrap();

@@ -22,22 +22,23 @@ use tokio::task::spawn_blocking;
 use types::{Epoch, PublicKeyBytes};
 use zeroize::Zeroizing;
 
-use crate::duties::Duties;
+use crate::duties::DutiesService;
 use crate::keys::{Key, KeyFiles};
 use crate::signer::Signer;
 
-/// The API's own minimum, for a token that an operator wrote.
+/// The API specification's minimum. It matters for a token that an operator wrote.
 const MIN_TOKEN_LENGTH: usize = 32;
-/// Of the bodies of changes that run or wait. They outlive their connections, so the cap on those does not bound them.
-const ROOM_FOR_CHANGES: usize = 128 << 20;
-/// What a change counts for at least, which limits their number to 1,024.
-const LEAST_CHANGE: usize = ROOM_FOR_CHANGES >> 10;
+/// The most that the bodies of running and waiting imports and deletions may total. They outlive
+/// their connections, so the connection limit does not bound them.
+const PENDING_CHANGE_BYTES: usize = 128 << 20;
+/// A change counts as at least this size, which limits pending changes to 1,024.
+const MIN_CHANGE_BYTES: usize = PENDING_CHANGE_BYTES >> 10;
 
 struct Keymanager {
-    duties: Arc<Duties>,
-    /// Changes are made one at a time.
+    duties: Arc<DutiesService>,
+    /// The lock lets one change run at a time.
     files: Mutex<KeyFiles>,
-    room: Arc<Semaphore>,
+    budget: Arc<Semaphore>,
 }
 
 type Shared = State<Arc<Keymanager>>;
@@ -45,7 +46,7 @@ type Shared = State<Arc<Keymanager>>;
 pub(crate) async fn serve(
     address: Option<SocketAddr>,
     env: &Environment,
-    duties: Arc<Duties>,
+    duties: Arc<DutiesService>,
     files: KeyFiles,
 ) -> Result<()> {
     let Some(address) = address else {
@@ -68,14 +69,14 @@ pub(crate) async fn serve(
         .with_state(Arc::new(Keymanager {
             duties,
             files: Mutex::new(files),
-            room: Arc::new(Semaphore::new(ROOM_FOR_CHANGES)),
+            budget: Arc::new(Semaphore::new(PENDING_CHANGE_BYTES)),
         }));
     let listener = bind(address).await?;
     info!(env.log, "Keymanager API started"; "http" => %listener.local_addr()?, "token_file" => %token_file.display());
     api::server::serve(listener, behind_token(routes, token)).await
 }
 
-/// The signer's thread only copies the keys, since duties wait for it.
+/// Lists the keys. The signer's thread only copies them, since duties wait for that thread.
 async fn list(State(manager): Shared) -> ApiResult {
     let copy = |key: &Key| (key.public, key.derivation_path.clone());
     let keys: Vec<_> = manager
@@ -83,19 +84,25 @@ async fn list(State(manager): Shared) -> ApiResult {
         .signer
         .call(move |signer| signer.keys.all().iter().map(copy).collect())
         .await?;
-    let describe = |(public, path): &(PublicKeyBytes, Option<Box<str>>)| json!({"validating_pubkey": public, "derivation_path": path.as_deref().unwrap_or_default(), "readonly": path.is_none()});
+    let describe = |(public, path): &(PublicKeyBytes, Option<Box<str>>)| {
+        json!({
+            "validating_pubkey": public,
+            "derivation_path": path.as_deref().unwrap_or_default(),
+            "readonly": path.is_none(),
+        })
+    };
     spawn_blocking(move || data(keys.iter().map(describe).collect::<Vec<_>>())).await?
 }
 
-fn room_for(room: &Arc<Semaphore>, body: &[u8]) -> ApiResult<OwnedSemaphorePermit> {
-    let room = room
+fn reserve(budget: &Arc<Semaphore>, body: &[u8]) -> ApiResult<OwnedSemaphorePermit> {
+    let permit = budget
         .clone()
-        .try_acquire_many_owned(body.len().max(LEAST_CHANGE) as u32);
-    room.map_err(|_| ApiError::unavailable("too many changes of keys are waiting"))
+        .try_acquire_many_owned(body.len().max(MIN_CHANGE_BYTES) as u32);
+    permit.map_err(|_| ApiError::unavailable("too many changes of keys are waiting"))
 }
 
 #[derive(Deserialize)]
-struct Import {
+struct ImportRequest {
     keystores: Vec<String>,
     passwords: Vec<String>,
     slashing_protection: Option<String>,
@@ -108,42 +115,44 @@ fn status(outcome: Result<&str>) -> Value {
     )
 }
 
-/// A change runs to its end even if its caller hangs up, so that the files and the signer agree.
+/// Like a deletion, an import runs to completion even if its client disconnects, so that the files
+/// and the signer agree.
 async fn import(State(manager): Shared, body: Bytes) -> ApiResult {
-    let room = room_for(&manager.room, &body)?;
-    // The parser's message could quote a password.
+    let permit = reserve(&manager.budget, &body)?;
+    // The parser's error is withheld, because it could quote a password.
     let request = parse_json(&body).map_err(|_| {
         ApiError::bad_request("the body needs keystores and passwords, each a list of strings")
     });
-    tokio::spawn(manager.import(request?, room)).await?
+    tokio::spawn(manager.import(request?, permit)).await?
 }
 
 #[derive(Deserialize)]
-struct Delete {
+struct DeleteRequest {
     pubkeys: Vec<String>,
 }
 
 async fn delete(State(manager): Shared, body: Bytes) -> ApiResult {
-    let room = room_for(&manager.room, &body)?;
-    let keys = parse_json::<Delete>(&body)?.pubkeys;
+    let permit = reserve(&manager.budget, &body)?;
+    let keys = parse_json::<DeleteRequest>(&body)?.pubkeys;
     let keys = keys
         .iter()
         .map(|key| parse("public key", &key.to_lowercase()))
         .collect::<ApiResult<_>>()?;
-    tokio::spawn(manager.delete(keys, room)).await?
+    tokio::spawn(manager.delete(keys, permit)).await?
 }
 
 impl Keymanager {
-    /// The history goes in first, and no key without it.
+    /// Imports the slashing protection history first. If that fails, no key is imported.
     async fn import(
         self: Arc<Self>,
-        Import {
+        request: ImportRequest,
+        _permit: OwnedSemaphorePermit,
+    ) -> ApiResult {
+        let ImportRequest {
             keystores,
             passwords,
             slashing_protection,
-        }: Import,
-        _room: OwnedSemaphorePermit,
-    ) -> ApiResult {
+        } = request;
         let passwords: Vec<_> = passwords.into_iter().map(Password::new).collect();
         if passwords.len() != keystores.len() {
             return Err(ApiError::bad_request(format!(
@@ -169,28 +178,28 @@ impl Keymanager {
         let mut statuses = Vec::new();
         let mut added = Vec::new();
         for (json, password) in keystores.into_iter().zip(passwords) {
-            let checker = files.clone();
+            let key_files = files.clone();
             let open = move || -> Result<_> {
                 let keystore = Keystore::from_json(&json)?;
                 let key = Key::new(
                     keystore.decrypt(&password)?,
                     Some(keystore.derivation_path()),
                 );
-                checker.check_private(std::slice::from_ref(&key))?;
+                key_files.reject_devnet_keys(std::slice::from_ref(&key))?;
                 Ok((key, json, password))
             };
-            // A key derivation can take many seconds, in which it would hold one of the threads that sign.
-            statuses.push(status(spawn_blocking(open).await?.and_then(
-                |(key, json, password)| {
-                    if held.contains(&key.public) {
-                        return Ok("duplicate");
-                    }
-                    files.save(&key.public, &json, &password)?;
-                    held.insert(key.public);
-                    added.push(key);
-                    Ok("imported")
-                },
-            )));
+            // Key derivation can take many seconds, so it stays off the thread pool that signs.
+            let opened = spawn_blocking(open).await?;
+            let outcome = opened.and_then(|(key, json, password)| {
+                if held.contains(&key.public) {
+                    return Ok("duplicate");
+                }
+                files.save(&key.public, &json, &password)?;
+                held.insert(key.public);
+                added.push(key);
+                Ok("imported")
+            });
+            statuses.push(status(outcome));
         }
         info!(self.duties.log, "Imported keys"; "count" => added.len());
         signer
@@ -203,21 +212,25 @@ impl Keymanager {
     async fn delete(
         self: Arc<Self>,
         keys: Vec<PublicKeyBytes>,
-        _room: OwnedSemaphorePermit,
+        _permit: OwnedSemaphorePermit,
     ) -> ApiResult {
         let guard = self.files.lock().await;
         let files = guard.clone();
         let delete = move |signer: &mut Signer| -> Result<_> {
-            let mut gone = HashSet::new();
+            let mut deleted = HashSet::new();
             let mut remove = |public: &PublicKeyBytes| {
-                let Some(key) = signer.keys.key(public).filter(|_| !gone.contains(public)) else {
+                let Some(key) = signer
+                    .keys
+                    .key(public)
+                    .filter(|_| !deleted.contains(public))
+                else {
                     return Ok(false);
                 };
                 ensure!(key.derivation_path.is_some(), "it is one of --devnet-keys");
-                files.delete(public).map(|()| gone.insert(*public))
+                files.delete(public).map(|()| deleted.insert(*public))
             };
             let outcomes: Vec<_> = keys.iter().map(&mut remove).collect();
-            signer.change_keys(Vec::new(), |key| !gone.contains(key))?;
+            signer.change_keys(Vec::new(), |key| !deleted.contains(key))?;
             let stopped: HashSet<_> = keys
                 .iter()
                 .filter(|key| signer.keys.key(key).is_none())
@@ -255,13 +268,12 @@ async fn sign_exit(
     Query(query): Query<ExitQuery>,
 ) -> ApiResult {
     let key: PublicKeyBytes = parse("public key", &key.to_lowercase())?;
-    let duties: _ = &manager.duties;
-    let epoch: Epoch = query
-        .epoch
-        .map_or(Ok(duties.testnet.epoch_of(duties.clock.now())), |text| {
-            parse("epoch", &text)
-        })?;
-    _ = duties.identify().await;
+    let duties = &manager.duties;
+    let epoch: Epoch = match query.epoch {
+        Some(text) => parse("epoch", &text)?,
+        None => duties.testnet.epoch_of(duties.clock.now()),
+    };
+    _ = duties.resolve_indices().await;
     let exit = duties
         .signer
         .call(move |signer| signer.sign_exit(&key, epoch))
@@ -277,12 +289,12 @@ mod tests {
 
     #[test]
     fn waiting_changes_are_bounded_in_number_and_in_size() {
-        let room = Arc::new(Semaphore::new(ROOM_FOR_CHANGES));
+        let budget = Arc::new(Semaphore::new(PENDING_CHANGE_BYTES));
         for (bytes, most) in [(2, 1024), (32 << 20, 4)] {
             let body = vec![0; bytes];
-            let waiting = Vec::from_iter(std::iter::from_fn(|| room_for(&room, &body).ok()));
+            let waiting = Vec::from_iter(std::iter::from_fn(|| reserve(&budget, &body).ok()));
             assert_eq!(waiting.len(), most);
-            assert_eq!(room_for(&room, &body).unwrap_err().0, 503);
+            assert_eq!(reserve(&budget, &body).unwrap_err().0, 503);
         }
     }
 }

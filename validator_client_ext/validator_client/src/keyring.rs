@@ -1,4 +1,4 @@
-//! The keys that are loaded, found by public key or by validator index.
+//! The loaded keys, indexed by public key and by validator index.
 
 use std::collections::HashMap;
 
@@ -8,30 +8,36 @@ use types::{BitSet, PublicKeyBytes, SignatureBytes, ValidatorIndex};
 
 use crate::keys::Key;
 
-/// A beacon node must not be able to make the table of indices take all the memory.
-pub(crate) const MAX_INDEX: u64 = 1 << 26;
+/// Higher indices from a beacon node are ignored, so that it cannot exhaust memory through the
+/// table of validator indices.
+pub(crate) const MAX_VALIDATOR_INDEX: u64 = 1 << 26;
 
 #[derive(Default)]
 pub(crate) struct Keyring {
     keys: Vec<Key>,
-    /// Their secrets again, side by side, since every slot adds them all up in a random order.
-    /// It never grows, so it leaves no copies.
+    /// A contiguous copy of the secret keys, since every slot sums them all in a random order. It
+    /// never grows, so no reallocation leaves copies that are not zeroized.
     secrets: Vec<SecretKey>,
-    /// The place of each key in `keys`.
+    /// The index in `keys` of each public key.
     by_public: HashMap<PublicKeyBytes, u32>,
-    /// By validator index, the place in `keys` of each of ours.
-    places: Vec<Option<u32>>,
+    /// By validator index, the index in `keys` of that validator's key, if it is loaded.
+    by_validator: Vec<Option<u32>>,
 }
 
 impl Keyring {
-    /// With those of the keys that are new, and without those that are not `kept`.
-    pub(crate) fn changed(self, added: Vec<Key>, kept: impl Fn(&PublicKeyBytes) -> bool) -> Self {
+    /// This keyring with the keys in `added` that are new, and without those for which `kept` is
+    /// false.
+    pub(crate) fn with_changes(
+        self,
+        added: Vec<Key>,
+        kept: impl Fn(&PublicKeyBytes) -> bool,
+    ) -> Self {
         let mut keys = self.keys;
         let mut by_public = HashMap::new();
         keys.extend(added);
         keys.retain(|key| {
-            let place = by_public.len() as u32;
-            kept(&key.public) && *by_public.entry(key.public).or_insert(place) == place
+            let key_index = by_public.len() as u32;
+            kept(&key.public) && *by_public.entry(key.public).or_insert(key_index) == key_index
         });
         let known: Vec<_> = keys
             .iter()
@@ -45,9 +51,9 @@ impl Keyring {
             keys,
             secrets,
             by_public,
-            places: Vec::new(),
+            by_validator: Vec::new(),
         };
-        keyring.register(known);
+        keyring.set_indices(known);
         keyring
     }
 
@@ -60,7 +66,7 @@ impl Keyring {
     }
 
     /// The keys that have not been seen in the registry.
-    pub(crate) fn unregistered(&self) -> Vec<PublicKeyBytes> {
+    pub(crate) fn without_index(&self) -> Vec<PublicKeyBytes> {
         self.keys
             .iter()
             .filter(|key| key.index.is_none())
@@ -68,29 +74,30 @@ impl Keyring {
             .collect()
     }
 
-    pub(crate) fn identify(&mut self, identities: &[ValidatorIdentity]) {
-        self.register(
+    pub(crate) fn set_identities(&mut self, identities: &[ValidatorIdentity]) {
+        self.set_indices(
             identities
                 .iter()
-                .filter(|it| it.index.0 < MAX_INDEX)
+                .filter(|it| it.index.0 < MAX_VALIDATOR_INDEX)
                 .map(|it| (it.pubkey, it.index)),
         );
     }
 
-    pub(crate) fn register(
+    pub(crate) fn set_indices(
         &mut self,
         indices: impl IntoIterator<Item = (PublicKeyBytes, ValidatorIndex)>,
     ) {
         for (public, index) in indices {
-            self.places
-                .resize(self.places.len().max(index.as_usize() + 1), None);
-            if let Some(place) = self.by_public.get(&public).copied()
+            self.by_validator
+                .resize(self.by_validator.len().max(index.as_usize() + 1), None);
+            if let Some(key_index) = self.by_public.get(&public).copied()
                 && let Some((key, entry)) = self
                     .keys
-                    .get_mut(place as usize)
-                    .zip(self.places.get_mut(index.as_usize()))
+                    .get_mut(key_index as usize)
+                    .zip(self.by_validator.get_mut(index.as_usize()))
             {
-                (key.index, *entry) = (Some(index), Some(place));
+                key.index = Some(index);
+                *entry = Some(key_index);
             }
         }
     }
@@ -98,39 +105,37 @@ impl Keyring {
     pub(crate) fn validators(&self) -> BitSet {
         BitSet::from_members(
             0,
-            self.places
+            self.by_validator
                 .iter()
                 .enumerate()
-                .filter(|(_, place)| place.is_some())
+                .filter(|(_, key_index)| key_index.is_some())
                 .map(|(index, _)| index),
         )
     }
 
     pub(crate) fn holds(&self, validator: ValidatorIndex) -> bool {
-        self.place_of(validator).is_some()
+        self.key_index_of(validator).is_some()
     }
 
-    pub(crate) fn place_of(&self, validator: ValidatorIndex) -> Option<usize> {
-        self.places
+    pub(crate) fn key_index_of(&self, validator: ValidatorIndex) -> Option<usize> {
+        self.by_validator
             .get(validator.as_usize())?
-            .map(|place| place as usize)
+            .map(|key_index| key_index as usize)
     }
 
     pub(crate) fn secret(&self, validator: ValidatorIndex) -> Option<&SecretKey> {
-        self.secrets.get(self.place_of(validator)?)
+        self.secrets.get(self.key_index_of(validator)?)
     }
 
-    /// Signing once with the sum of the keys gives the aggregate of their signatures.
-    pub(crate) fn sign_together(
+    /// The aggregate signature of those of `validators` whose keys are loaded. It signs once, with
+    /// the sum of their secret keys.
+    pub(crate) fn sign_aggregate(
         &self,
         validators: impl Iterator<Item = ValidatorIndex>,
         message: &Message,
     ) -> Option<SignatureBytes> {
-        Some(
-            SecretKey::sum(validators.filter_map(|validator| self.secret(validator)))
-                .ok()?
-                .sign(message)
-                .to_bytes(),
-        )
+        let secrets = validators.filter_map(|validator| self.secret(validator));
+        let sum = SecretKey::sum(secrets).ok()?;
+        Some(sum.sign(message).to_bytes())
     }
 }

@@ -5,7 +5,7 @@ use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bls::SecretKey;
 use environment::write_atomically;
 use keystore::{Directories, Stored};
@@ -13,11 +13,11 @@ use rayon::prelude::*;
 use types::{PublicKeyBytes, ValidatorIndex};
 use zeroize::Zeroizing;
 
-/// How many of the devnet keys a keystore's is compared with.
-const DEVNET_KEYS_KNOWN: u64 = 1 << 20;
+/// How many of the devnet keys each keystore's key is compared with.
+const DEVNET_KEYS_CHECKED: u64 = 1 << 20;
 
 pub(crate) struct Key {
-    /// Boxed, or a list of keys that grows or shrinks would leave copies that are never wiped.
+    /// Boxed, so that a list of keys that grows or shrinks leaves no copies that are not zeroized.
     pub(crate) secret: Box<SecretKey>,
     pub(crate) public: PublicKeyBytes,
     /// `None` until it has been seen in the registry.
@@ -44,49 +44,50 @@ impl Key {
     }
 }
 
+/// The keystores on disk.
 #[derive(Clone)]
 pub(crate) struct KeyFiles {
-    /// In the datadir: what the Keymanager API has imported.
-    own: Directories,
-    /// The operator's, which are never written to.
-    given: Option<Directories>,
-    /// Has an empty file for each key that the API has deleted.
+    /// The keystores that the Keymanager API has written to the datadir.
+    imported: Directories,
+    /// The keystores named on the command line. They are never written to.
+    external: Option<Directories>,
+    /// A directory with an empty file for each key that the Keymanager API has deleted.
     deleted: PathBuf,
     is_devnet: bool,
 }
 
 impl KeyFiles {
-    pub(crate) fn new(datadir: &Path, given: Option<Directories>, is_devnet: bool) -> Self {
-        let own = Directories::under(datadir);
+    pub(crate) fn new(datadir: &Path, external: Option<Directories>, is_devnet: bool) -> Self {
+        let imported = Directories::under(datadir);
         Self {
-            own,
-            given,
+            imported,
+            external,
             deleted: datadir.join("deleted_keys"),
             is_devnet,
         }
     }
 
-    /// As in Lighthouse's layout, where the operator's directory is inside the datadir.
-    fn own_is_given(&self) -> bool {
-        let place = |dirs: &Directories| fs::canonicalize(&dirs.validators).ok();
-        self.given
+    /// Whether the external directory is the datadir's own, as in Lighthouse's layout.
+    fn directories_coincide(&self) -> bool {
+        let canonical = |dirs: &Directories| fs::canonicalize(&dirs.validators).ok();
+        self.external
             .as_ref()
-            .is_some_and(|given| place(given) == place(&self.own))
+            .is_some_and(|external| canonical(external) == canonical(&self.imported))
     }
 
     pub(crate) fn load(&self) -> Result<Vec<Key>> {
-        let has_own = self.own.validators.exists() && !self.own_is_given();
-        let mut stored = if has_own {
-            self.own.find()?
+        let has_imported = self.imported.validators.exists() && !self.directories_coincide();
+        let mut stored = if has_imported {
+            self.imported.find()?
         } else {
             Vec::new()
         };
-        if let Some(given) = &self.given {
-            let found = given.find()?;
+        if let Some(external) = &self.external {
+            let found = external.find()?;
             ensure!(
-                !found.is_empty() || self.own_is_given(),
+                !found.is_empty() || self.directories_coincide(),
                 "there are no keystores in {}",
-                given.validators.display()
+                external.validators.display()
             );
             stored.extend(found);
         }
@@ -105,12 +106,12 @@ impl KeyFiles {
             .map(open)
             .collect::<Result<_>>()?;
         keys.retain(|key| is_kept(Some(key.public)));
-        self.check_private(&keys)?;
+        self.reject_devnet_keys(&keys)?;
         Ok(keys)
     }
 
-    /// Anyone can compute a devnet key, whatever file it comes in.
-    pub(crate) fn check_private(&self, keys: &[Key]) -> Result<()> {
+    /// Fails on a devnet key outside a devnet: anyone can compute it, whatever file it comes in.
+    pub(crate) fn reject_devnet_keys(&self, keys: &[Key]) -> Result<()> {
         if self.is_devnet || keys.is_empty() {
             return Ok(());
         }
@@ -120,14 +121,19 @@ impl KeyFiles {
                 .collect::<Vec<_>>(),
         );
         let ours: HashSet<_> = secrets.iter().collect();
-        let public = (0..DEVNET_KEYS_KNOWN)
+        let public = (0..DEVNET_KEYS_CHECKED)
             .into_par_iter()
             .find_any(|index| ours.contains(&SecretKey::interop(*index).to_bytes()));
-        public.map_or(Ok(()), |index| anyhow::bail!("a keystore holds devnet key {index}, which is public, and this network does not set WONDERBOOM_DEVNET"))
+        if let Some(index) = public {
+            bail!(
+                "a keystore holds devnet key {index}, which is public, and this network does not set WONDERBOOM_DEVNET"
+            );
+        }
+        Ok(())
     }
 
     pub(crate) fn save(&self, key: &PublicKeyBytes, json: &str, password: &str) -> Result<()> {
-        self.own.save(key, json, password)?;
+        self.imported.save(key, json, password)?;
         let marker = self.deleted.join(key.to_string());
         if marker.exists() {
             fs::remove_file(&marker).with_context(|| format!("cannot delete {}", marker.display()))
@@ -136,15 +142,16 @@ impl KeyFiles {
         }
     }
 
-    /// The key stays out after a restart, even if the operator's directory has it.
+    /// Deletes a key. It is not loaded after a restart either, even if the external directory has
+    /// it.
     pub(crate) fn delete(&self, key: &PublicKeyBytes) -> Result<()> {
         fs::create_dir_all(&self.deleted)
             .with_context(|| format!("cannot create {}", self.deleted.display()))?;
         write_atomically(&self.deleted.join(key.to_string()), b"", 0o600)?;
-        if self.own_is_given() {
+        if self.directories_coincide() {
             Ok(())
         } else {
-            self.own.remove(key)
+            self.imported.remove(key)
         }
     }
 }

@@ -1,18 +1,19 @@
-//! The validator client: it holds the keys, and signs all that its validators say.
+//! The validator client: it holds the keys, and signs every message of its validators.
 //!
-//! It talks to its own beacon nodes and its own gateway. Before the fork it uses only the standard
-//! Beacon API. After it, blocks go to the beacon node and everything else leaves through the gateway.
+//! It talks only to its own beacon nodes and its own gateway. Before the fork it uses the standard
+//! Beacon API. After it, blocks go to the beacon node and everything else leaves through the
+//! gateway, as `spec/wonderboom/validator.md` specifies.
 
 mod attesting;
 mod duties;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod gateway_record;
 mod keymanager;
 mod keyring;
 mod keys;
 mod proposing;
 mod region;
-mod registration;
 mod signer;
 mod sync_committee;
 mod voting;
@@ -24,51 +25,55 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use api::{BeaconClient, OwnGateway, Url};
-use environment::{Environment, Process, Testnet, Worker};
+use environment::metrics::Registry;
+use environment::{Environment, Process, Worker};
 pub use keystore::Directories;
 use slashing_protection::SlashingProtection;
 use slog::{info, warn};
 use types::{Address, Region, Root};
 
-use crate::duties::Duties;
+use crate::duties::DutiesService;
+use crate::gateway_record::LastRecord;
 use crate::keys::{Key, KeyFiles};
-use crate::region::Registration;
-use crate::registration::LastRecord;
+use crate::region::RegionRegistration;
 use crate::signer::Signer;
 
 /// The slashing-protection database's name in the datadir.
 pub const SLASHING_PROTECTION_FILE: &str = "slashing_protection.redb";
 
+/// How to run a validator client.
 pub struct Options {
     /// Which of the publicly known interop keys to use.
     pub devnet_keys: Option<Range<u64>>,
     /// Keystores to use, beside those that the Keymanager API has put in the datadir.
     pub keystores: Option<Directories>,
-    /// The first that works is used.
+    /// The beacon nodes, in order of preference. The first that works is used.
     pub beacon_nodes: Vec<Url>,
+    /// The URL of the gateway's private API.
     pub gateway: Url,
+    /// The file with that API's bearer token.
     pub gateway_token_file: PathBuf,
     /// Start with an empty slashing-protection database if there is none.
     pub init_slashing_protection: bool,
     /// The region to register for all the validators.
     pub region: Option<Region>,
-    /// Zero leaves it to the beacon node.
+    /// Where the fees of proposed blocks go. Zero leaves the choice to the beacon node.
     pub fee_recipient: Address,
     pub graffiti: Root,
+    /// Where to serve the Keymanager API, if anywhere.
     pub keymanager_address: Option<SocketAddr>,
+    /// Where to serve Prometheus metrics, if anywhere.
     pub metrics_address: Option<SocketAddr>,
 }
 
-/// Opens the slashing protection in a validator client's datadir. It is made only if `create` is set.
+/// Opens the slashing protection in a validator client's datadir. A missing database is an error,
+/// unless `create` is set.
 pub fn open_slashing_protection(env: &Environment, create: bool) -> Result<SlashingProtection> {
-    let Testnet {
-        genesis_validators_root,
-        ..
-    } = &env.testnet;
+    let genesis_validators_root = env.testnet.genesis_validators_root;
     let path = env.datadir.file(SLASHING_PROTECTION_FILE);
     let cannot_use = || format!("cannot use the slashing protection in {}", path.display());
     if create {
-        SlashingProtection::initialize(&path, *genesis_validators_root).with_context(cannot_use)?;
+        SlashingProtection::initialize(&path, genesis_validators_root).with_context(cannot_use)?;
     }
     ensure!(
         path.exists(),
@@ -77,13 +82,13 @@ pub fn open_slashing_protection(env: &Environment, create: bool) -> Result<Slash
     );
     SlashingProtection::open(
         &path,
-        *genesis_validators_root,
+        genesis_validators_root,
         env.testnet.slots_per_epoch(),
     )
     .with_context(cannot_use)
 }
 
-/// Runs until the future is dropped, or something fails for good.
+/// Runs a validator client until the future is dropped or a fatal error occurs.
 pub fn run(env: &Environment, options: Options) -> Process<'_> {
     Box::pin(serve(env, options))
 }
@@ -116,7 +121,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         );
     }
     let register = |region| {
-        Registration::open(
+        RegionRegistration::open(
             &env.datadir.file("region.ssz"),
             region,
             testnet.epoch_of(env.clock.now()),
@@ -149,17 +154,18 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
     let slot = Duration::from_millis(env.clock.slot_ms());
     let node = BeaconClient::with_fallbacks(&options.beacon_nodes, slot * 2)?;
     let gateway = OwnGateway::new(&options.gateway, options.gateway_token_file.clone(), slot)?;
-    let duties = Duties::new(
+    let duties = DutiesService::new(
         env,
         Worker::spawn("signer", signer)?,
         node,
         gateway,
         &options,
     );
-    let measured = duties.clone();
+    let metrics_source = duties.clone();
+    let collect = move |registry: &mut Registry| metrics_source.collect_metrics(registry);
     tokio::select! {
         result = keymanager::serve(options.keymanager_address, env, duties.clone(), files) => result,
-        result = api::metrics::serve(options.metrics_address, move |registry| measured.collect_metrics(registry)) => result,
+        result = api::server::serve_metrics(options.metrics_address, collect) => result,
         result = duties.run(last_record, registration) => result,
     }
 }

@@ -1,14 +1,19 @@
-//! Proposing, which is the same on both sides of the fork.
+//! Block proposal, which is the same before and after the fork.
+//!
+//! See the [validator guide].
+//!
+//! [validator guide]: https://github.com/ethereum/consensus-specs/blob/master/specs/phase0/validator.md#block-proposal
 
 use anyhow::{Context, Result, ensure};
 use api::ProposerPreparation;
-use slog::info;
-use types::*;
+use slog::{info, warn};
+use types::{Preset, SignatureBytes, SignedBeaconBlock, Slot, ValidatorIndex, with_preset};
 
-use crate::duties::Duties;
+use crate::duties::DutiesService;
 use crate::signer::Signer;
 
-impl Duties {
+impl DutiesService {
+    /// Proposes the block of `slot`, if its proposer is one of the validators.
     pub(crate) async fn propose(&self, slot: Slot) -> Result<()> {
         let duties = self
             .node
@@ -25,13 +30,13 @@ impl Duties {
                 signer
                     .keys
                     .holds(proposer)
-                    .then(|| signer.sign_randao(proposer, slot))
+                    .then(|| signer.get_epoch_signature(proposer, slot))
             })
             .await?;
         let Some(reveal) = reveal.transpose()? else {
             return Ok(());
         };
-        // Without this the block would pay the node's fee recipient, and not the one given here.
+        // Otherwise the block would pay the node's fee recipient instead of this client's.
         self.node
             .prepare_proposers(&[ProposerPreparation {
                 validator_index: proposer,
@@ -53,16 +58,16 @@ impl Duties {
             .produce_block::<P>(slot, reveal, self.graffiti)
             .await?;
         ensure!(
-            (message.slot, message.proposer_index) == (slot, proposer),
+            message.slot == slot && message.proposer_index == proposer,
             "the beacon node gave a block for another slot or proposer"
         );
-        let paid = message.body.execution_payload.fee_recipient;
-        if !self.fee_recipient.is_zero() && paid != self.fee_recipient {
-            slog::warn!(self.log, "The block's fees go to another address"; "slot" => %slot, "address" => %paid);
+        let fee_recipient = message.body.execution_payload.fee_recipient;
+        if !self.fee_recipient.is_zero() && fee_recipient != self.fee_recipient {
+            warn!(self.log, "The block's fees go to another address"; "slot" => %slot, "address" => %fee_recipient);
         }
         let sign = |signer: &mut Signer| {
             signer
-                .sign_block(&message.header())
+                .get_block_signature(&message.header())
                 .map(|signature| SignedBeaconBlock { message, signature })
         };
         self.node

@@ -1,37 +1,39 @@
-//! Registering the validators' region.
+//! Registering the validators' region, as `spec/wonderboom/regions.md` specifies.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use environment::{Pipeline, write_atomically};
+use environment::{wonderboom_fork_slot, write_atomically};
 use slog::info;
 use ssz::{Decode, Encode};
 use types::{BitSet, Epoch, Region};
 
-use crate::duties::Duties;
-use crate::keyring::MAX_INDEX;
+use crate::duties::DutiesService;
+use crate::keyring::MAX_VALIDATOR_INDEX;
+use crate::signer::Signer;
 
-/// What a restart must not forget. To register again after a return to random placement would put
-/// the validators back where they were censored.
-pub(crate) struct Registration {
+/// The progress of a registration, which is stored across restarts. If the chain has returned
+/// validators to random placement, registering again would put them back where they were censored.
+pub(crate) struct RegionRegistration {
     path: PathBuf,
     region: Region,
-    /// The first in which to sign. Given two changes for one epoch, a proposer could choose between them.
+    /// The first epoch for which a change may be signed. Given two changes for one epoch, a
+    /// proposer could choose between them.
     first_epoch: Epoch,
     /// The validators that have been seen in the region.
     placed: BitSet,
 }
 
 #[derive(ssz_derive::Encode, ssz_derive::Decode)]
-struct Stored {
+struct StoredRegistration {
     region: Region,
     first_epoch: Epoch,
     placed: Vec<u32>,
 }
 
-impl Registration {
+impl RegionRegistration {
     pub(crate) fn open(path: &Path, region: Region, now: Epoch) -> Result<Self> {
         let mut opened = Self {
             path: path.into(),
@@ -48,15 +50,15 @@ impl Registration {
                     path.display()
                 )
             };
-            let is_sound = |stored: &Stored| {
+            let is_in_range = |stored: &StoredRegistration| {
                 stored
                     .placed
                     .iter()
-                    .all(|index| u64::from(*index) < MAX_INDEX)
+                    .all(|index| u64::from(*index) < MAX_VALIDATOR_INDEX)
             };
-            let stored = Stored::from_ssz_bytes(&bytes)
+            let stored = StoredRegistration::from_ssz_bytes(&bytes)
                 .ok()
-                .filter(is_sound)
+                .filter(is_in_range)
                 .with_context(damaged)?;
             if stored.region == region {
                 opened.first_epoch = stored.first_epoch;
@@ -76,7 +78,7 @@ impl Registration {
             first_epoch,
             ..
         } = *self;
-        let stored = Stored {
+        let stored = StoredRegistration {
             region,
             first_epoch,
             placed: self.placed.iter().map(|index| index as u32).collect(),
@@ -84,13 +86,17 @@ impl Registration {
         write_atomically(&self.path, &stored.as_ssz_bytes(), 0o644)
     }
 
-    /// Those of `validators` that have never had the region, where the chain now has `regions`.
+    /// Records which of `validators` have the region in the chain's `regions`, and returns those
+    /// that have never had it.
     fn unplaced(&mut self, validators: &BitSet, regions: &[Region]) -> Result<BitSet> {
-        let is_there =
+        let has_region =
             |index: &usize| regions.get(*index).copied().unwrap_or_default() == self.region;
         let arrived = BitSet::from_members(
             0,
-            validators.difference(&self.placed).iter().filter(is_there),
+            validators
+                .difference(&self.placed)
+                .iter()
+                .filter(has_region),
         );
         if !arrived.is_empty() {
             self.placed.union_with(&arrived);
@@ -100,17 +106,18 @@ impl Registration {
     }
 }
 
-impl Duties {
-    /// Sends a change in each epoch until the chain has it, and then no more.
-    pub(crate) async fn register_region(self: Arc<Self>, mut registration: Registration) {
+impl DutiesService {
+    /// Sends a region change in each epoch, until the chain has included one.
+    pub(crate) async fn register_region(self: Arc<Self>, mut registration: RegionRegistration) {
         let mut slot = self.clock.now();
         let region = registration.region;
         loop {
-            // By the first slot, the gateway has peers. Before the fork, no block can take a change.
+            // Waiting for the next slot gives the gateway time to find peers. No block before the
+            // fork can include a change.
             slot = slot
                 .saturating_add(1)
                 .max(self.clock.now())
-                .max(Pipeline::fork_slot(&self.testnet.config).unwrap_or_default());
+                .max(wonderboom_fork_slot(&self.testnet.config).unwrap_or_default());
             self.clock
                 .sleep_until(slot, self.clock.vote_deadline_ms())
                 .await;
@@ -118,25 +125,23 @@ impl Duties {
                 Ok(true) => {
                     return info!(self.log, "The region has been registered"; "region" => %region);
                 }
-                outcome => self.report("register the region", slot, outcome.map(drop)),
+                outcome => self.record_outcome("register the region", slot, outcome.map(drop)),
             }
         }
     }
 
     /// True once every validator has had the region.
-    async fn try_to_register(&self, registration: &mut Registration) -> Result<bool> {
+    async fn try_to_register(&self, registration: &mut RegionRegistration) -> Result<bool> {
         let regions = self.node.regions().await?;
         let slot = self.clock.now();
         let region = registration.region;
-        let (validators, all_found) = self
-            .signer
-            .call(|signer| {
-                (
-                    signer.keys.validators(),
-                    signer.keys.unregistered().is_empty(),
-                )
-            })
-            .await?;
+        let read_keys = |signer: &mut Signer| {
+            (
+                signer.keys.validators(),
+                signer.keys.without_index().is_empty(),
+            )
+        };
+        let (validators, all_found) = self.signer.call(read_keys).await?;
         let moving = registration.unplaced(&validators, &regions)?;
         if moving.is_empty() {
             return Ok(all_found);
@@ -144,7 +149,7 @@ impl Duties {
         if self.testnet.epoch_of(slot) >= registration.first_epoch {
             let change = self
                 .signer
-                .call(move |signer| signer.sign_region(region, &moving, slot))
+                .call(move |signer| signer.sign_region_change(region, &moving, slot))
                 .await??;
             self.gateway
                 .client()?
@@ -166,7 +171,7 @@ mod tests {
         let [here, there] = [1 << 24, 2 << 24].map(Region);
         let path = dir.path().join("region");
         let restart = |region, regions: &[Region]| {
-            let mut registration = Registration::open(&path, region, Epoch(5)).unwrap();
+            let mut registration = RegionRegistration::open(&path, region, Epoch(5)).unwrap();
             let unplaced = registration.unplaced(&BitSet::full(3), regions).unwrap();
             (Vec::from_iter(unplaced.iter()), registration.first_epoch.0)
         };
@@ -181,7 +186,7 @@ mod tests {
         }
 
         fs::write(&path, [1, 2, 3]).unwrap();
-        let error = Registration::open(&path, here, Epoch(5))
+        let error = RegionRegistration::open(&path, here, Epoch(5))
             .err()
             .unwrap()
             .to_string();

@@ -1,4 +1,9 @@
-//! Signing the head for the sync committee: a message each before the fork, and one bundle after it.
+//! Sync committee duties: one message for each member before the fork, and one `SyncBundle` for all
+//! of them after it.
+//!
+//! See the [validator guide], and `sync_bundle` in `spec/wonderboom/p2p-interface.md`.
+//!
+//! [validator guide]: https://github.com/ethereum/consensus-specs/blob/master/specs/altair/validator.md#sync-committees
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,40 +12,44 @@ use anyhow::{Result, anyhow};
 use api::{SyncDuty, SyncSubscription};
 use rayon::prelude::*;
 use ssz::Encode;
-use types::*;
+use types::constants::SYNC_COMMITTEE_SUBNET_COUNT;
+use types::{
+    BitSet, ContributionAndProof, Epoch, Preset, Root, SignedContributionAndProof, Slot,
+    SyncAggregate, SyncBundle, ValidatorIndex, is_sync_committee_aggregator,
+    sync_subcommittee_size,
+};
 
-use crate::attesting::Aggregator;
-use crate::duties::{Duties, indices};
-use crate::signer::{Harmless, Signer};
+use crate::attesting::SelectedAggregator;
+use crate::duties::{DutiesService, indices};
+use crate::signer::Signer;
 
-type Seats = Arc<[SyncDuty]>;
-
+/// One epoch's sync committee duties, cached.
 #[derive(Default)]
 pub(crate) struct SyncDuties {
-    basis: Option<(Epoch, BitSet)>,
-    seats: Seats,
+    /// The epoch and validators for which `duties` were fetched.
+    cache_key: Option<(Epoch, BitSet)>,
+    duties: Arc<[SyncDuty]>,
 }
 
-fn each_seat(seats: &[SyncDuty]) -> impl Iterator<Item = (usize, ValidatorIndex)> {
-    seats.iter().flat_map(|duty| {
+/// Each sync committee index in `duties`, with its validator.
+fn members(duties: &[SyncDuty]) -> impl Iterator<Item = (usize, ValidatorIndex)> {
+    duties.iter().flat_map(|duty| {
         duty.validator_sync_committee_indices
             .iter()
-            .map(|seat| (*seat as usize, duty.validator_index))
+            .map(|index| (*index as usize, duty.validator_index))
     })
 }
 
-impl Duties {
-    /// Our seats in the committee that signs in `slot`, which is the one of the next slot's block.
-    pub(crate) async fn sync_seats(&self, slot: Slot) -> Result<Seats> {
+impl DutiesService {
+    /// The validators' duties in the sync committee that signs in `slot`. That is the committee of
+    /// the next slot, whose block includes the signatures.
+    pub(crate) async fn sync_duties_at(&self, slot: Slot) -> Result<Arc<[SyncDuty]>> {
         let epoch = self.testnet.epoch_of(slot.saturating_add(1));
         let validators = self.validators().await?;
-        let mut known = self.sync_duties.lock().await;
-        if known
-            .basis
-            .as_ref()
-            .is_none_or(|basis| (basis.0, &basis.1) != (epoch, &validators))
-        {
-            let seats = if validators.is_empty() {
+        let mut cached = self.sync_duties.lock().await;
+        let cache_key = (epoch, validators.clone());
+        if cached.cache_key != Some(cache_key) {
+            let duties = if validators.is_empty() {
                 Vec::new()
             } else {
                 self.node.sync_duties(epoch, &indices(&validators)).await?
@@ -50,45 +59,48 @@ impl Duties {
                 sync_committee_indices: duty.validator_sync_committee_indices.clone(),
                 until_epoch: epoch.saturating_add(2),
             };
-            if !seats.is_empty() {
+            if !duties.is_empty() {
                 self.node
-                    .subscribe_to_sync_committees(&seats.iter().map(subscribe).collect::<Vec<_>>())
+                    .subscribe_to_sync_committees(&duties.iter().map(subscribe).collect::<Vec<_>>())
                     .await?;
             }
-            *known = SyncDuties {
-                basis: Some((epoch, validators)),
-                seats: seats.into(),
+            *cached = SyncDuties {
+                cache_key: Some((epoch, validators)),
+                duties: duties.into(),
             };
         }
-        Ok(known.seats.clone())
+        Ok(cached.duties.clone())
     }
 
     pub(crate) async fn send_sync_bundle<P: Preset>(
         &self,
-        seats: Seats,
+        duties: Arc<[SyncDuty]>,
         slot: Slot,
         head: Root,
     ) -> Result<()> {
         let sign = move |signer: &mut Signer| {
-            let (seats, signers): (Vec<_>, Vec<_>) = each_seat(&seats)
+            let (committee_indices, signers): (Vec<_>, Vec<_>) = members(&duties)
                 .filter(|(_, validator)| signer.keys.holds(*validator))
                 .unzip();
-            (!seats.is_empty())
-                .then(|| signer.pen(&head, Harmless::SyncCommittee, slot)(&signers))?
-                .zip(Some(seats))
+            if signers.is_empty() {
+                return None;
+            }
+            let signature = signer.sign_sync_bundle(slot, head, &signers)?;
+            Some((signature, committee_indices))
         };
-        let Some((sync_committee_signature, seats)) = self.signer.call(sign).await? else {
+        let Some((sync_committee_signature, committee_indices)) = self.signer.call(sign).await?
+        else {
             return Ok(());
         };
         let mut aggregate = SyncAggregate::<P> {
             sync_committee_signature,
             ..SyncAggregate::default()
         };
-        for seat in seats {
+        for index in committee_indices {
             aggregate
                 .sync_committee_bits
-                .set(seat, true)
-                .map_err(|_| anyhow!("the beacon node gave seat {seat}"))?;
+                .set(index, true)
+                .map_err(|_| anyhow!("the beacon node gave seat {index}"))?;
         }
         let bundle = SyncBundle {
             slot,
@@ -104,27 +116,20 @@ impl Duties {
 
     pub(crate) async fn send_sync_messages<P: Preset>(
         &self,
-        seats: Seats,
+        duties: Arc<[SyncDuty]>,
         slot: Slot,
         head: Root,
     ) -> Result<()> {
-        if seats.is_empty() {
+        if duties.is_empty() {
             return Ok(());
         }
-        let members = seats.clone();
+        let to_sign = duties.clone();
         let sign = move |signer: &mut Signer| {
-            let sign = signer.pen(&head, Harmless::SyncCommittee, slot);
-            let message = |&SyncDuty {
-                               validator_index, ..
-                           }: &SyncDuty| {
-                Some(SyncCommitteeMessage {
-                    slot,
-                    beacon_block_root: head,
-                    validator_index,
-                    signature: sign(&[validator_index])?,
-                })
-            };
-            members.par_iter().filter_map(message).collect::<Vec<_>>()
+            let message_of = signer.get_sync_committee_message(slot, head);
+            to_sign
+                .par_iter()
+                .filter_map(|duty| message_of(duty.validator_index))
+                .collect::<Vec<_>>()
         };
         self.node
             .publish_sync_messages(&self.signer.call(sign).await?)
@@ -132,7 +137,7 @@ impl Duties {
 
         let aggregators = self
             .signer
-            .call(move |signer| select_aggregators::<P>(signer, &seats, slot))
+            .call(move |signer| select_aggregators::<P>(signer, &duties, slot))
             .await?;
         self.clock
             .sleep_until(slot, self.clock.aggregation_ms())
@@ -145,9 +150,7 @@ impl Duties {
                 selection_proof,
             };
             let sign = move |signer: &mut Signer| {
-                let signature = signer.pen(&message, Harmless::ContributionAndProof, slot)(&[
-                    aggregator_index,
-                ])?;
+                let signature = signer.get_contribution_and_proof_signature(&message, slot)?;
                 Some(SignedContributionAndProof { message, signature })
             };
             signed.extend(self.signer.call(sign).await?);
@@ -160,32 +163,25 @@ impl Duties {
     }
 }
 
-/// At most one for each subnet.
+/// Selects at most one aggregator for each subnet.
 fn select_aggregators<P: Preset>(
     signer: &Signer,
-    seats: &[SyncDuty],
+    duties: &[SyncDuty],
     slot: Slot,
-) -> BTreeMap<u64, Aggregator> {
+) -> BTreeMap<u64, SelectedAggregator> {
     let in_subnet = |subcommittee_index| {
-        let prove = signer.pen(
-            &SyncAggregatorSelectionData {
-                slot,
-                subcommittee_index,
-            },
-            Harmless::SyncSelectionProof,
-            slot,
-        );
-        let members = each_seat(seats).filter(|(seat, _)| {
-            (seat / sync_subcommittee_size::<P>()) as u64 == subcommittee_index
+        let prove = signer.get_sync_committee_selection_proof(slot, subcommittee_index);
+        let subnet_members = members(duties).filter(|(index, _)| {
+            (index / sync_subcommittee_size::<P>()) as u64 == subcommittee_index
         });
         let mut proofs =
-            members.filter_map(|(_, validator)| Some((validator, prove(&[validator])?)));
+            subnet_members.filter_map(|(_, validator)| Some((validator, prove(validator)?)));
         Some((
             subcommittee_index,
             proofs.find(|(_, proof)| is_sync_committee_aggregator::<P>(proof))?,
         ))
     };
-    (0..constants::SYNC_COMMITTEE_SUBNET_COUNT)
+    (0..SYNC_COMMITTEE_SUBNET_COUNT)
         .filter_map(in_subnet)
         .collect()
 }

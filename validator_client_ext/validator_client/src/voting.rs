@@ -1,4 +1,6 @@
-//! A slot after the fork.
+//! The duties of a slot after the fork: selection proofs, votes and the sync committee bundle.
+//!
+//! See "Voting" in `spec/wonderboom/validator.md`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,38 +8,46 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use slog::info;
 use tree::Tree;
-use types::*;
+use types::{VoteData, with_preset};
 
-use crate::duties::Duties;
+use crate::duties::DutiesService;
 
 /// How soon to try again while the gateway is not ready.
 const GATEWAY_RETRY: Duration = Duration::from_millis(200);
 
-impl Duties {
-    pub(crate) async fn serve_tree(self: Arc<Self>, tree: Arc<Tree>) {
+impl DutiesService {
+    pub(crate) async fn perform_wonderboom_duties(self: Arc<Self>, tree: Arc<Tree>) {
         let slot = tree.slot();
-        self.report("take seats", slot, self.prove_seats(tree.clone()).await);
+        self.record_outcome(
+            "take seats",
+            slot,
+            self.send_selection_proofs(tree.clone()).await,
+        );
         let data = match self.node.vote_data(slot).await {
             Ok(data) => data,
-            Err(error) => return self.report("vote", slot, Err(error.into())),
+            Err(error) => return self.record_outcome("vote", slot, Err(error.into())),
         };
-        self.report("vote", slot, self.vote(tree, data).await);
-        // Once an epoch, asking for the seats sends every index. The votes do not wait for that.
+        self.record_outcome("vote", slot, self.vote(tree, data).await);
+        // This comes after the votes because, once an epoch, fetching the sync duties sends every
+        // validator index to the node.
         let bundle = async {
-            let seats = self.sync_seats(slot).await?;
-            with_preset!(self.testnet.config.preset_base, P => self.send_sync_bundle::<P>(seats, slot, data.target.root).await)
+            let sync_duties = self.sync_duties_at(slot).await?;
+            with_preset!(self.testnet.config.preset_base, P => self.send_sync_bundle::<P>(sync_duties, slot, data.target.root).await)
         };
-        self.report("sign for the sync committee", slot, bundle.await);
+        self.record_outcome("sign for the sync committee", slot, bundle.await);
     }
 
-    async fn prove_seats(&self, tree: Arc<Tree>) -> Result<()> {
+    /// With secret representatives, tells the gateway which of its seats are selected. Retries
+    /// until the slot starts.
+    async fn send_selection_proofs(&self, tree: Arc<Tree>) -> Result<()> {
         if tree.basis().is_secret() {
             let slot = tree.slot();
             let selected = self
                 .signer
-                .call(move |signer| signer.prove_seats(&tree))
+                .call(move |signer| signer.sign_selection_proofs(&tree))
                 .await?;
-            // The gateway opens the slot at the same moment as this process, and may be a little behind.
+            // The gateway opens the slot at the same time as this process, and may be a little
+            // behind.
             while let Err(error) = self
                 .gateway
                 .client()?

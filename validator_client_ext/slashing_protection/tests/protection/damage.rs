@@ -1,8 +1,8 @@
-//! A damaged file is refused or still whole. It never forgets.
+//! A damaged database is either refused or still has its whole history.
 
 use std::fs;
 
-use types::*;
+use types::{PublicKeyBytes, Root, Slot, SlotCheckpoint, VoteData};
 use wonderboom_slashing_protection::SlashingProtection;
 
 #[test]

@@ -1,19 +1,21 @@
+//! Importing and exporting EIP-3076 histories.
+
 use serde_json::{Value, json};
 use types::{Epoch, PublicKeyBytes, Root, Slot};
 use wonderboom_slashing_protection::{Error, Interchange, SlashingProtection};
 
-use crate::watermarks::{File, data};
+use crate::watermarks::{TestDatabase, data};
 
-fn import(file: &File, interchange: &Value) -> Result<(), Error> {
+fn import(file: &TestDatabase, interchange: &Value) -> Result<(), Error> {
     file.open(&[])
         .import(Interchange::from_json(&interchange.to_string())?)
 }
 
-fn export(file: &File) -> Value {
+fn export(file: &TestDatabase) -> Value {
     json!(file.open(&[]).export(|_| true).unwrap())
 }
 
-fn attests(file: &File, key: u8, source: u64, target: u64) -> bool {
+fn attests(file: &TestDatabase, key: u8, source: u64, target: u64) -> bool {
     let approvals = file.open(&[]).approve_attestation(
         &[PublicKeyBytes::repeat_byte(key)],
         (Epoch(source), Epoch(target)),
@@ -33,7 +35,7 @@ fn from_fulu(key: u8, source: u64, target: u64) -> Value {
 
 #[test]
 fn an_import_from_before_the_fork_protects_votes_after_it() {
-    let file = File::new();
+    let file = TestDatabase::new();
     assert_eq!(file.vote(&[0xa1, 2], data(0, 1, 0)), [0xa1, 2]);
     import(&file, &from_fulu(0xa1, 2, 3)).unwrap();
     // Epochs 2 and 3 are slots 16 and 24.
@@ -47,7 +49,7 @@ fn an_import_from_before_the_fork_protects_votes_after_it() {
 
 #[test]
 fn votes_and_attestations_cannot_surround_each_other() {
-    let file = File::new();
+    let file = TestDatabase::new();
     assert!(attests(&file, 1, 2, 3) && attests(&file, 1, 2, 3));
     assert_eq!(
         [
@@ -64,9 +66,9 @@ fn votes_and_attestations_cannot_surround_each_other() {
 
 #[test]
 fn a_round_trip_keeps_the_watermarks_to_the_slot() {
-    let old = File::new();
-    let new = File::new();
-    let stripped = File::new();
+    let old = TestDatabase::new();
+    let new = TestDatabase::new();
+    let stripped = TestDatabase::new();
     assert!(attests(&old, 1, 1, 2));
     assert_eq!(
         [
@@ -101,12 +103,10 @@ fn a_round_trip_keeps_the_watermarks_to_the_slot() {
         [vec![], vec![], vec![1], vec![1, 2]]
     );
 
-    // A tool that knows only the standard costs the rest of the epoch, and no safety.
-    exported["data"]
-        .as_array_mut()
-        .unwrap()
-        .iter_mut()
-        .for_each(|it| _ = it.as_object_mut().unwrap().remove("signed_votes"));
+    // A tool that drops `signed_votes` costs the votes in the rest of the epoch, but is still safe.
+    for history in exported["data"].as_array_mut().unwrap() {
+        history.as_object_mut().unwrap().remove("signed_votes");
+    }
     import(&stripped, &exported).unwrap();
     assert_eq!(
         [data(34, 36, 0), data(33, 41, 0), data(40, 42, 0)]
@@ -117,7 +117,7 @@ fn a_round_trip_keeps_the_watermarks_to_the_slot() {
 
 #[test]
 fn a_bad_interchange_changes_nothing() {
-    let file = File::new();
+    let file = TestDatabase::new();
     let altered = |path: &str, value: Value| {
         let mut interchange = from_fulu(1, 2, 3);
         *interchange.pointer_mut(path).unwrap() = value;

@@ -1,3 +1,5 @@
+//! Tests of the slashing protection, through its public API.
+
 #![cfg(test)]
 
 mod damage;

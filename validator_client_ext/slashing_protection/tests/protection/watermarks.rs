@@ -1,3 +1,5 @@
+//! Slashable votes and blocks are refused.
+
 use std::path::PathBuf;
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -5,9 +7,9 @@ use tempfile::TempDir;
 use types::{PublicKeyBytes, Root, Slot, SlotCheckpoint, VoteData, compute_signing_root};
 use wonderboom_slashing_protection::{Error, SlashingProtection, Unsafe};
 
-pub(crate) struct File(TempDir);
+pub(crate) struct TestDatabase(TempDir);
 
-impl File {
+impl TestDatabase {
     pub(crate) fn new() -> Self {
         let file = Self(tempfile::tempdir().unwrap());
         SlashingProtection::initialize(&file.path(), Root::ZERO).unwrap();
@@ -32,12 +34,12 @@ impl File {
     /// Opens the database afresh, and returns the keys that may sign.
     pub(crate) fn vote(&self, keys: &[u8], data: VoteData) -> Vec<u8> {
         let mut db = self.open(keys);
-        let verdicts = db
+        let approvals = db
             .approve_vote(&data, compute_signing_root(&data, Root::ZERO))
             .unwrap();
         keys.iter()
-            .zip(verdicts)
-            .filter(|(_, verdict)| verdict.is_ok())
+            .zip(approvals)
+            .filter(|(_, approval)| approval.is_ok())
             .map(|(key, _)| *key)
             .collect()
     }
@@ -56,7 +58,7 @@ pub(crate) fn data(source: u64, target: u64, head: u8) -> VoteData {
 
 #[test]
 fn double_and_surround_votes_are_refused_across_restarts() {
-    let file = File::new();
+    let file = TestDatabase::new();
     assert_eq!(file.vote(&[1, 2], data(4, 6, 0)), [1, 2]);
     assert_eq!(
         file.vote(&[1, 2], data(4, 6, 0)),
@@ -71,7 +73,7 @@ fn double_and_surround_votes_are_refused_across_restarts() {
 
 #[test]
 fn each_key_keeps_its_own_history_when_the_set_changes() {
-    let file = File::new();
+    let file = TestDatabase::new();
     assert_eq!(file.vote(&[1, 2], data(1, 2, 0)), [1, 2]);
     assert_eq!(file.vote(&[2], data(2, 3, 0)), [2]);
     assert_eq!(file.vote(&[1, 2, 3], data(1, 2, 1)), [3]);
@@ -80,7 +82,7 @@ fn each_key_keeps_its_own_history_when_the_set_changes() {
 
 #[test]
 fn no_sequence_of_requests_gets_two_slashable_votes_approved() {
-    let file = File::new();
+    let file = TestDatabase::new();
     let mut rng = StdRng::seed_from_u64(3);
     let mut signed: [Vec<VoteData>; 4] = Default::default();
     for step in 0..120 {
@@ -90,23 +92,23 @@ fn no_sequence_of_requests_gets_two_slashable_votes_approved() {
             step / 2 + rng.random_range(2..8),
             rng.random_range(0..2),
         );
-        file.vote(&keys, vote)
-            .into_iter()
-            .for_each(|key| signed[usize::from(key)].push(vote));
+        for key in file.vote(&keys, vote) {
+            signed[usize::from(key)].push(vote);
+        }
     }
     for votes in signed {
         assert!(votes.len() > 5);
-        assert!(
+        assert!(votes.iter().all(|first| {
             votes
                 .iter()
-                .all(|first| votes.iter().all(|second| !first.is_slashable_with(second)))
-        );
+                .all(|second| !first.is_slashable_vote_data(second))
+        }));
     }
 }
 
 #[test]
 fn a_key_signs_one_block_per_slot() {
-    let file = File::new();
+    let file = TestDatabase::new();
     let propose = |key, slot, root| {
         file.open(&[key])
             .approve_block(
@@ -133,7 +135,7 @@ fn a_key_signs_one_block_per_slot() {
 
 #[test]
 fn a_missing_foreign_or_garbled_database_does_not_open() {
-    let file = File::new();
+    let file = TestDatabase::new();
     let open = |root| SlashingProtection::open(&file.path(), root, 8).err();
     assert!(matches!(
         open(Root::repeat_byte(1)),

@@ -1,72 +1,25 @@
-//! Everything that is signed. Slashable messages are recorded first.
-
-use std::cell::LazyCell;
-use std::collections::HashMap;
+//! Signing votes, attestations and blocks. Each is recorded in the slashing protection before it is
+//! signed.
 
 use anyhow::{Context, Result, ensure};
 use api::AttesterDuty;
-use bitmap::roaring;
 use bls::Message;
-use environment::Testnet;
 use rayon::prelude::*;
-use slashing_protection::{Approval, SlashingProtection, Unsafe};
-use slog::{Logger, warn};
-use tree::{Aggregate, Bundle, CommitteeId, SeatProof, Tree};
-use tree_hash::TreeHash;
-use types::*;
+use slashing_protection::{Approval, Unsafe};
+use slog::warn;
+use tree::{Aggregate, Bundle, CommitteeId, Tree};
+use types::{
+    AttestationData, BeaconBlockHeader, DomainType, Root, SignatureBytes, SingleAttestation, Slot,
+    SlotCheckpoint, VoteData, compute_signing_root,
+};
 
-use crate::keyring::Keyring;
-use crate::keys::Key;
-
-#[derive(Clone, Copy)]
-pub(crate) enum Harmless {
-    SelectionProof,
-    AggregateAndProof,
-    SyncCommittee,
-    SyncSelectionProof,
-    ContributionAndProof,
-}
-
-pub(crate) struct Signer {
-    /// In the order in which `protection` has them.
-    pub(crate) keys: Keyring,
-    pub(crate) protection: SlashingProtection,
-    /// The highest that any key has voted with since this process started.
-    highest_source: SlotCheckpoint,
-    testnet: Testnet,
-    log: Logger,
-}
+use super::Signer;
 
 impl Signer {
-    pub(crate) fn new(protection: SlashingProtection, testnet: Testnet, log: Logger) -> Self {
-        Self {
-            keys: Keyring::default(),
-            protection,
-            highest_source: SlotCheckpoint::default(),
-            testnet,
-            log,
-        }
-    }
-
-    /// Adds those of the keys that are new, and drops those that are not `kept`.
-    pub(crate) fn change_keys(
-        &mut self,
-        added: Vec<Key>,
-        kept: impl Fn(&PublicKeyBytes) -> bool,
-    ) -> Result<()> {
-        // After a failure nothing is signed, since approvals are given by place.
-        let keys = std::mem::take(&mut self.keys).changed(added, kept);
-        self.protection
-            .set_keys(keys.all().iter().map(|key| key.public).collect())
-            .context("cannot write the slashing protection")?;
-        self.keys = keys;
-        Ok(())
-    }
-
-    /// One write for all keys, then one signature for each leaf group that has any of them.
+    /// Signs the slot's bundles, with one write to the slashing protection for all keys.
     ///
-    /// Keys that have used a higher source than the head's keep it, and vote for the same target.
-    /// That is how the network learns that they are locked out.
+    /// Keys that have used a higher source than the head's keep that source and vote for the same
+    /// target, in bundles of their own. That is how the network learns that they are locked out.
     pub(crate) fn sign_votes(&mut self, tree: &Tree, mut data: VoteData) -> Result<Vec<Bundle>> {
         ensure!(
             data.target.slot == tree.slot(),
@@ -84,7 +37,7 @@ impl Signer {
                 .protection
                 .approve_vote(&data, root)
                 .context("cannot write the slashing protection")?;
-            bundles.extend(self.sign_bundles(tree, data, root, &approvals));
+            bundles.extend(self.build_bundles(tree, data, root, &approvals));
             if approvals.contains(&Ok(())) && data.source.slot >= self.highest_source.slot {
                 self.highest_source = data.source;
             }
@@ -97,20 +50,32 @@ impl Signer {
                 *outcome = outcome.or(approval);
             }
 
-            let Some(slot) = next_source else { break };
-            // The slashing protection keeps no roots, and fork choice reads only the slot.
-            let root = if slot == self.highest_source.slot {
-                self.highest_source.root
-            } else {
-                Root::ZERO
+            let Some(used_source) = next_source else {
+                break;
             };
-            data.source = SlotCheckpoint { slot, root };
+            data = self.get_own_vote_data(data, used_source);
         }
         self.warn_of_refusals("Refused to vote", tree.slot(), &outcomes);
         Ok(bundles)
     }
 
-    fn sign_bundles(
+    /// The vote of keys that have used a source at `used_source`, which is above that of `data`.
+    fn get_own_vote_data(&self, data: VoteData, used_source: Slot) -> VoteData {
+        // The slashing protection keeps no source roots, and fork choice reads only the slot.
+        let root = if used_source == self.highest_source.slot {
+            self.highest_source.root
+        } else {
+            Root::ZERO
+        };
+        let source = SlotCheckpoint {
+            slot: used_source,
+            root,
+        };
+        VoteData { source, ..data }
+    }
+
+    /// One bundle for each leaf group that has any of the approved keys.
+    fn build_bundles(
         &self,
         tree: &Tree,
         data: VoteData,
@@ -120,14 +85,14 @@ impl Signer {
         let message = Message::new(root);
         let may_vote = |validator| {
             self.keys
-                .place_of(validator)
-                .is_some_and(|place| approvals.get(place) == Some(&Ok(())))
+                .key_index_of(validator)
+                .is_some_and(|key_index| approvals.get(key_index) == Some(&Ok(())))
         };
         let bundle = |group: CommitteeId| {
             let positions = tree.positions_where(group, may_vote);
             let signature = self
                 .keys
-                .sign_together(tree.validators_at(group, &positions), &message)?;
+                .sign_aggregate(tree.validators_at(group, &positions), &message)?;
             Some(Bundle {
                 group: group.index,
                 data,
@@ -152,7 +117,8 @@ impl Signer {
         }
     }
 
-    /// One write for all the attesters, then one signature each.
+    /// The spec's `get_attestation_signature` for many attesters, with one write to the slashing
+    /// protection for all of them.
     pub(crate) fn sign_attestations(
         &mut self,
         duties: &[AttesterDuty],
@@ -162,16 +128,11 @@ impl Signer {
             &data,
             self.testnet.domain(DomainType::BeaconAttester, data.slot),
         );
-        let held = |duty: &'_ AttesterDuty| {
-            Some((
-                *duty,
-                self.keys
-                    .all()
-                    .get(self.keys.place_of(duty.validator_index)?)?
-                    .public,
-            ))
+        let with_key = |duty: &AttesterDuty| {
+            let key_index = self.keys.key_index_of(duty.validator_index)?;
+            Some((*duty, self.keys.all().get(key_index)?.public))
         };
-        let (duties, keys): (Vec<_>, Vec<_>) = duties.iter().filter_map(held).unzip();
+        let (duties, keys): (Vec<_>, Vec<_>) = duties.iter().filter_map(with_key).unzip();
         let approvals = self.protection.approve_attestation(
             &keys,
             (data.source.epoch, data.target.epoch),
@@ -197,132 +158,11 @@ impl Signer {
         Ok(duties.par_iter().zip(approvals).filter_map(sign).collect())
     }
 
-    /// Signs one object with any of the validators, or with several together. Nothing in these domains is slashable.
-    pub(crate) fn pen<T: TreeHash>(
-        &self,
-        object: &T,
-        domain: Harmless,
-        slot: Slot,
-    ) -> impl Fn(&[ValidatorIndex]) -> Option<SignatureBytes> + Sync + use<'_, T> {
-        let domain_type = match domain {
-            Harmless::SelectionProof => DomainType::SelectionProof,
-            Harmless::AggregateAndProof => DomainType::AggregateAndProof,
-            Harmless::SyncCommittee => DomainType::SyncCommittee,
-            Harmless::SyncSelectionProof => DomainType::SyncCommitteeSelectionProof,
-            Harmless::ContributionAndProof => DomainType::ContributionAndProof,
-        };
-        let message = Message::new(compute_signing_root(
-            object,
-            self.testnet.domain(domain_type, slot),
-        ));
-        move |validators| {
-            self.keys
-                .sign_together(validators.iter().copied(), &message)
-        }
-    }
-
-    /// `None` for a key that is not here, or not in the registry.
-    pub(crate) fn sign_exit(
-        &self,
-        public: &PublicKeyBytes,
-        epoch: Epoch,
-    ) -> Option<SignedVoluntaryExit> {
-        let key = self.keys.key(public)?;
-        let Testnet {
-            config,
-            genesis_validators_root,
-            ..
-        } = &self.testnet;
-        let message = VoluntaryExit {
-            epoch,
-            validator_index: key.index?,
-        };
-        let domain = compute_domain(
-            DomainType::VoluntaryExit,
-            config.capella_fork_version,
-            *genesis_validators_root,
-        );
-        let signature = key
-            .secret
-            .sign(&Message::new(compute_signing_root(&message, domain)))
-            .to_bytes();
-        Some(SignedVoluntaryExit { message, signature })
-    }
-
-    /// The proofs for those of its validators' seats that are secret representatives.
-    pub(crate) fn prove_seats(&self, tree: &Tree) -> Vec<SeatProof> {
-        let domain = self.testnet.domain(DomainType::SeatSelection, tree.slot());
-        let in_committee = |committee| {
-            let message = LazyCell::new(move || SeatProof::message(tree.slot(), committee, domain));
-            let mut proofs = HashMap::new();
-            let prove = move |(holder, seat): (&ValidatorIndex, u8)| {
-                let key = self.keys.secret(*holder)?;
-                let proof = *proofs
-                    .entry(*holder)
-                    .or_insert_with(|| key.sign(&message).to_bytes());
-                Some(SeatProof {
-                    committee,
-                    seat,
-                    proof,
-                })
-            };
-            tree.candidates(committee)
-                .iter()
-                .zip(0..)
-                .filter_map(prove)
-                .filter(SeatProof::selects)
-        };
-        tree.shape()
-            .committees()
-            .collect::<Vec<_>>()
-            .into_par_iter()
-            .flat_map_iter(in_committee)
-            .collect()
-    }
-
-    pub(crate) fn sign_region(
-        &self,
-        region: Region,
-        moving: &BitSet,
-        slot: Slot,
-    ) -> Result<SignedRegionChange> {
-        let validators = roaring::encode(moving)
-            .try_into()
-            .ok()
-            .context("there are too many validators")?;
-        let message = RegionChange {
-            epoch: self.testnet.epoch_of(slot),
-            region: region.0,
-            validators,
-        };
-        let root = Message::new(compute_signing_root(
-            &message,
-            self.testnet.domain(DomainType::RegionChange, slot),
-        ));
-        let signature = self
-            .keys
-            .sign_together(moving.iter().map(ValidatorIndex::from), &root);
-        Ok(SignedRegionChange {
-            message,
-            signature: signature.context("there are no validators to sign")?,
-        })
-    }
-
-    pub(crate) fn sign_randao(
-        &self,
-        proposer: ValidatorIndex,
-        slot: Slot,
+    /// Signs a block by its header, unless that would be slashable.
+    pub(crate) fn get_block_signature(
+        &mut self,
+        header: &BeaconBlockHeader,
     ) -> Result<SignatureBytes> {
-        let root = compute_signing_root(
-            &self.testnet.epoch_of(slot),
-            self.testnet.domain(DomainType::Randao, slot),
-        );
-        self.keys
-            .sign_together([proposer].into_iter(), &Message::new(root))
-            .context("the proposer's key is not here")
-    }
-
-    pub(crate) fn sign_block(&mut self, header: &BeaconBlockHeader) -> Result<SignatureBytes> {
         let root = compute_signing_root(
             header,
             self.testnet.domain(DomainType::BeaconProposer, header.slot),
@@ -347,9 +187,14 @@ mod tests {
     use std::sync::Arc;
 
     use bls::SecretKey;
+    use environment::Testnet;
+    use slashing_protection::SlashingProtection;
+    use slog::Logger;
     use tree::TreeBasis;
+    use types::{Config, Epoch, PresetName, ValidatorIndex};
 
     use super::*;
+    use crate::keys::Key;
 
     /// Holds validators 2 to 5 of eight.
     fn signer(dir: &std::path::Path) -> Signer {
@@ -365,7 +210,7 @@ mod tests {
         let log = Logger::root(slog::Discard, slog::o!());
         let mut signer = Signer::new(protection, Testnet::open(dir).unwrap(), log);
         signer.change_keys(Key::devnet(2..6), |_| true).unwrap();
-        signer.keys.register(
+        signer.keys.set_indices(
             Key::devnet(0..8)
                 .iter()
                 .map(|key| key.public)
@@ -382,13 +227,8 @@ mod tests {
         signer
             .change_keys(Key::devnet(5..7), |key| *key != gone)
             .unwrap();
-        assert_eq!(
-            (
-                Vec::from_iter(signer.keys.validators().iter()),
-                signer.keys.unregistered()
-            ),
-            (vec![2, 4, 5], vec![Key::devnet(6..7)[0].public])
-        );
+        assert_eq!(Vec::from_iter(signer.keys.validators().iter()), [2, 4, 5]);
+        assert_eq!(signer.keys.without_index(), [Key::devnet(6..7)[0].public]);
         assert_eq!(
             signer.keys.secret(ValidatorIndex(4)).unwrap().to_bytes(),
             SecretKey::interop(4).to_bytes()
@@ -430,12 +270,15 @@ mod tests {
             proposer_index: ValidatorIndex(3),
             ..BeaconBlockHeader::default()
         };
-        signer(dir.path()).sign_block(&header).unwrap();
-        let twin = signer(dir.path()).sign_block(&BeaconBlockHeader {
+        signer(dir.path()).get_block_signature(&header).unwrap();
+        let equivocation = signer(dir.path()).get_block_signature(&BeaconBlockHeader {
             body_root: Root::repeat_byte(1),
             ..header
         });
-        assert_eq!(twin.unwrap_err().to_string(), "the block is slashable");
+        assert_eq!(
+            equivocation.unwrap_err().to_string(),
+            "the block is slashable"
+        );
     }
 
     /// The source and the validators of each bundle, when the head's source is `source`.
@@ -485,7 +328,7 @@ mod tests {
         running.change_keys(Key::devnet(6..7), |_| true).unwrap();
         running
             .keys
-            .register([(Key::devnet(6..7)[0].public, ValidatorIndex(6))]);
+            .set_indices([(Key::devnet(6..7)[0].public, ValidatorIndex(6))]);
         assert_eq!(
             vote_from(&mut running, checkpoint(2), 6),
             [(checkpoint(2), vec![6]), (checkpoint(4), vec![2, 3, 4, 5])]
