@@ -1,4 +1,4 @@
-//! Raw Snappy, in which gossip, tree messages and records travel.
+//! Raw (unframed) Snappy, which gossip, tree messages and records use, and SSZ decoding.
 
 use std::io;
 
@@ -24,6 +24,7 @@ fn check_size(len: usize) -> io::Result<()> {
     Ok(())
 }
 
+/// Decodes SSZ from a peer. The error has the kind `InvalidData`, which marks it as the peer's fault.
 pub(crate) fn decode<T: ssz::Decode>(bytes: &[u8]) -> io::Result<T> {
     T::from_ssz_bytes(bytes).map_err(|error| {
         io::Error::new(
@@ -38,7 +39,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_small_message_cannot_unpack_to_a_large_one() {
+    fn a_small_message_cannot_decompress_to_an_oversized_one() {
         let bomb = snap::raw::Encoder::new()
             .compress_vec(&vec![0; MAX_MESSAGE_BYTES + 1])
             .unwrap();

@@ -1,4 +1,4 @@
-//! A process's transport key.
+//! A process's role in the network, and its transport key.
 
 use anyhow::Result;
 use libp2p::PeerId;
@@ -8,28 +8,40 @@ use types::{
 };
 use zeroize::Zeroizing;
 
-use crate::Role;
+/// The kind of process, which decides the topics that it follows and the protocols that it serves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Follows every topic and serves blocks, but does not speak the tree protocol.
+    BeaconNode,
+    /// Speaks the tree protocol, and follows only the tree's topics.
+    Gateway,
+}
 
+/// A process's secret transport key.
+///
+/// A gateway uses the 32 bytes as an ed25519 key, and a beacon node as a secp256k1 key.
 #[derive(Clone)]
 pub struct Identity(ed25519::Keypair);
 
 impl Identity {
+    /// The identity that has this secret.
     pub fn from_secret(secret: &[u8; 32]) -> Result<Self> {
         Ok(Self(
             ed25519::SecretKey::try_from_bytes(Zeroizing::new(*secret))?.into(),
         ))
     }
 
+    /// The ed25519 public key, which goes in a gateway's record.
     pub fn key(&self) -> GatewayKey {
         self.0.public().to_bytes().into()
     }
 
-    /// As a gateway.
+    /// The peer id of a gateway that has this identity. A beacon node's is different.
     pub fn peer_id(&self) -> PeerId {
         identity::PublicKey::from(self.0.public()).to_peer_id()
     }
 
-    /// Adds the gateway's consent to a record that its validators have signed.
+    /// Adds the gateway's signature to a record that its validators have signed.
     pub fn endorse(
         &self,
         message: GatewayRecord,
@@ -37,7 +49,7 @@ impl Identity {
         domain: Root,
     ) -> SignedGatewayRecord {
         SignedGatewayRecord {
-            gateway_signature: self.sign(message.signing_root(domain).as_slice()),
+            gateway_signature: self.sign(message.compute_record_root(domain).as_slice()),
             message,
             signature,
         }
@@ -47,7 +59,7 @@ impl Identity {
         Zeroizing::new(self.0.secret().as_ref().into())
     }
 
-    /// A beacon node has the secp256k1 key that Ethereum's discovery needs.
+    /// The libp2p key. A beacon node's is secp256k1, because Ethereum's discovery requires that.
     pub(crate) fn keypair(&self, role: Role) -> Result<identity::Keypair> {
         Ok(match role {
             Role::BeaconNode => {
@@ -61,15 +73,4 @@ impl Identity {
     pub(crate) fn sign(&self, message: &[u8]) -> GatewaySignature {
         GatewaySignature::from_slice(&self.0.sign(message))
     }
-}
-
-/// The peer that holds `key`, if it signed `message`.
-pub(crate) fn signer(
-    key: &GatewayKey,
-    message: &[u8],
-    signature: &GatewaySignature,
-) -> Option<PeerId> {
-    let key = ed25519::PublicKey::try_from_bytes(key.as_slice()).ok()?;
-    key.verify(message, signature.as_slice())
-        .then(|| identity::PublicKey::from(key).to_peer_id())
 }

@@ -1,57 +1,73 @@
 //! The peer-to-peer layer that beacon nodes and gateways share.
 //!
-//! One task owns the libp2p swarm, and a [`Network`] is a handle to it. Gossip, block requests and
-//! discovery are Ethereum's standard ones. Tree messages go point to point, and only gateways speak
-//! that protocol. Gateway records are dealt with here in full, and the result is the [`Directory`].
-//! Region changes are checked here too.
+//! One task owns the libp2p swarm. A [`Network`] is the process's handle to it, and what peers send
+//! comes back as [`Event`]s. Gossip, block requests and discovery follow [Fulu's networking
+//! specification][fulu]. Gateway records and tree links follow `spec/wonderboom/p2p-interface.md`.
 //!
-//! Blocks and operations pass through as bytes, so this crate needs no preset.
+//! [fulu]: https://github.com/ethereum/consensus-specs/blob/master/specs/fulu/p2p-interface.md
+//!
+//! # Validation
+//!
+//! This crate holds no consensus rule. Blocks, reports and operations pass through as bytes, so it
+//! needs no preset, and the process answers each with [`Network::report_validation_result`].
+//! Gateway records and region changes are verified before the process sees them, by the rules in
+//! `gossip_validation`, because connection limits and tree links depend on the [`Directory`] of
+//! records, and both kinds of message share one verification queue.
+//!
+//! # Layout
+//!
+//! A module imports only from those above it in this table, and the files of a folder import each
+//! other without a cycle. A test reads the table and checks both.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `jitter` | Randomized timer intervals |
+//! | `codec` | Raw Snappy and SSZ, with size limits |
+//! | `identity` | The process's role and transport key |
+//! | `transport` | TCP from a fixed address, and plain streams over libp2p |
+//! | `globals` | What every part reads: the testnet, the clock, the registry's keys, the log |
+//! | `peers` | Rate limits, scores, bans, connection limits and memory limits |
+//! | `gossip` | Topics, gossipsub's configuration and scores, and the filter in front of it |
+//! | `commands` | The channel to the task that owns the swarm |
+//! | `requests` | Ethereum's request-response protocols |
+//! | `records` | The directory of gateway records, and how it is kept complete |
+//! | `tree_links` | Messages from one gateway to another |
+//! | `discovery` | Boot nodes, the local ENR and discv5 |
+//! | `service` | The swarm's task, the routing of what it receives, and [`Network`] |
+//!
+//! # Logs
+//!
+//! Each connection, message or request that is refused or dropped is logged with its peer or address
+//! and the reason. These lines are at debug level, because a peer can repeat them. Bans are at info.
 
-mod admission;
-mod boot_nodes;
-mod chunks;
-mod claims;
 mod codec;
-mod control;
-mod directory;
+mod commands;
+mod deprecated;
 mod discovery;
-mod events;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod gate;
+mod globals;
 mod gossip;
-mod handle;
 mod identity;
-mod messages;
-mod node_record;
-mod paged_table;
-mod quota;
-mod records;
-mod regions;
-mod reports;
-mod requests;
-mod room;
-mod score_params;
-mod scoring;
-mod screen;
-mod streams;
-mod swarm;
+mod jitter;
 #[cfg(test)]
-mod tests;
-mod topics;
+mod layout_tests;
+mod peers;
+mod records;
+mod requests;
+mod service;
 mod transport;
 mod tree_links;
 
-pub use boot_nodes::BootNode;
-pub use directory::{Directory, Gateway, RecordError};
-pub use discovery::DiscoveryOptions;
-pub use gossip::{Ticket, Verdict};
-pub use handle::{Event, Link, Network, Options, Role, spawn_if_room};
-pub use identity::Identity;
+pub use deprecated::*;
+pub use discovery::{BootNode, DiscoveryOptions};
+pub use gossip::{MessageId, SignedReport, Topic};
+pub use gossip_validation::{MessageAcceptance, RecordError, RegionError};
+pub use identity::{Identity, Role};
 pub use libp2p::PeerId;
-pub use messages::{BlockRequest, Metadata, SignedReport, Status, TreeMessage};
-pub use regions::RegionError;
-pub use reports::ReportRelay;
-pub use requests::Responder;
-pub use topics::Topic;
+pub use peers::Link;
+pub use records::{Directory, Gateway};
+pub use requests::{BlockRequest, Metadata, Responder, Status};
+pub use service::{Event, Network, Options, try_spawn};
 pub use transport::to_multiaddr;
+pub use tree_links::TreeMessage;
