@@ -169,7 +169,9 @@ impl<P: Preset> Node<P> {
         let state = partial_block.state.clone();
         let mut body = self.pools.call(move |pools| pools.pack(&for_pools)).await?;
         if let Some(mut votes) = body.wonderboom.take() {
-            let proof = self.find_proof(state.clone(), votes.count_bitmap_bytes()).await;
+            let proof = self
+                .find_proof(state.clone(), votes.count_bitmap_bytes())
+                .await;
             votes = self
                 .votes
                 .call(move |pool| {

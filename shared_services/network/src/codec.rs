@@ -24,7 +24,8 @@ fn check_size(len: usize) -> io::Result<()> {
     Ok(())
 }
 
-/// Decodes SSZ from a peer. The error has the kind `InvalidData`, which marks it as the peer's fault.
+/// Decodes SSZ from a peer. The error has the kind `InvalidData`, which marks it as the peer's
+/// fault.
 pub(crate) fn decode<T: ssz::Decode>(bytes: &[u8]) -> io::Result<T> {
     T::from_ssz_bytes(bytes).map_err(|error| {
         io::Error::new(

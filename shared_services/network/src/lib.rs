@@ -9,10 +9,11 @@
 //! # Validation
 //!
 //! This crate holds no consensus rule. Blocks, reports and operations pass through as bytes, so it
-//! needs no preset, and the process answers each with [`Network::report_validation_result`].
-//! Gateway records and region changes are verified before the process sees them, by the rules in
-//! `gossip_validation`, because connection limits and tree links depend on the [`Directory`] of
-//! records, and both kinds of message share one verification queue.
+//! needs no preset. The process validates each, and calls [`Network::report_validation_result`].
+//!
+//! Two kinds of message are verified before the process sees them, by the rules in
+//! `gossip_validation`. Gateway records are, because connection limits and tree links depend on the
+//! [`Directory`]. Region changes are, because they share the queue that bounds the cost of that.
 //!
 //! # Layout
 //!
@@ -37,8 +38,9 @@
 //!
 //! # Logs
 //!
-//! Each connection, message or request that is refused or dropped is logged with its peer or address
-//! and the reason. These lines are at debug level, because a peer can repeat them. Bans are at info.
+//! Each connection, message or request that is refused or dropped is logged with its peer or
+//! address and the reason. These lines are at debug level, because a peer can repeat them. Bans are
+//! at info.
 
 mod codec;
 mod commands;

@@ -86,9 +86,7 @@ impl<P: Preset> ActiveForkChoice<P> {
         justified_state: &State<P>,
     ) -> Result<Vec<BlockSummary>, Error> {
         match self {
-            Self::Fulu(store) => {
-                store.on_block(root, block, post_state, timely, justified_state)
-            }
+            Self::Fulu(store) => store.on_block(root, block, post_state, timely, justified_state),
             Self::Wonderboom(store) => {
                 store.on_executed_block(root, block, post_state, timely, slot)
             }

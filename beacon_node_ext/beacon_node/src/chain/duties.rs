@@ -83,7 +83,10 @@ impl<P: Preset> ChainView<P> {
         // upgraded.
         let source = match &self.state_after(holder)?.wonderboom {
             Some(votes) => votes.get_latest_justified(),
-            None => self.advance(holder, slot)?.wonderboom()?.get_latest_justified(),
+            None => self
+                .advance(holder, slot)?
+                .wonderboom()?
+                .get_latest_justified(),
         };
         Ok(VoteData {
             source,

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use state_processing::block::{get_bitmap_budget, decode_vote_signers};
+use state_processing::block::{decode_vote_signers, get_bitmap_budget};
 use state_processing::{State, StateError, can_prove, pack_proof};
 use types::*;
 
@@ -116,12 +116,15 @@ impl<P: Preset> ChainView<P> {
 }
 
 fn active_in<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
-    state.get_active_validator_indices(epoch).cloned().unwrap_or_else(|_| {
-        let active = state
-            .validators
-            .iter()
-            .enumerate()
-            .filter(|(_, validator)| validator.is_active_validator(epoch));
-        BitSet::from_members(state.validators.len(), active.map(|(index, _)| index))
-    })
+    state
+        .get_active_validator_indices(epoch)
+        .cloned()
+        .unwrap_or_else(|_| {
+            let active = state
+                .validators
+                .iter()
+                .enumerate()
+                .filter(|(_, validator)| validator.is_active_validator(epoch));
+            BitSet::from_members(state.validators.len(), active.map(|(index, _)| index))
+        })
 }

@@ -100,7 +100,9 @@ impl<P: Preset> StateAdvanceCache<P> {
         };
         match states.as_slice() {
             [.., last] if last.slot >= state.slot => return,
-            [.., first, _] if first.get_current_epoch() == state.get_current_epoch() => _ = states.pop(),
+            [.., first, _] if first.get_current_epoch() == state.get_current_epoch() => {
+                _ = states.pop()
+            }
             _ if states.len() >= KEPT_STATES => _ = states.remove(0),
             _ => {}
         }

@@ -58,8 +58,11 @@ pub(crate) fn precheck_attestation<P: Preset>(
             0,
             [position_in_committee(&shuffling, &data, committee, sender)?],
         );
-        let expected =
-            compute_subnet_for_attestation::<P>(shuffling.get_committee_count_per_slot(), data.slot, committee);
+        let expected = compute_subnet_for_attestation::<P>(
+            shuffling.get_committee_count_per_slot(),
+            data.slot,
+            committee,
+        );
         require_valid(
             subnet.is_none_or(|subnet| subnet == expected),
             "it is on the wrong subnet",
@@ -220,7 +223,10 @@ fn check_chain<P: Preset>(
     let tree = &context.view.tree;
     tree.get(&data.beacon_block_root)
         .ok_or(MessageError::UnknownBlock)?;
-    let target = tree.get_ancestor(&data.beacon_block_root, data.target.compute_slot_checkpoint::<P>().slot);
+    let target = tree.get_ancestor(
+        &data.beacon_block_root,
+        data.target.compute_slot_checkpoint::<P>().slot,
+    );
     require_valid(
         target.ok_or(MessageError::ignored("its epoch is final"))? == data.target.root,
         "its target is not on its head's chain",

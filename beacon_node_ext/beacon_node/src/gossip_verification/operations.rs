@@ -258,12 +258,14 @@ impl<P: Preset> VerificationContext<P> {
             vote.encoding == Encoding::Signers as u8,
             BlockError::EvidenceEncoding(vote.encoding),
         )?;
-        let signers =
-            bitmap::roaring::decode_bitmap(&vote.participants, self.view.head_state.validators.len())
-                .map_err(|error| match error {
-                    bitmap::roaring::Error::OutOfRange { .. } => MessageError::ignored(error),
-                    _ => MessageError::invalid(error),
-                })?;
+        let signers = bitmap::roaring::decode_bitmap(
+            &vote.participants,
+            self.view.head_state.validators.len(),
+        )
+        .map_err(|error| match error {
+            bitmap::roaring::Error::OutOfRange { .. } => MessageError::ignored(error),
+            _ => MessageError::invalid(error),
+        })?;
         let domain = self.evidence_domain(DomainType::Vote, vote.data.target.slot.epoch::<P>());
         Ok((
             signers,

@@ -112,7 +112,9 @@ fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotS
     }
     let justified = match &state.wonderboom {
         Some(votes) => votes.get_latest_justified(),
-        None => state.current_justified_checkpoint.compute_slot_checkpoint::<P>(),
+        None => state
+            .current_justified_checkpoint
+            .compute_slot_checkpoint::<P>(),
     };
     let finalized = match &state.wonderboom {
         Some(votes) => votes.finalized_slot_checkpoint,

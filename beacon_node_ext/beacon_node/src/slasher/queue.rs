@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, anyhow};
-use state_processing::block::{get_attesting_indices, get_aggregates_signers};
+use state_processing::block::{get_aggregates_signers, get_attesting_indices};
 use tree::VerifiedVotes;
 use types::*;
 

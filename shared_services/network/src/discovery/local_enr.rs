@@ -82,7 +82,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_number_counts_changes_and_not_starts() {
+    fn the_sequence_number_counts_changes_and_not_starts() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("enr.txt");
         let start = |secret, port| {

@@ -1,4 +1,5 @@
-//! Finding beacon nodes, from boot nodes and by discv5, as in [Ethereum's discovery domain][phase0].
+//! Finding beacon nodes, from boot nodes and by discv5, as in [Ethereum's discovery
+//! domain][phase0].
 //!
 //! A gateway only queries. Its ENR has a throwaway key and no TCP port, so nobody can discover it.
 //!

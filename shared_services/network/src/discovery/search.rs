@@ -35,8 +35,8 @@ const MIN_PAUSE: Duration = Duration::from_millis(500);
 const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// How often nodes that were found earlier are dialled again, to replace lost connections.
 const REDIAL_INTERVAL: Duration = Duration::from_secs(2);
-/// The limits on unsolicited packets in a second. With discv5's defaults, nodes would ban each other
-/// when a network starts.
+/// The limits on unsolicited packets in a second. With discv5's defaults, nodes would ban each
+/// other when a network starts.
 const MAX_PACKETS_PER_SENDER: u64 = 64;
 const MAX_PACKETS: u64 = 512;
 /// How long discv5 bans a sender that exceeds its limit.
@@ -187,7 +187,9 @@ impl Discovery {
     fn add_boot_enr(&self, enr: Enr) {
         let node = enr.node_id();
         if let Err(reason) = self.discv5.add_enr(enr) {
-            debug!(self.globals.log, "Refused a boot node's ENR"; "node_id" => %node, "reason" => reason);
+            debug!(self.globals.log, "Refused a boot node's ENR";
+                "node_id" => %node,
+                "reason" => reason);
         }
     }
 
@@ -207,7 +209,9 @@ impl Discovery {
         match self.discv5.request_enr(udp).await {
             Ok(enr) => self.add_boot_enr(enr),
             Err(error) => {
-                debug!(self.globals.log, "Could not fetch a boot node's ENR"; "address" => %address, "reason" => %error)
+                debug!(self.globals.log, "Could not fetch a boot node's ENR";
+                    "address" => %address,
+                    "reason" => %error)
             }
         }
     }
@@ -227,7 +231,8 @@ impl Discovery {
             && let Some(path) = self.enr_file.clone()
             && let Err(error) = compute(move || store(&enr, &path)).await
         {
-            warn!(self.globals.log, "Could not store the node record"; "error" => format!("{error:#}"));
+            warn!(self.globals.log, "Could not store the node record";
+                "error" => format!("{error:#}"));
         }
     }
 }

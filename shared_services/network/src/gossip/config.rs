@@ -22,8 +22,8 @@ const IWANT_FOLLOWUP_TIME: Duration = Duration::from_secs(12);
 const MESSAGE_DOMAIN_VALID_SNAPPY: [u8; 4] = [1, 0, 0, 0];
 /// Enough for a peer that is on every subnet, data columns included, under two fork digests.
 const MAX_TOPICS_PER_PEER: usize = 512;
-/// Enough for all of such a peer's subscriptions, or for the 5,000 message ids that gossipsub offers
-/// at once.
+/// Enough for all of such a peer's subscriptions, or for the 5,000 message ids that gossipsub
+/// offers at once.
 const MAX_CONTROL_BYTES: usize = 128 << 10;
 
 pub(crate) type Gossipsub = gossipsub::Behaviour<SnappyTransform>;

@@ -1,7 +1,8 @@
 //! Limits on gossipsub's control messages.
 //!
 //! Gossipsub copies a cached message each time that a peer names it in an `IWANT`, and only then
-//! checks whether the peer has had it three times. One small RPC can name a block thousands of times.
+//! checks whether the peer has had it three times. One small RPC can name a block thousands of
+//! times.
 //!
 //! The library does not export the type of these messages, so their fields cannot be read. It does
 //! derive `Hash`, which yields their bytes, and `Debug`, which begins with the variant's name.

@@ -1,7 +1,8 @@
 //! Applies a peer's rate limits to its gossip before gossipsub sees it.
 //!
-//! Duplicate and undecodable messages therefore count too. And a message that is dropped here is not
-//! marked as seen, so a peer cannot exceed its own limit to make the node miss a block from others.
+//! Duplicate and undecodable messages therefore count too. And a message that is dropped here is
+//! not marked as seen, so a peer cannot exceed its own limit to make the node miss a block from
+//! others.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -163,7 +164,9 @@ impl FilteredGossipsub {
                 self.peers
                     .consume_or_penalize(peer, Quota::ControlBytes, bytes as u64)
             {
-                debug!(self.log, "Dropped gossip control messages"; "peer" => %peer, "reason" => %error);
+                debug!(self.log, "Dropped gossip control messages";
+                    "peer" => %peer,
+                    "reason" => %error);
                 rpc.subscriptions.clear();
                 rpc.control_msgs.clear();
             }
@@ -171,7 +174,9 @@ impl FilteredGossipsub {
         rpc.subscriptions.retain(|subscription| {
             let is_allowed = subscription.topic_hash.as_str().len() <= MAX_TOPIC_BYTES;
             if !is_allowed {
-                debug!(self.log, "Dropped a subscription"; "peer" => %peer, "reason" => "its topic's name is too long");
+                debug!(self.log, "Dropped a subscription";
+                    "peer" => %peer,
+                    "reason" => "its topic's name is too long");
             }
             is_allowed
         });
@@ -198,7 +203,10 @@ impl FilteredGossipsub {
     fn log_dropped(&self, peer: PeerId, topic: Option<Topic>, reason: &dyn Display) {
         match topic {
             Some(topic) => {
-                debug!(self.log, "Dropped a gossip message"; "peer" => %peer, "topic" => %topic, "reason" => %reason)
+                debug!(self.log, "Dropped a gossip message";
+                    "peer" => %peer,
+                    "topic" => %topic,
+                    "reason" => %reason)
             }
             None => {
                 debug!(self.log, "Dropped a gossip message"; "peer" => %peer, "reason" => %reason)

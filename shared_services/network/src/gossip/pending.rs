@@ -10,8 +10,8 @@ const OVERHEAD_BYTES: usize = 512;
 
 /// Identifies a received gossip message, which is not relayed until it has been validated.
 ///
-/// Give it back through [`Network::report_validation_result`](crate::Network). Until then, or until
-/// it is dropped, the message counts against its sender's share of memory.
+/// Give it back through [`report_validation_result`](crate::Network::report_validation_result).
+/// Until then, or until it is dropped, the message counts against its sender's share of memory.
 #[derive(Debug)]
 pub struct MessageId {
     pub(crate) id: gossipsub::MessageId,

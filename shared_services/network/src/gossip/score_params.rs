@@ -1,8 +1,8 @@
 //! Gossipsub's score parameters: those that Ethereum's clients use, scaled to the slot and epoch.
 //!
 //! Two penalties are off. IP colocation is not penalized, because the connection limits let only
-//! eight peers dial in from one address, and this process chose the rest. Nor are slow peers, because
-//! a send also times out when this process is the busy one.
+//! eight peers dial in from one address, and this process chose the rest. Nor are slow peers,
+//! because a send also times out when this process is the busy one.
 
 use std::time::Duration;
 
@@ -27,8 +27,8 @@ pub(super) const THRESHOLDS: PeerScoreThresholds = PeerScoreThresholds {
 /// The most that a topic of weight 1 gives for time in the mesh, and for first deliveries.
 const IN_MESH_SCORE: f64 = 10.0;
 const FIRST_DELIVERY_SCORE: f64 = 40.0;
-/// Both of those on all of Phase 0's topics, whose weights add up to 2.15. Each penalty is scaled to
-/// outweigh it.
+/// Both of those on all of Phase 0's topics, whose weights add up to 2.15. Each penalty is scaled
+/// to outweigh it.
 const MAX_POSITIVE_SCORE: f64 = (IN_MESH_SCORE + FIRST_DELIVERY_SCORE) * 2.15;
 const DECAY_TO_ZERO: f64 = 0.01;
 /// This many unanswered `IWANT`s and `GRAFT`s during a backoff are not penalized.
@@ -81,7 +81,8 @@ impl Timing {
         }
     }
 
-    /// The topic's weight, its messages in a slot, and the epochs for which a first delivery counts.
+    /// The topic's weight, its messages in a slot, and the epochs for which a first delivery
+    /// counts.
     fn profile(self, topic: Topic, validators: usize) -> (f64, f64, u32) {
         let per_epoch = |count: f64| count / f64::from(self.slots_per_epoch);
         let attesters = per_epoch(validators.max(1) as f64);

@@ -124,7 +124,10 @@ impl ConnectionLimits {
         remote: &Multiaddr,
     ) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
         if self.peers.is_banned(peer) {
-            debug!(self.log, "Refused a connection"; "address" => %remote, "peer" => %peer, "reason" => %Refusal::Banned);
+            debug!(self.log, "Refused a connection";
+                "address" => %remote,
+                "peer" => %peer,
+                "reason" => %Refusal::Banned);
             return Err(ConnectionDenied::new(Refusal::Banned));
         }
         Ok(dummy::ConnectionHandler)

@@ -169,7 +169,9 @@ impl PeerManager {
     /// Evicts a connected peer if it is banned, which another peer at its address can bring about.
     pub(crate) fn evict_if_banned(&self, peer: PeerId) {
         if self.is_banned(peer) {
-            debug!(self.log, "Disconnecting a peer"; "peer" => %peer, "reason" => "it or its address is banned");
+            debug!(self.log, "Disconnecting a peer";
+                "peer" => %peer,
+                "reason" => "it or its address is banned");
             (self.evict)(peer);
         }
     }
@@ -197,7 +199,10 @@ impl PeerManager {
     fn penalize_ip(&self, peer: PeerId, penalty: u32, reason: &dyn Display) {
         let banned_group = self.lock().db.penalize_ip(peer, penalty, Instant::now());
         if let Some(group) = banned_group {
-            info!(self.log, "Banned an address"; "address" => %group, "peer" => %peer, "reason" => %reason);
+            info!(self.log, "Banned an address";
+                "address" => %group,
+                "peer" => %peer,
+                "reason" => %reason);
         }
     }
 

@@ -7,8 +7,8 @@ use libp2p::PeerId;
 
 /// Accounts for the memory that peers share for one purpose.
 ///
-/// A peer may always hold `guaranteed` bytes. Beyond that, it may hold no more than it leaves free of
-/// the `capacity`.
+/// A peer may always hold `guaranteed` bytes. Beyond that, it may hold no more than it leaves free
+/// of the `capacity`.
 #[derive(Debug, Clone)]
 pub(crate) struct MemoryPool(Arc<Mutex<Usage>>);
 
@@ -36,11 +36,8 @@ impl Usage {
             .copied()
             .unwrap_or(0)
             .saturating_add(bytes);
-        held <= self.guaranteed
-            || held
-                <= self
-                    .capacity
-                    .saturating_sub(self.used.saturating_add(bytes))
+        let used = self.used.saturating_add(bytes);
+        held <= self.guaranteed || held <= self.capacity.saturating_sub(used)
     }
 }
 

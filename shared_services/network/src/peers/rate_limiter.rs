@@ -1,7 +1,7 @@
 //! Rate limits for each peer and IP address, by the generic cell rate algorithm (GCRA).
 //!
-//! GCRA acts as a token bucket, but stores one instant for each bucket: the time at which it will be
-//! full again, which the literature calls the theoretical arrival time.
+//! GCRA acts as a token bucket, but stores one instant for each bucket: the time at which it will
+//! be full again, which the literature calls the theoretical arrival time.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

@@ -79,7 +79,9 @@ impl RecordStore {
         let sequence = record.message.sequence;
         let store = self.clone();
         compute(move || store.verify_and_insert(record, origin)).await?;
-        info!(self.globals.log, "Learned a gateway record"; "address" => %address, "sequence" => sequence);
+        info!(self.globals.log, "Learned a gateway record";
+            "address" => %address,
+            "sequence" => sequence);
         Ok(())
     }
 

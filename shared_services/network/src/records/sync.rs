@@ -106,7 +106,7 @@ impl RecordSync {
             if !fits {
                 debug!(self.globals.log, "Cut a response of gateway records short";
                     "peer" => %peer,
-                    "reason" => "it reached the limit on its size, or on the peer's rate or memory");
+                    "reason" => "it reached a limit on size, rate or memory");
                 break;
             }
             records.push(&gateway.record);
@@ -132,7 +132,9 @@ impl RecordSync {
                 let sync = self.clone();
                 let fetch = async move {
                     if let Err(error) = sync.fetch_from(link.peer).await {
-                        debug!(sync.globals.log, "Could not fetch gateway records"; "peer" => %link.peer, "error" => %error);
+                        debug!(sync.globals.log, "Could not fetch gateway records";
+                            "peer" => %link.peer,
+                            "error" => %error);
                     }
                 };
                 open.push((link, tokio::spawn(fetch)));
@@ -162,7 +164,9 @@ impl RecordSync {
             let Err(refusal) = &verification.result else {
                 continue;
             };
-            debug!(self.globals.log, "Refused a fetched gateway record"; "peer" => %peer, "reason" => &refusal.reason);
+            debug!(self.globals.log, "Refused a fetched gateway record";
+                "peer" => %peer,
+                "reason" => &refusal.reason);
             if refusal.acceptance == MessageAcceptance::Reject {
                 self.peers.penalize(peer, &refusal.reason);
                 bail!("one of them is invalid");

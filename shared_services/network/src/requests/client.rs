@@ -102,7 +102,10 @@ impl RequestClient {
             anyhow::Ok(payloads?)
         };
         exchange.await.inspect_err(|error| {
-            debug!(self.globals.log, "A request failed"; "peer" => %peer, "method" => ?method, "reason" => %error);
+            debug!(self.globals.log, "A request failed";
+                "peer" => %peer,
+                "method" => ?method,
+                "reason" => %error);
         })
     }
 }

@@ -133,7 +133,9 @@ impl EventQueue {
             }
         }
         if count > 0 {
-            debug!(self.log, "Dropped the waiting messages of a banned peer"; "peer" => %peer, "count" => count);
+            debug!(self.log, "Dropped the waiting messages of a banned peer";
+                "peer" => %peer,
+                "count" => count);
         }
     }
 

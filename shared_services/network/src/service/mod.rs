@@ -1,8 +1,8 @@
 //! Puts the parts together, and runs them.
 //!
-//! `swarm` drives libp2p. It gives what peers send to `router`, which passes each message and stream
-//! to one of the `components`, or queues it for the process in `events`. `network` is the process's
-//! handle to them all.
+//! `swarm` drives libp2p. It gives what peers send to `router`, which passes each message and
+//! stream to one of the `components`, or queues it for the process in `events`. `network` is the
+//! process's handle to them all.
 
 mod components;
 mod events;

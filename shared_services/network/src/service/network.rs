@@ -104,7 +104,9 @@ impl Network {
                 )
             })
             .transpose()?;
-        info!(log, "Listening for peers"; "address" => %globals.address, "peer_id" => %globals.peer_id);
+        info!(log, "Listening for peers";
+            "address" => %globals.address,
+            "peer_id" => %globals.peer_id);
 
         let swarm_task = SwarmTask::new(tcp, &options.boot_nodes, components.clone())?;
         tokio::spawn(swarm_task.run(commands));
@@ -181,7 +183,9 @@ impl Network {
     /// Penalizes a peer for a useless message that an honest peer on another branch could have
     /// sent. Only a flood of them bans it.
     pub fn penalize_lightly(&self, peer: PeerId, reason: impl Display) {
-        debug!(self.0.globals.log, "Penalized a peer lightly"; "peer" => %peer, "reason" => %reason);
+        debug!(self.0.globals.log, "Penalized a peer lightly";
+            "peer" => %peer,
+            "reason" => %reason);
         self.0.peers.penalize_lightly(peer, &reason);
     }
 

@@ -210,5 +210,8 @@ fn log_refusal(
     protocol: &StreamProtocol,
     reason: &dyn Display,
 ) {
-    debug!(components.globals.log, "Refused a request"; "peer" => %peer, "protocol" => %protocol, "reason" => %reason);
+    debug!(components.globals.log, "Refused a request";
+        "peer" => %peer,
+        "protocol" => %protocol,
+        "reason" => %reason);
 }

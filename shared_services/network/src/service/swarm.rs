@@ -245,7 +245,10 @@ impl SwarmTask {
         match self.swarm.dial(dial) {
             Ok(()) | Err(DialError::DialPeerConditionFalse(_)) => true,
             Err(error) => {
-                debug!(self.log, "Could not dial"; "peer" => %peer, "address" => %address, "reason" => %error);
+                debug!(self.log, "Could not dial";
+                    "peer" => %peer,
+                    "address" => %address,
+                    "reason" => %error);
                 false
             }
         }
@@ -275,19 +278,23 @@ impl SwarmTask {
                 cause,
                 ..
             } => {
+                let reason = match &cause {
+                    Some(error) => error.to_string(),
+                    None => "this process closed it".into(),
+                };
                 debug!(self.log, "Disconnected";
                     "peer" => %peer_id,
                     "address" => %endpoint.get_remote_address(),
-                    "reason" => cause.as_ref().map_or("this process closed it".into(), ToString::to_string));
+                    "reason" => reason);
                 // The peer may have dialled again because it had lost this connection, and with it
-                // our subscriptions. Gossipsub sends those only on a peer's first connection, so
+                // the subscriptions. Gossipsub sends those only on a peer's first connection, so
                 // close them all and let it start afresh.
                 if matches!(cause, Some(ConnectionError::IO(_)))
                     && self.was_replaced(connection_id, peer_id)
                 {
                     debug!(self.log, "Disconnecting a peer";
                         "peer" => %peer_id,
-                        "reason" => "it replaced a broken connection, and needs our subscriptions again");
+                        "reason" => "it reconnected, and needs the subscriptions again");
                     _ = self.swarm.disconnect_peer_id(peer_id);
                 }
                 self.forget_connection(connection_id);
@@ -298,7 +305,9 @@ impl SwarmTask {
                 error,
             } => {
                 // The error names the address, which is all that is known of a boot node.
-                debug!(self.log, "Could not dial"; "peer" => peer_id.map(|peer| peer.to_string()), "reason" => %error);
+                debug!(self.log, "Could not dial";
+                    "peer" => peer_id.map(|peer| peer.to_string()),
+                    "reason" => %error);
                 if let Some(peer) = peer_id {
                     self.pending_streams.remove(&peer);
                 }
@@ -333,7 +342,9 @@ impl SwarmTask {
                 message,
             } => {
                 let Some(topic) = self.subscriptions.topic(&message.topic) else {
-                    return debug!(self.log, "Dropped a gossip message"; "peer" => %peer, "reason" => "its topic has just been left");
+                    return debug!(self.log, "Dropped a gossip message";
+                        "peer" => %peer,
+                        "reason" => "its topic has just been left");
                 };
                 let id = MessageId {
                     id: message_id,

@@ -20,8 +20,9 @@ use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 use super::address::{to_multiaddr, to_socket_address};
 
 const BACKLOG: u32 = 1024;
-/// A connection that is unresponsive for this long is closed, so that it can be dialled again. TCP's
-/// own backoff reaches two minutes, and would keep it stalled long after a partition has healed.
+/// A connection that is unresponsive for this long is closed, so that it can be dialled again.
+/// TCP's own backoff reaches two minutes, and would keep it stalled long after a partition has
+/// healed.
 const DEAD_CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A listener, and a libp2p transport that dials from the same IP address.

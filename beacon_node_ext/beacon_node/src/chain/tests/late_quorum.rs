@@ -40,8 +40,10 @@ fn signed(node: &Node, data: VoteData, voters: Range<u64>) -> VoteAggregate {
         DomainType::Vote,
         data.target.slot,
     );
-    let bitmap =
-        bitmap::roaring::encode_bitmap(&BitSet::from_members(0, voters.map(|index| index as usize)));
+    let bitmap = bitmap::roaring::encode_bitmap(&BitSet::from_members(
+        0,
+        voters.map(|index| index as usize),
+    ));
     VoteAggregate::new(data, (bitmap::Encoding::Signers, bitmap), signature).unwrap()
 }
 

@@ -135,7 +135,10 @@ impl Node {
         domain: DomainType,
         slot: Slot,
     ) -> SignatureBytes {
-        let version = self.chain.config.compute_fork_version(slot.epoch::<Minimal>());
+        let version = self
+            .chain
+            .config
+            .compute_fork_version(slot.epoch::<Minimal>());
         self.sign_in(signers, object, domain, version)
     }
 

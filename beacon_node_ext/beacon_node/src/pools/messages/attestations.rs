@@ -134,7 +134,9 @@ impl AttestationPool {
             .entries
             .entry((data.slot, data.tree_hash_root()))
             .or_insert_with(empty);
-        let members = shuffling.get_beacon_committee(data.slot, committee).unwrap_or_default();
+        let members = shuffling
+            .get_beacon_committee(data.slot, committee)
+            .unwrap_or_default();
         entry.uncounted.extend(
             positions
                 .iter()
@@ -251,7 +253,9 @@ impl Entry {
             .iter()
             .filter(|(index, _)| committees(**index))
         {
-            let members = self.shuffling.get_beacon_committee(self.data.slot, *index)?;
+            let members = self
+                .shuffling
+                .get_beacon_committee(self.data.slot, *index)?;
             let is_wanted = |position| {
                 members
                     .get(position)

@@ -206,7 +206,9 @@ impl VotePool {
                     .sum::<usize>()
         };
         // The proof was sized before the region changes were known.
-        while with_proof(&proof) > get_bitmap_budget(state.validators.len()) && proof.pop().is_some() {}
+        while with_proof(&proof) > get_bitmap_budget(state.validators.len())
+            && proof.pop().is_some()
+        {}
         let chain = StateLedger {
             state,
             spent: with_proof(&proof),
