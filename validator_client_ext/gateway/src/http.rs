@@ -15,7 +15,7 @@ use ssz::Encode;
 use types::{GatewayRecord, SignedRegionChange};
 
 use crate::Gateway;
-use crate::slot::Input;
+use crate::input_queue::Input;
 
 type Shared = State<Arc<Gateway>>;
 
@@ -29,7 +29,10 @@ pub(crate) fn routes(gateway: Arc<Gateway>, token: &Secret) -> Router {
         )
         .route("/wonderboom/v1/gateway/records", post(publish_record))
         .route("/wonderboom/v1/gateway/votes/{slot}", post(send_votes))
-        .route("/wonderboom/v1/gateway/seats/{slot}", post(take_seats))
+        .route(
+            "/wonderboom/v1/gateway/seats/{slot}",
+            post(send_selection_proofs),
+        )
         .route(
             "/wonderboom/v1/gateway/region_changes",
             post(publish_region_change),
@@ -65,23 +68,25 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
     let network = &gateway.network;
     let request = parse_json::<RecordRequest>(&body)?;
     let validators =
-        roaring::decode(&request.validators, network.key_count()).map_err(|error| match error {
+        roaring::decode_bitmap(&request.validators, network.key_count()).map_err(|error| match error {
             roaring::Error::OutOfRange { value, .. } => {
                 ApiError::unavailable(format!("the key of validator {value} is not here yet"))
             }
             error => ApiError::bad_request(error),
         })?;
     let directory = network.directory();
-    let me = (network.peer_id(), network.address());
+    let this_gateway = (network.peer_id(), network.address());
     let records = || {
         validators
             .iter()
             .map(|index| directory.gateway_of(index.into()))
     };
-    if records().all(|record| record.is_some_and(|record| (record.peer, record.address) == me)) {
+    if records()
+        .all(|record| record.is_some_and(|record| (record.peer, record.address) == this_gateway))
+    {
         return data(None::<GatewayRecord>);
     }
-    // An earlier record that has yet to reach this gateway is outranked once it does.
+    // If a higher record has yet to reach this gateway, a later request supersedes it once it has.
     let sequence = records()
         .flatten()
         .map(|record| record.sequence().saturating_add(1))
@@ -100,13 +105,11 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
 
 async fn publish_record(State(gateway): Shared, body: Bytes) -> ApiResult<()> {
     let ApprovedRecord { message, signature } = parse_json(&body)?;
-    if (message.key, message.address())
-        != (gateway.network.identity().key(), gateway.network.address())
-    {
+    let network = &gateway.network;
+    if message.key != network.identity().key() || message.address() != network.address() {
         return Err(ApiError::bad_request("the record is for another gateway"));
     }
-    gateway
-        .network
+    network
         .publish_record(message, signature)
         .await
         .map_err(ApiError::bad_request)
@@ -122,28 +125,29 @@ async fn publish_region_change(State(gateway): Shared, body: Bytes) -> ApiResult
     let bytes = change.as_ssz_bytes();
     gateway
         .network
-        .admit_region_change(change)
+        .verify_region_change_for_gossip(change)
         .await
         .map_err(ApiError::bad_request)?;
     gateway.network.publish(Topic::RegionChange, bytes);
     Ok(())
 }
 
-/// The sender has checked the message, or has made it.
+/// Publishes a message without verifying it: the operator's own process has verified it, or made
+/// it.
 async fn gossip(State(gateway): Shared, Path(topic): Path<String>, body: Bytes) -> ApiResult<()> {
     gateway
         .network
-        .publish_surely(parse("topic", &topic)?, body.into())
+        .try_publish(parse("topic", &topic)?, body.into())
         .await
         .map_err(ApiError::unavailable)
 }
 
-async fn take_seats(
+async fn send_selection_proofs(
     State(gateway): Shared,
     Path(slot): Path<String>,
     body: Bytes,
 ) -> ApiResult<()> {
-    deliver(&gateway, &slot, Input::Selected(parse_ssz(&body)?))
+    deliver(&gateway, &slot, Input::SelectionProofs(parse_ssz(&body)?))
 }
 
 async fn send_votes(

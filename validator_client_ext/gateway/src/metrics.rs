@@ -2,11 +2,11 @@
 
 use std::sync::atomic::AtomicU64;
 
-use api::metrics::{Counter, Family, Gauge, Histogram, Labels, Registry, gauge};
+use environment::metrics::{Counter, Family, Gauge, Histogram, Labels, Registry, gauge};
 use tree::Shape;
 
 use crate::Gateway;
-use crate::tally::Tally;
+use crate::stats::SlotStats;
 
 pub(crate) struct Metrics {
     messages: Family<Labels<2>, Counter>,
@@ -17,42 +17,41 @@ pub(crate) struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (messages, deadlines, committees) = Default::default();
         let twentieths: fn() -> Histogram =
             || Histogram::new((1..=20).map(|step| f64::from(step) / 20.0));
         Self {
-            messages,
+            messages: Family::default(),
             sent: Family::new_with_constructor(twentieths),
-            deadlines,
-            committees,
+            deadlines: Family::default(),
+            committees: Family::default(),
         }
     }
 }
 
-fn level(level: u8) -> (&'static str, String) {
+fn level_label(level: u8) -> (&'static str, String) {
     ("level", level.to_string())
 }
 
 impl Metrics {
-    pub(crate) fn on_report(&self, sent_from: u8, share_of_slot: f64) {
+    pub(crate) fn on_report(&self, level: u8, share_of_slot: f64) {
         self.sent
-            .get_or_create(&[level(sent_from)])
+            .get_or_create(&[level_label(level)])
             .observe(share_of_slot);
     }
 
-    pub(crate) fn on_slot_done(&self, shape: &Shape, slot_ms: u64, tally: &Tally) {
-        for (number, width) in (0..).zip(shape.widths()) {
+    pub(crate) fn on_slot_done(&self, shape: &Shape, slot_ms: u64, stats: &SlotStats) {
+        for (level, width) in (0..).zip(shape.widths()) {
             self.deadlines
-                .get_or_create(&[level(number)])
-                .set(shape.deadline_ms(number, slot_ms) as f64 / slot_ms as f64);
+                .get_or_create(&[level_label(level)])
+                .set(shape.deadline_ms(level, slot_ms) as f64 / slot_ms as f64);
             self.committees
-                .get_or_create(&[level(number)])
+                .get_or_create(&[level_label(level)])
                 .set((*width).into());
         }
-        for (outcome, by_level) in &tally.messages {
-            for (number, count) in by_level.range(..=shape.top_level()) {
+        for (outcome, by_level) in &stats.messages {
+            for (level, count) in by_level.range(..=shape.top_level()) {
                 self.messages
-                    .get_or_create(&[level(*number), ("outcome", outcome.name().into())])
+                    .get_or_create(&[level_label(*level), ("outcome", outcome.label().into())])
                     .inc_by(*count);
             }
         }

@@ -1,57 +1,58 @@
-//! Getting each slot ready during the end of the one before.
+//! The slot loop, which prepares each slot during the last quarter of the one before.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use anyhow::{Result, anyhow};
-use api::Trees;
+use api::TreeCache;
 use bls::KeyTable;
-use environment::{Pipeline, compute};
-use network::Network;
+use environment::compute;
+
 use slog::warn;
 use tree::KeyedTree;
-use types::Slot;
+use types::{ForkName, Slot};
 
 use crate::Gateway;
-use crate::inputs::Inputs;
-use crate::slot::{self, Input};
+use crate::input_queue::{Input, InputQueue};
+use crate::slot;
 
-struct Entry {
-    /// Gone once the slot's seats are done, or could not start.
-    inputs: Weak<Inputs>,
+struct OpenSlot {
+    /// It is dropped once the slot's task has ended, or could not start.
+    inputs: Weak<InputQueue>,
     tree: Option<Arc<KeyedTree>>,
 }
 
 /// The previous, current and next slots.
 #[derive(Default)]
-pub(crate) struct Slots(Mutex<BTreeMap<Slot, Entry>>);
+pub(crate) struct OpenSlots(Mutex<BTreeMap<Slot, OpenSlot>>);
 
-impl Slots {
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<Slot, Entry>> {
+impl OpenSlots {
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<Slot, OpenSlot>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// False if the slot is not open, or does not take the input.
+    /// The slot's queue, if the slot is open.
+    pub(crate) fn inputs(&self, slot: Slot) -> Option<Arc<InputQueue>> {
+        self.lock().get(&slot)?.inputs.upgrade()
+    }
+
+    /// Returns false if the slot is not open, or does not take the input.
     pub(crate) fn deliver(&self, slot: Slot, input: Input) -> bool {
-        let inputs = self
-            .lock()
-            .get(&slot)
-            .and_then(|entry| entry.inputs.upgrade());
-        inputs.is_some_and(|inputs| inputs.push(input))
+        self.inputs(slot).is_some_and(|inputs| inputs.push(input))
     }
 
     pub(crate) fn tree(&self, slot: Slot) -> Option<Arc<KeyedTree>> {
         self.lock().get(&slot)?.tree.clone()
     }
 
-    /// Messages for the slot queue up from now on, while its tree is still being drawn.
-    fn open(&self, slot: Slot, network: Network) -> Arc<Inputs> {
-        let inputs = Arc::new(Inputs::new(network));
+    /// Opens a slot, so that its messages are queued while its tree is still being computed.
+    fn open(&self, slot: Slot, inputs: InputQueue) -> Arc<InputQueue> {
+        let inputs = Arc::new(inputs);
         let mut slots = self.lock();
         slots.retain(|old, _| old.saturating_add(2) >= slot);
         slots.insert(
             slot,
-            Entry {
+            OpenSlot {
                 inputs: Arc::downgrade(&inputs),
                 tree: None,
             },
@@ -65,19 +66,20 @@ pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
         .node
         .wait_until_up(&gateway.testnet, &gateway.log)
         .await?;
-    let mut source = Source {
-        trees: Trees::new(gateway.node.clone()),
+    let mut source = TreeSource {
+        trees: TreeCache::new(gateway.node.clone()),
         keys: KeyTable::default(),
     };
     let mut slot = gateway.clock.now();
     source.refresh_keys(&gateway).await;
     loop {
         slot = gateway.clock.next_to_prepare(slot).await;
-        if gateway.testnet.pipeline(slot) == Pipeline::Committees {
+        if gateway.testnet.fork_name_at_slot(slot) == ForkName::Fulu {
             source.refresh_keys(&gateway).await;
             continue;
         }
-        let inputs = gateway.slots.open(slot, gateway.network.clone());
+        let inputs = InputQueue::new(gateway.network.clone(), gateway.log.clone());
+        let inputs = gateway.slots.open(slot, inputs);
         match source.keyed_tree(&gateway, slot).await {
             Ok(tree) => {
                 gateway
@@ -94,17 +96,18 @@ pub(crate) async fn run(gateway: Arc<Gateway>) -> Result<()> {
     }
 }
 
-struct Source {
-    trees: Trees,
+/// The tree basis and the validators' public keys, as fetched from the beacon node.
+struct TreeSource {
+    trees: TreeCache,
     keys: KeyTable,
 }
 
-impl Source {
+impl TreeSource {
     async fn keyed_tree(&mut self, gateway: &Gateway, slot: Slot) -> Result<Arc<KeyedTree>> {
         self.update_keys(gateway).await?;
         let tree = self
             .trees
-            .draw(slot, gateway.testnet.epoch_of(slot))
+            .tree(slot, gateway.testnet.epoch_of(slot))
             .await?;
         Ok(Arc::new(KeyedTree::new(
             tree,
@@ -113,7 +116,8 @@ impl Source {
         )))
     }
 
-    /// Records cannot be checked without the keys, and they are wanted well before the first tree.
+    /// Fetches new keys ahead of any tree: gateway records cannot be verified without them, and are
+    /// needed well before the first tree.
     async fn refresh_keys(&mut self, gateway: &Gateway) {
         if let Err(error) = self.update_keys(gateway).await {
             warn!(gateway.log, "Could not fetch the validators' keys"; "error" => format!("{error:#}"));

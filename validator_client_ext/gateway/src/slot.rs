@@ -1,4 +1,4 @@
-//! One slot in the life of a gateway: the async shell around its seats.
+//! The task that drives one slot's [`SlotAggregator`] with the clock and the network.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,104 +8,98 @@ use environment::compute;
 use network::{Directory, PeerId, SignedReport, Topic, TreeMessage};
 use slog::{debug, info};
 use ssz::Encode;
-use tree::{Bundle, KeyedTree, Report, SeatProof, Shape};
-use types::{Slot, VoteData};
+use tree::{KeyedTree, Shape};
+use types::Slot;
 
-use crate::inputs::{Inputs, Peers};
-use crate::seats::{Outbox, Seats};
-use crate::tally::Outcome;
-use crate::{Courier, Gateway};
+use crate::input_queue::{Input, InputQueue};
+use crate::peers::{log_dropped, on_refusal};
+use crate::slot_aggregator::{Outbox, SlotAggregator};
+use crate::stats::MessageOutcome;
+use crate::{Gateway, OutboundInterceptor};
 
-/// After this part of a slot without a message, the rest may never come, and checking begins.
-const QUIET_SPELLS_PER_SLOT: u64 = 40;
+/// After a slot divided by this without an input, signatures are verified ahead of the deadline,
+/// since the missing messages may never arrive.
+const IDLE_TIMEOUTS_PER_SLOT: u64 = 40;
 
-pub(crate) enum Input {
-    Selected(Vec<SeatProof>),
-    OwnBundles(Vec<Bundle>),
-    Message(PeerId, TreeMessage),
-    Known(Vec<VoteData>),
-}
-
-pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Arc<Inputs>) {
+/// Aggregates until the top level's deadline has passed.
+pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Arc<InputQueue>) {
     let slot = keyed.tree().slot();
     let shape = keyed.tree().shape().clone();
     let clock = gateway.clock;
-    inputs.open_door(keyed.tree().clone());
-    let mut seats = compute({
+    inputs.set_tree(keyed.tree().clone());
+    let mut state = compute({
         let gateway = gateway.clone();
-        move || gateway.take_seats(keyed)
+        move || gateway.start_aggregator(keyed)
     })
     .await;
-    tokio::spawn(gateway.clone().learn_known_votes(slot, shape.clone()));
+    tokio::spawn(gateway.clone().fetch_known_votes(slot, shape.clone()));
 
     // The lowest level whose deadline is still ahead.
     let mut level = 0;
-    // Whether seats have just sent, and whether messages have come since the last quiet spell.
-    let mut busy = false;
-    let mut unverified = false;
-    let quiet_spell = Duration::from_millis(clock.slot_ms() / QUIET_SPELLS_PER_SLOT);
-    while level <= shape.top_level() || busy {
+    // Whether seats sent in the last step, so that the level above may be ready without waiting.
+    let mut has_sent = false;
+    // Whether inputs have arrived since signatures were last verified ahead of the deadline.
+    let mut has_unverified = false;
+    let idle_timeout = Duration::from_millis(clock.slot_ms() / IDLE_TIMEOUTS_PER_SLOT);
+    while level <= shape.top_level() || has_sent {
         let deadline = shape.deadline_ms(level, clock.slot_ms());
         let mut batch = Vec::new();
-        let mut is_quiet = false;
-        if !busy {
+        let mut is_idle = false;
+        if !has_sent {
             tokio::select! {
                 input = inputs.next() => batch.push(input),
                 () = clock.sleep_until(slot, deadline) => {}
-                () = tokio::time::sleep(quiet_spell), if unverified => is_quiet = true,
+                () = tokio::time::sleep(idle_timeout), if has_unverified => is_idle = true,
             }
         }
-        // What has arrived counts, even if this process is behind with reading it.
+        // Inputs that arrived before the deadline count, even if this task is late in reading them.
         batch.extend(inputs.drain());
-        unverified = !is_quiet && (unverified || !batch.is_empty());
-        if !busy && clock.until(slot, deadline).is_zero() {
-            seats.aggregator.on_deadline(level);
+        has_unverified = !is_idle && (has_unverified || !batch.is_empty());
+        if !has_sent && clock.until(slot, deadline).is_zero() {
+            state.aggregator.on_deadline(level);
             level += 1;
         }
         let gateway = gateway.clone();
-        (seats, busy) = compute(move || {
-            let busy = gateway.step(&mut seats, batch);
-            if is_quiet {
-                seats.aggregator.verify_ahead();
+        (state, has_sent) = compute(move || {
+            let has_sent = gateway.step(&mut state, batch);
+            if is_idle {
+                state.aggregator.verify_ahead();
             }
-            (seats, busy)
+            (state, has_sent)
         })
         .await;
     }
 
-    seats.tally.add_messages(inputs.take_tally());
+    state.stats.add_messages(inputs.take_stats());
     gateway
         .metrics
-        .on_slot_done(&shape, clock.slot_ms(), &seats.tally);
-    let own_bundles = seats.tally.own_bundles;
-    let reports = seats.tally.reports;
-    let [heard, late, unneeded, refused] = [
-        Outcome::Heard,
-        Outcome::Late,
-        Outcome::Unneeded,
-        Outcome::Refused,
-    ]
-    .map(|it| seats.tally.total(it));
+        .on_slot_done(&shape, clock.slot_ms(), &state.stats);
+    let stats = &state.stats;
     info!(gateway.log, "Slot done";
-        "slot" => %slot, "own_bundles" => own_bundles, "heard" => heard, "late" => late,
-        "unneeded" => unneeded, "refused" => refused, "reports" => reports);
+        "slot" => %slot,
+        "own_bundles" => stats.own_bundles,
+        "heard" => stats.total(MessageOutcome::Received),
+        "late" => stats.total(MessageOutcome::Late),
+        "unneeded" => stats.total(MessageOutcome::Unneeded),
+        "refused" => stats.total(MessageOutcome::Refused),
+        "reports" => stats.reports);
 }
 
 impl Gateway {
-    /// Makes the slot's key sums and opens its links.
-    fn take_seats(&self, keyed: Arc<KeyedTree>) -> Seats {
+    /// Computes the slot's public key sums, and opens the connections that the slot may need.
+    fn start_aggregator(&self, keyed: Arc<KeyedTree>) -> SlotAggregator {
         let directory = self.network.directory();
-        let courier = (self.couriers)(keyed.tree().clone());
-        let seats = Seats::new(keyed, self.network.peer_id(), &directory, courier);
-        seats
-            .destinations(&directory)
-            .into_iter()
-            .for_each(|to| self.network.connect(to.peer, to.address));
-        seats
+        let interceptor = (self.interceptor_factory)(keyed.tree().clone());
+        let state = SlotAggregator::new(keyed, self.network.peer_id(), &directory, interceptor);
+        for to in state.destinations(&directory) {
+            self.network.connect(to.peer, to.address);
+        }
+        state
     }
 
-    /// Asks shortly before each deadline, since a block may arrive at any time.
-    async fn learn_known_votes(self: Arc<Self>, slot: Slot, shape: Shape) {
+    /// Asks the beacon node again before each level's deadline, since a block may arrive at any
+    /// time.
+    async fn fetch_known_votes(self: Arc<Self>, slot: Slot, shape: Shape) {
         let mut previous = self.clock.vote_deadline_ms();
         for deadline in
             (0..=shape.top_level()).map(|level| shape.deadline_ms(level, self.clock.slot_ms()))
@@ -115,7 +109,7 @@ impl Gateway {
                 .await;
             previous = deadline;
             match self.node.known_votes(slot).await {
-                Ok(known) => _ = self.slots.deliver(slot, Input::Known(known)),
+                Ok(known) => _ = self.slots.deliver(slot, Input::KnownVotes(known)),
                 Err(error) => {
                     debug!(self.log, "Could not fetch known votes"; "slot" => %slot, "error" => %error)
                 }
@@ -123,82 +117,96 @@ impl Gateway {
         }
     }
 
-    /// True if seats sent something, so that the level above may now be ready.
-    fn step(self: &Arc<Self>, seats: &mut Seats, inputs: Vec<Input>) -> bool {
+    /// Processes inputs and sends what is ready. Returns true if seats sent reports, so that the
+    /// level above may now be ready.
+    fn step(self: &Arc<Self>, state: &mut SlotAggregator, inputs: Vec<Input>) -> bool {
         let directory = self.network.directory();
         let mut outbox = Outbox::default();
         let mut messages = Vec::new();
         for input in inputs {
             match input {
-                Input::Selected(selected) => seats.on_selected(&selected),
+                Input::SelectionProofs(selected) => state.on_selection_proofs(&selected),
                 Input::OwnBundles(bundles) => {
-                    seats.on_own_bundles(bundles, &directory, &mut outbox)
+                    state.on_own_bundles(bundles, &directory, &mut outbox)
                 }
                 Input::Message(sender, message) => messages.push((sender, message)),
-                Input::Known(known) => known
-                    .into_iter()
-                    .for_each(|data| seats.aggregator.know(data)),
+                Input::KnownVotes(known) => {
+                    for data in known {
+                        state.aggregator.know(data);
+                    }
+                }
             }
         }
-        // Own votes leave before anything of the others is looked at.
-        self.send(std::mem::take(&mut outbox), &mut *seats.courier, &directory);
-        for (sender, message) in messages
-            .into_iter()
-            .filter(|(sender, _)| !self.network.is_banned(*sender))
-        {
-            let before = seats.tally.offences();
-            seats.on_message(message);
-            self.network.blame(sender, before, seats.tally.offences());
+        // The operator's own bundles leave before any other gateway's message is processed.
+        self.send(
+            std::mem::take(&mut outbox),
+            &mut *state.interceptor,
+            &directory,
+        );
+        let slot = state.keyed.tree().slot();
+        for (sender, message) in messages {
+            if self.network.is_banned(sender) {
+                log_dropped(&self.log, slot, sender, "the peer is banned");
+                continue;
+            }
+            state.on_message(message);
+            if let Some(reason) = state.stats.take_worst_refusal() {
+                on_refusal(&self.network, &self.log, slot, sender, reason);
+            }
         }
-        let busy = seats.poll(&directory, &mut outbox);
-        let slot = seats.keyed.tree().slot();
+        let has_sent = state.poll(&directory, &mut outbox);
         let at_ms = self.clock.ms_into(slot);
-        for summary in &outbox.made {
+        for summary in &outbox.summaries {
             self.metrics
                 .on_report(summary.level, at_ms as f64 / self.clock.slot_ms() as f64);
             self.sent
                 .add(slot, api::ReportSummary { at_ms, ..*summary });
         }
-        self.send(outbox, &mut *seats.courier, &directory);
-        busy
+        self.send(outbox, &mut *state.interceptor, &directory);
+        has_sent
     }
 
-    fn send(self: &Arc<Self>, outbox: Outbox, courier: &mut dyn Courier, directory: &Directory) {
-        let addressed = |(holder, message)| {
-            directory
-                .gateway_of(holder)
-                .map(|to| (Some((to.peer, to.address)), message))
-        };
-        let for_gossip = |report: Report| {
-            (
-                None,
-                TreeMessage {
-                    slot: report.slot,
-                    bundles: Vec::new(),
-                    reports: vec![report],
-                },
-            )
-        };
-        for (to, message) in outbox
-            .direct
-            .into_values()
-            .filter_map(addressed)
-            .chain(outbox.top_level.into_iter().map(for_gossip))
-        {
-            for (message, not_before_ms) in courier.carry(message, to.map(|(peer, _)| peer)) {
-                if not_before_ms == 0 {
-                    self.transmit(message, to);
-                    continue;
-                }
-                let gateway = self.clone();
-                self.runtime.spawn(async move {
-                    gateway.clock.sleep_until(message.slot, not_before_ms).await;
-                    gateway.transmit(message, to);
-                });
+    fn send(
+        self: &Arc<Self>,
+        outbox: Outbox,
+        interceptor: &mut dyn OutboundInterceptor,
+        directory: &Directory,
+    ) {
+        for (holder, message) in outbox.direct.into_values() {
+            if let Some(to) = directory.gateway_of(holder) {
+                self.intercept_and_transmit(message, Some((to.peer, to.address)), interceptor);
             }
+        }
+        for report in outbox.top_level {
+            let message = TreeMessage {
+                slot: report.slot,
+                bundles: Vec::new(),
+                reports: vec![report],
+            };
+            self.intercept_and_transmit(message, None, interceptor);
         }
     }
 
+    fn intercept_and_transmit(
+        self: &Arc<Self>,
+        message: TreeMessage,
+        to: Option<(PeerId, SocketAddr)>,
+        interceptor: &mut dyn OutboundInterceptor,
+    ) {
+        for (message, not_before_ms) in interceptor.carry(message, to.map(|(peer, _)| peer)) {
+            if not_before_ms == 0 {
+                self.transmit(message, to);
+                continue;
+            }
+            let gateway = self.clone();
+            self.runtime.spawn(async move {
+                gateway.clock.sleep_until(message.slot, not_before_ms).await;
+                gateway.transmit(message, to);
+            });
+        }
+    }
+
+    /// Sends a message to a gateway or, with `None`, signs its reports and publishes them on gossip.
     fn transmit(&self, message: TreeMessage, to: Option<(PeerId, SocketAddr)>) {
         if let Some((peer, address)) = to {
             return self.network.send_tree_message(peer, address, message);
