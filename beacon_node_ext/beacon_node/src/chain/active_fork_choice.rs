@@ -107,7 +107,10 @@ impl<P: Preset> ActiveForkChoice<P> {
     }
 
     pub(super) fn on_equivocation(&mut self, validators: &BitSet) {
-        either!(self, store => store.on_attester_slashing(validators))
+        match self {
+            Self::Fulu(store) => store.on_attester_slashing(validators),
+            Self::Wonderboom(store) => store.on_equivocation(validators),
+        }
     }
 
     /// Removes a block with an invalid payload and its descendants, and returns them.
