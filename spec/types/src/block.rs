@@ -4,11 +4,14 @@ use ssz_types::VariableList;
 use tree_hash::TreeHash;
 use typenum::{U1, U4, U8, U16, U4096};
 
+use crate::forked::Added;
 use crate::*;
 
 pub type KzgCommitment = alloy_primitives::FixedBytes<48>;
 
 forked_container! {
+    forks: ForkName;
+
     pub struct BeaconBlockBody<P> {
         randao_reveal: SignatureBytes,
         eth1_data: Eth1Data,
@@ -23,17 +26,23 @@ forked_container! {
         bls_to_execution_changes: VariableList<SignedBlsToExecutionChange, U16>,
         blob_kzg_commitments: VariableList<KzgCommitment, U4096>,
         execution_requests: ExecutionRequests,
+    } extensions {
+        /// The fields that Wonderboom appends; `None` under Fulu.
+        wonderboom: WonderboomBody<P> = Added::InFork(ForkName::Wonderboom),
     }
 
     pub struct WonderboomBody<P> {
         vote_aggregates: VariableList<VoteAggregate, U16>,
         vote_slashings: VariableList<VoteSlashing, U1>,
         cross_fork_slashings: VariableList<CrossForkSlashing<P>, U1>,
+    } extensions {
+        /// The fields for regions; `None` unless the network has `WONDERBOOM_REGIONS`.
+        regional: RegionalBody = Added::WithRegions,
     }
 
     pub struct RegionalBody {
         region_changes: VariableList<SignedRegionChange, U4>,
-    }
+    } extensions {}
 }
 
 containers! {
@@ -75,6 +84,13 @@ impl<P: Preset> BeaconBlock<P> {
             state_root: self.state_root,
             body_root: self.body.tree_hash_root(),
         }
+    }
+}
+
+impl<P: Preset> BeaconBlockBody<P> {
+    /// The fields for regions, on a network that has them and after the fork.
+    pub fn regional(&self) -> Option<&RegionalBody> {
+        self.wonderboom.as_ref()?.regional.as_ref()
     }
 }
 

@@ -14,6 +14,8 @@
 mod choices;
 #[macro_use]
 mod container;
+#[macro_use]
+mod forked;
 
 mod attestation;
 mod block;
@@ -21,6 +23,7 @@ mod config;
 pub mod constants;
 mod deprecated;
 mod execution;
+mod fork_name;
 mod gateway_record;
 mod numbers;
 mod operations;
@@ -41,6 +44,8 @@ pub use block::*;
 pub use bls::{PublicKeyBytes, SignatureBytes};
 pub use config::*;
 pub use execution::*;
+pub use fork_name::ForkName;
+pub use forked::ForkedContainer;
 pub use gateway_record::*;
 pub use numbers::*;
 pub use operations::*;

@@ -1,27 +1,8 @@
-//! Forks, signing domains and signing roots.
-
-use std::fmt;
+//! Fork versions, signing domains and signing roots.
 
 use tree_hash::TreeHash;
 
 use crate::{Epoch, Root, Version};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum ForkName {
-    Fulu,
-    Wonderboom,
-}
-
-impl fmt::Display for ForkName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Fulu => "fulu",
-            Self::Wonderboom => "wonderboom",
-        })
-    }
-}
 
 macro_rules! domain_types {
     ($($variant:ident as $name:ident = $byte:literal,)*) => {

@@ -7,6 +7,7 @@ use serde_utils::quoted_u64;
 use ssz_types::{BitVector, VariableList};
 use typenum::{U4, U1024, U16777216, U134217728, U1099511627776};
 
+use crate::forked::Added;
 use crate::*;
 
 // Pending writes go in a B-tree: milhouse's default allocates up to the highest index written.
@@ -24,6 +25,8 @@ containers! {
 }
 
 forked_container! {
+    forks: ForkName;
+
     /// Call [`BeaconState::apply_updates`] between writing to a list and hashing.
     pub struct BeaconState<P> {
         #[serde(with = "quoted_u64")]
@@ -76,6 +79,9 @@ forked_container! {
         pending_partial_withdrawals: List<PendingPartialWithdrawal, P::PendingPartialWithdrawalsLimit>,
         pending_consolidations: List<PendingConsolidation, P::PendingConsolidationsLimit>,
         proposer_lookahead: Vector<ValidatorIndex, P::ProposerLookaheadSlots>,
+    } extensions {
+        /// The fields that Wonderboom appends; `None` under Fulu.
+        wonderboom: WonderboomState<P> = Added::InFork(ForkName::Wonderboom),
     }
 
     pub struct WonderboomState<P> {
@@ -90,6 +96,9 @@ forked_container! {
         /// Effective balances, in increments, when the seed of this epoch's trees was fixed.
         #[serde(with = "quoted_list")]
         tree_weights: RegistryList<u16>,
+    } extensions {
+        /// The fields for regions; `None` unless the network has `WONDERBOOM_REGIONS`.
+        regional: RegionalState = Added::WithRegions,
     }
 
     /// Each validator's [`Region`], as a number. A validator past a list's end has none.
@@ -101,10 +110,15 @@ forked_container! {
         next_tree_regions: RegistryList<u32>,
         #[serde(with = "quoted_list")]
         tree_regions: RegistryList<u32>,
-    }
+    } extensions {}
 }
 
 impl<P: Preset> BeaconState<P> {
+    /// The fields for regions, on a network that has them and after the fork.
+    pub fn regional(&self) -> Option<&RegionalState> {
+        self.wonderboom.as_ref()?.regional.as_ref()
+    }
+
     /// Moves pending writes into the trees of the lists.
     pub fn apply_updates(&mut self) -> Result<(), milhouse::Error> {
         macro_rules! apply {
