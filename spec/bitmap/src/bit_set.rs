@@ -17,10 +17,12 @@ const _: () = assert!(
 pub struct BitSet(FixedBitSet);
 
 impl BitSet {
+    /// A set over `0..len` with no members.
     pub fn empty(len: usize) -> Self {
         Self(FixedBitSet::with_capacity(len))
     }
 
+    /// A set of all of `0..len`.
     pub fn full(len: usize) -> Self {
         let mut set = Self::empty(len);
         set.0.insert_range(..);
@@ -35,7 +37,10 @@ impl BitSet {
             .iter_mut()
             .zip(words)
             .for_each(|(to, from)| *to = from);
-        if let (used @ 1.., Some(last)) = (len % 64, set.as_mut_slice().last_mut()) {
+        let used = len % 64;
+        if used > 0
+            && let Some(last) = set.as_mut_slice().last_mut()
+        {
             *last &= !(usize::MAX << used);
         }
         Self(set)
@@ -64,12 +69,13 @@ impl BitSet {
         self.0.count_ones(..)
     }
 
+    /// Whether `member` is in the set. It is not if it is past the end.
     #[inline]
     pub fn contains(&self, member: usize) -> bool {
         self.0.contains(member)
     }
 
-    /// Grows the set if `member` is past its end.
+    /// Adds a member. Grows the set if that is past its end.
     #[inline]
     pub fn insert(&mut self, member: usize) {
         self.0.grow_and_insert(member);
@@ -95,10 +101,12 @@ impl BitSet {
         self.0.zeroes()
     }
 
+    /// Whether every member is also in `other`.
     pub fn is_subset(&self, other: &Self) -> bool {
         self.0.is_subset(&other.0)
     }
 
+    /// Whether no member is in both sets.
     pub fn is_disjoint(&self, other: &Self) -> bool {
         self.0.is_disjoint(&other.0)
     }
@@ -122,7 +130,8 @@ impl BitSet {
         }
     }
 
-    /// Adds the members of `other`, each raised by `offset`. Grows the set if they could go past its end.
+    /// Adds the members of `other`, each raised by `offset`. Grows the set if they could go past
+    /// its end.
     pub fn union_at(&mut self, offset: usize, other: &Self) {
         self.0.grow(offset.saturating_add(other.len()));
         let shift = (offset % 64) as u32;
@@ -134,16 +143,19 @@ impl BitSet {
         }
     }
 
+    /// The members that are not in `other`.
     #[must_use]
     pub fn difference(&self, other: &Self) -> Self {
         self.derive(|set| set.difference_with(&other.0))
     }
 
+    /// The members that are also in `other`.
     #[must_use]
     pub fn intersection(&self, other: &Self) -> Self {
         self.derive(|set| set.intersect_with(&other.0))
     }
 
+    /// The members that are in exactly one of the sets.
     #[must_use]
     pub fn symmetric_difference(&self, other: &Self) -> Self {
         self.derive(|set| set.symmetric_difference_with(&other.0))

@@ -5,6 +5,7 @@ use crate::{BitSet, roaring};
 /// What a bitmap lists. The discriminant is the `encoding` field of a vote aggregate.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Encoding {
+    /// The validators that signed.
     Signers = 0,
     /// The active validators that did not sign.
     Absentees = 1,
@@ -12,6 +13,7 @@ pub enum Encoding {
     Difference = 2,
 }
 
+/// Why an aggregate's bitmap does not stand for a valid set of signers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum EncodingError {
@@ -38,7 +40,8 @@ impl TryFrom<u8> for Encoding {
     }
 }
 
-/// The smallest encoding of `signers`, which must be a subset of `active`.
+/// The smallest encoding of `signers`, which must be a subset of `active`. `previous` is the
+/// signers of the block's previous aggregate, if there is one.
 pub fn encode_signers(
     signers: &BitSet,
     active: &BitSet,
@@ -49,19 +52,20 @@ pub fn encode_signers(
         || roaring::encode_bitmap(signers),
         || rayon::join(|| against(active), || previous.map(against)),
     );
-    let others = [(Encoding::Absentees, absentees)]
-        .into_iter()
-        .chain(difference.map(|bytes| (Encoding::Difference, bytes)));
-    others.fold((Encoding::Signers, plain), |best, other| {
-        if other.1.len() < best.1.len() {
-            other
-        } else {
-            best
-        }
-    })
+    let mut smallest = (Encoding::Signers, plain);
+    if absentees.len() < smallest.1.len() {
+        smallest = (Encoding::Absentees, absentees);
+    }
+    if let Some(difference) = difference
+        && difference.len() < smallest.1.len()
+    {
+        smallest = (Encoding::Difference, difference);
+    }
+    smallest
 }
 
-/// The signers that `bytes` stands for: some of `active`, whose length is the registry's.
+/// The signers that `bytes` stands for. They must be a non-empty subset of `active`, whose length
+/// is the registry's. `previous` is the signers of the block's previous aggregate, if there is one.
 pub fn decode_signers(
     encoding: u8,
     bytes: &[u8],

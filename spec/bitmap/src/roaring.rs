@@ -1,4 +1,6 @@
 //! The portable 32-bit Roaring format, and the consensus rules for it.
+//!
+//! Implements `spec/wonderboom/bitmaps.md`. Writing is left to the `roaring` crate.
 
 use ::roaring::RoaringBitmap;
 
@@ -8,10 +10,11 @@ pub use crate::deprecated::roaring::*;
 const COOKIE_WITHOUT_RUNS: u32 = 12346;
 const COOKIE_WITH_RUNS: u32 = 12347;
 /// With the run cookie, fewer containers than this come without offsets.
-const MIN_CONTAINERS_WITH_OFFSETS: usize = 4;
+const MIN_CONTAINERS_FOR_OFFSETS: usize = 4;
 const MAX_ARRAY_CARDINALITY: usize = 4096;
 const CONTAINER_SPAN: usize = 1 << 16;
 
+/// The rule that a bitmap breaks. Each variant has that rule's name in the specification.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -65,12 +68,13 @@ pub fn decode_bitmap(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
     let mut input = Reader(bytes);
     let (count, run_flags) = read_cookie(&mut input)?;
     let mut headers = Reader(input.take(count.saturating_mul(4))?);
-    let has_offsets = run_flags.is_none() || count >= MIN_CONTAINERS_WITH_OFFSETS;
-    let mut offsets = Reader(input.take(if has_offsets {
+    let has_offsets = run_flags.is_none() || count >= MIN_CONTAINERS_FOR_OFFSETS;
+    let offsets_len = if has_offsets {
         count.saturating_mul(4)
     } else {
         0
-    })?);
+    };
+    let mut offsets = Reader(input.take(offsets_len)?);
 
     let mut values = Values {
         bytes: vec![0; limit.div_ceil(8)],
@@ -97,23 +101,10 @@ pub fn decode_bitmap(bytes: &[u8], limit: usize) -> Result<BitSet, Error> {
                 });
             }
         }
-        let actual = if run_flags
+        let has_runs = run_flags
             .as_ref()
-            .is_some_and(|flags| flags.contains(position))
-        {
-            read_runs(&mut input, key, &mut values)?
-        } else if declared <= MAX_ARRAY_CARDINALITY {
-            read_array(&mut input, key, declared, &mut values)?
-        } else {
-            values.copy_container(key, input.take(CONTAINER_SPAN / 8)?)?
-        };
-        if actual != declared {
-            return Err(Error::WrongCardinality {
-                key,
-                declared,
-                actual,
-            });
-        }
+            .is_some_and(|flags| flags.contains(position));
+        read_container(&mut input, key, has_runs, declared, &mut values)?;
     }
     match input.0.len() {
         0 => Ok(BitSet::from_bytes(limit, &values.bytes)),
@@ -143,7 +134,32 @@ fn read_cookie(input: &mut Reader<'_>) -> Result<(usize, Option<BitSet>), Error>
     Ok((count, Some(flags)))
 }
 
-fn read_array(
+/// Adds one container to `values`, and checks that it holds the `declared` number of them.
+fn read_container(
+    input: &mut Reader<'_>,
+    key: usize,
+    has_runs: bool,
+    declared: usize,
+    values: &mut Values,
+) -> Result<(), Error> {
+    let actual = if has_runs {
+        read_run_container(input, key, values)?
+    } else if declared <= MAX_ARRAY_CARDINALITY {
+        read_array_container(input, key, declared, values)?
+    } else {
+        values.copy_container(key, input.take(CONTAINER_SPAN / 8)?)?
+    };
+    if actual != declared {
+        return Err(Error::WrongCardinality {
+            key,
+            declared,
+            actual,
+        });
+    }
+    Ok(())
+}
+
+fn read_array_container(
     input: &mut Reader<'_>,
     key: usize,
     count: usize,
@@ -163,7 +179,11 @@ fn read_array(
     Ok(count)
 }
 
-fn read_runs(input: &mut Reader<'_>, key: usize, values: &mut Values) -> Result<usize, Error> {
+fn read_run_container(
+    input: &mut Reader<'_>,
+    key: usize,
+    values: &mut Values,
+) -> Result<usize, Error> {
     let mut cardinality = 0usize;
     let mut earliest_start = 0;
     for _ in 0..input.u16()? {

@@ -1,3 +1,4 @@
+//! The Roaring rules, the three encodings and the SSZ form of a set.
 #![cfg(test)]
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -28,7 +29,7 @@ fn members(bytes: &[u8]) -> Result<Vec<usize>, Error> {
     decode_bitmap(bytes, MILLION).map(|set| set.iter().collect())
 }
 
-/// Stretches of empty, sparse, dense and full bits, so that every container kind occurs.
+/// Ranges of empty, sparse, dense and full bits, so that every container kind occurs.
 fn random_set(rng: &mut StdRng) -> BitSet {
     let len = rng.random_range(1..300_000);
     let densities: Vec<f64> = (0..10)

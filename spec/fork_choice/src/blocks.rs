@@ -6,7 +6,8 @@ use types::{Gwei, Root, Slot, SlotCheckpoint};
 
 use crate::Error;
 
-/// A block, with the checkpoints of its post-state. A Fulu block has those of the end of its epoch.
+/// What fork choice keeps of a block, with the checkpoints of its post-state. A Fulu block has the
+/// unrealized ones, which the end of its epoch would give.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct BlockSummary {
     pub root: Root,
@@ -30,12 +31,13 @@ impl BlockSummary {
 #[derive(Debug, Clone)]
 pub struct BlockTree {
     blocks: HashMap<Root, BlockSummary>,
+    /// The trusted checkpoint from which the store started.
     anchor: SlotCheckpoint,
     finalized: SlotCheckpoint,
 }
 
 impl BlockTree {
-    /// `anchor` names a block that is at `slot`.
+    /// A tree of one block, which `anchor` names and which is at `slot`.
     pub(crate) fn new(anchor: SlotCheckpoint, slot: Slot) -> Self {
         let root = anchor.root;
         let block = BlockSummary {
@@ -52,14 +54,17 @@ impl BlockTree {
         }
     }
 
+    /// The finalized checkpoint, whose block is the root of the tree.
     pub fn finalized(&self) -> SlotCheckpoint {
         self.finalized
     }
 
+    /// The block with this root, if it is in the tree.
     pub fn get(&self, root: &Root) -> Option<&BlockSummary> {
         self.blocks.get(root)
     }
 
+    /// All blocks, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = &BlockSummary> {
         self.blocks.values()
     }
@@ -71,11 +76,17 @@ impl BlockTree {
         })
     }
 
-    /// The latest block at or before `slot` on the chain of `root`, unless that is before the finalized block.
+    /// The latest block at or before `slot` on the chain of `root`, unless that is before the
+    /// finalized block.
     pub fn get_ancestor(&self, root: &Root, slot: Slot) -> Option<Root> {
         self.ancestry(root)
             .find(|block| block.slot <= slot)
             .map(|block| block.root)
+    }
+
+    /// Whether the chain of `root` passes through `checkpoint`.
+    pub(crate) fn descends_from(&self, root: &Root, checkpoint: SlotCheckpoint) -> bool {
+        self.get_ancestor(root, checkpoint.slot) == Some(checkpoint.root)
     }
 
     /// Whether a block with this parent and slot would descend from the finalized checkpoint.
@@ -109,7 +120,9 @@ impl BlockTree {
             *sum = sum.saturating_add(weight);
             *sum
         };
-        weights.for_each(|(root, weight)| _ = add(root, weight));
+        for (root, weight) in weights {
+            add(root, weight);
+        }
         for block in self.newest_first() {
             let sum = add(block.root, 0);
             add(block.parent, sum);
@@ -117,14 +130,15 @@ impl BlockTree {
         sums
     }
 
-    /// So children come before their parents.
+    /// All blocks by descending slot, so that children come before their parents.
     pub(crate) fn newest_first(&self) -> Vec<&BlockSummary> {
         let mut blocks: Vec<_> = self.iter().collect();
         blocks.sort_by_key(|block| std::cmp::Reverse(block.slot));
         blocks
     }
 
-    /// Nothing is known before the anchor, so it stands for any earlier checkpoint, and for the zero root of the first.
+    /// Replaces a checkpoint at or before the anchor with the anchor, since the store knows no
+    /// earlier block. That includes the genesis checkpoint, whose root is zero.
     pub(crate) fn clamp(&self, checkpoint: SlotCheckpoint) -> SlotCheckpoint {
         if checkpoint.slot <= self.anchor.slot {
             self.anchor

@@ -4,7 +4,7 @@ use bitmap::BitSet;
 use state_processing::block::{get_aggregates_signers, get_attesting_indices};
 use state_processing::epoch::process_justification_and_finalization;
 use state_processing::{BlockError, State, last_slot_to_prove};
-use types::{AttestationData, BeaconBlock, Gwei, Preset, Root, Slot};
+use types::{AttestationData, BeaconBlock, Gwei, Preset, Root, Slot, SlotCheckpoint};
 
 use crate::{BlockSummary, Error, ForkChoice, JustifiedBalances};
 
@@ -14,24 +14,7 @@ impl BlockSummary {
         block: &BeaconBlock<P>,
         post_state: &State<P>,
     ) -> Result<Self, BlockError> {
-        let (justified, finalized) = match &post_state.wonderboom {
-            Some(votes) => (
-                votes.get_latest_justified(),
-                votes.finalized_slot_checkpoint,
-            ),
-            None => {
-                let mut pulled_up = post_state.clone();
-                process_justification_and_finalization(&mut pulled_up)?;
-                (
-                    pulled_up
-                        .current_justified_checkpoint
-                        .compute_slot_checkpoint::<P>(),
-                    pulled_up
-                        .finalized_checkpoint
-                        .compute_slot_checkpoint::<P>(),
-                )
-            }
-        };
+        let (justified, finalized) = get_held_checkpoints(post_state)?;
         Ok(Self {
             root,
             parent: block.parent_root,
@@ -42,6 +25,41 @@ impl BlockSummary {
     }
 }
 
+/// The justified and the finalized checkpoint that a state holds. For a Fulu state they are the
+/// unrealized ones, which the end of its epoch would give.
+fn get_held_checkpoints<P: Preset>(
+    state: &State<P>,
+) -> Result<(SlotCheckpoint, SlotCheckpoint), BlockError> {
+    if let Some(votes) = &state.wonderboom {
+        return Ok((
+            votes.get_latest_justified(),
+            votes.finalized_slot_checkpoint,
+        ));
+    }
+    let mut pulled_up = state.clone();
+    process_justification_and_finalization(&mut pulled_up)?;
+    let justified = pulled_up
+        .current_justified_checkpoint
+        .compute_slot_checkpoint::<P>();
+    let finalized = pulled_up
+        .finalized_checkpoint
+        .compute_slot_checkpoint::<P>();
+    Ok((justified, finalized))
+}
+
+/// Whether a block justifies more than its parent, whose justified checkpoint is `inherited`, and
+/// other branches have under a quarter of an epoch left to prove that.
+fn is_fragile<P: Preset>(
+    block: &BlockSummary,
+    inherited: SlotCheckpoint,
+    post_state: &State<P>,
+) -> bool {
+    let last_chance = last_slot_to_prove::<P>(post_state.config(), block.justified.slot);
+    post_state.wonderboom.is_some()
+        && inherited.slot < block.justified.slot
+        && last_chance < block.slot.saturating_add(P::SLOTS_PER_EPOCH / 4)
+}
+
 /// Who signed each of the block's attestations.
 pub(crate) fn attesters<P: Preset>(
     block: &BeaconBlock<P>,
@@ -49,17 +67,16 @@ pub(crate) fn attesters<P: Preset>(
 ) -> Result<Vec<(AttestationData, BitSet)>, BlockError> {
     let attestations = block.body.attestations.iter();
     attestations
-        .map(|it| {
-            Ok((
-                it.data,
-                BitSet::from_members(0, get_attesting_indices(post_state, it)?),
-            ))
+        .map(|attestation| {
+            let attesters = get_attesting_indices(post_state, attestation)?;
+            Ok((attestation.data, BitSet::from_members(0, attesters)))
         })
         .collect()
 }
 
 impl ForkChoice {
-    /// Takes in a valid block with its votes and slashings. Otherwise it is [`Self::on_block`].
+    /// [`Self::on_block`] for a whole valid block: it also counts the block's votes and
+    /// attestations, and stops counting the validators that it slashes.
     pub fn on_executed_block<P: Preset>(
         &mut self,
         root: Root,
@@ -76,16 +93,9 @@ impl ForkChoice {
         let signers = get_aggregates_signers(post_state, aggregates)?;
         let attesters = attesters(block, post_state)?;
         let summary = BlockSummary::of(root, block, post_state)?;
-        let inherited = self
-            .tree
-            .get(&block.parent_root)
-            .map(|parent| parent.justified.slot);
+        let inherited = self.get_held_justified(block.parent_root);
         let abandoned = self.on_block(summary, timely)?;
-        let last_chance = last_slot_to_prove::<P>(post_state.config(), summary.justified.slot);
-        if post_state.wonderboom.is_some()
-            && inherited.is_some_and(|inherited| inherited < summary.justified.slot)
-            && last_chance < block.slot.saturating_add(P::SLOTS_PER_EPOCH / 4)
-        {
+        if inherited.is_some_and(|inherited| is_fragile(&summary, inherited, post_state)) {
             self.fragile.insert(root);
         }
         if current_slot > block.slot {
@@ -113,12 +123,13 @@ impl<P: Preset> JustifiedBalances for State<P> {
             .unwrap_or(0)
     }
 
-    /// A share of a slot's committee, as in Fulu. That committee is now everyone.
+    /// A share of a slot's committee, as in Fulu. After the fork, that committee is all active
+    /// validators.
     fn proposer_boost(&self) -> Gwei {
         self.proposer_boost_among(self.get_total_active_balance())
     }
 
-    /// If nobody is voting, it still breaks a tie.
+    /// At least one Gwei, so that it breaks a tie even if nobody is voting.
     fn proposer_boost_among(&self, voting: Gwei) -> Gwei {
         (voting.saturating_mul(self.config().proposer_score_boost) / 100).max(1)
     }

@@ -1,4 +1,6 @@
 //! The walk from the justified checkpoint to the head.
+//!
+//! Implements "The head" in `spec/wonderboom/fork-choice.md`.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -9,24 +11,27 @@ use types::{Gwei, Root, Slot, SlotCheckpoint};
 use crate::votes::RECENT_SLOTS;
 use crate::{BlockSummary, ForkChoice};
 
-/// Turns voters into weight, by the balances of the justified block's state.
+/// The effective balances that weigh votes: those of the justified block's state.
 pub trait JustifiedBalances {
     /// The stake of those of `validators` that are active and not slashed.
     fn weigh(&self, validators: &BitSet) -> Gwei;
 
-    /// The weight lent to a timely block for the length of its slot, if everyone is voting.
+    /// The weight added to a timely block for the length of its slot, if everyone is voting.
     fn proposer_boost(&self) -> Gwei;
 
-    /// The same if only this much stake is. It should be in proportion, or the boost alone can reorg.
+    /// The proposer boost if only this much stake is voting. It should be in proportion, or else
+    /// the boost alone can reorg a block.
     fn proposer_boost_among(&self, _voting: Gwei) -> Gwei {
         self.proposer_boost()
     }
 }
 
+/// A block's votes and children.
 #[derive(Default)]
 struct Node {
     /// Votes that name this block, by their slot.
     votes: Vec<(Slot, Gwei)>,
+    /// Sorted by slot, and within a slot from the heaviest down.
     children: Vec<Child>,
 }
 
@@ -41,9 +46,9 @@ struct Child {
 }
 
 impl ForkChoice {
-    /// The block to vote for: the [`heaviest`](Self::get_heaviest), unless its chain has failed to justify
-    /// a source that over a third of the voting stake has used. Then it is the heaviest among the
-    /// blocks that hold the highest justified checkpoint.
+    /// The block to vote for: the [`heaviest`](Self::get_heaviest), unless its chain has failed to
+    /// justify a source that over a third of the voting stake has used. Then it is the heaviest
+    /// among the blocks that hold the highest justified checkpoint.
     pub fn get_head(&self, current_slot: Slot, balances: &impl JustifiedBalances) -> Root {
         let heaviest = self.get_heaviest(current_slot, balances);
         if !self.is_locking_out(heaviest, current_slot, balances) {
@@ -54,10 +59,11 @@ impl ForkChoice {
         })
     }
 
-    /// The heaviest descendant of the [`justified`](Self::justified) checkpoint, whatever checkpoint it holds.
+    /// The heaviest descendant of the [`justified`](Self::justified) checkpoint, whatever
+    /// checkpoint it holds.
     ///
-    /// Where this is not the [`head`](Self::get_head), a proposer still builds on it, provided that its
-    /// own block then holds a checkpoint as high.
+    /// Where this is not the [`head`](Self::get_head), a proposer still builds on it, provided that
+    /// its own block then holds a checkpoint as high.
     pub fn get_heaviest(&self, current_slot: Slot, balances: &impl JustifiedBalances) -> Root {
         self.walk(current_slot, balances, |_| true)
     }
@@ -66,11 +72,13 @@ impl ForkChoice {
     pub fn weights(&self, balances: &impl JustifiedBalances) -> HashMap<Root, Gwei> {
         self.tree.accumulate(
             self.votes
-                .weights(balances)
+                .get_vote_weights(balances)
                 .map(|(target, weight)| (target.root, weight)),
         )
     }
 
+    /// LMD-GHOST from the justified checkpoint, among the chains that end in a block that passes
+    /// `may_be_head`.
     fn walk(
         &self,
         current_slot: Slot,
@@ -81,12 +89,29 @@ impl ForkChoice {
         let mut root = self.justified.root;
         let mut slot = self.justified.slot;
         while let Some((node, block)) = nodes.get(&root).zip(self.tree.get(&root)) {
-            match node.heir(slot, may_be_head(block)) {
-                Some(child) => (root, slot) = (child.root, child.slot),
-                None => break,
-            }
+            let Some(child) = node.best_child(slot, may_be_head(block)) else {
+                break;
+            };
+            root = child.root;
+            slot = child.slot;
         }
         root
+    }
+
+    /// The stake behind each target. The proposer boost counts as one more vote.
+    fn get_target_weights(
+        &self,
+        current_slot: Slot,
+        balances: &impl JustifiedBalances,
+    ) -> Vec<(SlotCheckpoint, Gwei)> {
+        let mut weights: Vec<_> = self.votes.get_vote_weights(balances).collect();
+        if let Some(block) = self.boosted
+            && block.slot == current_slot
+        {
+            let boost = get_proposer_boost(&weights, current_slot, balances);
+            weights.push((block, boost));
+        }
+        weights
     }
 
     fn weigh_blocks(
@@ -96,17 +121,7 @@ impl ForkChoice {
         may_be_head: impl Fn(&BlockSummary) -> bool,
     ) -> HashMap<Root, Node> {
         let mut nodes: HashMap<Root, Node> = HashMap::new();
-        let votes: Vec<_> = self.votes.weights(balances).collect();
-        let boost = self
-            .boosted
-            .filter(|block| block.slot == current_slot)
-            .map(|block| {
-                (
-                    block,
-                    balances.proposer_boost_among(fullest_recent_slot(&votes, current_slot)),
-                )
-            });
-        for (target, weight) in votes.into_iter().chain(boost) {
+        for (target, weight) in self.get_target_weights(current_slot, balances) {
             nodes
                 .entry(target.root)
                 .or_default()
@@ -122,7 +137,7 @@ impl ForkChoice {
                 may_be_head(block) || node.children.iter().any(|child| child.leads_to_head);
             let child = Child {
                 slot: block.slot,
-                weight: node.weight_from(block.slot),
+                weight: node.get_support(block.slot),
                 root: block.root,
                 leads_to_head,
             };
@@ -132,8 +147,12 @@ impl ForkChoice {
     }
 }
 
-/// The most stake whose latest votes are for one recent slot. `votes` are in order.
-fn fullest_recent_slot(votes: &[(SlotCheckpoint, Gwei)], current_slot: Slot) -> Gwei {
+/// A share of the most stake whose latest votes are for one recent slot. `votes` are sorted.
+fn get_proposer_boost(
+    votes: &[(SlotCheckpoint, Gwei)],
+    current_slot: Slot,
+    balances: &impl JustifiedBalances,
+) -> Gwei {
     let recent_stake = |of_slot: &[(SlotCheckpoint, Gwei)]| {
         let recent = of_slot
             .iter()
@@ -142,16 +161,13 @@ fn fullest_recent_slot(votes: &[(SlotCheckpoint, Gwei)], current_slot: Slot) -> 
             .map(|(_, weight)| *weight)
             .fold(0, Gwei::saturating_add)
     };
-    votes
-        .chunk_by(|a, b| a.0.slot == b.0.slot)
-        .map(recent_stake)
-        .max()
-        .unwrap_or(0)
+    let by_slot = votes.chunk_by(|(a, _), (b, _)| a.slot == b.slot);
+    balances.proposer_boost_among(by_slot.map(recent_stake).max().unwrap_or(0))
 }
 
 impl Node {
-    /// The weight of the claim that this is still the latest block at `slot`.
-    fn weight_from(&self, slot: Slot) -> Gwei {
+    /// The weight of the votes by which this is still the latest block at `slot`.
+    fn get_support(&self, slot: Slot) -> Gwei {
         let direct = self
             .votes
             .iter()
@@ -165,8 +181,8 @@ impl Node {
         direct.chain(later).fold(0, Gwei::saturating_add)
     }
 
-    /// The first child after `slot` that beats an empty slot. A block wins a tie.
-    fn heir(&self, slot: Slot, may_be_head: bool) -> Option<&Child> {
+    /// The first child after `slot` that outweighs leaving its slot empty. A block wins a tie.
+    fn best_child(&self, slot: Slot, may_be_head: bool) -> Option<&Child> {
         let candidates = || {
             self.children
                 .iter()
@@ -174,7 +190,7 @@ impl Node {
         };
         candidates().find(|child| {
             let can_stay_empty = may_be_head || candidates().any(|other| other.slot > child.slot);
-            !can_stay_empty || child.weight >= self.weight_from(child.slot)
+            !can_stay_empty || child.weight >= self.get_support(child.slot)
         })
     }
 }

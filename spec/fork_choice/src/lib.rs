@@ -1,11 +1,11 @@
-//! LMD-GHOST over slot checkpoints.
+//! LMD-GHOST over slot checkpoints. Implements `spec/wonderboom/fork-choice.md`.
 //!
 //! A vote names a slot and the latest block at that slot, so it also says which slots were empty.
 //! The walk from the justified checkpoint therefore goes a slot at a time, and "no block here"
 //! competes with the blocks of that slot. A late block loses to the votes cast without it.
 //!
-//! The store holds only block summaries and sets of voters. It knows nothing of threads
-//! or the clock: the caller has verified what it passes in, and says what time it is.
+//! The store holds only block summaries and sets of voters. It knows nothing of threads or the
+//! clock: the caller has verified what it passes in, and says what time it is.
 //!
 //! [`FuluForkChoice`] is the rule before the fork, and turns into a [`ForkChoice`] at it.
 #![cfg_attr(
@@ -32,6 +32,7 @@ use types::{Root, Slot, SlotCheckpoint, VoteData};
 
 use crate::votes::LatestVotes;
 
+/// Why fork choice refused a block, or refused to remove one.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -47,6 +48,7 @@ pub enum Error {
     WrongState(#[from] state_processing::BlockError),
 }
 
+/// The fork choice store after the fork: the specification's `Store`.
 #[derive(Debug, Clone)]
 pub struct ForkChoice {
     tree: BlockTree,
@@ -54,7 +56,7 @@ pub struct ForkChoice {
     votes: LatestVotes,
     /// The first block of its slot that came before the voting deadline.
     boosted: Option<SlotCheckpoint>,
-    /// The slot in which a block came, if that is not its own.
+    /// The slot in which a block arrived, if that is not its own.
     arrivals: HashMap<Root, Slot>,
     /// The blocks that justify a checkpoint which other branches have little time left to prove.
     fragile: HashSet<Root>,
@@ -86,16 +88,20 @@ impl ForkChoice {
         self.justified
     }
 
+    /// The highest finalized checkpoint that any block holds.
     pub fn finalized(&self) -> SlotCheckpoint {
         self.tree.finalized()
     }
 
+    /// The finalized block and its descendants.
     pub fn tree(&self) -> &BlockTree {
         &self.tree
     }
 
-    /// `timely` says that the block arrived in its own slot, before the voting deadline.
-    /// Returns the blocks that can no longer become canonical, which are forgotten.
+    /// Adds a valid block without its votes; [`Self::on_executed_block`] also counts those.
+    ///
+    /// `timely` says that the block arrived in its own slot, before the voting deadline. Returns
+    /// the blocks that can no longer become canonical, which are pruned.
     pub fn on_block(
         &mut self,
         block: BlockSummary,
@@ -105,28 +111,39 @@ impl ForkChoice {
         if timely && self.boosted.is_none_or(|boosted| boosted.slot < block.slot) {
             self.boosted = Some(block.checkpoint());
         }
-        let abandoned = self.tree.finalize(block.finalized);
-        self.choose_justified();
-        Ok(abandoned)
+        Ok(self.update_checkpoints(block.finalized))
     }
 
-    /// Counts votes from a past slot for a known block. Others are ignored, and may be given again later.
+    /// Returns the blocks that finality cuts off.
+    fn update_checkpoints(&mut self, finalized: SlotCheckpoint) -> Vec<BlockSummary> {
+        let abandoned = self.tree.finalize(finalized);
+        self.choose_justified();
+        abandoned
+    }
+
+    /// Counts verified votes from a past slot for a known block. Others are ignored, and may be
+    /// given again later. This is the specification's `on_votes`.
     pub fn on_vote_data(
         &mut self,
         VoteData { source, target }: VoteData,
         voters: &BitSet,
         current_slot: Slot,
     ) {
-        let known = self
-            .tree
-            .get(&target.root)
-            .is_some_and(|block| block.slot <= target.slot);
-        if known && self.finalized().slot < target.slot && target.slot < current_slot {
-            self.votes.count_with_source(source.slot, target, voters);
+        if self.is_countable(target, current_slot) {
+            self.votes.count_votes(source.slot, target, voters);
         }
     }
 
-    /// [`Self::on_vote_data`] for votes whose source is the checkpoint that their target's block holds.
+    fn is_countable(&self, target: SlotCheckpoint, current_slot: Slot) -> bool {
+        let is_known = self
+            .tree
+            .get(&target.root)
+            .is_some_and(|block| block.slot <= target.slot);
+        is_known && self.finalized().slot < target.slot && target.slot < current_slot
+    }
+
+    /// [`Self::on_vote_data`] for votes whose source is the checkpoint that their target's block
+    /// holds.
     pub fn on_votes(&mut self, target: SlotCheckpoint, voters: &BitSet, current_slot: Slot) {
         if let Some(block) = self.tree.get(&target.root) {
             self.on_vote_data(
@@ -140,30 +157,33 @@ impl ForkChoice {
         }
     }
 
-    /// Counts Fulu attestations for a block. They say nothing of the slots after it.
+    /// Counts Fulu attestations as votes for the slot of the block that they name. They say nothing
+    /// of the slots after it.
     pub fn count_attestations(&mut self, head: Root, attesters: &BitSet) {
         if let Some(block) = self
             .tree
             .get(&head)
             .filter(|block| block.slot > self.finalized().slot)
         {
-            self.votes.count(block.checkpoint(), attesters);
+            self.votes
+                .count_votes(Slot(0), block.checkpoint(), attesters);
         }
     }
 
-    /// Stops counting validators against whom there is evidence.
+    /// Stops counting the votes of validators that are slashable.
     pub fn on_equivocation(&mut self, validators: &BitSet) {
         self.votes.equivocating.union_with(validators);
     }
 
-    /// Forgets a block whose payload has turned out invalid, and its descendants. Returns them.
+    /// Removes a block whose payload has turned out invalid, and its descendants. Returns them.
     pub fn on_invalid_block(&mut self, root: Root) -> Result<Vec<BlockSummary>, Error> {
         let removed = self.tree.remove(root)?;
         self.choose_justified();
         Ok(removed)
     }
 
-    /// Finality, or an invalid payload, can cut off the branch that held it.
+    /// Chooses the justified checkpoint among all blocks again, since finality or an invalid
+    /// payload can cut off the branch that held it. Then prunes what belongs to removed blocks.
     fn choose_justified(&mut self) {
         let finalized = self.finalized();
         self.justified = self

@@ -7,7 +7,7 @@ use types::{Gwei, Slot, SlotCheckpoint};
 
 use crate::JustifiedBalances;
 
-/// A validator is voting if its latest vote is for one of this many last slots.
+/// A validator counts as *voting* if its latest vote is for one of this many last slots.
 pub(crate) const RECENT_SLOTS: u64 = 2;
 
 #[derive(Debug, Clone, Default)]
@@ -16,21 +16,14 @@ pub(crate) struct LatestVotes {
     voters: BTreeMap<SlotCheckpoint, BitSet>,
     /// Who voted in the last few slots, by the slots of the target and of the source.
     sources: BTreeMap<(Slot, Slot), BitSet>,
+    /// The validators whose votes have no weight.
     pub(crate) equivocating: BitSet,
 }
 
 impl LatestVotes {
-    /// Moves the voters that have not voted in the target's slot or later.
-    pub(crate) fn count(&mut self, target: SlotCheckpoint, voters: &BitSet) {
-        self.count_with_source(Slot(0), target, voters);
-    }
-
-    pub(crate) fn count_with_source(
-        &mut self,
-        source: Slot,
-        target: SlotCheckpoint,
-        voters: &BitSet,
-    ) {
+    /// Makes this the latest vote of those `voters` that have none for the target's slot or later.
+    /// `source` is zero for attestations.
+    pub(crate) fn count_votes(&mut self, source: Slot, target: SlotCheckpoint, voters: &BitSet) {
         let later = self
             .voters
             .iter()
@@ -57,13 +50,14 @@ impl LatestVotes {
             .union_with(&moved);
     }
 
+    /// Drops the votes for `slot` and earlier.
     pub(crate) fn forget_up_to(&mut self, slot: Slot) {
         self.voters.retain(|target, _| target.slot > slot);
         self.sources.retain(|(target, _), _| *target > slot);
     }
 
     /// The stake that is voting, by the slot of its source.
-    pub(crate) fn recent_sources(
+    pub(crate) fn get_recent_weights(
         &self,
         current_slot: Slot,
         balances: &impl JustifiedBalances,
@@ -78,7 +72,8 @@ impl LatestVotes {
             })
     }
 
-    pub(crate) fn weights(
+    /// The stake whose latest vote is for each target, sorted by target.
+    pub(crate) fn get_vote_weights(
         &self,
         balances: &impl JustifiedBalances,
     ) -> impl Iterator<Item = (SlotCheckpoint, Gwei)> {
@@ -90,7 +85,8 @@ impl LatestVotes {
         })
     }
 
-    /// The same votes under other targets. Those that get none are dropped.
+    /// The same votes, with each target replaced by `new`. Votes for which it gives `None` are
+    /// dropped.
     pub(crate) fn retarget(self, new: impl Fn(SlotCheckpoint) -> Option<SlotCheckpoint>) -> Self {
         let mut voters: BTreeMap<_, BitSet> = BTreeMap::new();
         for (target, old) in self

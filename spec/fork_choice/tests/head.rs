@@ -1,3 +1,4 @@
+//! The head after the fork, on small trees of blocks.
 #![cfg(test)]
 
 use std::ops::Range;
@@ -7,9 +8,9 @@ use types::{Root, Slot, SlotCheckpoint, VoteData};
 use wonderboom_fork_choice::{BlockSummary, Error, ForkChoice, JustifiedBalances};
 
 /// A hundred validators of weight one.
-struct Even;
+struct EqualBalances;
 
-impl JustifiedBalances for Even {
+impl JustifiedBalances for EqualBalances {
     fn weigh(&self, validators: &BitSet) -> u64 {
         validators.count() as u64
     }
@@ -58,7 +59,7 @@ fn vote(store: &mut ForkChoice, target: SlotCheckpoint, voters: Range<usize>) {
 }
 
 fn head(store: &ForkChoice, slot: u64) -> char {
-    store.get_head(Slot(slot), &Even)[0] as char
+    store.get_head(Slot(slot), &EqualBalances)[0] as char
 }
 
 #[test]
@@ -144,7 +145,7 @@ fn the_head_holds_an_overdue_source_that_over_a_third_of_the_voting_stake_has_us
         vote(&mut store, data.target, 0..60);
         // Those who have stopped voting do not count.
         vote(&mut store, at(slot - 3, 'c'), 60..100);
-        assert_eq!(store.get_heaviest(Slot(slot), &Even), root('c'));
+        assert_eq!(store.get_heaviest(Slot(slot), &EqualBalances), root('c'));
         head(&store, slot)
     };
     assert_eq!(

@@ -1,8 +1,14 @@
-//! Has the costly entry points compiled here, once for each preset.
+//! Makes this crate compile the state transition, once for each preset. Nothing here ever runs.
 //!
-//! Generic code is otherwise compiled again by every crate that calls it, at that crate's
-//! optimization level. A function that is `#[inline(never)]` is taken from a dependency that has it,
-//! so the node, the benchmarks and the vector tests run the same machine code.
+//! Rust compiles a generic function in the crate that names its type parameters, at that crate's
+//! optimization level. The beacon node is optimized for size, so it would get a slower copy of
+//! its own than the one that benchmarks measure.
+//!
+//! But if a dependency has already compiled an instance of an `#[inline(never)]` function, rustc
+//! links to that one. So the node, the benchmarks and the vector tests run the same machine code.
+//!
+//! To add an entry point, mark it `#[inline(never)]` and list it in `instantiate`. Leaving one out
+//! costs speed and compile time, and changes no result.
 
 use std::hint::black_box;
 
@@ -12,10 +18,13 @@ use crate::block::process_block;
 use crate::epoch::{get_rewards_breakdown, process_epoch};
 use crate::{State, consolidated_genesis_state, process_slots};
 
+/// Nothing reads this. `#[used]` keeps the compiler from dropping it, and the functions with it.
 #[used]
-static PRESETS: [fn(); 2] = [mention::<Mainnet>, mention::<Minimal>];
+static INSTANTIATE_FOR_EACH_PRESET: [fn(); 2] = [instantiate::<Mainnet>, instantiate::<Minimal>];
 
-fn mention<P: Preset>() {
+/// Takes the address of each entry point, which makes the compiler generate its code for `P`.
+/// `black_box` keeps the addresses from being optimized away.
+fn instantiate<P: Preset>() {
     black_box([
         consolidated_genesis_state::<P> as *const (),
         get_rewards_breakdown::<P> as *const (),

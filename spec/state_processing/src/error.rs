@@ -2,7 +2,7 @@
 
 use bitmap::EncodingError;
 use safe_arith::ArithError;
-use types::*;
+use types::{Checkpoint, Epoch, ForkName, Region, Root, Slot, SlotCheckpoint, ValidatorIndex};
 
 use crate::Signed;
 
@@ -161,7 +161,8 @@ pub enum BlockError {
 }
 
 impl BlockError {
-    /// The name of the broken rule, which for the fork's rules is their name in the specification.
+    /// The name of the broken rule. For Wonderboom's rules, it is the message of the failed
+    /// assertion in the specification.
     pub fn rule(&self) -> String {
         let variant = match self {
             Self::WrongRegionFields => "WrongFork".into(),

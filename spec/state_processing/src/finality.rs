@@ -1,27 +1,31 @@
 //! Casper FFG with a checkpoint in every slot.
+//!
+//! Implements "Finality" in `spec/wonderboom/beacon-chain.md`.
 
 use std::collections::BTreeMap;
 
-use types::*;
+use types::{Preset, Slot, SlotCheckpoint};
 
 use crate::proofs::get_proven_checkpoint;
 use crate::{State, StateError};
 
-/// Judges every open slot and link again, so the order in which votes were included cannot matter.
-/// The pending proof is judged first.
+/// Justifies the target of a complete pending proof. Then counts the votes of every open slot
+/// again, so that the order in which they were included cannot matter.
 pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let votes = state.wonderboom()?;
-    let mut justified: BTreeMap<Slot, Root> = votes
+    let mut justified: BTreeMap<Slot, SlotCheckpoint> = votes
         .justified_slot_checkpoints
         .iter()
-        .chain(&get_proven_checkpoint(state)?)
-        .map(|checkpoint| (checkpoint.slot, checkpoint.root))
+        .map(|checkpoint| (checkpoint.slot, *checkpoint))
         .collect();
+    if let Some(checkpoint) = get_proven_checkpoint(state)? {
+        justified.insert(checkpoint.slot, checkpoint);
+    }
     let mut finalized = votes.finalized_slot_checkpoint;
 
-    // Oldest first: a link looks only at slots before its target, and those are judged by then.
-    let open_slots = state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0;
-    for record in open_slots.filter_map(|slot| votes.get_slot_votes(Slot(slot))) {
+    // Oldest first: finalizing a source depends only on the slots before the target, which have
+    // been counted by then.
+    for record in get_open_slots(state).filter_map(|slot| votes.get_slot_votes(slot)) {
         let source = record.source;
         let target = record.slot;
         let is_unbroken = || {
@@ -33,28 +37,33 @@ pub(crate) fn process_slot_finality<P: Preset>(state: &mut State<P>) -> Result<(
         if !would_finalize && justified.contains_key(&target) {
             continue;
         }
-        if state.is_quorum(&record.matching)? {
-            justified.insert(target, state.get_block_root_at_slot(target)?);
-            finalized = if would_finalize { source } else { finalized };
+        if state.is_quorum(&record.matching, false)? {
+            justified.insert(target, state.get_slot_checkpoint(target)?);
+            if would_finalize {
+                finalized = source;
+            }
         }
     }
 
     let surplus = justified
         .len()
         .saturating_sub(P::JUSTIFIED_CHECKPOINTS_LIMIT as usize);
-    let kept: Vec<_> = justified
-        .into_iter()
-        .skip(surplus)
-        .map(|(slot, root)| SlotCheckpoint { slot, root })
-        .collect();
+    let kept: Vec<_> = justified.into_values().skip(surplus).collect();
     let votes = state.wonderboom_mut()?;
     votes.justified_slot_checkpoints = kept.try_into()?;
     votes.finalized_slot_checkpoint = finalized;
-    derive_epoch_checkpoints(state)
+    update_epoch_checkpoints(state)
 }
 
-/// An epoch's checkpoint is an ancestor of every slot checkpoint in that epoch.
-fn derive_epoch_checkpoints<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+/// The slots whose votes a block at the state's slot can include, oldest first. Unlike the
+/// specification's, it may reach before the fork, where there are no vote records.
+fn get_open_slots<P: Preset>(state: &State<P>) -> impl Iterator<Item = Slot> {
+    (state.slot.saturating_sub(P::SLOTS_PER_EPOCH).0..state.slot.0).map(Slot)
+}
+
+/// Moves Fulu's epoch checkpoints up to the epochs of the slot checkpoints. An epoch's checkpoint
+/// is an ancestor of every slot checkpoint in that epoch.
+fn update_epoch_checkpoints<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let votes = state.wonderboom()?;
     let justified = votes.get_latest_justified().slot.epoch::<P>();
     let finalized = votes.finalized_slot_checkpoint.slot.epoch::<P>();

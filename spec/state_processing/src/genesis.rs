@@ -4,8 +4,15 @@ use std::sync::Arc;
 
 use ethereum_hashing::hash_fixed;
 use tree_hash::TreeHash;
-use types::constants::*;
-use types::*;
+use types::constants::{
+    BLS_WITHDRAWAL_PREFIX, COMPOUNDING_WITHDRAWAL_PREFIX, MAX_EFFECTIVE_BALANCE_ELECTRA,
+    MIN_ACTIVATION_BALANCE,
+};
+use types::{
+    BeaconBlock, BeaconBlockBody, BeaconBlockHeader, BeaconState, Config, Epoch, Eth1Data,
+    ExecutionPayloadHeader, Fork, List, Preset, PublicKeyBytes, RegionalBody, RegistryList, Root,
+    SignatureBytes, SignedBeaconBlock, Slot, Validator, Vector, WonderboomBody,
+};
 
 use crate::upgrade::upgrade_to_wonderboom;
 use crate::{State, StateError};

@@ -1,14 +1,20 @@
 //! Geographic self-selection: changing a region, and losing it.
+//!
+//! Implements block and epoch processing in `spec/wonderboom/regions.md`.
 
 use bitmap::{EncodingError, roaring};
-use types::*;
+use types::{
+    BitSet, DomainType, Epoch, Preset, Region, RegionChange, RegionalState, RegistryList, Root,
+    SignedRegionChange, Slot, compute_signing_root,
+};
 
 use crate::error::require;
 use crate::{BlockError, Signatures, Signed, State, StateError};
 
 const NO_REGIONS: StateError = StateError::Inconsistent("it has no regions");
 
-/// The validators that a change is for, if it can go in a block in `epoch`. The signature is not checked.
+/// The validators that a change names, if it can go in a block in `epoch`. `validators` is the size
+/// of the registry. The signature is not checked.
 pub fn validate_region_change(
     change: &RegionChange,
     epoch: Epoch,
@@ -31,32 +37,50 @@ pub fn validate_region_change(
     Ok(signers)
 }
 
-pub fn process_region_change<P: Preset>(
-    state: &mut State<P>,
+fn compute_region_change_root<P: Preset>(state: &State<P>, change: &RegionChange) -> Root {
+    compute_signing_root(
+        change,
+        state.get_domain(DomainType::RegionChange, change.epoch),
+    )
+}
+
+/// Checks a change, adds its signature to `signatures`, and returns the validators that it names.
+fn verify_region_change<P: Preset>(
+    state: &State<P>,
     SignedRegionChange { message, signature }: &SignedRegionChange,
     signatures: &mut Signatures,
-) -> Result<(), BlockError> {
+) -> Result<BitSet, BlockError> {
     let signers =
         validate_region_change(message, state.get_current_epoch(), state.validators.len())?;
-    let root = compute_signing_root(
-        message,
-        state.get_domain(DomainType::RegionChange, message.epoch),
-    );
+    let root = compute_region_change_root(state, message);
     signatures.add(Signed::RegionChange, root, signature, || {
         Ok(state.pubkeys.sum(signers.iter())?)
     })?;
-    let regions = &mut state
+    Ok(signers)
+}
+
+/// Registers the change's region for each validator that it names.
+pub fn process_region_change<P: Preset>(
+    state: &mut State<P>,
+    signed_change: &SignedRegionChange,
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
+    let signers = verify_region_change(state, signed_change, signatures)?;
+    let regional = state
         .wonderboom_mut()?
         .regional
         .as_mut()
-        .ok_or(NO_REGIONS)?
-        .regions;
-    Ok(set_regions(regions, &signers, message.region)?)
+        .ok_or(NO_REGIONS)?;
+    Ok(set_regions(
+        &mut regional.regions,
+        &signers,
+        signed_change.message.region,
+    )?)
 }
 
-/// Returns validators that may be censored in their region to random placement, and fixes the
-/// regions for the trees whose seed is fixed now.
-pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+/// The validators that are still registered in their region of this epoch's trees, and have had no
+/// vote included for `WONDERBOOM_REGION_PATIENCE` slots in a row.
+fn get_unheard_indices<P: Preset>(state: &State<P>) -> Result<BitSet, StateError> {
     let votes = state.wonderboom()?;
     let epoch = state.get_current_epoch();
     let RegionalState {
@@ -64,7 +88,7 @@ pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), Sta
         tree_regions,
         ..
     } = state.regional().ok_or(NO_REGIONS)?;
-    // A validator that has moved since is left alone.
+    // A validator that has changed its region since these trees were fixed keeps the new one.
     let placed = tree_regions
         .iter()
         .zip(regions)
@@ -73,7 +97,8 @@ pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), Sta
     let placed = BitSet::from_members(0, placed.map(|(index, _)| index))
         .intersection(state.get_active_validator_indices(epoch)?);
 
-    // No vote for the epoch's last slot can be in yet. A slot with no vote at all shows an outage, not censorship.
+    // The epoch's last slot is left out, since no vote for it can be included yet. So is a slot
+    // with no vote at all, which shows an outage and not censorship.
     let slots =
         epoch.start_slot::<P>()?.0..epoch.safe_add(1)?.start_slot::<P>()?.0.saturating_sub(1);
     let records: Vec<_> = slots
@@ -82,11 +107,19 @@ pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), Sta
         .collect();
     let mut unheard = BitSet::default();
     for run in records.windows(state.config.wonderboom_region_patience.max(1) as usize) {
-        unheard.union_with(&run.iter().fold(placed.clone(), |left, record| {
-            left.difference(&record.included)
-        }));
+        let mut absent = placed.clone();
+        for record in run {
+            absent = absent.difference(&record.included);
+        }
+        unheard.union_with(&absent);
     }
+    Ok(unheard)
+}
 
+/// Sends validators that may be censored in their region back to random placement, and fixes the
+/// regions for the trees whose seed is fixed now.
+pub fn process_region_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
+    let unheard = get_unheard_indices(state)?;
     let regional = state
         .wonderboom_mut()?
         .regional

@@ -10,7 +10,7 @@ use types::{Preset, Root, SignatureBytes, ValidatorIndex};
 use crate::error::require;
 use crate::{BlockError, State};
 
-/// What a signature is on.
+/// The kind of message that a signature is for, so that an error can name it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Signed {
@@ -50,29 +50,33 @@ impl fmt::Display for Signed {
     }
 }
 
-struct Claim {
+struct UnverifiedSignature {
     what: Signed,
     key: KeySum,
     root: Root,
     signature: SignatureBytes,
 }
 
+/// The signatures that block processing has met and not yet verified.
 #[must_use = "nothing is checked until `verify` is called"]
 pub struct Signatures {
-    claims: Option<Vec<Claim>>,
+    /// `None` if signatures are skipped.
+    unverified: Option<Vec<UnverifiedSignature>>,
     is_eager: bool,
 }
 
 impl Signatures {
+    /// Keeps all signatures for one batch in [`Self::verify`].
     pub fn collect() -> Self {
         Self {
-            claims: Some(Vec::new()),
+            unverified: Some(Vec::new()),
             is_eager: false,
         }
     }
 
-    /// For blocks from others. Each aggregate is checked as soon as its keys are summed, with all that came before
-    /// it. So a false one costs one sum of keys, and nothing that it names is slashed, moved or paid.
+    /// For untrusted blocks. Each aggregate is verified as soon as its keys are summed, with all
+    /// signatures before it. So a forged one costs one sum of keys, and the validators that it
+    /// names are not slashed, moved or paid first.
     pub fn eager() -> Self {
         Self {
             is_eager: true,
@@ -80,15 +84,16 @@ impl Signatures {
         }
     }
 
-    /// For blocks whose signatures were checked before.
+    /// Verifies nothing. This is for blocks whose signatures were verified before.
     pub fn skip() -> Self {
         Self {
-            claims: None,
+            unverified: None,
             is_eager: false,
         }
     }
 
-    /// `key` runs only if signatures are being collected, since summing keys is the costly part.
+    /// Adds a signature on `root`. `key` runs only if signatures are being collected, since summing
+    /// keys is the costly part.
     pub(crate) fn add(
         &mut self,
         what: Signed,
@@ -96,10 +101,10 @@ impl Signatures {
         signature: &SignatureBytes,
         key: impl FnOnce() -> Result<KeySum, BlockError>,
     ) -> Result<(), BlockError> {
-        let Some(claims) = &mut self.claims else {
+        let Some(unverified) = &mut self.unverified else {
             return Ok(());
         };
-        claims.push(Claim {
+        unverified.push(UnverifiedSignature {
             what,
             key: key()?,
             root,
@@ -124,30 +129,32 @@ impl Signatures {
         })
     }
 
+    /// Verifies the collected signatures in one batch. The error names an invalid one.
     pub fn verify(self) -> Result<(), BlockError> {
-        let claims = self.claims.unwrap_or_default();
-        let roots: BTreeSet<Root> = claims.iter().map(|claim| claim.root).collect();
+        let unverified = self.unverified.unwrap_or_default();
+        let roots: BTreeSet<Root> = unverified.iter().map(|entry| entry.root).collect();
         let messages: BTreeMap<_, _> = roots
             .into_par_iter()
             .map(|root| (root, Message::new(root)))
             .collect();
-        let decode = |claim: &Claim| {
+        let decode = |entry: &UnverifiedSignature| {
             let parts = messages
-                .get(&claim.root)
-                .zip(Signature::from_bytes(&claim.signature).ok());
-            let (message, signature) = parts.ok_or(BlockError::InvalidSignature(claim.what))?;
+                .get(&entry.root)
+                .zip(Signature::from_bytes(&entry.signature).ok());
+            let (message, signature) = parts.ok_or(BlockError::InvalidSignature(entry.what))?;
             Ok(SignatureSet {
-                key: claim.key,
+                key: entry.key,
                 message,
                 signature,
             })
         };
-        let sets = claims
+        let sets = unverified
             .iter()
             .map(decode)
             .collect::<Result<Vec<_>, BlockError>>()?;
-        let mut verdicts = claims.iter().zip(bls::verify_each(&sets));
-        verdicts
-            .try_for_each(|(claim, valid)| require(valid, BlockError::InvalidSignature(claim.what)))
+        for (entry, is_valid) in unverified.iter().zip(bls::verify_each(&sets)) {
+            require(is_valid, BlockError::InvalidSignature(entry.what))?;
+        }
+        Ok(())
     }
 }

@@ -1,15 +1,19 @@
-//! The outer loop: slots, then a block.
+//! The outer loop of the transition: empty slots, then a block.
+//!
+//! These functions work on a state of either fork: see "Crossing the fork" in
+//! `spec/wonderboom/fork.md`.
 
 use std::sync::Arc;
 
 use tree_hash::TreeHash;
-use types::*;
+use types::{BitSet, Preset, SignedBeaconBlock, Slot, SlotVotes};
 
 use crate::error::require;
 use crate::state::ring_entry_mut;
 use crate::{BlockError, Signatures, State, StateError, block, epoch, proofs, upgrade};
 
-/// Advances the state to the block's slot, and applies the block.
+/// Advances the state to the block's slot, and applies the block. Across the fork, this is what
+/// `fork.md` calls `apply_block`.
 pub fn state_transition<P: Preset>(
     state: &mut State<P>,
     block: &SignedBeaconBlock<P>,
@@ -19,7 +23,8 @@ pub fn state_transition<P: Preset>(
     apply_block(state, block, signatures)
 }
 
-/// Applies a block to a state at its slot. Checks its state root, and its signatures if they are being collected.
+/// Applies a block to a state at its slot. Checks its state root, and its signatures if they are
+/// being collected.
 pub fn apply_block<P: Preset>(
     state: &mut State<P>,
     signed_block: &SignedBeaconBlock<P>,
@@ -28,15 +33,18 @@ pub fn apply_block<P: Preset>(
     let block = &signed_block.message;
     block::verify_block_signature(state, signed_block, &mut signatures)?;
     block::process_block(state, block, &mut signatures)?;
-    let (verdict, computed) = rayon::join(|| signatures.verify(), || state.root());
+    let (verified, computed) = rayon::join(|| signatures.verify(), || state.root());
     let claimed = block.state_root;
     let computed = computed?;
-    verdict.and(require(
+    verified?;
+    require(
         claimed == computed,
         BlockError::WrongStateRoot { claimed, computed },
-    ))
+    )
 }
 
+/// Advances the state through empty slots to a later `slot`, with epoch processing and the fork's
+/// upgrade on the way. Across the fork, this is what `fork.md` calls `advance_state`.
 #[inline(never)]
 pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), StateError> {
     require(
@@ -56,7 +64,7 @@ pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), 
         epoch::process_epoch(state)?;
         state.inner.slot = next;
         state.inner.apply_updates()?;
-        state.stakes = Arc::new(state.stakes.next(&state.inner, &state.pubkeys)?);
+        state.epoch_cache = Arc::new(state.epoch_cache.next(&state.inner, &state.pubkeys)?);
         if state.wonderboom.is_none()
             && state.get_current_epoch() == state.config.wonderboom_fork_epoch
         {
@@ -66,6 +74,7 @@ pub fn process_slots<P: Preset>(state: &mut State<P>, slot: Slot) -> Result<(), 
     Ok(state.inner.apply_updates()?)
 }
 
+/// Ends the state's slot: stores its roots and, after the fork, starts its record of votes.
 fn process_slot<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let state_root = state.root()?;
     let state = &mut state.inner;

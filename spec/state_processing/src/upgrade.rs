@@ -1,10 +1,13 @@
 //! The change from Fulu to Wonderboom.
+//!
+//! Implements "Upgrading the state" in `spec/wonderboom/fork.md`.
 
-use types::*;
+use types::{Fork, List, Preset, RegionalState, WonderboomState};
 
 use crate::{State, StateError};
 
-/// Runs at the first slot of the fork epoch, after Fulu's epoch processing. `process_slots` calls it.
+/// Adds Wonderboom's fields to a Fulu state. `process_slots` calls it at the first slot of the fork
+/// epoch, after Fulu's epoch processing.
 pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.get_current_epoch();
     state.inner.wonderboom = Some(WonderboomState {
@@ -17,7 +20,7 @@ pub fn upgrade_to_wonderboom<P: Preset>(state: &mut State<P>) -> Result<(), Stat
         finalized_slot_checkpoint: state.finalized_checkpoint.compute_slot_checkpoint::<P>(),
         slot_votes: List::empty(),
         next_unsettled_epoch: epoch,
-        tree_weights: state.effective_increments()?,
+        tree_weights: state.compute_tree_weights()?,
         regional: state.config.wonderboom_regions.then(RegionalState::default),
     });
     let previous_version = state.fork.current_version;

@@ -3,19 +3,22 @@
 use serde_utils::quoted_u64;
 use ssz_types::{BitList, BitVector, VariableList};
 
-use crate::constants::*;
+use crate::constants::{ATTESTATION_SUBNET_COUNT, TARGET_AGGREGATORS_PER_COMMITTEE};
 use crate::{BitSet, Epoch, Preset, Root, SignatureBytes, Slot, SlotCheckpoint, ValidatorIndex};
 
 containers! {
+    /// An epoch and the latest block at or before its first slot.
     #[derive(Copy, Default, Eq)]
     pub struct Checkpoint {
         epoch: Epoch,
         root: Root,
     }
 
+    /// What an attester signs: a head, and a link from a source to a target checkpoint.
     #[derive(Copy, Default, Eq)]
     pub struct AttestationData {
         slot: Slot,
+        /// Always zero since Electra, which moved the committee index out of the signed data.
         #[serde(with = "quoted_u64")]
         index: u64,
         beacon_block_root: Root,
@@ -23,6 +26,7 @@ containers! {
         target: Checkpoint,
     }
 
+    /// The aggregated attestations of one or more of a slot's committees.
     pub struct Attestation<P> {
         aggregation_bits: BitList<P::MaxValidatorsPerSlot>,
         data: AttestationData,
@@ -30,17 +34,20 @@ containers! {
         committee_bits: BitVector<P::MaxCommitteesPerSlot>,
     }
 
+    /// An attestation that lists its attesters by validator index, as evidence does.
     pub struct IndexedAttestation<P> {
         attesting_indices: VariableList<ValidatorIndex, P::MaxValidatorsPerSlot>,
         data: AttestationData,
         signature: SignatureBytes,
     }
 
+    /// Evidence of a double vote or a surround vote in attestations.
     pub struct AttesterSlashing<P> {
         attestation_1: IndexedAttestation<P>,
         attestation_2: IndexedAttestation<P>,
     }
 
+    /// One validator's attestation, as it is gossiped on a subnet.
     pub struct SingleAttestation {
         #[serde(with = "quoted_u64")]
         committee_index: u64,
@@ -49,12 +56,14 @@ containers! {
         signature: SignatureBytes,
     }
 
+    /// A committee's aggregate, with the proof that its sender is an aggregator.
     pub struct AggregateAndProof<P> {
         aggregator_index: ValidatorIndex,
         aggregate: Attestation<P>,
         selection_proof: SignatureBytes,
     }
 
+    /// An aggregate as it is gossiped, signed by its aggregator.
     pub struct SignedAggregateAndProof<P> {
         message: AggregateAndProof<P>,
         signature: SignatureBytes,
@@ -62,7 +71,7 @@ containers! {
 }
 
 impl Checkpoint {
-    /// Epoch `e` counts as slot `e * SLOTS_PER_EPOCH`.
+    /// The same checkpoint, at the first slot of its epoch.
     pub fn compute_slot_checkpoint<P: Preset>(self) -> SlotCheckpoint {
         SlotCheckpoint {
             slot: self.epoch.saturating_start_slot::<P>(),
@@ -72,22 +81,18 @@ impl Checkpoint {
 }
 
 impl<P: Preset> AttesterSlashing<P> {
-    /// The validators that are in both attestations. Only for evidence that has been validated,
-    /// since the set is as long as its highest index.
+    /// The validators that are in both attestations. Call it only on validated evidence: it
+    /// allocates a bit for every index up to the highest.
     pub fn offenders(&self) -> BitSet {
-        let [first, second] = [&self.attestation_1, &self.attestation_2].map(|attestation| {
-            BitSet::from_members(
-                0,
-                attestation
-                    .attesting_indices
-                    .iter()
-                    .map(|index| index.as_usize()),
-            )
-        });
-        first.intersection(&second)
+        let attesters = |attestation: &IndexedAttestation<P>| {
+            let indices = attestation.attesting_indices.iter();
+            BitSet::from_members(0, indices.map(|index| index.as_usize()))
+        };
+        attesters(&self.attestation_1).intersection(&attesters(&self.attestation_2))
     }
 }
 
+/// The gossip subnet of a committee's attestations.
 pub fn compute_subnet_for_attestation<P: Preset>(
     committees_per_slot: u64,
     slot: Slot,
@@ -103,6 +108,7 @@ pub fn is_aggregator(members: u64, selection_proof: &SignatureBytes) -> bool {
     is_selected(members / TARGET_AGGREGATORS_PER_COMMITTEE, selection_proof)
 }
 
+/// Whether the proof's hash selects its signer, which happens with probability `1 / one_in`.
 pub(crate) fn is_selected(one_in: u64, selection_proof: &SignatureBytes) -> bool {
     let [a, b, c, d, e, f, g, h, ..] = ethereum_hashing::hash_fixed(selection_proof.as_slice());
     u64::from_le_bytes([a, b, c, d, e, f, g, h]).is_multiple_of(one_in.max(1))

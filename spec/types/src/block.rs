@@ -5,13 +5,20 @@ use tree_hash::TreeHash;
 use typenum::{U1, U4, U8, U16, U4096};
 
 use crate::forked::Added;
-use crate::*;
+use crate::{
+    Attestation, AttesterSlashing, CrossForkSlashing, Deposit, Eth1Data, ExecutionPayload,
+    ExecutionRequests, ForkName, Preset, ProposerSlashing, Root, SignatureBytes,
+    SignedBlsToExecutionChange, SignedRegionChange, SignedVoluntaryExit, Slot, SyncAggregate,
+    ValidatorIndex, VoteAggregate, VoteSlashing,
+};
 
+/// The commitment to one blob.
 pub type KzgCommitment = alloy_primitives::FixedBytes<48>;
 
 forked_container! {
     forks: ForkName;
 
+    /// The operations and the execution payload of a block, in any fork.
     pub struct BeaconBlockBody<P> {
         randao_reveal: SignatureBytes,
         eth1_data: Eth1Data,
@@ -31,6 +38,7 @@ forked_container! {
         wonderboom: WonderboomBody<P> = Added::InFork(ForkName::Wonderboom),
     }
 
+    /// The fields that Wonderboom appends to a block's body.
     pub struct WonderboomBody<P> {
         vote_aggregates: VariableList<VoteAggregate, U16>,
         vote_slashings: VariableList<VoteSlashing, U1>,
@@ -40,12 +48,14 @@ forked_container! {
         regional: RegionalBody = Added::WithRegions,
     }
 
+    /// The field that a block's body has only on a network with regions.
     pub struct RegionalBody {
         region_changes: VariableList<SignedRegionChange, U4>,
     } extensions {}
 }
 
 containers! {
+    /// A block without its proposer's signature.
     #[derive(Default)]
     pub struct BeaconBlock<P> {
         slot: Slot,
@@ -55,11 +65,13 @@ containers! {
         body: BeaconBlockBody<P>,
     }
 
+    /// A block as it is sent and stored.
     pub struct SignedBeaconBlock<P> {
         message: BeaconBlock<P>,
         signature: SignatureBytes,
     }
 
+    /// A block with a root in place of its body. It has the same hash tree root as the block.
     #[derive(Copy, Default)]
     pub struct BeaconBlockHeader {
         slot: Slot,
@@ -69,6 +81,7 @@ containers! {
         body_root: Root,
     }
 
+    /// A header with its block's signature: the evidence in a proposer slashing.
     pub struct SignedBeaconBlockHeader {
         message: BeaconBlockHeader,
         signature: SignatureBytes,
@@ -76,6 +89,7 @@ containers! {
 }
 
 impl<P: Preset> BeaconBlock<P> {
+    /// The block's header. This hashes the body.
     pub fn header(&self) -> BeaconBlockHeader {
         BeaconBlockHeader {
             slot: self.slot,
@@ -97,27 +111,23 @@ impl<P: Preset> BeaconBlockBody<P> {
 impl<P: Preset> WonderboomBody<P> {
     /// The size of all the block's bitmaps, evidence and region changes included.
     pub fn count_bitmap_bytes(&self) -> usize {
-        let evidence = self
-            .vote_slashings
-            .iter()
-            .flat_map(|slashing| [&slashing.vote_1, &slashing.vote_2]);
-        let cross_fork = self
-            .cross_fork_slashings
-            .iter()
-            .map(|slashing| &slashing.vote);
-        let votes = self
+        let mut bitmaps: Vec<_> = self
             .vote_aggregates
             .iter()
-            .chain(evidence)
-            .chain(cross_fork)
-            .map(|vote| &vote.participants);
-        let changes = self
-            .regional
-            .iter()
-            .flat_map(|regional| &regional.region_changes);
-        votes
-            .chain(changes.map(|change| &change.message.validators))
-            .map(|bitmap| bitmap.len())
-            .sum()
+            .map(|vote| &vote.participants)
+            .collect();
+        for slashing in &self.vote_slashings {
+            bitmaps.push(&slashing.vote_1.participants);
+            bitmaps.push(&slashing.vote_2.participants);
+        }
+        for slashing in &self.cross_fork_slashings {
+            bitmaps.push(&slashing.vote.participants);
+        }
+        if let Some(regional) = &self.regional {
+            for change in &regional.region_changes {
+                bitmaps.push(&change.message.validators);
+            }
+        }
+        bitmaps.into_iter().map(|bitmap| bitmap.len()).sum()
     }
 }

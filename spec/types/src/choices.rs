@@ -2,7 +2,11 @@
 
 /// An enum whose variants have names in `config.yaml`. After `else` comes the error for any other.
 macro_rules! choices {
-    ($($(#[$meta:meta])* $name:ident { $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)* } else $error:literal;)*) => {$(
+    ($(
+        $(#[$meta:meta])* $name:ident {
+            $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)*
+        } else $error:literal;
+    )*) => {$(
         $(#[$meta])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         pub enum $name {

@@ -8,13 +8,16 @@ use typenum::{U2, U16, U32, U8192, U1048576, U1073741824};
 
 use crate::{Address, Gwei, Preset, PublicKeyBytes, Root, SignatureBytes, U256, ValidatorIndex};
 
+/// An encoded transaction, which the consensus layer does not read.
 pub type Transaction = VariableList<u8, U1073741824>;
+/// The Bloom filter of an execution block's logs.
 pub type LogsBloom = alloy_primitives::FixedBytes<256>;
 
 /// A payload and its header differ only in how they hold the transactions and withdrawals.
 macro_rules! payload_and_header {
     ($($(#[$meta:meta])* $field:ident: $type:ty,)*) => {
         containers! {
+            /// The execution block in a beacon block.
             #[derive(Default)]
             pub struct ExecutionPayload<P> {
                 $($(#[$meta])* $field: $type,)*
@@ -27,6 +30,8 @@ macro_rules! payload_and_header {
                 excess_blob_gas: u64,
             }
 
+            /// A payload with roots in place of its transactions and withdrawals, as the state
+            /// keeps it.
             #[derive(Default)]
             pub struct ExecutionPayloadHeader {
                 $($(#[$meta])* $field: $type,)*
@@ -40,6 +45,7 @@ macro_rules! payload_and_header {
         }
 
         impl<P: Preset> ExecutionPayload<P> {
+            /// The payload's header. This hashes the transactions.
             pub fn header(&self) -> ExecutionPayloadHeader {
                 ExecutionPayloadHeader {
                     $($field: self.$field.clone(),)*
@@ -76,6 +82,7 @@ payload_and_header! {
 }
 
 containers! {
+    /// A payment from a validator's balance to its execution address.
     #[derive(Copy)]
     pub struct Withdrawal {
         #[serde(with = "quoted_u64")]
@@ -86,6 +93,7 @@ containers! {
         amount: Gwei,
     }
 
+    /// A deposit that the execution layer reports (EIP-6110).
     pub struct DepositRequest {
         pubkey: PublicKeyBytes,
         withdrawal_credentials: Root,
@@ -96,6 +104,8 @@ containers! {
         index: u64,
     }
 
+    /// A withdrawal address's request for a partial withdrawal, or with amount zero for an exit
+    /// (EIP-7002).
     pub struct WithdrawalRequest {
         source_address: Address,
         validator_pubkey: PublicKeyBytes,
@@ -103,12 +113,15 @@ containers! {
         amount: Gwei,
     }
 
+    /// A withdrawal address's request to merge two validators, or with equal keys to make one
+    /// compound (EIP-7251).
     pub struct ConsolidationRequest {
         source_address: Address,
         source_pubkey: PublicKeyBytes,
         target_pubkey: PublicKeyBytes,
     }
 
+    /// The requests that a payload's execution produced (EIP-7685).
     #[derive(Default)]
     pub struct ExecutionRequests {
         deposits: VariableList<DepositRequest, U8192>,

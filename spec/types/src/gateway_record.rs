@@ -1,4 +1,6 @@
 //! The record that tells everyone where a set of validators can be reached.
+//!
+//! See "gateway records" in `spec/wonderboom/p2p-interface.md`.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
@@ -12,9 +14,11 @@ use crate::{Root, SignatureBytes};
 
 /// A gateway's Ed25519 public key, which is also its identity in the transport.
 pub type GatewayKey = FixedBytes<32>;
+/// An Ed25519 signature by a [`GatewayKey`].
 pub type GatewaySignature = FixedBytes<64>;
 
 containers! {
+    /// The key and address of a gateway, and the validators that it serves.
     pub struct GatewayRecord {
         /// For each validator, the record with the highest number counts.
         #[serde(with = "quoted_u64")]
@@ -29,6 +33,7 @@ containers! {
         validators: VariableList<u8, U16777216>,
     }
 
+    /// A record that its validators and its gateway have both signed.
     pub struct SignedGatewayRecord {
         message: GatewayRecord,
         /// The aggregate signature of the validators.
@@ -39,6 +44,7 @@ containers! {
 }
 
 impl GatewayRecord {
+    /// A record for a gateway at `address`. `validators` is a portable Roaring bitmap.
     pub fn new(
         sequence: u64,
         key: GatewayKey,
@@ -58,6 +64,7 @@ impl GatewayRecord {
         }
     }
 
+    /// Where the gateway listens. A mapped IPv4 address is returned as IPv4.
     pub fn address(&self) -> SocketAddr {
         SocketAddr::new(Ipv6Addr::from(self.ip.0).to_canonical(), self.port)
     }
@@ -68,6 +75,7 @@ impl GatewayRecord {
     }
 }
 
+/// The JSON form of a port: a string, like every other integer.
 mod quoted_port {
     use serde::{Deserializer, Serializer, de};
 

@@ -1,8 +1,12 @@
 //! The containers, presets and configuration of Fulu and the Wonderboom fork.
 //!
-//! Containers and fields have the specification's names. Wonderboom only appends fields, so [`BeaconState`] and
-//! [`BeaconBlockBody`] are each one struct whose `wonderboom` field is `None` before the fork.
-//! The state's lists are persistent `milhouse` trees: a clone is cheap and shares cached hashes.
+//! Containers and fields have the names that they have in `spec/wonderboom/` and in [Fulu's
+//! specification](https://github.com/ethereum/consensus-specs/blob/master/specs/fulu/beacon-chain.md).
+//!
+//! Wonderboom only appends fields, so [`BeaconState`] and [`BeaconBlockBody`] are each one struct
+//! whose `wonderboom` field is `None` before the fork. [`ForkedContainer`] decodes them as a given
+//! fork. The state's lists are persistent `milhouse` trees: a clone is cheap and shares cached
+//! hashes.
 //!
 //! Keys and signatures are held as bytes; nothing here checks them.
 #![cfg_attr(
@@ -57,6 +61,9 @@ pub use sync_committee::*;
 pub use validator::*;
 pub use vote::*;
 
+/// An amount of ether, in units of 10^-9 ETH.
 pub type Gwei = u64;
+/// Identifies a network and its fork in gossip topics, requests and discovery.
 pub type ForkDigest = alloy_primitives::FixedBytes<4>;
+/// A fork version, which keeps one fork's signatures from being valid in another.
 pub type Version = alloy_primitives::FixedBytes<4>;

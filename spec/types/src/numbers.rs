@@ -52,7 +52,9 @@ macro_rules! numbers {
 }
 
 numbers!(
+    /// A slot, counted from genesis.
     Slot,
+    /// An epoch, counted from genesis.
     Epoch,
     /// A validator's place in the registry.
     ValidatorIndex
@@ -61,15 +63,18 @@ numbers!(
 macro_rules! time_arithmetic {
     ($($name:ident),*) => {$(
         impl $name {
+            /// Adds `count`, and fails on overflow.
             pub fn safe_add(self, count: u64) -> Result<Self, ArithError> {
                 self.0.safe_add(count).map(Self)
             }
 
+            /// Adds `count`, stopping at the highest value.
             #[must_use]
             pub fn saturating_add(self, count: u64) -> Self {
                 Self(self.0.saturating_add(count))
             }
 
+            /// Subtracts `count`, stopping at zero.
             #[must_use]
             pub fn saturating_sub(self, count: u64) -> Self {
                 Self(self.0.saturating_sub(count))
@@ -81,28 +86,35 @@ macro_rules! time_arithmetic {
 time_arithmetic!(Slot, Epoch);
 
 impl Slot {
+    /// The epoch that holds this slot: the specification's `compute_epoch_at_slot`.
+    #[doc(alias = "compute_epoch_at_slot")]
     pub fn epoch<P: Preset>(self) -> Epoch {
         Epoch(self.0.checked_div(P::SLOTS_PER_EPOCH).unwrap_or(0))
     }
 }
 
 impl Epoch {
+    /// `FAR_FUTURE_EPOCH`: the epoch of an event that is not scheduled.
     pub const FAR_FUTURE: Self = Self(u64::MAX);
 
+    /// The epoch's first slot: the specification's `compute_start_slot_at_epoch`.
+    #[doc(alias = "compute_start_slot_at_epoch")]
     pub fn start_slot<P: Preset>(self) -> Result<Slot, ArithError> {
         self.0.safe_mul(P::SLOTS_PER_EPOCH).map(Slot)
     }
 
-    /// For comparisons, in which an epoch that never comes may stand at the last slot.
+    /// Like [`Self::start_slot`], but gives the highest slot on overflow. This is for comparisons
+    /// in which the epoch may be [`Self::FAR_FUTURE`].
     pub fn saturating_start_slot<P: Preset>(self) -> Slot {
         Slot(self.0.saturating_mul(P::SLOTS_PER_EPOCH))
     }
 }
 
-// The registry's limit of 2^40 entries needs this too.
+// Validator indices are cast to `usize`, and the registry's limit is 2^40 entries.
 const _: () = assert!(usize::BITS == u64::BITS, "Wonderboom needs a 64-bit target");
 
 impl ValidatorIndex {
+    /// The index as a position in a list or a [`BitSet`](crate::BitSet).
     pub fn as_usize(self) -> usize {
         self.0 as usize
     }

@@ -1,4 +1,6 @@
 //! Geographic self-selection: the regions that validators register.
+//!
+//! Implements the types of `spec/wonderboom/regions.md`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -27,9 +29,12 @@ use crate::{Epoch, SignatureBytes};
 pub struct Region(pub u32);
 
 impl Region {
+    /// No region: the validator is placed at random.
     pub const NONE: Self = Self(0);
+    /// The most levels in a path: the specification's `REGION_LEVELS`.
     pub const MAX_DEPTH: usize = 4;
 
+    /// The number of levels before the first zero.
     pub fn depth(self) -> usize {
         self.0
             .to_be_bytes()
@@ -54,15 +59,9 @@ impl fmt::Display for Region {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let levels = self.0.to_be_bytes();
         let last = levels.iter().rposition(|level| *level != 0).unwrap_or(0);
-        f.write_str(
-            &levels
-                .get(..=last)
-                .unwrap_or_default()
-                .iter()
-                .map(u8::to_string)
-                .collect::<Vec<_>>()
-                .join("."),
-        )
+        let path = levels.get(..=last).unwrap_or_default();
+        let path: Vec<_> = path.iter().map(u8::to_string).collect();
+        f.write_str(&path.join("."))
     }
 }
 
@@ -87,9 +86,11 @@ impl FromStr for Region {
 }
 
 containers! {
+    /// A request to register one region for a set of validators.
     pub struct RegionChange {
         /// It is valid in this epoch only, so it cannot be replayed to undo a later change.
         epoch: Epoch,
+        /// The new [`Region`], as a number. Zero clears the registration.
         #[serde(with = "serde_utils::quoted_u32")]
         region: u32,
         /// A portable Roaring bitmap of validator indices.
@@ -97,6 +98,7 @@ containers! {
         validators: VariableList<u8, U16777216>,
     }
 
+    /// A region change as it is gossiped and included in blocks.
     pub struct SignedRegionChange {
         message: RegionChange,
         /// The aggregate signature of the validators.

@@ -8,6 +8,7 @@ use crate::Root;
 struct Round {
     /// The seed, the round number, and the number of a 256-bit bucket.
     preimage: [u8; 37],
+    /// The number and the hash of the last bucket used.
     bucket: Option<(usize, [u8; 32])>,
     pivot: usize,
 }
@@ -28,8 +29,8 @@ impl Round {
         }
     }
 
-    /// For the pairs whose higher index is `position` and those below it in its word of 64, whether
-    /// each is swapped. The first is the top bit.
+    /// The swap bits of `position` and of the lower positions in its 64-bit word. The top bit is
+    /// that of `position`. A pair is swapped if the bit of its higher index is set.
     fn swaps_down_from(&mut self, position: usize) -> u64 {
         let number = position / 256;
         if self
@@ -47,12 +48,13 @@ impl Round {
         word.map_or(0, |word| u64::from_le_bytes(*word) << (!position % 64))
     }
 
-    /// Applies the round to a stretch, starting at `offset`, whose pairs mirror about its middle.
-    fn mirror<T: Copy>(&mut self, mut stretch: &mut [T], offset: usize) {
-        let mut end = offset.saturating_add(stretch.len());
-        while let Some(last) = end.checked_sub(1).filter(|_| stretch.len() > 1) {
-            let pairs = (last % 64).saturating_add(1).min(stretch.len() / 2);
-            let (low, rest) = stretch.split_at_mut(pairs);
+    /// Applies the round to a segment of the list that starts at `offset`. Its first item is paired
+    /// with its last, its second with its second to last, and so on.
+    fn mirror<T: Copy>(&mut self, mut segment: &mut [T], offset: usize) {
+        let mut end = offset.saturating_add(segment.len());
+        while let Some(last) = end.checked_sub(1).filter(|_| segment.len() > 1) {
+            let pairs = (last % 64).saturating_add(1).min(segment.len() / 2);
+            let (low, rest) = segment.split_at_mut(pairs);
             let (middle, high) = rest.split_at_mut(rest.len().saturating_sub(pairs));
             let mut swaps = self.swaps_down_from(last);
             for (low, high) in low.iter_mut().zip(high.iter_mut().rev()) {
@@ -61,12 +63,13 @@ impl Round {
                     std::hint::select_unpredictable(swaps >> 63 == 1, (*high, *low), (*low, *high));
                 swaps <<= 1;
             }
-            (stretch, end) = (middle, end.saturating_sub(pairs));
+            segment = middle;
+            end = end.saturating_sub(pairs);
         }
     }
 }
 
-/// The specification's `compute_shuffled_index`; `None` unless `index < count`.
+/// The index whose item the shuffle moves to `index`; `None` unless `index < count`.
 pub fn compute_shuffled_index(
     mut index: usize,
     count: usize,

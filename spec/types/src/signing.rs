@@ -6,6 +6,8 @@ use crate::{Epoch, Root, Version};
 
 macro_rules! domain_types {
     ($($variant:ident as $name:ident = $byte:literal,)*) => {
+        /// The kind of message that a signature or a seed is for.
+        ///
         /// The discriminant is the domain type's first byte. The other three are zero.
         #[derive(Debug, Clone, Copy, PartialEq, Eq)]
         #[non_exhaustive]
@@ -39,12 +41,14 @@ domain_types! {
 }
 
 impl DomainType {
+    /// The four bytes that start a signing domain.
     pub fn to_bytes(self) -> [u8; 4] {
         [self as u8, 0, 0, 0]
     }
 }
 
 containers! {
+    /// A state's current fork version, the one before it, and the epoch of the change.
     #[derive(Copy, Default)]
     pub struct Fork {
         previous_version: Version,
@@ -52,35 +56,46 @@ containers! {
         epoch: Epoch,
     }
 
+    /// What identifies a fork of one network. Its root goes into domains and fork digests.
     pub struct ForkData {
         current_version: Version,
         genesis_validators_root: Root,
     }
 
+    /// An object's root with a domain. The root of this is what gets signed.
     pub struct SigningData {
         object_root: Root,
         domain: Root,
     }
 }
 
+/// The signing domain for one kind of message, in one fork of one network.
 pub fn compute_domain(
     domain_type: DomainType,
     fork_version: Version,
     genesis_validators_root: Root,
 ) -> Root {
-    let fork_data_root = ForkData {
-        current_version: fork_version,
-        genesis_validators_root,
-    }
-    .tree_hash_root();
+    let fork_data_root = compute_fork_data_root(fork_version, genesis_validators_root);
+    let bytes = domain_type.to_bytes().into_iter().chain(fork_data_root);
     let mut domain = Root::ZERO;
-    domain
-        .iter_mut()
-        .zip(domain_type.to_bytes().into_iter().chain(fork_data_root))
-        .for_each(|(to, from)| *to = from);
+    for (to, from) in domain.iter_mut().zip(bytes) {
+        *to = from;
+    }
     domain
 }
 
+pub(crate) fn compute_fork_data_root(
+    current_version: Version,
+    genesis_validators_root: Root,
+) -> Root {
+    ForkData {
+        current_version,
+        genesis_validators_root,
+    }
+    .tree_hash_root()
+}
+
+/// The message that is signed for `object` in `domain`.
 pub fn compute_signing_root(object: &impl TreeHash, domain: Root) -> Root {
     SigningData {
         object_root: object.tree_hash_root(),

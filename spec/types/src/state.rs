@@ -8,15 +8,23 @@ use ssz_types::{BitVector, VariableList};
 use typenum::{U4, U1024, U16777216, U134217728, U1099511627776};
 
 use crate::forked::Added;
-use crate::*;
+use crate::{
+    BeaconBlockHeader, Checkpoint, DomainType, Epoch, Eth1Data, ExecutionPayloadHeader, Fork,
+    ForkName, Gwei, PendingConsolidation, PendingDeposit, PendingPartialWithdrawal, Preset, Root,
+    Slot, SlotCheckpoint, SlotVotes, SyncCommittee, Validator, ValidatorIndex, compute_domain,
+    quoted_list,
+};
 
-// Pending writes go in a B-tree: milhouse's default allocates up to the highest index written.
+/// An SSZ list as a persistent Merkle tree. Pending writes go in a B-tree, since milhouse's default
+/// allocates up to the highest index written.
 pub type List<T, N> = milhouse::List<T, N, BTreeMap<usize, T>>;
+/// An SSZ vector, stored like a [`List`].
 pub type Vector<T, N> = milhouse::Vector<T, N, BTreeMap<usize, T>>;
 /// A list with an entry for each validator.
 pub type RegistryList<T> = List<T, U1099511627776>;
 
 containers! {
+    /// The roots of `block_roots` and `state_roots` for one past period.
     #[derive(Copy)]
     pub struct HistoricalSummary {
         block_summary_root: Root,
@@ -27,6 +35,8 @@ containers! {
 forked_container! {
     forks: ForkName;
 
+    /// The beacon state, in any fork.
+    ///
     /// Call [`BeaconState::apply_updates`] between writing to a list and hashing.
     pub struct BeaconState<P> {
         #[serde(with = "quoted_u64")]
@@ -76,7 +86,8 @@ forked_container! {
         consolidation_balance_to_consume: Gwei,
         earliest_consolidation_epoch: Epoch,
         pending_deposits: List<PendingDeposit, U134217728>,
-        pending_partial_withdrawals: List<PendingPartialWithdrawal, P::PendingPartialWithdrawalsLimit>,
+        pending_partial_withdrawals:
+            List<PendingPartialWithdrawal, P::PendingPartialWithdrawalsLimit>,
         pending_consolidations: List<PendingConsolidation, P::PendingConsolidationsLimit>,
         proposer_lookahead: Vector<ValidatorIndex, P::ProposerLookaheadSlots>,
     } extensions {
@@ -84,12 +95,15 @@ forked_container! {
         wonderboom: WonderboomState<P> = Added::InFork(ForkName::Wonderboom),
     }
 
+    /// The fields that Wonderboom appends to the state.
     pub struct WonderboomState<P> {
         /// The highest justified checkpoints, oldest first. Never empty.
         justified_slot_checkpoints: VariableList<SlotCheckpoint, P::JustifiedCheckpointsLimit>,
+        /// The highest finalized checkpoint.
         finalized_slot_checkpoint: SlotCheckpoint,
-        /// Consecutive slots up to the one before the state's, as far back as a reward can depend.
-        /// The [pending proof](WonderboomState::get_pending_proof) follows them, if there is one.
+        /// The votes of consecutive slots up to the one before the state's, as far back as a reward
+        /// can depend on them. The [pending proof](Self::get_pending_proof) follows them, if there
+        /// is one.
         slot_votes: List<SlotVotes, U1024>,
         /// The first epoch whose window rewards have not been paid.
         next_unsettled_epoch: Epoch,
@@ -101,13 +115,16 @@ forked_container! {
         regional: RegionalState = Added::WithRegions,
     }
 
-    /// Each validator's [`Region`], as a number. A validator past a list's end has none.
+    /// The fields that the state has only on a network with regions. Each list holds a [`Region`],
+    /// as a number, by validator index. A validator past a list's end has none.
     pub struct RegionalState {
+        /// The regions that are registered now.
         #[serde(with = "quoted_list")]
         regions: RegistryList<u32>,
-        /// As they stood when the seed of the next epoch's trees was fixed.
+        /// The regions as they stood when the seed of the next epoch's trees was fixed.
         #[serde(with = "quoted_list")]
         next_tree_regions: RegistryList<u32>,
+        /// The regions in this epoch's trees.
         #[serde(with = "quoted_list")]
         tree_regions: RegistryList<u32>,
     } extensions {}
@@ -121,50 +138,45 @@ impl<P: Preset> BeaconState<P> {
 
     /// Moves pending writes into the trees of the lists.
     pub fn apply_updates(&mut self) -> Result<(), milhouse::Error> {
-        macro_rules! apply {
-            ($owner:expr, $($list:ident),*) => { $($owner.$list.apply_updates()?;)* };
-        }
-        apply!(
-            self,
-            block_roots,
-            state_roots,
-            historical_roots,
-            eth1_data_votes,
-            validators,
-            balances
-        );
-        apply!(
-            self,
-            randao_mixes,
-            slashings,
-            previous_epoch_participation,
-            current_epoch_participation
-        );
-        apply!(
-            self,
-            inactivity_scores,
-            historical_summaries,
-            pending_deposits,
-            pending_partial_withdrawals
-        );
-        apply!(self, pending_consolidations, proposer_lookahead);
+        self.block_roots.apply_updates()?;
+        self.state_roots.apply_updates()?;
+        self.historical_roots.apply_updates()?;
+        self.eth1_data_votes.apply_updates()?;
+        self.validators.apply_updates()?;
+        self.balances.apply_updates()?;
+        self.randao_mixes.apply_updates()?;
+        self.slashings.apply_updates()?;
+        self.previous_epoch_participation.apply_updates()?;
+        self.current_epoch_participation.apply_updates()?;
+        self.inactivity_scores.apply_updates()?;
+        self.historical_summaries.apply_updates()?;
+        self.pending_deposits.apply_updates()?;
+        self.pending_partial_withdrawals.apply_updates()?;
+        self.pending_consolidations.apply_updates()?;
+        self.proposer_lookahead.apply_updates()?;
         if let Some(wonderboom) = &mut self.wonderboom {
-            apply!(wonderboom, slot_votes, tree_weights);
+            wonderboom.slot_votes.apply_updates()?;
+            wonderboom.tree_weights.apply_updates()?;
             if let Some(regional) = &mut wonderboom.regional {
-                apply!(regional, regions, next_tree_regions, tree_regions);
+                regional.regions.apply_updates()?;
+                regional.next_tree_regions.apply_updates()?;
+                regional.tree_regions.apply_updates()?;
             }
         }
         Ok(())
     }
 
+    /// The epoch of the state's slot.
     pub fn get_current_epoch(&self) -> Epoch {
         self.slot.epoch::<P>()
     }
 
+    /// The epoch before the current one, or epoch 0 in epoch 0.
     pub fn get_previous_epoch(&self) -> Epoch {
         self.get_current_epoch().saturating_sub(1)
     }
 
+    /// The signing domain for a message of `epoch`, by the fork versions in this state.
     pub fn get_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
         let version = if epoch < self.fork.epoch {
             self.fork.previous_version
@@ -200,6 +212,7 @@ impl<P: Preset> WonderboomState<P> {
         matches!(last.included.len(), 0).then_some(last)
     }
 
+    /// The votes that the chain has included for `slot`, if the state still has that record.
     pub fn get_slot_votes(&self, slot: Slot) -> Option<&SlotVotes> {
         self.slot_votes.get(self.position_of(slot)?)
     }

@@ -1,4 +1,6 @@
 //! Wonderboom's votes, and what the state remembers of them.
+//!
+//! See "Containers" in `spec/wonderboom/beacon-chain.md`.
 
 use bitmap::{BitSet, Encoding};
 use serde_utils::{quoted_u8, quoted_u64};
@@ -16,12 +18,16 @@ containers! {
         root: Root,
     }
 
+    /// What a validator signs in each slot: a Casper FFG link, whose target is also its head.
     #[derive(Copy, Default, Eq, PartialOrd, Ord, Hash)]
     pub struct VoteData {
+        /// A justified checkpoint.
         source: SlotCheckpoint,
+        /// The slot of the vote, and the voter's head in it.
         target: SlotCheckpoint,
     }
 
+    /// The votes of many validators for the same data, as a block holds them.
     pub struct VoteAggregate {
         data: VoteData,
         /// What `participants` lists: see [`bitmap::Encoding`].
@@ -33,16 +39,20 @@ containers! {
         signature: SignatureBytes,
     }
 
-    /// What the holder of a seat signs to learn whether it is a secret representative of this committee.
+    /// What a validator with a seat on a tree committee signs, to learn whether it is one of that
+    /// committee's secret representatives.
     #[derive(Copy)]
     pub struct SeatSelection {
         slot: Slot,
+        /// The committee's level in the tree. Level 0 aggregates the leaf groups.
         #[serde(with = "quoted_u64")]
         level: u64,
+        /// The committee's index in its level.
         #[serde(with = "quoted_u64")]
         index: u64,
     }
 
+    /// Evidence of a double vote or a surround vote.
     pub struct VoteSlashing {
         vote_1: VoteAggregate,
         vote_2: VoteAggregate,
@@ -59,13 +69,16 @@ containers! {
         slot: Slot,
         /// The chain's latest justified checkpoint when the slot ended: a matching vote's source.
         source: SlotCheckpoint,
+        /// The validators with a vote for this slot in the chain. These count for rewards.
         included: BitSet,
+        /// Those whose vote names `source` and this chain's block. These count for justification.
         matching: BitSet,
     }
 }
 
 impl VoteAggregate {
-    /// `None` if the bitmap is too long for the container.
+    /// An aggregate with a bitmap from [`bitmap::encode_signers`]; `None` if that is too long for
+    /// the container.
     pub fn new(
         data: VoteData,
         (encoding, bitmap): (Encoding, Vec<u8>),

@@ -1,7 +1,10 @@
-//! The paper's reward rule: a validator earns a slot if any of its votes in that slot's window was included.
+//! The paper's reward rule: a validator earns a slot if any of its votes in that slot's window was
+//! included.
 //!
-//! This crate says which slots are earned, and knows nothing of states, epochs or balances. Slots are
-//! plain numbers, and a validator's *service* is the range of slots in which it is active.
+//! This crate says which slots are earned, and knows nothing of states, epochs or balances. Slots
+//! are plain numbers, and `active_slots` is the range of them in which a validator is active.
+//!
+//! See "Window rewards" in `spec/wonderboom/beacon-chain.md`.
 #![deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)]
 
 mod deprecated;
@@ -48,38 +51,43 @@ impl Windows {
         Ok(start..start.safe_add(self.k)?)
     }
 
-    /// Whether `slot`, whose `window` this is, is covered without a vote: nobody loses a window that it served only in part.
-    pub fn is_excused(&self, slot: u64, window: &Range<u64>, service: &Range<u64>) -> bool {
+    /// Whether `slot`, whose `window` this is, is covered without a vote. That is so if the
+    /// validator was active for only a part of the window.
+    pub fn is_excused(&self, slot: u64, window: &Range<u64>, active_slots: &Range<u64>) -> bool {
         if self.is_sliding {
-            // The slot before its first chance to vote counts as included.
-            slot.saturating_add(1) < service.start.max(self.first_slot).saturating_add(self.k)
+            // The window reaches back before the validator's first chance to vote.
+            slot.saturating_add(1)
+                < active_slots
+                    .start
+                    .max(self.first_slot)
+                    .saturating_add(self.k)
         } else {
-            service.start > window.start || service.end < window.end
+            active_slots.start > window.start || active_slots.end < window.end
         }
     }
 
-    /// Those of the `validators` that do not earn `slot`. `services` is by validator, and `included`
-    /// gives those whose vote for a slot is on the chain.
+    /// Those of the `validators` that do not earn `slot`. `active_slots` is by validator, and
+    /// `included` gives those whose vote for a slot is on the chain.
     pub fn uncovered_validators<'a>(
         &self,
         slot: u64,
         validators: &BitSet,
-        services: &[Range<u64>],
+        active_slots: &[Range<u64>],
         included: impl Fn(u64) -> Option<&'a BitSet>,
     ) -> Result<BitSet, ArithError> {
         let window = self.get_window(slot)?;
-        let mut voters = BitSet::empty(services.len());
+        let mut voters = BitSet::empty(active_slots.len());
         window
             .clone()
             .filter_map(included)
             .for_each(|set| voters.union_with(set));
         let is_due = |index: &usize| {
-            services
+            active_slots
                 .get(*index)
-                .is_some_and(|service| !self.is_excused(slot, &window, service))
+                .is_some_and(|active_slots| !self.is_excused(slot, &window, active_slots))
         };
         Ok(BitSet::from_members(
-            services.len(),
+            active_slots.len(),
             validators.difference(&voters).iter().filter(is_due),
         ))
     }

@@ -1,8 +1,14 @@
-//! Fulu's attestations. After the fork, those for the last Fulu epoch still pay.
+//! Fulu's attestations. After the fork, those for the last Fulu epoch still earn rewards.
 
 use safe_arith::SafeArith;
-use types::constants::*;
-use types::*;
+use types::constants::{
+    MIN_ATTESTATION_INCLUSION_DELAY, PROPOSER_WEIGHT, TIMELY_HEAD_WEIGHT, TIMELY_SOURCE_WEIGHT,
+    TIMELY_TARGET_WEIGHT, WEIGHT_DENOMINATOR,
+};
+use types::{
+    Attestation, AttestationData, BitSet, DomainType, IndexedAttestation, Preset, SignatureBytes,
+    compute_signing_root,
+};
 
 use crate::error::require;
 use crate::{BlockError, Signatures, Signed, State};
@@ -16,10 +22,12 @@ pub(crate) const FLAG_WEIGHTS: [(u8, u64); 3] = [
     (TIMELY_HEAD, TIMELY_HEAD_WEIGHT),
 ];
 
-/// Turns base rewards times flag weights into the proposer's share.
+/// Divides the sum of base rewards times flag weights to give the proposer's share.
 pub(super) const PROPOSER_REWARD_DENOMINATOR: u64 =
     (WEIGHT_DENOMINATOR - PROPOSER_WEIGHT) * WEIGHT_DENOMINATOR / PROPOSER_WEIGHT;
 
+/// Checks an attestation, sets its attesters' participation flags, and pays the proposer for the
+/// new ones.
 pub fn process_attestation<P: Preset>(
     state: &mut State<P>,
     attestation: &Attestation<P>,
@@ -28,7 +36,7 @@ pub fn process_attestation<P: Preset>(
     let data = &attestation.data;
     validate_attestation_data(state, data)?;
     let attesters = get_attesting_indices(state, attestation)?;
-    let earned = get_participation_flags(state, data)?;
+    let earned = get_attestation_participation_flag_indices(state, data)?;
     add_attestation_signature(state, data, &attestation.signature, &attesters, signatures)?;
 
     let participation = if data.target.epoch == state.get_current_epoch() {
@@ -45,7 +53,8 @@ pub fn process_attestation<P: Preset>(
             .into_iter()
             .filter(|(flag, _)| earned & !*flags & flag != 0)
         {
-            numerator.safe_add_assign(state.stakes.base_reward(index)?.safe_mul(weight)?)?;
+            numerator
+                .safe_add_assign(state.epoch_cache.get_base_reward(index)?.safe_mul(weight)?)?;
         }
         *flags |= earned;
     }
@@ -55,13 +64,14 @@ pub fn process_attestation<P: Preset>(
     )?)
 }
 
-/// If attestations with this data can go in a block on `state`: a test of whether a validator's would earn it anything.
+/// A test of whether an attestation with this data would earn a validator, given by index, a new
+/// participation flag. Fails if the data cannot go in a block on `state`.
 pub fn would_earn<'a, P: Preset>(
     state: &'a State<P>,
     data: &AttestationData,
 ) -> Result<impl Fn(usize) -> bool + use<'a, P>, BlockError> {
     validate_attestation_data(state, data)?;
-    let earned = get_participation_flags(state, data)?;
+    let earned = get_attestation_participation_flag_indices(state, data)?;
     let participation = state.participation(data.target.epoch)?;
     Ok(move |index| {
         participation
@@ -132,7 +142,8 @@ pub fn get_attesting_indices<P: Preset>(
     Ok(attesters)
 }
 
-fn get_participation_flags<P: Preset>(
+/// The flags that the data earns in a block at the state's slot, as a bit mask.
+fn get_attestation_participation_flag_indices<P: Preset>(
     state: &State<P>,
     data: &AttestationData,
 ) -> Result<u8, BlockError> {
@@ -165,8 +176,8 @@ fn get_participation_flags<P: Preset>(
         .fold(0, |flags, (flag, _)| flags | flag))
 }
 
-/// The specification's `is_valid_indexed_attestation`. Returns the attesters.
-pub(super) fn validate_indexed_attestation<P: Preset>(
+/// Checks the indices, adds the signature to `signatures`, and returns the attesters.
+pub(super) fn is_valid_indexed_attestation<P: Preset>(
     state: &State<P>,
     attestation: &IndexedAttestation<P>,
     signatures: &mut Signatures,

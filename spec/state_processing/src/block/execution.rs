@@ -1,11 +1,12 @@
 //! The consensus rules for an execution payload.
 
-use types::*;
+use types::{BeaconBlockBody, Preset};
 
 use crate::error::require;
 use crate::{BlockError, State};
 
-/// Whether the payload executes is the execution layer's verdict, and not asked here.
+/// Checks that the payload fits the state, and stores its header. The caller must ask the execution
+/// layer whether the payload is valid.
 pub fn process_execution_payload<P: Preset>(
     state: &mut State<P>,
     body: &BeaconBlockBody<P>,

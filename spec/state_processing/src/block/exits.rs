@@ -1,13 +1,17 @@
-//! Signed messages by which a validator leaves, or says where its funds go.
+//! Voluntary exits, and changes of withdrawal credentials.
 
 use bls::PublicKey;
 use ethereum_hashing::hash_fixed;
-use types::constants::*;
-use types::*;
+use types::constants::{BLS_WITHDRAWAL_PREFIX, ETH1_ADDRESS_WITHDRAWAL_PREFIX};
+use types::{
+    DomainType, Preset, SignedBlsToExecutionChange, SignedVoluntaryExit, compute_domain,
+    compute_signing_root,
+};
 
 use crate::error::require;
 use crate::{BlockError, Signatures, Signed, State};
 
+/// Checks a signed exit, and puts its validator in the exit queue.
 pub fn process_voluntary_exit<P: Preset>(
     state: &mut State<P>,
     signed_exit: &SignedVoluntaryExit,
@@ -56,6 +60,7 @@ pub fn process_voluntary_exit<P: Preset>(
     Ok(state.initiate_validator_exit(index)?)
 }
 
+/// Checks a signed credential change, and gives its validator an execution address.
 pub fn process_bls_to_execution_change<P: Preset>(
     state: &mut State<P>,
     signed_change: &SignedBlsToExecutionChange,

@@ -3,13 +3,17 @@
 use ethereum_hashing::hash_fixed;
 use safe_arith::SafeArith;
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    BeaconBlock, BeaconBlockBody, BeaconBlockHeader, DomainType, Preset, Root, SignedBeaconBlock,
+    compute_signing_root,
+};
 
 use crate::error::require;
 use crate::state::ring_entry_mut;
 use crate::{BlockError, Signatures, Signed, State};
 
-/// `state` may be any state that has the block's proposer.
+/// Adds the proposer's signature to `signatures`. `state` may be any state whose registry has the
+/// proposer.
 pub fn verify_block_signature<P: Preset>(
     state: &State<P>,
     signed_block: &SignedBeaconBlock<P>,
@@ -29,6 +33,7 @@ pub fn verify_block_signature<P: Preset>(
     )
 }
 
+/// Checks a block's slot, proposer and parent, and stores its header.
 pub fn process_block_header<P: Preset>(
     state: &mut State<P>,
     block: &BeaconBlock<P>,

@@ -1,4 +1,8 @@
 //! Block processing. The steps are public so that the conformance vectors can run them alone.
+//!
+//! Implements "Block processing" in
+//! [Fulu](https://github.com/ethereum/consensus-specs/blob/master/specs/fulu/beacon-chain.md) and
+//! in `spec/wonderboom/beacon-chain.md`.
 
 mod attestations;
 mod execution;
@@ -23,7 +27,7 @@ pub use slashings::{
     process_vote_slashing,
 };
 pub use sync_aggregate::{get_sync_committee_rewards, process_sync_aggregate};
-use types::*;
+use types::{BeaconBlock, BeaconBlockBody, Gwei, Preset, WonderboomBody};
 pub use votes::{
     decode_vote_signers, get_aggregates_signers, get_bitmap_budget, is_matching,
     process_vote_aggregates, validate_vote_data,
@@ -35,7 +39,8 @@ use crate::error::require;
 pub use crate::regions::{process_region_change, validate_region_change};
 use crate::{BlockError, Signatures, State, finality};
 
-/// What a proposer earns for a block. Votes count as attestations, and their slashings as attester slashings.
+/// What a proposer earns for a block. Votes count as attestations, and their slashings as attester
+/// slashings.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BlockRewards {
@@ -46,6 +51,7 @@ pub struct BlockRewards {
 }
 
 impl BlockRewards {
+    /// The sum of all parts.
     pub fn total(&self) -> Gwei {
         let parts = [
             self.attestations,
@@ -66,11 +72,11 @@ pub fn process_block<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<BlockRewards, BlockError> {
     let body = &block.body;
-    let forks = BlockError::WrongFork {
+    let wrong_fork = BlockError::WrongFork {
         block: body.fork_name(),
         state: state.fork_name(),
     };
-    require(body.fork_name() == state.fork_name(), forks)?;
+    require(body.fork_name() == state.fork_name(), wrong_fork)?;
     require(
         body.regional().is_some() == state.regional().is_some(),
         BlockError::WrongRegionFields,
@@ -81,7 +87,8 @@ pub fn process_block<P: Preset>(
     header::process_randao(state, body, signatures)?;
     header::process_eth1_data(state, body)?;
     process_operations(state, body, signatures)?;
-    if state.wonderboom.is_some() {
+    if let Some(body) = &body.wonderboom {
+        process_vote_operations(state, body, signatures)?;
         finality::process_slot_finality(state)?;
     }
     process_sync_aggregate(state, &body.sync_aggregate, signatures)?;
@@ -95,51 +102,52 @@ fn process_operations<P: Preset>(
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
     require(body.deposits.is_empty(), BlockError::LegacyDeposits)?;
-    let requests = &body.execution_requests;
-    body.proposer_slashings
-        .iter()
-        .try_for_each(|op| process_proposer_slashing(state, op, signatures))?;
-    body.attester_slashings
-        .iter()
-        .try_for_each(|op| process_attester_slashing(state, op, signatures))?;
-    body.attestations
-        .iter()
-        .try_for_each(|op| process_attestation(state, op, signatures))?;
-    body.voluntary_exits
-        .iter()
-        .try_for_each(|op| process_voluntary_exit(state, op, signatures))?;
-    body.bls_to_execution_changes
-        .iter()
-        .try_for_each(|op| process_bls_to_execution_change(state, op, signatures))?;
-    requests
-        .deposits
-        .iter()
-        .try_for_each(|op| process_deposit_request(state, op))?;
-    requests
-        .withdrawals
-        .iter()
-        .try_for_each(|op| process_withdrawal_request(state, op))?;
-    requests
-        .consolidations
-        .iter()
-        .try_for_each(|op| process_consolidation_request(state, op))?;
+    for slashing in &body.proposer_slashings {
+        process_proposer_slashing(state, slashing, signatures)?;
+    }
+    for slashing in &body.attester_slashings {
+        process_attester_slashing(state, slashing, signatures)?;
+    }
+    for attestation in &body.attestations {
+        process_attestation(state, attestation, signatures)?;
+    }
+    for exit in &body.voluntary_exits {
+        process_voluntary_exit(state, exit, signatures)?;
+    }
+    for change in &body.bls_to_execution_changes {
+        process_bls_to_execution_change(state, change, signatures)?;
+    }
+    for request in &body.execution_requests.deposits {
+        process_deposit_request(state, request)?;
+    }
+    for request in &body.execution_requests.withdrawals {
+        process_withdrawal_request(state, request)?;
+    }
+    for request in &body.execution_requests.consolidations {
+        process_consolidation_request(state, request)?;
+    }
+    Ok(())
+}
 
-    let Some(body) = &body.wonderboom else {
-        return Ok(());
-    };
+fn process_vote_operations<P: Preset>(
+    state: &mut State<P>,
+    body: &WonderboomBody<P>,
+    signatures: &mut Signatures,
+) -> Result<(), BlockError> {
     let bytes = body.count_bitmap_bytes();
     let limit = get_bitmap_budget(state.validators.len());
     require(bytes <= limit, BlockError::BitmapsTooLarge { bytes, limit })?;
-    body.vote_slashings
-        .iter()
-        .try_for_each(|op| process_vote_slashing(state, op, signatures))?;
-    body.cross_fork_slashings
-        .iter()
-        .try_for_each(|op| process_cross_fork_slashing(state, op, signatures))?;
+    for slashing in &body.vote_slashings {
+        process_vote_slashing(state, slashing, signatures)?;
+    }
+    for slashing in &body.cross_fork_slashings {
+        process_cross_fork_slashing(state, slashing, signatures)?;
+    }
     process_vote_aggregates(state, &body.vote_aggregates, signatures)?;
-    let mut changes = body
-        .regional
-        .iter()
-        .flat_map(|regional| &regional.region_changes);
-    changes.try_for_each(|op| process_region_change(state, op, signatures))
+    if let Some(regional) = &body.regional {
+        for change in &regional.region_changes {
+            process_region_change(state, change, signatures)?;
+        }
+    }
+    Ok(())
 }

@@ -1,13 +1,17 @@
 //! Evidence of conflicting proposals, attestations and votes.
 
 use bitmap::{Encoding, EncodingError};
-use types::*;
+use types::{
+    AttestationData, AttesterSlashing, BitSet, CrossForkSlashing, DomainType, Epoch, Preset,
+    ProposerSlashing, ValidatorIndex, VoteAggregate, VoteData, VoteSlashing, compute_signing_root,
+};
 
-use super::attestations::validate_indexed_attestation;
-use super::votes::vote_signing_root;
+use super::attestations::is_valid_indexed_attestation;
+use super::votes::compute_vote_signing_root;
 use crate::error::require;
 use crate::{BlockError, Signatures, Signed, State};
 
+/// Slashes a validator that signed two blocks for one slot.
 pub fn process_proposer_slashing<P: Preset>(
     state: &mut State<P>,
     slashing: &ProposerSlashing,
@@ -39,25 +43,29 @@ pub fn process_proposer_slashing<P: Preset>(
     Ok(state.slash_validator(proposer, |rewards| &mut rewards.proposer_slashings)?)
 }
 
+/// Slashes the validators that signed both of two conflicting attestations.
 pub fn process_attester_slashing<P: Preset>(
     state: &mut State<P>,
     slashing: &AttesterSlashing<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let first = &slashing.attestation_1.data;
-    let second = &slashing.attestation_2.data;
+    require(
+        is_slashable_attestation_data(&slashing.attestation_1.data, &slashing.attestation_2.data),
+        BlockError::AttestationsNotSlashable,
+    )?;
+    let first = is_valid_indexed_attestation(state, &slashing.attestation_1, signatures)?;
+    let second = is_valid_indexed_attestation(state, &slashing.attestation_2, signatures)?;
+    slash_offenders(state, &first.intersection(&second))
+}
+
+fn is_slashable_attestation_data(first: &AttestationData, second: &AttestationData) -> bool {
     let double_vote = first != second && first.target.epoch == second.target.epoch;
     let surround_vote =
         first.source.epoch < second.source.epoch && second.target.epoch < first.target.epoch;
-    require(
-        double_vote || surround_vote,
-        BlockError::AttestationsNotSlashable,
-    )?;
-    let first = validate_indexed_attestation(state, &slashing.attestation_1, signatures)?;
-    let second = validate_indexed_attestation(state, &slashing.attestation_2, signatures)?;
-    slash_signers_of_both(state, &first, &second)
+    double_vote || surround_vote
 }
 
+/// Slashes the validators that signed both of two conflicting votes.
 pub fn process_vote_slashing<P: Preset>(
     state: &mut State<P>,
     slashing: &VoteSlashing,
@@ -70,31 +78,43 @@ pub fn process_vote_slashing<P: Preset>(
             .is_slashable_vote_data(&slashing.vote_2.data),
         BlockError::VotesNotSlashable,
     )?;
-    let first = validate_evidence(state, &slashing.vote_1, signatures)?;
-    let second = validate_evidence(state, &slashing.vote_2, signatures)?;
-    slash_signers_of_both(state, &first, &second)
+    let first = get_evidence_signers(state, &slashing.vote_1, signatures)?;
+    let second = get_evidence_signers(state, &slashing.vote_2, signatures)?;
+    slash_offenders(state, &first.intersection(&second))
 }
 
+/// Slashes the validators whose vote surrounds their attestation from before the fork.
 pub fn process_cross_fork_slashing<P: Preset>(
     state: &mut State<P>,
     slashing: &CrossForkSlashing<P>,
     signatures: &mut Signatures,
 ) -> Result<(), BlockError> {
-    let AttestationData { source, target, .. } = slashing.attestation.data;
-    // An attestation can name a source epoch whose first slot does not fit in 64 bits.
-    let first_slot = |epoch: Epoch| u128::from(epoch.0).saturating_mul(P::SLOTS_PER_EPOCH.into());
-    let vote = &slashing.vote.data;
-    let surrounded = target.epoch < state.fork.epoch
-        && u128::from(vote.source.slot.0) < first_slot(source.epoch)
-        && first_slot(target.epoch) < u128::from(vote.target.slot.0);
-    require(surrounded, BlockError::NotSlashableAcrossFork)?;
-    let voters = validate_evidence(state, &slashing.vote, signatures)?;
-    let attesters = validate_indexed_attestation(state, &slashing.attestation, signatures)?;
-    slash_signers_of_both(state, &voters, &attesters)
+    require(
+        is_slashable_across_fork(state, &slashing.vote.data, &slashing.attestation.data),
+        BlockError::NotSlashableAcrossFork,
+    )?;
+    let voters = get_evidence_signers(state, &slashing.vote, signatures)?;
+    let attesters = is_valid_indexed_attestation(state, &slashing.attestation, signatures)?;
+    slash_offenders(state, &voters.intersection(&attesters))
 }
 
-/// Evidence lists its signers outright: who was active at its target may no longer be known.
-fn validate_evidence<P: Preset>(
+/// Whether the vote surrounds an attestation from before the fork. An epoch counts as its first
+/// slot.
+fn is_slashable_across_fork<P: Preset>(
+    state: &State<P>,
+    vote: &VoteData,
+    data: &AttestationData,
+) -> bool {
+    // An attestation can name a source epoch whose first slot does not fit in 64 bits.
+    let first_slot = |epoch: Epoch| u128::from(epoch.0).saturating_mul(P::SLOTS_PER_EPOCH.into());
+    data.target.epoch < state.fork.epoch
+        && u128::from(vote.source.slot.0) < first_slot(data.source.epoch)
+        && first_slot(data.target.epoch) < u128::from(vote.target.slot.0)
+}
+
+/// The signers of a vote in a slashing, whose signature is added to `signatures`. Evidence must
+/// list its signers, since the state may no longer know who was active at its target.
+fn get_evidence_signers<P: Preset>(
     state: &State<P>,
     vote: &VoteAggregate,
     signatures: &mut Signatures,
@@ -106,20 +126,16 @@ fn validate_evidence<P: Preset>(
     let signers = bitmap::roaring::decode_bitmap(&vote.participants, state.validators.len())
         .map_err(EncodingError::from)?;
     require(!signers.is_empty(), EncodingError::NoSigners)?;
-    let root = vote_signing_root(state, &vote.data);
+    let root = compute_vote_signing_root(state, &vote.data);
     signatures.add(Signed::VoteAggregate, root, &vote.signature, || {
         Ok(state.pubkeys.sum(signers.iter())?)
     })?;
     Ok(signers)
 }
 
-fn slash_signers_of_both<P: Preset>(
-    state: &mut State<P>,
-    first: &BitSet,
-    second: &BitSet,
-) -> Result<(), BlockError> {
+fn slash_offenders<P: Preset>(state: &mut State<P>, offenders: &BitSet) -> Result<(), BlockError> {
     let mut slashed_any = false;
-    for index in first.intersection(second).iter().map(ValidatorIndex::from) {
+    for index in offenders.iter().map(ValidatorIndex::from) {
         if state
             .validator(index)?
             .is_slashable_validator(state.get_current_epoch())

@@ -1,8 +1,8 @@
 //! Withdrawals: the queue of partial ones, then the sweep over the registry.
 
 use safe_arith::{SafeArith, SafeArithIter};
-use types::constants::*;
-use types::*;
+use types::constants::MIN_ACTIVATION_BALANCE;
+use types::{Epoch, ExecutionPayload, Gwei, Preset, Validator, ValidatorIndex, Withdrawal};
 
 use crate::error::require;
 use crate::{BlockError, State, StateError};
@@ -11,17 +11,18 @@ use crate::{BlockError, State, StateError};
 pub fn get_expected_withdrawals<P: Preset>(
     state: &State<P>,
 ) -> Result<Vec<Withdrawal>, StateError> {
-    Ok(Payout::of(state)?.withdrawals)
+    Ok(ExpectedWithdrawals::of(state)?.withdrawals)
 }
 
+/// Checks that the payload has the expected withdrawals, and takes them from the balances.
 pub fn process_withdrawals<P: Preset>(
     state: &mut State<P>,
     payload: &ExecutionPayload<P>,
 ) -> Result<(), BlockError> {
-    let Payout {
+    let ExpectedWithdrawals {
         withdrawals,
         partials_processed,
-    } = Payout::of(state)?;
+    } = ExpectedWithdrawals::of(state)?;
     require(
         *payload.withdrawals == *withdrawals,
         BlockError::WrongWithdrawals,
@@ -37,6 +38,14 @@ pub fn process_withdrawals<P: Preset>(
         .inner
         .pending_partial_withdrawals
         .pop_front(partials_processed)?;
+    Ok(update_next_withdrawal_validator_index(state, &withdrawals)?)
+}
+
+/// The next sweep starts after the last withdrawal of a full payload, or else where this one ended.
+fn update_next_withdrawal_validator_index<P: Preset>(
+    state: &mut State<P>,
+    withdrawals: &[Withdrawal],
+) -> Result<(), StateError> {
     let next = match withdrawals.last() {
         Some(last) if withdrawals.len() as u64 == P::MAX_WITHDRAWALS_PER_PAYLOAD => {
             last.validator_index.0.safe_add(1)?
@@ -51,21 +60,27 @@ pub fn process_withdrawals<P: Preset>(
     Ok(())
 }
 
+/// The withdrawals of the next payload, as they are being collected.
 #[derive(Default)]
-struct Payout {
+struct ExpectedWithdrawals {
     withdrawals: Vec<Withdrawal>,
+    /// The entries that leave the queue of partial withdrawals, paid or not.
     partials_processed: usize,
 }
 
-impl Payout {
+impl ExpectedWithdrawals {
     fn of<P: Preset>(state: &State<P>) -> Result<Self, StateError> {
-        let mut payout = Self::default();
-        payout.add_pending_partials(state)?;
-        payout.add_sweep(state)?;
-        Ok(payout)
+        let mut expected = Self::default();
+        expected.get_pending_partial_withdrawals(state)?;
+        expected.get_validators_sweep_withdrawals(state)?;
+        Ok(expected)
     }
 
-    fn add_pending_partials<P: Preset>(&mut self, state: &State<P>) -> Result<(), StateError> {
+    /// Collects the requested withdrawals that are due.
+    fn get_pending_partial_withdrawals<P: Preset>(
+        &mut self,
+        state: &State<P>,
+    ) -> Result<(), StateError> {
         let limit = P::MAX_PENDING_PARTIALS_PER_WITHDRAWALS_SWEEP
             .min(P::MAX_WITHDRAWALS_PER_PAYLOAD.safe_sub(1)?);
         for pending in &state.pending_partial_withdrawals {
@@ -77,7 +92,7 @@ impl Payout {
             let index = pending.validator_index;
             let validator = state.validator(index)?;
             let excess = self
-                .remaining_balance(state, index)?
+                .get_balance_after_withdrawals(state, index)?
                 .saturating_sub(MIN_ACTIVATION_BALANCE);
             if !validator.has_initiated_exit()
                 && validator.effective_balance >= MIN_ACTIVATION_BALANCE
@@ -90,7 +105,11 @@ impl Payout {
         Ok(())
     }
 
-    fn add_sweep<P: Preset>(&mut self, state: &State<P>) -> Result<(), StateError> {
+    /// Collects the automatic withdrawals of the next validators in the registry.
+    fn get_validators_sweep_withdrawals<P: Preset>(
+        &mut self,
+        state: &State<P>,
+    ) -> Result<(), StateError> {
         let first = state.next_withdrawal_validator_index;
         state.validator(first)?;
         let from_first = state
@@ -102,21 +121,22 @@ impl Payout {
             if self.withdrawals.len() as u64 >= P::MAX_WITHDRAWALS_PER_PAYLOAD {
                 break;
             }
+            // This saves looking up a balance that cannot be withdrawn.
             if !validator.has_execution_withdrawal_credential() {
                 continue;
             }
-            let balance = self.remaining_balance(state, index.into())?;
-            let max = validator.get_max_effective_balance();
-            if validator.withdrawable_epoch <= state.get_current_epoch() && balance > 0 {
+            let balance = self.get_balance_after_withdrawals(state, index.into())?;
+            if is_fully_withdrawable_validator(validator, balance, state.get_current_epoch()) {
                 self.push(state, index.into(), balance)?;
-            } else if validator.effective_balance == max && balance > max {
-                self.push(state, index.into(), balance.safe_sub(max)?)?;
+            } else if is_partially_withdrawable_validator(validator, balance) {
+                let excess = balance.safe_sub(validator.get_max_effective_balance())?;
+                self.push(state, index.into(), excess)?;
             }
         }
         Ok(())
     }
 
-    fn remaining_balance<P: Preset>(
+    fn get_balance_after_withdrawals<P: Preset>(
         &self,
         state: &State<P>,
         index: ValidatorIndex,
@@ -148,4 +168,17 @@ impl Payout {
         });
         Ok(())
     }
+}
+
+fn is_fully_withdrawable_validator(validator: &Validator, balance: Gwei, epoch: Epoch) -> bool {
+    validator.has_execution_withdrawal_credential()
+        && validator.withdrawable_epoch <= epoch
+        && balance > 0
+}
+
+fn is_partially_withdrawable_validator(validator: &Validator, balance: Gwei) -> bool {
+    let max = validator.get_max_effective_balance();
+    validator.has_execution_withdrawal_credential()
+        && validator.effective_balance == max
+        && balance > max
 }

@@ -1,36 +1,38 @@
-//! Accounts of rewards, for people. The transition does not depend on them.
+//! Breakdowns of rewards, for the Beacon API. The state transition does not depend on them.
 
 use std::ops::Range;
 
-use types::*;
+use types::{BitSet, Epoch, Gwei, Preset, Slot, SlotVotes, ValidatorIndex};
 
 use super::process_justification_and_finalization;
 use super::rewards::{Deltas, Performance};
 use super::windows::{
-    closing_slot, get_settlement_slot, get_window_performance, service_of, settle_next_epoch,
-    slots_of, windows_of,
+    closing_slot, get_epoch_slots, get_settlement_slot, get_voting_slots, get_window_performance,
+    reward_windows, settle_epoch,
 };
 use crate::error::require;
 use crate::{State, StateError};
 
-/// What settling an epoch pays.
+/// The rewards and penalties that are paid for one epoch.
 #[derive(Debug, Clone)]
 pub struct RewardsBreakdown {
-    /// By validator index.
+    /// What each validator gains and loses, by validator index.
     pub deltas: Vec<Deltas>,
     /// For each effective balance, what a validator gets that is covered in every slot.
     pub ideal: Vec<(Gwei, Deltas)>,
 }
 
-/// How one slot stands for one validator.
+/// Whether one validator is paid for one slot, and why.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct SlotCoverage {
     pub slot: Slot,
+    /// Whether the chain has the validator's vote for this slot.
     pub included: bool,
+    /// Whether that vote has this chain's source and target.
     pub matching: bool,
     /// The slots for which a vote would cover this one.
     pub window: Range<Slot>,
-    /// `None` while the slot is not covered, but a vote could still cover it.
+    /// Whether the slot is paid; `None` while it is not covered, but a vote could still cover it.
     pub covered: Option<bool>,
 }
 
@@ -44,7 +46,9 @@ fn check_unsettled<P: Preset>(state: &State<P>, epoch: Epoch) -> Result<(), Stat
     )
 }
 
-/// An unsettled epoch's deltas, with the votes and inactivity scores as they are in `state`.
+/// The rewards and penalties of an epoch that is not yet paid, by validator index, with the votes
+/// and inactivity scores as they are in `state`. They include the specification's
+/// `get_window_inactivity_deltas`.
 pub fn get_window_deltas<P: Preset>(
     state: &State<P>,
     epoch: Epoch,
@@ -55,7 +59,10 @@ pub fn get_window_deltas<P: Preset>(
         .collect()
 }
 
-/// `state` is at the epoch's settlement slot, after that slot's block if it has one.
+/// The rewards and penalties that are paid for `epoch`.
+///
+/// `state` must be at the slot that [`get_settlement_slot`] gives, after that slot's block if it
+/// has one.
 #[inline(never)]
 pub fn get_rewards_breakdown<P: Preset>(
     state: &State<P>,
@@ -78,7 +85,7 @@ pub fn get_rewards_breakdown<P: Preset>(
         check_unsettled(&state, epoch)?;
         // Earlier epochs that are settled in the same step move the inactivity scores first.
         while state.wonderboom()?.next_unsettled_epoch < epoch {
-            settle_next_epoch(&mut state)?;
+            settle_epoch(&mut state)?;
         }
         get_window_performance(&state, epoch)?
     };
@@ -90,7 +97,8 @@ pub fn get_rewards_breakdown<P: Preset>(
     })
 }
 
-/// A validator's slots in an unsettled epoch; none if it is not active then.
+/// A validator's coverage in each slot of an epoch that is not yet paid. It is empty if the
+/// validator is not active in that epoch.
 pub fn get_coverage<P: Preset>(
     state: &State<P>,
     index: ValidatorIndex,
@@ -98,7 +106,7 @@ pub fn get_coverage<P: Preset>(
 ) -> Result<Vec<SlotCoverage>, StateError> {
     check_unsettled(state, epoch)?;
     let votes = state.wonderboom()?;
-    let windows = windows_of(state)?;
+    let windows = reward_windows(state)?;
     let validator = state.validator(index)?;
     let has = |slot: u64, set: fn(&SlotVotes) -> &BitSet| {
         votes
@@ -109,7 +117,7 @@ pub fn get_coverage<P: Preset>(
     let coverage = |slot| {
         let window = windows.get_window(slot)?;
         let earned = window.clone().any(is_included)
-            || windows.is_excused(slot, &window, &service_of::<P>(validator));
+            || windows.is_excused(slot, &window, &get_voting_slots::<P>(validator));
         let is_decided = earned || validator.slashed || closing_slot::<P>(&window)? <= state.slot;
         Ok(SlotCoverage {
             slot: Slot(slot),
@@ -119,7 +127,7 @@ pub fn get_coverage<P: Preset>(
             covered: is_decided.then_some(earned && !validator.slashed),
         })
     };
-    slots_of::<P>(epoch)?
+    get_epoch_slots::<P>(epoch)?
         .filter(|_| validator.is_active_validator(epoch))
         .map(coverage)
         .collect()

@@ -2,26 +2,32 @@
 
 use ssz_types::BitVector;
 use types::constants::EFFECTIVE_BALANCE_INCREMENT;
-use types::*;
+use types::{Epoch, Preset};
 
 use super::rewards::get_unslashed_participating_indices;
 use crate::block::TIMELY_TARGET;
 use crate::{State, StateError};
 
+/// Under Fulu, justifies and finalizes by the attestations of the last two epochs. After the fork,
+/// it only updates `previous_justified_checkpoint`.
 pub fn process_justification_and_finalization<P: Preset>(
     state: &mut State<P>,
 ) -> Result<(), StateError> {
-    let old_previous = state.previous_justified_checkpoint;
-    let old_current = state.current_justified_checkpoint;
     if state.wonderboom.is_some() {
         // Blocks move the other two checkpoints; attestations no longer justify.
-        state.inner.previous_justified_checkpoint = old_current;
+        state.inner.previous_justified_checkpoint = state.current_justified_checkpoint;
         return Ok(());
     }
+    if state.get_current_epoch() <= Epoch(1) {
+        return Ok(());
+    }
+    weigh_justification_and_finalization(state)
+}
+
+fn weigh_justification_and_finalization<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.get_current_epoch();
-    if epoch <= Epoch(1) {
-        return Ok(());
-    }
+    let old_previous = state.previous_justified_checkpoint;
+    let old_current = state.current_justified_checkpoint;
 
     state.inner.previous_justified_checkpoint = old_current;
     let mut bits = state
@@ -36,7 +42,7 @@ pub fn process_justification_and_finalization<P: Preset>(
             target,
         )?)?;
         if state
-            .stakes
+            .epoch_cache
             .is_supermajority(stake.max(EFFECTIVE_BALANCE_INCREMENT))?
         {
             state.inner.current_justified_checkpoint = state.get_checkpoint(target)?;
@@ -46,7 +52,8 @@ pub fn process_justification_and_finalization<P: Preset>(
     state.inner.justification_bits = BitVector::from_bytes([bits].as_slice().into())
         .map_err(|_| StateError::Inconsistent("the justification bits do not fit"))?;
 
-    // Each rule: the epochs that must be justified, the source, and how far back it lies.
+    // Each rule gives the epochs that must be justified, as bits; the checkpoint that it finalizes;
+    // and how many epochs back that must lie.
     let rules = [
         (0b1110, old_previous, 3),
         (0b0110, old_previous, 2),

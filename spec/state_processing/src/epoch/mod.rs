@@ -1,4 +1,8 @@
 //! Epoch processing. The steps are public so that the conformance vectors can run them alone.
+//!
+//! Implements "Epoch processing" in
+//! [Fulu](https://github.com/ethereum/consensus-specs/blob/master/specs/fulu/beacon-chain.md) and
+//! in `spec/wonderboom/beacon-chain.md`.
 
 mod breakdown;
 mod justification;
@@ -28,8 +32,10 @@ pub use crate::deprecated::epoch::*;
 pub use crate::regions::process_region_updates;
 use crate::{State, StateError};
 
-/// The state is left at the epoch's last slot, with caches for that epoch. Only `process_slots`
-/// can take it further.
+/// Runs all steps at the end of an epoch.
+///
+/// The state is left at the epoch's last slot, with caches for that epoch. Only `process_slots` can
+/// take it further.
 #[inline(never)]
 pub fn process_epoch<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let forked = state.wonderboom.is_some();

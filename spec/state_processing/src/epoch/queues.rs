@@ -2,12 +2,16 @@
 
 use bls::{Message, PublicKey, Signature};
 use safe_arith::SafeArith;
-use types::constants::*;
-use types::*;
+use types::constants::MAX_PENDING_DEPOSITS_PER_EPOCH;
+use types::{
+    Config, DepositMessage, DomainType, Epoch, PendingConsolidation, PendingDeposit, Preset, Root,
+    Validator, compute_domain, compute_signing_root,
+};
 
 use crate::state::round_to_increment;
 use crate::{State, StateError};
 
+/// Applies finalized deposits in order, up to the churn limit.
 pub fn process_pending_deposits<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let next_epoch = state.get_current_epoch().safe_add(1)?;
     let finalized_slot = state.finalized_checkpoint.epoch.start_slot::<P>()?;
@@ -51,9 +55,10 @@ pub fn process_pending_deposits<P: Preset>(state: &mut State<P>) -> Result<(), S
         0
     };
     state.inner.pending_deposits.pop_front(processed)?;
-    Ok(postponed
-        .into_iter()
-        .try_for_each(|deposit| state.inner.pending_deposits.push(deposit))?)
+    for deposit in postponed {
+        state.inner.pending_deposits.push(deposit)?;
+    }
+    Ok(())
 }
 
 fn apply_pending_deposit<P: Preset>(
@@ -69,7 +74,7 @@ fn apply_pending_deposit<P: Preset>(
     }
 }
 
-/// The proof of possession that makes it safe to sum this key with others.
+/// Checks the proof of possession, which makes it safe to sum this key with others.
 fn is_valid_deposit_signature(config: &Config, deposit: &PendingDeposit) -> bool {
     let PendingDeposit {
         pubkey,
@@ -95,10 +100,7 @@ fn is_valid_deposit_signature(config: &Config, deposit: &PendingDeposit) -> bool
     }
 }
 
-fn add_validator_to_registry<P: Preset>(
-    state: &mut State<P>,
-    deposit: &PendingDeposit,
-) -> Result<(), StateError> {
+fn get_validator_from_deposit(deposit: &PendingDeposit) -> Validator {
     let mut validator = Validator {
         pubkey: deposit.pubkey,
         withdrawal_credentials: deposit.withdrawal_credentials,
@@ -111,15 +113,23 @@ fn add_validator_to_registry<P: Preset>(
     };
     validator.effective_balance =
         round_to_increment(deposit.amount).min(validator.get_max_effective_balance());
+    validator
+}
+
+fn add_validator_to_registry<P: Preset>(
+    state: &mut State<P>,
+    deposit: &PendingDeposit,
+) -> Result<(), StateError> {
     state.pubkeys.extend(&[deposit.pubkey])?;
     let state = &mut state.inner;
-    state.validators.push(validator)?;
+    state.validators.push(get_validator_from_deposit(deposit))?;
     state.balances.push(deposit.amount)?;
     state.previous_epoch_participation.push(0)?;
     state.current_epoch_participation.push(0)?;
     Ok(state.inactivity_scores.push(0)?)
 }
 
+/// Moves the balances of consolidations whose source has become withdrawable.
 pub fn process_pending_consolidations<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let next_epoch = state.get_current_epoch().safe_add(1)?;
     let mut processed = 0usize;

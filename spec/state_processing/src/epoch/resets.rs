@@ -5,15 +5,17 @@ use std::sync::Arc;
 use safe_arith::SafeArith;
 use tree_hash::TreeHash;
 use types::constants::MIN_SEED_LOOKAHEAD;
-use types::*;
+use types::{HistoricalSummary, List, Preset, Vector};
 
 use crate::state::ring_entry_mut;
 use crate::{State, StateError};
 
+/// Whether the current epoch is the last in a period of this many epochs.
 fn ends_period<P: Preset>(state: &State<P>, epochs: u64) -> Result<bool, StateError> {
     Ok(state.get_current_epoch().0.safe_add(1)?.safe_rem(epochs)? == 0)
 }
 
+/// Clears the Eth1 data votes at the end of a voting period.
 pub fn process_eth1_data_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     if ends_period(state, P::EPOCHS_PER_ETH1_VOTING_PERIOD)? {
         state.inner.eth1_data_votes = List::empty();
@@ -23,7 +25,7 @@ pub fn process_eth1_data_reset<P: Preset>(state: &mut State<P>) -> Result<(), St
 
 /// Keeps the ending epoch's effective balances, from which the next epoch's trees were drawn.
 pub fn process_tree_weights<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
-    let weights = state.effective_increments()?;
+    let weights = state.compute_tree_weights()?;
     let kept = &mut state.wonderboom_mut()?.tree_weights;
     if !weights.iter().eq(kept.iter()) {
         *kept = weights;
@@ -31,12 +33,14 @@ pub fn process_tree_weights<P: Preset>(state: &mut State<P>) -> Result<(), State
     Ok(())
 }
 
+/// Clears the next epoch's entry of slashed balances.
 pub fn process_slashings_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let next_epoch = state.get_current_epoch().safe_add(1)?;
     *ring_entry_mut(&mut state.inner.slashings, next_epoch.0)? = 0;
     Ok(())
 }
 
+/// Starts the next epoch's RANDAO mix from this epoch's.
 pub fn process_randao_mixes_reset<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let epoch = state.get_current_epoch();
     *ring_entry_mut(&mut state.inner.randao_mixes, epoch.safe_add(1)?.0)? =
@@ -44,6 +48,7 @@ pub fn process_randao_mixes_reset<P: Preset>(state: &mut State<P>) -> Result<(),
     Ok(())
 }
 
+/// Adds a summary of the block and state roots, each time that they have been filled.
 pub fn process_historical_summaries_update<P: Preset>(
     state: &mut State<P>,
 ) -> Result<(), StateError> {
@@ -61,6 +66,7 @@ pub fn process_historical_summaries_update<P: Preset>(
     Ok(())
 }
 
+/// Makes this epoch's participation flags the previous epoch's, and starts new ones.
 pub fn process_participation_flag_updates<P: Preset>(
     state: &mut State<P>,
 ) -> Result<(), StateError> {
@@ -71,6 +77,7 @@ pub fn process_participation_flag_updates<P: Preset>(
     Ok(())
 }
 
+/// At the end of a period, moves to the next sync committee and draws the one after it.
 pub fn process_sync_committee_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     if ends_period(state, P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD)? {
         let drawn = Arc::new(state.get_next_sync_committee()?);
@@ -80,6 +87,7 @@ pub fn process_sync_committee_updates<P: Preset>(state: &mut State<P>) -> Result
     Ok(())
 }
 
+/// Drops this epoch's proposers from the lookahead, and draws those of the epoch after the next.
 pub fn process_proposer_lookahead<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     let drawn = state
         .get_beacon_proposer_indices(state.get_current_epoch().safe_add(MIN_SEED_LOOKAHEAD + 1)?)?;

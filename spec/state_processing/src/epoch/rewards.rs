@@ -1,15 +1,20 @@
 //! Rewards, penalties and inactivity scores for an epoch.
 //!
-//! One formula serves both forks. Wonderboom pays for `c` covered slots of `S`; Fulu is the case
-//! of one chance per epoch, `S = 1`, with its own `c` for each flag.
+//! One formula serves both forks. A validator has `S` chances in an epoch, and is paid for the `c`
+//! of them that are covered. In Wonderboom, `S` is `SLOTS_PER_EPOCH`. Fulu is the case `S = 1`,
+//! with a separate `c` for each participation flag.
 
 use safe_arith::{ArithError, SafeArith, SafeArithIter};
-use types::constants::*;
-use types::*;
+use types::constants::{
+    EFFECTIVE_BALANCE_INCREMENT, INACTIVITY_PENALTY_QUOTIENT_BELLATRIX,
+    MAX_EFFECTIVE_BALANCE_ELECTRA, WEIGHT_DENOMINATOR,
+};
+use types::{BitSet, Epoch, Gwei, List, Preset};
 
 use crate::block::{FLAG_WEIGHTS, TIMELY_HEAD, TIMELY_TARGET};
 use crate::{State, StateError};
 
+/// What one validator gains and loses for one participation flag.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Delta {
     pub reward: Gwei,
@@ -21,19 +26,24 @@ pub struct Delta {
 pub struct Deltas {
     /// For source, target and head.
     pub flags: [Delta; 3],
+    /// What it loses, by its inactivity score, for being inactive in this epoch.
     pub inactivity_penalty: Gwei,
 }
 
 /// How the validators did in one epoch.
 pub(super) struct Performance {
-    /// `S`.
+    /// `S`: the chances that each validator had to be covered.
     pub(super) chances: u64,
-    /// `c`, by flag and validator index. It is zero for a slashed validator.
+    /// `c`: the chances that were covered, by flag and validator index. It is zero for a slashed
+    /// validator.
     pub(super) covered: [Vec<u8>; 3],
+    /// The validators that are rewarded or penalized.
     pub(super) eligible: BitSet,
+    /// Those of them whose inactivity score rises.
     pub(super) inactive: BitSet,
 }
 
+/// Updates the inactivity scores by the previous epoch's attestations.
 pub fn process_inactivity_updates<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     if state.get_current_epoch() == Epoch(0) {
         return Ok(());
@@ -41,6 +51,7 @@ pub fn process_inactivity_updates<P: Preset>(state: &mut State<P>) -> Result<(),
     Performance::of_attestations(state)?.update_inactivity_scores(state)
 }
 
+/// Pays the rewards and penalties for the previous epoch's attestations.
 pub fn process_rewards_and_penalties<P: Preset>(state: &mut State<P>) -> Result<(), StateError> {
     if state.get_current_epoch() == Epoch(0) {
         return Ok(());
@@ -48,7 +59,8 @@ pub fn process_rewards_and_penalties<P: Preset>(state: &mut State<P>) -> Result<
     Performance::of_attestations(state)?.update_balances(state)
 }
 
-/// What the previous epoch's attestations come to, by validator index.
+/// The rewards and penalties for the previous epoch's attestations, by validator index. These are
+/// Fulu's `get_flag_index_deltas` and `get_inactivity_penalty_deltas` together.
 pub fn get_attestation_deltas<P: Preset>(state: &State<P>) -> Result<Vec<Deltas>, StateError> {
     Performance::of_attestations(state)?
         .deltas(state)?
@@ -71,6 +83,8 @@ pub(super) fn get_unslashed_participating_indices<P: Preset>(
         .difference(&state.slashed))
 }
 
+/// The validators that are rewarded or penalized for `epoch`. For an epoch other than the previous
+/// one, Wonderboom's specification calls this `get_settled_validator_indices`.
 pub(super) fn get_eligible_validator_indices<P: Preset>(state: &State<P>, epoch: Epoch) -> BitSet {
     let eligible = state
         .validators
@@ -114,14 +128,16 @@ impl Performance {
         } else {
             state.config.inactivity_score_recovery_rate
         };
-        let updated = |(index, score): (usize, &u64)| match index {
-            _ if !self.eligible.contains(index) => Ok(*score),
-            _ if !self.inactive.contains(index) => {
-                Ok(score.saturating_sub(1).saturating_sub(recovery))
+        let updated = |(index, score): (usize, &u64)| {
+            if !self.eligible.contains(index) {
+                return Ok(*score);
             }
-            _ => Ok(score
-                .safe_add(state.config.inactivity_score_bias)?
-                .saturating_sub(recovery)),
+            let score = if self.inactive.contains(index) {
+                score.safe_add(state.config.inactivity_score_bias)?
+            } else {
+                score.saturating_sub(1)
+            };
+            Ok(score.saturating_sub(recovery))
         };
         let scores = state
             .inactivity_scores
@@ -166,7 +182,8 @@ impl Performance {
         Ok(())
     }
 
-    /// What an always-covered validator would get, for each effective balance from one increment up.
+    /// What an always-covered validator would get, for each effective balance from one increment
+    /// up.
     pub(super) fn ideal_deltas<P: Preset>(
         &self,
         state: &State<P>,
@@ -174,7 +191,7 @@ impl Performance {
         let mut formulas = self.formulas(state)?;
         let ideal = |increments: u64| {
             let mut deltas = Deltas::default();
-            let base_reward = increments.safe_mul(state.stakes.base_reward_per_increment)?;
+            let base_reward = increments.safe_mul(state.epoch_cache.base_reward_per_increment)?;
             for (delta, formula) in deltas.flags.iter_mut().zip(&mut formulas) {
                 *delta = formula.delta(base_reward, self.chances as u8)?;
             }
@@ -211,7 +228,7 @@ impl Performance {
         Ok(validators.map(move |(index, (effective_balance, score))| {
             let mut deltas = Deltas::default();
             if self.eligible.contains(index) {
-                let base_reward = state.stakes.base_reward(index)?;
+                let base_reward = state.epoch_cache.get_base_reward(index)?;
                 for ((delta, formula), covered) in deltas
                     .flags
                     .iter_mut()
@@ -239,7 +256,8 @@ struct FlagFormula {
     reward_factor: u128,
     reward_denominator: u128,
     penalty_weight: u64,
-    /// Neighbours mostly have the same inputs, and a 128-bit division is slow.
+    /// The last inputs and their result. Adjacent validators mostly have the same inputs, and a
+    /// 128-bit division is slow.
     last: Option<((Gwei, u8), Delta)>,
 }
 

@@ -2,20 +2,32 @@
 
 use ethereum_hashing::hash_fixed;
 use safe_arith::{SafeArith, SafeArithIter};
-use types::constants::*;
-use types::*;
+use types::constants::{
+    EFFECTIVE_BALANCE_INCREMENT, MAX_SEED_LOOKAHEAD, MIN_EPOCHS_TO_INACTIVITY_PENALTY,
+    MIN_SEED_LOOKAHEAD,
+};
+use types::{
+    BitSet, Checkpoint, DomainType, Epoch, Gwei, Length, Preset, RegistryList, Root, Slot,
+    SlotCheckpoint, Validator, ValidatorIndex, Vector, compute_domain,
+};
 
-use super::stakes::ActiveSet;
+use super::epoch_cache::ActiveSet;
 use crate::error::require;
 use crate::{State, StateError};
 
+/// Slashed voters count in a carried proof for up to the total stake over this. Otherwise one
+/// slashing would void the proof of a quorum that was completed exactly.
+const PROOF_SLASHED_QUOTIENT: u64 = 32;
+
 impl<P: Preset> State<P> {
+    /// The registry's entry at `index`.
     pub fn validator(&self, index: ValidatorIndex) -> Result<&Validator, StateError> {
         self.validators
             .get(index.as_usize())
             .ok_or(StateError::UnknownValidator(index))
     }
 
+    /// A validator's exact balance.
     pub fn balance(&self, index: ValidatorIndex) -> Result<Gwei, StateError> {
         self.balances
             .get(index.as_usize())
@@ -25,21 +37,29 @@ impl<P: Preset> State<P> {
 
     /// By validator index.
     pub(crate) fn effective_balances(&self) -> &[Gwei] {
-        &self.stakes.effective_balances
+        &self.epoch_cache.effective_balances
     }
 
+    /// The effective balance of all active validators; at least one increment.
     pub fn get_total_active_balance(&self) -> Gwei {
-        self.stakes.total_active_balance
+        self.epoch_cache.total_active_balance
     }
 
     /// The summed effective balance of `validators`.
     pub fn get_stake(&self, validators: &BitSet) -> Result<Gwei, StateError> {
-        self.stakes.balance_of(validators)
+        self.epoch_cache.get_total_balance(validators)
     }
 
-    pub(crate) fn is_quorum(&self, voters: &BitSet) -> Result<bool, StateError> {
-        self.stakes
-            .is_supermajority(self.get_stake(&voters.difference(&self.slashed))?)
+    /// Whether `voters` have two thirds of the active stake. Slashed voters count only in a
+    /// `carried` proof, and there only up to a small share of the stake.
+    pub(crate) fn is_quorum(&self, voters: &BitSet, carried: bool) -> Result<bool, StateError> {
+        let mut stake = self.get_stake(&voters.difference(&self.slashed))?;
+        if carried {
+            let slashed = self.get_stake(&voters.intersection(&self.slashed))?;
+            let allowed = self.get_total_active_balance() / PROOF_SLASHED_QUOTIENT;
+            stake.safe_add_assign(slashed.min(allowed))?;
+        }
+        self.epoch_cache.is_supermajority(stake)
     }
 
     /// The validators that are active in the current or the previous epoch.
@@ -49,8 +69,8 @@ impl<P: Preset> State<P> {
 
     pub(crate) fn active_set(&self, epoch: Epoch) -> Result<&ActiveSet, StateError> {
         match epoch {
-            _ if epoch == self.get_current_epoch() => Ok(&self.stakes.current),
-            _ if epoch == self.get_previous_epoch() => Ok(&self.stakes.previous),
+            _ if epoch == self.get_current_epoch() => Ok(&self.epoch_cache.current),
+            _ if epoch == self.get_previous_epoch() => Ok(&self.epoch_cache.previous),
             wanted => Err(StateError::EpochOutOfRange {
                 state: self.get_current_epoch(),
                 wanted,
@@ -58,7 +78,8 @@ impl<P: Preset> State<P> {
         }
     }
 
-    /// The flags that attestations for the current or the previous epoch have earned, by validator index.
+    /// The flags that attestations for the current or the previous epoch have earned, by validator
+    /// index.
     pub fn participation(&self, epoch: Epoch) -> Result<&RegistryList<u8>, StateError> {
         match epoch {
             _ if epoch == self.get_current_epoch() => Ok(&self.current_epoch_participation),
@@ -70,7 +91,8 @@ impl<P: Preset> State<P> {
         }
     }
 
-    /// Like `get_domain`, but right even for an epoch after a fork that this state has yet to reach.
+    /// Like `get_domain`, but right even for an epoch after a fork that this state has yet to
+    /// reach.
     pub fn signing_domain(&self, domain_type: DomainType, epoch: Epoch) -> Root {
         if self.wonderboom.is_none() && epoch >= self.fork_epoch() {
             compute_domain(
@@ -83,6 +105,8 @@ impl<P: Preset> State<P> {
         }
     }
 
+    /// The latest block at or before `slot`, which must be one of the last
+    /// `SLOTS_PER_HISTORICAL_ROOT` slots before the state's.
     pub fn get_block_root_at_slot(&self, slot: Slot) -> Result<Root, StateError> {
         let remembered =
             slot < self.slot && self.slot <= slot.saturating_add(P::SLOTS_PER_HISTORICAL_ROOT);
@@ -96,6 +120,7 @@ impl<P: Preset> State<P> {
         ring_entry(&self.block_roots, slot.0).copied()
     }
 
+    /// This chain's checkpoint for an epoch. Its root is the specification's `get_block_root`.
     pub(crate) fn get_checkpoint(&self, epoch: Epoch) -> Result<Checkpoint, StateError> {
         Ok(Checkpoint {
             epoch,
@@ -103,10 +128,23 @@ impl<P: Preset> State<P> {
         })
     }
 
+    /// This chain's checkpoint for a past slot.
+    pub(crate) fn get_slot_checkpoint(&self, slot: Slot) -> Result<SlotCheckpoint, StateError> {
+        let root = self.get_block_root_at_slot(slot)?;
+        Ok(SlotCheckpoint { slot, root })
+    }
+
+    /// The first slot of the Wonderboom fork.
+    pub(crate) fn get_fork_slot(&self) -> Result<Slot, StateError> {
+        Ok(self.fork_epoch().start_slot::<P>()?)
+    }
+
+    /// The RANDAO mix of a recent epoch.
     pub fn get_randao_mix(&self, epoch: Epoch) -> Result<Root, StateError> {
         ring_entry(&self.randao_mixes, epoch.0).copied()
     }
 
+    /// The seed from which an epoch's duties of one kind are drawn.
     pub fn get_seed(&self, epoch: Epoch, domain_type: DomainType) -> Result<Root, StateError> {
         let mix_epoch =
             epoch.safe_add(P::EPOCHS_PER_HISTORICAL_VECTOR.safe_sub(MIN_SEED_LOOKAHEAD + 1)?)?;
@@ -138,6 +176,7 @@ impl<P: Preset> State<P> {
         self.proposer_at(self.slot)
     }
 
+    /// When `slot` starts, in whole seconds of Unix time.
     pub fn compute_time_at_slot(&self, slot: Slot) -> Result<u64, StateError> {
         Ok(self
             .genesis_time
@@ -145,11 +184,13 @@ impl<P: Preset> State<P> {
     }
 
     /// After the fork, the current epoch's checkpoint can be final: the delay is then zero.
+    fn get_finality_delay(&self) -> u64 {
+        let finalized = self.finalized_checkpoint.epoch;
+        self.get_previous_epoch().0.saturating_sub(finalized.0)
+    }
+
     pub(crate) fn is_in_inactivity_leak(&self) -> bool {
-        self.get_previous_epoch()
-            .0
-            .saturating_sub(self.finalized_checkpoint.epoch.0)
-            > MIN_EPOCHS_TO_INACTIVITY_PENALTY
+        self.get_finality_delay() > MIN_EPOCHS_TO_INACTIVITY_PENALTY
     }
 
     pub(crate) fn get_pending_balance_to_withdraw(
@@ -185,7 +226,7 @@ impl<P: Preset> State<P> {
     }
 
     /// When an activation or exit that begins now takes effect, at the earliest.
-    pub(crate) fn activation_exit_epoch(&self) -> Result<Epoch, StateError> {
+    pub(crate) fn compute_activation_exit_epoch(&self) -> Result<Epoch, StateError> {
         Ok(self.get_current_epoch().safe_add(1 + MAX_SEED_LOOKAHEAD)?)
     }
 }

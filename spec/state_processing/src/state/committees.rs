@@ -1,15 +1,15 @@
-//! Who is drawn for what: beacon committees, proposers and sync committees.
+//! Beacon committees, proposers and sync committees.
 
 use std::sync::{Arc, OnceLock};
 
 use ethereum_hashing::hash_fixed;
 use rayon::prelude::*;
 use safe_arith::SafeArith;
-use types::constants::*;
+use types::constants::MAX_EFFECTIVE_BALANCE_ELECTRA;
 use types::shuffle::{compute_shuffled_index, shuffle};
-use types::*;
+use types::{DomainType, Epoch, Preset, Root, Slot, SyncCommittee, ValidatorIndex};
 
-use super::stakes::active_indices;
+use super::epoch_cache::active_indices;
 use crate::{State, StateError};
 
 /// One epoch's beacon committees.
@@ -23,6 +23,7 @@ pub struct Committees {
 }
 
 impl Committees {
+    /// The number of committees in each slot.
     pub fn get_committee_count_per_slot(&self) -> u64 {
         self.per_slot
     }
@@ -90,7 +91,7 @@ impl<P: Preset> State<P> {
         Ok(cached.get_or_init(|| Arc::new(committees)).clone())
     }
 
-    /// Seat by seat, the sync committee of an epoch in the current or the next period.
+    /// The members, in order, of the sync committee of an epoch in the current or the next period.
     pub fn sync_committee(&self, epoch: Epoch) -> Result<Vec<ValidatorIndex>, StateError> {
         let period = |epoch: Epoch| epoch.0.safe_div(P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
         let committee = match period(epoch)?.checked_sub(period(self.get_current_epoch())?) {
@@ -123,16 +124,7 @@ impl<P: Preset> State<P> {
         let proposer = |offset| {
             let slot = start.safe_add(offset)?;
             let seed = hash_fixed(&[epoch_seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
-            let candidates = (0..active.len()).cycle().map_while(|place| {
-                active.get(compute_shuffled_index(
-                    place,
-                    active.len(),
-                    &seed,
-                    P::SHUFFLE_ROUND_COUNT,
-                )?)
-            });
-            self.sample_by_balance(candidates, seed)
-                .next()
+            self.compute_proposer_index(&active, seed)
                 .ok_or(StateError::NoActiveValidators(epoch))
         };
         (0..P::SLOTS_PER_EPOCH)
@@ -141,7 +133,17 @@ impl<P: Preset> State<P> {
             .collect()
     }
 
-    pub(crate) fn get_next_sync_committee(&self) -> Result<SyncCommittee<P>, StateError> {
+    /// `None` only if `active` is empty.
+    fn compute_proposer_index(&self, active: &[usize], seed: Root) -> Option<ValidatorIndex> {
+        let candidates = (0..active.len()).cycle().map_while(|place| {
+            let shuffled =
+                compute_shuffled_index(place, active.len(), &seed, P::SHUFFLE_ROUND_COUNT)?;
+            active.get(shuffled)
+        });
+        self.sample_by_balance(candidates, seed).next()
+    }
+
+    fn get_next_sync_committee_indices(&self) -> Result<Vec<ValidatorIndex>, StateError> {
         let epoch = self.get_current_epoch().safe_add(1)?;
         let seed = self.get_seed(epoch, DomainType::SyncCommittee)?;
         let mut active: Vec<_> = active_indices(self, epoch).collect();
@@ -149,10 +151,12 @@ impl<P: Preset> State<P> {
             return Err(StateError::NoActiveValidators(epoch));
         }
         shuffle(&mut active, &seed, P::SHUFFLE_ROUND_COUNT);
-        let members: Vec<_> = self
-            .sample_by_balance(active.iter().cycle(), seed)
-            .take(P::SYNC_COMMITTEE_SIZE as usize)
-            .collect();
+        let members = self.sample_by_balance(active.iter().cycle(), seed);
+        Ok(members.take(P::SYNC_COMMITTEE_SIZE as usize).collect())
+    }
+
+    pub(crate) fn get_next_sync_committee(&self) -> Result<SyncCommittee<P>, StateError> {
+        let members = self.get_next_sync_committee_indices()?;
         let pubkeys: Result<Vec<_>, StateError> = members
             .iter()
             .map(|index| Ok(self.validator(*index)?.pubkey))

@@ -2,9 +2,10 @@
 
 mod accessors;
 mod committees;
+mod consistency;
+mod epoch_cache;
 mod mutators;
 mod pubkeys;
-mod stakes;
 mod tree_inputs;
 
 use std::ops::Deref;
@@ -13,16 +14,22 @@ use std::sync::Arc;
 pub(crate) use accessors::{ring_entry_mut, round_to_increment};
 use bls::KeyTable;
 pub use committees::Committees;
+use consistency::check_consistency;
+pub(crate) use epoch_cache::{EpochCache, active_indices};
 pub use pubkeys::KeySums;
 pub(crate) use pubkeys::Pubkeys;
-pub(crate) use stakes::{Stakes, active_indices};
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    BeaconState, BitSet, Config, Epoch, Preset, PublicKeyBytes, Root, ValidatorIndex,
+    WonderboomState,
+};
 
 use crate::StateError;
 use crate::block::BlockRewards;
 use crate::error::require;
 
+/// A `BeaconState` with its configuration and caches. It dereferences to the state for reading. A
+/// clone is cheap.
 #[derive(Debug, Clone)]
 pub struct State<P: Preset> {
     pub(crate) inner: BeaconState<P>,
@@ -30,7 +37,7 @@ pub struct State<P: Preset> {
     pub(crate) pubkeys: Pubkeys,
     /// Constant within an epoch: effective balances change only at its end, and activations and
     /// exits are scheduled epochs ahead.
-    pub(crate) stakes: Arc<Stakes>,
+    pub(crate) epoch_cache: Arc<EpochCache>,
     pub(crate) slashed: Arc<BitSet>,
     /// What the proposer has been paid so far in the block being processed.
     pub(crate) rewards: BlockRewards,
@@ -62,25 +69,28 @@ impl<P: Preset> State<P> {
             .enumerate()
             .filter(|(_, validator)| validator.slashed);
         let slashed = Arc::new(BitSet::from_members(0, slashed.map(|(index, _)| index)));
-        let stakes = Arc::new(Stakes::new(&inner)?);
+        let epoch_cache = Arc::new(EpochCache::new(&inner)?);
         Ok(Self {
             inner,
             config,
             pubkeys,
-            stakes,
+            epoch_cache,
             slashed,
             rewards: BlockRewards::default(),
         })
     }
 
+    /// The configuration of the state's network.
     pub fn config(&self) -> &Arc<Config> {
         &self.config
     }
 
+    /// The decompressed public keys, by validator index.
     pub fn keys(&self) -> &KeyTable {
         self.pubkeys.table()
     }
 
+    /// The index of the validator with this key.
     pub fn index_of(&self, pubkey: &PublicKeyBytes) -> Option<ValidatorIndex> {
         self.pubkeys.index_of(pubkey)
     }
@@ -106,7 +116,7 @@ impl<P: Preset> State<P> {
         }
     }
 
-    /// The fields that the fork added.
+    /// The fields that Wonderboom appends. Fails before the fork.
     pub fn wonderboom(&self) -> Result<&WonderboomState<P>, StateError> {
         self.inner.wonderboom.as_ref().ok_or(StateError::BeforeFork)
     }
@@ -122,60 +132,4 @@ impl<P: Preset> Deref for State<P> {
     fn deref(&self) -> &BeaconState<P> {
         &self.inner
     }
-}
-
-fn check_consistency<P: Preset>(state: &BeaconState<P>) -> Result<(), StateError> {
-    let lengths = [
-        state.balances.len(),
-        state.previous_epoch_participation.len(),
-        state.current_epoch_participation.len(),
-        state.inactivity_scores.len(),
-    ];
-    let registry_fits = lengths.iter().all(|len| *len == state.validators.len());
-    require(
-        registry_fits,
-        StateError::Inconsistent("its per-validator lists differ in length"),
-    )?;
-    let Some(votes) = &state.wonderboom else {
-        return Ok(());
-    };
-
-    let justified = &votes.justified_slot_checkpoints;
-    let sorted = !justified.is_empty() && justified.is_sorted_by(|a, b| a.slot < b.slot);
-    require(
-        sorted,
-        StateError::Inconsistent("its justified checkpoints are missing or out of order"),
-    )?;
-    let first_unsettled = votes.next_unsettled_epoch.start_slot::<P>()?;
-    let first = votes
-        .slot_votes
-        .get(0)
-        .map_or(state.slot, |record| record.slot);
-    let records = votes
-        .slot_votes
-        .len()
-        .saturating_sub(votes.get_pending_proof().is_some().into());
-    let end = first.safe_add(records as u64)?;
-    // During epoch processing, the state's own slot has its record too.
-    let is_whole = first <= first_unsettled
-        && (end == state.slot || end == state.slot.safe_add(1)?)
-        && votes
-            .slot_votes
-            .iter()
-            .take(records)
-            .map(|record| record.slot.0)
-            .eq(first.0..end.0);
-    let is_closed = |proof: &SlotVotes| proof.slot.saturating_add(P::SLOTS_PER_EPOCH) < state.slot;
-    require(
-        votes
-            .get_pending_proof()
-            .is_none_or(|proof| records > 0 && is_closed(proof)),
-        StateError::Inconsistent("its pending proof is not for a closed slot"),
-    )?;
-    require(
-        is_whole,
-        StateError::Inconsistent(
-            "its vote records do not run from the first unsettled slot to its own",
-        ),
-    )
 }

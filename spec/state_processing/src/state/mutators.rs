@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use safe_arith::SafeArith;
-use types::constants::*;
-use types::*;
+use types::constants::{
+    MIN_SLASHING_PENALTY_QUOTIENT_ELECTRA, WHISTLEBLOWER_REWARD_QUOTIENT_ELECTRA,
+};
+use types::{BeaconState, Epoch, Gwei, Preset, Validator, ValidatorIndex};
 
 use super::ring_entry_mut;
 use crate::block::BlockRewards;
 use crate::{State, StateError};
 
+/// Selects the field of [`BlockRewards`] that a payment counts towards.
 type RewardKind = fn(&mut BlockRewards) -> &mut Gwei;
 
 impl<P: Preset> State<P> {
@@ -38,7 +41,7 @@ impl<P: Preset> State<P> {
         Ok(self.balance_mut(index)?.safe_add_assign(delta)?)
     }
 
-    /// Pays the proposer, and books the amount under the part of its rewards that `kind` picks.
+    /// Pays the proposer, and adds the amount to the block's rewards of this `kind`.
     pub(crate) fn reward_proposer(
         &mut self,
         kind: RewardKind,
@@ -87,7 +90,7 @@ impl<P: Preset> State<P> {
         &mut self,
         balance: Gwei,
     ) -> Result<Epoch, StateError> {
-        let earliest = self.activation_exit_epoch()?;
+        let earliest = self.compute_activation_exit_epoch()?;
         let per_epoch = self.get_activation_exit_churn_limit()?;
         let BeaconState {
             earliest_exit_epoch,
@@ -107,7 +110,7 @@ impl<P: Preset> State<P> {
         &mut self,
         balance: Gwei,
     ) -> Result<Epoch, StateError> {
-        let earliest = self.activation_exit_epoch()?;
+        let earliest = self.compute_activation_exit_epoch()?;
         let per_epoch = self.get_consolidation_churn_limit()?;
         let BeaconState {
             earliest_consolidation_epoch,
@@ -144,8 +147,9 @@ impl<P: Preset> State<P> {
     }
 }
 
-/// Puts `balance` at the end of a queue that passes `per_epoch` Gwei in each epoch. The queue ends
-/// in `last_epoch`, which has `room` to spare.
+/// Adds `balance` to a queue that passes `per_epoch` Gwei in each epoch, and returns the epoch in
+/// which it leaves, which is `earliest` or later. The queue ends in `last_epoch`, which can pass
+/// `room` more Gwei. Both are updated.
 fn consume_churn(
     last_epoch: &mut Epoch,
     room: &mut Gwei,
@@ -154,7 +158,8 @@ fn consume_churn(
     balance: Gwei,
 ) -> Result<Epoch, StateError> {
     if *last_epoch < earliest {
-        (*last_epoch, *room) = (earliest, per_epoch);
+        *last_epoch = earliest;
+        *room = per_epoch;
     }
     if balance > *room {
         let epochs = balance

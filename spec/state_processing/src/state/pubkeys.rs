@@ -1,4 +1,4 @@
-//! The registry's keys as curve points, and the way back from a key to its index.
+//! The public key cache: the registry's keys as curve points, and the index of each key.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ type Indices = Arc<HashMap<PublicKeyBytes, ValidatorIndex>>;
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Pubkeys {
     table: KeyTable,
-    settled: Indices,
+    older: Indices,
     recent: Indices,
 }
 
@@ -30,12 +30,12 @@ impl Pubkeys {
         for (key, index) in keys
             .iter()
             .zip(first..)
-            .filter(|(key, _)| !self.settled.contains_key(*key))
+            .filter(|(key, _)| !self.older.contains_key(*key))
         {
             recent.entry(*key).or_insert(index.into());
         }
         if recent.len() > MAX_RECENT {
-            Arc::make_mut(&mut self.settled).extend(std::mem::take(recent));
+            Arc::make_mut(&mut self.older).extend(std::mem::take(recent));
         }
         Ok(())
     }
@@ -45,7 +45,7 @@ impl Pubkeys {
     }
 
     pub(crate) fn index_of(&self, key: &PublicKeyBytes) -> Option<ValidatorIndex> {
-        self.settled
+        self.older
             .get(key)
             .or_else(|| self.recent.get(key))
             .copied()
@@ -66,14 +66,15 @@ fn sum(keys: &KeyTable, indices: impl IntoIterator<Item = usize>) -> Result<KeyS
     })
 }
 
-/// Sums of keys, each reached from whichever earlier one needs the fewest additions.
+/// Computes the aggregate public keys of similar sets of validators. Each starts from whichever
+/// known sum needs the fewest additions and subtractions.
 pub struct KeySums<'a> {
     keys: &'a KeyTable,
     known: Vec<(&'a BitSet, KeySum)>,
 }
 
 impl<'a> KeySums<'a> {
-    /// `known` are sets of validators with the sums of their keys.
+    /// Starts from `known` sets of validators, each with the sum of its keys.
     pub fn new(keys: &'a KeyTable, known: impl IntoIterator<Item = (&'a BitSet, KeySum)>) -> Self {
         Self {
             keys,
@@ -81,6 +82,7 @@ impl<'a> KeySums<'a> {
         }
     }
 
+    /// The sum of the keys of `members`. It becomes one of the known sums.
     #[allow(
         clippy::arithmetic_side_effects,
         reason = "curve points do not overflow"

@@ -1,13 +1,14 @@
-//! Who is in an epoch's trees, and with what weight.
+//! The validators of an epoch's aggregation trees, and their weights.
 
 use types::constants::EFFECTIVE_BALANCE_INCREMENT;
-use types::*;
+use types::{Epoch, List, Preset, RegistryList, ValidatorIndex};
 
 use crate::{State, StateError};
 
 impl<P: Preset> State<P> {
-    /// The weights of the trees of the next epoch, for which this epoch's balances count.
-    pub(crate) fn effective_increments(&self) -> Result<RegistryList<u16>, StateError> {
+    /// The effective balances in increments, by validator index. They are the weights in the next
+    /// epoch's trees.
+    pub(crate) fn compute_tree_weights(&self) -> Result<RegistryList<u16>, StateError> {
         let increments = self
             .validators
             .iter()
@@ -24,7 +25,7 @@ impl<P: Preset> State<P> {
     pub fn tree_members(&self, epoch: Epoch) -> Result<Vec<(ValidatorIndex, u16)>, StateError> {
         let weights = match epoch.0.checked_sub(self.get_current_epoch().0) {
             Some(0) => self.wonderboom()?.tree_weights.clone(),
-            Some(1) => self.effective_increments()?,
+            Some(1) => self.compute_tree_weights()?,
             _ => {
                 return Err(StateError::EpochOutOfRange {
                     state: self.get_current_epoch(),

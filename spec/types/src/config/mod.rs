@@ -5,13 +5,11 @@ mod yaml;
 use std::collections::BTreeMap;
 
 use ethereum_hashing::hash_fixed;
-use tree_hash::TreeHash;
 pub use yaml::ConfigError;
 
-use crate::constants::*;
-use crate::{
-    Address, Epoch, ForkData, ForkDigest, ForkName, Gwei, PresetName, Root, U256, Version,
-};
+use crate::constants::{MAX_FANOUT, MAX_WINDOW, MIN_FANOUT, REPRESENTATIVES_PER_COMMITTEE};
+use crate::signing::compute_fork_data_root;
+use crate::{Address, Epoch, ForkDigest, ForkName, Gwei, Preset, PresetName, Root, U256, Version};
 
 choices! {
     /// How the slots that a vote covers are counted.
@@ -22,7 +20,7 @@ choices! {
         Fixed = "fixed",
     } else "the window modes are sliding and fixed";
 
-    /// Which of a committee's 128 seats aggregate.
+    /// Which of a tree committee's 128 seats aggregate.
     Representatives {
         /// The first 16.
         Public = "public",
@@ -31,6 +29,7 @@ choices! {
     } else "representatives are public or secret";
 }
 
+/// An entry of `BLOB_SCHEDULE`: the blob limit from an epoch on.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct BlobParameters {
     pub epoch: Epoch,
@@ -41,19 +40,22 @@ pub struct BlobParameters {
 /// The key in `config.yaml` is the field's name in capitals.
 macro_rules! config {
     ($($(#[$meta:meta])* $field:ident: $type:ty = $mainnet:expr $(, $minimal:expr)?;)*) => {
+        /// The values of `config.yaml`. A field's key is its name in capitals.
         #[derive(Debug, Clone, PartialEq)]
         #[non_exhaustive]
         pub struct Config {
             $($(#[$meta])* pub $field: $type,)*
+            /// The changes to the blob limit since Electra.
             pub blob_schedule: Vec<BlobParameters>,
         }
 
         impl Config {
             /// The preset's own configuration, in which the Wonderboom fork is not scheduled.
             pub fn of_preset(preset: PresetName) -> Self {
-                let schedule = [(412_672, 15), (419_072, 21)]
-                    .map(|(epoch, max_blobs_per_block)| BlobParameters { epoch: Epoch(epoch), max_blobs_per_block });
-                let mut config = Self { $($field: $mainnet,)* blob_schedule: schedule.into() };
+                let mut config = Self {
+                    $($field: $mainnet,)*
+                    blob_schedule: MAINNET_BLOB_SCHEDULE.into(),
+                };
                 if preset == PresetName::Minimal {
                     $($(config.$field = $minimal;)?)*
                     config.blob_schedule.clear();
@@ -79,6 +81,17 @@ macro_rules! config {
 
 const NEVER: Epoch = Epoch::FAR_FUTURE;
 
+const MAINNET_BLOB_SCHEDULE: [BlobParameters; 2] = [
+    BlobParameters {
+        epoch: Epoch(412_672),
+        max_blobs_per_block: 15,
+    },
+    BlobParameters {
+        epoch: Epoch(419_072),
+        max_blobs_per_block: 21,
+    },
+];
+
 const fn version(fork: u8, network: u8) -> Version {
     Version::new([fork, 0, 0, network])
 }
@@ -103,25 +116,34 @@ config! {
     fulu_fork_epoch: Epoch = Epoch(411_392), NEVER;
 
     wonderboom_fork_version: Version = version(0x57, 0), version(0x57, 1);
+    /// The epoch in which Wonderboom follows Fulu.
     wonderboom_fork_epoch: Epoch = NEVER;
     /// Whether the validators have the publicly known interop keys.
     wonderboom_devnet: bool = false;
     /// The reward window `k`, in slots.
     wonderboom_window: u64 = 64;
+    /// Whether windows slide or are fixed.
     wonderboom_window_mode: WindowMode = WindowMode::Sliding;
+    /// Whether a tree committee's representatives are known in advance.
     wonderboom_representatives: Representatives = Representatives::Public;
     /// Whether a block may carry votes for a closed slot, to justify what another branch has.
     wonderboom_carried_votes: bool = false;
     /// Whether validators can register a region, and share a leaf group with their neighbours.
     wonderboom_regions: bool = false;
-    /// After this many slots in a row without an included vote, a validator loses its region.
+    /// The timeout of a region: after this many slots in a row without an included vote, a
+    /// validator loses its region.
     wonderboom_region_patience: u64 = 8, 4;
     /// The fanout `m`, or zero to let the cost model choose it from the five values below.
     wonderboom_fanout: u64 = 0;
+    /// The time to verify one signature.
     wonderboom_cost_verify_ns: u64 = 1_253_000;
+    /// The time to add one public key to a sum.
     wonderboom_cost_add_key_ns: u64 = 350;
+    /// The time to add one signature to a sum.
     wonderboom_cost_add_signature_ns: u64 = 1500;
+    /// The network delay between two levels of a tree.
     wonderboom_cost_hop_ns: u64 = 100_000_000;
+    /// The cores that an aggregator has.
     wonderboom_cost_cores: u64 = 4;
 
     min_validator_withdrawability_delay: u64 = 256;
@@ -137,6 +159,7 @@ config! {
     reorg_head_weight_threshold: u64 = 20;
     reorg_parent_weight_threshold: u64 = 160;
     reorg_max_epochs_since_finalization: u64 = 2;
+    /// In milliseconds.
     maximum_gossip_clock_disparity: u64 = 500;
     deposit_chain_id: u64 = 1, 5;
 
@@ -185,6 +208,7 @@ impl Config {
         }
     }
 
+    /// The fork that is scheduled for `epoch`.
     pub fn fork_name_at(&self, epoch: Epoch) -> ForkName {
         if epoch >= self.wonderboom_fork_epoch {
             ForkName::Wonderboom
@@ -193,6 +217,7 @@ impl Config {
         }
     }
 
+    /// The version of the fork that is scheduled for `epoch`.
     pub fn compute_fork_version(&self, epoch: Epoch) -> Version {
         match self.fork_name_at(epoch) {
             ForkName::Fulu => self.fulu_fork_version,
@@ -200,6 +225,7 @@ impl Config {
         }
     }
 
+    /// The most blobs in a block of `epoch`.
     pub fn max_blobs_at(&self, epoch: Epoch) -> u64 {
         self.get_blob_parameters(epoch).max_blobs_per_block
     }
@@ -220,22 +246,21 @@ impl Config {
 
     /// What names the network and its fork in gossip topics, requests and discovery.
     pub fn compute_fork_digest(&self, genesis_validators_root: Root, epoch: Epoch) -> ForkDigest {
-        let fork = ForkData {
-            current_version: self.compute_fork_version(epoch),
-            genesis_validators_root,
-        };
+        let fork_data_root =
+            compute_fork_data_root(self.compute_fork_version(epoch), genesis_validators_root);
         let blobs = self.get_blob_parameters(epoch);
         let mask = hash_fixed(
             [blobs.epoch.0, blobs.max_blobs_per_block]
                 .map(u64::to_le_bytes)
                 .as_flattened(),
         );
-        let [a, b, c, d, ..] = fork.tree_hash_root().bit_xor(mask.into()).0;
+        let [a, b, c, d, ..] = fork_data_root.bit_xor(mask.into()).0;
         ForkDigest::new([a, b, c, d])
     }
 
     /// Refuses values with which the protocol cannot run.
     fn validate(&self) -> Result<(), ConfigError> {
+        let slots_per_epoch = crate::with_preset!(self.preset_base, P => P::SLOTS_PER_EPOCH);
         let rules = [
             (
                 "WONDERBOOM_FANOUT",
@@ -249,8 +274,7 @@ impl Config {
             ),
             (
                 "WONDERBOOM_REGION_PATIENCE",
-                (1..crate::with_preset!(self.preset_base, P => <P as crate::Preset>::SLOTS_PER_EPOCH))
-                    .contains(&self.wonderboom_region_patience),
+                (1..slots_per_epoch).contains(&self.wonderboom_region_patience),
                 "it must be at least one slot, and less than an epoch",
             ),
             (
@@ -258,9 +282,21 @@ impl Config {
                 (1000..=3_600_000).contains(&self.slot_duration_ms),
                 "a slot lasts from a second, the unit of payload timestamps, to an hour",
             ),
-            ("WONDERBOOM_COST_CORES", self.wonderboom_cost_cores > 0, "it must be above zero"),
-            ("CHURN_LIMIT_QUOTIENT", self.churn_limit_quotient > 0, "it must be above zero"),
-            ("INACTIVITY_SCORE_BIAS", self.inactivity_score_bias > 0, "it must be above zero"),
+            (
+                "WONDERBOOM_COST_CORES",
+                self.wonderboom_cost_cores > 0,
+                "it must be above zero",
+            ),
+            (
+                "CHURN_LIMIT_QUOTIENT",
+                self.churn_limit_quotient > 0,
+                "it must be above zero",
+            ),
+            (
+                "INACTIVITY_SCORE_BIAS",
+                self.inactivity_score_bias > 0,
+                "it must be above zero",
+            ),
         ];
         match rules.into_iter().find(|(_, holds, _)| !holds) {
             None => Ok(()),
@@ -273,7 +309,8 @@ impl Config {
     }
 }
 
-/// A parent hears 16 representatives from each of at least two committees.
+/// Whether trees can have this fanout. A parent receives from 16 representatives of each child
+/// committee, and has at least two children.
 pub fn is_valid_fanout(fanout: u64) -> bool {
     (MIN_FANOUT..=MAX_FANOUT).contains(&fanout)
         && fanout.is_multiple_of(REPRESENTATIVES_PER_COMMITTEE)

@@ -1,4 +1,4 @@
-//! `config.yaml`.
+//! Reading and writing `config.yaml`.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Write};
@@ -10,14 +10,16 @@ use super::{BlobParameters, Config};
 use crate::{Epoch, PresetName};
 
 const BLOB_SCHEDULE: &str = "BLOB_SCHEDULE";
-/// The older form of `SLOT_DURATION_MS`. Where a genesis generator writes both, the newer counts, as in Lighthouse.
+/// The older form of `SLOT_DURATION_MS`. If a file has both, the newer counts, as in Lighthouse.
 const SECONDS_PER_SLOT: &str = "SECONDS_PER_SLOT";
-/// Keys this close to one of the fork's are taken for misspellings of it.
+/// An unknown key within this edit distance of a `WONDERBOOM_` key is reported as a misspelling.
 const MAX_TYPOS: usize = 2;
 
+/// Why a `config.yaml` was refused.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ConfigError {
+    /// The file is not YAML of the form `KEY: value`.
     #[error("{0}")]
     Syntax(String),
     #[error("PRESET_BASE is missing")]
@@ -33,8 +35,10 @@ pub enum ConfigError {
 }
 
 impl Config {
-    /// Missing keys take the preset's values. Unknown keys are ignored, unless they look like
-    /// one of the fork's: a typo there would silently put the node on another chain.
+    /// Parses and validates a `config.yaml`.
+    ///
+    /// Missing keys take the preset's values. Unknown keys are ignored, unless they look like a
+    /// `WONDERBOOM_` key: a typo there would silently put the node on another chain.
     pub fn from_yaml(text: &str) -> Result<Self, ConfigError> {
         let file: File = serde_yaml_ng::from_str(text)
             .map_err(|error| ConfigError::Syntax(error.to_string()))?;
@@ -73,6 +77,7 @@ impl Config {
         Ok(config)
     }
 
+    /// A `config.yaml` with every key, which [`Self::from_yaml`] reads back.
     pub fn to_yaml(&self) -> String {
         let mut text = String::new();
         // Writing to a string cannot fail.
@@ -82,15 +87,12 @@ impl Config {
                 _ => writeln!(text, "{key}: {value}"),
             };
         }
-        let _ = writeln!(
-            text,
-            "{BLOB_SCHEDULE}:{}",
-            if self.blob_schedule.is_empty() {
-                " []"
-            } else {
-                ""
-            }
-        );
+        let empty_list = if self.blob_schedule.is_empty() {
+            " []"
+        } else {
+            ""
+        };
+        let _ = writeln!(text, "{BLOB_SCHEDULE}:{empty_list}");
         for BlobParameters {
             epoch,
             max_blobs_per_block,
@@ -105,7 +107,8 @@ impl Config {
     }
 }
 
-/// Single quotes would fold a line break into a space, and cannot hold a control character.
+/// Quotes a YAML string. Anything but printable ASCII needs double quotes: single quotes would fold
+/// a line break into a space, and cannot hold a control character.
 fn quote(text: &str) -> String {
     if text.chars().all(|letter| matches!(letter, ' '..='~')) {
         return format!("'{}'", text.replace('\'', "''"));
@@ -117,7 +120,7 @@ fn quote(text: &str) -> String {
     format!("\"{}\"", text.chars().map(escape).collect::<String>())
 }
 
-/// YAML has `TRUE` beside `true`, and people write `0X` for `0x`.
+/// Parses a value, and then its lower case, so that `TRUE` and `0X12` are accepted.
 pub(super) fn parse<T: FromStr<Err: fmt::Display>>(text: &str) -> Result<T, String> {
     text.parse()
         .or_else(|_| text.to_lowercase().parse())
@@ -152,7 +155,8 @@ struct BlobEntry {
     max_blobs_per_block: u64,
 }
 
-/// Scalars are kept as written: YAML's own typing would turn a fork version into a number.
+/// The contents of a `config.yaml`. Scalars are kept as written: YAML's own typing would turn a
+/// fork version into a number.
 #[derive(Default)]
 struct File {
     values: BTreeMap<String, String>,

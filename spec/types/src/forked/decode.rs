@@ -89,7 +89,9 @@ impl<P: Preset> ForkedContainer for BeaconBlock<P> {
         fork: ForkName,
         config: &Config,
     ) -> Result<Self, D::Error> {
-        deserialize_as(deserializer, fork, config, |block: &mut Self| &mut block.body)
+        deserialize_as(deserializer, fork, config, |block: &mut Self| {
+            &mut block.body
+        })
     }
 }
 
@@ -120,7 +122,9 @@ impl<P: Preset> ForkedContainer for SignedBeaconBlock<P> {
         fork: ForkName,
         config: &Config,
     ) -> Result<Self, D::Error> {
-        deserialize_as(deserializer, fork, config, |block: &mut Self| &mut block.message.body)
+        deserialize_as(deserializer, fork, config, |block: &mut Self| {
+            &mut block.message.body
+        })
     }
 }
 

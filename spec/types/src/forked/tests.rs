@@ -240,7 +240,11 @@ fn a_block_is_decoded_as_the_fork_of_its_slot() {
             signature: SignatureBytes::repeat_byte(1),
         };
         assert_follows_schedule(regions, fulu, wonderboom);
-        assert_follows_schedule(regions, |slot| signed(fulu(slot)), |slot| signed(wonderboom(slot)));
+        assert_follows_schedule(
+            regions,
+            |slot| signed(fulu(slot)),
+            |slot| signed(wonderboom(slot)),
+        );
     }
 }
 

@@ -1,17 +1,17 @@
-//! A flat view of the registry for one epoch.
+//! The epoch cache: effective balances, active validators and base rewards for one epoch.
 
 use std::sync::{Arc, OnceLock};
 
 use bls::KeySum;
 use safe_arith::{SafeArith, SafeArithIter};
-use types::constants::*;
-use types::*;
+use types::constants::{BASE_REWARD_FACTOR, EFFECTIVE_BALANCE_INCREMENT};
+use types::{BeaconState, BitSet, Epoch, Gwei, Preset};
 
 use super::{Committees, Pubkeys};
 use crate::StateError;
 
 #[derive(Debug)]
-pub(crate) struct Stakes {
+pub(crate) struct EpochCache {
     pub(crate) effective_balances: Vec<Gwei>,
     pub(crate) total_active_balance: Gwei,
     pub(crate) base_reward_per_increment: Gwei,
@@ -38,7 +38,8 @@ impl ActiveSet {
     }
 
     pub(crate) fn key_sum(&self, pubkeys: &Pubkeys) -> Result<KeySum, StateError> {
-        // Not `get_or_init`: it would block a rayon thread that has stolen a job needing this sum.
+        // The sum is computed outside `get_or_init`. Summing uses rayon, so this thread may steal a
+        // job that needs the same sum, and would then wait for itself.
         let sum = self
             .key_sum
             .get()
@@ -48,7 +49,7 @@ impl ActiveSet {
     }
 }
 
-impl Stakes {
+impl EpochCache {
     pub(crate) fn new<P: Preset>(state: &BeaconState<P>) -> Result<Self, StateError> {
         let previous = Arc::new(ActiveSet::new(state, state.get_previous_epoch()));
         Self::with_sets(
@@ -58,7 +59,7 @@ impl Stakes {
         )
     }
 
-    /// The view for `state`, which has just entered the epoch after this view's.
+    /// The cache for `state`, which has just entered the epoch after this cache's.
     pub(crate) fn next<P: Preset>(
         &self,
         state: &BeaconState<P>,
@@ -97,11 +98,11 @@ impl Stakes {
         })
     }
 
-    pub(crate) fn balance_of(&self, members: &BitSet) -> Result<Gwei, StateError> {
+    pub(crate) fn get_total_balance(&self, members: &BitSet) -> Result<Gwei, StateError> {
         sum_over(&self.effective_balances, members)
     }
 
-    pub(crate) fn base_reward(&self, index: usize) -> Result<Gwei, StateError> {
+    pub(crate) fn get_base_reward(&self, index: usize) -> Result<Gwei, StateError> {
         let balance = self
             .effective_balances
             .get(index)
@@ -109,6 +110,7 @@ impl Stakes {
         Ok((balance / EFFECTIVE_BALANCE_INCREMENT).safe_mul(self.base_reward_per_increment)?)
     }
 
+    /// Whether `balance` is at least two thirds of the active stake.
     pub(crate) fn is_supermajority(&self, balance: Gwei) -> Result<bool, StateError> {
         Ok(balance.safe_mul(3)? >= self.total_active_balance.safe_mul(2)?)
     }
