@@ -14,7 +14,7 @@ use types::{Preset, Root, SignedBeaconBlock, Slot};
 
 use crate::Node;
 use crate::chain::{
-    AuthenticatedBlock, BlockSource, BlockVerifier, ChainEvent, ChainView, DecodedBlock,
+    AuthenticatedBlock, BeaconChainView, BlockSource, BlockVerifier, ChainEvent, DecodedBlock,
     GossipVerifiedBlock, ImportError, SlotPhase, Tick, VERIFICATION_BUDGET,
 };
 use crate::gossip_verification::Operation;
@@ -84,7 +84,9 @@ impl<P: Preset> Node<P> {
     /// Runs one verification stage on a blocking thread, against the latest view.
     pub(crate) async fn run_verifier<R: Send + 'static>(
         &self,
-        stage: impl FnOnce(&BlockVerifier, &ChainView<P>) -> Result<R, ImportError> + Send + 'static,
+        stage: impl FnOnce(&BlockVerifier, &BeaconChainView<P>) -> Result<R, ImportError>
+        + Send
+        + 'static,
     ) -> Result<R, ImportError> {
         let verifier = self.imports.verifier.clone();
         let view = self.view();

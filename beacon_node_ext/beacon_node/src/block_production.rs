@@ -9,10 +9,12 @@ use api::ProposerPreparation;
 use execution::BuiltPayload;
 use slog::{debug, warn};
 use state_processing::State;
-use types::*;
+use types::{
+    Address, BeaconBlock, BeaconBlockBody, Gwei, Preset, Slot, U256, ValidatorIndex, VoteAggregate,
+};
 
 use crate::Node;
-use crate::chain::{ChainView, Parent, PartialBlock, ProposerInputs};
+use crate::chain::{BeaconChainView, Parent, PartialBlock, ProposerInputs};
 
 /// An unsigned block and its value.
 pub(crate) struct ProducedBlock<P: Preset> {
@@ -70,7 +72,7 @@ impl<P: Preset> Node<P> {
         };
         let now = self.now();
         let prepare = async {
-            let partial_block = move |view: &ChainView<P>| {
+            let partial_block = move |view: &BeaconChainView<P>| {
                 view.get_proposal_parents(slot, now)?
                     .pop()
                     .map(|head| view.partial_block(head, slot))

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use api::{BeaconClient, Url};
-use types::*;
+use types::{Preset, SignedBeaconBlock, Slot};
 
 use crate::chain::Anchor;
 

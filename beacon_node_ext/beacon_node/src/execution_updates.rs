@@ -6,15 +6,15 @@ use std::time::Duration;
 use anyhow::Result;
 use execution::{Engine, ForkchoiceState, PayloadStatus};
 use slog::{info, warn};
-use types::*;
+use types::{BeaconState, Preset, Root, Slot, SlotCheckpoint};
 
 use crate::Node;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 /// The most new payloads that one update sends to a client that is behind.
 const REPLAY_BATCH: usize = 256;
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// The head, safe and finalized payload hashes if `head` is the head state. The genesis block
     /// gives the zero hash, which the Engine API reads as none.
     pub(crate) fn forkchoice_state(&self, head: &BeaconState<P>) -> Result<ForkchoiceState> {
@@ -89,7 +89,7 @@ impl<P: Preset> Node<P> {
     async fn replay_payloads(
         &self,
         engine: &Engine,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
     ) -> Result<Option<(Root, PayloadStatus)>> {
         let seconds = engine
             .latest_timestamp()

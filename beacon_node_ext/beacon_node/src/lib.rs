@@ -14,8 +14,9 @@
 //! | `http_api` | The Beacon API |
 //!
 //! The chain, the vote pool and the message pools each live on a worker thread, without a clock or
-//! a socket. After each change the chain publishes a read-only `ChainView`. Block verification, the
-//! API and peers' requests use that view, so they never wait for the chain's thread.
+//! a socket. After each change the chain publishes a read-only `BeaconChainView`. Block
+//! verification, the API and peers' requests use that view, so they never wait for the chain's
+//! thread.
 
 mod bitfields;
 mod block_import;
@@ -52,7 +53,7 @@ use types::{Address, Preset, Slot, with_preset};
 use crate::block_import::BlockImports;
 use crate::block_production::FeeRecipients;
 use crate::blocking_executor::BlockingExecutor;
-use crate::chain::{Chain, ChainEvent, ChainView, StartupInputs, TreeCache};
+use crate::chain::{BeaconChainView, Chain, ChainEvent, StartupInputs, TreeCache};
 #[cfg(fuzzing)]
 pub use crate::http_api::fuzz;
 use crate::pools::{MessagePools, PoolAdmission, VotePool};
@@ -98,7 +99,7 @@ struct Node<P: Preset> {
     pools: Worker<MessagePools<P>>,
     admission: PoolAdmission,
     /// The latest view that the chain has published.
-    view: watch::Receiver<Arc<ChainView<P>>>,
+    view: watch::Receiver<Arc<BeaconChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
     pool_events: broadcast::Sender<ChainEvent>,
     testnet: Testnet,
@@ -251,7 +252,7 @@ async fn open_chain<P: Preset>(
 }
 
 impl<P: Preset> Node<P> {
-    fn view(&self) -> Arc<ChainView<P>> {
+    fn view(&self) -> Arc<BeaconChainView<P>> {
         self.view.borrow().clone()
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use slog::warn;
-use types::*;
+use types::{ForkName, Preset, Slot};
 
 use crate::Node;
 use crate::chain::{SlotPhase, Tick};

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use network::Topic;
-use types::*;
+use types::{Preset, Slot, VoteData};
 
 use crate::Node;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 use crate::gossip_verification::Operation;
 
 /// After a block arrives, the vote is held for a slot divided by this. Peers forward the block that
@@ -18,7 +18,7 @@ impl<P: Preset> Node<P> {
     /// Runs a job for validators on the duty executor. It may take an epoch transition.
     pub(crate) async fn run_duty_job<R: Send + 'static>(
         &self,
-        job: impl FnOnce(&ChainView<P>) -> Result<R> + Send + 'static,
+        job: impl FnOnce(&BeaconChainView<P>) -> Result<R> + Send + 'static,
     ) -> Result<R> {
         let view = self.view();
         self.duty_executor.run(move || job(&view)).await?
@@ -28,7 +28,7 @@ impl<P: Preset> Node<P> {
     pub(crate) async fn run_duty_job_in_slot<R: Send + 'static>(
         &self,
         slot: Slot,
-        job: impl FnOnce(&ChainView<P>) -> Result<R> + Send + 'static,
+        job: impl FnOnce(&BeaconChainView<P>) -> Result<R> + Send + 'static,
     ) -> Result<R> {
         self.recompute_head(slot).await?;
         self.run_duty_job(job).await
@@ -98,7 +98,7 @@ impl<P: Preset> Node<P> {
 
     /// Whether the head's proposer has equivocated, by this node's observation or a pooled
     /// slashing.
-    async fn has_equivocated(&self, view: &ChainView<P>) -> Result<bool> {
+    async fn has_equivocated(&self, view: &BeaconChainView<P>) -> Result<bool> {
         let state = view.head_state.clone();
         let header = view.head_state.latest_block_header;
         if self.imports.verifier.is_equivocation(&header) {

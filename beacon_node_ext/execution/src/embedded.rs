@@ -8,7 +8,9 @@ use alloy_consensus::proofs::calculate_withdrawals_root;
 use alloy_consensus::{EMPTY_OMMER_ROOT_HASH, EMPTY_ROOT_HASH, Header};
 use alloy_eips::eip1559::{BaseFeeParams, INITIAL_BASE_FEE, calc_next_block_base_fee};
 use alloy_eips::eip7685::EMPTY_REQUESTS_HASH;
-use types::*;
+use types::{
+    BeaconBlock, ExecutionPayload, ExecutionPayloadHeader, ExecutionRequests, Preset, Root, U256,
+};
 
 use crate::PayloadAttributes;
 use crate::wire::withdrawals_to_wire;
@@ -142,6 +144,8 @@ fn seal<P: Preset>(
 
 #[cfg(test)]
 mod tests {
+    use types::{Address, Minimal};
+
     use super::*;
 
     fn check(change: impl FnOnce(&mut BeaconBlock<Minimal>)) -> Result<(), PayloadError> {

@@ -10,7 +10,7 @@ use reqwest::Url;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
-use types::*;
+use types::{Address, BeaconBlock, ExecutionPayload, ExecutionPayloadHeader, Preset, Root, U256};
 
 use crate::rpc::Rpc;
 use crate::wire::{payload_from_wire, payload_to_wire, requests_from_wire, requests_to_wire};

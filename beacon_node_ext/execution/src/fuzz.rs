@@ -6,7 +6,7 @@ use alloy_primitives::Bytes;
 use alloy_rpc_types_engine::{self as engine, ForkchoiceUpdated};
 use serde_json::{Value, json};
 use ssz::{Decode, Encode};
-use types::*;
+use types::{Address, ExecutionPayload, LogsBloom, Minimal, Root, ValidatorIndex, Withdrawal};
 
 use crate::engine::{Block, GetPayloadResponse};
 use crate::rpc::parse_response;

@@ -13,7 +13,10 @@ use embedded::check_payload;
 pub use embedded::{PayloadError, build_payload, genesis_header};
 pub use engine::{Engine, Genesis};
 pub use rpc::EngineError;
-use types::*;
+use types::{
+    Address, BeaconBlock, ExecutionPayload, ExecutionPayloadHeader, ExecutionRequests, Preset,
+    Root, U256, Withdrawal,
+};
 
 /// What the consensus layer decides about a payload.
 #[derive(Debug, Clone, PartialEq)]

@@ -6,7 +6,7 @@ use alloy_rpc_types_engine::{
     self as engine, ExecutionPayloadV1, ExecutionPayloadV2, ExecutionPayloadV3, PayloadStatusEnum,
 };
 use ssz::{Decode, Encode};
-use types::*;
+use types::{ExecutionPayload, ExecutionRequests, Length, Preset, ValidatorIndex, Withdrawal};
 
 use crate::{EngineError, ForkchoiceState, PayloadAttributes, PayloadError, PayloadStatus};
 

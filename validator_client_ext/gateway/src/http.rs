@@ -68,11 +68,13 @@ async fn record_to_sign(State(gateway): Shared, body: Bytes) -> ApiResult {
     let network = &gateway.network;
     let request = parse_json::<RecordRequest>(&body)?;
     let validators =
-        roaring::decode_bitmap(&request.validators, network.key_count()).map_err(|error| match error {
-            roaring::Error::OutOfRange { value, .. } => {
-                ApiError::unavailable(format!("the key of validator {value} is not here yet"))
+        roaring::decode_bitmap(&request.validators, network.key_count()).map_err(|error| {
+            match error {
+                roaring::Error::OutOfRange { value, .. } => {
+                    ApiError::unavailable(format!("the key of validator {value} is not here yet"))
+                }
+                error => ApiError::bad_request(error),
             }
-            error => ApiError::bad_request(error),
         })?;
     let directory = network.directory();
     let this_gateway = (network.peer_id(), network.address());

@@ -8,7 +8,10 @@ use std::collections::HashMap;
 use anyhow::Result;
 use fork_choice::{BlockSummary, BlockTree, Error, ForkChoice, FuluForkChoice};
 use state_processing::State;
-use types::*;
+use types::{
+    AttestationData, BeaconBlock, BitSet, Config, ForkName, Gwei, Preset, Root, Slot,
+    SlotCheckpoint, VoteData,
+};
 
 /// The fork choice for the current slot. The clock selects it, so a node that syncs after the fork
 /// applies Wonderboom's rule to Fulu's blocks too.

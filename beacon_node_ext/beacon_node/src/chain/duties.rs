@@ -9,12 +9,12 @@ use api::ProposerDuty;
 use fork_choice::BlockSummary;
 
 use tree::MAX_VOTE_DATA;
-use types::*;
+use types::{AttestationData, Checkpoint, Epoch, Preset, Root, Slot, SlotCheckpoint, VoteData};
 
 use super::active_fork_choice::Parent;
-use super::{ChainView, PartialBlock, SlotPhase, Tick};
+use super::{BeaconChainView, PartialBlock, SlotPhase, Tick};
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// The votes that honest validators could cast in `slot` for the latest known blocks, the
     /// head's first.
     pub(crate) fn known_votes(&self, slot: Slot) -> Vec<VoteData> {

@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use types::*;
+use types::{Preset, Root, Slot};
 
-use super::ChainView;
+use super::BeaconChainView;
 
 /// One server-sent event.
 #[derive(Debug, Clone)]
@@ -41,7 +41,10 @@ impl ChainEvent {
     }
 
     /// The events for the change from one view to the next.
-    pub(super) fn between<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Vec<Self>> {
+    pub(super) fn between<P: Preset>(
+        old: &BeaconChainView<P>,
+        new: &BeaconChainView<P>,
+    ) -> Result<Vec<Self>> {
         let mut events = Vec::new();
         if new.reorgs > old.reorgs {
             events.push(Self::reorg(old, new)?);
@@ -70,7 +73,7 @@ impl ChainEvent {
         Ok(events)
     }
 
-    fn head<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Self> {
+    fn head<P: Preset>(old: &BeaconChainView<P>, new: &BeaconChainView<P>) -> Result<Self> {
         let head = new.head();
         let epoch = new.head_state.get_current_epoch();
         let data = json!({
@@ -88,7 +91,7 @@ impl ChainEvent {
         })
     }
 
-    fn reorg<P: Preset>(old: &ChainView<P>, new: &ChainView<P>) -> Result<Self> {
+    fn reorg<P: Preset>(old: &BeaconChainView<P>, new: &BeaconChainView<P>) -> Result<Self> {
         let mut common = old.head();
         while !new.is_canonical(common)? && common.slot > Slot(0) {
             common = old.latest_block(common.slot.saturating_sub(1))?;
@@ -112,7 +115,7 @@ impl ChainEvent {
     }
 }
 
-fn state_root<P: Preset>(view: &ChainView<P>, block: Root) -> Result<Root> {
+fn state_root<P: Preset>(view: &BeaconChainView<P>, block: Root) -> Result<Root> {
     Ok(view
         .store()
         .block(block)?

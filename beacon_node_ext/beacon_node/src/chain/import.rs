@@ -7,7 +7,7 @@ use execution::PayloadStatus;
 use fork_choice::BlockSummary;
 use slog::info;
 use state_processing::{Signatures, State, process_slots};
-use types::*;
+use types::{BeaconBlock, Preset, Slot, SlotCheckpoint};
 
 use super::active_fork_choice::ActiveForkChoice;
 use super::{Chain, ChainEvent, ExecutionPendingBlock, ImportError, SlotPhase, Tick};

@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 use state_processing::block::{decode_vote_signers, get_bitmap_budget};
 use state_processing::{State, StateError, can_prove, pack_proof};
-use types::*;
+use types::{BitSet, Epoch, Preset, Root, SignatureBytes, SlotCheckpoint, VoteAggregate, VoteData};
 
-use super::ChainView;
+use super::BeaconChainView;
 
 /// A proposer tries this many of the highest checkpoints, and as many of the lowest, since a high
 /// one's source may need a proof first.
@@ -21,7 +21,7 @@ const MAX_CARRYING_BLOCKS: usize = 64;
 
 type LanesByData = BTreeMap<VoteData, Vec<(BitSet, SignatureBytes)>>;
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// The aggregates that a block on `state` should copy from other branches. `spent` is the part
     /// of its bitmap budget that slashings already take.
     pub(crate) fn get_proof(&self, state: &State<P>, spent: usize) -> Result<Vec<VoteAggregate>> {

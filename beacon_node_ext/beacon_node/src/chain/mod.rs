@@ -1,7 +1,7 @@
 //! The chain: stored blocks, their states and fork choice.
 //!
 //! [`Chain`] runs on its own thread, where it imports verified blocks and chooses the head.
-//! Everything else, block verification included, reads a [`ChainView`].
+//! Everything else, block verification included, reads a [`BeaconChainView`].
 
 mod active_fork_choice;
 mod block_verification;
@@ -40,8 +40,8 @@ use state_processing::{State, process_slots};
 use store::Store;
 use tokio::sync::{broadcast, watch};
 use tree::VerifiedVotes;
-use types::*;
-pub(crate) use view::{BeforeHistory, ChainView};
+use types::{AttestationData, BitSet, Config, Preset, Root, Slot, SlotCheckpoint};
+pub(crate) use view::{BeaconChainView, BeforeHistory};
 
 use self::active_fork_choice::ActiveForkChoice;
 use self::state_cache::StateCache;
@@ -87,7 +87,7 @@ pub(crate) struct Chain<P: Preset> {
     /// The blocks in fork choice whose payloads the execution client has yet to verify.
     unverified: HashSet<Root>,
     slot: Slot,
-    view: watch::Sender<Arc<ChainView<P>>>,
+    view: watch::Sender<Arc<BeaconChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
     log: Logger,
 }
@@ -118,7 +118,7 @@ impl<P: Preset> Chain<P> {
         states.insert(anchor.root, state.clone(), &[]);
         states.note_schedule(anchor.root, &state);
         let fork_choice = ActiveForkChoice::new(anchor, &config, now);
-        let view = ChainView::first(&fork_choice, genesis_root, &states)?;
+        let view = BeaconChainView::first(&fork_choice, genesis_root, &states)?;
         let mut chain = Self {
             config,
             store,
@@ -149,7 +149,7 @@ impl<P: Preset> Chain<P> {
     }
 
     /// Subscribes to the view, which is replaced after each change.
-    pub(crate) fn watch(&self) -> watch::Receiver<Arc<ChainView<P>>> {
+    pub(crate) fn watch(&self) -> watch::Receiver<Arc<BeaconChainView<P>>> {
         self.view.subscribe()
     }
 
@@ -158,7 +158,7 @@ impl<P: Preset> Chain<P> {
         self.events.clone()
     }
 
-    fn view(&self) -> Arc<ChainView<P>> {
+    fn view(&self) -> Arc<BeaconChainView<P>> {
         self.view.borrow().clone()
     }
 

@@ -6,7 +6,7 @@
 use anyhow::{Context, Result};
 use execution::PayloadStatus;
 use slog::warn;
-use types::*;
+use types::{Preset, Root};
 
 use super::Chain;
 

@@ -4,7 +4,9 @@ use anyhow::{Result, anyhow, ensure};
 use execution::PayloadAttributes;
 use state_processing::block::{get_expected_withdrawals, process_block};
 use state_processing::{Signatures, State};
-use types::*;
+use types::{
+    Address, BeaconBlock, BeaconBlockBody, Gwei, Preset, Root, SignatureBytes, Slot, ValidatorIndex,
+};
 
 use super::active_fork_choice::Parent;
 

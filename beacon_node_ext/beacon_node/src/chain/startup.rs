@@ -6,7 +6,10 @@ use anyhow::{Context, Result, ensure};
 use state_processing::{State, genesis_block, upgrade_to_wonderboom};
 use store::Store;
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    BeaconBlockHeader, BeaconState, Config, Epoch, ForkName, Preset, Root, SignedBeaconBlock, Slot,
+    SlotCheckpoint,
+};
 
 /// A trusted finalized block and its post-state.
 pub(crate) struct Anchor<P: Preset> {

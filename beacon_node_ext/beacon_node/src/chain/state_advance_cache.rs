@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use state_processing::{State, process_slots};
-use types::*;
+use types::{Preset, Root, Slot};
 
 const KEPT_BLOCKS: usize = 4;
 /// The states kept for each block: the first and the latest state of each of two epochs.

@@ -8,7 +8,7 @@ use bls::KeyTable;
 use fork_choice::BlockTree;
 use state_processing::{Signatures, State, state_transition};
 use store::Store;
-use types::*;
+use types::{Config, Preset, Root, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::state_advance_cache::StateAdvanceCache;
 

@@ -10,7 +10,7 @@ use anyhow::Result;
 use tree::{Tree, TreeBasis};
 use types::{Preset, Root, Slot};
 
-use super::ChainView;
+use super::BeaconChainView;
 
 const CAPACITY: usize = 2;
 
@@ -23,7 +23,7 @@ impl TreeCache {
     /// share one computation.
     pub(crate) fn get<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         slot: Slot,
         now: Slot,
     ) -> Result<Arc<Tree>> {

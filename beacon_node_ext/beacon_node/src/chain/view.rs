@@ -9,13 +9,13 @@ use bls::KeyTable;
 use fork_choice::{BlockSummary, BlockTree};
 use state_processing::{State, process_slots};
 use store::Store;
-use types::*;
+use types::{Epoch, Gwei, Preset, Root, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::active_fork_choice::ActiveForkChoice;
 use super::state_cache::StateCache;
 
 /// The chain as it was after its latest change. Any thread can read it without a lock.
-pub(crate) struct ChainView<P: Preset> {
+pub(crate) struct BeaconChainView<P: Preset> {
     pub(crate) finality: Finality,
     pub(crate) head_state: Arc<State<P>>,
     pub(crate) genesis_root: Root,
@@ -42,7 +42,7 @@ pub(crate) struct ChainView<P: Preset> {
 #[error("this node's history starts at slot {0}")]
 pub(crate) struct BeforeHistory(Slot);
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// The view of a chain that has only its anchor in fork choice.
     pub(super) fn first(
         fork_choice: &ActiveForkChoice<P>,

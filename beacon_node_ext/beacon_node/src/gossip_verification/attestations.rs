@@ -5,7 +5,10 @@ use std::sync::Arc;
 use network::Topic;
 use roaring::RoaringBitmap;
 use state_processing::Committees;
-use types::*;
+use types::{
+    AggregateAndProof, AttestationData, BitSet, DomainType, Preset, SignedAggregateAndProof,
+    SingleAttestation, ValidatorIndex, compute_subnet_for_attestation, is_aggregator,
+};
 
 use super::{LazySignatureSet, MessageError, ShufflingCache, VerificationContext, require_valid};
 use crate::bitfields::set_bit_positions;

@@ -8,10 +8,13 @@ use bls::{KeySum, PublicKey, Signature, SignatureSet};
 use rayon::prelude::*;
 use state_processing::State;
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    BitSet, DomainType, Epoch, ForkName, Preset, PublicKeyBytes, Root, SignatureBytes, Slot,
+    compute_signing_root,
+};
 
 use super::MessageError;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 /// The most epoch transitions that a message can cause.
 const MAX_EPOCHS_CROSSED: u64 = 2;
@@ -19,7 +22,7 @@ const MAX_EPOCHS_CROSSED: u64 = 2;
 /// The chain and the time against which one batch of messages is verified.
 #[derive(Clone)]
 pub(crate) struct VerificationContext<P: Preset> {
-    pub(crate) view: Arc<ChainView<P>>,
+    pub(crate) view: Arc<BeaconChainView<P>>,
     /// The slots that may be current, within the allowed clock disparity.
     pub(crate) now: RangeInclusive<Slot>,
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use network::Verdict;
+use network::MessageAcceptance;
 use state_processing::BlockError;
 
 /// Why a message is not admitted. Only `Invalid` is gossip's REJECT; the others are IGNORE.
@@ -36,11 +36,11 @@ impl MessageError {
     }
 
     /// The validation result to report to gossipsub.
-    pub(crate) fn acceptance(&self) -> Verdict {
+    pub(crate) fn acceptance(&self) -> MessageAcceptance {
         if matches!(self, Self::Invalid(_)) {
-            Verdict::Reject
+            MessageAcceptance::Reject
         } else {
-            Verdict::Ignore
+            MessageAcceptance::Ignore
         }
     }
 }

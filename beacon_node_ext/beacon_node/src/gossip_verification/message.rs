@@ -4,7 +4,11 @@ use network::Topic;
 use serde::Serialize;
 use serde_json::json;
 use ssz::{Decode, DecodeError, Encode};
-use types::*;
+use types::{
+    AttesterSlashing, CrossForkSlashing, Preset, ProposerSlashing, Root, SignedAggregateAndProof,
+    SignedBlsToExecutionChange, SignedContributionAndProof, SignedVoluntaryExit, SingleAttestation,
+    SyncBundle, SyncCommitteeMessage, VoteSlashing,
+};
 
 use crate::chain::ChainEvent;
 

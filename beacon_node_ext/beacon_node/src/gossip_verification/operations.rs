@@ -7,7 +7,12 @@ use roaring::RoaringBitmap;
 use state_processing::BlockError;
 use state_processing::block::get_bitmap_budget;
 use types::constants::BLS_WITHDRAWAL_PREFIX;
-use types::*;
+use types::{
+    AttestationData, AttesterSlashing, BitSet, CrossForkSlashing, DomainType, Epoch,
+    IndexedAttestation, Preset, ProposerSlashing, Root, SignatureBytes, SignedBeaconBlockHeader,
+    SignedBlsToExecutionChange, SignedVoluntaryExit, VoteAggregate, VoteData, VoteSlashing,
+    compute_domain, compute_signing_root,
+};
 
 use super::context::Signers;
 use super::{

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use state_processing::Committees;
-use types::*;
+use types::{Checkpoint, Epoch, Preset, Root, Slot, ValidatorIndex};
 
 use super::{LazySignatureSet, MessageError, VerificationContext};
 

@@ -6,7 +6,7 @@ use axum::body::Bytes;
 use axum::extract::{Query, State};
 use axum::http::HeaderMap;
 use serde::de::DeserializeOwned;
-use types::*;
+use types::{AttestationData, ForkName, Preset, Root, Slot};
 
 use super::encoding::{Envelope, Params, read_body};
 use super::{Shared, classify};

@@ -12,7 +12,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use serde_json::json;
 use ssz::Encode;
-use types::*;
+use types::{ForkName, Preset, SignedBeaconBlock};
 
 use super::encoding::{Params, is_ssz, prefers_ssz};
 use super::{Shared, classify};

@@ -6,12 +6,12 @@ use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
-use types::*;
+use types::{Checkpoint, Preset, Root, SignedBeaconBlockHeader, Slot, SlotCheckpoint};
 
 use super::Shared;
 use super::encoding::{Params, ResponseMetadata};
 use super::ids::FoundBlock;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 fn header_json<P: Preset>(found: &FoundBlock<P>) -> Value {
     let header = SignedBeaconBlockHeader {
@@ -52,7 +52,7 @@ pub(super) async fn headers<P: Preset>(
 
 /// The blocks of any branch with this slot and parent; with neither, the head.
 fn matching_blocks<P: Preset>(
-    view: &ChainView<P>,
+    view: &BeaconChainView<P>,
     slot: Option<Slot>,
     parent: Option<Root>,
 ) -> ApiResult<Vec<FoundBlock<P>>> {

@@ -4,7 +4,7 @@ use api::Genesis;
 use api::server::{ApiResult, data};
 use axum::extract::State;
 use serde_json::{Map, Value, json};
-use types::*;
+use types::{BlobParameters, DomainType, Epoch, Fork, Preset, Slot, Version, constants};
 
 use super::Shared;
 

@@ -8,12 +8,12 @@ use axum::extract::{Path, State};
 use axum::response::IntoResponse;
 use serde::Serialize;
 use serde_json::json;
-use types::*;
+use types::{BitSet, Epoch, ForkName, Preset, Slot, ValidatorIndex};
 
 use super::encoding::check_length;
 use super::{ChainState, Shared, classify};
 use crate::Node;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 /// How many more indices than the registry has a request for liveness may name.
 const SPARE_INDICES: usize = 1 << 16;
@@ -83,7 +83,7 @@ impl<P: Preset> Node<P> {
     }
 }
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// Wraps duties in a response whose dependent root is the last block before `decided_by`.
     fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
         let dependent_root = self.block_before(decided_by);

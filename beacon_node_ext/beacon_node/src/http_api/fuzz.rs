@@ -13,14 +13,14 @@ use axum::http::{HeaderMap, HeaderValue};
 use slog::Logger;
 use store::Store;
 use tree_hash::TreeHash;
-use types::*;
+use types::{BeaconState, Config, Minimal, PresetName, Slot, ValidatorIndex};
 
 use super::encoding::{Params, is_ssz, prefers_ssz};
 use super::ids::expect_validator;
-use crate::chain::{Chain, ChainView, StartupInputs};
+use crate::chain::{BeaconChainView, Chain, StartupInputs};
 
 /// A chain of four validators, at genesis.
-static VIEW: LazyLock<Arc<ChainView<Minimal>>> = LazyLock::new(|| {
+static VIEW: LazyLock<Arc<BeaconChainView<Minimal>>> = LazyLock::new(|| {
     let config = Arc::new(Config::devnet(PresetName::Minimal));
     let pubkeys = [0, 1, 2, 3].map(|index| bls::SecretKey::interop(index).public_key().to_bytes());
     let genesis =

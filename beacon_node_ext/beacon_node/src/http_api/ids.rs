@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use api::server::{ApiError, ApiResult, parse};
 use state_processing::State;
-use types::*;
+use types::{Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::classify;
 use super::encoding::ResponseMetadata;
 use crate::Node;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 pub(super) struct FoundBlock<P: Preset> {
     pub(super) root: Root,
@@ -37,7 +37,7 @@ pub(super) fn expect_validator<P: Preset>(state: &State<P>, id: &str) -> ApiResu
         .ok_or_else(|| ApiError::not_found(format!("there is no validator {id}")))
 }
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// The metadata of block `root`, or of its state at `slot`.
     pub(super) fn metadata(&self, root: Root, slot: Slot) -> ResponseMetadata {
         ResponseMetadata {

@@ -30,7 +30,7 @@ use types::Preset;
 
 use crate::Node;
 use crate::blocking_executor::Busy;
-use crate::chain::{BeforeHistory, ChainView, OptimisticHead};
+use crate::chain::{BeaconChainView, BeforeHistory, OptimisticHead};
 
 type Shared<P> = axum::extract::State<Arc<Node<P>>>;
 type ChainState<P> = state_processing::State<P>;
@@ -201,7 +201,7 @@ impl<P: Preset> Node<P> {
     /// Runs a job that reads the chain's history.
     async fn read<R: Send + 'static>(
         &self,
-        job: impl FnOnce(&ChainView<P>) -> R + Send + 'static,
+        job: impl FnOnce(&BeaconChainView<P>) -> R + Send + 'static,
     ) -> ApiResult<R> {
         let view = self.view();
         self.api_history_executor
@@ -214,7 +214,7 @@ impl<P: Preset> Node<P> {
     /// behind history.
     async fn read_head<R: Send + 'static>(
         &self,
-        job: impl FnOnce(&ChainView<P>) -> R + Send + 'static,
+        job: impl FnOnce(&BeaconChainView<P>) -> R + Send + 'static,
     ) -> ApiResult<R> {
         let view = self.view();
         self.api_head_executor

@@ -76,7 +76,7 @@ pub(super) async fn syncing<P: Preset>(State(node): Shared<P>) -> ApiResult {
 pub(super) async fn identity<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let network = &node.network;
     let peer = node.network.peer_id();
-    let (enr, udp) = network.record().unwrap_or_default();
+    let (enr, udp) = network.local_enr().unwrap_or_default();
     let metadata = network.metadata();
     let udp = udp
         .map(|address| format!("{}/p2p/{peer}", to_multiaddr(address)).replace("/tcp/", "/udp/"));

@@ -12,7 +12,7 @@ use axum::routing::{MethodRouter, get};
 use network::Topic;
 use serde::de::DeserializeOwned;
 use serde_json::json;
-use types::*;
+use types::{ForkName, Preset};
 
 use super::Shared;
 use super::encoding::{Envelope, check_length, read_body};

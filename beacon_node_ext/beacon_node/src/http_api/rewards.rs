@@ -12,12 +12,12 @@ use serde_utils::{quoted_i64, quoted_u64};
 use state_processing::block::{get_sync_committee_rewards, process_block};
 use state_processing::epoch::{Deltas, get_coverage, get_rewards_breakdown, get_settlement_slot};
 use state_processing::{Signatures, process_slots};
-use types::*;
+use types::{Epoch, ForkName, Gwei, Preset, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::encoding::json_or_default;
 use super::ids::{FoundBlock, expect_validator, find_validator};
 use super::{ChainState, Shared};
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 /// Rewards net of penalties.
 #[derive(Serialize)]
@@ -84,7 +84,7 @@ impl Wanted {
     }
 }
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// The block, and the state that it was applied to.
     fn block_and_pre_state(&self, id: &str) -> ApiResult<(FoundBlock<P>, ChainState<P>)> {
         let found = self.find_block(id)?;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use api::server::{ApiError, ApiResult};
-use types::*;
+use types::{Preset, Slot, SlotCheckpoint};
 
 use super::{ChainState, classify};
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 /// The limit on epochs times validators: 32 epoch transitions of 2^20 validators.
 const MAX_WORK: u64 = 32 << 20;
@@ -17,7 +17,7 @@ fn max_epochs(validators: usize) -> u64 {
     (MAX_WORK / MIN_VALIDATORS.max(validators as u64)).max(2)
 }
 
-impl<P: Preset> ChainView<P> {
+impl<P: Preset> BeaconChainView<P> {
     /// Fails if `slot` is too far after `block` or, for the head, after its latest cached advance.
     pub(super) fn check_advance_from(&self, block: SlotCheckpoint, slot: Slot) -> ApiResult<()> {
         let is_head = block.root == self.head().root;

@@ -4,7 +4,7 @@ use api::server::{ApiError, ApiResult};
 use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
 use serde_json::json;
-use types::*;
+use types::{BeaconState, Epoch, ForkName, Preset, Slot, ValidatorIndex, sync_subcommittee_size};
 
 use super::Shared;
 use super::encoding::Params;

@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use serde_json::json;
 use tree::{CommitteeId, Positions, Tree};
-use types::*;
+use types::{ForkName, Preset, Slot};
 
 use super::ids::expect_validator;
 use super::{ChainState, Shared, classify};

@@ -8,7 +8,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
 use serde::{Deserialize, Serialize};
-use types::*;
+use types::{Epoch, Gwei, Preset, Validator, ValidatorIndex};
 
 use super::encoding::{Params, ResponseMetadata, json_or_default};
 use super::ids::find_validator;

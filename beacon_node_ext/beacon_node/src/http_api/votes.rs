@@ -7,11 +7,11 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use serde_json::json;
 use ssz::Encode;
-use types::*;
+use types::{BitSet, ForkName, Preset, Slot};
 
 use super::{ChainState, Shared, classify};
 use crate::Node;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 impl<P: Preset> Node<P> {
     fn past_slot(&self, text: &str) -> ApiResult<Slot> {
@@ -90,7 +90,7 @@ pub(super) async fn slot_summary<P: Preset>(
     .await?
 }
 
-fn summarize<P: Preset>(view: &ChainView<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
+fn summarize<P: Preset>(view: &BeaconChainView<P>, slot: Slot) -> anyhow::Result<SlotSummary> {
     let latest = view.latest_block(slot)?;
     let block_root = (latest.slot == slot).then_some(latest.root);
     let block = block_root

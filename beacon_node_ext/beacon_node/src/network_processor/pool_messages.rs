@@ -1,74 +1,73 @@
-//! Gossip on its way to the pools. Peers take turns, and a ban empties a peer's share.
+//! Queues gossip for the message pools, and reports each validation result. Peers are served in
+//! round-robin order, and a ban drops all of a peer's queued messages.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
-use network::{Network, PeerId, Ticket, Topic, Verdict};
+use anyhow::{Context, Result};
+use network::{MessageAcceptance, MessageId, Network, PeerId, Topic};
 use slog::debug;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 use types::{Preset, Root};
 
 use super::work_queue::{BatchShares, WorkQueue};
+use super::{QUEUE_FULL, SENDER_BANNED, ignore, reject_undecodable};
 use crate::Node;
 use crate::gossip_verification::{MessageError, PoolMessage};
 use crate::pools::PublishRoute;
 
-/// In messages and in bytes: a slot's attestations on mainnet.
-const ORDINARY: (usize, usize) = (1 << 15, 12 << 20);
-const EARLY: (usize, usize) = (1 << 15, 8 << 20);
-const EVIDENCE: (usize, usize) = (1 << 10, 20 << 20);
-/// After evidence that is refused, its lane rests this many times as long as the check took.
+/// Room for a slot's attestations on mainnet.
+const MAX_MESSAGES: usize = 1 << 15;
+const MAX_ORDINARY_BYTES: usize = 12 << 20;
+const MAX_REPROCESS_BYTES: usize = 8 << 20;
+const MAX_SLASHINGS: usize = 1 << 10;
+const MAX_SLASHING_BYTES: usize = 20 << 20;
+/// After a slashing is refused, its queue pauses this many times as long as the check took.
 const BACKOFF_FACTOR: u32 = 3;
 
 struct QueuedMessage {
     topic: Topic,
     bytes: Vec<u8>,
-    ticket: Ticket,
-    /// The block that it has been found to need, and until when it may wait for that.
+    id: MessageId,
+    /// The unknown block that it refers to, and the deadline for that block to arrive.
     awaits: Option<(Root, Instant)>,
 }
 
-pub(crate) struct PoolQueues {
+/// The gossip that waits for pool admission.
+pub(super) struct PoolQueues {
     ordinary: WorkQueue<PeerId, QueuedMessage>,
-    /// An attestation can outrun its block, so it waits a slot for it.
-    early: WorkQueue<PeerId, QueuedMessage>,
-    /// Slashings that can cost a sum of all keys.
-    evidence: WorkQueue<PeerId, QueuedMessage>,
+    /// Attestations that arrived before their block. They wait up to a slot for it.
+    reprocess: WorkQueue<PeerId, QueuedMessage>,
+    /// The slashings whose verification can take a sum of all public keys.
+    slashings: WorkQueue<PeerId, QueuedMessage>,
 }
 
-pub(crate) struct PoolQueueSender(Arc<PoolQueues>);
-
-impl PoolQueueSender {
-    /// The way in, and what [`Node::fill_pools`] empties.
-    pub(crate) fn new() -> (Self, Arc<PoolQueues>) {
-        let [ordinary, early, evidence] =
-            [ORDINARY, EARLY, EVIDENCE].map(|(len, bytes)| WorkQueue::new(len, bytes));
-        let queues = Arc::new(PoolQueues {
-            ordinary,
-            early,
-            evidence,
-        });
-        (Self(queues.clone()), queues)
+impl PoolQueues {
+    pub(super) fn new() -> Self {
+        Self {
+            ordinary: WorkQueue::new(MAX_MESSAGES, MAX_ORDINARY_BYTES),
+            reprocess: WorkQueue::new(MAX_MESSAGES, MAX_REPROCESS_BYTES),
+            slashings: WorkQueue::new(MAX_SLASHINGS, MAX_SLASHING_BYTES),
+        }
     }
 
-    pub(crate) fn push(&self, network: &Network, topic: Topic, bytes: &[u8], ticket: Ticket) {
+    /// Queues a message from gossip.
+    pub(super) fn push(&self, network: &Network, topic: Topic, bytes: &[u8], id: MessageId) {
         let is_costly = matches!(
             topic,
             Topic::AttesterSlashing | Topic::VoteSlashing | Topic::CrossForkSlashing
         );
         let queue = if is_costly {
-            &self.0.evidence
+            &self.slashings
         } else {
-            &self.0.ordinary
+            &self.ordinary
         };
         enqueue(
             queue,
             QueuedMessage {
                 topic,
                 bytes: bytes.into(),
-                ticket,
+                id,
                 awaits: None,
             },
             network,
@@ -78,27 +77,29 @@ impl PoolQueueSender {
 
 fn enqueue(queue: &WorkQueue<PeerId, QueuedMessage>, queued: QueuedMessage, network: &Network) {
     let bytes = queued.bytes.len();
-    for dropped in queue.push(queued.ticket.peer, queued, bytes, |it| it.ticket.peer) {
-        network.judge(dropped.ticket, Verdict::Ignore);
+    for dropped in queue.push(queued.id.peer, queued, bytes, |it| it.id.peer) {
+        ignore(network, dropped.id, QUEUE_FULL);
     }
 }
 
 impl<P: Preset> Node<P> {
-    pub(crate) async fn process_pool_messages(
-        self: Arc<Self>,
-        queues: Arc<PoolQueues>,
-    ) -> Result<()> {
-        tokio::try_join!(self.check_ordinary(&queues), self.check_evidence(&queues)).map(drop)
+    /// Empties the queues into the pools. Returns only on failure.
+    pub(super) async fn process_pool_messages(&self, queues: &PoolQueues) -> Result<()> {
+        tokio::try_join!(
+            self.process_ordinary(queues),
+            self.process_slashings(queues)
+        )
+        .map(drop)
     }
 
-    async fn check_ordinary(&self, queues: &PoolQueues) -> Result<()> {
+    async fn process_ordinary(&self, queues: &PoolQueues) -> Result<()> {
         let mut views = self.view.clone();
         let mut shares = BatchShares::new();
         loop {
             let first = tokio::select! {
                 biased;
                 Ok(()) = views.changed() => {
-                    self.release_early(queues);
+                    self.requeue_waiting(queues);
                     continue;
                 }
                 first = queues.ordinary.pop() => first,
@@ -114,118 +115,120 @@ impl<P: Preset> Node<P> {
                         messages.push(message);
                         batch.push(queued);
                     }
-                    Err(_) => self.network.judge(queued.ticket, Verdict::Reject),
+                    Err(error) => reject_undecodable(&self.network, queued.id, &error),
                 }
             }
-            for ((message, outcome), queued) in self
-                .admit(messages, PublishRoute::Gossip)
-                .await?
-                .into_iter()
-                .zip(batch)
-            {
-                let peer = queued.ticket.peer;
+            let results = self.admit(messages, PublishRoute::Gossip).await?;
+            for ((message, outcome), queued) in results.into_iter().zip(batch) {
+                let peer = queued.id.peer;
                 match outcome {
                     Ok(_) => {
                         shares.reward(peer);
-                        self.network.judge(queued.ticket, Verdict::Accept);
+                        self.network
+                            .report_validation_result(queued.id, MessageAcceptance::Accept);
                     }
                     Err(MessageError::UnknownBlock) if queued.awaits.is_none() => {
                         let deadline = Instant::now() + Duration::from_millis(self.clock.slot_ms());
                         let awaits = message.block().map(|root| (root, deadline));
                         enqueue(
-                            &queues.early,
+                            &queues.reprocess,
                             QueuedMessage { awaits, ..queued },
                             &self.network,
                         );
                     }
                     Err(error) => {
-                        if error.acceptance() == Verdict::Reject {
+                        if error.acceptance() == MessageAcceptance::Reject {
                             shares.revoke(peer);
                         }
-                        self.network
-                            .judge(queued.ticket, self.note_refusal(&error, peer));
+                        self.refuse(queued.id, error.acceptance(), &error);
                     }
                 }
             }
         }
     }
 
-    /// One at a time, so that a forger is banned before the rest of its turn comes.
-    async fn check_evidence(&self, queues: &PoolQueues) -> Result<()> {
+    /// Verifies one slashing at a time, so that a forger is banned before its next one is looked
+    /// at.
+    async fn process_slashings(&self, queues: &PoolQueues) -> Result<()> {
         loop {
-            let (peer, queued) = queues.evidence.pop().await;
-            let Some(QueuedMessage {
-                topic,
-                bytes,
-                ticket,
-                ..
-            }) = self.unless_sender_banned(queues, queued)
-            else {
+            let (_, queued) = queues.slashings.pop().await;
+            let Some(queued) = self.unless_sender_banned(queues, queued) else {
                 continue;
             };
             let start = Instant::now();
-            let outcome = match spawn_blocking(move || PoolMessage::decode(topic, &bytes)).await? {
-                Ok(message) => self
-                    .admit(vec![message], PublishRoute::Gossip)
-                    .await?
-                    .pop()
-                    .map(|(_, outcome)| outcome),
-                Err(_) => None,
-            };
-            let verdict = match outcome {
-                Some(Ok(_)) => Verdict::Accept,
-                Some(Err(error)) if self.note_refusal(&error, peer) == Verdict::Ignore => {
-                    Verdict::Suspect
-                }
-                _ => Verdict::Reject,
-            };
-            self.network.judge(ticket, verdict);
-            if verdict != Verdict::Accept {
+            if !self.process_slashing(queued).await? {
                 tokio::time::sleep(start.elapsed() * BACKOFF_FACTOR).await;
             }
         }
     }
 
-    /// Those whose block has come get another turn, and those that have waited long enough are
-    /// dropped.
-    fn release_early(&self, queues: &PoolQueues) {
+    /// Returns whether the slashing was accepted.
+    async fn process_slashing(&self, queued: QueuedMessage) -> Result<bool> {
+        let QueuedMessage {
+            topic, bytes, id, ..
+        } = queued;
+        let message = match spawn_blocking(move || PoolMessage::decode(topic, &bytes)).await? {
+            Ok(message) => message,
+            Err(error) => {
+                reject_undecodable(&self.network, id, &error);
+                return Ok(false);
+            }
+        };
+        let mut results = self.admit(vec![message], PublishRoute::Gossip).await?;
+        let (_, outcome) = results.pop().context("a message has no result")?;
+        let Err(error) = outcome else {
+            self.network
+                .report_validation_result(id, MessageAcceptance::Accept);
+            return Ok(true);
+        };
+        // Even an ignored slashing is costly to check, so a flood of them counts against the peer.
+        let acceptance = match error.acceptance() {
+            MessageAcceptance::Ignore => MessageAcceptance::Suspect,
+            other => other,
+        };
+        self.refuse(id, acceptance, &error);
+        Ok(false)
+    }
+
+    /// Requeues the attestations whose block has arrived, and drops those past their deadline.
+    fn requeue_waiting(&self, queues: &PoolQueues) {
         let view = self.view();
         let now = Instant::now();
-        for (_, queued) in Vec::from_iter(std::iter::from_fn(|| queues.early.try_pop())) {
+        for (_, queued) in Vec::from_iter(std::iter::from_fn(|| queues.reprocess.try_pop())) {
             match queued.awaits {
                 Some((root, _)) if view.tree.get(&root).is_some() => {
                     enqueue(&queues.ordinary, queued, &self.network)
                 }
                 Some((_, deadline)) if now < deadline => {
-                    enqueue(&queues.early, queued, &self.network)
+                    enqueue(&queues.reprocess, queued, &self.network)
                 }
-                _ => self.network.judge(queued.ticket, Verdict::Ignore),
+                _ => ignore(&self.network, queued.id, "its block did not arrive in time"),
             }
         }
     }
 
-    /// `None` if the sender is banned, whose other messages are then dropped too.
+    /// Returns the message, unless its sender is banned. Then all of its messages are dropped.
     fn unless_sender_banned(
         &self,
         queues: &PoolQueues,
         queued: QueuedMessage,
     ) -> Option<QueuedMessage> {
-        let peer = queued.ticket.peer;
+        let peer = queued.id.peer;
         if !self.network.is_banned(peer) {
             return Some(queued);
         }
-        let others =
-            [&queues.ordinary, &queues.early, &queues.evidence].map(|queue| queue.remove(peer));
+        let others = [&queues.ordinary, &queues.reprocess, &queues.slashings]
+            .map(|queue| queue.remove(peer));
         for dropped in others.into_iter().flatten().chain([queued]) {
-            self.network.judge(dropped.ticket, Verdict::Ignore);
+            ignore(&self.network, dropped.id, SENDER_BANNED);
         }
         None
     }
 
-    fn note_refusal(&self, error: &MessageError, peer: PeerId) -> Verdict {
+    fn refuse(&self, id: MessageId, acceptance: MessageAcceptance, error: &MessageError) {
         if *error != MessageError::AlreadyKnown {
-            debug!(self.log, "Refused a message"; "peer" => %peer, "reason" => %error);
+            debug!(self.log, "Refused a message"; "peer" => %id.peer, "reason" => %error);
         }
-        error.acceptance()
+        self.network.refuse_message(id, acceptance, error);
     }
 }

@@ -10,4 +10,4 @@ mod votes;
 
 pub(crate) use admission::{BATCH, PoolAdmission};
 pub(crate) use messages::{AdmissionResult, MessagePools, PrecheckedBatch, PublishRoute};
-pub(crate) use votes::VotePool;
+pub(crate) use votes::{ReportPoolError, VotePool};

@@ -21,7 +21,10 @@ use roaring::RoaringBitmap;
 use tree::VerifiedVotes;
 use tree_hash::TreeHash;
 use types::constants::MAX_VALIDATORS_PER_COMMITTEE;
-use types::*;
+use types::{
+    AttestationData, AttesterSlashing, BitSet, CrossForkSlashing, IndexedAttestation, Preset, Root,
+    SignatureBytes, Slot, ValidatorIndex, VoteAggregate, VoteData, VoteSlashing,
+};
 
 use self::history::{History, Link, Record};
 pub(crate) use self::observed_attestations::{ObservedAttestation, ObservedAttestations};

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashMap};
 use bls::Signature;
 use roaring::RoaringBitmap;
 use tree_hash::TreeHash;
-use types::*;
+use types::{AttestationData, Epoch, Root};
 
 /// An attestation or an aggregate with a valid signature.
 pub(crate) struct ObservedAttestation {

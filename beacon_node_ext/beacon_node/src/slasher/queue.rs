@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Result, anyhow};
 use state_processing::block::{get_aggregates_signers, get_attesting_indices};
 use tree::VerifiedVotes;
-use types::*;
+use types::{Attestation, IndexedAttestation, Preset, Slot, ValidatorIndex};
 
 use crate::Node;
 use crate::chain::ExecutionPendingBlock;

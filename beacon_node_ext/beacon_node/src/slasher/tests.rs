@@ -3,6 +3,10 @@
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use types::{
+    AttestationData, BitSet, Checkpoint, Epoch, IndexedAttestation, Minimal, Root, SignatureBytes,
+    Slot, SlotCheckpoint, ValidatorIndex, VoteData,
+};
 
 use super::history::{MAX_OLD, MAX_RECENT};
 use super::*;

@@ -8,7 +8,7 @@ use slog::{info, warn};
 use ssz::Decode;
 use tokio::time::Instant;
 use types::constants::MAX_REQUEST_BLOCKS_DENEB;
-use types::*;
+use types::{Preset, Root, SignedBeaconBlock, Slot};
 
 use super::SyncTarget;
 use crate::Node;
@@ -167,7 +167,7 @@ impl<P: Preset> Node<P> {
         let blocks = tokio::task::spawn_blocking(parse).await?;
         blocks
             .context("a block is malformed")
-            .inspect_err(|_| self.network.penalize(peer))
+            .inspect_err(|_| self.network.penalize_for(peer, "it sent a malformed block"))
     }
 
     async fn import_fetched(
@@ -258,7 +258,7 @@ impl<P: Preset> Node<P> {
             _ => false,
         };
         if is_offence {
-            self.network.penalize(peer);
+            self.network.penalize_for(peer, &error);
         }
         if matches!(
             error,

@@ -16,7 +16,7 @@ use rand::seq::IndexedRandom;
 use slog::debug;
 use tokio::sync::Notify;
 use tokio::time::Instant;
-use types::*;
+use types::{Preset, Root, Slot, SlotCheckpoint};
 
 use self::scheduler::SyncScheduler;
 use crate::Node;

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 use network::{BlockRequest, Responder, Status};
-use slog::warn;
+use slog::{debug, warn};
 use ssz::Encode;
-use types::*;
+use types::{Checkpoint, Preset, SlotCheckpoint};
 
 use crate::Node;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 impl<P: Preset> Node<P> {
     /// Gives the network this node's status whenever the chain changes.
@@ -41,27 +41,33 @@ impl<P: Preset> Node<P> {
     /// Answers a peer's request for blocks.
     pub(crate) async fn serve_blocks(&self, request: BlockRequest, responder: Responder) {
         let view = self.view();
+        // An empty response would mean that the slots were missed, so none is sent.
+        if matches!(request, BlockRequest::Range { start, .. } if start < view.earliest_slot) {
+            debug!(self.log, "Refused a request for blocks";
+                "reason" => "its range starts before this node's history");
+            return;
+        }
         if let Err(error) = self
             .rpc_executor
             .run(move || send_blocks(&view, request, responder))
             .await
             .flatten()
         {
-            warn!(self.log, "Could not answer a peer"; "error" => format!("{error:#}"));
+            warn!(self.log, "Could not answer a peer";
+                "error" => format!("{error:#}"));
         }
     }
 }
 
-/// Sends the requested blocks. A range from before this node's history gets no response, since an
-/// empty one would mean that its slots were missed.
+/// Reads the requested blocks from the database, and sends them.
 fn send_blocks<P: Preset>(
-    view: &ChainView<P>,
+    view: &BeaconChainView<P>,
     request: BlockRequest,
     responder: Responder,
 ) -> Result<()> {
     let roots = match request {
         BlockRequest::Roots(roots) => roots,
-        BlockRequest::Range { start, .. } if start < view.earliest_slot => return Ok(()),
+
         BlockRequest::Range { start, count } => {
             let blocks = view.canonical_from(start, count as usize)?.into_iter();
             blocks

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
 use tree_hash::TreeHash;
-use types::*;
+use types::{BeaconBlockHeader, Preset, Root, SignedBeaconBlock, SignedBeaconBlockHeader};
 
 /// A transaction takes 25 hashes however short it is, so the five megabytes of a million take
 /// seconds to hash.

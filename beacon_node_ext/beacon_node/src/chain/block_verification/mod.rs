@@ -17,11 +17,14 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use bls::{Message, PublicKey, Signature};
 use execution::{EngineError, PayloadError};
 use state_processing::{BlockError, Signatures, Signed, State, StateError, apply_block};
-use types::*;
+use types::{
+    BeaconBlock, BeaconBlockHeader, DomainType, ExecutionPayloadHeader, Preset, ProposerSlashing,
+    Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex, compute_signing_root,
+};
 
 pub(crate) use self::decoded_block::{DecodedBlock, VERIFICATION_BUDGET};
 use self::observed_proposals::ObservedProposals;
-use super::ChainView;
+use super::BeaconChainView;
 
 /// Signed headers are kept for this many slots behind finality.
 const HEADER_RETENTION_SLOTS: u64 = 64;
@@ -136,7 +139,7 @@ impl BlockVerifier {
     /// `budget` covers its weight.
     pub(crate) fn verify_block_for_gossip<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         block: DecodedBlock<P>,
         source: BlockSource,
         now: Slot,
@@ -194,7 +197,7 @@ impl BlockVerifier {
     /// evidence.
     fn check_not_known<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         block: &DecodedBlock<P>,
         source: BlockSource,
     ) -> Result<(), ImportError> {
@@ -222,7 +225,7 @@ impl BlockVerifier {
     /// headers are only in the database, so that is searched too.
     fn observe<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         block: &DecodedBlock<P>,
         is_expected_proposer: bool,
     ) -> anyhow::Result<()> {
@@ -285,7 +288,7 @@ impl BlockVerifier {
     /// justifies that work, so it takes the signer's allowance for this epoch.
     pub(crate) fn verify_proposer_after_gap<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         BlockAfterGap(block, source): BlockAfterGap<P>,
         now: Slot,
     ) -> Result<GossipVerifiedBlock<P>, ImportError> {
@@ -317,7 +320,7 @@ impl BlockVerifier {
     /// signature check.
     pub(crate) fn find_signed_descendant<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         branch: &[DecodedBlock<P>],
         now: Slot,
     ) -> Result<usize, ImportError> {
@@ -356,7 +359,7 @@ impl BlockVerifier {
     /// before the work that depends on it.
     pub(crate) fn apply_state_transition<P: Preset>(
         &self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         GossipVerifiedBlock(block): GossipVerifiedBlock<P>,
     ) -> Result<ExecutionPendingBlock<P>, ImportError> {
         let header = block.header();
@@ -400,7 +403,7 @@ impl BlockVerifier {
 /// Checks the block's parent and proposer index. Returns false if the expected proposer is not
 /// known without advancing a state.
 fn check_expected_proposer<P: Preset>(
-    view: &ChainView<P>,
+    view: &BeaconChainView<P>,
     block: &BeaconBlock<P>,
 ) -> Result<bool, ImportError> {
     let BeaconBlock {
@@ -419,7 +422,7 @@ fn check_expected_proposer<P: Preset>(
 }
 
 fn proposer_key<'a, P: Preset>(
-    view: &'a ChainView<P>,
+    view: &'a BeaconChainView<P>,
     block: &BeaconBlock<P>,
 ) -> Result<&'a PublicKey, ImportError> {
     let proposer = block.proposer_index;
@@ -435,7 +438,7 @@ fn proposer_key<'a, P: Preset>(
 }
 
 fn verify_block_signature<P: Preset>(
-    view: &ChainView<P>,
+    view: &BeaconChainView<P>,
     block: &DecodedBlock<P>,
 ) -> Result<(), ImportError> {
     let key = proposer_key(view, &block.message)?;

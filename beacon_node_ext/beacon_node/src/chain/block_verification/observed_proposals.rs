@@ -3,7 +3,9 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use types::*;
+use types::{
+    BeaconBlockHeader, Epoch, ProposerSlashing, Root, SignedBeaconBlockHeader, Slot, ValidatorIndex,
+};
 
 use super::BlockSource;
 

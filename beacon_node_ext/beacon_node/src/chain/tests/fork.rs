@@ -1,6 +1,7 @@
 //! The transition from Fulu to Wonderboom.
 
 use state_processing::epoch::{get_rewards_breakdown, get_settlement_slot};
+use types::{Epoch, Slot};
 
 use super::*;
 

@@ -2,6 +2,10 @@
 
 use bls::Work;
 use state_processing::{BlockError, Signed};
+use types::{
+    BeaconBlock, BeaconBlockBody, BitSet, Minimal, Root, SignedBeaconBlock, Slot, SlotCheckpoint,
+    ValidatorIndex, VoteAggregate, VoteData, VoteSlashing,
+};
 
 use super::*;
 use crate::gossip_verification::Operation;

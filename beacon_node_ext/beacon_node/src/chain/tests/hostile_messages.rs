@@ -1,5 +1,14 @@
 //! The most work that a message causes the pools before it is refused.
 
+use types::{
+    Address, AttestationData, AttesterSlashing, BitSet, BlsToExecutionChange, ContributionAndProof,
+    CrossForkSlashing, DomainType, Epoch, IndexedAttestation, Minimal, PublicKeyBytes, Root,
+    SignatureBytes, SignedBlsToExecutionChange, SignedContributionAndProof, SignedVoluntaryExit,
+    SingleAttestation, Slot, SlotCheckpoint, SyncAggregate, SyncAggregatorSelectionData,
+    SyncBundle, SyncCommitteeContribution, SyncCommitteeMessage, ValidatorIndex, VoluntaryExit,
+    VoteAggregate, VoteData, VoteSlashing,
+};
+
 use super::*;
 use crate::gossip_verification::{Operation, ShufflingCache};
 use crate::pools::{AdmissionResult, PrecheckedBatch};

@@ -1,5 +1,7 @@
 //! A withheld block completes a quorum that the online validators are one short of.
 
+use types::{BitSet, DomainType, Slot, ValidatorIndex, VoteAggregate, VoteData};
+
 use super::*;
 
 const ONLINE: Range<u64> = 0..31;

@@ -16,6 +16,11 @@ use network::Topic;
 use state_processing::genesis_state;
 use tree::{Aggregate, Lanes, Report, Seats};
 use tree_hash::TreeHash;
+use types::{
+    Address, BeaconBlock, BeaconBlockBody, BeaconState, Config, DomainType, Epoch, ForkName,
+    Minimal, PresetName, Root, SignatureBytes, SignedBeaconBlock, SingleAttestation, Slot,
+    ValidatorIndex, Version, VoteData, compute_domain, compute_signing_root,
+};
 
 use super::*;
 use crate::gossip_verification::{MessageError, PoolMessage, VerificationContext};

@@ -1,6 +1,7 @@
 //! Blocks whose payloads are unverified or invalid.
 
 use execution::PayloadError;
+use types::Slot;
 
 use super::*;
 

@@ -1,5 +1,11 @@
 //! The gossip rules, and packing of attestations, sync committee messages and operations.
 
+use types::{
+    AggregateAndProof, BeaconBlockHeader, DomainType, Epoch, ProposerSlashing, Root,
+    SignedAggregateAndProof, SignedBeaconBlockHeader, SignedVoluntaryExit, SingleAttestation, Slot,
+    SyncAggregate, SyncBundle, SyncCommitteeMessage, ValidatorIndex, VoluntaryExit,
+};
+
 use super::*;
 use crate::gossip_verification::Operation;
 

@@ -1,5 +1,11 @@
 //! From a slashable message to the block that punishes it.
 
+use types::{
+    AggregateAndProof, AttestationData, BeaconBlockHeader, BitSet, DomainType, Epoch,
+    IndexedAttestation, Minimal, ProposerSlashing, Root, SignatureBytes, SignedAggregateAndProof,
+    SignedBeaconBlockHeader, SingleAttestation, Slot, SlotCheckpoint, ValidatorIndex, VoteData,
+};
+
 use super::*;
 use crate::gossip_verification::{Operation, ShufflingCache};
 use crate::slasher::Slasher;

@@ -1,6 +1,7 @@
 //! Finality, reorgs, restarts and block verification after the fork.
 
 use state_processing::{BlockError, Signed};
+use types::{BeaconBlock, BeaconState, Epoch, Minimal, Root, SignedBeaconBlock, Slot};
 
 use super::*;
 

@@ -10,7 +10,10 @@ use ssz_types::{BitList, BitVector};
 use state_processing::block::{process_attestation, would_earn};
 use state_processing::{Committees, State};
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    Attestation, AttestationData, BeaconBlockBody, BitSet, Epoch, Preset, Root, Slot,
+    ValidatorIndex, constants,
+};
 
 use super::partial_aggregates::PartialAggregates;
 use super::try_step;

@@ -13,13 +13,16 @@ mod verification_stages;
 use anyhow::Result;
 use network::Topic;
 use state_processing::{BlockError, Signatures, State};
-use types::*;
+use types::{
+    Attestation, AttestationData, BeaconBlockBody, BitSet, Epoch, Preset, Root, Slot,
+    SlotCheckpoint, SyncAggregate, SyncCommitteeContribution, WonderboomBody,
+};
 
 use self::attestations::AttestationPool;
 use self::operations::OperationPool;
 use self::sync_committee::SyncCommitteePool;
 pub(crate) use self::verification_stages::{AdmissionResult, PrecheckedBatch, PublishRoute};
-use crate::chain::{ChainView, PartialBlock, PendingAttestations};
+use crate::chain::{BeaconChainView, PartialBlock, PendingAttestations};
 use crate::gossip_verification::Operation;
 use crate::slasher::ObservedAttestation;
 
@@ -45,7 +48,7 @@ impl<P: Preset> MessagePools<P> {
     pub(crate) fn on_slot(
         &mut self,
         slot: Slot,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
     ) -> Result<PendingAttestations> {
         let finalized = view.finality.finalized;
         if !self.operations.is_empty() && self.pruned_at != finalized {

@@ -6,10 +6,16 @@ use std::collections::{BTreeMap, HashMap};
 
 use network::Topic;
 use roaring::RoaringBitmap;
-use state_processing::block::*;
+use state_processing::block::{
+    process_attester_slashing, process_bls_to_execution_change, process_cross_fork_slashing,
+    process_proposer_slashing, process_voluntary_exit, process_vote_slashing,
+};
 use state_processing::{BlockError, Signatures, State};
-use types::constants::*;
-use types::*;
+use types::constants::{
+    BLS_WITHDRAWAL_PREFIX, MAX_ATTESTER_SLASHINGS_ELECTRA, MAX_BLS_TO_EXECUTION_CHANGES,
+    MAX_CROSS_FORK_SLASHINGS, MAX_PROPOSER_SLASHINGS, MAX_VOLUNTARY_EXITS, MAX_VOTE_SLASHINGS,
+};
+use types::{BeaconBlockBody, Preset, Validator, ValidatorIndex};
 
 use super::try_step;
 use crate::bitfields::to_roaring;
@@ -343,6 +349,8 @@ impl<P: Preset> OperationPool<P> {
 
 #[cfg(test)]
 mod tests {
+    use types::{Minimal, SignatureBytes, VoteAggregate, VoteData, VoteSlashing};
+
     use super::*;
 
     /// Inserts a slashing of the given size. The pool does not check its contents.

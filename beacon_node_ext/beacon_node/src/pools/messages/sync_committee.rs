@@ -11,7 +11,11 @@ use ssz_types::BitVector;
 use state_processing::State;
 use state_processing::block::process_sync_aggregate;
 use types::constants::SYNC_COMMITTEE_SUBNET_COUNT;
-use types::*;
+use types::{
+    BitSet, DomainType, Epoch, Length, Preset, Root, SignatureBytes, SignedContributionAndProof,
+    Slot, SyncAggregate, SyncAggregatorSelectionData, SyncBundle, SyncCommitteeContribution,
+    SyncCommitteeMessage, ValidatorIndex, is_sync_committee_aggregator, sync_subcommittee_size,
+};
 
 use super::partial_aggregates::PartialAggregates;
 use super::try_step;

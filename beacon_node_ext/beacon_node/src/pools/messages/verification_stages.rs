@@ -15,7 +15,7 @@ use bls::Signature;
 use network::Topic;
 use roaring::RoaringBitmap;
 use state_processing::Signatures;
-use types::*;
+use types::Preset;
 
 use super::{MessagePools, sync_committee};
 use crate::gossip_verification::{

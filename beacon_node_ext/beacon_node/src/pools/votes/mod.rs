@@ -10,17 +10,45 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
-use network::{Directory, ReportRelay, SignedReport, Verdict};
+use gossip_validation::{GossipError, ReportError, ReportRelay};
+use network::{Directory, MessageAcceptance, SignedReport};
 use state_processing::State;
 use state_processing::block::get_bitmap_budget;
 use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
-use types::*;
+use types::{
+    Epoch, ForkName, Preset, Root, SignedRegionChange, Slot, SlotCheckpoint, VoteAggregate,
+    VoteData, WonderboomBody, constants,
+};
 
 use self::region_changes::RegionChangePool;
-use crate::chain::ChainView;
+use crate::chain::BeaconChainView;
 
 /// The bases of the current and the next epoch, with room for a reorg.
 const KEPT_BASES: usize = 4;
+
+/// Why a report is not pooled or forwarded.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ReportPoolError {
+    #[error("reports for slot {0} are not taken now")]
+    SlotNotOpen(Slot),
+    #[error(transparent)]
+    Gossip(#[from] ReportError),
+    #[error("{0}")]
+    Packer(tree::Refusal),
+    /// This node's fault, not the report's.
+    #[error("{0:#}")]
+    Internal(#[from] anyhow::Error),
+}
+
+impl ReportPoolError {
+    /// The validation result to report to gossipsub.
+    pub(crate) fn acceptance(&self) -> MessageAcceptance {
+        match self {
+            Self::Gossip(error) => error.acceptance(),
+            Self::SlotNotOpen(_) | Self::Packer(_) | Self::Internal(_) => MessageAcceptance::Ignore,
+        }
+    }
+}
 
 /// A packer for each recent slot, and the region changes.
 pub(crate) struct VotePool {
@@ -49,7 +77,7 @@ impl VotePool {
     /// The basis of an epoch's trees on the canonical chain, and the block that fixed its seed.
     pub(crate) fn tree_basis<P: Preset>(
         &mut self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         epoch: Epoch,
     ) -> Result<(Root, Arc<TreeBasis>)> {
         // The fork epoch's weights are taken at the upgrade, so its trees are not known an epoch
@@ -73,7 +101,11 @@ impl VotePool {
     }
 
     /// Computes the slot's tree and key sums, unless that is done or the slot is before the fork.
-    pub(crate) fn open_slot<P: Preset>(&mut self, view: &ChainView<P>, slot: Slot) -> Result<()> {
+    pub(crate) fn open_slot<P: Preset>(
+        &mut self,
+        view: &BeaconChainView<P>,
+        slot: Slot,
+    ) -> Result<()> {
         let state = &view.head_state;
         let epoch = slot.epoch::<P>();
         if state.config().fork_name_at(epoch) != ForkName::Fulu && !self.packers.contains_key(&slot)
@@ -93,39 +125,34 @@ impl VotePool {
     /// Verifies a report from gossip, and pools it if it is valid.
     pub(crate) fn on_report<P: Preset>(
         &mut self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         signed: SignedReport,
         directory: &Directory,
         now: Slot,
-    ) -> Result<Verdict> {
+    ) -> Result<(), ReportPoolError> {
         let slot = signed.report.slot;
         if !ReportRelay::is_current(slot, now) {
-            return Ok(Verdict::Ignore);
+            return Err(ReportPoolError::SlotNotOpen(slot));
         }
         // Only the clock opens the next slot, whose tree may depend on a block that is yet to come.
         if slot <= now {
             self.open_slot(view, slot)?;
         }
         let Some(packer) = self.packers.get_mut(&slot) else {
-            return Ok(Verdict::Ignore);
+            return Err(ReportPoolError::SlotNotOpen(slot));
         };
-        Ok(
-            match self
-                .relay
-                .judge(&signed, packer.keyed_tree(), directory, now)
-            {
-                Verdict::Accept => packer
-                    .on_report(signed.report)
-                    .map_or(Verdict::Ignore, |()| Verdict::Accept),
-                verdict => verdict,
-            },
-        )
+        let keyed = packer.keyed_tree();
+        self.relay
+            .is_relayable_report(&signed.report, &signed.signature, keyed, directory, now)?;
+        packer
+            .on_report(signed.report)
+            .map_err(ReportPoolError::Packer)
     }
 
     /// Pools a verified region change.
     pub(crate) fn on_region_change<P: Preset>(
         &mut self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         change: SignedRegionChange,
     ) {
         self.region_changes.insert(change, &view.head_state);
@@ -134,7 +161,7 @@ impl VotePool {
     /// Forgets what has expired, and returns what fork choice can count in `slot`.
     pub(crate) fn on_slot<P: Preset>(
         &mut self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         slot: Slot,
     ) -> Vec<VerifiedVotes> {
         self.packers = self
@@ -157,7 +184,7 @@ impl VotePool {
     /// must have the head for that slot.
     pub(crate) fn start_slot_view<P: Preset>(
         &mut self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         slot: Slot,
     ) -> Result<()> {
         let mut both = self.packers.range_mut(slot.saturating_sub(1)..=slot).rev();
@@ -176,7 +203,7 @@ impl VotePool {
     /// Records the vote for a block that arrived in its own slot, and whether it arrived early.
     pub(crate) fn update_slot_view<P: Preset>(
         &mut self,
-        view: &ChainView<P>,
+        view: &BeaconChainView<P>,
         block: SlotCheckpoint,
         is_early: bool,
     ) -> Result<()> {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use state_processing::State;
 use state_processing::block::{get_bitmap_budget, validate_region_change};
-use types::*;
+use types::{BitSet, Epoch, Preset, RegionChange, RegionalBody, SignedRegionChange};
 
 /// More than one epoch's blocks can hold. Past it the smallest changes are dropped, and their
 /// senders try again in the next epoch.
@@ -101,6 +101,8 @@ impl RegionChangePool {
 mod tests {
     use std::ops::Range;
     use std::sync::Arc;
+
+    use types::{Config, Minimal, PresetName, SignatureBytes};
 
     use super::*;
 
