@@ -142,7 +142,8 @@ impl<P: Preset> Node<P> {
         *budget = left;
         for slashing in self.imports.verifier.take_evidence() {
             let header = slashing.signed_header_1.message;
-            warn!(self.log, "Found a double proposal"; "slot" => %header.slot, "proposer" => %header.proposer_index);
+            warn!(self.log, "Found a double proposal";
+                "slot" => %header.slot, "proposer" => %header.proposer_index);
             let node = self.clone();
             tokio::spawn(async move {
                 node.publish_slashings(vec![Operation::ProposerSlashing(slashing).into()])

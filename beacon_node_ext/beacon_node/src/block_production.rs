@@ -91,7 +91,8 @@ impl<P: Preset> Node<P> {
             anyhow::Ok(())
         };
         if let Err(error) = prepare.await {
-            debug!(self.log, "Could not prepare a payload"; "slot" => %slot, "error" => format!("{error:#}"));
+            debug!(self.log, "Could not prepare a payload";
+                "slot" => %slot, "error" => format!("{error:#}"));
         }
     }
 
@@ -194,9 +195,12 @@ impl<P: Preset> Node<P> {
     /// The justification proof for a block on `state`. A failure is only logged, since the block is
     /// valid without it.
     async fn find_proof(&self, state: State<P>, spent: usize) -> Vec<VoteAggregate> {
-        self.run_duty_job(move |view| view.get_proof(&state, spent)).await.unwrap_or_else(|error| {
-            warn!(self.log, "Could not read another branch's proof"; "error" => format!("{error:#}"));
-            Vec::new()
-        })
+        self.run_duty_job(move |view| view.get_proof(&state, spent))
+            .await
+            .unwrap_or_else(|error| {
+                warn!(self.log, "Could not read another branch's proof";
+                "error" => format!("{error:#}"));
+                Vec::new()
+            })
     }
 }

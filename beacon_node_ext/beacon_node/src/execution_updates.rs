@@ -60,18 +60,16 @@ impl<P: Preset> Node<P> {
                         .map(|status| Some((view.head().root, status)))
                         .map_err(Into::into),
                 };
-                match (
-                    outcome.as_ref().err().map(|error| format!("{error:#}")),
-                    last_error.take(),
-                ) {
-                    (None, Some(_)) => info!(self.log, "The execution client is back"),
-                    (Some(now), before) => {
-                        if before.as_ref() != Some(&now) {
-                            warn!(self.log, "Cannot use the execution client"; "error" => &now);
+                let error = outcome.as_ref().err().map(|error| format!("{error:#}"));
+                // A lasting error is logged once.
+                if error != last_error {
+                    match &error {
+                        Some(error) => {
+                            warn!(self.log, "Cannot use the execution client"; "error" => error)
                         }
-                        last_error = Some(now);
+                        None => info!(self.log, "The execution client is back"),
                     }
-                    (None, None) => {}
+                    last_error = error;
                 }
                 if let Ok(Some((root, status))) = outcome {
                     self.chain

@@ -197,7 +197,8 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         duty_executor: BlockingExecutor::default(),
         log: env.log.clone(),
     });
-    info!(env.log, "Beacon node started"; "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
+    info!(env.log, "Beacon node started";
+        "http" => %listener.local_addr()?, "head_slot" => %node.view().head().slot);
     let measured = node.clone();
     let metrics = api::server::serve_metrics(options.metrics_address, move |registry| {
         measured.collect_metrics(registry)

@@ -32,7 +32,8 @@ impl<P: Preset> Node<P> {
         if !self.is_syncing()
             && let Err(error) = work.await
         {
-            warn!(self.log, "Could not prepare the slot"; "slot" => %slot, "error" => format!("{error:#}"));
+            warn!(self.log, "Could not prepare the slot";
+                "slot" => %slot, "error" => format!("{error:#}"));
         }
     }
 

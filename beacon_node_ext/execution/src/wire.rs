@@ -11,18 +11,11 @@ use types::{ExecutionPayload, ExecutionRequests, Length, Preset, ValidatorIndex,
 use crate::{EngineError, ForkchoiceState, PayloadAttributes, PayloadError, PayloadStatus};
 
 pub(crate) fn withdrawals_to_wire(withdrawals: &[Withdrawal]) -> Vec<eip4895::Withdrawal> {
-    let convert = |&Withdrawal {
-                       index,
-                       validator_index,
-                       address,
-                       amount,
-                   }: &Withdrawal| {
-        eip4895::Withdrawal {
-            index,
-            validator_index: validator_index.0,
-            address,
-            amount,
-        }
+    let convert = |it: &Withdrawal| eip4895::Withdrawal {
+        index: it.index,
+        validator_index: it.validator_index.0,
+        address: it.address,
+        amount: it.amount,
     };
     withdrawals.iter().map(convert).collect()
 }
@@ -49,9 +42,10 @@ macro_rules! payload {
 }
 
 pub(crate) fn payload_to_wire<P: Preset>(payload: &ExecutionPayload<P>) -> ExecutionPayloadV3 {
+    let transactions = payload.transactions.iter();
     let v1 = payload!(ExecutionPayloadV1 from payload {
         extra_data: payload.extra_data.to_vec().into(),
-        transactions: payload.transactions.iter().map(|transaction| transaction.to_vec().into()).collect(),
+        transactions: transactions.map(|transaction| transaction.to_vec().into()).collect(),
     });
     ExecutionPayloadV3 {
         payload_inner: ExecutionPayloadV2 {
@@ -78,21 +72,12 @@ pub(crate) fn payload_from_wire<P: Preset>(
         payload_inner: v1,
         withdrawals,
     } = v3.payload_inner;
-    let withdrawals = withdrawals.into_iter().map(
-        |eip4895::Withdrawal {
-             index,
-             validator_index,
-             address,
-             amount,
-         }| {
-            Withdrawal {
-                index,
-                validator_index: ValidatorIndex(validator_index),
-                address,
-                amount,
-            }
-        },
-    );
+    let withdrawals = withdrawals.into_iter().map(|it| Withdrawal {
+        index: it.index,
+        validator_index: ValidatorIndex(it.validator_index),
+        address: it.address,
+        amount: it.amount,
+    });
     let transactions = v1
         .transactions
         .iter()

@@ -58,7 +58,12 @@ impl ChainEvent {
         {
             let state = block.message.state_root;
             let is_optimistic = new.is_optimistic(finalized.root);
-            let data = json!({"block": finalized.root, "state": state, "epoch": finalized.epoch, "execution_optimistic": is_optimistic});
+            let data = json!({
+                "block": finalized.root,
+                "state": state,
+                "epoch": finalized.epoch,
+                "execution_optimistic": is_optimistic,
+            });
             events.push(Self {
                 topic: "finalized_checkpoint",
                 data,

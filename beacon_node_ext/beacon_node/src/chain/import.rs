@@ -77,7 +77,8 @@ impl<P: Preset> Chain<P> {
                 .as_ref()
                 .map_or(0, |body| body.vote_aggregates.len());
         info!(self.log, "Imported a block";
-            "slot" => %slot, "root" => %root, "aggregates" => aggregates, "optimistic" => !is_verified,
+            "slot" => %slot, "root" => %root, "aggregates" => aggregates,
+            "optimistic" => !is_verified,
             "justified" => %self.fork_choice.justified().slot, "finalized" => %finalized.slot);
         let finalized_block = self
             .fork_choice

@@ -28,7 +28,8 @@ impl<P: Preset> Chain<P> {
                 error,
                 latest_valid,
             } if self.unverified.contains(&root) => {
-                warn!(self.log, "Dropping a block with an invalid payload"; "root" => %root, "reason" => %error);
+                warn!(self.log, "Dropping a block with an invalid payload";
+                    "root" => %root, "reason" => %error);
                 self.drop_branch(self.first_after(root, latest_valid)?.unwrap_or(root))?;
             }
             _ => return Ok(()),

@@ -90,12 +90,17 @@ pub(super) async fn produce<P: Preset>(
         };
         return Ok((headers, [(CONTENT_TYPE, SSZ)], bytes).into_response());
     }
+    let contents = if fork == ForkName::Fulu {
+        json!(BlockContents::from(block))
+    } else {
+        json!(block)
+    };
     let body = json!({
         "version": fork,
         "execution_payload_blinded": false,
         "execution_payload_value": payload_value.to_string(),
         "consensus_block_value": value,
-        "data": if fork == ForkName::Fulu { json!(BlockContents::from(block)) } else { json!(block) },
+        "data": contents,
     });
     Ok((headers, Json(body)).into_response())
 }

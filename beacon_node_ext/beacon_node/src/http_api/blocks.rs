@@ -152,9 +152,13 @@ pub(super) async fn heads<P: Preset>(State(node): Shared<P>) -> ApiResult {
         .tree
         .iter()
         .filter(|block| !parents.contains(&block.root));
-    let heads = leaves.map(
-        |it| json!({"root": it.root, "slot": it.slot, "execution_optimistic": view.is_optimistic(it.root)}),
-    );
+    let heads = leaves.map(|it| {
+        json!({
+            "root": it.root,
+            "slot": it.slot,
+            "execution_optimistic": view.is_optimistic(it.root),
+        })
+    });
     data(heads.collect::<Vec<_>>())
 }
 

@@ -53,7 +53,12 @@ pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
         .map(|(key, value)| (key.to_owned(), value))
         .chain(config.values());
     let mut spec: Map<String, Value> = values.map(|(key, value)| (key, value.into())).collect();
-    let entry = |blobs: &BlobParameters| json!({"EPOCH": blobs.epoch, "MAX_BLOBS_PER_BLOCK": blobs.max_blobs_per_block.to_string()});
+    let entry = |blobs: &BlobParameters| {
+        json!({
+            "EPOCH": blobs.epoch,
+            "MAX_BLOBS_PER_BLOCK": blobs.max_blobs_per_block.to_string(),
+        })
+    };
     spec.insert(
         "BLOB_SCHEDULE".into(),
         config.blob_schedule.iter().map(entry).collect(),
@@ -96,7 +101,8 @@ pub(super) async fn fork_schedule<P: Preset>(State(node): Shared<P>) -> ApiResul
 /// `GET /eth/v1/config/deposit_contract`
 pub(super) async fn deposit_contract<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let config = &node.testnet.config;
-    data(
-        json!({"chain_id": config.deposit_chain_id.to_string(), "address": config.deposit_contract_address}),
-    )
+    data(json!({
+        "chain_id": config.deposit_chain_id.to_string(),
+        "address": config.deposit_contract_address,
+    }))
 }

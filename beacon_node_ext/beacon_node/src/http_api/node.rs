@@ -146,7 +146,10 @@ pub(super) async fn peer<P: Preset>(State(node): Shared<P>, Path(id): Path<Strin
 /// `GET /eth/v1/node/peer_count`
 pub(super) async fn peer_count<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let connected = node.connected().await.len().to_string();
-    data(
-        json!({"disconnected": "0", "connecting": "0", "connected": connected, "disconnecting": "0"}),
-    )
+    data(json!({
+        "disconnected": "0",
+        "connecting": "0",
+        "connected": connected,
+        "disconnecting": "0",
+    }))
 }

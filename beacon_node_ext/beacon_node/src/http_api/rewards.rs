@@ -153,7 +153,8 @@ let bits = &found.block.message.body.sync_aggregate.sync_committee_bits;
         for (index, signed) in
             members.into_iter().zip(bits.iter())
         {
-            *rewards.entry(index).or_default() += if signed { per_member as i64 } else { -(per_member as i64) };
+            let amount = per_member as i64;
+*rewards.entry(index).or_default() += if signed { amount } else { -amount };
         }
         let rewards = rewards.iter().filter(|(index, _)| wanted.contains(index));
         let describe = |(index, reward): (_, &i64)| {
@@ -181,8 +182,8 @@ pub(super) async fn attestations<P: Preset>(
         }
         let state = view.state_within_limit(slot)?;
         let wanted = Wanted::find(&state, &ids)?;
-        let settlement = get_rewards_breakdown(&state, epoch)?;
-        let earned = settlement
+        let breakdown = get_rewards_breakdown(&state, epoch)?;
+        let earned = breakdown
             .deltas
             .iter()
             .enumerate()
@@ -191,7 +192,7 @@ pub(super) async fn attestations<P: Preset>(
                 net: deltas.into(),
             });
         let rewards = AttestationRewards {
-            ideal_rewards: settlement
+            ideal_rewards: breakdown
                 .ideal
                 .iter()
                 .map(|(balance, deltas)| Ideal {

@@ -252,12 +252,10 @@ pub(super) async fn identities<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    let identity = |Entry {
-                        balance, validator, ..
-                    }: Entry<'_>| ValidatorIdentity {
-        index: balance.index,
-        pubkey: validator.pubkey,
-        activation_epoch: validator.activation_epoch,
+    let identity = |entry: Entry<'_>| ValidatorIdentity {
+        index: entry.balance.index,
+        pubkey: entry.validator.pubkey,
+        activation_epoch: entry.validator.activation_epoch,
     };
     node.parts(id, json_or_default(&body)?, request, identity)
         .await

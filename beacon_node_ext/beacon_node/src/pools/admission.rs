@@ -131,7 +131,8 @@ impl<P: Preset> Node<P> {
             }
             _ => PublishRoute::Gateway,
         };
-        let no_gateway = "after the fork this leaves through a gateway, and the node has no --gateway-token-file";
+        let no_gateway = "after the fork this leaves through a gateway, \
+                          and the node has no --gateway-token-file";
         let gateway = (route == PublishRoute::Gateway)
             .then(|| self.gateway.as_ref().context(no_gateway)?.client());
         let gateway = gateway
@@ -165,15 +166,20 @@ impl<P: Preset> Node<P> {
                 for topic in topics {
                     match &gateway {
                         None => self.network.publish(topic, message.encode()),
-                        Some(gateway) => {
-                            gateway.gossip(&topic.to_string(), message.encode()).await.map_err(|error| {
-                                ApiError::unavailable(format!("the gateway did not publish it, though it may go in a block of this node's: {error}"))
-                            })?
-                        }
+                        Some(gateway) => gateway
+                            .gossip(&topic.to_string(), message.encode())
+                            .await
+                            .map_err(not_published)?,
                     }
                 }
             }
         }
         Ok(refused)
     }
+}
+
+fn not_published(error: impl std::fmt::Display) -> ApiError {
+    ApiError::unavailable(format!(
+        "the gateway did not publish it, though it may go in a block of this node's: {error}"
+    ))
 }

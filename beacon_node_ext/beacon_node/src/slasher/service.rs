@@ -59,7 +59,8 @@ impl<P: Preset> Node<P> {
             if evidence.is_empty() {
                 continue;
             }
-            warn!(self.log, "Found slashable votes"; "slot" => %next.saturating_sub(2), "slashings" => evidence.len());
+            warn!(self.log, "Found slashable votes";
+                "slot" => %next.saturating_sub(2), "slashings" => evidence.len());
             for (offence, outcome) in offences
                 .into_iter()
                 .zip(self.pool_and_publish(evidence).await?)

@@ -214,7 +214,8 @@ impl<P: Preset> Node<P> {
                 .note_progress(peer, start.elapsed(), Instant::now());
         }
         if imported > 0 {
-            info!(self.log, "Fetched missed blocks"; "count" => imported, "head_slot" => %self.view().head().slot);
+            info!(self.log, "Fetched missed blocks";
+                "count" => imported, "head_slot" => %self.view().head().slot);
         }
         Ok(())
     }

@@ -150,7 +150,8 @@ impl<P: Preset> Node<P> {
     async fn attempt(self: &Arc<Self>, peer: PeerId, target: SyncTarget<P>) {
         let outcome = self.sync_to_target(peer, target).await;
         if let Err(error) = &outcome {
-            debug!(self.log, "Could not fetch blocks"; "peer" => %peer, "error" => format!("{error:#}"));
+            debug!(self.log, "Could not fetch blocks";
+                "peer" => %peer, "error" => format!("{error:#}"));
         }
         let is_own_fault = |error: &anyhow::Error| {
             matches!(
@@ -177,7 +178,8 @@ impl<P: Preset> Node<P> {
         let status = match self.network.status_of(peer).await {
             Ok(status) => status,
             Err(error) => {
-                debug!(self.log, "Could not get a peer's status"; "peer" => %peer, "error" => format!("{error:#}"));
+                debug!(self.log, "Could not get a peer's status";
+                    "peer" => %peer, "error" => format!("{error:#}"));
                 return;
             }
         };

@@ -65,25 +65,19 @@ impl AttestationPool {
         Ok(())
     }
 
-    fn is_known(
-        &self,
-        Candidate {
+    fn is_known(&self, candidate: &Candidate) -> bool {
+        let Candidate {
             data,
             sender,
             is_aggregate,
             assignment,
             ..
-        }: &Candidate,
-    ) -> bool {
-        let is_covered = |CommitteeAssignment {
-                              committee,
-                              positions,
-                              ..
-                          }: &CommitteeAssignment| {
+        } = candidate;
+        let is_covered = |assignment: &CommitteeAssignment| {
             let entry = self.entries.get(&(data.slot, data.tree_hash_root()));
             entry
-                .and_then(|it| it.committees.get(committee))
-                .is_some_and(|parts| parts.has_aggregate_covering(positions))
+                .and_then(|it| it.committees.get(&assignment.committee))
+                .is_some_and(|parts| parts.has_aggregate_covering(&assignment.positions))
         };
         self.has_sent(data.target.epoch, *is_aggregate, *sender)
             || (*is_aggregate && assignment.as_ref().is_ok_and(is_covered))
@@ -98,16 +92,17 @@ impl AttestationPool {
     /// Stores a verified attestation, and returns its topic. `signature` is that of the attesters.
     pub(super) fn insert(
         &mut self,
-        Candidate {
+        candidate: Candidate,
+        signature: Signature,
+        is_relayed: bool,
+    ) -> Result<Topic, MessageError> {
+        let Candidate {
             data,
             sender,
             is_aggregate,
             attesters,
             assignment,
-        }: Candidate,
-        signature: Signature,
-        is_relayed: bool,
-    ) -> Result<Topic, MessageError> {
+        } = candidate;
         self.observed.insert(ObservedAttestation {
             data,
             signers: attesters,

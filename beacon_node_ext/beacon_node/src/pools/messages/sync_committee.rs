@@ -258,16 +258,14 @@ impl SyncCommitteePool {
         Ok(self.members.insert((key, members)).1.clone())
     }
 
-    fn check_new(
-        &self,
-        Candidate {
+    fn check_new(&self, candidate: &Candidate) -> Result<(), MessageError> {
+        let Candidate {
             slot,
             root,
             positions,
             kind,
             ..
-        }: &Candidate,
-    ) -> Result<(), MessageError> {
+        } = candidate;
         require_new(self.slots.get(slot).is_none_or(|known| {
             match *kind {
                 Kind::Message => !positions.is_subset(&known.single),
