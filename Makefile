@@ -35,6 +35,7 @@ HAVE_API_SPECS := $(and $(wildcard $(API_SPECS)/beacon),$(wildcard $(API_SPECS)/
 
 export EXTRA_VECTORS := $(abspath $(EXTRA_VECTORS))
 export API_SPECS := $(abspath $(API_SPECS))
+export OFFICIAL_VECTORS ?= $(abspath $(OFFICIAL))/tests
 
 # Cargo is kept from make's job slots, which are for running targets side by side.
 CARGO := env -u MAKEFLAGS -u MFLAGS cargo
@@ -164,8 +165,11 @@ $(TOOLS)/node_modules/installed: $(TOOLS)/package-lock.json
 	cd $(TOOLS) && npm ci --ignore-scripts --no-audit --no-fund
 	touch $@
 
-$(OFFICIAL): | $(VENV)/installed
+.cache/official-sample: ef_tests/scripts/official_sample.txt | $(VENV)/installed
 	ef_tests/scripts/official_vectors.sh $@ $(VENV) $(EXTRA_VECTORS)/consensus-spec-tests.tar.xz
+
+.cache/official: | $(VENV)/installed
+	ef_tests/scripts/official_vectors.sh --all $@ $(VENV) $(EXTRA_VECTORS)/consensus-spec-tests.tar.xz
 
 $(OURS).generated: $(SPEC) $(VENV)/installed
 	cd ef_tests/pyspec && $(BIN)/python -m wonderboom_spec $(abspath $(OURS))
