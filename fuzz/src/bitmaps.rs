@@ -7,6 +7,7 @@ use tree_hash::TreeHash;
 
 use crate::Parser;
 
+/// The parsers of the `bitmaps` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "roaring_small",
@@ -30,7 +31,8 @@ pub const PARSERS: &[Parser] = &[
     },
 ];
 
-/// Five containers, so that offsets appear beside runs. The last ends inside a byte.
+/// Five Roaring containers: from four on, a bitmap with runs has an offset header too. The last
+/// container ends inside a byte.
 const MANY: usize = (4 << 16) + 1003;
 const VALIDATORS: usize = 203;
 
@@ -47,7 +49,8 @@ fn roaring_seeds<const LIMIT: usize>() -> Vec<Vec<u8>> {
         .into()
 }
 
-/// Our rules are stricter than the crate's, but take all that it writes.
+/// Compares our decoder with the `roaring` crate's. Ours is stricter, but must accept all that the
+/// crate writes.
 fn check_roaring<const LIMIT: usize>(bytes: &[u8]) -> bool {
     let ours = roaring::decode(bytes, LIMIT);
     let Ok(theirs) = RoaringBitmap::deserialize_from(bytes) else {
@@ -60,9 +63,9 @@ fn check_roaring<const LIMIT: usize>(bytes: &[u8]) -> bool {
         return false;
     }
     let mut expected = BitSet::empty(LIMIT);
-    theirs
-        .iter()
-        .for_each(|value| expected.insert(value as usize));
+    for value in &theirs {
+        expected.insert(value as usize);
+    }
     // Writing a large set would take most of the time.
     if LIMIT == VALIDATORS {
         assert_eq!(
@@ -70,8 +73,9 @@ fn check_roaring<const LIMIT: usize>(bytes: &[u8]) -> bool {
             Ok(&expected)
         );
     }
-    ours.inspect(|ours| assert!(*ours == expected, "the crate reads other values"))
-        .is_ok()
+    let Ok(ours) = ours else { return false };
+    assert!(ours == expected, "the crate reads other values");
+    true
 }
 
 fn is_active(index: usize) -> bool {
@@ -129,9 +133,8 @@ fn check_bit_list(bytes: &[u8]) -> bool {
     let ours = BitSet::from_ssz_bytes(bytes);
     let theirs = ssz::BitList::<typenum::U1099511627776>::from_ssz_bytes(bytes);
     assert_eq!(ours.is_ok(), theirs.is_ok());
-    let (Ok(ours), Ok(theirs)) = (ours, theirs) else {
-        return false;
-    };
+    let Ok(ours) = ours else { return false };
+    let theirs = theirs.unwrap();
     assert!(
         (0..ours.len())
             .map(|index| ours.contains(index))

@@ -7,7 +7,11 @@ use serde::de::DeserializeOwned;
 use ssz::{Decode, Encode};
 use tree_hash::TreeHash;
 use types::ForkName::{Fulu, Wonderboom};
-use types::*;
+use types::{
+    BeaconBlockBody, ForkName, Minimal, RegionalBody, SignedAggregateAndProof, SignedBeaconBlock,
+    SignedContributionAndProof, SignedGatewayRecord, SignedRegionChange, SingleAttestation,
+    SyncBundle, SyncCommitteeMessage, WonderboomBody,
+};
 
 use crate::{Parser, vectors};
 
@@ -20,7 +24,8 @@ impl<T: Debug + PartialEq + Encode + Decode + TreeHash + Serialize + Deserialize
 {
 }
 
-/// Each type is seeded from the `ssz_static` vectors of the forks after it.
+/// An SSZ and a JSON parser for each type, seeded from the `ssz_static` vectors of the listed
+/// forks.
 macro_rules! parsers {
     ($($name:literal: $type:ty, $forks:expr;)*) => {
         &[
@@ -35,6 +40,7 @@ macro_rules! parsers {
     };
 }
 
+/// The parsers of the `containers` target.
 pub const PARSERS: &[Parser] = parsers! {
     "SignedBeaconBlock": SignedBeaconBlock<Minimal>, [Fulu, Wonderboom];
     "SingleAttestation": SingleAttestation, [Fulu];
@@ -46,7 +52,8 @@ pub const PARSERS: &[Parser] = parsers! {
     "SignedRegionChange": SignedRegionChange, [Wonderboom];
 };
 
-/// Short ones, since a fuzzer's inputs grow as long as its longest seed.
+/// The three shortest of a sample for each fork, since the fuzzer's inputs grow as long as its
+/// longest seed.
 fn ssz_seeds(name: &str, forks: &[ForkName]) -> Vec<Vec<u8>> {
     let of_fork = |fork: &ForkName| {
         let cases = vectors::sample(vectors::cases(*fork, &format!("ssz_static/{name}")), 24);
@@ -114,7 +121,8 @@ fn body_seeds() -> Vec<Vec<u8>> {
     bodies.map(|body| serde_json::to_vec(&body).unwrap()).into()
 }
 
-/// The fields tell the fork, so a fault in one must not make the body pass for an earlier fork's.
+/// A body's fork is inferred from its fields, so a malformed field must not make the body parse as
+/// an earlier fork's.
 fn check_body_json(text: &[u8]) -> bool {
     let Ok(body) = serde_json::from_slice::<BeaconBlockBody<Minimal>>(text) else {
         return false;

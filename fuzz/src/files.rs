@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use crate::{Parser, in_folder, texts};
 
+/// The parsers of the `files` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "text",
@@ -61,7 +62,8 @@ fn text_seeds() -> Vec<Vec<u8>> {
     ]
 }
 
-/// Nothing is replaced or dropped: the text, in one of the three encodings, is the file.
+/// No character is replaced or dropped: encoding the text again, as UTF-8 or either UTF-16, gives
+/// the file's bytes.
 fn check_text(bytes: &[u8]) -> bool {
     let read = in_folder(|folder| {
         fs::write(folder.join("text"), bytes).unwrap();
@@ -135,7 +137,8 @@ fn keystore_seeds() -> Vec<Vec<u8>> {
     texts([&pbkdf2, &scrypt.to_string()])
 }
 
-/// Whether the key's derivation is either quick or past what a keystore may ask for.
+/// Whether the key derivation is either quick, or so costly that the keystore is refused. Anything
+/// between would stall the fuzzer.
 fn is_quick_or_refused(text: &str) -> bool {
     let Ok(keystore) = serde_json::from_str::<Value>(text) else {
         return false;
@@ -183,7 +186,8 @@ fn definition_seeds() -> Vec<Vec<u8>> {
 
 fn check_definitions(bytes: &[u8]) -> bool {
     static KEYSTORE: LazyLock<Vec<u8>> = LazyLock::new(|| keystore_seeds().remove(0));
-    // The paths in a list are opened. These ways to spell one could lead out of the folder.
+    // The paths in the list are opened, so they must stay inside the temporary folder. Inputs that
+    // could escape it are skipped, and absolute paths are moved under it.
     let text = String::from_utf8_lossy(bytes);
     if text.contains(['\\', '\0']) || text.contains("..") {
         return false;
@@ -207,15 +211,15 @@ fn check_definitions(bytes: &[u8]) -> bool {
             password_file,
         }
         .find();
-        found
-            .inspect_err(|error| {
-                assert!(!format!("{error:#}").contains(PASSWORD) || is_in_a_path(&text))
-            })
-            .is_ok()
+        if let Err(error) = &found {
+            assert!(!format!("{error:#}").contains(PASSWORD) || is_in_a_path(&text));
+        }
+        found.is_ok()
     })
 }
 
-/// An error may name a path, and a mutation may have put the password in one.
+/// Whether the password is part of a path in the list. A mutation can put it there, and an error
+/// may then rightly print it.
 fn is_in_a_path(text: &str) -> bool {
     let Ok(serde_yaml_ng::Value::Sequence(entries)) = serde_yaml_ng::from_str(text) else {
         return true;

@@ -1,4 +1,5 @@
-//! What comes over HTTP: the Beacon API's ids, headers and queries, tokens, and an execution client's answers.
+//! What comes over HTTP: the Beacon API's ids, headers and queries, tokens, and an execution
+//! client's answers.
 
 use axum::Router;
 use axum::body::Body;
@@ -10,6 +11,7 @@ use tower_service::Service;
 
 use crate::{Parser, texts};
 
+/// The parsers of the `http` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "id",

@@ -6,10 +6,11 @@ use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 use slashing_protection::{Interchange, SlashingProtection};
-use types::*;
+use types::{Epoch, Minimal, Preset, PublicKeyBytes, Root, Slot, SlotCheckpoint, VoteData};
 
 use crate::{Parser, in_folder};
 
+/// The parser of the `interchange` target.
 pub const PARSERS: &[Parser] = &[Parser {
     name: "interchange",
     seeds,
@@ -24,7 +25,7 @@ const KEYS: [PublicKeyBytes; 2] = [
 /// The signing root of everything that is tried after an import.
 const OTHER_ROOT: Root = Root::repeat_byte(2);
 
-/// The database's bytes, and its export.
+/// The database before each import: its file's bytes, and its export.
 static BEFORE: LazyLock<(Vec<u8>, Value)> = LazyLock::new(|| {
     in_folder(|folder| {
         let file = folder.join("db");
@@ -57,11 +58,14 @@ fn export(protection: &SlashingProtection) -> Value {
 }
 
 fn vote(source: u64, target: u64) -> VoteData {
-    let [source, target] = [source, target].map(|slot| SlotCheckpoint {
+    let checkpoint = |slot| SlotCheckpoint {
         slot: Slot(slot),
         root: Root::ZERO,
-    });
-    VoteData { source, target }
+    };
+    VoteData {
+        source: checkpoint(source),
+        target: checkpoint(target),
+    }
 }
 
 fn seeds() -> Vec<Vec<u8>> {
@@ -107,17 +111,15 @@ fn check(bytes: &[u8]) -> bool {
             "its own export, or a restart, has changed something"
         );
         for file in [&BEFORE.1, &imported] {
-            file["data"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .for_each(|history| expect_refusals(&mut protection, history));
+            for history in file["data"].as_array().unwrap() {
+                expect_refusals(&mut protection, history);
+            }
         }
         true
     })
 }
 
-/// Nothing else may be signed in the place of what a key has signed.
+/// For each message in a key's history, a conflicting one must be refused.
 fn expect_refusals(protection: &mut SlashingProtection, history: &Value) {
     let key = serde_json::from_value(history["pubkey"].clone()).unwrap();
     let list = |name: &str| history[name].as_array().cloned().unwrap_or_default();
@@ -138,7 +140,8 @@ fn expect_refusals(protection: &mut SlashingProtection, history: &Value) {
     );
     for attestation in list("signed_attestations") {
         let epochs = [&attestation["source_epoch"], &attestation["target_epoch"]].map(number);
-        // An export adds one that was never signed, to stand for a vote.
+        // An export represents a vote by an attestation that was never signed, and these are
+        // skipped.
         if votes
             .iter()
             .all(|slots| slots.map(|slot| slot.div_ceil(Minimal::SLOTS_PER_EPOCH)) != epochs)

@@ -1,7 +1,7 @@
 //! What each fuzz target checks, and the valid inputs that it starts from. See docs/testing.md.
 //!
-//! A target is a list of parsers, and an input's first byte picks one. A parser that is private to its
-//! crate has its check there, in a module `fuzz` that only tests and `--cfg fuzzing` compile.
+//! A target is a list of parsers, and an input's first byte picks one. A parser that is private to
+//! its crate has its check there, in a module `fuzz` that only tests and `--cfg fuzzing` compile.
 // A panic is how a target reports a finding.
 #![allow(
     clippy::expect_used,
@@ -26,11 +26,13 @@ pub mod wire;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+/// One parser under test, with its seed inputs and the properties that it must keep.
 pub struct Parser {
+    /// Names its seed files.
     pub name: &'static str,
-    /// Inputs that `check` takes.
+    /// Valid inputs, which `check` must accept.
     pub seeds: fn() -> Vec<Vec<u8>>,
-    /// Panics if a property is broken. Otherwise says whether the parser took the input.
+    /// Panics if a property is broken. Otherwise returns whether the parser accepted the input.
     pub check: fn(&[u8]) -> bool,
 }
 
@@ -47,7 +49,7 @@ macro_rules! program {
 
 /// Writes the seeds where `cargo fuzz` keeps the target's corpus.
 pub fn prepare(target: &str, parsers: &[Parser]) {
-    // Work on other threads would make the coverage of an input vary.
+    // Work on other threads would make the coverage of an input vary from run to run.
     rayon::ThreadPoolBuilder::new()
         .num_threads(1)
         .use_current_thread()
@@ -70,6 +72,7 @@ pub fn prepare(target: &str, parsers: &[Parser]) {
     }
 }
 
+/// Gives the input, without its first byte, to the parser that this byte selects.
 pub fn run(parsers: &[Parser], input: &[u8]) {
     if let Some((choice, input)) = input.split_first() {
         (parsers[usize::from(*choice) % parsers.len()].check)(input);

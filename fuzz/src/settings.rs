@@ -1,15 +1,16 @@
 //! `config.yaml`, and the values on a command line.
 
-#[path = "../../wonderboom/src/fraction.rs"]
+#[path = "../../wonderboom/src/args/fraction.rs"]
 mod fraction;
-#[path = "../../wonderboom/src/range.rs"]
+#[path = "../../wonderboom/src/args/range.rs"]
 mod range;
 
-use types::*;
+use types::{Config, PresetName, Region, Root, is_valid_fanout};
 
 use self::fraction::Fraction;
 use crate::{Parser, texts};
 
+/// The parsers of the `settings` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "config",

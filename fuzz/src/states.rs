@@ -6,11 +6,15 @@ use std::sync::{Arc, LazyLock};
 use bls::SecretKey;
 use ssz::Encode;
 use state_processing::{State, genesis_state, process_slots};
-use types::*;
+use types::{
+    BeaconState, Config, Epoch, Minimal, PendingConsolidation, PendingDeposit, PresetName,
+    SignatureBytes, Slot, Validator, ValidatorIndex,
+};
 
 use crate::Parser;
 use crate::containers::{as_json, check_json, read_ssz};
 
+/// The parsers of the `states` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "ssz",
@@ -29,7 +33,7 @@ pub const PARSERS: &[Parser] = &[
     },
 ];
 
-/// Each key takes long to decompress.
+/// Few, since each public key is slow to decompress.
 const VALIDATORS: u64 = 4;
 
 fn config(fork_epoch: Epoch, has_regions: bool) -> Arc<Config> {
@@ -40,7 +44,7 @@ fn config(fork_epoch: Epoch, has_regions: bool) -> Arc<Config> {
     Arc::new(config)
 }
 
-/// In the last slots of epochs: under Fulu, after the fork, and after it with regions.
+/// States in the last slot of an epoch: under Fulu, after the fork, and after it with regions.
 fn seeds() -> Vec<Vec<u8>> {
     let pubkeys = Vec::from_iter(
         (0..VALIDATORS).map(|index| SecretKey::interop(index).public_key().to_bytes()),
@@ -61,7 +65,8 @@ fn seeds() -> Vec<Vec<u8>> {
     .into()
 }
 
-/// A mutation seldom adds a list's first entry, since all later offsets would have to move with it.
+/// Adds an entry to the pending queues. A mutation seldom adds a list's first entry, since all
+/// later offsets would have to move with it.
 fn with_queues(state: &BeaconState<Minimal>) -> BeaconState<Minimal> {
     let mut state = state.clone();
     let Validator {
@@ -88,14 +93,14 @@ fn with_queues(state: &BeaconState<Minimal>) -> BeaconState<Minimal> {
     state
 }
 
-/// Where an encoded state has its past roots, its RANDAO mixes and its sync committees. They are most of
-/// its bytes, and would draw most of the mutations.
+/// The byte ranges of an encoded state's past roots, RANDAO mixes and sync committees. They are
+/// most of its bytes, and would attract most of the mutations.
 const BULK: [Range<usize>; 3] = [176..4272, 4368..6416, 7061..10229];
 
 fn cut_bulk(mut state: Vec<u8>) -> Vec<u8> {
-    BULK.into_iter()
-        .rev()
-        .for_each(|range| drop(state.drain(range)));
+    for range in BULK.into_iter().rev() {
+        state.drain(range);
+    }
     state
 }
 
@@ -111,7 +116,8 @@ fn check_without_bulk(bytes: &[u8]) -> bool {
     check(&state)
 }
 
-/// A state may be refused at any step, with an error. A Fulu state is taken across the fork.
+/// A state may be refused with an error at any step, but must not cause a panic. A Fulu state is
+/// advanced across the fork.
 fn check(bytes: &[u8]) -> bool {
     let Some(state) = read_ssz::<BeaconState<Minimal>>(bytes) else {
         return false;

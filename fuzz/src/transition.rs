@@ -1,4 +1,5 @@
-//! The block transition of both forks. Signatures are skipped, or nearly no input would get past them.
+//! The block transition of both forks. Signatures are skipped, or nearly no input would get past
+//! them.
 //!
 //! An input is two bytes that pick a state, and then a block.
 
@@ -8,10 +9,11 @@ use std::sync::LazyLock;
 use ssz::{Decode, Encode};
 use state_processing::block::process_block;
 use state_processing::{Signatures, State, StateError, process_slots};
-use types::*;
+use types::{BeaconBlock, BeaconState, ForkName, Minimal, Root, SignedBeaconBlock, Slot};
 
 use crate::{Parser, vectors};
 
+/// The parsers of the `transition` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "block",
@@ -25,7 +27,7 @@ pub const PARSERS: &[Parser] = &[
     },
 ];
 
-/// A fuzzer's inputs grow as long as its longest seed.
+/// Longer blocks are left out, since the fuzzer's inputs grow as long as its longest seed.
 const MAX_SEED_BYTES: usize = 32 << 10;
 
 /// A valid block, and the state at its slot.
@@ -64,7 +66,7 @@ fn last_valid_block(folder: &Path) -> Option<Case> {
             block,
         });
     }
-    // A few official states are made up, and cannot reach the next epoch whatever the block.
+    // A few official states are artificial, and cannot reach the next epoch with any block.
     last.filter(|case| root_in_next_epoch(case.state.clone()).is_ok())
 }
 
@@ -90,7 +92,8 @@ fn read(input: &[u8]) -> Option<(&'static Case, BeaconBlock<Minimal>)> {
     Some((case, BeaconBlock::from_ssz_bytes(bytes).ok()?))
 }
 
-/// Takes the header and the payload from the state's valid block, so that any operations meet any state.
+/// Takes the header and the payload from the state's valid block, so that any operations can be
+/// tried on any state.
 fn check_operations(input: &[u8]) -> bool {
     let Some((case, BeaconBlock { mut body, .. })) = read(input) else {
         return false;
@@ -99,6 +102,7 @@ fn check_operations(input: &[u8]) -> bool {
     check(case, &BeaconBlock { body, ..case.block })
 }
 
+/// The finalized slot and the justified slot.
 fn finality(state: &State<Minimal>) -> [Slot; 2] {
     match &state.wonderboom {
         Some(votes) => [votes.finalized_slot_checkpoint.slot, votes.justified().slot],

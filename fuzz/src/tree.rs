@@ -1,16 +1,24 @@
-//! Tree messages and reports, as far as the seats that take them, and the basis that trees are drawn from.
+//! Tree messages and reports, followed into the seats and the packer, and the basis that trees are
+//! drawn from.
 
 use std::sync::{Arc, LazyLock};
 
 use network::{SignedReport, TreeMessage};
 use ssz::Encode;
-use tree::*;
-use types::*;
+use tree::{
+    Aggregate, Aggregator, Bundle, CommitteeId, KeyedTree, Lanes, Packer, REPRESENTATIVES, Report,
+    Tree, TreeBasis,
+};
+use types::{
+    Config, GatewaySignature, PresetName, Region, Representatives, Root, Slot, SlotCheckpoint,
+    ValidatorIndex, VoteData, compute_signing_root,
+};
 
 use crate::Parser;
 use crate::containers::read_ssz;
 use crate::wire::{KEYS, sign};
 
+/// The parsers of the `tree` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "message",
@@ -119,6 +127,8 @@ fn check_message(bytes: &[u8]) -> bool {
     };
     let tree = TREE.tree();
     let mut aggregator = Aggregator::new(TREE.clone(), |_| true, [0; 32]);
+    // The lookups whose results are unused are those that a gateway makes on unverified input.
+    // They must not panic.
     for bundle in message.bundles {
         tree.validators_at(CommitteeId::leaf(bundle.group), &bundle.votes.positions)
             .count();
@@ -187,21 +197,22 @@ fn basis_seeds() -> Vec<Vec<u8>> {
     .into()
 }
 
-/// Every basis that is taken gives a tree with each member in one place, and every seat filled by a member.
+/// Every basis that is accepted gives a tree with each member at one position, and every seat
+/// filled by a member.
 fn check_basis(bytes: &[u8]) -> bool {
     let Ok(basis) = TreeBasis::from_bytes(bytes) else {
         return false;
     };
     assert!(basis.to_bytes() == bytes, "it is written back differently");
     let tree = Tree::new(Arc::new(basis), SLOT);
-    let mut row = Vec::from_iter(tree.row());
-    row.sort();
-    assert!(row.is_sorted_by(|a, b| a < b));
+    let mut members = Vec::from_iter(tree.row());
+    members.sort();
+    assert!(members.is_sorted_by(|a, b| a < b));
     for committee in (0..=tree.shape().top_level()).flat_map(|level| tree.shape().level(level)) {
         let holders = tree.candidates(committee);
         assert!(
             holders.len() >= REPRESENTATIVES
-                && holders.iter().all(|it| row.binary_search(it).is_ok())
+                && holders.iter().all(|it| members.binary_search(it).is_ok())
         );
     }
     true

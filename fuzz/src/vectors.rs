@@ -11,7 +11,7 @@ use types::{BeaconState, Config, ForkName, Minimal, PresetName};
 /// The case folders of a handler such as `sanity/blocks`, in order.
 pub(crate) fn cases(fork: ForkName, handler: &str) -> Vec<PathBuf> {
     let (variable, default) = match fork {
-        ForkName::Fulu => ("OFFICIAL_VECTORS", ".cache/official/tests"),
+        ForkName::Fulu => ("OFFICIAL_VECTORS", ".cache/official-sample/tests"),
         _ => ("WONDERBOOM_VECTORS", ".cache/wonderboom"),
     };
     let root = Path::new(env!("CARGO_MANIFEST_DIR"))

@@ -1,4 +1,5 @@
-//! What peers send, apart from the tree: request chunks, compressed gossip, topics and gateway records.
+//! What peers send, apart from the tree: request chunks, compressed gossip, topics and gateway
+//! records.
 
 use std::ops::Range;
 use std::sync::LazyLock;
@@ -7,11 +8,12 @@ use bitmap::roaring;
 use bls::{KeyTable, Message, SecretKey};
 use network::{Directory, Identity, Metadata, Status, Topic};
 use ssz::Encode;
-use types::*;
+use types::{BitSet, GatewayRecord, Root, SignatureBytes, SignedGatewayRecord, ValidatorIndex};
 
 use crate::containers::read_ssz;
 use crate::{Parser, texts};
 
+/// The parsers of the `wire` target.
 pub const PARSERS: &[Parser] = &[
     Parser {
         name: "status",
@@ -85,9 +87,11 @@ fn record(number: u8, validators: Range<usize>) -> SignedGatewayRecord {
 
 fn check_topic(bytes: &[u8]) -> bool {
     let name = String::from_utf8_lossy(bytes);
-    name.parse::<Topic>()
-        .inspect(|topic| assert_eq!(topic.to_string(), name))
-        .is_ok()
+    let Ok(topic) = name.parse::<Topic>() else {
+        return false;
+    };
+    assert_eq!(topic.to_string(), name);
+    true
 }
 
 /// Only the records that were signed get into a directory.

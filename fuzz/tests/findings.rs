@@ -1,8 +1,10 @@
-//! Faults that a fuzz target's property has shown.
+//! Regression tests for faults that the fuzz targets found.
 #![cfg(test)]
 
 use serde_json::{Value, json};
-use types::*;
+use types::{
+    BeaconBlockBody, BeaconState, Config, Minimal, PresetName, RegionalBody, WonderboomBody,
+};
 
 #[test]
 fn a_faulty_field_is_named_and_does_not_make_a_container_an_earlier_forks() {

@@ -1,4 +1,5 @@
-//! Every target's seeds and a few mutations of them, so that no target rots between the long runs.
+//! Runs every target on its seeds and a few mutations, so that the targets keep working between the
+//! long fuzzing runs.
 #![cfg(test)]
 
 macro_rules! tests {

@@ -6,9 +6,9 @@ use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 
-/// Set for the devnet's children, which stop when the launcher closes their standard input. That
-/// happens however the launcher ends, SIGKILL included. It is not a flag, so that a child's
-/// command line can be run again by anyone.
+/// An environment variable that is set for the devnet's child processes. They then stop when their
+/// standard input closes, which happens however the launcher ends, SIGKILL included. It is not a
+/// flag, so that a child's command line also works when it is run without the launcher.
 pub(crate) const SUPERVISED: &str = "WONDERBOOM_SUPERVISED";
 
 pub(crate) fn is_supervised() -> bool {

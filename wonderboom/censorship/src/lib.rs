@@ -1,29 +1,26 @@
-//! How well votes resist censorship: in the paper's formulas, and measured.
+//! How well votes resist censorship: by the paper's formulas, and by measurement.
 //!
-//! [`Analysis`] is the formulas. An [`Adversary`] makes the messages of all faulty validators for one
-//! slot, following an [`Attack`]. [`measure`] runs it against the node's own aggregator and packer, and
-//! a devnet runs it in a real gateway. Honest code knows nothing of it.
+//! - `model` has the formulas ([`Analysis`]), and the models of lost windows and of latency.
+//! - `adversary` makes the messages of all faulty validators for one slot. An [`Adversary`] follows
+//!   one named [`Attack`].
+//! - `harness` runs an adversary against the node's own aggregator and packer ([`measure`]). A
+//!   devnet runs the same adversary in a real gateway.
+//! - `signing` signs for many validators at once, with BLS or with fast fake signatures.
+//!
+//! No honest crate depends on this one.
 
 mod adversary;
-mod analysis;
-mod attack;
-mod cast;
-mod chain;
-mod estimate;
+mod deprecated;
 mod harness;
-mod latency;
-mod pen;
+mod model;
 mod signing;
-mod stand_in;
-mod tally;
-mod tree_run;
-mod windows;
 
-pub use adversary::{Adversary, Conspiracy};
-pub use analysis::{Analysis, Parameters, any_of, ethereum_loss};
-pub use attack::{Attack, Proposing};
+pub use adversary::attack::{Attack, Proposing};
+pub use adversary::{Adversary, AdversaryConfig};
+pub use deprecated::*;
+pub use harness::measurement::{Measurement, ModelledLoss};
 pub use harness::{Scenario, Victims, measure};
-pub use latency::{Latencies, model_latencies};
-pub use pen::{InteropKeys, Pen};
-pub use tally::{Measurement, Modelled};
-pub use windows::WindowModel;
+pub use model::analysis::{Analysis, Parameters, any_of, ethereum_loss};
+pub use model::latency::{Latencies, model_latencies};
+pub use model::windows::WindowModel;
+pub use signing::{InteropKeys, Signer};

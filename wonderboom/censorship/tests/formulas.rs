@@ -16,7 +16,7 @@ fn analyze(parameters: Parameters) -> Analysis {
     Analysis::new(parameters).unwrap()
 }
 
-/// `expected` is rounded to its last digit.
+/// Asserts that `actual` is `expected` when it is rounded to the same number of digits.
 #[track_caller]
 fn assert_rounds_to(actual: f64, expected: &str) {
     let digits = expected
@@ -88,13 +88,8 @@ fn windows_here_and_in_ethereum() {
         "0.99863",
     );
     // Six epochs reach the paper's rounded 0.998, and just miss 0.99891.
-    assert_eq!(
-        (
-            analysis.ethereum_smallest_epochs,
-            analysis.ethereum_equivalent_epochs
-        ),
-        (Some(6), Some(7))
-    );
+    assert_eq!(analysis.ethereum_smallest_epochs, Some(6));
+    assert_eq!(analysis.ethereum_equivalent_epochs, Some(7));
     assert_rounds_to(
         1.0 - analysis.ethereum_resilience_with_late_inclusion,
         "2.12e-10",
@@ -139,36 +134,21 @@ fn tiny_probabilities_keep_their_digits() {
 
 #[test]
 fn the_extremes_give_certainties_and_no_nonsense() {
-    let [none, all] = [0.0, 1.0].map(|faulty| analyze(Parameters { faulty, ..PAPER }));
-    assert_eq!(
-        (
-            none.inclusion_probability,
-            none.resilience,
-            none.lemma_1_probability,
-            none.smallest_window
-        ),
-        (1.0, 1.0, 0.0, Some(1))
-    );
-    assert_eq!(
-        (
-            all.inclusion_probability,
-            all.resilience,
-            all.ethereum_resilience,
-            all.smallest_window
-        ),
-        (0.0, 0.0, 0.0, None)
-    );
-    assert_eq!(
-        (
-            all.ethereum_smallest_epochs,
-            analyze(Parameters {
-                target: 1.0,
-                ..PAPER
-            })
-            .smallest_window
-        ),
-        (None, None)
-    );
+    let none = analyze(Parameters { faulty: 0.0, ..PAPER });
+    assert_eq!(none.inclusion_probability, 1.0);
+    assert_eq!(none.resilience, 1.0);
+    assert_eq!(none.lemma_1_probability, 0.0);
+    assert_eq!(none.smallest_window, Some(1));
+
+    let all = analyze(Parameters { faulty: 1.0, ..PAPER });
+    assert_eq!(all.inclusion_probability, 0.0);
+    assert_eq!(all.resilience, 0.0);
+    assert_eq!(all.ethereum_resilience, 0.0);
+    assert_eq!(all.smallest_window, None);
+    assert_eq!(all.ethereum_smallest_epochs, None);
+
+    let certainty = analyze(Parameters { target: 1.0, ..PAPER });
+    assert_eq!(certainty.smallest_window, None);
     for analysis in [
         none,
         all,

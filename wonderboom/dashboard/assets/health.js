@@ -9,7 +9,7 @@ import { count, fill, make, percent, table } from "./page.js";
  */
 
 /** @type {(isGood: boolean, text: string) => HTMLElement} */
-const judged = (isGood, text) => make("span", isGood ? "" : "bad", text);
+const statusLabel = (isGood, text) => make("span", isGood ? "" : "bad", text);
 
 export async function showOperators() {
   /** @type {Operator[]} */
@@ -19,19 +19,21 @@ export async function showOperators() {
     return [
       attack ? `${number} (${attack})` : String(number),
       `${first}..${end}`,
-      judged(head_slot !== null, head_slot === null ? "down" : `slot ${head_slot}`),
-      judged(gateway_links !== null, gateway_links === null ? "down" : `${gateway_links} links`),
-      included === null ? "–" : judged(share > 0.5, percent(share)),
+      statusLabel(head_slot !== null, head_slot === null ? "down" : `slot ${head_slot}`),
+      statusLabel(gateway_links !== null, gateway_links === null ? "down" : `${gateway_links} links`),
+      included === null ? "–" : statusLabel(share > 0.5, percent(share)),
     ];
   });
   fill("health", table(["Operator", "Validators", "Beacon node", "Gateway", "Votes in"], rows));
 }
 
-/** It names no peer: the page may be public. */
+/** Shows no peer's identity, since the page may be public. */
 export async function showNode() {
-  /** @type {Record<string, string | boolean>[]} */
-  const [sync, peers] = [await ask("eth/v1/node/syncing"), await ask("eth/v1/node/peer_count")];
+  /** @type {Record<string, string | boolean>} */
+  const sync = await ask("eth/v1/node/syncing");
+  /** @type {Record<string, string>} */
+  const peers = await ask("eth/v1/node/peer_count");
   const execution = sync.el_offline ? "offline" : sync.is_optimistic ? "catching up" : "in step";
-  const row = [judged(!sync.is_syncing, sync.is_syncing ? "syncing" : "synced"), judged(execution === "in step", execution), count(String(peers.connected))];
+  const row = [statusLabel(!sync.is_syncing, sync.is_syncing ? "syncing" : "synced"), statusLabel(execution === "in step", execution), count(String(peers.connected))];
   fill("health", table(["This node", "Execution layer", "Peers"], [row]));
 }

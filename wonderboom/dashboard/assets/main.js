@@ -9,18 +9,21 @@ import { showTree } from "./tree.js";
 import { showValidator } from "./validator.js";
 
 /** @type {Map<string, string>} */
-const troubles = new Map();
+const failures = new Map();
 /** @type {(ms: number) => Promise<void>} */
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /** @type {<T>(name: string, job: () => Promise<T>) => Promise<T | undefined>} */
 async function attempt(name, job) {
   const result = await job().then(
-    (result) => (troubles.delete(name), result),
-    (error) => void troubles.set(name, `Cannot update the ${name}: ${reason(error)}`),
+    (result) => {
+      failures.delete(name);
+      return result;
+    },
+    (error) => void failures.set(name, `Cannot update the ${name}: ${reason(error)}`),
   );
-  const [trouble] = troubles.values();
-  Object.assign(document.getElementById("status") ?? {}, { textContent: trouble ?? "Live", className: trouble ? "bad" : "" });
+  const [failure] = failures.values();
+  Object.assign(document.getElementById("status") ?? {}, { textContent: failure ?? "Live", className: failure ? "bad" : "" });
   return result;
 }
 
@@ -40,13 +43,19 @@ async function connect() {
 const network = await connect();
 const input = /** @type {HTMLInputElement} */ (document.getElementById("validator-id"));
 const step = Math.max(network.slotMs / 12, 250);
-let [head, now, beganAt, shown] = [0, 0, 0, ""];
+let head = 0;
+let now = 0;
+let beganAt = 0;
+let shown = "";
 
 repeat("slots", step, async () => {
   /** The slot is the node's, since the browser's clock may be wrong. @type {Record<"head_slot" | "sync_distance", string>} */
   const { head_slot, sync_distance } = await ask("eth/v1/node/syncing");
   const slot = Number(head_slot) + Number(sync_distance);
-  if (slot !== now) [now, beganAt] = [slot, performance.now()];
+  if (slot !== now) {
+    now = slot;
+    beganAt = performance.now();
+  }
   /** @type {Finality} */
   const finality = await ask("wonderboom/v1/finality");
   head = Number(finality.head.slot);
@@ -56,7 +65,8 @@ repeat("slots", step, async () => {
 repeat("tree", step, () => showTree(network, now));
 repeat("health", Math.max(network.slotMs / 2, 1000), network.isDevnet ? showOperators : showNode);
 repeat("validator", 250, async () => {
-  const [id, slot] = [input.value.trim(), head];
+  const id = input.value.trim();
+  const slot = head;
   if (shown !== `${id} ${slot}`) await showValidator(network, id, slot);
   shown = `${id} ${slot}`;
 });

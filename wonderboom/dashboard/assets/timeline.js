@@ -9,15 +9,16 @@ import { bar, count, fill, make, note, percent, table } from "./page.js";
  *   & Record<"block_root" | "proposer_index" | "graffiti", string | null>} Summary
  */
 
-/** A node has about this many states at hand. An older slot would cost it a replay. */
+/** A node caches about this many states. For an older slot it would have to replay blocks. */
 const SHOWN = 60;
 const FETCHED_AT_ONCE = 12;
 
-/** A slot from before the node's history has none. @type {Map<number, Summary | undefined>} */
+/** A slot from before the node's history has no summary. @type {Map<number, Summary | undefined>} */
 const summaries = new Map();
 /** The slots that may have changed since they were fetched. @type {Set<number>} */
 const stale = new Set();
-let [lastHead, lastDrawn] = [{ root: "", finalized: 0 }, ""];
+let lastHead = { root: "", finalized: 0 };
+let lastDrawn = "";
 
 /** @type {(it: Summary) => number} */
 const lag = (it) => Number(it.slot) - Number(it.finalized_slot);
@@ -35,7 +36,7 @@ export async function showTimeline(network, finality, latest) {
   const slots = Array.from({ length: SHOWN }, (_, place) => Math.max(latest - SHOWN, 0) + 1 + place);
   if (finality.head.root !== lastHead.root) {
     const parent = summaries.get(Number(finality.head.slot) - 1)?.block_root;
-    // Without finality, asking for all that could change would be too much to do for every block.
+    // If the head only advanced, refetch just the last few slots: without finality, all unfinalized ones are too many.
     const from = parent === lastHead.root ? Math.max(lastHead.finalized, latest - 4) : lastHead.finalized;
     slots.filter((slot) => slot > from).forEach((slot) => stale.add(slot));
     lastHead = { root: finality.head.root, finalized: Number(finality.finalized.slot) };
@@ -44,9 +45,12 @@ export async function showTimeline(network, finality, latest) {
     summaries.set(slot, await ask(`wonderboom/v1/slots/${slot}`).catch((error) => (error.cause === 404 ? undefined : Promise.reject(error))));
     stale.delete(slot);
   }
-  [...summaries.keys(), ...stale].filter((slot) => slot < slots[0]).forEach((slot) => (summaries.delete(slot), stale.delete(slot)));
+  for (const slot of [...summaries.keys(), ...stale].filter((slot) => slot < slots[0])) {
+    summaries.delete(slot);
+    stale.delete(slot);
+  }
   const known = slots.flatMap((slot) => summaries.get(slot) ?? []);
-  // Drawing the same again would close a tooltip.
+  // Redrawing closes an open tooltip, so skip it if nothing has changed.
   const content = JSON.stringify([finality, latest, known]);
   if (content === lastDrawn) return;
   lastDrawn = content;

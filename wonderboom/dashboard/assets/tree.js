@@ -13,7 +13,7 @@ import { count, fill, make, note, percent } from "./page.js";
 const MAX_COLUMNS = 256;
 const WIDTH = 1536;
 
-/** A shape holds for an epoch, and costs the node a whole tree. @type {{epoch: number, shape: Shape} | undefined} */
+/** Cached for its epoch, since the node draws a whole tree to answer. @type {{epoch: number, shape: Shape} | undefined} */
 let cached;
 let lastDrawn = "";
 
@@ -32,17 +32,21 @@ function surface(width, height) {
 function drawCommittees(committees, reports) {
   const columns = Math.min(committees, MAX_COLUMNS);
   const rows = Math.ceil(committees / columns);
-  const [width, height, gap] = [WIDTH / columns, Math.max(44 / rows, 8), columns > 64 ? 1 : 4];
-  const [canvas, pen] = surface(WIDTH, rows * height);
+  const width = WIDTH / columns;
+  const height = Math.max(44 / rows, 8);
+  const gap = columns > 64 ? 1 : 4;
+  const [canvas, context] = surface(WIDTH, rows * height);
   const byIndex = new Map(reports.map((report) => [Number(report.index), report]));
   const [missed, gathered, differs] = ["missed", "finalized", "differs"].map(colour);
   for (let index = 0; index < committees; index++) {
-    const [report, x, y] = [byIndex.get(index), (index % columns) * width, Math.floor(index / columns) * height];
-    pen.fillStyle = missed;
-    pen.fillRect(x, y, width - gap, height - 1);
+    const report = byIndex.get(index);
+    const x = (index % columns) * width;
+    const y = Math.floor(index / columns) * height;
+    context.fillStyle = missed;
+    context.fillRect(x, y, width - gap, height - 1);
     if (report) {
-      pen.fillStyle = Number(report.random_adds) ? differs : gathered;
-      pen.fillRect(x, y + (height - 1) * (1 - share(report)), width - gap, (height - 1) * share(report));
+      context.fillStyle = Number(report.random_adds) ? differs : gathered;
+      context.fillRect(x, y + (height - 1) * (1 - share(report)), width - gap, (height - 1) * share(report));
     }
   }
   canvas.onmousemove = ({ offsetX, offsetY }) => {
@@ -55,14 +59,14 @@ function drawCommittees(committees, reports) {
 
 /** @type {(slotMs: number, deadline: number, reports: Report[]) => HTMLElement} */
 function drawTimes(slotMs, deadline, reports) {
-  const [canvas, pen] = surface(WIDTH / 2, 44);
+  const [canvas, context] = surface(WIDTH / 2, 44);
   /** @type {(name: string, times: number[], inset: number) => void} */
   const mark = (name, times, inset) => {
-    pen.fillStyle = colour(name);
-    new Set(times.map((ms) => Math.round(Math.min(ms / slotMs, 1) * (canvas.width - 4)))).forEach((x) => pen.fillRect(x, inset, 4, 44 - 2 * inset));
+    context.fillStyle = colour(name);
+    new Set(times.map((ms) => Math.round(Math.min(ms / slotMs, 1) * (canvas.width - 4)))).forEach((x) => context.fillRect(x, inset, 4, 44 - 2 * inset));
   };
-  pen.fillStyle = colour("missed");
-  pen.fillRect(0, 20, canvas.width, 4);
+  context.fillStyle = colour("missed");
+  context.fillRect(0, 20, canvas.width, 4);
   mark("justified", reports.map((report) => Number(report.at_ms)), 8);
   mark("deadline", [deadline], 0);
   return make("div", "", canvas);
@@ -97,7 +101,7 @@ export async function showTree(network, now) {
   const epoch = Math.floor(slot / network.slotsPerEpoch);
   if (cached?.epoch !== epoch) cached = { epoch, shape: await ask(`wonderboom/v1/trees/${slot}`) };
 
-  // Drawing the same again would close a tooltip.
+  // Redrawing closes an open tooltip, so skip it if nothing has changed.
   const content = JSON.stringify([slot, reports, colour("missed")]);
   if (content === lastDrawn) return;
   lastDrawn = content;

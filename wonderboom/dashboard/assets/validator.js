@@ -11,7 +11,7 @@ import { bar, count, fill, make, note, reason, table } from "./page.js";
  */
 
 const MAX_SEATS_SHOWN = 12;
-/** What is settled does not change, and costs the node a replay. @type {Map<string, unknown>} */
+/** Answers for epochs whose rewards are paid. They never change, and the node replays blocks for each. @type {Map<string, unknown>} */
 const settled = new Map();
 
 /** @type {(index: string, epoch: number) => Promise<Windows>} */

@@ -6,11 +6,14 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::Redirect;
 use axum::routing::get;
 
+/// The URL path under which the page is served.
 pub const PATH: &str = "/dashboard/";
-/// Were a peer's text ever taken for markup, it could still run nothing and call nobody.
+/// The content security policy. Even if a peer's text were parsed as markup, it could run no script
+/// and contact no other server.
 const POLICY: &str = "default-src 'self'; img-src data:";
 const SCRIPT: &str = "text/javascript";
 
+/// Each file's path under [`PATH`], its content type and its content.
 const FILES: [(&str, &str, &str); 9] = [
     (
         "",
@@ -31,6 +34,7 @@ const FILES: [(&str, &str, &str); 9] = [
     ),
 ];
 
+/// Serves the page's files, and redirects `/` to them.
 pub fn routes() -> Router {
     let redirect = || get(async || Redirect::temporary(PATH));
     let routes = Router::new()

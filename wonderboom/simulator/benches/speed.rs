@@ -1,12 +1,12 @@
 //! The tuned engine against the paper's, at 2^20 validators and fanout 256 on two threads.
 
 use anyhow::{Result, ensure};
-use wonderboom_simulator::{Engine, Options, World, simulate};
+use wonderboom_simulator::{Engine, Options, ValidatorSet, simulate};
 
 const VALIDATORS: usize = 1 << 20;
 
 fn main() -> Result<()> {
-    let world = World::new(VALIDATORS, 0)?;
+    let validator_set = ValidatorSet::new(VALIDATORS, 0)?;
     let mut all_met = true;
     for (name, present, target) in [
         ("2/3", VALIDATORS * 2 / 3, 6.0),
@@ -22,22 +22,22 @@ fn main() -> Result<()> {
                 seed: 0,
                 runs: 5,
             };
-            let outcome = simulate(&world, &options, None, |_| {})?;
-            let roles: Vec<_> = outcome
+            let times = simulate(&validator_set, &options, None, |_| {})?;
+            let roles: Vec<_> = times
                 .roles
                 .iter()
                 .map(|role| format!("{:.0}", role.compute_ms))
                 .collect();
             println!(
                 "{name} {engine:?}: {:.0} ms ({}), {} pairing checks, {} key additions, {} included, {:.0} ms before the slot",
-                outcome.compute_ms,
+                times.compute_ms,
                 roles.join(" + "),
-                outcome.pairing_checks,
-                outcome.key_additions,
-                outcome.included,
-                outcome.prepare_ms
+                times.pairing_checks,
+                times.key_additions,
+                times.included,
+                times.prepare_ms
             );
-            Ok(outcome.compute_ms)
+            Ok(times.compute_ms)
         };
         let ratio = compute_ms(Engine::Paper)? / compute_ms(Engine::Tuned)?;
         println!("{name} participation: {ratio:.1} times faster; the target is {target}\n");

@@ -4,22 +4,26 @@ use anyhow::{Context, Result, anyhow};
 use bls::Message;
 use blst::min_pk::{AggregateSignature, Signature};
 use serde::Serialize;
-use types::*;
+use types::{Config, PresetName, VoteData, compute_signing_root};
 
-use crate::paper;
+use crate::engines::paper;
 use crate::timing::{median, timed};
-use crate::world::{DOMAIN, World, sign};
+use crate::validator_set::{DOMAIN, ValidatorSet, sign};
 
-/// On one core.
+/// The time of each operation that the cost model counts, on one core.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub struct UnitCosts {
+    /// Verifying one signature.
     pub verify_ns: u64,
+    /// Adding one public key to a sum.
     pub add_key_ns: u64,
+    /// Adding one signature to an aggregate.
     pub add_signature_ns: u64,
 }
 
 impl Default for UnitCosts {
-    /// Those that nodes choose a fanout by. The paper names the three costs, and gives no values.
+    /// The costs that nodes choose a fanout by. The paper names the three costs but gives no
+    /// values.
     fn default() -> Self {
         let config = Config::of_preset(PresetName::Mainnet);
         Self {
@@ -33,14 +37,14 @@ impl Default for UnitCosts {
 impl UnitCosts {
     /// Times blst's ordinary calls, which are the ones that the paper's model counts.
     pub fn measure() -> Result<Self> {
-        // Few enough to stay on one thread.
+        // `add_keys` splits a longer list among threads.
         const ADDITIONS: usize = 8192;
-        let world = World::new(ADDITIONS, 0)?;
+        let validator_set = ValidatorSet::new(ADDITIONS, 0)?;
         let data = VoteData::default();
-        let everyone: Vec<_> = world.everyone.iter().collect();
-        let key = paper::add_keys(&world, &everyone)?;
+        let everyone: Vec<_> = validator_set.everyone.iter().collect();
+        let key = paper::add_keys(&validator_set, &everyone)?;
         let bytes = sign(
-            world.secret_of(world.everyone.iter()),
+            validator_set.secret_of(validator_set.everyone.iter()),
             &Message::new(compute_signing_root(&data, DOMAIN)),
         )?;
         let signature: Signature =
@@ -51,7 +55,7 @@ impl UnitCosts {
         };
         Ok(Self {
             verify_ns: nanoseconds_each(1, || paper::verify(&bytes, &data, &key)),
-            add_key_ns: nanoseconds_each(ADDITIONS, || paper::add_keys(&world, &everyone)),
+            add_key_ns: nanoseconds_each(ADDITIONS, || paper::add_keys(&validator_set, &everyone)),
             add_signature_ns: nanoseconds_each(ADDITIONS, add_signatures),
         })
     }

@@ -6,46 +6,62 @@ use ssz::Encode;
 use tree::{
     Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Seats, Shape,
 };
-use types::*;
+use types::{Config, PresetName, SignatureBytes, Slot, VoteData};
 
 use crate::UnitCosts;
-use crate::run::seat_name;
+use crate::run::role_name;
 
+/// The cost model's estimate for every fanout, and the network load of the best one.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Plan {
+    /// The size of the validator set.
     pub validators: u32,
+    /// The unit costs that the estimates rest on.
     pub costs: UnitCosts,
+    /// The fanout with the lowest estimate.
     #[serde(flatten)]
-    pub best: Candidate,
-    /// For the best fanout.
+    pub best: FanoutEstimate,
+    /// The load on each role, with the best fanout.
     pub roles: Vec<RoleLoad>,
-    pub fanouts: Vec<Candidate>,
+    /// Every valid fanout.
+    pub fanouts: Vec<FanoutEstimate>,
 }
 
+/// The tree that one fanout gives, and its modelled time.
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
-pub struct Candidate {
+pub struct FanoutEstimate {
+    /// The size of a leaf group.
     pub fanout: u64,
+    /// The levels of the tree, counting the proposer.
     pub depth: usize,
     /// Committees per level, leaves first.
     pub widths: Vec<u32>,
-    /// Modelled, with the hops.
+    /// The modelled time from a block to the next proposer, including the latency of the hops.
     pub total_ms: f64,
 }
 
-/// For one seat in one slot, if every sender is another gateway and reports above the leaves have two lanes.
-/// Bytes are SSZ before compression. What goes by gossip counts once, and needs no connection.
+/// The traffic of one validator, seat or proposer in one slot.
+///
+/// It assumes that every sender is another gateway, and that reports above the leaves have two
+/// lanes. Bytes are SSZ before compression. What goes by gossip counts once, and needs no
+/// connection.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct RoleLoad {
+    /// For example `leaf aggregator`.
     pub name: String,
+    /// The bytes received.
     pub bytes_in: usize,
+    /// The bytes sent. For the proposer, this is the block's bitmap budget.
     pub bytes_out: usize,
+    /// The tree links to senders and to parents.
     pub connections: usize,
 }
 
 impl Plan {
+    /// Evaluates the cost model for seats with this many cores, and this latency for each hop.
     pub fn new(validators: u32, cores: u64, latency_ms: u64, costs: UnitCosts) -> Result<Self> {
         let mut config = Config::of_preset(PresetName::Mainnet);
         config.wonderboom_cost_verify_ns = costs.verify_ns;
@@ -53,7 +69,7 @@ impl Plan {
         config.wonderboom_cost_add_signature_ns = costs.add_signature_ns;
         config.wonderboom_cost_hop_ns = latency_ms.saturating_mul(1_000_000);
         config.wonderboom_cost_cores = cores;
-        let candidate = |shape: &Shape| Candidate {
+        let candidate = |shape: &Shape| FanoutEstimate {
             fanout: shape.fanout(),
             depth: shape.depth(),
             widths: shape.widths().into(),
@@ -113,20 +129,18 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
     };
     let seat = |level| {
         let committee = CommitteeId { level, index: 0 };
-        let (senders, bytes_in) = match level {
-            0 => (
-                shape.span(group).len(),
-                shape.span(group).len() * vote_bytes,
-            ),
-            _ => (
-                REPRESENTATIVES * shape.children(committee).count(),
-                from_all_seats(&mut shape.children(committee)),
-            ),
+        let senders = match level {
+            0 => shape.span(group).len(),
+            _ => REPRESENTATIVES * shape.children(committee).count(),
+        };
+        let bytes_in = match level {
+            0 => senders * vote_bytes,
+            _ => from_all_seats(&mut shape.children(committee)),
         };
         let parents = shape.parent(committee).map_or(0, |_| REPRESENTATIVES);
         let bytes_out = parents.max(1) * report_bytes(committee);
         RoleLoad {
-            name: seat_name(level.into(), shape.depth()),
+            name: role_name(level.into(), shape.depth()),
             bytes_in,
             bytes_out,
             connections: senders + parents,
@@ -182,8 +196,9 @@ mod tests {
 
     #[test]
     fn loads_follow_from_the_ssz_layout() {
-        // An aggregate is an offset, a signature and a bitlist. A bundle adds 4 + 80 + 4 bytes. A report
-        // adds 8 + 5 + 16 + 4 + 4, an offset for its one entry, and 80 + 4 + 4 + 1 for that entry's lanes.
+        // An aggregate is an offset, a signature and a bitlist. A bundle adds 4 + 80 + 4 bytes. A
+        // report adds 8 + 5 + 16 + 4 + 4, an offset for its one entry, and 80 + 4 + 4 + 1 for that
+        // entry's lanes.
         let aggregate = |positions: usize| 100 + positions / 8 + 1;
         let vote = 88 + aggregate(256);
         let leaf = 130 + aggregate(256);

@@ -1,41 +1,32 @@
-//! Running the roles in turn, and checking what comes out.
+//! Running the roles in turn, and verifying the packed result.
 
 use anyhow::{Context, Result, ensure};
-use bls::Work;
+
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use state_processing::block::decode_vote_signers;
 use types::{BitSet, VoteAggregate};
 
+use crate::engines::{self, SlotEngine, paper};
 use crate::timing::{median, timed};
-use crate::workload::{Role, Workload};
-use crate::{Engine, Links, Options, Outcome, RoleTime, World, paper, tuned};
+use crate::workload::{Stage, Workload};
+use crate::{Links, Options, RoleTime, SlotTimes, ValidatorSet};
 
-/// One seat of each role, prepared for a slot. Messages come and go as SSZ.
-pub(crate) trait Roles: Send {
-    fn check_block(&mut self, aggregates: &[u8]) -> Result<()>;
-
-    /// The report of the seat on this level.
-    fn aggregate(&mut self, level: usize, messages: &[Vec<u8>]) -> Result<Vec<u8>>;
-
-    fn pack(&mut self, messages: &[Vec<u8>]) -> Result<Vec<VoteAggregate>>;
-
-    /// A count that only grows.
-    fn work(&self) -> Work;
-}
-
-/// `progress` is told what is being done.
+/// Times `options.runs` slots, and returns the medians. With `links`, each role's input is sent
+/// over them first. `progress` is called with a description of each step.
+///
+/// Fails if the packed result has an invalid signature, or names a validator that did not vote.
 pub fn simulate(
-    world: &World,
+    validator_set: &ValidatorSet,
     options: &Options,
     links: Option<&dyn Links>,
     progress: impl Fn(&str),
-) -> Result<Outcome> {
+) -> Result<SlotTimes> {
     ensure!(
-        (1..=world.len()).contains(&options.present),
+        (1..=validator_set.len()).contains(&options.present),
         "at least one validator must vote, and at most all"
     );
-    // The names let a profiler tell the slot's work from the rest.
+    // The thread names let a profiler tell the slot's work from the rest.
     let pool = |name: &'static str| {
         rayon::ThreadPoolBuilder::new()
             .num_threads(options.threads)
@@ -49,22 +40,24 @@ pub fn simulate(
         let say = |step| progress(&format!("Run {} of {}: {step}", run + 1, options.runs));
         say("fabricating messages");
         let mut rng = StdRng::seed_from_u64(options.seed.wrapping_add(run as u64));
-        let workload = Workload::new(world, options, &mut rng)?;
+        let workload = Workload::new(validator_set, options, &mut rng)?;
         let present = workload.present.clone();
         say("aggregating");
-        let (seats, prepare_ms) =
-            timed(|| before_slot.install(|| take_seats(world, options, &workload)));
-        let (mut outcome, packed) =
-            in_slot.install(|| run_slot(world, options, links, seats?, workload))?;
-        outcome.prepare_ms = prepare_ms;
+        let (engine, prepare_ms) = timed(|| {
+            before_slot.install(|| engines::prepare(options.engine, validator_set, &workload))
+        });
+        let (mut times, packed) =
+            in_slot.install(|| run_slot(validator_set, options, links, engine?, workload))?;
+        times.prepare_ms = prepare_ms;
         say("verifying the result");
-        outcome.included = verify(world, &packed, &present)?;
-        runs.push(outcome);
+        times.included = verify(validator_set, &packed, &present)?;
+        runs.push(times);
     }
     medians(&runs).context("there must be at least one run")
 }
 
-pub(crate) fn seat_name(level: usize, depth: usize) -> String {
+/// The name under which the work on this level of the tree is printed.
+pub(crate) fn role_name(level: usize, depth: usize) -> String {
     match level {
         _ if level + 1 == depth => "proposer".into(),
         0 => "leaf aggregator".into(),
@@ -72,28 +65,17 @@ pub(crate) fn seat_name(level: usize, depth: usize) -> String {
     }
 }
 
-fn take_seats<'a>(
-    world: &'a World,
-    options: &Options,
-    workload: &Workload,
-) -> Result<Box<dyn Roles + 'a>> {
-    Ok(match options.engine {
-        Engine::Tuned => Box::new(tuned::Tuned::new(world, workload)?),
-        Engine::Paper | Engine::Ethereum => Box::new(paper::Paper::new(world, workload)?),
-    })
-}
-
 fn run_slot(
-    world: &World,
+    validator_set: &ValidatorSet,
     options: &Options,
     links: Option<&dyn Links>,
-    mut seats: Box<dyn Roles + '_>,
+    mut engine: Box<dyn SlotEngine + '_>,
     mut workload: Workload,
-) -> Result<(Outcome, Vec<VoteAggregate>)> {
+) -> Result<(SlotTimes, Vec<VoteAggregate>)> {
     let mut roles = Vec::new();
-    let depth = workload.roles.len();
-    let before = seats.work();
-    let (checked, compute_ms) = timed(|| seats.check_block(&workload.block));
+    let depth = workload.stages.len();
+    let before = engine.work();
+    let (checked, compute_ms) = timed(|| engine.verify_block(&workload.block));
     checked?;
     roles.push(RoleTime {
         name: "validator".into(),
@@ -103,31 +85,37 @@ fn run_slot(
     let mut own_report = None;
     let mut packed = Vec::new();
     let mut transfer_ms = 0.0;
-    for (level, Role { messages, .. }) in workload.roles.iter_mut().enumerate() {
-        if let Some((first, own)) = messages.first_mut().zip(own_report.take()) {
+    for (level, Stage { messages, .. }) in workload.stages.iter_mut().enumerate() {
+        // The report from the level below replaces the one that was generated for that seat.
+        if let Some(own) = own_report.take()
+            && let Some(first) = messages.first_mut()
+        {
             *first = own;
         }
         if let Some(links) = links {
             let (arrived, ms) = timed(|| links.carry(level, messages));
-            (*messages, transfer_ms) = (arrived?, transfer_ms + ms);
+            *messages = arrived?;
+            transfer_ms += ms;
         }
-        let (done, compute_ms) = timed(|| match level + 1 == depth {
-            true => seats.pack(messages).map(|result| packed = result),
-            false => seats
-                .aggregate(level, messages)
-                .map(|report| own_report = Some(report)),
+        let (done, compute_ms) = timed(|| -> Result<()> {
+            if level + 1 == depth {
+                packed = engine.pack(messages)?;
+            } else {
+                own_report = Some(engine.aggregate(level, messages)?);
+            }
+            Ok(())
         });
         done?;
         roles.push(RoleTime {
-            name: seat_name(level, depth),
+            name: role_name(level, depth),
             compute_ms,
         });
     }
 
-    let after = seats.work();
+    let after = engine.work();
     let compute_ms = roles.iter().map(|role| role.compute_ms).sum();
-    let outcome = Outcome {
-        validators: world.len(),
+    let times = SlotTimes {
+        validators: validator_set.len(),
         fanout: workload.fanout,
         depth,
         included: 0,
@@ -139,17 +127,24 @@ fn run_slot(
         key_additions: after.key_additions - before.key_additions,
         roles,
     };
-    Ok((outcome, packed))
+    Ok((times, packed))
 }
 
-/// Checks each aggregate with blst's ordinary calls, adding every signer's key. Returns how many signed any.
-fn verify(world: &World, packed: &[VoteAggregate], present: &BitSet) -> Result<usize> {
+/// Verifies each aggregate with blst's ordinary calls, independently of the engine. Returns the
+/// number of validators that signed any.
+fn verify(
+    validator_set: &ValidatorSet,
+    packed: &[VoteAggregate],
+    present: &BitSet,
+) -> Result<usize> {
     let mut included = BitSet::default();
-    for (aggregate, signers) in packed
-        .iter()
-        .zip(decode_vote_signers(packed, |_| Ok(&world.everyone))?)
+    for (aggregate, signers) in
+        packed.iter().zip(decode_vote_signers(
+            packed,
+            |_| Ok(&validator_set.everyone),
+        )?)
     {
-        let key = paper::add_keys(world, &signers.iter().collect::<Vec<_>>())?;
+        let key = paper::add_keys(validator_set, &signers.iter().collect::<Vec<_>>())?;
         ensure!(
             paper::verify(&aggregate.signature, &aggregate.data, &key).is_some(),
             "the packed result has an invalid signature"
@@ -163,13 +158,13 @@ fn verify(world: &World, packed: &[VoteAggregate], present: &BitSet) -> Result<u
     Ok(included.count())
 }
 
-fn medians(runs: &[Outcome]) -> Option<Outcome> {
-    let median = |figure: &dyn Fn(&Outcome) -> f64| median(runs.iter().map(figure).collect());
-    let mut outcome = runs.first()?.clone();
-    for (place, role) in outcome.roles.iter_mut().enumerate() {
+fn medians(runs: &[SlotTimes]) -> Option<SlotTimes> {
+    let median = |figure: &dyn Fn(&SlotTimes) -> f64| median(runs.iter().map(figure).collect());
+    let mut times = runs.first()?.clone();
+    for (place, role) in times.roles.iter_mut().enumerate() {
         role.compute_ms = median(&|run| run.roles.get(place).map_or(0.0, |role| role.compute_ms));
     }
-    Some(Outcome {
+    Some(SlotTimes {
         included: median(&|run| run.included as f64) as usize,
         compute_ms: median(&|run| run.compute_ms),
         transfer_ms: median(&|run| run.transfer_ms),
@@ -177,6 +172,6 @@ fn medians(runs: &[Outcome]) -> Option<Outcome> {
         prepare_ms: median(&|run| run.prepare_ms),
         pairing_checks: median(&|run| run.pairing_checks as f64) as u64,
         key_additions: median(&|run| run.key_additions as f64) as u64,
-        ..outcome
+        ..times
     })
 }

@@ -1,10 +1,12 @@
-//! Measuring, in milliseconds.
+//! Measuring time, in milliseconds.
 
 use std::time::Instant;
 
+/// The result of `job`, and the milliseconds that it took.
 pub(crate) fn timed<T>(job: impl FnOnce() -> T) -> (T, f64) {
     let start = Instant::now();
-    (job(), start.elapsed().as_secs_f64() * 1000.0)
+    let result = job();
+    (result, start.elapsed().as_secs_f64() * 1000.0)
 }
 
 pub(crate) fn median(mut values: Vec<f64>) -> f64 {

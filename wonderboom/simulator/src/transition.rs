@@ -1,4 +1,4 @@
-//! Times the state transition on a state that holds all of a world's validators.
+//! Times the state transition on a state that holds a whole [`ValidatorSet`].
 
 use std::sync::Arc;
 
@@ -12,55 +12,64 @@ use state_processing::block::process_block;
 use state_processing::{Signatures, State, genesis_state, process_slots, state_transition};
 use tree::{Tree, TreeBasis};
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    BeaconBlock, BeaconBlockBody, BitSet, Config, DomainType, Epoch, ExecutionPayload, Mainnet,
+    PresetName, PublicKeyBytes, Root, SignedBeaconBlock, Slot, SlotCheckpoint, SyncAggregate,
+    VoteAggregate, VoteData, VoteSlashing, WonderboomBody, compute_signing_root,
+};
 
 use crate::timing::{median, timed};
+use crate::validator_set::{ValidatorSet, sign};
 use crate::workload::{lost_in_transit, scattered};
-use crate::world::{World, sign};
 
 const RUNS: usize = 5;
 
-/// Medians, in milliseconds. An import includes the slot's advance, every signature and the state root.
+/// Median times in milliseconds. An import includes advancing the slot, verifying every signature
+/// and computing the state root.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct TransitionTimes {
     /// `AggregatePublicKey::aggregate` over all keys, which takes one thread.
     pub plain_aggregation_ms: f64,
-    /// Two aggregates, from 99% of the validators.
+    /// Importing a usual block: two aggregates, from 99% of the validators.
     pub import_ms: f64,
-    /// Sixteen aggregates that share no key sums: each has half of the validators, in its own random runs.
+    /// Importing sixteen aggregates that share no key sums: each has half of the validators, in its
+    /// own random runs.
     pub costliest_votes_ms: f64,
-    /// Those, and evidence that slashes every validator. It can come only once.
+    /// Importing those with evidence that slashes every validator, which can happen only once.
     pub costliest_block_ms: f64,
-    /// With its state root. Nearly all votes of the settled epoch are missing, which is the slow case.
+    /// An epoch transition and its state root. Nearly all votes of the epoch whose rewards are paid
+    /// are missing, which is the slow case.
     pub epoch_ms: f64,
+    /// Drawing one slot's tree from its basis.
     pub tree_ms: f64,
 }
 
-fn measure<T>(mut job: impl FnMut() -> Result<T>) -> Result<f64> {
+fn median_ms<T>(mut job: impl FnMut() -> Result<T>) -> Result<f64> {
     let times = (0..RUNS)
         .map(|_| timed(&mut job))
-        .map(|(outcome, ms)| outcome.map(|_| ms));
+        .map(|(result, ms)| result.map(|_| ms));
     Ok(median(times.collect::<Result<_>>()?))
 }
 
-fn blst_keys(world: &World) -> Result<Vec<PublicKey>> {
-    (0..world.len())
-        .map(|index| Ok(world.keys.get(index)?.into()))
+fn blst_keys(validator_set: &ValidatorSet) -> Result<Vec<PublicKey>> {
+    (0..validator_set.len())
+        .map(|index| Ok(validator_set.keys.get(index)?.into()))
         .collect()
 }
 
 /// The milliseconds that blst's ordinary call takes to add up all keys, on one thread.
-pub fn time_plain_aggregation(world: &World) -> Result<f64> {
-    let keys = blst_keys(world)?;
+pub fn time_plain_aggregation(validator_set: &ValidatorSet) -> Result<f64> {
+    let keys = blst_keys(validator_set)?;
     let keys: Vec<_> = keys.iter().collect();
-    measure(|| AggregatePublicKey::aggregate(&keys, false).map_err(|error| anyhow!("{error:?}")))
+    median_ms(|| AggregatePublicKey::aggregate(&keys, false).map_err(|error| anyhow!("{error:?}")))
 }
 
-pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
-    let count = world.len();
+/// Times block imports and an epoch transition on the mainnet preset.
+pub fn time_state_transition(validator_set: &ValidatorSet) -> Result<TransitionTimes> {
+    let count = validator_set.len();
     let mut rng = StdRng::seed_from_u64(0);
-    let pubkeys: Vec<_> = blst_keys(world)?
+    let pubkeys: Vec<_> = blst_keys(validator_set)?
         .iter()
         .map(|key| PublicKeyBytes::new(key.compress()))
         .collect();
@@ -72,7 +81,7 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
     )?;
     process_slots(&mut state, Slot(1))?;
     let import = |block: &SignedBeaconBlock<Mainnet>| {
-        measure(|| {
+        median_ms(|| {
             Ok(state_transition(
                 &mut state.clone(),
                 block,
@@ -83,12 +92,13 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
 
     let present = scattered(count, count / 100, &mut rng);
     let usual = next_block(
-        world,
+        validator_set,
         &state,
         &[(); 2].map(|()| present.difference(&lost_in_transit(&present, 256, &mut rng))),
         false,
     )?;
-    // Runs of 32 on average take about a sixteenth of a byte per validator, so sixteen just fit the budget.
+    // Runs that average 32 validators take about a sixteenth of a byte for each validator, so
+    // sixteen such bitmaps just fit the budget.
     let half_in_runs = |()| {
         BitSet::from_members(
             count,
@@ -99,30 +109,31 @@ pub fn time_state_transition(world: &World) -> Result<TransitionTimes> {
         )
     };
     let far_apart = [(); 16].map(half_in_runs);
-    let [costliest_votes, costliest] =
-        [false, true].map(|slashes| next_block(world, &state, &far_apart, slashes));
+    let costliest_votes = next_block(validator_set, &state, &far_apart, false)?;
+    let costliest = next_block(validator_set, &state, &far_apart, true)?;
 
     let mut late = state.clone();
     state_transition(&mut late, &usual, Signatures::skip())?;
     process_slots(&mut late, Slot(95))?;
     let basis = Arc::new(TreeBasis::of_state(&state, Epoch(0))?);
     Ok(TransitionTimes {
-        plain_aggregation_ms: time_plain_aggregation(world)?,
+        plain_aggregation_ms: time_plain_aggregation(validator_set)?,
         import_ms: import(&usual)?,
-        costliest_votes_ms: import(&costliest_votes?)?,
-        costliest_block_ms: import(&costliest?)?,
-        epoch_ms: measure(|| {
+        costliest_votes_ms: import(&costliest_votes)?,
+        costliest_block_ms: import(&costliest)?,
+        epoch_ms: median_ms(|| {
             let mut state = late.clone();
             process_slots(&mut state, Slot(96))?;
             Ok(state.root()?)
         })?,
-        tree_ms: measure(|| Ok(Tree::new(basis.clone(), Slot(1))))?,
+        tree_ms: median_ms(|| Ok(Tree::new(basis.clone(), Slot(1))))?,
     })
 }
 
-/// A valid block for the slot after the state's, with an aggregate for that slot from each set of signers.
+/// A valid block for the slot after the parent's. For each of `lanes`, it has an aggregate of those
+/// signers' votes in the parent's slot.
 fn next_block(
-    world: &World,
+    validator_set: &ValidatorSet,
     parent: &State<Mainnet>,
     lanes: &[BitSet],
     slashes_everyone: bool,
@@ -135,7 +146,7 @@ fn next_block(
     let proposer = BitSet::from_members(0, [proposer_index.as_usize()]);
     let sign_as = |signers: &BitSet, root: Root, domain| {
         sign(
-            world.secret_of(signers.iter()),
+            validator_set.secret_of(signers.iter()),
             &Message::new(compute_signing_root(
                 &root,
                 parent.get_domain(domain, Epoch(0)),
@@ -157,7 +168,8 @@ fn next_block(
         VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")
     };
     for signers in lanes {
-        let encoded = bitmap::encode_signers(signers, &world.everyone, previous.replace(signers));
+        let encoded =
+            bitmap::encode_signers(signers, &validator_set.everyone, previous.replace(signers));
         votes
             .vote_aggregates
             .push(aggregate(data, signers, encoded)?)
@@ -168,8 +180,11 @@ fn next_block(
         let evidence = |data| {
             aggregate(
                 data,
-                &world.everyone,
-                (Encoding::Signers, bitmap::roaring::encode(&world.everyone)),
+                &validator_set.everyone,
+                (
+                    Encoding::Signers,
+                    bitmap::roaring::encode(&validator_set.everyone),
+                ),
             )
         };
         let other = VoteData {

@@ -1,4 +1,7 @@
-//! What every other validator sends in one slot, with the absent ones forging under the real vote.
+//! The messages that all other validators send in one slot.
+//!
+//! A validator that is not *present* sends the right vote with an invalid signature, and a matching
+//! share of the seats does the same with its reports.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,22 +13,29 @@ use rand::seq::{IteratorRandom, index::sample};
 use rand::{Rng, SeedableRng};
 use rayon::prelude::*;
 use ssz::Encode;
-use tree::*;
-use types::*;
+use tree::{
+    Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Tree, TreeBasis,
+    choose_fanout,
+};
+use types::{
+    BitSet, Config, Mainnet, Preset, PresetName, Root, Slot, SlotCheckpoint, VoteAggregate,
+    VoteData, compute_signing_root,
+};
 
-use crate::world::{DOMAIN, World, sign};
+use crate::validator_set::{DOMAIN, ValidatorSet, sign};
 use crate::{Engine, Options};
 
 /// Ethereum has 64 committees in each of an epoch's 32 slots.
-const SUBCOMMITTEES: usize = 32 * 64;
+const ETHEREUM_COMMITTEES: usize = 32 * 64;
 
-/// One seat, and what it hears.
-pub(crate) struct Role {
-    /// The stretches of the row that its child committees cover. A leaf seat has one: its group.
+/// The input of one seat, or of the proposer.
+pub(crate) struct Stage {
+    /// The ranges of the shuffling that its child committees cover. A leaf seat has one: its group.
     pub(crate) children: Vec<Range<usize>>,
     pub(crate) messages: Vec<Vec<u8>>,
 }
 
+/// Everything that an engine is given in one slot.
 pub(crate) struct Workload {
     pub(crate) basis: Arc<TreeBasis>,
     pub(crate) fanout: u64,
@@ -34,16 +44,18 @@ pub(crate) struct Workload {
     pub(crate) present: BitSet,
     /// The two aggregates in the block that starts the slot.
     pub(crate) block: Vec<u8>,
-    /// From the leaf seat up to the proposer. Each is seat 0 of its level's first committee.
-    pub(crate) roles: Vec<Role>,
+    /// From the leaf seat up to the proposer. Each seat is seat 0 of its level's first committee.
+    pub(crate) stages: Vec<Stage>,
+    /// Seeds the engine's random draws.
     pub(crate) secret: [u8; 32],
 }
 
-/// The validator at each position.
-pub(crate) fn row_of(tree: &Tree) -> Vec<u32> {
+/// The validator index at each position of the tree's shuffling.
+pub(crate) fn shuffled_indices(tree: &Tree) -> Vec<u32> {
     tree.row().map(|index| index.0 as u32).collect()
 }
 
+/// A set of `len` from which `absent` random members are missing.
 pub(crate) fn scattered(len: usize, absent: usize, rng: &mut StdRng) -> BitSet {
     BitSet::from_members(
         len,
@@ -62,8 +74,12 @@ fn vote_for(slot: u64, rng: &mut StdRng) -> VoteData {
 }
 
 impl Workload {
-    pub(crate) fn new(world: &World, options: &Options, rng: &mut StdRng) -> Result<Self> {
-        let count = world.len();
+    pub(crate) fn new(
+        validator_set: &ValidatorSet,
+        options: &Options,
+        rng: &mut StdRng,
+    ) -> Result<Self> {
+        let count = validator_set.len();
         let mut config = Config::devnet(PresetName::Mainnet);
         config.wonderboom_fanout = options.fanout;
         let members: Vec<_> = (0..count).map(|index| (index.into(), 32)).collect();
@@ -76,35 +92,31 @@ impl Workload {
         drop(members);
         let data = vote_for(2, rng);
         let present = scattered(count, count - options.present, rng);
-        let row = row_of(&Tree::new(basis.clone(), data.target.slot));
+        let shuffling = shuffled_indices(&Tree::new(basis.clone(), data.target.slot));
         let shape = basis.shape();
 
-        // For each role above the leaf seat, the stretches of its children.
-        let (fanout, families): (_, Vec<Vec<_>>) = if options.engine == Engine::Ethereum {
-            let groups = SUBCOMMITTEES.min(count);
-            (
-                count.div_ceil(groups) as u64,
-                vec![
-                    (0..groups)
-                        .map(|group| count * group / groups..count * (group + 1) / groups)
-                        .collect(),
-                ],
-            )
+        // For each stage above the leaf seat, the ranges that its children cover.
+        let fanout;
+        let child_ranges: Vec<Vec<_>>;
+        if options.engine == Engine::Ethereum {
+            let groups = ETHEREUM_COMMITTEES.min(count);
+            let range = |group| count * group / groups..count * (group + 1) / groups;
+            fanout = count.div_ceil(groups) as u64;
+            child_ranges = vec![(0..groups).map(range).collect()];
         } else {
-            let family = |level| {
-                let siblings = shape
+            let under_first_parent = |level| {
+                shape
                     .level(level)
-                    .take_while(|id| shape.parent(*id).is_none_or(|parent| parent.index == 0));
-                siblings.map(|id| shape.span(id)).collect()
+                    .take_while(|id| shape.parent(*id).is_none_or(|parent| parent.index == 0))
+                    .map(|id| shape.span(id))
+                    .collect()
             };
-            (
-                choose_fanout(count as u32, &config),
-                (0..=shape.top_level()).map(family).collect(),
-            )
-        };
-        let forger = Forger {
-            world,
-            row: &row,
+            fanout = choose_fanout(count as u32, &config);
+            child_ranges = (0..=shape.top_level()).map(under_first_parent).collect();
+        }
+        let factory = MessageFactory {
+            validator_set,
+            shuffling: &shuffling,
             present: &present,
             data,
             message: Message::new(compute_signing_root(&data, DOMAIN)),
@@ -113,18 +125,18 @@ impl Workload {
             two_lanes: options.engine != Engine::Ethereum,
             seed: rng.random(),
         };
-        let group = families
+        let group = child_ranges
             .first()
-            .and_then(|family| family.first())
+            .and_then(|ranges| ranges.first())
             .context("the tree is empty")?
             .clone();
-        let mut roles = vec![Role {
-            messages: forger.votes(group.len())?,
+        let mut stages = vec![Stage {
+            messages: factory.votes(group.len())?,
             children: vec![group],
         }];
-        for (level, children) in (0..).zip(families) {
+        for (level, children) in (0..).zip(child_ranges) {
             let reports = children.par_iter().enumerate().map(|(index, span)| {
-                forger.reports(
+                factory.reports(
                     CommitteeId {
                         level,
                         index: index as u32,
@@ -132,25 +144,26 @@ impl Workload {
                     span,
                 )
             });
-            roles.push(Role {
+            stages.push(Stage {
                 messages: reports.collect::<Result<Vec<_>>>()?.concat(),
                 children,
             });
         }
-        let block = previous_block(world, options, rng)?;
+        let block = previous_block(validator_set, options, rng)?;
         Ok(Self {
             basis,
             fanout,
             data,
             present,
             block,
-            roles,
+            stages,
             secret: rng.random(),
         })
     }
 }
 
-/// One signer out of each `group_size` positions, where that leaves another.
+/// The votes that a lane misses: one random signer in each `group_size` positions that have at
+/// least two. This makes all lanes differ, as they would on a real network.
 pub(crate) fn lost_in_transit(signers: &BitSet, group_size: usize, rng: &mut StdRng) -> BitSet {
     let starts = (0..signers.len()).step_by(group_size);
     let lose = |start: usize| {
@@ -160,16 +173,25 @@ pub(crate) fn lost_in_transit(signers: &BitSet, group_size: usize, rng: &mut Std
     BitSet::from_members(signers.len(), starts.filter_map(lose))
 }
 
-fn previous_block(world: &World, options: &Options, rng: &mut StdRng) -> Result<Vec<u8>> {
+/// The encoded aggregates of the block that starts the slot.
+fn previous_block(
+    validator_set: &ValidatorSet,
+    options: &Options,
+    rng: &mut StdRng,
+) -> Result<Vec<u8>> {
     let data = vote_for(1, rng);
-    let present = scattered(world.len(), world.len() - options.present, rng);
+    let present = scattered(
+        validator_set.len(),
+        validator_set.len() - options.present,
+        rng,
+    );
     let message = Message::new(compute_signing_root(&data, DOMAIN));
     let mut previous = None;
     let mut aggregates = Vec::new();
     for _lane in ["largest", "random"] {
         let signers = present.difference(&lost_in_transit(&present, 256, rng));
-        let encoded = bitmap::encode_signers(&signers, &world.everyone, previous.as_ref());
-        let signature = sign(world.secret_of(signers.iter()), &message)?;
+        let encoded = bitmap::encode_signers(&signers, &validator_set.everyone, previous.as_ref());
+        let signature = sign(validator_set.secret_of(signers.iter()), &message)?;
         aggregates
             .push(VoteAggregate::new(data, encoded, signature).context("the bitmap is too large")?);
         previous = Some(signers);
@@ -177,9 +199,10 @@ fn previous_block(world: &World, options: &Options, rng: &mut StdRng) -> Result<
     Ok(aggregates.as_ssz_bytes())
 }
 
-struct Forger<'a> {
-    world: &'a World,
-    row: &'a [u32],
+/// Signs and encodes the other validators' bundles and reports.
+struct MessageFactory<'a> {
+    validator_set: &'a ValidatorSet,
+    shuffling: &'a [u32],
     present: &'a BitSet,
     data: VoteData,
     message: Message,
@@ -189,23 +212,24 @@ struct Forger<'a> {
     seed: u64,
 }
 
-impl Forger<'_> {
+impl MessageFactory<'_> {
     fn is_present(&self, position: usize) -> bool {
-        self.row
+        self.shuffling
             .get(position)
             .is_some_and(|index| self.present.contains(*index as usize))
     }
 
     fn secret_at(&self, start: usize, positions: &BitSet) -> u128 {
-        self.world.secret_of(
+        self.validator_set.secret_of(
             positions
                 .iter()
-                .filter_map(|position| self.row.get(start + position))
+                .filter_map(|position| self.shuffling.get(start + position))
                 .map(|index| *index as usize),
         )
     }
 
-    /// A single vote from everyone in the first group. An absent validator's has a wrong signature.
+    /// A single vote from everyone in the first group. An absent validator's has an invalid
+    /// signature.
     fn votes(&self, group_size: usize) -> Result<Vec<Vec<u8>>> {
         let vote = |position| {
             let secret = self.secret_at(0, &BitSet::from_members(0, [position]))
@@ -233,32 +257,30 @@ impl Forger<'_> {
             span.len(),
             (0..span.len()).filter(|position| self.is_present(span.start + position)),
         );
-        let secret = self.secret_at(span.start, &voters);
-        // A share of 16 is rarely whole, so the remainder is carried from one committee to the next.
-        let faulty_before =
-            |index: u32| (index as usize * REPRESENTATIVES * self.absent).div_ceil(self.row.len());
+        let voters_secret = self.secret_at(span.start, &voters);
+        // The faulty share of 16 seats is rarely whole, so the remainder is carried from one
+        // committee to the next.
+        let faulty_before = |index: u32| {
+            (index as usize * REPRESENTATIVES * self.absent).div_ceil(self.shuffling.len())
+        };
         let honest = REPRESENTATIVES
             .saturating_sub(faulty_before(committee.index + 1) - faulty_before(committee.index))
             .max(1);
 
         let mut lane = |is_honest: bool| -> Result<Aggregate> {
-            let (signers, secret) = if is_honest {
+            let signers;
+            let secret;
+            if is_honest {
                 let lost = lost_in_transit(&voters, self.group_size, &mut rng);
-                (
-                    voters.difference(&lost),
-                    secret - self.secret_at(span.start, &lost),
-                )
+                signers = voters.difference(&lost);
+                secret = voters_secret - self.secret_at(span.start, &lost);
             } else {
-                // More than any honest lane has, in a pattern that is far from all others.
-                (
-                    scattered(
-                        span.len(),
-                        (span.len() - voters.count()).saturating_sub(1),
-                        &mut rng,
-                    ),
-                    u128::from(rng.random::<u64>()) + 1,
-                )
-            };
+                // A forged lane names more signers than any honest one, in a pattern that shares
+                // no key sums with the others.
+                let absent = (span.len() - voters.count()).saturating_sub(1);
+                signers = scattered(span.len(), absent, &mut rng);
+                secret = u128::from(rng.random::<u64>()) + 1;
+            }
             Ok(Aggregate {
                 positions: signers.into(),
                 signature: sign(secret, &self.message)?,

@@ -24,7 +24,7 @@ fn json(arguments: &str) -> Value {
     let _turn = take_turn();
     assert!(
         run(arguments).lines().count() > 3,
-        "there is a form for people too"
+        "without --json the output is text"
     );
     serde_json::from_str(&run(&format!("{arguments} --json"))).unwrap()
 }
@@ -48,19 +48,23 @@ fn simulate_gets_the_same_result_over_real_links() {
 
 #[test]
 fn plan_prefers_a_shallow_tree_when_hops_are_slow() {
-    let [fast, slow] = [1, 5000].map(|latency| {
-        json(&format!(
-            "plan --validators 100000 --measure --latency-ms {latency}"
-        ))
-    });
+    let plan = |latency_ms: u64| json(&format!("plan --validators 100000 --measure --latency-ms {latency_ms}"));
+    let fast = plan(1);
+    let slow = plan(5000);
     assert!(
         fast["depth"].as_u64() > slow["depth"].as_u64(),
         "{fast} {slow}"
     );
     assert_eq!(slow["fanouts"].as_array().unwrap().len(), 255);
+    // A validator sends its vote to 16 seats. In SSZ, a bundle is a group number (4 bytes), the vote
+    // (80), an offset (4), and an aggregate: an offset (4), a signature (96), and a bit for each
+    // member of the group and one for the length.
+    let groups = 100_000_u64.div_ceil(slow["fanout"].as_u64().unwrap());
+    let group_size = 100_000 / groups;
+    let bundle_bytes = 4 + 80 + 4 + 4 + 96 + (group_size + 1).div_ceil(8);
     assert_eq!(
         slow["roles"][0],
-        json!({"name": "validator", "bytes_in": 0, "bytes_out": slow["roles"][0]["bytes_out"], "connections": 16})
+        json!({"name": "validator", "bytes_in": 0, "bytes_out": 16 * bundle_bytes, "connections": 16})
     );
 }
 
@@ -88,21 +92,31 @@ fn analyze_gives_the_papers_example_by_default() {
 #[test]
 fn attack_runs_every_adversary_and_repeats_itself() {
     let flags = "attack --validators 512 --fanout 32 --slots 32 --window 16 --faulty 25% --seed 5";
-    let outcome = json(flags);
-    assert_eq!(outcome, json(&format!("{flags} --attack all")));
-    let attacks = outcome["attacks"].as_array().unwrap();
+    let results = json(flags);
+    assert_eq!(results, json(&format!("{flags} --attack all")));
+    let attacks = results["attacks"].as_array().unwrap();
     assert_eq!(attacks.len(), 16);
     for attack in attacks {
-        let [low, mean, high] = [
-            &attack["interval"][0],
-            &attack["inclusion_probability"],
-            &attack["interval"][1],
-        ]
-        .map(Value::as_f64);
-        assert!(
-            low <= mean && mean <= high && attack["windows_lost"] == 0 && attack["windows"] == 2,
-            "{attack}"
-        );
+        assert_eq!(attack["windows_lost"], 0, "{attack}");
+        assert_eq!(attack["windows"], 2, "{attack}");
+
+        // These never send an aggregate without the victim, so some honest proposer includes it.
+        let harmless = ["censoring-proposer", "silence", "free-riders", "free-riders-together", "forged-reports"];
+        let mean = attack["inclusion_probability"].as_f64().unwrap();
+        if harmless.iter().any(|name| attack["name"] == *name) {
+            assert_eq!(mean, 1.0, "{attack}");
+        }
+
+        // Over a single epoch the interval is Wilson's. Its ends are the two probabilities from
+        // which the mean of 32 trials is 1.96 standard errors away.
+        let low = attack["interval"][0].as_f64().unwrap();
+        let high = attack["interval"][1].as_f64().unwrap();
+        assert!(high - low > 0.1, "{attack}");
+        for end in [low, high] {
+            let variance = end * (1.0 - end) / 32.0;
+            let residue = (mean - end).powi(2) - 1.96 * 1.96 * variance;
+            assert!(residue.abs() < 1e-9, "{attack}");
+        }
     }
 }
 
@@ -126,7 +140,7 @@ fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
         "attacks-many",
         "windows",
     ];
-    for (name, basis) in measured
+    for (name, provenance) in measured
         .map(|name| (name, "measured"))
         .into_iter()
         .chain([("resilience", "modelled"), ("regions", "modelled")])
@@ -139,11 +153,11 @@ fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
             .as_array()
             .unwrap()
             .iter()
-            .find(|series| series["basis"] == basis)
+            .find(|series| series["basis"] == provenance)
             .unwrap();
         assert!(series["points"][0][1].is_f64(), "{name}");
         assert!(
-            read("svg").contains(&format!("{} ({basis})", series["name"].as_str().unwrap())),
+            read("svg").contains(&format!("{} ({provenance})", series["name"].as_str().unwrap())),
             "{name}"
         );
     }
