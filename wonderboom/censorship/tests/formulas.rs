@@ -134,20 +134,29 @@ fn tiny_probabilities_keep_their_digits() {
 
 #[test]
 fn the_extremes_give_certainties_and_no_nonsense() {
-    let none = analyze(Parameters { faulty: 0.0, ..PAPER });
+    let none = analyze(Parameters {
+        faulty: 0.0,
+        ..PAPER
+    });
     assert_eq!(none.inclusion_probability, 1.0);
     assert_eq!(none.resilience, 1.0);
     assert_eq!(none.lemma_1_probability, 0.0);
     assert_eq!(none.smallest_window, Some(1));
 
-    let all = analyze(Parameters { faulty: 1.0, ..PAPER });
+    let all = analyze(Parameters {
+        faulty: 1.0,
+        ..PAPER
+    });
     assert_eq!(all.inclusion_probability, 0.0);
     assert_eq!(all.resilience, 0.0);
     assert_eq!(all.ethereum_resilience, 0.0);
     assert_eq!(all.smallest_window, None);
     assert_eq!(all.ethereum_smallest_epochs, None);
 
-    let certainty = analyze(Parameters { target: 1.0, ..PAPER });
+    let certainty = analyze(Parameters {
+        target: 1.0,
+        ..PAPER
+    });
     assert_eq!(certainty.smallest_window, None);
     for analysis in [
         none,

@@ -14,7 +14,15 @@ fn exclusive() -> MutexGuard<'static, ()> {
 }
 
 fn options(engine: Engine, present: usize, fanout: u64) -> Options {
-    Options { engine, present, fanout, threads: 2, latency_ms: 100, seed: 7, runs: 1 }
+    Options {
+        engine,
+        present,
+        fanout,
+        threads: 2,
+        latency_ms: 100,
+        seed: 7,
+        runs: 1,
+    }
 }
 
 fn run(validators: &ValidatorSet, engine: Engine, present: usize, fanout: u64) -> SlotTimes {
@@ -63,7 +71,10 @@ fn odd_sizes_and_sparse_votes_work_in_every_engine() {
         // With fewer than 2048 validators, each is a committee of its own, and no vote is missed.
         assert_eq!(included(Engine::Ethereum), present, "of {count}");
         let paper = included(Engine::Paper);
-        assert!((fewest_in_paper..=present).contains(&paper), "{paper} of {count}");
+        assert!(
+            (fewest_in_paper..=present).contains(&paper),
+            "{paper} of {count}"
+        );
     }
 }
 
@@ -84,7 +95,10 @@ fn the_times_agree_with_a_clock_outside_the_simulator() {
     const HOUR_MS: u64 = 3_600_000;
     let _exclusive = exclusive();
     let validators = ValidatorSet::new(128, 3).unwrap();
-    let options = Options { latency_ms: HOUR_MS, ..options(Engine::Tuned, 128, 32) };
+    let options = Options {
+        latency_ms: HOUR_MS,
+        ..options(Engine::Tuned, 128, 32)
+    };
     let links = SlowLinks::default();
 
     let start = Instant::now();
@@ -96,9 +110,15 @@ fn the_times_agree_with_a_clock_outside_the_simulator() {
     assert_eq!(*links.0.lock().unwrap(), [(0, 32), (1, 32), (2, 32)]);
     assert!(times.transfer_ms >= 150.0, "{times:?}");
     // Every role verifies a signature, and no machine computes a pairing in 50 microseconds.
-    assert!(times.roles.iter().all(|role| role.compute_ms > 0.05), "{times:?}");
+    assert!(
+        times.roles.iter().all(|role| role.compute_ms > 0.05),
+        "{times:?}"
+    );
     // Latency is added and not waited for. The rest of the total is time that really passed.
     let really_spent_ms = times.total_ms - (3 * HOUR_MS) as f64;
     assert!(really_spent_ms > 150.0 + 4.0 * 0.05, "{times:?}");
-    assert!(really_spent_ms + times.prepare_ms < elapsed_ms, "{times:?} in {elapsed_ms} ms");
+    assert!(
+        really_spent_ms + times.prepare_ms < elapsed_ms,
+        "{times:?} in {elapsed_ms} ms"
+    );
 }

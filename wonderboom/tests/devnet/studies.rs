@@ -48,7 +48,11 @@ fn simulate_gets_the_same_result_over_real_links() {
 
 #[test]
 fn plan_prefers_a_shallow_tree_when_hops_are_slow() {
-    let plan = |latency_ms: u64| json(&format!("plan --validators 100000 --measure --latency-ms {latency_ms}"));
+    let plan = |latency_ms: u64| {
+        json(&format!(
+            "plan --validators 100000 --measure --latency-ms {latency_ms}"
+        ))
+    };
     let fast = plan(1);
     let slow = plan(5000);
     assert!(
@@ -101,7 +105,13 @@ fn attack_runs_every_adversary_and_repeats_itself() {
         assert_eq!(attack["windows"], 2, "{attack}");
 
         // These never send an aggregate without the victim, so some honest proposer includes it.
-        let harmless = ["censoring-proposer", "silence", "free-riders", "free-riders-together", "forged-reports"];
+        let harmless = [
+            "censoring-proposer",
+            "silence",
+            "free-riders",
+            "free-riders-together",
+            "forged-reports",
+        ];
         let mean = attack["inclusion_probability"].as_f64().unwrap();
         if harmless.iter().any(|name| attack["name"] == *name) {
             assert_eq!(mean, 1.0, "{attack}");
@@ -157,7 +167,10 @@ fn experiments_write_a_plot_and_its_labelled_figures_for_each_study() {
             .unwrap();
         assert!(series["points"][0][1].is_f64(), "{name}");
         assert!(
-            read("svg").contains(&format!("{} ({provenance})", series["name"].as_str().unwrap())),
+            read("svg").contains(&format!(
+                "{} ({provenance})",
+                series["name"].as_str().unwrap()
+            )),
             "{name}"
         );
     }

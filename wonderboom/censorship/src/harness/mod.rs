@@ -21,10 +21,10 @@ use types::{BitSet, Mainnet, Preset, Root, Slot, VoteData};
 
 use crate::adversary::attack::Setting;
 use crate::harness::chain::{Chain, IncludedVotes, scaled_budget, vote};
+use crate::harness::measurement::InclusionStats;
 use crate::harness::role_assignment::RoleAssignment;
 use crate::harness::tree_run::TreeRun;
 use crate::signing::slot_keys::{RealKeys, slot_keys};
-use crate::harness::measurement::InclusionStats;
 use crate::{Adversary, Attack, Measurement, Proposing};
 
 /// An epoch's length, and the time for which a vote can be included.
@@ -190,7 +190,7 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
             },
         );
     }
-    Ok(stats.conclude(scenario, &roles, chain.decisions.finish()))
+    Ok(stats.into_measurement(scenario, &roles, chain.decisions.finish()))
 }
 
 /// Divides the validators among the votes, at random and in proportion to their shares.
