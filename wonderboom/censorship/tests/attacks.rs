@@ -17,9 +17,15 @@ struct Size {
 
 /// The smallest tree of depth 4 whose leaf groups have enough faulty votes for every attack: 32, 8
 /// and 2 committees.
-const SMALL: Size = Size { validators: 2048, fanout: 64 };
+const SMALL: Size = Size {
+    validators: 2048,
+    fanout: 64,
+};
 /// The paper's example, also of depth 4.
-const PAPER: Size = Size { validators: 1 << 20, fanout: 256 };
+const PAPER: Size = Size {
+    validators: 1 << 20,
+    fanout: 256,
+};
 
 /// The probability that a proposer or a seat is honest.
 const HONEST: f64 = 2.0 / 3.0;
@@ -44,7 +50,11 @@ fn run(attack: &str, rule: Rule, size: Size, slots: u64) -> Measurement {
 }
 
 fn run_against_many(attack: &str, size: Size, slots: u64) -> Measurement {
-    measure(&Scenario { victims: Victims::Many, ..scenario(attack, Rule::Full, size, slots) }).unwrap()
+    measure(&Scenario {
+        victims: Victims::Many,
+        ..scenario(attack, Rule::Full, size, slots)
+    })
+    .unwrap()
 }
 
 /// Four standard errors of the mean of `slots` trials. A slot's share of many victims varies less
@@ -56,7 +66,10 @@ fn margin(probability: f64, slots: u64) -> f64 {
 #[track_caller]
 fn assert_inclusion(attack: &str, rule: Rule, slots: u64, expected: f64) {
     let measured = run(attack, rule, SMALL, slots).inclusion_probability;
-    assert!((measured - expected).abs() < margin(expected, slots), "{attack}: {measured} against {expected}");
+    assert!(
+        (measured - expected).abs() < margin(expected, slots),
+        "{attack}: {measured} against {expected}"
+    );
 }
 
 #[test]
@@ -116,9 +129,15 @@ fn rival_heads_band(lanes: i32, slots: u64) -> Range<f64> {
 fn check_the_strongest_attack(size: Size, lanes: i32, slots: u64) -> Measurement {
     let band = rival_heads_band(lanes, slots);
     let strongest = run_against_many("rival-heads", size, slots);
-    assert!(band.contains(&strongest.inclusion_probability), "{band:?}: {strongest:?}");
+    assert!(
+        band.contains(&strongest.inclusion_probability),
+        "{band:?}: {strongest:?}"
+    );
     let weaker = run_against_many("paper", size, slots);
-    assert!(weaker.inclusion_probability > band.end, "{band:?}: {weaker:?}");
+    assert!(
+        weaker.inclusion_probability > band.end,
+        "{band:?}: {weaker:?}"
+    );
     strongest
 }
 
@@ -133,7 +152,8 @@ fn the_full_rule_withstands_the_strongest_attack() {
 fn slow_the_full_rule_withstands_the_strongest_attack_at_full_scale() {
     // The bitmap budget has room for eight incompressible lanes. The band is 0.53 to 0.78.
     let measured = check_the_strongest_attack(PAPER, 8, 384);
-    let against_the_model = measured.sliding_window_loss[3] / measured.modelled.windows.window_loss(4);
+    let against_the_model =
+        measured.sliding_window_loss[3] / measured.modelled.windows.window_loss(4);
     assert!((0.5..2.0).contains(&against_the_model), "{measured:?}");
 }
 
@@ -155,7 +175,13 @@ fn forged_reports_cost_no_vote_and_no_justification() {
 
 #[test]
 fn free_riders_lose_nothing_and_more_than_a_third_of_them_slow_finality_to_once_a_window() {
-    let ride = |attack| measure(&Scenario { faulty: 0.4, ..scenario(attack, Rule::Full, SMALL, 160) }).unwrap();
+    let ride = |attack| {
+        measure(&Scenario {
+            faulty: 0.4,
+            ..scenario(attack, Rule::Full, SMALL, 160)
+        })
+        .unwrap()
+    };
     let alone = ride("free-riders");
     let together = ride("free-riders-together");
     assert_eq!(alone.faulty_window_loss, Some(0.0));
@@ -177,9 +203,18 @@ fn crowding_a_region_costs_its_validators_inclusion() {
 /// Runs an attack on 160 validators with fake signatures and with BLS, and compares the signers of
 /// every aggregate in every block.
 fn assert_same_blocks_with_real_signatures(attack: &str, rule: Rule, victims: Victims, slots: u64) {
-    let size = Size { validators: 160, fanout: 32 };
-    let fake = Scenario { victims, ..scenario(attack, rule, size, slots) };
-    let real = Scenario { real_signatures: true, ..fake };
+    let size = Size {
+        validators: 160,
+        fanout: 32,
+    };
+    let fake = Scenario {
+        victims,
+        ..scenario(attack, rule, size, slots)
+    };
+    let real = Scenario {
+        real_signatures: true,
+        ..fake
+    };
     let with_fake = measure(&fake).unwrap();
     assert_eq!(with_fake, measure(&real).unwrap());
 
