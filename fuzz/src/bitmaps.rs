@@ -45,14 +45,14 @@ fn roaring_seeds<const LIMIT: usize>() -> Vec<Vec<u8>> {
         Vec::from_iter((0..9000).step_by(2)),
     ];
     let below_limit = |members: Vec<usize>| members.into_iter().filter(|member| *member < LIMIT);
-    sets.map(|members| roaring::encode(&BitSet::from_members(LIMIT, below_limit(members))))
+    sets.map(|members| roaring::encode_bitmap(&BitSet::from_members(LIMIT, below_limit(members))))
         .into()
 }
 
 /// Compares our decoder with the `roaring` crate's. Ours is stricter, but must accept all that the
 /// crate writes.
 fn check_roaring<const LIMIT: usize>(bytes: &[u8]) -> bool {
-    let ours = roaring::decode(bytes, LIMIT);
+    let ours = roaring::decode_bitmap(bytes, LIMIT);
     let Ok(theirs) = RoaringBitmap::deserialize_from(bytes) else {
         assert!(ours.is_err(), "the crate refuses what we take");
         return false;
@@ -69,7 +69,7 @@ fn check_roaring<const LIMIT: usize>(bytes: &[u8]) -> bool {
     // Writing a large set would take most of the time.
     if LIMIT == VALIDATORS {
         assert_eq!(
-            roaring::decode(&roaring::encode(&expected), LIMIT).as_ref(),
+            roaring::decode_bitmap(&roaring::encode_bitmap(&expected), LIMIT).as_ref(),
             Ok(&expected)
         );
     }
@@ -91,7 +91,7 @@ fn validators_where(test: impl Fn(usize) -> bool) -> BitSet {
 }
 
 fn signer_seeds() -> Vec<Vec<u8>> {
-    let listed = roaring::encode(&BitSet::from_members(VALIDATORS, [1, 2, 3, 4, 5, 90]));
+    let listed = roaring::encode_bitmap(&BitSet::from_members(VALIDATORS, [1, 2, 3, 4, 5, 90]));
     (0..3)
         .map(|encoding| [&[encoding], listed.as_slice()].concat())
         .collect()

@@ -52,7 +52,7 @@ fn check_config(bytes: &[u8]) -> bool {
         return false;
     };
     config.compute_fork_digest(Root::ZERO, config.wonderboom_fork_epoch);
-    environment::Pipeline::fork_slot(&config);
+    environment::wonderboom_fork_slot(&config);
     // With no fanout given, the cost model works on the file's numbers.
     for validators in [1, 1 << 20] {
         assert!(is_valid_fanout(tree::choose_fanout(validators, &config)));

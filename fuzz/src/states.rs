@@ -122,7 +122,7 @@ fn check(bytes: &[u8]) -> bool {
     let Some(state) = read_ssz::<BeaconState<Minimal>>(bytes) else {
         return false;
     };
-    let next_epoch = state.current_epoch().saturating_add(1);
+    let next_epoch = state.get_current_epoch().saturating_add(1);
     let fork_epoch = if state.wonderboom.is_some() {
         state.fork.epoch
     } else {

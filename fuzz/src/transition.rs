@@ -72,7 +72,7 @@ fn last_valid_block(folder: &Path) -> Option<Case> {
 
 fn root_in_next_epoch(mut state: State<Minimal>) -> Result<Root, StateError> {
     let slot = state
-        .current_epoch()
+        .get_current_epoch()
         .saturating_add(1)
         .saturating_start_slot::<Minimal>();
     process_slots(&mut state, slot)?;
@@ -105,12 +105,12 @@ fn check_operations(input: &[u8]) -> bool {
 /// The finalized slot and the justified slot.
 fn finality(state: &State<Minimal>) -> [Slot; 2] {
     match &state.wonderboom {
-        Some(votes) => [votes.finalized_slot_checkpoint.slot, votes.justified().slot],
+        Some(votes) => [votes.finalized_slot_checkpoint.slot, votes.get_latest_justified().slot],
         None => [
             state.finalized_checkpoint,
             state.current_justified_checkpoint,
         ]
-        .map(|it| it.as_slot::<Minimal>().slot),
+        .map(|it| it.compute_slot_checkpoint::<Minimal>().slot),
     }
 }
 

@@ -72,7 +72,7 @@ pub(crate) fn sign(validators: impl Iterator<Item = ValidatorIndex>, root: Root)
 
 fn record(number: u8, validators: Range<usize>) -> SignedGatewayRecord {
     let identity = Identity::from_secret(&[number; 32]).unwrap();
-    let bitmap = roaring::encode(&BitSet::from_members(0, validators.clone()))
+    let bitmap = roaring::encode_bitmap(&BitSet::from_members(0, validators.clone()))
         .try_into()
         .unwrap();
     let message = GatewayRecord::new(
@@ -81,7 +81,7 @@ fn record(number: u8, validators: Range<usize>) -> SignedGatewayRecord {
         ([127, 0, 0, number], 9000).into(),
         bitmap,
     );
-    let signature = sign(validators.map(Into::into), message.signing_root(Root::ZERO));
+    let signature = sign(validators.map(Into::into), message.compute_record_root(Root::ZERO));
     identity.endorse(message, signature, Root::ZERO)
 }
 

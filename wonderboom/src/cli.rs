@@ -119,6 +119,17 @@ mod tests {
     }
 
     #[test]
+    fn only_a_node_and_a_gateway_take_a_filter_for_library_logs() {
+        let dirs = "--testnet-dir net --datadir dir";
+        for command in ["bn", "gw"] {
+            let line = format!("wonderboom {command} {dirs} --log-libraries");
+            assert!(parse(&format!("{line} info,libp2p_gossipsub=debug,discv5=off")).is_ok());
+            assert!(parse(&format!("{line} discv5=loud")).is_err());
+        }
+        assert!(!help("wonderboom vc --help").contains("--log-libraries"));
+    }
+
+    #[test]
     fn a_node_and_a_gateway_take_an_attack() {
         let node = "wonderboom bn --testnet-dir net --datadir bn";
         assert!(parse(&format!("{node} --attack paper")).is_ok());

@@ -149,7 +149,7 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
     let proposer = RoleLoad {
         name: "proposer".into(),
         bytes_in: from_all_seats(&mut shape.level(shape.top_level())),
-        bytes_out: state_processing::block::bitmap_budget(shape.validators() as usize),
+        bytes_out: state_processing::block::get_bitmap_budget(shape.validators() as usize),
         connections: 0,
     };
     [validator]

@@ -155,7 +155,7 @@ fn next_block(
     };
 
     let data = VoteData {
-        source: state.votes()?.justified(),
+        source: state.wonderboom()?.get_latest_justified(),
         target: SlotCheckpoint {
             slot: parent.slot,
             root: parent_root,
@@ -183,7 +183,7 @@ fn next_block(
                 &validator_set.everyone,
                 (
                     Encoding::Signers,
-                    bitmap::roaring::encode(&validator_set.everyone),
+                    bitmap::roaring::encode_bitmap(&validator_set.everyone),
                 ),
             )
         };

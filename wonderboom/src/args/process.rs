@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use api::Url;
-use environment::{Environment, Process};
+use environment::{Environment, LibraryFilter, Process};
 use network::{BootNode, DiscoveryOptions};
 use slog::{Level, crit, info};
 
@@ -63,6 +63,9 @@ pub(crate) struct PeerArgs {
     /// Connect only to boot nodes that are given by address
     #[arg(long, conflicts_with_all = ["discovery_port", "enr_address"])]
     disable_discovery: bool,
+    /// Also log libp2p's and discv5's own events: a level (error, warn, info, debug), or a list such as info,libp2p_gossipsub=debug,discv5=off
+    #[arg(long, value_name = "FILTER")]
+    log_libraries: Option<LibraryFilter>,
 }
 
 /// How a validator client or a gateway reaches its operator's beacon nodes.
@@ -79,6 +82,14 @@ fn parse_level(text: &str) -> Result<Level, &'static str> {
 }
 
 impl PeerArgs {
+    /// Applies `--log-libraries`. It must be called before the network starts.
+    pub(crate) fn start_library_logs(&self, env: &Environment) -> Result<()> {
+        if let Some(filter) = &self.log_libraries {
+            environment::log_libraries(&env.log, filter.clone())?;
+        }
+        Ok(())
+    }
+
     /// Those from the command line, and then those listed in the testnet directory.
     pub(crate) fn boot_nodes(&self, env: &Environment) -> Result<Vec<BootNode>> {
         Ok([

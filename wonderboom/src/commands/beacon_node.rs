@@ -73,6 +73,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     } = &args;
     engine.expect_count(1, "a beacon node drives one execution client");
     process.run("beacon_node", |env| {
+        peers.start_library_logs(env)?;
         let gateway = |token_file| {
             OwnGateway::new(
                 &args.gateway,

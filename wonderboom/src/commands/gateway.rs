@@ -33,6 +33,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         lab,
     } = args;
     process.run("gateway", |env| {
+        peers.start_library_logs(env)?;
         let options = gateway::Options {
             address: (peers.listen_address, port).into(),
             boot_nodes: peers.boot_nodes(env)?,

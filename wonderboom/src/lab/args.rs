@@ -9,7 +9,7 @@ use censorship::Attack;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use environment::Testnet;
-use gateway::{Couriers, HonestCourier};
+use gateway::{InterceptorFactory, PassThrough};
 use types::constants::MAX_WINDOW;
 use types::{Config, PresetName};
 
@@ -94,14 +94,14 @@ pub(crate) struct GatewayLabArgs {
 
 impl GatewayLabArgs {
     /// Interceptors that let every message through unchanged, unless there is an `--attack`.
-    pub(crate) fn interceptors(self, testnet: &Testnet) -> Result<Couriers> {
+    pub(crate) fn interceptors(self, testnet: &Testnet) -> Result<InterceptorFactory> {
         if let Some(attack) = self.attack
             && let Some(faulty) = self.faulty_keys
             && let Some(victims) = self.victims
         {
             return byzantine::interceptors(attack, faulty, victims, testnet);
         }
-        Ok(Arc::new(|_| Box::new(HonestCourier)))
+        Ok(Arc::new(|_| Box::new(PassThrough)))
     }
 }
 

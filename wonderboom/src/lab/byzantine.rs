@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use beacon_node::Proposer;
 use censorship::{Adversary, AdversaryConfig, Attack, InteropKeys, Proposing, Signer};
 use environment::Testnet;
-use gateway::{Courier, Couriers};
+use gateway::{InterceptorFactory, OutboundInterceptor};
 use network::{PeerId, TreeMessage};
 use tree::{Bundle, CommitteeId, Report, Tree};
 use types::{BitSet, DomainType, VoteAggregate};
@@ -61,7 +61,7 @@ pub(crate) fn interceptors(
     faulty: Range<u64>,
     victims: Range<u64>,
     testnet: &Testnet,
-) -> Result<Couriers> {
+) -> Result<InterceptorFactory> {
     check_devnet(testnet)?;
     let to_set = |range: Range<u64>| BitSet::from_members(0, range.map(|index| index as usize));
     let faulty = to_set(faulty);
@@ -81,9 +81,7 @@ pub(crate) fn interceptors(
             tree,
             slot_ms: testnet.config.slot_duration_ms,
             adversary: None,
-            /// The recipients so far, whose places in this list number them. `None` is gossip.
             recipients: Vec::new(),
-            /// Cached by committee, seat and audience, so that each report is signed once.
             reports: BTreeMap::new(),
         })
     }))
@@ -97,8 +95,9 @@ struct FaultyInterceptor {
     /// It is created with the first bundle that the gateway sees, whose vote it takes as the honest
     /// one.
     adversary: Option<Adversary>,
+    /// The recipients so far, whose places in this list number them. `None` is gossip.
     recipients: Vec<Option<PeerId>>,
-    /// By committee, seat and audience, so that each is signed once.
+    /// Cached by committee, seat and audience, so that each report is signed once.
     reports: BTreeMap<(CommitteeId, u8, usize), Option<Report>>,
 }
 
@@ -133,7 +132,7 @@ impl FaultyInterceptor {
     }
 }
 
-impl Courier for FaultyInterceptor {
+impl OutboundInterceptor for FaultyInterceptor {
     fn see_own(&mut self, bundle: &Bundle) {
         self.adversary(bundle);
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash};
 
 use anyhow::{Context, Result};
-use state_processing::block::{bitmap_budget, decode_vote_signers};
+use state_processing::block::{get_bitmap_budget, decode_vote_signers};
 use tree::{Included, Ledger};
 use types::{BitSet, Root, Slot, SlotCheckpoint, VoteAggregate, VoteData};
 
@@ -24,7 +24,7 @@ fn is_matching(data: &VoteData) -> bool {
 
 /// The bytes of a bitmap that has a random half of the validators.
 fn incompressible_bytes(validators: usize) -> usize {
-    bitmap::roaring::encode(&BitSet::from_members(
+    bitmap::roaring::encode_bitmap(&BitSet::from_members(
         validators,
         (0..validators).step_by(2),
     ))
@@ -33,14 +33,14 @@ fn incompressible_bytes(validators: usize) -> usize {
 
 /// How many incompressible bitmaps fit in a block.
 pub(crate) fn lanes_per_block(validators: usize) -> usize {
-    bitmap_budget(validators) / incompressible_bytes(validators)
+    get_bitmap_budget(validators) / incompressible_bytes(validators)
 }
 
 /// The bitmap budget for a subtree of `part` validators. It has room for no more incompressible
 /// bitmaps than the whole network's budget has.
 pub(crate) fn scaled_budget(part: usize, validators: usize) -> usize {
-    bitmap_budget(part).min(
-        bitmap_budget(validators) * incompressible_bytes(part) / incompressible_bytes(validators),
+    get_bitmap_budget(part).min(
+        get_bitmap_budget(validators) * incompressible_bytes(part) / incompressible_bytes(validators),
     )
 }
 

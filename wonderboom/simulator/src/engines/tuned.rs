@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use bls::{KeySum, Message, Signature, SignatureSet, Work};
 use ssz::Encode;
 use state_processing::KeySums;
-use state_processing::block::{bitmap_budget, decode_vote_signers};
+use state_processing::block::{get_bitmap_budget, decode_vote_signers};
 use tree::{Aggregator, CommitteeId, Included, KeyedTree, Ledger, Packer, Rule, Tree, pack_block};
 use types::{BitSet, Slot, VoteAggregate, VoteData, compute_signing_root};
 
@@ -131,7 +131,7 @@ impl Ledger for NextBlock<'_> {
     }
 
     fn budget(&self) -> usize {
-        bitmap_budget(self.everyone.len())
+        get_bitmap_budget(self.everyone.len())
     }
 
     fn active(&self, _: Slot) -> Option<&BitSet> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use api::{BeaconClient, OwnGateway, SlotSummary};
-use environment::{Pipeline, SlotClock, Testnet};
+use environment::{SlotClock, Testnet, wonderboom_fork_slot};
 use futures::future::{join_all, select_all};
 use serde::Serialize;
 use tokio::time::{Instant, sleep, timeout};
@@ -36,7 +36,7 @@ struct Line {
 impl<'a> Follower<'a> {
     pub(super) fn new(operators: &'a [Operator], testnet: &Testnet) -> Result<Self> {
         let clock = testnet.clock();
-        let fork_slot = Pipeline::fork_slot(&testnet.config);
+        let fork_slot = wonderboom_fork_slot(&testnet.config);
         let client = |operator: &Operator| {
             Ok(BeaconClient::new(
                 &operator.beacon_api().parse()?,

@@ -16,7 +16,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use clap::value_parser;
-use environment::{Pipeline, Testnet};
+use environment::{Testnet, wonderboom_fork_slot};
 use tree::Shape;
 use types::Slot;
 
@@ -187,7 +187,7 @@ fn print_summary(args: &Args, config: &types::Config, dir: &DevnetDir, operators
         config.preset_base,
         config.slot_duration_ms / 1000
     );
-    if let Some(slot) = Pipeline::fork_slot(config).filter(|slot| *slot > Slot(0)) {
+    if let Some(slot) = wonderboom_fork_slot(config).filter(|slot| *slot > Slot(0)) {
         say!("Fork       Fulu until slot {slot}, then Wonderboom");
     }
     let fanout = tree::choose_fanout(validators as u32, config);

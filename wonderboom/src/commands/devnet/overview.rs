@@ -111,7 +111,7 @@ impl Overview {
             return None;
         }
         let included = serde_utils::hex::decode(answer.get("included")?.as_str()?).ok()?;
-        bitmap::roaring::decode(&included, validators as usize).ok()
+        bitmap::roaring::decode_bitmap(&included, validators as usize).ok()
     }
 }
 
