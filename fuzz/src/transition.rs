@@ -105,7 +105,10 @@ fn check_operations(input: &[u8]) -> bool {
 /// The finalized slot and the justified slot.
 fn finality(state: &State<Minimal>) -> [Slot; 2] {
     match &state.wonderboom {
-        Some(votes) => [votes.finalized_slot_checkpoint.slot, votes.get_latest_justified().slot],
+        Some(votes) => [
+            votes.finalized_slot_checkpoint.slot,
+            votes.get_latest_justified().slot,
+        ],
         None => [
             state.finalized_checkpoint,
             state.current_justified_checkpoint,

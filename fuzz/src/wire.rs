@@ -81,7 +81,10 @@ fn record(number: u8, validators: Range<usize>) -> SignedGatewayRecord {
         ([127, 0, 0, number], 9000).into(),
         bitmap,
     );
-    let signature = sign(validators.map(Into::into), message.compute_record_root(Root::ZERO));
+    let signature = sign(
+        validators.map(Into::into),
+        message.compute_record_root(Root::ZERO),
+    );
     identity.endorse(message, signature, Root::ZERO)
 }
 

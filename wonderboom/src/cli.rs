@@ -10,7 +10,8 @@ The commands from simulate to experiments study the protocol. An operator needs 
 Start with:
   wonderboom devnet";
 
-/// An Ethereum consensus client in which every validator votes in every slot, and blocks are final after two.
+/// An Ethereum consensus client in which every validator votes in every slot, and blocks are final
+/// after two.
 #[derive(clap::Parser)]
 #[command(name = "wonderboom", version, after_help = AFTER_HELP)]
 pub(crate) struct Cli {

@@ -107,9 +107,9 @@ fn slow_lemma_2_does_not_hold_against_a_better_attacker() {
 /// The inclusion under the full rule against `rival-heads`, if a slot gets a random lane in each of
 /// `turns` later blocks.
 ///
-/// A turn includes the victim if the block's proposer is honest, the seats drawn on all three levels
-/// are honest, and the lane is for the victim's head. A slot has one head if its proposer is honest,
-/// three if that proposer and the one before are faulty, and otherwise two.
+/// A turn includes the victim if the block's proposer is honest, the seats drawn on all three
+/// levels are honest, and the lane is for the victim's head. A slot has one head if its proposer is
+/// honest, three if that proposer and the one before are faulty, and otherwise two.
 fn inclusion_against_rival_heads(turns: i32) -> f64 {
     let with_heads = |heads: f64| 1.0 - (1.0 - HONEST.powi(4) / heads).powi(turns);
     let faulty = 1.0 - HONEST;

@@ -1,4 +1,5 @@
-//! A slot's forged reports at 2^20 validators on two threads, against one plain blst aggregation of all keys.
+//! A slot's forged reports at 2^20 validators on two threads, against one plain blst aggregation of
+//! all keys.
 
 use anyhow::{Result, ensure};
 use wonderboom_simulator::{ForgedSlot, Forgery, Recipient, ValidatorSet, time_plain_aggregation};

@@ -14,8 +14,8 @@ pub(crate) struct EngineArgs {
     /// between [default: the embedded execution layer]
     #[arg(long, value_name = "URL", value_delimiter = ',', value_parser = api::parse_url, requires = "execution_jwt")]
     pub(crate) execution_endpoint: Vec<Url>,
-    /// The file with the secret that the execution client shares: 32 bytes in hex. A devnet takes one
-    /// for all, or one for each
+    /// The file with the secret that the execution client shares: 32 bytes in hex. A devnet takes
+    /// one for all, or one for each
     #[arg(
         long,
         value_name = "FILE",

@@ -40,7 +40,8 @@ pub(crate) struct ProcessArgs {
         requires = "metrics"
     )]
     metrics_address: IpAddr,
-    /// The port of the metrics [default: 5054 for a beacon node, 5064 for a validator client, 5074 for a gateway]
+    /// The port of the metrics [default: 5054 for a beacon node, 5064 for a validator client, 5074
+    /// for a gateway]
     #[arg(long, value_name = "PORT", requires = "metrics")]
     metrics_port: Option<u16>,
 }
@@ -51,7 +52,8 @@ pub(crate) struct PeerArgs {
     /// The IP address for peers. Outgoing connections come from it too
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     pub(crate) listen_address: IpAddr,
-    /// Nodes to start from, beside those in the testnet directory: ENRs, IP:PORT or multiaddresses, with commas between
+    /// Nodes to start from, beside those in the testnet directory: ENRs, IP:PORT or multiaddresses,
+    /// with commas between
     #[arg(long, value_name = "NODES", value_delimiter = ',')]
     boot_nodes: Vec<BootNode>,
     /// The UDP port for discovery [default: the number of --port]
@@ -63,7 +65,8 @@ pub(crate) struct PeerArgs {
     /// Connect only to boot nodes that are given by address
     #[arg(long, conflicts_with_all = ["discovery_port", "enr_address"])]
     disable_discovery: bool,
-    /// Also log libp2p's and discv5's own events: a level (error, warn, info, debug), or a list such as info,libp2p_gossipsub=debug,discv5=off
+    /// Also log libp2p's and discv5's own events: a level (error, warn, info, debug), or a list
+    /// such as info,libp2p_gossipsub=debug,discv5=off
     #[arg(long, value_name = "FILTER")]
     log_libraries: Option<LibraryFilter>,
 }
@@ -71,7 +74,8 @@ pub(crate) struct PeerArgs {
 /// How a validator client or a gateway reaches its operator's beacon nodes.
 #[derive(clap::Args)]
 pub(crate) struct OwnNodeArgs {
-    /// The HTTP APIs of this operator's beacon nodes, with commas between. The first that works is used
+    /// The HTTP APIs of this operator's beacon nodes, with commas between. The first that works is
+    /// used
     #[arg(long, value_name = "URLS", default_value = "http://127.0.0.1:5052", value_delimiter = ',', value_parser = api::parse_url)]
     pub(crate) beacon_nodes: Vec<Url>,
 }

@@ -51,13 +51,15 @@ pub(crate) struct Args {
     /// Who gets the fees of blocks whose validator client names nobody
     #[arg(long, value_name = "ADDRESS")]
     suggested_fee_recipient: Option<Address>,
-    /// A trusted node's Beacon API. An empty datadir starts from its finalized state, and not from genesis
+    /// A trusted node's Beacon API. An empty datadir starts from its finalized state, and not from
+    /// genesis
     #[arg(long, value_name = "URL", value_parser = api::parse_url)]
     checkpoint_sync_url: Option<Url>,
     /// The HTTP API of this operator's gateway
     #[arg(long, value_name = "URL", default_value = GATEWAY_API, value_parser = api::parse_url, requires = "gateway_token_file")]
     gateway: Url,
-    /// The api-token.txt from the gateway's datadir. After the fork, the API's pools take nothing without it
+    /// The api-token.txt from the gateway's datadir. After the fork, the API's pools take nothing
+    /// without it
     #[arg(long, value_name = "FILE")]
     gateway_token_file: Option<PathBuf>,
     #[command(flatten)]

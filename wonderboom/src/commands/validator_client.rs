@@ -21,7 +21,8 @@ pub(crate) struct Args {
     /// A directory of EIP-2335 keystores, as the deposit CLI or Lighthouse writes it
     #[arg(long, value_name = "DIR")]
     validators_dir: Option<PathBuf>,
-    /// A password file for each of those keys, named 0xPUBKEY [default: `secrets` beside --validators-dir]
+    /// A password file for each of those keys, named 0xPUBKEY [default: `secrets` beside
+    /// --validators-dir]
     #[arg(long, value_name = "DIR", requires = "validators_dir")]
     secrets_dir: Option<PathBuf>,
     /// The password of every keystore that has none of its own
@@ -35,7 +36,8 @@ pub(crate) struct Args {
     /// The api-token.txt from the gateway's datadir, or a copy of it
     #[arg(long, value_name = "FILE")]
     gateway_token_file: PathBuf,
-    /// Start with empty slashing protection if there is none. Safe only for keys that have never signed
+    /// Start with empty slashing protection if there is none. Safe only for keys that have never
+    /// signed
     #[arg(long)]
     init_slashing_protection: bool,
     /// Register the validators in this region, as in 2.7.1, or take them out of theirs with 0

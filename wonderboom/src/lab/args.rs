@@ -112,7 +112,8 @@ pub(crate) struct DevnetLabArgs {
     /// The share of the stake that colludes. The last operator holds it, and censors the first
     #[arg(long, value_name = "FRACTION", default_value = "0")]
     byzantine: Fraction,
-    /// What the faulty validators do: one of the adversaries of `wonderboom attack` [default: rival-heads]
+    /// What the faulty validators do: one of the adversaries of `wonderboom attack` [default:
+    /// rival-heads]
     #[arg(long, value_name = "NAME", value_parser = attack_parser(), hide_possible_values = true)]
     attack: Option<Attack>,
 }

@@ -60,9 +60,9 @@ fn plan_prefers_a_shallow_tree_when_hops_are_slow() {
         "{fast} {slow}"
     );
     assert_eq!(slow["fanouts"].as_array().unwrap().len(), 255);
-    // A validator sends its vote to 16 seats. In SSZ, a bundle is a group number (4 bytes), the vote
-    // (80), an offset (4), and an aggregate: an offset (4), a signature (96), and a bit for each
-    // member of the group and one for the length.
+    // A validator sends its vote to 16 seats. In SSZ, a bundle is a group number (4 bytes), the
+    // vote (80), an offset (4), and an aggregate: an offset (4), a signature (96), and a bit for
+    // each member of the group and one for the length.
     let groups = 100_000_u64.div_ceil(slow["fanout"].as_u64().unwrap());
     let group_size = 100_000 / groups;
     let bundle_bytes = 4 + 80 + 4 + 4 + 96 + (group_size + 1).div_ceil(8);

@@ -108,7 +108,8 @@ impl Adversary {
     }
 
     /// Two lanes with invalid signatures, for a vote that nobody cast. With an odd `number` the
-    /// target is the real block and only the source is made up, so fork choice has to verify it too.
+    /// target is the real block and only the source is made up, so fork choice has to verify it
+    /// too.
     fn forge_made_up_vote(
         &self,
         committee: CommitteeId,

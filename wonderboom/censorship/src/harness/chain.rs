@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash};
 
 use anyhow::{Context, Result};
-use state_processing::block::{get_bitmap_budget, decode_vote_signers};
+use state_processing::block::{decode_vote_signers, get_bitmap_budget};
 use tree::{Included, Ledger};
 use types::{BitSet, Root, Slot, SlotCheckpoint, VoteAggregate, VoteData};
 
@@ -40,7 +40,8 @@ pub(crate) fn lanes_per_block(validators: usize) -> usize {
 /// bitmaps than the whole network's budget has.
 pub(crate) fn scaled_budget(part: usize, validators: usize) -> usize {
     get_bitmap_budget(part).min(
-        get_bitmap_budget(validators) * incompressible_bytes(part) / incompressible_bytes(validators),
+        get_bitmap_budget(validators) * incompressible_bytes(part)
+            / incompressible_bytes(validators),
     )
 }
 

@@ -111,7 +111,8 @@ impl InclusionStats {
         if self.sliding.len() < MEASURED_WINDOWS {
             self.sliding.push(Default::default());
         }
-        // A victim is left out for `k` slots if it was for the previous `k - 1`, and is in this one.
+        // A victim is left out for `k` slots if it was for the previous `k - 1`, and is in this
+        // one.
         let mut shorter = followed.clone();
         for (left_out, sum) in &mut self.sliding {
             shorter = std::mem::replace(left_out, shorter.difference(&record.included));

@@ -84,7 +84,8 @@ pub struct Analysis {
     /// The probability that one of Ethereum's validators has an attestation included in a window,
     /// with one chance in each epoch.
     pub ethereum_resilience: f64,
-    /// The same if any of the next 32 proposers can include the attestation, though for less reward.
+    /// The same if any of the next 32 proposers can include the attestation, though for less
+    /// reward.
     pub ethereum_resilience_with_late_inclusion: f64,
     /// The epochs that Ethereum needs to be as resilient as this window.
     pub ethereum_equivalent_epochs: Option<u64>,

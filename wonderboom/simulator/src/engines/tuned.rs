@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use bls::{KeySum, Message, Signature, SignatureSet, Work};
 use ssz::Encode;
 use state_processing::KeySums;
-use state_processing::block::{get_bitmap_budget, decode_vote_signers};
+use state_processing::block::{decode_vote_signers, get_bitmap_budget};
 use tree::{Aggregator, CommitteeId, Included, KeyedTree, Ledger, Packer, Rule, Tree, pack_block};
 use types::{BitSet, Slot, VoteAggregate, VoteData, compute_signing_root};
 

@@ -101,7 +101,8 @@ impl DevnetDir {
             .iter()
             .zip(wanted.values())
             .filter(|((_, found), wanted)| found != wanted);
-        // Many values follow from the preset and the count, so a difference in those is the one to name.
+        // Many values follow from the preset and the count, so a difference in those is the one to
+        // name.
         let rank = |key: &str| {
             (
                 key != "PRESET_BASE",

@@ -50,7 +50,8 @@ pub(crate) struct Args {
     /// [default: a new temporary directory]
     #[arg(long, value_name = "DIR")]
     datadir: Option<PathBuf>,
-    /// The Beacon API port of the first operator; the others count up from it [default: any free ports]
+    /// The Beacon API port of the first operator; the others count up from it [default: any free
+    /// ports]
     #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
     http_port: Option<u16>,
     /// The port of the dashboard [default: any free port]

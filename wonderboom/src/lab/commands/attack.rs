@@ -18,7 +18,8 @@ pub(crate) struct Args {
     /// What seats forward and proposers pack: largest-only, paper, or full (the node's)
     #[arg(long, default_value = "full", value_parser = parse_rule)]
     rule: (&'static str, Rule),
-    /// The adversaries, with commas between [default: all but the controls: adaptive, crowd-region and slow-blocks]
+    /// The adversaries, with commas between [default: all but the controls: adaptive, crowd-region
+    /// and slow-blocks]
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = selection_parser())]
     attack: Vec<Option<Attack>>,
     /// one, or many: as many as the adversary can reach

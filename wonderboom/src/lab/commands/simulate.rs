@@ -13,7 +13,8 @@ use crate::lab::output::OutputArgs;
 pub(crate) struct Args {
     #[command(flatten)]
     tree: TreeArgs,
-    /// The share that sends a valid vote. The rest, and as many representatives, send wrong signatures
+    /// The share that sends a valid vote. The rest, and as many representatives, send wrong
+    /// signatures
     #[arg(long, value_name = "FRACTION", default_value = "2/3")]
     participation: Fraction,
     /// Threads for the timed work [default: one per core]
@@ -22,7 +23,8 @@ pub(crate) struct Args {
     /// Added to the total for each hop
     #[arg(long, value_name = "MS", default_value_t = 100)]
     latency_ms: u64,
-    /// tuned (the node's code), paper (its Algorithms 1 to 3) or ethereum (today's scheme in one slot)
+    /// tuned (the node's code), paper (its Algorithms 1 to 3) or ethereum (today's scheme in one
+    /// slot)
     #[arg(long, default_value = "tuned", value_parser = parse_engine)]
     engine: Engine,
     /// Fixes the keys and the messages
