@@ -8,13 +8,13 @@ use std::num::NonZeroU64;
 use rayon::prelude::*;
 
 use crate::bisection::find_valid;
-use crate::curve::{self, Discrepancy, g1, g2};
+use crate::curve::{self, PairingProduct, g1, g2};
 use crate::{KeySum, Message, Signature};
 
 /// Below this many sets, a second thread saves less than its extra pairing costs.
 const MIN_SETS_PER_TASK: usize = 8;
 
-/// The claim that the holders of `key` signed `message`.
+/// An unverified signature, with the key and the message to verify it against.
 #[derive(Debug, Clone, Copy)]
 pub struct SignatureSet<'a> {
     pub key: KeySum,
@@ -22,8 +22,9 @@ pub struct SignatureSet<'a> {
     pub signature: Signature,
 }
 
+/// A signature set with its random coefficient.
 struct Term<'a> {
-    position: usize,
+    index: usize,
     key: g1::Affine,
     hash: &'a g2::Affine,
     signature: &'a g2::Affine,
@@ -32,10 +33,10 @@ struct Term<'a> {
 
 impl<'a> Term<'a> {
     /// `None` for an identity key or signature, which is never valid.
-    fn new((position, set): (usize, &'a SignatureSet<'_>)) -> Option<Self> {
+    fn new((index, set): (usize, &'a SignatureSet<'_>)) -> Option<Self> {
         let key = g1::to_affine(&set.key.0);
         (!g1::is_identity(&key) && !g2::is_identity(&set.signature.0)).then(|| Self {
-            position,
+            index,
             key,
             hash: &set.message.affine,
             signature: &set.signature.0,
@@ -44,7 +45,7 @@ impl<'a> Term<'a> {
     }
 }
 
-fn measure(terms: &[Term<'_>]) -> Discrepancy {
+fn pairing_product(terms: &[Term<'_>]) -> PairingProduct {
     let mut hashes: Vec<&g2::Affine> = Vec::new();
     for term in terms {
         if !hashes.contains(&term.hash) {
@@ -60,11 +61,11 @@ fn measure(terms: &[Term<'_>]) -> Discrepancy {
     };
     let pairs: Vec<_> = hashes.into_iter().map(pair).collect();
     let signature = g2::combine(terms.iter().map(|term| (term.signature, &term.coefficient)));
-    curve::discrepancy(&pairs, &g2::to_affine(&signature))
+    curve::pairing_product(&pairs, &g2::to_affine(&signature))
 }
 
-/// Tells which sets are valid. One check per thread decides an honest batch; a hostile one costs
-/// at most one check per set.
+/// Returns, for each set, whether it is valid. A batch of valid sets costs one pairing check per
+/// thread. Invalid sets are found by bisection, which costs at most one check per set.
 pub fn verify_each(sets: &[SignatureSet<'_>]) -> Vec<bool> {
     let sets_per_task = sets
         .len()
@@ -72,13 +73,13 @@ pub fn verify_each(sets: &[SignatureSet<'_>]) -> Vec<bool> {
         .max(MIN_SETS_PER_TASK);
     let verify_task = |sets: &[SignatureSet<'_>]| {
         let terms: Vec<_> = sets.iter().enumerate().filter_map(Term::new).collect();
-        let mut verdicts = vec![false; sets.len()];
-        for term in find_valid(&terms, |terms| Some(measure(terms))) {
-            if let Some(verdict) = verdicts.get_mut(term.position) {
-                *verdict = true;
+        let mut results = vec![false; sets.len()];
+        for term in find_valid(&terms, |terms| Some(pairing_product(terms))) {
+            if let Some(is_valid) = results.get_mut(term.index) {
+                *is_valid = true;
             }
         }
-        verdicts
+        results
     };
     sets.par_chunks(sets_per_task)
         .flat_map_iter(verify_task)

@@ -1,26 +1,27 @@
-//! Finding the valid signatures in a group that is not valid as a whole.
+//! Bisection: finding the valid signatures in a batch that is invalid as a whole.
 
-use crate::curve::Discrepancy;
+use crate::curve::PairingProduct;
 
-/// The items of every subgroup that measures as valid. `measure` gives `None` where it cannot tell.
+/// Returns the items of every sub-batch whose pairing product is one. `product_of` returns `None`
+/// for a sub-batch that has no meaningful product.
 ///
-/// Only left halves are measured, since a right half's discrepancy is the whole's divided by the
+/// Only left halves are computed, since a right half's product is the whole's divided by the
 /// left's. So `n` items take one pairing check if all are valid, and never more than `n`.
 pub(crate) fn find_valid<T: Sync>(
     items: &[T],
-    measure: impl Fn(&[T]) -> Option<Discrepancy> + Sync,
+    product_of: impl Fn(&[T]) -> Option<PairingProduct> + Sync,
 ) -> Vec<&T> {
     if items.is_empty() {
         Vec::new()
     } else {
-        search(items, measure(items), &measure)
+        bisect(items, product_of(items), &product_of)
     }
 }
 
-fn search<'a, T: Sync>(
+fn bisect<'a, T: Sync>(
     items: &'a [T],
-    whole: Option<Discrepancy>,
-    measure: &(impl Fn(&[T]) -> Option<Discrepancy> + Sync),
+    whole: Option<PairingProduct>,
+    product_of: &(impl Fn(&[T]) -> Option<PairingProduct> + Sync),
 ) -> Vec<&'a T> {
     if whole.is_some_and(|whole| whole.is_one()) {
         return items.iter().collect();
@@ -29,14 +30,14 @@ fn search<'a, T: Sync>(
         return Vec::new();
     }
     let (left, right) = items.split_at(items.len() / 2);
-    let of_left = measure(left);
+    let of_left = product_of(left);
     let of_right = whole
         .zip(of_left)
         .map(|(whole, left)| whole.divided_by(left))
-        .or_else(|| measure(right));
+        .or_else(|| product_of(right));
     let (left, right) = rayon::join(
-        || search(left, of_left, measure),
-        || search(right, of_right, measure),
+        || bisect(left, of_left, product_of),
+        || bisect(right, of_right, product_of),
     );
     [left, right].concat()
 }
@@ -46,10 +47,10 @@ mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
     use super::find_valid;
-    use crate::curve::{discrepancy, g1, g2};
+    use crate::curve::{g1, g2, pairing_product};
     use crate::{KeySum, Message, SecretKey};
 
-    /// Each wrong item is a missing signature by one key.
+    /// Each invalid item is a missing signature by one key.
     fn checks(items: &[bool]) -> usize {
         let key = SecretKey::interop(0).public_key();
         let message = Message::new(b"vote");
@@ -57,7 +58,7 @@ mod tests {
         let valid = find_valid(items, |group| {
             count.fetch_add(1, Relaxed);
             let missing = KeySum::of(&vec![key; group.iter().filter(|ok| !**ok).count()]);
-            Some(discrepancy(
+            Some(pairing_product(
                 &[(g1::to_affine(&missing.0), &message.affine)],
                 &g2::Affine::default(),
             ))
@@ -68,10 +69,13 @@ mod tests {
     }
 
     #[test]
-    fn one_wrong_item_takes_a_check_per_level() {
+    fn one_invalid_item_takes_a_check_per_level() {
         assert_eq!(checks(&[true; 64]), 1);
-        for wrong in [0, 21, 63] {
-            assert_eq!(checks(&Vec::from_iter((0..64).map(|i| i != wrong))), 1 + 6);
+        for invalid in [0, 21, 63] {
+            assert_eq!(
+                checks(&Vec::from_iter((0..64).map(|i| i != invalid))),
+                1 + 6
+            );
         }
     }
 

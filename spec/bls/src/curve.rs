@@ -54,7 +54,8 @@ macro_rules! group {
             pub(crate) fn sum<'a>(points: impl IntoIterator<Item = &'a Affine>) -> Point {
                 let points: Vec<*const Affine> = points.into_iter().map(ptr::from_ref).collect();
                 let mut out = Point::default();
-                // SAFETY: the list holds `len` pointers, each from a reference that outlives the call.
+                // SAFETY: the list holds `len` pointers, each from a reference that outlives the
+                // call.
                 unsafe { $sum(&mut out, points.as_ptr(), points.len()) };
                 out
             }
@@ -74,8 +75,8 @@ macro_rules! group {
                 // SAFETY: a pure function of its argument.
                 let scratch_bytes = unsafe { $scratch(points.len()) };
                 let mut scratch = vec![0 as limb_t; scratch_bytes.div_ceil(size_of::<limb_t>())];
-                // SAFETY: both lists hold `len` live pointers, each scalar has the 64 bits that are
-                // read, and the scratch space has the size that blst asked for.
+                // SAFETY: both lists hold `len` live pointers, each scalar has the 64 bits that
+                // are read, and the scratch space has the size that blst asked for.
                 unsafe {
                     $pippenger(
                         &mut out,
@@ -154,12 +155,13 @@ pub(crate) fn g1_offsets<'a>(
     }
 }
 
-/// How far a signature is from being right. It is one for a valid signature, and the discrepancy
-/// of a sum of signatures is the product of theirs.
+/// The value of the verification equation: the product of each `e(key, hash)`, divided by
+/// `e(generator, signature)`. It is one for a valid signature, and the value for a sum of
+/// signatures is the product of their values.
 #[derive(Clone, Copy)]
-pub(crate) struct Discrepancy(blst_fp12);
+pub(crate) struct PairingProduct(blst_fp12);
 
-impl Discrepancy {
+impl PairingProduct {
     pub(crate) fn is_one(&self) -> bool {
         // SAFETY: the argument is a reference.
         unsafe { blst_fp12_is_one(&self.0) }
@@ -178,14 +180,15 @@ impl Discrepancy {
 
 /// Whether `e(generator, signature)` is the product of `e(key, hash)` over `pairs`.
 pub(crate) fn pairing_check(pairs: &[(g1::Affine, &g2::Affine)], signature: &g2::Affine) -> bool {
-    discrepancy(pairs, signature).is_one()
+    pairing_product(pairs, signature).is_one()
 }
 
-pub(crate) fn discrepancy(
+/// Computes the [`PairingProduct`] with one shared Miller loop and one final exponentiation.
+pub(crate) fn pairing_product(
     pairs: &[(g1::Affine, &g2::Affine)],
     signature: &g2::Affine,
-) -> Discrepancy {
-    crate::work::count_pairing_check();
+) -> PairingProduct {
+    crate::lab::count_pairing_check();
     // SAFETY: blst returns a pointer to a constant.
     let minus_generator = g1::to_affine(&g1_negate(unsafe { *blst_p1_generator() }));
     // The shared Miller loop does not handle the identity, whose pairings are all one.
@@ -196,13 +199,13 @@ pub(crate) fn discrepancy(
         .filter(|(key, hash)| !g1::is_identity(key) && !g2::is_identity(hash))
         .map(|(key, hash)| (ptr::from_ref(key), ptr::from_ref(hash)))
         .unzip();
-    // The default is one.
+    // `blst_fp12::default()` is one, the empty product.
     let mut product = blst_fp12::default();
     if !keys.is_empty() {
         // SAFETY: both lists hold `len` pointers, each from a reference that outlives the call.
         unsafe { blst_miller_loop_n(&mut product, hashes.as_ptr(), keys.as_ptr(), keys.len()) };
     }
-    Discrepancy(product.final_exp())
+    PairingProduct(product.final_exp())
 }
 
 /// A number modulo the group order. blst wipes it on drop.

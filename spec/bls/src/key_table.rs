@@ -4,49 +4,36 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::{Error, KeySum, PublicKey, PublicKeyBytes, curve};
+use crate::{Error, KeySum, PublicKey, PublicKeyBytes};
 
-const PAGE: usize = 4096;
-/// Keys per task when a sum is spread over threads: under a millisecond of work, and within the second-level cache.
+pub(crate) const KEYS_PER_PAGE: usize = 4096;
+/// Keys per task when a sum is spread over threads. They take under a millisecond to add, and fit
+/// in the second-level cache.
 const KEYS_PER_TASK: usize = 2048;
-/// Few enough for the first-level cache.
-const KEYS_PER_FETCH: usize = 128;
+/// Keys prefetched at once. They fit in the first-level cache.
+const KEYS_PER_PREFETCH: usize = 128;
 
-/// An append-only list of keys. Clones share their full pages, so every state can own one.
+/// An append-only list of public keys, by validator index. Clones share their full pages, so every
+/// state can own one.
 #[derive(Debug, Clone, Default)]
 pub struct KeyTable {
-    pages: Vec<Arc<Vec<PublicKey>>>,
-    len: usize,
+    pub(crate) pages: Vec<Arc<Vec<PublicKey>>>,
+    pub(crate) len: usize,
 }
 
 impl KeyTable {
-    /// The length of the second argument of [`Self::of_sums`].
-    pub const COLUMNS: usize = PAGE;
-
-    /// A table for simulations, in which key `i` is `rows[i / COLUMNS] + columns[i % COLUMNS]`.
-    /// Adding two keys is a hundred times faster than deriving one from its secret.
-    pub fn of_sums(rows: &[PublicKey], columns: &[PublicKey; PAGE]) -> Self {
-        let page = |row: &PublicKey| {
-            let sums =
-                curve::g1_offsets(&KeySum::from(row).0, columns.iter().map(|column| &column.0));
-            Arc::new(sums.into_iter().map(PublicKey).collect())
-        };
-        Self {
-            pages: rows.par_iter().map(page).collect(),
-            len: rows.len().saturating_mul(PAGE),
-        }
-    }
-
+    /// The number of keys.
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// Whether there are no keys.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
     /// Appends keys from a trusted registry, whose deposits proved their subgroup and possession.
-    /// An error comes with the index that the key would have had, and appends nothing.
+    /// On an error nothing is appended, and the index that the bad key would have had is returned.
     pub fn extend(&mut self, keys: &[PublicKeyBytes]) -> Result<(), (usize, Error)> {
         let decompress = |(offset, key)| {
             PublicKey::from_registry(key).map_err(|error| (self.len.saturating_add(offset), error))
@@ -59,20 +46,22 @@ impl KeyTable {
         self.len = self.len.saturating_add(keys.len());
         for key in keys {
             match self.pages.last_mut() {
-                Some(page) if page.len() < PAGE => Arc::make_mut(page).push(key),
+                Some(page) if page.len() < KEYS_PER_PAGE => Arc::make_mut(page).push(key),
                 _ => self.pages.push(Arc::new(vec![key])),
             }
         }
         Ok(())
     }
 
+    /// The key of the validator with this index.
     pub fn get(&self, index: usize) -> Result<&PublicKey, Error> {
         self.pages
-            .get(index / PAGE)
-            .and_then(|page| page.get(index % PAGE))
+            .get(index / KEYS_PER_PAGE)
+            .and_then(|page| page.get(index % KEYS_PER_PAGE))
             .ok_or(Error::UnknownKey(index))
     }
 
+    /// Adds up the keys at these indices, on several threads if they are many.
     #[allow(
         clippy::arithmetic_side_effects,
         reason = "curve points do not overflow"
@@ -80,13 +69,13 @@ impl KeyTable {
     pub fn sum(&self, indices: impl IntoIterator<Item = usize>) -> Result<KeySum, Error> {
         let sum = |indices: &[usize]| {
             let mut keys = Vec::with_capacity(indices.len());
-            for indices in indices.chunks(KEYS_PER_FETCH) {
-                let places: Vec<_> = indices
+            for indices in indices.chunks(KEYS_PER_PREFETCH) {
+                let chunk: Vec<_> = indices
                     .iter()
                     .map(|index| self.get(*index))
                     .collect::<Result<_, _>>()?;
-                fetch(&places);
-                keys.extend(places.into_iter().copied());
+                prefetch(&chunk);
+                keys.extend(chunk.into_iter().copied());
             }
             Ok(KeySum::of(&keys))
         };
@@ -101,9 +90,10 @@ impl KeyTable {
     }
 }
 
-/// Reads a word from each cache line of the keys. In so short a loop many cache misses overlap, which they
-/// cannot among the additions, and hardly can while the keys are copied.
-fn fetch(keys: &[&PublicKey]) {
+/// Loads the keys into the cache by reading a word from each of their cache lines. In so short a
+/// loop many cache misses overlap. They cannot overlap among the additions, and hardly can while
+/// the keys are copied.
+fn prefetch(keys: &[&PublicKey]) {
     let words = keys
         .iter()
         .map(|PublicKey(point)| point.x.l[0] ^ point.y.l[0] ^ point.y.l[5]);

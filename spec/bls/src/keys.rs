@@ -6,15 +6,17 @@ use std::ops::{Add, Sub};
 use crate::curve::{self, Scalar, g1, g2};
 use crate::{Error, Message, PublicKeyBytes, Signature};
 
+/// A signing key. It is wiped when dropped, and `Debug` does not show it.
 #[derive(Clone)]
 pub struct SecretKey(Scalar);
 
 impl SecretKey {
+    /// Reads a key, which must be above zero and below the group order.
     pub fn from_bytes(big_endian: &[u8; 32]) -> Result<Self, Error> {
         Self::checked(curve::scalar_from_big_endian(big_endian))
     }
 
-    /// Big-endian. The key wipes itself when it is dropped; this copy is the caller's to wipe.
+    /// The key in big-endian order. The caller must wipe this copy.
     pub fn to_bytes(&self) -> [u8; 32] {
         let mut bytes = self.0.b;
         bytes.reverse();
@@ -44,10 +46,12 @@ impl SecretKey {
         }
     }
 
+    /// The specification's `SkToPk`.
     pub fn public_key(&self) -> PublicKey {
         PublicKey(g1::to_affine(&curve::public_key(&self.0)))
     }
 
+    /// The specification's `Sign`.
     pub fn sign(&self, message: &Message) -> Signature {
         Signature(g2::to_affine(&curve::sign(&message.point, &self.0)))
     }
@@ -59,11 +63,12 @@ impl fmt::Debug for SecretKey {
     }
 }
 
+/// A decompressed public key, which is not the identity.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PublicKey(pub(crate) g1::Affine);
 
 impl PublicKey {
-    /// The standard's `KeyValidate`.
+    /// Decompresses a key and applies the specification's `KeyValidate`.
     pub fn from_bytes(bytes: &PublicKeyBytes) -> Result<Self, Error> {
         let key = Self::from_registry(bytes)?;
         if g1::in_subgroup(&key.0) {
@@ -83,6 +88,7 @@ impl PublicKey {
         }
     }
 
+    /// The compressed key.
     pub fn to_bytes(&self) -> PublicKeyBytes {
         g1::compress(&self.0).into()
     }
@@ -99,11 +105,13 @@ impl From<&PublicKey> for blst::min_pk::PublicKey {
 pub struct KeySum(pub(crate) g1::Point);
 
 impl KeySum {
+    /// Adds the keys up, as the specification's `eth_aggregate_pubkeys` does.
     pub fn of(keys: &[PublicKey]) -> Self {
-        crate::work::count_key_additions(keys.len());
+        crate::lab::count_key_additions(keys.len());
         Self(g1::sum(keys.iter().map(|key| &key.0)))
     }
 
+    /// The compressed sum.
     pub fn to_bytes(&self) -> PublicKeyBytes {
         g1::compress(&g1::to_affine(&self.0)).into()
     }

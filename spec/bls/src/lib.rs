@@ -9,26 +9,45 @@
 //! [`verify_each`] checks many signatures with one pairing.
 //!
 //! Summing keys is sound only for keys that have a proof of possession, as the registry's do.
+//!
+//! # The specification's functions
+//!
+//! These are the [BLS functions] of the consensus specification.
+//!
+//! | Specification | Here |
+//! | --- | --- |
+//! | `Sign` | [`SecretKey::sign`] |
+//! | `Verify` | [`Signature::verify`] |
+//! | `FastAggregateVerify` | [`Signature::verify`], with the keys added up in a [`KeySum`] |
+//! | `Aggregate` | [`Signature::aggregate`] |
+//! | `AggregateVerify` | [`Signature::aggregate_verify`] |
+//! | `KeyValidate` | [`PublicKey::from_bytes`] |
+//! | `eth_aggregate_pubkeys` | [`KeySum::of`] |
+//!
+//! [`lab`] holds what only benchmarks and simulations need.
+//!
+//! [BLS functions]: https://github.com/ethereum/consensus-specs/blob/master/specs/phase0/beacon-chain.md#bls-signatures
 #![cfg_attr(
     not(test),
     deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
 )]
 
+mod aggregate_valid;
 mod batch;
 mod bisection;
 mod curve;
+mod deprecated;
 mod key_table;
 mod keys;
-mod sift;
+pub mod lab;
 mod signature;
-mod work;
 
+pub use aggregate_valid::aggregate_valid;
 pub use batch::{SignatureSet, verify_each};
+pub use deprecated::*;
 pub use key_table::KeyTable;
 pub use keys::{KeySum, PublicKey, SecretKey};
-pub use sift::sift;
 pub use signature::{Message, Signature, hash_to_curve};
-pub use work::Work;
 
 /// A compressed public key that has not been checked.
 pub type PublicKeyBytes = alloy_primitives::FixedBytes<48>;
@@ -36,13 +55,15 @@ pub type PublicKeyBytes = alloy_primitives::FixedBytes<48>;
 /// A compressed signature that has not been checked.
 pub type SignatureBytes = alloy_primitives::FixedBytes<96>;
 
-/// The compressed identity point, which signs for an empty sync aggregate.
+/// The compressed identity point: the specification's `G2_POINT_AT_INFINITY`. It is the signature
+/// of an empty sync aggregate.
 pub const INFINITY_SIGNATURE: SignatureBytes = {
     let mut bytes = [0; 96];
     bytes[0] = 0xc0;
     SignatureBytes::new(bytes)
 };
 
+/// Why bytes are not a key or a signature, or why a key was not found.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -13,6 +13,7 @@ pub struct Message {
 }
 
 impl Message {
+    /// Hashes `bytes`, usually a signing root, with Ethereum's domain separation tag.
     pub fn new(bytes: impl AsRef<[u8]>) -> Self {
         let point = curve::hash_to_g2(bytes.as_ref(), SIGNATURE_TAG);
         Self {
@@ -27,10 +28,12 @@ pub fn hash_to_curve(message: &[u8], tag: &[u8]) -> [u8; 96] {
     g2::compress(&g2::to_affine(&curve::hash_to_g2(message, tag)))
 }
 
+/// A decompressed signature in the prime-order subgroup. It has not necessarily been verified.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Signature(pub(crate) g2::Affine);
 
 impl Signature {
+    /// Decompresses a signature and checks its subgroup.
     pub fn from_bytes(bytes: &SignatureBytes) -> Result<Self, Error> {
         Self::checked(g2::decompress(bytes).ok_or(Error::NotOnCurve)?)
     }
@@ -47,6 +50,7 @@ impl Signature {
         Self::checked(g2::to_affine(&g2::sum(&points.ok_or(Error::NotOnCurve)?)))
     }
 
+    /// The specification's `Aggregate`, except that no parts give the identity.
     pub fn aggregate<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Self {
         Self(g2::to_affine(&g2::sum(
             parts.into_iter().map(|part| &part.0),
@@ -61,17 +65,20 @@ impl Signature {
         }
     }
 
+    /// The compressed signature.
     pub fn to_bytes(&self) -> SignatureBytes {
         g2::compress(&self.0).into()
     }
 
-    /// Whether the holders of `key` signed `message`.
+    /// Whether the holders of `key` signed `message`. This is the specification's `Verify` if the
+    /// sum has one key, and its `FastAggregateVerify` if it has more.
+    #[doc(alias = "fast_aggregate_verify")]
     pub fn verify(&self, key: &KeySum, message: &Message) -> bool {
-        self.verify_distinct(&[(*key, message)])
+        self.aggregate_verify(&[(*key, message)])
     }
 
-    /// The standard's `AggregateVerify`: each key signed the message beside it.
-    pub fn verify_distinct(&self, signed: &[(KeySum, &Message)]) -> bool {
+    /// The specification's `AggregateVerify`: whether each key signed the message paired with it.
+    pub fn aggregate_verify(&self, signed: &[(KeySum, &Message)]) -> bool {
         let pairs: Vec<_> = signed
             .iter()
             .map(|(key, message)| (g1::to_affine(&key.0), &message.affine))

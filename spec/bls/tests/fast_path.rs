@@ -2,7 +2,10 @@
 #![cfg(test)]
 
 use blst::min_pk;
-use wonderboom_bls::*;
+use wonderboom_bls::{
+    Error, INFINITY_SIGNATURE, KeySum, KeyTable, Message, SecretKey, Signature, SignatureSet,
+    verify_each,
+};
 
 const DST: &[u8] = b"BLS_SIG_BLS12381G2_XMD:SHA-256_SSWU_RO_POP_";
 
@@ -76,7 +79,9 @@ fn swapped_signatures_do_not_cancel_in_a_batch() {
     let message = Message::new(b"vote");
     let mut sets: Vec<_> = (0..70).map(|i| honest(i, &message)).collect();
     assert!(!verify_each(&sets).contains(&false));
-    (sets[3].signature, sets[4].signature) = (sets[4].signature, sets[3].signature);
+    let third = sets[3].signature;
+    sets[3].signature = sets[4].signature;
+    sets[4].signature = third;
     assert_eq!(
         verify_each(&sets),
         (0..70).map(|i| i != 3 && i != 4).collect::<Vec<_>>()

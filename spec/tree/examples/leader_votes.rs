@@ -10,7 +10,7 @@ use bls::{KeyTable, Message, SecretKey, Signature};
 use types::{
     Config, PresetName, Root, Slot, SlotCheckpoint, ValidatorIndex, VoteData, compute_signing_root,
 };
-use wonderboom_tree::{Aggregate, Aggregator, Bundle, KeyedTree, Packer, Tree, TreeBasis};
+use wonderboom_tree::{Aggregate, Aggregator, Bundle, KeyedTree, Packer, TreeBasis, get_tree};
 
 const REPLICAS: u64 = 1024;
 const MACHINES: u64 = 4;
@@ -35,7 +35,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     config.wonderboom_fanout = 64;
     let basis = TreeBasis::new(Root::repeat_byte(1), 90, &replicas, &config)?;
     let keyed = Arc::new(KeyedTree::new(
-        Tree::new(Arc::new(basis), view),
+        get_tree(Arc::new(basis), view),
         keys.clone(),
         |_| DOMAIN,
     ));
@@ -62,9 +62,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut leader = Packer::new(keyed.clone(), rand::random());
 
     // Here every message goes to every machine, and those without a seat for it refuse it.
-    for (machine, group) in (0..MACHINES - 1)
-        .flat_map(|machine| tree.shape().level(0).map(move |group| (machine, group)))
-    {
+    for (machine, group) in (0..MACHINES - 1).flat_map(|machine| {
+        tree.shape()
+            .get_committees(0)
+            .map(move |group| (machine, group))
+    }) {
         let positions = tree.positions_where(group, |replica| machine_of(replica) == machine);
         let signers: Vec<_> = tree.validators_at(group, &positions).map(secret).collect();
         let votes = Aggregate {

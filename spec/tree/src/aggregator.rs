@@ -12,7 +12,7 @@ use crate::inbox::Inbox;
 use crate::leaf::LeafInbox;
 use crate::post::{Heard, Policy, Post, Selected};
 use crate::verifier::Verifier;
-use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Rule, Seats, Tree};
+use crate::{Bundle, CommitteeId, KeyedTree, Refusal, Report, Rule, SeatBits, Tree};
 
 /// Give it messages and deadlines, and call [`Aggregator::poll`] for what to send.
 ///
@@ -46,7 +46,7 @@ impl Aggregator {
     /// Like [`Self::new`], for just these seats.
     pub fn with_seats(
         tree: Arc<KeyedTree>,
-        seats: impl IntoIterator<Item = (CommitteeId, Seats)>,
+        seats: impl IntoIterator<Item = (CommitteeId, SeatBits)>,
         secret: [u8; 32],
     ) -> Self {
         let mut aggregator = Self {
@@ -63,7 +63,7 @@ impl Aggregator {
 
     /// Adds seats, in committees where it has had none. Secret representatives are known only
     /// once their proofs are signed.
-    pub fn take_seats(&mut self, seats: impl IntoIterator<Item = (CommitteeId, Seats)>) {
+    pub fn take_seats(&mut self, seats: impl IntoIterator<Item = (CommitteeId, SeatBits)>) {
         let keyed = &self.verifier.tree;
         for (committee, seats) in seats {
             if !seats.is_empty()
@@ -85,7 +85,7 @@ impl Aggregator {
     }
 
     /// Notes that `data` is a vote for a block that this operator's node has.
-    pub fn know(&mut self, data: VoteData) {
+    pub fn add_known_data(&mut self, data: VoteData) {
         self.policy.known.insert(data);
     }
 
@@ -99,12 +99,12 @@ impl Aggregator {
     }
 
     /// Whether [`Self::on_report`] would take the report, which is cheap to find out.
-    pub fn awaits(&mut self, report: &Report) -> Result<(), Refusal> {
+    pub fn check_report(&mut self, report: &Report) -> Result<(), Refusal> {
         let tree = self.verifier.tree.clone();
         self.inbox_for(report.committee)?.check(tree.tree(), report)
     }
 
-    /// The report's selection proofs are the caller's to check, with [`KeyedTree::are_proven`].
+    /// The report's selection proofs are the caller's to check, with [`KeyedTree::are_representatives`].
     pub fn on_report(&mut self, report: Report) -> Result<(), Refusal> {
         let tree = self.verifier.tree.clone();
         self.inbox_for(report.committee)?

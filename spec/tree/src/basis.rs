@@ -6,7 +6,7 @@ use types::{BitSet, Config, Region, Representatives, Root, ValidatorIndex};
 
 use crate::lottery::Lottery;
 use crate::regions::Regions;
-use crate::{REPRESENTATIVES, Shape, choose_fanout};
+use crate::{REPRESENTATIVES, Shape, compute_fanout};
 
 /// The set of members is as long as the highest index. With this limit, a few bytes can make it 8 MiB at most.
 const MAX_READ_INDEX: u32 = 1 << 26;
@@ -76,7 +76,7 @@ impl TreeBasis {
         Self::checked(Inputs {
             seed,
             shuffle_rounds,
-            fanout: choose_fanout(members.len() as u32, config),
+            fanout: compute_fanout(members.len() as u32, config),
             is_secret: config.wonderboom_representatives == Representatives::Secret,
             members,
             regions: Vec::new(),

@@ -6,11 +6,12 @@ use types::constants::{MAX_FANOUT, MIN_FANOUT};
 use crate::{REPRESENTATIVES, Shape};
 
 /// The configured fanout or, if that is zero, the one that is fastest in the paper's cost model.
-pub fn choose_fanout(validators: u32, config: &Config) -> u64 {
+pub fn compute_fanout(validators: u32, config: &Config) -> u64 {
     if config.wonderboom_fanout != 0 {
         return config.wonderboom_fanout;
     }
-    let shapes = Shape::all(validators).map(|shape| (shape.modelled_ns(config), shape.fanout()));
+    let shapes =
+        Shape::all(validators).map(|shape| (shape.compute_tree_cost(config), shape.fanout()));
     shapes.min().map_or(MIN_FANOUT, |(_, fanout)| fanout)
 }
 
@@ -28,7 +29,7 @@ impl Shape {
         clippy::arithmetic_side_effects,
         reason = "64-bit costs and a 32-bit count stay far below 128 bits"
     )]
-    pub fn modelled_ns(&self, config: &Config) -> u128 {
+    pub fn compute_tree_cost(&self, config: &Config) -> u128 {
         let [verify, add_key, add_signature, hop, cores] = [
             config.wonderboom_cost_verify_ns,
             config.wonderboom_cost_add_key_ns,

@@ -2,7 +2,7 @@
 
 use types::VoteData;
 
-use crate::{Aggregate, Bundle, CommitteeId, MAX_VOTE_DATA, Refusal, Report, Seats, Tree};
+use crate::{Aggregate, Bundle, CommitteeId, MAX_VOTE_DATA, Refusal, Report, SeatBits, Tree};
 
 impl Tree {
     /// Looks at neither the sender nor the signature.
@@ -16,7 +16,7 @@ impl Tree {
             return Err(Refusal::WrongSlot(report.slot));
         }
         if report.seats.is_empty()
-            || !(self.basis().is_secret() || report.seats.is_subset(Seats::PUBLIC))
+            || !(self.basis().is_secret() || report.seats.is_subset(SeatBits::PUBLIC))
         {
             return Err(Refusal::NoSeats);
         }
@@ -46,7 +46,7 @@ impl Tree {
         if data.target.slot != self.slot() {
             return Err(Refusal::WrongSlot(data.target.slot));
         }
-        if votes.positions.0.len() != self.shape().span(committee).len()
+        if votes.positions.0.len() != self.shape().get_span(committee).len()
             || votes.positions.is_empty()
         {
             return Err(Refusal::BadPositions);

@@ -4,7 +4,7 @@ use state_processing::State;
 use state_processing::block::{bitmap_budget, is_matching_vote, validate_vote_data};
 use types::{BitSet, DomainType, Epoch, Preset, Slot, VoteData};
 
-use crate::{BasisError, Included, Ledger, TreeBasis};
+use crate::{BasisError, ChainView, Included, TreeBasis};
 
 impl TreeBasis {
     /// The basis for the state's current or next epoch.
@@ -19,13 +19,13 @@ impl TreeBasis {
 }
 
 /// A block's parent state, advanced to the block's slot.
-pub struct StateLedger<'a, P: Preset> {
+pub struct StateView<'a, P: Preset> {
     pub state: &'a State<P>,
     /// The bytes of bitmaps in the block's other operations.
     pub spent: usize,
 }
 
-impl<P: Preset> Ledger for StateLedger<'_, P> {
+impl<P: Preset> ChainView for StateView<'_, P> {
     fn slot(&self) -> Slot {
         self.state.slot
     }

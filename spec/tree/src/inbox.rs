@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 use types::VoteData;
 
 use crate::verifier::Claim;
-use crate::{Aggregate, CommitteeId, Lanes, MAX_VOTE_DATA, Refusal, Report, Rule, Seats, Tree};
+use crate::{Aggregate, CommitteeId, Lanes, MAX_VOTE_DATA, Refusal, Report, Rule, SeatBits, Tree};
 
 /// A private, uniformly random order of a committee's seats. The first valid sender in it is a
 /// uniform draw by seat. A draw among distinct aggregates would favour an attacker, since the
@@ -26,7 +26,7 @@ impl Draw {
 }
 
 pub(crate) struct Inbox {
-    answered: Seats,
+    answered: SeatBits,
     /// Each distinct aggregate once, however many seats sent it.
     claims: Vec<Claim>,
     senders: Vec<Sender>,
@@ -36,7 +36,7 @@ pub(crate) struct Inbox {
 
 /// The seats that share one report.
 struct Sender {
-    seats: Seats,
+    seats: SeatBits,
     /// For each `VoteData`, the largest and the random lane, as places in `claims`.
     lanes: Vec<[usize; 2]>,
 }
@@ -46,7 +46,7 @@ impl Inbox {
         // Made now, and not against a deadline.
         tree.weight_bits(child);
         Self {
-            answered: Seats::default(),
+            answered: SeatBits::default(),
             claims: Vec::new(),
             senders: Vec::new(),
             by_seat: vec![None; tree.basis().candidates()],
@@ -139,7 +139,7 @@ impl Inbox {
         self.senders.iter().map(|sender| self.lanes_of(sender))
     }
 
-    fn standing(&self) -> impl Iterator<Item = (Seats, [&Claim; 2])> {
+    fn standing(&self) -> impl Iterator<Item = (SeatBits, [&Claim; 2])> {
         self.senders
             .iter()
             .flat_map(|sender| self.lanes_of(sender).map(|lanes| (sender.seats, lanes)))

@@ -35,9 +35,9 @@ impl KeyedTree {
             return *sum;
         }
         let sum = if committee.level == 0 {
-            self.sum_at(committee, 0..self.tree().shape().span(committee).len())
+            self.sum_at(committee, 0..self.tree().shape().get_span(committee).len())
         } else {
-            let children: Vec<_> = self.tree().shape().children(committee).collect();
+            let children: Vec<_> = self.tree().shape().get_children(committee).collect();
             children
                 .into_par_iter()
                 .map(|child| self.sum_under(child))

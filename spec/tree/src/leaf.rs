@@ -27,7 +27,7 @@ struct Batch {
 
 impl LeafInbox {
     pub(crate) fn is_complete(&self, tree: &Tree, committee: CommitteeId) -> bool {
-        self.answered.count() == tree.shape().span(committee).len()
+        self.answered.count() == tree.shape().get_span(committee).len()
     }
 
     pub(crate) fn accept(&mut self, tree: &Tree, bundle: Bundle) -> Result<(), Refusal> {
@@ -135,7 +135,8 @@ fn valid_part(bundles: &[Claim], verifier: &Verifier) -> Option<Claim> {
         .iter()
         .filter_map(|bundle| Some((bundle, part(bundle)?)))
         .unzip();
-    let (kept, signature) = bls::sift(verifier.message(&bundles.first()?.data)?, &parts)?;
+    let (kept, signature) =
+        bls::aggregate_valid(verifier.message(&bundles.first()?.data)?, &parts)?;
     let valid = merge(kept.iter().filter_map(|place| bundles.get(*place).copied()))?;
     valid.trust(Proven::Bls(signature));
     Some(valid)

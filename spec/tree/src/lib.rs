@@ -6,7 +6,7 @@
 //!
 //! Votes enter as [`Bundle`]s and climb as [`Report`]s. An [`Aggregator`] fills all the seats of one
 //! gateway for one slot (the paper's Algorithms 2 and 3). A [`Packer`] is the proposer's seat, and
-//! [`pack_block`] shares a block's space among the open slots. None of them has a socket or a clock: the caller
+//! [`pack_votes`] shares a block's space among the open slots. None of them has a socket or a clock: the caller
 //! brings messages and deadlines, and must have checked who sent each message.
 //!
 //! Verification is lazy. A seat first chooses what to forward as if every claim were true, checks
@@ -20,11 +20,13 @@
 mod aggregator;
 mod basis;
 mod cost;
+mod deprecated;
 mod form;
 mod from_state;
 mod inbox;
 mod key_sums;
 mod keyed;
+pub mod lab;
 mod leaf;
 mod lottery;
 mod message;
@@ -40,29 +42,17 @@ mod vetting;
 
 pub use aggregator::Aggregator;
 pub use basis::{BasisError, TreeBasis};
-pub use cost::choose_fanout;
-pub use from_state::StateLedger;
-pub use keyed::{KeyedTree, SignatureScheme};
-pub use message::{Aggregate, Bundle, Lanes, MAX_VOTE_DATA, Positions, Refusal, Report, Seats};
+pub use cost::compute_fanout;
+#[allow(deprecated)]
+pub use deprecated::*;
+pub use from_state::StateView;
+pub use keyed::KeyedTree;
+pub use message::{Aggregate, Bundle, Lanes, MAX_VOTE_DATA, Positions, Refusal, Report, SeatBits};
 pub use packer::{Packer, VerifiedVotes};
-pub use packing::{Included, Ledger, pack_block, turn_order};
+pub use packing::{ChainView, Included, pack_votes, turn_order};
 pub use selection::SeatProof;
 pub use shape::{CommitteeId, Shape};
-pub use tree::Tree;
+pub use tree::{Tree, get_tree};
 
 /// The seats of a committee that aggregate and forward; on average, if they are secret.
 pub const REPRESENTATIVES: usize = types::constants::REPRESENTATIVES_PER_COMMITTEE as usize;
-
-/// What seats forward and proposers pack. Nodes follow [`Rule::Full`]; the others are for comparison.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Rule {
-    /// Algorithm 3 as printed: the largest aggregate alone.
-    LargestOnly,
-    /// The largest and a random one, which among a leaf committee's is never the largest. A block
-    /// has these two for the slot before it.
-    Paper,
-    /// The largest and a random one, drawn among all. A block has as many as fit, for any open slot.
-    #[default]
-    Full,
-}

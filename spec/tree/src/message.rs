@@ -43,9 +43,9 @@ impl From<Positions> for BitSet {
 /// Some of a committee's 128 seats, a bit each.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 #[ssz(struct_behaviour = "transparent")]
-pub struct Seats(u128);
+pub struct SeatBits(u128);
 
-impl Seats {
+impl SeatBits {
     /// The first 16, which are the representatives unless those are secret.
     pub const PUBLIC: Self = Self(u16::MAX as u128);
 
@@ -77,7 +77,7 @@ impl Seats {
     }
 }
 
-impl FromIterator<u8> for Seats {
+impl FromIterator<u8> for SeatBits {
     fn from_iter<I: IntoIterator<Item = u8>>(seats: I) -> Self {
         Self(
             seats
@@ -116,7 +116,7 @@ pub struct Lanes {
 pub struct Report {
     pub slot: Slot,
     pub committee: CommitteeId,
-    pub seats: Seats,
+    pub seats: SeatBits,
     /// A selection proof for each seat if representatives are secret. The sender adds them.
     pub proofs: Vec<SignatureBytes>,
     pub votes: Vec<Lanes>,

@@ -63,7 +63,7 @@ impl Packer {
     pub fn new(tree: Arc<KeyedTree>, secret: [u8; 32]) -> Self {
         let shape = tree.tree().shape();
         let inboxes: BTreeMap<_, _> = shape
-            .level(shape.top_level())
+            .get_committees(shape.top_level())
             .map(|id| (id, Inbox::new(tree.tree(), id)))
             .collect();
         tree.prepare(inboxes.keys().copied());
@@ -189,7 +189,7 @@ impl Packer {
         let is_untouched = included.is_empty();
         let source = |(committee, draw)| {
             let missing = match is_untouched {
-                true => BitSet::full(tree.shape().span(committee).len()),
+                true => BitSet::full(tree.shape().get_span(committee).len()),
                 false => {
                     tree.positions_where(committee, |validator| {
                         !included.contains(validator.as_usize())

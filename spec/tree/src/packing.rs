@@ -24,7 +24,7 @@ const MAX_WASTED_PASSES: usize = 8;
 const MIN_PASS: usize = 1 << 16;
 
 /// The chain that a block is being built on.
-pub trait Ledger {
+pub trait ChainView {
     /// The block's slot.
     fn slot(&self) -> Slot;
 
@@ -53,9 +53,17 @@ pub fn turn_order(age: u64) -> u64 {
 }
 
 /// A block's vote aggregates, each in its smallest encoding. `packers` are those of the open slots.
-pub fn pack_block<'a>(
+pub fn pack_votes<'a>(
     packers: impl IntoIterator<Item = &'a mut Packer>,
-    ledger: &impl Ledger,
+    chain: &impl ChainView,
+) -> Vec<VoteAggregate> {
+    pack_votes_with_rule(packers, chain, Rule::Full)
+}
+
+/// Packs a block's vote aggregates under any rule.
+pub fn pack_votes_with_rule<'a>(
+    packers: impl IntoIterator<Item = &'a mut Packer>,
+    ledger: &impl ChainView,
     rule: Rule,
 ) -> Vec<VoteAggregate> {
     let mut slots: Vec<_> = packers
@@ -110,7 +118,7 @@ struct OpenSlot<'a> {
 
 impl<'a> OpenSlot<'a> {
     /// Starts with an offer for each `VoteData` that honest validators may have signed.
-    fn new(packer: &'a mut Packer, ledger: &impl Ledger) -> Self {
+    fn new(packer: &'a mut Packer, ledger: &impl ChainView) -> Self {
         let expected = packer
             .claimed()
             .into_iter()
@@ -130,7 +138,7 @@ impl<'a> OpenSlot<'a> {
         self.packer.keyed_tree().tree().shape().validators() as usize
     }
 
-    fn offer_the_unexpected(&mut self, ledger: &impl Ledger) {
+    fn offer_the_unexpected(&mut self, ledger: &impl ChainView) {
         let mut others = self.packer.claimed();
         others.retain(|data| is_expected(self.packer, ledger, data) == Some(false));
         self.offers = self
@@ -141,7 +149,11 @@ impl<'a> OpenSlot<'a> {
             .collect();
     }
 
-    fn offer(&mut self, place: usize, ledger: &impl Ledger) -> Option<(&mut Packer, &mut Offer)> {
+    fn offer(
+        &mut self,
+        place: usize,
+        ledger: &impl ChainView,
+    ) -> Option<(&mut Packer, &mut Offer)> {
         let (data, offer) = self.offers.get_mut(place)?;
         let included = ledger.included(data)?.validators;
         let offer = offer.get_or_insert_with(|| self.packer.offer(*data, included));
@@ -150,7 +162,7 @@ impl<'a> OpenSlot<'a> {
 }
 
 /// `None` if the block cannot include the data, or the chain has everyone's vote already.
-fn is_expected(packer: &Packer, ledger: &impl Ledger, data: &VoteData) -> Option<bool> {
+fn is_expected(packer: &Packer, ledger: &impl ChainView, data: &VoteData) -> Option<bool> {
     let Included {
         validators,
         matching,
@@ -181,7 +193,7 @@ enum Outcome {
     Dropped,
 }
 
-impl<L: Ledger> Block<'_, L> {
+impl<L: ChainView> Block<'_, L> {
     fn has_room(&self) -> bool {
         let count: usize = self.runs.iter().map(|run| run.aggregates.len()).sum();
         (count as u64) < MAX_VOTE_AGGREGATES && self.misfits < MAX_MISFITS && self.patience > 0
@@ -307,7 +319,7 @@ fn encode(
         signature,
     }: &VerifiedVotes,
     previous: Option<&BitSet>,
-    ledger: &impl Ledger,
+    ledger: &impl ChainView,
 ) -> Option<VoteAggregate> {
     // Keys can be made to cancel across committees. Each part is then valid, but the whole is not.
     let is_valid =

@@ -10,7 +10,7 @@ use crate::inbox::{Draw, Inbox, choose_data};
 use crate::keyed::Proven;
 use crate::leaf::LeafInbox;
 use crate::verifier::{Claim, Verified};
-use crate::{Aggregate, CommitteeId, KeyedTree, Lanes, Positions, Report, Rule, Seats, Tree};
+use crate::{Aggregate, CommitteeId, KeyedTree, Lanes, Positions, Report, Rule, SeatBits, Tree};
 
 /// What the choices of all of a gateway's seats depend on, besides what they hear.
 #[derive(Default)]
@@ -22,7 +22,7 @@ pub(crate) struct Policy {
 
 pub(crate) struct Post {
     pub(crate) committee: CommitteeId,
-    seats: Seats,
+    seats: SeatBits,
     pub(crate) heard: Heard,
 }
 
@@ -55,7 +55,7 @@ impl Post {
     pub(crate) fn new(
         tree: &Tree,
         committee: CommitteeId,
-        seats: Seats,
+        seats: SeatBits,
         rng: &mut impl Rng,
     ) -> Self {
         let mut child = |id| Child {
@@ -66,7 +66,7 @@ impl Post {
             0 => Heard::Leaf(LeafInbox::default()),
             _ => Heard::Internal(
                 tree.shape()
-                    .children(committee)
+                    .get_children(committee)
                     .map(|id| (id, child(id)))
                     .collect(),
             ),
@@ -127,7 +127,7 @@ impl Post {
     }
 
     /// The forwarding rule, applied to the claims that are not refuted.
-    fn choose(&self, policy: &Policy) -> Vec<(Seats, Vec<Choice<'_>>)> {
+    fn choose(&self, policy: &Policy) -> Vec<(SeatBits, Vec<Choice<'_>>)> {
         let is_known = |data: &VoteData| policy.known.contains(data);
         match &self.heard {
             Heard::Leaf(inbox) => {
@@ -168,7 +168,7 @@ impl Post {
                             .map(|(child, claim)| child.random(claim, draw, policy.rule))
                             .collect(),
                     });
-                    (Seats::from_iter([seat]), choices.collect())
+                    (SeatBits::from_iter([seat]), choices.collect())
                 };
                 self.seats.iter().enumerate().map(of_seat).collect()
             }
@@ -177,7 +177,7 @@ impl Post {
 
     /// Builds the reports, once every chosen claim is verified.
     pub(crate) fn select(&self, keyed: &KeyedTree, policy: &Policy) -> Vec<Selected> {
-        let mut distinct: Vec<(Seats, Vec<Choice<'_>>)> = Vec::new();
+        let mut distinct: Vec<(SeatBits, Vec<Choice<'_>>)> = Vec::new();
         for (seats, mut choices) in self.choose(policy) {
             choices.iter_mut().for_each(Choice::replace_subsets);
             let same = |other: &[Choice<'_>]| {
@@ -197,7 +197,7 @@ impl Post {
             .collect()
     }
 
-    fn report(&self, keyed: &KeyedTree, seats: Seats, choices: &[Choice<'_>]) -> Selected {
+    fn report(&self, keyed: &KeyedTree, seats: SeatBits, choices: &[Choice<'_>]) -> Selected {
         let tree = keyed.tree();
         let mut signatures = Vec::new();
         let mut combine = |claims: &[&Claim]| {
@@ -231,12 +231,12 @@ impl Post {
     }
 
     fn join_positions(&self, tree: &Tree, parts: &[Verified<'_>]) -> Positions {
-        let span = tree.shape().span(self.committee);
+        let span = tree.shape().get_span(self.committee);
         let mut joined = BitSet::empty(span.len());
         for Verified { claim, .. } in parts {
             let offset = tree
                 .shape()
-                .span(claim.committee)
+                .get_span(claim.committee)
                 .start
                 .saturating_sub(span.start);
             joined.union_at(offset, &claim.positions.0);

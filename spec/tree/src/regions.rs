@@ -63,7 +63,7 @@ pub(crate) fn gather(basis: &TreeBasis, row: &mut Vec<Member>) -> Vec<Region> {
             let mut queue = queue.into_iter();
             while let size @ 1.. = basis
                 .shape()
-                .span(CommitteeId::leaf(groups.len() as u32))
+                .get_span(CommitteeId::leaf(groups.len() as u32))
                 .len()
                 && size <= queue.len()
             {

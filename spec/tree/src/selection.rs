@@ -31,7 +31,7 @@ impl SeatProof {
     }
 
     /// Whether the proof, if it is genuine, makes the seat a representative.
-    pub fn selects(&self) -> bool {
+    pub fn is_selected(&self) -> bool {
         let [a, b, c, d, e, f, g, h, ..] =
             hash_fixed(&[self.proof.as_slice(), &[self.seat]].concat());
         u64::from_le_bytes([a, b, c, d, e, f, g, h])
@@ -41,7 +41,7 @@ impl SeatProof {
 
 impl KeyedTree {
     /// Which of the proofs are by their seat's holder, found in shared batches.
-    pub fn are_genuine(&self, proofs: &[SeatProof]) -> Vec<bool> {
+    pub fn are_valid_selection_proofs(&self, proofs: &[SeatProof]) -> Vec<bool> {
         let of_one_committee = |proofs: &[SeatProof]| {
             let Some(&SeatProof { committee, .. }) = proofs.first() else {
                 return Vec::new();
@@ -73,7 +73,7 @@ impl KeyedTree {
     }
 
     /// For each report, whether it has the proofs that its seats need: none, unless representatives are secret.
-    pub fn are_proven(&self, reports: &[Report]) -> Vec<bool> {
+    pub fn are_representatives(&self, reports: &[Report]) -> Vec<bool> {
         let claimed = |Report {
                            committee,
                            seats,
@@ -90,12 +90,13 @@ impl KeyedTree {
                 seat,
                 proof: *proof,
             });
-            Some(claims.collect::<Vec<_>>())
-                .filter(|claims| proofs.len() == needed && claims.iter().all(SeatProof::selects))
+            Some(claims.collect::<Vec<_>>()).filter(|claims| {
+                proofs.len() == needed && claims.iter().all(SeatProof::is_selected)
+            })
         };
         let claims: Vec<_> = reports.iter().map(claimed).collect();
         let mut verdicts = self
-            .are_genuine(
+            .are_valid_selection_proofs(
                 &claims
                     .iter()
                     .flatten()

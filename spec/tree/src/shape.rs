@@ -79,13 +79,13 @@ impl Shape {
         committee.index < self.width(committee.level)
     }
 
-    pub fn level(&self, level: u8) -> impl Iterator<Item = CommitteeId> + use<> {
+    pub fn get_committees(&self, level: u8) -> impl Iterator<Item = CommitteeId> + use<> {
         (0..self.width(level)).map(move |index| CommitteeId { level, index })
     }
 
     /// Every committee, leaves first.
     pub fn committees(&self) -> impl Iterator<Item = CommitteeId> {
-        (0..=self.top_level()).flat_map(|level| self.level(level))
+        (0..=self.top_level()).flat_map(|level| self.get_committees(level))
     }
 
     /// `None` on the top level.
@@ -100,7 +100,10 @@ impl Shape {
     }
 
     /// Empty for a leaf committee.
-    pub fn children(&self, committee: CommitteeId) -> impl Iterator<Item = CommitteeId> + use<> {
+    pub fn get_children(
+        &self,
+        committee: CommitteeId,
+    ) -> impl Iterator<Item = CommitteeId> + use<> {
         let level = committee.level.saturating_sub(1);
         let first = committee.index.saturating_mul(self.arity);
         let end = if committee.level == 0 {
@@ -123,7 +126,7 @@ impl Shape {
     }
 
     /// The stretch of the shuffled validators that a committee covers; empty if there is no such committee.
-    pub fn span(&self, committee: CommitteeId) -> Range<usize> {
+    pub fn get_span(&self, committee: CommitteeId) -> Range<usize> {
         let boundary = |group: u32| {
             let scaled = u64::from(self.validators).saturating_mul(group.into());
             scaled.checked_div(self.width(0).into()).unwrap_or(0) as usize
@@ -134,7 +137,7 @@ impl Shape {
 
     /// How long after the slot's start a level's seats must send. The levels share the middle
     /// third. The leaves get two shares: when a block is missed, the votes are signed in theirs.
-    pub fn deadline_ms(&self, level: u8, slot_duration_ms: u64) -> u64 {
+    pub fn compute_deadline_ms(&self, level: u8, slot_duration_ms: u64) -> u64 {
         let shares = self.depth() as u64;
         let elapsed = shares.saturating_add(level.into()).saturating_add(2);
         slot_duration_ms
@@ -152,7 +155,7 @@ impl<T> PerCommittee<T> {
     pub(crate) fn new(shape: &Shape, value: impl Fn(CommitteeId) -> T) -> Self {
         Self(
             (0..=shape.top_level())
-                .map(|level| shape.level(level).map(&value).collect())
+                .map(|level| shape.get_committees(level).map(&value).collect())
                 .collect(),
         )
     }

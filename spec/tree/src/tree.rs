@@ -9,7 +9,7 @@ use types::{BitSet, Region, Root, Slot, ValidatorIndex};
 
 use crate::basis::Member;
 use crate::shape::PerCommittee;
-use crate::{CommitteeId, Positions, Seats, Shape, TreeBasis, regions};
+use crate::{CommitteeId, Positions, SeatBits, Shape, TreeBasis, regions};
 
 /// For each bit of a weight, the positions whose weight has it. A set is then weighed a word at a time.
 type WeightBits = Vec<(u32, BitSet)>;
@@ -28,29 +28,30 @@ pub struct Tree {
     weight_bits: PerCommittee<OnceLock<WeightBits>>,
 }
 
-impl Tree {
-    pub fn new(basis: Arc<TreeBasis>, slot: Slot) -> Self {
-        let seed =
-            hash_fixed(&[basis.inputs.seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
-        let mut row = basis.inputs.members.clone();
-        shuffle(&mut row, &seed, basis.inputs.shuffle_rounds.into());
-        let regions = regions::gather(&basis, &mut row);
-        let weight_bits = PerCommittee::new(basis.shape(), |_| OnceLock::new());
-        let tree = Self {
-            basis,
-            slot,
-            seed,
-            row,
-            regions,
-            candidates: PerCommittee::default(),
-            weight_bits,
-        };
-        let candidates = PerCommittee::new(tree.shape(), |id| {
-            tree.seats(id).take(tree.basis.candidates()).collect()
-        });
-        Self { candidates, ..tree }
-    }
+pub fn get_tree(basis: Arc<TreeBasis>, slot: Slot) -> Tree {
+    let seed = hash_fixed(&[basis.inputs.seed.as_slice(), &slot.0.to_le_bytes()].concat()).into();
+    let mut row = basis.inputs.members.clone();
+    shuffle(&mut row, &seed, basis.inputs.shuffle_rounds.into());
+    let regions = regions::gather(&basis, &mut row);
+    let weight_bits = PerCommittee::new(basis.shape(), |_| OnceLock::new());
+    let tree = Tree {
+        basis,
+        slot,
+        seed,
+        row,
+        regions,
+        candidates: PerCommittee::default(),
+        weight_bits,
+    };
+    let candidates = PerCommittee::new(tree.shape(), |id| {
+        tree.get_seat_holders(id)
+            .take(tree.basis.candidates())
+            .collect()
+    });
+    Tree { candidates, ..tree }
+}
 
+impl Tree {
     pub fn slot(&self) -> Slot {
         self.slot
     }
@@ -64,7 +65,7 @@ impl Tree {
     }
 
     /// The validator at each place, from the first leaf group to the last.
-    pub fn row(&self) -> impl Iterator<Item = ValidatorIndex> {
+    pub fn shuffling(&self) -> impl Iterator<Item = ValidatorIndex> {
         self.row
             .iter()
             .map(|member| ValidatorIndex(member.index.into()))
@@ -81,7 +82,7 @@ impl Tree {
 
     /// The holders of a committee's 128 seats. Each is drawn by stake, apart from the others, so
     /// one validator may hold several.
-    pub fn seats(&self, committee: CommitteeId) -> impl Iterator<Item = ValidatorIndex> {
+    pub fn get_seat_holders(&self, committee: CommitteeId) -> impl Iterator<Item = ValidatorIndex> {
         let region = self.region(committee);
         let TreeBasis {
             regions, lottery, ..
@@ -112,7 +113,7 @@ impl Tree {
         &self,
         committee: CommitteeId,
         test: impl Fn(ValidatorIndex) -> bool,
-    ) -> Seats {
+    ) -> SeatBits {
         let holders = self.candidates(committee).iter().zip(0..);
         holders
             .filter(|(holder, _)| test(**holder))
@@ -179,7 +180,7 @@ impl Tree {
 
     fn stretch(&self, committee: CommitteeId) -> &[Member] {
         self.row
-            .get(self.shape().span(committee))
+            .get(self.shape().get_span(committee))
             .unwrap_or_default()
     }
 }

@@ -1,9 +1,9 @@
-//! `bls::Work` counts for the whole process, so this file has a single test.
+//! `bls::lab::Work` counts for the whole process, so this file has a single test.
 #![cfg(test)]
 
 use std::sync::Arc;
 
-use bls::{KeyTable, Message, SecretKey, Work};
+use bls::{KeyTable, Message, SecretKey, lab::Work};
 use types::*;
 use wonderboom_tree::*;
 
@@ -24,7 +24,7 @@ fn false_bundles_cost_a_leaf_seat_about_a_pairing_for_each_validator_and_no_hone
     let mut config = Config::devnet(PresetName::Minimal);
     config.wonderboom_fanout = GROUP as u64;
     let members: Vec<_> = (0..GROUP).map(|index| (index.into(), 32)).collect();
-    let tree = Tree::new(
+    let tree = get_tree(
         Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()),
         Slot(0),
     );
@@ -45,9 +45,9 @@ fn false_bundles_cost_a_leaf_seat_about_a_pairing_for_each_validator_and_no_hone
         .flat_map(|head| [(head, false), (head, true)])
     {
         let group = CommitteeId::leaf(0);
-        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, Seats::PUBLIC)], [0; 32]);
+        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, SeatBits::PUBLIC)], [0; 32]);
         let before = Work::so_far();
-        for (position, validator) in keyed.tree().row().enumerate() {
+        for (position, validator) in keyed.tree().shuffling().enumerate() {
             let is_faulty = validator.0 < FAULTY;
             let signer = if is_faulty {
                 SecretKey::interop(1000)

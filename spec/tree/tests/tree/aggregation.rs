@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use types::*;
+use wonderboom_tree::lab::Rule;
 use wonderboom_tree::*;
 
 use crate::fixture::*;
@@ -18,9 +19,11 @@ fn run_slot(
     let mut gateways: Vec<_> = (0..online)
         .map(|me| Aggregator::new(keyed.clone(), |index| index.0 % 4 == me, [me as u8; 32]))
         .collect();
-    for (sender, group) in
-        (0..online).flat_map(|sender| tree.shape().level(0).map(move |group| (sender, group)))
-    {
+    for (sender, group) in (0..online).flat_map(|sender| {
+        tree.shape()
+            .get_committees(0)
+            .map(move |group| (sender, group))
+    }) {
         let (data, votes) = vote(
             sender,
             group,
@@ -147,7 +150,7 @@ fn junk_displaces_neither_the_heaviest_nor_a_known_block() {
     let keyed = keyed(|_| 32);
     let tree = keyed.tree();
     let mut seat = everywhere(&keyed, 0);
-    seat.know(data(2));
+    seat.add_known_data(data(2));
     let junk = (0..5).map(|n| (data(10 + n), 6 + 3 * usize::from(n)..9 + 3 * usize::from(n)));
     for (data, positions) in [(data(1), 0..5), (data(2), 5..6)].into_iter().chain(junk) {
         seat.on_bundle(Bundle {
@@ -359,14 +362,14 @@ fn malformed_repeated_and_late_messages_are_refused() {
     );
     assert_eq!(
         seat.on_report(Report {
-            seats: Seats::default(),
+            seats: SeatBits::default(),
             ..good.clone()
         }),
         Err(Refusal::NoSeats)
     );
     assert_eq!(
         seat.on_report(Report {
-            seats: Seats::from_iter([16]),
+            seats: SeatBits::from_iter([16]),
             ..good.clone()
         }),
         Err(Refusal::NoSeats)

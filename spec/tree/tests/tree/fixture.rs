@@ -4,6 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use bls::{KeyTable, Message, SecretKey, Signature};
 use types::*;
+use wonderboom_tree::lab::Rule;
 use wonderboom_tree::*;
 
 pub(crate) const SLOT: Slot = Slot(9);
@@ -41,7 +42,7 @@ pub(crate) fn basis(weights: impl IntoIterator<Item = u16>, fanout: u64) -> Arc<
 /// Leaf groups of 32, under levels of 8, 4 and 2 committees.
 pub(crate) fn keyed(weight: impl Fn(usize) -> u16) -> Arc<KeyedTree> {
     Arc::new(KeyedTree::new(
-        Tree::new(basis((0..VALIDATORS).map(weight), 32), SLOT),
+        get_tree(basis((0..VALIDATORS).map(weight), 32), SLOT),
         KEYS.clone(),
         |_| DOMAIN,
     ))
@@ -62,7 +63,7 @@ pub(crate) fn at(
     committee: CommitteeId,
     positions: impl IntoIterator<Item = usize>,
 ) -> Positions {
-    Positions::new(tree.shape().span(committee).len(), positions)
+    Positions::new(tree.shape().get_span(committee).len(), positions)
 }
 
 pub(crate) fn signed(
@@ -149,7 +150,7 @@ impl Chain {
         packers: impl IntoIterator<Item = &'a mut Packer>,
         rule: Rule,
     ) -> Vec<VerifiedVotes> {
-        let packed = pack_block(packers, self, rule);
+        let packed = lab::pack_votes_with_rule(packers, self, rule);
         let mut lanes = Vec::<VerifiedVotes>::new();
         assert!(
             packed
@@ -184,7 +185,7 @@ impl Chain {
     }
 }
 
-impl Ledger for Chain {
+impl ChainView for Chain {
     fn slot(&self) -> Slot {
         self.slot
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use types::*;
+use wonderboom_tree::lab::{Rule, SignatureScheme};
 use wonderboom_tree::*;
 
 use crate::fixture::*;
@@ -42,14 +43,14 @@ impl SignatureScheme for Counting {
 type Claim = (u8, Range<usize>, SignatureBytes);
 
 fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<Claim>) -> Packer {
-    let tree = Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot)));
+    let tree = Arc::new(get_tree(basis([32; MANY], 256), Slot(slot)));
     let mut packer = Packer::new(
         Arc::new(KeyedTree::with_scheme(tree.clone(), scheme.clone())),
         [slot as u8; 32],
     );
     for (committee, seat) in tree
         .shape()
-        .level(1)
+        .get_committees(1)
         .flat_map(|id| (0..16).map(move |seat| (id, seat)))
     {
         let lanes = |(head, positions, signature): Claim| Lanes {
@@ -67,7 +68,7 @@ fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<C
             random: None,
         };
         let votes = claims(seat).into_iter().map(lanes).collect();
-        let seats = Seats::from_iter([seat]);
+        let seats = SeatBits::from_iter([seat]);
         packer
             .on_report(Report {
                 slot: Slot(slot),

@@ -4,6 +4,7 @@ use bls::Signature;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use types::*;
+use wonderboom_tree::lab::Rule;
 use wonderboom_tree::*;
 
 use crate::fixture::*;
@@ -38,7 +39,7 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
     let tree = keyed.tree();
     for seed in 0..40 {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, Seats::PUBLIC)], [0; 32]);
+        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, SeatBits::PUBLIC)], [0; 32]);
         // Stretches of one to three positions, which often overlap.
         let stretches = (0..30)
             .map(|_| rng.random_range(0..30))

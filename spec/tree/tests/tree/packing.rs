@@ -3,6 +3,7 @@ use std::sync::Arc;
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use types::*;
+use wonderboom_tree::lab::{Rule, SignatureScheme};
 use wonderboom_tree::*;
 
 use crate::fixture::*;
@@ -81,7 +82,7 @@ const MANY: usize = 1 << 16;
 
 /// A slot in which every seat sends, for each of these heads, its own random share of its committee.
 fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Packer {
-    let tree = Arc::new(Tree::new(basis([32; MANY], 256), Slot(slot)));
+    let tree = Arc::new(get_tree(basis([32; MANY], 256), Slot(slot)));
     let mut rng = StdRng::seed_from_u64(slot);
     let mut packer = Packer::new(
         Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(Credulous))),
@@ -89,7 +90,7 @@ fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Pack
     );
     for (committee, seat) in tree
         .shape()
-        .level(1)
+        .get_committees(1)
         .flat_map(|id| (0..16).map(move |seat| (id, seat)))
     {
         let lanes = |(head, share): &(u8, f64)| Lanes {
@@ -109,7 +110,7 @@ fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Pack
             .on_report(Report {
                 slot: Slot(slot),
                 committee,
-                seats: Seats::from_iter([seat]),
+                seats: SeatBits::from_iter([seat]),
                 proofs: Vec::new(),
                 votes,
             })

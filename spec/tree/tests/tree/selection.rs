@@ -12,7 +12,7 @@ fn secret_tree() -> Arc<KeyedTree> {
     let mut config = Config::devnet(PresetName::Minimal);
     (config.wonderboom_fanout, config.wonderboom_representatives) = (32, Representatives::Secret);
     let members: Vec<_> = (0..VALIDATORS).map(|index| (index.into(), 32)).collect();
-    let tree = Tree::new(
+    let tree = get_tree(
         Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()),
         SLOT,
     );
@@ -58,7 +58,7 @@ fn one_seat_in_eight_is_selected() {
     assert_eq!(all.len(), 14 * 128);
     assert!(
         all.iter()
-            .filter(|proof| proof.selects())
+            .filter(|proof| proof.is_selected())
             .count()
             .abs_diff(224)
             < 4 * 14
@@ -70,7 +70,7 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
     let keyed = secret_tree();
     let (selected, passed_over): (Vec<_>, Vec<_>) = proofs(keyed.tree(), GROUP)
         .into_iter()
-        .partition(SeatProof::selects);
+        .partition(SeatProof::is_selected);
     // Any signature will pass the hash test for some seat.
     let proof = proofs(keyed.tree(), PARENT)[0].proof;
     let borrowed = (0..128).map(|seat| SeatProof {
@@ -80,7 +80,7 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
     });
     let borrowed = borrowed
         .filter(|proof| proof.seat < selected[selected.len() - 1].seat)
-        .find(SeatProof::selects)
+        .find(SeatProof::is_selected)
         .unwrap();
     let reports = [
         claiming(&[borrowed, selected[selected.len() - 1]]),
@@ -93,11 +93,11 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
         claiming(&selected[..1]),
     ];
     assert_eq!(
-        keyed.are_proven(&reports),
+        keyed.are_representatives(&reports),
         [false, true, false, false, true]
     );
     let public = crate::fixture::keyed(|_| 32);
-    assert_eq!(public.are_proven(&reports[3..]), [true, false]);
+    assert_eq!(public.are_representatives(&reports[3..]), [true, false]);
 }
 
 #[test]
@@ -105,8 +105,8 @@ fn a_parent_of_secret_representatives_waits_for_its_deadline() {
     let keyed = secret_tree();
     let tree = keyed.tree();
     let mut seat = Aggregator::with_seats(keyed.clone(), [], [0; 32]);
-    seat.take_seats([(PARENT, Seats::from_iter([100]))]);
-    for child in tree.shape().children(PARENT) {
+    seat.take_seats([(PARENT, SeatBits::from_iter([100]))]);
+    for child in tree.shape().get_children(PARENT) {
         seat.on_report(report(
             child,
             100..116,

@@ -10,7 +10,7 @@ fn the_papers_example_has_depth_four() {
     let shape = Shape::new(1 << 20, 256).unwrap();
     assert_eq!((shape.widths(), shape.depth()), (&[4096, 256, 16][..], 4));
     assert_eq!(
-        [0, 1, 2].map(|level| shape.deadline_ms(level, 12_000)),
+        [0, 1, 2].map(|level| shape.compute_deadline_ms(level, 12_000)),
         [6000, 7000, 8000]
     );
 }
@@ -40,26 +40,26 @@ fn children_tile_their_parent_and_groups_fit_the_fanout() {
         let shape = Shape::new(count, fanout).unwrap();
         let row = |level| {
             shape
-                .level(level)
-                .flat_map(|committee| shape.span(committee))
+                .get_committees(level)
+                .flat_map(|committee| shape.get_span(committee))
         };
         assert!(
             shape
-                .level(0)
-                .all(|group| (1..=fanout as usize).contains(&shape.span(group).len()))
+                .get_committees(0)
+                .all(|group| (1..=fanout as usize).contains(&shape.get_span(group).len()))
         );
         assert!((0..=shape.top_level()).all(|level| row(level).eq(0..count as usize)));
-        assert!(shape.level(shape.top_level()).count() as u64 <= fanout / 16);
-        for parent in (1..=shape.top_level()).flat_map(|level| shape.level(level)) {
+        assert!(shape.get_committees(shape.top_level()).count() as u64 <= fanout / 16);
+        for parent in (1..=shape.top_level()).flat_map(|level| shape.get_committees(level)) {
             assert!(
                 shape
-                    .children(parent)
-                    .flat_map(|child| shape.span(child))
-                    .eq(shape.span(parent))
+                    .get_children(parent)
+                    .flat_map(|child| shape.get_span(child))
+                    .eq(shape.get_span(parent))
             );
             assert!(
                 shape
-                    .children(parent)
+                    .get_children(parent)
                     .all(|child| shape.parent(child) == Some(parent))
             );
         }
@@ -74,7 +74,7 @@ fn the_cost_model_trades_hops_against_checks() {
             config.wonderboom_cost_hop_ns,
             config.wonderboom_cost_add_key_ns,
         ) = (hop_ns, 0);
-        choose_fanout(1 << 20, &config)
+        compute_fanout(1 << 20, &config)
     };
     // With free hops, checks are fanout times depth: 32 * 16, 48 * 11, 64 * 8, 80 * 7.
     // Of the two with 512, the first adds fewer signatures.
@@ -91,7 +91,7 @@ fn each_slot_has_its_own_order_of_all_validators() {
         Ok(&*basis)
     );
     let row = |slot| {
-        let tree = Tree::new(basis.clone(), Slot(slot));
+        let tree = get_tree(basis.clone(), Slot(slot));
         let group = CommitteeId::leaf(0);
         tree.validators_at(group, &tree.positions_where(group, |_| true))
             .map(|index| index.0)
@@ -105,14 +105,14 @@ fn each_slot_has_its_own_order_of_all_validators() {
 #[test]
 fn seats_follow_stake_and_not_head_count() {
     // 32 validators of 2048 ETH hold two thirds of the stake against 1024 of 32 ETH.
-    let tree = Tree::new(
+    let tree = get_tree(
         basis([2048; 32].into_iter().chain([32; 1024]).chain([0; 50]), 32),
         Slot(1),
     );
     let seats: Vec<_> = tree
         .shape()
-        .level(0)
-        .flat_map(|committee| tree.seats(committee))
+        .get_committees(0)
+        .flat_map(|committee| tree.get_seat_holders(committee))
         .collect();
     assert_eq!(seats.len(), 35 * 128);
     // The mean is 2987, and the standard deviation 32.
