@@ -13,14 +13,15 @@ use ssz::{Decode, Encode};
 use state_processing::{BlockError, Signatures, State};
 use types::{BeaconState, Config, Epoch, Preset};
 
-/// Says where the case came from, and holds nothing to check.
+/// Names the origin of an official case. It has nothing to check, so it need not be read.
 const MANIFEST: &str = "manifest.yaml";
 
+/// A case's `meta.yaml`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(crate) struct Meta {
     pub(crate) blocks_count: usize,
-    /// The epoch that a window rewards case settles.
+    /// The epoch whose rewards a `rewards/window` case computes.
     pub(crate) epoch: Option<Epoch>,
     /// The rule that an invalid case breaks. The official vectors do not say.
     error: Option<String>,
@@ -38,6 +39,7 @@ impl Meta {
     }
 }
 
+/// A case's folder. It records which files were read, for [`Self::check_all_read`].
 pub(crate) struct Case<'a> {
     folder: &'a Path,
     pub(crate) fork: &'a str,
@@ -99,7 +101,8 @@ impl<'a> Case<'a> {
         Ok(State::new(self.ssz(name)?, Arc::new(self.config::<P>()?))?)
     }
 
-    /// Applies `change` to the state `pre`. It must give the state `post`, or fail if there is none.
+    /// Applies `change` to the state in the file `pre`. The result must be the state in the file
+    /// `post`. If there is no such file, `change` must fail, with the rule that `meta.yaml` names.
     pub(crate) fn check_transition<P: Preset>(
         &self,
         [pre, post]: [&str; 2],
@@ -122,6 +125,7 @@ impl<'a> Case<'a> {
         }
     }
 
+    /// Fails if the case has a file that its handler ignored.
     pub(crate) fn check_all_read(&self) -> Result<()> {
         match crate::entries(self.folder)?
             .into_iter()

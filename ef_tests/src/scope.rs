@@ -3,6 +3,7 @@
 const BLOBS: &str = "blobs and PeerDAS are not supported";
 const LIGHT_CLIENTS: &str = "light clients are not supported";
 
+/// Why a case is out of scope, or `None` if it must be run.
 pub(crate) fn reason_to_skip(
     preset: &str,
     fork: &str,

@@ -1,11 +1,18 @@
-//! `make test` provides the vectors and names their folders in the environment.
+//! Runs the vectors. `make vectors` generates them, and a test fails if its folder is missing.
+//!
+//! `OFFICIAL_VECTORS`, `WONDERBOOM_VECTORS` and `EXTRA_VECTORS` name other folders, either absolute
+//! or relative to the workspace.
 #![cfg(test)]
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 use wonderboom_ef_tests::{Report, run, run_bls_sets};
+
+/// ef_tests/scripts/official_vectors.sh puts a file of this name beside the folder of a sample.
+const SAMPLE_NOTICE: &str = "SAMPLE";
 
 fn folder(variable: &str, default: &str) -> PathBuf {
     let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
@@ -28,30 +35,40 @@ fn expect_success(report: &Report) {
     );
 }
 
+/// The `RUNNER/HANDLER` names in a file of `tests/handlers`.
+fn listed(file: &str) -> BTreeSet<String> {
+    let names = file.lines().filter(|line| !line.starts_with('#'));
+    names.map(String::from).collect()
+}
+
+fn expect_cases_for(handlers: &BTreeSet<String>, report: &Report) {
+    let missing: Vec<_> = handlers.difference(report.handlers()).collect();
+    assert!(
+        missing.is_empty(),
+        "these handlers got no case: {missing:?}"
+    );
+}
+
 #[test]
 fn official_vectors() {
-    let report = run(&folder("OFFICIAL_VECTORS", ".cache/official/tests")).unwrap();
+    let root = folder("OFFICIAL_VECTORS", ".cache/official-sample/tests");
+    let report = run(&root).unwrap();
     expect_success(&report);
-    let both = [
-        "fulu/operations",
-        "fulu/epoch_processing",
-        "fulu/sanity",
-        "fulu/ssz_static",
-        "phase0/shuffling",
-    ];
-    let both = both
-        .into_iter()
-        .flat_map(|suite| [format!("minimal/{suite}"), format!("mainnet/{suite}")]);
-    for suite in both.chain(
-        [
-            "minimal/fulu/finality",
-            "minimal/fulu/fork_choice",
-            "minimal/fulu/rewards",
-            "general/altair/bls",
-        ]
-        .map(String::from),
-    ) {
-        assert!(report.passed(&suite) > 0, "{suite} is missing");
+    if let Ok(notice) = fs::read_to_string(root.with_file_name(SAMPLE_NOTICE)) {
+        write!(io::stderr(), "{notice}").unwrap();
+    }
+    expect_cases_for(&listed(include_str!("handlers/official.txt")), &report);
+    for preset in ["minimal", "mainnet"] {
+        for runner in [
+            "fulu/operations",
+            "fulu/epoch_processing",
+            "fulu/sanity",
+            "fulu/ssz_static",
+            "phase0/shuffling",
+        ] {
+            let suite = format!("{preset}/{runner}");
+            assert!(report.passed(&suite) > 0, "{suite} is missing");
+        }
     }
 }
 
@@ -59,8 +76,15 @@ fn official_vectors() {
 fn wonderboom_vectors() {
     let report = run(&folder("WONDERBOOM_VECTORS", ".cache/wonderboom")).unwrap();
     expect_success(&report);
-    let passed = |runner| report.passed(&format!("minimal/wonderboom/{runner}"));
-    let protocol = [
+    let handlers = listed(include_str!("handlers/wonderboom.txt"));
+    expect_cases_for(&handlers, &report);
+    let unlisted: Vec<_> = report.handlers().difference(&handlers).collect();
+    assert!(
+        unlisted.is_empty(),
+        "add {unlisted:?} to ef_tests/tests/handlers/wonderboom.txt"
+    );
+
+    let protocol_runners = [
         "tree",
         "operations",
         "fork",
@@ -72,10 +96,10 @@ fn wonderboom_vectors() {
         "sanity",
         "random",
     ];
-    for runner in protocol.into_iter().chain(["ssz_static", "bitmaps"]) {
-        assert!(passed(runner) > 0, "{runner} is missing");
-    }
-    assert!(protocol.map(passed).iter().sum::<usize>() >= 300);
+    let passed =
+        protocol_runners.map(|runner| report.passed(&format!("minimal/wonderboom/{runner}")));
+    assert!(!passed.contains(&0), "{passed:?}");
+    assert!(passed.iter().sum::<usize>() >= 300);
 }
 
 #[test]
@@ -113,7 +137,7 @@ fn bitmaps_written_by_the_java_library() {
 }
 
 #[test]
-fn nothing_is_passed_over_in_silence() {
+fn unread_files_unknown_handlers_and_empty_folders_fail() {
     let root = tempfile::tempdir().unwrap();
     let mapping = format!("{{seed: '0x{}', count: 1, mapping: [0]}}", "00".repeat(32));
     for (file, text) in [
@@ -137,13 +161,9 @@ fn nothing_is_passed_over_in_silence() {
     fs::create_dir_all(root.path().join("minimal/fulu/sanity/slots/pyspec_tests")).unwrap();
 
     let report = run(root.path()).unwrap();
-    assert_eq!(
-        (
-            report.passed("minimal/phase0/shuffling"),
-            report.failures().len()
-        ),
-        (1, 3)
-    );
+    assert_eq!(report.passed("minimal/phase0/shuffling"), 1);
+    assert_eq!(report.failures().len(), 3);
+    assert!(report.handlers().iter().eq(["shuffling/core"]));
     for cause in [
         "extra.yaml was never read",
         "neither run nor listed",

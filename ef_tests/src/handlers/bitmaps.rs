@@ -1,3 +1,5 @@
+//! `bitmaps/decode`: `decode_bitmap` of spec/wonderboom/bitmaps.md.
+
 use alloy_primitives::Bytes;
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;

@@ -9,8 +9,9 @@ use bls::*;
 use serde_json::{Value, json};
 
 use crate::case::Case;
-use crate::report::{Outcome, Report};
+use crate::report::{CaseResult, Report};
 
+/// The domain separation tag of the `hash_to_G2` cases.
 const RFC_9380_TAG: &[u8] = b"QUUX-V01-CS02-with-BLS12381G2_XMD:SHA-256_SSWU_RO_";
 
 pub(super) fn run(case: &Case<'_>) -> Result<()> {
@@ -26,7 +27,9 @@ pub fn run_bls_sets(root: &Path) -> Result<Report> {
         let files = crate::entries_or_report(&folder, &mut report)?;
         report.add(
             format!("bls/{function}"),
-            files.iter().map(|file| Outcome::of(file, run_file(file))),
+            files
+                .iter()
+                .map(|file| CaseResult::of(file, run_file(file))),
         );
     }
     Ok(report)
@@ -55,6 +58,7 @@ fn check(function: &str, case: &Value) -> Result<()> {
     Ok(())
 }
 
+/// The output of the named BLS function, in the JSON form that the cases use.
 fn evaluate(function: &str, input: &Value) -> Result<Value> {
     let get = |name| field(input, name);
     Ok(match function {
@@ -119,6 +123,7 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
                     .as_bytes(),
                 RFC_9380_TAG,
             );
+            // Clears the flag bits.
             point[0] &= 0x1f;
             json!(Bytes::from(point))
         }
@@ -126,7 +131,8 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
     })
 }
 
-/// A compressed point is `x`, imaginary part first, under three flag bits. `sign` checks the flags.
+/// The compressed encoding of a G2 point without its three flag bits: `x`, imaginary part first.
+/// The `sign` cases cover the flag bits.
 fn compressed_x(point: &Value) -> Result<Value> {
     let (real, imaginary) = field(point, "x")?
         .as_str()

@@ -1,3 +1,5 @@
+//! `epoch_processing`: one step of `process_epoch`, and the whole of it where the case has both.
+
 use anyhow::{Result, bail};
 use state_processing::epoch::*;
 use types::Preset;

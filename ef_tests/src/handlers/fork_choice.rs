@@ -1,3 +1,5 @@
+//! `fork_choice` for Wonderboom: replays a case's steps on spec/wonderboom/fork-choice.md's store.
+
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
@@ -19,7 +21,7 @@ enum Step {
     Checks(Checks),
 }
 
-/// A step is a map with one key, where YAML's own form of an enum is a tag.
+/// Reads a step from a map with one key. By default, serde expects a YAML tag for an enum.
 #[derive(Deserialize)]
 struct Entry(#[serde(with = "serde_yaml_ng::with::singleton_map")] Step);
 
@@ -33,6 +35,7 @@ struct Checks {
     finalized: SlotCheckpoint,
 }
 
+/// A fork choice store, with the post-state of each block and a clock.
 struct Node<P: Preset> {
     store: ForkChoice,
     states: HashMap<Root, State<P>>,
@@ -56,7 +59,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
         time_ms: anchor.slot.0 * slot_ms,
     };
     for (number, Entry(step)) in case.yaml::<Vec<Entry>>("steps")?.into_iter().enumerate() {
-        node.take(case, step)
+        node.apply_step(case, step)
             .with_context(|| format!("in step {number}"))?;
     }
     Ok(())
@@ -73,7 +76,7 @@ impl<P: Preset> Node<P> {
             .context("the justified block is unknown")
     }
 
-    fn take(&mut self, case: &Case<'_>, step: Step) -> Result<()> {
+    fn apply_step(&mut self, case: &Case<'_>, step: Step) -> Result<()> {
         match step {
             Step::Tick(time_ms) => self.time_ms = time_ms,
             Step::Block(file) => self.import(&case.ssz(&file)?)?,
@@ -93,10 +96,10 @@ impl<P: Preset> Node<P> {
             }
             Step::Checks(expected) => {
                 let store = &self.store;
-                let scale = self.justified_state()?;
-                let head = store.head(self.slot(), scale);
-                let heaviest = store.heaviest(self.slot(), scale);
-                let source_block = store.get_source_block(head, self.slot(), scale);
+                let justified_state = self.justified_state()?;
+                let head = store.head(self.slot(), justified_state);
+                let heaviest = store.heaviest(self.slot(), justified_state);
+                let source_block = store.get_source_block(head, self.slot(), justified_state);
                 let actual = Checks {
                     head,
                     heaviest,

@@ -1,3 +1,5 @@
+//! `fork_choice` for Fulu: replays the steps of an official case.
+
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +12,7 @@ use types::*;
 
 use crate::case::Case;
 
-/// One of the first five is set.
+/// Exactly one of the first five fields is set. `valid: false` marks a step that must fail.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Step {
@@ -34,6 +36,7 @@ struct Checks {
     get_proposer_head: Option<Root>,
 }
 
+/// A fork choice store, with the post-state of each block and a clock.
 struct Node<P: Preset> {
     store: FuluForkChoice<P>,
     states: HashMap<Root, State<P>>,
@@ -43,6 +46,7 @@ struct Node<P: Preset> {
 }
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
+    // The file holds nothing that applies here, but every file of a case must be read.
     case.meta()?;
     let state = case.state::<P>("anchor_state")?;
     let anchor = case.ssz::<BeaconBlock<P>>("anchor_block")?;
@@ -59,7 +63,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     };
     for (number, step) in case.yaml::<Vec<Step>>("steps")?.into_iter().enumerate() {
         let is_valid = step.valid.unwrap_or(true);
-        match node.take(case, step) {
+        match node.apply_step(case, step) {
             Ok(()) => ensure!(is_valid, "step {number} is invalid, and was accepted"),
             Err(error) if is_valid => return Err(error.context(format!("in step {number}"))),
             Err(_) => {}
@@ -81,12 +85,19 @@ fn compare<T: PartialEq + std::fmt::Debug>(
 }
 
 impl<P: Preset> Node<P> {
-    /// The slot, and the milliseconds into it.
-    fn now(&self) -> (Slot, u64) {
-        let ms = (self.time - self.genesis_time) * 1000;
-        (Slot(ms / self.slot_ms), ms % self.slot_ms)
+    fn ms_since_genesis(&self) -> u64 {
+        (self.time - self.genesis_time) * 1000
     }
 
+    fn slot(&self) -> Slot {
+        Slot(self.ms_since_genesis() / self.slot_ms)
+    }
+
+    fn ms_into_slot(&self) -> u64 {
+        self.ms_since_genesis() % self.slot_ms
+    }
+
+    /// The state of the checkpoint's block, advanced to the checkpoint's slot.
     fn state_of(&self, checkpoint: SlotCheckpoint) -> Result<State<P>> {
         let mut state = self
             .states
@@ -99,10 +110,10 @@ impl<P: Preset> Node<P> {
         Ok(state)
     }
 
-    fn take(&mut self, case: &Case<'_>, step: Step) -> Result<()> {
+    fn apply_step(&mut self, case: &Case<'_>, step: Step) -> Result<()> {
         if let Some(time) = step.tick {
             self.time = time;
-            self.store.on_tick(self.now().0);
+            self.store.on_tick(self.slot());
         } else if let Some(file) = step.block {
             self.import(&case.ssz(&file)?)?;
         } else if let Some(file) = step.attestation {
@@ -131,8 +142,8 @@ impl<P: Preset> Node<P> {
 
     fn import(&mut self, signed: &SignedBeaconBlock<P>) -> Result<()> {
         let block = &signed.message;
-        let root = signed.message.tree_hash_root();
-        let (slot, ms) = self.now();
+        let root = block.tree_hash_root();
+        let slot = self.slot();
         if self.states.contains_key(&root) {
             return Ok(());
         }
@@ -143,20 +154,20 @@ impl<P: Preset> Node<P> {
             .context("the parent is unknown")?
             .clone();
         state_transition(&mut state, signed, Signatures::collect())?;
-        let timely = block.slot == slot && ms < self.slot_ms / 3;
-        let scale = self.state_of(self.store.justified())?;
+        let timely = block.slot == slot && self.ms_into_slot() < self.slot_ms / 3;
+        let justified_state = self.state_of(self.store.justified())?;
         self.store
-            .on_executed_block(root, block, &state, timely, &scale)?;
+            .on_executed_block(root, block, &state, timely, &justified_state)?;
         self.states.insert(root, state);
         Ok(())
     }
 
     fn check(&self, checks: Checks) -> Result<()> {
         let store = &self.store;
-        let scale = self.state_of(self.store.justified())?;
+        let justified_state = self.state_of(self.store.justified())?;
         let head = store
             .tree()
-            .get(&store.head(&scale))
+            .get(&store.head(&justified_state))
             .context("the head is unknown")?
             .checkpoint();
         compare("time", checks.time, self.time)?;
@@ -181,8 +192,8 @@ impl<P: Preset> Node<P> {
         let parent = store.proposer_head(
             head.root,
             &self.state_of(head)?,
-            &scale,
-            self.now().1 <= self.slot_ms / 6,
+            &justified_state,
+            self.ms_into_slot() <= self.slot_ms / 6,
         )?;
         compare("proposer's parent", checks.get_proposer_head, parent)
     }

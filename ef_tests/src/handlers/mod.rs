@@ -17,11 +17,15 @@ use types::{Preset, with_preset};
 
 use crate::case::Case;
 
+/// Runs a case with the module for its runner and handler. An unknown one is an error.
 pub(crate) fn run(preset: &str, runner: &str, case: &Case<'_>) -> Result<()> {
-    if (preset, runner) == ("general", "bls") {
+    if preset == "general" && runner == "bls" {
         return bls::run(case);
     }
-    with_preset!(preset.parse().map_err(|reason| anyhow!("{preset}: {reason}"))?, P => run_in_preset::<P>(runner, case))
+    let preset = preset
+        .parse()
+        .map_err(|reason| anyhow!("{preset}: {reason}"))?;
+    with_preset!(preset, P => run_in_preset::<P>(runner, case))
 }
 
 fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {

@@ -1,3 +1,5 @@
+//! `operations`: applies one of a block's operations to a state.
+
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use ssz::Decode;

@@ -1,3 +1,5 @@
+//! `rewards`: each validator's rewards and penalties for an epoch, under Fulu or under windows.
+
 use anyhow::{Result, ensure};
 use state_processing::epoch::{Delta, Deltas, get_attestation_deltas, get_window_deltas};
 use types::{Gwei, Preset};
@@ -12,10 +14,10 @@ struct Expected {
 
 pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     let state = case.state::<P>("pre")?;
-    let deltas = case.meta()?.epoch.map_or_else(
-        || get_attestation_deltas(&state),
-        |epoch| get_window_deltas(&state, epoch),
-    )?;
+    let deltas = match case.meta()?.epoch {
+        Some(epoch) => get_window_deltas(&state, epoch)?,
+        None => get_attestation_deltas(&state)?,
+    };
     let check = |file: &str, part: fn(&Deltas) -> Delta| {
         let (rewards, penalties) = deltas
             .iter()

@@ -1,3 +1,5 @@
+//! `sanity`, `finality`, `random`, `transition` and `fork`: whole slots, blocks and the upgrade.
+
 use anyhow::{Context, Result, ensure};
 use state_processing::{process_slots, state_transition, upgrade_to_wonderboom};
 use types::{Preset, SignedBeaconBlock};
@@ -25,7 +27,7 @@ pub(super) fn run_blocks<P: Preset>(case: &Case<'_>) -> Result<()> {
         applied_earlier = true;
         Ok(state_transition(state, last, meta.signatures())?)
     })?;
-    // Some official cases put the invalid block first. Ours never do.
+    // In Wonderboom's cases only the last block may be invalid. Some official cases differ.
     ensure!(
         applied_earlier || case.fork != "wonderboom",
         "a block before the last was refused"

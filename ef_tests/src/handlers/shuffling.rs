@@ -1,3 +1,5 @@
+//! `shuffling`: the swap-or-not shuffle, of a whole list and of single indices.
+
 use anyhow::{Result, ensure};
 use serde::Deserialize;
 use types::shuffle::{compute_shuffled_index, shuffle};

@@ -1,3 +1,5 @@
+//! `ssz_static`: each container's SSZ, hash tree root, YAML and JSON.
+
 use anyhow::{Result, anyhow, bail, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

@@ -1,3 +1,5 @@
+//! `tree`: the fanout, assignment and selection rules of spec/wonderboom/aggregation-tree.md.
+
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
@@ -53,6 +55,19 @@ struct Seat {
     valid: bool,
 }
 
+impl Seat {
+    fn to_proof(&self) -> SeatProof {
+        SeatProof {
+            committee: CommitteeId {
+                level: self.level,
+                index: self.index,
+            },
+            seat: self.seat,
+            proof: self.proof,
+        }
+    }
+}
+
 fn tree_at<P: Preset>(state: &State<P>, slot: Slot) -> Result<Tree> {
     Ok(Tree::new(
         Arc::new(TreeBasis::of_state(state, slot.epoch::<P>())?),
@@ -66,22 +81,10 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
     let keyed = KeyedTree::new(tree_at(&state, slot)?, state.keys().clone(), |kind| {
         state.get_domain(kind, slot.epoch::<P>())
     });
-    let proof = |&Seat {
-                     level,
-                     index,
-                     seat,
-                     proof,
-                     ..
-                 }: &Seat| SeatProof {
-        committee: CommitteeId { level, index },
-        seat,
-        proof,
-    };
-    let proofs: Vec<_> = seats.iter().map(proof).collect();
-    for ((expected, proof), is_genuine) in seats.iter().zip(&proofs).zip(keyed.are_genuine(&proofs))
-    {
+    let proofs: Vec<_> = seats.iter().map(Seat::to_proof).collect();
+    for ((expected, proof), is_valid) in seats.iter().zip(&proofs).zip(keyed.are_genuine(&proofs)) {
         let holder = keyed.tree().seats(proof.committee).nth(proof.seat.into());
-        let found = (holder, proof.selects(), is_genuine);
+        let found = (holder, proof.selects(), is_valid);
         ensure!(
             found == (Some(expected.holder), expected.selected, expected.valid),
             "{proof:?} gives {found:?}"

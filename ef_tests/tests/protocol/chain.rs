@@ -16,6 +16,7 @@ static KEYS: LazyLock<Vec<PublicKeyBytes>> = LazyLock::new(|| {
         .collect()
 });
 
+/// An unsigned vote aggregate.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Votes {
     pub(crate) data: VoteData,
@@ -30,7 +31,7 @@ impl Votes {
         }
     }
 
-    /// The opposite of [`Self::aggregate`].
+    /// The inverse of [`Self::aggregate`].
     pub(crate) fn of(aggregate: &VoteAggregate) -> Self {
         Self {
             data: aggregate.data,
@@ -51,11 +52,9 @@ impl Votes {
 
 pub(crate) fn config<P: Preset>(window: u64, mode: WindowMode, fork_epoch: u64) -> Config {
     let mut config = Config::devnet(P::NAME);
-    (
-        config.wonderboom_window,
-        config.wonderboom_window_mode,
-        config.wonderboom_fork_epoch,
-    ) = (window, mode, Epoch(fork_epoch));
+    config.wonderboom_window = window;
+    config.wonderboom_window_mode = mode;
+    config.wonderboom_fork_epoch = Epoch(fork_epoch);
     config
 }
 
@@ -68,7 +67,7 @@ pub(crate) struct Tip<P: Preset> {
 }
 
 impl<P: Preset> Tip<P> {
-    /// `edit` may change each validator. Its balance is its effective balance.
+    /// `edit` may change each validator, whose balance is then set to its effective balance.
     pub(crate) fn genesis(
         config: Config,
         validators: usize,
@@ -97,7 +96,8 @@ impl<P: Preset> Tip<P> {
         }
     }
 
-    pub(crate) fn even(validators: usize) -> Self {
+    /// A genesis with equal balances, the fork active, and sliding windows of 64 slots.
+    pub(crate) fn with_equal_stakes(validators: usize) -> Self {
         Self::genesis(
             config::<P>(64, WindowMode::Sliding, 0),
             validators,
@@ -150,7 +150,8 @@ impl<P: Preset> Tip<P> {
         self.build(self.state_at(slot), votes, |_| {}).unwrap()
     }
 
-    /// `state` is this tip's at the new block's slot. The whole sync committee signs.
+    /// Builds a child block. `state` is this tip's state, advanced to the child's slot. The whole
+    /// sync committee participates.
     pub(crate) fn build(
         &self,
         mut state: State<P>,
@@ -177,12 +178,12 @@ impl<P: Preset> Tip<P> {
             }),
             ..BeaconBlockBody::default()
         };
-        (0..P::SYNC_COMMITTEE_SIZE as usize).for_each(|seat| {
+        for index in 0..P::SYNC_COMMITTEE_SIZE as usize {
             body.sync_aggregate
                 .sync_committee_bits
-                .set(seat, true)
-                .unwrap()
-        });
+                .set(index, true)
+                .unwrap();
+        }
         edit(&mut body);
         let mut block = BeaconBlock {
             slot: state.slot,

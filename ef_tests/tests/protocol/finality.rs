@@ -1,4 +1,4 @@
-//! Faults that other slot-based finality rules have had, each on a chain built to show it.
+//! Justification and finalization, on chains that would expose known faults of slot-based rules.
 
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -9,20 +9,15 @@ use crate::chain::*;
 const ALL: std::ops::Range<usize> = 0..24;
 
 fn healthy(until: u64) -> Tip<Minimal> {
-    (0..until).fold(Tip::even(ALL.len()), |tip, _| tip.next(ALL))
+    (0..until).fold(Tip::with_equal_stakes(ALL.len()), |tip, _| tip.next(ALL))
 }
 
 #[test]
 fn two_thirds_justify_and_one_vote_fewer_does_not() {
     let tip = healthy(5);
-    assert_eq!(
-        [
-            tip.checkpoints(),
-            tip.next(0..16).checkpoints(),
-            tip.next(0..15).checkpoints()
-        ],
-        [(4, 3), (5, 4), (4, 3)]
-    );
+    assert_eq!(tip.checkpoints(), (4, 3));
+    assert_eq!(tip.next(0..16).checkpoints(), (5, 4));
+    assert_eq!(tip.next(0..15).checkpoints(), (4, 3));
 }
 
 #[test]
@@ -41,26 +36,16 @@ fn votes_for_another_head_or_source_count_for_rewards_only() {
     };
     for data in [other_head, older_source] {
         let child = tip.child(6, &[Votes::new(data, ALL)]);
-        assert_eq!(
-            (
-                child.checkpoints(),
-                child
-                    .state
-                    .votes()
-                    .unwrap()
-                    .votes_at(Slot(5))
-                    .unwrap()
-                    .included
-                    .count()
-            ),
-            ((4, 3), 24)
-        );
+        assert_eq!(child.checkpoints(), (4, 3));
+        let record = child.state.votes().unwrap().votes_at(Slot(5)).unwrap();
+        assert_eq!(record.included.count(), 24);
     }
 }
 
 #[test]
 fn the_result_does_not_depend_on_how_votes_are_split_among_blocks() {
-    // Slots 5 and 6 are voted from source 4. The quorum for 5 arrives, and slots 7 and 8 are voted from 5.
+    // The votes of slots 5 and 6 have source 4. Then the quorum for 5 arrives, so the votes of
+    // slots 7 and 8 have source 5.
     let five = healthy(5);
     let six = five.next([]);
     let seven = six.child(7, &[Votes::new(five.vote(5), ALL)]);
@@ -120,32 +105,21 @@ fn a_source_older_than_the_finalized_checkpoint_is_included_and_moves_nothing_ba
     let tip = (6..12).fold(five.next(1..24), |tip, _| tip.next(ALL));
     assert_eq!(tip.checkpoints(), (11, 10));
     let child = tip.child(13, &[Votes::new(five.vote(5), [0])]);
-    assert_eq!(
-        (
-            child.checkpoints(),
-            child
-                .state
-                .votes()
-                .unwrap()
-                .votes_at(Slot(5))
-                .unwrap()
-                .matching
-                .count()
-        ),
-        ((11, 10), 24)
-    );
+    assert_eq!(child.checkpoints(), (11, 10));
+    let record = child.state.votes().unwrap().votes_at(Slot(5)).unwrap();
+    assert_eq!(record.matching.count(), 24);
 }
 
 #[test]
 fn aggregates_that_are_always_late_delay_finality_without_stopping_it() {
     for delay in 1..=8 {
-        let mut chain = vec![Tip::<Minimal>::even(ALL.len())];
+        let mut chain = vec![Tip::<Minimal>::with_equal_stakes(ALL.len())];
         for slot in 1..60u64 {
-            let voted = slot.checked_sub(delay).filter(|voted| *voted > 0);
-            let votes: Vec<_> = voted
-                .map(|voted| Votes::new(chain[voted as usize].vote(voted), ALL))
-                .into_iter()
-                .collect();
+            let mut votes = Vec::new();
+            if slot > delay {
+                let voted = slot - delay;
+                votes.push(Votes::new(chain[voted as usize].vote(voted), ALL));
+            }
             chain.push(chain.last().unwrap().child(slot, &votes));
         }
         // One slot late is a delay of 2, and finality then trails by four.
@@ -168,14 +142,9 @@ fn justification_that_advances_without_finalization_starts_the_leak() {
             0..14
         });
     }
-    assert_eq!(
-        (
-            tip.checkpoints(),
-            tip.state.current_justified_checkpoint.epoch,
-            tip.state.finalized_checkpoint.epoch
-        ),
-        ((80, 3), Epoch(10), Epoch(0))
-    );
+    assert_eq!(tip.checkpoints(), (80, 3));
+    assert_eq!(tip.state.current_justified_checkpoint.epoch, Epoch(10));
+    assert_eq!(tip.state.finalized_checkpoint.epoch, Epoch(0));
     assert!(
         tip.state
             .inactivity_scores
@@ -190,11 +159,6 @@ fn justification_that_advances_without_finalization_starts_the_leak() {
 fn a_source_stays_usable_however_long_finality_stalls() {
     let tip = (0..200).fold(healthy(5), |tip, _| tip.next(0..12));
     assert_eq!(tip.checkpoints(), (4, 3));
-    assert_eq!(
-        [
-            tip.next(ALL).checkpoints(),
-            tip.next(ALL).next(ALL).checkpoints()
-        ],
-        [(205, 3), (206, 205)]
-    );
+    assert_eq!(tip.next(ALL).checkpoints(), (205, 3));
+    assert_eq!(tip.next(ALL).next(ALL).checkpoints(), (206, 205));
 }

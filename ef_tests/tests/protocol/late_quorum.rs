@@ -15,7 +15,7 @@ const ONLINE: Range<usize> = 0..33;
 const ATTACKER: usize = 33;
 
 /// What all honest nodes know, when every message that is sent reaches them at once.
-struct World {
+struct HonestView {
     store: ForkChoice,
     blocks: HashMap<Root, Tip<Minimal>>,
     /// The slot that is about to begin.
@@ -27,13 +27,13 @@ struct World {
     locked: (Range<usize>, SlotCheckpoint),
 }
 
-impl World {
-    /// After ten slots.
+impl HonestView {
+    /// The view after ten slots with honest proposers.
     fn new(carries_votes: bool, online: Range<usize>) -> Self {
         let mut config = config::<Minimal>(64, WindowMode::Sliding, 0);
         config.wonderboom_carried_votes = carries_votes;
         let genesis = Tip::genesis(config, VALIDATORS, |_, _| {});
-        let mut world = Self {
+        let mut view = Self {
             store: ForkChoice::new(SlotCheckpoint {
                 slot: Slot(0),
                 root: genesis.root,
@@ -44,13 +44,13 @@ impl World {
             online,
             locked: (0..0, SlotCheckpoint::default()),
         };
-        world.run(10);
-        world
+        view.run(10);
+        view
     }
 
     fn head(&self) -> &Tip<Minimal> {
-        let scale = &self.blocks[&self.store.justified().root].state;
-        &self.blocks[&self.store.head(Slot(self.slot), scale)]
+        let justified_state = &self.blocks[&self.store.justified().root].state;
+        &self.blocks[&self.store.head(Slot(self.slot), justified_state)]
     }
 
     fn is_canonical(&self, root: Root) -> bool {
@@ -94,7 +94,7 @@ impl World {
         self.end_slot(vec![free, Votes::new(VoteData { source, ..data }, locked)]);
     }
 
-    /// Slots with an honest proposer. Returns the last block.
+    /// Runs slots with honest proposers, and returns the last block.
     fn run(&mut self, slots: u64) -> Root {
         let mut root = Root::ZERO;
         for _ in 0..slots {
@@ -113,7 +113,8 @@ impl World {
         root
     }
 
-    /// A slot whose proposer adds the attacker's vote to the last slot's, and shows the block to nobody.
+    /// Runs a slot whose proposer completes the last slot's quorum with the attacker's vote, and
+    /// withholds the block.
     fn withhold(&mut self) -> Tip<Minimal> {
         let honest = self.pool[0].clone();
         let parent = self.head();
@@ -123,7 +124,7 @@ impl World {
         withheld
     }
 
-    /// Whether the head's chain has the last slot's votes of everyone online as matching ones.
+    /// Whether the head's state records a matching vote in the last slot for everyone online.
     fn is_everyone_matching(&self) -> bool {
         let state = &self.head().state;
         let record = state
@@ -145,46 +146,43 @@ fn honest_blocks_stay_and_take_over_the_proof_while_that_can_be_done() {
         (false, 3, true),
         (false, 40, false),
     ] {
-        let mut world = World::new(carries_votes, ONLINE);
-        let withheld = world.withhold();
-        let honest = world.run(delay);
-        world.publish(withheld);
+        let mut view = HonestView::new(carries_votes, ONLINE);
+        let withheld = view.withhold();
+        let honest = view.run(delay);
+        view.publish(withheld);
+        assert_eq!(view.store.justified().slot, Slot(10));
+        assert_eq!(view.head().root, honest);
+        view.run(1);
         assert_eq!(
-            (world.store.justified().slot, world.head().root),
-            (Slot(10), honest)
-        );
-        world.run(1);
-        assert_eq!(
-            world.head().checkpoints(),
+            view.head().checkpoints(),
             (if is_carried { 10 } else { 0 }, 0),
             "after {delay} slots"
         );
-        world.run(20);
-        assert!(world.is_canonical(honest) && world.is_everyone_matching());
+        view.run(20);
+        assert!(view.is_canonical(honest) && view.is_everyone_matching());
     }
 }
 
 #[test]
 fn a_leak_ends_although_the_attack_is_repeated() {
-    let mut world = World::new(true, ONLINE);
+    let mut view = HonestView::new(true, ONLINE);
     let mut attacks = 0;
     let honest_stake = BitSet::from_members(0, ONLINE);
     let has_quorum = |Tip { state, .. }: &Tip<Minimal>| {
         3 * state.stake_of(&honest_stake).unwrap() >= 2 * state.get_total_active_balance()
     };
-    while !has_quorum(world.head()) {
-        assert!(world.slot < 4000, "the leak did not end");
-        let withheld = world.withhold();
-        let honest = world.run([5, 40, 70][attacks % 3]);
-        if world.store.finalized().slot >= withheld.block.slot {
+    while !has_quorum(view.head()) {
+        assert!(view.slot < 4000, "the leak did not end");
+        let withheld = view.withhold();
+        let honest = view.run([5, 40, 70][attacks % 3]);
+        if view.store.finalized().slot >= withheld.block.slot {
             break;
         }
-        world.publish(withheld);
-        world.run(3);
-        assert!(world.is_canonical(honest), "slot {}", world.slot);
+        view.publish(withheld);
+        view.run(3);
+        assert!(view.is_canonical(honest), "slot {}", view.slot);
         assert!(
-            world
-                .head()
+            view.head()
                 .state
                 .inactivity_scores
                 .iter()
@@ -193,61 +191,60 @@ fn a_leak_ends_although_the_attack_is_repeated() {
         );
         attacks += 1;
     }
-    world.run(3);
+    view.run(3);
     assert!(attacks >= 20, "{attacks}");
-    assert_eq!(world.head().checkpoints(), (world.slot - 2, world.slot - 3));
+    assert_eq!(view.head().checkpoints(), (view.slot - 2, view.slot - 3));
 }
 
 /// The first `locked` validators have used the withheld checkpoint as their source.
 /// Returns whether the honest blocks stay, and whether everyone's votes count in the end.
 fn outcome_with(locked: usize, carries_votes: bool) -> (bool, bool) {
-    let mut world = World::new(carries_votes, ONLINE);
-    let withheld = world.withhold();
-    let honest = world.run(20);
-    world.locked = (0..locked, withheld.vote(world.slot).source);
-    world.publish(withheld);
-    world.run(20);
-    (world.is_canonical(honest), world.is_everyone_matching())
+    let mut view = HonestView::new(carries_votes, ONLINE);
+    let withheld = view.withhold();
+    let honest = view.run(20);
+    view.locked = (0..locked, withheld.vote(view.slot).source);
+    view.publish(withheld);
+    view.run(20);
+    (view.is_canonical(honest), view.is_everyone_matching())
 }
 
 #[test]
 fn a_carried_proof_lets_in_those_who_have_used_the_source() {
-    assert_eq!(
-        [outcome_with(11, true), outcome_with(30, true)],
-        [(true, true); 2]
-    );
+    assert_eq!(outcome_with(11, true), (true, true));
+    assert_eq!(outcome_with(30, true), (true, true));
 }
 
 #[test]
 fn without_a_proof_the_blocks_give_way_only_to_over_a_third_of_the_voting_stake() {
-    assert_eq!(
-        [outcome_with(11, false), outcome_with(12, false)],
-        [(true, false), (false, true)]
-    );
+    assert_eq!(outcome_with(11, false), (true, false));
+    assert_eq!(outcome_with(12, false), (false, true));
 }
 
-/// The attacker completes slot 10's quorum in a block at `slot`, which a third of the voters see in time.
-/// The next block may slash it. Returns whether all their votes count again afterwards.
+/// The attacker completes slot 10's quorum in a block at `slot`, which a third of the voters see in
+/// time. If `slashes`, the next block slashes the attacker. Those voters take their source from
+/// `get_source_block` if `uses_source_block`, and otherwise from the head.
+///
+/// Returns whether everyone's votes match again afterwards.
 fn recovers_from_split(
     carries_votes: bool,
     slot: u64,
     slashes: bool,
-    heeds_fragility: bool,
+    uses_source_block: bool,
 ) -> bool {
-    let mut world = World::new(carries_votes, ONLINE);
-    let quorum = Votes::new(world.pool[0].data, 0..=ATTACKER);
-    world.run(slot - world.slot);
-    let parent = world.head().clone();
+    let mut view = HonestView::new(carries_votes, ONLINE);
+    let quorum = Votes::new(view.pool[0].data, 0..=ATTACKER);
+    view.run(slot - view.slot);
+    let parent = view.head().clone();
     let block = parent.child(slot, std::slice::from_ref(&quorum));
     assert_eq!(block.checkpoints().0, 10);
-    world.publish(block.clone());
-    let vote = if heeds_fragility {
-        get_vote(&world.store, &world.blocks, block.root, slot)
+    view.publish(block.clone());
+    let vote = if uses_source_block {
+        get_vote(&view.store, &view.blocks, block.root, slot)
     } else {
         block.vote(slot)
     };
-    world.locked = (0..11, vote.source);
-    world.end_slot(vec![
+    view.locked = (0..11, vote.source);
+    view.end_slot(vec![
         Votes::new(vote, 0..11),
         Votes::new(parent.vote(slot), 11..ONLINE.end),
     ]);
@@ -263,16 +260,16 @@ fn recovers_from_split(
                 .push(VoteSlashing { vote_1, vote_2 })
                 .unwrap();
         };
-        world.publish(
+        view.publish(
             parent
-                .build(parent.state_at(world.slot), &[], add_evidence)
+                .build(parent.state_at(view.slot), &[], add_evidence)
                 .unwrap(),
         );
-        world.vote_for(world.head().vote(world.slot));
+        view.vote_for(view.head().vote(view.slot));
     }
-    world.run(20);
-    assert!(!world.is_canonical(block.root));
-    world.is_everyone_matching()
+    view.run(20);
+    assert!(!view.is_canonical(block.root));
+    view.is_everyone_matching()
 }
 
 #[test]
@@ -280,7 +277,7 @@ fn a_quorum_completed_at_the_last_moment_locks_nobody_out() {
     for (carries_votes, last_slot) in [(false, 18), (true, 72)] {
         assert!(
             !recovers_from_split(carries_votes, last_slot, false, false),
-            "with the head's source it works"
+            "the attack must succeed against votes with the head's source"
         );
         assert!((last_slot - 3..=last_slot).all(|slot| recovers_from_split(
             carries_votes,
@@ -301,44 +298,45 @@ fn one_slashing_voids_a_proof_only_without_carried_votes() {
 
 #[test]
 fn with_few_online_the_boost_does_not_reorg() {
-    let mut world = World::new(true, 0..15);
-    let honest = world.run(20);
-    world.publish(world.blocks[&world.store.justified().root].child(world.slot, &[]));
-    assert_eq!(world.head().root, honest);
+    let mut view = HonestView::new(true, 0..15);
+    let honest = view.run(20);
+    view.publish(view.blocks[&view.store.justified().root].child(view.slot, &[]));
+    assert_eq!(view.head().root, honest);
 }
 
-/// An attacker with `stake` validators proposes twice in a row. It shows its first block to just enough
-/// honest validators for a quorum with its own private votes, and builds the second on that block's parent.
-/// Returns whether publishing that quorum later drops the honest blocks.
+/// An attacker with `stake` validators proposes twice in a row. It shows its first block to just
+/// enough honest validators for a quorum with its own private votes, and builds the second on that
+/// block's parent. Returns whether publishing that quorum later reorgs the honest blocks.
 fn orphan_quorum_reorgs(stake: usize, equivocates: bool) -> bool {
-    let mut world = World::new(true, ONLINE);
+    let mut view = HonestView::new(true, ONLINE);
     let attackers = ATTACKER..ATTACKER + stake;
     let seeing = 34 - stake;
-    let parent = world.head().clone();
-    let orphan = parent.child(world.slot, &world.pool);
-    let for_it = orphan.vote(world.slot);
+    let parent = view.head().clone();
+    let orphan = parent.child(view.slot, &view.pool);
+    let for_it = orphan.vote(view.slot);
     let against = (seeing..ONLINE.end).chain(attackers.clone().filter(|_| equivocates));
-    let against = Votes::new(parent.vote(world.slot), against);
-    world.publish(orphan.clone());
-    world.end_slot(vec![Votes::new(for_it, 0..seeing), against]);
+    let against = Votes::new(parent.vote(view.slot), against);
+    view.publish(orphan.clone());
+    view.end_slot(vec![Votes::new(for_it, 0..seeing), against]);
 
-    world.publish(parent.child(world.slot, &[]));
-    world.vote_for(world.head().vote(world.slot));
+    view.publish(parent.child(view.slot, &[]));
+    view.vote_for(view.head().vote(view.slot));
     let withheld = orphan.child(
-        world.slot,
+        view.slot,
         &[Votes::new(for_it, (0..seeing).chain(attackers))],
     );
-    world.vote_for(world.head().vote(world.slot));
-    let honest = world.run(20);
-    world.publish(withheld);
-    assert_eq!(world.store.justified(), for_it.target);
-    !world.is_canonical(honest)
+    view.vote_for(view.head().vote(view.slot));
+    let honest = view.run(20);
+    view.publish(withheld);
+    assert_eq!(view.store.justified(), for_it.target);
+    !view.is_canonical(honest)
 }
 
-/// This is the case that the specification leaves open. With 33 of 50 online and a boost of 40%, the
+/// The specification does not prevent this attack. With 33 of 50 online and a boost of 40%, the
 /// attacker needs `34 - a < 0.7 * 33`, or `34 - a < 0.7 * (33 + a)` if it votes twice.
 #[test]
 fn a_quorum_for_an_orphan_reorgs_only_from_22_percent_or_14_percent_that_can_be_slashed() {
     let least = |equivocates| (2..17).find(|stake| orphan_quorum_reorgs(*stake, equivocates));
-    assert_eq!([least(false), least(true)], [Some(11), Some(7)]);
+    assert_eq!(least(false), Some(11));
+    assert_eq!(least(true), Some(7));
 }

@@ -1,7 +1,9 @@
+//! Whole inactivity leaks, from the loss of finality to its return.
+
 use types::*;
 
+use crate::balance_model::BalanceModel;
 use crate::chain::*;
-use crate::ledger::Ledger;
 
 const VALIDATORS: usize = 20;
 /// 60% of the stake.
@@ -9,12 +11,12 @@ const HONEST: usize = 12;
 const FAULT_BEGINS: u64 = 20;
 
 /// Runs from a healthy chain, through the leak, until it is healthy again. `faulty_votes` says
-/// whether a faulty validator votes in a slot. Every balance is held to the ledger throughout.
+/// whether a faulty validator votes in a slot. Every balance must match the model in every slot.
 fn leak_restores_finality(mode: WindowMode, faulty_votes: impl Fn(usize, u64) -> bool) {
     let mut tip =
         Tip::<Minimal>::genesis(config::<Minimal>(64, mode, 0), VALIDATORS, |_, _| {}).next([]);
-    let mut ledger = Ledger::new(&tip.state, tip.state.config());
-    ledger.on_block(&tip.state, &tip.block, &[], &[]);
+    let mut model = BalanceModel::new(&tip.state, tip.state.config());
+    model.on_block(&tip.state, &tip.block, &[], &[]);
     let mut stalled_slots = 0;
     loop {
         let slot = tip.state.slot.0;
@@ -22,16 +24,13 @@ fn leak_restores_finality(mode: WindowMode, faulty_votes: impl Fn(usize, u64) ->
             .filter(|index| *index < HONEST || slot < FAULT_BEGINS || faulty_votes(*index, slot));
         let votes = [Votes::new(tip.vote(slot), voters)];
         let state = tip.state_at(slot + 1);
-        let before = ledger.balances.clone();
-        ledger.on_slot_end(&tip.state);
+        let before = model.balances.clone();
+        model.on_slot_end(&tip.state);
         tip = tip.build(state.clone(), &votes, |_| {}).unwrap();
-        ledger.on_block(&state, &tip.block, &votes, &[]);
+        model.on_block(&state, &tip.block, &votes, &[]);
+        assert!(tip.state.balances.iter().eq(&model.balances), "slot {slot}");
         assert!(
-            tip.state.balances.iter().eq(&ledger.balances),
-            "slot {slot}"
-        );
-        assert!(
-            (0..HONEST).all(|index| ledger.balances[index] >= before[index]),
+            (0..HONEST).all(|index| model.balances[index] >= before[index]),
             "an honest validator lost Gwei in slot {slot}"
         );
         assert!(
@@ -57,10 +56,8 @@ fn leak_restores_finality(mode: WindowMode, faulty_votes: impl Fn(usize, u64) ->
             .unwrap()
             / ETH
     };
-    assert_eq!(
-        (stake(0..HONEST), stake(HONEST..VALIDATORS) <= 8 * 24),
-        (384, true)
-    );
+    assert_eq!(stake(0..HONEST), 384);
+    assert!(stake(HONEST..VALIDATORS) <= 8 * 24);
     assert!(stalled_slots > 8 * 1000, "{stalled_slots}");
     assert!(
         (0..20)
@@ -80,7 +77,8 @@ fn with_40_percent_offline_finality_stops_and_returns() {
 
 #[test]
 fn with_40_percent_voting_once_per_window_finality_stops_and_returns() {
-    // They are never uncovered, so only the leak's own test of matching votes can catch them.
+    // These validators cover every window, so only the leak's count of matching votes penalizes
+    // them.
     leak_restores_finality(WindowMode::Fixed, |index, slot| {
         slot % 64 == (index - HONEST) as u64 * 8
     });

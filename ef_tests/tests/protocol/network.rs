@@ -28,8 +28,8 @@ pub(crate) struct Node {
     /// Blocks that came before their parent.
     waiting: Vec<Root>,
     pub(crate) signed: Vec<VoteData>,
-    /// The votes in which it kept a higher source than its head's.
-    pub(crate) locked_out: usize,
+    /// How often it kept its previous source, because its head's lower one would be slashable.
+    pub(crate) kept_higher_source: usize,
 }
 
 pub(crate) struct Network {
@@ -42,7 +42,7 @@ pub(crate) struct Network {
 impl Network {
     /// A node for each entry of `validators`.
     pub(crate) fn new(count: usize, validators: impl IntoIterator<Item = usize>) -> Self {
-        Self::starting_from(Tip::even(count), validators)
+        Self::starting_from(Tip::with_equal_stakes(count), validators)
     }
 
     pub(crate) fn starting_from(
@@ -59,7 +59,7 @@ impl Network {
             pool: BTreeMap::new(),
             waiting: Vec::new(),
             signed: Vec::new(),
-            locked_out: 0,
+            kept_higher_source: 0,
         };
         let nodes = validators.into_iter().map(node).collect();
         Self {
@@ -89,7 +89,10 @@ impl Network {
                     1 => self.vote(from),
                     _ => None,
                 };
-                for (to, message) in (0..self.nodes.len()).filter_map(|to| Some((to, message?))) {
+                let Some(message) = message else {
+                    continue;
+                };
+                for to in 0..self.nodes.len() {
                     if let Some(tick) = arrival(self.tick, from, to, message) {
                         self.in_flight.entry(tick).or_default().push((to, message));
                     }
@@ -141,16 +144,19 @@ impl Network {
         let slot = Slot(self.slot());
         let node = &mut self.nodes[of];
         node.pool.retain(|data, _| data.target.slot.0 + 8 >= slot.0);
-        // As in the beacon node, fork choice gets gossiped votes for two slots. Later ones come only in blocks.
+        // As in the beacon node, gossiped votes reach fork choice for two slots. Older votes reach
+        // it only through blocks.
         let recent = node
             .pool
             .iter()
             .filter(|(data, _)| data.target.slot.0 + 2 >= slot.0);
-        recent.for_each(|(data, voters)| node.store.on_vote_data(*data, voters, slot));
-        let scale = &self.blocks[&node.store.justified().root].state;
+        for (data, voters) in recent {
+            node.store.on_vote_data(*data, voters, slot);
+        }
+        let justified_state = &self.blocks[&node.store.justified().root].state;
         [
-            node.store.head(slot, scale),
-            node.store.heaviest(slot, scale),
+            node.store.head(slot, justified_state),
+            node.store.heaviest(slot, justified_state),
         ]
     }
 
@@ -163,7 +169,7 @@ impl Network {
             .last()
             .filter(|last| data.source.slot < last.source.slot)
         {
-            node.locked_out += 1;
+            node.kept_higher_source += 1;
             data.source = last.source;
         }
         node.signed.push(data);
@@ -193,7 +199,8 @@ impl Network {
         (proposer.as_usize() == self.nodes[from].validator).then(|| self.build(from, parent.root))
     }
 
-    /// A block for this slot with the votes in a node's pool and any proof that it knows, whoever its proposer is.
+    /// A block for this slot, with the votes in a node's pool and any proof that it can carry. The
+    /// node need not be the slot's proposer.
     pub(crate) fn build(&self, from: usize, parent: Root) -> Tip<Minimal> {
         let parent = &self.blocks[&parent];
         let state = parent.state_at(self.slot());
@@ -238,7 +245,7 @@ impl Network {
     }
 }
 
-/// What a validator that is not locked out votes in `slot`, if its head is `root`.
+/// The vote in `slot` for the head `root`, of a validator that has not used a higher source.
 pub(crate) fn get_vote(
     store: &ForkChoice,
     blocks: &HashMap<Root, Tip<Minimal>>,
@@ -253,7 +260,8 @@ pub(crate) fn get_vote(
     }
 }
 
-/// What an honest block on `state` takes over from other branches.
+/// The votes that an honest block on `state` carries over, to prove a checkpoint that another
+/// branch has justified.
 pub(crate) fn get_proof(
     store: &ForkChoice,
     blocks: &HashMap<Root, Tip<Minimal>>,
@@ -267,19 +275,19 @@ pub(crate) fn get_proof(
             .tree()
             .ancestry(&holder)
             .take_while(|block| block.slot > target.slot);
-        let mut lanes: BTreeMap<VoteData, Vec<_>> = BTreeMap::new();
+        let mut aggregates: BTreeMap<VoteData, Vec<_>> = BTreeMap::new();
         for votes in chain
             .flat_map(|block| blocks[&block.root].votes())
             .filter(|it| it.data.target == target)
         {
-            lanes
+            aggregates
                 .entry(votes.data)
                 .or_default()
                 .push((votes.voters, SignatureBytes::ZERO));
         }
-        let mut proofs = lanes
+        let mut proofs = aggregates
             .iter()
-            .map(|(data, lanes)| pack_proof(state, data, lanes, usize::MAX).unwrap());
+            .map(|(data, aggregates)| pack_proof(state, data, aggregates, usize::MAX).unwrap());
         if let Some(proof) = proofs.find(|proof| !proof.is_empty()) {
             return proof.iter().map(Votes::of).collect();
         }

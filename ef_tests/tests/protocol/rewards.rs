@@ -1,15 +1,18 @@
+//! Window rewards, compared with [`BalanceModel`] and with figures worked out from the rules.
+
 use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 use types::*;
 
+use crate::balance_model::BalanceModel;
 use crate::chain::*;
-use crate::ledger::Ledger;
 
 const VALIDATORS: usize = 40;
 /// These have 2048 ETH. The last ten always vote, and keep the chain finalizing.
 const WHALES: std::ops::Range<usize> = 28..VALIDATORS;
 
+// Validator indices, named for their voting patterns.
 const ONCE_PER_WINDOW: usize = 0;
 const ABSENT_K_MINUS_1: usize = 1;
 const ABSENT_K: usize = 2;
@@ -24,7 +27,7 @@ const ALWAYS_VOTES: usize = 10;
 const WHALE_ONCE_PER_WINDOW: usize = 28;
 const WHALE_ABSENT_K: usize = 29;
 
-/// One chain on which every case has a validator of its own.
+/// One chain, on which each voting pattern above has a validator of its own.
 #[derive(Debug, Clone, Copy)]
 struct Scenario {
     k: u64,
@@ -34,7 +37,8 @@ struct Scenario {
 }
 
 impl Scenario {
-    /// Where the absences begin: at the start of a fixed window, past the slots that the fork covers.
+    /// The slot at which the absences begin: the start of a fixed window, after the slots that
+    /// count as covered because of the fork.
     fn gap(&self) -> u64 {
         self.fork_slot + 12u64.next_multiple_of(self.k)
     }
@@ -77,31 +81,30 @@ impl Scenario {
             |index, validator| match index {
                 JOINS_AND_NEVER_VOTES => validator.activation_epoch = turnover,
                 LEAVES_AND_NEVER_VOTES => {
-                    (validator.exit_epoch, validator.withdrawable_epoch) =
-                        (turnover, turnover.saturating_add(256))
+                    validator.exit_epoch = turnover;
+                    validator.withdrawable_epoch = turnover.saturating_add(256);
                 }
                 _ if WHALES.contains(&index) => {
-                    (
-                        validator.effective_balance,
-                        validator.withdrawal_credentials.0[0],
-                    ) = (2048 * ETH, 2)
+                    validator.effective_balance = 2048 * ETH;
+                    // The prefix of compounding credentials.
+                    validator.withdrawal_credentials.0[0] = 2;
                 }
                 _ => {}
             },
         )
     }
 
-    /// Holds every balance to the ledger after every slot.
-    fn run<P: Preset>(&self) -> Ledger {
+    /// Builds the chain, and compares every balance with the model after every slot.
+    fn run<P: Preset>(&self) -> BalanceModel {
         let mut tip = self.genesis::<P>();
         let mut state = tip.state.clone();
-        let mut ledger = Ledger::new(&tip.state, tip.state.config());
+        let mut model = BalanceModel::new(&tip.state, tip.state.config());
         let mut due: BTreeMap<u64, Vec<Votes>> = BTreeMap::new();
-        while ledger.next_unsettled * self.slots_per_epoch
+        while model.next_unsettled * self.slots_per_epoch
             <= self.turnover().max(self.gap()) + 2 * self.k
         {
             let slot = state.slot.0 + 1;
-            ledger.on_slot_end(&state);
+            model.on_slot_end(&state);
             state_processing::process_slots(&mut state, Slot(slot)).unwrap();
             let votes = due.remove(&slot).unwrap_or_default();
             let is_last_chance = votes
@@ -128,19 +131,19 @@ impl Scenario {
                             .for_each(|index| add_double_vote(body, *index))
                     })
                     .unwrap();
-                ledger.on_block(&state, &tip.block, &votes, slashed);
+                model.on_block(&state, &tip.block, &votes, slashed);
                 state = tip.state.clone();
             }
             assert_eq!(
                 state.balances.to_vec(),
-                ledger.balances,
+                model.balances,
                 "{self:?}, slot {slot}"
             );
             if slot >= self.fork_slot {
                 self.cast_votes(tip.vote(slot), &mut due);
             }
         }
-        ledger
+        model
     }
 
     /// Schedules a slot's votes for the blocks that will include them.
@@ -162,34 +165,36 @@ impl Scenario {
         }
     }
 
-    /// The slots that each case must lose, worked out from the rule.
-    fn check_losses(&self, ledger: &Ledger) {
+    /// Checks for which slots each voting pattern was penalized.
+    fn check_losses(&self, model: &BalanceModel) {
         let k = self.k;
         let gap = self.gap();
         let fork = self.fork_slot;
         let turnover = self.turnover();
-        let end = ledger.next_unsettled * self.slots_per_epoch;
+        let end = model.next_unsettled * self.slots_per_epoch;
         let window_start = |slot: u64| slot - (slot - fork) % k;
         let next_window = |slot: u64| fork + (slot - fork).next_multiple_of(k);
-        let (absent_k, across, never, joins, leaves) = match self.mode {
+        let harmed = match self.mode {
             // The k-th absent slot is the first without a vote in its window.
-            WindowMode::Sliding => (
-                gap + k - 1..gap + k,
-                gap + k..gap + k + 1,
-                fork + k - 1..end,
-                turnover + k - 1..end,
-                fork + k - 1..turnover,
-            ),
-            // An absence costs only if it holds a whole window. So does a window served in full.
+            WindowMode::Sliding => [
+                (ABSENT_K, gap + k - 1..gap + k),
+                (WHALE_ABSENT_K, gap + k - 1..gap + k),
+                (ABSENT_K_ACROSS_WINDOWS, gap + k..gap + k + 1),
+                (NEVER_VOTES, fork + k - 1..end),
+                (JOINS_AND_NEVER_VOTES, turnover + k - 1..end),
+                (LEAVES_AND_NEVER_VOTES, fork + k - 1..turnover),
+            ],
+            // A window is penalized only if the validator is active and absent for all of it.
             WindowMode::Fixed => {
                 let across = if k == 1 { gap + 1..gap + 2 } else { 0..0 };
-                (
-                    gap..gap + k,
-                    across,
-                    fork..end,
-                    next_window(turnover)..end,
-                    fork..window_start(turnover),
-                )
+                [
+                    (ABSENT_K, gap..gap + k),
+                    (WHALE_ABSENT_K, gap..gap + k),
+                    (ABSENT_K_ACROSS_WINDOWS, across),
+                    (NEVER_VOTES, fork..end),
+                    (JOINS_AND_NEVER_VOTES, next_window(turnover)..end),
+                    (LEAVES_AND_NEVER_VOTES, fork..window_start(turnover)),
+                ]
             }
         };
         let unharmed = [
@@ -200,28 +205,20 @@ impl Scenario {
             INCLUDED_TWICE,
             ALWAYS_VOTES,
         ];
-        let harmed = [
-            (ABSENT_K, absent_k.clone()),
-            (WHALE_ABSENT_K, absent_k),
-            (ABSENT_K_ACROSS_WINDOWS, across),
-            (NEVER_VOTES, never),
-            (JOINS_AND_NEVER_VOTES, joins),
-            (LEAVES_AND_NEVER_VOTES, leaves),
-        ];
         for (index, slots) in unharmed
             .map(|index| (index, 0..0))
             .into_iter()
             .chain(harmed)
         {
             assert_eq!(
-                ledger.lost[index],
+                model.lost[index],
                 Vec::from_iter(slots),
                 "{self:?}, validator {index}"
             );
         }
-        // It loses even the slots that it voted in, if they were not settled when it was slashed.
+        // A slashed validator also loses the slots that it voted in, if they were not yet paid.
         assert!(
-            ledger.lost[SLASHED].contains(&(self.slashing() - 1)),
+            model.lost[SLASHED].contains(&(self.slashing() - 1)),
             "{self:?}"
         );
     }
@@ -253,7 +250,7 @@ fn add_double_vote<P: Preset>(body: &mut BeaconBlockBody<P>, index: usize) {
         .unwrap();
 }
 
-fn every_window_matches_the_ledger<P: Preset>(mode: WindowMode) {
+fn every_window_matches_the_model<P: Preset>(mode: WindowMode) {
     [1, 8, 24, 32, 64, 256].into_par_iter().for_each(|k| {
         let scenario = Scenario {
             k,
@@ -266,15 +263,15 @@ fn every_window_matches_the_ledger<P: Preset>(mode: WindowMode) {
 }
 
 #[test]
-fn sliding_windows_match_the_ledger() {
-    every_window_matches_the_ledger::<Minimal>(WindowMode::Sliding);
-    every_window_matches_the_ledger::<Mainnet>(WindowMode::Sliding);
+fn sliding_windows_match_the_model() {
+    every_window_matches_the_model::<Minimal>(WindowMode::Sliding);
+    every_window_matches_the_model::<Mainnet>(WindowMode::Sliding);
 }
 
 #[test]
-fn fixed_windows_match_the_ledger() {
-    every_window_matches_the_ledger::<Minimal>(WindowMode::Fixed);
-    every_window_matches_the_ledger::<Mainnet>(WindowMode::Fixed);
+fn fixed_windows_match_the_model() {
+    every_window_matches_the_model::<Minimal>(WindowMode::Fixed);
+    every_window_matches_the_model::<Mainnet>(WindowMode::Fixed);
 }
 
 #[test]
@@ -332,7 +329,7 @@ fn next_under_fulu(tip: &Tip<Minimal>) -> Tip<Minimal> {
 
 #[test]
 fn full_participation_issues_what_fulu_issues() {
-    // Sixteen epochs, between two points at which fixed windows of 64 slots have just been settled.
+    // Sixteen epochs, between two points at which fixed windows of 64 slots have just been paid.
     let issuance = |mode, fork_epoch, next: &dyn Fn(&Tip<Minimal>) -> Tip<Minimal>| {
         let chain = std::iter::successors(
             Some(Tip::genesis(

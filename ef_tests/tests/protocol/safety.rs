@@ -12,12 +12,15 @@ use crate::chain::*;
 use crate::network::*;
 
 const VALIDATORS: usize = 12;
+/// The slot from which every message arrives at once.
 const HEALED: u64 = 40;
 const SEEDS: u64 = 60;
 
-/// Runs random weather until `HEALED`. The first `faulty` validators have a second node, at the end of the list.
-/// In some spells they keep their blocks and votes to themselves, and show each to each node at any later time.
-fn stormy_network(seed: u64, faulty: usize, carries_votes: bool) -> Network {
+/// Runs periods of random delays and partitions until `HEALED`.
+///
+/// The first `faulty` validators have a second node, at the end of the list. In some periods they
+/// withhold their blocks and votes, and release each to each node at a random later time.
+fn faulty_network(seed: u64, faulty: usize, carries_votes: bool) -> Network {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut config = config::<Minimal>(64, WindowMode::Sliding, 0);
     config.wonderboom_carried_votes = carries_votes;
@@ -71,8 +74,8 @@ fn has_conflict(network: &Network) -> bool {
     })
 }
 
-/// The validators that the state transition slashes, given only the aggregates in blocks as evidence.
-fn convicted(network: &Network) -> BitSet {
+/// The validators that the state transition slashes, with the aggregates in blocks as evidence.
+fn slashable(network: &Network) -> BitSet {
     let mut seen: BTreeMap<VoteData, BitSet> = BTreeMap::new();
     for votes in network.blocks.values().flat_map(Tip::votes) {
         seen.entry(votes.data)
@@ -83,7 +86,7 @@ fn convicted(network: &Network) -> BitSet {
         .into_iter()
         .map(|(data, voters)| Votes { data, voters }.aggregate())
         .collect();
-    let mut court: State<Minimal> = network
+    let mut state: State<Minimal> = network
         .blocks
         .values()
         .min_by_key(|tip| tip.block.slot)
@@ -95,7 +98,7 @@ fn convicted(network: &Network) -> BitSet {
         .flat_map(|first| evidence.iter().map(move |second| (first, second)))
     {
         _ = process_vote_slashing(
-            &mut court,
+            &mut state,
             &VoteSlashing {
                 vote_1: first.clone(),
                 vote_2: second.clone(),
@@ -103,22 +106,22 @@ fn convicted(network: &Network) -> BitSet {
             &mut Signatures::skip(),
         );
     }
-    court.slashed().clone()
+    state.slashed().clone()
 }
 
 #[test]
-fn conflicting_finality_always_convicts_a_third_of_the_stake_and_nobody_honest() {
+fn conflicting_finality_makes_slashable_a_third_of_the_stake_and_nobody_honest() {
     let run = |seed| {
         let faulty = [4, 6, 8][seed as usize % 3];
-        let network = stormy_network(seed, faulty, true);
+        let network = faulty_network(seed, faulty, true);
         let conflict = has_conflict(&network);
-        let convicted = convicted(&network);
+        let slashable = slashable(&network);
         assert!(
-            convicted.iter().all(|validator| validator < faulty),
+            slashable.iter().all(|validator| validator < faulty),
             "seed {seed}"
         );
         assert!(
-            !conflict || 3 * convicted.count() >= VALIDATORS,
+            !conflict || 3 * slashable.count() >= VALIDATORS,
             "seed {seed}"
         );
         conflict
@@ -130,12 +133,12 @@ fn conflicting_finality_always_convicts_a_third_of_the_stake_and_nobody_honest()
     );
 }
 
-/// Heals the network after a storm, and lets the faulty validators fall silent if `silent`.
-/// Returns whether an honest validator was ever locked out.
-fn heals(seed: u64, carries_votes: bool, silent: bool) -> bool {
+/// Checks that finality returns after `HEALED`. If `silent`, the faulty validators stop voting.
+/// Returns whether an honest validator ever had to keep a higher source than its head's.
+fn recovers(seed: u64, carries_votes: bool, silent: bool) -> bool {
     let faulty = seed as usize % 4;
     let honest = faulty..VALIDATORS;
-    let mut network = stormy_network(seed, faulty, carries_votes);
+    let mut network = faulty_network(seed, faulty, carries_votes);
     network.run_until(HEALED + 24, |now, from, to, message| {
         let is_vote = matches!(message, Message::Vote(..));
         (honest.contains(&from) || from == to || !(silent && is_vote)).then_some(now)
@@ -153,18 +156,20 @@ fn heals(seed: u64, carries_votes: bool, silent: bool) -> bool {
             "seed {seed}"
         );
     }
-    network.nodes[honest].iter().any(|node| node.locked_out > 0)
+    network.nodes[honest]
+        .iter()
+        .any(|node| node.kept_higher_source > 0)
 }
 
 #[test]
 fn below_a_third_nothing_conflicts_and_finality_returns_even_without_the_faulty_votes() {
     let locked = (0..SEEDS)
         .into_par_iter()
-        .filter(|seed| heals(*seed, true, true))
+        .filter(|seed| recovers(*seed, true, true))
         .count();
     assert!(
         locked >= 10,
-        "only {locked} runs locked anyone out, which tests too little"
+        "only {locked} runs made anyone keep a higher source, which tests too little"
     );
 }
 
@@ -172,11 +177,11 @@ fn below_a_third_nothing_conflicts_and_finality_returns_even_without_the_faulty_
 fn without_carried_votes_nothing_conflicts_and_finality_returns_once_everyone_votes() {
     let locked = (0..SEEDS)
         .into_par_iter()
-        .filter(|seed| heals(*seed, false, false))
+        .filter(|seed| recovers(*seed, false, false))
         .count();
     assert!(
         locked >= 10,
-        "only {locked} runs locked anyone out, which tests too little"
+        "only {locked} runs made anyone keep a higher source, which tests too little"
     );
 }
 
@@ -200,8 +205,10 @@ fn the_votes_against_a_late_block_cannot_be_turned_into_a_reorg() {
     assert_eq!(network.blocks[&sixth].block.slot, Slot(6));
 
     let attack = network.add(network.build(0, fourth));
-    (0..VALIDATORS).for_each(|node| network.receive(node, attack));
-    // That was this slot's proposal.
+    for node in 0..VALIDATORS {
+        network.receive(node, attack);
+    }
+    // Skips the tick in which the honest proposal would be made.
     network.tick += 1;
     network.run_until(12, on_time);
     let finalized = network.nodes[0].store.finalized();

@@ -1,7 +1,7 @@
-//! Every balance, kept a slot and a validator at a time from the rules as written.
+//! An independent model of every balance, computed one slot and one validator at a time.
 //!
-//! It takes the registry, the proposer, the sync committee and the finalized epoch from the chain.
-//! It takes no balance, score, reward or record of a vote.
+//! From the chain it reads only the registry, the proposer, the sync committee and the finalized
+//! epoch. It keeps its own balances, inactivity scores and record of votes.
 
 use std::collections::BTreeSet;
 
@@ -9,20 +9,24 @@ use types::*;
 
 use crate::chain::{ETH, Votes};
 
+/// The weights of the source, target and head flags, out of 64.
 const FLAG_WEIGHTS: [u64; 3] = [14, 26, 14];
 
-pub(crate) struct Ledger {
+pub(crate) struct BalanceModel {
     slots_per_epoch: u64,
+    /// The length of a window, in slots.
     k: u64,
     mode: WindowMode,
     fork_slot: u64,
     pub(crate) balances: Vec<u64>,
     scores: Vec<u64>,
+    /// For each validator, the slots for which a block has its vote.
     included: Vec<BTreeSet<u64>>,
     matching: Vec<BTreeSet<u64>>,
     slashed_balance: u64,
+    /// The first epoch whose rewards have not been applied.
     pub(crate) next_unsettled: u64,
-    /// For each validator, the settled slots that were not covered.
+    /// For each validator, the slots for which it was penalized.
     pub(crate) lost: Vec<Vec<u64>>,
 }
 
@@ -68,7 +72,7 @@ impl Registry {
     }
 }
 
-impl Ledger {
+impl BalanceModel {
     pub(crate) fn new<P: Preset>(genesis: &BeaconState<P>, config: &Config) -> Self {
         let count = genesis.validators.len();
         Self {
@@ -119,7 +123,7 @@ impl Ledger {
             }
             self.balances[proposer] += numerator / ((64 - 8) * 64 / 8) / self.slots_per_epoch;
         }
-        let per_seat = registry.per_increment * registry.active_increments * 2
+        let participant_reward = registry.per_increment * registry.active_increments * 2
             / 64
             / self.slots_per_epoch
             / P::SYNC_COMMITTEE_SIZE;
@@ -128,8 +132,8 @@ impl Ledger {
                 .validators
                 .iter()
                 .position(|it| it.pubkey == *key)
-                .unwrap()] += per_seat;
-            self.balances[proposer] += per_seat * 8 / (64 - 8);
+                .unwrap()] += participant_reward;
+            self.balances[proposer] += participant_reward * 8 / (64 - 8);
         }
     }
 
@@ -137,7 +141,7 @@ impl Ledger {
     pub(crate) fn on_slot_end<P: Preset>(&mut self, state: &BeaconState<P>) {
         let slot = state.slot.0;
         let length = self.slots_per_epoch;
-        if (slot + 1) % length != 0 {
+        if !(slot + 1).is_multiple_of(length) {
             return;
         }
         let registry = Registry::of(state);
@@ -154,7 +158,7 @@ impl Ledger {
                 .slots_of(self.next_unsettled)
                 .all(|t| self.last_vote_for(t) + length <= slot)
         {
-            self.settle(&registry);
+            self.apply_epoch_rewards(&registry);
             self.next_unsettled += 1;
         }
         for (index, it) in registry.validators.iter().enumerate() {
@@ -174,6 +178,7 @@ impl Ledger {
         start..=start + self.k - 1
     }
 
+    /// The last slot whose vote can cover `slot`.
     fn last_vote_for(&self, slot: u64) -> u64 {
         if self.mode == WindowMode::Sliding {
             slot
@@ -190,14 +195,17 @@ impl Ledger {
         };
         match self.mode {
             WindowMode::Sliding => {
-                let free = [
+                // A validator counts as having voted just before the fork and its activation.
+                let assumed_votes = [
                     self.fork_slot,
                     validator.activation_epoch.0 * self.slots_per_epoch,
                 ]
                 .map(|first| first as i64 - 1);
                 (slot as i64 - self.k as i64 + 1..=slot as i64)
                     .rev()
-                    .any(|target| free.contains(&target) || (target >= 0 && voted(target as u64)))
+                    .any(|target| {
+                        assumed_votes.contains(&target) || (target >= 0 && voted(target as u64))
+                    })
             }
             WindowMode::Fixed => {
                 self.fixed_window(slot).any(voted) || !self.fixed_window(slot).all(is_active)
@@ -205,22 +213,22 @@ impl Ledger {
         }
     }
 
-    fn settle(&mut self, registry: &Registry) {
+    fn apply_epoch_rewards(&mut self, registry: &Registry) {
         let epoch = self.next_unsettled;
         let length = self.slots_per_epoch;
-        let mut c = vec![0; self.balances.len()];
+        let mut covered_slots = vec![0; self.balances.len()];
         for index in registry.eligible(epoch) {
             let validator = &registry.validators[index];
             for slot in self.slots_of(epoch) {
                 if !validator.slashed && self.is_covered(index, validator, slot) {
-                    c[index] += 1;
+                    covered_slots[index] += 1;
                 } else {
                     self.lost[index].push(slot);
                 }
             }
         }
-        let covered: u64 = (0..c.len())
-            .map(|index| c[index] * registry.increments(index))
+        let covered: u64 = (0..covered_slots.len())
+            .map(|index| covered_slots[index] * registry.increments(index))
             .sum();
 
         for index in registry.eligible(epoch) {
@@ -233,7 +241,7 @@ impl Ledger {
             let inactive = if registry.is_leaking {
                 validator.slashed || 4 * matched < 3 * length
             } else {
-                c[index] == 0
+                covered_slots[index] == 0
             };
             let score = &mut self.scores[index];
             *score = if inactive {
@@ -246,14 +254,15 @@ impl Ledger {
             let balance = &mut self.balances[index];
             for (flag, weight) in FLAG_WEIGHTS.into_iter().enumerate() {
                 if !registry.is_leaking {
-                    let numerator =
-                        u128::from(base_reward * weight * c[index]) * u128::from(covered);
+                    let numerator = u128::from(base_reward * weight * covered_slots[index])
+                        * u128::from(covered);
                     *balance += (numerator
                         / u128::from(64 * length * length * registry.active_increments))
                         as u64;
                 }
                 if flag < 2 {
-                    *balance -= base_reward * weight * (length - c[index]) / (64 * length);
+                    *balance -=
+                        base_reward * weight * (length - covered_slots[index]) / (64 * length);
                 }
             }
             if inactive {
