@@ -7,8 +7,10 @@ FORK_SLOT = 16
 
 def test_the_first_proposer_cannot_reorg_attested_blocks() -> None:
     base = healthy_chain(FORK_SLOT - 5, fork_epoch=2).extend(1)
-    spec, fulu = base.spec, base.spec.fulu
-    honest, attacker = base.branch().extend(3), base.branch().skip(3)
+    spec = base.spec
+    fulu = base.spec.fulu
+    honest = base.branch().extend(3)
+    attacker = base.branch().skip(3)
     attacker.propose()
     anchor_block = base.blocks[-1].message
     anchor = spec.SlotCheckpoint(slot=anchor_block.slot, root=spec.hash_tree_root(anchor_block))
@@ -16,8 +18,10 @@ def test_the_first_proposer_cannot_reorg_attested_blocks() -> None:
     old = fulu.get_forkchoice_store(base.post, anchor_block)
     state = base.post
     for block in honest.blocks:
-        root, state = spec.hash_tree_root(block.message), spec.apply_block(state, block)
-        old.blocks[root], old.block_states[root] = block.message, state
+        root = spec.hash_tree_root(block.message)
+        state = spec.apply_block(state, block)
+        old.blocks[root] = block.message
+        old.block_states[root] = state
     for index in range(8):
         old.latest_messages[spec.ValidatorIndex(index)] = fulu.LatestMessage(epoch=1, root=root)
 

@@ -48,7 +48,8 @@ def test_random_lane_is_drawn_by_seat(chain: Chain, group: list[int], censored: 
     assert choices.largest.signers == set(group[1:])
     assert sum(group[0] in lane.signers for lane in choices.drawn) == 12
 
-    data, rng = chain.vote_data(1), Random(0)
+    data = chain.vote_data(1)
+    rng = Random(0)
     selected = [chain.spec.select_lanes(censored, data, rng) for _ in range(100)]
     assert all(largest == choices.largest for largest, _ in selected)
     assert 65 <= sum(group[0] in random.signers for _, random in selected) <= 85
@@ -57,7 +58,8 @@ def test_random_lane_is_drawn_by_seat(chain: Chain, group: list[int], censored: 
 def test_packing_includes_the_censored_vote(
     chain: Chain, group: list[int], censored: Inbox
 ) -> None:
-    spec, state = chain.spec, chain.state.copy()
+    spec = chain.spec
+    state = chain.state.copy()
     offers = spec.get_offers(censored, Random(0))
     aggregates = spec.pack_votes(state, offers, [], 1000, Random(0))
     assert len(aggregates) == 2 and aggregates[1].encoding == DIFFERENCE

@@ -42,7 +42,8 @@ def test_record_needs_validators_and_both_signatures(chain: Chain) -> None:
 
 
 def test_highest_sequence_wins_for_each_validator(chain: Chain) -> None:
-    spec, state = chain.spec, chain.state
+    spec = chain.spec
+    state = chain.state
     dead, old, new = (signed_record(chain, n, s).message for n, s in enumerate([{1}, {1, 2}, {2}]))
     directory = spec.get_directory(state, [new, old, dead])
     assert directory == {1: old, 2: new}
@@ -51,7 +52,8 @@ def test_highest_sequence_wins_for_each_validator(chain: Chain) -> None:
 
 
 def test_report_is_relayed_once_with_its_gateways_signature(chain: Chain) -> None:
-    spec, state = chain.spec, chain.state
+    spec = chain.spec
+    state = chain.state
     tree = spec.get_tree(state, 1)
     directory = spec.get_directory(state, [signed_record(chain, 1, set(range(64))).message])
     report = spec.Report(slot=1, seats=0b10)
@@ -65,8 +67,10 @@ def test_report_is_relayed_once_with_its_gateways_signature(chain: Chain) -> Non
 
 
 def test_secret_report_is_relayed_only_with_its_proof(secret_chain: Chain) -> None:
-    spec, state = secret_chain.spec, secret_chain.state
-    tree, keys = spec.get_tree(state, 1), {index: privkey(index) for index in range(64)}
+    spec = secret_chain.spec
+    state = secret_chain.state
+    tree = spec.get_tree(state, 1)
+    keys = {index: privkey(index) for index in range(64)}
     directory = spec.get_directory(state, [signed_record(secret_chain, 1, set(keys)).message])
     seat, proof = max(spec.get_selecting_proofs(state, tree, spec.CommitteeId(), keys).items())
     for proofs, is_relayed in (([proof], True), ([], False), ([sign([0], bytes(32))], False)):
@@ -77,14 +81,16 @@ def test_secret_report_is_relayed_only_with_its_proof(secret_chain: Chain) -> No
 
 
 def test_names_on_the_wire(chain: Chain) -> None:
-    spec, state = chain.spec, chain.state
+    spec = chain.spec
+    state = chain.state
     topic = spec.compute_topic(state.genesis_validators_root, "vote_report")
     assert re.fullmatch("/eth2/[0-9a-f]{8}/vote_report/ssz_snappy", topic)
     assert re.fullmatch("/wonderboom/[0-9a-f]{8}/tree/1", spec.compute_protocol_id(state, "tree"))
 
 
 def test_sync_bundles_are_relayed_once_for_each_seat(chain: Chain) -> None:
-    spec, state = chain.spec, chain.state
+    spec = chain.spec
+    state = chain.state
     pubkeys = [validator.pubkey for validator in state.validators]
     members = [pubkeys.index(pubkey) for pubkey in state.current_sync_committee.pubkeys]
     bundle = spec.SyncBundle(slot=state.slot - 1, beacon_block_root=b"\x01" * 32)

@@ -45,7 +45,8 @@ def pack(
     seed: int = 0,
 ) -> list[Lane]:
     """The lanes of a block that must be valid. `own` is what the node could have voted."""
-    spec, state = chain.spec, chain.state.copy()
+    spec = chain.spec
+    state = chain.state.copy()
     views = [spec.SlotView(data) for data in own]
     aggregates = spec.pack_votes(state, offers, views, budget, Random(seed))
     assert sum(len(aggregate.participants) for aggregate in aggregates) <= budget
@@ -59,8 +60,10 @@ def slots(lanes: Sequence[Lane]) -> list[int]:
 
 
 def test_next_lane_is_chosen_for_each_committee(idle: Chain) -> None:
-    spec, data = idle.spec, idle.vote_data(7)
-    left, right = choices(idle, data, [[0], [1], [0, 2]]), choices(idle, data, [[12], [10, 11]])
+    spec = idle.spec
+    data = idle.vote_data(7)
+    left = choices(idle, data, [[0], [1], [0, 2]])
+    right = choices(idle, data, [[12], [10, 11]])
     both = spec.Offer(data, [left, right])
     assert spec.get_next_lane(both, {0}).signers == {1, 12}
     assert spec.get_next_lane(both, {0, 10, 11, 12}).signers == {1, 10, 11}
@@ -68,7 +71,8 @@ def test_next_lane_is_chosen_for_each_committee(idle: Chain) -> None:
 
 
 def test_largest_replaces_a_drawn_lane_that_it_contains(idle: Chain) -> None:
-    spec, data = idle.spec, idle.vote_data(7)
+    spec = idle.spec
+    data = idle.vote_data(7)
     left = choices(idle, data, [[0], [3], [0, 1, 2]])
     right = choices(idle, data, [[10, 13], [10, 11, 12]])
     both = spec.Offer(data, [left, right])
@@ -107,7 +111,8 @@ def test_slots_take_turns_whatever_they_add(idle: Chain) -> None:
 
 
 def test_unexpected_offers_come_last(idle: Chain) -> None:
-    own, junk = idle.vote_data(7, root=UNKNOWN_ROOT), idle.vote_data(2, root=UNKNOWN_ROOT)
+    own = idle.vote_data(7, root=UNKNOWN_ROOT)
+    junk = idle.vote_data(2, root=UNKNOWN_ROOT)
     for count, expected in ((2, [7, 7, 2]), (16, [7] * 16)):
         offers = [offer(idle, junk, range(64)), offer(idle, own, *([i] for i in range(count)))]
         assert slots(pack(idle, offers, [own])) == expected
@@ -121,7 +126,8 @@ def test_turn_goes_to_a_random_expected_offer(idle: Chain) -> None:
 
 
 def test_only_a_matching_vote_adds_to_another_of_its_signer(idle: Chain) -> None:
-    matching, other = idle.vote_data(7), idle.vote_data(7, root=UNKNOWN_ROOT)
+    matching = idle.vote_data(7)
+    other = idle.vote_data(7, root=UNKNOWN_ROOT)
     offers = [offer(idle, other, [1]), offer(idle, matching, [1])]
     assert pack(idle, offers) == [(matching, {1})]
 
@@ -175,7 +181,8 @@ def test_lane_at_infinity_uses_the_turn_of_its_slot(idle: Chain) -> None:
 
 
 def test_lane_is_charged_against_its_own_offer(idle: Chain) -> None:
-    spec, even = idle.spec, set(range(0, 64, 2))
+    spec = idle.spec
+    even = set(range(0, 64, 2))
     offers = [
         offer(idle, idle.vote_data(slot), even | {1}, even | {3}, even | {5}) for slot in (6, 7)
     ]
@@ -196,13 +203,15 @@ def test_prompt_block_rules_out_the_earlier_head(
     milliseconds: int, becomes_head: bool, keeps_earlier: bool
 ) -> None:
     chain = healthy_chain(3).extend(1)
-    spec, stale = chain.spec, chain.branch().skip()
+    spec = chain.spec
+    stale = chain.branch().skip()
     store = spec.get_forkchoice_store(chain.post, chain.blocks[-1].message)
     start = 6 * int(spec.config.SLOT_DURATION_MS)
     spec.on_tick(store, start)
     spec.on_block(store, chain.propose())
     spec.on_votes(store, chain.votes(5))
-    view, earlier = spec.start_slot_view(store), chain.branch().skip().vote_data(6)
+    view = spec.start_slot_view(store)
+    earlier = chain.branch().skip().vote_data(6)
 
     spec.on_tick(store, start + milliseconds)
     builder = chain if becomes_head else stale

@@ -62,7 +62,8 @@ def test_block_must_have_the_field_exactly_if_the_state_does(regional: Chain) ->
 
 
 def test_groups_fill_in_shuffled_order(regional: Chain) -> None:
-    city, country = REGION + 0x0300, REGION
+    city = REGION + 0x0300
+    country = REGION
     regions = {0: city, 1: 0, 2: city, 3: country, 4: city, 5: 0, 6: country}
     row, groups = regional.spec.fill_groups([6, 5, 4, 3, 2, 1, 0], regions, [2, 2, 3])
     assert (row, groups) == ([4, 2, 6, 3, 5, 1, 0], [city, country, 0])

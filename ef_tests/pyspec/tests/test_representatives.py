@@ -12,13 +12,15 @@ KEYS = {index: privkey(index) for index in range(64)}
 
 def selecting_proofs(chain: Chain, group: int = 0) -> dict[int, bytes]:
     spec = chain.spec
-    tree, committee = spec.get_tree(chain.state, 1), spec.CommitteeId(index=group)
+    tree = spec.get_tree(chain.state, 1)
+    committee = spec.CommitteeId(index=group)
     return dict(spec.get_selecting_proofs(chain.state, tree, committee, KEYS))
 
 
 def proof_of(chain: Chain, seat: int, slot: int = 1) -> bytes:
     """What the holder of a seat of group 0 in slot 1 signs for that group in `slot`."""
-    spec, committee = chain.spec, chain.spec.CommitteeId()
+    spec = chain.spec
+    committee = chain.spec.CommitteeId()
     holder = spec.get_seat_holder(spec.get_tree(chain.state, 1), committee, seat)
     return sign([holder], spec.compute_selection_root(chain.state, slot, committee))
 
@@ -51,7 +53,8 @@ def test_public_report_has_low_seats_and_no_proofs(chain: Chain) -> None:
 def test_secret_report_has_one_proof_per_seat_in_order(
     secret_chain: Chain, proofs: dict[int, bytes]
 ) -> None:
-    low, high = min(proofs), max(proofs)
+    low = min(proofs)
+    high = max(proofs)
     assert secret_chain.spec.get_candidate_seats() == range(128) and high >= 64
     assert is_accepted(secret_chain, [low, high], [proofs[low], proofs[high]])
     for wrong in ([], [low], [high, low], [low, high, high]):
@@ -71,8 +74,10 @@ def test_selecting_proof_must_be_valid(secret_chain: Chain, proofs: dict[int, by
 
 
 def test_client_gets_only_its_own_seats(secret_chain: Chain, proofs: dict[int, bytes]) -> None:
-    spec, state = secret_chain.spec, secret_chain.state
-    tree, committee = spec.get_tree(state, 1), spec.CommitteeId()
+    spec = secret_chain.spec
+    state = secret_chain.state
+    tree = spec.get_tree(state, 1)
+    committee = spec.CommitteeId()
     keys = {index: KEYS[index] for index in range(32)}
     own = {s: p for s, p in proofs.items() if spec.get_seat_holder(tree, committee, s) in keys}
     assert 0 < len(own) < len(proofs)
@@ -80,7 +85,8 @@ def test_client_gets_only_its_own_seats(secret_chain: Chain, proofs: dict[int, b
 
 
 def test_only_a_leaf_is_complete_in_secret_mode(secret_chain: Chain) -> None:
-    spec, state = secret_chain.spec, secret_chain.state
+    spec = secret_chain.spec
+    state = secret_chain.state
     tree = spec.get_tree(state, 1)
     parent = spec.Inbox(tree, None)
     for bundle in spec.build_bundles(state, tree, secret_chain.vote_data(1), KEYS):

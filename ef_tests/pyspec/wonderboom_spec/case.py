@@ -47,7 +47,7 @@ Job = Callable[[], Iterator[Case]]
 
 @lru_cache(maxsize=16, typed=True)
 def _compress(value: Ssz) -> bytes:
-    """Many cases share a pre-state. Values compare by root, which different types can share."""
+    """Cached, since cases share pre-states. The key includes the type, as types share roots."""
     return bytes(snappy.compress(value.encode_bytes()))
 
 
@@ -90,7 +90,8 @@ def blocks_case(
     chain: Chain, handler: str, name: str, invalid: Ssz = None, error: str | None = None
 ) -> Case:
     """The chain's blocks, and then the `invalid` block, which must fail with `error`."""
-    spec, blocks = chain.spec, list(chain.blocks)
+    spec = chain.spec
+    blocks = list(chain.blocks)
     files = {"pre": chain.pre, "post": chain.post, "meta": {"blocks_count": len(blocks)}}
     if error:
         state = reduce(spec.apply_block, blocks, chain.pre)

@@ -45,7 +45,8 @@ class Chain:
     def branch(self) -> "Chain":
         """A chain that goes on from here, with no blocks yet."""
         branch = Chain(self.spec, self.post)
-        branch.slot, branch._advanced = self.slot, self.state
+        branch.slot = self.slot
+        branch._advanced = self.state
         return branch
 
     def skip(self, slots: int = 1) -> "Chain":
@@ -92,7 +93,8 @@ class Chain:
 
     def attestation(self, slot: int, *, source: Ssz = None, root: bytes | None = None) -> Ssz:
         """The attestation of all committees of a past slot."""
-        spec, state = self.spec, self.state
+        spec = self.spec
+        state = self.state
         epoch = spec.compute_epoch_at_slot(slot)
         if source is None and epoch == spec.get_current_epoch(state):
             source = state.current_justified_checkpoint
@@ -126,7 +128,8 @@ class Chain:
 
     def draft(self, fork: Spec = None, **operations: object) -> Ssz:
         """The next block, without its state root. `operations` are fields of its body."""
-        spec, state = self.spec, self.state
+        spec = self.spec
+        state = self.state
         fork = fork or (spec if self.slot >= self.fork_slot else spec.fulu)
         epoch = spec.get_current_epoch(state)
         proposer = spec.get_beacon_proposer_index(state)

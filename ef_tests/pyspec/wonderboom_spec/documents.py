@@ -54,7 +54,8 @@ def config_defaults(name: str, preset: str) -> dict[str, str]:
 
 def python_blocks(name: str) -> str:
     """The document with all else blanked, so that tracebacks give its own line numbers."""
-    lines, is_inside = [], False
+    lines = []
+    is_inside = False
     for line in document_path(name).read_text().splitlines():
         is_inside = is_inside and line != "```"
         lines.append(line if is_inside else "")

@@ -1,7 +1,7 @@
 """Runs the documents on top of the published Fulu specification."""
 
 import sys
-from functools import cache, lru_cache
+from functools import cache
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
@@ -16,7 +16,8 @@ Ssz: TypeAlias = Any
 State: TypeAlias = Any
 
 _module_numbers = count()
-speedups.install()
+speedups.patch_libraries()
+speedups.patch_signatures()
 
 
 @cache
@@ -31,25 +32,12 @@ def _document_code(name: str) -> CodeType:
     return compile(documents.python_blocks(name), documents.document_path(name), "exec")
 
 
-def _run_fulu(preset: str) -> Spec:
+def _fresh_fulu(preset: str) -> Spec:
+    """A copy of the module, with globals of its own."""
     module = ModuleType(f"{__package__}.copy_{next(_module_numbers)}")
     sys.modules[module.__name__] = module  # `dataclass` looks a class's module up here
     exec(_fulu_code(preset), vars(module))
-    return module
-
-
-@cache
-def _pure_functions(preset: str) -> dict[str, object]:
-    """Costly ones that depend only on their arguments and the preset."""
-    fulu = _run_fulu(preset)
-    names = ("compute_shuffled_permutation", "integer_squareroot")
-    return {name: lru_cache(1 << 14, typed=True)(getattr(fulu, name)) for name in names}
-
-
-def _fresh_fulu(preset: str) -> Spec:
-    """A copy with globals and caches of its own, but for the pure functions."""
-    module = _run_fulu(preset)
-    module.__dict__.update(_pure_functions(preset))
+    speedups.patch_fulu(module, preset)
     return module
 
 
@@ -58,7 +46,8 @@ def load_spec(preset: str, **overrides: int | str) -> Spec:
     """The specification for `preset`. `config_changes` holds the overrides that change it."""
     if not __debug__:
         raise RuntimeError("the specification's rules are assertions: run Python without -O")
-    fulu, spec = _fresh_fulu(preset), _fresh_fulu(preset)
+    fulu = _fresh_fulu(preset)
+    spec = _fresh_fulu(preset)
     names = spec.__dict__
     # Both forks must use the same classes for the containers that they share.
     names.update({name: value for name, value in vars(fulu).items() if isinstance(value, type)})

@@ -121,7 +121,8 @@ def region_change(
     bitmap: bytes | None = None,
 ) -> Ssz:
     """Signed by `validators`, and for them in the current epoch unless the keywords differ."""
-    spec, signers = chain.spec, set(validators)
+    spec = chain.spec
+    signers = set(validators)
     message = spec.RegionChange(
         epoch=spec.compute_epoch_at_slot(chain.slot) if epoch is None else epoch,
         region=region,
@@ -132,7 +133,8 @@ def region_change(
 
 
 def sync_aggregate(chain: Chain, bits: Sequence[bool]) -> Ssz:
-    spec, state = chain.spec, chain.state
+    spec = chain.spec
+    state = chain.state
     indices = {pubkey(index): index for index in range(len(state.validators))}
     members = [indices[bytes(key)] for key in state.current_sync_committee.pubkeys]
     signers = [member for member, bit in zip(members, bits, strict=True) if bit]

@@ -56,7 +56,8 @@ class Scenario:
 
     def _record(self, step: str, value: object) -> None:
         store = self.store
-        self.head, self.heaviest = self.spec.get_head(store), self.spec.get_heaviest(store)
+        self.head = self.spec.get_head(store)
+        self.heaviest = self.spec.get_heaviest(store)
         checks: dict[str, object] = {"head": to_hex(self.head), "heaviest": to_hex(self.heaviest)}
         self.source_block = self.spec.get_source_block(store, self.head)
         checks["source_block"] = to_hex(self.source_block)

@@ -1,6 +1,6 @@
-"""A long history of votes in which each validator has a role, and its ledger of rewards.
+"""A long history of votes in which each validator has a role, and the rewards that it should earn.
 
-The ledger follows the reward rule slot by slot, and calls none of the specification's reward code.
+`expected_deltas` follows the rule slot by slot, and calls none of the specification's reward code.
 """
 
 from collections.abc import Iterator
@@ -56,7 +56,7 @@ class History:
 
     @cached_property
     def stall_slot(self) -> int:
-        """Late enough for a whole window to be settled before."""
+        """The slot at which the leak is provoked. A whole window is settled before it."""
         return self.fork_slot + self.k + 4 * self.slots
 
     @cached_property
@@ -90,14 +90,15 @@ class History:
     def epoch_ends(self) -> Iterator[State]:
         """Each state that `process_epoch` sees from the fork on, without end.
 
-        Each slot's votes are recorded and judged in the next, as a block would have them.
+        Each slot's votes are recorded in the next slot, and finality is updated, as by a block.
         """
         spec = self.spec
         state = spec.advance_state(genesis_state(spec, BALANCES, LIFETIMES), self.fork_slot)
         for index in range(len(BALANCES)):
             state.inactivity_scores[index] = 7 * index
         while True:
-            slot, epoch = int(state.slot), spec.get_current_epoch(state)
+            slot = int(state.slot)
+            epoch = spec.get_current_epoch(state)
             if slot == self.fork_slot + self.slots + 3:
                 spec.slash_validator(state, SLASHED)
             if (slot + 1) % self.slots == 0:
@@ -125,8 +126,8 @@ class History:
         window = range(start, start + self.k)
         return any(self.votes(index, s) or not self.is_active(index, s) for s in window)
 
-    def ledger(self, state: State, epoch: int, weight: int) -> tuple[list[int], list[int]]:
-        """What a weight would pay and take for `epoch`, outside a leak and if it has penalties."""
+    def expected_deltas(self, state: State, epoch: int, weight: int) -> tuple[list[int], list[int]]:
+        """The rewards and penalties of a flag with penalties, for `epoch` and outside a leak."""
         slots = range(epoch * self.slots, (epoch + 1) * self.slots)
         validators = list(state.validators)
         stakes = [int(validator.effective_balance) // ETH for validator in validators]
@@ -141,7 +142,8 @@ class History:
             for i, v in enumerate(validators)
         ]
         covered = sum(count * stake for count, stake in zip(counts, stakes, strict=True))
-        rewards, penalties = [], []
+        rewards = []
+        penalties = []
         for index, (count, stake) in enumerate(zip(counts, stakes, strict=True)):
             share = stake * (64 * ETH // isqrt(total * ETH)) * weight
             missed = self.slots - count if self.is_active(index, slots[0]) else 0

@@ -6,7 +6,9 @@ from wonderboom_spec.case import Case, Job, operation_case
 from wonderboom_spec.chain import UNKNOWN_ROOT, Chain, healthy_chain
 from wonderboom_spec.loader import Ssz
 
-SOURCE, TARGET, HEAD = 1, 2, 4
+SOURCE = 1
+TARGET = 2
+HEAD = 4
 
 
 def _valid(chain: Chain, name: str, attestation: Ssz, flags: int) -> Case:

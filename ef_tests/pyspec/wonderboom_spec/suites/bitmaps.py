@@ -77,8 +77,10 @@ def valid() -> Iterator[Case]:
 
 
 def invalid() -> Iterator[Case]:
-    array, bitset = _write([1, 2, 3]), _write(range(4097))
-    two, four_runs = _write(_spread(2)), _write(_spread(4), range(4))
+    array = _write([1, 2, 3])
+    bitset = _write(range(4097))
+    two = _write(_spread(2))
+    four_runs = _write(_spread(4), range(4))
     by_rule = {
         "Truncated": {
             "no_bytes": b"",
@@ -189,7 +191,8 @@ def mutations() -> Iterator[Case]:
         original, values = _random_bitmap(rng)
         yield _valid(f"random_{seed}", original, values)
         for number in range(10):
-            name, data = f"random_{seed}_mutation_{number}", _mutate(rng, original)
+            name = f"random_{seed}_mutation_{number}"
+            data = _mutate(rng, original)
             if _broken_rule(data, LIMIT):
                 yield _case(name, data, LIMIT, {"error": "Any"})
             else:

@@ -9,10 +9,12 @@ from wonderboom_spec.genesis import NEVER, genesis_state
 from wonderboom_spec.loader import Ssz, State, load_spec
 from wonderboom_spec.operations import double_vote
 
-JOINS_AT_16, LEAVES_AT_16 = 62, 63
+JOINS_AT_16 = 62
+LEAVES_AT_16 = 63
 # 63 validators are active at any time.
 QUORUM = 42
-JUSTIFIED, TARGET = 9, 11
+JUSTIFIED = 9
+TARGET = 11
 
 
 @cache
@@ -31,7 +33,8 @@ def _at(slot: int, **config: int) -> Chain:
 
 
 def _data(chain: Chain, target: int = TARGET, source: int = JUSTIFIED) -> Ssz:
-    spec, state = chain.spec, _at(20).state
+    spec = chain.spec
+    state = _at(20).state
     return spec.VoteData(
         source=spec.get_slot_checkpoint(state, source),
         target=spec.get_slot_checkpoint(state, target),

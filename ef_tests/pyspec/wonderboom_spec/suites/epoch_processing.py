@@ -23,7 +23,9 @@ def tree_weights() -> Iterator[Case]:
     yield case("inactive_validators", Chain(spec, inactive), MIXED)
 
     state = chain.post.copy()
-    state.balances[0], state.balances[4], state.balances[9] = 40 * ETH, 3000 * ETH, 0
+    state.balances[0] = 40 * ETH
+    state.balances[4] = 3000 * ETH
+    state.balances[9] = 0
     yield case("before_effective_balances_change", Chain(spec, state), MIXED)
     changed = (40, *MIXED[1:4], 2048, *MIXED[5:9], 0, *MIXED[10:])
     yield case(
@@ -54,7 +56,8 @@ def justification_and_finalization() -> Iterator[Case]:
 
     for name, (chain, before, after) in chains.items():
         case = epoch_step_case(chain.spec, "justification_and_finalization", name, epoch_end(chain))
-        pre, post = case.files["pre"], case.files["post_epoch"]
+        pre = case.files["pre"]
+        post = case.files["post_epoch"]
         epochs = (pre.previous_justified_checkpoint.epoch, post.previous_justified_checkpoint.epoch)
         assert epochs == (before, after), name
         for field in ("current_justified_checkpoint", "finalized_checkpoint", "justification_bits"):

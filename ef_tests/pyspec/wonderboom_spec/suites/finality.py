@@ -10,7 +10,8 @@ from wonderboom_spec.loader import load_spec
 from wonderboom_spec.operations import double_vote
 
 # Of 64 equal validators.
-QUORUM, SHORT = range(43), range(42)
+QUORUM = range(43)
+SHORT = range(42)
 
 
 def _case(chain: Chain, name: str, justified: int, finalized: int) -> Case:
@@ -125,7 +126,7 @@ def changing_stake() -> Iterator[Case]:
         chain = Chain(spec, genesis_state(spec, lifetimes=lifetimes)).extend(6).branch()
         chain.extend(1, voters)
         assert chain.justified == 5
-        # Slot 8 is in the next epoch, where slot 6 is judged again.
+        # Slot 8 is in the next epoch, where slot 6's quorum is checked again.
         chain.propose([chain.votes(6, [41])])
         yield _case(chain, name, *outcome)
 
@@ -133,7 +134,8 @@ def changing_stake() -> Iterator[Case]:
 def leak(name: str, votes_once_per_window: bool) -> Iterator[Case]:
     """Two fifths of the stake stop voting, or all but stop, and later come back."""
     spec = load_spec("minimal", WONDERBOOM_FORK_EPOCH=0, WONDERBOOM_WINDOW=16)
-    honest, lazy = range(38), range(38, 64)
+    honest = range(38)
+    lazy = range(38, 64)
     chain = Chain(spec, genesis_state(spec)).extend(4).branch()
     while chain.slot < 66:
         is_all = votes_once_per_window and chain.slot % 16 == 0

@@ -68,7 +68,8 @@ def block_wins_tie_with_empty_slot(s: Scenario, chain: Chain) -> None:
 
 
 def earlier_block_wins_tie_with_later(s: Scenario, chain: Chain) -> None:
-    early, later = chain.branch().propose(), chain.branch().skip().propose()
+    early = chain.branch().propose()
+    later = chain.branch().skip().propose()
     s.tick(7)
     s.blocks(later, early)
     s.expect(early)
@@ -155,7 +156,8 @@ def _contest(
     s: Scenario, chain: Chain, milliseconds: int, pro: int, contra: int
 ) -> tuple[Ssz, Ssz]:
     """Block 5 has `pro` votes and `contra` against it. Block 6 passes it over. Returns both."""
-    early, rival = chain.branch().extend(1), chain.branch().skip().propose()
+    early = chain.branch().extend(1)
+    rival = chain.branch().skip().propose()
     s.tick(6, milliseconds)
     s.blocks(*early.blocks, rival)
     _vote(s, early, 5, range(pro))
@@ -187,7 +189,8 @@ def boost_is_a_share_of_the_voting_stake(s: Scenario, chain: Chain) -> None:
 
 def _boost_after_slot_7(s: Scenario, chain: Chain, others: int) -> None:
     """Block 7 leads by nine of the 21 votes of its slot. 20 more last voted in slot `others`."""
-    early, timely = chain.branch().skip(2).extend(1, signers=()), chain.branch().skip(3).propose()
+    early = chain.branch().skip(2).extend(1, signers=())
+    timely = chain.branch().skip(3).propose()
     s.tick(8)
     s.blocks(*early.blocks, timely)
     _vote(s, early, 7, range(15))
@@ -295,7 +298,8 @@ def conflicts_with_finality(s: Scenario, chain: Chain) -> None:
     s.tick(10)
     from_anchor = chain.branch().skip(4).propose()
     s.blocks(chain.extend(1).blocks[-1])
-    in_finalized_slot, after_it = chain.branch().propose(), chain.branch().skip(3).propose()
+    in_finalized_slot = chain.branch().propose()
+    after_it = chain.branch().skip(3).propose()
     chain.skip().propose([chain.votes(5), chain.votes(6)])
     s.blocks(*chain.extend(1).blocks[1:])
     s.expect_slots(7, 6)
@@ -337,7 +341,8 @@ def votes_for_cut_off_block_leave_latest_message(s: Scenario, chain: Chain) -> N
     s.expect(low_block)
 
 
-LEAVER, JOINER = 62, 63
+LEAVER = 62
+JOINER = 63
 SCRIPTS: dict[str, list[Script]] = {
     "get_head": [
         anchor_alone,

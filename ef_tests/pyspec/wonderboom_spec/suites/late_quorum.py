@@ -34,7 +34,8 @@ class Attack:
     def __init__(self, carries_votes: bool) -> None:
         base, honest, self.withheld = _chains(carries_votes)
         self.scenario = Scenario(base)
-        self.honest, self.tip = honest.branch(), honest.blocks[-1]
+        self.honest = honest.branch()
+        self.tip = honest.blocks[-1]
         self.scenario.tick(PUBLISHED)
         self.scenario.blocks(*honest.blocks, self.withheld)
         self.scenario.expect_slots(TARGET, 4)
@@ -85,7 +86,8 @@ def cases() -> Iterator[Case]:
     yield attack.case("locks_out_over_a_third_while_they_vote")
 
     attack = Attack(carries_votes=True)
-    scenario, honest = attack.scenario, attack.honest
+    scenario = attack.scenario
+    honest = attack.honest
     attack.wait(8, 41)
     scenario.expect(attack.withheld, heaviest=attack.tip)
     assert attack.proposal_parent() == root_of(attack.tip)
@@ -99,7 +101,8 @@ def cases() -> Iterator[Case]:
 def _completing_at(slot: int, carries_votes: bool) -> tuple[Scenario, Chain, Ssz]:
     """The chain's only block after slot 5 justifies that slot. Also returns block 5."""
     base, honest, _ = _chains(carries_votes)
-    scenario, chain = Scenario(base), base.branch().extend(1)
+    scenario = Scenario(base)
+    chain = base.branch().extend(1)
     quorum = chain.votes(TARGET)
     chain.skip(slot - chain.slot).propose([quorum])
     scenario.tick(slot)

@@ -31,7 +31,7 @@ class RandomChain:
         start = spec.compute_start_slot_at_epoch(spec.config.WONDERBOOM_FORK_EPOCH)
         self.chain = Chain(spec, spec.advance_state(genesis, start))
         self.next_index = len(MIXED)
-        # By the slot from which a block may include them.
+        # Votes, keyed by the first slot whose block may include them.
         self.waiting: defaultdict[int, list[tuple[Ssz, set[int]]]] = defaultdict(list)
 
     def run(self, slots: int, offline: set[int]) -> None:
@@ -46,7 +46,8 @@ class RandomChain:
                 chain.propose(self._aggregates(), **self._operations())
 
     def _vote(self, slot: int, offline: set[int]) -> None:
-        chain, rng = self.chain, self.rng
+        chain = self.chain
+        rng = self.rng
         voters = [i for i in sorted(chain.active(slot) - offline) if rng.random() < 0.95]
         rng.shuffle(voters)
         groups = [(chain.vote_data(slot), voters)]
@@ -77,7 +78,9 @@ class RandomChain:
         return aggregates
 
     def _operations(self) -> dict[str, object]:
-        chain, rng, spec = self.chain, self.rng, self.spec
+        chain = self.chain
+        rng = self.rng
+        spec = self.spec
         body: dict[str, object] = {}
         if rng.random() < 0.3:
             bits = [rng.random() < 0.8 for _ in range(spec.SYNC_COMMITTEE_SIZE)]
@@ -117,7 +120,8 @@ class RandomChain:
 
 def random_chain(seed: int, has_leak: bool) -> Iterator[Case]:
     run = RandomChain(seed)
-    chain, spec = run.chain, run.spec
+    chain = run.chain
+    spec = run.spec
     absent = set(run.rng.sample(range(4, 64), 6))
     run.run(12 if has_leak else 48, absent)
     if has_leak:

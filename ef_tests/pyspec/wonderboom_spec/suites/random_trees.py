@@ -18,14 +18,16 @@ class RandomTree:
     def __init__(self, seed: int) -> None:
         self.rng = Random(seed)
         self.scenario = Scenario(healthy_chain(3, balances=MIXED if seed % 2 else EQUAL).extend(1))
-        self.spec, self.store = self.scenario.spec, self.scenario.store
+        self.spec = self.scenario.spec
+        self.store = self.scenario.store
         # How often a proposer or a voter strays from the head.
         self.disorder = (0.15, 0.3, 0.6)[seed % 3]
         self.votes: list[Ssz] = []
         self.withheld: list[Ssz] = []
 
     def run_slot(self, slot: int) -> None:
-        scenario, rng = self.scenario, self.rng
+        scenario = self.scenario
+        rng = self.rng
         scenario.tick(slot)
         for aggregate in self.votes:
             if aggregate.data.target.slot == slot - 1 and rng.random() < 0.8:
@@ -81,7 +83,8 @@ class RandomTree:
             self.votes.append(chain.votes(slot, group))
 
     def _deliver(self, signed_block: Ssz) -> None:
-        block, finalized = signed_block.message, self.store.finalized
+        block = signed_block.message
+        finalized = self.store.finalized
         if block.slot <= finalized.slot:
             self.scenario.invalid_block(signed_block, "NotAfterFinalized")
         elif not self.spec.descends_from(self.store, block.parent_root, finalized):

@@ -13,10 +13,18 @@ from wonderboom_spec.operations import double_vote, region_change
 from wonderboom_spec.suites.sanity import sized_votes
 from wonderboom_spec.suites.tree import assignment_case
 
-EUROPE, FRANCE, PARIS, MARAIS = 0x01000000, 0x01020000, 0x01020300, 0x01020304
-LYON, SPAIN, JAPAN = 0x01020500, 0x01070000, 0x80010000
-ASIA, LAST = 0x80000000, 0xFFFFFFFF
-PENDING, EXITED, SLASHED = 60, 61, 62
+EUROPE = 0x01000000
+FRANCE = 0x01020000
+PARIS = 0x01020300
+MARAIS = 0x01020304
+LYON = 0x01020500
+SPAIN = 0x01070000
+JAPAN = 0x80010000
+ASIA = 0x80000000
+LAST = 0xFFFFFFFF
+PENDING = 60
+EXITED = 61
+SLASHED = 62
 
 
 def _spec(preset: str = "minimal", fork_epoch: int = 0, **config: int) -> Spec:
@@ -166,7 +174,8 @@ def region_updates() -> Iterator[Case]:
     state = _epoch_with_gaps(spec, {}, regions=[FRANCE] * 64, tree_regions=[FRANCE] * 64)
     state.validators[63].activation_epoch = 3
     for votes in state.slot_votes:
-        votes.included, votes.matching = list(votes.included)[:63], list(votes.matching)[:63]
+        votes.included = list(votes.included)[:63]
+        votes.matching = list(votes.matching)[:63]
     yield _updates(spec, "validator_beyond_the_records", state, set())
 
     for patience, missed, cleared in (
@@ -344,7 +353,8 @@ def bitmap_budget() -> Iterator[Case]:
     fulu_state = genesis_state(spec, (32,) * 2060)
     fulu_state.slot = 16
     chain = Chain(spec, spec.upgrade_to_wonderboom(fulu_state))
-    change, votes = region_change(chain, PARIS, [1, 9]), chain.votes(16)
+    change = region_change(chain, PARIS, [1, 9])
+    votes = chain.votes(16)
     size = spec.get_bitmap_budget(chain.state) // 16
     aggregates = [sized_votes(chain, votes, size)] * 15
     left = size - len(change.message.validators)

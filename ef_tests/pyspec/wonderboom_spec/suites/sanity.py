@@ -62,7 +62,8 @@ def blocks() -> Iterator[Case]:
     yield _blocks(chain, "votes_and_sync_aggregate")
 
     chain = healthy_chain(12)
-    data, groups = chain.vote_data(12), [range(4 * i, 4 * i + 4) for i in range(16)]
+    data = chain.vote_data(12)
+    groups = [range(4 * i, 4 * i + 4) for i in range(16)]
     rest = [chain.aggregate(data, groups[i], DIFFERENCE, groups[i - 1]) for i in range(1, 16)]
     chain.propose([chain.votes(12, groups[0]), *rest])
     assert chain.justified == 12
@@ -92,7 +93,8 @@ def blocks() -> Iterator[Case]:
 def packed_from_tree() -> Iterator[Case]:
     spec = load_spec("minimal", WONDERBOOM_FORK_EPOCH=0, WONDERBOOM_FANOUT=32)
     chain = Chain(spec, genesis_state(spec, (32,) * 70)).extend(2).branch()
-    data, rng = chain.vote_data(2), Random(0)
+    data = chain.vote_data(2)
+    rng = Random(0)
     votes = {data: range(60), chain.vote_data(2, root=UNKNOWN_ROOT): range(60, 70)}
     offers = spec.get_offers(run_tree(spec, chain.state, 2, votes, rng), rng)
     budget = spec.get_bitmap_budget(chain.state)
@@ -108,7 +110,8 @@ def invalid_blocks() -> Iterator[Case]:
 
     block = good.copy()
     block.state_root = UNKNOWN_ROOT
-    name, error = "invalid_state_root", "WrongStateRoot"
+    name = "invalid_state_root"
+    error = "WrongStateRoot"
     yield blocks_case(chain, "sanity/blocks", name, chain.sign_block(block), error)
     signed = spec.SignedBeaconBlock(message=good, signature=sign([0], UNKNOWN_ROOT))
     yield blocks_case(chain, "sanity/blocks", "invalid_signature", signed, "InvalidSignature")

@@ -13,7 +13,9 @@ class Seats:
     """Collects the entries of one case."""
 
     def __init__(self, spec: Spec, state: State, slot: int) -> None:
-        self.spec, self.state, self.slot = spec, state, slot
+        self.spec = spec
+        self.state = state
+        self.slot = slot
         self.tree = spec.get_tree(state, slot)
         self.entries: list[dict[str, Any]] = []
 
@@ -84,7 +86,8 @@ def wrong_proofs() -> Iterator[Case]:
 
     def case(name: str, wrong_root: bytes, offset: int = 0, fixed: bytes = b"") -> Case:
         """A wrong proof that selects its seat and one that does not, each after the true one."""
-        seats, outcomes = Seats(spec, state, 8), set()
+        seats = Seats(spec, state, 8)
+        outcomes = set()
         for seat in range(spec.SEATS_PER_COMMITTEE):
             holder = seats.holder(committee, seat)
             proof = fixed or sign([(holder + offset) % 65], wrong_root)

@@ -9,7 +9,10 @@ from wonderboom_spec.genesis import MIXED, NEVER, genesis_state
 from wonderboom_spec.loader import Ssz, load_spec
 from wonderboom_spec.operations import double_vote, evidence, indexed_attestation, slashed
 
-PENDING, EXITED, WITHDRAWABLE, SLASHED = 60, 61, 62, 63
+PENDING = 60
+EXITED = 61
+WITHDRAWABLE = 62
+SLASHED = 63
 IMMUNE = [PENDING, WITHDRAWABLE, SLASHED]
 PAIR = [10, 11]
 LAST_SLOT = 2**64 - 1
@@ -91,7 +94,8 @@ def vote_slashings() -> Iterator[Case]:
         yield _case(chain, name, slashing(**votes), outcome)
 
     for name, (signers_1, signers_2, outcome) in _offenders(chain).items():
-        vote_1, vote_2 = evidence(chain, 32, 34, signers_1), evidence(chain, 33, 34, signers_2)
+        vote_1 = evidence(chain, 32, 34, signers_1)
+        vote_2 = evidence(chain, 33, 34, signers_2)
         yield _case(chain, name, slashing(vote_1=vote_1, vote_2=vote_2), outcome)
 
     double = double_vote(chain, PAIR)
@@ -130,7 +134,8 @@ def cross_fork_slashings() -> Iterator[Case]:
         attestation = indexed_attestation(chain, 2, 3, attesters)
         yield case(name, evidence(chain, 8, 33, signers), attestation, outcome)
 
-    vote, attestation = evidence(chain, 8, 33, PAIR), indexed_attestation(chain, 2, 3, PAIR)
+    vote = evidence(chain, 8, 33, PAIR)
+    attestation = indexed_attestation(chain, 2, 3, PAIR)
     for name, spoiled, rule in _spoiled(chain, vote):
         yield case(f"vote_{name}", spoiled, attestation, rule)
     for name, attesters in (

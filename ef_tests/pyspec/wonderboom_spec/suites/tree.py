@@ -1,4 +1,4 @@
-"""tree/fanout and tree/assignment: the shape of a slot's tree, and who stands where in it."""
+"""tree/fanout and tree/assignment: the shape of a slot's tree, and each validator's place in it."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -102,7 +102,9 @@ def changing_registry() -> Iterator[Case]:
     lifetimes = {1: (0, 1), 9: (1, NEVER), 10: (1, NEVER), 11: (2, NEVER), 12: (0, 0)}
     early = genesis_state(spec, MIXED + (32,) * 4, lifetimes)
     # These reach the effective balances in epoch 1, and the trees in epoch 2.
-    early.balances[0], early.balances[4], early.balances[20] = 40 * ETH, 2048 * ETH, 0
+    early.balances[0] = 40 * ETH
+    early.balances[4] = 2048 * ETH
+    early.balances[20] = 0
     late = spec.advance_state(early, 10)
     assert spec.get_tree(early, 12) == spec.get_tree(late, 12)
     assert [spec.get_tree(late, slot).weights[0] for slot in (12, 16)] == [2048, 40]

@@ -1,4 +1,4 @@
-"""operations/vote_aggregates: a block's aggregates, without the budget or the judging."""
+"""operations/vote_aggregates: a block's aggregates, without the budget or finality."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
@@ -10,7 +10,11 @@ from wonderboom_spec.keys import sign
 from wonderboom_spec.loader import Ssz, load_spec
 from wonderboom_spec.operations import double_vote
 
-JOINS_AT_16, LEAVES_AT_16, PENDING, EXITED, SLASHED = 60, 61, 62, 63, 59
+JOINS_AT_16 = 60
+LEAVES_AT_16 = 61
+PENDING = 62
+EXITED = 63
+SLASHED = 59
 FEW = frozenset({0, 1, 2, 10, 30})
 
 
@@ -67,7 +71,8 @@ def _with(aggregate: Ssz, **fields: object) -> Ssz:
 
 def encodings() -> Iterator[Case]:
     chain = _chain()
-    spec, data = chain.spec, chain.vote_data(18)
+    spec = chain.spec
+    data = chain.vote_data(18)
     for slot in (15, 16):
         everyone = chain.active(slot)
         assert (JOINS_AT_16 in everyone, LEAVES_AT_16 in everyone) == (slot == 16, slot == 15)
@@ -101,7 +106,8 @@ def encodings() -> Iterator[Case]:
 
 def recording() -> Iterator[Case]:
     chain = _chain()
-    spec, state = chain.spec, chain.state
+    spec = chain.spec
+    state = chain.state
     yield _valid(chain, "no_aggregates", [], 18, ())
     yield _valid(chain, "slashed_signer", [chain.votes(18, {SLASHED})], 18, {SLASHED})
     every_slot = [chain.votes(slot, FEW) for slot in range(18, 10, -1)]
@@ -126,7 +132,8 @@ def recording() -> Iterator[Case]:
     }
     for name, data in strays.items():
         yield _valid(chain, name, [chain.aggregate(data, FEW)], 18, FEW, ())
-    stray, honest = chain.aggregate(strays["unknown_target"], FEW), chain.votes(18, {0, 40})
+    stray = chain.aggregate(strays["unknown_target"], FEW)
+    honest = chain.votes(18, {0, 40})
     yield _valid(chain, "stray_then_matching", [stray, honest], 18, FEW | {40}, {0, 40})
     yield _valid(chain, "matching_then_stray", [honest, stray], 18, FEW | {40}, {0, 40})
 
@@ -142,8 +149,10 @@ def recording() -> Iterator[Case]:
 
 def invalid() -> Iterator[Case]:
     chain = _chain()
-    spec, state = chain.spec, chain.state
-    good, data = chain.votes(18, FEW), chain.vote_data(18)
+    spec = chain.spec
+    state = chain.state
+    good = chain.votes(18, FEW)
+    data = chain.vote_data(18)
     latest = spec.get_latest_justified(state)
 
     def voting(slot: int, source: Ssz = latest) -> list[Ssz]:

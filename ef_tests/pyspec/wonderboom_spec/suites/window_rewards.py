@@ -29,7 +29,7 @@ def _deltas_case(history: History, name: str, state: State, epoch: int) -> Case:
     deltas = {"inactivity_penalty": spec.get_window_inactivity_deltas(state, epoch)}
     for flag_index, (flag, weight) in enumerate(WEIGHTS.items()):
         deltas[flag] = spec.get_window_deltas(state, epoch, flag_index)
-        rewards, penalties = history.ledger(state, epoch, weight)
+        rewards, penalties = history.expected_deltas(state, epoch, weight)
         if epoch + 1 >= slashed.withdrawable_epoch:
             penalties[windows.SLASHED] = 0
         assert deltas[flag][0] == (nothing if is_leaking else rewards), name
@@ -47,9 +47,10 @@ def _deltas_case(history: History, name: str, state: State, epoch: int) -> Case:
     return Case(spec, "rewards/window", name, files)
 
 
-def _moments(history: History) -> Iterator[tuple[str, State]]:
+def _stages(history: History) -> Iterator[tuple[str, State]]:
     """The ends of the epochs that are worth a case, up to the first that settles in a leak."""
-    spec, ends = history.spec, history.epoch_ends()
+    spec = history.spec
+    ends = history.epoch_ends()
     yield "fork_epoch", next(ends)
     settling = (end for end in ends if spec.is_settleable(end, end.next_unsettled_epoch))
     yield "first_settlement", next(settling)
@@ -63,7 +64,7 @@ def _moments(history: History) -> Iterator[tuple[str, State]]:
         healthy.append(end)
     if healthy:
         yield "second_settlement", healthy[0]
-    # The first window in which nobody is covered for free ends in this epoch.
+    # The first window that needs a vote from everyone ends in this epoch.
     whole = windows.FORK_EPOCH + history.k // history.slots
     for end in healthy[1:]:
         if end.next_unsettled_epoch >= whole:
@@ -73,13 +74,13 @@ def _moments(history: History) -> Iterator[tuple[str, State]]:
 
 def cases(history: History) -> Iterator[Case]:
     spec = history.spec
-    for moment, end in _moments(history):
-        name = f"{history.mode}_{history.k}_{moment}"
+    for stage, end in _stages(history):
+        name = f"{history.mode}_{history.k}_{stage}"
         case = epoch_step_case(spec, "window_rewards", name, end)
         yield case
         pre = case.files["pre"]
         settled = range(pre.next_unsettled_epoch, case.post.next_unsettled_epoch)
-        assert (len(settled) == 0) == (moment == "fork_epoch"), name
+        assert (len(settled) == 0) == (stage == "fork_epoch"), name
         if settled and history.mode == "sliding":
             assert list(settled) == [spec.get_previous_epoch(pre)], name
         for epoch in sorted({*settled[:1], *settled[-1:]}):
