@@ -127,7 +127,7 @@ fn bitmaps_written_by_the_java_library() {
         )
         .unwrap();
         assert!(
-            bitmap::roaring::decode(&bytes, 800_000)
+            bitmap::roaring::decode_bitmap(&bytes, 800_000)
                 .unwrap()
                 .iter()
                 .eq(values()),

@@ -23,7 +23,7 @@ pub(super) fn run(case: &Case<'_>) -> Result<()> {
         runs,
         error,
     } = case.yaml("data")?;
-    match (bitmap::roaring::decode(&bytes, limit), runs, error) {
+    match (bitmap::roaring::decode_bitmap(&bytes, limit), runs, error) {
         (Ok(set), Some(runs), None) => ensure!(
             set.iter()
                 .eq(runs.into_iter().flat_map(|(first, last)| first..=last)),

@@ -5,7 +5,10 @@ use std::path::Path;
 
 use alloy_primitives::Bytes;
 use anyhow::{Context, Result, bail, ensure};
-use bls::*;
+use bls::{
+    Error, INFINITY_SIGNATURE, KeySum, Message, PublicKey, SecretKey, Signature, SignatureSet,
+    hash_to_curve, verify_each,
+};
 use serde_json::{Value, json};
 
 use crate::case::Case;

@@ -7,7 +7,7 @@ use fork_choice::ForkChoice;
 use serde::Deserialize;
 use state_processing::{Signatures, State, state_transition};
 use tree_hash::TreeHash;
-use types::*;
+use types::{BeaconBlock, Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint, VoteAggregate};
 
 use crate::case::Case;
 
@@ -48,7 +48,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     let anchor = case.ssz::<BeaconBlock<P>>("anchor_block")?;
     let root = anchor.tree_hash_root();
     let slot_ms = state.config().slot_duration_ms;
-    let store = ForkChoice::new(SlotCheckpoint {
+    let store = ForkChoice::get_forkchoice_store(SlotCheckpoint {
         slot: anchor.slot,
         root,
     });
@@ -88,7 +88,7 @@ impl<P: Preset> Node<P> {
             }
             Step::Votes(file) => {
                 let votes: VoteAggregate = case.ssz(&file)?;
-                let signers = bitmap::roaring::decode(
+                let signers = bitmap::roaring::decode_bitmap(
                     &votes.participants,
                     self.justified_state()?.validators.len(),
                 )?;
@@ -97,8 +97,8 @@ impl<P: Preset> Node<P> {
             Step::Checks(expected) => {
                 let store = &self.store;
                 let justified_state = self.justified_state()?;
-                let head = store.head(self.slot(), justified_state);
-                let heaviest = store.heaviest(self.slot(), justified_state);
+                let head = store.get_head(self.slot(), justified_state);
+                let heaviest = store.get_heaviest(self.slot(), justified_state);
                 let source_block = store.get_source_block(head, self.slot(), justified_state);
                 let actual = Checks {
                     head,

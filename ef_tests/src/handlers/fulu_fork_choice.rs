@@ -8,7 +8,10 @@ use serde::Deserialize;
 use state_processing::block::{get_attesting_indices, process_attester_slashing};
 use state_processing::{Signatures, State, process_slots, state_transition};
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    Attestation, BeaconBlock, BitSet, Checkpoint, Preset, Root, SignedBeaconBlock, Slot,
+    SlotCheckpoint,
+};
 
 use crate::case::Case;
 
@@ -52,7 +55,7 @@ pub(super) fn run<P: Preset>(case: &Case<'_>) -> Result<()> {
     let anchor = case.ssz::<BeaconBlock<P>>("anchor_block")?;
     let root = anchor.tree_hash_root();
     let mut node = Node {
-        store: FuluForkChoice::new(SlotCheckpoint {
+        store: FuluForkChoice::get_forkchoice_store(SlotCheckpoint {
             slot: anchor.slot,
             root,
         }),
@@ -119,11 +122,11 @@ impl<P: Preset> Node<P> {
         } else if let Some(file) = step.attestation {
             let attestation: Attestation<P> = case.ssz(&file)?;
             let attesters = get_attesting_indices(
-                &self.state_of(attestation.data.target.as_slot::<P>())?,
+                &self.state_of(attestation.data.target.compute_slot_checkpoint::<P>())?,
                 &attestation,
             )?;
             self.store
-                .on_attestations(&attestation.data, &BitSet::from_members(0, attesters));
+                .on_attestation(&attestation.data, &BitSet::from_members(0, attesters));
         } else if let Some(file) = step.attester_slashing {
             let slashing = case.ssz(&file)?;
             let mut signatures = Signatures::collect();
@@ -133,7 +136,7 @@ impl<P: Preset> Node<P> {
                 &mut signatures,
             )?;
             signatures.verify()?;
-            self.store.on_equivocation(&slashing.offenders());
+            self.store.on_attester_slashing(&slashing.offenders());
         } else {
             self.check(step.checks.context("the step is empty")?)?;
         }
@@ -157,7 +160,7 @@ impl<P: Preset> Node<P> {
         let timely = block.slot == slot && self.ms_into_slot() < self.slot_ms / 3;
         let justified_state = self.state_of(self.store.justified())?;
         self.store
-            .on_executed_block(root, block, &state, timely, &justified_state)?;
+            .on_block(root, block, &state, timely, &justified_state)?;
         self.states.insert(root, state);
         Ok(())
     }
@@ -167,13 +170,15 @@ impl<P: Preset> Node<P> {
         let justified_state = self.state_of(self.store.justified())?;
         let head = store
             .tree()
-            .get(&store.head(&justified_state))
+            .get(&store.get_head(&justified_state))
             .context("the head is unknown")?
             .checkpoint();
         compare("time", checks.time, self.time)?;
         compare("genesis time", checks.genesis_time, self.genesis_time)?;
         compare("head", checks.head, head)?;
-        let as_slot = |checkpoint: Option<Checkpoint>| checkpoint.map(Checkpoint::as_slot::<P>);
+        let as_slot = |checkpoint: Option<Checkpoint>| {
+            checkpoint.map(Checkpoint::compute_slot_checkpoint::<P>)
+        };
         compare(
             "justified checkpoint",
             as_slot(checks.justified_checkpoint),
@@ -189,7 +194,7 @@ impl<P: Preset> Node<P> {
             checks.proposer_boost_root,
             store.boosted().unwrap_or_default(),
         )?;
-        let parent = store.proposer_head(
+        let parent = store.get_proposer_head(
             head.root,
             &self.state_of(head)?,
             &justified_state,

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use types::*;
+use types::{BeaconBlock, BeaconState, Config, Preset, Validator, WindowMode};
 
 use crate::chain::{ETH, Votes};
 

@@ -6,7 +6,11 @@ use bls::SecretKey;
 use state_processing::block::{get_expected_withdrawals, process_block};
 use state_processing::{BlockError, Signatures, State, genesis_state, process_slots};
 use tree_hash::TreeHash;
-use types::*;
+use types::{
+    BeaconBlock, BeaconBlockBody, BeaconState, BitSet, Config, Epoch, ExecutionPayload,
+    ExecutionPayloadHeader, Preset, PublicKeyBytes, Root, SignatureBytes, Slot, SlotCheckpoint,
+    Validator, VoteAggregate, VoteData, WindowMode, WonderboomBody, WonderboomState,
+};
 
 pub(crate) const ETH: u64 = 1_000_000_000;
 
@@ -35,12 +39,14 @@ impl Votes {
     pub(crate) fn of(aggregate: &VoteAggregate) -> Self {
         Self {
             data: aggregate.data,
-            voters: bitmap::roaring::decode(&aggregate.participants, KEYS.len()).unwrap(),
+            voters: bitmap::roaring::decode_bitmap(&aggregate.participants, KEYS.len()).unwrap(),
         }
     }
 
     pub(crate) fn aggregate(&self) -> VoteAggregate {
-        let participants = bitmap::roaring::encode(&self.voters).try_into().unwrap();
+        let participants = bitmap::roaring::encode_bitmap(&self.voters)
+            .try_into()
+            .unwrap();
         VoteAggregate {
             data: self.data,
             encoding: 0,
@@ -115,9 +121,14 @@ impl<P: Preset> Tip<P> {
 
     /// What a validator votes in `slot` if this is its head.
     pub(crate) fn vote(&self, slot: u64) -> VoteData {
-        let source = self.state.votes().map_or_else(
-            |_| self.state_at(slot).votes().unwrap().justified(),
-            WonderboomState::justified,
+        let source = self.state.wonderboom().map_or_else(
+            |_| {
+                self.state_at(slot)
+                    .wonderboom()
+                    .unwrap()
+                    .get_latest_justified()
+            },
+            WonderboomState::get_latest_justified,
         );
         VoteData {
             source,
@@ -139,9 +150,9 @@ impl<P: Preset> Tip<P> {
 
     /// The justified and finalized slots.
     pub(crate) fn checkpoints(&self) -> (u64, u64) {
-        let votes = self.state.votes().unwrap();
+        let votes = self.state.wonderboom().unwrap();
         (
-            votes.justified().slot.0,
+            votes.get_latest_justified().slot.0,
             votes.finalized_slot_checkpoint.slot.0,
         )
     }
@@ -167,7 +178,7 @@ impl<P: Preset> Tip<P> {
         let mut body = BeaconBlockBody::<P> {
             randao_reveal: SignatureBytes::right_padding_from(&state.slot.0.to_le_bytes()),
             execution_payload: ExecutionPayload {
-                prev_randao: state.get_randao_mix(state.current_epoch())?,
+                prev_randao: state.get_randao_mix(state.get_current_epoch())?,
                 timestamp: state.compute_time_at_slot(state.slot)?,
                 withdrawals: get_expected_withdrawals(&state)?.try_into().unwrap(),
                 ..ExecutionPayload::default()

@@ -2,9 +2,9 @@
 
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use types::*;
+use types::{Epoch, Minimal, Root, Slot, SlotCheckpoint, VoteData};
 
-use crate::chain::*;
+use crate::chain::{Tip, Votes};
 
 const ALL: std::ops::Range<usize> = 0..24;
 
@@ -37,7 +37,12 @@ fn votes_for_another_head_or_source_count_for_rewards_only() {
     for data in [other_head, older_source] {
         let child = tip.child(6, &[Votes::new(data, ALL)]);
         assert_eq!(child.checkpoints(), (4, 3));
-        let record = child.state.votes().unwrap().votes_at(Slot(5)).unwrap();
+        let record = child
+            .state
+            .wonderboom()
+            .unwrap()
+            .get_slot_votes(Slot(5))
+            .unwrap();
         assert_eq!(record.included.count(), 24);
     }
 }
@@ -106,7 +111,12 @@ fn a_source_older_than_the_finalized_checkpoint_is_included_and_moves_nothing_ba
     assert_eq!(tip.checkpoints(), (11, 10));
     let child = tip.child(13, &[Votes::new(five.vote(5), [0])]);
     assert_eq!(child.checkpoints(), (11, 10));
-    let record = child.state.votes().unwrap().votes_at(Slot(5)).unwrap();
+    let record = child
+        .state
+        .wonderboom()
+        .unwrap()
+        .get_slot_votes(Slot(5))
+        .unwrap();
     assert_eq!(record.matching.count(), 24);
 }
 

@@ -4,9 +4,12 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use fork_choice::ForkChoice;
-use types::*;
+use types::{
+    BeaconBlockBody, BitSet, Minimal, Root, Slot, SlotCheckpoint, VoteData, VoteSlashing,
+    WindowMode,
+};
 
-use crate::chain::*;
+use crate::chain::{Tip, Votes, config};
 use crate::network::{get_proof, get_vote};
 
 const VALIDATORS: usize = 50;
@@ -34,7 +37,7 @@ impl HonestView {
         config.wonderboom_carried_votes = carries_votes;
         let genesis = Tip::genesis(config, VALIDATORS, |_, _| {});
         let mut view = Self {
-            store: ForkChoice::new(SlotCheckpoint {
+            store: ForkChoice::get_forkchoice_store(SlotCheckpoint {
                 slot: Slot(0),
                 root: genesis.root,
             }),
@@ -50,7 +53,7 @@ impl HonestView {
 
     fn head(&self) -> &Tip<Minimal> {
         let justified_state = &self.blocks[&self.store.justified().root].state;
-        &self.blocks[&self.store.head(Slot(self.slot), justified_state)]
+        &self.blocks[&self.store.get_head(Slot(self.slot), justified_state)]
     }
 
     fn is_canonical(&self, root: Root) -> bool {
@@ -128,9 +131,9 @@ impl HonestView {
     fn is_everyone_matching(&self) -> bool {
         let state = &self.head().state;
         let record = state
-            .votes()
+            .wonderboom()
             .unwrap()
-            .votes_at(state.slot.saturating_sub(1))
+            .get_slot_votes(state.slot.saturating_sub(1))
             .unwrap();
         record.matching.iter().eq(self.online.clone())
     }
@@ -169,7 +172,7 @@ fn a_leak_ends_although_the_attack_is_repeated() {
     let mut attacks = 0;
     let honest_stake = BitSet::from_members(0, ONLINE);
     let has_quorum = |Tip { state, .. }: &Tip<Minimal>| {
-        3 * state.stake_of(&honest_stake).unwrap() >= 2 * state.get_total_active_balance()
+        3 * state.get_stake(&honest_stake).unwrap() >= 2 * state.get_total_active_balance()
     };
     while !has_quorum(view.head()) {
         assert!(view.slot < 4000, "the leak did not end");

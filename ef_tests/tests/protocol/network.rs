@@ -6,11 +6,11 @@
 use std::collections::{BTreeMap, HashMap};
 
 use fork_choice::ForkChoice;
-use state_processing::block::{is_matching_vote, validate_vote_data};
+use state_processing::block::{is_matching, validate_vote_data};
 use state_processing::{State, pack_proof};
-use types::*;
+use types::{BitSet, Minimal, Root, SignatureBytes, Slot, SlotCheckpoint, VoteData};
 
-use crate::chain::*;
+use crate::chain::{Tip, Votes};
 
 /// Blocks are proposed in a slot's first tick, and votes are cast in its second.
 pub(crate) const TICKS_PER_SLOT: u64 = 3;
@@ -49,7 +49,7 @@ impl Network {
         genesis: Tip<Minimal>,
         validators: impl IntoIterator<Item = usize>,
     ) -> Self {
-        let store = ForkChoice::new(SlotCheckpoint {
+        let store = ForkChoice::get_forkchoice_store(SlotCheckpoint {
             slot: Slot(0),
             root: genesis.root,
         });
@@ -155,8 +155,8 @@ impl Network {
         }
         let justified_state = &self.blocks[&node.store.justified().root].state;
         [
-            node.store.head(slot, justified_state),
-            node.store.heaviest(slot, justified_state),
+            node.store.get_head(slot, justified_state),
+            node.store.get_heaviest(slot, justified_state),
         ]
     }
 
@@ -269,7 +269,7 @@ pub(crate) fn get_proof(
 ) -> Vec<Votes> {
     for (target, holder) in store
         .tree()
-        .justified_after(state.votes().unwrap().justified().slot)
+        .justified_after(state.wonderboom().unwrap().get_latest_justified().slot)
     {
         let chain = store
             .tree()
@@ -297,8 +297,12 @@ pub(crate) fn get_proof(
 
 fn adds_votes(state: &State<Minimal>, data: &VoteData, voters: &BitSet) -> bool {
     validate_vote_data(state, data).is_ok() && {
-        let record = state.votes().unwrap().votes_at(data.target.slot).unwrap();
-        !voters.is_subset(if is_matching_vote(state, data).unwrap() {
+        let record = state
+            .wonderboom()
+            .unwrap()
+            .get_slot_votes(data.target.slot)
+            .unwrap();
+        !voters.is_subset(if is_matching(state, data).unwrap() {
             &record.matching
         } else {
             &record.included

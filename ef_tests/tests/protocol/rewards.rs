@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 
 use rayon::prelude::*;
-use types::*;
+use types::{
+    Attestation, AttestationData, BeaconBlockBody, Checkpoint, Epoch, Mainnet, Minimal, Preset,
+    Root, SignatureBytes, Slot, SlotCheckpoint, VoteData, VoteSlashing, WindowMode,
+};
 
 use crate::balance_model::BalanceModel;
-use crate::chain::*;
+use crate::chain::{ETH, Tip, Votes, config};
 
 const VALIDATORS: usize = 40;
 /// These have 2048 ETH. The last ten always vote, and keep the chain finalizing.
@@ -302,7 +305,7 @@ fn one_lost_slot_costs_what_the_formula_says() {
 /// The next Fulu block, with the attestations of both committees of the slot before.
 fn next_under_fulu(tip: &Tip<Minimal>) -> Tip<Minimal> {
     let slot = tip.state.slot;
-    let epoch = tip.state.current_epoch();
+    let epoch = tip.state.get_current_epoch();
     let state = tip.state_at(tip.state.slot.0 + 1);
     let target = Checkpoint {
         epoch,

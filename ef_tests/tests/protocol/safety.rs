@@ -6,10 +6,10 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use rayon::prelude::*;
 use state_processing::block::process_vote_slashing;
 use state_processing::{Signatures, State};
-use types::*;
+use types::{BitSet, Minimal, Slot, VoteData, VoteSlashing, WindowMode};
 
-use crate::chain::*;
-use crate::network::*;
+use crate::chain::{Tip, Votes, config};
+use crate::network::{Message, Network, Node, TICKS_PER_SLOT};
 
 const VALIDATORS: usize = 12;
 /// The slot from which every message arrives at once.
@@ -63,7 +63,7 @@ fn has_conflict(network: &Network) -> bool {
     let finalized = network
         .blocks
         .values()
-        .map(|tip| tip.state.votes().unwrap().finalized_slot_checkpoint);
+        .map(|tip| tip.state.wonderboom().unwrap().finalized_slot_checkpoint);
     let finalized: BTreeSet<_> = finalized
         .filter(|checkpoint| checkpoint.slot > Slot(0))
         .collect();
@@ -146,8 +146,11 @@ fn recovers(seed: u64, carries_votes: bool, silent: bool) -> bool {
 
     assert!(!has_conflict(&network), "seed {seed}");
     for Node { signed, store, .. } in &network.nodes[honest.clone()] {
-        let is_safe =
-            |first: &VoteData| signed.iter().all(|second| !first.is_slashable_with(second));
+        let is_safe = |first: &VoteData| {
+            signed
+                .iter()
+                .all(|second| !first.is_slashable_vote_data(second))
+        };
         assert!(signed.iter().all(is_safe), "seed {seed}");
         assert_eq!(store.finalized().slot, Slot(HEALED + 23 - 2), "seed {seed}");
         assert_eq!(
