@@ -55,7 +55,7 @@ fn check_config(bytes: &[u8]) -> bool {
     environment::wonderboom_fork_slot(&config);
     // With no fanout given, the cost model works on the file's numbers.
     for validators in [1, 1 << 20] {
-        assert!(is_valid_fanout(tree::choose_fanout(validators, &config)));
+        assert!(is_valid_fanout(tree::compute_fanout(validators, &config)));
     }
     assert_eq!(Config::from_yaml(&config.to_yaml()).unwrap(), config);
     true

@@ -7,7 +7,7 @@ use network::{SignedReport, TreeMessage};
 use ssz::Encode;
 use tree::{
     Aggregate, Aggregator, Bundle, CommitteeId, KeyedTree, Lanes, Packer, REPRESENTATIVES, Report,
-    Tree, TreeBasis,
+    TreeBasis, get_tree,
 };
 use types::{
     Config, GatewaySignature, PresetName, Region, Representatives, Root, Slot, SlotCheckpoint,
@@ -50,7 +50,7 @@ const DATA: VoteData = VoteData {
 };
 
 static TREE: LazyLock<Arc<KeyedTree>> = LazyLock::new(|| {
-    let tree = Tree::new(
+    let tree = get_tree(
         Arc::new(basis(KEYS.len() as u64, Representatives::Public)),
         SLOT,
     );
@@ -134,7 +134,7 @@ fn check_message(bytes: &[u8]) -> bool {
             .count();
         _ = aggregator.on_bundle(bundle);
     }
-    TREE.are_proven(&message.reports);
+    TREE.are_representatives(&message.reports);
     for report in message.reports {
         tree.seats_where(report.committee, has_voted);
         _ = aggregator.on_report(report);
@@ -169,7 +169,7 @@ fn report_seeds() -> Vec<Vec<u8>> {
         report: report(committee),
         signature: GatewaySignature::ZERO,
     };
-    vec![Vec::from_iter(shape.level(shape.top_level()).map(signed)).as_ssz_bytes()]
+    vec![Vec::from_iter(shape.get_committees(shape.top_level()).map(signed)).as_ssz_bytes()]
 }
 
 /// Whatever comes in, a proposer packs only votes that were cast.
@@ -204,11 +204,13 @@ fn check_basis(bytes: &[u8]) -> bool {
         return false;
     };
     assert!(basis.to_bytes() == bytes, "it is written back differently");
-    let tree = Tree::new(Arc::new(basis), SLOT);
-    let mut members = Vec::from_iter(tree.row());
+    let tree = get_tree(Arc::new(basis), SLOT);
+    let mut members = Vec::from_iter(tree.shuffling());
     members.sort();
     assert!(members.is_sorted_by(|a, b| a < b));
-    for committee in (0..=tree.shape().top_level()).flat_map(|level| tree.shape().level(level)) {
+    for committee in
+        (0..=tree.shape().top_level()).flat_map(|level| tree.shape().get_committees(level))
+    {
         let holders = tree.candidates(committee);
         assert!(
             holders.len() >= REPRESENTATIVES

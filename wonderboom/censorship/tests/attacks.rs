@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use tree::Rule;
+use tree::lab::Rule;
 use wonderboom_censorship::{Attack, Measurement, Scenario, Victims, measure};
 
 #[derive(Clone, Copy)]

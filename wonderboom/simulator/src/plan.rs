@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 use ssz::Encode;
 use tree::{
-    Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Seats, Shape,
+    Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, SeatBits, Shape,
 };
 use types::{Config, PresetName, SignatureBytes, Slot, VoteData};
 
@@ -73,9 +73,9 @@ impl Plan {
             fanout: shape.fanout(),
             depth: shape.depth(),
             widths: shape.widths().into(),
-            total_ms: shape.modelled_ns(&config) as f64 / 1e6,
+            total_ms: shape.compute_tree_cost(&config) as f64 / 1e6,
         };
-        let best = Shape::new(validators, tree::choose_fanout(validators, &config))
+        let best = Shape::new(validators, tree::compute_fanout(validators, &config))
             .context("a tree needs a validator")?;
         let fanouts = Shape::all(validators)
             .map(|shape| candidate(&shape))
@@ -92,7 +92,7 @@ impl Plan {
 
 fn loads(shape: &Shape) -> Vec<RoleLoad> {
     let votes = |committee| Aggregate {
-        positions: Positions::new(shape.span(committee).len(), []),
+        positions: Positions::new(shape.get_span(committee).len(), []),
         signature: SignatureBytes::ZERO,
     };
     let report_bytes = |committee: CommitteeId| {
@@ -104,7 +104,7 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
         Report {
             slot: Slot(0),
             committee,
-            seats: Seats::PUBLIC,
+            seats: SeatBits::PUBLIC,
             proofs: Vec::new(),
             votes: vec![lanes],
         }
@@ -130,12 +130,12 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
     let seat = |level| {
         let committee = CommitteeId { level, index: 0 };
         let senders = match level {
-            0 => shape.span(group).len(),
-            _ => REPRESENTATIVES * shape.children(committee).count(),
+            0 => shape.get_span(group).len(),
+            _ => REPRESENTATIVES * shape.get_children(committee).count(),
         };
         let bytes_in = match level {
             0 => senders * vote_bytes,
-            _ => from_all_seats(&mut shape.children(committee)),
+            _ => from_all_seats(&mut shape.get_children(committee)),
         };
         let parents = shape.parent(committee).map_or(0, |_| REPRESENTATIVES);
         let bytes_out = parents.max(1) * report_bytes(committee);
@@ -148,7 +148,7 @@ fn loads(shape: &Shape) -> Vec<RoleLoad> {
     };
     let proposer = RoleLoad {
         name: "proposer".into(),
-        bytes_in: from_all_seats(&mut shape.level(shape.top_level())),
+        bytes_in: from_all_seats(&mut shape.get_committees(shape.top_level())),
         bytes_out: state_processing::block::get_bitmap_budget(shape.validators() as usize),
         connections: 0,
     };

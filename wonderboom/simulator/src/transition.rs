@@ -10,7 +10,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use state_processing::block::process_block;
 use state_processing::{Signatures, State, genesis_state, process_slots, state_transition};
-use tree::{Tree, TreeBasis};
+use tree::{TreeBasis, get_tree};
 use tree_hash::TreeHash;
 use types::{
     BeaconBlock, BeaconBlockBody, BitSet, Config, DomainType, Epoch, ExecutionPayload, Mainnet,
@@ -126,7 +126,7 @@ pub fn time_state_transition(validator_set: &ValidatorSet) -> Result<TransitionT
             process_slots(&mut state, Slot(96))?;
             Ok(state.root()?)
         })?,
-        tree_ms: median_ms(|| Ok(Tree::new(basis.clone(), Slot(1))))?,
+        tree_ms: median_ms(|| Ok(get_tree(basis.clone(), Slot(1))))?,
     })
 }
 

@@ -15,7 +15,7 @@ use rayon::prelude::*;
 use ssz::Encode;
 use tree::{
     Aggregate, Bundle, CommitteeId, Lanes, Positions, REPRESENTATIVES, Report, Tree, TreeBasis,
-    choose_fanout,
+    compute_fanout, get_tree,
 };
 use types::{
     BitSet, Config, Mainnet, Preset, PresetName, Root, Slot, SlotCheckpoint, VoteAggregate,
@@ -52,7 +52,7 @@ pub(crate) struct Workload {
 
 /// The validator index at each position of the tree's shuffling.
 pub(crate) fn shuffled_indices(tree: &Tree) -> Vec<u32> {
-    tree.row().map(|index| index.0 as u32).collect()
+    tree.shuffling().map(|index| index.0 as u32).collect()
 }
 
 /// A set of `len` from which `absent` random members are missing.
@@ -92,7 +92,7 @@ impl Workload {
         drop(members);
         let data = vote_for(2, rng);
         let present = scattered(count, count - options.present, rng);
-        let shuffling = shuffled_indices(&Tree::new(basis.clone(), data.target.slot));
+        let shuffling = shuffled_indices(&get_tree(basis.clone(), data.target.slot));
         let shape = basis.shape();
 
         // For each stage above the leaf seat, the ranges that its children cover.
@@ -106,12 +106,12 @@ impl Workload {
         } else {
             let under_first_parent = |level| {
                 shape
-                    .level(level)
+                    .get_committees(level)
                     .take_while(|id| shape.parent(*id).is_none_or(|parent| parent.index == 0))
-                    .map(|id| shape.span(id))
+                    .map(|id| shape.get_span(id))
                     .collect()
             };
-            fanout = choose_fanout(count as u32, &config);
+            fanout = compute_fanout(count as u32, &config);
             child_ranges = (0..=shape.top_level()).map(under_first_parent).collect();
         }
         let factory = MessageFactory {

@@ -21,7 +21,7 @@ fn slow_every_other_forgery_is_bounded_too() {
 }
 
 fn check_bounds(forgeries: impl IntoIterator<Item = &'static Forgery>) {
-    // `bls::Work` counts for the whole process, so the tests run one at a time.
+    // `bls::lab::Work` counts for the whole process, so the tests run one at a time.
     static LOCK: Mutex<()> = Mutex::new(());
     let _exclusive = LOCK.lock().unwrap_or_else(PoisonError::into_inner);
 

@@ -41,7 +41,7 @@ impl TreeArgs {
         config.wonderboom_fanout = self
             .fanout
             .unwrap_or_else(|| default_fanout(self.validators));
-        tree::choose_fanout(self.validators as u32, &config)
+        tree::compute_fanout(self.validators as u32, &config)
     }
 }
 

@@ -122,7 +122,7 @@ impl FaultyInterceptor {
         let deadline = if level > shape.top_level() {
             self.slot_ms
         } else {
-            shape.deadline_ms(level, self.slot_ms)
+            shape.compute_deadline_ms(level, self.slot_ms)
         };
         if self.config.attack.last_moment {
             deadline - LAST_MOMENT_MS

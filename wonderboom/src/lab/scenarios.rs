@@ -5,7 +5,7 @@ use std::thread;
 
 use anyhow::{Result, anyhow};
 use censorship::{Measurement, Scenario};
-use tree::Rule;
+use tree::lab::Rule;
 
 /// Each rule with its name in `--rule` and in the output.
 pub(crate) const RULES: [(&str, Rule); 3] = [

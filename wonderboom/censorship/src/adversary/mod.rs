@@ -75,7 +75,7 @@ impl Adversary {
     ) -> Self {
         let groups = tree
             .shape()
-            .level(0)
+            .get_committees(0)
             .map(|_| LeafGroup::default())
             .collect();
         Self {

@@ -2,7 +2,7 @@
 
 use rand::Rng;
 use rand::rngs::SmallRng;
-use tree::{Aggregate, CommitteeId, Lanes, MAX_VOTE_DATA, Positions, Report, Seats};
+use tree::{Aggregate, CommitteeId, Lanes, MAX_VOTE_DATA, Positions, Report, SeatBits};
 use types::{BitSet, Root, VoteData};
 
 use super::attack::Forwarding;
@@ -82,7 +82,7 @@ impl Adversary {
         Some(Report {
             slot: self.tree.slot(),
             committee,
-            seats: Seats::from_iter([seat]),
+            seats: SeatBits::from_iter([seat]),
             proofs: Vec::new(),
             votes,
         })
@@ -97,7 +97,7 @@ impl Adversary {
     ) -> Option<Lanes> {
         let valid = self.lane(committee, &data, LaneContent::Decoys { head: 0 }, rng)?;
         let largest = Aggregate {
-            positions: BitSet::full(self.tree.shape().span(committee).len()).into(),
+            positions: BitSet::full(self.tree.shape().get_span(committee).len()).into(),
             signature: self.invalidate(valid.signature),
         };
         Some(Lanes {
@@ -123,7 +123,7 @@ impl Adversary {
             &mut data.source
         };
         checkpoint.root = Root::new(rng.random());
-        let everyone = BitSet::full(self.tree.shape().span(committee).len());
+        let everyone = BitSet::full(self.tree.shape().get_span(committee).len());
         let signature = *self.invalid_signature.get_or_init(|| {
             let positions = everyone.clone().into();
             self.invalidate(self.signer.sign(committee, &positions, &self.honest_vote))
@@ -148,12 +148,12 @@ impl Adversary {
         rng: &mut SmallRng,
     ) -> Option<Aggregate> {
         let shape = self.tree.shape();
-        let span = shape.span(committee);
+        let span = shape.get_span(committee);
         let mut signatures = Vec::new();
         let mut faulty = BitSet::empty(span.len());
         let mut positions = BitSet::empty(span.len());
         for index in shape.groups_under(committee) {
-            let offset = shape.span(CommitteeId::leaf(index)).start - span.start;
+            let offset = shape.get_span(CommitteeId::leaf(index)).start - span.start;
             let voters = self.faulty_voters(index)?;
             if let LaneContent::Heavy { head: 0 } | LaneContent::Noise { head: 0 } = content {
                 faulty.union_at(offset, &voters.reserve);

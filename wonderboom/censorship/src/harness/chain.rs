@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hash};
 
 use anyhow::{Context, Result};
 use state_processing::block::{decode_vote_signers, get_bitmap_budget};
-use tree::{Included, Ledger};
+use tree::{ChainView, Included};
 use types::{BitSet, Root, Slot, SlotCheckpoint, VoteAggregate, VoteData};
 
 /// The vote in `slot` for the block proposed `blocks_back` slots earlier. In the harness every
@@ -64,7 +64,7 @@ pub(crate) struct Chain {
     pub(crate) decisions: DefaultHasher,
 }
 
-impl Ledger for Chain {
+impl ChainView for Chain {
     fn slot(&self) -> Slot {
         self.slot
     }

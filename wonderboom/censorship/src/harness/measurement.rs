@@ -1,7 +1,7 @@
 //! Counting what the blocks of a run included, and the result of the run.
 
 use serde::Serialize;
-use tree::Rule;
+use tree::lab::Rule;
 use types::BitSet;
 
 use crate::harness::chain::IncludedVotes;

@@ -16,7 +16,8 @@ use rand::distr::weighted::WeightedIndex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
-use tree::{CommitteeId, Packer, Rule, Tree, pack_block};
+use tree::lab::{Rule, pack_votes_with_rule};
+use tree::{CommitteeId, Packer, Tree, get_tree};
 use types::{BitSet, Mainnet, Preset, Root, Slot, VoteData};
 
 use crate::adversary::attack::Setting;
@@ -119,7 +120,7 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
         };
         chain.slot = slot;
         if proposing == Proposing::Honest {
-            let block = pack_block(packers.values_mut(), &chain, scenario.rule);
+            let block = pack_votes_with_rule(packers.values_mut(), &chain, scenario.rule);
             chain.apply(&block)?;
         }
         let closed = slot.0.checked_sub(open_for).map(Slot);
@@ -127,7 +128,7 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
             stats.count(&record, &followed, &adversary_config, &roles);
         }
 
-        let tree = Arc::new(Tree::new(basis.clone(), slot));
+        let tree = Arc::new(get_tree(basis.clone(), slot));
         let (keyed, signers) = slot_keys(
             keys.as_ref(),
             &tree,
@@ -215,9 +216,11 @@ fn split_voters(
 /// The committees that a validator's vote passes through, leaf first.
 fn path_of(tree: &Tree, validator: usize) -> Vec<CommitteeId> {
     let shape = tree.shape();
-    let place = tree.row().position(|index| index.as_usize() == validator);
+    let place = tree
+        .shuffling()
+        .position(|index| index.as_usize() == validator);
     shape
         .committees()
-        .filter(|committee| place.is_some_and(|place| shape.span(*committee).contains(&place)))
+        .filter(|committee| place.is_some_and(|place| shape.get_span(*committee).contains(&place)))
         .collect()
 }

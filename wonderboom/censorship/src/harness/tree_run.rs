@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use rand::Rng;
 use rand::rngs::StdRng;
-use tree::{Aggregate, Aggregator, Bundle, CommitteeId, KeyedTree, Report, Rule};
+use tree::lab::Rule;
+use tree::{Aggregate, Aggregator, Bundle, CommitteeId, KeyedTree, Report};
 use types::{BitSet, ValidatorIndex, VoteData};
 
 use crate::{Adversary, AdversaryConfig, Signer};
@@ -139,7 +140,7 @@ impl TreeRun<'_> {
             )
             .with_rule(self.rule);
             for data in self.known {
-                gateway.know(data);
+                gateway.add_known_data(data);
             }
             gateway
         };

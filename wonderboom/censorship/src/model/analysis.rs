@@ -114,7 +114,7 @@ impl Analysis {
         let shape =
             Shape::new(validators, fanout).context("there is no tree with this size and fanout")?;
         let depth = shape.depth();
-        let leaf_groups = shape.level(0).count() as u32;
+        let leaf_groups = shape.get_committees(0).count() as u32;
         let honest = 1.0 - faulty;
         let population = Population {
             all: validators.into(),

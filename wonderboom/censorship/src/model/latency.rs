@@ -8,7 +8,7 @@ use rand::distr::weighted::WeightedIndex;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
-use tree::{Tree, TreeBasis};
+use tree::{Tree, TreeBasis, get_tree};
 use types::{Config, Mainnet, Preset, PresetName, Region, Root, Slot, ValidatorIndex};
 
 /// A continent's number, a latitude and longitude, and a share of the validators in percent. The
@@ -67,7 +67,7 @@ pub fn model_latencies(validators: u32, fanout: u64, seed: u64) -> Result<[Laten
     let latencies = |regions| -> Result<_> {
         let basis = TreeBasis::new(seed, Mainnet::SHUFFLE_ROUND_COUNT as u8, &members, &config)?
             .with_regions(regions);
-        Ok(tree_latencies(&Tree::new(Arc::new(basis), Slot(1)), &homes))
+        Ok(tree_latencies(&get_tree(Arc::new(basis), Slot(1)), &homes))
     };
     Ok([
         latencies(Vec::new())?,
@@ -89,7 +89,10 @@ fn tree_latencies(tree: &Tree, homes: &[usize]) -> Latencies {
             .unwrap_or(0.0)
     };
     let shape = tree.shape();
-    let voters: Vec<_> = tree.row().map(|validator| (home(validator), 0.0)).collect();
+    let voters: Vec<_> = tree
+        .shuffling()
+        .map(|validator| (home(validator), 0.0))
+        .collect();
 
     // For each committee of a level, each seat's city and the time at which it sends.
     let mut below = Vec::<Vec<(usize, f64)>>::new();
@@ -98,9 +101,12 @@ fn tree_latencies(tree: &Tree, homes: &[usize]) -> Latencies {
     for level in 0..=shape.top_level() {
         let mut seats_of = |committee| {
             let senders: Vec<_> = match level {
-                0 => voters.get(shape.span(committee)).unwrap_or_default().into(),
+                0 => voters
+                    .get(shape.get_span(committee))
+                    .unwrap_or_default()
+                    .into(),
                 _ => shape
-                    .children(committee)
+                    .get_children(committee)
                     .filter_map(|child| below.get(child.index as usize))
                     .flatten()
                     .copied()
@@ -117,7 +123,7 @@ fn tree_latencies(tree: &Tree, homes: &[usize]) -> Latencies {
             };
             tree.candidates(committee).iter().map(seat).collect()
         };
-        below = shape.level(level).map(&mut seats_of).collect();
+        below = shape.get_committees(level).map(&mut seats_of).collect();
         completions.push(mean(below.iter().flatten().map(|(_, sent)| *sent)));
     }
     Latencies {

@@ -9,7 +9,8 @@
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use tree::{Rule, turn_order};
+use tree::lab::Rule;
+use tree::turn_order;
 use types::constants::MAX_WINDOW;
 use types::{Mainnet, Preset};
 

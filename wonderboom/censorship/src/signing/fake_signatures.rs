@@ -10,7 +10,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
-use tree::{CommitteeId, Positions, SignatureScheme, Tree};
+use tree::lab::SignatureScheme;
+use tree::{CommitteeId, Positions, Tree};
 use types::{BitSet, Root, SignatureBytes, VoteData, compute_signing_root};
 
 use crate::Signer;
@@ -114,7 +115,7 @@ impl Signer for FakeSignatures {
     ) -> SignatureBytes {
         let signatures = self.signatures_on(data);
         let beneath = signatures
-            .get(self.tree.shape().span(committee))
+            .get(self.tree.shape().get_span(committee))
             .unwrap_or_default();
         sum(positions
             .as_set()
@@ -149,7 +150,7 @@ impl SignatureScheme for FakeSignatures {
 
 #[cfg(test)]
 mod tests {
-    use tree::TreeBasis;
+    use tree::{TreeBasis, get_tree};
     use types::{Config, PresetName, Slot, SlotCheckpoint};
 
     use super::*;
@@ -164,7 +165,7 @@ mod tests {
             &Config::devnet(PresetName::Minimal),
         )
         .unwrap();
-        let tree = Arc::new(Tree::new(Arc::new(basis), Slot(0)));
+        let tree = Arc::new(get_tree(Arc::new(basis), Slot(0)));
         let group = CommitteeId::leaf(0);
         let data = VoteData::default();
         let scheme = Arc::new(FakeSignatures::new(tree.clone(), Root::repeat_byte(1)));

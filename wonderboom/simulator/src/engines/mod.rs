@@ -4,7 +4,7 @@ pub(crate) mod paper;
 pub(crate) mod tuned;
 
 use anyhow::Result;
-use bls::Work;
+use bls::lab::Work;
 use types::VoteAggregate;
 
 use crate::workload::Workload;

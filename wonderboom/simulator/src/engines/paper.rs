@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use bls::Work;
+use bls::lab::Work;
 use blst::BLST_ERROR::BLST_SUCCESS;
 use blst::min_pk::{AggregatePublicKey, AggregateSignature, PublicKey, Signature};
 use rand::SeedableRng;
@@ -15,7 +15,7 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rayon::prelude::*;
 use ssz::Encode;
-use tree::{Aggregate, Bundle, CommitteeId, Lanes, Report, Tree};
+use tree::{Aggregate, Bundle, CommitteeId, Lanes, Report, get_tree};
 use types::{BitSet, SignatureBytes, VoteAggregate, VoteData, compute_signing_root};
 
 use crate::validator_set::{DOMAIN, ValidatorSet};
@@ -90,10 +90,8 @@ pub(crate) fn verify(
 
 impl<'a> PaperEngine<'a> {
     pub(crate) fn new(validator_set: &'a ValidatorSet, workload: &Workload) -> Result<Self> {
-        let shuffling = shuffled_indices(&Tree::new(
-            workload.basis.clone(),
-            workload.data.target.slot,
-        ));
+        let shuffling =
+            shuffled_indices(&get_tree(workload.basis.clone(), workload.data.target.slot));
         let child = |span: &Range<usize>| {
             let validators: Vec<_> = shuffling
                 .get(span.clone())

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use bls::{KeySum, Message, Signature, SignatureSet, Work};
+use bls::lab::Work;
+use bls::{KeySum, Message, Signature, SignatureSet};
 use ssz::Encode;
 use state_processing::KeySums;
 use state_processing::block::{decode_vote_signers, get_bitmap_budget};
-use tree::{Aggregator, CommitteeId, Included, KeyedTree, Ledger, Packer, Rule, Tree, pack_block};
+use tree::{Aggregator, ChainView, CommitteeId, Included, KeyedTree, Packer, get_tree, pack_votes};
 use types::{BitSet, Slot, VoteAggregate, VoteData, compute_signing_root};
 
 use crate::validator_set::{DOMAIN, ValidatorSet};
@@ -25,7 +26,7 @@ pub(crate) struct TunedEngine<'a> {
 
 impl<'a> TunedEngine<'a> {
     pub(crate) fn new(validator_set: &'a ValidatorSet, workload: &Workload) -> Result<Self> {
-        let tree = Tree::new(workload.basis.clone(), workload.data.target.slot);
+        let tree = get_tree(workload.basis.clone(), workload.data.target.slot);
         let keyed = Arc::new(KeyedTree::new(tree, validator_set.keys.clone(), |_| DOMAIN));
         let seat = |level| {
             Aggregator::with_seats(
@@ -97,8 +98,8 @@ impl super::SlotEngine for TunedEngine<'_> {
             self.packer.on_report(decode(bytes)?)?;
         }
         let slot = self.packer.keyed_tree().tree().slot().saturating_add(1);
-        let ledger = NextBlock::new(slot, &self.validator_set.everyone, self.data);
-        Ok(pack_block([&mut self.packer], &ledger, Rule::Full))
+        let chain = NextBlock::new(slot, &self.validator_set.everyone, self.data);
+        Ok(pack_votes([&mut self.packer], &chain))
     }
 
     fn work(&self) -> Work {
@@ -125,7 +126,7 @@ impl<'a> NextBlock<'a> {
     }
 }
 
-impl Ledger for NextBlock<'_> {
+impl ChainView for NextBlock<'_> {
     fn slot(&self) -> Slot {
         self.slot
     }

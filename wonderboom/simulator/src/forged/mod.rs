@@ -5,13 +5,13 @@ pub(crate) mod forgeries;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use bls::Work;
+use bls::lab::Work;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use state_processing::block::decode_vote_signers;
 use tree::{
     Aggregator, CommitteeId, KeyedTree, Lanes, MAX_VOTE_DATA, Packer, REPRESENTATIVES, Report,
-    Rule, Tree, TreeBasis, pack_block,
+    TreeBasis, get_tree, pack_votes,
 };
 use types::{BitSet, Config, PresetName, Root, Slot, VoteData};
 
@@ -63,7 +63,7 @@ impl<'a> ForgedSlot<'a> {
         let members: Vec<_> = (0..validator_set.len())
             .map(|index| (index.into(), 32))
             .collect();
-        let tree = Tree::new(
+        let tree = get_tree(
             Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config)?),
             Slot(1),
         );
@@ -85,8 +85,8 @@ impl<'a> ForgedSlot<'a> {
             index: 0,
         };
         let senders: Vec<_> = match recipient {
-            Recipient::Representative => tree.shape().children(top).collect(),
-            _ => tree.shape().level(top.level).collect(),
+            Recipient::Representative => tree.shape().get_children(top).collect(),
+            _ => tree.shape().get_committees(top.level).collect(),
         };
         let mut reports = Vec::new();
         for committee in &senders {
@@ -101,7 +101,7 @@ impl<'a> ForgedSlot<'a> {
         );
         for data in &heads {
             packer.expect(*data);
-            seat.know(*data);
+            seat.add_known_data(*data);
         }
 
         let before = Work::so_far();
@@ -111,10 +111,10 @@ impl<'a> ForgedSlot<'a> {
         });
         let after = Work::so_far();
 
-        let covered = tree.row().take(
+        let covered = tree.shuffling().take(
             senders
                 .iter()
-                .map(|sender| tree.shape().span(*sender).len())
+                .map(|sender| tree.shape().get_span(*sender).len())
                 .sum(),
         );
         let covered: Vec<_> = covered
@@ -227,10 +227,9 @@ impl<'a> ForgedSlot<'a> {
                 .collect());
         }
         let everyone = &self.validator_set.everyone;
-        let block = pack_block(
+        let block = pack_votes(
             [&mut packer],
             &NextBlock::new(Slot(2), everyone, vote(self.keyed.tree(), 0)),
-            Rule::Full,
         );
         let signers = decode_vote_signers(&block, |_| Ok(everyone))?;
         let packed = |head: &VoteData| {

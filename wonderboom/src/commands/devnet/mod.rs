@@ -191,7 +191,7 @@ fn print_summary(args: &Args, config: &types::Config, dir: &DevnetDir, operators
     if let Some(slot) = wonderboom_fork_slot(config).filter(|slot| *slot > Slot(0)) {
         say!("Fork       Fulu until slot {slot}, then Wonderboom");
     }
-    let fanout = tree::choose_fanout(validators as u32, config);
+    let fanout = tree::compute_fanout(validators as u32, config);
     if let Some(shape) = Shape::new(validators as u32, fanout) {
         let widths: Vec<_> = shape.widths().iter().map(u32::to_string).collect();
         say!(

@@ -5,7 +5,8 @@ use censorship::{Attack, Measurement, Scenario, Victims};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use serde::Serialize;
-use tree::{Rule, Shape};
+use tree::Shape;
+use tree::lab::Rule;
 
 use crate::lab::args::{ThreatArgs, attack_names};
 use crate::lab::output::{OutputArgs, probability};

@@ -6,7 +6,7 @@ use censorship::{
     ethereum_loss, model_latencies,
 };
 use serde_json::json;
-use tree::Rule;
+use tree::lab::Rule;
 use types::{Config, Mainnet, Preset, PresetName};
 
 use super::Args;
