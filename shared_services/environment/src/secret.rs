@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use crate::{read_text, write_atomically};
 
-/// 32 bytes that are wiped when dropped. They are on the heap, so that a move leaves no copy.
+/// 32 bytes that are zeroized when dropped. They are on the heap, so that a move leaves no copy.
 #[derive(Default)]
 pub struct Secret(Box<Zeroizing<[u8; 32]>>);
 

@@ -181,7 +181,7 @@ mod tests {
     use std::collections::HashMap;
 
     use network::Directory;
-    use tree::{CommitteeId, Positions, Report, Seats};
+    use tree::{CommitteeId, Positions, Report, SeatBits};
     use types::{SignatureBytes, Slot};
 
     use super::*;
@@ -267,7 +267,7 @@ mod tests {
         bundles[3].data.target.slot = Slot(1);
         let reports = [
             Report {
-                seats: Seats::default(),
+                seats: SeatBits::default(),
                 ..own_report.clone()
             },
             Report {

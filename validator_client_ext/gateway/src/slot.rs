@@ -17,8 +17,8 @@ use crate::slot_aggregator::{Outbox, SlotAggregator};
 use crate::stats::MessageOutcome;
 use crate::{Gateway, OutboundInterceptor};
 
-/// After a slot divided by this without an input, signatures are verified ahead of the deadline,
-/// since the missing messages may never arrive.
+/// Once no input has arrived for a fortieth of a slot, signatures are verified ahead of the
+/// deadline, since the missing messages may never arrive.
 const IDLE_TIMEOUTS_PER_SLOT: u64 = 40;
 
 /// Aggregates until the top level's deadline has passed.
@@ -206,7 +206,7 @@ impl Gateway {
         }
     }
 
-    /// Sends a message to a gateway or, with `None`, signs its reports and publishes them on gossip.
+    /// Sends a message to a gateway. With `None`, signs its reports and publishes them on gossip.
     fn transmit(&self, message: TreeMessage, to: Option<(PeerId, SocketAddr)>) {
         if let Some((peer, address)) = to {
             return self.network.send_tree_message(peer, address, message);
