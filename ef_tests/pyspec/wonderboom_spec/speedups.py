@@ -197,7 +197,8 @@ def _cached_elements(library_get: Function) -> Function:
         return library_get(_view(kind, node), index)
 
     def get(parent: SubtreeView, index: int) -> object:
-        element = find(type(parent), parent._backing, index)
+        kind: type = type(parent)
+        element = find(kind, parent._backing, index)
         if isinstance(element, IMMUTABLE):
             return element
         # Each caller needs a view of its own, whose changes are written to its own parent.
