@@ -1,5 +1,5 @@
-//! One view of a HotStuff-style protocol: replicas on four machines vote for the leader's proposal,
-//! and the tree brings the leader one signature for all of them.
+//! One view of a HotStuff-style protocol: replicas on four machines vote for the leader's
+//! proposal, and the tree brings the leader one signature for all of them.
 //!
 //! `cargo run --release -p wonderboom-tree --example leader_votes`
 
@@ -14,7 +14,7 @@ use wonderboom_tree::{Aggregate, Aggregator, Bundle, KeyedTree, Packer, TreeBasi
 
 const REPLICAS: u64 = 1024;
 const MACHINES: u64 = 4;
-/// It keeps these signatures apart from any other protocol's.
+/// The signing domain, which keeps these signatures apart from any other protocol's.
 const DOMAIN: Root = Root::repeat_byte(0x42);
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -29,7 +29,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .collect();
     keys.extend(&public).map_err(|(_, error)| error)?;
 
-    // All draw the same tree from a shared seed. A view is a slot, and a proposal is a vote's target.
+    // All replicas compute the same tree from a shared seed. A view is a slot, and a proposal is a
+    // vote's target.
     let mut config = Config::of_preset(PresetName::Mainnet);
     let view = Slot(7);
     config.wonderboom_fanout = 64;
@@ -78,22 +79,19 @@ fn main() -> Result<(), Box<dyn Error>> {
             data,
             votes,
         };
-        machines
-            .iter_mut()
-            .for_each(|machine| _ = machine.on_bundle(bundle.clone()));
+        for machine in &mut machines {
+            _ = machine.on_bundle(bundle.clone());
+        }
     }
     for level in 0..=tree.shape().top_level() {
-        machines
-            .iter_mut()
-            .for_each(|machine| machine.on_deadline(level));
-        for report in machines
-            .iter_mut()
-            .flat_map(Aggregator::poll)
-            .collect::<Vec<_>>()
-        {
-            machines
-                .iter_mut()
-                .for_each(|machine| _ = machine.on_report(report.clone()));
+        for machine in &mut machines {
+            machine.on_deadline(level);
+        }
+        let reports: Vec<_> = machines.iter_mut().flat_map(Aggregator::poll).collect();
+        for report in reports {
+            for machine in &mut machines {
+                _ = machine.on_report(report.clone());
+            }
             _ = leader.on_report(report);
         }
     }

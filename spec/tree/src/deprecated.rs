@@ -128,3 +128,11 @@ impl Aggregator {
         self.check_report(report)
     }
 }
+
+impl Packer {
+    /// The earlier name of [`Self::update_slot_view`].
+    #[deprecated(note = "use `update_slot_view`")]
+    pub fn expect_block(&mut self, data: VoteData, is_undisputed: bool) {
+        self.update_slot_view(data, is_undisputed);
+    }
+}

@@ -1,58 +1,53 @@
-//! The aggregation tree of the Wonderboom paper.
+//! The aggregation tree of the Wonderboom paper. It implements
+//! `spec/wonderboom/aggregation-tree.md` and the packing rules of `spec/wonderboom/validator.md`.
+//!
+//! # Layout
+//!
+//! Each folder imports only from those above it.
+//!
+//! | Folder | Decides | Start at |
+//! | --- | --- | --- |
+//! | `assignment` | Who is in which leaf group, and who holds which seat | [`get_tree`] |
+//! | `aggregation` | What a representative accepts, verifies and forwards | [`Aggregator`] |
+//! | `packing` | Which aggregates a proposer puts in its block | [`pack_votes`] |
+//! | [`lab`] | Nothing on a node: baseline rules and fake signatures, for experiments | |
+//!
+//! # Data
 //!
 //! A [`TreeBasis`] fixes an epoch's validators and seed, and gives a fresh [`Tree`] for each slot.
-//! The shuffled validators stand in a row. Every committee covers a stretch of that row, so
-//! messages name validators by their [`Positions`] within it.
+//! Every committee covers a range of that slot's shuffling, its *span*, so messages name validators
+//! by their [`Positions`] within the span.
 //!
-//! Votes enter as [`Bundle`]s and climb as [`Report`]s. An [`Aggregator`] fills all the seats of one
-//! gateway for one slot (the paper's Algorithms 2 and 3). A [`Packer`] is the proposer's seat, and
-//! [`pack_votes`] shares a block's space among the open slots. None of them has a socket or a clock: the caller
-//! brings messages and deadlines, and must have checked who sent each message.
+//! Votes enter the tree as [`Bundle`]s and go up it as [`Report`]s. An [`Aggregator`] acts for all
+//! the seats of one gateway in one slot (the paper's Algorithms 2 and 3). A [`Packer`] holds one
+//! slot's top-level reports for the proposer, and [`pack_votes`] shares a block's space among the
+//! open slots.
 //!
-//! Verification is lazy. A seat first chooses what to forward as if every claim were true, checks
-//! just those aggregates in one batch, and chooses again if any was false. One false aggregate
-//! discredits its whole report.
+//! # Assumptions
+//!
+//! Nothing here has a socket or a clock. The caller brings messages and deadlines, and must have
+//! authenticated the sender of each message.
+//!
+//! Verification is lazy. A representative first selects what to forward as if every signature were
+//! valid, verifies just those aggregates in one batch, and selects again if any was invalid. After
+//! one invalid aggregate, the rest of its report is dropped unverified.
 #![cfg_attr(
     not(test),
     deny(clippy::arithmetic_side_effects, clippy::float_arithmetic)
 )]
 
-mod aggregator;
-mod basis;
-mod cost;
+mod aggregation;
+mod assignment;
 mod deprecated;
-mod form;
-mod from_state;
-mod inbox;
-mod key_sums;
-mod keyed;
 pub mod lab;
-mod leaf;
-mod lottery;
-mod message;
-mod packer;
 mod packing;
-mod post;
-mod regions;
-mod selection;
-mod shape;
-mod tree;
-mod verifier;
-mod vetting;
 
-pub use aggregator::Aggregator;
-pub use basis::{BasisError, TreeBasis};
-pub use cost::compute_fanout;
-#[allow(deprecated)]
+pub use aggregation::{
+    Aggregate, Aggregator, Bundle, KeyedTree, Lanes, MAX_VOTE_DATA, Refusal, Report, SeatProof,
+};
+pub use assignment::{
+    BasisError, CommitteeId, Positions, REPRESENTATIVES, SeatBits, Shape, Tree, TreeBasis,
+    compute_fanout, get_tree,
+};
 pub use deprecated::*;
-pub use from_state::StateView;
-pub use keyed::KeyedTree;
-pub use message::{Aggregate, Bundle, Lanes, MAX_VOTE_DATA, Positions, Refusal, Report, SeatBits};
-pub use packer::{Packer, VerifiedVotes};
-pub use packing::{ChainView, Included, pack_votes, turn_order};
-pub use selection::SeatProof;
-pub use shape::{CommitteeId, Shape};
-pub use tree::{Tree, get_tree};
-
-/// The seats of a committee that aggregate and forward; on average, if they are secret.
-pub const REPRESENTATIVES: usize = types::constants::REPRESENTATIVES_PER_COMMITTEE as usize;
+pub use packing::{ChainView, Included, Packer, StateView, VerifiedVotes, pack_votes, turn_order};

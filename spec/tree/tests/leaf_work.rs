@@ -4,14 +4,16 @@
 use std::sync::Arc;
 
 use bls::{KeyTable, Message, SecretKey, lab::Work};
-use types::*;
-use wonderboom_tree::*;
+use types::{Config, PresetName, Root, Slot, SlotCheckpoint, VoteData, compute_signing_root};
+use wonderboom_tree::{
+    Aggregate, Aggregator, Bundle, CommitteeId, KeyedTree, Positions, SeatBits, TreeBasis, get_tree,
+};
 
 const GROUP: usize = 64;
 const FAULTY: u64 = 22;
 
 #[test]
-fn false_bundles_cost_a_leaf_seat_about_a_pairing_for_each_validator_and_no_honest_vote() {
+fn invalid_bundles_cost_a_leaf_seat_about_a_pairing_for_each_validator_and_no_honest_vote() {
     let secrets: Vec<_> = (0..GROUP as u64).map(SecretKey::interop).collect();
     let mut keys = KeyTable::default();
     keys.extend(
@@ -45,7 +47,8 @@ fn false_bundles_cost_a_leaf_seat_about_a_pairing_for_each_validator_and_no_hone
         .flat_map(|head| [(head, false), (head, true)])
     {
         let group = CommitteeId::leaf(0);
-        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, SeatBits::PUBLIC)], [0; 32]);
+        let mut aggregator =
+            Aggregator::with_seats(keyed.clone(), [(group, SeatBits::PUBLIC)], [0; 32]);
         let before = Work::so_far();
         for (position, validator) in keyed.tree().shuffling().enumerate() {
             let is_faulty = validator.0 < FAULTY;
@@ -59,17 +62,18 @@ fn false_bundles_cost_a_leaf_seat_about_a_pairing_for_each_validator_and_no_hone
                 signature: signer.sign(&message).to_bytes(),
             };
             let data = vote(if is_faulty { head(validator.0) } else { 0 });
-            seat.on_bundle(Bundle {
-                group: 0,
-                data,
-                votes,
-            })
-            .unwrap();
+            aggregator
+                .on_bundle(Bundle {
+                    group: 0,
+                    data,
+                    votes,
+                })
+                .unwrap();
             if trickles {
-                seat.verify_ahead();
+                aggregator.verify_ahead();
             }
         }
-        let sent = seat.poll().remove(0).votes;
+        let sent = aggregator.poll().remove(0).votes;
         let after = Work::so_far();
         let honest = keyed
             .tree()

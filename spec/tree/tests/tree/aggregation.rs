@@ -1,15 +1,21 @@
+//! What representatives accept and forward.
+
 use std::sync::Arc;
 
-use types::*;
+use types::{SignatureBytes, Slot, VoteData};
 use wonderboom_tree::lab::Rule;
-use wonderboom_tree::*;
+use wonderboom_tree::{
+    Aggregate, Aggregator, Bundle, CommitteeId, KeyedTree, Lanes, Packer, Positions, Refusal,
+    Report, SeatBits,
+};
 
 use crate::fixture::*;
 
 const GROUP: CommitteeId = CommitteeId { level: 0, index: 0 };
 const PARENT: CommitteeId = CommitteeId { level: 1, index: 0 };
 
-/// Runs a slot between four gateways, of which some are silent. Returns the packer and the deadlines needed.
+/// Runs a slot with four gateways, of which the first `online` take part. Returns the packer and
+/// the number of deadlines that had to pass.
 fn run_slot(
     keyed: &Arc<KeyedTree>,
     online: u64,
@@ -64,7 +70,8 @@ fn everywhere(keyed: &Arc<KeyedTree>, secret: u8) -> Aggregator {
     Aggregator::new(keyed.clone(), |_| true, [secret; 32])
 }
 
-/// The reports of `PARENT`, whose first child's seats have sent `reports` and whose own leaf seats are idle.
+/// The reports of `PARENT`, when its first child's seats have sent `reports` and the leaf
+/// committees have received no bundles.
 fn forwarded(keyed: &Arc<KeyedTree>, secret: u8, reports: &[Report]) -> Vec<Report> {
     forwarded_under(Rule::Full, keyed, secret, reports)
 }
@@ -77,13 +84,13 @@ fn forwarded_under(
 ) -> Vec<Report> {
     let tree = keyed.tree();
     let in_child = |index| tree.candidates(GROUP).contains(&index);
-    let mut seat =
+    let mut aggregator =
         Aggregator::new(keyed.clone(), |index| !in_child(index), [secret; 32]).with_rule(rule);
     reports
         .iter()
-        .for_each(|report| seat.on_report(report.clone()).unwrap());
-    seat.on_deadline(1);
-    std::iter::from_fn(|| Some(seat.poll()).filter(|sent| !sent.is_empty()))
+        .for_each(|report| aggregator.on_report(report.clone()).unwrap());
+    aggregator.on_deadline(1);
+    std::iter::from_fn(|| Some(aggregator.poll()).filter(|sent| !sent.is_empty()))
         .flatten()
         .filter(|sent| sent.committee == PARENT)
         .collect()
@@ -149,25 +156,27 @@ fn split_votes_arrive_side_by_side() {
 fn junk_displaces_neither_the_heaviest_nor_a_known_block() {
     let keyed = keyed(|_| 32);
     let tree = keyed.tree();
-    let mut seat = everywhere(&keyed, 0);
-    seat.add_known_data(data(2));
+    let mut aggregator = everywhere(&keyed, 0);
+    aggregator.add_known_data(data(2));
     let junk = (0..5).map(|n| (data(10 + n), 6 + 3 * usize::from(n)..9 + 3 * usize::from(n)));
     for (data, positions) in [(data(1), 0..5), (data(2), 5..6)].into_iter().chain(junk) {
-        seat.on_bundle(Bundle {
+        aggregator
+            .on_bundle(Bundle {
+                group: 0,
+                data,
+                votes: signed(tree, GROUP, data, at(tree, GROUP, positions)),
+            })
+            .unwrap();
+    }
+    // This has more signers than any other, and is invalid.
+    aggregator
+        .on_bundle(Bundle {
             group: 0,
-            data,
-            votes: signed(tree, GROUP, data, at(tree, GROUP, positions)),
+            data: data(3),
+            votes: forged(tree, GROUP, at(tree, GROUP, 21..32)),
         })
         .unwrap();
-    }
-    // This claims more than anything else, and is false.
-    seat.on_bundle(Bundle {
-        group: 0,
-        data: data(3),
-        votes: forged(tree, GROUP, at(tree, GROUP, 21..32)),
-    })
-    .unwrap();
-    let sent: Vec<_> = seat.poll()[0]
+    let sent: Vec<_> = aggregator.poll()[0]
         .votes
         .iter()
         .map(|lanes| lanes.data)
@@ -179,19 +188,23 @@ fn junk_displaces_neither_the_heaviest_nor_a_known_block() {
 fn checking_ahead_does_not_shut_out_later_bundles() {
     let keyed = keyed(|_| 32);
     let tree = keyed.tree();
-    let mut seat = everywhere(&keyed, 0);
+    let mut aggregator = everywhere(&keyed, 0);
     let votes = |positions| signed(tree, GROUP, data(1), at(tree, GROUP, positions));
     for positions in [0..10, 10..20, 20..32] {
-        assert!(seat.poll().is_empty());
-        seat.on_bundle(Bundle {
-            group: 0,
-            data: data(1),
-            votes: votes(positions),
-        })
-        .unwrap();
-        seat.verify_ahead();
+        assert!(aggregator.poll().is_empty());
+        aggregator
+            .on_bundle(Bundle {
+                group: 0,
+                data: data(1),
+                votes: votes(positions),
+            })
+            .unwrap();
+        aggregator.verify_ahead();
     }
-    assert_eq!(seat.poll(), [report(GROUP, 0..16, data(1), votes(0..32))]);
+    assert_eq!(
+        aggregator.poll(),
+        [report(GROUP, 0..16, data(1), votes(0..32))]
+    );
 }
 
 #[test]
@@ -306,7 +319,7 @@ fn the_papers_rule_never_draws_the_largest_and_the_plain_one_never_draws() {
 fn malformed_repeated_and_late_messages_are_refused() {
     let keyed = keyed(|_| 32);
     let tree = keyed.tree();
-    let mut seat = everywhere(&keyed, 0);
+    let mut aggregator = everywhere(&keyed, 0);
     let votes = signed(tree, GROUP, data(1), at(tree, GROUP, 0..4));
     let bundle = Bundle {
         group: 0,
@@ -321,30 +334,30 @@ fn malformed_repeated_and_late_messages_are_refused() {
         ..bundle.clone()
     };
     assert_eq!(
-        seat.on_bundle(Bundle {
+        aggregator.on_bundle(Bundle {
             data: VoteData::default(),
             ..bundle.clone()
         }),
         Err(Refusal::WrongSlot(Slot(0)))
     );
     assert_eq!(
-        seat.on_bundle(Bundle {
+        aggregator.on_bundle(Bundle {
             group: 8,
             ..bundle.clone()
         }),
         Err(Refusal::NotListening(CommitteeId::leaf(8)))
     );
     assert_eq!(
-        seat.on_bundle(with(Positions::new(32, []))),
+        aggregator.on_bundle(with(Positions::new(32, []))),
         Err(Refusal::BadPositions)
     );
     assert_eq!(
-        seat.on_bundle(with(Positions::new(33, [32]))),
+        aggregator.on_bundle(with(Positions::new(33, [32]))),
         Err(Refusal::BadPositions)
     );
-    assert_eq!(seat.on_bundle(bundle.clone()), Ok(()));
+    assert_eq!(aggregator.on_bundle(bundle.clone()), Ok(()));
     assert_eq!(
-        seat.on_bundle(with(Positions::new(32, 3..6))),
+        aggregator.on_bundle(with(Positions::new(32, 3..6))),
         Err(Refusal::Repeated)
     );
 
@@ -354,43 +367,43 @@ fn malformed_repeated_and_late_messages_are_refused() {
         index: u32::MAX,
     };
     assert_eq!(
-        seat.on_report(Report {
+        aggregator.on_report(Report {
             committee: nowhere,
             ..good.clone()
         }),
         Err(Refusal::NotListening(nowhere))
     );
     assert_eq!(
-        seat.on_report(Report {
+        aggregator.on_report(Report {
             seats: SeatBits::default(),
             ..good.clone()
         }),
         Err(Refusal::NoSeats)
     );
     assert_eq!(
-        seat.on_report(Report {
+        aggregator.on_report(Report {
             seats: SeatBits::from_iter([16]),
             ..good.clone()
         }),
         Err(Refusal::NoSeats)
     );
     assert_eq!(
-        seat.on_report(Report {
+        aggregator.on_report(Report {
             votes: vec![good.votes[0].clone(); 2],
             ..good.clone()
         }),
         Err(Refusal::TooMuchData)
     );
-    assert_eq!(seat.on_report(good), Ok(()));
+    assert_eq!(aggregator.on_report(good), Ok(()));
     assert_eq!(
-        seat.on_report(report(GROUP, 1..3, data(1), votes.clone())),
+        aggregator.on_report(report(GROUP, 1..3, data(1), votes.clone())),
         Err(Refusal::Repeated)
     );
 
-    seat.on_deadline(0);
-    assert_eq!(seat.poll().len(), 8);
+    aggregator.on_deadline(0);
+    assert_eq!(aggregator.poll().len(), 8);
     assert_eq!(
-        seat.on_bundle(with(Positions::new(32, [9]))),
+        aggregator.on_bundle(with(Positions::new(32, [9]))),
         Err(Refusal::TooLate)
     );
 }

@@ -3,9 +3,15 @@
 use std::sync::{Arc, LazyLock};
 
 use bls::{KeyTable, Message, SecretKey, Signature};
-use types::*;
-use wonderboom_tree::lab::Rule;
-use wonderboom_tree::*;
+use types::{
+    BitSet, Config, PresetName, Root, Slot, SlotCheckpoint, VoteAggregate, VoteData,
+    compute_signing_root,
+};
+use wonderboom_tree::lab::{Rule, pack_votes_with_rule};
+use wonderboom_tree::{
+    Aggregate, ChainView, CommitteeId, Included, KeyedTree, Lanes, Packer, Positions, Report, Tree,
+    TreeBasis, VerifiedVotes, get_tree,
+};
 
 pub(crate) const SLOT: Slot = Slot(9);
 pub(crate) const VALIDATORS: usize = 256;
@@ -150,7 +156,7 @@ impl Chain {
         packers: impl IntoIterator<Item = &'a mut Packer>,
         rule: Rule,
     ) -> Vec<VerifiedVotes> {
-        let packed = lab::pack_votes_with_rule(packers, self, rule);
+        let packed = pack_votes_with_rule(packers, self, rule);
         let mut lanes = Vec::<VerifiedVotes>::new();
         assert!(
             packed

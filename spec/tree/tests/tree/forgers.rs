@@ -1,24 +1,26 @@
-//! How many checks forgers can cause, counted by a scheme that stands in for BLS.
+//! How many checks forgers can cause, counted by a fake signature scheme.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use types::*;
+use types::{SignatureBytes, Slot, SlotCheckpoint, VoteData};
 use wonderboom_tree::lab::{Rule, SignatureScheme};
-use wonderboom_tree::*;
+use wonderboom_tree::{
+    Aggregate, CommitteeId, KeyedTree, Lanes, Packer, Positions, Report, SeatBits, get_tree,
+};
 
 use crate::fixture::*;
 
 /// Under 16 top-level committees.
 const MANY: usize = 1 << 16;
-const TRUE: SignatureBytes = SignatureBytes::repeat_byte(1);
-const FALSE: SignatureBytes = SignatureBytes::ZERO;
+const VALID: SignatureBytes = SignatureBytes::repeat_byte(1);
+const INVALID: SignatureBytes = SignatureBytes::ZERO;
 
 #[derive(Default)]
 struct Counting {
-    refuted: AtomicUsize,
+    failures: AtomicUsize,
 }
 
 impl SignatureScheme for Counting {
@@ -29,9 +31,9 @@ impl SignatureScheme for Counting {
         _: &VoteData,
         signature: &SignatureBytes,
     ) -> bool {
-        self.refuted
-            .fetch_add(usize::from(*signature != TRUE), Relaxed);
-        *signature == TRUE
+        self.failures
+            .fetch_add(usize::from(*signature != VALID), Relaxed);
+        *signature == VALID
     }
 
     fn aggregate(&self, parts: &mut dyn Iterator<Item = &SignatureBytes>) -> SignatureBytes {
@@ -40,9 +42,13 @@ impl SignatureScheme for Counting {
 }
 
 /// A head, the positions that are said to have voted for it, and the signature.
-type Claim = (u8, Range<usize>, SignatureBytes);
+type SentLane = (u8, Range<usize>, SignatureBytes);
 
-fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<Claim>) -> Packer {
+fn packer(
+    slot: u64,
+    scheme: &Arc<Counting>,
+    mut sent_by: impl FnMut(u8) -> Vec<SentLane>,
+) -> Packer {
     let tree = Arc::new(get_tree(basis([32; MANY], 256), Slot(slot)));
     let mut packer = Packer::new(
         Arc::new(KeyedTree::with_scheme(tree.clone(), scheme.clone())),
@@ -53,7 +59,7 @@ fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<C
         .get_committees(1)
         .flat_map(|id| (0..16).map(move |seat| (id, seat)))
     {
-        let lanes = |(head, positions, signature): Claim| Lanes {
+        let lanes = |(head, positions, signature): SentLane| Lanes {
             data: VoteData {
                 target: SlotCheckpoint {
                     slot: Slot(slot),
@@ -67,7 +73,7 @@ fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<C
             },
             random: None,
         };
-        let votes = claims(seat).into_iter().map(lanes).collect();
+        let votes = sent_by(seat).into_iter().map(lanes).collect();
         let seats = SeatBits::from_iter([seat]);
         packer
             .on_report(Report {
@@ -83,32 +89,32 @@ fn packer(slot: u64, scheme: &Arc<Counting>, mut claims: impl FnMut(u8) -> Vec<C
 }
 
 #[test]
-fn a_forger_is_refuted_once_and_hides_no_honest_vote_however_light() {
+fn a_forger_fails_one_check_and_hides_no_honest_vote_however_light() {
     for seed in 0..8 {
         let scheme = Arc::default();
         let mut rng = StdRng::seed_from_u64(seed);
         let mut packer = packer(9, &scheme, |seat| match seat {
             0..6 => (0..4)
-                .map(|place| {
+                .map(|index| {
                     (
-                        place + 4 * rng.random_range(0..3),
+                        index + 4 * rng.random_range(0..3),
                         0..rng.random_range(1..4096),
-                        FALSE,
+                        INVALID,
                     )
                 })
                 .collect(),
-            // Only one seat has heard of the last two heads.
+            // Only one seat has votes for the last two heads.
             6 => {
                 vec![
-                    (1, 0..2000, TRUE),
-                    (2, 2000..2700, TRUE),
-                    (3, 2700..2702, TRUE),
-                    (4, 2702..2703, TRUE),
+                    (1, 0..2000, VALID),
+                    (2, 2000..2700, VALID),
+                    (3, 2700..2702, VALID),
+                    (4, 2702..2703, VALID),
                 ]
             }
-            _ => vec![(1, 0..2000, TRUE), (2, 2000..2700, TRUE)],
+            _ => vec![(1, 0..2000, VALID), (2, 2000..2700, VALID)],
         });
-        packer.expect_block(data(1), true);
+        packer.update_slot_view(data(1), true);
         let found: Vec<_> = packer
             .largest(|_| true)
             .iter()
@@ -119,28 +125,30 @@ fn a_forger_is_refuted_once_and_hides_no_honest_vote_however_light() {
             [(1, 2000), (2, 700), (3, 2), (4, 1)].map(|(head, each)| (data(head), 16 * each))
         );
         Chain::new(MANY).pack([&mut packer], Rule::Full);
-        assert_eq!(scheme.refuted.load(Relaxed), 16 * 6, "seed {seed}");
+        assert_eq!(scheme.failures.load(Relaxed), 16 * 6, "seed {seed}");
     }
 }
 
 #[test]
-fn a_block_spends_eight_passes_on_false_claims_and_each_of_those_slots_has_its_turn() {
-    // The lanes in the block, and how many slots' worth of false claims were checked.
+fn a_block_spends_eight_passes_on_invalid_aggregates_and_each_of_those_slots_has_its_turn() {
+    // The lanes in the block, and how many slots' worth of invalid aggregates were checked.
     let slots_packed = |head, forged: Range<usize>| {
         let scheme = Arc::default();
-        let claims = |seat| match seat {
-            0..6 => vec![(head, forged.start + usize::from(seat)..forged.end, FALSE)],
-            _ => vec![(1, 0..2700, TRUE)],
+        let sent_by = |seat| match seat {
+            0..6 => vec![(head, forged.start + usize::from(seat)..forged.end, INVALID)],
+            _ => vec![(1, 0..2700, VALID)],
         };
-        let mut packers: Vec<_> = (7..=20).map(|slot| packer(slot, &scheme, claims)).collect();
+        let mut packers: Vec<_> = (7..=20)
+            .map(|slot| packer(slot, &scheme, sent_by))
+            .collect();
         let block = Chain {
             slot: Slot(21),
             ..Chain::new(MANY)
         }
         .pack(&mut packers, Rule::Full);
-        (block.len(), scheme.refuted.load(Relaxed) / (16 * 6))
+        (block.len(), scheme.failures.load(Relaxed) / (16 * 6))
     };
-    // Beside the eight, there are the quorum and the turn that goes past the limit.
+    // Beside the eight, there are the lead and the turn that goes past the limit.
     let (packed, searched) = slots_packed(1, 1000..4000);
     assert!(
         packed > 8 && searched <= 1 + 8 + 1,

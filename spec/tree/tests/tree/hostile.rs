@@ -3,16 +3,17 @@
 use bls::Signature;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use types::*;
+use types::{BitSet, SignatureBytes, ValidatorIndex};
 use wonderboom_tree::lab::Rule;
-use wonderboom_tree::*;
+use wonderboom_tree::{Aggregate, Aggregator, Bundle, CommitteeId, Packer, SeatBits, Tree};
 
 use crate::fixture::*;
 
 fn outside_the_subgroup() -> SignatureBytes {
     let with_x = |x: u8| {
         let mut bytes = SignatureBytes::ZERO;
-        (bytes.0[0], bytes.0[95]) = (0x80, x);
+        bytes.0[0] = 0x80;
+        bytes.0[95] = x;
         bytes
     };
     (0..=255)
@@ -39,20 +40,25 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
     let tree = keyed.tree();
     for seed in 0..40 {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut seat = Aggregator::with_seats(keyed.clone(), [(group, SeatBits::PUBLIC)], [0; 32]);
-        // Stretches of one to three positions, which often overlap.
-        let stretches = (0..30)
+        let mut aggregator =
+            Aggregator::with_seats(keyed.clone(), [(group, SeatBits::PUBLIC)], [0; 32]);
+        // Ranges of one to three positions, which often overlap.
+        let ranges = (0..30)
             .map(|_| rng.random_range(0..30))
             .collect::<Vec<usize>>()
             .into_iter()
             .map(|start| start..start + 1 + start % 3);
-        let mut bundles: Vec<_> = stretches
-            .map(|stretch| signed(tree, group, data(1), at(tree, group, stretch)))
+        let mut bundles: Vec<_> = ranges
+            .map(|range| signed(tree, group, data(1), at(tree, group, range)))
             .collect();
         // The errors of the first two cancel, so they may be kept or not.
-        (bundles[0].signature, bundles[1].signature) = (bundles[1].signature, bundles[0].signature);
+        let first = bundles[0].signature;
+        bundles[0].signature = bundles[1].signature;
+        bundles[1].signature = first;
 
-        let [mut answered, mut must_have, mut may_have] = [(); 3].map(|()| BitSet::empty(32));
+        let mut answered = BitSet::empty(32);
+        let mut must_have = BitSet::empty(32);
+        let mut may_have = BitSet::empty(32);
         for (number, mut votes) in bundles.into_iter().enumerate() {
             let positions = BitSet::from(votes.positions.clone());
             let is_spoilt = number >= 2 && rng.random_bool(0.4);
@@ -61,12 +67,13 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
             }
             let is_new = answered.is_disjoint(&positions);
             assert_eq!(
-                seat.on_bundle(Bundle {
-                    group: 0,
-                    data: data(1),
-                    votes
-                })
-                .is_ok(),
+                aggregator
+                    .on_bundle(Bundle {
+                        group: 0,
+                        data: data(1),
+                        votes
+                    })
+                    .is_ok(),
                 is_new,
                 "seed {seed}"
             );
@@ -81,11 +88,11 @@ fn a_leaf_seat_keeps_every_valid_bundle_and_sends_a_valid_aggregate() {
                     .for_each(|position| set.insert(position));
             }
             if rng.random_bool(0.1) {
-                seat.verify_ahead();
+                aggregator.verify_ahead();
             }
         }
-        seat.on_deadline(0);
-        let sent = seat.poll().remove(0).votes.remove(0).largest;
+        aggregator.on_deadline(0);
+        let sent = aggregator.poll().remove(0).votes.remove(0).largest;
         let kept = BitSet::from(sent.positions.clone());
         assert!(
             must_have.is_subset(&kept) && kept.is_subset(&may_have),

@@ -1,21 +1,26 @@
+//! What a proposer puts in its block.
+
 use std::ops::Range;
 use std::sync::Arc;
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use types::*;
+use types::{BitSet, SignatureBytes, Slot, SlotCheckpoint, ValidatorIndex, VoteData};
 use wonderboom_tree::lab::{Rule, SignatureScheme};
-use wonderboom_tree::*;
+use wonderboom_tree::{
+    Aggregate, CommitteeId, KeyedTree, Lanes, Packer, Positions, Report, SeatBits, get_tree,
+};
 
 use crate::fixture::*;
 
 const TOP: CommitteeId = CommitteeId { level: 2, index: 0 };
 
-/// The block, as counts of signers, when each seat of one top committee has sent one stretch of its 128 validators.
-fn block(rule: Rule, stretches: &[Range<usize>], included: Range<usize>) -> Vec<usize> {
+/// The number of signers in each lane of the block, when each seat of one top-level committee has
+/// sent one range of its 128 validators.
+fn block(rule: Rule, ranges: &[Range<usize>], included: Range<usize>) -> Vec<usize> {
     let keyed = keyed(|_| 32);
     let tree = keyed.tree();
     let mut packer = Packer::new(keyed.clone(), [1; 32]);
-    for (seat, positions) in (0..).zip(stretches) {
+    for (seat, positions) in (0..).zip(ranges) {
         packer
             .on_report(report(
                 TOP,
@@ -50,12 +55,12 @@ fn block(rule: Rule, stretches: &[Range<usize>], included: Range<usize>) -> Vec<
 
 #[test]
 fn random_lanes_follow_the_largest_while_they_add_validators() {
-    let stretches = [0..100, 10..50, 90..110, 90..110, 120..125];
-    let mut sizes = block(Rule::Full, &stretches, 0..0);
+    let ranges = [0..100, 10..50, 90..110, 90..110, 120..125];
+    let mut sizes = block(Rule::Full, &ranges, 0..0);
     sizes[1..].sort();
     assert_eq!(sizes, [100, 5, 20]);
-    assert_eq!(block(Rule::LargestOnly, &stretches, 0..0), [100]);
-    assert!(block(Rule::Paper, &stretches, 0..0).len() <= 2);
+    assert_eq!(block(Rule::LargestOnly, &ranges, 0..0), [100]);
+    assert!(block(Rule::Paper, &ranges, 0..0).len() <= 2);
 }
 
 #[test]
@@ -64,10 +69,10 @@ fn a_later_proposer_offers_only_what_was_left_out() {
     assert!(block(Rule::Full, &[0..100, 90..110], 0..110).is_empty());
 }
 
-/// Takes every signature, and gives the first part as the aggregate.
-struct Credulous;
+/// Accepts every signature, and gives the first part as the aggregate.
+struct AcceptAll;
 
-impl SignatureScheme for Credulous {
+impl SignatureScheme for AcceptAll {
     fn verify(&self, _: CommitteeId, _: &Positions, _: &VoteData, _: &SignatureBytes) -> bool {
         true
     }
@@ -80,12 +85,13 @@ impl SignatureScheme for Credulous {
 /// One Roaring container's worth, under 16 top-level committees.
 const MANY: usize = 1 << 16;
 
-/// A slot in which every seat sends, for each of these heads, its own random share of its committee.
+/// A slot in which every seat sends, for each of these heads, its own random share of its
+/// committee.
 fn noisy_slot(slot: u64, heads: &[(u8, f64)], signature: SignatureBytes) -> Packer {
     let tree = Arc::new(get_tree(basis([32; MANY], 256), Slot(slot)));
     let mut rng = StdRng::seed_from_u64(slot);
     let mut packer = Packer::new(
-        Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(Credulous))),
+        Arc::new(KeyedTree::with_scheme(tree.clone(), Arc::new(AcceptAll))),
         rng.random(),
     );
     for (committee, seat) in tree
@@ -129,7 +135,8 @@ fn vote(slot: u64, head: u8) -> VoteData {
     }
 }
 
-/// The slot and head of each aggregate in a block with the real budget: eight incompressible bitmaps.
+/// The slot and head of each aggregate in a block with the real budget: eight incompressible
+/// bitmaps.
 fn crowded_block(packers: &mut [Packer]) -> Vec<(u64, u8)> {
     let lanes = Chain {
         slot: Slot(21),
@@ -162,7 +169,7 @@ fn in_a_crowded_block_slots_all_over_the_epoch_get_a_lane_each_whatever_they_add
     let mut packers: Vec<_> = (5..=20)
         .map(|slot| noisy_slot(slot, &heads(slot), SignatureBytes::ZERO))
         .collect();
-    // The quorum, then the ages 16, 8, 12, 4, 14, 6 and 10.
+    // The lead, then the ages 16, 8, 12, 4, 14, 6 and 10.
     assert_eq!(
         crowded_block(&mut packers),
         [20, 5, 13, 9, 17, 7, 15, 11].map(|slot| (slot, 1))
@@ -176,8 +183,8 @@ fn expected_votes_share_their_slots_turns_and_others_get_what_is_left() {
         expected
             .iter()
             .for_each(|head| packer.expect(vote(20, *head)));
-        packer.expect_block(vote(20, 1), only);
-        packer.expect_block(vote(20, 9), false);
+        packer.update_slot_view(vote(20, 1), only);
+        packer.update_slot_view(vote(20, 9), false);
         let mut heads: Vec<_> = crowded_block(&mut [packer])
             .into_iter()
             .map(|(_, head)| head)
@@ -204,7 +211,7 @@ fn rival_heads_are_expected_again_until_one_has_a_majority() {
             .into_iter()
             .for_each(|head| previous.expect(vote(19, head)));
         let mut packer = noisy_slot(20, &[(1, 0.3), (2, 0.3)], SignatureBytes::ZERO);
-        packer.expect_block(vote(20, 1), is_undisputed);
+        packer.update_slot_view(vote(20, 1), is_undisputed);
         packer.expect_rivals(&mut previous);
         crowded_block(&mut [packer]).contains(&(20, 2))
     };
@@ -219,7 +226,7 @@ fn rival_heads_are_expected_again_until_one_has_a_majority() {
 }
 
 #[test]
-fn the_quorum_is_not_spent_on_the_first_few_votes_of_a_slot() {
+fn the_lead_is_not_spent_on_the_first_few_votes_of_a_slot() {
     let mut packers = [(19, 0.7), (20, 0.3)]
         .map(|(slot, share)| noisy_slot(slot, &[(1, share)], SignatureBytes::ZERO));
     assert_eq!(crowded_block(&mut packers)[0], (19, 1));

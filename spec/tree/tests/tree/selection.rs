@@ -1,7 +1,11 @@
+//! Secret representatives and their selection proofs.
+
 use std::sync::Arc;
 
-use types::*;
-use wonderboom_tree::*;
+use types::{Config, PresetName, Representatives, Root, ValidatorIndex};
+use wonderboom_tree::{
+    Aggregator, CommitteeId, KeyedTree, Report, SeatBits, SeatProof, Tree, TreeBasis, get_tree,
+};
 
 use crate::fixture::*;
 
@@ -10,7 +14,8 @@ const PARENT: CommitteeId = CommitteeId { level: 1, index: 0 };
 
 fn secret_tree() -> Arc<KeyedTree> {
     let mut config = Config::devnet(PresetName::Minimal);
-    (config.wonderboom_fanout, config.wonderboom_representatives) = (32, Representatives::Secret);
+    config.wonderboom_fanout = 32;
+    config.wonderboom_representatives = Representatives::Secret;
     let members: Vec<_> = (0..VALIDATORS).map(|index| (index.into(), 32)).collect();
     let tree = get_tree(
         Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()),
@@ -33,7 +38,7 @@ fn proofs(tree: &Tree, committee: CommitteeId) -> Vec<SeatProof> {
         .collect()
 }
 
-fn claiming(proofs: &[SeatProof]) -> Report {
+fn report_with(proofs: &[SeatProof]) -> Report {
     let seats = proofs.iter().map(|it| it.seat).collect();
     let proofs = proofs.iter().map(|it| it.proof).collect();
     Report {
@@ -66,7 +71,7 @@ fn one_seat_in_eight_is_selected() {
 }
 
 #[test]
-fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
+fn a_report_needs_a_valid_selecting_proof_for_each_seat() {
     let keyed = secret_tree();
     let (selected, passed_over): (Vec<_>, Vec<_>) = proofs(keyed.tree(), GROUP)
         .into_iter()
@@ -83,14 +88,14 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
         .find(SeatProof::is_selected)
         .unwrap();
     let reports = [
-        claiming(&[borrowed, selected[selected.len() - 1]]),
-        claiming(&selected),
-        claiming(&passed_over[..1]),
+        report_with(&[borrowed, selected[selected.len() - 1]]),
+        report_with(&selected),
+        report_with(&passed_over[..1]),
         Report {
             proofs: Vec::new(),
-            ..claiming(&selected)
+            ..report_with(&selected)
         },
-        claiming(&selected[..1]),
+        report_with(&selected[..1]),
     ];
     assert_eq!(
         keyed.are_representatives(&reports),
@@ -104,21 +109,22 @@ fn a_report_needs_a_genuine_selecting_proof_for_each_seat() {
 fn a_parent_of_secret_representatives_waits_for_its_deadline() {
     let keyed = secret_tree();
     let tree = keyed.tree();
-    let mut seat = Aggregator::with_seats(keyed.clone(), [], [0; 32]);
-    seat.take_seats([(PARENT, SeatBits::from_iter([100]))]);
+    let mut aggregator = Aggregator::with_seats(keyed.clone(), [], [0; 32]);
+    aggregator.take_seats([(PARENT, SeatBits::from_iter([100]))]);
     for child in tree.shape().get_children(PARENT) {
-        seat.on_report(report(
-            child,
-            100..116,
-            data(1),
-            signed(tree, child, data(1), at(tree, child, 0..32)),
-        ))
-        .unwrap();
+        aggregator
+            .on_report(report(
+                child,
+                100..116,
+                data(1),
+                signed(tree, child, data(1), at(tree, child, 0..32)),
+            ))
+            .unwrap();
     }
-    assert!(seat.poll().is_empty());
-    seat.on_deadline(1);
+    assert!(aggregator.poll().is_empty());
+    aggregator.on_deadline(1);
     assert_eq!(
-        seat.poll(),
+        aggregator.poll(),
         [report(
             PARENT,
             [100],

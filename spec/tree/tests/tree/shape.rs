@@ -1,7 +1,9 @@
+//! A tree's shape, shuffling and seat holders.
+
 use std::collections::BTreeSet;
 
-use types::*;
-use wonderboom_tree::*;
+use types::{Config, PresetName, Root, Slot, ValidatorIndex};
+use wonderboom_tree::{BasisError, CommitteeId, Shape, TreeBasis, compute_fanout, get_tree};
 
 use crate::fixture::basis;
 
@@ -38,7 +40,7 @@ fn impossible_trees_are_refused() {
 fn children_tile_their_parent_and_groups_fit_the_fanout() {
     for (count, fanout) in [(1, 32), (33, 32), (1000, 48), (16_385, 128), (99_991, 80)] {
         let shape = Shape::new(count, fanout).unwrap();
-        let row = |level| {
+        let positions = |level| {
             shape
                 .get_committees(level)
                 .flat_map(|committee| shape.get_span(committee))
@@ -48,7 +50,7 @@ fn children_tile_their_parent_and_groups_fit_the_fanout() {
                 .get_committees(0)
                 .all(|group| (1..=fanout as usize).contains(&shape.get_span(group).len()))
         );
-        assert!((0..=shape.top_level()).all(|level| row(level).eq(0..count as usize)));
+        assert!((0..=shape.top_level()).all(|level| positions(level).eq(0..count as usize)));
         assert!(shape.get_committees(shape.top_level()).count() as u64 <= fanout / 16);
         for parent in (1..=shape.top_level()).flat_map(|level| shape.get_committees(level)) {
             assert!(
@@ -70,10 +72,8 @@ fn children_tile_their_parent_and_groups_fit_the_fanout() {
 fn the_cost_model_trades_hops_against_checks() {
     let fanout = |hop_ns| {
         let mut config = Config::devnet(PresetName::Mainnet);
-        (
-            config.wonderboom_cost_hop_ns,
-            config.wonderboom_cost_add_key_ns,
-        ) = (hop_ns, 0);
+        config.wonderboom_cost_hop_ns = hop_ns;
+        config.wonderboom_cost_add_key_ns = 0;
         compute_fanout(1 << 20, &config)
     };
     // With free hops, checks are fanout times depth: 32 * 16, 48 * 11, 64 * 8, 80 * 7.
@@ -90,16 +90,16 @@ fn each_slot_has_its_own_order_of_all_validators() {
         TreeBasis::from_bytes(&basis.to_bytes()).as_ref(),
         Ok(&*basis)
     );
-    let row = |slot| {
+    let shuffling = |slot| {
         let tree = get_tree(basis.clone(), Slot(slot));
         let group = CommitteeId::leaf(0);
         tree.validators_at(group, &tree.positions_where(group, |_| true))
             .map(|index| index.0)
             .collect::<Vec<_>>()
     };
-    assert!(BTreeSet::from_iter(row(1)).into_iter().eq(0..100));
-    assert_eq!(row(1), row(1));
-    assert_ne!(row(1), row(2));
+    assert!(BTreeSet::from_iter(shuffling(1)).into_iter().eq(0..100));
+    assert_eq!(shuffling(1), shuffling(1));
+    assert_ne!(shuffling(1), shuffling(2));
 }
 
 #[test]

@@ -2,18 +2,23 @@
 
 use std::ops::Range;
 
-use crate::REPRESENTATIVES;
+/// `REPRESENTATIVES_PER_COMMITTEE` as a `usize`: how many seats of a committee aggregate and
+/// forward. It is exact if representatives are public, and the mean if they are secret.
+pub const REPRESENTATIVES: usize = types::constants::REPRESENTATIVES_PER_COMMITTEE as usize;
 
-/// Level 0 holds the leaf committees, one for each leaf group.
+/// Names one committee of a tree.
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, ssz_derive::Encode, ssz_derive::Decode,
 )]
 pub struct CommitteeId {
+    /// Level 0 holds the leaf committees, one for each leaf group.
     pub level: u8,
+    /// The committee's index within its level.
     pub index: u32,
 }
 
 impl CommitteeId {
+    /// The committee of a leaf group.
     pub fn leaf(group: u32) -> Self {
         Self {
             level: 0,
@@ -22,36 +27,37 @@ impl CommitteeId {
     }
 }
 
+/// The levels of a tree, and the validators under each committee, as ranges of the shuffling.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Shape {
     validators: u32,
-    /// Child committees per parent: `m / 16`.
+    /// Child committees per parent: the fanout divided by 16.
     arity: u32,
     /// Committees per level, leaves first.
     widths: Vec<u32>,
 }
 
 impl Shape {
-    /// `None` without validators, or for a fanout that is not a multiple of 16 from 32 to 4096.
+    /// The shape for a number of validators. `None` if that is zero, or if the fanout is not a
+    /// multiple of 16 from 32 to 4096.
     pub fn new(validators: u32, fanout: u64) -> Option<Self> {
         if validators == 0 || !types::is_valid_fanout(fanout) {
             return None;
         }
         let arity = (fanout as usize / REPRESENTATIVES) as u32;
-        let fanout = fanout as u32;
-        let parents = |width: &u32| (*width > arity).then(|| width.div_ceil(arity));
         Some(Self {
             validators,
             arity,
-            widths: std::iter::successors(Some(validators.div_ceil(fanout)), parents).collect(),
+            widths: compute_widths(validators, fanout as u32),
         })
     }
 
+    /// The number of validators in the tree.
     pub fn validators(&self) -> u32 {
         self.validators
     }
 
-    /// The most messages that a public representative receives.
+    /// The paper's `m`: the most messages that a public representative receives.
     pub fn fanout(&self) -> u64 {
         u64::from(self.arity).saturating_mul(REPRESENTATIVES as u64)
     }
@@ -75,10 +81,12 @@ impl Shape {
         self.widths.get(usize::from(level)).copied().unwrap_or(0)
     }
 
+    /// Whether the tree has this committee.
     pub fn contains(&self, committee: CommitteeId) -> bool {
         committee.index < self.width(committee.level)
     }
 
+    /// The committees on one level.
     pub fn get_committees(&self, level: u8) -> impl Iterator<Item = CommitteeId> + use<> {
         (0..self.width(level)).map(move |index| CommitteeId { level, index })
     }
@@ -88,7 +96,7 @@ impl Shape {
         (0..=self.top_level()).flat_map(|level| self.get_committees(level))
     }
 
-    /// `None` on the top level.
+    /// The committee that this one reports to; `None` on the top level.
     pub fn parent(&self, CommitteeId { level, index }: CommitteeId) -> Option<CommitteeId> {
         let level = level
             .checked_add(1)
@@ -99,7 +107,7 @@ impl Shape {
         })
     }
 
-    /// Empty for a leaf committee.
+    /// The committees that report to this one; none for a leaf committee.
     pub fn get_children(
         &self,
         committee: CommitteeId,
@@ -119,13 +127,14 @@ impl Shape {
         if !self.contains(committee) {
             return 0..0;
         }
-        let each = u64::from(self.arity).saturating_pow(committee.level.into());
-        let boundary =
-            |index: u32| u64::from(self.width(0)).min(each.saturating_mul(index.into())) as u32;
+        let groups_each = u64::from(self.arity).saturating_pow(committee.level.into());
+        let boundary = |index: u32| {
+            u64::from(self.width(0)).min(groups_each.saturating_mul(index.into())) as u32
+        };
         boundary(committee.index)..boundary(committee.index.saturating_add(1))
     }
 
-    /// The stretch of the shuffled validators that a committee covers; empty if there is no such committee.
+    /// The range of the shuffling that a committee covers; empty if there is no such committee.
     pub fn get_span(&self, committee: CommitteeId) -> Range<usize> {
         let boundary = |group: u32| {
             let scaled = u64::from(self.validators).saturating_mul(group.into());
@@ -135,8 +144,9 @@ impl Shape {
         boundary(groups.start)..boundary(groups.end)
     }
 
-    /// How long after the slot's start a level's seats must send. The levels share the middle
-    /// third. The leaves get two shares: when a block is missed, the votes are signed in theirs.
+    /// The time into the slot by which a level's representatives must send. The levels share the
+    /// middle third of the slot. The leaves get two shares, because when a block is missed the
+    /// votes are also signed in that time.
     pub fn compute_deadline_ms(&self, level: u8, slot_duration_ms: u64) -> u64 {
         let shares = self.depth() as u64;
         let elapsed = shares.saturating_add(level.into()).saturating_add(2);
@@ -145,6 +155,13 @@ impl Shape {
             .checked_div(shares.saturating_mul(3))
             .unwrap_or(0)
     }
+}
+
+/// The number of committees on each level, leaves first.
+fn compute_widths(validators: u32, fanout: u32) -> Vec<u32> {
+    let arity = (fanout as usize / REPRESENTATIVES) as u32;
+    let parents = |width: &u32| (*width > arity).then(|| width.div_ceil(arity));
+    std::iter::successors(Some(validators.div_ceil(fanout)), parents).collect()
 }
 
 /// A value for each committee of a tree.

@@ -1,16 +1,21 @@
-//! What an epoch's trees are drawn from.
+//! The inputs that all the trees of an epoch are computed from.
+
+use std::ops::Range;
 
 use ssz::{Decode, Encode};
 use types::constants::SEATS_PER_COMMITTEE;
 use types::{BitSet, Config, Region, Representatives, Root, ValidatorIndex};
 
-use crate::lottery::Lottery;
-use crate::regions::Regions;
-use crate::{REPRESENTATIVES, Shape, compute_fanout};
+use super::fanout::compute_fanout;
+use super::regions::MembersByRegion;
+use super::sampling::{CumulativeWeights, Member};
+use super::shape::{REPRESENTATIVES, Shape};
 
-/// The set of members is as long as the highest index. With this limit, a few bytes can make it 8 MiB at most.
+/// The limit on validator indices in a decoded basis. The bitset of members is as long as the
+/// highest index, so this keeps a few bytes of input from allocating more than 8 MiB.
 const MAX_READ_INDEX: u32 = 1 << 26;
 
+/// Why a [`TreeBasis`] could not be made or decoded.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum BasisError {
@@ -26,36 +31,32 @@ pub enum BasisError {
     State(#[from] state_processing::StateError),
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ssz_derive::Encode, ssz_derive::Decode)]
-pub(crate) struct Member {
-    pub(crate) index: u32,
-    /// Effective balance, in increments.
-    pub(crate) weight: u16,
-}
-
+/// The serialized part of a basis. The rest is derived from it.
 #[derive(Debug, PartialEq, ssz_derive::Encode, ssz_derive::Decode)]
-pub(crate) struct Inputs {
-    pub(crate) seed: Root,
-    pub(crate) shuffle_rounds: u8,
+pub(super) struct Inputs {
+    pub(super) seed: Root,
+    pub(super) shuffle_rounds: u8,
     fanout: u64,
     is_secret: bool,
-    pub(crate) members: Vec<Member>,
+    pub(super) members: Vec<Member>,
     /// By validator index. A validator past the end has none.
-    regions: Vec<Region>,
+    pub(super) regions: Vec<Region>,
 }
 
+/// An epoch's seed, active validators, weights and regions: all that its trees are computed from. A
+/// process without a beacon state can get it as bytes.
 #[derive(Debug, PartialEq)]
 pub struct TreeBasis {
-    pub(crate) inputs: Inputs,
+    pub(super) inputs: Inputs,
     shape: Shape,
-    /// The members' indices.
-    pub(crate) everyone: BitSet,
-    pub(crate) lottery: Lottery,
-    pub(crate) regions: Regions,
+    pub(crate) member_indices: BitSet,
+    pub(super) weights: CumulativeWeights,
+    pub(super) by_region: MembersByRegion,
 }
 
 impl TreeBasis {
-    /// `members` are the epoch's active validators in index order, with their weights.
+    /// A basis without regions. `members` are the epoch's active validators in index order, each
+    /// with its effective balance in increments.
     pub fn new(
         seed: Root,
         shuffle_rounds: u8,
@@ -83,10 +84,11 @@ impl TreeBasis {
         })
     }
 
-    /// `regions` is by validator index. A validator past its end has none.
+    /// Sets the validators' regions. `regions` is by validator index, and a validator past its end
+    /// has none.
     pub fn with_regions(self, regions: Vec<Region>) -> Self {
         Self {
-            regions: Regions::new(&self.inputs.members, &regions),
+            by_region: MembersByRegion::new(&self.inputs.members, &regions),
             inputs: Inputs {
                 regions,
                 ..self.inputs
@@ -106,7 +108,7 @@ impl TreeBasis {
             .ok_or(BasisError::BadFanout(inputs.fanout))?;
         Ok(Self {
             shape,
-            everyone: BitSet::from_members(
+            member_indices: BitSet::from_members(
                 0,
                 inputs
                     .members
@@ -114,16 +116,18 @@ impl TreeBasis {
                     .rev()
                     .map(|member| member.index as usize),
             ),
-            lottery: Lottery::new(inputs.members.iter().copied()),
-            regions: Regions::new(&inputs.members, &inputs.regions),
+            weights: CumulativeWeights::new(inputs.members.iter().copied()),
+            by_region: MembersByRegion::new(&inputs.members, &inputs.regions),
             inputs,
         })
     }
 
+    /// The SSZ encoding, which [`Self::from_bytes`] reads.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.inputs.as_ssz_bytes()
     }
 
+    /// Decodes and checks the output of [`Self::to_bytes`].
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, BasisError> {
         let inputs = Inputs::from_ssz_bytes(bytes)
             .map_err(|error| BasisError::Malformed(format!("{error:?}")))?;
@@ -139,6 +143,7 @@ impl TreeBasis {
         Self::checked(inputs)
     }
 
+    /// The shape of the epoch's trees.
     pub fn shape(&self) -> &Shape {
         &self.shape
     }
@@ -148,20 +153,17 @@ impl TreeBasis {
         self.inputs.is_secret
     }
 
-    /// How many of a committee's seats may turn out to be representatives.
-    pub(crate) fn candidates(&self) -> usize {
+    /// The seats that can be representatives.
+    pub(crate) fn get_candidate_seats(&self) -> Range<u8> {
         if self.is_secret() {
-            SEATS_PER_COMMITTEE as usize
+            0..SEATS_PER_COMMITTEE as u8
         } else {
-            REPRESENTATIVES
+            0..REPRESENTATIVES as u8
         }
     }
 
-    pub(crate) fn region_of(&self, member: &Member) -> Region {
-        self.inputs
-            .regions
-            .get(member.index as usize)
-            .copied()
-            .unwrap_or_default()
+    /// The weight of all members, in increments.
+    pub(crate) fn total_weight(&self) -> u64 {
+        self.weights.total()
     }
 }
