@@ -93,7 +93,7 @@ fn evaluate(function: &str, input: &Value) -> Result<Value> {
                 .into_iter()
                 .zip(&messages)
                 .collect();
-            json!(signature(get("signature")?)?.verify_distinct(&signed))
+            json!(signature(get("signature")?)?.aggregate_verify(&signed))
         }
         "batch_verify" => {
             let messages = list(get("messages")?, message)?;

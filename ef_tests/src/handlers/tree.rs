@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use state_processing::State;
-use tree::{CommitteeId, KeyedTree, SeatProof, Shape, Tree, TreeBasis, choose_fanout};
+use tree::{CommitteeId, KeyedTree, SeatProof, Shape, Tree, TreeBasis, compute_fanout};
 use types::{Preset, SignatureBytes, Slot, ValidatorIndex};
 
 use crate::case::Case;
@@ -82,9 +82,9 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
         state.get_domain(kind, slot.epoch::<P>())
     });
     let proofs: Vec<_> = seats.iter().map(Seat::to_proof).collect();
-    for ((expected, proof), is_valid) in seats.iter().zip(&proofs).zip(keyed.are_genuine(&proofs)) {
-        let holder = keyed.tree().seats(proof.committee).nth(proof.seat.into());
-        let found = (holder, proof.selects(), is_valid);
+    for ((expected, proof), is_valid) in seats.iter().zip(&proofs).zip(keyed.are_valid_selection_proofs(&proofs)) {
+        let holder = keyed.tree().get_seat_holders(proof.committee).nth(proof.seat.into());
+        let found = (holder, proof.is_selected(), is_valid);
         ensure!(
             found == (Some(expected.holder), expected.selected, expected.valid),
             "{proof:?} gives {found:?}"
@@ -96,7 +96,7 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
 pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
     let config = case.config::<P>()?;
     let expected = case.yaml::<Fanout>("data")?;
-    let fanout = choose_fanout(expected.validators, &config);
+    let fanout = compute_fanout(expected.validators, &config);
     ensure!(
         fanout == expected.fanout,
         "the fanout is {fanout}, not {}",
@@ -109,7 +109,7 @@ pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
         shape.widths()
     );
     let deadlines =
-        (0..=shape.top_level()).map(|level| shape.deadline_ms(level, config.slot_duration_ms));
+        (0..=shape.top_level()).map(|level| shape.compute_deadline_ms(level, config.slot_duration_ms));
     ensure!(deadlines.eq(expected.deadlines_ms), "the deadlines differ");
     Ok(())
 }
@@ -121,14 +121,14 @@ pub(super) fn run_assignment<P: Preset>(case: &Case<'_>) -> Result<()> {
     let shape = tree.shape();
 
     ensure!(
-        tree.row().eq(expected.row),
+        tree.shuffling().eq(expected.row),
         "the validators stand in another order"
     );
     let committee = |id @ CommitteeId { level, index }| Committee {
         level,
         index,
-        span: (shape.span(id).start, shape.span(id).end),
-        seats: tree.seats(id).collect(),
+        span: (shape.get_span(id).start, shape.get_span(id).end),
+        seats: tree.get_seat_holders(id).collect(),
     };
     ensure!(
         shape.committees().map(committee).eq(expected.committees),

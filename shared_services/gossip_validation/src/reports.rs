@@ -131,7 +131,7 @@ impl ReportRelay {
             .filter(|_| report.committee.level == tree.shape().top_level())
             .ok_or(ReportError::NotTopLevel)?;
         // Two bitmaps for each of four votes take one byte for each validator.
-        let max_bitmap_bytes = tree.shape().span(report.committee).len();
+        let max_bitmap_bytes = tree.shape().get_span(report.committee).len();
         if report.ssz_bytes_len() > MAX_FIXED_BYTES.saturating_add(max_bitmap_bytes) {
             return Err(ReportError::TooLarge);
         }
@@ -149,7 +149,7 @@ impl ReportRelay {
         // The seats count as seen even if a proof is invalid. Their holder could otherwise have any
         // number of proofs verified.
         self.seen.extend(report.seats.iter().map(seen_key));
-        if keyed.are_proven(std::slice::from_ref(report)) != [true] {
+        if keyed.are_representatives(std::slice::from_ref(report)) != [true] {
             return Err(ReportError::SelectionProof);
         }
         Ok(())
@@ -170,7 +170,7 @@ mod tests {
     use std::sync::Arc;
 
     use libp2p::identity::ed25519::Keypair;
-    use tree::{Seats, Tree, TreeBasis};
+    use tree::{SeatBits, Tree, TreeBasis};
     use types::{Config, PresetName};
 
     use super::MessageAcceptance::{Accept, Ignore, Suspect};
@@ -223,7 +223,7 @@ mod tests {
             (Suspect, Some(ReportError::GatewaySignature))
         );
         assert_eq!(
-            validate(0, committee, Seats::PUBLIC, 5),
+            validate(0, committee, SeatBits::PUBLIC, 5),
             (Suspect, Some(ReportError::WrongSeats))
         );
         assert_eq!(
@@ -231,7 +231,7 @@ mod tests {
             (Ignore, Some(ReportError::WrongSlot(Slot(5))))
         );
         assert_eq!(
-            validate(0, committee, Seats::default(), 5),
+            validate(0, committee, SeatBits::default(), 5),
             (Suspect, Some(ReportError::NotTopLevel))
         );
         assert_eq!(validate(0, CommitteeId::leaf(1), own, 5).0, Suspect);

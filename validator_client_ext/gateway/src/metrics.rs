@@ -43,7 +43,7 @@ impl Metrics {
         for (level, width) in (0..).zip(shape.widths()) {
             self.deadlines
                 .get_or_create(&[level_label(level)])
-                .set(shape.deadline_ms(level, slot_ms) as f64 / slot_ms as f64);
+                .set(shape.compute_deadline_ms(level, slot_ms) as f64 / slot_ms as f64);
             self.committees
                 .get_or_create(&[level_label(level)])
                 .set((*width).into());

@@ -42,7 +42,7 @@ pub(crate) async fn run(gateway: Arc<Gateway>, keyed: Arc<KeyedTree>, inputs: Ar
     let mut has_unverified = false;
     let idle_timeout = Duration::from_millis(clock.slot_ms() / IDLE_TIMEOUTS_PER_SLOT);
     while level <= shape.top_level() || has_sent {
-        let deadline = shape.deadline_ms(level, clock.slot_ms());
+        let deadline = shape.compute_deadline_ms(level, clock.slot_ms());
         let mut batch = Vec::new();
         let mut is_idle = false;
         if !has_sent {
@@ -102,7 +102,7 @@ impl Gateway {
     async fn fetch_known_votes(self: Arc<Self>, slot: Slot, shape: Shape) {
         let mut previous = self.clock.vote_deadline_ms();
         for deadline in
-            (0..=shape.top_level()).map(|level| shape.deadline_ms(level, self.clock.slot_ms()))
+            (0..=shape.top_level()).map(|level| shape.compute_deadline_ms(level, self.clock.slot_ms()))
         {
             self.clock
                 .sleep_until(slot, previous.midpoint(deadline))
@@ -132,7 +132,7 @@ impl Gateway {
                 Input::Message(sender, message) => messages.push((sender, message)),
                 Input::KnownVotes(known) => {
                     for data in known {
-                        state.aggregator.know(data);
+                        state.aggregator.add_known_data(data);
                     }
                 }
             }

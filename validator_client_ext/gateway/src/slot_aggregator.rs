@@ -87,9 +87,9 @@ impl SlotAggregator {
         let is_own = |validator| directory.speaks_for(&self.local_peer, validator);
         let shape = tree.shape();
         let groups = shape
-            .level(0)
+            .get_committees(0)
             .filter(|group| !tree.positions_where(*group, is_own).is_empty());
-        let committees = (0..shape.top_level()).flat_map(|level| shape.level(level));
+        let committees = (0..shape.top_level()).flat_map(|level| shape.get_committees(level));
         let parents = committees
             .filter(|id| !tree.seats_where(*id, is_own).is_empty())
             .filter_map(|id| shape.parent(id));
@@ -134,14 +134,14 @@ impl SlotAggregator {
         let addressed_level = |report: &Report| report.committee.level.saturating_add(1);
         let mut reports = Vec::new();
         for report in message.reports {
-            match self.aggregator.awaits(&report) {
+            match self.aggregator.check_report(&report) {
                 Ok(()) => reports.push(report),
                 Err(refusal) => self
                     .stats
                     .count(addressed_level(&report), Err(refusal.into())),
             }
         }
-        for (is_verified, report) in self.keyed.are_proven(&reports).into_iter().zip(reports) {
+        for (is_verified, report) in self.keyed.are_representatives(&reports).into_iter().zip(reports) {
             let level = addressed_level(&report);
             let result = if is_verified {
                 self.aggregator

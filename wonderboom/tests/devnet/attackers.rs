@@ -20,7 +20,7 @@ pub(crate) type Count = Arc<AtomicU64>;
 /// Fails if no peer has subscribed within a few seconds, as when all have banned the sender.
 pub(crate) async fn publish(peer: &Network, topic: Topic, bytes: Vec<u8>) -> bool {
     for _ in 0..200 {
-        if peer.publish_surely(topic, bytes.clone()).await.is_ok() {
+        if peer.try_publish(topic, bytes.clone()).await.is_ok() {
             return true;
         }
         tokio::time::sleep(Duration::from_millis(20)).await;
@@ -109,7 +109,7 @@ pub(crate) async fn impersonate<P: Preset>(
             sent += u64::from(publish(peer, Topic::Block, block.as_ssz_bytes()).await);
         } else {
             sent += u64::from(
-                peer.publish_surely(Topic::Block, block.as_ssz_bytes())
+                peer.try_publish(Topic::Block, block.as_ssz_bytes())
                     .await
                     .is_ok(),
             );
@@ -131,7 +131,7 @@ pub(crate) fn costly_twin<P: Preset>(
         };
         let everyone = (
             bitmap::Encoding::Signers,
-            bitmap::roaring::encode(&BitSet::full(validators)),
+            bitmap::roaring::encode_bitmap(&BitSet::full(validators)),
         );
         VoteAggregate::new(
             VoteData {
@@ -196,7 +196,7 @@ pub(crate) async fn flood_records(
             .identity()
             .endorse(message, signature, testnet.record_domain());
         if gateway
-            .publish_surely(Topic::Record, signed.as_ssz_bytes())
+            .try_publish(Topic::Record, signed.as_ssz_bytes())
             .await
             .is_ok()
         {

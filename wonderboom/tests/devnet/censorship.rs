@@ -108,10 +108,10 @@ fn secret_representatives_and_regional_groups_finalize_in_two_slots() {
     assert!(tree.basis().is_secret());
     for (group, (operator, region)) in
         tree.shape()
-            .level(0)
+            .get_committees(0)
             .zip([(0, "1.1"), (0, "1.1"), (1, "1.2"), (1, "1.2")])
     {
-        let members = tree.row().skip(tree.shape().span(group).start).take(32);
+        let members = tree.shuffling().skip(tree.shape().get_span(group).start).take(32);
         assert!(
             members
                 .chain(tree.candidates(group).iter().copied())

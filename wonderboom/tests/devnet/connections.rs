@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use network::{BootNode, Event, Role, SignedReport, Topic, Verdict};
+use network::{BootNode, Event, Role, SignedReport, Topic, MessageAcceptance};
 use ssz::Decode;
 
 use crate::harness::*;
@@ -223,7 +223,7 @@ fn observe_gossip(devnet: &Devnet, received: std::sync::mpsc::Sender<(u64, bool)
             let Event::Gossip {
                 topic,
                 bytes,
-                ticket,
+                ticket: id,
             } = event
             else {
                 continue;
@@ -242,7 +242,7 @@ fn observe_gossip(devnet: &Devnet, received: std::sync::mpsc::Sender<(u64, bool)
                 }
                 _ => SignedReport::from_ssz_bytes(&bytes).unwrap().report.slot,
             };
-            network.judge(ticket, Verdict::Ignore);
+            network.report_validation_result(id, MessageAcceptance::Ignore);
             _ = received.send((slot.0, topic == Topic::Block));
         }
     });

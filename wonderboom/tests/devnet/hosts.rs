@@ -5,7 +5,7 @@ use std::process::Command;
 use std::{fs, thread};
 
 use environment::Testnet;
-use network::{Event, Role, Verdict};
+use network::{Event, Role, MessageAcceptance};
 use serde_json::Value;
 use tempfile::TempDir;
 use types::Slot;
@@ -272,16 +272,16 @@ fn as_root_only_blocks_come_from_a_beacon_nodes_address() {
         let observer = network.clone();
         runtime.spawn(async move {
             while let Some(event) = events.recv().await {
-                let Event::Gossip { topic, ticket, .. } = event else {
+                let Event::Gossip { topic, ticket: id, .. } = event else {
                     continue;
                 };
                 let link = network
                     .links()
                     .await
                     .into_iter()
-                    .find(|link| link.peer == ticket.peer);
+                    .find(|link| link.peer == id.peer);
                 _ = link.map(|link| sender.send((link.remote.ip().to_string(), topic.to_string())));
-                network.judge(ticket, Verdict::Ignore);
+                network.report_validation_result(id, MessageAcceptance::Ignore);
             }
         });
         (runtime, observer)

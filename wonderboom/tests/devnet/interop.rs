@@ -1,5 +1,6 @@
 //! The Beacon API, held to its definition and driven by another team's client.
 
+use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
@@ -49,8 +50,48 @@ fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
     (url, paths)
 }
 
-/// The standard's routes that `record_across_the_fork` leaves out, each with the reason.
-const NOT_RECORDED: &[(&str, &str)] = &[];
+/// The standard's routes that the node does not serve: those of Gloas, builders, data columns,
+/// light clients and distributed validators, and the second version of `node/version`.
+const NOT_SERVED: &[&str] = &[
+    "get /eth/v1/beacon/blinded_blocks/{block_id}",
+    "get /eth/v1/beacon/execution_payload_envelopes/{block_id}",
+    "get /eth/v1/beacon/light_client/bootstrap/{block_root}",
+    "get /eth/v1/beacon/light_client/finality_update",
+    "get /eth/v1/beacon/light_client/optimistic_update",
+    "get /eth/v1/beacon/light_client/updates",
+    "get /eth/v1/beacon/pool/payload_attestations",
+    "get /eth/v1/debug/beacon/data_column_sidecars/{block_id}",
+    "get /eth/v1/validator/execution_payload_bids/{slot}/{builder_index}",
+    "get /eth/v1/validator/execution_payload_envelopes/{slot}/{beacon_block_root}",
+    "get /eth/v1/validator/payload_attestation_data",
+    "get /eth/v2/node/version",
+    "get /eth/v4/validator/blocks/{slot}",
+    "post /eth/v1/beacon/execution_payload_bids",
+    "post /eth/v1/beacon/execution_payload_envelopes",
+    "post /eth/v1/beacon/pool/payload_attestations",
+    "post /eth/v1/beacon/states/{state_id}/builders",
+    "post /eth/v1/validator/beacon_committee_selections",
+    "post /eth/v1/validator/duties/ptc/{epoch}",
+    "post /eth/v1/validator/proposer_preferences",
+    "post /eth/v1/validator/register_validator",
+    "post /eth/v1/validator/sync_committee_selections",
+    "post /eth/v2/beacon/blinded_blocks",
+];
+
+/// Served routes that answer with an event stream or with no body, so there is no JSON to check.
+const WITHOUT_JSON: &[&str] = &[
+    "get /eth/v1/events",
+    "post /eth/v1/beacon/pool/bls_to_execution_changes",
+    "post /eth/v1/beacon/pool/proposer_slashings",
+    "post /eth/v1/beacon/pool/sync_committees",
+    "post /eth/v1/validator/beacon_committee_subscriptions",
+    "post /eth/v1/validator/contribution_and_proofs",
+    "post /eth/v1/validator/prepare_beacon_proposer",
+    "post /eth/v1/validator/sync_committee_subscriptions",
+    "post /eth/v2/beacon/blocks",
+    "post /eth/v2/beacon/pool/attester_slashings",
+    "post /eth/v2/validator/aggregate_and_proofs",
+];
 
 struct Recording {
     standard: Exchanges,
@@ -75,11 +116,8 @@ fn interop_beacon_api_fits_the_standard_schema() {
     let untried = RECORDING
         .standard
         .check_standard("beacon/beacon-node-oapi.yaml");
-    let unexplained: Vec<_> = untried
-        .lines()
-        .filter(|route| NOT_RECORDED.iter().all(|(listed, _)| listed != route))
-        .collect();
-    assert_eq!(unexplained, [""; 0]);
+    let expected = BTreeSet::from_iter([NOT_SERVED, WITHOUT_JSON].concat());
+    assert_eq!(BTreeSet::from_iter(untried.lines()), expected);
 }
 
 fn record_across_the_fork() -> Recording {

@@ -50,7 +50,7 @@ fn nodes_join_across_the_fork_and_a_moved_gateway_is_found() {
         .as_ssz_bytes();
     wait_for("a peer to take the old record", || {
         runtime
-            .block_on(stale.publish_surely(Topic::Record, replayed.clone()))
+            .block_on(stale.try_publish(Topic::Record, replayed.clone()))
             .ok()
     });
 

@@ -49,7 +49,7 @@ pub(crate) fn record(
     gateway: &Network,
     validators: &[u64],
 ) -> (GatewayRecord, SignatureBytes) {
-    let bitmap = bitmap::roaring::encode(&BitSet::from_members(
+    let bitmap = bitmap::roaring::encode_bitmap(&BitSet::from_members(
         0,
         validators.iter().map(|index| *index as usize),
     ));
@@ -64,7 +64,7 @@ pub(crate) fn record(
     ))
     .unwrap();
     let signature = key
-        .sign(&Message::new(record.signing_root(testnet.record_domain())))
+        .sign(&Message::new(record.compute_record_root(testnet.record_domain())))
         .to_bytes();
     (record, signature)
 }
@@ -123,8 +123,8 @@ pub(crate) async fn tree_and_vote(devnet: &Devnet, slot: u64) -> (Tree, VoteData
         Duration::from_secs(10),
     )
     .unwrap();
-    let tree = api::Trees::new(node.clone())
-        .draw(Slot(slot), devnet.testnet().epoch_of(Slot(slot)))
+    let tree = api::TreeCache::new(node.clone())
+        .tree(Slot(slot), devnet.testnet().epoch_of(Slot(slot)))
         .await
         .unwrap();
     (tree, node.vote_data(Slot(slot)).await.unwrap())
@@ -155,5 +155,5 @@ pub(crate) fn bundles(
             },
         })
     };
-    tree.shape().level(0).filter_map(bundle).collect()
+    tree.shape().get_committees(0).filter_map(bundle).collect()
 }

@@ -135,7 +135,7 @@ fn vote(testnet: &Testnet, validator: u64, slot: Slot, head: u8) -> VoteAggregat
         },
         ..Default::default()
     };
-    let participants = bitmap::roaring::encode(&BitSet::from_members(0, [validator as usize]))
+    let participants = bitmap::roaring::encode_bitmap(&BitSet::from_members(0, [validator as usize]))
         .try_into()
         .unwrap();
     VoteAggregate {

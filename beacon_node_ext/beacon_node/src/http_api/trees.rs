@@ -58,7 +58,7 @@ pub(super) async fn shape<P: Preset>(
             json!({
                 "level": level.to_string(),
                 "committees": width.to_string(),
-                "deadline_ms": shape.deadline_ms(level, config.slot_duration_ms).to_string(),
+                "deadline_ms": shape.compute_deadline_ms(level, config.slot_duration_ms).to_string(),
             })
         };
         data(json!({
@@ -98,7 +98,7 @@ pub(super) async fn committee<P: Preset>(
                 id.index, id.level
             )));
         }
-        let size = shape.span(id).len();
+        let size = shape.get_span(id).len();
         let group = (id.level == 0).then(|| {
             tree.validators_at(id, &Positions::new(size, 0..size))
                 .collect::<Vec<_>>()
@@ -122,11 +122,11 @@ pub(super) async fn seats<P: Preset>(
 ) -> ApiResult {
     node.with_tree(&slot, move |tree, state| {
         let index = expect_validator(state, &id)?;
-        let place = tree.row().position(|validator| validator == index);
+        let place = tree.shuffling().position(|validator| validator == index);
         let group = place.and_then(|place| {
             tree.shape()
-                .level(0)
-                .find(|group| tree.shape().span(*group).contains(&place))
+                .get_committees(0)
+                .find(|group| tree.shape().get_span(*group).contains(&place))
         });
         let in_committee = |id: CommitteeId| {
             let seats = tree.seats_where(id, |holder| holder == index).iter();

@@ -57,7 +57,7 @@ impl<P: Preset> Node<P> {
                     continue;
                 };
                 if matches!(error, ReportPoolError::Internal(_)) {
-                    warn!(self.log, "Could not judge a report"; "error" => %error);
+                    warn!(self.log, "Could not validate a report"; "error" => %error);
                 }
                 self.network.refuse_message(id, error.acceptance(), &error);
             }

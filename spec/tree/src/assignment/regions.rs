@@ -44,7 +44,7 @@ impl MembersByRegion {
         let count = self
             .sorted
             .get(start..)?
-            .partition_point(|region| region.prefix(depth) == Some(prefix));
+            .partition_point(|region| region.get_prefix(depth) == Some(prefix));
         self.weights.range(start..start.checked_add(count)?)
     }
 }
@@ -71,7 +71,7 @@ pub(super) fn fill_groups(
         let mut queues: BTreeMap<Region, Vec<&mut Option<Member>>> = BTreeMap::new();
         for entry in &mut waiting {
             if let Some(member) = *entry
-                && let Some(prefix) = get_region(regions, member).prefix(depth)
+                && let Some(prefix) = get_region(regions, member).get_prefix(depth)
             {
                 queues.entry(prefix).or_default().push(entry);
             }

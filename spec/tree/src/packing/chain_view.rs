@@ -1,7 +1,7 @@
 //! What packing needs to know of the chain that a block is built on.
 
 use state_processing::State;
-use state_processing::block::{bitmap_budget, is_matching_vote, validate_vote_data};
+use state_processing::block::{get_bitmap_budget, is_matching, validate_vote_data};
 use types::{BitSet, Preset, Slot, VoteData};
 
 /// The chain that a block is being built on. A node uses [`StateView`].
@@ -43,17 +43,17 @@ impl<P: Preset> ChainView for StateView<'_, P> {
     }
 
     fn budget(&self) -> usize {
-        bitmap_budget(self.state.validators.len()).saturating_sub(self.spent)
+        get_bitmap_budget(self.state.validators.len()).saturating_sub(self.spent)
     }
 
     fn active(&self, slot: Slot) -> Option<&BitSet> {
-        self.state.active_at(slot.epoch::<P>()).ok()
+        self.state.get_active_validator_indices(slot.epoch::<P>()).ok()
     }
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
         validate_vote_data(self.state, data).ok()?;
-        let record = self.state.votes().ok()?.votes_at(data.target.slot)?;
-        let matching = is_matching_vote(self.state, data).ok()?;
+        let record = self.state.wonderboom().ok()?.get_slot_votes(data.target.slot)?;
+        let matching = is_matching(self.state, data).ok()?;
         // A matching vote can complete a quorum even if its signer has another vote included.
         Some(Included {
             validators: if matching {

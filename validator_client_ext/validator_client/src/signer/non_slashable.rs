@@ -166,7 +166,7 @@ impl Signer {
             .iter()
             .zip(0..)
             .filter_map(prove)
-            .filter(SeatProof::selects)
+            .filter(SeatProof::is_selected)
     }
 
     /// One change, with an aggregate signature, that moves all of `moving` to `region`.

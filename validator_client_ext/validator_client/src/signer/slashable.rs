@@ -103,7 +103,7 @@ impl Signer {
             })
         };
         tree.shape()
-            .level(0)
+            .get_committees(0)
             .collect::<Vec<_>>()
             .into_par_iter()
             .filter_map(bundle)

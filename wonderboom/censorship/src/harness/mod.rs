@@ -174,7 +174,7 @@ pub fn measure(scenario: &Scenario) -> Result<Measurement> {
         // The packer learns only what a beacon node would tell it, and not how anyone voted.
         let mut packer = Packer::new(keyed.clone(), rng.random());
         packer.expect(for_parent);
-        packer.expect_block(matching, !is_late && !is_slow);
+        packer.update_slot_view(matching, !is_late && !is_slow);
         if let Some(previous) = packers.values_mut().next_back() {
             packer.expect_rivals(previous);
         }

@@ -91,7 +91,7 @@ impl<'a> Follower<'a> {
                     }
                     written => written.context("cannot write to standard output")?,
                 },
-                Err(error) => say!("warning: there is no news of slot {slot}: {error:#}"),
+                Err(error) => say!("warning: could not get the summary of slot {slot}: {error:#}"),
             }
         }
         self.check_agreement().await

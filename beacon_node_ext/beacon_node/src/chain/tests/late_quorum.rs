@@ -132,7 +132,7 @@ fn gossip_from_those_who_are_locked_out_moves_the_head_once_the_proof_is_overdue
                 ..usual
             },
             ONLINE,
-            Seats::PUBLIC,
+            SeatBits::PUBLIC,
         );
     }
     assert_eq!(node.propose(75, 0).message.parent_root, root(&withheld));

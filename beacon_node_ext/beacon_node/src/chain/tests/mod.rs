@@ -14,7 +14,7 @@ use std::ops::Range;
 use execution::PayloadStatus;
 use network::Topic;
 use state_processing::genesis_state;
-use tree::{Aggregate, Lanes, Report, Seats};
+use tree::{Aggregate, Lanes, Report, SeatBits};
 use tree_hash::TreeHash;
 use types::{
     Address, BeaconBlock, BeaconBlockBody, BeaconState, Config, DomainType, Epoch, ForkName,
@@ -380,10 +380,10 @@ impl Node {
         }
         self.on_slot(slot);
         let data = self.chain.view().get_vote_data(Slot(slot)).unwrap();
-        self.report(data, voters, Seats::PUBLIC);
+        self.report(data, voters, SeatBits::PUBLIC);
     }
 
-    fn report(&mut self, data: VoteData, voters: Range<u64>, seats: Seats) {
+    fn report(&mut self, data: VoteData, voters: Range<u64>, seats: SeatBits) {
         let slot = data.target.slot;
         let view = self.chain.view();
         view.prepare(slot).unwrap();
@@ -395,7 +395,7 @@ impl Node {
                 .1,
             slot,
         );
-        for committee in tree.shape().level(tree.shape().top_level()) {
+        for committee in tree.shape().get_committees(tree.shape().top_level()) {
             let positions = tree.positions_where(committee, |index| voters.contains(&index.0));
             let signature = self.sign(
                 tree.validators_at(committee, &positions),

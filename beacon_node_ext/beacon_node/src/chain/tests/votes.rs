@@ -295,13 +295,13 @@ fn a_cached_tree_serves_only_its_own_slot_and_branch() {
         let basis = tree::TreeBasis::of_state(&view.head_state, slot.epoch::<Minimal>()).unwrap();
         let kept = trees.get(&view, slot, Slot(17)).unwrap();
         assert!(
-            kept.row().eq(tree::Tree::new(Arc::new(basis), slot).row()),
+            kept.shuffling().eq(tree::Tree::new(Arc::new(basis), slot).shuffling()),
             "slot {slot}"
         );
         kept
     };
     let first = row(&node, 17);
-    assert!(!row(&rival, 17).row().eq(first.row()));
+    assert!(!row(&rival, 17).shuffling().eq(first.shuffling()));
     assert!(Arc::ptr_eq(&row(&node, 17), &first));
     [16, 24, 17]
         .into_iter()

@@ -14,7 +14,7 @@ use gossip_validation::{GossipError, ReportError, ReportRelay};
 use network::{Directory, MessageAcceptance, SignedReport};
 use state_processing::State;
 use state_processing::block::get_bitmap_budget;
-use tree::{KeyedTree, Packer, Rule, StateLedger, Tree, TreeBasis, VerifiedVotes, pack_block};
+use tree::{KeyedTree, Packer, Rule, StateView, Tree, TreeBasis, VerifiedVotes, pack_votes};
 use types::{
     Epoch, ForkName, Preset, Root, SignedRegionChange, Slot, SlotCheckpoint, VoteAggregate,
     VoteData, WonderboomBody, constants,
@@ -208,7 +208,7 @@ impl VotePool {
         is_early: bool,
     ) -> Result<()> {
         if let Some(packer) = self.packer(block.slot) {
-            packer.expect_block(
+            packer.update_slot_view(
                 view.get_vote_for(block.root, block.slot)?,
                 is_early && view.head() == block,
             );
@@ -236,7 +236,7 @@ impl VotePool {
         while with_proof(&proof) > get_bitmap_budget(state.validators.len())
             && proof.pop().is_some()
         {}
-        let chain = StateLedger {
+        let chain = StateView {
             state,
             spent: with_proof(&proof),
         };
@@ -244,7 +244,7 @@ impl VotePool {
             .packers
             .range_mut(..state.slot)
             .map(|(_, packer)| packer);
-        let mut aggregates = pack_block(packers, &chain, Rule::Full);
+        let mut aggregates = pack_votes(packers, &chain, Rule::Full);
         aggregates.truncate((constants::MAX_VOTE_AGGREGATES as usize).saturating_sub(proof.len()));
         aggregates.extend(proof);
         body.vote_aggregates = aggregates
