@@ -48,7 +48,7 @@ CARGO_FUZZ = cd fuzz && env -u MAKEFLAGS -u MFLAGS $(FUZZ)/bin/cargo-fuzz $(1) \
 	--fuzz-dir . --dev --sanitizer none --features libfuzzer
 
 .PHONY: test check quick-tests slow-tests devnet-tests python-tests background interop scale long-runs \
-	fuzz fuzz-programs lint clippy deny public-api dist vectors tools
+	speedups fuzz fuzz-programs lint clippy deny public-api dist vectors tools
 
 # The devnet tests mostly wait for the clock, so all the rest runs beside them, at the lowest priority.
 # ALSO names further targets to run there.
@@ -86,6 +86,9 @@ endif
 
 python-tests: $(VENV)/installed
 	cd ef_tests/pyspec && $(BIN)/python -m pytest -q -rs
+
+speedups: $(VENV)/installed
+	cd ef_tests/pyspec && COMPARE_ALL_VECTORS=1 $(BIN)/python -m pytest -q tests/test_speedups.py
 
 # Against other people's software and definitions.
 interop: tools

@@ -11,8 +11,8 @@ trap 'rm -rf "$stage"' EXIT
 mkdir -p "$out" "$stage/$name"/{bin,completions,systemd}
 cp "$binary" "$stage/$name/bin"
 # The manual, and what it links to.
-cp -r --parents README.md CONTRIBUTING.md SECURITY.md LICENSE docs spec/README.md spec/wonderboom ef_tests/README.md \
-    beacon_node_ext/beacon_node/openapi.yaml wonderboom/tests/tools/genesis.json "$stage/$name"
+cp -r --parents README.md CONTRIBUTING.md SECURITY.md LICENSE docs spec/README.md spec/wonderboom \
+    ef_tests/README.md ef_tests/spec_names.md beacon_node_ext/beacon_node/openapi.yaml wonderboom/tests/tools/genesis.json "$stage/$name"
 cp packaging/*.service "$stage/$name/systemd"
 "$binary" completions bash > "$stage/$name/completions/wonderboom"
 "$binary" completions fish > "$stage/$name/completions/wonderboom.fish"

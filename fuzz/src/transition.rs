@@ -129,7 +129,7 @@ fn check(case: &Case, block: &BeaconBlock<Minimal>) -> bool {
         "finality has gone back"
     );
     assert!(
-        state.slashed().iter().eq((0..)
+        state.get_slashed_indices().iter().eq((0..)
             .zip(&state.validators)
             .filter(|(_, it)| it.slashed)
             .map(|it| it.0))

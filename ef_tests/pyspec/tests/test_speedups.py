@@ -15,7 +15,7 @@ PYSPEC = Path(__file__).resolve().parents[1]
 OFFICIAL_SCRIPT = PYSPEC.parent / "scripts" / "official_vectors.sh"
 
 slow = pytest.mark.skipif(
-    os.environ.get("COMPARE_ALL_VECTORS") != "1", reason="slow: needs COMPARE_ALL_VECTORS=1"
+    os.environ.get("COMPARE_ALL_VECTORS") != "1", reason="slow: run `make speedups`"
 )
 
 

@@ -69,7 +69,7 @@ impl Seat {
 }
 
 fn tree_at<P: Preset>(state: &State<P>, slot: Slot) -> Result<Tree> {
-    Ok(Tree::new(
+    Ok(tree::get_tree(
         Arc::new(TreeBasis::of_state(state, slot.epoch::<P>())?),
         slot,
     ))
@@ -82,8 +82,15 @@ pub(super) fn run_selection<P: Preset>(case: &Case<'_>) -> Result<()> {
         state.get_domain(kind, slot.epoch::<P>())
     });
     let proofs: Vec<_> = seats.iter().map(Seat::to_proof).collect();
-    for ((expected, proof), is_valid) in seats.iter().zip(&proofs).zip(keyed.are_valid_selection_proofs(&proofs)) {
-        let holder = keyed.tree().get_seat_holders(proof.committee).nth(proof.seat.into());
+    for ((expected, proof), is_valid) in seats
+        .iter()
+        .zip(&proofs)
+        .zip(keyed.are_valid_selection_proofs(&proofs))
+    {
+        let holder = keyed
+            .tree()
+            .get_seat_holders(proof.committee)
+            .nth(proof.seat.into());
         let found = (holder, proof.is_selected(), is_valid);
         ensure!(
             found == (Some(expected.holder), expected.selected, expected.valid),
@@ -108,8 +115,8 @@ pub(super) fn run_fanout<P: Preset>(case: &Case<'_>) -> Result<()> {
         "the widths are {:?}",
         shape.widths()
     );
-    let deadlines =
-        (0..=shape.top_level()).map(|level| shape.compute_deadline_ms(level, config.slot_duration_ms));
+    let deadlines = (0..=shape.top_level())
+        .map(|level| shape.compute_deadline_ms(level, config.slot_duration_ms));
     ensure!(deadlines.eq(expected.deadlines_ms), "the deadlines differ");
     Ok(())
 }

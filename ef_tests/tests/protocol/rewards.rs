@@ -114,7 +114,7 @@ impl Scenario {
                 .iter()
                 .any(|votes| votes.data.target.slot.0 + self.slots_per_epoch == slot);
             let proposer_is_slashed = state
-                .slashed()
+                .get_slashed_indices()
                 .contains(state.proposer_at(state.slot).unwrap().as_usize());
             if proposer_is_slashed
                 || (slot % 13 == 12 && slot != self.slashing() && !is_last_chance)

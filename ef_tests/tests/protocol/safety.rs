@@ -106,7 +106,7 @@ fn slashable(network: &Network) -> BitSet {
             &mut Signatures::skip(),
         );
     }
-    state.slashed().clone()
+    state.get_slashed_indices().clone()
 }
 
 #[test]

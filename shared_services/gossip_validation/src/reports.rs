@@ -192,7 +192,7 @@ mod tests {
         let config = Config::devnet(PresetName::Minimal);
         let basis = TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap();
         let tree = KeyedTree::new(
-            Tree::new(Arc::new(basis), Slot(5)),
+            tree::get_tree(Arc::new(basis), Slot(5)),
             Default::default(),
             |_| Root::ZERO,
         );

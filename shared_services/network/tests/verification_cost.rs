@@ -7,7 +7,8 @@ use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use bls::{KeyTable, Message, SecretKey, Work};
+use bls::lab::Work;
+use bls::{KeyTable, Message, SecretKey};
 use environment::{SlotClock, Testnet};
 use ssz::Encode;
 use tokio::sync::Mutex;

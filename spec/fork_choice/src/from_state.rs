@@ -101,7 +101,7 @@ impl ForkChoice {
         if current_slot > block.slot {
             self.arrivals.entry(root).or_insert(current_slot);
         }
-        self.on_equivocation(post_state.slashed());
+        self.on_equivocation(post_state.get_slashed_indices());
         for (data, attesters) in attesters {
             self.count_attestations(data.beacon_block_root, &attesters);
         }
@@ -116,7 +116,11 @@ impl<P: Preset> JustifiedBalances for State<P> {
     fn weigh(&self, validators: &BitSet) -> Gwei {
         let counted = self
             .get_active_validator_indices(self.get_current_epoch())
-            .map(|active| validators.intersection(active).difference(self.slashed()));
+            .map(|active| {
+                validators
+                    .intersection(active)
+                    .difference(self.get_slashed_indices())
+            });
         // Neither step can fail: the state has already summed all of its active validators.
         counted
             .and_then(|counted| self.get_stake(&counted))

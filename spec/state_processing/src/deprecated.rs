@@ -11,6 +11,12 @@ impl<P: Preset> State<P> {
         self.wonderboom()
     }
 
+    /// The former name of [`Self::get_slashed_indices`].
+    #[deprecated(note = "use `get_slashed_indices`")]
+    pub fn slashed(&self) -> &BitSet {
+        self.get_slashed_indices()
+    }
+
     /// The former name of [`Self::get_stake`].
     #[deprecated(note = "use `get_stake`")]
     pub fn stake_of(&self, validators: &BitSet) -> Result<Gwei, StateError> {

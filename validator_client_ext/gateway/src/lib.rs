@@ -61,6 +61,7 @@ pub struct Options {
     /// The beacon nodes, in order of preference. The first that works is used.
     pub beacon_nodes: Vec<Url>,
     /// Makes each slot's [`OutboundInterceptor`]. In normal operation that is [`PassThrough`].
+    /// The field keeps its released name.
     pub couriers: InterceptorFactory,
 }
 

@@ -101,8 +101,8 @@ impl Gateway {
     /// time.
     async fn fetch_known_votes(self: Arc<Self>, slot: Slot, shape: Shape) {
         let mut previous = self.clock.vote_deadline_ms();
-        for deadline in
-            (0..=shape.top_level()).map(|level| shape.compute_deadline_ms(level, self.clock.slot_ms()))
+        for deadline in (0..=shape.top_level())
+            .map(|level| shape.compute_deadline_ms(level, self.clock.slot_ms()))
         {
             self.clock
                 .sleep_until(slot, previous.midpoint(deadline))

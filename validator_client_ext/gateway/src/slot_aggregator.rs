@@ -141,7 +141,12 @@ impl SlotAggregator {
                     .count(addressed_level(&report), Err(refusal.into())),
             }
         }
-        for (is_verified, report) in self.keyed.are_representatives(&reports).into_iter().zip(reports) {
+        for (is_verified, report) in self
+            .keyed
+            .are_representatives(&reports)
+            .into_iter()
+            .zip(reports)
+        {
             let level = addressed_level(&report);
             let result = if is_verified {
                 self.aggregator

@@ -60,7 +60,7 @@ pub(crate) fn network() -> (Arc<KeyedTree>, Directory) {
     let members: Vec<_> = (0..VALIDATORS)
         .map(|index| (ValidatorIndex(index), 32))
         .collect();
-    let tree = Tree::new(
+    let tree = tree::get_tree(
         Arc::new(TreeBasis::new(Root::ZERO, 10, &members, &config).unwrap()),
         Slot(0),
     );

@@ -104,14 +104,17 @@ fn secret_representatives_and_regional_groups_finalize_in_two_slots() {
     let basis =
         TreeBasis::from_bytes(&devnet.ssz(&format!("/wonderboom/v1/tree_basis/{}", slot / 8)))
             .unwrap();
-    let tree = Tree::new(Arc::new(basis), Slot(slot));
+    let tree = tree::get_tree(Arc::new(basis), Slot(slot));
     assert!(tree.basis().is_secret());
     for (group, (operator, region)) in
         tree.shape()
             .get_committees(0)
             .zip([(0, "1.1"), (0, "1.1"), (1, "1.2"), (1, "1.2")])
     {
-        let members = tree.shuffling().skip(tree.shape().get_span(group).start).take(32);
+        let members = tree
+            .shuffling()
+            .skip(tree.shape().get_span(group).start)
+            .take(32);
         assert!(
             members
                 .chain(tree.candidates(group).iter().copied())

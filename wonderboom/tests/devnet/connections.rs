@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use network::{BootNode, Event, Role, SignedReport, Topic, MessageAcceptance};
+use network::{BootNode, Event, MessageAcceptance, Role, SignedReport, Topic};
 use ssz::Decode;
 
 use crate::harness::*;

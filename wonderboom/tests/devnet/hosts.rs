@@ -5,7 +5,7 @@ use std::process::Command;
 use std::{fs, thread};
 
 use environment::Testnet;
-use network::{Event, Role, MessageAcceptance};
+use network::{Event, MessageAcceptance, Role};
 use serde_json::Value;
 use tempfile::TempDir;
 use types::Slot;
@@ -272,7 +272,10 @@ fn as_root_only_blocks_come_from_a_beacon_nodes_address() {
         let observer = network.clone();
         runtime.spawn(async move {
             while let Some(event) = events.recv().await {
-                let Event::Gossip { topic, ticket: id, .. } = event else {
+                let Event::Gossip {
+                    topic, ticket: id, ..
+                } = event
+                else {
                     continue;
                 };
                 let link = network

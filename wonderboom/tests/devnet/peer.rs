@@ -64,7 +64,9 @@ pub(crate) fn record(
     ))
     .unwrap();
     let signature = key
-        .sign(&Message::new(record.compute_record_root(testnet.record_domain())))
+        .sign(&Message::new(
+            record.compute_record_root(testnet.record_domain()),
+        ))
         .to_bytes();
     (record, signature)
 }

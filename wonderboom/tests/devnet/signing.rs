@@ -135,9 +135,10 @@ fn vote(testnet: &Testnet, validator: u64, slot: Slot, head: u8) -> VoteAggregat
         },
         ..Default::default()
     };
-    let participants = bitmap::roaring::encode_bitmap(&BitSet::from_members(0, [validator as usize]))
-        .try_into()
-        .unwrap();
+    let participants =
+        bitmap::roaring::encode_bitmap(&BitSet::from_members(0, [validator as usize]))
+            .try_into()
+            .unwrap();
     VoteAggregate {
         data,
         encoding: 0,

@@ -177,7 +177,8 @@ fn the_chain_replays_from_genesis_to_the_same_roots() {
             snapshots += 1;
         }
     }
-    let finalized = serde_json::to_value(state.wonderboom().unwrap().finalized_slot_checkpoint).unwrap();
+    let finalized =
+        serde_json::to_value(state.wonderboom().unwrap().finalized_slot_checkpoint).unwrap();
     assert_eq!(
         (snapshots, &finalized),
         (2, &release.reported.finality["finalized"])

@@ -50,7 +50,7 @@ impl TreeCache {
         {
             return Ok(tree.clone());
         }
-        let tree = Arc::new(Tree::new(basis, slot));
+        let tree = Arc::new(tree::get_tree(basis, slot));
         trees.push_front((root, tree.clone()));
         trees.truncate(CAPACITY);
         Ok(tree)

@@ -223,7 +223,7 @@ impl<P: Preset> VerificationContext<P> {
                     .is_ok_and(|it| it.is_slashable_validator(self.epoch()))
         };
         let offenders: RoaringBitmap = both
-            .difference(state.slashed())
+            .difference(state.get_slashed_indices())
             .iter()
             .filter(is_slashable)
             .map(|index| index as u32)

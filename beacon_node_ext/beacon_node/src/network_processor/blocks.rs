@@ -6,9 +6,8 @@ use std::sync::Arc;
 use anyhow::Result;
 use network::{MessageAcceptance, MessageId, PeerId, try_spawn};
 use slog::{debug, error, warn};
-use ssz::Decode;
 use tokio::sync::{Mutex, Semaphore};
-use types::{Preset, SignedBeaconBlock, Slot};
+use types::{ForkedContainer, Preset, SignedBeaconBlock, Slot};
 
 use super::{GossipQueue, SENDER_BANNED, ignore, reject_undecodable};
 use crate::Node;
@@ -36,7 +35,11 @@ impl<P: Preset> Node<P> {
             let Some((bytes, id)) = self.unless_banned(queue, queue.pop().await) else {
                 continue;
             };
-            let parse = move || (SignedBeaconBlock::from_ssz_bytes(&bytes), bytes);
+            let config = self.testnet.config.clone();
+            let parse = move || {
+                let decoded = SignedBeaconBlock::from_ssz_bytes_with_config(&bytes, &config);
+                (decoded, bytes)
+            };
             let (decoded, bytes) = tokio::task::spawn_blocking(parse).await?;
             let block = match decoded {
                 Ok(block) => block,

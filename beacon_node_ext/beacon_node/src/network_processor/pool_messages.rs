@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use network::{MessageAcceptance, MessageId, Network, PeerId, Topic};
-use slog::debug;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 use types::{Preset, Root};
@@ -140,7 +139,8 @@ impl<P: Preset> Node<P> {
                         if error.acceptance() == MessageAcceptance::Reject {
                             shares.revoke(peer);
                         }
-                        self.refuse(queued.id, error.acceptance(), &error);
+                        self.network
+                            .refuse_message(queued.id, error.acceptance(), &error);
                     }
                 }
             }
@@ -186,7 +186,7 @@ impl<P: Preset> Node<P> {
             MessageAcceptance::Ignore => MessageAcceptance::Suspect,
             other => other,
         };
-        self.refuse(id, acceptance, &error);
+        self.network.refuse_message(id, acceptance, &error);
         Ok(false)
     }
 
@@ -223,12 +223,5 @@ impl<P: Preset> Node<P> {
             ignore(&self.network, dropped.id, SENDER_BANNED);
         }
         None
-    }
-
-    fn refuse(&self, id: MessageId, acceptance: MessageAcceptance, error: &MessageError) {
-        if *error != MessageError::AlreadyKnown {
-            debug!(self.log, "Refused a message"; "peer" => %id.peer, "reason" => %error);
-        }
-        self.network.refuse_message(id, acceptance, error);
     }
 }

@@ -45,7 +45,8 @@ impl<P: Preset> Node<P> {
                 }
                 let mut offences = Vec::new();
                 if let Some(now) = now {
-                    offences = slasher.due::<P>(now, head.slashed(), head.validators.len());
+                    offences =
+                        slasher.due::<P>(now, head.get_slashed_indices(), head.validators.len());
                 }
                 let due: Vec<_> = offences
                     .into_iter()

@@ -5,10 +5,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use network::{BlockRequest, PeerId};
 use slog::{info, warn};
-use ssz::Decode;
 use tokio::time::Instant;
 use types::constants::MAX_REQUEST_BLOCKS_DENEB;
-use types::{Preset, Root, SignedBeaconBlock, Slot};
+use types::{ForkedContainer, Preset, Root, SignedBeaconBlock, Slot};
 
 use super::SyncTarget;
 use crate::Node;
@@ -156,14 +155,12 @@ impl<P: Preset> Node<P> {
             .unwrap_or_else(Instant::now);
         let answer = tokio::time::timeout_at(deadline, self.network.blocks(peer, request));
         let answer = answer.await.context("the peer is too slow")??;
-        let parse = move || -> Option<_> {
-            let parse =
-                |bytes: Vec<u8>| SignedBeaconBlock::from_ssz_bytes(&bytes).ok().map(Arc::new);
-            answer
-                .into_iter()
-                .map(|bytes| parse(bytes).map(DecodedBlock::new))
-                .collect()
+        let config = self.testnet.config.clone();
+        let parse_one = move |bytes: Vec<u8>| {
+            let block = SignedBeaconBlock::from_ssz_bytes_with_config(&bytes, &config).ok()?;
+            Some(DecodedBlock::new(Arc::new(block)))
         };
+        let parse = move || -> Option<_> { answer.into_iter().map(parse_one).collect() };
         let blocks = tokio::task::spawn_blocking(parse).await?;
         blocks
             .context("a block is malformed")

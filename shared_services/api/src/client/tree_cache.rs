@@ -35,6 +35,6 @@ impl TreeCache {
             .latest
             .clone()
             .ok_or(Error::Malformed("it holds no tree basis".into()))?;
-        Ok(compute(move || Tree::new(basis, slot)).await)
+        Ok(compute(move || tree::get_tree(basis, slot)).await)
     }
 }

@@ -29,7 +29,7 @@ pub enum Event {
         topic: Topic,
         /// Its SSZ, decompressed.
         bytes: Vec<u8>,
-        /// Its message id, with which to report the result.
+        /// Its message id, with which to report the result. The field keeps its released name.
         ticket: MessageId,
     },
     /// A region change that has been verified and relayed.

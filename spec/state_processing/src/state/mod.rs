@@ -96,7 +96,7 @@ impl<P: Preset> State<P> {
     }
 
     /// The indices of the slashed validators.
-    pub fn slashed(&self) -> &BitSet {
+    pub fn get_slashed_indices(&self) -> &BitSet {
         &self.slashed
     }
 

@@ -47,12 +47,18 @@ impl<P: Preset> ChainView for StateView<'_, P> {
     }
 
     fn active(&self, slot: Slot) -> Option<&BitSet> {
-        self.state.get_active_validator_indices(slot.epoch::<P>()).ok()
+        self.state
+            .get_active_validator_indices(slot.epoch::<P>())
+            .ok()
     }
 
     fn included(&self, data: &VoteData) -> Option<Included<'_>> {
         validate_vote_data(self.state, data).ok()?;
-        let record = self.state.wonderboom().ok()?.get_slot_votes(data.target.slot)?;
+        let record = self
+            .state
+            .wonderboom()
+            .ok()?
+            .get_slot_votes(data.target.slot)?;
         let matching = is_matching(self.state, data).ok()?;
         // A matching vote can complete a quorum even if its signer has another vote included.
         Some(Included {

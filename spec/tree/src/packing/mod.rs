@@ -20,6 +20,6 @@ mod round_robin;
 pub(crate) use block::Packing;
 pub use chain_view::{ChainView, Included, StateView};
 pub(crate) use offer::{CommitteeOffer, PartSelector, get_largest_part, unless_subset};
-pub(crate) use open_slot::{OpenSlot, open_slots};
+pub(crate) use open_slot::open_slots;
 pub use packer::{Packer, VerifiedVotes};
 pub use round_robin::{pack_votes, turn_order};

@@ -239,7 +239,7 @@ mod tests {
     fn nothing_slashable_is_signed_even_after_a_restart() {
         let dir = tempfile::tempdir().unwrap();
         let members = Vec::from_iter((0..8).map(|index| (ValidatorIndex(index), 32)));
-        let tree = Tree::new(
+        let tree = tree::get_tree(
             Arc::new(
                 TreeBasis::new(
                     Root::ZERO,
@@ -295,7 +295,7 @@ mod tests {
             &Config::devnet(PresetName::Minimal),
         )
         .unwrap();
-        let tree = Tree::new(Arc::new(basis), Slot(slot));
+        let tree = tree::get_tree(Arc::new(basis), Slot(slot));
         let target = checkpoint(slot);
         let describe = |bundle: Bundle| {
             assert_eq!(bundle.data.target, target);

@@ -1,6 +1,6 @@
 //! The most work that an invalid or repeated block can cause.
 
-use bls::Work;
+use bls::lab::Work;
 use state_processing::{BlockError, Signed};
 use types::{
     BeaconBlock, BeaconBlockBody, BitSet, Minimal, Root, SignedBeaconBlock, Slot, SlotCheckpoint,
@@ -228,7 +228,7 @@ fn a_proposers_false_signature_costs_one_sum_of_keys_and_only_once() {
                 Err(BlockError::InvalidSignature(Signed::VoteAggregate))
             );
             assert!(
-                state.slashed().is_empty()
+                state.get_slashed_indices().is_empty()
                     && state
                         .wonderboom()
                         .unwrap()
@@ -379,7 +379,7 @@ fn a_double_proposal_is_slashed_on_either_side_of_the_fork_however_late_it_shows
             .unwrap();
         node.run(slot..slot + 1, EVERYONE);
         assert_eq!(
-            Vec::from_iter(node.chain.view().head_state.slashed().iter()),
+            Vec::from_iter(node.chain.view().head_state.get_slashed_indices().iter()),
             [offender.as_usize()]
         );
     }

@@ -241,7 +241,7 @@ fn forged_evidence_costs_the_keys_of_its_smaller_half_and_one_check() {
         });
         assert_eq!(
             work,
-            bls::Work {
+            bls::lab::Work {
                 pairing_checks: 1,
                 key_additions: 3
             }
@@ -263,7 +263,7 @@ fn the_pools_own_thread_does_no_cryptography_for_a_message() {
         let mut deduplicated = None;
         assert_eq!(
             work_of(|| deduplicated = Some(node.pools.deduplicate(prechecked))),
-            bls::Work::default()
+            bls::lab::Work::default()
         );
         let verified = deduplicated.unwrap().verify_signatures();
         let take = || {
@@ -274,7 +274,7 @@ fn the_pools_own_thread_does_no_cryptography_for_a_message() {
                     .all(|(_, outcome)| outcome.is_ok())
             )
         };
-        assert_eq!(work_of(take), bls::Work::default());
+        assert_eq!(work_of(take), bls::lab::Work::default());
     });
 }
 

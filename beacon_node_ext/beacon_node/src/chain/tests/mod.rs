@@ -76,7 +76,7 @@ fn root(block: &Block) -> Root {
     block.message.tree_hash_root()
 }
 
-/// Runs the calling test again in a process of its own, since [`bls::Work`] counts for all threads.
+/// Runs the calling test again in a process of its own, since [`bls::lab::Work`] counts for all threads.
 fn in_own_process(test: impl FnOnce()) {
     const MARK: &str = "WONDERBOOM_TEST_ALONE";
     if std::env::var_os(MARK).is_some() {
@@ -95,11 +95,11 @@ fn in_own_process(test: impl FnOnce()) {
     );
 }
 
-fn work_of(job: impl FnOnce()) -> bls::Work {
-    let before = bls::Work::so_far();
+fn work_of(job: impl FnOnce()) -> bls::lab::Work {
+    let before = bls::lab::Work::so_far();
     job();
-    let after = bls::Work::so_far();
-    bls::Work {
+    let after = bls::lab::Work::so_far();
+    bls::lab::Work {
         pairing_checks: after.pairing_checks - before.pairing_checks,
         key_additions: after.key_additions - before.key_additions,
     }
@@ -388,7 +388,7 @@ impl Node {
         let view = self.chain.view();
         view.prepare(slot).unwrap();
         self.votes.open_slot(&view, slot).unwrap();
-        let tree = tree::Tree::new(
+        let tree = tree::get_tree(
             self.votes
                 .tree_basis(&view, slot.epoch::<Minimal>())
                 .unwrap()

@@ -22,7 +22,11 @@ impl Node {
     ) -> Vec<Topic> {
         slasher.observe_attestations(self.pools.take_observed_attestations(), in_blocks);
         let head = self.chain.view().head_state.clone();
-        let due = slasher.due::<Minimal>(self.chain.slot, head.slashed(), head.validators.len());
+        let due = slasher.due::<Minimal>(
+            self.chain.slot,
+            head.get_slashed_indices(),
+            head.validators.len(),
+        );
         due.iter()
             .flat_map(|it| {
                 self.admit(it.evidence().unwrap(), PublishRoute::Gossip)
@@ -38,7 +42,7 @@ impl Node {
             slot = slot.saturating_add(1);
             let state = self.chain.view().state_at(slot).unwrap();
             if !state
-                .slashed()
+                .get_slashed_indices()
                 .contains(state.proposer_at(slot).unwrap().as_usize())
             {
                 let block = self.propose(slot.0, 0);
@@ -49,7 +53,7 @@ impl Node {
         self.chain
             .view()
             .head_state
-            .slashed()
+            .get_slashed_indices()
             .iter()
             .map(ValidatorIndex::from)
             .collect()

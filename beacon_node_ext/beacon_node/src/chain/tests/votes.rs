@@ -295,7 +295,8 @@ fn a_cached_tree_serves_only_its_own_slot_and_branch() {
         let basis = tree::TreeBasis::of_state(&view.head_state, slot.epoch::<Minimal>()).unwrap();
         let kept = trees.get(&view, slot, Slot(17)).unwrap();
         assert!(
-            kept.shuffling().eq(tree::Tree::new(Arc::new(basis), slot).shuffling()),
+            kept.shuffling()
+                .eq(tree::get_tree(Arc::new(basis), slot).shuffling()),
             "slot {slot}"
         );
         kept

@@ -121,7 +121,7 @@ impl<P: Preset> PooledOperation<P> {
                     validator().is_ok_and(|it| it.withdrawal_prefix() != BLS_WITHDRAWAL_PREFIX)
                 }
                 _ => {
-                    state.slashed().contains(index as usize)
+                    state.get_slashed_indices().contains(index as usize)
                         || validator()
                             .is_ok_and(|it| it.withdrawable_epoch <= state.get_current_epoch())
                 }
@@ -318,7 +318,7 @@ impl<P: Preset> OperationPool<P> {
     pub(super) fn pack(&mut self, state: &State<P>, body: &mut BeaconBlockBody<P>) {
         let mut state = state.clone();
         for (kind, (_, limit)) in self.kinds.iter_mut().zip(KINDS) {
-            let slashed = to_roaring(state.slashed());
+            let slashed = to_roaring(state.get_slashed_indices());
             let mut open: Vec<_> = kind.waiting.iter().collect();
             open.sort_by_cached_key(|(_, it)| Reverse(it.subjects.difference_len(&slashed)));
             let mut taken = 0;

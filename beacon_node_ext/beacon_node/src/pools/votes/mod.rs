@@ -14,7 +14,7 @@ use gossip_validation::{GossipError, ReportError, ReportRelay};
 use network::{Directory, MessageAcceptance, SignedReport};
 use state_processing::State;
 use state_processing::block::get_bitmap_budget;
-use tree::{KeyedTree, Packer, Rule, StateView, Tree, TreeBasis, VerifiedVotes, pack_votes};
+use tree::{KeyedTree, Packer, StateView, Tree, TreeBasis, VerifiedVotes, pack_votes};
 use types::{
     Epoch, ForkName, Preset, Root, SignedRegionChange, Slot, SlotCheckpoint, VoteAggregate,
     VoteData, WonderboomBody, constants,
@@ -112,7 +112,7 @@ impl VotePool {
         {
             let (_, basis) = self.tree_basis(view, epoch)?;
             let tree = KeyedTree::new(
-                Tree::new(basis, slot),
+                tree::get_tree(basis, slot),
                 state.keys().clone(),
                 |domain_type| state.signing_domain(domain_type, epoch),
             );
@@ -244,7 +244,7 @@ impl VotePool {
             .packers
             .range_mut(..state.slot)
             .map(|(_, packer)| packer);
-        let mut aggregates = pack_votes(packers, &chain, Rule::Full);
+        let mut aggregates = pack_votes(packers, &chain);
         aggregates.truncate((constants::MAX_VOTE_AGGREGATES as usize).saturating_sub(proof.len()));
         aggregates.extend(proof);
         body.vote_aggregates = aggregates
