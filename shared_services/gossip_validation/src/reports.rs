@@ -170,7 +170,7 @@ mod tests {
     use std::sync::Arc;
 
     use libp2p::identity::ed25519::Keypair;
-    use tree::{SeatBits, Tree, TreeBasis};
+    use tree::{SeatBits, TreeBasis};
     use types::{Config, PresetName};
 
     use super::MessageAcceptance::{Accept, Ignore, Suspect};

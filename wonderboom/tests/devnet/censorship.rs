@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use serde_json::{Value, json};
-use tree::{Tree, TreeBasis};
+use tree::TreeBasis;
 use types::{Region, Slot};
 
 use crate::harness::*;

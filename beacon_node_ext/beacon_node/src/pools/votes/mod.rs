@@ -14,7 +14,7 @@ use gossip_validation::{GossipError, ReportError, ReportRelay};
 use network::{Directory, MessageAcceptance, SignedReport};
 use state_processing::State;
 use state_processing::block::get_bitmap_budget;
-use tree::{KeyedTree, Packer, StateView, Tree, TreeBasis, VerifiedVotes, pack_votes};
+use tree::{KeyedTree, Packer, StateView, TreeBasis, VerifiedVotes, pack_votes};
 use types::{
     Epoch, ForkName, Preset, Root, SignedRegionChange, Slot, SlotCheckpoint, VoteAggregate,
     VoteData, WonderboomBody, constants,
