@@ -16,6 +16,8 @@ use crate::codec::MAX_MESSAGE_BYTES;
 use crate::jitter::jittered;
 
 const HEARTBEAT: Duration = Duration::from_millis(700);
+/// The spec's `mcache_len`.
+const MCACHE_LEN: usize = 6;
 /// How long a peer has to send a message that it offered. It is longer than the transport takes to
 /// close a dead connection.
 const IWANT_FOLLOWUP_TIME: Duration = Duration::from_secs(12);
@@ -42,6 +44,14 @@ fn message_id(message: &Message) -> MessageId {
     MessageId::new(&hash_fixed(&preimage)[..20])
 }
 
+/// For how many heartbeats a message is cached. Gossipsub cannot forward one that has left the
+/// cache, and an attestation may wait a slot for its block, so that is added to `mcache_len`. Only
+/// the last three heartbeats' messages are announced, as in the spec.
+fn history_length(slot: Duration) -> usize {
+    let heartbeats = slot.as_millis().div_ceil(HEARTBEAT.as_millis());
+    MCACHE_LEN.saturating_add(heartbeats as usize)
+}
+
 pub(super) fn build_gossipsub(testnet: &Testnet, snappy: SnappyTransform) -> Result<Gossipsub> {
     let timing = Timing::of(testnet);
     let config = gossipsub::ConfigBuilder::default()
@@ -55,7 +65,7 @@ pub(super) fn build_gossipsub(testnet: &Testnet, snappy: SnappyTransform) -> Res
         .mesh_n(MESH_N)
         .mesh_n_high(MESH_N_HIGH)
         .mesh_n_low(MESH_N_LOW)
-        .history_length(6)
+        .history_length(history_length(timing.slot))
         .duplicate_cache_time(timing.epochs(2))
         .iwant_followup_time(IWANT_FOLLOWUP_TIME)
         // Sending to every peer at once would show each of them who the author is.

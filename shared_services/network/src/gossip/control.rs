@@ -17,7 +17,7 @@ use libp2p::PeerId;
 const MESSAGE_ID_BYTES: usize = 20;
 /// As many times as gossipsub will retransmit a message.
 const MAX_IWANTS_PER_MESSAGE: u8 = 3;
-/// How often the counts are reset. It is longer than gossipsub caches a message.
+/// How often the counts are reset.
 const PERIOD: Duration = Duration::from_secs(5);
 
 /// A hasher that only calls a function with each run of bytes in the value.

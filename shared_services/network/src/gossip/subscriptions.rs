@@ -1,9 +1,10 @@
 //! Keeps gossipsub subscribed to the right topics, with the right scores, as time passes.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use libp2p::gossipsub::{IdentTopic, TopicHash};
+use libp2p::gossipsub::{IdentTopic, Message, TopicHash};
 use types::{Epoch, Slot};
 
 use super::filter::FilteredGossipsub;
@@ -39,6 +40,30 @@ impl Subscriptions {
         self.topics.get(hash).map(|(topic, _)| *topic)
     }
 
+    /// The full name under which a message is published: that of its own epoch if it has one, and
+    /// otherwise the current one.
+    pub(crate) fn name_for(&self, topic: Topic, message: &[u8]) -> IdentTopic {
+        let epoch = self.context_epoch(topic, message);
+        let epoch = epoch.unwrap_or_else(|| self.globals.current_epoch());
+        topic.name_in(&self.globals.testnet, epoch)
+    }
+
+    /// Whether a message has come under another fork digest than that of its epoch, as do those of
+    /// a node that has not followed the fork. Peers on that topic would find it invalid.
+    pub(crate) fn is_of_another_fork(&self, topic: Topic, message: &Message) -> bool {
+        self.context_epoch(topic, &message.data)
+            .is_some_and(|epoch| {
+                topic.name_in(&self.globals.testnet, epoch).hash() != message.topic
+            })
+    }
+
+    /// The epoch of a message's slot, if that epoch's topics are followed.
+    fn context_epoch(&self, topic: Topic, message: &[u8]) -> Option<Epoch> {
+        let epoch = self.globals.testnet.epoch_of(topic.slot_in(message)?);
+        let followed = followed_epochs(self.globals.current_epoch());
+        followed.contains(&epoch.0).then_some(epoch)
+    }
+
     /// Updates the topics in a new epoch, and their score parameters in a new slot.
     pub(crate) fn update(&mut self, gossip: &mut FilteredGossipsub) {
         let epoch = self.globals.current_epoch();
@@ -56,11 +81,10 @@ impl Subscriptions {
         }
     }
 
-    /// Joins a fork's topics an epoch before it, and leaves the old ones two epochs after.
     fn resubscribe(&mut self, gossip: &mut FilteredGossipsub, now: Epoch) {
         let testnet = &self.globals.testnet;
         let old = std::mem::take(&mut self.topics);
-        for epoch in (now.saturating_sub(2).0..=now.saturating_add(1).0).map(Epoch) {
+        for epoch in followed_epochs(now).map(Epoch) {
             for topic in Topic::followed_by(self.globals.role, testnet, epoch) {
                 let name = topic.name_in(testnet, epoch);
                 self.topics.insert(name.hash(), (topic, name));
@@ -84,4 +108,9 @@ impl Subscriptions {
             _ = gossipsub.subscribe(name);
         }
     }
+}
+
+/// A fork's topics are joined an epoch before it, and the old ones are left two epochs after.
+fn followed_epochs(now: Epoch) -> RangeInclusive<u64> {
+    now.saturating_sub(2).0..=now.saturating_add(1).0
 }

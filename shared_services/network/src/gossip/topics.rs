@@ -7,7 +7,7 @@ use environment::{Testnet, wonderboom_fork_slot};
 use libp2p::gossipsub::IdentTopic;
 use tree_hash::TreeHash;
 use types::constants::{ATTESTATION_SUBNET_COUNT, SYNC_COMMITTEE_SUBNET_COUNT};
-use types::{Epoch, ForkData, ForkDigest, ForkName};
+use types::{Epoch, ForkData, ForkDigest, ForkName, Slot};
 
 use crate::codec::MAX_MESSAGE_BYTES;
 use crate::identity::Role;
@@ -125,6 +125,26 @@ impl Topic {
         topics
     }
 
+    /// The slot in a message's SSZ, if that decides the fork digest under which it travels.
+    pub(super) fn slot_in(self, message: &[u8]) -> Option<Slot> {
+        // A container of variable size is behind a 4-byte offset, and its signature.
+        const SIGNED: usize = 4 + 96;
+        let position = match self {
+            Self::SyncMessage(_) => 0,
+            // After the aggregator's index.
+            Self::Contribution => 8,
+            // After the committee's index and the attester's.
+            Self::Attestation(_) => 16,
+            Self::Block => SIGNED,
+            // After the aggregator's index, its aggregate's offset and its selection proof, and the
+            // offset of the aggregation bits.
+            Self::Aggregate => SIGNED + 8 + SIGNED + 4,
+            _ => return None,
+        };
+        let bytes = message.get(position..)?.first_chunk()?;
+        Some(Slot(u64::from_le_bytes(*bytes)))
+    }
+
     /// The topic's full name in an epoch. Only those that gateways follow never change.
     pub(crate) fn name_in(self, testnet: &Testnet, epoch: Epoch) -> IdentTopic {
         match self {
@@ -156,6 +176,85 @@ impl Topic {
             // Two attestations, each with all 131,072 attesters of a slot.
             Self::AttesterSlashing => (2 << 20) + 512,
             _ => MAX_MESSAGE_BYTES,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ssz::{Decode, Encode};
+    use types::{
+        AggregateAndProof, Attestation, AttestationData, BeaconBlock, ContributionAndProof,
+        Minimal, Root, SignatureBytes, SignedAggregateAndProof, SignedBeaconBlock,
+        SignedContributionAndProof, SingleAttestation, SyncCommitteeContribution,
+        SyncCommitteeMessage, ValidatorIndex,
+    };
+
+    use super::*;
+
+    #[test]
+    fn the_slot_is_read_from_each_kind_of_message() {
+        let slot = Slot(0x0102_0304_0506_0708);
+        let signature = SignatureBytes::ZERO;
+        let data = AttestationData {
+            slot,
+            ..Default::default()
+        };
+        let block = SignedBeaconBlock::<Minimal> {
+            message: BeaconBlock {
+                slot,
+                ..Default::default()
+            },
+            signature,
+        };
+        let aggregate = SignedAggregateAndProof::<Minimal> {
+            message: AggregateAndProof {
+                aggregator_index: ValidatorIndex(1),
+                aggregate: Attestation {
+                    aggregation_bits: Decode::from_ssz_bytes(&[0b11]).unwrap(),
+                    data,
+                    signature,
+                    committee_bits: Default::default(),
+                },
+                selection_proof: signature,
+            },
+            signature,
+        };
+        let attestation = SingleAttestation {
+            committee_index: 1,
+            attester_index: ValidatorIndex(1),
+            data,
+            signature,
+        };
+        let contribution = SignedContributionAndProof::<Minimal> {
+            message: ContributionAndProof {
+                aggregator_index: ValidatorIndex(1),
+                contribution: SyncCommitteeContribution {
+                    slot,
+                    beacon_block_root: Root::ZERO,
+                    subcommittee_index: 1,
+                    aggregation_bits: Default::default(),
+                    signature,
+                },
+                selection_proof: signature,
+            },
+            signature,
+        };
+        let sync = SyncCommitteeMessage {
+            slot,
+            beacon_block_root: Root::ZERO,
+            validator_index: ValidatorIndex(1),
+            signature,
+        };
+        for (topic, bytes) in [
+            (Topic::Block, block.as_ssz_bytes()),
+            (Topic::Aggregate, aggregate.as_ssz_bytes()),
+            (Topic::Attestation(1), attestation.as_ssz_bytes()),
+            (Topic::Contribution, contribution.as_ssz_bytes()),
+            (Topic::SyncMessage(1), sync.as_ssz_bytes()),
+        ] {
+            assert_eq!(topic.slot_in(&bytes), Some(slot), "{topic}");
+            assert_eq!(topic.slot_in(&bytes[..7]), None);
         }
     }
 }

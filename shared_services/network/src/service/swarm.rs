@@ -186,10 +186,7 @@ impl SwarmTask {
     fn on_command(&mut self, command: Command) {
         match command {
             Command::Publish(topic, bytes, reply) => {
-                let name = topic.name_in(
-                    &self.components.globals.testnet,
-                    self.components.globals.current_epoch(),
-                );
+                let name = self.subscriptions.name_for(topic, &bytes);
                 let result = self
                     .swarm
                     .behaviour_mut()
@@ -352,6 +349,15 @@ impl SwarmTask {
                     peer,
                     reservation: None,
                 };
+                if self.subscriptions.is_of_another_fork(topic, &message) {
+                    let reason = "its topic has another fork digest than its epoch";
+                    let components = &self.components;
+                    return components.report_validation_result(
+                        id,
+                        MessageAcceptance::Ignore,
+                        &reason,
+                    );
+                }
                 self.router.on_gossip(message.data, id);
             }
             gossipsub::Event::SlowPeer {

@@ -1,5 +1,7 @@
 //! Peers on loopback, some of which write their own gossipsub RPCs.
 
+mod gossip;
+
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
