@@ -12,6 +12,7 @@
 //! | `slot_timer`, `validator_duties` | Work that follows the clock |
 //! | `execution_updates` | Keeps the execution client on the head |
 //! | `http_api` | The Beacon API |
+//! | `lab` | Gossip validation without sockets or a clock, for the test vectors |
 //!
 //! The chain, the vote pool and the message pools each live on a worker thread, without a clock or
 //! a socket. After each change the chain publishes a read-only `BeaconChainView`. Block
@@ -27,6 +28,7 @@ mod checkpoint_sync;
 mod execution_updates;
 mod gossip_verification;
 mod http_api;
+pub mod lab;
 mod metrics;
 mod network_processor;
 mod pools;

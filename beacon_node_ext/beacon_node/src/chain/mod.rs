@@ -113,24 +113,7 @@ impl<P: Preset> Chain<P> {
             state,
         } = startup::initialize_store(&store, &config, genesis, checkpoint)?;
         let store = Arc::new(store);
-        let mut states = StateCache::new(store.clone(), config.clone());
-        let state = state.map_or_else(|| states.after(anchor.root), |state| Ok(Arc::new(state)))?;
-        states.insert(anchor.root, state.clone(), &[]);
-        states.note_schedule(anchor.root, &state);
-        let fork_choice = ActiveForkChoice::new(anchor, &config, now);
-        let view = BeaconChainView::first(&fork_choice, genesis_root, &states)?;
-        let mut chain = Self {
-            config,
-            store,
-            states,
-            fork_choice,
-            justified_state: (anchor, state),
-            unverified: HashSet::new(),
-            slot: Slot(0),
-            view: watch::Sender::new(Arc::new(view)),
-            events: broadcast::Sender::new(EVENT_QUEUE),
-            log,
-        };
+        let mut chain = Self::anchored(store, config, genesis_root, anchor, state, now, log)?;
         // The clock may have been set back since the blocks were stored.
         let latest = chain.store.latest_block(Slot(u64::MAX))?.unwrap_or(anchor);
         chain.on_tick(now.max(latest.slot))?;
@@ -148,6 +131,36 @@ impl<P: Preset> Chain<P> {
         Ok(chain)
     }
 
+    /// A chain with only `anchor` in fork choice. Its post-state is `state`, or the stored one.
+    pub(crate) fn anchored(
+        store: Arc<Store<P>>,
+        config: Arc<Config>,
+        genesis_root: Root,
+        anchor: SlotCheckpoint,
+        state: Option<State<P>>,
+        now: Slot,
+        log: Logger,
+    ) -> Result<Self> {
+        let mut states = StateCache::new(store.clone(), config.clone());
+        let state = state.map_or_else(|| states.after(anchor.root), |state| Ok(Arc::new(state)))?;
+        states.insert(anchor.root, state.clone(), &[]);
+        states.note_schedule(anchor.root, &state);
+        let fork_choice = ActiveForkChoice::new(anchor, &config, now);
+        let view = BeaconChainView::first(&fork_choice, genesis_root, &states)?;
+        Ok(Self {
+            config,
+            store,
+            states,
+            fork_choice,
+            justified_state: (anchor, state),
+            unverified: HashSet::new(),
+            slot: Slot(0),
+            view: watch::Sender::new(Arc::new(view)),
+            events: broadcast::Sender::new(EVENT_QUEUE),
+            log,
+        })
+    }
+
     /// Subscribes to the view, which is replaced after each change.
     pub(crate) fn watch(&self) -> watch::Receiver<Arc<BeaconChainView<P>>> {
         self.view.subscribe()
@@ -158,7 +171,8 @@ impl<P: Preset> Chain<P> {
         self.events.clone()
     }
 
-    fn view(&self) -> Arc<BeaconChainView<P>> {
+    /// The latest view.
+    pub(crate) fn view(&self) -> Arc<BeaconChainView<P>> {
         self.view.borrow().clone()
     }
 

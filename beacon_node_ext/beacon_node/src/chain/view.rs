@@ -31,7 +31,7 @@ pub(crate) struct BeaconChainView<P: Preset> {
     pub(super) earlier_head: Root,
     pub(super) fork_choice: ActiveForkChoice<P>,
     /// The justified state, whose balances weigh the votes.
-    pub(super) justified_state: Arc<State<P>>,
+    pub(crate) justified_state: Arc<State<P>>,
     /// The optimistic blocks.
     unverified: HashSet<Root>,
     states: StateCache<P>,

@@ -224,8 +224,13 @@ fn check_chain<P: Preset>(
     context: &VerificationContext<P>,
 ) -> Result<(), MessageError> {
     let tree = &context.view.tree;
-    tree.get(&data.beacon_block_root)
-        .ok_or(MessageError::UnknownBlock)?;
+    if tree.get(&data.beacon_block_root).is_none() {
+        require_valid(
+            !context.blocks.has_failed(data.beacon_block_root),
+            "its block has failed the state transition",
+        )?;
+        return Err(MessageError::UnknownBlock);
+    }
     let target = tree.get_ancestor(
         &data.beacon_block_root,
         data.target.compute_slot_checkpoint::<P>().slot,

@@ -17,6 +17,9 @@ pub(crate) enum MessageError {
     /// An honest peer, with another clock or another head, could have sent it.
     #[error("{0}")]
     Ignored(String),
+    /// The gossip rules ignore a repeat unverified. This one was verified as slashing evidence.
+    #[error("it repeats an earlier message, and a signature is invalid")]
+    ForgedRepeat,
     /// No honest peer would have sent it.
     #[error("{0}")]
     Invalid(String),
@@ -33,6 +36,11 @@ impl MessageError {
 
     pub(crate) fn invalid_signature() -> Self {
         Self::invalid("a signature is invalid")
+    }
+
+    /// Whether no honest peer would have sent it.
+    pub(crate) fn is_offence(&self) -> bool {
+        matches!(self, Self::Invalid(_) | Self::ForgedRepeat)
     }
 
     /// The validation result to report to gossipsub.

@@ -15,7 +15,7 @@ mod message;
 mod operations;
 mod shuffling_cache;
 
-pub(crate) use context::{LazySignatureSet, VerificationContext};
+pub(crate) use context::{LazySignatureSet, VerificationContext, current_slots};
 pub(crate) use error::{MessageError, classify_error, require_new, require_valid};
 pub(crate) use message::{Operation, PoolMessage};
 pub(crate) use operations::{is_slashable_across_fork, is_slashable_attestation_data};

@@ -4,8 +4,8 @@
 use bitmap::Encoding;
 use ethereum_hashing::hash_fixed;
 use roaring::RoaringBitmap;
-use state_processing::BlockError;
 use state_processing::block::get_bitmap_budget;
+use state_processing::{BlockError, State};
 use types::constants::BLS_WITHDRAWAL_PREFIX;
 use types::{
     AttestationData, AttesterSlashing, BitSet, CrossForkSlashing, DomainType, Epoch,
@@ -124,7 +124,8 @@ impl<P: Preset> Operation<P> {
                 [context.vote(vote)?, context.attestation(attestation)?]
             }
         };
-        context.evidence(messages)
+        let is_fulu_kind = matches!(self, Self::ProposerSlashing(_) | Self::AttesterSlashing(_));
+        context.evidence(messages, is_fulu_kind)
     }
 }
 
@@ -138,26 +139,23 @@ impl<P: Preset> VerificationContext<P> {
     ) -> Result<PrecheckedOperation, MessageError> {
         let state = &self.view.head_state;
         let index = message.validator_index;
-        let validator = state.validator(index).map_err(MessageError::ignored)?;
-        require(
-            validator.is_active_validator(self.epoch()),
-            BlockError::ExitInactive(index),
-        )?;
-        require(
-            !validator.has_initiated_exit(),
-            BlockError::ExitRepeated(index),
-        )?;
-        let served = validator
-            .activation_epoch
-            .saturating_add(state.config().shard_committee_period);
-        let earliest = message.epoch.max(served);
-        require(
-            self.epoch() >= earliest,
-            BlockError::ExitTooEarly {
-                validator: index,
-                earliest,
-            },
-        )?;
+        let period = state.config().shard_committee_period;
+        self.check_validator(index, |validator, epoch| {
+            let served = validator.activation_epoch.saturating_add(period);
+            let earliest = message.epoch.max(served);
+            if !validator.is_active_validator(epoch) {
+                Err(BlockError::ExitInactive(index))
+            } else if validator.has_initiated_exit() {
+                Err(BlockError::ExitRepeated(index))
+            } else if epoch < earliest {
+                Err(BlockError::ExitTooEarly {
+                    validator: index,
+                    earliest,
+                })
+            } else {
+                Ok(())
+            }
+        })?;
         let version = state.config().capella_fork_version;
         let domain = compute_domain(
             DomainType::VoluntaryExit,
@@ -180,11 +178,11 @@ impl<P: Preset> VerificationContext<P> {
         let SignedBlsToExecutionChange { message, signature } = signed;
         let state = &self.view.head_state;
         let index = message.validator_index;
-        let validator = state.validator(index).map_err(MessageError::ignored)?;
-        require(
-            validator.withdrawal_prefix() == BLS_WITHDRAWAL_PREFIX,
-            BlockError::NotBlsCredentials(index),
-        )?;
+        self.check_validator(index, |validator, _| match validator.withdrawal_prefix() {
+            BLS_WITHDRAWAL_PREFIX => Ok(()),
+            _ => Err(BlockError::NotBlsCredentials(index)),
+        })?;
+        let validator = self.validator(index)?;
         let hash = hash_fixed(message.from_bls_pubkey.as_slice());
         require(
             validator.withdrawal_credentials.0[1..] == hash[1..],
@@ -207,31 +205,26 @@ impl<P: Preset> VerificationContext<P> {
 
     /// Finds the slashable validators who signed both messages. The message with fewer signers is
     /// verified first, so that a forgery costs as little as possible.
+    ///
+    /// Fulu's kinds of slashing are rejected if none could be slashed even in the justified state.
     fn evidence(
         &self,
         mut messages: [SignedMessage; 2],
+        is_fulu_kind: bool,
     ) -> Result<PrecheckedOperation, MessageError> {
         let [(first, ..), (second, ..)] = &messages;
         let both = first.intersection(second);
         require_valid(!both.is_empty(), "no validator has signed both messages")?;
-        let state = &self.view.head_state;
-        let active = state.get_active_validator_indices(self.epoch()).ok();
-        let is_slashable = |index: &usize| {
-            active.is_some_and(|active| active.contains(*index))
-                || state
-                    .validator((*index).into())
-                    .is_ok_and(|it| it.is_slashable_validator(self.epoch()))
-        };
-        let offenders: RoaringBitmap = both
-            .difference(state.get_slashed_indices())
-            .iter()
-            .filter(is_slashable)
-            .map(|index| index as u32)
-            .collect();
+        let offenders = self.slashable_in(&self.view.head_state, &both);
         if offenders.is_empty() {
-            return Err(MessageError::ignored(
-                "none of its validators can be slashed",
-            ));
+            let reason = "none of its validators can be slashed";
+            let justified = &self.view.justified_state;
+            let is_settled = is_fulu_kind && self.slashable_in(justified, &both).is_empty();
+            return Err(if is_settled {
+                self.fault_in_head(reason)
+            } else {
+                MessageError::ignored(reason)
+            });
         }
         messages.sort_by_key(|(signers, ..)| signers.count());
         let signature_set = |(signers, root, signature)| LazySignatureSet {
@@ -242,14 +235,28 @@ impl<P: Preset> VerificationContext<P> {
         Ok((offenders, messages.map(signature_set).into()))
     }
 
+    /// Those of `validators` that `state` would let be slashed in the current epoch.
+    fn slashable_in(&self, state: &State<P>, validators: &BitSet) -> RoaringBitmap {
+        let active = state.get_active_validator_indices(self.epoch()).ok();
+        let is_slashable = |index: &usize| {
+            active.is_some_and(|active| active.contains(*index))
+                || state
+                    .validator((*index).into())
+                    .is_ok_and(|it| it.is_slashable_validator(self.epoch()))
+        };
+        validators
+            .difference(state.get_slashed_indices())
+            .iter()
+            .filter(is_slashable)
+            .map(|index| index as u32)
+            .collect()
+    }
+
     fn header(
         &self,
         SignedBeaconBlockHeader { message, signature }: &SignedBeaconBlockHeader,
     ) -> Result<SignedMessage, MessageError> {
-        self.view
-            .head_state
-            .validator(message.proposer_index)
-            .map_err(MessageError::ignored)?;
+        self.validator(message.proposer_index)?;
         let domain = self.evidence_domain(DomainType::BeaconProposer, message.slot.epoch::<P>());
         let signers = BitSet::from_members(0, [message.proposer_index.as_usize()]);
         Ok((signers, compute_signing_root(message, domain), *signature))
@@ -293,10 +300,7 @@ impl<P: Preset> VerificationContext<P> {
             "its attesting indices do not increase",
         )?;
         if let Some(last) = indices.last() {
-            self.view
-                .head_state
-                .validator(*last)
-                .map_err(MessageError::ignored)?;
+            self.validator(*last)?;
         }
         let signers = BitSet::from_members(0, indices.iter().map(|index| index.as_usize()));
         let domain = self.evidence_domain(DomainType::BeaconAttester, data.target.epoch);

@@ -70,9 +70,7 @@ impl ShufflingCache {
             .validator(sender)
             .is_ok_and(|it| it.is_active_validator(target.epoch))
         {
-            return Err(MessageError::ignored(format!(
-                "validator {sender} is not active"
-            )));
+            return Err(context.fault_in_head(format!("validator {sender} is not active")));
         }
         let wanted = key(target.epoch, target.root, context);
         let first_slot = target.epoch.saturating_sub(1).saturating_start_slot::<P>();

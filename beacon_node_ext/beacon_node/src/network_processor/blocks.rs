@@ -129,26 +129,17 @@ impl<P: Preset> Node<P> {
 
     /// Logs why a gossiped block was not imported, and returns the validation result for it.
     fn on_block_error(&self, reason: &ImportError, slot: Slot, peer: PeerId) -> MessageAcceptance {
-        match reason {
-            ImportError::Internal(_) | ImportError::Engine(_) => {
-                error!(self.log, "Could not import a block";
-                    "slot" => %slot, "peer" => %peer, "error" => %reason);
-                MessageAcceptance::Ignore
-            }
-            ImportError::Invalid(_) | ImportError::Payload(_) => {
-                warn!(self.log, "Refused an invalid block";
-                    "slot" => %slot, "peer" => %peer, "reason" => %reason);
-                MessageAcceptance::Reject
-            }
-            _ => {
-                debug!(self.log, "Ignored a block";
-                    "slot" => %slot, "peer" => %peer, "reason" => %reason);
-                if matches!(reason, ImportError::Known) {
-                    MessageAcceptance::Ignore
-                } else {
-                    MessageAcceptance::Suspect
-                }
-            }
+        let acceptance = reason.acceptance();
+        if matches!(reason, ImportError::Internal(_) | ImportError::Engine(_)) {
+            error!(self.log, "Could not import a block";
+                "slot" => %slot, "peer" => %peer, "error" => %reason);
+        } else if acceptance == MessageAcceptance::Reject {
+            warn!(self.log, "Refused an invalid block";
+                "slot" => %slot, "peer" => %peer, "reason" => %reason);
+        } else {
+            debug!(self.log, "Ignored a block";
+                "slot" => %slot, "peer" => %peer, "reason" => %reason);
         }
+        acceptance
     }
 }

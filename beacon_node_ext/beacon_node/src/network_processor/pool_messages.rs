@@ -1,6 +1,7 @@
 //! Queues gossip for the message pools, and reports each validation result. Peers are served in
 //! round-robin order, and a ban drops all of a peer's queued messages.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -136,8 +137,12 @@ impl<P: Preset> Node<P> {
                         );
                     }
                     Err(error) => {
-                        if error.acceptance() == MessageAcceptance::Reject {
+                        if error.is_offence() {
                             shares.revoke(peer);
+                        }
+                        // It has cost a signature check, and an IGNORE carries no penalty.
+                        if error == MessageError::ForgedRepeat {
+                            self.network.penalize_for(peer, &error);
                         }
                         self.network
                             .refuse_message(queued.id, error.acceptance(), &error);
@@ -190,13 +195,20 @@ impl<P: Preset> Node<P> {
         Ok(false)
     }
 
-    /// Requeues the attestations whose block has arrived, and drops those past their deadline.
+    /// Requeues the attestations whose block has been imported or has failed, and drops those past
+    /// their deadline.
     fn requeue_waiting(&self, queues: &PoolQueues) {
         let view = self.view();
         let now = Instant::now();
+        let mut settled = HashMap::new();
+        let mut is_settled = |root| {
+            *settled.entry(root).or_insert_with(|| {
+                view.tree.get(&root).is_some() || self.imports.verifier.has_failed(root)
+            })
+        };
         for (_, queued) in Vec::from_iter(std::iter::from_fn(|| queues.reprocess.try_pop())) {
             match queued.awaits {
-                Some((root, _)) if view.tree.get(&root).is_some() => {
+                Some((root, _)) if is_settled(root) => {
                     enqueue(&queues.ordinary, queued, &self.network)
                 }
                 Some((_, deadline)) if now < deadline => {

@@ -7,11 +7,13 @@ use anyhow::{Context as _, Result};
 use api::server::ApiError;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::task::spawn_blocking;
-use types::{ForkName, Preset};
+use types::{ForkName, Preset, Slot};
 
 use super::{AdmissionResult, MessagePools, PrecheckedBatch, PublishRoute};
 use crate::Node;
-use crate::gossip_verification::{MessageError, PoolMessage, ShufflingCache, VerificationContext};
+use crate::gossip_verification::{
+    MessageError, PoolMessage, ShufflingCache, VerificationContext, current_slots,
+};
 
 /// The most messages whose signatures are verified together.
 pub(crate) const BATCH: usize = 256;
@@ -51,9 +53,8 @@ impl<P: Preset> Node<P> {
     ) -> Result<Vec<(PoolMessage<P>, AdmissionResult)>> {
         let context = VerificationContext {
             view: self.view(),
-            now: self
-                .clock
-                .now_within(self.testnet.config.maximum_gossip_clock_disparity),
+            blocks: self.imports.verifier.clone(),
+            now: current_slots(&self.testnet.config, self.clock.ms_into(Slot(0))),
         };
         let shufflings = self.admission.shufflings.clone();
         let prechecked =
@@ -158,7 +159,7 @@ impl<P: Preset> Node<P> {
                     Ok(topics) => topics,
                     Err(MessageError::AlreadyKnown) => continue,
                     Err(error) => {
-                        invalid += usize::from(matches!(error, MessageError::Invalid(_)));
+                        invalid += usize::from(error.is_offence());
                         refused.push((index, error));
                         continue;
                     }

@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | [`DecodedBlock`] | Its SSZ encoding |
 //! | [`AuthenticatedBlock`] | Its parent is known, and the validator that it names signed it |
-//! | [`GossipVerifiedBlock`] | That validator is the slot's proposer, so it may be forwarded |
+//! | [`GossipVerifiedBlock`] | That validator is the slot's proposer, and every other gossip rule holds |
 //! | [`ExecutionPendingBlock`] | The state transition; only the payload is left |
 //!
 //! Cheap checks come first, and no state is touched before a signature has been verified.
@@ -16,14 +16,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use bls::{Message, PublicKey, Signature};
 use execution::{EngineError, PayloadError};
+use network::MessageAcceptance;
 use state_processing::{BlockError, Signatures, Signed, State, StateError, apply_block};
 use types::{
-    BeaconBlock, BeaconBlockHeader, DomainType, ExecutionPayloadHeader, Preset, ProposerSlashing,
-    Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex, compute_signing_root,
+    BeaconBlock, BeaconBlockHeader, DomainType, ExecutionPayloadHeader, ForkName, Preset,
+    ProposerSlashing, Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex,
+    compute_signing_root,
 };
 
 pub(crate) use self::decoded_block::{DecodedBlock, VERIFICATION_BUDGET};
-use self::observed_proposals::ObservedProposals;
+use self::observed_proposals::{BlockFault, ObservedProposals};
 use super::BeaconChainView;
 
 /// Signed headers are kept for this many slots behind finality.
@@ -45,6 +47,12 @@ pub(crate) enum ImportError {
     /// The block does not fit in the block tree. With `UnknownParent`, its signature is valid.
     #[error(transparent)]
     Position(#[from] fork_choice::Error),
+    #[error("its parent {0} has failed the state transition")]
+    InvalidParent(Root),
+    #[error("its parent {0} has an invalid payload")]
+    InvalidParentPayload(Root),
+    #[error("its parent {0} does not descend from the finalized checkpoint")]
+    NotFromFinalized(Root),
     /// The proposer cannot be checked without more work than the sender or signer is allowed.
     #[error("nothing that this node holds shows that validator {0} may propose it")]
     UnverifiableProposer(ValidatorIndex),
@@ -58,6 +66,23 @@ pub(crate) enum ImportError {
     /// This node's fault, not the block's.
     #[error("{0:#}")]
     Internal(#[from] anyhow::Error),
+}
+
+impl ImportError {
+    /// The validation result for a gossiped block that has failed with this error.
+    pub(crate) fn acceptance(&self) -> MessageAcceptance {
+        match self {
+            Self::Invalid(_)
+            | Self::Payload(_)
+            | Self::InvalidParent(_)
+            | Self::NotFromFinalized(_)
+            | Self::Position(fork_choice::Error::NotAfterParent { .. }) => {
+                MessageAcceptance::Reject
+            }
+            Self::Known | Self::Engine(_) | Self::Internal(_) => MessageAcceptance::Ignore,
+            _ => MessageAcceptance::Suspect,
+        }
+    }
 }
 
 /// How a block reached this node, which decides how many versions of one proposal are processed.
@@ -131,8 +156,8 @@ impl BlockVerifier {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Checks a block's slot, parent, proposer and signature, for at most one hash of the block and
-    /// one signature check.
+    /// The spec's `validate_beacon_block_gossip`, for at most one hash of the block and one
+    /// signature check.
     ///
     /// The expected proposer's first block for a slot is always checked. Any other block can still
     /// be slashing evidence or lead to a missing parent, so it is checked while the sender's
@@ -154,13 +179,14 @@ impl BlockVerifier {
             return Err(ImportError::FutureSlot(slot));
         }
         proposer_key(view, &block.message)?;
-        let expected_proposer = check_expected_proposer(view, &block.message);
+        let expected_proposer = check_expected_proposer(view, &block.message)
+            .and_then(|is_known| check_body(view, &block.message).map(|()| is_known));
         if !matches!(expected_proposer, Ok(true))
             || self.proposals().has_processed(slot, proposer_index)
         {
             let Some(left) = budget.checked_sub(block.weight()) else {
                 return Err(match expected_proposer {
-                    Err(invalid @ ImportError::Invalid(_)) => invalid,
+                    Err(error) if error.acceptance() == MessageAcceptance::Reject => error,
                     Ok(true) => ImportError::RepeatProposal,
                     _ => ImportError::UnverifiableProposer(proposer_index),
                 });
@@ -180,6 +206,10 @@ impl BlockVerifier {
                     error,
                     ImportError::Position(fork_choice::Error::UnknownParent(_))
                 );
+                // Sync finds a branch's first block by the error for an unknown parent.
+                if is_orphan && source == BlockSource::Gossip {
+                    self.check_missing_parent(view, &block.message)?;
+                }
                 let expected = view.head_state.proposer_at(slot);
                 if is_orphan
                     && expected
@@ -191,6 +221,29 @@ impl BlockVerifier {
                 Err(error)
             }
         }
+    }
+
+    /// Fails if this node knows why the block's parent is not in fork choice.
+    fn check_missing_parent<P: Preset>(
+        &self,
+        view: &BeaconChainView<P>,
+        block: &BeaconBlock<P>,
+    ) -> Result<(), ImportError> {
+        let parent = block.parent_root;
+        let fault = self.proposals().fault(parent);
+        match fault {
+            Some(BlockFault::Consensus) => return Err(ImportError::InvalidParent(parent)),
+            Some(BlockFault::Payload) => return Err(ImportError::InvalidParentPayload(parent)),
+            None => {}
+        }
+        // After the fork, an honest peer need only lag by two slots to be behind finality.
+        let config = view.head_state.config();
+        if config.fork_name_at(block.slot.epoch::<P>()) == ForkName::Fulu
+            && bypasses_finalized_block(view, parent)?
+        {
+            return Err(ImportError::NotFromFinalized(parent));
+        }
+        Ok(())
     }
 
     /// Fails if the block is stored, known to be invalid, or a repeat proposal that can add no
@@ -376,12 +429,22 @@ impl BlockVerifier {
         let pre_state = view.advance(header.parent_root, header.slot)?;
         let processed =
             ExecutionPendingBlock::new(block.into_inner(), root, pre_state, Signatures::eager());
-        Ok(processed.inspect_err(|_| self.note_invalid(root))?)
+        Ok(processed.inspect_err(|_| self.note_failed(root))?)
     }
 
-    /// Remembers that a block is invalid, so that it is not processed again.
+    /// Remembers that a block's payload is invalid, so that it is not processed again.
     pub(crate) fn note_invalid(&self, root: Root) {
-        self.proposals().note_invalid(root);
+        self.proposals().note_invalid(root, BlockFault::Payload);
+    }
+
+    /// Remembers that a block has failed the state transition.
+    pub(crate) fn note_failed(&self, root: Root) {
+        self.proposals().note_invalid(root, BlockFault::Consensus);
+    }
+
+    /// Whether the block is remembered to have failed the state transition.
+    pub(crate) fn has_failed(&self, root: Root) -> bool {
+        self.proposals().fault(root) == Some(BlockFault::Consensus)
     }
 
     /// The double proposals that have been found since the last call.
@@ -419,6 +482,46 @@ fn check_expected_proposer<P: Preset>(
         }
         expected => Ok(expected.is_some()),
     }
+}
+
+/// Checks the payload's timestamp and the number of blobs, which depend only on the slot.
+fn check_body<P: Preset>(
+    view: &BeaconChainView<P>,
+    block: &BeaconBlock<P>,
+) -> Result<(), ImportError> {
+    let state = &view.head_state;
+    let claimed = block.body.execution_payload.timestamp;
+    let expected = state
+        .compute_time_at_slot(block.slot)
+        .map_err(BlockError::from)?;
+    if claimed != expected {
+        return Err(BlockError::WrongPayloadTimestamp { claimed, expected }.into());
+    }
+    let count = block.body.blob_kzg_commitments.len() as u64;
+    let limit = state.config().max_blobs_at(block.slot.epoch::<P>());
+    if count > limit {
+        return Err(BlockError::TooManyBlobs { count, limit }.into());
+    }
+    Ok(())
+}
+
+/// Whether the stored chain of `root` reaches the finalized slot outside fork choice. The only
+/// blocks that this reads are those imported since `view` was published.
+fn bypasses_finalized_block<P: Preset>(
+    view: &BeaconChainView<P>,
+    mut root: Root,
+) -> anyhow::Result<bool> {
+    while view.tree.get(&root).is_none() {
+        let slot = view.store().slot_of(root)?;
+        if slot.is_some_and(|slot| slot <= view.finality.finalized.slot) {
+            return Ok(true);
+        }
+        let Some(block) = view.store().block(root)? else {
+            break;
+        };
+        root = block.message.parent_root;
+    }
+    Ok(false)
 }
 
 fn proposer_key<'a, P: Preset>(

@@ -25,13 +25,22 @@ const ORPHAN_EXPIRY_SLOTS: u64 = 2;
 
 type Proposal = (Slot, ValidatorIndex);
 
+/// What made a block invalid.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum BlockFault {
+    /// The state transition. No honest node builds on such a block, or attests to it.
+    Consensus,
+    /// The execution client's verdict. A node that is syncing optimistically may follow the block.
+    Payload,
+}
+
 /// Holds only headers with valid signatures.
 #[derive(Default)]
 pub(super) struct ObservedProposals {
     seen: BTreeMap<Proposal, Observation>,
     /// The proposals whose signer was not known to be the proposer when first seen, oldest first.
     unconfirmed: VecDeque<Proposal>,
-    invalid: VecDeque<Root>,
+    invalid: VecDeque<(Root, BlockFault)>,
     /// The epoch in which each validator last used its allowance. Once an epoch, a signature alone
     /// buys a state advance or the import of an extra version of a block. The allowance is restored
     /// when the validator proves to be a slot's proposer.
@@ -137,12 +146,17 @@ impl ObservedProposals {
     }
 
     pub(super) fn is_invalid(&self, root: Root) -> bool {
-        self.invalid.contains(&root)
+        self.fault(root).is_some()
     }
 
-    pub(super) fn note_invalid(&mut self, root: Root) {
+    pub(super) fn fault(&self, root: Root) -> Option<BlockFault> {
+        let found = self.invalid.iter().find(|(invalid, _)| *invalid == root);
+        found.map(|(_, fault)| *fault)
+    }
+
+    pub(super) fn note_invalid(&mut self, root: Root, fault: BlockFault) {
         self.invalid.truncate(MAX_INVALID - 1);
-        self.invalid.push_front(root);
+        self.invalid.push_front((root, fault));
     }
 
     pub(super) fn has_allowance(&self, validator: ValidatorIndex, now: Epoch) -> bool {

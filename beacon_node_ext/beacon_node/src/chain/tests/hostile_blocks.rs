@@ -13,12 +13,15 @@ use crate::gossip_verification::Operation;
 impl Node {
     /// An empty block with a valid signature.
     fn bare_block(&self, slot: u64, proposer: u64, parent_root: Root, variant: u8) -> Block {
+        let mut body = BeaconBlockBody::<Minimal>::default();
+        let state = &self.chain.view().head_state;
+        body.execution_payload.timestamp = state.compute_time_at_slot(Slot(slot)).unwrap();
         self.sign_block(BeaconBlock {
             slot: Slot(slot),
             proposer_index: ValidatorIndex(proposer),
             parent_root,
             state_root: Root::repeat_byte(variant),
-            body: BeaconBlockBody::default(),
+            body,
         })
     }
 

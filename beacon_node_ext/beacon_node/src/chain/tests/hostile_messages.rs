@@ -22,6 +22,7 @@ impl Node {
     ) -> (AdmissionResult, usize) {
         let context = VerificationContext {
             view: self.chain.view(),
+            blocks: self.verifier.clone(),
             now: self.chain.slot..=self.chain.slot,
         };
         let deduplicated = self.pools.deduplicate(PrecheckedBatch::new(
@@ -257,6 +258,7 @@ fn the_pools_own_thread_does_no_cryptography_for_a_message() {
         messages.push(node.double_proposal(ValidatorIndex(5)).into());
         let context = VerificationContext {
             view: node.chain.view(),
+            blocks: node.verifier.clone(),
             now: Slot(1)..=Slot(1),
         };
         let prechecked = PrecheckedBatch::new(messages, &ShufflingCache::default(), context);
@@ -284,6 +286,7 @@ fn a_forged_operation_advances_no_state() {
     let head = root(&node.run(1..2, EVERYONE)[0]);
     let context = VerificationContext {
         view: node.chain.view(),
+        blocks: node.verifier.clone(),
         now: Slot(8)..=Slot(8),
     };
     let true_one = node.double_proposal(ValidatorIndex(5));

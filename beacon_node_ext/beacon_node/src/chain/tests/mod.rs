@@ -1,6 +1,7 @@
 //! Tests of the chain and the pools, with real signatures, a real database and a fake clock.
 
 mod fork;
+mod gossip_rules;
 mod hostile_blocks;
 mod hostile_messages;
 mod late_quorum;
@@ -34,7 +35,7 @@ type Block = Arc<SignedBeaconBlock<Minimal>>;
 /// The node's synchronous parts, driven without threads or a network.
 struct Node {
     chain: Chain<Minimal>,
-    verifier: BlockVerifier,
+    verifier: Arc<BlockVerifier>,
     votes: VotePool,
     pools: MessagePools<Minimal>,
     dir: tempfile::TempDir,
@@ -114,7 +115,7 @@ impl Node {
         let votes = VotePool::new(chain.view().head_state.genesis_validators_root);
         Self {
             chain,
-            verifier: BlockVerifier::default(),
+            verifier: Arc::default(),
             votes,
             pools: MessagePools::default(),
             dir,
@@ -313,6 +314,7 @@ impl Node {
     ) -> Result<Vec<Topic>, MessageError> {
         let context = VerificationContext {
             view: self.chain.view(),
+            blocks: self.verifier.clone(),
             now: self.chain.slot..=self.chain.slot,
         };
         self.pools

@@ -40,7 +40,7 @@ fn an_attestation_is_passed_on_once_and_only_if_it_is_in_order() {
     );
     assert!(fault(admit(3, &|it| it.data.slot = Slot(4))).starts_with("Ignored"));
     assert!(
-        fault(admit(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Ignored")
+        fault(admit(3, &|it| it.attester_index = ValidatorIndex(u64::MAX))).starts_with("Invalid")
     );
     assert_eq!(
         admit(3, &|it| it.attester_index = outsider),

@@ -170,7 +170,7 @@ fn bad_blocks_are_refused_for_their_reason() {
     let mut altered = |change: fn(&mut BeaconBlock<Minimal>)| {
         let mut message = good.message.clone();
         change(&mut message);
-        node.verifier = BlockVerifier::default();
+        node.verifier = Arc::default();
         node.receive(&node.sign_block(message), BlockSource::Rpc, true)
             .unwrap_err()
             .to_string()
@@ -195,7 +195,7 @@ fn bad_blocks_are_refused_for_their_reason() {
     });
     assert_eq!(forged_votes, "the signature of a vote aggregate is invalid");
 
-    node.verifier = BlockVerifier::default();
+    node.verifier = Arc::default();
     let unsigned = Arc::new(SignedBeaconBlock {
         signature: twin.signature,
         message: good.message.clone(),

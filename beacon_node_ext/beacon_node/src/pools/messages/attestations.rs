@@ -96,6 +96,8 @@ impl AttestationPool {
         signature: Signature,
         is_relayed: bool,
     ) -> Result<Topic, MessageError> {
+        // An earlier message of the same batch may have made it known.
+        let is_new = !self.is_known(&candidate);
         let Candidate {
             data,
             sender,
@@ -114,7 +116,7 @@ impl AttestationPool {
             positions,
             topic,
         } = assignment?;
-        require_new(!self.has_sent(data.target.epoch, is_aggregate, sender))?;
+        require_new(is_new)?;
         if !is_relayed {
             return Ok(topic);
         }

@@ -2,7 +2,7 @@
 //! them.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use network::Topic;
 use roaring::RoaringBitmap;
@@ -52,6 +52,8 @@ struct SubPool<P: Preset> {
     bytes: usize,
     /// The validators for which an operation has been forwarded.
     relayed: RoaringBitmap,
+    /// The same, including those whose operation has since left the pool.
+    ever_relayed: RoaringBitmap,
     /// The validly signed operations that did not apply in this slot, by their first affected
     /// validator.
     refused: HashMap<u32, MessageError>,
@@ -211,6 +213,26 @@ impl<P: Preset> OperationPool<P> {
         }
     }
 
+    /// Whether an operation of this kind has been forwarded for every validator that it names.
+    /// Fulu's gossip rules then ignore it, whatever else is wrong with it.
+    pub(super) fn names_no_new_validator(&mut self, operation: &Operation<P>) -> bool {
+        let Ok(kind) = self.kind(operation) else {
+            return false;
+        };
+        let is_seen = |index: &ValidatorIndex| {
+            u32::try_from(index.0).is_ok_and(|index| kind.ever_relayed.contains(index))
+        };
+        match operation {
+            Operation::ProposerSlashing(it) => is_seen(&it.signed_header_1.message.proposer_index),
+            Operation::AttesterSlashing(it) => {
+                let first: HashSet<_> = it.attestation_1.attesting_indices.iter().collect();
+                let second = it.attestation_2.attesting_indices.iter();
+                second.filter(|index| first.contains(index)).all(is_seen)
+            }
+            _ => operation.subject().as_ref().is_some_and(is_seen),
+        }
+    }
+
     /// Whether an operation that affects these validators is worth checking.
     pub(super) fn check_new(
         &mut self,
@@ -279,6 +301,7 @@ impl<P: Preset> OperationPool<P> {
         }
         if is_relayed {
             kind.relayed |= subjects;
+            kind.ever_relayed |= subjects;
         }
         Ok(())
     }

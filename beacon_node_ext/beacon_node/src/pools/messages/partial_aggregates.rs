@@ -13,6 +13,9 @@ pub(super) struct PartialAggregates {
     singles: BTreeMap<usize, Signature>,
     /// None is a subset of another.
     aggregates: Vec<(BitSet, Signature)>,
+    /// The positions of the aggregates that arrived as such, and were not merged here. None is a
+    /// subset of another.
+    received: Vec<BitSet>,
 }
 
 impl PartialAggregates {
@@ -20,15 +23,22 @@ impl PartialAggregates {
         self.singles.insert(position, signature);
     }
 
-    /// Whether one aggregate has all of these positions.
+    /// Whether one aggregate that has arrived has all of these positions.
     pub(super) fn has_aggregate_covering(&self, positions: &BitSet) -> bool {
-        self.aggregates
-            .iter()
-            .any(|(aggregate, _)| positions.is_subset(aggregate))
+        self.received.iter().any(|it| positions.is_subset(it))
     }
 
     pub(super) fn add_aggregate(&mut self, positions: BitSet, signature: Signature) {
         if !self.has_aggregate_covering(&positions) {
+            self.received.retain(|it| !it.is_subset(&positions));
+            self.received.push(positions.clone());
+            self.store_aggregate(positions, signature);
+        }
+    }
+
+    fn store_aggregate(&mut self, positions: BitSet, signature: Signature) {
+        let mut stored = self.aggregates.iter();
+        if !stored.any(|(aggregate, _)| positions.is_subset(aggregate)) {
             self.aggregates
                 .retain(|(aggregate, _)| !aggregate.is_subset(&positions));
             self.aggregates.push((positions, signature));
@@ -77,7 +87,7 @@ impl PartialAggregates {
             let (positions, signatures) = self.choose(0..usize::MAX, |_| true);
             let signature = Signature::aggregate(signatures);
             self.singles.clear();
-            self.add_aggregate(positions, signature);
+            self.store_aggregate(positions, signature);
         }
     }
 }

@@ -136,9 +136,7 @@ impl<P: Preset> DeduplicatedBatch<P> {
                 own.into_iter().collect()
             };
             let Some(signature) = signatures.and_then(|all| all.first().copied()) else {
-                return Err(candidate
-                    .fault()
-                    .unwrap_or_else(MessageError::invalid_signature));
+                return Err(candidate.error_if_forged());
             };
             let PoolMessage::Operation(operation) = message else {
                 return Ok((candidate, signature));
@@ -164,15 +162,16 @@ impl<P: Preset> DeduplicatedBatch<P> {
 }
 
 impl Candidate {
-    /// An error that makes the message invalid whatever its signatures.
-    fn fault(self) -> Option<MessageError> {
+    /// The error if a signature is invalid. Rules that the spec checks earlier take precedence.
+    fn error_if_forged(self) -> MessageError {
         let Self::Attestation(candidate) = self else {
-            return None;
+            return MessageError::invalid_signature();
         };
-        candidate
-            .assignment
-            .err()
-            .filter(|error| matches!(error, MessageError::Invalid(_)))
+        match candidate.assignment {
+            Err(error @ MessageError::Invalid(_)) => error,
+            Err(MessageError::AlreadyKnown) => MessageError::ForgedRepeat,
+            _ => MessageError::invalid_signature(),
+        }
     }
 }
 
@@ -215,7 +214,14 @@ impl<P: Preset> MessagePools<P> {
             PoolMessage::SyncBundle(it) => {
                 return self.sync_committee.check_bundle(it, context).map(sync);
             }
-            PoolMessage::Operation(it) => self.operations.check_first(it)?,
+            PoolMessage::Operation(it) => {
+                self.operations.check_first(it)?;
+                if let Some(Err(error @ MessageError::Invalid(_))) = &unverified
+                    && self.operations.names_no_new_validator(it)
+                {
+                    return Err(MessageError::ignored(error));
+                }
+            }
             PoolMessage::Attestation(..) | PoolMessage::Aggregate(_) => {}
         }
         let (mut candidate, mut signature_sets) =
