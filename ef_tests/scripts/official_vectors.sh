@@ -6,7 +6,7 @@
 # By default it makes only the sample in official_sample.txt. --cases names another such list, and
 # --all makes the whole set.
 #
-# ARCHIVE, if it exists, is a tarball in the official layout. Otherwise the vectors are generated
+# ARCHIVE, if it exists, is a tarball in the official layout. What it lacks is generated
 # by the tests of the eth-consensus-specs package, which must be installed in VENV.
 set -euo pipefail
 
@@ -36,6 +36,7 @@ fulu_folders=(
     {phase0,altair,capella,deneb,electra,fulu}/epoch_processing
     {phase0,altair,bellatrix,capella,deneb,electra,fulu}/sanity
 )
+networking_folders=({phase0,altair,bellatrix,capella,deneb,electra,fulu}/networking)
 
 # run_generator OPTIONS... -- FOLDERS...
 run_generator() {
@@ -47,7 +48,7 @@ run_generator() {
     shift
     PYTHONPATH=$work/alias:$scripts/../pyspec "$python" -m pytest -q --assert=plain \
         -p no:sugar -p no:cacheprovider -p wonderboom_spec.official \
-        --reftests --reftests-output="$work/tests" "${options[@]}" \
+        --ignore-glob='*_sidecar.py' --reftests --reftests-output="$work/tests" "${options[@]}" \
         "$package/test/conftest.py" "${@/#/$package/test/}"
 }
 
@@ -57,50 +58,78 @@ generate_whole() {
     run_generator -n auto --dist worksteal --preset="$1" --fork="$2" -- "${@:3}"
 }
 
+# generate COMMAND...: runs one of the functions that call the generator.
 generate() {
     package=$("$python" -c 'import eth_consensus_specs as p; print(p.__path__[0])')
     # Three of the package's imports name its place in the upstream repository.
     mkdir -p "$work/alias/tests/core/pyspec"
     ln -s "$package" "$work/alias/tests/core/pyspec/eth_consensus_specs"
     cd "$work"
-    if [[ $cases ]]; then
-        # One process, since each takes many seconds to start.
-        run_generator --cases="$cases" -- altair/bls phase0/shuffling "${fulu_folders[@]}"
-    else
-        generate_whole general altair altair/bls
-        generate_whole minimal phase0 phase0/shuffling
-        generate_whole mainnet phase0 phase0/shuffling
-        generate_whole minimal fulu "${fulu_folders[@]}"
-        # The whole mainnet preset takes hours in Python. These cover the constants that differ.
-        generate_whole mainnet fulu phase0/ssz_static fulu/sanity/test_blocks.py \
-            phase0/block_processing/test_process_attestation.py \
-            phase0/epoch_processing/test_process_slashings.py
-    fi
+    "$@"
     rm -rf "$work/alias"
 }
 
-# The paths of the listed cases, as patterns.
-listed_cases() {
-    sed -e '/^#/d' -e '/^$/d' -e 's,^,tests/,' "$cases"
+# listed_set FILE
+listed_set() {
+    # One process, since each takes many seconds to start.
+    run_generator --cases="$1" -- altair/bls phase0/shuffling "${fulu_folders[@]}" \
+        "${networking_folders[@]}"
 }
 
-if [[ ! -f $archive ]]; then
-    generate
-elif [[ $cases ]]; then
-    listed_cases | tar -xf "$archive" -C "$work" --wildcards --files-from -
-else
-    echo "unpacking $archive"
-    tar -xf "$archive" -C "$work"
-fi
+networking_set() {
+    generate_whole minimal fulu "${networking_folders[@]}"
+}
+
+whole_set() {
+    generate_whole general altair altair/bls
+    generate_whole minimal phase0 phase0/shuffling
+    generate_whole mainnet phase0 phase0/shuffling
+    generate_whole minimal fulu "${fulu_folders[@]}"
+    networking_set
+    # The whole mainnet preset takes hours in Python. These cover the constants that differ.
+    generate_whole mainnet fulu phase0/ssz_static fulu/sanity/test_blocks.py \
+        phase0/block_processing/test_process_attestation.py \
+        phase0/epoch_processing/test_process_slashings.py
+}
+
+listed_cases() {
+    sed -e '/^#/d' -e '/^$/d' "$cases"
+}
+
+missing_cases() {
+    listed_cases | while read -r pattern; do
+        compgen -G "$work/tests/$pattern" > /dev/null || echo "$pattern"
+    done
+}
+
+# Unpacks those of the listed cases that the archive has. Any other complaint of tar's is an error.
+unpack_listed() {
+    local complaints
+    complaints=$(listed_cases | sed 's,^,tests/,' |
+        LC_ALL=C tar -xf "$archive" -C "$work" --wildcards --files-from - 2>&1) && return
+    if grep -v -e ': Not found in archive$' -e 'due to previous errors$' <<< "$complaints" >&2; then
+        exit 1
+    fi
+}
 
 if [[ $cases ]]; then
+    [[ ! -f $archive ]] || unpack_listed
+    missing_cases > "$work/missing.txt"
+    [[ ! -s $work/missing.txt ]] || generate listed_set "$work/missing.txt"
+    rm "$work/missing.txt"
     # A test that skips itself makes no case, and the generator does not count that as a failure.
-    listed_cases | while read -r pattern; do
-        compgen -G "$work/$pattern" > /dev/null || { echo "$pattern is missing" >&2; exit 1; }
-    done
+    if missing_cases | sed 's/$/ is missing/' | grep . >&2; then
+        exit 1
+    fi
     count=$(find "$work/tests" -mindepth 6 -maxdepth 6 | wc -l)
     # The Rust test prints this file too.
     echo "NOTE: these $count official vectors are only a SAMPLE." \
         "\`make test VECTORS=all\` runs them all." | tee "$work/SAMPLE" >&2
+elif [[ -f $archive ]]; then
+    echo "unpacking $archive"
+    tar -xf "$archive" -C "$work"
+    [[ -d $work/tests/minimal/fulu/networking ]] || generate networking_set
+else
+    generate whole_set
 fi
 mv "$work" "$dest"

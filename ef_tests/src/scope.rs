@@ -29,9 +29,8 @@ pub(crate) fn reason_to_skip(
         }
         ("fork_choice", _) if case.starts_with("on_block_peerdas") => BLOBS,
         ("fast_confirmation", _) => "the fast confirmation rule is not supported",
-        ("sync" | "networking", _) => {
-            "gossip rules and optimistic sync are tested in the beacon node, not by vectors"
-        }
+        ("networking", name) if name.contains("sidecar") || name.contains("custody") => BLOBS,
+        ("sync", _) => "optimistic sync is tested in the beacon node, not by vectors",
         _ => return None,
     })
 }

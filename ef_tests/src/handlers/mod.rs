@@ -5,6 +5,7 @@ pub(crate) mod bls;
 mod epoch_processing;
 mod fork_choice;
 mod fulu_fork_choice;
+mod gossip;
 mod operations;
 mod rewards;
 mod sanity;
@@ -39,6 +40,7 @@ fn run_in_preset<P: Preset>(runner: &str, case: &Case<'_>) -> Result<()> {
         ("fork", "fork") => sanity::run_upgrade::<P>(case),
         ("fork_choice", _) if case.fork == "fulu" => fulu_fork_choice::run::<P>(case),
         ("fork_choice", _) => fork_choice::run::<P>(case),
+        ("networking", handler) if handler.starts_with("gossip_") => gossip::run::<P>(case),
         ("tree", "fanout") => tree::run_fanout::<P>(case),
         ("tree", "assignment") => tree::run_assignment::<P>(case),
         ("tree", "selection") => tree::run_selection::<P>(case),
