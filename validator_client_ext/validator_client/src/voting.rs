@@ -68,9 +68,11 @@ impl DutiesService {
             .call(move |signer| signer.sign_votes(&tree, data))
             .await??;
         let count = bundles.len();
-        if count > 0 {
+        // Keys that have used a higher source than the node's keep theirs.
+        let source = bundles.iter().map(|bundle| bundle.data.source.slot).min();
+        if let Some(source) = source {
             self.gateway.client()?.send_votes(slot, bundles).await?;
-            info!(self.log, "Voted"; "slot" => %slot, "head" => %data.target.root, "source" => %data.source.slot, "bundles" => count);
+            info!(self.log, "Voted"; "slot" => %slot, "head" => %data.target.root, "source" => %source, "bundles" => count);
         }
         Ok(())
     }

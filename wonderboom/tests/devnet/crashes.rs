@@ -138,33 +138,28 @@ fn an_operator_outlives_its_beacon_node_and_a_clock_that_jumps_back() {
     fs::remove_file(dir.path().join("operator-3/beacon_node/chain.redb")).unwrap();
     let restarted =
         ["beacon_node", "validator_client"].map(|role| with_shim(devnet.command(3, role)));
-    for refusal in [
-        "this one is not for a later slot",
-        "this one would surround it",
-    ] {
-        wait_for(refusal, || {
-            devnet
-                .log(3, "validator_client")
-                .contains(refusal)
-                .then_some(())
-        });
-    }
+    wait_for("a vote after the refusals", || {
+        let log = devnet.log(3, "validator_client");
+        let (_, later) = log.rsplit_once("this one is not for a later slot")?;
+        later.contains("Voted").then_some(())
+    });
     fs::remove_file(&flag).unwrap();
     devnet.recovers_within(30);
 
+    // The node offered its genesis as the source, which would have surrounded the earlier votes.
     let log = devnet.log(3, "validator_client");
-    let voted = Vec::from_iter(log.lines().filter_map(|line| {
-        line.split_once("Voted, slot: ")?
-            .1
-            .split(',')
-            .next()?
-            .parse::<u64>()
-            .ok()
-    }));
+    let logged = |field: &str| -> Vec<u64> {
+        let votes = log.lines().filter(|line| line.contains("Voted, "));
+        let values = votes.map(|line| line.split_once(field).unwrap().1.split(',').next().unwrap());
+        values.map(|value| value.parse().unwrap()).collect()
+    };
+    let targets = logged("slot: ");
+    let sources = logged("source: ");
     assert!(
-        voted.len() > 5 && voted.is_sorted_by(|earlier, later| earlier < later),
-        "{voted:?}"
+        targets.len() > 5 && targets.is_sorted_by(|earlier, later| earlier < later),
+        "{targets:?}"
     );
+    assert!(sources.is_sorted(), "{sources:?}");
     assert_eq!(devnet.slashed(0), [0; 0]);
     drop((restarted, _gateway));
     devnet.interrupt();

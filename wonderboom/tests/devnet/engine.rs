@@ -235,6 +235,7 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
     let mut devnet = Devnet::start(&dir.path().join("devnet"), &flags);
     devnet.until(10, Line::is_whole);
 
+    let mut restarted = None;
     for mood in [Mood::Syncing, Mood::Invalid, Mood::Silent] {
         mocks[3].lock().unwrap().mood = mood;
         let changed_in = devnet.now();
@@ -274,8 +275,14 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
             }
         }
         mocks[3].lock().unwrap().mood = Mood::Valid;
+        if matches!(mood, Mood::Invalid) {
+            // A running node does not ask again about a payload that was called invalid.
+            devnet.kill(3, "beacon_node");
+            restarted = Some(devnet.restart(3, "beacon_node"));
+        }
         let changed_in = devnet.now();
         devnet.until(60, |line| line.slot > changed_in + 1 && line.is_whole());
     }
+    drop(restarted);
     devnet.interrupt();
 }
