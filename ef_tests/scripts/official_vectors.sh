@@ -48,7 +48,7 @@ run_generator() {
     shift
     PYTHONPATH=$work/alias:$scripts/../pyspec "$python" -m pytest -q --assert=plain \
         -p no:sugar -p no:cacheprovider -p wonderboom_spec.official \
-        --ignore-glob='*_sidecar.py' --reftests --reftests-output="$work/tests" "${options[@]}" \
+        --reftests --reftests-output="$work/tests" "${options[@]}" \
         "$package/test/conftest.py" "${@/#/$package/test/}"
 }
 
