@@ -100,6 +100,6 @@ fn check_url(bytes: &[u8]) -> bool {
     let Ok(url) = api::parse_url(&String::from_utf8_lossy(bytes)) else {
         return false;
     };
-    assert!(url.scheme() == "http" && url.has_host());
+    assert!(matches!(url.scheme(), "http" | "https") && url.has_host());
     true
 }

@@ -84,8 +84,12 @@ fn token(secret: &[u8], issued_at: u64) -> Option<String> {
 impl Rpc {
     pub(crate) fn new(url: Url, secret: &[u8]) -> Result<Self, EngineError> {
         // The link is private, so a proxy from the environment must not see it.
-        let client = Client::builder()
-            .no_proxy()
+        let mut builder = Client::builder().no_proxy();
+        // Loading the system's certificates takes time, and fails on a machine that has none.
+        if url.scheme() != "https" {
+            builder = builder.tls_certs_only([]);
+        }
+        let client = builder
             .build()
             .map_err(|error| EngineError::Unreachable(error.to_string()))?;
         Ok(Self {

@@ -392,6 +392,7 @@ pub(crate) fn free_ports<const N: usize>() -> [u16; N] {
 pub(crate) fn client() -> reqwest::blocking::Client {
     reqwest::blocking::Client::builder()
         .no_proxy()
+        .tls_certs_only([])
         .build()
         .unwrap()
 }

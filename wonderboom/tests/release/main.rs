@@ -101,6 +101,7 @@ impl Running {
     fn get(&mut self, path: &str) -> Value {
         let client = reqwest::blocking::Client::builder()
             .no_proxy()
+            .tls_certs_only([])
             .timeout(TIMEOUT)
             .build()
             .unwrap();

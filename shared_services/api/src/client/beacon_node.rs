@@ -72,7 +72,8 @@ impl BeaconClient {
                 Ok(_) => break,
                 Err(error @ Error::WrongNetwork(_)) => return Err(error),
                 Err(error) if attempt.is_multiple_of(ATTEMPTS_PER_LOG_LINE) => {
-                    info!(log, "Waiting for the beacon node"; "error" => %error);
+                    let with_causes = format!("{:#}", anyhow::Error::new(error));
+                    info!(log, "Waiting for the beacon node"; "error" => with_causes);
                 }
                 Err(_) => {}
             }

@@ -28,7 +28,8 @@ pub enum Error {
     NoNode,
 }
 
-/// Reads a server's URL. A bare `HOST:PORT` is taken to be HTTP.
+/// Reads a server's URL, which may be HTTPS and have a path before the routes. A bare `HOST:PORT`
+/// is taken to be HTTP.
 pub fn parse_url(text: &str) -> Result<Url, String> {
     let text = text.trim();
     let url = if text.contains("://") {
@@ -37,35 +38,53 @@ pub fn parse_url(text: &str) -> Result<Url, String> {
         Url::parse(&format!("http://{text}"))
     };
     url.ok()
-        .filter(|url| url.scheme() == "http")
-        .ok_or_else(|| "a server's URL is http://HOST:PORT".into())
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
+        .ok_or_else(|| "a server's URL is http://HOST:PORT or https://HOST:PORT".into())
 }
 
 /// One server's base URL, with a connection pool.
 #[derive(Debug, Clone)]
 pub(crate) struct Server {
     client: Client,
+    /// The URL up to its query, without a final slash.
     pub(crate) url: String,
+    /// Added to every request. Some hosted servers take their key there.
+    query: Option<String>,
 }
 
 impl Server {
     pub(crate) fn new(url: &Url, timeout: Duration) -> Result<Self, Error> {
         // These links are private, so a proxy from the environment must not see them.
-        let client = Client::builder().no_proxy().timeout(timeout).build()?;
+        let mut builder = Client::builder().no_proxy().timeout(timeout);
+        // Loading the system's certificates takes time, and fails on a machine that has none.
+        if url.scheme() != "https" {
+            builder = builder.tls_certs_only([]);
+        }
+        let mut base = url.clone();
+        base.set_query(None);
+        base.set_fragment(None);
         Ok(Self {
-            client,
-            url: url.as_str().trim_end_matches('/').into(),
+            client: builder.build()?,
+            url: base.as_str().trim_end_matches('/').into(),
+            query: url.query().map(String::from),
         })
     }
 
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        let mut url = format!("{}{path}", self.url);
+        if let Some(query) = &self.query {
+            url.push(if path.contains('?') { '&' } else { '?' });
+            url.push_str(query);
+        }
+        self.client.request(method, url)
+    }
+
     pub(crate) fn get(&self, path: &str) -> RequestBuilder {
-        self.client
-            .request(Method::GET, format!("{}{path}", self.url))
+        self.request(Method::GET, path)
     }
 
     pub(crate) fn post(&self, path: &str) -> RequestBuilder {
-        self.client
-            .request(Method::POST, format!("{}{path}", self.url))
+        self.request(Method::POST, path)
     }
 }
 
@@ -97,4 +116,28 @@ pub(crate) async fn data_of<T: DeserializeOwned>(response: Response) -> Result<T
 pub(crate) async fn ssz_of<T: ssz::Decode>(response: Response) -> Result<T, Error> {
     T::from_ssz_bytes(&response.bytes().await?)
         .map_err(|error| Error::Malformed(format!("{error:?}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_route_goes_between_the_path_and_the_query_of_a_servers_url() {
+        for (base, route, expected) in [
+            ("node:5052", "/a", "http://node:5052/a"),
+            ("http://node/eth2/", "/a?b=1", "http://node/eth2/a?b=1"),
+            ("node/eth2?key=7#top", "/a", "http://node/eth2/a?key=7"),
+            ("node?key=7", "/a?b=1", "http://node/a?b=1&key=7"),
+        ] {
+            let server = Server::new(&parse_url(base).unwrap(), Duration::ZERO).unwrap();
+            assert_eq!(server.get(route).build().unwrap().url().as_str(), expected);
+        }
+    }
+
+    #[test]
+    fn a_url_is_http_or_https() {
+        assert_eq!(parse_url("https://node").unwrap().scheme(), "https");
+        assert!(parse_url("ws://node").is_err());
+    }
 }
