@@ -6,16 +6,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::Context;
 use execution::PayloadStatus;
-use network::Topic;
 use slog::warn;
-use ssz::Encode;
 use tokio::sync::{Semaphore, watch};
-use types::{Preset, Root, SignedBeaconBlock, Slot};
+use types::{Preset, Root, Slot, SlotCheckpoint};
 
 use crate::Node;
 use crate::chain::{
     AuthenticatedBlock, BeaconChainView, BlockSource, BlockVerifier, ChainEvent, DecodedBlock,
-    GossipVerifiedBlock, ImportError, SlotPhase, Tick, VERIFICATION_BUDGET,
+    ExecutionPendingBlock, GossipVerifiedBlock, ImportError, SlotPhase, Tick,
 };
 use crate::gossip_verification::Operation;
 use crate::slasher::SlasherInput;
@@ -33,13 +31,16 @@ pub(crate) struct BlockImports {
 }
 
 /// Marks a block as being imported until it is dropped.
-struct InFlightGuard<'a>(&'a BlockImports, Root);
+pub(crate) struct InFlightGuard {
+    in_flight: watch::Sender<HashSet<Root>>,
+    block: SlotCheckpoint,
+    arrived: Tick,
+}
 
-impl Drop for InFlightGuard<'_> {
+impl Drop for InFlightGuard {
     fn drop(&mut self) {
-        self.0
-            .in_flight
-            .send_modify(|roots| _ = roots.remove(&self.1));
+        self.in_flight
+            .send_modify(|roots| _ = roots.remove(&self.block.root));
     }
 }
 
@@ -62,11 +63,18 @@ impl BlockImports {
             .await;
     }
 
-    async fn begin_import(&self, root: Root) -> InFlightGuard<'_> {
-        while !self.in_flight.send_if_modified(|roots| roots.insert(root)) {
-            self.wait_for_import(root).await;
+    async fn mark_in_flight(&self, block: SlotCheckpoint, arrived: Tick) -> InFlightGuard {
+        while !self
+            .in_flight
+            .send_if_modified(|roots| roots.insert(block.root))
+        {
+            self.wait_for_import(block.root).await;
         }
-        InFlightGuard(self, root)
+        InFlightGuard {
+            in_flight: self.in_flight.clone(),
+            block,
+            arrived,
+        }
     }
 
     fn note_arrival(&self, slot: Slot, at_ms: u64) {
@@ -93,31 +101,6 @@ impl<P: Preset> Node<P> {
         tokio::task::spawn_blocking(move || stage(&verifier, &view))
             .await
             .context("a thread has stopped")?
-    }
-
-    /// Publishes and imports a block from this node's validator client.
-    pub(crate) async fn publish_block(
-        self: &Arc<Self>,
-        block: Arc<SignedBeaconBlock<P>>,
-    ) -> Result<(), ImportError> {
-        let Some(release_ms) = self.proposer.release_ms(self.clock.slot_ms()) else {
-            return Ok(());
-        };
-        if block.message.slot <= self.clock.now() {
-            self.clock.sleep_until(block.message.slot, release_ms).await;
-        }
-        let mut budget = VERIFICATION_BUDGET;
-        let signed = self
-            .verify_block_for_gossip(
-                DecodedBlock::new(block.clone()),
-                BlockSource::Gossip,
-                &mut budget,
-            )
-            .await?;
-        self.import_gossip_block(signed, || {
-            self.network.publish(Topic::Block, block.as_ssz_bytes())
-        })
-        .await
     }
 
     /// Runs [`BlockVerifier::verify_block_for_gossip`], and publishes a slashing for any double
@@ -192,38 +175,31 @@ impl<P: Preset> Node<P> {
         self.import_block(verified).await
     }
 
-    /// Imports a block. If it arrived in its own slot, tells the vote pool to expect votes for it.
+    /// Takes a block through the three steps below.
     pub(crate) async fn import_block(
         &self,
         verified: GossipVerifiedBlock<P>,
     ) -> Result<(), ImportError> {
-        let block = verified.checkpoint();
+        let in_flight = self.begin_import(verified.checkpoint()).await;
+        let processed = self.apply_state_transition(verified).await?;
+        self.finish_import(in_flight, processed).await
+    }
+
+    /// Notes when the block arrived, and waits until no other copy of it is being imported.
+    pub(crate) async fn begin_import(&self, block: SlotCheckpoint) -> InFlightGuard {
         let arrived = self.now();
-        let is_on_time = arrived.slot == block.slot;
-        if is_on_time {
+        if arrived.slot == block.slot {
             self.imports
                 .note_arrival(block.slot, self.clock.ms_into(block.slot));
         }
-        let in_flight = self.imports.begin_import(block.root).await;
-        self.process_and_store(verified, arrived).await?;
-        drop(in_flight);
-        if is_on_time {
-            let view = self.view();
-            let is_early = arrived.phase == SlotPhase::Early;
-            self.votes
-                .call(move |pool| pool.update_slot_view(&view, block, is_early))
-                .await??;
-        }
-        Ok(())
+        self.imports.mark_in_flight(block, arrived).await
     }
 
-    /// Runs the state transition, verifies the payload and stores the block. The execution client
-    /// is sent only blocks that pass every consensus rule.
-    async fn process_and_store(
+    /// Checks every consensus rule, and shows the block's votes to the slasher.
+    pub(crate) async fn apply_state_transition(
         &self,
         verified: GossipVerifiedBlock<P>,
-        arrived: Tick,
-    ) -> Result<(), ImportError> {
+    ) -> Result<ExecutionPendingBlock<P>, ImportError> {
         let (processed, slasher_input) = self
             .run_verifier(|verifier, view| {
                 let processed = verifier.apply_state_transition(view, verified)?;
@@ -232,6 +208,17 @@ impl<P: Preset> Node<P> {
             })
             .await?;
         self.slasher_queue.push(slasher_input);
+        Ok(processed)
+    }
+
+    /// Verifies the payload and stores the block. If it arrived in its own slot, tells the vote
+    /// pool to expect votes for it.
+    pub(crate) async fn finish_import(
+        &self,
+        in_flight: InFlightGuard,
+        processed: ExecutionPendingBlock<P>,
+    ) -> Result<(), ImportError> {
+        let InFlightGuard { block, arrived, .. } = in_flight;
         let payload = self
             .execution
             .verify_and_notify_new_payload(&processed.parent_payload, &processed.block.message)
@@ -241,6 +228,15 @@ impl<P: Preset> Node<P> {
         }
         self.chain
             .call(move |chain| chain.import_block(processed, payload, arrived))
-            .await?
+            .await??;
+        drop(in_flight);
+        if arrived.slot == block.slot {
+            let view = self.view();
+            let is_early = arrived.phase == SlotPhase::Early;
+            self.votes
+                .call(move |pool| pool.update_slot_view(&view, block, is_early))
+                .await??;
+        }
+        Ok(())
     }
 }

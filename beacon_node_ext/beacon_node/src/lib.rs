@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `network_processor` | Queues gossip and peers' requests, and reports each validation result |
 //! | `block_import`, `block_production` | Drive a block into the chain; build one |
+//! | `block_publication` | Broadcasts a block that is posted to the API |
 //! | `chain` | Block verification, stored blocks and states, fork choice |
 //! | `gossip_verification` | The gossip rules for attestations and operations |
 //! | `pools` | Everything that waits for a block |
@@ -22,6 +23,7 @@
 mod bitfields;
 mod block_import;
 mod block_production;
+mod block_publication;
 mod blocking_executor;
 mod chain;
 mod checkpoint_sync;

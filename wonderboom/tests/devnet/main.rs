@@ -5,6 +5,7 @@
 mod api;
 mod attackers;
 mod bad_input;
+mod broadcast_validation;
 mod censorship;
 mod connections;
 mod crashes;
@@ -24,6 +25,8 @@ mod long_runs;
 mod namespaces;
 mod operators;
 mod peer;
+mod proposals;
+mod proxies;
 mod rewards;
 mod signing;
 mod stalls;

@@ -10,13 +10,15 @@ use axum::extract::{Path, Query, State};
 use axum::http::header::CONTENT_TYPE;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
+use fork_choice::Error::UnknownParent;
 use serde_json::json;
 use ssz::Encode;
-use types::{ForkName, Preset, SignedBeaconBlock};
+use types::{BeaconBlock, Config, ForkName, Preset, SignedBeaconBlock};
 
 use super::encoding::{Params, is_ssz, prefers_ssz};
 use super::{Shared, classify};
 use crate::block_production::ProducedBlock;
+use crate::block_publication::PublishError::{AfterBroadcast, BeforeBroadcast};
 use crate::chain::{ImportError, ProposerInputs};
 
 const WEI_PER_GWEI: u128 = 1_000_000_000;
@@ -54,6 +56,7 @@ pub(super) async fn produce<P: Preset>(
 ) -> ApiResult {
     let slot = parse("slot", &slot)?;
     let reveal = params.required("randao_reveal")?;
+    params.optional::<u64>("builder_boost_factor")?;
     let as_ssz = prefers_ssz(&request)?;
     let randao_reveal = Some(reveal).filter(|_| !params.has("skip_randao_verification"));
     if slot <= node.view().head().slot
@@ -107,12 +110,14 @@ pub(super) async fn produce<P: Preset>(
 
 /// `POST /eth/v2/beacon/blocks`
 ///
-/// Takes a block of either fork, bare or with its lists.
+/// Takes a block of either fork, bare or with its lists. A 400 means that it was not broadcast.
 pub(super) async fn publish<P: Preset>(
     State(node): Shared<P>,
+    Query(params): Query<Params>,
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult<StatusCode> {
+    let validation = params.optional("broadcast_validation")?.unwrap_or_default();
     let wrapped = if is_ssz(&request)? {
         parse_ssz(&body)
     } else {
@@ -135,13 +140,38 @@ pub(super) async fn publish<P: Preset>(
             "the block is a {fork} block, but the version header names another fork"
         )));
     }
-    match node.publish_block(Arc::new(block)).await {
-        Ok(()) | Err(ImportError::Known) => Ok(StatusCode::OK),
-        // It has been passed on, and could not be imported here.
-        Err(ImportError::Engine(_)) => Ok(StatusCode::ACCEPTED),
-        Err(ImportError::Internal(error)) => Err(error.into()),
-        Err(reason) => Err(ApiError::bad_request(format!(
-            "the block is refused: {reason}"
-        ))),
+    check_layout(&node.testnet.config, &block.message)?;
+    match node.publish_block(Arc::new(block), validation).await {
+        Ok(()) => Ok(StatusCode::OK),
+        Err(BeforeBroadcast(ImportError::Known) | AfterBroadcast(ImportError::Known)) => {
+            Ok(StatusCode::OK)
+        }
+        Err(
+            BeforeBroadcast(ImportError::Internal(error))
+            | AfterBroadcast(ImportError::Internal(error)),
+        ) => Err(error.into()),
+        Err(AfterBroadcast(_)) => Ok(StatusCode::ACCEPTED),
+        Err(BeforeBroadcast(reason)) => {
+            // The block may be valid, so its proposer should try its next node.
+            if matches!(reason, ImportError::Position(UnknownParent(_))) {
+                node.check_synced()?;
+            }
+            Err(ApiError::bad_request(format!(
+                "the block is refused: {reason}"
+            )))
+        }
     }
+}
+
+/// Fails unless the block has the fields of its slot's fork, which is how peers will decode it.
+fn check_layout<P: Preset>(config: &Config, block: &BeaconBlock<P>) -> ApiResult<()> {
+    let slot = block.slot;
+    let fork = config.fork_name_at(slot.epoch::<P>());
+    let has_regions = fork != ForkName::Fulu && config.wonderboom_regions;
+    if block.body.fork_name() == fork && block.body.regional().is_some() == has_regions {
+        return Ok(());
+    }
+    Err(ApiError::bad_request(format!(
+        "the block does not have the fields of this network's {fork} blocks, as slot {slot} needs"
+    )))
 }
