@@ -61,6 +61,11 @@ impl FeeRecipients {
     fn of(&self, proposer: ValidatorIndex) -> Option<Address> {
         self.lock().get(&proposer).copied()
     }
+
+    /// The proposer's recipient if it is registered, and otherwise the node's own.
+    pub(crate) fn or_default(&self, proposer: ValidatorIndex) -> Address {
+        self.of(proposer).unwrap_or(self.default)
+    }
 }
 
 impl<P: Preset> Node<P> {
@@ -135,10 +140,7 @@ impl<P: Preset> Node<P> {
         partial_block: PartialBlock<P>,
         inputs: ProposerInputs,
     ) -> Result<ProducedBlock<P>> {
-        let recipient = self
-            .fee_recipients
-            .of(partial_block.proposer_index)
-            .unwrap_or(self.fee_recipients.default);
+        let recipient = self.fee_recipients.or_default(partial_block.proposer_index);
         let attributes = partial_block.payload_attributes(recipient)?;
         let forkchoice = self.view().forkchoice_state(&partial_block.state)?;
         let parent_payload = &partial_block.state.latest_execution_payload_header;

@@ -67,6 +67,8 @@ use crate::sync::SyncState;
 
 /// How many pool events a slow subscriber may lag by: a slot's attestations on mainnet.
 const POOL_EVENT_QUEUE: usize = 1 << 15;
+/// How many `payload_attributes` events a slow subscriber may lag by.
+const PAYLOAD_EVENT_QUEUE: usize = 64;
 /// The most payload preparations that API callers can have running. If one is skipped, the payload
 /// is prepared when the block is produced.
 const LATE_PREPARATIONS: usize = 2;
@@ -106,6 +108,8 @@ struct Node<P: Preset> {
     view: watch::Receiver<Arc<BeaconChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
     pool_events: broadcast::Sender<ChainEvent>,
+    /// Has a channel of its own, since it is computed only while someone listens.
+    payload_events: broadcast::Sender<ChainEvent>,
     testnet: Testnet,
     clock: SlotClock,
     network: Network,
@@ -175,6 +179,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
         view: chain.watch(),
         events: chain.events(),
         pool_events: broadcast::Sender::new(POOL_EVENT_QUEUE),
+        payload_events: broadcast::Sender::new(PAYLOAD_EVENT_QUEUE),
         chain: Worker::spawn("chain", chain)?,
         votes: Worker::spawn("votes", VotePool::new(env.testnet.genesis_validators_root))?,
         pools: Worker::spawn("pools", MessagePools::default())?,

@@ -75,6 +75,7 @@ impl<P: Preset> Node<P> {
             self.prepare(slot, self.prepare_slot(slot)).await;
             if !self.is_syncing() {
                 tokio::spawn(self.clone().prepare_payload(slot));
+                tokio::spawn(self.clone().announce_payload_attributes(slot));
             }
             self.clock.sleep_until(slot, 0).await;
             self.recompute_head(slot).await?;

@@ -2,9 +2,9 @@
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use types::{Preset, Root, Slot};
+use types::{Address, Preset, Root, Slot};
 
-use super::BeaconChainView;
+use super::{BeaconChainView, PartialBlock};
 
 /// One server-sent event.
 #[derive(Debug, Clone)]
@@ -15,14 +15,44 @@ pub(crate) struct ChainEvent {
 
 impl ChainEvent {
     /// The topics of the events that the chain emits.
-    pub(crate) const TOPICS: [&str; 6] = [
+    pub(crate) const TOPICS: [&str; 8] = [
         "block",
         "block_gossip",
         "head",
+        "head_v2",
         "chain_reorg",
         "finalized_checkpoint",
         "finality",
+        Self::PAYLOAD_ATTRIBUTES,
     ];
+    pub(crate) const PAYLOAD_ATTRIBUTES: &str = "payload_attributes";
+
+    /// What a builder needs to make the payload of this block.
+    pub(crate) fn payload_attributes<P: Preset>(
+        block: &PartialBlock<P>,
+        fee_recipient: Address,
+    ) -> Result<Self> {
+        let attributes = block.payload_attributes(fee_recipient)?;
+        let parent = &block.state.latest_execution_payload_header;
+        let data = json!({
+            "proposer_index": block.proposer_index,
+            "proposal_slot": block.state.slot,
+            "parent_block_root": block.parent.root,
+            "parent_block_number": parent.block_number.to_string(),
+            "parent_block_hash": parent.block_hash,
+            "payload_attributes": {
+                "timestamp": attributes.timestamp.to_string(),
+                "prev_randao": attributes.prev_randao,
+                "suggested_fee_recipient": attributes.fee_recipient,
+                "withdrawals": attributes.withdrawals,
+                "parent_beacon_block_root": attributes.parent_beacon_block_root,
+            },
+        });
+        Ok(Self {
+            topic: Self::PAYLOAD_ATTRIBUTES,
+            data: json!({"version": block.state.fork_name(), "data": data}),
+        })
+    }
 
     /// A block has passed gossip verification.
     pub(crate) fn block_gossip(slot: Slot, root: Root) -> Self {
@@ -50,7 +80,7 @@ impl ChainEvent {
             events.push(Self::reorg(old, new)?);
         }
         if (new.head(), new.is_head_optimistic()) != (old.head(), old.is_head_optimistic()) {
-            events.push(Self::head(old, new)?);
+            events.extend(Self::head(old, new)?);
         }
         let finalized = new.head_state.finalized_checkpoint;
         if finalized.epoch > old.head_state.finalized_checkpoint.epoch
@@ -78,22 +108,38 @@ impl ChainEvent {
         Ok(events)
     }
 
-    fn head<P: Preset>(old: &BeaconChainView<P>, new: &BeaconChainView<P>) -> Result<Self> {
+    /// The two versions of the event for a new head.
+    fn head<P: Preset>(old: &BeaconChainView<P>, new: &BeaconChainView<P>) -> Result<[Self; 2]> {
         let head = new.head();
+        let state = state_root(new, head.root)?;
         let epoch = new.head_state.get_current_epoch();
-        let data = json!({
+        let is_transition = epoch > old.head_state.get_current_epoch();
+        let before_previous_epoch = new.block_before(epoch.saturating_sub(1));
+        let before_this_epoch = new.block_before(epoch);
+        let first = json!({
             "slot": head.slot,
             "block": head.root,
-            "state": state_root(new, head.root)?,
-            "epoch_transition": epoch > old.head_state.get_current_epoch(),
-            "previous_duty_dependent_root": new.block_before(epoch.saturating_sub(1)),
-            "current_duty_dependent_root": new.block_before(epoch),
+            "state": state,
+            "epoch_transition": is_transition,
+            "previous_duty_dependent_root": before_previous_epoch,
+            "current_duty_dependent_root": before_this_epoch,
             "execution_optimistic": new.is_head_optimistic(),
         });
-        Ok(Self {
-            topic: "head",
-            data,
-        })
+        let second = json!({
+            "version": new.head_state.fork_name(),
+            "data": {
+                "slot": head.slot,
+                "block": head.root,
+                "state": state,
+                // Before Gloas, a block holds its payload.
+                "payload_status": "full",
+                "epoch_transition": is_transition,
+                "current_epoch_dependent_root": before_previous_epoch,
+                "next_epoch_dependent_root": before_this_epoch,
+                "execution_optimistic": new.is_head_optimistic(),
+            },
+        });
+        Ok([("head", first), ("head_v2", second)].map(|(topic, data)| Self { topic, data }))
     }
 
     fn reorg<P: Preset>(old: &BeaconChainView<P>, new: &BeaconChainView<P>) -> Result<Self> {
