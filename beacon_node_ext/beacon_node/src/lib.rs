@@ -45,6 +45,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use anyhow::{Context, Result, bail};
+use api::server::AllowedOrigin;
 use api::{OwnGateway, ReportLog, Url};
 use environment::{Environment, Process, SlotClock, Testnet, Worker};
 use execution::Execution;
@@ -98,6 +99,14 @@ pub struct Options {
     pub proposer: Arc<dyn Proposer>,
 }
 
+/// Further configuration, all of which has a default.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The web pages that may call the Beacon API from a browser. By default none may.
+    pub allowed_origins: Vec<AllowedOrigin>,
+}
+
 /// The handles that all of the node's tasks share. Each module adds its own methods.
 struct Node<P: Preset> {
     chain: Worker<Chain<P>>,
@@ -145,10 +154,15 @@ struct Node<P: Preset> {
 
 /// Runs a beacon node until the future is dropped or a task fails unrecoverably.
 pub fn run(env: &Environment, options: Options) -> Process<'_> {
-    with_preset!(env.testnet.config.preset_base, P => Box::pin(serve::<P>(env, options)))
+    run_with(env, options, Settings::default())
 }
 
-async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
+/// Like [`run`], with other settings than the defaults.
+pub fn run_with(env: &Environment, options: Options, settings: Settings) -> Process<'_> {
+    with_preset!(env.testnet.config.preset_base, P => Box::pin(serve::<P>(env, options, settings)))
+}
+
+async fn serve<P: Preset>(env: &Environment, options: Options, settings: Settings) -> Result<()> {
     let Options {
         address,
         boot_nodes,
@@ -212,8 +226,9 @@ async fn serve<P: Preset>(env: &Environment, options: Options) -> Result<()> {
     let metrics = api::server::serve_metrics(options.metrics_address, move |registry| {
         measured.collect_metrics(registry)
     });
+    let routes = http_api::routes(node.clone());
     tokio::select! {
-        result = api::server::serve(listener, http_api::routes(node.clone())) => result,
+        result = api::server::serve_with_cors(listener, routes, &settings.allowed_origins) => result,
         result = metrics => result,
         result = node.clone().run_slot_timer() => result,
         result = node.run_execution_updates() => result,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use api::server::AllowedOrigin;
 use api::{OwnGateway, Url};
 use environment::Environment;
 use execution::Execution;
@@ -27,6 +28,10 @@ pub(crate) struct Args {
     /// The port of the Beacon API
     #[arg(long, value_name = "PORT", default_value_t = 5052)]
     http_port: u16,
+    /// The web pages that may call the Beacon API from a browser (CORS): origins such as
+    /// https://example.org, with commas between, or * for any [default: none]
+    #[arg(long, value_name = "ORIGINS", value_delimiter = ',')]
+    http_allow_origin: Vec<AllowedOrigin>,
     /// Serve a live page, on a port that gives nothing else of the API
     #[arg(long)]
     dashboard: bool,
@@ -97,12 +102,14 @@ pub(crate) fn run(args: Args) -> Result<()> {
             checkpoint_sync_url: args.checkpoint_sync_url.clone(),
             proposer: args.lab.proposer(&env.testnet)?,
         };
+        let mut settings = beacon_node::Settings::default();
+        settings.allowed_origins = args.http_allow_origin.clone();
         let page = args
             .dashboard
             .then_some((args.dashboard_address, args.dashboard_port).into());
         let page = serve_dashboard(page, options.http_address, env);
         Ok(Box::pin(async {
-            tokio::try_join!(page, beacon_node::run(env, options)).map(drop)
+            tokio::try_join!(page, beacon_node::run_with(env, options, settings)).map(drop)
         }))
     })
 }

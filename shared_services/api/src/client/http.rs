@@ -70,7 +70,7 @@ impl Server {
         })
     }
 
-    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let mut url = format!("{}{path}", self.url);
         if let Some(query) = &self.query {
             url.push(if path.contains('?') { '&' } else { '?' });

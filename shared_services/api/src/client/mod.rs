@@ -9,5 +9,7 @@ mod validator_routes;
 
 pub use beacon_node::BeaconClient;
 pub use gateway::{GatewayClient, OwnGateway};
+#[cfg(test)]
+pub(crate) use http::Server;
 pub use http::{Error, parse_url};
 pub use tree_cache::TreeCache;

@@ -209,6 +209,7 @@ mod tests {
             LimitedListener::with_capacity(listener, connections),
             routes,
             budget,
+            &[],
         ));
         address
     }

@@ -1,9 +1,10 @@
-//! What the three processes' HTTP servers share: parsing, errors, authentication, and limits on
-//! connections and bodies.
+//! What the three processes' HTTP servers share: parsing, errors, authentication, CORS, and limits
+//! on connections and bodies.
 
 mod auth;
 mod body_limits;
 mod connection_limit;
+mod cors;
 mod metrics;
 pub(crate) mod report_log;
 mod request;
@@ -21,6 +22,7 @@ use tokio::net::TcpListener;
 pub use self::auth::{TOKEN_FILE, behind_token};
 use self::body_limits::{BodyBudget, limit_bodies};
 use self::connection_limit::{ConnectionHandle, LimitedListener};
+pub use self::cors::AllowedOrigin;
 pub use self::metrics::serve_metrics;
 pub use self::request::{parse, parse_json, parse_ssz};
 pub use self::response::{ApiError, ApiResult, data};
@@ -37,10 +39,20 @@ pub async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 
 /// Serves `routes` with limits on connections and bodies, and with the Beacon API's error bodies.
 pub async fn serve(listener: TcpListener, routes: Router) -> anyhow::Result<()> {
+    serve_with_cors(listener, routes, &[]).await
+}
+
+/// Like [`serve`], and lets the web pages of `origins` call the routes from a browser.
+pub async fn serve_with_cors(
+    listener: TcpListener,
+    routes: Router,
+    origins: &[AllowedOrigin],
+) -> anyhow::Result<()> {
     serve_with_limits(
         LimitedListener::new(listener),
         routes,
         BodyBudget::default(),
+        origins,
     )
     .await
 }
@@ -49,12 +61,17 @@ async fn serve_with_limits(
     listener: LimitedListener,
     routes: Router,
     budget: BodyBudget,
+    origins: &[AllowedOrigin],
 ) -> anyhow::Result<()> {
-    let routes = routes
+    let mut routes = routes
         .fallback(async || ApiError::not_found("there is no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::map_response(standardize_error_body))
         .layer(middleware::from_fn_with_state(budget, limit_bodies));
+    // Outermost, so that a page can read the refusals of the other layers too.
+    if let Some(cors) = cors::layer(origins) {
+        routes = routes.layer(cors);
+    }
     Ok(axum::serve(
         listener,
         routes.into_make_service_with_connect_info::<ConnectionHandle>(),
