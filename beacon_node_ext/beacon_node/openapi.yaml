@@ -390,7 +390,7 @@ paths:
         "400": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/tree_basis/{epoch}:
     get:
-      summary: What an epoch's trees are drawn from
+      summary: What an epoch's trees are drawn from, for any epoch up to the next
       parameters:
         - { $ref: "#/components/parameters/epoch" }
       responses:
@@ -400,6 +400,7 @@ paths:
             application/octet-stream: {}
         "304": { description: If-None-Match has the current ETag }
         "400": { $ref: "#/components/responses/Error" }
+        "404": { $ref: "#/components/responses/Error" }
         "503": { $ref: "#/components/responses/Error" }
   /wonderboom/v1/pubkeys/{first}:
     get:

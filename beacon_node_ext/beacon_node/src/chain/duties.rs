@@ -4,12 +4,10 @@
 use std::cmp::Reverse;
 
 use anyhow::{Result, ensure};
-use api::ProposerDuty;
-
 use fork_choice::BlockSummary;
 
 use tree::MAX_VOTE_DATA;
-use types::{AttestationData, Checkpoint, Epoch, Preset, Root, Slot, SlotCheckpoint, VoteData};
+use types::{AttestationData, Checkpoint, Preset, Root, Slot, SlotCheckpoint, VoteData};
 
 use super::active_fork_choice::Parent;
 use super::{BeaconChainView, PartialBlock, SlotPhase, Tick};
@@ -134,23 +132,6 @@ impl<P: Preset> BeaconChainView<P> {
             source: state.current_justified_checkpoint,
             target,
         })
-    }
-
-    /// The proposer of each slot of `epoch`.
-    pub(crate) fn proposer_duties(&self, epoch: Epoch) -> Result<Vec<ProposerDuty>> {
-        let state = self.state_for_duties(epoch)?;
-        let first = epoch.saturating_start_slot::<P>();
-        let duty = |slot| {
-            let validator_index = state.proposer_at(slot)?;
-            Ok(ProposerDuty {
-                pubkey: state.validator(validator_index)?.pubkey,
-                validator_index,
-                slot,
-            })
-        };
-        (0..P::SLOTS_PER_EPOCH)
-            .map(|offset| duty(first.saturating_add(offset)))
-            .collect()
     }
 
     /// The verified blocks that the proposer of `slot` tries to build on, best first.

@@ -1,16 +1,18 @@
 //! Validators' duties and liveness.
 
 use api::server::{ApiError, ApiResult, data, parse, parse_json};
-use api::{AttesterDuty, Duties, SyncDuty};
+use api::{AttesterDuty, Duties, ProposerDuty, SyncDuty};
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
+use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde::Serialize;
 use serde_json::json;
 use types::{BitSet, Epoch, ForkName, Preset, Slot, ValidatorIndex};
 
 use super::encoding::check_length;
+use super::history::sync_period_start;
 use super::{ChainState, Shared, classify};
 use crate::Node;
 use crate::chain::BeaconChainView;
@@ -39,18 +41,64 @@ impl<P: Preset> Node<P> {
         Ok(())
     }
 
-    /// Parses an epoch, which must be within one of the current epoch. That bounds the state
-    /// advance that a request can cause.
+    /// Parses an epoch, which must not be after the next. That bounds the state advance that a
+    /// request can cause.
     pub(super) fn duty_epoch(&self, text: &str) -> ApiResult<Epoch> {
-        self.check_synced()?;
         let epoch: Epoch = parse("epoch", text)?;
+        self.check_synced_to(epoch)?;
         let now = self.clock.now().epoch::<P>();
-        if epoch < now.saturating_sub(1) || epoch > now.saturating_add(1) {
+        if epoch > now.saturating_add(1) {
             return Err(ApiError::bad_request(format!(
-                "epoch {epoch} is not within one of the current epoch, {now}"
+                "epoch {epoch} is more than one after the current epoch, {now}"
             )));
         }
         Ok(epoch)
+    }
+
+    /// Fails while the node is syncing, unless all of `epoch` is finalized.
+    fn check_synced_to(&self, epoch: Epoch) -> ApiResult<()> {
+        if epoch < self.view().finality.finalized.slot.epoch::<P>() {
+            return Ok(());
+        }
+        self.check_synced()
+    }
+
+    /// Whether `epoch` is too old for validators to act in. Requests about it queue with the others
+    /// for history, and leave the cached state advances alone.
+    pub(super) fn is_history(&self, epoch: Epoch) -> bool {
+        epoch < self.clock.now().epoch::<P>().saturating_sub(1)
+    }
+
+    /// Runs `answer` on a canonical state in `epoch`, in the queue for history.
+    pub(super) async fn with_past_state(
+        &self,
+        epoch: Epoch,
+        answer: impl FnOnce(&BeaconChainView<P>, &ChainState<P>) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        self.read(move |view| {
+            let state = view.state_in(epoch, &view.head_state);
+            answer(view, &*state.map_err(out_of_range)?)
+        })
+        .await?
+    }
+
+    /// Runs `answer` on a state that determines the proposers and the committees of `epoch`.
+    async fn with_duty_state(
+        &self,
+        epoch: Epoch,
+        answer: impl FnOnce(&BeaconChainView<P>, &ChainState<P>) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        if self.is_history(epoch) {
+            return self.with_past_state(epoch, answer).await;
+        }
+        // The state and the dependent root must come from one view.
+        let view = self.view();
+        let for_state = view.clone();
+        let state = self
+            .run_duty_job(move |_| for_state.state_for_duties(epoch))
+            .await
+            .map_err(|error| out_of_range(classify(error)))?;
+        self.read_head(move |_| answer(&view, &state)).await?
     }
 
     /// Accepts the current slot at once, and waits for the next slot to begin. Refuses any other.
@@ -83,10 +131,27 @@ impl<P: Preset> Node<P> {
     }
 }
 
+/// The routes for duties have no 404, so an epoch before the node's history is a bad request.
+fn out_of_range(error: ApiError) -> ApiError {
+    match error {
+        ApiError(StatusCode::NOT_FOUND, message) => ApiError::bad_request(message),
+        other => other,
+    }
+}
+
 impl<P: Preset> BeaconChainView<P> {
-    /// Wraps duties in a response whose dependent root is the last block before `decided_by`.
-    fn duties(&self, decided_by: Epoch, data: Vec<impl Serialize>) -> ApiResult {
-        let dependent_root = self.block_before(decided_by);
+    /// Wraps the duties that `state` gave in a response, whose dependent root is the last block
+    /// before `decided_by`.
+    fn duties(
+        &self,
+        state: &ChainState<P>,
+        decided_by: Epoch,
+        data: Vec<impl Serialize>,
+    ) -> ApiResult {
+        // The state remembers blocks from before the checkpoint that this node started from.
+        let dependent_root = state
+            .get_block_root_at_slot(decided_by.saturating_start_slot::<P>().saturating_sub(1))
+            .unwrap_or_else(|_| self.block_before(decided_by));
         let execution_optimistic = self.is_head_optimistic();
         Ok(Json(Duties {
             dependent_root,
@@ -117,12 +182,39 @@ pub(super) async fn proposers<P: Preset, const LOOKAHEAD: u64>(
     Path(epoch): Path<String>,
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    node.view().duties(
-        epoch.saturating_sub(LOOKAHEAD),
-        node.run_duty_job(move |view| view.proposer_duties(epoch))
-            .await
-            .map_err(classify)?,
-    )
+    let decided_by = epoch.saturating_sub(LOOKAHEAD);
+    if node.is_history(epoch) {
+        let answer = move |view: &BeaconChainView<P>, state: &ChainState<P>| {
+            view.duties(state, decided_by, proposer_duties(state, epoch)?)
+        };
+        return node.with_past_state(epoch, answer).await;
+    }
+    // All of it is one duty job, so that readers of the head cannot delay a proposal.
+    let answer = node.run_duty_job(move |view| {
+        let state = view.state_for_duties(epoch)?;
+        Ok(view.duties(&state, decided_by, proposer_duties(&state, epoch)?))
+    });
+    answer
+        .await
+        .map_err(|error| out_of_range(classify(error)))?
+}
+
+fn proposer_duties<P: Preset>(
+    state: &ChainState<P>,
+    epoch: Epoch,
+) -> anyhow::Result<Vec<ProposerDuty>> {
+    let first = epoch.saturating_start_slot::<P>();
+    let duty = |slot| {
+        let validator_index = state.proposer_at(slot)?;
+        Ok(ProposerDuty {
+            pubkey: state.validator(validator_index)?.pubkey,
+            validator_index,
+            slot,
+        })
+    };
+    (0..P::SLOTS_PER_EPOCH)
+        .map(|offset| duty(first.saturating_add(offset)))
+        .collect()
 }
 
 /// `POST /eth/v1/validator/duties/attester/{epoch}`
@@ -134,12 +226,8 @@ pub(super) async fn attesters<P: Preset>(
     body: Bytes,
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
-    let state = node
-        .run_duty_job(move |view| view.state_for_duties(epoch))
-        .await
-        .map_err(classify)?;
-    let find = move || -> ApiResult<_> {
-        let wanted = wanted(&body, &state)?;
+    let find = move |state: &ChainState<P>| -> ApiResult<_> {
+        let wanted = wanted(&body, state)?;
         let mut duties = Vec::new();
         if state.config().fork_name_at(epoch) != ForkName::Fulu {
             return Ok(duties);
@@ -164,8 +252,10 @@ pub(super) async fn attesters<P: Preset>(
         }
         Ok(duties)
     };
-    node.read_head(move |view| view.duties(epoch.saturating_sub(1), find()?))
-        .await?
+    node.with_duty_state(epoch, move |view, state| {
+        view.duties(state, epoch.saturating_sub(1), find(state)?)
+    })
+    .await
 }
 
 /// `POST /eth/v1/validator/duties/sync/{epoch}`
@@ -174,21 +264,10 @@ pub(super) async fn sync_committee<P: Preset>(
     Path(epoch): Path<String>,
     body: Bytes,
 ) -> ApiResult {
-    node.check_synced()?;
     let epoch: Epoch = parse("epoch", &epoch)?;
-    let now = node.clock.now().epoch::<P>();
-    // A state knows its own period's committee and the next one's.
-    let period_start = Epoch(now.0 - now.0 % P::EPOCHS_PER_SYNC_COMMITTEE_PERIOD);
-    let state = match node.view().head_state.clone() {
-        head if head.get_current_epoch() >= period_start => head,
-        _ => node
-            .run_duty_job(move |view| view.state_between(period_start, now))
-            .await
-            .map_err(classify)?
-            .into(),
-    };
-    let find = move || -> ApiResult<_> {
-        let wanted = wanted(&body, &state)?;
+    node.check_synced_to(epoch)?;
+    let answer = move |view: &BeaconChainView<P>, state: &ChainState<P>| -> ApiResult {
+        let wanted = wanted(&body, state)?;
         let mut duties = std::collections::BTreeMap::new();
         let members = state.sync_committee(epoch).map_err(ApiError::bad_request)?;
         for (validator_index, position) in members
@@ -207,14 +286,26 @@ pub(super) async fn sync_committee<P: Preset>(
                 .validator_sync_committee_indices
                 .push(position);
         }
-        Ok(Vec::from_iter(duties.into_values()))
+        let duties = Vec::from_iter(duties.into_values());
+        let body = json!({"execution_optimistic": view.is_head_optimistic(), "data": duties});
+        Ok(Json(body).into_response())
     };
-    let duties = node.read_head(move |_| find()).await??;
-    let view = node.view();
-    Ok(
-        Json(json!({"execution_optimistic": view.is_head_optimistic(), "data": duties}))
-            .into_response(),
-    )
+    // A state knows its own period's committee and the next one's.
+    let head = node.view().head_state.clone();
+    let now = node.clock.now().epoch::<P>();
+    let period_start = sync_period_start::<P>(now);
+    if epoch < period_start {
+        return node.with_past_state(epoch, answer).await;
+    }
+    let state = if head.get_current_epoch() >= period_start {
+        head
+    } else {
+        node.run_duty_job(move |view| view.state_between(period_start, now))
+            .await
+            .map_err(classify)?
+            .into()
+    };
+    node.read_head(move |view| answer(view, &state)).await?
 }
 
 #[derive(Serialize)]
@@ -225,7 +316,7 @@ struct Liveness {
 
 /// `POST /eth/v1/validator/liveness/{epoch}`
 ///
-/// A validator is live if the head state has its attestation or vote for the epoch, or gossip has
+/// A validator is live if the chain has its attestation or vote for the epoch, or gossip has
 /// brought its attestation.
 pub(super) async fn liveness<P: Preset>(
     State(node): Shared<P>,
@@ -234,10 +325,10 @@ pub(super) async fn liveness<P: Preset>(
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
     let mut live = node.list_pools(move |pools| pools.attesters(epoch)).await?;
-    node.read_head(move |view| {
-        let state = &view.head_state;
+    let most_indices = node.view().head_state.validators.len() + SPARE_INDICES;
+    let mut answer = move |state: &ChainState<P>| -> ApiResult {
         let indices = parse_json::<Vec<ValidatorIndex>>(&body)?;
-        check_length(&indices, state.validators.len() + SPARE_INDICES)?;
+        check_length(&indices, most_indices)?;
         if let Some(votes) = &state.wonderboom {
             for record in &votes.slot_votes {
                 if record.slot.epoch::<P>() == epoch {
@@ -256,6 +347,15 @@ pub(super) async fn liveness<P: Preset>(
             }
         };
         data(indices.into_iter().map(liveness_of).collect::<Vec<_>>())
+    };
+    if !node.is_history(epoch) {
+        return node.read_head(move |view| answer(&view.head_state)).await?;
+    }
+    node.read(move |view| {
+        // An epoch's attestations and votes can be included until the end of the next.
+        let last = view.last_block_up_to(epoch.saturating_add(1), &view.head_state)?;
+        answer(&*view.stored_state(last)?)
     })
     .await?
+    .map_err(out_of_range)
 }

@@ -3,9 +3,9 @@
 use api::server::{ApiError, ApiResult, parse, parse_json, parse_ssz};
 use api::{CONSENSUS_VERSION, JSON, SSZ};
 use axum::Json;
-use axum::http::header::{ACCEPT, CONTENT_TYPE};
-use axum::http::{HeaderMap, StatusCode};
-use axum::response::IntoResponse;
+use axum::http::header::{ACCEPT, CONTENT_TYPE, IF_NONE_MATCH, VARY};
+use axum::http::{HeaderMap, HeaderName, StatusCode};
+use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use types::ForkName;
@@ -90,40 +90,59 @@ impl Envelope {
     }
 }
 
-/// Whether the `Accept` header ranks SSZ at least as high as JSON. Fails if it allows neither.
+/// The items of a header that holds a list, which a proxy may have spread over several lines.
+fn header_items(request: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+    let lines = request.get_all(name).into_iter();
+    lines
+        .filter_map(|line| line.to_str().ok())
+        .flat_map(|line| line.split(','))
+        .map(str::trim)
+        .filter(|item| !item.is_empty())
+}
+
+/// The weight that the `Accept` header gives to this media range, if it names it.
+fn quality(request: &HeaderMap, range: &str) -> Option<f32> {
+    header_items(request, ACCEPT).find_map(|item| {
+        let mut parts = item.split(';').map(str::trim);
+        parts.next().filter(|it| it.eq_ignore_ascii_case(range))?;
+        let weight = parts.find_map(|part| {
+            let weight = part.strip_prefix(['q', 'Q'])?.strip_prefix('=')?;
+            weight.parse().ok().filter(|it| (0.0..=1.0).contains(it))
+        });
+        Some(weight.unwrap_or(1.0))
+    })
+}
+
+/// Whether the `Accept` header ranks SSZ at least as high as JSON. A wildcard stands for SSZ only if
+/// JSON is ruled out. Fails if the header allows neither.
 pub(super) fn prefers_ssz(request: &HeaderMap) -> ApiResult<bool> {
-    let accepted = request
-        .get(ACCEPT)
-        .and_then(|value| value.to_str().ok())
-        .filter(|text| !text.trim().is_empty())
-        .unwrap_or(JSON);
-    let quality = |wanted: &str| {
-        let mut items = accepted
-            .split(',')
-            .map(|item| item.split(';').map(str::trim));
-        let mut parts = items.find(|parts| {
-            parts
-                .clone()
-                .next()
-                .is_some_and(|kind| kind.eq_ignore_ascii_case(wanted))
-        })?;
-        Some(
-            parts
-                .find_map(|part| part.strip_prefix("q=")?.parse().ok())
-                .unwrap_or(1.0f32),
-        )
-    };
-    let json = [JSON, "application/*", "*/*"]
-        .into_iter()
-        .find_map(quality)
+    if header_items(request, ACCEPT).next().is_none() {
+        return Ok(false);
+    }
+    let wildcard = quality(request, "application/*").or(quality(request, "*/*"));
+    let json = quality(request, JSON).or(wildcard).unwrap_or(0.0);
+    let ssz = quality(request, SSZ)
+        .or(wildcard.filter(|_| json <= 0.0))
         .unwrap_or(0.0);
-    match quality(SSZ).filter(|ssz| *ssz > 0.0) {
-        None if json <= 0.0 => Err(ApiError(
+    if json.max(ssz) <= 0.0 {
+        return Err(ApiError(
             StatusCode::NOT_ACCEPTABLE,
             format!("the answer is {JSON} or {SSZ}"),
-        )),
-        ssz => Ok(ssz.is_some_and(|ssz| ssz >= json)),
+        ));
     }
+    Ok(ssz >= json)
+}
+
+/// Tells caches that the same URL can give JSON or SSZ.
+pub(super) async fn vary_by_accept(mut response: Response) -> Response {
+    response.headers_mut().append(VARY, ACCEPT.into());
+    response
+}
+
+/// Whether `If-None-Match` names this entity tag. A proxy that compresses marks tags as weak.
+pub(super) fn has_entity_tag(request: &HeaderMap, tag: &str) -> bool {
+    header_items(request, IF_NONE_MATCH)
+        .any(|known| known == "*" || known.trim_start_matches("W/") == tag)
 }
 
 /// Whether the request's body is SSZ. Fails if it is neither that nor JSON.
@@ -189,6 +208,12 @@ impl Params {
             .transpose()
     }
 
+    /// Fails unless every value of a parameter is a `T`.
+    pub(super) fn check_all<T: std::str::FromStr>(&self, name: &str) -> ApiResult<()> {
+        self.all(name)
+            .try_for_each(|text| parse::<T>(name, text).map(drop))
+    }
+
     pub(super) fn required<T: std::str::FromStr>(&self, name: &str) -> ApiResult<T> {
         self.optional(name)?
             .ok_or_else(|| ApiError::bad_request(format!("the parameter {name} is missing")))
@@ -203,5 +228,55 @@ pub(super) fn json_or_default<T: Default + serde::de::DeserializeOwned>(
         Ok(T::default())
     } else {
         parse_json(body)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn headers(name: HeaderName, lines: &[&str]) -> HeaderMap {
+        HeaderMap::from_iter(lines.iter().map(|it| (name.clone(), it.parse().unwrap())))
+    }
+
+    #[test]
+    fn the_encoding_follows_the_weights_of_every_accept_line() {
+        let cases: [(&[&str], _); 10] = [
+            (&[], Some(false)),
+            (&["*/*"], Some(false)),
+            (&["text/html,*/*;q=0.8"], Some(false)),
+            (
+                &["application/octet-stream;q=1,application/json;q=0.9"],
+                Some(true),
+            ),
+            (
+                &["application/octet-stream; Q=0.5, application/*"],
+                Some(false),
+            ),
+            (
+                &["application/json;q=0.5", "application/octet-stream"],
+                Some(true),
+            ),
+            (&["application/json;q=0, */*"], Some(true)),
+            (&["application/octet-stream;q=0, */*"], Some(false)),
+            (&["application/*;q=0, */*"], None),
+            (&["text/html"], None),
+        ];
+        for (lines, expected) in cases {
+            let choice = prefers_ssz(&headers(ACCEPT, lines)).ok();
+            assert_eq!(choice, expected, "{lines:?}");
+        }
+    }
+
+    #[test]
+    fn an_entity_tag_matches_when_weak_or_in_a_list() {
+        for (line, expected) in [
+            (r#"W/"7""#, true),
+            (r#""6", "7""#, true),
+            (r#""77""#, false),
+        ] {
+            let request = headers(IF_NONE_MATCH, &[line]);
+            assert_eq!(has_entity_tag(&request, r#""7""#), expected, "{line}");
+        }
     }
 }

@@ -89,7 +89,7 @@ pub fn header_seeds() -> Vec<Vec<u8>> {
     .into()
 }
 
-/// Checks that SSZ is chosen only if a header names it.
+/// Checks that SSZ is chosen only if a header names it or has a wildcard.
 pub fn check_header(bytes: &[u8]) -> bool {
     let Ok(value) = HeaderValue::from_bytes(bytes) else {
         return false;
@@ -98,6 +98,7 @@ pub fn check_header(bytes: &[u8]) -> bool {
     let choices = [prefers_ssz(&headers), is_ssz(&headers)].map(accepted);
     assert!(
         !choices.contains(&Some(true))
+            || bytes.contains(&b'*')
             || String::from_utf8_lossy(bytes).to_lowercase().contains(SSZ)
     );
     choices.iter().any(Option::is_some)

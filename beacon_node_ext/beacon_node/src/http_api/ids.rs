@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use api::server::{ApiError, ApiResult, parse};
 use state_processing::State;
-use types::{Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex};
+use types::{Epoch, Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::classify;
 use super::encoding::ResponseMetadata;
@@ -97,18 +97,30 @@ impl<P: Preset> BeaconChainView<P> {
         let block = match self.named_block(id) {
             Some(block) => self.store().slot_of(block)?.map(|_| block),
             None if id.starts_with("0x") => {
-                self.store().block_with_state(parse("state id", id)?)?
+                let root = parse("state id", id)?;
+                let block = self.store().block_with_state(root)?;
+                // The state of an empty slot is in no block.
+                if block.is_none()
+                    && let Some(slot) = self.slot_with_state(root)
+                {
+                    return self.canonical_state(slot);
+                }
+                block
             }
             None => {
                 let slot = Some(parse("state id", id)?)
                     .filter(|slot| *slot <= now)
                     .ok_or_else(missing)?;
-                return Ok((self.state_within_limit(slot)?, self.metadata_at(slot)?));
+                return self.canonical_state(slot);
             }
         };
         let block = block.ok_or_else(missing)?;
-        let state = self.state_after(block)?;
+        let state = self.stored_state(block)?;
         Ok((state.clone(), self.metadata(block, state.slot)))
+    }
+
+    fn canonical_state(&self, slot: Slot) -> ApiResult<(Arc<State<P>>, ResponseMetadata)> {
+        Ok((self.state_within_limit(slot)?, self.metadata_at(slot)?))
     }
 }
 
@@ -128,6 +140,27 @@ impl<P: Preset> Node<P> {
                 &view.head_state,
                 view.metadata(view.head().root, view.head().slot),
             )
+        })
+        .await?
+    }
+
+    /// Runs an `answer` about `epoch` on the state with this id. If that state has forgotten the
+    /// epoch, its ancestor in the epoch is used. `oldest_known` gives the oldest epoch that a state
+    /// knows of, from its own.
+    pub(super) async fn with_state_knowing(
+        &self,
+        id: String,
+        epoch: Epoch,
+        oldest_known: fn(Epoch) -> Epoch,
+        answer: impl FnOnce(&State<P>, ResponseMetadata) -> ApiResult + Send + 'static,
+    ) -> ApiResult {
+        let now = self.clock.now();
+        self.read(move |view| {
+            let (mut state, metadata) = view.find_state(&id, now)?;
+            if epoch < oldest_known(state.get_current_epoch()) {
+                state = view.state_in(epoch, &state)?;
+            }
+            answer(&state, metadata)
         })
         .await?
     }

@@ -9,6 +9,7 @@ mod encoding;
 mod events;
 #[cfg(fuzzing)]
 pub mod fuzz;
+mod history;
 mod ids;
 mod node;
 mod pools;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 use api::server::{ApiError, ApiResult};
 use axum::Router;
 use axum::routing::{get, post};
+use axum::{Router, middleware};
 use execution::EngineError;
 use state_processing::BlockError;
 use types::Preset;
@@ -194,6 +196,7 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
     Router::new()
         .nest("/eth", standard)
         .nest("/wonderboom/v1", own)
+        .layer(middleware::map_response(encoding::vary_by_accept))
         .with_state(node)
 }
 

@@ -12,7 +12,7 @@ use serde_utils::{quoted_i64, quoted_u64};
 use state_processing::block::{get_sync_committee_rewards, process_block};
 use state_processing::epoch::{Deltas, get_coverage, get_rewards_breakdown, get_settlement_slot};
 use state_processing::{Signatures, process_slots};
-use types::{Epoch, ForkName, Gwei, Preset, Slot, SlotCheckpoint, ValidatorIndex};
+use types::{BeaconBlock, Epoch, ForkName, Gwei, Preset, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::encoding::json_or_default;
 use super::ids::{FoundBlock, expect_validator, find_validator};
@@ -85,25 +85,22 @@ impl Wanted {
 }
 
 impl<P: Preset> BeaconChainView<P> {
-    /// The block, and the state that it was applied to.
-    fn block_and_pre_state(&self, id: &str) -> ApiResult<(FoundBlock<P>, ChainState<P>)> {
-        let found = self.find_block(id)?;
-        if found.block.message.slot == self.earliest_slot {
-            return Err(ApiError::bad_request(
-                "there is no state before this node's first block",
-            ));
+    /// The state that a block was applied to. The genesis block has none.
+    fn pre_state(&self, block: &BeaconBlock<P>) -> ApiResult<Option<ChainState<P>>> {
+        if block.slot == Slot(0) {
+            return Ok(None);
         }
-        let root = found.block.message.parent_root;
-        let mut state = Arc::unwrap_or_clone(self.state_after(root)?);
+        let root = block.parent_root;
+        let mut state = Arc::unwrap_or_clone(self.stored_state(root)?);
         self.check_advance_from(
             SlotCheckpoint {
                 slot: state.slot,
                 root,
             },
-            found.block.message.slot,
+            block.slot,
         )?;
-        process_slots(&mut state, found.block.message.slot)?;
-        Ok((found, state))
+        process_slots(&mut state, block.slot)?;
+        Ok(Some(state))
     }
 
     fn settlement_slot(&self, epoch: Epoch, now: Slot) -> ApiResult<Slot> {
@@ -117,13 +114,13 @@ impl<P: Preset> BeaconChainView<P> {
 /// `GET /eth/v1/beacon/rewards/blocks/{block}`
 pub(super) async fn block<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
     node.read(move |view| {
-        let (
-            FoundBlock {
-                block, metadata, ..
-            },
-            mut state,
-        ) = view.block_and_pre_state(&id)?;
-        let rewards = process_block(&mut state, &block.message, &mut Signatures::skip())?;
+        let FoundBlock {
+            block, metadata, ..
+        } = view.find_block(&id)?;
+        let rewards = match view.pre_state(&block.message)? {
+            Some(mut state) => process_block(&mut state, &block.message, &mut Signatures::skip())?,
+            None => Default::default(),
+        };
         let data = json!({
             "proposer_index": block.message.proposer_index,
             "total": rewards.total().to_string(),
@@ -145,21 +142,25 @@ pub(super) async fn sync_committee<P: Preset>(
 ) -> ApiResult {
     let ids: Vec<String> = json_or_default(&body)?;
     node.read(move |view| {
-        let (found, state) = view.block_and_pre_state(&id)?;
-let bits = &found.block.message.body.sync_aggregate.sync_committee_bits;
-        let wanted = Wanted::find(&state, &ids)?;
-        let (members, per_member) = get_sync_committee_rewards(&state)?;
+        let found = view.find_block(&id)?;
         let mut rewards: BTreeMap<ValidatorIndex, i64> = BTreeMap::new();
-        for (index, signed) in
-            members.into_iter().zip(bits.iter())
-        {
+        if let Some(state) = view.pre_state(&found.block.message)? {
+            let aggregate = &found.block.message.body.sync_aggregate;
+            let wanted = Wanted::find(&state, &ids)?;
+            let (members, per_member) = get_sync_committee_rewards(&state)?;
             let amount = per_member as i64;
-*rewards.entry(index).or_default() += if signed { amount } else { -amount };
+            for (index, signed) in members
+                .into_iter()
+                .zip(aggregate.sync_committee_bits.iter())
+            {
+                *rewards.entry(index).or_default() += if signed { amount } else { -amount };
+            }
+            rewards.retain(|index, _| wanted.contains(index));
         }
-        let rewards = rewards.iter().filter(|(index, _)| wanted.contains(index));
-        let describe = |(index, reward): (_, &i64)| {
-json!({"validator_index": index, "reward": reward.to_string()}) };
-found.metadata.json(rewards.map(describe).collect::<Vec<_>>())
+        let rewards = rewards
+            .into_iter()
+            .map(|(index, reward)| json!({"validator_index": index, "reward": reward.to_string()}));
+        found.metadata.json(rewards.collect::<Vec<_>>())
     })
     .await?
 }

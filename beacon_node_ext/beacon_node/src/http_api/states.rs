@@ -6,8 +6,9 @@ use axum::http::HeaderMap;
 use serde_json::json;
 use types::{BeaconState, Epoch, ForkName, Preset, Slot, ValidatorIndex, sync_subcommittee_size};
 
-use super::Shared;
-use super::encoding::Params;
+use super::encoding::{Params, ResponseMetadata};
+use super::history::sync_period_start;
+use super::{ChainState, Shared};
 
 /// `GET /eth/v1/beacon/states/{state}/root`
 pub(super) async fn root<P: Preset>(State(node): Shared<P>, Path(id): Path<String>) -> ApiResult {
@@ -57,10 +58,9 @@ pub(super) async fn committees<P: Preset>(
     let epoch = params.optional::<Epoch>("epoch")?;
     let index = params.optional::<u64>("index")?;
     let slot = params.optional::<Slot>("slot")?;
-    node.with_whole_state(id, move |state, metadata| {
-        let epoch = epoch
-            .or(slot.map(Slot::epoch::<P>))
-            .unwrap_or(state.get_current_epoch());
+    let epoch = epoch.or(slot.map(Slot::epoch::<P>));
+    let answer = move |state: &ChainState<P>, metadata: ResponseMetadata| {
+        let epoch = epoch.unwrap_or(state.get_current_epoch());
         if let Some(slot) = slot.filter(|slot| slot.epoch::<P>() != epoch) {
             return Err(ApiError::bad_request(format!(
                 "slot {slot} is not in epoch {epoch}"
@@ -81,8 +81,14 @@ pub(super) async fn committees<P: Preset>(
             validators: members.iter().map(|it| (*it).into()).collect(),
         };
         metadata.json(wanted.map(describe).collect::<Vec<_>>())
-    })
-    .await
+    };
+    match epoch.filter(|epoch| node.testnet.config.fork_name_at(*epoch) == ForkName::Fulu) {
+        Some(epoch) => {
+            node.with_state_knowing(id, epoch, |own| own.saturating_sub(1), answer)
+                .await
+        }
+        None => node.with_whole_state(id, answer).await,
+    }
 }
 
 /// `GET /eth/v1/beacon/states/{state}/sync_committees`
@@ -92,14 +98,20 @@ pub(super) async fn sync_committees<P: Preset>(
     Query(params): Query<Params>,
 ) -> ApiResult {
     let epoch = params.optional("epoch")?;
-    node.with_state(id, move |state, metadata| {
+    let answer = move |state: &ChainState<P>, metadata: ResponseMetadata| {
         let members = state
             .sync_committee(epoch.unwrap_or(state.get_current_epoch()))
             .map_err(ApiError::bad_request)?;
         let subcommittees: Vec<_> = members.chunks(sync_subcommittee_size::<P>()).collect();
         metadata.json(json!({"validators": members, "validator_aggregates": subcommittees}))
-    })
-    .await
+    };
+    match epoch {
+        Some(epoch) => {
+            node.with_state_knowing(id, epoch, sync_period_start::<P>, answer)
+                .await
+        }
+        None => node.with_state(id, answer).await,
+    }
 }
 
 /// `GET /eth/v1/beacon/states/{state}/randao`
@@ -109,17 +121,24 @@ pub(super) async fn randao<P: Preset>(
     Query(params): Query<Params>,
 ) -> ApiResult {
     let epoch = params.optional("epoch")?;
-    node.with_state(id, move |state, metadata| {
+    let answer = move |state: &ChainState<P>, metadata: ResponseMetadata| {
         let epoch: Epoch = epoch.unwrap_or(state.get_current_epoch());
         let now = state.get_current_epoch();
-        if epoch > now || epoch.saturating_add(P::EPOCHS_PER_HISTORICAL_VECTOR) <= now {
+        if epoch > now {
             return Err(ApiError::bad_request(format!(
                 "the state in epoch {now} has no mix for epoch {epoch}"
             )));
         }
         metadata.json(json!({"randao": state.get_randao_mix(epoch)?}))
-    })
-    .await
+    };
+    let oldest_known = |own: Epoch| own.saturating_sub(P::EPOCHS_PER_HISTORICAL_VECTOR - 1);
+    match epoch {
+        Some(epoch) => {
+            node.with_state_knowing(id, epoch, oldest_known, answer)
+                .await
+        }
+        None => node.with_state(id, answer).await,
+    }
 }
 
 /// `GET /eth/v1/beacon/states/{state}/{list}`

@@ -4,16 +4,18 @@
 use api::SSZ;
 use api::server::{ApiError, ApiResult, data, parse};
 use axum::extract::{Path, State};
-use axum::http::header::{CONTENT_TYPE, ETAG, IF_NONE_MATCH};
+use axum::http::header::{CONTENT_TYPE, ETAG};
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use serde_json::json;
-use tree::{CommitteeId, Positions, Tree};
-use types::{ForkName, Preset, Slot};
+use tree::{CommitteeId, Positions, Tree, TreeBasis};
+use types::{ForkName, Preset, Root, Slot};
 
+use super::encoding::has_entity_tag;
 use super::ids::expect_validator;
 use super::{ChainState, Shared, classify};
 use crate::Node;
+use crate::chain::BeaconChainView;
 
 impl<P: Preset> Node<P> {
     /// Answers from the tree of any slot up to the end of the next epoch, and the head state.
@@ -156,23 +158,36 @@ pub(super) async fn basis<P: Preset>(
 ) -> ApiResult {
     let epoch = node.duty_epoch(&epoch)?;
     node.expect_fork(epoch.saturating_start_slot::<P>(), ForkName::Wonderboom)?;
+    let tag = move |dependent_root: Root| format!("\"{epoch}-{dependent_root}\"");
+    if node.is_history(epoch) {
+        let answer = move |view: &BeaconChainView<P>, state: &ChainState<P>| {
+            let basis = TreeBasis::of_state(state, epoch)?;
+            Ok(basis_response(
+                &request,
+                tag(view.block_before(epoch)),
+                &basis,
+            ))
+        };
+        return node.with_past_state(epoch, answer).await;
+    }
     let view = node.view();
     let (dependent_root, basis) = node
         .votes
         .call(move |pool| pool.tree_basis(&view, epoch))
         .await?
         .map_err(classify)?;
-    let tag = format!("\"{epoch}-{dependent_root}\"");
-    if request
-        .get(IF_NONE_MATCH)
-        .is_some_and(|known| *known == tag)
-    {
-        return Ok(StatusCode::NOT_MODIFIED.into_response());
+    let tag = tag(dependent_root);
+    // Gateways ask in every slot, and mostly for what they have. That answer does not queue.
+    if has_entity_tag(&request, &tag) {
+        return Ok(basis_response(&request, tag, &basis));
     }
-    Ok((
-        [(ETAG, tag)],
-        [(CONTENT_TYPE, SSZ)],
-        node.read_head(move |_| basis.to_bytes()).await?,
-    )
-        .into_response())
+    node.read_head(move |_| basis_response(&request, tag, &basis))
+        .await
+}
+
+fn basis_response(request: &HeaderMap, tag: String, basis: &TreeBasis) -> Response {
+    if has_entity_tag(request, &tag) {
+        return (StatusCode::NOT_MODIFIED, [(ETAG, tag)]).into_response();
+    }
+    ([(ETAG, tag)], [(CONTENT_TYPE, SSZ)], basis.to_bytes()).into_response()
 }
