@@ -50,21 +50,18 @@ fn recording_proxy(target: &str) -> (String, mpsc::Receiver<String>) {
     (url, paths)
 }
 
-/// The standard's routes that the node does not serve: those of Gloas, builders, data columns,
-/// light clients and distributed validators, and the second version of `node/version`.
+/// The standard's routes that the node does not serve: those of Gloas, builders, light clients and
+/// distributed validators.
 const NOT_SERVED: &[&str] = &[
-    "get /eth/v1/beacon/blinded_blocks/{block_id}",
     "get /eth/v1/beacon/execution_payload_envelopes/{block_id}",
     "get /eth/v1/beacon/light_client/bootstrap/{block_root}",
     "get /eth/v1/beacon/light_client/finality_update",
     "get /eth/v1/beacon/light_client/optimistic_update",
     "get /eth/v1/beacon/light_client/updates",
     "get /eth/v1/beacon/pool/payload_attestations",
-    "get /eth/v1/debug/beacon/data_column_sidecars/{block_id}",
     "get /eth/v1/validator/execution_payload_bids/{slot}/{builder_index}",
     "get /eth/v1/validator/execution_payload_envelopes/{slot}/{beacon_block_root}",
     "get /eth/v1/validator/payload_attestation_data",
-    "get /eth/v2/node/version",
     "get /eth/v4/validator/blocks/{slot}",
     "post /eth/v1/beacon/execution_payload_bids",
     "post /eth/v1/beacon/execution_payload_envelopes",
@@ -93,6 +90,9 @@ const WITHOUT_JSON: &[&str] = &[
     "post /eth/v2/validator/aggregate_and_proofs",
 ];
 
+/// The standard lists the two-letter codes of existing clients, and ours is not among them.
+const OUTSIDE_THE_SCHEMA: &[&str] = &["get /eth/v2/node/version"];
+
 struct Recording {
     standard: Exchanges,
     own: Exchanges,
@@ -116,7 +116,7 @@ fn interop_beacon_api_fits_the_standard_schema() {
     let untried = RECORDING
         .standard
         .check_standard("beacon/beacon-node-oapi.yaml");
-    let expected = BTreeSet::from_iter([NOT_SERVED, WITHOUT_JSON].concat());
+    let expected = BTreeSet::from_iter([NOT_SERVED, WITHOUT_JSON, OUTSIDE_THE_SCHEMA].concat());
     assert_eq!(BTreeSet::from_iter(untried.lines()), expected);
 }
 
@@ -186,7 +186,8 @@ fn try_reading_routes(api: &mut Exchanges, slot: u64) {
         v1/node/identity v1/node/peer_count v1/beacon/headers v2/debug/beacon/heads v1/debug/fork_choice \
         v1/beacon/pool/voluntary_exits v1/beacon/pool/bls_to_execution_changes v1/beacon/pool/proposer_slashings \
         v2/beacon/pool/attester_slashings v1/beacon/headers/@ v1/beacon/blocks/@/root v2/beacon/blocks/@ \
-        v2/beacon/blocks/@/attestations v1/beacon/blobs/@ v1/beacon/rewards/blocks/@ v2/debug/beacon/states/@";
+        v2/beacon/blocks/@/attestations v1/beacon/blobs/@ v1/beacon/rewards/blocks/@ v2/debug/beacon/states/@ \
+        v1/beacon/blinded_blocks/@ v1/debug/beacon/data_column_sidecars/@";
     let of_state = "root fork finality_checkpoints validators validators/3 validator_balances committees sync_committees randao \
         pending_deposits pending_partial_withdrawals pending_consolidations proposer_lookahead";
     let of_state = of_state

@@ -13,6 +13,7 @@ mod dashboard;
 mod engine;
 mod equivocation;
 mod exchanges;
+mod explorers;
 mod finality;
 mod flood;
 mod fork;

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use types::{Checkpoint, Preset, Root, SignedBeaconBlockHeader, Slot, SlotCheckpoint};
 
 use super::Shared;
+use super::blinded_block::SignedBlindedBeaconBlock;
 use super::encoding::{Params, ResponseMetadata};
 use super::ids::FoundBlock;
 use crate::chain::BeaconChainView;
@@ -134,13 +135,49 @@ pub(super) async fn attestations<P: Preset>(
 pub(super) async fn blobs<P: Preset>(
     State(node): Shared<P>,
     Path(id): Path<String>,
+    Query(params): Query<Params>,
     request: HeaderMap,
 ) -> ApiResult {
+    params.check_all::<Root>("versioned_hashes")?;
     node.read(move |view| view.find_block(&id))
         .await??
         .metadata
         .envelope()
         .negotiate(&request, &Vec::<u8>::new())
+}
+
+/// `GET /eth/v1/beacon/blob_sidecars/{block}` and
+/// `GET /eth/v1/debug/beacon/data_column_sidecars/{block}`
+///
+/// Like the list of blobs, these are always empty.
+pub(super) async fn sidecars<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    Query(params): Query<Params>,
+    request: HeaderMap,
+) -> ApiResult {
+    params.check_all::<u64>("indices")?;
+    let found = node.read(move |view| view.find_block(&id)).await??;
+    found
+        .metadata
+        .versioned(found.block.message.body.fork_name())
+        .negotiate(&request, &Vec::<u8>::new())
+}
+
+/// `GET /eth/v1/beacon/blinded_blocks/{block}`
+pub(super) async fn blinded<P: Preset>(
+    State(node): Shared<P>,
+    Path(id): Path<String>,
+    request: HeaderMap,
+) -> ApiResult {
+    node.read(move |view| {
+        let found = view.find_block(&id)?;
+        found
+            .metadata
+            .versioned(found.block.message.body.fork_name())
+            .negotiate(&request, &SignedBlindedBeaconBlock::from(found.block))
+    })
+    .await?
 }
 
 /// `GET /eth/v2/debug/beacon/heads`

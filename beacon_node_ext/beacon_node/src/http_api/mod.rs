@@ -1,6 +1,7 @@
 //! The Beacon API, and the routes under `/wonderboom/v1/`, which `openapi.yaml` describes.
 
 mod attestations;
+mod blinded_block;
 mod block_production;
 mod blocks;
 mod config;
@@ -23,7 +24,6 @@ mod votes;
 use std::sync::Arc;
 
 use api::server::{ApiError, ApiResult};
-use axum::Router;
 use axum::routing::{get, post};
 use axum::{Router, middleware};
 use execution::EngineError;
@@ -63,6 +63,7 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         .route("/v1/node/peers/{peer}", get(node::peer))
         .route("/v1/node/peer_count", get(node::peer_count))
         .route("/v1/node/version", get(node::version))
+        .route("/v2/node/version", get(node::client_version))
         .route("/v1/node/health", get(node::health))
         .route("/v1/node/syncing", get(node::syncing))
         .route("/v1/config/spec", get(config::spec))
@@ -79,6 +80,12 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
             get(blocks::attestations),
         )
         .route("/v1/beacon/blobs/{block}", get(blocks::blobs))
+        .route("/v1/beacon/blob_sidecars/{block}", get(blocks::sidecars))
+        .route(
+            "/v1/debug/beacon/data_column_sidecars/{block}",
+            get(blocks::sidecars),
+        )
+        .route("/v1/beacon/blinded_blocks/{block}", get(blocks::blinded))
         .route("/v2/beacon/blocks", post(block_production::publish))
         .route(
             "/v2/beacon/pool/attestations",
@@ -99,6 +106,10 @@ pub(crate) fn routes<P: Preset>(node: Arc<Node<P>>) -> Router {
         )
         .route(
             "/v2/beacon/pool/attester_slashings",
+            pools::attester_slashings(),
+        )
+        .route(
+            "/v1/beacon/pool/attester_slashings",
             pools::attester_slashings(),
         )
         .route("/v1/beacon/rewards/blocks/{block}", get(rewards::block))

@@ -38,6 +38,19 @@ pub(super) async fn version() -> ApiResult {
     data(json!({"version": concat!("Wonderboom/v", env!("CARGO_PKG_VERSION"))}))
 }
 
+/// `GET /eth/v2/node/version`
+///
+/// The commit is zero unless the build was given one, as a release archive's is.
+pub(super) async fn client_version() -> ApiResult {
+    let commit = option_env!("WONDERBOOM_COMMIT").and_then(|hash| hash.get(..8));
+    data(json!({"beacon_node": {
+        "code": "WB",
+        "name": "Wonderboom",
+        "version": concat!("v", env!("CARGO_PKG_VERSION")),
+        "commit": format!("0x{}", commit.unwrap_or("00000000")),
+    }}))
+}
+
 /// `GET /eth/v1/node/health`
 pub(super) async fn health<P: Preset>(
     State(node): Shared<P>,
@@ -51,13 +64,15 @@ pub(super) async fn health<P: Preset>(
             "syncing_status must be from 100 to 599",
         ));
     }
-    Ok(
-        if node.is_behind() || node.is_optimistic() || node.is_engine_offline() {
-            while_syncing
-        } else {
-            StatusCode::OK
-        },
-    )
+    if !node.is_behind() && !node.is_optimistic() && !node.is_engine_offline() {
+        return Ok(StatusCode::OK);
+    }
+    if while_syncing.is_informational() {
+        return Err(ApiError::bad_request(
+            "the node is syncing, and HTTP allows no final status under 200",
+        ));
+    }
+    Ok(while_syncing)
 }
 
 /// `GET /eth/v1/node/syncing`

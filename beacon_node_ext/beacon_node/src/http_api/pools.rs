@@ -112,7 +112,7 @@ pub(super) fn proposer_slashings<P: Preset>() -> Routes<P> {
     )
 }
 
-/// `GET` and `POST /eth/v2/beacon/pool/attester_slashings`
+/// `GET` and `POST /eth/v2/beacon/pool/attester_slashings`, and the same under `v1`
 pub(super) fn attester_slashings<P: Preset>() -> Routes<P> {
     one_at_a_time(
         Topic::AttesterSlashing,
