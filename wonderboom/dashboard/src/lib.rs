@@ -36,7 +36,8 @@ const FILES: [(&str, &str, &str); 9] = [
 
 /// Serves the page's files, and redirects `/` to them.
 pub fn routes() -> Router {
-    let redirect = || get(async || Redirect::temporary(PATH));
+    // Relative, like the page's own URLs, so that a proxy can serve it all under another path.
+    let redirect = || get(async || Redirect::temporary(PATH.trim_start_matches('/')));
     let routes = Router::new()
         .route("/", redirect())
         .route(PATH.trim_end_matches('/'), redirect());
