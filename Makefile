@@ -9,6 +9,9 @@ API_SPECS ?= ../shared/api-specs
 # For `make fuzz`: the time for each target, and which to run.
 FUZZ_SECONDS ?= 600
 FUZZ_TARGETS ?= $(basename $(notdir $(wildcard fuzz/fuzz_targets/*.rs)))
+# For `make api-fuzz`: the random requests for each route, and their seed.
+API_EXAMPLES ?= 50
+API_SEED ?= 1
 # The commits whose public API must keep compiling.
 RELEASES := 56c5ffe
 
@@ -23,6 +26,7 @@ TOOLS := wonderboom/tests/tools
 OFFICIAL := .cache/official$(if $(filter sample,$(VECTORS)),-sample)
 OURS := .cache/wonderboom
 FUZZ := $(abspath .cache/fuzz)
+API_FUZZ := .cache/api-fuzz
 DENY := .cache/deny
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
 PYTHON_FILES := $(SPEC) $(wildcard ef_tests/pyspec/tests/*.py ef_tests/pyspec/*.toml scripts/*/*.py)
@@ -31,6 +35,7 @@ EXAMPLES := $(basename $(notdir $(wildcard spec/*/examples/*.rs)))
 
 IS_ROOT := $(filter 0,$(shell id -u))
 HAVE_EXTRA := $(and $(wildcard $(EXTRA_VECTORS)/bls),$(wildcard $(EXTRA_VECTORS)/roaring),$(wildcard $(EXTRA_VECTORS)/eip3076))
+HAVE_NGINX := $(and $(shell command -v nginx),$(shell command -v openssl))
 HAVE_API_SPECS := $(and $(wildcard $(API_SPECS)/beacon),$(wildcard $(API_SPECS)/keymanager))
 
 export EXTRA_VECTORS := $(abspath $(EXTRA_VECTORS))
@@ -48,7 +53,7 @@ CARGO_FUZZ = cd fuzz && env -u MAKEFLAGS -u MFLAGS $(FUZZ)/bin/cargo-fuzz $(1) \
 	--fuzz-dir . --dev --sanitizer none --features libfuzzer
 
 .PHONY: test check quick-tests slow-tests devnet-tests python-tests background interop scale long-runs \
-	speedups fuzz fuzz-programs lint clippy deny public-api dist vectors tools
+	speedups api-fuzz fuzz fuzz-programs lint clippy deny public-api dist vectors tools
 
 # The devnet tests mostly wait for the clock, so all the rest runs beside them, at the lowest priority.
 # ALSO names further targets to run there.
@@ -92,10 +97,29 @@ speedups: $(VENV)/installed
 
 # Against other people's software and definitions.
 interop: tools
-	$(CARGO_TEST) --test devnet -- --ignored interop_ $(if $(HAVE_API_SPECS),,--skip standard_schema)
+	$(CARGO_TEST) --test devnet -- --ignored interop_ $(if $(HAVE_API_SPECS),,--skip standard_schema) \
+		$(if $(HAVE_NGINX),,--skip interop_nginx)
+ifeq ($(HAVE_NGINX),)
+	@echo "SKIPPED: the test named interop_nginx_*, which needs nginx and openssl on the PATH."
+endif
 ifeq ($(HAVE_API_SPECS),)
 	@echo "SKIPPED: the tests named *_standard_schema, whose definitions are not in $(API_SPECS)."
 endif
+
+# Schemathesis against two small devnets, from the standard's definition and from ours.
+api-fuzz: $(API_FUZZ)/installed
+	$(CARGO) build --workspace --locked --bin wonderboom
+	PYTHONPATH=scripts $(API_FUZZ)/bin/python -m api_fuzz $(TARGET)/debug/wonderboom \
+		--examples $(API_EXAMPLES) --seed $(API_SEED) \
+		$(if $(HAVE_API_SPECS),--standard $(API_SPECS)/beacon/beacon-node-oapi.yaml)
+ifeq ($(HAVE_API_SPECS),)
+	@echo "SKIPPED: the standard's routes, whose definition is not in $(API_SPECS)."
+endif
+
+$(API_FUZZ)/installed: scripts/api_fuzz/requirements.txt
+	$(PYTHON) -m venv $(API_FUZZ)
+	$(API_FUZZ)/bin/pip install --quiet -r $<
+	touch $@
 
 scale:
 	$(LONG_RUN) scale_
@@ -157,7 +181,7 @@ public-api:
 	done
 
 dist:
-	cargo build --release --workspace --locked --bin wonderboom
+	WONDERBOOM_COMMIT=$$(git rev-parse HEAD) cargo build --release --workspace --locked --bin wonderboom
 	packaging/archive.sh $(TARGET)/release/wonderboom $(TARGET)/dist
 
 vectors: $(OFFICIAL) $(OURS).generated

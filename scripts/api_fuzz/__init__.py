@@ -1,0 +1,1 @@
+"""Runs Schemathesis against small devnets. See `make api-fuzz`."""
