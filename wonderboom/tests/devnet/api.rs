@@ -80,6 +80,9 @@ fn what_is_unreasonable_is_refused_and_the_node_goes_on_answering() {
         (status, &answer["message"]),
         (400, &json!("the list has 4097 items, and may have 4096"))
     );
+    assert_eq!(answer["failures"], json!([]));
+    let (status, answer) = devnet.post(0, "/eth/v2/beacon/pool/attestations", &"no list");
+    assert_eq!((status, &answer["failures"]), (400, &json!([])));
 
     let data = types::AttestationData {
         index: 1,

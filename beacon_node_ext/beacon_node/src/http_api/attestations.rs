@@ -8,7 +8,7 @@ use axum::http::HeaderMap;
 use serde::de::DeserializeOwned;
 use types::{AttestationData, ForkName, Preset, Root, Slot};
 
-use super::encoding::{Envelope, Params, read_body};
+use super::encoding::{Envelope, Params};
 use super::{Shared, classify};
 use crate::Node;
 use crate::chain::OptimisticHead;
@@ -128,7 +128,7 @@ pub(super) async fn submit_attestations<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_ATTESTATIONS, |it| {
+    node.submit_list(&request, &body, MAX_ATTESTATIONS, |it| {
         PoolMessage::Attestation(it, None)
     })
     .await
@@ -140,7 +140,7 @@ pub(super) async fn submit_aggregates<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_AGGREGATES, |it| {
+    node.submit_list(&request, &body, MAX_AGGREGATES, |it| {
         PoolMessage::Aggregate(Box::new(it))
     })
     .await
@@ -152,7 +152,7 @@ pub(super) async fn submit_sync_messages<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| {
+    node.submit_list(&request, &body, MAX_SYNC_MESSAGES, |it| {
         PoolMessage::Sync(it, None)
     })
     .await
@@ -164,7 +164,7 @@ pub(super) async fn submit_contributions<P: Preset>(
     request: HeaderMap,
     body: Bytes,
 ) -> ApiResult {
-    node.submit_list(read_body(&request, &body)?, MAX_SYNC_MESSAGES, |it| {
+    node.submit_list(&request, &body, MAX_SYNC_MESSAGES, |it| {
         PoolMessage::Contribution(Box::new(it))
     })
     .await

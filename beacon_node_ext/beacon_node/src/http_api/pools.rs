@@ -7,7 +7,7 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use network::Topic;
 use serde::de::DeserializeOwned;
@@ -25,15 +25,23 @@ const MAX_BLS_CHANGES: usize = 1 << 16;
 type Routes<P> = MethodRouter<Arc<Node<P>>>;
 
 impl<P: Preset> Node<P> {
-    /// Submits a list of messages. The valid ones are published even if others fail.
-    pub(super) async fn submit_list<T>(
+    /// Submits the list of messages in a request. The valid ones are published even if others fail.
+    pub(super) async fn submit_list<T: DeserializeOwned + ssz::Decode>(
         self: &Arc<Self>,
-        items: Vec<T>,
+        request: &HeaderMap,
+        body: &[u8],
         limit: usize,
         as_message: fn(T) -> PoolMessage<P>,
     ) -> ApiResult {
+        let items = read_body(request, body)
+            .and_then(|items: Vec<T>| check_length(&items, limit).map(|()| items));
+        let items = match items {
+            Err(ApiError(StatusCode::BAD_REQUEST, message)) => {
+                return Ok(indexed_error(&message, &[]));
+            }
+            items => items?,
+        };
         self.check_synced()?;
-        check_length(&items, limit)?;
         let refused = self
             .submit(items.into_iter().map(as_message).collect())
             .await?;
@@ -41,16 +49,18 @@ impl<P: Preset> Node<P> {
             return Ok(().into_response());
         };
         let message = format!("{} refused; the first because {first}", refused.len());
-        let answer = move || {
-            let failures = refused
-                .iter()
-                .map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
-            let body =
-                json!({"code": 400, "message": message, "failures": failures.collect::<Vec<_>>()});
-            (StatusCode::BAD_REQUEST, Json(body)).into_response()
-        };
-        self.read_head(move |_| answer()).await
+        self.read_head(move |_| indexed_error(&message, &refused))
+            .await
     }
+}
+
+/// The 400 of a route that takes a list. It has `failures` even if the list is refused as a whole.
+fn indexed_error(message: &str, refused: &[(usize, MessageError)]) -> Response {
+    let failures = refused
+        .iter()
+        .map(|(index, reason)| json!({"index": index, "message": reason.to_string()}));
+    let body = json!({"code": 400, "message": message, "failures": Vec::from_iter(failures)});
+    (StatusCode::BAD_REQUEST, Json(body)).into_response()
 }
 
 fn listing<P: Preset>(topic: Topic, envelope: Envelope) -> Routes<P> {
@@ -95,7 +105,7 @@ pub(super) fn exits<P: Preset>() -> Routes<P> {
 pub(super) fn bls_changes<P: Preset>() -> Routes<P> {
     listing(Topic::BlsChange, Envelope::default()).post(
         async |State(node): Shared<P>, request: HeaderMap, body: Bytes| {
-            node.submit_list(read_body(&request, &body)?, MAX_BLS_CHANGES, |it| {
+            node.submit_list(&request, &body, MAX_BLS_CHANGES, |it| {
                 Operation::BlsChange(it).into()
             })
             .await
