@@ -71,7 +71,8 @@ def fuzz(url: str, definition: Json, checks: str, args: argparse.Namespace) -> b
         command += ["--url", url, "--checks", checks, "--phases", "coverage,fuzzing"]
         command += ["--max-examples", str(args.examples), "--seed", str(args.seed)]
         command += ["--request-timeout", str(HANG_SECONDS), "--suppress-health-check", "all"]
-        return subprocess.run([*command, "--no-shrink"], cwd=folder, check=False).returncode == 0
+        command += ["--no-shrink", "--warnings", "off"]
+        return subprocess.run(command, cwd=folder, check=False).returncode == 0
 
 
 def main() -> None:

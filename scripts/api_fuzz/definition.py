@@ -62,10 +62,21 @@ def narrow(node: dict[str, Json]) -> dict[str, Json]:
     return node | {name: {"type": "array", "maxItems": 0} for name in ALWAYS_EMPTY if name in node}
 
 
+def ask_for_each_encoding(operation: Json) -> None:
+    """Has requests name each media type of the answer, which Schemathesis does not do itself."""
+    media_types = list(operation["responses"].get("200", {}).get("content", ()))
+    if len(media_types) > 1:
+        accept = {"name": "Accept", "in": "header", "schema": {"enum": media_types}}
+        operation.setdefault("parameters", []).append(accept)
+
+
 def prepare(file: Path) -> Json:
     """The definition in `file`, without references."""
     definition = load(file)
     paths = inline(definition["paths"], file)
+    for item in paths.values():
+        for operation in item.values():
+            ask_for_each_encoding(operation)
     # The standard lists the codes of existing clients, and lets a new one pick its own.
     if version := paths.get("/eth/v2/node/version"):
         schema = version["get"]["responses"]["200"]["content"]["application/json"]["schema"]

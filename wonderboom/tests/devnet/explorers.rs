@@ -102,7 +102,9 @@ fn check_every_slot(devnet: &Devnet) {
         for route in ["beacon/blob_sidecars", "debug/beacon/data_column_sidecars"] {
             assert_eq!(get(format!("/eth/v1/{route}/{slot}")), json!([]));
         }
-        let blinded = get(format!("/eth/v1/beacon/blinded_blocks/{slot}"));
+        let path = format!("/eth/v1/beacon/blinded_blocks/{slot}");
+        assert_eq!(devnet.ssz(&path)[100..108], u64::to_le_bytes(slot));
+        let blinded = get(path);
         assert_eq!(
             blinded["message"]["body"]["execution_payload_header"]["block_hash"],
             block["message"]["body"]["execution_payload"]["block_hash"]
