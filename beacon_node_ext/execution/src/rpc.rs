@@ -81,6 +81,17 @@ fn token(secret: &[u8], issued_at: u64) -> Option<String> {
     ))
 }
 
+/// Keeps the innermost cause, such as a refused connection or certificate. The outer ones name only
+/// the URL, which can hold a key.
+fn unreachable(error: reqwest::Error) -> EngineError {
+    let error = error.without_url();
+    let mut cause: &dyn std::error::Error = &error;
+    while let Some(inner) = cause.source() {
+        cause = inner;
+    }
+    EngineError::Unreachable(cause.to_string())
+}
+
 impl Rpc {
     pub(crate) fn new(url: Url, secret: &[u8]) -> Result<Self, EngineError> {
         // The link is private, so a proxy from the environment must not see it.
@@ -89,9 +100,7 @@ impl Rpc {
         if url.scheme() != "https" {
             builder = builder.tls_certs_only([]);
         }
-        let client = builder
-            .build()
-            .map_err(|error| EngineError::Unreachable(error.to_string()))?;
+        let client = builder.build().map_err(unreachable)?;
         Ok(Self {
             client,
             url,
@@ -110,7 +119,7 @@ impl Rpc {
             _ if error.is_decode() => {
                 EngineError::Malformed(format!("{method} did not give JSON-RPC"))
             }
-            _ => EngineError::Unreachable(error.to_string()),
+            _ => unreachable(error),
         };
         let now = SystemTime::UNIX_EPOCH
             .elapsed()

@@ -37,6 +37,14 @@ fn only_an_https_url_needs_certificates() {
         let mut command = wonderboom_in(dir.path(), &flags);
         trust_only(&mut command, &dir.path().join("none.pem"));
         expect_failure(&mut command, 1, cause);
+
+        let flags = format!(
+            "genesis --testnet-dir other {SMALL} --execution-jwt jwt \
+             --execution-endpoint {scheme}://127.0.0.1:{nobody}"
+        );
+        let mut command = wonderboom_in(dir.path(), &flags);
+        trust_only(&mut command, &dir.path().join("none.pem"));
+        expect_failure(&mut command, 1, cause);
     }
 }
 

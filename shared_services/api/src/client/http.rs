@@ -13,7 +13,7 @@ use crate::json::{Data, ErrorBody};
 pub enum Error {
     /// The server could not be reached, timed out, or sent unreadable JSON.
     #[error(transparent)]
-    Transport(#[from] reqwest::Error),
+    Transport(reqwest::Error),
     /// The server responded with a 4xx or 5xx status.
     #[error("the server answered {code}: {message}")]
     Refused { code: u16, message: String },
@@ -26,6 +26,16 @@ pub enum Error {
     /// The client was made with no URL.
     #[error("no beacon node is given")]
     NoNode,
+}
+
+impl From<reqwest::Error> for Error {
+    /// Errors are logged, so the query, which can hold a key, is left out.
+    fn from(mut error: reqwest::Error) -> Self {
+        if let Some(url) = error.url_mut() {
+            url.set_query(None);
+        }
+        Self::Transport(error)
+    }
 }
 
 /// Reads a server's URL, which may be HTTPS and have a path before the routes. A bare `HOST:PORT`
@@ -133,6 +143,18 @@ mod tests {
             let server = Server::new(&parse_url(base).unwrap(), Duration::ZERO).unwrap();
             assert_eq!(server.get(route).build().unwrap().url().as_str(), expected);
         }
+    }
+
+    #[tokio::test]
+    async fn an_error_does_not_show_the_key_in_a_query() {
+        let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = parse_url(&format!("{}?key=secret", silent.local_addr().unwrap())).unwrap();
+        let server = Server::new(&url, Duration::from_millis(1)).unwrap();
+        let error = send(server.get("/route")).await.unwrap_err().to_string();
+        assert!(
+            error.contains("/route") && !error.contains("secret"),
+            "{error}"
+        );
     }
 
     #[test]
