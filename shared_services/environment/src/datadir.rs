@@ -1,11 +1,11 @@
 //! A directory that belongs to one process and one network.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{Secret, Testnet, read_text, write_atomically};
+use crate::{Secret, Testnet, create_directory, read_text, write_atomically};
 
 /// A process's data directory, which is locked against other processes until this is dropped.
 pub struct DataDir {
@@ -53,7 +53,7 @@ impl DataDir {
 /// returned file is open.
 pub fn lock_directory(path: &Path) -> Result<File> {
     let context = || format!("cannot use {} as a datadir", path.display());
-    fs::create_dir_all(path).with_context(context)?;
+    create_directory(path, 0o777).with_context(context)?;
     let lock = File::create(path.join("lock")).with_context(context)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),

@@ -19,7 +19,7 @@ pub use clock::SlotClock;
 pub use datadir::{DataDir, lock_directory};
 pub use deprecated::*;
 pub use fair_queue::FairQueue;
-pub use files::{read_text, write_atomically};
+pub use files::{create_directory, read_text, sync_parent, write_atomically};
 pub use logging::{LibraryFilter, log_libraries};
 pub use secret::Secret;
 use slog::Logger;

@@ -1,12 +1,11 @@
 //! Finding keystores and their passwords on disk, and saving imported ones.
 
-use std::fs::{self, DirBuilder};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use bls::{PublicKeyBytes, SecretKey};
-use environment::{read_text, write_atomically};
+use environment::{create_directory, read_text, sync_parent, write_atomically};
 use serde::{Deserialize, Deserializer};
 
 use crate::{Keystore, Password};
@@ -204,11 +203,7 @@ impl Directories {
             .as_ref()
             .context("there is no secrets directory")?;
         for dir in [&dir, secrets] {
-            DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(dir)
-                .with_context(|| format!("cannot create {}", dir.display()))?;
+            create_directory(dir, 0o700)?;
         }
         // The password goes first, so that a crash leaves no keystore that cannot be opened.
         write_atomically(&secrets.join(key.to_string()), password.as_bytes(), 0o600)?;
@@ -220,6 +215,7 @@ impl Directories {
         let dir = self.validators.join(key.to_string());
         if dir.join(KEYSTORE).exists() {
             fs::remove_file(dir.join(KEYSTORE))
+                .and_then(|()| sync_parent(&dir.join(KEYSTORE)))
                 .with_context(|| format!("cannot delete the keystore in {}", dir.display()))?;
             _ = fs::remove_dir(dir);
             if let Some(secrets) = &self.secrets {

@@ -116,7 +116,14 @@ impl SlashingProtection {
             Ok(())
         })?;
         drop(db);
-        Ok(std::fs::rename(partial, path)?)
+        std::fs::rename(partial, path)?;
+        // Until its directory is synced, a power cut can undo the rename, and so lose every record.
+        let path = std::path::absolute(path)?;
+        match std::fs::File::open(path.parent().unwrap_or(&path))?.sync_all() {
+            // Some network file systems cannot sync a directory.
+            Err(error) if error.kind() == std::io::ErrorKind::InvalidInput => Ok(()),
+            outcome => Ok(outcome?),
+        }
     }
 
     /// Opens an existing database. Call [`Self::set_keys`] before approving votes.

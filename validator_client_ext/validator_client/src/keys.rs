@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use bls::SecretKey;
-use environment::write_atomically;
+use environment::{create_directory, sync_parent, write_atomically};
 use keystore::{Directories, Stored};
 use rayon::prelude::*;
 use types::{PublicKeyBytes, ValidatorIndex};
@@ -136,7 +136,9 @@ impl KeyFiles {
         self.imported.save(key, json, password)?;
         let marker = self.deleted.join(key.to_string());
         if marker.exists() {
-            fs::remove_file(&marker).with_context(|| format!("cannot delete {}", marker.display()))
+            fs::remove_file(&marker)
+                .and_then(|()| sync_parent(&marker))
+                .with_context(|| format!("cannot delete {}", marker.display()))
         } else {
             Ok(())
         }
@@ -145,8 +147,7 @@ impl KeyFiles {
     /// Deletes a key. It is not loaded after a restart either, even if the external directory has
     /// it.
     pub(crate) fn delete(&self, key: &PublicKeyBytes) -> Result<()> {
-        fs::create_dir_all(&self.deleted)
-            .with_context(|| format!("cannot create {}", self.deleted.display()))?;
+        create_directory(&self.deleted, 0o777)?;
         write_atomically(&self.deleted.join(key.to_string()), b"", 0o600)?;
         if self.directories_coincide() {
             Ok(())

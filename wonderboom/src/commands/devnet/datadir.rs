@@ -177,7 +177,7 @@ impl DevnetDir {
                 .map(|operator| operator.datadir(ProcessKind::ValidatorClient))
             {
                 let cannot = || format!("cannot set up {}", datadir.display());
-                fs::create_dir_all(&datadir).with_context(cannot)?;
+                environment::create_directory(&datadir, 0o777).with_context(cannot)?;
                 let file = datadir.join(validator_client::SLASHING_PROTECTION_FILE);
                 SlashingProtection::initialize(&file, testnet.genesis_validators_root)
                     .with_context(cannot)?;
