@@ -12,7 +12,7 @@ use types::{
     compute_domain, with_preset,
 };
 
-use crate::{SlotClock, read_text, write_atomically};
+use crate::{SlotClock, create_directory, read_text, write_atomically};
 
 const CONFIG: &str = "config.yaml";
 const GENESIS: &str = "genesis.ssz";
@@ -39,9 +39,11 @@ impl Testnet {
     }
 
     /// Reads the configuration and the first two fields of the genesis state, which is all that
-    /// most processes need.
+    /// most processes need. Fails unless the network has Fulu from genesis.
     pub fn open(dir: &Path) -> Result<Self> {
-        let config = Self::read_config(dir)?;
+        let file = dir.join(CONFIG);
+        let config = Config::from_testnet_yaml(&read_text(&file)?)
+            .with_context(|| format!("in {}", file.display()))?;
         let genesis_file = dir.join(GENESIS);
         let mut time = [0; 8];
         let mut root = Root::ZERO;
@@ -70,7 +72,7 @@ impl Testnet {
             "{} already holds a network",
             dir.display()
         );
-        fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        create_directory(dir, 0o777)?;
         write_atomically(&dir.join(CONFIG), config.to_yaml().as_bytes(), 0o644)?;
         write_atomically(&dir.join(GENESIS), &genesis.as_ssz_bytes(), 0o644)?;
         Self::open(dir)

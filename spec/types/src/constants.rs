@@ -140,6 +140,12 @@ constants! {
     MAX_PAYLOAD_SIZE = 10 << 20;
     /// The most blocks that one request may ask for.
     MAX_REQUEST_BLOCKS_DENEB = 128;
+    /// The groups into which data columns are divided for custody.
+    NUMBER_OF_CUSTODY_GROUPS = 128;
+    /// The fewest custody groups that a node serves.
+    CUSTODY_REQUIREMENT = 4;
+    /// The gossip subnets for data columns.
+    DATA_COLUMN_SIDECAR_SUBNET_COUNT = 128;
 
     // Deadlines in basis points of a slot, as the Beacon API reports them.
     /// When attestations are due.

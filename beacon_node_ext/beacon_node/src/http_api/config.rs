@@ -4,7 +4,7 @@ use api::Genesis;
 use api::server::{ApiResult, data};
 use axum::extract::State;
 use serde_json::{Map, Value, json};
-use types::{BlobParameters, DomainType, Epoch, Fork, Preset, Slot, Version, constants};
+use types::{BlobParameters, Epoch, Fork, Preset, Slot, Version};
 
 use super::Shared;
 
@@ -20,39 +20,12 @@ pub(super) async fn genesis<P: Preset>(State(node): Shared<P>) -> ApiResult {
 
 /// `GET /eth/v1/config/spec`
 pub(super) async fn spec<P: Preset>(State(node): Shared<P>) -> ApiResult {
-    let config = node.view().head_state.config().clone();
-    let numbers = constants::VALUES
-        .iter()
-        .chain(P::VALUES)
-        .map(|(key, value)| (*key, value.to_string()));
-    let domains = DomainType::VALUES
-        .iter()
-        .map(|(key, domain)| (*key, Version::new(domain.to_bytes()).to_string()));
-    let others = [
-        // Tools older than `SLOT_DURATION_MS` look for this.
-        (
-            "SECONDS_PER_SLOT",
-            (config.slot_duration_ms / 1000).to_string(),
-        ),
-        (
-            "BLS_WITHDRAWAL_PREFIX",
-            format!("{:#04x}", constants::BLS_WITHDRAWAL_PREFIX),
-        ),
-        (
-            "ETH1_ADDRESS_WITHDRAWAL_PREFIX",
-            format!("{:#04x}", constants::ETH1_ADDRESS_WITHDRAWAL_PREFIX),
-        ),
-        (
-            "COMPOUNDING_WITHDRAWAL_PREFIX",
-            format!("{:#04x}", constants::COMPOUNDING_WITHDRAWAL_PREFIX),
-        ),
-    ];
-    let values = numbers
-        .chain(domains)
-        .chain(others)
-        .map(|(key, value)| (key.to_owned(), value))
-        .chain(config.values());
-    let mut spec: Map<String, Value> = values.map(|(key, value)| (key, value.into())).collect();
+    let config = &node.testnet.config;
+    let mut spec: Map<String, Value> = config
+        .spec_values()
+        .into_iter()
+        .map(|(key, value)| (key, value.into()))
+        .collect();
     let entry = |blobs: &BlobParameters| {
         json!({
             "EPOCH": blobs.epoch,

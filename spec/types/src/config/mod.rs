@@ -1,5 +1,7 @@
 //! A network's run-time configuration.
 
+mod fixed;
+mod inert;
 mod yaml;
 
 use std::collections::BTreeMap;
@@ -47,6 +49,8 @@ macro_rules! config {
             $($(#[$meta])* pub $field: $type,)*
             /// The changes to the blob limit since Electra.
             pub blob_schedule: Vec<BlobParameters>,
+            /// The values that are only passed on, as text under their keys.
+            inert: BTreeMap<String, String>,
         }
 
         impl Config {
@@ -55,6 +59,7 @@ macro_rules! config {
                 let mut config = Self {
                     $($field: $mainnet,)*
                     blob_schedule: MAINNET_BLOB_SCHEDULE.into(),
+                    inert: inert::defaults(preset),
                 };
                 if preset == PresetName::Minimal {
                     $($(config.$field = $minimal;)?)*
@@ -65,13 +70,19 @@ macro_rules! config {
 
             /// Every value but the blob schedule, as text under its key.
             pub fn values(&self) -> BTreeMap<String, String> {
-                [$((stringify!($field).to_uppercase(), self.$field.to_string())),*].into()
+                let mut values = self.inert.clone();
+                values.extend([$((stringify!($field).to_uppercase(), self.$field.to_string())),*]);
+                values
             }
 
             fn set(&mut self, key: &str, text: &str) -> Result<(), String> {
                 match key.to_lowercase().as_str() {
                     $(stringify!($field) => self.$field = yaml::parse(text)?,)*
-                    _ => {}
+                    _ => {
+                        if let Some(value) = self.inert.get_mut(key) {
+                            *value = yaml::parse_like(value, text)?;
+                        }
+                    }
                 }
                 Ok(())
             }
@@ -206,6 +217,23 @@ impl Config {
             }],
             ..Self::of_preset(preset)
         }
+    }
+
+    /// Every constant, preset value and configuration value but the blob schedule, as text under
+    /// its key: what the Beacon API calls the spec.
+    pub fn spec_values(&self) -> BTreeMap<String, String> {
+        let mut values = fixed::values(self.preset_base);
+        values.extend(self.values());
+        values.insert(
+            yaml::SECONDS_PER_SLOT.into(),
+            self.seconds_per_slot().to_string(),
+        );
+        values
+    }
+
+    /// The length of a slot, rounded down.
+    fn seconds_per_slot(&self) -> u64 {
+        self.slot_duration_ms / 1000
     }
 
     /// The fork that is scheduled for `epoch`.
