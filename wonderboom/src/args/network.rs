@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use tree::Shape;
 use types::constants::{MAX_FANOUT, MAX_WINDOW, MIN_FANOUT};
 use types::{
-    Config, Epoch, Preset, PresetName, PublicKeyBytes, Representatives, WindowMode,
+    Config, Epoch, Preset, PresetName, PublicKeyBytes, Representatives, Version, WindowMode,
     is_valid_fanout, with_preset,
 };
 
@@ -38,6 +38,10 @@ pub(crate) struct NetworkArgs {
     /// The epoch of the Wonderboom fork. Until then the chain is an ordinary Fulu one
     #[arg(long, value_name = "EPOCH", default_value = "0")]
     fork_epoch: Epoch,
+    /// The last three bytes of every fork version, in hex. Some clients refuse a network that has
+    /// mainnet's versions [default: the preset's]
+    #[arg(long, value_name = "HEX", value_parser = parse_suffix)]
+    fork_version_suffix: Option<[u8; 3]>,
     /// The tree's fanout: a multiple of 16 from 32 to 4096, or `auto` for the paper's cost model
     /// [default: the smallest power of two that keeps the depth within 4]
     #[arg(long, value_name = "M", value_parser = parse_fanout)]
@@ -74,6 +78,15 @@ pub(crate) fn parse_validators(text: &str) -> Result<u64, String> {
     ))
 }
 
+fn parse_suffix(text: &str) -> Result<[u8; 3], &'static str> {
+    let digits = text.strip_prefix("0x").unwrap_or(text);
+    let version = format!("00{digits}").parse::<Version>();
+    let [_, suffix @ ..] = version
+        .map_err(|_| "it takes six hex digits, as in 0x005757")?
+        .0;
+    Ok(suffix)
+}
+
 /// `auto` is parsed as 0, which in a `Config` leaves the choice to the cost model.
 pub(crate) fn parse_fanout(text: &str) -> Result<u64, &'static str> {
     let fanout = if text == "auto" {
@@ -106,6 +119,9 @@ impl NetworkArgs {
             .map_or(config.slot_duration_ms, |seconds| seconds * 1000);
         config.min_genesis_active_validator_count = self.validators;
         config.wonderboom_fork_epoch = self.fork_epoch;
+        if let Some(suffix) = self.fork_version_suffix {
+            config.set_fork_version_suffix(suffix);
+        }
         config.wonderboom_fanout = self
             .fanout
             .unwrap_or_else(|| default_fanout(self.validators));
@@ -186,6 +202,17 @@ mod tests {
     struct Cli {
         #[command(flatten)]
         network: super::NetworkArgs,
+    }
+
+    #[test]
+    fn a_suffix_changes_every_fork_version() {
+        let parse = |suffix| Cli::try_parse_from(["test", "--fork-version-suffix", suffix]);
+        let mut versions = parse("0x12aB56").unwrap().network.config().values();
+        versions.retain(|key, _| key.ends_with("_FORK_VERSION"));
+        assert_eq!(versions.len(), 10);
+        assert!(versions.values().all(|it| it.ends_with("12ab56")));
+        assert_eq!(versions["FULU_FORK_VERSION"], "0x0612ab56");
+        assert!(parse("0x1234").is_err());
     }
 
     #[test]

@@ -219,6 +219,33 @@ impl Config {
         }
     }
 
+    /// Gives every fork version these last three bytes, which tell one network from another.
+    pub fn set_fork_version_suffix(&mut self, [a, b, c]: [u8; 3]) {
+        let change = |version: Version| {
+            let [fork, ..] = version.0;
+            Version::new([fork, a, b, c])
+        };
+        for version in [
+            &mut self.genesis_fork_version,
+            &mut self.altair_fork_version,
+            &mut self.bellatrix_fork_version,
+            &mut self.capella_fork_version,
+            &mut self.deneb_fork_version,
+            &mut self.electra_fork_version,
+            &mut self.fulu_fork_version,
+            &mut self.wonderboom_fork_version,
+        ] {
+            *version = change(*version);
+        }
+        for (key, text) in &mut self.inert {
+            if key.ends_with("_FORK_VERSION")
+                && let Ok(version) = text.parse::<Version>()
+            {
+                *text = change(version).to_string();
+            }
+        }
+    }
+
     /// Every constant, preset value and configuration value but the blob schedule, as text under
     /// its key: what the Beacon API calls the spec.
     pub fn spec_values(&self) -> BTreeMap<String, String> {
