@@ -246,6 +246,7 @@ async fn open_chain<P: Preset>(
     let path = env.datadir.file("chain.redb");
     let cannot_use = || format!("cannot use the chain database {}", path.display());
     let store = Store::open(&path).with_context(cannot_use)?;
+    environment::sync_parent(&path).with_context(cannot_use)?;
     let is_empty = store
         .latest_snapshot(Slot(u64::MAX))
         .with_context(cannot_use)?

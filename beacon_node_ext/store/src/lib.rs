@@ -4,6 +4,8 @@
 //! slot the table is the canonical chain. Any other state is rebuilt by replaying blocks on the
 //! snapshot before it. Values are SSZ in raw Snappy, and every write is on disk when it returns.
 
+mod invalid_blocks;
+
 use std::marker::PhantomData;
 use std::path::Path;
 use std::sync::OnceLock;

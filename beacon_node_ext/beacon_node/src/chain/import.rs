@@ -29,8 +29,12 @@ impl<P: Preset> Chain<P> {
             latest_valid,
         } = payload
         {
-            self.on_invalid_child(parent_root, latest_valid)?;
+            let root = processed.root;
+            self.on_invalid_child(SlotCheckpoint { slot, root }, parent_root, latest_valid)?;
             return Err(error.into());
+        }
+        if !self.invalid.admits(processed.root, &payload) {
+            return Err(ImportError::KnownInvalid);
         }
         self.on_tick(arrived.slot)?;
         // Since the state transition, another copy may have been imported or finality may have

@@ -8,6 +8,7 @@ mod block_verification;
 mod duties;
 mod events;
 mod import;
+mod invalid_payloads;
 mod justification_proof;
 mod optimistic_sync;
 mod partial_block;
@@ -44,6 +45,7 @@ use types::{AttestationData, BitSet, Config, Preset, Root, Slot, SlotCheckpoint}
 pub(crate) use view::{BeaconChainView, BeforeHistory};
 
 use self::active_fork_choice::ActiveForkChoice;
+use self::invalid_payloads::InvalidPayloads;
 use self::state_cache::StateCache;
 
 /// Events that a slow subscriber may fall behind by before its stream ends.
@@ -86,6 +88,7 @@ pub(crate) struct Chain<P: Preset> {
     justified_state: (SlotCheckpoint, Arc<State<P>>),
     /// The blocks in fork choice whose payloads the execution client has yet to verify.
     unverified: HashSet<Root>,
+    invalid: InvalidPayloads,
     slot: Slot,
     view: watch::Sender<Arc<BeaconChainView<P>>>,
     events: broadcast::Sender<ChainEvent>,
@@ -147,6 +150,7 @@ impl<P: Preset> Chain<P> {
         states.note_schedule(anchor.root, &state);
         let fork_choice = ActiveForkChoice::new(anchor, &config, now);
         let view = BeaconChainView::first(&fork_choice, genesis_root, &states)?;
+        let invalid = InvalidPayloads::new(&store.invalid_blocks()?);
         Ok(Self {
             config,
             store,
@@ -154,6 +158,7 @@ impl<P: Preset> Chain<P> {
             fork_choice,
             justified_state: (anchor, state),
             unverified: HashSet::new(),
+            invalid,
             slot: Slot(0),
             view: watch::Sender::new(Arc::new(view)),
             events: broadcast::Sender::new(EVENT_QUEUE),
@@ -247,6 +252,8 @@ impl<P: Preset> Chain<P> {
         let justified_state = self.justified_state()?;
         self.unverified
             .retain(|root| self.fork_choice.tree().get(root).is_some());
+        self.invalid
+            .forget_up_to(self.fork_choice.tree().finalized().slot);
         self.states
             .forget_schedules_outside(self.fork_choice.tree());
         let head = self.fork_choice.get_head(self.slot, &justified_state);
@@ -256,6 +263,7 @@ impl<P: Preset> Chain<P> {
             head,
             justified_state,
             &self.unverified,
+            &self.invalid,
             &self.states,
         )?);
         self.view.send_replace(new.clone());

@@ -12,6 +12,7 @@ use store::Store;
 use types::{Epoch, Gwei, Preset, Root, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::active_fork_choice::ActiveForkChoice;
+use super::invalid_payloads::InvalidPayloads;
 use super::state_cache::StateCache;
 
 /// The chain as it was after its latest change. Any thread can read it without a lock.
@@ -34,6 +35,7 @@ pub(crate) struct BeaconChainView<P: Preset> {
     pub(crate) justified_state: Arc<State<P>>,
     /// The optimistic blocks.
     unverified: HashSet<Root>,
+    pub(super) invalid: InvalidPayloads,
     states: StateCache<P>,
 }
 
@@ -72,6 +74,7 @@ impl<P: Preset> BeaconChainView<P> {
             fork_choice: fork_choice.clone(),
             justified_state: state,
             unverified: HashSet::new(),
+            invalid: InvalidPayloads::default(),
             states: states.clone(),
         })
     }
@@ -83,6 +86,7 @@ impl<P: Preset> BeaconChainView<P> {
         head: Root,
         justified_state: Arc<State<P>>,
         unverified: &HashSet<Root>,
+        invalid: &InvalidPayloads,
         states: &StateCache<P>,
     ) -> Result<Self> {
         let tree = fork_choice.tree().clone();
@@ -108,6 +112,7 @@ impl<P: Preset> BeaconChainView<P> {
             fork_choice: fork_choice.clone(),
             justified_state,
             unverified: unverified.clone(),
+            invalid: invalid.clone(),
             states: states.clone(),
         };
         next.reorgs += u64::from(!next.is_canonical(self.head())?);

@@ -230,7 +230,9 @@ impl BlockVerifier {
         block: &BeaconBlock<P>,
     ) -> Result<(), ImportError> {
         let parent = block.parent_root;
+        let is_dropped = view.invalid.contains(parent);
         let fault = self.proposals().fault(parent);
+        let fault = fault.or(is_dropped.then_some(BlockFault::Payload));
         match fault {
             Some(BlockFault::Consensus) => return Err(ImportError::InvalidParent(parent)),
             Some(BlockFault::Payload) => return Err(ImportError::InvalidParentPayload(parent)),
@@ -265,7 +267,7 @@ impl BlockVerifier {
             return Err(ImportError::Known);
         }
         let proposals = self.proposals();
-        if proposals.is_invalid(root) {
+        if proposals.is_invalid(root) || view.invalid.contains(root) {
             return Err(ImportError::KnownInvalid);
         }
         if proposals.is_equivocation(&header) && !proposals.may_process(&header, root, source) {
@@ -422,7 +424,7 @@ impl BlockVerifier {
         if view.tree.get(&root).is_some() {
             return Err(ImportError::Known);
         }
-        if self.proposals().is_invalid(root) {
+        if self.proposals().is_invalid(root) || view.invalid.contains(root) {
             return Err(ImportError::KnownInvalid);
         }
         view.tree.validate_block(header.parent_root, header.slot)?;
