@@ -2,11 +2,12 @@
 //! spec/wonderboom/validator.md.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, anyhow};
 use api::ProposerPreparation;
-use execution::BuiltPayload;
+use execution::{BuiltPayload, EngineError};
 use slog::{debug, warn};
 use state_processing::State;
 use types::{
@@ -28,6 +29,8 @@ pub(crate) struct ProducedBlock<P: Preset> {
 /// The fee recipient of each proposer that a validator client has registered.
 pub(crate) struct FeeRecipients {
     announced: Mutex<HashMap<ValidatorIndex, Address>>,
+    /// The latest slot whose proposer is a validator client's that names no recipient.
+    unnamed_slot: AtomicU64,
     default: Address,
 }
 
@@ -35,6 +38,7 @@ impl FeeRecipients {
     pub(crate) fn new(default: Address) -> Self {
         Self {
             announced: Mutex::default(),
+            unnamed_slot: AtomicU64::new(0),
             default,
         }
     }
@@ -58,6 +62,11 @@ impl FeeRecipients {
             .extend(proposers.map(|it| (it.validator_index, or_default(it.fee_recipient))));
     }
 
+    /// Notes that the block of `slot` will be asked for, though its proposer is not registered.
+    pub(crate) fn expect_proposal(&self, slot: Slot) {
+        self.unnamed_slot.store(slot.0, Ordering::Relaxed);
+    }
+
     fn of(&self, proposer: ValidatorIndex) -> Option<Address> {
         self.lock().get(&proposer).copied()
     }
@@ -66,10 +75,16 @@ impl FeeRecipients {
     pub(crate) fn or_default(&self, proposer: ValidatorIndex) -> Address {
         self.of(proposer).unwrap_or(self.default)
     }
+
+    /// The recipient to prepare a payload for, if the block is expected to be asked for here.
+    fn expected(&self, proposer: ValidatorIndex, slot: Slot) -> Option<Address> {
+        let is_expected = self.unnamed_slot.load(Ordering::Relaxed) == slot.0;
+        self.of(proposer).or(is_expected.then_some(self.default))
+    }
 }
 
 impl<P: Preset> Node<P> {
-    /// If the proposer of `slot` is registered here, has an external execution client start
+    /// If the proposer of `slot` is expected here, has an external execution client start
     /// building its payload.
     pub(crate) async fn prepare_payload(self: Arc<Self>, slot: Slot) {
         let Some(engine) = self.execution.engine() else {
@@ -84,7 +99,9 @@ impl<P: Preset> Node<P> {
                     .transpose()
             };
             if let Some(partial_block) = self.run_duty_job(partial_block).await?
-                && let Some(recipient) = self.fee_recipients.of(partial_block.proposer_index)
+                && let Some(recipient) = self
+                    .fee_recipients
+                    .expected(partial_block.proposer_index, slot)
             {
                 engine
                     .prepare_payload(
@@ -144,15 +161,18 @@ impl<P: Preset> Node<P> {
         let attributes = partial_block.payload_attributes(recipient)?;
         let forkchoice = self.view().forkchoice_state(&partial_block.state)?;
         let parent_payload = &partial_block.state.latest_execution_payload_header;
-        let (built, body) = tokio::join!(
+        // A payload that comes after its slot would only hold up the next proposal.
+        let build = tokio::time::timeout(
+            self.clock
+                .until(partial_block.state.slot, self.clock.slot_ms()),
             self.execution.build(parent_payload, forkchoice, attributes),
-            self.pack_body(&partial_block)
         );
+        let (built, body) = tokio::join!(build, self.pack_body(&partial_block));
         let BuiltPayload {
             payload,
             requests,
             value,
-        } = built?;
+        } = built.map_err(|_| EngineError::Timeout("engine_getPayload"))??;
         let body = BeaconBlockBody {
             execution_payload: payload,
             execution_requests: requests,

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use execution::{Engine, ForkchoiceState, PayloadStatus};
 use slog::{info, warn};
 use types::{BeaconState, Preset, Root, Slot, SlotCheckpoint};
@@ -13,6 +13,9 @@ use crate::chain::BeaconChainView;
 
 /// The most new payloads that one update sends to a client that is behind.
 const REPLAY_BATCH: usize = 256;
+/// A client that is offline is tried again after a slot divided by this. Duties are refused until it
+/// answers, so waiting for the next slot would lose them.
+const RETRY_DELAY_DIVISOR: u64 = 8;
 
 impl<P: Preset> BeaconChainView<P> {
     /// The head, safe and finalized payload hashes if `head` is the head state. The genesis block
@@ -51,11 +54,15 @@ impl<P: Preset> Node<P> {
             // The update is repeated in each slot, since the client may have restarted or caught
             // up.
             let update = Some((view.finality, self.clock.now()));
-            if last_sent != update {
+            if last_sent != update || !engine.is_online() {
                 last_sent = update;
                 let forkchoice = view.forkchoice_state(&view.head_state)?;
                 let outcome = match engine.forkchoice_updated(forkchoice).await {
                     Ok(PayloadStatus::Unverified) => self.replay_payloads(engine, &view).await,
+                    // Optimistic sync has no way back from valid, so this is for the operator.
+                    Ok(PayloadStatus::Invalid { error, .. }) if !view.is_head_optimistic() => {
+                        Err(anyhow!("the head had been verified, but now {error}"))
+                    }
                     outcome => outcome
                         .map(|status| Some((view.head().root, status)))
                         .map_err(Into::into),
@@ -77,8 +84,8 @@ impl<P: Preset> Node<P> {
                         .await??;
                 }
             }
-            _ = tokio::time::timeout(Duration::from_millis(self.clock.slot_ms()), views.changed())
-                .await;
+            let delay = Duration::from_millis(self.clock.slot_ms() / RETRY_DELAY_DIVISOR);
+            _ = tokio::time::timeout(delay, views.changed()).await;
         }
     }
 

@@ -1,6 +1,7 @@
 //! The Engine API's methods.
 
 use std::collections::BTreeSet;
+use std::pin::pin;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -22,10 +23,13 @@ const FORKCHOICE_UPDATED: &str = "engine_forkchoiceUpdatedV3";
 const GET_PAYLOAD: [&str; 2] = ["engine_getPayloadV5", "engine_getPayloadV4"];
 const UNSUPPORTED_FORK: i64 = -38005;
 
-/// The Engine API's timeout for `newPayload` and `forkchoiceUpdated`.
+/// The Engine API's timeout for `newPayload` and `forkchoiceUpdated`. `getPayload` gets as long.
 const EXECUTION_TIMEOUT: Duration = Duration::from_secs(8);
 /// The timeout for the other methods. The Engine API gives one second, and allows more.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
+/// The Engine API's timeout for `getPayload`. The payload is then asked for again, though the first
+/// answer is still taken if it comes sooner.
+const GET_PAYLOAD_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// A connection to an execution client over the Engine API.
 pub struct Engine {
@@ -138,7 +142,7 @@ impl Engine {
             .unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Whether the last call reached the client.
+    /// Whether the last call reached the client. A slow `getPayload` does not count against it.
     pub fn is_online(&self) -> bool {
         self.negotiated().is_some()
     }
@@ -186,10 +190,13 @@ impl Engine {
     ) -> Result<T, EngineError> {
         self.negotiate().await?;
         let answer = self.rpc.call(method, params, timeout).await;
-        if let Err(
-            EngineError::Timeout(_) | EngineError::Unreachable(_) | EngineError::Unauthorized,
-        ) = answer
-        {
+        let is_offline = match answer {
+            // A client that is slow to build can still verify, so the other duties go on.
+            Err(EngineError::Timeout(_)) => !GET_PAYLOAD.contains(&method),
+            Err(EngineError::Unreachable(_) | EngineError::Unauthorized) => true,
+            _ => false,
+        };
+        if is_offline {
             *self.negotiated() = None;
         }
         answer
@@ -277,7 +284,31 @@ impl Engine {
         Ok(id)
     }
 
+    /// Gets the payload. If that fails or is slow, starts a new build once: a client forgets its
+    /// builds when it restarts, and not every client says so with the standard code.
     pub(crate) async fn get_payload<P: Preset>(
+        &self,
+        forkchoice: ForkchoiceState,
+        attributes: &PayloadAttributes<P>,
+    ) -> Result<BuiltPayload<P>, EngineError> {
+        let mut first = pin!(self.try_get_payload(forkchoice, attributes));
+        let mut second = pin!(self.try_get_payload(forkchoice, attributes));
+        match tokio::time::timeout(GET_PAYLOAD_RETRY_DELAY, &mut first).await {
+            Ok(Ok(built)) => return Ok(built),
+            Ok(Err(_)) => return second.await,
+            Err(_) => {}
+        }
+        let (sooner, later) = tokio::select! {
+            outcome = &mut first => (outcome, second),
+            outcome = &mut second => (outcome, first),
+        };
+        match sooner {
+            Ok(built) => Ok(built),
+            Err(_) => later.await,
+        }
+    }
+
+    async fn try_get_payload<P: Preset>(
         &self,
         forkchoice: ForkchoiceState,
         attributes: &PayloadAttributes<P>,
@@ -288,7 +319,7 @@ impl Engine {
         let mut answer = Err(EngineError::NotBuilding);
         for method in self.negotiate().await? {
             answer = self
-                .call::<GetPayloadResponse>(method, json!([id]), QUERY_TIMEOUT)
+                .call::<GetPayloadResponse>(method, json!([id]), EXECUTION_TIMEOUT)
                 .await;
             // A client that knows Osaka offers its method even on a Prague chain.
             if !matches!(
@@ -301,6 +332,15 @@ impl Engine {
                 break;
             }
         }
-        answer?.into_payload()
+        let built = answer?.into_payload::<P>()?;
+        // After a restart, a client may have given the id to another build.
+        if built.payload.parent_hash != forkchoice.head
+            || built.payload.timestamp != attributes.timestamp
+        {
+            return Err(EngineError::Malformed(
+                "its payload is for another parent or slot".into(),
+            ));
+        }
+        Ok(built)
     }
 }

@@ -37,7 +37,7 @@ pub enum EngineError {
     #[error("the execution client builds no payload on this parent")]
     NotBuilding,
     #[error(
-        "the execution client built a payload with blobs, which are not supported: its blobSchedule must allow none"
+        "the execution client built a payload with blobs, which are not supported: set max to 0 and target to 1 in its blobSchedule"
     )]
     Blobs,
 }

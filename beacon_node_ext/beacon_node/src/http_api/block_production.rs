@@ -26,6 +26,11 @@ const WEI_PER_GWEI: u128 = 1_000_000_000;
 /// `POST /eth/v1/validator/prepare_beacon_proposer`
 pub(super) async fn prepare<P: Preset>(State(node): Shared<P>, body: Bytes) -> ApiResult<()> {
     let proposers = parse_json::<Vec<ProposerPreparation>>(&body)?;
+    // A validator client that names no fee recipient announces its next proposal in this way.
+    if proposers.is_empty() {
+        node.fee_recipients
+            .expect_proposal(node.clock.now().saturating_add(1));
+    }
     let registry = node.view().head_state.validators.len();
     node.fee_recipients.announce(
         proposers
