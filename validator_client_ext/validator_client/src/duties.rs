@@ -87,6 +87,9 @@ impl DutiesService {
         let mut slot = self.clock.now();
         // Slot 0 has no proposer and no votes, but it has committees.
         if slot == Slot(0) && self.testnet.fork_name_at_slot(slot) == ForkName::Fulu {
+            // Other clients' nodes refuse to give duties before genesis, and some to list validators.
+            self.clock.sleep_until(slot, 0).await;
+            self.record_outcome("find the validators", slot, self.resolve_indices().await);
             tokio::spawn(self.clone().perform_fulu_duties(slot));
         }
         loop {

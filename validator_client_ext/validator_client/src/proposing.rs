@@ -36,13 +36,19 @@ impl DutiesService {
         let Some(reveal) = reveal.transpose()? else {
             return Ok(());
         };
-        // Otherwise the block would pay the node's fee recipient instead of this client's.
-        self.node
-            .prepare_proposers(&[ProposerPreparation {
-                validator_index: proposer,
-                fee_recipient: self.fee_recipient,
-            }])
-            .await?;
+        if self.fee_recipient.is_zero() {
+            // To other clients the zero address is one like any other. An empty list leaves their
+            // choice alone, and has a Wonderboom node start on the payload.
+            _ = self.node.prepare_proposers(&[]).await;
+        } else {
+            // Otherwise the block would pay the node's fee recipient instead of this client's.
+            self.node
+                .prepare_proposers(&[ProposerPreparation {
+                    validator_index: proposer,
+                    fee_recipient: self.fee_recipient,
+                }])
+                .await?;
+        }
         self.clock.sleep_until(slot, 0).await;
         with_preset!(self.testnet.config.preset_base, P => self.publish_block::<P>(slot, proposer, reveal).await)
     }
