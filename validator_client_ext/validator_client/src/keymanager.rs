@@ -16,7 +16,7 @@ use keystore::{Keystore, Password};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use slashing_protection::Interchange;
-use slog::info;
+use slog::{info, warn};
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
 use types::{Epoch, PublicKeyBytes};
@@ -26,7 +26,9 @@ use crate::duties::DutiesService;
 use crate::keys::{Key, KeyFiles};
 use crate::signer::Signer;
 
-/// The API specification's minimum. It matters for a token that an operator wrote.
+/// The length of the 256 bits in hex that the API's specification recommends.
+const RECOMMENDED_TOKEN_LENGTH: usize = 64;
+/// The least that is accepted of a token that an operator wrote, or brought from another client.
 const MIN_TOKEN_LENGTH: usize = 32;
 /// The most that the bodies of running and waiting imports and deletions may total. They outlive
 /// their connections, so the connection limit does not bound them.
@@ -62,6 +64,10 @@ pub(crate) async fn serve(
         "the token in {} has fewer than {MIN_TOKEN_LENGTH} characters",
         token_file.display()
     );
+    if token.len() < RECOMMENDED_TOKEN_LENGTH {
+        warn!(env.log, "The Keymanager API's token has under 256 bits: delete its file to get a new one";
+            "token_file" => %token_file.display());
+    }
     let routes = Router::new()
         .route("/eth/v1/keystores", get(list).post(import).delete(delete))
         .route("/eth/v1/remotekeys", get(async || data([(); 0])))
