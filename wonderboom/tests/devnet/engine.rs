@@ -1,130 +1,22 @@
-//! External execution clients: a real one, and a mock that misbehaves on demand.
+//! An external execution client that misbehaves on demand.
 
+use std::collections::HashMap;
 use std::fs;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
+use environment::SlotClock;
+use execution::{Engine, EngineError, Execution, ForkchoiceState, PayloadAttributes};
 use serde_json::{Value, json};
-use types::{Address, Root};
+use types::{Address, ExecutionPayloadHeader, Minimal, Root};
 
-use crate::bad_input::expect_failure;
 use crate::harness::*;
 
-fn quantity(value: &Value) -> u128 {
+/// Longer than any time-out.
+const STALL: Duration = Duration::from_secs(60);
+
+pub(crate) fn quantity(value: &Value) -> u128 {
     u128::from_str_radix(&value.as_str().unwrap()[2..], 16).unwrap()
-}
-
-#[test]
-#[ignore = "needs EthereumJS: run `make interop`"]
-fn interop_a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
-    let _turn = take_turn();
-    let dir = tempfile::tempdir().unwrap();
-    let [rpc, engine, p2p] = free_ports();
-    let secret = dir.path().join("jwt.hex");
-    fs::write(&secret, "ab".repeat(32)).unwrap();
-    let start_client = |data: &str| {
-        let flags = format!(
-            "--gethGenesis genesis.json --discDns=false --discV4=false --maxPeers 0 --extIP 127.0.0.1 --sync none --port {p2p} \
-             --rpc --rpcAddr 127.0.0.1 --rpcPort {rpc} --rpcEngine --rpcEngineAddr 127.0.0.1 --rpcEnginePort {engine} --saveReceipts --isSingleNode"
-        );
-        let mut command = node_js("node_modules/@ethereumjs/client/dist/esm/bin/cli.js");
-        spawn(
-            command
-                .args(flags.split_whitespace())
-                .arg("--jwtSecret")
-                .arg(&secret)
-                .arg("--dataDir")
-                .arg(dir.path().join(data)),
-        )
-    };
-    let call = |method: &str, params: Value| {
-        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params});
-        let response = client()
-            .post(format!("http://127.0.0.1:{rpc}"))
-            .json(&request)
-            .send()
-            .ok()?;
-        Some(response.json::<Value>().ok()?["result"].take()).filter(|result| !result.is_null())
-    };
-    let first_client = start_client("first");
-    let recipient = Address::repeat_byte(0x77).to_string();
-    let transfer = run(node_js("transfer.js").arg(&recipient));
-    wait_for("EthereumJS", || {
-        call("eth_chainId", json!([])).zip(std::net::TcpStream::connect(("127.0.0.1", engine)).ok())
-    });
-
-    // The same secret as Windows would save it, and then another.
-    let flags = |file: &str| {
-        format!(
-            "--validators 256 --preset minimal --slot-seconds 2 --execution-endpoint 127.0.0.1:{engine} --execution-jwt {}",
-            dir.path().join(file).display()
-        )
-    };
-    fs::write(
-        dir.path().join("saved.hex"),
-        Vec::from_iter(
-            format!("\u{feff}0x{}\r\n", "AB".repeat(32))
-                .encode_utf16()
-                .flat_map(u16::to_le_bytes),
-        ),
-    )
-    .unwrap();
-    fs::write(dir.path().join("wrong.hex"), "cd".repeat(32)).unwrap();
-    expect_failure(
-        &mut wonderboom_in(
-            dir.path(),
-            &format!("genesis --testnet-dir net {}", flags("wrong.hex")),
-        ),
-        1,
-        "refuses the JWT",
-    );
-    expect_failure(
-        &mut wonderboom_in(dir.path(), &format!("devnet {}", flags("saved.hex"))),
-        2,
-        "needs an execution client of its own",
-    );
-    let mut devnet = Devnet::start(
-        &dir.path().join("devnet"),
-        &format!("{} --nodes 1", flags("saved.hex")),
-    );
-    devnet.until(10, |line| line.slot > 2 && line.is_healthy());
-
-    let hash = call("eth_sendRawTransaction", json!([transfer.trim()])).unwrap();
-    let receipt = wait_for("the transfer's block", || {
-        call("eth_getTransactionReceipt", json!([hash]))
-    });
-    let [finalized, latest] = wait_for("the transfer to be final", || {
-        let blocks = ["finalized", "latest"]
-            .map(|tag| call("eth_getBlockByNumber", json!([tag, false])).unwrap());
-        (quantity(&blocks[0]["number"]) >= quantity(&receipt["blockNumber"])).then_some(blocks)
-    });
-    assert_eq!(
-        (&finalized["hash"], &finalized["transactions"]),
-        (&receipt["blockHash"], &json!([hash]))
-    );
-    assert_eq!(
-        quantity(&latest["timestamp"]) - quantity(&finalized["timestamp"]),
-        2 * 2
-    );
-    assert_eq!(
-        quantity(&call("eth_getBalance", json!([recipient, "finalized"])).unwrap()),
-        10u128.pow(18)
-    );
-
-    // A client that comes back empty, and has no peers, is given the chain again.
-    drop(first_client);
-    wait_for("the node to notice", || {
-        (devnet.get(0, "/eth/v1/node/syncing")?["el_offline"] == true).then_some(())
-    });
-    let _second_client = start_client("second");
-    let stopped_at = devnet.now();
-    devnet.until(60, |line| {
-        line.finalized_slot > stopped_at && line.is_healthy()
-    });
-    assert_eq!(
-        quantity(&call("eth_getBalance", json!([recipient, "latest"])).unwrap()),
-        10u128.pow(18)
-    );
-    devnet.interrupt();
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -135,13 +27,48 @@ enum Mood {
     Silent,
 }
 
+/// What happens when the payload with some timestamp is asked for.
+#[derive(Clone, Copy, PartialEq)]
+enum Mishap {
+    /// The build is lost, as in a restart.
+    Forgotten,
+    /// The first answer is another build's payload.
+    Confused,
+    /// The first request gets no answer.
+    StallsOnce,
+    /// Every answer takes this long.
+    Slow(Duration),
+}
+
 /// It offers Osaka's `getPayload` on a Prague chain, as real clients do.
 struct Mock {
     mood: Mood,
     payload: Value,
+    mishaps: HashMap<u64, Mishap>,
+    /// When each timestamp's payload was first started, in Unix milliseconds.
+    started: HashMap<u64, u64>,
 }
 
 impl Mock {
+    /// Applies the current build's mishap, and returns how long the answer takes.
+    fn suffer_mishap(&mut self) -> Duration {
+        if self.payload.is_null() {
+            return Duration::ZERO;
+        }
+        let timestamp = quantity(&self.payload["timestamp"]) as u64;
+        match self.mishaps.remove(&timestamp) {
+            Some(Mishap::Forgotten) => self.payload = Value::Null,
+            Some(Mishap::Confused) => self.payload["timestamp"] = "0x0".into(),
+            Some(Mishap::StallsOnce) => return STALL,
+            Some(Mishap::Slow(delay)) => {
+                self.mishaps.insert(timestamp, Mishap::Slow(delay));
+                return delay;
+            }
+            None => {}
+        }
+        Duration::ZERO
+    }
+
     fn answer(&mut self, method: &str, params: &Value) -> Result<Value, i64> {
         let name = match self.mood {
             Mood::Syncing => "SYNCING",
@@ -166,9 +93,14 @@ impl Mock {
             "engine_forkchoiceUpdatedV3" => {
                 if !params[1].is_null() {
                     self.payload = empty_payload(&params[0]["headBlockHash"], &params[1]);
+                    let timestamp = quantity(&params[1]["timestamp"]) as u64;
+                    self.started
+                        .entry(timestamp)
+                        .or_insert_with(SlotClock::unix_ms);
                 }
                 json!({"payloadStatus": status, "payloadId": "0x0000000000000001"})
             }
+            "engine_getPayloadV4" if self.payload.is_null() => return Err(-38001),
             "engine_getPayloadV4" => {
                 json!({"executionPayload": self.payload, "blockValue": "0x0", "blobsBundle": {"commitments": []}, "executionRequests": []})
             }
@@ -191,6 +123,8 @@ async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
     let mock = Arc::new(Mutex::new(Mock {
         mood: Mood::Valid,
         payload: Value::Null,
+        mishaps: HashMap::new(),
+        started: HashMap::new(),
     }));
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = listener.local_addr().unwrap().to_string();
@@ -199,16 +133,19 @@ async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
         if shared.lock().unwrap().mood == Mood::Silent {
             std::future::pending().await
         }
-        axum::Json(
-            match shared
-                .lock()
-                .unwrap()
-                .answer(request["method"].as_str().unwrap(), &request["params"])
-            {
-                Ok(result) => json!({"result": result}),
-                Err(code) => json!({"error": {"code": code, "message": "unsupported fork"}}),
-            },
-        )
+        let method = request["method"].as_str().unwrap();
+        let delay = match method {
+            "engine_getPayloadV4" => shared.lock().unwrap().suffer_mishap(),
+            _ => Duration::ZERO,
+        };
+        let outcome = shared.lock().unwrap().answer(method, &request["params"]);
+        if !delay.is_zero() {
+            tokio::time::sleep(delay).await;
+        }
+        axum::Json(match outcome {
+            Ok(result) => json!({"result": result}),
+            Err(code) => json!({"error": {"code": code, "message": "the mock refuses"}}),
+        })
     };
     tokio::spawn(async {
         axum::serve(
@@ -220,23 +157,101 @@ async fn start_mock() -> (String, Arc<Mutex<Mock>>) {
     (url, mock)
 }
 
+/// A devnet in which each operator has a mock.
+fn start_devnet(
+    dir: &std::path::Path,
+    runtime: &tokio::runtime::Runtime,
+    nodes: usize,
+) -> (Devnet, Vec<Arc<Mutex<Mock>>>) {
+    let (urls, mocks): (Vec<_>, Vec<_>) =
+        (0..nodes).map(|_| runtime.block_on(start_mock())).unzip();
+    fs::write(dir.join("jwt.hex"), "ab".repeat(32)).unwrap();
+    let flags = format!(
+        "{SMALL} --nodes {nodes} --execution-endpoint {} --execution-jwt {}",
+        urls.join(","),
+        dir.join("jwt.hex").display()
+    );
+    (Devnet::start(&dir.join("devnet"), &flags), mocks)
+}
+
+#[tokio::test]
+async fn a_payload_is_asked_for_again_and_a_slow_one_leaves_the_client_online() {
+    let build = async |mishap| {
+        let (url, mock) = start_mock().await;
+        mock.lock().unwrap().mishaps.insert(7, mishap);
+        let engine = Engine::new(::api::parse_url(&url).unwrap(), &[0; 32], None).unwrap();
+        let forkchoice = ForkchoiceState::default();
+        let attributes = PayloadAttributes::<Minimal> {
+            timestamp: 7,
+            prev_randao: Root::ZERO,
+            fee_recipient: Address::ZERO,
+            withdrawals: Default::default(),
+            parent_beacon_block_root: Root::ZERO,
+        };
+        engine
+            .prepare_payload(forkchoice, &attributes)
+            .await
+            .unwrap();
+        let execution = Execution::Engine(Box::new(engine));
+        let parent = ExecutionPayloadHeader::default();
+        let built = execution.build(&parent, forkchoice, attributes).await;
+        assert!(execution.engine().unwrap().is_online());
+        built.map(|built| built.payload.timestamp)
+    };
+    let (forgotten, confused, stalled, slow, never) = tokio::join!(
+        build(Mishap::Forgotten),
+        build(Mishap::Confused),
+        build(Mishap::StallsOnce),
+        build(Mishap::Slow(Duration::from_millis(2500))),
+        build(Mishap::Slow(STALL)),
+    );
+    assert_eq!(
+        [forgotten, confused, stalled, slow].map(Result::unwrap),
+        [7; 4]
+    );
+    assert!(matches!(never, Err(EngineError::Timeout(_))));
+}
+
+#[test]
+fn a_forgotten_payload_costs_nothing_and_a_stalled_one_only_its_block() {
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let (mut devnet, mocks) = start_devnet(dir.path(), &runtime, 1);
+    devnet.until(10, Line::is_whole);
+    // Slots last a second.
+    let genesis_time = devnet.testnet().genesis_time;
+    let forgotten = devnet.now() + 2;
+    let stalled = forgotten + 2;
+    mocks[0].lock().unwrap().mishaps.extend([
+        (genesis_time + forgotten, Mishap::Forgotten),
+        (genesis_time + stalled, Mishap::Slow(STALL)),
+    ]);
+    for slot in forgotten..stalled + 3 {
+        let line = devnet.until(10, |line| line.slot == slot);
+        assert_eq!(line.block_root.is_none(), slot == stalled, "{line:?}");
+        assert!(slot == stalled || line.participation == 1.0, "{line:?}");
+    }
+    {
+        let mock = mocks[0].lock().unwrap();
+        let timestamp = genesis_time + forgotten;
+        assert!(!mock.mishaps.contains_key(&timestamp));
+        // Though the validator client names no fee recipient, the build began before the slot.
+        assert!(mock.started[&timestamp] < timestamp * 1000);
+    }
+    devnet.interrupt();
+}
+
 #[test]
 fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
     let _turn = take_turn();
     let dir = tempfile::tempdir().unwrap();
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let (urls, mocks): (Vec<_>, Vec<_>) = (0..4).map(|_| runtime.block_on(start_mock())).unzip();
-    fs::write(dir.path().join("jwt.hex"), "ab".repeat(32)).unwrap();
-    let flags = format!(
-        "{SMALL} --execution-endpoint {} --execution-jwt {}",
-        urls.join(","),
-        dir.path().join("jwt.hex").display()
-    );
-    let mut devnet = Devnet::start(&dir.path().join("devnet"), &flags);
+    let (mut devnet, mocks) = start_devnet(dir.path(), &runtime, 4);
     devnet.until(10, Line::is_whole);
 
     let mut restarted = None;
-    for mood in [Mood::Syncing, Mood::Invalid, Mood::Silent] {
+    for mood in [Mood::Syncing, Mood::Silent, Mood::Invalid] {
         mocks[3].lock().unwrap().mood = mood;
         let changed_in = devnet.now();
         // The others go on, and a quarter of the stake does not vote for their blocks.
@@ -265,7 +280,15 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
                 assert!(
                     fetch(&header).is_none()
                         && devnet.log(3, "beacon_node").contains("the mock says so")
-                )
+                );
+                // The client forgets its verdict, and the node does not.
+                mocks[3].lock().unwrap().mood = Mood::Syncing;
+                let forgot_in = devnet.now();
+                devnet.until(30, |line| line.slot > forgot_in + 3);
+                assert!(fetch(&header).is_none());
+                // It takes a restart, and a valid verdict.
+                devnet.kill(3, "beacon_node");
+                restarted = Some(devnet.restart(3, "beacon_node"));
             }
             _ => {
                 wait_for("the time-out", || {
@@ -275,11 +298,6 @@ fn a_node_does_not_vote_while_its_client_is_syncing_disagrees_or_is_silent() {
             }
         }
         mocks[3].lock().unwrap().mood = Mood::Valid;
-        if matches!(mood, Mood::Invalid) {
-            // A running node does not ask again about a payload that was called invalid.
-            devnet.kill(3, "beacon_node");
-            restarted = Some(devnet.restart(3, "beacon_node"));
-        }
         let changed_in = devnet.now();
         devnet.until(60, |line| line.slot > changed_in + 1 && line.is_whole());
     }
