@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use execution::PayloadStatus;
 use fork_choice::BlockSummary;
-use slog::info;
+use slog::{info, warn};
 use state_processing::{Signatures, State, process_slots};
 use types::{BeaconBlock, Preset, Slot, SlotCheckpoint};
 
@@ -30,6 +30,8 @@ impl<P: Preset> Chain<P> {
         } = payload
         {
             let root = processed.root;
+            warn!(self.log, "Dropping a block with an invalid payload";
+                "root" => %root, "reason" => %error);
             self.on_invalid_child(SlotCheckpoint { slot, root }, parent_root, latest_valid)?;
             return Err(error.into());
         }
