@@ -98,7 +98,10 @@ speedups: $(VENV)/installed
 # Against other people's software and definitions.
 interop: tools
 	$(CARGO_TEST) --test devnet -- --ignored interop_ $(if $(HAVE_API_SPECS),,--skip standard_schema) \
-		$(if $(HAVE_NGINX),,--skip interop_nginx)
+		$(if $(HAVE_NGINX),,--skip interop_nginx) $(if $(ETHREX),,--skip interop_ethrex)
+ifeq ($(ETHREX),)
+	@echo "SKIPPED: the test named interop_ethrex_*, which needs ETHREX (see docs/execution.md)."
+endif
 ifeq ($(HAVE_NGINX),)
 	@echo "SKIPPED: the test named interop_nginx_*, which needs nginx and openssl on the PATH."
 endif

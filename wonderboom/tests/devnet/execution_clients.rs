@@ -1,6 +1,7 @@
-//! Real execution clients, on the example genesis: EthereumJS on Prague.
+//! Real execution clients, on the example genesis: EthereumJS on Prague, and ethrex on Osaka.
 
 use std::fs;
+use std::process::Command;
 
 use serde_json::{Value, json};
 use tree_hash::TreeHash;
@@ -237,5 +238,48 @@ fn interop_a_transfer_on_ethereumjs_is_final_two_slots_after_its_block() {
         quantity(&call("eth_getBalance", json!([RECIPIENT, "latest"])).unwrap()),
         10u128.pow(18)
     );
+    devnet.interrupt();
+}
+
+#[test]
+#[ignore = "needs a program in ETHREX: see docs/execution.md"]
+fn interop_ethrex_on_osaka_follows_the_fork_and_leaves_blobs_out() {
+    let program = std::env::var_os("ETHREX").expect("ETHREX does not name a program");
+    let _turn = take_turn();
+    let dir = tempfile::tempdir().unwrap();
+    let [rpc, engine] = free_ports();
+    let mut genesis: Value = serde_json::from_str(include_str!("../tools/genesis.json")).unwrap();
+    genesis["config"]["osakaTime"] = 0.into();
+    fs::write(dir.path().join("genesis.json"), genesis.to_string()).unwrap();
+    fs::write(dir.path().join("jwt.hex"), "ab".repeat(32)).unwrap();
+    let _client = spawn(
+        Command::new(program)
+            .args([
+                "genesis.json",
+                "jwt.hex",
+                &rpc.to_string(),
+                &engine.to_string(),
+            ])
+            .current_dir(dir.path()),
+    );
+    wait_for("ethrex", || {
+        call(rpc, "eth_chainId", json!([]))
+            .zip(std::net::TcpStream::connect(("127.0.0.1", engine)).ok())
+    });
+    let flags = format!(
+        "--validators 256 --preset minimal --slot-seconds 2 --nodes 1 --fork-epoch 1 --execution-endpoint 127.0.0.1:{engine} --execution-jwt {}",
+        dir.path().join("jwt.hex").display()
+    );
+    let mut devnet = Devnet::start(&dir.path().join("devnet"), &flags);
+    devnet.until(20, |line| line.slot > 10 && line.is_healthy());
+    check_transfer(rpc);
+    check_system_contracts(&devnet, rpc);
+
+    // The pool takes a blob transaction, and proposals go on without it.
+    let signed = run(node_js("blob-transfer.js").args([&RECIPIENT.to_string(), "4"]));
+    let hash = call(rpc, "eth_sendRawTransaction", json!([signed.trim()])).unwrap();
+    let sent_in = devnet.now();
+    devnet.until(40, |line| line.slot > sent_in + 3 && line.is_healthy());
+    assert_eq!(call(rpc, "eth_getTransactionReceipt", json!([hash])), None);
     devnet.interrupt();
 }
