@@ -105,6 +105,8 @@ pub struct Options {
 pub struct Settings {
     /// The web pages that may call the Beacon API from a browser. By default none may.
     pub allowed_origins: Vec<AllowedOrigin>,
+    /// The QUIC port, and boot nodes with DNS names.
+    pub network: network::Settings,
 }
 
 /// The handles that all of the node's tasks share. Each module adds its own methods.
@@ -181,7 +183,7 @@ async fn serve<P: Preset>(env: &Environment, options: Options, settings: Setting
         boot_nodes,
         discovery,
     };
-    let (network, network_events) = Network::start_in(env, network)?;
+    let (network, network_events) = Network::start_with(env, network, settings.network)?;
 
     let chain = open_chain::<P>(
         env,

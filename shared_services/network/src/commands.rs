@@ -1,12 +1,13 @@
 //! The channel through which everything else reaches the task that owns the swarm.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures::AsyncWriteExt;
 use gossip_validation::MessageAcceptance;
-use libp2p::{PeerId, StreamProtocol};
+use libp2p::{Multiaddr, PeerId, StreamProtocol};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::gossip::{MessageId, Topic};
@@ -23,11 +24,20 @@ pub(crate) enum Command {
     ReportValidationResult(MessageId, MessageAcceptance),
     /// Opens a stream. If the peer is not connected, it is dialled at the address, if there is one.
     OpenStream(PeerId, Option<SocketAddr>, OpenStream),
-    Connect(PeerId, SocketAddr),
+    /// Dials a peer at one address after another, unless it is connected or being dialled.
+    Connect(PeerId, Vec<Multiaddr>),
+    /// Dials whoever is at an address.
+    DialAddress(Multiaddr, AddressDial),
     Disconnect(PeerId),
     ListLinks(oneshot::Sender<Vec<Link>>),
     #[cfg(test)]
     Inspect(Box<dyn FnOnce(&crate::gossip::Gossipsub) + Send>),
+}
+
+/// Follows one dial. It is dropped when the dial fails or its connection closes.
+pub(crate) struct AddressDial {
+    pub(crate) connected: Option<oneshot::Sender<PeerId>>,
+    pub(crate) _guard: oneshot::Sender<Infallible>,
 }
 
 /// Sends commands to the swarm's task.

@@ -20,6 +20,8 @@ pub(crate) struct Globals {
     pub(crate) peer_id: PeerId,
     /// The TCP address that the process listens on.
     pub(crate) address: SocketAddr,
+    /// The UDP address that it listens on for QUIC, if any.
+    pub(crate) quic_address: Option<SocketAddr>,
     pub(crate) testnet: Testnet,
     /// The validators' public keys, as the process last gave them.
     pub(crate) keys: watch::Sender<KeyTable>,

@@ -14,9 +14,11 @@ fn layers() -> Vec<&'static str> {
         .collect()
 }
 
+/// All but a folder of tests.
 fn entries(dir: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(dir).unwrap();
-    entries.map(|entry| entry.unwrap().path()).collect()
+    let paths = entries.map(|entry| entry.unwrap().path());
+    paths.filter(|path| !path.ends_with("tests")).collect()
 }
 
 fn top_level_modules() -> Vec<PathBuf> {

@@ -25,9 +25,9 @@
 //! | `jitter` | Randomized timer intervals |
 //! | `codec` | Raw Snappy and SSZ, with size limits |
 //! | `identity` | The process's role and transport key |
-//! | `transport` | TCP from a fixed address, and plain streams over libp2p |
+//! | `transport` | TCP and QUIC from a fixed address, and plain streams over libp2p |
 //! | `globals` | What every part reads: the testnet, the clock, the registry's keys, the log |
-//! | `peers` | Rate limits, scores, bans, connection limits and memory limits |
+//! | `peers` | Rate limits, scores, bans, back-offs, connection limits and memory limits |
 //! | `gossip` | Topics, gossipsub's configuration and scores, and the filter in front of it |
 //! | `commands` | The channel to the task that owns the swarm |
 //! | `requests` | Ethereum's request-response protocols |
@@ -62,14 +62,14 @@ mod transport;
 mod tree_links;
 
 pub use deprecated::*;
-pub use discovery::{BootNode, DiscoveryOptions};
+pub use discovery::{BootEntry, BootNode, DiscoveryOptions};
 pub use gossip::{MessageId, SignedReport, Topic};
 pub use gossip_validation::{MessageAcceptance, RecordError, RegionError};
 pub use identity::{Identity, Role};
 pub use libp2p::PeerId;
 pub use peers::Link;
 pub use records::{Directory, Gateway};
-pub use requests::{BlockRequest, Metadata, Responder, Status};
-pub use service::{Event, Network, Options, try_spawn};
-pub use transport::to_multiaddr;
+pub use requests::{BlockRequest, Metadata, PreparedBlockRequest, Responder, Status};
+pub use service::{Event, Network, Options, Settings, try_spawn};
+pub use transport::{QuicPort, to_multiaddr};
 pub use tree_links::TreeMessage;

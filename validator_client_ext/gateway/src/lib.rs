@@ -83,10 +83,15 @@ struct Gateway {
 
 /// Runs a gateway until the future is dropped or a fatal error occurs.
 pub fn run(env: &Environment, options: Options) -> Process<'_> {
-    Box::pin(serve(env, options))
+    run_with(env, options, network::Settings::default())
 }
 
-async fn serve(env: &Environment, options: Options) -> Result<()> {
+/// Like [`run`], with other network settings than the defaults.
+pub fn run_with(env: &Environment, options: Options, settings: network::Settings) -> Process<'_> {
+    Box::pin(serve(env, options, settings))
+}
+
+async fn serve(env: &Environment, options: Options, settings: network::Settings) -> Result<()> {
     let Options {
         address,
         boot_nodes,
@@ -110,7 +115,7 @@ async fn serve(env: &Environment, options: Options) -> Result<()> {
         boot_nodes,
         discovery,
     };
-    let (network, events) = Network::start(options, &env.testnet, &env.log)?;
+    let (network, events) = Network::start_with(env, options, settings)?;
     let gateway = Arc::new(Gateway {
         testnet: env.testnet.clone(),
         clock: env.clock,

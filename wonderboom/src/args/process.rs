@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use api::Url;
 use environment::{Environment, LibraryFilter, Process};
-use network::{BootNode, DiscoveryOptions};
+use network::{BootEntry, DiscoveryOptions};
 use slog::{Level, crit, info};
 
 use crate::shutdown;
@@ -52,10 +52,10 @@ pub(crate) struct PeerArgs {
     /// The IP address for peers. Outgoing connections come from it too
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     pub(crate) listen_address: IpAddr,
-    /// Nodes to start from, beside those in the testnet directory: ENRs, IP:PORT or multiaddresses,
-    /// with commas between
+    /// Nodes to start from, beside those in the testnet directory: ENRs, IP:PORT, HOST:PORT or
+    /// multiaddresses, with commas between
     #[arg(long, value_name = "NODES", value_delimiter = ',')]
-    boot_nodes: Vec<BootNode>,
+    boot_nodes: Vec<BootEntry>,
     /// The UDP port for discovery [default: the number of --port]
     #[arg(long, value_name = "PORT")]
     discovery_port: Option<u16>,
@@ -94,13 +94,17 @@ impl PeerArgs {
         Ok(())
     }
 
-    /// Those from the command line, and then those listed in the testnet directory.
-    pub(crate) fn boot_nodes(&self, env: &Environment) -> Result<Vec<BootNode>> {
-        Ok([
-            self.boot_nodes.clone(),
-            BootNode::listed_in(env.testnet.dir())?,
-        ]
-        .concat())
+    /// The boot nodes are those from the command line, and then those in the testnet directory.
+    pub(crate) fn settings(&self, env: &Environment) -> Result<network::Settings> {
+        let listed = BootEntry::listed_in(env.testnet.dir())?;
+        // A genesis generator may have listed a public node that the operator does not know of.
+        if !listed.is_empty() {
+            info!(env.log, "Using the boot nodes that the testnet directory lists";
+                "count" => listed.len());
+        }
+        let mut settings = network::Settings::default();
+        settings.boot_nodes = [self.boot_nodes.clone(), listed].concat();
+        Ok(settings)
     }
 
     pub(crate) fn discovery(&self) -> Option<DiscoveryOptions> {

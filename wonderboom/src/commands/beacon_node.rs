@@ -9,6 +9,7 @@ use api::server::AllowedOrigin;
 use api::{OwnGateway, Url};
 use environment::Environment;
 use execution::Execution;
+use network::QuicPort;
 use slog::info;
 use types::Address;
 
@@ -25,6 +26,12 @@ pub(crate) struct Args {
     /// The TCP port for peers
     #[arg(long, default_value_t = 9000)]
     port: u16,
+    /// The UDP port for QUIC [default: --port plus 443, if that is free]
+    #[arg(long, value_name = "PORT")]
+    quic_port: Option<u16>,
+    /// Use only TCP
+    #[arg(long, conflicts_with = "quic_port")]
+    disable_quic: bool,
     /// The port of the Beacon API
     #[arg(long, value_name = "PORT", default_value_t = 5052)]
     http_port: u16,
@@ -90,7 +97,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         };
         let options = beacon_node::Options {
             address: (peers.listen_address, args.port).into(),
-            boot_nodes: peers.boot_nodes(env)?,
+            boot_nodes: Vec::new(),
             discovery: peers.discovery(),
             http_address: (process.http_address, args.http_port).into(),
             metrics_address: process.metrics_address(5054),
@@ -104,6 +111,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
         };
         let mut settings = beacon_node::Settings::default();
         settings.allowed_origins = args.http_allow_origin.clone();
+        settings.network = peers.settings(env)?;
+        settings.network.quic_port = match args.quic_port {
+            Some(port) => QuicPort::Fixed(port),
+            None if args.disable_quic => QuicPort::Disabled,
+            None => QuicPort::Auto,
+        };
         let page = args
             .dashboard
             .then_some((args.dashboard_address, args.dashboard_port).into());

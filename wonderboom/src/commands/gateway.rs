@@ -36,13 +36,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
         peers.start_library_logs(env)?;
         let options = gateway::Options {
             address: (peers.listen_address, port).into(),
-            boot_nodes: peers.boot_nodes(env)?,
+            boot_nodes: Vec::new(),
             discovery: peers.discovery(),
             http_address: (process.http_address, http_port).into(),
             metrics_address: process.metrics_address(5074),
             beacon_nodes: node.beacon_nodes,
             couriers: lab.interceptors(&env.testnet)?,
         };
-        Ok(gateway::run(env, options))
+        Ok(gateway::run_with(env, options, peers.settings(env)?))
     })
 }

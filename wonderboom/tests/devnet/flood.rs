@@ -202,8 +202,10 @@ fn a_flooded_beacon_node_refuses_what_is_past_its_limits() {
             .is_ok_and(|blocks| !blocks.is_empty())
     };
     assert!(is_served());
-    // The quota is 4,096 blocks in two seconds.
-    assert!((0..1000).any(|_| !is_served()));
+    // The quota is 4,096 blocks at once and 2,048 more in each second. Past it, a request waits.
+    let started = std::time::Instant::now();
+    assert!((0..64).all(|_| is_served()));
+    assert!(started.elapsed().as_millis() >= 2000);
     assert_eq!(
         runtime.block_on(crowd([127, 0, 66, 1], address)).0,
         32,

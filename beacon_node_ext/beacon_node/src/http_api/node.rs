@@ -5,7 +5,7 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use network::{Link, PeerId, to_multiaddr};
+use network::{Link, Network, PeerId, to_multiaddr};
 use serde_json::{Value, json};
 use types::Preset;
 
@@ -95,10 +95,12 @@ pub(super) async fn identity<P: Preset>(State(node): Shared<P>) -> ApiResult {
     let metadata = network.metadata();
     let udp = udp
         .map(|address| format!("{}/p2p/{peer}", to_multiaddr(address)).replace("/tcp/", "/udp/"));
+    let addresses = network.listen_addresses().into_iter();
+    let addresses: Vec<_> = addresses.map(|it| format!("{it}/p2p/{peer}")).collect();
     data(json!({
         "peer_id": peer.to_string(),
         "enr": enr,
-        "p2p_addresses": [format!("{}/p2p/{peer}", to_multiaddr(network.address()))],
+        "p2p_addresses": addresses,
         "discovery_addresses": udp.as_slice(),
         "metadata": {
             "seq_number": metadata.seq_number.to_string(),
@@ -117,11 +119,11 @@ fn direction(link: &Link) -> &'static str {
     }
 }
 
-fn describe(link: &Link) -> Value {
+fn describe(network: &Network, link: &Link) -> Value {
     json!({
         "peer_id": link.peer.to_string(),
         "enr": null,
-        "last_seen_p2p_address": format!("{}/p2p/{}", to_multiaddr(link.remote), link.peer),
+        "last_seen_p2p_address": format!("{}/p2p/{}", network.remote_address(link), link.peer),
         "state": "connected",
         "direction": direction(link),
     })
@@ -141,7 +143,7 @@ pub(super) async fn peers<P: Preset>(
     let wanted = links
         .iter()
         .filter(|link| allows("state", "connected") && allows("direction", direction(link)));
-    let peers: Vec<_> = wanted.map(describe).collect();
+    let peers: Vec<_> = wanted.map(|link| describe(&node.network, link)).collect();
     Ok(Json(json!({"meta": {"count": peers.len()}, "data": peers})).into_response())
 }
 
@@ -153,9 +155,10 @@ pub(super) async fn peer<P: Preset>(State(node): Shared<P>, Path(id): Path<Strin
         .await
         .into_iter()
         .find(|link| link.peer == peer);
-    data(describe(&link.ok_or_else(|| {
-        ApiError::not_found(format!("peer {id} is not connected"))
-    })?))
+    data(describe(
+        &node.network,
+        &link.ok_or_else(|| ApiError::not_found(format!("peer {id} is not connected")))?,
+    ))
 }
 
 /// `GET /eth/v1/node/peer_count`

@@ -89,6 +89,17 @@ impl<P: Preset> Node<P> {
                                 "reason" => "too many are being served");
                         }
                     }
+                    Event::AncestorsRequest {
+                        root,
+                        count,
+                        responder,
+                    } => {
+                        let job = async move { node.serve_ancestors(root, count, responder).await };
+                        if !try_spawn(&requests, job) {
+                            debug!(self.log, "Refused a request for blocks";
+                                "reason" => "too many are being served");
+                        }
+                    }
                     Event::Dialled(peer) => {
                         let job = async move { node.on_peer_dialled(peer).await };
                         if !try_spawn(&handshakes, job) {

@@ -1,10 +1,12 @@
-//! The serving side of sync: this node's status, and blocks by range and by root.
+//! The serving side of sync: this node's status, and blocks by range, root and head.
+
+use std::sync::Arc;
 
 use anyhow::Result;
 use network::{BlockRequest, Responder, Status};
-use slog::{debug, warn};
+use slog::warn;
 use ssz::Encode;
-use types::{Checkpoint, Preset, SlotCheckpoint};
+use types::{Checkpoint, Preset, Root, SlotCheckpoint};
 
 use crate::Node;
 use crate::chain::BeaconChainView;
@@ -24,6 +26,12 @@ impl<P: Preset> Node<P> {
                 root: head_root,
             } = view.head();
             let earliest_available_slot = view.earliest_slot;
+            // The network's tasks can outlive the node, and must not keep its database open.
+            let chain = Arc::downgrade(&view);
+            self.network.set_checkpoint_roots(move |epoch| {
+                let slot = epoch.saturating_start_slot::<P>();
+                Some(chain.upgrade()?.latest_block(slot).ok()?.root)
+            });
             self.network.set_status(Status {
                 finalized_root,
                 finalized_epoch,
@@ -41,22 +49,45 @@ impl<P: Preset> Node<P> {
     /// Answers a peer's request for blocks.
     pub(crate) async fn serve_blocks(&self, request: BlockRequest, responder: Responder) {
         let view = self.view();
-        // An empty response would mean that the slots were missed, so none is sent.
+        // An empty response would mean that the slots were missed.
         if matches!(request, BlockRequest::Range { start, .. } if start < view.earliest_slot) {
-            debug!(self.log, "Refused a request for blocks";
-                "reason" => "its range starts before this node's history");
-            return;
+            return responder.refuse_as_unavailable();
         }
-        if let Err(error) = self
-            .rpc_executor
-            .run(move || send_blocks(&view, request, responder))
-            .await
-            .flatten()
-        {
+        self.serve(move || send_blocks(&view, request, responder))
+            .await;
+    }
+
+    /// Answers a peer's request for a block and its ancestors.
+    pub(crate) async fn serve_ancestors(&self, root: Root, count: u64, responder: Responder) {
+        let view = self.view();
+        self.serve(move || send_ancestors(&view, root, count, responder))
+            .await;
+    }
+
+    async fn serve(&self, send: impl FnOnce() -> Result<()> + Send + 'static) {
+        if let Err(error) = self.rpc_executor.run(send).await.flatten() {
             warn!(self.log, "Could not answer a peer";
                 "error" => format!("{error:#}"));
         }
     }
+}
+
+/// Sends the block `root` and then each parent, until `count` are sent or one is not stored.
+fn send_ancestors<P: Preset>(
+    view: &BeaconChainView<P>,
+    mut root: Root,
+    count: u64,
+    responder: Responder,
+) -> Result<()> {
+    let mut outcome = Ok(());
+    let blocks = (0..count).map_while(|_| {
+        let stored = view.store().block(root);
+        let block = stored.map_err(|error| outcome = Err(error)).ok()??;
+        root = block.message.parent_root;
+        Some((block.message.slot, block.as_ssz_bytes()))
+    });
+    responder.respond(blocks);
+    Ok(outcome?)
 }
 
 /// Reads the requested blocks from the database, and sends them.

@@ -7,8 +7,10 @@ use std::str::FromStr;
 use anyhow::{Result, anyhow};
 use discv5::Enr;
 use environment::read_text;
+use libp2p::Multiaddr;
+use libp2p::multiaddr::Protocol;
 
-use crate::transport::parse_address;
+use crate::transport::{is_quic, parse_address};
 
 /// The file names that ethpandaops' genesis generator and Lighthouse use in a testnet directory.
 const LIST_FILES: [&str; 3] = [
@@ -45,28 +47,149 @@ impl FromStr for BootNode {
 
 impl BootNode {
     /// Reads the boot nodes that a testnet directory lists, one to a line or as a YAML list.
+    /// [`BootEntry::listed_in`] also reads DNS names.
     pub fn listed_in(dir: &Path) -> Result<Vec<Self>> {
-        let mut nodes = Vec::new();
-        for path in LIST_FILES
-            .map(|name| dir.join(name))
-            .into_iter()
-            .filter(|path| path.exists())
+        read_lists(dir)
+    }
+}
+
+/// A boot node in any form: those of [`BootNode`], `HOST:PORT`, or a multiaddress with a DNS name
+/// or a QUIC port.
+#[derive(Debug, Clone, PartialEq)]
+pub struct BootEntry(Entry);
+
+#[derive(Debug, Clone, PartialEq)]
+enum Entry {
+    Peer(BootPeer),
+    Record(Box<Enr>),
+}
+
+/// Where to dial a boot node.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct BootPeer {
+    /// An IP address or a DNS name.
+    pub(super) host: String,
+    pub(super) port: u16,
+    pub(super) is_quic: bool,
+}
+
+impl BootPeer {
+    fn from_multiaddr(address: &Multiaddr) -> Option<Self> {
+        let mut parts = address.iter();
+        let host = match parts.next()? {
+            Protocol::Ip4(ip) => ip.to_string(),
+            Protocol::Ip6(ip) => ip.to_string(),
+            Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) => {
+                is_dns_name(&name).then(|| name.into_owned())?
+            }
+            _ => return None,
+        };
+        let is_quic = is_quic(address);
+        let port = match parts.next()? {
+            Protocol::Tcp(port) if !is_quic => port,
+            Protocol::Udp(port) if is_quic => port,
+            _ => return None,
+        };
+        Some(Self {
+            host,
+            port,
+            is_quic,
+        })
+    }
+
+    fn from_name(text: &str) -> Option<Self> {
+        let (host, port) = text.split_once(':').filter(|(host, _)| is_dns_name(host))?;
+        Some(Self {
+            host: host.into(),
+            port: port.parse().ok()?,
+            is_quic: false,
+        })
+    }
+}
+
+/// A name that ends in a number is taken for a mistyped IP address.
+fn is_dns_name(text: &str) -> bool {
+    let name = text.strip_suffix('.').unwrap_or(text);
+    let is_label = |label: &str| {
+        let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+        !label.is_empty() && label.chars().all(is_allowed)
+    };
+    let last = name.rsplit('.').next().unwrap_or_default();
+    name.split('.').all(is_label) && !last.chars().all(|c| c.is_ascii_digit())
+}
+
+impl From<BootNode> for BootEntry {
+    fn from(node: BootNode) -> Self {
+        Self(match node {
+            BootNode::Address(address) => Entry::Peer(BootPeer {
+                host: address.ip().to_string(),
+                port: address.port(),
+                is_quic: false,
+            }),
+            BootNode::Record(enr) => Entry::Record(enr),
+        })
+    }
+}
+
+impl FromStr for BootEntry {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        match text.parse::<BootNode>() {
+            Ok(node) => Ok(node.into()),
+            Err(error) if text.starts_with("enr:") => Err(error),
+            Err(_) => BootPeer::from_name(text)
+                .or_else(|| BootPeer::from_multiaddr(&text.parse().ok()?))
+                .map(|peer| Self(Entry::Peer(peer)))
+                .ok_or_else(|| {
+                    "a boot node is an ENR, IP:PORT, HOST:PORT or a TCP or QUIC multiaddress".into()
+                }),
+        }
+    }
+}
+
+impl BootEntry {
+    /// Reads the boot nodes that a testnet directory lists, one to a line or as a YAML list.
+    pub fn listed_in(dir: &Path) -> Result<Vec<Self>> {
+        read_lists(dir)
+    }
+
+    pub(crate) fn peer(&self) -> Option<&BootPeer> {
+        match &self.0 {
+            Entry::Peer(peer) => Some(peer),
+            Entry::Record(_) => None,
+        }
+    }
+
+    pub(super) fn record(&self) -> Option<&Enr> {
+        match &self.0 {
+            Entry::Peer(_) => None,
+            Entry::Record(enr) => Some(enr),
+        }
+    }
+}
+
+fn read_lists<T: FromStr<Err = String> + PartialEq>(dir: &Path) -> Result<Vec<T>> {
+    let mut nodes = Vec::new();
+    for path in LIST_FILES
+        .map(|name| dir.join(name))
+        .into_iter()
+        .filter(|path| path.exists())
+    {
+        for (number, line) in (1..).zip(read_text(&path)?.replace("\r\n", "\n").split(['\r', '\n']))
         {
-            for (number, line) in
-                (1..).zip(read_text(&path)?.replace("\r\n", "\n").split(['\r', '\n']))
-            {
-                for entry in entries(line) {
-                    let node = entry.parse().map_err(|reason| {
-                        anyhow!("in line {number} of {}: {reason}", path.display())
-                    })?;
-                    if !nodes.contains(&node) {
-                        nodes.push(node);
-                    }
+            for entry in entries(line) {
+                let node = entry.parse().map_err(|reason| {
+                    anyhow!("in line {number} of {}: {reason}", path.display())
+                })?;
+                if !nodes.contains(&node) {
+                    nodes.push(node);
                 }
             }
         }
-        Ok(nodes)
     }
+    Ok(nodes)
 }
 
 /// The boot nodes on one line, without comments and YAML's punctuation.
@@ -90,6 +213,35 @@ fn entries(line: &str) -> impl Iterator<Item = &str> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_boot_node_may_have_a_name_or_a_quic_port() {
+        let parse = |text: &str| {
+            let entry: BootEntry = text.parse().ok()?;
+            let peer = entry.peer()?;
+            Some(format!("{} {} {}", peer.host, peer.port, peer.is_quic))
+        };
+        for (text, expected) in [
+            ("node-1:9000", "node-1 9000 false"),
+            ("a.example.:1", "a.example. 1 false"),
+            ("[::1]:9000", "::1 9000 false"),
+            ("/dns4/a.example/tcp/2", "a.example 2 false"),
+            ("/dns/a.example/udp/3/quic-v1", "a.example 3 true"),
+            ("/ip4/127.0.0.1/udp/4/quic-v1", "127.0.0.1 4 true"),
+        ] {
+            assert_eq!(parse(text).unwrap(), expected);
+        }
+        for text in [
+            "node",
+            ":9000",
+            "node:65536",
+            "127.0.1:9000",
+            "http://node:9000",
+            "/ip4/127.0.0.1/udp/9000",
+        ] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
 
     #[test]
     fn a_list_reads_the_same_as_text_and_as_yaml() {

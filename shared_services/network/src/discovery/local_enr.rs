@@ -20,8 +20,11 @@ use crate::requests::Metadata;
 /// that was numbered by the clock.
 const FIRST_SEQUENCE: u64 = 1 << 44;
 
+/// Marks a node that speaks Wonderboom's own protocols.
+pub(super) const WONDERBOOM_KEY: &str = "wb";
+
 /// The fields that are the same for all beacon nodes of a network.
-pub(super) fn chain_fields(globals: &Globals) -> [(&'static str, Bytes); 4] {
+pub(super) fn chain_fields(globals: &Globals) -> [(&'static str, Bytes); 6] {
     let testnet = &globals.testnet;
     let now = globals.current_epoch();
     let metadata = Metadata::local(globals);
@@ -39,6 +42,10 @@ pub(super) fn chain_fields(globals: &Globals) -> [(&'static str, Bytes); 4] {
         next_version,
         next.unwrap_or(Epoch::FAR_FUTURE),
     );
+    let custody_group_count = metadata.custody_group_count.to_be_bytes();
+    let custody_group_count = custody_group_count
+        .into_iter()
+        .skip_while(|byte| *byte == 0);
     [
         ("eth2", fork_id.as_ssz_bytes()),
         (
@@ -49,6 +56,8 @@ pub(super) fn chain_fields(globals: &Globals) -> [(&'static str, Bytes); 4] {
         ),
         ("attnets", metadata.attnets.to_vec()),
         ("syncnets", metadata.syncnets.to_vec()),
+        ("cgc", custody_group_count.collect()),
+        (WONDERBOOM_KEY, vec![1]),
     ]
     .map(|(key, value)| (key, value.into()))
 }

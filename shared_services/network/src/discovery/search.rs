@@ -18,14 +18,16 @@ use rand::seq::SliceRandom;
 use slog::{debug, warn};
 use tokio::sync::watch;
 
-use super::boot_nodes::BootNode;
-use super::local_enr::{chain_fields, sequence_and_store, store};
+use super::boot_dialler::{BootDialler, Contact};
+use super::boot_nodes::BootEntry;
+use super::local_enr::{WONDERBOOM_KEY, chain_fields, sequence_and_store, store};
 use crate::commands::{Command, SwarmHandle};
 use crate::globals::Globals;
 use crate::identity::Role;
 use crate::jitter::jittered;
 use crate::peers::PeerManager;
 use crate::records::RecordStore;
+use crate::transport::{to_multiaddr, to_quic_multiaddr};
 
 /// Searching stops at this many outbound connections to beacon nodes. Inbound ones do not count,
 /// because an attacker could make them all.
@@ -56,7 +58,7 @@ pub(crate) struct Discovery {
     discv5: Discv5,
     globals: Arc<Globals>,
     /// The boot nodes that were given by address, and not by ENR.
-    boot_addresses: Vec<SocketAddr>,
+    boot_contacts: Vec<watch::Receiver<Contact>>,
     /// Where a beacon node stores its ENR.
     enr_file: Option<PathBuf>,
     /// Where the rest of the process reads the ENR.
@@ -68,7 +70,8 @@ impl Discovery {
     pub(crate) fn new(
         globals: Arc<Globals>,
         options: DiscoveryOptions,
-        boot_nodes: &[BootNode],
+        boot_nodes: &[BootEntry],
+        boot_diallers: &[BootDialler],
         enr_file: Option<PathBuf>,
         local_enr: watch::Sender<Option<Enr>>,
     ) -> Result<Self> {
@@ -112,18 +115,18 @@ impl Discovery {
 
         let config = build_config(listen, ip.is_some());
         let discv5 = Discv5::new(enr, key, config).map_err(|error| anyhow!(error))?;
-        let mut discovery = Self {
+        let discovery = Self {
             discv5,
             globals,
-            boot_addresses: Vec::new(),
+            boot_contacts: boot_diallers
+                .iter()
+                .map(BootDialler::watch_contact)
+                .collect(),
             enr_file,
             local_enr,
         };
-        for node in boot_nodes {
-            match node {
-                BootNode::Address(address) => discovery.boot_addresses.push(*address),
-                BootNode::Record(enr) => discovery.add_boot_enr(Enr::clone(enr)),
-            }
+        for enr in boot_nodes.iter().filter_map(BootEntry::record) {
+            discovery.add_boot_enr(enr.clone());
         }
         Ok(discovery)
     }
@@ -142,12 +145,13 @@ impl Discovery {
         let mut next_search = Instant::now();
         loop {
             self.update_local_enr().await;
-            let links = swarm.links().await;
-            for link in &links {
-                if self.boot_addresses.contains(&link.remote) {
-                    self.fetch_boot_enr(link.peer, link.remote).await;
+            for contact in &self.boot_contacts {
+                let contact = *contact.borrow();
+                if let Some((peer, address)) = contact {
+                    self.fetch_boot_enr(peer, address).await;
                 }
             }
+            let links = swarm.links().await;
             let directory = records.directory();
             let outbound_beacon_nodes = links
                 .iter()
@@ -175,9 +179,10 @@ impl Discovery {
             let candidates = enrs
                 .iter()
                 .filter_map(|enr| dial_target(enr, &self.globals))
-                .filter(|(peer, _)| !connected.contains(peer) && !peers.is_banned(*peer));
-            for (peer, address) in candidates.take(wanted) {
-                swarm.send(Command::Connect(peer, address));
+                .filter(|(peer, _)| !connected.contains(peer) && !peers.is_banned(*peer))
+                .filter(|(peer, _)| peers.backoff.may_dial(*peer, Instant::now()));
+            for (peer, addresses) in candidates.take(wanted) {
+                swarm.send(Command::Connect(peer, addresses));
             }
             tokio::time::sleep(jittered(pause.min(REDIAL_INTERVAL))).await;
         }
@@ -258,6 +263,9 @@ fn build_enr(
             SocketAddr::V4(_) => builder.tcp4(tcp.port()),
             SocketAddr::V6(_) => builder.tcp6(tcp.port()),
         };
+        if let Some(quic) = globals.quic_address {
+            builder.add_value(quic_key(quic), &quic.port());
+        }
         for (name, value) in chain_fields(globals) {
             builder.add_value(name, &value);
         }
@@ -294,15 +302,44 @@ fn peer_id(enr: &Enr) -> Option<PeerId> {
     Some(PublicKey::from(key).to_peer_id())
 }
 
-/// Where to dial the ENR's node, if it is a beacon node of this network.
-fn dial_target(enr: &Enr, globals: &Globals) -> Option<(PeerId, SocketAddr)> {
-    let address = if globals.address.is_ipv4() {
-        enr.tcp4_socket()?.into()
-    } else {
-        enr.tcp6_socket()?.into()
-    };
-    if !globals.is_current_digest(field(enr, "eth2")?.get(..4)?) {
+/// The ENR's key for a QUIC port of the same IP version as `address`.
+fn quic_key(address: SocketAddr) -> &'static str {
+    if address.is_ipv4() { "quic" } else { "quic6" }
+}
+
+/// The first release's ENR lacks the key, but names the fork once that is the current or next one.
+fn is_wonderboom(enr: &Enr, fork_id: &[u8], globals: &Globals) -> bool {
+    let config = &globals.testnet.config;
+    let names_the_fork = environment::wonderboom_fork_slot(config).is_some()
+        && fork_id.get(4..8) == Some(config.wonderboom_fork_version.as_slice());
+    names_the_fork || field(enr, WONDERBOOM_KEY).is_some()
+}
+
+/// Where to dial the ENR's node, best first, if it is a beacon node that this process can use.
+pub(crate) fn dial_target(enr: &Enr, globals: &Globals) -> Option<(PeerId, Vec<Multiaddr>)> {
+    let fork_id = field(enr, "eth2")?;
+    let is_wonderboom = is_wonderboom(enr, &fork_id, globals);
+    let is_usable = is_wonderboom || globals.role == Role::BeaconNode;
+    if !is_usable || !globals.is_current_digest(fork_id.get(..4)?) {
         return None;
     }
-    Some((peer_id(enr)?, address))
+    let (ip, tcp_port): (IpAddr, _) = if globals.address.is_ipv4() {
+        (enr.ip4()?.into(), enr.tcp4())
+    } else {
+        (enr.ip6()?.into(), enr.tcp6())
+    };
+    let quic_port = globals
+        .quic_address
+        .and_then(|own| enr.get_decodable::<u16>(quic_key(own))?.ok());
+    let quic = quic_port.map(|port| to_quic_multiaddr((ip, port).into()));
+    let tcp = tcp_port.map(|port| to_multiaddr((ip, port).into()));
+    // The specification prefers QUIC. But a QUIC peer that restarts gets no gossip until its old
+    // connection has timed out, which is several slots, whereas TCP notices at once.
+    let order = if is_wonderboom {
+        [tcp, quic]
+    } else {
+        [quic, tcp]
+    };
+    let addresses: Vec<_> = order.into_iter().flatten().collect();
+    (!addresses.is_empty()).then_some((peer_id(enr)?, addresses))
 }

@@ -1,7 +1,7 @@
 //! Which connections are accepted. Addresses are checked before the handshake, which is costly.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -16,18 +16,23 @@ use slog::{Logger, debug};
 
 use super::manager::{HandshakeRefusal, PeerManager};
 use super::peer_db::ip_group;
-use crate::transport::to_socket_address;
+use crate::transport::{is_quic, to_socket_address};
 
 const MAX_INBOUND_PER_IP: usize = 8;
 /// The limit on inbound connections from addresses that are in no gateway record. Known gateways
 /// are exempt, so that unknown peers cannot lock the tree out.
 const MAX_UNKNOWN_PEERS: usize = 512;
+/// A QUIC handshake's source address may be forged, so it counts against that address and the other
+/// limits only once it is complete. Until then it is one of these.
+const MAX_QUIC_HANDSHAKES: usize = 64;
 
 /// Why a connection is refused.
 #[derive(Debug, thiserror::Error)]
 enum Refusal {
-    #[error("it is not TCP")]
-    NotTcp,
+    #[error("it is neither TCP nor QUIC")]
+    UnknownTransport,
+    #[error("{MAX_QUIC_HANDSHAKES} QUIC handshakes are under way")]
+    TooManyQuicHandshakes,
     #[error("{MAX_UNKNOWN_PEERS} connections from unknown peers are open")]
     TooManyUnknownPeers,
     #[error("{MAX_INBOUND_PER_IP} connections from the address are open")]
@@ -48,8 +53,9 @@ struct Inbound {
 pub(crate) struct ConnectionLimits {
     peers: Arc<PeerManager>,
     has_gateway_at: Box<dyn Fn(IpAddr) -> bool + Send>,
-    /// The inbound connections that are open or in their handshake.
+    /// The inbound connections that are open, or in a TCP handshake.
     inbound: HashMap<ConnectionId, Inbound>,
+    quic_handshakes: HashSet<ConnectionId>,
     count_by_ip_group: HashMap<IpAddr, usize>,
     unknown_count: usize,
     log: Logger,
@@ -66,6 +72,7 @@ impl ConnectionLimits {
             peers,
             has_gateway_at: Box::new(has_gateway_at),
             inbound: HashMap::new(),
+            quic_handshakes: HashSet::new(),
             count_by_ip_group: HashMap::new(),
             unknown_count: 0,
             log,
@@ -75,7 +82,7 @@ impl ConnectionLimits {
     /// Counts a new inbound connection, if it is within the limits.
     fn try_add(&mut self, id: ConnectionId, remote: &Multiaddr) -> Result<(), Refusal> {
         let ip = to_socket_address(remote)
-            .ok_or(Refusal::NotTcp)?
+            .ok_or(Refusal::UnknownTransport)?
             .ip()
             .to_canonical();
         let is_unknown = !(self.has_gateway_at)(ip);
@@ -102,7 +109,22 @@ impl ConnectionLimits {
         Ok(())
     }
 
+    fn try_add_quic_handshake(&mut self, id: ConnectionId) -> Result<(), Refusal> {
+        if self.quic_handshakes.len() >= MAX_QUIC_HANDSHAKES {
+            return Err(Refusal::TooManyQuicHandshakes);
+        }
+        self.quic_handshakes.insert(id);
+        Ok(())
+    }
+
+    fn deny(&self, remote: &Multiaddr, refusal: Refusal) -> ConnectionDenied {
+        let ip = to_socket_address(remote).map(|address| address.ip().to_canonical().to_string());
+        debug!(self.log, "Refused a connection"; "address" => ip, "reason" => %refusal);
+        ConnectionDenied::new(refusal)
+    }
+
     fn remove(&mut self, id: ConnectionId) {
+        self.quic_handshakes.remove(&id);
         let Some(inbound) = self.inbound.remove(&id) else {
             return;
         };
@@ -144,21 +166,25 @@ impl NetworkBehaviour for ConnectionLimits {
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        self.try_add(id, remote).map_err(|refusal| {
-            let ip =
-                to_socket_address(remote).map(|address| address.ip().to_canonical().to_string());
-            debug!(self.log, "Refused a connection"; "address" => ip, "reason" => %refusal);
-            ConnectionDenied::new(refusal)
-        })
+        let result = if is_quic(remote) {
+            self.try_add_quic_handshake(id)
+        } else {
+            self.try_add(id, remote)
+        };
+        result.map_err(|refusal| self.deny(remote, refusal))
     }
 
     fn handle_established_inbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         peer: PeerId,
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
+        if self.quic_handshakes.remove(&id) {
+            self.try_add(id, remote)
+                .map_err(|refusal| self.deny(remote, refusal))?;
+        }
         self.check_peer(peer, remote)
     }
 

@@ -9,7 +9,9 @@ use std::time::{Duration, Instant};
 use libp2p::PeerId;
 use slog::{Logger, debug, info};
 
+use super::backoff::DialBackoff;
 use super::peer_db::{IP_BAN_THRESHOLD, PeerDb};
+use super::profiles::Profiles;
 use super::rate_limiter::{Quota, RateLimited, RateLimiter};
 
 /// What an invalid message takes from the 1,000 points of [`Quota::PeerScore`].
@@ -20,6 +22,8 @@ const LIGHT_PENALTY: u64 = 1;
 const INVALID_MESSAGE_IP_PENALTY: u32 = 1;
 /// What a peer's ban adds to it.
 const BAN_IP_PENALTY: u32 = 4;
+/// How often a request that is over a quota tries again.
+const QUOTA_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Why an IP group may not start a handshake.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +36,8 @@ pub(super) enum HandshakeRefusal {
 
 /// The rate limits, scores and bans of all peers. Any thread may use it.
 pub(crate) struct PeerManager {
+    pub(crate) profiles: Profiles,
+    pub(crate) backoff: DialBackoff,
     state: Mutex<State>,
     evict: Box<dyn Fn(PeerId) + Send + Sync + RefUnwindSafe>,
     log: Logger,
@@ -55,6 +61,8 @@ impl PeerManager {
             db: PeerDb::default(),
         };
         Self {
+            profiles: Profiles::default(),
+            backoff: DialBackoff::new(slot),
             state: Mutex::new(state),
             evict: Box::new(evict),
             log,
@@ -121,6 +129,13 @@ impl PeerManager {
             .inspect_err(|error| self.penalize_lightly(peer, error))
     }
 
+    /// As [`Self::try_consume`], but waits for the tokens. The caller sets a time limit.
+    pub(crate) async fn wait_for_quota(&self, peer: PeerId, quota: Quota, tokens: u64) {
+        while self.try_consume(peer, quota, tokens).is_err() {
+            tokio::time::sleep(QUOTA_RETRY_INTERVAL).await;
+        }
+    }
+
     /// Counts a new connection against its IP group, if that may open one.
     pub(super) fn try_handshake(
         &self,
@@ -176,8 +191,9 @@ impl PeerManager {
         }
     }
 
-    /// Forgets the bans, scores and rate limits that have expired.
+    /// Forgets the bans, scores, rate limits and back-offs that have expired.
     pub(crate) fn prune(&self, now: Instant) {
+        self.backoff.prune(now);
         let mut state = self.lock();
         state.rate_limiter.prune(now);
         state.db.prune(now);

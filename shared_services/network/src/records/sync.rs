@@ -22,8 +22,8 @@ use crate::codec::{MAX_MESSAGE_BYTES, compress, decode, decompress};
 use crate::commands::SwarmHandle;
 use crate::globals::Globals;
 use crate::jitter::jittered;
-use crate::peers::{Link, MemoryPool, PeerManager, Quota, Reservation};
-use crate::transport::read_to_end;
+use crate::peers::{Client, Link, MemoryPool, PeerManager, Quota, Reservation};
+use crate::transport::{is_refusal, read_to_end};
 
 /// How often a random peer is asked. Its response is empty while both have the same records.
 const BASE_INTERVAL: Duration = Duration::from_millis(500);
@@ -74,6 +74,8 @@ impl RecordSync {
         stream: &mut Stream,
     ) -> io::Result<()> {
         let digest = decode(&read_to_end(stream, size_of::<Root>()).await?)?;
+        // Nodes of the first release have no `identify`.
+        self.peers.profiles.set_client(peer, Client::Wonderboom);
         self.peers
             .consume_or_penalize(peer, Quota::RecordRequests, 1)
             .map_err(io::Error::other)?;
@@ -125,7 +127,8 @@ impl RecordSync {
                 let same_direction = open
                     .iter()
                     .filter(|(other, _)| other.is_outbound == link.is_outbound);
-                same_direction.count() < MAX_OPEN_REQUESTS
+                self.may_have_records(link.peer)
+                    && same_direction.count() < MAX_OPEN_REQUESTS
                     && open.iter().all(|(other, _)| other.peer != link.peer)
             });
             if let Some(link) = links.choose(&mut rand::rng()).copied() {
@@ -149,6 +152,11 @@ impl RecordSync {
         }
     }
 
+    pub(crate) fn may_have_records(&self, peer: PeerId) -> bool {
+        let profiles = &self.peers.profiles;
+        !profiles.client(peer).is_stock() && !profiles.refuses(peer, &self.protocol)
+    }
+
     async fn fetch_from(&self, peer: PeerId) -> Result<()> {
         let directory = self.store.directory();
         let digest = compute(move || directory.compute_records_digest()).await;
@@ -156,7 +164,16 @@ impl RecordSync {
         let response = self
             .swarm
             .request(peer, None, protocol, digest.as_slice(), MAX_MESSAGE_BYTES)
-            .await?;
+            .await;
+        let profiles = &self.peers.profiles;
+        if response.as_ref().is_err_and(is_refusal) {
+            profiles.note_refusal(peer, self.protocol.clone());
+        }
+        let response = response?;
+        // A stream that the peer resets can read as empty.
+        if !response.is_empty() {
+            profiles.set_client(peer, Client::Wonderboom);
+        }
         let directory = self.store.directory();
         let mut refused = 0;
         for record in compute(move || decode_unknown_records(&directory, &response)).await? {

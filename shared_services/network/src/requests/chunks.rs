@@ -9,8 +9,15 @@ use crate::codec::MAX_MESSAGE_BYTES;
 // The result codes with which a chunk begins.
 pub(crate) const SUCCESS: u8 = 0;
 pub(crate) const INVALID_REQUEST: u8 = 1;
+pub(crate) const SERVER_ERROR: u8 = 2;
 pub(crate) const RESOURCE_UNAVAILABLE: u8 = 3;
 const MAX_ERROR_BYTES: usize = 256;
+
+// The two kinds of Snappy frame that hold data, each after a checksum.
+const COMPRESSED_FRAME: u8 = 0;
+const UNCOMPRESSED_FRAME: u8 = 1;
+const CHECKSUM_BYTES: usize = 4;
+const STREAM_IDENTIFIER: &[u8] = b"\xff\x06\0\0sNaPpY";
 
 fn invalid(reason: impl Into<String>) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, reason.into())
@@ -36,16 +43,51 @@ pub(crate) fn read_payload(bytes: &mut &[u8], limit: usize) -> io::Result<Vec<u8
             "a payload of {len} bytes is above the limit of {limit}"
         )));
     }
+    let (frames, rest) = split_frames(rest, len)?;
     *bytes = rest;
     let mut ssz = Vec::new();
-    let read = snap::read::FrameDecoder::new(bytes)
-        .take(len as u64)
-        .read_to_end(&mut ssz);
-    if read.map_err(|error| invalid(error.to_string()))? == len {
-        Ok(ssz)
-    } else {
-        Err(invalid("a payload is cut short"))
+    snap::read::FrameDecoder::new(frames)
+        .read_to_end(&mut ssz)
+        .map_err(|error| invalid(error.to_string()))?;
+    Ok(ssz)
+}
+
+/// Splits off the Snappy frames that hold exactly `len` bytes, judging by their headers.
+fn split_frames(bytes: &[u8], len: usize) -> io::Result<(&[u8], &[u8])> {
+    let cut_short = || invalid("a payload is cut short");
+    let mut rest = bytes.strip_prefix(STREAM_IDENTIFIER).unwrap_or(bytes);
+    let mut missing = len;
+    while missing > 0 {
+        let ([kind, a, b, c], body) = rest.split_first_chunk().ok_or_else(cut_short)?;
+        let size = u32::from_le_bytes([*a, *b, *c, 0]) as usize;
+        let (body, next) = body.split_at_checked(size).ok_or_else(cut_short)?;
+        let data = body.get(CHECKSUM_BYTES..).unwrap_or_default();
+        let held = match *kind {
+            COMPRESSED_FRAME => {
+                snap::raw::decompress_len(data).map_err(|error| invalid(error.to_string()))?
+            }
+            UNCOMPRESSED_FRAME => data.len(),
+            _ => 0,
+        };
+        missing = missing
+            .checked_sub(held)
+            .ok_or_else(|| invalid("a payload is longer than it says"))?;
+        rest = next;
     }
+    let used = bytes.len() - rest.len();
+    if used > snap::raw::max_compress_len(len) {
+        return Err(invalid("a payload takes too many bytes for its length"));
+    }
+    Ok(bytes.split_at(used))
+}
+
+/// Decodes a whole request, which is one payload of at most `limit` bytes.
+pub(super) fn read_request(mut bytes: &[u8], limit: usize) -> io::Result<Vec<u8>> {
+    let ssz = read_payload(&mut bytes, limit)?;
+    if !bytes.is_empty() {
+        return Err(invalid("the request goes on past its end"));
+    }
+    Ok(ssz)
 }
 
 /// Encodes one chunk of a response. A block has its fork's digest as context bytes.
@@ -141,6 +183,31 @@ mod tests {
             read_chunks(&response, false, 3, 1 << 20).unwrap(),
             [long, Vec::new(), b"end".into()]
         );
+    }
+
+    #[test]
+    fn a_request_is_exactly_as_long_as_it_says() {
+        let error = |bytes: &[u8]| read_request(bytes, 100).unwrap_err().to_string();
+        let frames = &nine_bytes()[1..];
+        assert_eq!(read_request(&nine_bytes(), 100).unwrap(), b"123456789");
+        assert!(error(&[&[8], frames].concat()).contains("longer than it says"));
+        assert!(error(&[&[10], frames].concat()).contains("cut short"));
+        assert!(error(&[&[9], frames, &[0]].concat()).contains("past its end"));
+        // `max_compressed_len(9)` is 42, and the two frames take 27.
+        let padded = |padding: u8| {
+            let filler = [
+                &[0xfe, padding - 4, 0, 0][..],
+                &vec![0; padding as usize - 4],
+            ]
+            .concat();
+            [&[9], &frames[..10], &filler, &frames[10..]].concat()
+        };
+        assert!(read_request(&padded(15), 100).is_ok());
+        assert!(error(&padded(16)).contains("too many bytes"));
+        // Encoders differ on whether an empty payload has a stream identifier.
+        for empty in [&[0][..], b"\0\xff\x06\0\0sNaPpY"] {
+            assert_eq!(read_request(empty, 100).unwrap(), b"");
+        }
     }
 
     #[test]

@@ -7,6 +7,10 @@ use types::{Epoch, ForkDigest, ForkName, Root, Slot};
 use crate::globals::Globals;
 use crate::identity::Role;
 
+/// A beacon node has every data column of its chain, since it refuses a block with blobs. Lodestar
+/// and Lighthouse sync only from peers that have the columns which they sample.
+const CUSTODY_GROUP_COUNT: u64 = 128;
+
 /// A summary of a beacon node's chain: version 2 of the `Status` message.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Status {
@@ -52,7 +56,11 @@ impl Metadata {
             }; 8]
                 .into(),
             syncnets: [if is_beacon_node { 0x0f } else { 0 }].into(),
-            custody_group_count: 0,
+            custody_group_count: if is_beacon_node {
+                CUSTODY_GROUP_COUNT
+            } else {
+                0
+            },
         }
     }
 }

@@ -4,13 +4,17 @@ use libp2p::StreamProtocol;
 
 use crate::identity::Role;
 
-/// The limit on any request, and on any response without blocks. The largest is 128 roots.
+/// The limit on most requests, and on any response without blocks. The largest is 128 roots.
 pub(super) const MAX_SMALL_MESSAGE_BYTES: usize = 8 << 10;
+/// The limit on a request for data columns by root: 128 columns of 128 blocks, badly compressed.
+const MAX_COLUMNS_BY_ROOT_BYTES: usize = 160 << 10;
 /// The limit on a response with blocks. This node ends its own once they pass half of it.
 pub(super) const MAX_BLOCKS_RESPONSE_BYTES: usize = 64 << 20;
+/// How many requests of one protocol a peer may have open at another.
+pub(crate) const MAX_CONCURRENT_REQUESTS: usize = 2;
 
 /// One of Ethereum's request protocols.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Method {
     Status,
     Goodbye,
@@ -18,6 +22,11 @@ pub(crate) enum Method {
     Metadata,
     BlocksByRange,
     BlocksByRoot,
+    BlocksByHead,
+    BlobsByRange,
+    BlobsByRoot,
+    ColumnsByRange,
+    ColumnsByRoot,
 }
 
 impl Method {
@@ -39,6 +48,11 @@ impl Method {
                 Self::Metadata,
                 Self::BlocksByRange,
                 Self::BlocksByRoot,
+                Self::BlocksByHead,
+                Self::BlobsByRange,
+                Self::BlobsByRoot,
+                Self::ColumnsByRange,
+                Self::ColumnsByRoot,
             ],
             Role::Gateway => &[Self::Goodbye, Self::Ping, Self::Metadata],
         }
@@ -52,6 +66,23 @@ impl Method {
             Self::Metadata => "/eth2/beacon_chain/req/metadata/3/ssz_snappy",
             Self::BlocksByRange => "/eth2/beacon_chain/req/beacon_blocks_by_range/2/ssz_snappy",
             Self::BlocksByRoot => "/eth2/beacon_chain/req/beacon_blocks_by_root/2/ssz_snappy",
+            Self::BlocksByHead => "/eth2/beacon_chain/req/beacon_blocks_by_head/1/ssz_snappy",
+            Self::BlobsByRange => "/eth2/beacon_chain/req/blob_sidecars_by_range/1/ssz_snappy",
+            Self::BlobsByRoot => "/eth2/beacon_chain/req/blob_sidecars_by_root/1/ssz_snappy",
+            Self::ColumnsByRange => {
+                "/eth2/beacon_chain/req/data_column_sidecars_by_range/1/ssz_snappy"
+            }
+            Self::ColumnsByRoot => {
+                "/eth2/beacon_chain/req/data_column_sidecars_by_root/1/ssz_snappy"
+            }
         })
+    }
+
+    /// The limit on a request, both before and after decompression.
+    pub(super) fn max_request_bytes(self) -> usize {
+        match self {
+            Self::BlobsByRoot | Self::ColumnsByRoot => MAX_COLUMNS_BY_ROOT_BYTES,
+            _ => MAX_SMALL_MESSAGE_BYTES,
+        }
     }
 }

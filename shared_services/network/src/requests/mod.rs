@@ -5,12 +5,18 @@
 
 pub(crate) mod chunks;
 mod client;
+mod goodbye;
 mod messages;
 mod methods;
+mod pacing;
 mod server;
+mod sidecars;
+mod status;
 
+pub use client::PreparedBlockRequest;
 pub(crate) use client::RequestClient;
 pub use messages::{BlockRequest, Metadata, Status};
-pub(crate) use methods::Method;
-pub(crate) use server::RequestServer;
+pub(crate) use methods::{MAX_CONCURRENT_REQUESTS, Method};
 pub use server::Responder;
+pub(crate) use server::{ChainRequest, RequestServer};
+pub(crate) use status::Statuses;

@@ -2,19 +2,26 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::Instant;
 
 use environment::compute;
 use futures::AsyncWriteExt;
 use libp2p::{PeerId, Stream};
 use slog::debug;
 use ssz::Encode;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::oneshot;
 use types::constants::MAX_REQUEST_BLOCKS_DENEB;
 use types::{Root, Slot};
 
-use super::chunks::{INVALID_REQUEST, RESOURCE_UNAVAILABLE, SUCCESS, encode_chunk, read_payload};
-use super::messages::{BlockRequest, Metadata, Status};
-use super::methods::{MAX_BLOCKS_RESPONSE_BYTES, MAX_SMALL_MESSAGE_BYTES, Method};
+use super::chunks::{
+    INVALID_REQUEST, RESOURCE_UNAVAILABLE, SERVER_ERROR, SUCCESS, encode_chunk, read_request,
+};
+use super::client::RequestClient;
+use super::goodbye::pause_after;
+use super::messages::{BlockRequest, Metadata};
+use super::methods::{MAX_BLOCKS_RESPONSE_BYTES, Method};
+use super::sidecars;
+use super::status::{Irrelevance, Statuses};
 use crate::codec::decode;
 use crate::commands::{Command, SwarmHandle};
 use crate::globals::Globals;
@@ -24,9 +31,10 @@ use crate::transport::read_to_end;
 /// Each block's slot and SSZ.
 type Blocks = Vec<(Slot, Vec<u8>)>;
 
-/// Takes the process's response to a request for blocks. Dropping it refuses the request.
+/// Takes the process's response to a request for blocks. Dropping it refuses the request, with the
+/// code `ServerError`.
 pub struct Responder {
-    reply: oneshot::Sender<(Blocks, Reservation)>,
+    reply: oneshot::Sender<Option<(Blocks, Reservation)>>,
     reservation: Reservation,
 }
 
@@ -52,83 +60,106 @@ impl Responder {
             size += block.len();
             taken.push((slot, block));
         }
-        _ = self.reply.send((taken, self.reservation));
+        _ = self.reply.send(Some((taken, self.reservation)));
     }
+
+    /// Refuses a range that starts before this node's history, with the code `ResourceUnavailable`.
+    /// Lighthouse bans a peer for that code, so it suits no other refusal.
+    pub fn refuse_as_unavailable(self) {
+        _ = self.reply.send(None);
+    }
+}
+
+/// A request that only the process can answer.
+pub(crate) enum ChainRequest {
+    Blocks(BlockRequest),
+    Ancestors { root: Root, count: u64 },
 }
 
 /// An encoded response.
 #[derive(Default)]
 struct Response {
-    bytes: Vec<u8>,
+    chunks: Vec<Vec<u8>>,
+    /// Why to disconnect the peer once it has the response.
+    parting: Option<Parting>,
     /// The memory that blocks take until the peer has read them.
     _reservation: Option<Reservation>,
 }
 
+enum Parting {
+    Goodbye,
+    Irrelevant(Irrelevance),
+}
+
+impl Response {
+    fn of(value: &impl Encode, parting: Option<Parting>) -> io::Result<Self> {
+        Ok(Self {
+            chunks: vec![encode_chunk(SUCCESS, None, &value.as_ssz_bytes())?],
+            parting,
+            _reservation: None,
+        })
+    }
+
+    /// Each chunk goes in frames of its own. Lodestar cannot decode a frame with parts of two.
+    async fn write_to(&self, stream: &mut Stream) -> io::Result<()> {
+        for chunk in &self.chunks {
+            stream.write_all(chunk).await?;
+            stream.flush().await?;
+        }
+        stream.close().await
+    }
+}
+
 pub(crate) struct RequestServer {
-    globals: Arc<Globals>,
-    peers: Arc<PeerManager>,
-    swarm: SwarmHandle,
-    response_memory: MemoryPool,
-    status: watch::Sender<Status>,
+    pub(crate) globals: Arc<Globals>,
+    pub(crate) peers: Arc<PeerManager>,
+    pub(crate) swarm: SwarmHandle,
+    pub(crate) client: RequestClient,
+    pub(crate) statuses: Arc<Statuses>,
+    pub(crate) response_memory: MemoryPool,
 }
 
 impl RequestServer {
-    pub(crate) fn new(
-        globals: Arc<Globals>,
-        peers: Arc<PeerManager>,
-        swarm: SwarmHandle,
-        response_memory: MemoryPool,
-    ) -> Self {
-        Self {
-            globals,
-            peers,
-            swarm,
-            response_memory,
-            status: watch::Sender::default(),
-        }
-    }
-
-    pub(crate) fn set_status(&self, status: Status) {
-        self.status.send_replace(status);
-    }
-
-    /// The status that was last set, with the current fork digest.
-    pub(crate) fn local_status(&self) -> Status {
-        Status {
-            fork_digest: self
-                .globals
-                .testnet
-                .fork_digest(self.globals.current_epoch()),
-            ..*self.status.borrow()
-        }
-    }
-
     /// Reads one request and writes its response. A request for blocks is given to `forward`.
     ///
-    /// An error of kind `InvalidData` is the peer's fault.
+    /// A peer that is over a quota has to wait: the specification forbids an error for that. An
+    /// error of kind `InvalidData` is the peer's fault.
     pub(crate) async fn serve(
         &self,
         peer: PeerId,
         method: Method,
         stream: &mut Stream,
-        forward: impl FnOnce(BlockRequest, Responder),
+        turn: impl Future<Output = impl Sized>,
+        forward: impl FnOnce(ChainRequest, Responder),
     ) -> io::Result<()> {
-        let response = match read_request(method, stream).await {
+        // An unread stream would hold up the others on an mplex connection, so read before waiting.
+        let request = receive(method, stream).await;
+        let _turn = turn.await;
+        self.peers.wait_for_quota(peer, Quota::Requests, 1).await;
+        let response = match request {
             Ok(request) => self.respond(peer, method, &request, forward).await,
             Err(error) => Err(error),
         };
-        match response {
-            Ok(response) => stream.write_all(&response.bytes).await,
+        let response = match response {
+            Ok(response) => response,
             Err(error) => {
                 let code = match error.kind() {
                     ErrorKind::InvalidData => INVALID_REQUEST,
-                    _ => RESOURCE_UNAVAILABLE,
+                    ErrorKind::NotFound => RESOURCE_UNAVAILABLE,
+                    _ => SERVER_ERROR,
                 };
                 let chunk = encode_chunk(code, None, error.kind().to_string().as_bytes())?;
                 _ = stream.write_all(&chunk).await;
-                Err(error)
+                return Err(error);
             }
+        };
+        let written = response.write_to(stream).await;
+        match &response.parting {
+            Some(Parting::Goodbye) => self.swarm.send(Command::Disconnect(peer)),
+            Some(Parting::Irrelevant(reason)) => self.client.on_irrelevant_status(peer, reason),
+            None => {}
         }
+        written
     }
 
     async fn respond(
@@ -136,26 +167,25 @@ impl RequestServer {
         peer: PeerId,
         method: Method,
         request: &[u8],
-        forward: impl FnOnce(BlockRequest, Responder),
+        forward: impl FnOnce(ChainRequest, Responder),
     ) -> io::Result<Response> {
-        let ssz = match method {
+        let empty = |()| Response::default();
+        let (request, count) = match method {
             Method::Status => {
-                decode::<Status>(request)?;
-                self.local_status().as_ssz_bytes()
+                let result = self.statuses.check(peer, decode(request)?).await;
+                let parting = result.err().map(Parting::Irrelevant);
+                return Response::of(&self.statuses.local(), parting);
             }
             Method::Ping => {
                 decode::<u64>(request)?;
-                Metadata::local(&self.globals).seq_number.as_ssz_bytes()
+                return Response::of(&Metadata::local(&self.globals).seq_number, None);
             }
-            Method::Metadata => Metadata::local(&self.globals).as_ssz_bytes(),
-            Method::Goodbye => {
-                debug!(self.globals.log, "Disconnecting a peer";
-                    "peer" => %peer,
-                    "reason" => "it said goodbye",
-                    "code" => decode::<u64>(request).ok());
-                self.swarm.send(Command::Disconnect(peer));
-                return Ok(Response::default());
-            }
+            Method::Metadata => return Response::of(&Metadata::local(&self.globals), None),
+            Method::Goodbye => return self.on_goodbye(peer, decode(request)?),
+            Method::BlobsByRange => return sidecars::check_blobs_by_range(request).map(empty),
+            Method::BlobsByRoot => return sidecars::check_blobs_by_root(request).map(empty),
+            Method::ColumnsByRange => return sidecars::check_columns_by_range(request).map(empty),
+            Method::ColumnsByRoot => return sidecars::check_columns_by_root(request).map(empty),
             Method::BlocksByRange => {
                 let (start, count, step): (Slot, u64, u64) = decode(request)?;
                 // `step` is deprecated, and one block is a valid response to any other than 1.
@@ -166,42 +196,53 @@ impl RequestServer {
                 };
                 let count = count.min(max_count);
                 let request = BlockRequest::Range { start, count };
-                return self
-                    .respond_with_blocks(peer, request, count, forward)
-                    .await;
+                (ChainRequest::Blocks(request), count)
             }
             Method::BlocksByRoot => {
                 let mut roots: Vec<Root> = decode(request)?;
                 roots.truncate(MAX_REQUEST_BLOCKS_DENEB as usize);
                 let count = roots.len() as u64;
-                let request = BlockRequest::Roots(roots);
-                return self
-                    .respond_with_blocks(peer, request, count, forward)
-                    .await;
+                (ChainRequest::Blocks(BlockRequest::Roots(roots)), count)
+            }
+            Method::BlocksByHead => {
+                let (root, count): (Root, u64) = decode(request)?;
+                let count = count.min(MAX_REQUEST_BLOCKS_DENEB);
+                (ChainRequest::Ancestors { root, count }, count)
             }
         };
-        Ok(Response {
-            bytes: encode_chunk(SUCCESS, None, &ssz)?,
-            _reservation: None,
-        })
+        self.peers
+            .wait_for_quota(peer, Quota::BlocksServed, count)
+            .await;
+        self.respond_with_blocks(peer, request, forward).await
+    }
+
+    fn on_goodbye(&self, peer: PeerId, reason: u64) -> io::Result<Response> {
+        debug!(self.globals.log, "Disconnecting a peer";
+            "peer" => %peer,
+            "reason" => "it said goodbye",
+            "code" => reason);
+        self.peers
+            .backoff
+            .hold(peer, pause_after(reason), Instant::now());
+        Response::of(&reason, Some(Parting::Goodbye))
     }
 
     async fn respond_with_blocks(
         &self,
         peer: PeerId,
-        request: BlockRequest,
-        count: u64,
-        forward: impl FnOnce(BlockRequest, Responder),
+        request: ChainRequest,
+        forward: impl FnOnce(ChainRequest, Responder),
     ) -> io::Result<Response> {
-        self.peers
-            .consume_or_penalize(peer, Quota::BlocksServed, count)
-            .map_err(|error| io::Error::new(ErrorKind::ResourceBusy, error))?;
         let (reply, blocks) = oneshot::channel();
         let reservation = self.response_memory.empty_reservation(peer);
         forward(request, Responder { reply, reservation });
-        let (blocks, reservation) = blocks.await.map_err(|_| {
+        let blocks = blocks.await.map_err(|_| {
             let reason = "the node is busy, or the peer has too many unread responses";
             io::Error::new(ErrorKind::ResourceBusy, reason)
+        })?;
+        let (blocks, reservation) = blocks.ok_or_else(|| {
+            let reason = "its range starts before this node's history";
+            io::Error::new(ErrorKind::NotFound, reason)
         })?;
         let globals = self.globals.clone();
         compute(move || {
@@ -212,7 +253,8 @@ impl RequestServer {
                 chunks.push(encode_chunk(SUCCESS, Some(digest), &block)?);
             }
             Ok(Response {
-                bytes: chunks.concat(),
+                chunks,
+                parting: None,
                 _reservation: Some(reservation),
             })
         })
@@ -221,10 +263,10 @@ impl RequestServer {
 }
 
 /// The SSZ of a request. One for metadata has no body.
-async fn read_request(method: Method, stream: &mut Stream) -> io::Result<Vec<u8>> {
+async fn receive(method: Method, stream: &mut Stream) -> io::Result<Vec<u8>> {
     if method == Method::Metadata {
         return Ok(Vec::new());
     }
-    let bytes = read_to_end(stream, MAX_SMALL_MESSAGE_BYTES).await?;
-    read_payload(&mut bytes.as_slice(), MAX_SMALL_MESSAGE_BYTES)
+    let limit = method.max_request_bytes();
+    read_request(&read_to_end(stream, limit).await?, limit)
 }

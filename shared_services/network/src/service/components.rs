@@ -18,7 +18,7 @@ use crate::globals::Globals;
 use crate::gossip::{MessageId, PendingMemory, Timing};
 use crate::peers::{MemoryPool, PeerManager, Quota};
 use crate::records::{RecordStore, RecordSync, VerificationQueue, Verifier};
-use crate::requests::{RequestClient, RequestServer};
+use crate::requests::{RequestClient, RequestServer, Statuses};
 use crate::tree_links::TreeLinks;
 
 /// What the swarm's task, the tasks that it starts and the process's handle share.
@@ -28,6 +28,7 @@ pub(super) struct Components {
     pub(super) peers: Arc<PeerManager>,
     pub(super) events: Arc<EventQueue>,
     pub(super) pending_memory: PendingMemory,
+    pub(super) statuses: Arc<Statuses>,
     pub(super) request_client: RequestClient,
     pub(super) request_server: RequestServer,
     pub(super) verifier: Verifier,
@@ -63,12 +64,21 @@ impl Components {
         ));
         // For responses, of blocks or of records, that their peers have yet to read.
         let response_memory = MemoryPool::new(128 << 20, 2 << 20);
-        let request_server = RequestServer::new(
+        let statuses = Arc::new(Statuses::new(globals.clone()));
+        let request_client = RequestClient::new(
             globals.clone(),
             peers.clone(),
             swarm.clone(),
-            response_memory.clone(),
+            statuses.clone(),
         );
+        let request_server = RequestServer {
+            globals: globals.clone(),
+            peers: peers.clone(),
+            swarm: swarm.clone(),
+            client: request_client.clone(),
+            statuses: statuses.clone(),
+            response_memory: response_memory.clone(),
+        };
         let record_sync = RecordSync::new(
             globals.clone(),
             peers.clone(),
@@ -83,7 +93,8 @@ impl Components {
             records.clone(),
         )?;
         Ok(Self {
-            request_client: RequestClient::new(globals.clone(), swarm.clone()),
+            statuses,
+            request_client,
             request_server,
             globals,
             swarm,

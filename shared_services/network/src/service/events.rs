@@ -5,7 +5,7 @@ use gossip_validation::MessageAcceptance;
 use libp2p::PeerId;
 use slog::{Logger, debug};
 use tokio::sync::mpsc;
-use types::SignedRegionChange;
+use types::{Root, SignedRegionChange};
 
 use crate::commands::{Command, SwarmHandle};
 use crate::gossip::{MessageId, Topic};
@@ -38,6 +38,15 @@ pub enum Event {
     Request {
         /// The blocks that it asks for, cut down to the most that a request may name.
         request: BlockRequest,
+        /// Where the blocks go.
+        responder: Responder,
+    },
+    /// A peer asks for a block and its ancestors, newest first: `BeaconBlocksByHead`.
+    AncestorsRequest {
+        /// The root of the newest block.
+        root: Root,
+        /// The most blocks to send, cut down to the most that a request may name.
+        count: u64,
         /// Where the blocks go.
         responder: Responder,
     },
@@ -80,7 +89,9 @@ impl Kind {
             },
             Event::RegionChange(_) => Self::OtherGossip,
             Event::Tree { .. } => Self::Tree,
-            Event::Request { .. } | Event::Dialled(_) => Self::Other,
+            Event::Request { .. } | Event::AncestorsRequest { .. } | Event::Dialled(_) => {
+                Self::Other
+            }
         }
     }
 }

@@ -7,6 +7,7 @@
 mod components;
 mod events;
 mod network;
+mod options;
 mod router;
 mod spawn;
 mod swarm;
@@ -14,5 +15,6 @@ mod swarm;
 mod tests;
 
 pub use events::Event;
-pub use network::{Network, Options};
+pub use network::Network;
+pub use options::{Options, Settings};
 pub use spawn::try_spawn;

@@ -4,44 +4,35 @@ use std::fmt::Display;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bls::KeyTable;
 use environment::{Environment, Testnet};
 use gossip_validation::{MessageAcceptance, RegionError};
-use libp2p::PeerId;
-use slog::{Logger, debug, info};
+use libp2p::identity::Keypair;
+use libp2p::{Multiaddr, PeerId};
+use slog::{Logger, debug, info, warn};
 use ssz::Encode;
 use tokio::sync::{mpsc, oneshot, watch};
-use types::{GatewayRecord, SignatureBytes, SignedRegionChange};
+use types::{Epoch, GatewayRecord, Root, SignatureBytes, SignedRegionChange};
 
 use super::components::Components;
 use super::events::{CHANNEL_CAPACITY, Event};
+use super::options::{Options, Settings};
 use super::swarm::SwarmTask;
 use crate::commands::{Command, SwarmHandle};
-use crate::discovery::{BootNode, Discovery, DiscoveryOptions};
+use crate::discovery::{BootDialler, BootEntry, Discovery};
 use crate::globals::Globals;
 use crate::gossip::{MessageId, Topic};
 use crate::identity::{Identity, Role};
 use crate::peers::Link;
 use crate::records::Directory;
-use crate::requests::{BlockRequest, Metadata, Status};
-use crate::transport::BoundTcp;
+use crate::requests::{BlockRequest, Metadata, PreparedBlockRequest, Status};
+use crate::transport::{
+    BoundQuic, BoundTcp, QuicPort, build_transport, to_multiaddr, to_quic_multiaddr,
+};
 use crate::tree_links::TreeMessage;
-
-/// How a process joins the network.
-pub struct Options {
-    /// Which topics it follows, and which protocols it serves.
-    pub role: Role,
-    /// The key from which its peer id is derived.
-    pub identity: Identity,
-    /// Where to listen. Outgoing connections come from the same IP address.
-    pub address: SocketAddr,
-    /// The peers to start from.
-    pub boot_nodes: Vec<BootNode>,
-    /// `None` turns discv5 off.
-    pub discovery: Option<DiscoveryOptions>,
-}
 
 /// A handle to a running network. It is cheap to clone, and any thread may use it.
 #[derive(Clone)]
@@ -58,39 +49,67 @@ impl Network {
         testnet: &Testnet,
         log: &Logger,
     ) -> Result<(Self, mpsc::Receiver<Event>)> {
-        Self::launch(options, testnet, None, log)
+        Self::launch(options, Settings::default(), testnet, None, log)
     }
 
     /// As [`Self::start`], but a beacon node keeps its ENR in the data directory, and its sequence
     /// number counts the changes.
     pub fn start_in(env: &Environment, options: Options) -> Result<(Self, mpsc::Receiver<Event>)> {
-        let enr_file = env.datadir.file("enr.txt");
-        Self::launch(options, &env.testnet, Some(enr_file), &env.log)
+        Self::start_with(env, options, Settings::default())
     }
 
-    fn launch(
+    /// As [`Self::start_in`], with settings other than the defaults.
+    pub fn start_with(
+        env: &Environment,
         options: Options,
+        settings: Settings,
+    ) -> Result<(Self, mpsc::Receiver<Event>)> {
+        let enr_file = env.datadir.file("enr.txt");
+        Self::launch(options, settings, &env.testnet, Some(enr_file), &env.log)
+    }
+
+    pub(super) fn launch(
+        options: Options,
+        settings: Settings,
         testnet: &Testnet,
         enr_file: Option<PathBuf>,
         log: &Logger,
     ) -> Result<(Self, mpsc::Receiver<Event>)> {
         let tcp = BoundTcp::bind(options.address)
             .with_context(|| format!("cannot listen for peers on {}", options.address))?;
+        let keypair = options.identity.keypair(options.role)?;
+        let quic = bind_quic(&options, settings.quic_port, &keypair, log)?;
         let globals = Arc::new(Globals {
             role: options.role,
-            peer_id: options
-                .identity
-                .keypair(options.role)?
-                .public()
-                .to_peer_id(),
+            peer_id: keypair.public().to_peer_id(),
             identity: options.identity,
             address: tcp.address(),
+            quic_address: quic.as_ref().map(BoundQuic::address),
             testnet: testnet.clone(),
             keys: watch::Sender::default(),
             log: log.clone(),
         });
         let (swarm, commands) = SwarmHandle::new();
         let components = Arc::new(Components::new(globals.clone(), swarm.clone())?);
+        let mut boot_nodes = settings.boot_nodes;
+        boot_nodes.extend(options.boot_nodes.into_iter().map(BootEntry::from));
+        let mut boot_peers = Vec::new();
+        for node in boot_nodes.iter().filter_map(BootEntry::peer) {
+            if !boot_peers.contains(node) {
+                boot_peers.push(node.clone());
+            }
+        }
+        let boot_diallers: Vec<_> = boot_peers
+            .into_iter()
+            .map(|node| {
+                BootDialler::new(
+                    node,
+                    globals.clone(),
+                    components.peers.clone(),
+                    swarm.clone(),
+                )
+            })
+            .collect();
         let discovery = options
             .discovery
             .map(|discovery| {
@@ -98,7 +117,8 @@ impl Network {
                 Discovery::new(
                     globals.clone(),
                     discovery,
-                    &options.boot_nodes,
+                    &boot_nodes,
+                    &boot_diallers,
                     enr_file,
                     local_enr,
                 )
@@ -106,10 +126,15 @@ impl Network {
             .transpose()?;
         info!(log, "Listening for peers";
             "address" => %globals.address,
+            "quic_port" => globals.quic_address.map(|address| address.port()),
             "peer_id" => %globals.peer_id);
 
-        let swarm_task = SwarmTask::new(tcp, &options.boot_nodes, components.clone())?;
+        let transport = build_transport(tcp, quic, &keypair)?;
+        let swarm_task = SwarmTask::new(transport, components.clone())?;
         tokio::spawn(swarm_task.run(commands));
+        for dialler in boot_diallers {
+            tokio::spawn(dialler.run());
+        }
         let (event_sender, event_receiver) = mpsc::channel(CHANNEL_CAPACITY);
         let events = components.events.clone();
         tokio::spawn(async move { events.forward_to(event_sender).await });
@@ -128,6 +153,13 @@ impl Network {
     /// The TCP address that this process listens on.
     pub fn address(&self) -> SocketAddr {
         self.0.globals.address
+    }
+
+    /// The multiaddresses that this process listens on: TCP's, and then QUIC's if that is on.
+    pub fn listen_addresses(&self) -> Vec<Multiaddr> {
+        let quic = self.0.globals.quic_address.map(to_quic_multiaddr);
+        let tcp = to_multiaddr(self.address());
+        [tcp].into_iter().chain(quic).collect()
     }
 
     /// This process's transport key.
@@ -149,16 +181,55 @@ impl Network {
     }
 }
 
+/// `None` for a gateway, whose record has only a TCP port.
+fn bind_quic(
+    options: &Options,
+    choice: QuicPort,
+    keypair: &Keypair,
+    log: &Logger,
+) -> Result<Option<BoundQuic>> {
+    let port = choice.beside(options.address.port());
+    let Some(port) = port.filter(|_| options.role == Role::BeaconNode) else {
+        return Ok(None);
+    };
+    let address = SocketAddr::new(options.address.ip(), port);
+    let discovery_port = options
+        .discovery
+        .map(|discovery| discovery.port.unwrap_or(options.address.port()));
+    let quic = if port != 0 && discovery_port == Some(port) {
+        Err(std::io::Error::other("discovery uses that port"))
+    } else {
+        BoundQuic::bind(address, keypair)
+    };
+    match quic.with_context(|| format!("cannot listen for QUIC on {address}")) {
+        Err(error) if choice == QuicPort::Auto => {
+            warn!(log, "Running without QUIC"; "error" => format!("{error:#}"));
+            Ok(None)
+        }
+        quic => quic.map(Some),
+    }
+}
+
 /// Peers.
 impl Network {
     /// Dials a peer ahead of need, unless it is connected.
     pub fn connect(&self, peer: PeerId, address: SocketAddr) {
-        self.0.swarm.send(Command::Connect(peer, address));
+        let addresses = vec![to_multiaddr(address)];
+        self.0.swarm.send(Command::Connect(peer, addresses));
     }
 
     /// The open connections.
     pub async fn links(&self) -> Vec<Link> {
         self.0.swarm.links().await
+    }
+
+    /// The other end of a connection as a multiaddress, which tells TCP from QUIC.
+    pub fn remote_address(&self, link: &Link) -> Multiaddr {
+        if self.0.peers.profiles.quic_address(link.peer) == Some(link.remote) {
+            to_quic_multiaddr(link.remote)
+        } else {
+            to_multiaddr(link.remote)
+        }
     }
 
     /// The connected peers, sorted, each once.
@@ -246,7 +317,18 @@ impl Network {
 impl Network {
     /// Sets what peers are told of this node's chain. The fork digest is filled in when it is sent.
     pub fn set_status(&self, status: Status) {
-        self.0.request_server.set_status(status);
+        self.0.statuses.set_local(status);
+    }
+
+    /// Sets how to find the root of the checkpoint of an epoch that this node has finalized.
+    /// `root_at` may block, and returns `None` if it does not know.
+    ///
+    /// Without it, a peer's finalized checkpoint is checked only if it has this node's epoch.
+    pub fn set_checkpoint_roots(
+        &self,
+        root_at: impl Fn(Epoch) -> Option<Root> + Send + Sync + 'static,
+    ) {
+        self.0.statuses.set_checkpoint_roots(Arc::new(root_at));
     }
 
     /// What peers are told of this process's subnets. It changes only at the fork.
@@ -254,16 +336,36 @@ impl Network {
         Metadata::local(&self.0.globals)
     }
 
-    /// Exchanges statuses with a peer. It fails for a gateway, which has none, and for a peer on
-    /// another network, which is also disconnected.
+    /// Exchanges statuses with a peer. If another client's rate limit does not allow that yet, it
+    /// returns the last status that the peer gave.
+    ///
+    /// It fails for a gateway, which has none. It also fails for a peer that is on another network
+    /// or has finalized another chain, and disconnects that peer.
     pub async fn status_of(&self, peer: PeerId) -> Result<Status> {
-        let local = self.0.request_server.local_status();
-        self.0.request_client.exchange_status(peer, local).await
+        self.0.request_client.exchange_status(peer).await
     }
 
     /// Requests blocks, and returns the SSZ of each. A peer may return fewer than it has.
+    ///
+    /// It first waits for the peer's rate limits, which can take a minute. To time the peer alone,
+    /// use [`Self::prepare_blocks`].
     pub async fn blocks(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<Vec<u8>>> {
-        self.0.request_client.blocks(peer, request).await
+        self.prepare_blocks(peer, request).await?.send().await
+    }
+
+    /// Waits until the peer's limits allow a request for blocks, and cuts that down to 128 of them.
+    /// It fails if the peer has left, or lacks the protocol. Dropping the future uses no quota.
+    pub async fn prepare_blocks(
+        &self,
+        peer: PeerId,
+        request: BlockRequest,
+    ) -> Result<PreparedBlockRequest> {
+        self.0.request_client.prepare_blocks(peer, &request).await
+    }
+
+    /// The least time that [`Self::prepare_blocks`] would wait for the peer's rate limits.
+    pub fn blocks_delay(&self, peer: PeerId, request: &BlockRequest) -> Duration {
+        self.0.request_client.blocks_delay(peer, request)
     }
 }
 

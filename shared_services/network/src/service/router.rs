@@ -20,15 +20,30 @@ use crate::commands::REQUEST_TIMEOUT;
 use crate::gossip::{MessageId, Topic};
 use crate::peers::Quota;
 use crate::records::Refusal;
-use crate::requests::Method;
+use crate::requests::{ChainRequest, MAX_CONCURRENT_REQUESTS, Method};
 use crate::transport::InboundStream;
 
-/// There is no limit on all peers' requests together, because a few peers could use it all up.
-const MAX_OPEN_REQUESTS_PER_PEER: usize = 4;
+/// One peer's requests of one protocol. There is no limit on all peers' requests together, because
+/// a few peers could use it all up.
+struct OpenRequests {
+    admitted: Arc<Semaphore>,
+    served: Arc<Semaphore>,
+}
+
+impl Default for OpenRequests {
+    /// As many may wait as are served. A peer can have finished with a request, or given up on it,
+    /// a moment before this node has.
+    fn default() -> Self {
+        Self {
+            admitted: Arc::new(Semaphore::new(2 * MAX_CONCURRENT_REQUESTS)),
+            served: Arc::new(Semaphore::new(MAX_CONCURRENT_REQUESTS)),
+        }
+    }
+}
 
 pub(super) struct Router {
     components: Arc<Components>,
-    open_requests: HashMap<PeerId, Arc<Semaphore>>,
+    open_requests: HashMap<(PeerId, StreamProtocol), OpenRequests>,
 }
 
 impl Router {
@@ -42,7 +57,7 @@ impl Router {
     /// Forgets the peers that have no open request.
     pub(super) fn prune(&mut self) {
         self.open_requests
-            .retain(|_, permits| Arc::strong_count(permits) > 1);
+            .retain(|_, open| Arc::strong_count(&open.admitted) > 1);
     }
 
     pub(super) fn on_gossip(&self, bytes: Vec<u8>, mut id: MessageId) {
@@ -53,6 +68,9 @@ impl Router {
         };
         if components.peers.is_banned(peer) {
             return ignore(id, &"the peer is banned");
+        }
+        if components.peers.profiles.is_leaving(peer) {
+            return ignore(id, &"the peer is being disconnected");
         }
         if topic == Topic::Record
             && let Err(error) = components.peers.try_consume(peer, Quota::Records, 1)
@@ -89,23 +107,20 @@ impl Router {
         let refuse = |reason: &dyn Display| log_refusal(components, peer, &protocol, reason);
         if protocol == components.tree_links.protocol {
             match components.tree_links.admit_stream(peer) {
-                Ok(()) => _ = tokio::spawn(serve(components.clone(), inbound)),
+                Ok(()) => _ = tokio::spawn(serve(components.clone(), inbound, None)),
                 Err(error) => refuse(&error),
             }
             return;
         }
-        if let Err(error) = components
-            .peers
-            .consume_or_penalize(peer, Quota::Requests, 1)
-        {
-            return refuse(&error);
-        }
-        let permits = self
+        let open = self
             .open_requests
-            .entry(peer)
-            .or_insert_with(|| Arc::new(Semaphore::new(MAX_OPEN_REQUESTS_PER_PEER)));
-        if !try_spawn(permits, serve(components.clone(), inbound)) {
-            refuse(&"the peer has too many open requests");
+            .entry((peer, protocol.clone()))
+            .or_default();
+        let job = serve(components.clone(), inbound, Some(open.served.clone()));
+        if !try_spawn(&open.admitted, job) {
+            let reason = "the peer has too many open requests";
+            components.peers.penalize_lightly(peer, &reason);
+            refuse(&reason);
         }
     }
 }
@@ -152,8 +167,9 @@ fn report(components: &Components, id: MessageId, result: &Result<(), Refusal>) 
     }
 }
 
-/// Handles one stream until it ends or times out, and penalizes a peer that misuses it.
-async fn serve(components: Arc<Components>, inbound: InboundStream) {
+/// Handles one stream until it ends or times out, and penalizes a peer that misuses it. A standard
+/// request is answered once it has one of the `turns`.
+async fn serve(components: Arc<Components>, inbound: InboundStream, turns: Option<Arc<Semaphore>>) {
     let InboundStream {
         peer,
         protocol,
@@ -165,13 +181,20 @@ async fn serve(components: Arc<Components>, inbound: InboundStream) {
         let result = if let Some(method) = Method::from_protocol(&protocol, components.globals.role)
         {
             let forward = |request, responder| {
-                components
-                    .events
-                    .push(peer, Event::Request { request, responder }, None)
+                let event = match request {
+                    ChainRequest::Blocks(request) => Event::Request { request, responder },
+                    ChainRequest::Ancestors { root, count } => Event::AncestorsRequest {
+                        root,
+                        count,
+                        responder,
+                    },
+                };
+                components.events.push(peer, event, None)
             };
+            let turn = async { turns?.acquire_owned().await.ok() };
             components
                 .request_server
-                .serve(peer, method, &mut stream, forward)
+                .serve(peer, method, &mut stream, turn, forward)
                 .await
         } else if is_tree {
             let received = components.tree_links.receive(peer, &mut stream).await;

@@ -1,7 +1,7 @@
 //! The task that owns the libp2p swarm.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,26 +12,34 @@ use libp2p::core::ConnectedPoint;
 use libp2p::core::upgrade::Version;
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionError, ConnectionId, DialError, ListenError, SwarmEvent};
-use libp2p::{PeerId, Swarm, Transport, gossipsub, noise, yamux};
+use libp2p::{Multiaddr, PeerId, Swarm, gossipsub, identify};
 use slog::{Logger, debug};
 use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
 
 use super::components::Components;
 use super::events::Event;
 use super::router::Router;
-use crate::commands::Command;
-use crate::discovery::BootNode;
+use crate::commands::{AddressDial, Command};
 use crate::gossip::{FilteredGossipsub, MessageId, Subscriptions};
 use crate::identity::Role;
 use crate::jitter::jittered;
-use crate::peers::{ConnectionLimits, Link};
+use crate::peers::{Client, ConnectionLimits, Link};
 use crate::requests::Method;
-use crate::transport::{BoundTcp, OpenStream, Streams, to_multiaddr, to_socket_address};
+use crate::transport::{
+    HANDSHAKE_TIMEOUT, MuxedTransport, OpenStream, Streams, is_quic, to_multiaddr,
+    to_socket_address,
+};
 
 const TICK: Duration = Duration::from_millis(500);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection that is unused for this many slots is closed, such as a link of an old tree.
 const IDLE_SLOTS: u64 = 16;
+/// A beacon node waits at least this long, since it pings other clients only every 15 s or so.
+const MIN_NODE_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// It has no version, because an operator's processes would have the same one and change together.
+const AGENT: &str = "Wonderboom";
+/// A peer's client does not change while it is connected.
+const IDENTIFY_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 /// As many as yamux lets a peer open. A stream that had to wait would be buffered unread.
 const MAX_NEGOTIATING_STREAMS: usize = 512;
 
@@ -47,6 +55,7 @@ mod behaviour {
         pub(super) limits: ConnectionLimits,
         pub(super) gossip: FilteredGossipsub,
         pub(super) streams: Streams,
+        pub(super) identify: libp2p::identify::Behaviour,
     }
 }
 use behaviour::{Behaviour, BehaviourEvent};
@@ -61,8 +70,10 @@ pub(super) struct SwarmTask {
     components: Arc<Components>,
     router: Router,
     subscriptions: Subscriptions,
-    /// Each boot node's connection, while it is being dialled or is open.
-    boot_nodes: HashMap<SocketAddr, Option<ConnectionId>>,
+    /// The dials of boot nodes, until they fail or their connections close.
+    address_dials: HashMap<ConnectionId, AddressDial>,
+    /// The task that pings each connected peer.
+    pingers: HashMap<PeerId, AbortHandle>,
     connections: HashMap<ConnectionId, Connection>,
     /// Streams to open once their peer has been dialled.
     pending_streams: HashMap<PeerId, Vec<OpenStream>>,
@@ -81,27 +92,33 @@ fn build_behaviour(components: &Components) -> Result<Behaviour> {
     }
     let records = components.records.clone();
     let has_gateway_at = move |ip| records.directory().has_gateway_at(ip);
+    // It is given no private key, with which it would sign a record that holds the time.
+    let key = globals.identity.keypair(globals.role)?.public();
+    let identify = identify::Config::new("eth2/1.0.0".into(), key)
+        .with_agent_version(AGENT.into())
+        .with_interval(IDENTIFY_INTERVAL)
+        .with_hide_listen_addrs(true)
+        .with_cache_size(0);
     Ok(Behaviour {
+        identify: identify::Behaviour::new(identify),
         limits: ConnectionLimits::new(peers.clone(), globals.log.clone(), has_gateway_at),
         gossip: FilteredGossipsub::new(globals, peers.clone(), components.pending_memory.clone())?,
         streams: Streams::new(protocols),
     })
 }
 
-fn build_swarm(tcp: BoundTcp, components: &Components) -> Result<Swarm<Behaviour>> {
+fn build_swarm(transport: MuxedTransport, components: &Components) -> Result<Swarm<Behaviour>> {
     let globals = &components.globals;
     let behaviour = build_behaviour(components)?;
-    let transport = tcp
-        .upgrade(Version::V1Lazy)
-        .authenticate(noise::Config::new(
-            &globals.identity.keypair(globals.role)?,
-        )?)
-        .multiplex(yamux::Config::default())
-        .timeout(HANDSHAKE_TIMEOUT)
-        .boxed();
-    let idle_timeout = Duration::from_millis(globals.testnet.config.slot_duration_ms * IDLE_SLOTS);
+    let mut idle_timeout =
+        Duration::from_millis(globals.testnet.config.slot_duration_ms * IDLE_SLOTS);
+    if globals.role == Role::BeaconNode {
+        idle_timeout = idle_timeout.max(MIN_NODE_IDLE_TIMEOUT);
+    }
     let config = libp2p::swarm::Config::with_tokio_executor()
         .with_idle_connection_timeout(idle_timeout)
+        // A peer's addresses are in order of preference.
+        .with_dial_concurrency_factor(NonZeroU8::MIN)
         .with_max_negotiating_inbound_streams(MAX_NEGOTIATING_STREAMS)
         // Saves a round trip on every tree message.
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
@@ -111,21 +128,14 @@ fn build_swarm(tcp: BoundTcp, components: &Components) -> Result<Swarm<Behaviour
 }
 
 impl SwarmTask {
-    pub(super) fn new(
-        tcp: BoundTcp,
-        boot_nodes: &[BootNode],
-        components: Arc<Components>,
-    ) -> Result<Self> {
+    pub(super) fn new(transport: MuxedTransport, components: Arc<Components>) -> Result<Self> {
         let globals = &components.globals;
-        let boot_nodes = boot_nodes.iter().filter_map(|node| match node {
-            BootNode::Address(address) if *address != globals.address => Some((*address, None)),
-            _ => None,
-        });
         Ok(Self {
-            swarm: build_swarm(tcp, &components)?,
+            swarm: build_swarm(transport, &components)?,
             router: Router::new(components.clone()),
             subscriptions: Subscriptions::new(globals.clone()),
-            boot_nodes: boot_nodes.collect(),
+            address_dials: HashMap::new(),
+            pingers: HashMap::new(),
             connections: HashMap::new(),
             pending_streams: HashMap::new(),
             log: globals.log.clone(),
@@ -159,28 +169,15 @@ impl SwarmTask {
             peers.evict_if_banned(link.peer);
         }
         self.router.prune();
+        self.components.request_client.prune(Instant::now());
+        self.components
+            .statuses
+            .retain(|peer| peers.profiles.is_connected(peer));
         let gossip = &mut self.swarm.behaviour_mut().gossip;
         self.subscriptions.update(gossip);
         self.subscriptions
             .scoring
             .apply_score_floors(&mut gossip.gossipsub, peers, links);
-        self.dial_boot_nodes();
-    }
-
-    fn dial_boot_nodes(&mut self) {
-        for (address, connection) in &mut self.boot_nodes {
-            if connection.is_some() {
-                continue;
-            }
-            let dial = DialOpts::from(to_multiaddr(*address));
-            let id = dial.connection_id();
-            match self.swarm.dial(dial) {
-                Ok(()) => *connection = Some(id),
-                Err(error) => {
-                    debug!(self.log, "Could not dial"; "address" => %address, "reason" => %error)
-                }
-            }
-        }
     }
 
     fn on_command(&mut self, command: Command) {
@@ -218,12 +215,13 @@ impl SwarmTask {
                 if self.swarm.is_connected(&peer) {
                     self.swarm.behaviour_mut().streams.open(peer, open);
                 } else if let Some(address) = address
-                    && self.dial(peer, address)
+                    && self.dial(peer, vec![to_multiaddr(address)])
                 {
                     self.pending_streams.entry(peer).or_default().push(open);
                 }
             }
-            Command::Connect(peer, address) => _ = self.dial(peer, address),
+            Command::Connect(peer, addresses) => _ = self.dial(peer, addresses),
+            Command::DialAddress(address, dial) => self.dial_address(address, dial),
             Command::Disconnect(peer) => _ = self.swarm.disconnect_peer_id(peer),
             Command::ListLinks(reply) => {
                 let links = self.connections.values().map(|connection| connection.link);
@@ -235,18 +233,24 @@ impl SwarmTask {
     }
 
     /// Returns true if the peer is now connected, or being dialled.
-    fn dial(&mut self, peer: PeerId, address: SocketAddr) -> bool {
-        let dial = DialOpts::peer_id(peer)
-            .addresses(vec![to_multiaddr(address)])
-            .build();
+    fn dial(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) -> bool {
+        let dial = DialOpts::peer_id(peer).addresses(addresses).build();
         match self.swarm.dial(dial) {
             Ok(()) | Err(DialError::DialPeerConditionFalse(_)) => true,
             Err(error) => {
-                debug!(self.log, "Could not dial";
-                    "peer" => %peer,
-                    "address" => %address,
-                    "reason" => %error);
+                debug!(self.log, "Could not dial"; "peer" => %peer, "reason" => %error);
                 false
+            }
+        }
+    }
+
+    fn dial_address(&mut self, address: Multiaddr, follower: AddressDial) {
+        let dial = DialOpts::from(address.clone());
+        let id = dial.connection_id();
+        match self.swarm.dial(dial) {
+            Ok(()) => _ = self.address_dials.insert(id, follower),
+            Err(error) => {
+                debug!(self.log, "Could not dial"; "address" => %address, "reason" => %error)
             }
         }
     }
@@ -262,6 +266,11 @@ impl SwarmTask {
                 }
                 self.router.on_stream(inbound);
             }
+            SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
+                peer_id,
+                info,
+                ..
+            })) => self.on_identified(peer_id, &info),
             SwarmEvent::ConnectionEstablished {
                 peer_id,
                 connection_id,
@@ -272,6 +281,7 @@ impl SwarmTask {
                 peer_id,
                 connection_id,
                 endpoint,
+                num_established,
                 cause,
                 ..
             } => {
@@ -294,6 +304,9 @@ impl SwarmTask {
                         "reason" => "it reconnected, and needs the subscriptions again");
                     _ = self.swarm.disconnect_peer_id(peer_id);
                 }
+                if num_established == 0 {
+                    self.forget_peer(peer_id);
+                }
                 self.forget_connection(connection_id);
             }
             SwarmEvent::OutgoingConnectionError {
@@ -307,6 +320,8 @@ impl SwarmTask {
                     "reason" => %error);
                 if let Some(peer) = peer_id {
                     self.pending_streams.remove(&peer);
+                    let backoff = &self.components.peers.backoff;
+                    backoff.on_dial_failed(peer, Instant::now());
                 }
                 self.forget_connection(connection_id);
             }
@@ -375,7 +390,22 @@ impl SwarmTask {
 
     fn on_connected(&mut self, id: ConnectionId, peer: PeerId, endpoint: &ConnectedPoint) {
         let is_outbound = endpoint.is_dialer();
-        if let Some(remote) = to_socket_address(endpoint.get_remote_address()) {
+        let address = endpoint.get_remote_address();
+        let remote = to_socket_address(address);
+        let profiles = &self.components.peers.profiles;
+        profiles.on_connected(peer, remote.filter(|_| is_quic(address)));
+        if self.components.globals.role == Role::BeaconNode {
+            self.pingers.entry(peer).or_insert_with(|| {
+                let client = self.components.request_client.clone();
+                tokio::spawn(client.keep_pinging(peer)).abort_handle()
+            });
+        }
+        if let Some(dial) = self.address_dials.get_mut(&id)
+            && let Some(connected) = dial.connected.take()
+        {
+            _ = connected.send(peer);
+        }
+        if let Some(remote) = remote {
             debug!(self.log, "Connected"; "peer" => %peer, "address" => %remote);
             self.components.peers.observe_address(peer, remote.ip());
             let link = Link {
@@ -397,6 +427,21 @@ impl SwarmTask {
         }
     }
 
+    /// Other clients ban a peer that gives no status, so a gateway leaves before they ask.
+    fn on_identified(&self, peer: PeerId, info: &identify::Info) {
+        let components = &self.components;
+        let client = if info.protocols.contains(&components.record_sync.protocol) {
+            Client::Wonderboom
+        } else {
+            Client::from_agent(&info.agent_version)
+        };
+        components.peers.profiles.set_client(peer, client);
+        if components.globals.role == Role::Gateway && client.is_stock() {
+            let reason = "it lacks this network's Wonderboom protocols";
+            components.request_client.dismiss(peer, &reason);
+        }
+    }
+
     /// Whether the peer has a connection that is newer than `old`, by too much to come from the two
     /// having dialled each other at once.
     fn was_replaced(&self, old: ConnectionId, peer: PeerId) -> bool {
@@ -410,11 +455,21 @@ impl SwarmTask {
     }
 
     fn forget_connection(&mut self, closed: ConnectionId) {
-        self.connections.remove(&closed);
-        for connection in self.boot_nodes.values_mut() {
-            if *connection == Some(closed) {
-                *connection = None;
-            }
+        if let Some(Connection { link, opened_at }) = self.connections.remove(&closed)
+            && link.is_outbound
+        {
+            let backoff = &self.components.peers.backoff;
+            backoff.on_closed(link.peer, opened_at.elapsed(), Instant::now());
+        }
+        self.address_dials.remove(&closed);
+    }
+
+    fn forget_peer(&mut self, gone: PeerId) {
+        self.components.peers.profiles.on_disconnected(gone);
+        // Otherwise a quick new connection could start without an exchange of statuses.
+        self.components.statuses.retain(|peer| peer != gone);
+        if let Some(pinger) = self.pingers.remove(&gone) {
+            pinger.abort();
         }
     }
 }

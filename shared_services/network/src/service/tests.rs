@@ -1,6 +1,8 @@
 //! Peers on loopback, some of which write their own gossipsub RPCs.
 
 mod gossip;
+mod mixed_network;
+mod stock_peer;
 
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
@@ -15,7 +17,8 @@ use tokio::sync::{mpsc, oneshot};
 use types::{BeaconState, Config, Minimal, PresetName, Slot};
 
 use super::events::{CHANNEL_CAPACITY, Event};
-use super::network::{Network, Options};
+use super::network::Network;
+use super::options::Options;
 use crate::codec::compress;
 use crate::commands::Command;
 use crate::gossip::{Gossipsub, MessageId, Topic};

@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use futures::AsyncReadExt;
 use futures::future::{Ready, ok};
 use libp2p::core::transport::PortUse;
-use libp2p::core::upgrade::ReadyUpgrade;
+use libp2p::core::upgrade::{NegotiationError, ReadyUpgrade};
 use libp2p::core::{Endpoint, InboundUpgrade, UpgradeInfo};
 use libp2p::swarm::handler::ConnectionEvent;
 use libp2p::swarm::{
@@ -35,6 +35,15 @@ pub(crate) async fn read_to_end(stream: &mut Stream, limit: usize) -> io::Result
         ));
     }
     Ok(bytes)
+}
+
+/// Whether a request failed because the peer lacks its protocol. Streams are negotiated lazily, so
+/// that shows as an error of the first read.
+pub(crate) fn is_refusal(error: &anyhow::Error) -> bool {
+    let cause = error
+        .downcast_ref::<io::Error>()
+        .and_then(|error| error.get_ref()?.downcast_ref());
+    matches!(cause, Some(NegotiationError::Failed))
 }
 
 /// A request for an outbound stream. If it cannot be opened, `reply` is dropped.

@@ -17,7 +17,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
-use super::address::{to_multiaddr, to_socket_address};
+use super::address::{to_multiaddr, to_tcp_address};
 
 const BACKLOG: u32 = 1024;
 /// A connection that is unresponsive for this long is closed, so that it can be dialled again.
@@ -90,7 +90,7 @@ impl Transport for BoundTcp {
         id: ListenerId,
         address: Multiaddr,
     ) -> Result<(), TransportError<io::Error>> {
-        if to_socket_address(&address) != Some(self.address) {
+        if to_tcp_address(&address) != Some(self.address) {
             return Err(TransportError::MultiaddrNotSupported(address));
         }
         self.listener_id = Some(id);
@@ -106,8 +106,7 @@ impl Transport for BoundTcp {
         address: Multiaddr,
         _: DialOpts,
     ) -> Result<Self::Dial, TransportError<io::Error>> {
-        let to =
-            to_socket_address(&address).ok_or(TransportError::MultiaddrNotSupported(address))?;
+        let to = to_tcp_address(&address).ok_or(TransportError::MultiaddrNotSupported(address))?;
         Ok(connect(self.address.ip(), to).boxed())
     }
 
