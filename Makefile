@@ -23,6 +23,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 VENV := .cache/venv
 BIN := $(abspath $(VENV))/bin
 TOOLS := wonderboom/tests/tools
+LODESTAR := $(TOOLS)/lodestar
 OFFICIAL := .cache/official$(if $(filter sample,$(VECTORS)),-sample)
 OURS := .cache/wonderboom
 FUZZ := $(abspath .cache/fuzz)
@@ -30,7 +31,7 @@ API_FUZZ := .cache/api-fuzz
 DENY := .cache/deny
 SPEC := $(shell find spec/wonderboom ef_tests/pyspec/wonderboom_spec -name '*.md' -o -name '*.py')
 PYTHON_FILES := $(SPEC) $(wildcard ef_tests/pyspec/tests/*.py ef_tests/pyspec/*.toml scripts/*/*.py)
-JS_FILES := $(wildcard wonderboom/dashboard/assets/*.js $(TOOLS)/*.js)
+JS_FILES := $(wildcard wonderboom/dashboard/assets/*.js $(TOOLS)/*.js $(LODESTAR)/*.js)
 EXAMPLES := $(basename $(notdir $(wildcard spec/*/examples/*.rs)))
 
 IS_ROOT := $(filter 0,$(shell id -u))
@@ -53,7 +54,7 @@ CARGO_FUZZ = cd fuzz && env -u MAKEFLAGS -u MFLAGS $(FUZZ)/bin/cargo-fuzz $(1) \
 	--fuzz-dir . --dev --sanitizer none --features libfuzzer
 
 .PHONY: test check quick-tests slow-tests devnet-tests python-tests background interop scale long-runs \
-	speedups api-fuzz fuzz fuzz-programs lint clippy deny public-api dist vectors tools
+	speedups api-fuzz fuzz fuzz-programs lint clippy deny public-api dist vectors tools interop-tools
 
 # The devnet tests mostly wait for the clock, so all the rest runs beside them, at the lowest priority.
 # ALSO names further targets to run there.
@@ -96,7 +97,7 @@ speedups: $(VENV)/installed
 	cd ef_tests/pyspec && COMPARE_ALL_VECTORS=1 $(BIN)/python -m pytest -q tests/test_speedups.py
 
 # Against other people's software and definitions.
-interop: tools
+interop: interop-tools
 	$(CARGO_TEST) --test devnet -- --ignored interop_ $(if $(HAVE_API_SPECS),,--skip standard_schema) \
 		$(if $(HAVE_NGINX),,--skip interop_nginx) $(if $(ETHREX),,--skip interop_ethrex)
 ifeq ($(ETHREX),)
@@ -191,8 +192,15 @@ vectors: $(OFFICIAL) $(OURS).generated
 
 tools: $(TOOLS)/node_modules/installed
 
-$(TOOLS)/node_modules/installed: $(TOOLS)/package-lock.json
-	cd $(TOOLS) && npm ci --ignore-scripts --no-audit --no-fund
+interop-tools: tools .cache/lodestar.checked
+
+# Not part of `lint`, which would then have to install these packages for their types.
+.cache/lodestar.checked: $(wildcard $(LODESTAR)/*.js*) $(LODESTAR)/node_modules/installed $(TOOLS)/node_modules/installed
+	$(TOOLS)/node_modules/.bin/tsc --project $(LODESTAR)
+	mkdir -p $(@D) && touch $@
+
+$(TOOLS)/node_modules/installed $(LODESTAR)/node_modules/installed: %/node_modules/installed: %/package-lock.json
+	cd $* && npm ci --ignore-scripts --no-audit --no-fund
 	touch $@
 
 .cache/official-sample: ef_tests/scripts/official_sample.txt | $(VENV)/installed

@@ -23,6 +23,7 @@ mod hosts;
 mod install;
 mod interop;
 mod joining;
+mod lodestar;
 mod long_runs;
 mod namespaces;
 mod operators;

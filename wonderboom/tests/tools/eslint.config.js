@@ -4,6 +4,6 @@ import globals from "globals";
 
 export default [
   js.configs.recommended,
-  { files: ["tests/tools/*.js"], languageOptions: { globals: globals.node } },
+  { files: ["tests/tools/**/*.js"], languageOptions: { globals: globals.node } },
   { files: ["dashboard/assets/*.js", "tests/tools/dashboard.js"], languageOptions: { globals: globals.browser } },
 ];
