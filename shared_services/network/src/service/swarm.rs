@@ -27,7 +27,7 @@ use crate::jitter::jittered;
 use crate::peers::{Client, ConnectionLimits, Link};
 use crate::requests::Method;
 use crate::transport::{
-    HANDSHAKE_TIMEOUT, MuxedTransport, OpenStream, Streams, is_quic, to_multiaddr,
+    HANDSHAKE_TIMEOUT, MuxedTransport, OneConnection, OpenStream, Streams, is_quic, to_multiaddr,
     to_socket_address,
 };
 
@@ -47,13 +47,13 @@ const MAX_NEGOTIATING_STREAMS: usize = 512;
 mod behaviour {
     use crate::gossip::FilteredGossipsub;
     use crate::peers::ConnectionLimits;
-    use crate::transport::Streams;
+    use crate::transport::{OneConnection, Streams};
 
     #[derive(libp2p::swarm::NetworkBehaviour)]
     pub(super) struct Behaviour {
         /// First, so that it refuses a connection before the others keep any state for it.
         pub(super) limits: ConnectionLimits,
-        pub(super) gossip: FilteredGossipsub,
+        pub(super) gossip: OneConnection<FilteredGossipsub>,
         pub(super) streams: Streams,
         pub(super) identify: libp2p::identify::Behaviour,
     }
@@ -99,10 +99,11 @@ fn build_behaviour(components: &Components) -> Result<Behaviour> {
         .with_interval(IDENTIFY_INTERVAL)
         .with_hide_listen_addrs(true)
         .with_cache_size(0);
+    let gossip = FilteredGossipsub::new(globals, peers.clone(), components.pending_memory.clone())?;
     Ok(Behaviour {
         identify: identify::Behaviour::new(identify),
         limits: ConnectionLimits::new(peers.clone(), globals.log.clone(), has_gateway_at),
-        gossip: FilteredGossipsub::new(globals, peers.clone(), components.pending_memory.clone())?,
+        gossip: OneConnection::new(gossip),
         streams: Streams::new(protocols),
     })
 }
@@ -173,7 +174,7 @@ impl SwarmTask {
         self.components
             .statuses
             .retain(|peer| peers.profiles.is_connected(peer));
-        let gossip = &mut self.swarm.behaviour_mut().gossip;
+        let gossip = &mut self.swarm.behaviour_mut().gossip.inner;
         self.subscriptions.update(gossip);
         self.subscriptions
             .scoring
@@ -188,6 +189,7 @@ impl SwarmTask {
                     .swarm
                     .behaviour_mut()
                     .gossip
+                    .inner
                     .publish(topic, name, bytes);
                 if let Some(reply) = reply {
                     _ = reply.send(result);
@@ -202,7 +204,7 @@ impl SwarmTask {
                         .scoring
                         .on_accepted(message.peer, message.topic, slot);
                 }
-                let gossipsub = &mut self.swarm.behaviour_mut().gossip.gossipsub;
+                let gossipsub = &mut self.swarm.behaviour_mut().gossip.inner.gossipsub;
                 gossipsub.report_message_validation_result(
                     &message.id,
                     &message.peer,
@@ -228,7 +230,7 @@ impl SwarmTask {
                 _ = reply.send(links.collect());
             }
             #[cfg(test)]
-            Command::Inspect(inspect) => inspect(&self.swarm.behaviour().gossip.gossipsub),
+            Command::Inspect(inspect) => inspect(&self.swarm.behaviour().gossip.inner.gossipsub),
         }
     }
 
