@@ -9,7 +9,7 @@ use bls::KeyTable;
 use fork_choice::{BlockSummary, BlockTree};
 use state_processing::{State, process_slots};
 use store::Store;
-use types::{Epoch, Gwei, Preset, Root, Slot, SlotCheckpoint, ValidatorIndex};
+use types::{Epoch, Gwei, Preset, Root, SignedBeaconBlock, Slot, SlotCheckpoint, ValidatorIndex};
 
 use super::active_fork_choice::ActiveForkChoice;
 use super::invalid_payloads::InvalidPayloads;
@@ -179,6 +179,25 @@ impl<P: Preset> BeaconChainView<P> {
             )
             .take(limit)
             .collect())
+    }
+
+    /// The block `root` and then each parent, for as long as they are stored.
+    pub(crate) fn ancestors(
+        &self,
+        root: Root,
+    ) -> impl Iterator<Item = Result<SignedBeaconBlock<P>>> {
+        let mut next = Some(root);
+        std::iter::from_fn(move || {
+            let block = self.store().block(next.take()?).transpose()?;
+            next = block.as_ref().ok().map(|block| block.message.parent_root);
+            Some(block.map_err(Into::into))
+        })
+    }
+
+    /// The root of `epoch`'s checkpoint on the canonical chain, unless that is before the history.
+    pub(crate) fn checkpoint_root(&self, epoch: Epoch) -> Option<Root> {
+        let block = self.latest_block(epoch.saturating_start_slot::<P>());
+        Some(block.ok()?.root)
     }
 
     /// The last canonical block before `epoch` (its dependent root), or the genesis block.

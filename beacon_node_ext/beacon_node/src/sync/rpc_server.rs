@@ -28,10 +28,8 @@ impl<P: Preset> Node<P> {
             let earliest_available_slot = view.earliest_slot;
             // The network's tasks can outlive the node, and must not keep its database open.
             let chain = Arc::downgrade(&view);
-            self.network.set_checkpoint_roots(move |epoch| {
-                let slot = epoch.saturating_start_slot::<P>();
-                Some(chain.upgrade()?.latest_block(slot).ok()?.root)
-            });
+            self.network
+                .set_checkpoint_roots(move |epoch| chain.upgrade()?.checkpoint_root(epoch));
             self.network.set_status(Status {
                 finalized_root,
                 finalized_epoch,
@@ -75,19 +73,15 @@ impl<P: Preset> Node<P> {
 /// Sends the block `root` and then each parent, until `count` are sent or one is not stored.
 fn send_ancestors<P: Preset>(
     view: &BeaconChainView<P>,
-    mut root: Root,
+    root: Root,
     count: u64,
     responder: Responder,
 ) -> Result<()> {
     let mut outcome = Ok(());
-    let blocks = (0..count).map_while(|_| {
-        let stored = view.store().block(root);
-        let block = stored.map_err(|error| outcome = Err(error)).ok()??;
-        root = block.message.parent_root;
-        Some((block.message.slot, block.as_ssz_bytes()))
-    });
-    responder.respond(blocks);
-    Ok(outcome?)
+    let blocks = view.ancestors(root).take(count as usize);
+    let readable = blocks.map_while(|block| block.map_err(|error| outcome = Err(error)).ok());
+    responder.respond(readable.map(|block| (block.message.slot, block.as_ssz_bytes())));
+    outcome
 }
 
 /// Reads the requested blocks from the database, and sends them.

@@ -2,14 +2,15 @@
 
 use alloy_primitives::FixedBytes;
 use ssz_derive::{Decode, Encode};
+use types::constants::NUMBER_OF_CUSTODY_GROUPS;
 use types::{Epoch, ForkDigest, ForkName, Root, Slot};
 
 use crate::globals::Globals;
 use crate::identity::Role;
 
 /// A beacon node has every data column of its chain, since it refuses a block with blobs. Lodestar
-/// and Lighthouse sync only from peers that have the columns which they sample.
-const CUSTODY_GROUP_COUNT: u64 = 128;
+/// syncs only from peers that have a column which it samples.
+const CUSTODY_GROUP_COUNT: u64 = NUMBER_OF_CUSTODY_GROUPS;
 
 /// A summary of a beacon node's chain: version 2 of the `Status` message.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]

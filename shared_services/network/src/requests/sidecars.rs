@@ -6,12 +6,10 @@
 use std::io::{self, ErrorKind};
 
 use ssz_derive::Decode;
-use types::constants::MAX_REQUEST_BLOCKS_DENEB;
+use types::constants::{MAX_REQUEST_BLOCKS_DENEB, NUMBER_OF_COLUMNS};
 use types::{Root, Slot};
 
 use crate::codec::decode;
-
-const NUMBER_OF_COLUMNS: usize = 128;
 
 #[derive(Decode)]
 struct DataColumnsByRange {
@@ -26,8 +24,8 @@ struct DataColumnsByRootIdentifier {
     columns: Vec<u64>,
 }
 
-fn check_length<T>(list: &[T], limit: usize) -> io::Result<()> {
-    if list.len() > limit {
+fn check_length<T>(list: &[T], limit: u64) -> io::Result<()> {
+    if list.len() as u64 > limit {
         let reason = format!("a list of {} is above the limit of {limit}", list.len());
         return Err(io::Error::new(ErrorKind::InvalidData, reason));
     }
@@ -49,7 +47,7 @@ pub(super) fn check_columns_by_range(request: &[u8]) -> io::Result<()> {
 
 pub(super) fn check_columns_by_root(request: &[u8]) -> io::Result<()> {
     let identifiers: Vec<DataColumnsByRootIdentifier> = decode(request)?;
-    check_length(&identifiers, MAX_REQUEST_BLOCKS_DENEB as usize)?;
+    check_length(&identifiers, MAX_REQUEST_BLOCKS_DENEB)?;
     identifiers
         .iter()
         .try_for_each(|identifier| check_length(&identifier.columns, NUMBER_OF_COLUMNS))

@@ -7,6 +7,7 @@ mod hostile_messages;
 mod late_quorum;
 mod optimistic_sync;
 mod pools;
+mod serving;
 mod slashings;
 mod votes;
 
