@@ -3,16 +3,14 @@
 mod download;
 mod rpc_server;
 mod scheduler;
+mod status;
 
-use std::collections::HashSet;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use network::PeerId;
-use rand::seq::IndexedRandom;
+use network::{PeerId, Status};
 use slog::debug;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -22,9 +20,6 @@ use self::scheduler::SyncScheduler;
 use crate::Node;
 use crate::chain::{DecodedBlock, ImportError};
 
-/// How many peers of each rank are asked for their status in each slot. Some of them are gateways,
-/// which have no chain.
-const PEERS_ASKED: usize = 8;
 /// The hedge delay is a slot divided by this. A peer gets that long to answer before the next one
 /// is asked too.
 const HEDGE_DELAY_DIVISOR: u32 = 4;
@@ -167,22 +162,8 @@ impl<P: Preset> Node<P> {
             .take_if(|(source, _)| *source == peer);
     }
 
-    /// Ranks a peer that this node has dialled as good, and exchanges status with it.
-    pub(crate) async fn on_peer_dialled(&self, peer: PeerId) {
-        self.sync.scheduler().note_dialled(peer);
-        self.exchange_status(peer).await;
-    }
-
-    /// Exchanges status with a peer, and queues a download if it has blocks that this node lacks.
-    async fn exchange_status(&self, peer: PeerId) {
-        let status = match self.network.status_of(peer).await {
-            Ok(status) => status,
-            Err(error) => {
-                debug!(self.log, "Could not get a peer's status";
-                    "peer" => %peer, "error" => format!("{error:#}"));
-                return;
-            }
-        };
+    /// Queues a download if the peer has blocks that this node lacks.
+    fn on_peer_status(&self, peer: PeerId, status: Status) {
         let root = status.head_root;
         let slot = status.head_slot;
         if !self.lacks(root, slot) {
@@ -198,43 +179,6 @@ impl<P: Preset> Node<P> {
                 .add_target(peer, SyncTarget::Head(SlotCheckpoint { slot, root }));
         };
         debug!(self.log, "Not syncing from a peer"; "peer" => %peer, "reason" => reason);
-    }
-
-    /// Polls in the middle of each slot, when its block has had time to arrive by gossip.
-    async fn poll_peer_status(&self) {
-        let mut slot = self.clock.now();
-        loop {
-            let peers = self.network.peers().await;
-            self.peer_count.store(peers.len() as u64, Ordering::Relaxed);
-            let chosen = self.choose_peers(peers).into_iter();
-            let answers = chosen
-                .map(|peer| self.exchange_status(peer))
-                .collect::<FuturesUnordered<_>>()
-                .count();
-            slot = slot.saturating_add(1).max(self.clock.now());
-            // A peer that does not answer must not hold up the next round.
-            _ = tokio::time::timeout(self.clock.until(slot, self.clock.slot_ms() / 2), answers)
-                .await;
-            self.clock.sleep_until(slot, self.clock.slot_ms() / 2).await;
-        }
-    }
-
-    /// Samples each rank separately, so that unknown peers cannot crowd out the others.
-    fn choose_peers(&self, connected: Vec<PeerId>) -> Vec<PeerId> {
-        let mut scheduler = self.sync.scheduler();
-        let ids: HashSet<_> = connected.iter().copied().collect();
-        scheduler.keep_only(|peer| ids.contains(peer));
-        let choose = |peers: Vec<PeerId>| {
-            Vec::from_iter(
-                peers
-                    .choose_multiple(&mut rand::rng(), PEERS_ASKED)
-                    .copied(),
-            )
-        };
-        scheduler
-            .group_by_rank(connected)
-            .flat_map(choose)
-            .collect()
     }
 
     /// Whether a block at this slot could still matter, and is not here.
