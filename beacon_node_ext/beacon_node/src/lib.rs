@@ -9,7 +9,7 @@
 //! | `gossip_verification` | The gossip rules for attestations and operations |
 //! | `pools` | Everything that waits for a block |
 //! | `slasher` | Finds double and surround votes and attestations |
-//! | `sync` | Downloads missing blocks, and serves blocks to peers |
+//! | `sync` | Downloads missing blocks and history, and serves blocks to peers |
 //! | `slot_timer`, `validator_duties` | Work that follows the clock |
 //! | `execution_updates` | Keeps the execution client on the head |
 //! | `http_api` | The Beacon API |
@@ -58,7 +58,9 @@ use types::{Address, Preset, Slot, with_preset};
 use crate::block_import::BlockImports;
 use crate::block_production::FeeRecipients;
 use crate::blocking_executor::BlockingExecutor;
-use crate::chain::{BeaconChainView, Chain, ChainEvent, StartupInputs, TreeCache};
+use crate::chain::{
+    BadStartingPoint, BeaconChainView, Chain, ChainEvent, StartupInputs, TreeCache,
+};
 #[cfg(fuzzing)]
 pub use crate::http_api::fuzz;
 use crate::pools::{MessagePools, PoolAdmission, VotePool};
@@ -245,6 +247,8 @@ async fn open_chain<P: Preset>(
     checkpoint_url: Option<Url>,
     has_engine: bool,
 ) -> Result<Chain<P>> {
+    let testnet = env.testnet.clone();
+    let genesis = tokio::task::spawn_blocking(move || testnet.genesis_state()).await??;
     let path = env.datadir.file("chain.redb");
     let cannot_use = || format!("cannot use the chain database {}", path.display());
     let store = Store::open(&path).with_context(cannot_use)?;
@@ -262,21 +266,26 @@ async fn open_chain<P: Preset>(
         })?,
         None => None,
     };
-    let testnet = env.testnet.clone();
+    let start = StartupInputs {
+        store,
+        config: env.testnet.config.clone(),
+        genesis,
+        checkpoint,
+    };
     let log = env.log.clone();
     let now = env.clock.now();
-    let open = move || {
-        let start = StartupInputs {
-            store,
-            config: testnet.config.clone(),
-            genesis: testnet.genesis_state()?,
-            checkpoint,
+    let open = move || Chain::open(start, has_engine, now, log);
+    tokio::task::spawn_blocking(open).await?.map_err(|error| {
+        let culprit = match error.downcast_ref() {
+            Some(BadStartingPoint::Genesis) => {
+                let file = env.testnet.dir().join("genesis.ssz");
+                format!("cannot start from {}", file.display())
+            }
+            Some(_) => "cannot start from --checkpoint-sync-url".into(),
+            None => cannot_use(),
         };
-        Chain::open(start, has_engine, now, log)
-    };
-    tokio::task::spawn_blocking(open)
-        .await?
-        .with_context(cannot_use)
+        error.context(culprit)
+    })
 }
 
 impl<P: Preset> Node<P> {

@@ -2,7 +2,8 @@
 //!
 //! Blocks are ordered by slot. Those that finality cuts off are deleted, so up to the finalized
 //! slot the table is the canonical chain. Any other state is rebuilt by replaying blocks on the
-//! snapshot before it. Values are SSZ in raw Snappy, and every write is on disk when it returns.
+//! snapshot before it; blocks that were backfilled before a checkpoint have no such snapshot.
+//! Values are SSZ in raw Snappy, and every write is on disk when it returns.
 
 mod invalid_blocks;
 
@@ -18,6 +19,8 @@ const FORMAT_VERSION: u64 = 1;
 /// Enough for the upper pages of the tables. The system caches the file too, and can take that
 /// memory back.
 const CACHE_BYTES: usize = 1 << 20;
+/// [`Store::put_blocks`] ends a transaction at this size, since other writers wait for it.
+const TRANSACTION_BYTES: usize = 1 << 20;
 
 type Key = (u64, [u8; 32]);
 
@@ -122,19 +125,48 @@ impl<P: Preset> Store<P> {
         block: &SignedBeaconBlock<P>,
         abandoned: &[SlotCheckpoint],
     ) -> Result<(), Error> {
+        let bytes = compress(block)?;
         self.write(|txn| {
-            let mut blocks = txn.open_table(BLOCKS)?;
-            let mut slots = txn.open_table(BLOCK_SLOTS)?;
-            let mut state_roots = txn.open_table(STATE_ROOTS)?;
-            blocks.insert((block.message.slot.0, root.0), compress(block)?.as_slice())?;
-            slots.insert(root.0, block.message.slot.0)?;
-            state_roots.insert(block.message.state_root.0, root.0)?;
-            // A transaction can have each table open only once at a time.
-            drop(blocks);
-            drop(slots);
-            drop(state_roots);
+            Self::insert(txn, root, block, &bytes)?;
             Self::delete(txn, abandoned)
         })
+    }
+
+    /// Adds blocks, each given with its root, in a few short transactions. After a crash or a
+    /// failure, the stored ones are the first that were given.
+    pub fn put_blocks<'a>(
+        &self,
+        blocks: impl IntoIterator<Item = (Root, &'a SignedBeaconBlock<P>)>,
+    ) -> Result<(), Error> {
+        let mut blocks = blocks.into_iter().peekable();
+        while blocks.peek().is_some() {
+            let mut group = Vec::new();
+            let mut size = 0;
+            while let Some((root, block)) = blocks.next_if(|_| size < TRANSACTION_BYTES) {
+                let bytes = compress(block)?;
+                size += bytes.len();
+                group.push((root, block, bytes));
+            }
+            self.write(|txn| {
+                let mut group = group.iter();
+                group.try_for_each(|(root, block, bytes)| Self::insert(txn, *root, block, bytes))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn insert(
+        txn: &WriteTransaction,
+        root: Root,
+        block: &SignedBeaconBlock<P>,
+        compressed: &[u8],
+    ) -> Result<(), Error> {
+        let slot = block.message.slot.0;
+        txn.open_table(BLOCKS)?.insert((slot, root.0), compressed)?;
+        txn.open_table(BLOCK_SLOTS)?.insert(root.0, slot)?;
+        txn.open_table(STATE_ROOTS)?
+            .insert(block.message.state_root.0, root.0)?;
+        Ok(())
     }
 
     /// Deletes blocks that can no longer become canonical.

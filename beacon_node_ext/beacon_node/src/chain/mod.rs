@@ -29,7 +29,7 @@ pub(crate) use duties::OptimisticHead;
 pub(crate) use events::ChainEvent;
 use fork_choice::BlockSummary;
 pub(crate) use partial_block::{PartialBlock, ProposerInputs};
-pub(crate) use startup::{Anchor, StartupInputs};
+pub(crate) use startup::{Anchor, BadStartingPoint, StartupInputs, genesis_block_of};
 pub(crate) use tree_cache::TreeCache;
 
 pub(crate) use block_verification::{

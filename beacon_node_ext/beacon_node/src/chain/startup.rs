@@ -26,6 +26,19 @@ pub(crate) struct StartupInputs<P: Preset> {
     pub(crate) checkpoint: Option<Anchor<P>>,
 }
 
+/// Marks an error whose cause is the genesis state or the checkpoint, and not the database.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BadStartingPoint {
+    #[error("the genesis state is invalid")]
+    Genesis,
+    #[error("the checkpoint is from another network")]
+    ForeignCheckpoint,
+    #[error("the checkpoint's state is not its block's")]
+    MismatchedCheckpoint,
+    #[error("the checkpoint's state is invalid")]
+    InvalidCheckpoint,
+}
+
 /// The blocks from which an opened chain continues.
 pub(super) struct StartingPoint<P: Preset> {
     pub(super) genesis_root: Root,
@@ -64,6 +77,15 @@ fn upgraded<P: Preset>(genesis: BeaconState<P>, config: &Arc<Config>) -> Result<
     Ok(genesis)
 }
 
+/// The block whose post-state is `genesis`.
+pub(crate) fn genesis_block_of<P: Preset>(
+    genesis: BeaconState<P>,
+    config: &Arc<Config>,
+) -> Result<SignedBeaconBlock<P>> {
+    let mut state = State::new(upgraded(genesis, config)?, config.clone())?;
+    Ok(genesis_block(&mut state)?)
+}
+
 /// Writes the first block and state to an empty database, or checks that a used one is from this
 /// network.
 pub(super) fn initialize_store<P: Preset>(
@@ -72,7 +94,7 @@ pub(super) fn initialize_store<P: Preset>(
     genesis: BeaconState<P>,
     checkpoint: Option<Anchor<P>>,
 ) -> Result<StartingPoint<P>> {
-    const INVALID: &str = "the genesis state is invalid";
+    const INVALID: BadStartingPoint = BadStartingPoint::Genesis;
     let genesis = upgraded(genesis, config).context(INVALID)?;
     let genesis_root = root_of(&genesis);
     if let Some(anchor) = store.latest_snapshot(Slot(u64::MAX))? {
@@ -94,15 +116,15 @@ pub(super) fn initialize_store<P: Preset>(
                 |state: &BeaconState<P>| (state.genesis_time, state.genesis_validators_root);
             ensure!(
                 network(&state) == network(&genesis),
-                "the checkpoint is from another network"
+                BadStartingPoint::ForeignCheckpoint
             );
             ensure!(
                 state.tree_hash_root() == block.message.state_root,
-                "the checkpoint's state is not its block's"
+                BadStartingPoint::MismatchedCheckpoint
             );
             (
                 block,
-                State::new(state, config.clone()).context("the checkpoint's state is invalid")?,
+                State::new(state, config.clone()).context(BadStartingPoint::InvalidCheckpoint)?,
             )
         }
         None => {

@@ -10,6 +10,7 @@ use state_processing::{Signatures, State, state_transition};
 use store::Store;
 use types::{Config, Preset, Root, Slot, SlotCheckpoint, ValidatorIndex};
 
+use super::BeforeHistory;
 use super::state_advance_cache::StateAdvanceCache;
 
 /// States share unchanged data, so each costs little more memory than what its block changed.
@@ -120,7 +121,8 @@ impl<P: Preset> StateCache<P> {
                 slot: block.message.slot,
                 root: cursor,
             };
-            if self.store.latest_snapshot(at.slot)? == Some(at) {
+            let snapshot = self.store.latest_snapshot(at.slot)?;
+            if snapshot.ok_or(BeforeHistory::State(at.slot))? == at {
                 let mut state = State::new(self.store.snapshot(at)?, self.config.clone())?;
                 anyhow::ensure!(
                     state.root()? == block.message.state_root,

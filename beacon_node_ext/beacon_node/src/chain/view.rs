@@ -20,7 +20,8 @@ pub(crate) struct BeaconChainView<P: Preset> {
     pub(crate) finality: Finality,
     pub(crate) head_state: Arc<State<P>>,
     pub(crate) genesis_root: Root,
-    /// The slot of the first block here: 0, unless the node started from a checkpoint.
+    /// Every canonical block from this slot on is here. It is 0, unless the node started from a
+    /// checkpoint and backfill has yet to finish.
     pub(crate) earliest_slot: Slot,
     /// The finalized block and its descendants.
     pub(crate) tree: BlockTree,
@@ -41,8 +42,12 @@ pub(crate) struct BeaconChainView<P: Preset> {
 
 /// The request is for a slot before the checkpoint that this node started from.
 #[derive(Debug, thiserror::Error)]
-#[error("this node's history starts at slot {0}")]
-pub(crate) struct BeforeHistory(Slot);
+pub(crate) enum BeforeHistory {
+    #[error("this node's history starts at slot {0}")]
+    Block(Slot),
+    #[error("this node started from a checkpoint after slot {0}, and has no earlier states")]
+    State(Slot),
+}
 
 impl<P: Preset> BeaconChainView<P> {
     /// The view of a chain that has only its anchor in fork choice.
@@ -51,11 +56,6 @@ impl<P: Preset> BeaconChainView<P> {
         genesis_root: Root,
         states: &StateCache<P>,
     ) -> Result<Self> {
-        let earliest = states
-            .store
-            .blocks_from(Slot(0), 1)?
-            .pop()
-            .context("it has no blocks")?;
         let anchor = fork_choice.justified();
         let state = states.after(anchor.root)?;
         Ok(Self {
@@ -66,7 +66,7 @@ impl<P: Preset> BeaconChainView<P> {
             },
             head_state: state.clone(),
             genesis_root,
-            earliest_slot: earliest.slot,
+            earliest_slot: earliest_slot(&states.store)?,
             tree: fork_choice.tree().clone(),
             reorgs: 0,
             recent: vec![anchor],
@@ -100,7 +100,10 @@ impl<P: Preset> BeaconChainView<P> {
             },
             head_state: states.after(head.root)?,
             genesis_root: self.genesis_root,
-            earliest_slot: self.earliest_slot,
+            earliest_slot: match self.earliest_slot {
+                Slot(0) => Slot(0),
+                _ => earliest_slot(&states.store)?,
+            },
             tree,
             reorgs: self.reorgs,
             recent,
@@ -153,7 +156,7 @@ impl<P: Preset> BeaconChainView<P> {
             None => Ok(self
                 .store()
                 .latest_block(slot)?
-                .ok_or(BeforeHistory(self.earliest_slot))?),
+                .ok_or(BeforeHistory::Block(self.earliest_slot))?),
         }
     }
 
@@ -287,6 +290,11 @@ impl<P: Preset> BeaconChainView<P> {
     pub(super) fn keys_after(&self, root: Root) -> Option<&KeyTable> {
         self.states.schedule(root).map(|schedule| &schedule.keys)
     }
+}
+
+fn earliest_slot<P: Preset>(store: &Store<P>) -> Result<Slot> {
+    let first = store.blocks_from(Slot(0), 1)?.pop();
+    Ok(first.context("it has no blocks")?.slot)
 }
 
 fn last_slot_of<P: Preset>(epoch: Epoch) -> Slot {

@@ -1,4 +1,5 @@
-//! One download: parent lookups and range sync from one peer, and the import of its blocks.
+//! One download: parent lookups from one peer, range sync if they fall short, and the import of
+//! the blocks.
 
 use std::sync::Arc;
 
@@ -6,8 +7,7 @@ use anyhow::{Context, Result, ensure};
 use network::{BlockRequest, PeerId};
 use slog::{info, warn};
 use tokio::time::Instant;
-use types::constants::MAX_REQUEST_BLOCKS_DENEB;
-use types::{ForkedContainer, Preset, Root, SignedBeaconBlock, Slot};
+use types::{Preset, Root};
 
 use super::SyncTarget;
 use crate::Node;
@@ -15,6 +15,11 @@ use crate::chain::{BlockSource, DecodedBlock, ImportError, VERIFICATION_BUDGET};
 
 /// How far back a branch is followed block by block before whole ranges are asked for.
 const MAX_PARENT_LOOKUPS: u64 = 8;
+
+/// Whether the error says nothing about the block or its sender.
+pub(super) fn is_own_fault(error: &ImportError) -> bool {
+    matches!(error, ImportError::Engine(_) | ImportError::Internal(_))
+}
 
 impl<P: Preset> Node<P> {
     /// Downloads and imports the chain up to `target`. Fails if the node still lacks that block
@@ -47,11 +52,11 @@ impl<P: Preset> Node<P> {
             wanted = block.message.parent_root;
             branch.push(block);
         }
-        if self.lacks(wanted, slot) && !self.fetch_ranges(peer, slot).await? {
+        if self.lacks(wanted, slot) && !self.sync_range(peer, slot).await? {
             return Ok(());
         }
         branch.reverse();
-        self.import_fetched(peer, branch).await?;
+        self.import_fetched(peer, peer, &branch).await?;
         ensure!(
             !self.lacks(promised.root, slot),
             "the peer did not send the block that it named"
@@ -66,10 +71,10 @@ impl<P: Preset> Node<P> {
         peer: PeerId,
         root: Root,
     ) -> Result<Option<DecodedBlock<P>>> {
-        let answer = self
-            .fetch(peer, BlockRequest::Roots(vec![root]))
-            .await?
-            .pop();
+        let deadline = self.sync.scheduler().deadline(peer);
+        let request = self.request_blocks(peer, BlockRequest::Roots(vec![root]));
+        let answer = tokio::time::timeout_at(deadline.unwrap_or_else(Instant::now), request);
+        let answer = answer.await.context("the peer is too slow")??.pop();
         let block = answer.context("the peer lacks a block of its own chain")?;
         match self
             .verify_block_for_gossip(
@@ -94,83 +99,12 @@ impl<P: Preset> Node<P> {
         Ok(Some(block))
     }
 
-    /// Range sync: downloads the peer's canonical chain up to `end`, from this node's head or, if
-    /// that is on another branch, from finality. Returns false if it stopped because another peer
-    /// is sending the same blocks sooner.
-    async fn fetch_ranges(self: &Arc<Self>, peer: PeerId, end: Slot) -> Result<bool> {
-        let head = self.view().head().slot;
-        let finalized = self.view().finality.finalized.slot;
-        let mut last = if head < end { head } else { finalized };
-        let mut fallback = (head < end).then_some(finalized);
-        while last < end {
-            let count = MAX_REQUEST_BLOCKS_DENEB.min(end.0 - last.0);
-            let head_before = self.view().head().slot;
-            let blocks = self
-                .fetch(
-                    peer,
-                    BlockRequest::Range {
-                        start: last.saturating_add(1),
-                        count,
-                    },
-                )
-                .await?;
-            // An answer may stop short of its range.
-            let reached = blocks
-                .last()
-                .map_or(last.saturating_add(count), |block| block.message.slot);
-            ensure!(
-                last < reached
-                    && reached <= last.saturating_add(count)
-                    && blocks.first().is_none_or(|first| last < first.message.slot)
-                    && blocks
-                        .is_sorted_by(|parent, child| parent.message.slot < child.message.slot),
-                "the peer sent blocks that were not asked for"
-            );
-            if !blocks.is_empty()
-                && head_before < reached
-                && reached <= self.view().head().slot
-                && reached < end
-            {
-                return Ok(false);
-            }
-            if blocks.is_empty() {
-                self.sync
-                    .scheduler()
-                    .note_progress(peer, Default::default(), Instant::now());
-            }
-            last = match (self.import_fetched(peer, blocks).await, fallback) {
-                (Ok(()), _) => reached,
-                (Err(ImportError::Position(_)), Some(_)) => fallback.take().unwrap_or(finalized),
-                (Err(error), _) => return Err(error.into()),
-            };
-        }
-        Ok(true)
-    }
-
-    async fn fetch(&self, peer: PeerId, request: BlockRequest) -> Result<Vec<DecodedBlock<P>>> {
-        let deadline = self
-            .sync
-            .scheduler()
-            .deadline(peer)
-            .unwrap_or_else(Instant::now);
-        let answer = tokio::time::timeout_at(deadline, self.network.blocks(peer, request));
-        let answer = answer.await.context("the peer is too slow")??;
-        let config = self.testnet.config.clone();
-        let parse_one = move |bytes: Vec<u8>| {
-            let block = SignedBeaconBlock::from_ssz_bytes_with_config(&bytes, &config).ok()?;
-            Some(DecodedBlock::new(Arc::new(block)))
-        };
-        let parse = move || -> Option<_> { answer.into_iter().map(parse_one).collect() };
-        let blocks = tokio::task::spawn_blocking(parse).await?;
-        blocks
-            .context("a block is malformed")
-            .inspect_err(|_| self.network.penalize_for(peer, "it sent a malformed block"))
-    }
-
-    async fn import_fetched(
+    /// Imports the blocks that `peer` has sent for `leader`'s download.
+    pub(super) async fn import_fetched(
         self: &Arc<Self>,
+        leader: PeerId,
         peer: PeerId,
-        blocks: Vec<DecodedBlock<P>>,
+        blocks: &[DecodedBlock<P>],
     ) -> Result<(), ImportError> {
         let mut imported = 0;
         let mut supported_up_to = 0;
@@ -201,18 +135,19 @@ impl<P: Preset> Node<P> {
                 Ok(()) => {
                     imported += 1;
                     self.sync.note_delivery(peer);
-                    *self.sync.catching_up() = self.is_head_old().then(|| (peer, Instant::now()));
+                    self.sync.scheduler().note_new_block(leader, Instant::now());
+                    *self.sync.catching_up() = self.is_head_old().then(|| (leader, Instant::now()));
                 }
                 Err(ImportError::Known) => {}
                 Err(error) => return Err(self.on_import_error(peer, block, error)),
             }
             self.sync
                 .scheduler()
-                .note_progress(peer, start.elapsed(), Instant::now());
+                .note_progress(leader, start.elapsed(), Instant::now());
         }
         if imported > 0 {
             info!(self.log, "Fetched missed blocks";
-                "count" => imported, "head_slot" => %self.view().head().slot);
+                "count" => imported, "peer" => %peer, "head_slot" => %self.view().head().slot);
         }
         Ok(())
     }

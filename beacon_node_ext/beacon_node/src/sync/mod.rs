@@ -1,6 +1,10 @@
 //! Sync: finds the peers that have blocks which gossip did not bring, and downloads those blocks.
+//! After checkpoint sync, it also downloads the history.
 
+mod backfill;
 mod download;
+mod range;
+mod requests;
 mod rpc_server;
 mod scheduler;
 mod status;
@@ -16,9 +20,11 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use types::{Preset, Root, Slot, SlotCheckpoint};
 
+use self::download::is_own_fault;
+use self::requests::SlotRange;
 use self::scheduler::SyncScheduler;
 use crate::Node;
-use crate::chain::{DecodedBlock, ImportError};
+use crate::chain::DecodedBlock;
 
 /// The hedge delay is a slot divided by this. A peer gets that long to answer before the next one
 /// is asked too.
@@ -53,7 +59,7 @@ pub(crate) struct SyncState<P: Preset> {
     hedge_delay: Duration,
     scheduler: Mutex<SyncScheduler<SyncTarget<P>>>,
     has_target: Notify,
-    /// The peer that sent the latest block while the head was over an epoch old, and when.
+    /// The peer whose download brought the latest block while the head was over an epoch old, and when.
     catching_up: Mutex<Option<(PeerId, Instant)>>,
 }
 
@@ -116,10 +122,10 @@ impl<P: Preset> Node<P> {
                 .has_seen_later_chain(self.view().head().slot, self.clock.now())
     }
 
-    /// Runs the downloads, polls peers' status, and keeps this node's own status current.
+    /// Runs the downloads and backfill, polls peers' status, and keeps this node's own current.
     pub(crate) async fn run_sync(self: Arc<Self>) {
         tokio::select! {
-            () = self.run_downloads() => {}
+            _ = futures::future::join(self.run_downloads(), self.run_backfill()) => {}
             () = self.poll_peer_status() => {}
             () = self.publish_status() => {}
         }
@@ -148,24 +154,23 @@ impl<P: Preset> Node<P> {
             debug!(self.log, "Could not fetch blocks";
                 "peer" => %peer, "error" => format!("{error:#}"));
         }
-        let is_own_fault = |error: &anyhow::Error| {
-            matches!(
-                error.downcast_ref(),
-                Some(ImportError::Engine(_) | ImportError::Internal(_))
-            )
-        };
-        self.sync
-            .scheduler()
-            .finish(peer, outcome.is_err_and(|error| !is_own_fault(&error)));
+        let has_failed =
+            outcome.is_err_and(|error| !error.downcast_ref().is_some_and(is_own_fault));
+        self.sync.scheduler().finish(peer, has_failed);
         self.sync
             .catching_up()
             .take_if(|(source, _)| *source == peer);
     }
 
-    /// Queues a download if the peer has blocks that this node lacks.
+    /// Notes which slots the peer can serve, and queues a download if this node lacks its head.
     fn on_peer_status(&self, peer: PeerId, status: Status) {
         let root = status.head_root;
         let slot = status.head_slot;
+        let held = SlotRange {
+            first: status.earliest_available_slot,
+            last: slot,
+        };
+        self.sync.scheduler().note_held(peer, held);
         if !self.lacks(root, slot) {
             return;
         }

@@ -9,6 +9,7 @@ mod optimistic_sync;
 mod pools;
 mod serving;
 mod slashings;
+mod sync;
 mod votes;
 
 use std::ops::Range;
