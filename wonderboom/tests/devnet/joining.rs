@@ -127,8 +127,13 @@ fn nodes_join_across_the_fork_and_a_moved_gateway_is_found() {
         assert_eq!(
             data("/eth/v1/beacon/states/2/root").is_some(),
             source.is_none(),
-            "only the first has the history"
+            "only the first has the old states"
         );
+        wait_for("backfill", || data("/eth/v1/beacon/headers/genesis"));
+        for slot in 0..=finalized {
+            let path = format!("/eth/v1/beacon/headers/{slot}");
+            assert_eq!(data(&path), devnet.get(0, &path), "slot {slot}");
+        }
     }
     drop(moved);
     devnet.interrupt();

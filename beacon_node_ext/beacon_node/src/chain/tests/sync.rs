@@ -294,6 +294,36 @@ fn one_peer_with_short_answers_is_enough_among_silent_empty_and_lying_ones() {
 }
 
 #[test]
+fn a_node_on_another_branch_syncs_from_its_finalized_block() {
+    let home = Home::new();
+    let dir = tempfile::tempdir().unwrap();
+    let inputs = StartupInputs {
+        store: Store::open(&home.open().datadir.file("chain.redb")).unwrap(),
+        ..start(&dir, FORK_EPOCH, HISTORY.genesis.genesis_time)
+    };
+    let mut node = Node::with(open(inputs, 0).unwrap(), dir);
+    for slot in 1..=21 {
+        node.receive(block_at(slot), BlockSource::Rpc, false)
+            .unwrap();
+    }
+    node.run(30..31, EVERYONE);
+    let [head, _, finalized] = node.slots();
+    assert_eq!(head, 30);
+    drop(node);
+
+    let test = async |peers: &[Peer], _| {
+        peers[0].await_status(is_at_head).await;
+        let starts = peers[0].starts();
+        assert!(
+            starts[0] == head + 1 && starts.contains(&(finalized + 1)),
+            "{starts:?}"
+        );
+    };
+    home.run(None, [Conduct::Honest], test).unwrap();
+    assert!(!home.log().contains("Could not fetch"), "{}", home.log());
+}
+
+#[test]
 fn backfill_refuses_forgeries_resumes_after_a_restart_and_serves_the_whole_chain() {
     let home = Home::new();
     let liars = [
@@ -336,7 +366,7 @@ fn backfill_refuses_forgeries_resumes_after_a_restart_and_serves_the_whole_chain
     home.run(None, [Conduct::From(200)], test).unwrap();
 
     let test = async |peers: &[Peer], client: api::BeaconClient| {
-        let has_all = |status: Status| status.earliest_available_slot == Slot(0);
+        let has_all = |it: Status| is_at_head(it) && it.earliest_available_slot == Slot(0);
         let node = peers[0].await_status(has_all).await;
         assert!(peers[0].starts().iter().all(|start| *start < 200));
         let network = &peers[0].network;
