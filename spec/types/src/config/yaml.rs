@@ -11,7 +11,8 @@ use super::{BlobParameters, Config, fixed};
 use crate::{Epoch, PresetName};
 
 const BLOB_SCHEDULE: &str = "BLOB_SCHEDULE";
-/// The older form of `SLOT_DURATION_MS`, which some clients and tools still need.
+/// The older form of `SLOT_DURATION_MS`, which some clients and tools still need. If a file has
+/// both, the newer counts.
 pub(super) const SECONDS_PER_SLOT: &str = "SECONDS_PER_SLOT";
 /// How the key that schedules a fork ends.
 const FORK_EPOCH: &str = "_FORK_EPOCH";
@@ -90,18 +91,12 @@ impl Config {
             };
             outcome.map_err(|reason| bad_value(key, value, reason))?;
         }
-        if let Some(text) = file.values.get(SECONDS_PER_SLOT) {
-            let refuse = |reason: String| bad_value(SECONDS_PER_SLOT, text, reason);
-            let seconds: u64 = parse(text).map_err(refuse)?;
-            if !file.values.contains_key("SLOT_DURATION_MS") {
-                config.slot_duration_ms = seconds.saturating_mul(1000);
-            } else if config.validate().is_ok() && seconds != config.seconds_per_slot() {
-                // Clients differ in which of the two they read.
-                return Err(refuse(format!(
-                    "SLOT_DURATION_MS is {}",
-                    config.slot_duration_ms
-                )));
-            }
+        if let Some(text) = file.values.get(SECONDS_PER_SLOT)
+            && !file.values.contains_key("SLOT_DURATION_MS")
+        {
+            let seconds: u64 =
+                parse(text).map_err(|reason| bad_value(SECONDS_PER_SLOT, text, reason))?;
+            config.slot_duration_ms = seconds.saturating_mul(1000);
         }
         if let Some(schedule) = file.blob_schedule {
             config.blob_schedule = schedule
@@ -341,10 +336,8 @@ mod tests {
             (config.slot_duration_ms, config.blob_schedule),
             (4000, Vec::new())
         );
-        assert_eq!(
-            error("SECONDS_PER_SLOT: 4\nSLOT_DURATION_MS: 6000"),
-            "SECONDS_PER_SLOT cannot be '4': SLOT_DURATION_MS is 6000"
-        );
+        let both = "PRESET_BASE: mainnet\nSECONDS_PER_SLOT: 4\nSLOT_DURATION_MS: 6000";
+        assert_eq!(Config::from_yaml(both).unwrap().slot_duration_ms, 6000);
     }
 
     #[test]
