@@ -21,6 +21,10 @@ const MCACHE_LEN: usize = 6;
 /// How long a peer has to send a message that it offered. It is longer than the transport takes to
 /// close a dead connection.
 const IWANT_FOLLOWUP_TIME: Duration = Duration::from_secs(12);
+/// How long a peer must stay out of a mesh that it has left. Gossipsub applies this to one that
+/// unsubscribes too, but other clients then wait only 10 s. With the default of 60 s, an aggregator
+/// that returns to a subnet is penalized until it is in no mesh at all.
+const PRUNE_BACKOFF: Duration = Duration::from_secs(10);
 const MESSAGE_DOMAIN_VALID_SNAPPY: [u8; 4] = [1, 0, 0, 0];
 /// Enough for a peer that is on every subnet, data columns included, under two fork digests.
 const MAX_TOPICS_PER_PEER: usize = 512;
@@ -68,6 +72,7 @@ pub(super) fn build_gossipsub(testnet: &Testnet, snappy: SnappyTransform) -> Res
         .history_length(history_length(timing.slot))
         .duplicate_cache_time(timing.epochs(2))
         .iwant_followup_time(IWANT_FOLLOWUP_TIME)
+        .prune_backoff(PRUNE_BACKOFF)
         // Sending to every peer at once would show each of them who the author is.
         .flood_publish(false)
         .build()?;

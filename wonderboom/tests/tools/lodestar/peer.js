@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ENR } from "@chainsafe/enr";
-import { gossipsub } from "@chainsafe/libp2p-gossipsub";
+import { GossipSub, gossipsub } from "@chainsafe/libp2p-gossipsub";
 import { noise } from "@chainsafe/libp2p-noise";
 import { generateKeyPair } from "@libp2p/crypto/keys";
 import { identify } from "@libp2p/identify";
@@ -22,6 +22,8 @@ import { request, serve } from "./req-resp.js";
 const QUOTAS = { "status/2": [5, 15_000], "ping/1": [2, 10_000], "metadata/3": [2, 5_000] };
 /** Long enough to pass each quota's period twice. */
 const STAY_MS = 30_000;
+/** How long gossipsub stays out of a mesh after it has unsubscribed, with some slack. */
+const UNSUBSCRIBE_BACKOFF_MS = 12_000;
 const TIMEOUT_MS = 90_000;
 const MESSAGE_DOMAIN_VALID_SNAPPY = Uint8Array.of(1, 0, 0, 0);
 const TOPICS = {
@@ -40,6 +42,8 @@ const ownStatus = ssz.fulu.Status.serialize({ ...ssz.fulu.Status.defaultValue(),
 const ownMetadata = ssz.fulu.Metadata.serialize({ ...ssz.fulu.Metadata.defaultValue(), custodyGroupCount: config.CUSTODY_REQUIREMENT });
 const ownSequence = ssz.phase0.Ping.serialize(0n);
 
+/** @param {string} name */
+const topicOf = (name) => `/eth2/${toHex(forkDigest).slice(2)}/${name}/ssz_snappy`;
 /** @param {number} slot */
 const rootAt = async (slot) => (await getData(`${api}/eth/v1/beacon/blocks/${slot}/root`))?.root;
 /** @param {Uint8Array} bytes */
@@ -92,7 +96,7 @@ function serveWithinQuota(method, answer) {
 
 function subscribe() {
   for (const [name, type] of Object.entries(TOPICS)) {
-    const topic = `/eth2/${toHex(forkDigest).slice(2)}/${name}/ssz_snappy`;
+    const topic = topicOf(name);
     node.services.pubsub.subscribe(topic);
     node.services.pubsub.addEventListener("message", ({ detail }) => {
       if (detail.topic !== topic) return;
@@ -140,6 +144,26 @@ async function downloadChain({ headSlot, headRoot }) {
   return blocks.length;
 }
 
+/** Leaves a subnet and comes back, as an aggregator does. The node must take us into its mesh again. */
+async function returnToSubnet() {
+  const { pubsub } = node.services;
+  assert.ok(pubsub instanceof GossipSub);
+  const topic = topicOf("beacon_attestation_1");
+  const joinMesh = async () => {
+    pubsub.subscribe(topic);
+    const start = Date.now();
+    // A refused GRAFT leaves the node in our mesh until its PRUNE has come, so count only a lasting place.
+    for (let checks = 0; checks < 20; checks = pubsub.getMeshPeers(topic).length === 1 ? checks + 1 : 0) {
+      assert.ok(Date.now() < start + 30_000, "the node keeps us out of its mesh");
+      await sleep(100);
+    }
+  };
+  await joinMesh();
+  pubsub.unsubscribe(topic);
+  await sleep(UNSUBSCRIBE_BACKOFF_MS);
+  await joinMesh();
+}
+
 /** Waits until every topic has had a message, and the node has asked for our status and pinged. */
 async function stay() {
   const start = Date.now();
@@ -168,7 +192,7 @@ const status = await exchangeStatus();
 const { agentVersion } = await node.services.identify.identify(connection);
 await checkMetadata();
 const downloaded = await downloadChain(status);
-await stay();
+await Promise.all([stay(), returnToSubnet()]);
 assert.ok((await exchangeStatus()).headSlot > status.headSlot);
 assert.equal((await getData(`${api}/eth/v1/node/peers/${node.peerId}`)).state, "connected");
 
