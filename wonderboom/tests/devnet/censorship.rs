@@ -72,23 +72,30 @@ fn under_attack_the_chain_finalizes_and_no_honest_validator_loses_a_window() {
     }
 
     // Without an attack, a block has one aggregate, and none is for a block that does not exist.
-    let blocks =
-        (2..=last).filter_map(|slot| devnet.get(0, &format!("/eth/v2/beacon/blocks/{slot}")));
-    let aggregates: Vec<_> = blocks
-        .map(|block| {
-            block["message"]["body"]["vote_aggregates"]
-                .as_array()
-                .unwrap()
-                .clone()
-        })
-        .collect();
-    assert!(aggregates.iter().any(|aggregates| aggregates.len() > 8));
-    assert!(aggregates.iter().flatten().any(|aggregate| {
-        aggregate["data"]["target"]["root"]
-            .as_str()
-            .unwrap()
-            .starts_with("0xf0f0f0")
-    }));
+    // How soon the attack causes either depends on who proposes, and on whose messages are late.
+    let mut has_many = false;
+    let mut has_junk = false;
+    for slot in 2.. {
+        assert!(slot < last + 100, "many: {has_many}, junk: {has_junk}");
+        if slot > last {
+            devnet.next_line().unwrap();
+        }
+        let Some(block) = devnet.get(0, &format!("/eth/v2/beacon/blocks/{slot}")) else {
+            continue;
+        };
+        let aggregates = block["message"]["body"]["vote_aggregates"]
+            .as_array()
+            .unwrap();
+        has_many |= aggregates.len() > 8;
+        has_junk |= aggregates.iter().any(|aggregate| {
+            let root = aggregate["data"]["target"]["root"].as_str().unwrap();
+            root.starts_with("0xf0f0f0")
+        });
+        if has_many && has_junk {
+            println!("slot {slot} has completed both signs of the attack");
+            break;
+        }
+    }
     devnet.interrupt();
 }
 
