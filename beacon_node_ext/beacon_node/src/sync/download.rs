@@ -184,9 +184,14 @@ impl<P: Preset> Node<P> {
         let is_offence = match error {
             ImportError::Invalid(_) => true,
             // The peer has made this node hash a heavy block for nothing.
-            ImportError::KnownInvalid
-            | ImportError::RepeatProposal
-            | ImportError::UnverifiableProposer(_) => block.is_heavy() && block.is_hashed(),
+            ImportError::KnownInvalid => {
+                block.is_heavy()
+                    && block.is_hashed()
+                    && self.imports.verifier.has_failed(block.root())
+            }
+            ImportError::RepeatProposal | ImportError::UnverifiableProposer(_) => {
+                block.is_heavy() && block.is_hashed()
+            }
             // An invalid payload is not held against the peer, who may not have verified it either.
             _ => false,
         };

@@ -1,6 +1,7 @@
 //! The serving side of sync: this node's status, and blocks by range, root and head.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 use network::{BlockRequest, Responder, Status};
@@ -10,6 +11,9 @@ use types::{Checkpoint, Preset, Root, SlotCheckpoint};
 
 use crate::Node;
 use crate::chain::BeaconChainView;
+
+/// How long a request by root waits for blocks that are being imported.
+const IMPORT_WAIT: Duration = Duration::from_secs(1);
 
 impl<P: Preset> Node<P> {
     /// Gives the network this node's status whenever the chain changes.
@@ -46,6 +50,15 @@ impl<P: Preset> Node<P> {
 
     /// Answers a peer's request for blocks.
     pub(crate) async fn serve_blocks(&self, request: BlockRequest, responder: Responder) {
+        // A block is relayed before it is stored, so a peer may already be asking for it.
+        if let BlockRequest::Roots(roots) = &request {
+            let imports = async {
+                for root in roots {
+                    self.imports.wait_for_import(*root).await;
+                }
+            };
+            _ = tokio::time::timeout(IMPORT_WAIT, imports).await;
+        }
         let view = self.view();
         // An empty response would mean that the slots were missed.
         if matches!(request, BlockRequest::Range { start, .. } if start < view.earliest_slot) {

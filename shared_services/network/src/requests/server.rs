@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use environment::compute;
 use futures::AsyncWriteExt;
@@ -27,6 +27,9 @@ use crate::commands::{Command, SwarmHandle};
 use crate::globals::Globals;
 use crate::peers::{MemoryPool, PeerManager, Quota, Reservation};
 use crate::transport::read_to_end;
+
+/// How long a peer that does not read can put off its penalty for a malformed request.
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Each block's slot and SSZ.
 type Blocks = Vec<(Slot, Vec<u8>)>;
@@ -133,25 +136,22 @@ impl RequestServer {
         forward: impl FnOnce(ChainRequest, Responder),
     ) -> io::Result<()> {
         // An unread stream would hold up the others on an mplex connection, so read before waiting.
-        let request = receive(method, stream).await;
+        let request = match receive(method, stream).await {
+            Ok(request) => request,
+            // The rest of a malformed request stays in memory until its stream is dropped.
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                return refuse(stream, error).await;
+            }
+            Err(error) => {
+                self.peers.wait_for_quota(peer, Quota::Requests, 1).await;
+                return refuse(stream, error).await;
+            }
+        };
         let _turn = turn.await;
         self.peers.wait_for_quota(peer, Quota::Requests, 1).await;
-        let response = match request {
-            Ok(request) => self.respond(peer, method, &request, forward).await,
-            Err(error) => Err(error),
-        };
-        let response = match response {
+        let response = match self.respond(peer, method, &request, forward).await {
             Ok(response) => response,
-            Err(error) => {
-                let code = match error.kind() {
-                    ErrorKind::InvalidData => INVALID_REQUEST,
-                    ErrorKind::NotFound => RESOURCE_UNAVAILABLE,
-                    _ => SERVER_ERROR,
-                };
-                let chunk = encode_chunk(code, None, error.kind().to_string().as_bytes())?;
-                _ = stream.write_all(&chunk).await;
-                return Err(error);
-            }
+            Err(error) => return refuse(stream, error).await,
         };
         let written = response.write_to(stream).await;
         match &response.parting {
@@ -263,6 +263,18 @@ impl RequestServer {
 }
 
 /// The SSZ of a request. One for metadata has no body.
+/// Sends the response code for `error`, and returns the error.
+async fn refuse(stream: &mut Stream, error: io::Error) -> io::Result<()> {
+    let code = match error.kind() {
+        ErrorKind::InvalidData => INVALID_REQUEST,
+        ErrorKind::NotFound => RESOURCE_UNAVAILABLE,
+        _ => SERVER_ERROR,
+    };
+    let chunk = encode_chunk(code, None, error.kind().to_string().as_bytes())?;
+    _ = tokio::time::timeout(REFUSAL_TIMEOUT, stream.write_all(&chunk)).await;
+    Err(error)
+}
+
 async fn receive(method: Method, stream: &mut Stream) -> io::Result<Vec<u8>> {
     if method == Method::Metadata {
         return Ok(Vec::new());
