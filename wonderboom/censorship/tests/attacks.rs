@@ -218,8 +218,9 @@ fn assert_same_blocks_with_real_signatures(attack: &str, rule: Rule, victims: Vi
     let with_fake = measure(&fake).unwrap();
     assert_eq!(with_fake, measure(&real).unwrap());
 
-    // The digest would tell different blocks apart. Under `adaptive` no block has any votes.
-    if attack != "adaptive" {
+    // The digest would tell different blocks apart. Under `adaptive` no block has any votes, and
+    // `forged-reports` can give the same blocks for two seeds.
+    if !["adaptive", "forged-reports"].contains(&attack) {
         let other_seed = measure(&Scenario { seed: 2, ..fake }).unwrap();
         assert_ne!(with_fake.decisions, other_seed.decisions, "{attack}");
     }
